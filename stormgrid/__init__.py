@@ -1,0 +1,54 @@
+"""Stormwater pollutant loads from Landsat, per pixel and per watershed."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from stormgrid._version import __version__ as __version__
+from stormgrid.errors import InputError, StormgridError, StormgridWarning
+
+if TYPE_CHECKING:
+    from stormgrid.bayes.classifier import BayesNetClassifier
+    from stormgrid.catalog.search import search
+    from stormgrid.cube.lazy import load_cube
+    from stormgrid.landuse.lazy import classify, train
+    from stormgrid.landuse.model import load_model
+    from stormgrid.loads.lazy import estimate_loads, watershed_totals
+    from stormgrid.pipeline.run import run
+
+__all__ = [
+    "BayesNetClassifier",
+    "InputError",
+    "StormgridError",
+    "StormgridWarning",
+    "classify",
+    "estimate_loads",
+    "load_cube",
+    "load_model",
+    "run",
+    "search",
+    "train",
+    "watershed_totals",
+]
+
+# Imported on first use, so that `--help` and workers pay only for what they need.
+_HOMES = {
+    "BayesNetClassifier": "bayes.classifier",
+    "classify": "landuse.lazy",
+    "estimate_loads": "loads.lazy",
+    "load_cube": "cube.lazy",
+    "load_model": "landuse.model",
+    "run": "pipeline.run",
+    "search": "catalog.search",
+    "train": "landuse.lazy",
+    "watershed_totals": "loads.lazy",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'stormgrid' has no attribute {name!r}")
+    return getattr(import_module(f"stormgrid.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Measure how well a map agrees with reference labels."""

@@ -1,0 +1,1 @@
+"""Learn a Bayesian network, compile it to tables and evaluate it."""

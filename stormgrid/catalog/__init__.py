@@ -1,0 +1,1 @@
+"""Find scenes and describe their bands."""

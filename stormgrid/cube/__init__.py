@@ -1,0 +1,1 @@
+"""Fix the grid; read, mask and composite scenes onto it."""

@@ -1,0 +1,59 @@
+"""Errors and warnings, and the phrases that their messages share."""
+
+import difflib
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+
+class StormgridError(Exception):
+    """A run failed for a reason that the message explains."""
+
+
+class InputError(StormgridError, ValueError):
+    """An input breaks a rule. The message names the value, the rule and the fix."""
+
+
+class StormgridWarning(UserWarning):
+    """An input is doubtful, but the work goes on."""
+
+
+_recorded: ContextVar[list[str] | None] = ContextVar("recorded_warnings", default=None)
+
+
+def warn(message: str) -> None:
+    """Warn the user, and note the message if a run is recording."""
+    recorded = _recorded.get()
+    if recorded is not None:
+        if message in recorded:
+            return
+        recorded.append(message)
+    warnings.warn(message, StormgridWarning, stacklevel=2)
+
+
+@contextmanager
+def recording_warnings() -> Iterator[list[str]]:
+    """Collect this thread's warnings, whatever the caller's warning filters say."""
+    messages: list[str] = []
+    token = _recorded.set(messages)
+    try:
+        yield messages
+    finally:
+        _recorded.reset(token)
+
+
+def listing(values: Iterable[object], most: int = 12) -> str:
+    """The first few values, for a message."""
+    shown = [repr(value) if isinstance(value, str) else str(value) for value in values]
+    more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + more
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known word, or else lists them."""
+    by_folded = {name.casefold(): name for name in known}
+    nearest = difflib.get_close_matches(word.casefold(), by_folded, n=1)
+    if nearest:
+        return f"Did you mean {by_folded[nearest[0]]!r}?"
+    return f"Choose from {listing(by_folded.values(), most=20)}."

@@ -1,0 +1,1 @@
+"""From labels to a model, and from a cube or a map to land use."""

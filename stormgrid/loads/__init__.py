@@ -1,0 +1,1 @@
+"""From land use and rainfall to runoff, loads and watershed totals."""

@@ -1,0 +1,1 @@
+"""The pipeline file, the cluster, and the run that joins the stages."""
