@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -19,7 +20,14 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @kernel
-def look_up(indices: Any, table: Any, out: Any) -> None:
+def look_up(indices: np.ndarray, table: np.ndarray, out: np.ndarray) -> None:
     """`out[:] = table[indices]`, without the copy of the indices that NumPy widens first."""
     for position in range(len(indices)):
         out[position] = table[indices[position]]
+
+
+def take(table: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """`table[indices]`, quickly. The caller vouches that the indices are within the table."""
+    out = np.empty(indices.shape, table.dtype)
+    look_up(indices.reshape(-1), table, out.reshape(-1))
+    return out

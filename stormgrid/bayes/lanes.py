@@ -18,6 +18,9 @@ _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 _VECTOR = ir.VectorType(_INT32, WIDTH)
 
 
+_instructions: Any = intrinsic  # callers leave out the first parameter, which mypy cannot know
+
+
 def _vector_at(builder: Any, data: Any, index: Any) -> Any:
     return builder.bitcast(builder.gep(data, [index]), _VECTOR.as_pointer())
 
@@ -35,7 +38,7 @@ def _transpose(builder: Any, vectors: list[Any]) -> list[Any]:
     return vectors
 
 
-@intrinsic
+@_instructions
 def sum_block(_: Any, table: Any, rows: Any, pixel: Any, sums: Any) -> Any:
     """Add up one table row per node, for 8 pixels from `pixel` on.
 
@@ -66,7 +69,7 @@ def sum_block(_: Any, table: Any, rows: Any, pixel: Any, sums: Any) -> Any:
     return types.void(table, rows, types.int64, sums), build
 
 
-@intrinsic
+@_instructions
 def bits_as_float32(_: Any, bits: Any) -> Any:
     def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
         return builder.bitcast(args[0], ir.FloatType())

@@ -50,19 +50,24 @@ def import_pgmpy() -> SimpleNamespace:
     )
 
 
-def learn_network(
-    values: np.ndarray, classes: np.ndarray, n_classes: int, recipe: Recipe
-) -> Network:
-    """Learn from (sample, input) values, where NaN is missing, and each sample's class index."""
+def check_class_count(n_classes: int) -> None:
     if n_classes > MAX_CLASSES:
         raise InputError(
             f"The labels hold {n_classes:,} classes, and a network takes at most {MAX_CLASSES}. "
             "Merge classes, or check that the labels are categories and not measurements."
         )
+
+
+def learn_network(
+    values: np.ndarray, classes: np.ndarray, n_classes: int, recipe: Recipe
+) -> Network:
+    """Learn from (sample, input) values, where NaN is missing, and each sample's class index."""
+    check_class_count(n_classes)
     breaks = [equal_frequency_breaks(column, recipe.n_states) for column in values.T]
     states = to_states(list(values.T), breaks)
-    tan = recipe.structure == "tan"
-    parents = _tree_parents(states, classes) if tan else [None] * len(states)
+    parents: list[int | None] = [None] * len(states)
+    if recipe.structure == "tan":
+        parents = _tree_parents(states, classes)
     sizes = [len(limits) + 1 for limits in breaks]
     tables = _probabilities(states, sizes, parents, classes, n_classes, recipe.smoothing)
     counts = np.bincount(classes, minlength=n_classes) + _ABSENT_CLASS_COUNT

@@ -28,7 +28,7 @@ def find_gaps(
             seen[pixel] |= own[pixel]
         for pixel in range(len(own)):
             orphaned[pixel] |= (parent[pixel] == MISSING) & (own[pixel] != MISSING)
-    return np.count_nonzero(orphaned) > 0
+    return bool(np.count_nonzero(orphaned))
 
 
 @kernel

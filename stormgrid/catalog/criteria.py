@@ -1,0 +1,153 @@
+"""What a search asks for, and whether an item meets it."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, timedelta
+from typing import Any
+
+import pystac
+import shapely
+from dateutil.relativedelta import relativedelta
+from shapely.geometry import shape
+
+from stormgrid.errors import InputError
+
+Bounds = tuple[float, float, float, float]
+
+
+@dataclass(frozen=True)
+class Period:
+    """From `start` up to but not including `end`, in UTC."""
+
+    start: datetime
+    end: datetime
+
+    def __contains__(self, time: datetime) -> bool:
+        return self.start <= time < self.end
+
+    def __str__(self) -> str:
+        return f"{self.start.date()}/{(self.end - timedelta(microseconds=1)).date()}"
+
+
+def parse_period(text: Any) -> Period:
+    """A year, a month, a day, or two of them round a slash. Both ends count whole."""
+    if isinstance(text, Period):
+        return text
+    ends = [part.strip() for part in str(text).split("/")]
+    try:
+        if len(ends) > 2:
+            raise ValueError
+        period = Period(_span(ends[0]).start, _span(ends[-1]).end)
+    except (ValueError, OverflowError):
+        raise InputError(
+            f"The dates {str(text)!r} are not understood. Write year, month, day, with a slash "
+            'between the first and the last: "2023-05-01/2023-09-30", "2023-07" or "2023".'
+        ) from None
+    if period.end <= period.start:
+        raise InputError(f"The dates {str(text)!r} end before they start. Swap them.")
+    return period
+
+
+def _span(text: str) -> Period:
+    if match := re.fullmatch(r"(\d{4})(?:[-.](\d\d?))?(?:[-.](\d\d?))?", text):
+        year, month, day = (int(part or 1) for part in match.groups())
+        start = datetime(year, month, day, tzinfo=UTC)
+        length = relativedelta(days=1) if match[3] else relativedelta(months=1 if match[2] else 12)
+        return Period(start, start + length)
+    start = as_utc(datetime.fromisoformat(text))
+    return Period(start, start + (timedelta(seconds=1) if ":" in text else timedelta(days=1)))
+
+
+def parse_periods(dates: Any) -> tuple[Period, ...]:
+    if dates is None:
+        return ()
+    single = isinstance(dates, str | int | date | Period)
+    return tuple(map(parse_period, [dates] if single else dates))
+
+
+def as_utc(time: datetime) -> datetime:
+    return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
+
+
+def time_of(item: pystac.Item) -> datetime:
+    time = item.datetime or item.common_metadata.start_datetime
+    if time is None:
+        raise InputError(f"The item {item.id} has no datetime. Give it one.")
+    return as_utc(time)
+
+
+def cloud_cover(item: pystac.Item) -> float | None:
+    """In percent; None where unknown, which USGS writes as -1."""
+    cover = item.properties.get("eo:cloud_cover")
+    return float(cover) if isinstance(cover, int | float) and cover >= 0 else None
+
+
+def parse_bbox(bbox: Sequence[float]) -> Bounds:
+    rule = "Give [west, south, east, north] in degrees of longitude and latitude."
+    try:
+        west, south, east, north = map(float, bbox)
+    except (TypeError, ValueError):
+        raise InputError(f"The bbox {bbox!r} is not four numbers. {rule}") from None
+    if not (-180 <= west <= 180 and -180 <= east <= 180 and -90 <= south < north <= 90):
+        raise InputError(f"The bbox {list(bbox)} is not a box on the globe. {rule}")
+    if west >= east:
+        raise InputError(
+            f"The bbox {list(bbox)} has its west edge at or past its east edge. {rule} "
+            "Split an area that crosses the antimeridian (180 degrees) into two runs."
+        )
+    return west, south, east, north
+
+
+def touches(item: pystac.Item, bbox: Bounds) -> bool:
+    """Whether the footprint meets the box. An item that states none is kept."""
+    return not item.geometry or shape(item.geometry).intersects(shapely.box(*bbox))
+
+
+@dataclass(frozen=True)
+class Criteria:
+    bbox: Bounds | None = None
+    periods: tuple[Period, ...] = ()
+    max_cloud: float | None = None
+
+    def select(self, items: list[pystac.Item], catalog: str) -> list[pystac.Item]:
+        """The items that meet every criterion. If none do, say which removed the last of them."""
+        for keep, explain in self._tests():
+            kept = [item for item in items if keep(item)]
+            if not kept:
+                raise InputError(f"No scene in {catalog} is left: {explain(items)}")
+            items = kept
+        return items
+
+    def _tests(self) -> list[tuple[Callable[..., bool], Callable[..., str]]]:
+        tests: list[tuple[Callable[..., bool], Callable[..., str]]] = []
+        if bbox := self.bbox:
+            tests.append((lambda item: touches(item, bbox), self._explain_area))
+        if self.periods:
+            tests.append(
+                (lambda i: any(time_of(i) in p for p in self.periods), self._explain_dates)
+            )
+        if (limit := self.max_cloud) is not None:
+            tests.append((lambda item: (cloud_cover(item) or 0) <= limit, self._explain_cloud))
+        return tests
+
+    def _explain_area(self, items: list[pystac.Item]) -> str:
+        covered = shapely.total_bounds([shape(item.geometry) for item in items if item.geometry])
+        asked = [round(edge, 3) for edge in self.bbox or ()]
+        return (
+            f"the area {asked} misses all {len(items)}, which cover {covered.round(3).tolist()}. "
+            "Check the bbox or the watersheds, and their CRS."
+        )
+
+    def _explain_dates(self, items: list[pystac.Item]) -> str:
+        days = [time_of(item).date() for item in items]
+        return (
+            f"the dates {', '.join(map(str, self.periods))} removed the last {len(items)}, "
+            f"which run from {min(days)} to {max(days)}. Widen `dates`."
+        )
+
+    def _explain_cloud(self, items: list[pystac.Item]) -> str:
+        return (
+            f"max_cloud = {self.max_cloud:g} removed the last {len(items)}, of which the clearest "
+            f"has {min(cloud_cover(item) or 0 for item in items):g} % cloud. Raise `max_cloud`."
+        )

@@ -1,0 +1,123 @@
+"""Polygons and points as users save them, and their place on a grid."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pyogrio
+import shapely
+from odc.geo.crs import CRS
+from odc.geo.geobox import GeoBox
+from pyogrio.errors import DataLayerError, DataSourceError
+
+from stormgrid.errors import InputError, listing, suggestion, warn
+from stormgrid.io.files import is_url, redact, require_file
+from stormgrid.io.grid import describe_bounds, metres_per_unit, to_pixels
+
+_SUFFIXES = {".gpkg", ".shp", ".geojson", ".json", ".fgb", ".zip", ".gdb", ".kml", ".gml"}
+_LONGEST_EDGE_M = 500.0  # an edge this short stays within a centimetre of straight on any map
+
+
+def is_vector(source: Any) -> bool:
+    if isinstance(source, str | Path):
+        return Path(redact(str(source))).suffix.lower() in _SUFFIXES
+    return isinstance(source, gpd.GeoDataFrame)
+
+
+def read_vector(source: Any, role: str, layer: str | None = None) -> gpd.GeoDataFrame:
+    """A file or a GeoDataFrame, with a CRS and valid 2-D shapes. `attrs["name"]` names it."""
+    if isinstance(source, gpd.GeoDataFrame | gpd.GeoSeries):
+        frame, name = gpd.GeoDataFrame(source.copy()), "given"
+    else:
+        href = source if is_url(str(source)) else require_file(source, role, folder_too=True)
+        name = redact(str(href))
+        frame = _read_file(str(href), f"The {role} {name}", layer)
+    if not isinstance(frame, gpd.GeoDataFrame) or not shapely.is_geometry(frame.geometry).any():
+        raise InputError(f"The {role} {name} has no shapes. Give a layer that has some.")
+    if frame.crs is None or not (frame.crs.is_geographic or frame.crs.is_projected):
+        raise InputError(
+            f"The {role} {name} has no coordinate reference system (CRS). "
+            "Assign its own in a GIS; a shapefile needs its .prj file beside it."
+        )
+    if frame.crs.is_geographic and np.abs(frame.total_bounds[1::2]).max() > 90:
+        raise InputError(
+            f"The {role} {name} is marked as degrees, but its latitudes pass 90. Assign its true "
+            "CRS, or save it as a GeoPackage: GeoJSON that names no CRS is taken for degrees."
+        )
+    shapes = shapely.force_2d(frame.geometry.to_numpy())
+    broken = shapely.is_geometry(shapes) & ~shapely.is_valid(shapes)
+    if broken.any():
+        shapes[broken] = shapely.make_valid(shapes[broken], method="structure")
+        warn(f"The {role} {name} has {broken.sum():,} invalid shapes, which were repaired.")
+    frame = frame.set_geometry(
+        gpd.GeoSeries(shapes, frame.index, frame.crs, name=frame.geometry.name)
+    )
+    frame = frame.reset_index(drop=True)
+    frame.attrs = {"name": name}
+    return frame
+
+
+def _read_file(href: str, subject: str, layer: str | None) -> Any:
+    try:
+        layers = [name for name, kind in pyogrio.list_layers(href) if kind is not None]
+        if layer is not None and layer not in layers:
+            raise InputError(f"{subject} has no layer {layer!r}. {suggestion(layer, layers)}")
+        if layer is None and len(layers) > 1:
+            raise InputError(
+                f"{subject} has several layers: {listing(layers)}. Name one with `layer`."
+            )
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message="Measured")  # M values are dropped
+            return pyogrio.read_dataframe(
+                href, layer=layer or next(iter(layers), None), on_invalid="fix"
+            )
+    except (DataSourceError, DataLayerError) as error:
+        raise InputError(
+            f"{subject} cannot be opened: {redact(str(error)).split(';')[0]} "
+            "Give a GeoPackage, a shapefile with all its parts, or GeoJSON."
+        ) from None
+
+
+def attribute_names(frame: gpd.GeoDataFrame) -> list[str]:
+    return [str(name) for name in frame.columns if name != frame.geometry.name]
+
+
+def find_column(frame: gpd.GeoDataFrame, wanted: str, role: str) -> pd.Series:
+    """A column by name, in any letter case."""
+    names = attribute_names(frame)
+    matches = [name for name in names if name.casefold() == wanted.casefold()]
+    if not matches:
+        hint = suggestion(wanted, names) if names else "It has no columns at all."
+        raise InputError(f"The {role} {frame.attrs['name']} has no column {wanted!r}. {hint}")
+    return frame[wanted if wanted in matches else matches[0]]
+
+
+def densified(shapes: np.ndarray, crs: CRS) -> np.ndarray:
+    """Shapes with enough vertices to keep their course in another CRS."""
+    return shapely.segmentize(shapes, _LONGEST_EDGE_M / metres_per_unit(crs))
+
+
+def shapes_to_pixels(shapes: np.ndarray, crs: CRS, grid: GeoBox) -> np.ndarray:
+    """Shapes in the grid's pixel coordinates; None for those that its CRS cannot reach."""
+    if crs != grid.crs:
+        shapes = densified(shapes, crs)
+
+    def move(points: np.ndarray) -> np.ndarray:
+        moved = np.column_stack(to_pixels(points[:, 0], points[:, 1], crs, grid))
+        return np.where(np.isfinite(moved), moved, np.inf)  # NaN would leave rings unclosed
+
+    moved = shapely.transform(shapes, move)
+    moved[~np.isfinite(shapely.bounds(moved)).all(axis=1)] = None
+    return moved
+
+
+def outline(source: GeoBox, grid: GeoBox) -> shapely.Polygon | None:
+    """The edge of one grid in the pixel coordinates of another."""
+    return shapes_to_pixels(np.array([source.extent.geom]), CRS(source.crs), grid)[0]
+
+
+def describe_place(frame: gpd.GeoDataFrame) -> str:
+    return describe_bounds(tuple(frame.total_bounds), CRS(frame.crs))

@@ -1,0 +1,74 @@
+"""Where the labels are, and how many pixels each class has."""
+
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import shapely
+from odc.geo.geobox import GeoBox
+
+from stormgrid.errors import InputError, listing, warn
+from stormgrid.io.grid import Window, box_of, chunk_windows, cover, describe_extent, subgrid, whole
+from stormgrid.landuse.labels import Labels, ShapeLabels, add_counts
+from stormgrid.landuse.legend import Label, Legend
+
+_THREADS = 4
+
+
+@dataclass(frozen=True)
+class Census:
+    labels: Labels
+    grid: GeoBox
+    windows: list[Window]  # the chunks that hold labels
+    counts: Counter[Label]
+
+    @property
+    def legend(self) -> Legend:
+        return Legend(tuple(sorted(self.counts)))
+
+    def checked(self, covered_by: str) -> "Census":
+        labels = self.labels
+        if not self.counts:
+            raise InputError(
+                f"{labels.subject} ({labels.place}) has no class on any pixel of {covered_by} "
+                f"({describe_extent(self.grid)}). Check its place, its CRS and its nodata value."
+            )
+        drawn = labels.legend.labels if isinstance(labels, ShapeLabels) else ()
+        if absent := [label for label in drawn if label not in self.counts]:
+            warn(f"The classes {listing(absent)} label no pixel of {covered_by}, and are left out.")
+        return self
+
+
+def take_census(labels: Labels, grid: GeoBox, chunks: tuple[int, int]) -> Census:
+    tree = shapely.STRtree(labels.footprints(grid))
+    near = [window for window in chunk_windows(grid, *chunks) if len(tree.query(box_of(window)))]
+    with ThreadPoolExecutor(_THREADS) as pool:
+        counts = list(pool.map(partial(labels.count, grid), near))
+    windows = [window for window, found in zip(near, counts, strict=True) if found]
+    return Census(labels, grid, windows, add_counts(counts, labels.subject))
+
+
+def census_around(labels: Labels, scenes: GeoBox, area: Window, chunk: int, wanted: int) -> Census:
+    """A census of the area, widened over the scenes where labels outside it are of use.
+
+    Drawn labels are scarce, so all of them count. A raster may cover a continent, so the area
+    grows only until it holds the wanted number of labelled pixels.
+    """
+    everything, bounds = whole(scenes), np.array(box_of(area).bounds)
+    if isinstance(labels, ShapeLabels):
+        shapes = labels.footprints(scenes)
+        bounds = shapely.total_bounds(
+            [box_of(area), *shapes[shapely.intersects(shapes, box_of(everything))]]
+        )
+    while True:
+        window = cover(tuple(bounds), within=everything) or area
+        census = take_census(labels, subgrid(scenes, window), (chunk, chunk))
+        if (
+            isinstance(labels, ShapeLabels)
+            or census.counts.total() >= wanted
+            or window == everything
+        ):
+            return census
+        bounds += np.array([-1, -1, 1, 1]) * max(8, (bounds[2:] - bounds[:2]).max() // 5)

@@ -1,0 +1,245 @@
+"""Known land use, from a raster, polygons or points, on any grid."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+import shapely
+from affine import Affine
+from odc.geo.crs import CRS
+from odc.geo.geobox import GeoBox
+from rasterio.features import rasterize
+
+from stormgrid.errors import InputError, listing, warn
+from stormgrid.io.encoding import Encoding
+from stormgrid.io.grid import Window, box_of, describe_extent, shape_of
+from stormgrid.io.rasters import open_raster
+from stormgrid.io.resample import Pixels
+from stormgrid.io.vectors import (
+    attribute_names,
+    describe_place,
+    find_column,
+    is_vector,
+    outline,
+    read_vector,
+    shapes_to_pixels,
+)
+from stormgrid.landuse.legend import LARGEST_CODE, Label, Legend, to_classes, whole_if_possible
+
+MOST_CLASSES = 2_000
+
+
+class RasterLike(Protocol):
+    @property
+    def name(self) -> str: ...
+    @property
+    def grid(self) -> GeoBox: ...
+    @property
+    def encoding(self) -> Encoding: ...
+    def read(self, grid: GeoBox, window: Window) -> Pixels: ...
+
+
+@dataclass(frozen=True)
+class RasterLabels:
+    """A raster of class codes: training labels, or a finished map."""
+
+    raster: RasterLike
+    subject: str
+    nodata: tuple[float, ...] = ()  # besides the file's own
+
+    @property
+    def place(self) -> str:
+        return describe_extent(self.raster.grid)
+
+    def footprints(self, grid: GeoBox) -> np.ndarray:
+        # A global raster has no outline in a local CRS.
+        edge = outline(self.raster.grid, grid)
+        usable = edge is not None and edge.is_valid and edge.area > 0
+        return np.array([edge if usable else shapely.box(0, 0, grid.width, grid.height)])
+
+    def _read(self, grid: GeoBox, window: Window) -> Pixels:
+        codes, valid = self.raster.read(grid, window)
+        for value in self.nodata:
+            valid = valid & (codes != value)
+        return Pixels(codes, valid)
+
+    def count(self, grid: GeoBox, window: Window) -> Counter[Label]:
+        codes, valid = self._read(grid, window)
+        if codes.dtype.kind == "u" and codes.itemsize <= 2:
+            tally = np.bincount(codes[valid])
+            found, counts = np.flatnonzero(tally), tally[tally > 0]
+        else:
+            found, counts = np.unique(codes[valid], return_counts=True)
+        _check_codes(found, self.subject)
+        return Counter(dict(zip(map(int, found), map(int, counts), strict=True)))
+
+    def classes(self, grid: GeoBox, window: Window, legend: Legend) -> np.ndarray:
+        return to_classes(self._read(grid, window), legend.codes)
+
+    def polygons(self, grid: GeoBox, window: Window) -> np.ndarray | None:
+        return None
+
+
+@dataclass(frozen=True)
+class ShapeLabels:
+    """Polygons label the pixels whose centres they hold, and points the pixels they fall in."""
+
+    shapes: np.ndarray
+    crs: CRS
+    legend: Legend
+    shape_classes: np.ndarray
+    subject: str
+    place: str
+    _placed: dict[GeoBox, shapely.STRtree] = field(default_factory=dict, compare=False)
+
+    def footprints(self, grid: GeoBox) -> np.ndarray:
+        return self._tree(grid).geometries
+
+    def _tree(self, grid: GeoBox) -> shapely.STRtree:
+        if grid not in self._placed:
+            self._placed[grid] = shapely.STRtree(
+                _visible(shapes_to_pixels(self.shapes, self.crs, grid))
+            )
+        return self._placed[grid]
+
+    def _burn(self, grid: GeoBox, window: Window, descending: bool = False) -> np.ndarray:
+        """The number of the shape on top at each pixel, or -1, with shapes stacked by class."""
+        tree = self._tree(grid)
+        near = np.sort(tree.query(box_of(window)))
+        if not len(near):
+            return np.full(shape_of(window), -1, np.int32)
+        near = near[np.argsort(self.shape_classes[near], kind="stable")][:: -1 if descending else 1]
+        # y is flipped because GDAL takes an identity transform for a missing one.
+        flipped = shapely.transform(tree.geometries[near], lambda points: points * [1, -1])
+        corner = Affine(1, 0, window[1].start, 0, -1, -window[0].start)
+        pairs = zip(flipped, near.tolist(), strict=True)
+        return rasterize(pairs, shape_of(window), fill=-1, transform=corner, dtype="int32")
+
+    def _own_classes(self, grid: GeoBox, window: Window) -> np.ndarray:
+        gap = len(self.legend)
+        table = np.append(self.shape_classes, gap).astype(np.uint16)
+        highest, lowest = (table[self._burn(grid, window, order)] for order in (False, True))
+        return np.where(highest == lowest, highest, gap)  # where shapes disagree, neither counts
+
+    def count(self, grid: GeoBox, window: Window) -> Counter[Label]:
+        tally = np.bincount(self._own_classes(grid, window).ravel(), minlength=len(self.legend))
+        return +Counter(dict(zip(self.legend.labels, map(int, tally), strict=False)))
+
+    def classes(self, grid: GeoBox, window: Window, legend: Legend) -> np.ndarray:
+        position = {label: index for index, label in enumerate(legend.labels)}
+        table = [position.get(label, len(legend)) for label in (*self.legend.labels, None)]  # type: ignore[arg-type]
+        return np.array(table, np.uint16)[self._own_classes(grid, window)]
+
+    def polygons(self, grid: GeoBox, window: Window) -> np.ndarray | None:
+        """The polygon that labelled each pixel; None if the labels are not all polygons."""
+        return (
+            self._burn(grid, window) if (shapely.get_dimensions(self.shapes) == 2).all() else None
+        )
+
+
+Labels = RasterLabels | ShapeLabels
+
+
+def _visible(shapes: np.ndarray) -> np.ndarray:
+    """Points at their pixel's centre, and polygons too small to hold a centre as such points."""
+    shapes = shapes.copy()
+    is_point = shapely.get_dimensions(shapes) == 0
+    for at in np.flatnonzero(~is_point & (shapely.area(shapes) < 4)):
+        left, top, right, bottom = shapes[at].bounds
+        centres = np.meshgrid(np.arange(left // 1, right) + 0.5, np.arange(top // 1, bottom) + 0.5)
+        if not shapely.contains_xy(shapes[at], *centres).any():
+            shapes[at], is_point[at] = shapes[at].point_on_surface(), True
+    shapes[is_point] = shapely.transform(shapes[is_point], lambda points: np.floor(points) + 0.5)
+    return shapes
+
+
+def open_labels(
+    source: Any, column: str | None = None, layer: str | None = None, nodata: Iterable[float] = ()
+) -> Labels:
+    """Labels from a file or a GeoDataFrame."""
+    if is_vector(source):
+        return _shape_labels(source, column, layer, tuple(nodata))
+    if not isinstance(source, str | Path):
+        raise InputError(
+            f"The labels are a {type(source).__name__}. Give a path, a GeoDataFrame or a DataArray."
+        )
+    raster = open_raster(source, "label raster")
+    if column is not None:
+        warn(f"column = {column!r} is not used, because {raster.name} is a raster.")
+    return RasterLabels(raster, f"The label raster {raster.name}", tuple(nodata))
+
+
+def _shape_labels(
+    source: Any, column: str | None, layer: str | None, nodata: tuple[float, ...]
+) -> ShapeLabels:
+    frame = read_vector(source, "label layer", layer)
+    subject = f"The label layer {frame.attrs['name']}"
+    columns = attribute_names(frame)
+    if column is None and len(columns) != 1:
+        raise InputError(
+            f"{subject} has the columns {listing(columns) or '(none)'}. "
+            "Name the one that holds the land use with `column`."
+        )
+    labels = _clean(find_column(frame, column or columns[0], "label layer"), subject, nodata)
+    shapes = frame.geometry.to_numpy()
+    drawn = shapely.is_geometry(shapes) & ~shapely.is_empty(shapes)
+    usable = drawn & (shapely.get_dimensions(shapes) != 1) & pd.notna(labels)
+    if not usable.any():
+        raise InputError(f"{subject} has no labelled polygons or points. Lines cannot be labels.")
+    if not usable.all():
+        warn(f"{subject} has {(~usable).sum():,} lines, empty shapes or blank labels, left out.")
+    found, classes = np.unique(labels[usable], return_inverse=True)
+    _check_class_count(len(found), subject)
+    legend = Legend(tuple(found))
+    return ShapeLabels(
+        shapes[usable], CRS(frame.crs), legend, classes, subject, describe_place(frame)
+    )
+
+
+def _clean(column: pd.Series, subject: str, nodata: tuple[float, ...]) -> np.ndarray:
+    """Whole numbers if all are, or else trimmed text with one spelling each; None for blanks."""
+    given = column.dropna().unique()
+    if pd.api.types.is_numeric_dtype(column):
+        _check_codes(np.asarray(given, float), subject)
+    texts = {value: " ".join(str(whole_if_possible(value)).split()) for value in given}
+    blanks = {"", *(str(whole_if_possible(value)) for value in nodata)}
+    texts = {value: text for value, text in texts.items() if text not in blanks}
+    cleaned: dict[Any, Label]
+    if all(re.fullmatch(r"0|-?[1-9]\d*", text) for text in texts.values()):
+        cleaned = {value: int(text) for value, text in texts.items()}
+        _check_codes(np.array(list(cleaned.values()), float), subject)
+    else:
+        spelling = {text.casefold(): text for text in sorted(texts.values())}
+        cleaned = {value: spelling[text.casefold()] for value, text in texts.items()}
+    return np.array([cleaned.get(value) for value in column], object)
+
+
+def _check_codes(codes: np.ndarray, subject: str) -> None:
+    wrong = codes[(codes % 1 != 0) | (np.abs(codes.astype(np.float64)) > LARGEST_CODE)]
+    if len(wrong):
+        raise InputError(
+            f"{subject} holds {listing(wrong, most=3)}, but class codes must be whole numbers "
+            "within 32 bits. Resample classes by nearest neighbour, or name the gap with `nodata`."
+        )
+    _check_class_count(len(codes), subject)
+
+
+def _check_class_count(count: int, subject: str) -> None:
+    if count > MOST_CLASSES:
+        raise InputError(
+            f"{subject} holds over {MOST_CLASSES:,} different values, which is the limit. "
+            "Check that they are classes and not measurements or identifiers."
+        )
+
+
+def add_counts(counts: Iterable[Counter[Label]], subject: str) -> Counter[Label]:
+    total: Counter[Label] = Counter()
+    for part in counts:
+        total += part
+        _check_class_count(len(total), subject)
+    return total

@@ -1,0 +1,105 @@
+"""The classes of a map. Kernels know a class by its index; users know it by its label."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from stormgrid.errors import InputError, listing
+from stormgrid.io.encoding import FLOAT32, Encoding
+from stormgrid.io.layout import Layer
+from stormgrid.io.resample import Pixels
+from stormgrid.jit import take
+
+Label = int | str
+LARGEST_CODE = 2**31 - 1
+
+CONFIDENCE = Layer(
+    FLOAT32, {"long_name": "probability of the mapped class; missing if unknown", "units": "1"}
+)
+
+
+@dataclass(frozen=True)
+class Legend:
+    """Labels in class order: all whole numbers, or all text. `len(legend)` indexes a gap."""
+
+    labels: tuple[Label, ...]
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @property
+    def is_text(self) -> bool:
+        return any(isinstance(label, str) for label in self.labels)
+
+    @property
+    def codes(self) -> np.ndarray:
+        """What a raster stores: numbers as they are, and text as 1, 2, 3 and so on."""
+        return np.arange(1, len(self) + 1) if self.is_text else np.array(self.labels, np.int64)
+
+    @property
+    def encoding(self) -> Encoding:
+        """The smallest type that has room for the codes and for a gap."""
+        low, high = self.codes.min(initial=0), self.codes.max(initial=0)
+        if low >= 0 and high < 65535:
+            return Encoding("uint8", 255) if high < 255 else Encoding("uint16", 65535)
+        return Encoding("int32", -LARGEST_CODE - 1)
+
+    def layer(self, names: Sequence[str] | None = None) -> Layer:
+        """The `land_use` variable. `names` say what numbered classes are."""
+        if self.is_text or names is None:
+            names = [label if isinstance(label, str) else f"class_{label}" for label in self.labels]
+        words = [_flag_word(name) for name in names]
+        unique = [
+            word if word and words.count(word) == 1 else f"{word or 'class'}_{code}"
+            for word, code in zip(words, self.codes, strict=True)
+        ]
+        attributes = {
+            "long_name": "land use",
+            "flag_values": self.codes.tolist(),
+            "flag_meanings": " ".join(unique),
+            "labels": list(self.labels),
+        }
+        return Layer(self.encoding, attributes)
+
+    def to_codes(self, classes: np.ndarray) -> np.ndarray:
+        encoding = self.encoding
+        return take(np.append(self.codes, encoding.fill).astype(encoding.dtype), classes)
+
+
+def to_classes(pixels: Pixels, codes: np.ndarray) -> np.ndarray:
+    """Each pixel's position among `codes`, as uint16, with `len(codes)` in the gaps."""
+    values, valid = pixels
+    gap = len(codes)
+    if values.dtype.kind == "u" and values.itemsize <= 2:
+        table = np.full(256**values.itemsize, gap, np.uint16)
+        fits = (codes >= 0) & (codes < len(table))
+        table[codes[fits]] = np.flatnonzero(fits)
+        classes = take(table, values)
+    else:
+        order = np.argsort(codes)
+        nearest = order[np.searchsorted(codes[order], values).clip(max=gap - 1)]
+        classes = np.where(codes[nearest] == values, nearest, gap).astype(np.uint16)
+    if (unknown := valid & (classes == gap)).any():
+        found = listing(map(whole_if_possible, np.unique(values[unknown])))
+        raise InputError(
+            f"The land use holds {found}, with no row in the coefficient table. "
+            "Add a row, or map the value with `classes`."
+        )
+    classes[~valid] = gap
+    return classes
+
+
+def whole_if_possible(value: Any) -> Any:
+    """3.0 as 3: files often store whole codes as floats."""
+    value = value.item() if isinstance(value, np.generic) else value
+    return int(value) if isinstance(value, float | bool) and value % 1 == 0 else value
+
+
+def _flag_word(name: str) -> str:
+    """CF allows only these characters in a flag's meaning."""
+    unaccented = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
+    return re.sub(r"[^A-Za-z0-9_.+@-]+", "_", unaccented).strip("_")

@@ -1,0 +1,93 @@
+"""A trained model, and the plain JSON file that holds it."""
+
+import json
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from stormgrid._version import __version__
+from stormgrid.bayes.network import Network
+from stormgrid.errors import InputError
+from stormgrid.io.files import read_text, write_json
+from stormgrid.io.layout import NOTE, noted
+from stormgrid.landuse.inputs import Input
+from stormgrid.landuse.legend import LARGEST_CODE, Legend
+
+FORMAT_VERSION = 1
+_FORMAT = "stormgrid-model"
+_MOST_MB = 200
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Model:
+    """What `train` returns and `classify` takes. `accuracy` holds its held-out figures."""
+
+    network: Network
+    inputs: tuple[Input, ...]
+    legend: Legend
+    n_samples: int
+    accuracy: dict[str, Any]
+    note: str | None = None
+
+    def __repr__(self) -> str:
+        return (
+            f"<stormgrid model: {self.network.structure}, inputs {list(map(str, self.inputs))}, "
+            f"classes {list(self.legend.labels)}>"
+        )
+
+    def save(self, path: str | Path) -> None:
+        """Write the model as JSON, for `load_model` or a pipeline's `model` key."""
+        document = {
+            "format": _FORMAT,
+            "format_version": FORMAT_VERSION,
+            "written_by": f"stormgrid {__version__}",
+            **noted(self.note),
+            "classes": list(self.legend.labels),
+            "inputs": [asdict(given) for given in self.inputs],
+            "samples": self.n_samples,
+            "accuracy": self.accuracy,
+            "network": self.network.to_dict(),
+        }
+        write_json(Path(path), document, indent=None)
+
+
+def load_model(path: str | Path) -> Model:
+    """Read a `model.json`. The file is data: nothing in it is run."""
+    text = read_text(path, "model file", _MOST_MB)
+    try:
+        document = json.loads(text, parse_constant=_refuse)
+        if document["format"] != _FORMAT:
+            raise ValueError(f"its format is {document['format']!r}")
+        if document["format_version"] <= FORMAT_VERSION:
+            return _from_document(document)
+    except (ValueError, LookupError, TypeError, RecursionError, OverflowError) as error:
+        reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
+        raise InputError(
+            f"The model file {path} is damaged, or is not a stormgrid model: {reason}. "
+            "Give the model.json of a finished run, or train again."
+        ) from None
+    raise InputError(
+        f"The model file {path} has format version {document['format_version']}, and this "
+        f"stormgrid reads up to {FORMAT_VERSION}. Upgrade stormgrid."
+    )
+
+
+def _refuse(constant: str) -> None:
+    raise ValueError(f"it holds {constant}")
+
+
+def _from_document(document: dict[str, Any]) -> Model:
+    network = Network.from_dict(document["network"])
+    inputs = tuple(Input(str(given["band"]), int(given["step"])) for given in document["inputs"])
+    labels = tuple(document["classes"])
+    numbered = all(type(label) is int and abs(label) <= LARGEST_CODE for label in labels)
+    if not numbered and not all(isinstance(label, str) for label in labels):
+        raise ValueError("its classes are neither all whole numbers nor all text")
+    if not len(set(labels)) == len(labels) == len(network.prior):
+        raise ValueError("its classes do not match its network")
+    if len(inputs) != len(network.nodes):
+        raise ValueError("its inputs do not match its network")
+    accuracy, note = dict(document["accuracy"]), document.get(NOTE)
+    return Model(
+        network, inputs, Legend(labels), int(document["samples"]), accuracy, note and str(note)
+    )

@@ -1,0 +1,180 @@
+"""Coefficient tables: each land use's imperviousness, runoff coefficient and concentrations."""
+
+import re
+import tomllib
+from collections import Counter
+from dataclasses import dataclass, replace
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stormgrid.errors import InputError, listing, suggestion, warn
+from stormgrid.io.tables import Row, Table, read_table, simplify
+
+BUILT_IN = ("nlcd", "santa-monica")
+MOST_ROWS = 2_000
+MOST_POLLUTANTS = 200
+
+_SPELLINGS = {
+    "code": ("code", "lucode"),
+    "name": ("name",),
+    "impervious": ("impervious", "imperviousness"),
+    "runoff_coefficient": ("runoff_coefficient", "runoffcoefficient", "runoff_coeff"),
+}
+_ROLES = {spelling: role for role, spellings in _SPELLINGS.items() for spelling in spellings}
+_REMARKS = {"description", "source", "sources", "note", "notes", "comment", "comments"}
+_MG_PER_L = {"g_l": 1e3, "ng_l": 1e-6} | dict.fromkeys(("mg_l", "g_m3", "ppm"), 1.0)
+_MG_PER_L |= dict.fromkeys(("μg_l", "ug_l", "ppb"), 1e-3)
+_HEADER_RULE = (
+    "It needs `code` or `name`, then `impervious` or `runoff_coefficient`, "
+    "then one column per pollutant in mg/L."
+)
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    name: str
+    codes: tuple[str, ...]  # "" where a row has none
+    names: tuple[str, ...]
+    impervious: np.ndarray  # NaN is unknown
+    runoff_coefficient: np.ndarray
+    pollutants: tuple[str, ...]
+    concentration_mg_l: np.ndarray  # (pollutant, row); NaN is unknown
+    sources: tuple[str, ...] = ()
+    caveat: str | None = None
+    standard_legend: bool = True  # whether a map's bare numbers may be taken for its codes
+    missing_codes: tuple[int, ...] = ()
+
+    def row_name(self, row: int) -> str:
+        return self.names[row] or f"class_{self.codes[row]}"
+
+
+def load_coefficients(source: str | Path) -> Coefficients:
+    """A built-in table by name, or a CSV or xlsx file."""
+    if name := built_in_name(source):
+        return _built_in(name)
+    if not Path(source).suffix and not Path(source).exists():
+        raise InputError(
+            f"There is no built-in coefficient table {Path(source).name!r}. "
+            f"{suggestion(Path(source).name, BUILT_IN)} Or give a CSV or xlsx file."
+        )
+    return _parse(read_table(source, "coefficient table", _is_header, _HEADER_RULE), str(source))
+
+
+def built_in_name(source: str | Path) -> str | None:
+    name = simplify(source).replace("_", "-")
+    return name if isinstance(source, str) and name in BUILT_IN and "/" not in source else None
+
+
+def _built_in(name: str) -> Coefficients:
+    file = resources.files("stormgrid.loads") / "tables" / f"{name}.toml"
+    document = tomllib.loads(file.read_text(encoding="utf-8"))
+    columns = document.pop("columns")
+    rows = list(enumerate(list(map(str, row)) for row in zip(*columns.values(), strict=True)))
+    parsed = _parse(Table(f"The table {name}", list(columns), rows), name)
+    about: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in document.items()}
+    return replace(parsed, **about)
+
+
+def _split_unit(heading: str) -> tuple[str, str]:
+    """`Cu (µg/L)` as its name and its unit."""
+    match = re.fullmatch(r"(.+?)\s*[(\[](.*)[)\]]", heading) or re.fullmatch(
+        r"(.+?)[\s_,]+([mnuµμ]g[/_ ]l|%)", heading, re.IGNORECASE
+    )
+    return (match[1], match[2].strip()) if match else (heading, "")
+
+
+def _role(heading: str) -> str | None:
+    return _ROLES.get(simplify(_split_unit(heading)[0]))
+
+
+def _is_header(cells: list[str]) -> bool:
+    return bool({"code", "name"} & set(map(_role, cells))) and sum(map(bool, cells)) > 1
+
+
+def _parse(table: Table, name: str) -> Coefficients:
+    keys = [_role(heading) or simplify(_split_unit(heading)[0]) for heading in table.header]
+    _refuse_repeats(table, keys, "column")
+    column = {key: at for at, key in enumerate(keys)}
+    pollutants = [
+        at
+        for at, key in enumerate(keys)
+        if key not in _SPELLINGS and key not in _REMARKS and not key.endswith("_cv")
+    ]
+    if not pollutants or not {"impervious", "runoff_coefficient"} & set(column):
+        raise InputError(f"{table.subject} has the columns {listing(table.header)}. {_HEADER_RULE}")
+    if len(table.rows) > MOST_ROWS or len(pollutants) > MOST_POLLUTANTS:
+        raise InputError(
+            f"{table.subject} has {len(table.rows):,} rows and {len(pollutants):,} pollutants; "
+            f"the limits are {MOST_ROWS:,} and {MOST_POLLUTANTS}. Remove those that are not used."
+        )
+
+    codes = tuple(map(plain_code, _texts(table, column.get("code"))))
+    names = _texts(table, column.get("name"))
+    _refuse_repeats(table, list(codes), "class")
+    if not all(codes):
+        _refuse_repeats(table, list(map(simplify, names)), "class")
+    impervious = _shares(table, column.get("impervious"))
+    given = _shares(table, column.get("runoff_coefficient"))
+    runoff = np.where(np.isnan(given), 0.7 * impervious + 0.1, given)  # Park 2004, equation 4.1
+    for (line, _), code, text, value in zip(table.rows, codes, names, runoff, strict=True):
+        if not (code or text) or np.isnan(value):
+            raise InputError(f"{table.subject}, line {line}, is incomplete. {_HEADER_RULE}")
+    concentrations = np.array([_concentrations(table, at) for at in pollutants])
+    headings = tuple(_split_unit(table.header[at])[0] for at in pollutants)
+    return Coefficients(name, codes, names, impervious, runoff, headings, concentrations)
+
+
+def plain_code(text: str) -> str:
+    """One spelling for a code: 7, 07 and 7.0 are the same."""
+    match = re.fullmatch(r"([+-]?\d{1,18})([.,]0{1,2})?", text.strip())
+    return str(int(match[1])) if match else text.strip().casefold()
+
+
+def _texts(table: Table, column: int | None) -> tuple[str, ...]:
+    return tuple("" if column is None else cells[column] for _, cells in table.rows)
+
+
+def _refuse_repeats(table: Table, values: list[str], kind: str) -> None:
+    if repeated := [value for value, count in Counter(values).items() if value and count > 1]:
+        raise InputError(f"{table.subject} lists the {kind} {listing(repeated)} twice. Keep one.")
+
+
+def _refuse(table: Table, row: Row, column: int, rule: str) -> InputError:
+    line, cells = row
+    return InputError(
+        f"{table.subject}, line {line} ({cells[0]}), has {cells[column]!r} under "
+        f"{table.header[column]!r}. {rule}"
+    )
+
+
+def _shares(table: Table, column: int | None) -> np.ndarray:
+    if column is None:
+        return np.full(len(table.rows), np.nan)
+    in_percent = _split_unit(table.header[column])[1].casefold() in ("%", "percent")
+    shares = []
+    for row in table.rows:
+        share = table.number(row, column, below_1000=True)
+        shares.append(share / 100 if in_percent and "%" not in row[1][column] else share)
+        if shares[-1] < 0 or shares[-1] > 1:
+            raise _refuse(table, row, column, "It must be from 0 to 1: write 42 % as 0.42 or 42%.")
+    return np.array(shares)
+
+
+def _concentrations(table: Table, column: int) -> np.ndarray:
+    name, unit = _split_unit(table.header[column])
+    if unit and simplify(unit) not in _MG_PER_L:
+        raise InputError(
+            f"{table.subject} gives {name} in {unit!r}. Loads are masses, so give mg/L or µg/L."
+        )
+    if nearly := [
+        s for s in ("impervious", "runoff_coefficient") if suggestion(name, [s]).endswith("?")
+    ]:
+        warn(f"{table.subject} has the column {name!r}, read as a pollutant. Is it {nearly[0]!r}?")
+    values = np.array([table.number(row, column) for row in table.rows])
+    for row, value in zip(table.rows, values, strict=True):
+        if value < 0 or value > 1e9 or "%" in row[1][column]:
+            raise _refuse(table, row, column, "Give a concentration of 0 or more, or a blank.")
+    return values * _MG_PER_L.get(simplify(unit), 1)

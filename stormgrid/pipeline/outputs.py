@@ -1,0 +1,72 @@
+"""The files of a run, other than the pixels in its stores."""
+
+import json
+import platform
+from importlib.metadata import version
+from typing import Any
+
+import geopandas as gpd
+import pandas as pd
+
+from stormgrid._version import __version__
+from stormgrid.io.files import redact, write_json
+from stormgrid.io.layout import noted
+from stormgrid.io.stores import clear_store
+from stormgrid.io.tables import write_csv
+from stormgrid.landuse.model import Model
+from stormgrid.pipeline.folder import OutputFolder
+from stormgrid.pipeline.plan import Plan
+
+FORMAT_VERSION = 1  # of run.json and accuracy.json
+CUBE, MOSAIC, RECORD = "cube.zarr", "mosaic.zarr", "run.json"
+_ALWAYS = (RECORD, MOSAIC, "watersheds.csv", "watersheds.gpkg")
+_FROM_SCENES = (CUBE, "model.json", "accuracy.json")
+_LIBRARIES = ("numpy", "numba", "pgmpy", "dask", "distributed", "zarr", "rasterio", "pyproj")
+
+
+def output_names(plan: Plan) -> tuple[str, ...]:
+    return _ALWAYS + (_FROM_SCENES if plan.composite else ())
+
+
+def start_record(plan: Plan) -> dict[str, Any]:
+    versions = {name: version(name) for name in _LIBRARIES}
+    return {
+        "format_version": FORMAT_VERSION,
+        "complete": False,
+        **noted(plan.note),
+        **plan.describe(),
+        "settings": json.loads(redact(plan.settings.model_dump_json())),
+        "versions": {"stormgrid": __version__, "python": platform.python_version(), **versions},
+    }
+
+
+def write_record(folder: OutputFolder, record: dict[str, Any]) -> None:
+    with folder.writing(RECORD) as path:
+        write_json(path, record)
+
+
+def clear_earlier_results(folder: OutputFolder, plan: Plan) -> None:
+    """So that none of them is taken for this run's. What this run reads is spared."""
+    inputs = plan.settings.input_files()
+    for name in (*_ALWAYS, *_FROM_SCENES):
+        if name in (CUBE, MOSAIC):
+            clear_store(folder.path / name)
+        elif name != RECORD and folder.path / name not in inputs:
+            folder.remove(name)
+
+
+def write_model(folder: OutputFolder, model: Model, trained_here: bool) -> None:
+    with folder.writing("model.json") as path:
+        model.save(path)
+    source = "this run's labels" if trained_here else "the labels that the saved model learned from"
+    about = {"format_version": FORMAT_VERSION, **noted(model.note), "measured_on": source}
+    with folder.writing("accuracy.json") as path:
+        write_json(path, {**about, **model.accuracy})
+
+
+def write_totals(folder: OutputFolder, table: gpd.GeoDataFrame) -> None:
+    with folder.writing("watersheds.csv") as path:
+        write_csv(path, pd.DataFrame(table.drop(columns="geometry")))
+    with folder.writing("watersheds.gpkg") as path:
+        # GeoPackage 1.2 opens without a warning in the GDAL of older desktop GIS.
+        table.to_file(path, layer="watersheds", dataset_options={"VERSION": "1.2"})

@@ -1,0 +1,74 @@
+"""What a run tells its user on stderr while it works."""
+
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from rich import progress as bars
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from stormgrid.loads.join import Join
+
+_SECONDS_BETWEEN_LINES = 10
+
+
+def plain_console(stderr: bool, quiet: bool = False) -> Console:
+    """Users' text is never taken for markup, and a log file gets no line breaks of ours."""
+    console = Console(stderr=stderr, quiet=quiet, markup=False, highlight=False, emoji=False)
+    if not console.is_terminal:
+        console.width = 500
+    return console
+
+
+def text_table(headings: Sequence[str], rows: Iterable[Sequence[Any]], n_left: int) -> Table:
+    table = Table(box=None, padding=(0, 0, 0, 2))
+    for at, heading in enumerate(headings):
+        table.add_column(Text(heading), justify="left" if at < n_left else "right", overflow="fold")
+    for row in rows:
+        cells = ("".join(c if c.isprintable() else " " for c in str(cell)) for cell in row)
+        table.add_row(*map(Text, cells))
+    return table
+
+
+class Progress:
+    def __init__(self, visible: bool) -> None:
+        self.console = plain_console(stderr=True, quiet=not visible)
+        self.seconds: dict[str, float] = {}
+
+    @contextmanager
+    def timing(self, stage: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.seconds[stage] = round(self.seconds.get(stage, 0) + time.perf_counter() - start, 3)
+
+    def track(self, doing: str, results: Iterable[Any], total: int) -> list[Any]:
+        """Collect the results under a bar, or with plain lines when stderr is not a terminal."""
+        if self.console.is_terminal:
+            columns = *bars.Progress.get_default_columns(), bars.MofNCompleteColumn()
+            with bars.Progress(*columns, console=self.console) as bar:
+                return list(bar.track(results, total, description=f"{doing:<20}"))
+        collected, last_line = [], time.monotonic()
+        for done, result in enumerate(results, start=1):
+            collected.append(result)
+            if done == total or time.monotonic() - last_line > _SECONDS_BETWEEN_LINES:
+                self.console.print(f"{doing}: {done:,}/{total:,} chunks")
+                last_line = time.monotonic()
+        return collected
+
+    def show_join(self, join: Join) -> None:
+        rows = [
+            (
+                r["label"],
+                f"-> {r['row']}",
+                r["row_code"] or "",
+                r["matched_by"],
+                r["runoff_coefficient"],
+            )
+            for r in join.records()
+        ]
+        self.console.print(f"Labels joined to the coefficient table {join.table.name}:")
+        headings = "label", "   row", "code", "matched by", "runoff coefficient"
+        self.console.print(text_table(headings, rows, n_left=4))

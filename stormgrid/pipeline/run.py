@@ -1,0 +1,112 @@
+"""The run that joins the stages."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import geopandas as gpd
+
+from stormgrid.errors import recording_warnings
+from stormgrid.io.files import redact
+from stormgrid.landuse.census import Census
+from stormgrid.loads.join import join_classes
+from stormgrid.pipeline import outputs
+from stormgrid.pipeline.cluster import check_choice, open_workers
+from stormgrid.pipeline.folder import OutputFolder
+from stormgrid.pipeline.pipeline_file import read_settings
+from stormgrid.pipeline.plan import make_plan
+from stormgrid.pipeline.progress import Progress
+from stormgrid.pipeline.stages import Stages, check_labels_have_imagery
+from stormgrid.pipeline.tasks import FromCube, FromMap
+
+
+@dataclass(frozen=True, repr=False)
+class RunResult:
+    path: Path  # the output folder
+    record: dict[str, Any]  # what run.json holds
+    totals: gpd.GeoDataFrame | None  # None after a dry run
+
+    def __repr__(self) -> str:
+        return f"<stormgrid {'run' if self.record['complete'] else 'dry run'} in {self.path}>"
+
+
+def run(
+    pipeline: str | Path | Mapping[str, Any],
+    client: Any = None,
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    dry_run: bool = False,
+    progress: bool = True,
+) -> RunResult:
+    """Run a whole pipeline. It uses threads, and starts no processes unless asked.
+
+    Parameters
+    ----------
+    pipeline
+        A pipeline file, or a dict with the same keys.
+    client, scheduler
+        A `distributed.Client` to run on, or the address of a scheduler.
+    workers
+        Start and close a local cluster of up to this many processes. A script that does so
+        needs Python's `if __name__ == "__main__":` guard.
+    dry_run
+        Check the inputs and plan, but write nothing.
+    progress
+        Show the join and the progress on stderr.
+    """
+    check_choice(client, workers, scheduler)
+    shown = Progress(progress)
+    with recording_warnings() as warnings:
+        with shown.timing("plan"):
+            settings = read_settings(pipeline)
+            folder = OutputFolder(settings.output.path)
+            plan = make_plan(settings)
+            folder.check(outputs.output_names(plan))
+        shown.show_join(plan.join)
+        record = {**outputs.start_record(plan), "warnings": warnings, "timings": shown.seconds}
+        if dry_run:
+            return RunResult(folder.path, record, None)
+        if plan.composite and isinstance(plan.land_use, Census):
+            check_labels_have_imagery(plan.land_use, plan.composite)
+
+        with open_workers(client, workers and min(workers, len(plan.windows)), scheduler) as pool:
+            outputs.write_record(folder, record)
+            try:
+                outputs.clear_earlier_results(folder, plan)
+                totals, figures = _work(Stages(plan, pool, shown), folder)
+            except Exception as error:
+                outputs.write_record(folder, record | {"error": redact(str(error))})
+                raise
+        record = {**record, **figures, "complete": True}
+        outputs.write_record(folder, record)
+    return RunResult(folder.path, record, totals)
+
+
+def _work(stages: Stages, folder: OutputFolder) -> tuple[gpd.GeoDataFrame, dict[str, Any]]:
+    """The totals, and the main figures for the record."""
+    plan, timing = stages.plan, stages.progress.timing
+    source, join, figures = plan.land_use, plan.join, {}
+    land_use: FromCube | FromMap
+    if plan.composite is None:
+        assert isinstance(source, Census)
+        land_use = FromMap(source.labels, plan.grid, join.legend)
+    else:
+        with timing("cube"):
+            cube = stages.write_cube(plan.composite, folder.path / outputs.CUBE)
+        with timing("train"):
+            model = (
+                stages.train(source, plan.composite, cube) if isinstance(source, Census) else source
+            )
+        outputs.write_model(folder, model, trained_here=model is not source)
+        figures = {name: model.accuracy.get(name) for name in ("overall_accuracy", "kappa")}
+        # Training leaves out a class that lies only under cloud.
+        join = join_classes(model.legend, join.table, plan.settings.land_use.classes)
+        land_use = stages.classifier(model, plan.composite, cube)
+    with timing("mosaic"):
+        totals, mapped_pixels = stages.write_mosaic(land_use, join, folder.path / outputs.MOSAIC)
+    with timing("tables"):
+        outputs.write_totals(folder, totals.table)
+    figures |= {"mapped_pixels": mapped_pixels, **totals.overall, "join": join.records()}
+    return totals.table, figures

@@ -1,0 +1,94 @@
+"""What a worker does with one chunk. Tasks write their own pixels and return only summaries."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from odc.geo.geobox import GeoBox
+
+from stormgrid.io.grid import Window
+from stormgrid.io.stores import Store
+from stormgrid.landuse.classify import Classifier
+from stormgrid.landuse.inputs import Bands
+from stormgrid.landuse.labels import Labels
+from stormgrid.landuse.legend import Legend
+from stormgrid.landuse.samples import Drawn, Sampler
+from stormgrid.loads.rainfall import Rainfall
+from stormgrid.loads.runoff import LoadModel
+from stormgrid.loads.totals import ChunkSums, sum_chunk
+from stormgrid.loads.zones import Pieces
+
+ReadBands = Callable[[Window], Bands]
+Mapped = tuple[np.ndarray, dict[str, np.ndarray]]  # class indices, and layers to store with them
+
+
+@dataclass(frozen=True)
+class StoredBands:
+    store: Store
+    names: tuple[str, ...]
+
+    def __call__(self, window: Window) -> Bands:
+        return {name: self.store.read(name, window) for name in self.names}
+
+
+@dataclass(frozen=True)
+class CubeTask:
+    read: ReadBands
+    store: Store
+
+    def __call__(self, window: Window) -> None:
+        self.store.write(window, self.read(window))
+
+
+@dataclass(frozen=True)
+class SampleTask:
+    read: ReadBands
+    sampler: Sampler
+
+    def __call__(self, window: Window) -> Drawn:
+        return self.sampler(window, self.read(window))
+
+
+@dataclass(frozen=True)
+class FromCube:
+    read: ReadBands
+    classifier: Classifier
+
+    def __call__(self, window: Window) -> Mapped:
+        classes, confidence = self.classifier(self.read(window))
+        return classes, {"confidence": confidence}
+
+
+@dataclass(frozen=True)
+class FromMap:
+    finished: Labels
+    grid: GeoBox
+    legend: Legend
+
+    def __call__(self, window: Window) -> Mapped:
+        return self.finished.classes(self.grid, window, self.legend), {}
+
+
+class ChunkSummary(NamedTuple):
+    sums: ChunkSums
+    mapped_pixels: int
+
+
+@dataclass(frozen=True)
+class MosaicTask:
+    land_use: FromCube | FromMap
+    legend: Legend
+    loads: LoadModel
+    rainfall: Rainfall
+    grid: GeoBox
+    store: Store
+
+    def __call__(self, job: tuple[Window, Pieces]) -> ChunkSummary:
+        window, pieces = job
+        classes, layers = self.land_use(window)
+        layers["land_use"] = self.legend.to_codes(classes)
+        layers |= self.loads(classes, self.rainfall.read_mm(self.grid, window))
+        self.store.write(window, layers)
+        mapped_pixels = int(np.count_nonzero(classes < len(self.legend)))
+        return ChunkSummary(sum_chunk(self.grid, window, pieces, layers), mapped_pixels)
