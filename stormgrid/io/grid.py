@@ -98,10 +98,11 @@ def to_pixels(
     """Map coordinates in any CRS as the grid's fractional columns and rows."""
     if crs != grid.crs:
         x, y = transformer(crs, crs_of(grid)).transform(x, y)
-    if crs_of(grid).geographic:  # grids run from 0 to 360 degrees as well as from -180 to 180
-        middle, _ = grid.affine @ (grid.width / 2, grid.height / 2)
-        with np.errstate(invalid="ignore"):
-            x = x - 360 * np.round((x - middle) / 360)
+    if crs_of(grid).geographic:
+        west, _, east, _ = grid.boundingbox
+        if max(-west, east, np.abs(x).max(initial=0)) > 180.001:  # some count from 0 to 360 degrees
+            with np.errstate(invalid="ignore"):
+                x = x - 360 * np.round((x - (west + east) / 2) / 360)
     return apply(~grid.affine, x, y)
 
 

@@ -50,6 +50,8 @@ def _source_indices(source: GeoBox, grid: GeoBox, window: Window) -> tuple[np.nd
         cosine, sine, latitude = interpolated(on_circle, grid, window)
         longitude = np.degrees(np.arctan2(sine, cosine))
         columns, rows = to_pixels(longitude, latitude, crs_of(source), source)
+        if np.isclose(source.boundingbox.span_x, 360):
+            columns = np.minimum(columns, source.width - 0.5)  # the far edge has no pixel after it
     else:
         columns, rows = interpolated(locate, grid, window)
     return _indices(rows, source.height), _indices(columns, source.width)

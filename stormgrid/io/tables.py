@@ -62,6 +62,11 @@ class Table:
             raise InputError(f"{place}, which is not a number. Give one, or leave it blank.")
         return float(text) / 100 if cell.endswith("%") else float(text)
 
+    def is_text(self, column: int) -> bool:
+        """Whether a column holds words, and no cell that even begins like a number."""
+        filled = [row[column] for _, row in self.rows if row[column].casefold() not in _BLANKS]
+        return bool(filled) and not any(re.match(r"\W*\d", cell) for cell in filled)
+
     @cached_property
     def _decimal_mark(self) -> str | None:
         """The mark that the table's unambiguous numbers use."""
@@ -97,7 +102,7 @@ def read_table(
 
 
 def _trim(cell: str) -> str:
-    cell = re.sub(r"[\u200b-\u200f\ufeff]", "", unicodedata.normalize("NFC", cell))
+    cell = re.sub(r"[\0\u200b\u200e\u200f\ufeff]", "", unicodedata.normalize("NFC", cell))
     cell = " ".join(cell.split())
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
 

@@ -1,6 +1,7 @@
 """Known land use, from a raster, polygons or points, on any grid."""
 
 import re
+import threading
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -32,6 +33,7 @@ from stormgrid.io.vectors import (
 from stormgrid.landuse.legend import LARGEST_CODE, Label, Legend, to_classes, whole_if_possible
 
 MOST_CLASSES = 2_000
+_RASTERIZING = threading.Lock()  # rasterio swaps the process's warning filters while it works
 
 
 class RasterLike(Protocol):
@@ -118,7 +120,8 @@ class ShapeLabels:
         flipped = shapely.transform(tree.geometries[near], lambda points: points * [1, -1])
         corner = Affine(1, 0, window[1].start, 0, -1, -window[0].start)
         pairs = zip(flipped, near.tolist(), strict=True)
-        return rasterize(pairs, shape_of(window), fill=-1, transform=corner, dtype="int32")
+        with _RASTERIZING:
+            return rasterize(pairs, shape_of(window), fill=-1, transform=corner, dtype="int32")
 
     def _own_classes(self, grid: GeoBox, window: Window) -> np.ndarray:
         gap = len(self.legend)

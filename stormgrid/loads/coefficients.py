@@ -103,6 +103,10 @@ def _parse(table: Table, name: str) -> Coefficients:
         for at, key in enumerate(keys)
         if key not in _SPELLINGS and key not in _REMARKS and not key.endswith("_cv")
     ]
+    if texts := [at for at in pollutants if table.is_text(at)]:
+        unused = listing(table.header[at] for at in texts)
+        warn(f"{table.subject} has text under {unused}, so that is not read as a pollutant.")
+        pollutants = [at for at in pollutants if at not in texts]
     if not pollutants or not {"impervious", "runoff_coefficient"} & set(column):
         raise InputError(f"{table.subject} has the columns {listing(table.header)}. {_HEADER_RULE}")
     if len(table.rows) > MOST_ROWS or len(pollutants) > MOST_POLLUTANTS:

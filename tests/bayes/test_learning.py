@@ -1,0 +1,103 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from stormgrid import BayesNetClassifier, InputError
+from stormgrid.bayes.learn import Recipe, import_pgmpy, learn_network
+from stormgrid.bayes.states import count_table, equal_frequency_breaks, every_count, to_states
+from stormgrid.jit import take
+from tests.bayes.test_inference import correlated, states_of
+
+
+def test_states_hold_equal_shares():
+    values = np.random.default_rng(0).lognormal(size=15_000)
+    counts = np.bincount(to_states([values], [equal_frequency_breaks(values, 15)])[0])
+    assert counts.tolist() == [0] + [1000] * 15
+
+
+def test_a_common_value_costs_one_state():
+    values = np.r_[np.zeros(9000), np.arange(1, 1001)]
+    counts = np.bincount(to_states([values], [equal_frequency_breaks(values, 5)])[0])
+    assert counts.tolist() == [0, 9000, 250, 250, 250, 250]
+
+
+@given(
+    values=st.lists(st.floats(width=32), min_size=1, max_size=50),
+    breaks=st.lists(st.floats(-100, 100, width=32), max_size=63, unique=True),
+)
+def test_states_match_searchsorted(values, breaks):
+    values, breaks = np.float32(values + breaks), np.sort(np.float32(breaks))
+    expected = np.where(np.isfinite(values), np.searchsorted(breaks, values, "right") + 1, 0)
+    np.testing.assert_array_equal(to_states([values], [breaks])[0], expected)
+
+
+@pytest.mark.parametrize("dtype", ["uint8", "int8", "uint16", "int16"])
+def test_counts_and_floats_get_the_same_states(dtype):
+    counts = np.random.default_rng(0).integers(-300, 300, 999).astype(dtype)
+    breaks = equal_frequency_breaks(counts, 15)
+    table = count_table(breaks, every_count(counts.dtype))
+    np.testing.assert_array_equal(to_states([counts], [table]), to_states([counts], [breaks]))
+
+
+def test_take_matches_indexing():
+    table, indices = np.arange(5) * 1.5, np.random.default_rng(0).integers(5, size=(4, 3))
+    np.testing.assert_array_equal(take(table, indices.T), table[indices.T])
+
+
+def test_the_tree_is_the_one_that_pgmpy_calls_tan():
+    values, classes = correlated(4000, 6, 3)
+    network = learn_network(values[:, [3, 0, 5, 1, 4, 2]], classes, 3, Recipe("tan"))
+    frame = pd.DataFrame(states_of(values[:, [3, 0, 5, 1, 4, 2]], network).T).assign(use=classes)
+    tan = import_pgmpy().TreeSearch(frame, 0, n_jobs=1).estimate("tan", "use", show_progress=False)
+    found = {(node.parent, i) for i, node in enumerate(network.nodes) if node.parent is not None}
+    assert found == {edge for edge in tan.edges() if edge[0] != "use"}
+
+
+def test_probabilities_are_smoothed_counts_of_the_values_present():
+    values = np.array([[0], [0], [0], [1], [np.nan], [1], [1]])
+    network = learn_network(
+        values, np.array([0, 0, 0, 0, 0, 1, 1]), 2, Recipe("naive", smoothing=2)
+    )
+    np.testing.assert_allclose(
+        network.nodes[0].probabilities[:, 0], [[4 / 6, 2 / 6], [1 / 4, 3 / 4]]
+    )
+    np.testing.assert_allclose(network.prior, [5 / 7, 2 / 7])
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_the_classifier_gives_one_answer_for_counts_and_floats(order):
+    values, classes = correlated(70_000, 6, 7)
+    counts = np.asarray(values * 1000 + 20_000, np.uint16, order=order)
+    fitted = BayesNetClassifier().fit(counts[:5000], classes[:5000] * 100)
+    predicted = fitted.predict(counts)
+    np.testing.assert_array_equal(predicted, fitted.predict(counts.astype(float)))
+    np.testing.assert_array_equal(predicted, fitted.predict_proba(counts).argmax(axis=1) * 100)
+    assert (predicted == classes * 100).mean() > 0.8
+
+
+def test_the_classifier_takes_many_classes_text_labels_and_gaps():
+    values, classes = correlated(30_000, 14, 70)
+    names = np.array([f"use {index}" for index in classes])
+    values[np.random.default_rng(0).random(values.shape) < 0.05] = np.nan
+    fitted = BayesNetClassifier(n_states=8).fit(values[:25_000], names[:25_000])
+    assert fitted.score(values[25_000:], names[25_000:]) > 0.8
+    nothing = np.full((1, 14), np.nan)
+    np.testing.assert_allclose(fitted.predict_proba(nothing)[0], fitted.network_.prior, atol=1e-5)
+    assert fitted.predict(nothing) == fitted.classes_[fitted.network_.prior.argmax()]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"structure": "TAM"}, "Did you mean 'tan'"), ({"n_states": 1}, "2 to 64")],
+)
+def test_bad_options_are_explained(options, message):
+    with pytest.raises(InputError, match=message):
+        BayesNetClassifier(**options).fit([[0], [1]], [0, 1])
+
+
+@parametrize_with_checks([BayesNetClassifier()])
+def test_scikit_learn_conventions(estimator, check):
+    check(estimator)

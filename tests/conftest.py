@@ -1,0 +1,54 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests import synthetic
+
+# Tests stay on this machine: no cloud credential look-ups, no grid downloads, no package index.
+os.environ.update(
+    AWS_EC2_METADATA_DISABLED="true",
+    AWS_NO_SIGN_REQUEST="YES",
+    CPL_AWS_AUTODETECT_EC2="NO",
+    CPL_GCE_SKIP="YES",
+    NO_GCE_CHECK="true",
+    PROJ_NETWORK="OFF",
+    PIP_NO_INDEX="1",
+)
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = Path(__file__).resolve().parents[2] / "shared"
+    if not folder.is_dir():
+        pytest.skip("the real data in ../shared is absent")
+    return folder
+
+
+@pytest.fixture
+def town(tmp_path):
+    return synthetic.Town(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def client():
+    """Two worker processes on loopback."""
+    from distributed import Client, LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with (
+        LocalCluster(n_workers=2, **options) as cluster,
+        Client(cluster, set_as_default=False) as connected,
+    ):
+        yield connected
