@@ -17,6 +17,7 @@ lint: .venv/installed-dev
 
 benchmark: .venv/installed
 	$(BIN)/python benchmarks/kernel.py
+	$(BIN)/python benchmarks/median.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -2,6 +2,11 @@
 
 import time
 
+import rasterio
+from affine import Affine
+
+TRANSFORM = Affine(30, 0, 600_015, 0, -30, 4_000_005)
+
 
 def best_seconds(contenders, rounds=7):
     """Each function's best time. They take turns, so that a busy moment hits all alike."""
@@ -16,3 +21,11 @@ def best_seconds(contenders, rounds=7):
 
 def verdict(ratio, target):
     return f"{ratio:6.1f}x  (target {target}x: {'met' if ratio >= target else 'MISSED'})"
+
+
+def write_cog(path, counts, crs="EPSG:32617", transform=TRANSFORM):
+    height, width = counts.shape
+    place = {"crs": crs, "transform": transform, "dtype": "uint16", "nodata": 0}
+    options = {"compress": "deflate", "predictor": 2, "level": 1, "overviews": "none"}
+    with rasterio.open(path, "w", "COG", width, height, 1, **place, **options) as file:
+        file.write(counts.astype("uint16"), 1)

@@ -15,6 +15,21 @@ class InputError(StormgridError, ValueError):
     """An input breaks a rule. The message names the value, the rule and the fix."""
 
 
+class UnreadableError(StormgridError):
+    """A file is absent, damaged or cut short."""
+
+    def __init__(self, message: str, file: str) -> None:
+        super().__init__(message, file)  # both, so that it survives the trip from a worker
+        self.file = file
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+class UnreadableInputError(UnreadableError, InputError):
+    """The same, found while planning."""
+
+
 class StormgridWarning(UserWarning):
     """An input is doubtful, but the work goes on."""
 

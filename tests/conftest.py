@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests import synthetic
+from tests import servers, synthetic
 
 # Tests stay on this machine: no cloud credential look-ups, no grid downloads, no package index.
 os.environ.update(
@@ -15,6 +15,8 @@ os.environ.update(
     NO_GCE_CHECK="true",
     PROJ_NETWORK="OFF",
     PIP_NO_INDEX="1",
+    NO_PROXY="127.0.0.1",
+    no_proxy="127.0.0.1",
 )
 
 settings.register_profile(
@@ -39,6 +41,12 @@ def shared():
 @pytest.fixture
 def town(tmp_path):
     return synthetic.Town(tmp_path)
+
+
+@pytest.fixture
+def site(tmp_path):
+    with servers.Site(tmp_path) as serving:
+        yield serving
 
 
 @pytest.fixture(scope="session")

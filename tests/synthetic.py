@@ -4,11 +4,14 @@ import json
 
 import geopandas as gpd
 import numpy as np
+import pystac
 import rasterio
 import rasterio.warp
 import shapely
 import xarray as xr
 from affine import Affine
+
+import stormgrid
 
 CRS = "EPSG:32617"
 LEFT, TOP = 700_005, 3_960_015
@@ -83,12 +86,24 @@ def on_grid(values, crs=CRS, transform=TRANSFORM):
     return array.rio.write_crs(crs).rio.write_transform(transform)
 
 
+def cube_of(*items, **options):
+    return stormgrid.load_cube([pystac.Item.from_dict(item) for item in items], **options)
+
+
+def toml_value(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f'"{k}" = {toml_value(v)}' for k, v in value.items()) + "}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(toml_value, value))}]"
+    return json.dumps(value, default=str, ensure_ascii=False)
+
+
 def to_toml(sections):
     lines = []
     for section, keys in sections.items():
         if keys is not None:
             lines.append(f"[{section}]")
-            lines += [f'"{k}" = {json.dumps(v)}' for k, v in keys.items() if v is not None]
+            lines += [f'"{k}" = {toml_value(v)}' for k, v in keys.items() if v is not None]
     return "\n".join(lines) + "\n"
 
 
@@ -109,7 +124,8 @@ class Town:
         counts[1, 40:60] = 0  # one band short
         self.bands = dict(zip(BANDS, counts, strict=True))
         self.truth = self.codes[classes]
-        self.catalog = write_catalog(folder, [write_scene(folder, "town", self.bands)])
+        self.item = write_scene(folder, "town", self.bands)
+        self.catalog = write_catalog(folder, [self.item])
         self.labels = write_raster(folder / "labels.tif", self.truth, nodata=0)
         halves = [pixel_box(0, 0, 50.5, 96), pixel_box(50.5, 0, 120, 96)]
         self.basins = folder / "basins.gpkg"

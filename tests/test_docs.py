@@ -6,7 +6,7 @@ from pathlib import Path
 
 import stormgrid
 from stormgrid.loads.coefficients import load_coefficients
-from stormgrid.pipeline.settings import SECTIONS
+from stormgrid.pipeline.settings import Settings, tables_of
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -28,8 +28,13 @@ def test_the_example_table(tmp_path):
     assert load_coefficients(tmp_path / "table.csv").pollutants == ("TSS", "Cu")
 
 
+def keys_of(section):
+    nested = [key for table in tables_of(section).values() for key in keys_of(table)]
+    return [*section.model_fields, *nested]
+
+
 def test_every_key_and_public_name_is_in_the_manual():
     manual = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
-    keys = [key for section in SECTIONS.values() for key in section.model_fields]
-    assert [key for key in keys if f"`{key}`" not in manual and f".{key}]" not in manual] == []
+    keys = keys_of(Settings)
+    assert [key for key in keys if f"`{key}`" not in manual and f"{key}]" not in manual] == []
     assert [name for name in stormgrid.__all__ if f"stormgrid.{name}" not in manual] == []

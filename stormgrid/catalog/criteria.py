@@ -6,12 +6,13 @@ from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
 from typing import Any
 
+import numpy as np
 import pystac
 import shapely
 from dateutil.relativedelta import relativedelta
 from shapely.geometry import shape
 
-from stormgrid.errors import InputError
+from stormgrid.errors import InputError, listing, suggestion
 
 Bounds = tuple[float, float, float, float]
 
@@ -101,7 +102,20 @@ def parse_bbox(bbox: Sequence[float]) -> Bounds:
 
 def touches(item: pystac.Item, bbox: Bounds) -> bool:
     """Whether the footprint meets the box. An item that states none is kept."""
-    return not item.geometry or shape(item.geometry).intersects(shapely.box(*bbox))
+    if not item.geometry:
+        return True
+    west, south, east, north = bbox
+    boxes = [shapely.box(west + turn, south, east + turn, north) for turn in (-360, 0, 360)]
+    parts = [_unwrapped(part) for part in shapely.get_parts(shape(item.geometry))]
+    return bool(shapely.intersects(np.array(parts)[:, None], boxes).any())
+
+
+def _unwrapped(part: shapely.Geometry) -> shapely.Geometry:
+    """A footprint that jumps from 180 to -180 degrees would otherwise go round the globe."""
+    west, _, east, _ = part.bounds
+    if not 180 < east - west < 360 or np.abs(shapely.get_coordinates(part)[:, 0]).min() < 90:
+        return part
+    return shapely.transform(part, lambda x, y: (x % 360, y), interleaved=False).convex_hull
 
 
 @dataclass(frozen=True)
@@ -109,6 +123,7 @@ class Criteria:
     bbox: Bounds | None = None
     periods: tuple[Period, ...] = ()
     max_cloud: float | None = None
+    collections: tuple[str, ...] = ()
 
     def select(self, items: list[pystac.Item], catalog: str) -> list[pystac.Item]:
         """The items that meet every criterion. If none do, say which removed the last of them."""
@@ -121,6 +136,8 @@ class Criteria:
 
     def _tests(self) -> list[tuple[Callable[..., bool], Callable[..., str]]]:
         tests: list[tuple[Callable[..., bool], Callable[..., str]]] = []
+        if names := self.collections:
+            tests.append((lambda i: i.collection_id in (None, *names), self._explain_collections))
         if bbox := self.bbox:
             tests.append((lambda item: touches(item, bbox), self._explain_area))
         if self.periods:
@@ -130,6 +147,10 @@ class Criteria:
         if (limit := self.max_cloud) is not None:
             tests.append((lambda item: (cloud_cover(item) or 0) <= limit, self._explain_cloud))
         return tests
+
+    def _explain_collections(self, items: list[pystac.Item]) -> str:
+        hint = suggestion(self.collections[0], {str(item.collection_id) for item in items})
+        return f"none is in the collections {listing(self.collections)}. {hint}"
 
     def _explain_area(self, items: list[pystac.Item]) -> str:
         covered = shapely.total_bounds([shape(item.geometry) for item in items if item.geometry])

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from datetime import UTC, datetime
 
 from stormgrid.io.encoding import Encoding
 
@@ -9,37 +10,76 @@ BANDS = ("blue", "green", "red", "nir08", "swir16", "swir22", "lwir")
 REFLECTANCE = Encoding("uint16", 0, 0.0000275, -0.2)  # Collection 2 Level-2
 TEMPERATURE = Encoding("uint16", 0, 0.00341802, 149.0)  # kelvin
 
-# Bit 6 of QA_PIXEL, "clear", is of no use: it is off for TM's water and on for OLI's shadow.
-UNCLEAR_BITS = 0b111111  # fill, dilated cloud, cirrus, cloud, shadow, snow
+# A pixel is dropped if it has every bit of any one pattern.
+# QA_PIXEL: fill, dilated cloud, cirrus, cloud, shadow, snow. Bit 6, "clear", is of no use: it is
+# off for TM's water and on for OLI's shadow.
+QA_PIXEL_PATTERNS = tuple(1 << bit for bit in range(6))
+# Collection 1's BQA: fill, terrain or dropped pixel, two saturation bits, cloud, medium or high
+# cloud confidence, then high confidence of shadow, snow and cirrus.
+BQA_PATTERNS = (*(1 << bit for bit in (0, 1, 2, 3, 4, 6)), 3 << 7, 3 << 9, 3 << 11)
+# Harmonized Landsat Sentinel-2's Fmask: cloud, next to cloud, shadow, snow.
+HLS_PATTERNS = tuple(1 << bit for bit in (1, 2, 3, 4))
 
-_PRODUCT_ID = re.compile(
+PRODUCT_ID = re.compile(
     r"L(?P<sensor>[COTEM])0(?P<satellite>\d)_(?P<level>L[12][A-Z]{2})_(?P<path_row>\d{6})_"
     r"(?P<acquired>\d{8})(_(?P<processed>\d{8}))?_(?P<collection>\d\d)_(T1|T2|RT)",
     re.IGNORECASE,
 )
+_BAND_NUMBERS = {
+    "oli": ("2", "3", "4", "5", "6", "7", "10"),
+    "tm": ("1", "2", "3", "4", "5", "7", "6"),
+}
 
 
 @dataclass(frozen=True)
 class Product:
     """What a product identifier says."""
 
+    sensor: str
     satellite: int
     level: int
     collection: int
+    acquired: datetime
 
     @property
-    def saturation_bits(self) -> int:
-        """QA_RADSAT's bits for the six reflective bands."""
-        return 0b1111110 if self.satellite >= 8 else 0b1011111
+    def band_numbers(self) -> dict[str, str]:
+        """As they stand in file names and in the MTL."""
+        numbers = dict(
+            zip(BANDS, _BAND_NUMBERS["oli" if self.satellite >= 8 else "tm"], strict=True)
+        )
+        if (self.satellite, self.level) == (7, 1):
+            numbers["lwir"] = "6_VCID_1"  # low gain, which does not saturate over hot pavement
+        return numbers
 
-    def encoding(self, band: str) -> Encoding | None:
-        if (self.level, self.collection) != (2, 2):
-            return None
+    @property
+    def file_suffixes(self) -> dict[str, str]:
+        """Each asset's key, by how its file's name ends, in lower case and without `.tif`."""
+        suffixes = {}
+        for band, number in self.band_numbers.items():
+            prefix = "" if self.level == 1 else "st_" if band == "lwir" else "sr_"
+            suffixes[f"{prefix}b{number.lower()}"] = band
+        quality = ("bqa",) if self.collection == 1 else ("qa_pixel", "qa_radsat")
+        return suffixes | {key: key for key in (*quality, "mtl.txt", "mtl.json", "mtl.xml")}
+
+    @property
+    def saturation_patterns(self) -> tuple[int, ...]:
+        """QA_RADSAT's bits for the six reflective bands."""
+        return tuple(1 << int(n) - 1 for band, n in self.band_numbers.items() if band != "lwir")
+
+    def encoding(self, band: str) -> Encoding:
+        """Level-1 counts get their scale from the MTL."""
+        if self.level == 1:
+            return Encoding("uint16" if self.satellite >= 8 else "uint8", 0)
         return TEMPERATURE if band == "lwir" else REFLECTANCE
 
 
 def identify(text: str) -> Product | None:
-    match = _PRODUCT_ID.search(text)
+    match = PRODUCT_ID.search(text)
     if match is None:
         return None
-    return Product(int(match["satellite"]), int(match["level"][1]), int(match["collection"]))
+    try:
+        acquired = datetime.strptime(match["acquired"], "%Y%m%d").replace(tzinfo=UTC)
+    except ValueError:
+        return None
+    numbers = int(match["satellite"]), int(match["level"][1]), int(match["collection"])
+    return Product(match["sensor"].upper(), *numbers, acquired)

@@ -1,32 +1,37 @@
-"""From a STAC item to the rasters of one scene."""
+"""From STAC items to scenes: calibrated bands, and the layers that mask them."""
 
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from datetime import datetime
-from typing import Any
+from datetime import date, datetime, time, timedelta
+from functools import cached_property
 
-import numpy as np
 import pystac
-from odc.geo.crs import CRS, CRSError
 from odc.geo.geobox import GeoBox
 
-from stormgrid.catalog import landsat
+from stormgrid.catalog import landsat, mtl
 from stormgrid.catalog.criteria import cloud_cover, time_of
-from stormgrid.catalog.landsat import BANDS
-from stormgrid.errors import InputError, listing, warn
+from stormgrid.catalog.downloads import skipping
+from stormgrid.catalog.landsat import BANDS, Product
+from stormgrid.catalog.sources import Listed, Source
+from stormgrid.errors import InputError, UnreadableError, listing, warn
 from stormgrid.io.encoding import Encoding
-from stormgrid.io.rasters import Raster, open_raster
+from stormgrid.io.grid import centre_lon_lat
+from stormgrid.io.rasters import Raster
 
 NOTE_PROPERTY = "stormgrid:note"
-_ALIASES = {"lwir11": "lwir", "nir": "nir08"}  # used only where the proper name is absent
+DROP_FIELD = "stormgrid:drop"  # on an asset or band named "mask": the values to drop
+SURFACE, TOP_OF_ATMOSPHERE = "surface reflectance", "top-of-atmosphere reflectance"
+COUNTS, VALUES = "raw counts", "values of no stated kind"
 
 
 @dataclass(frozen=True)
 class Mask:
-    """A quality layer. A pixel is dropped if it has any of the bits or one of the values."""
+    """A quality layer. A pixel is dropped if it has all of a pattern's bits, or a listed value."""
 
     raster: Raster
-    bits: int = 0
-    values: tuple[int, ...] = ()
+    patterns: tuple[int, ...] = ()
+    values: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -35,30 +40,70 @@ class Scene:
     time: datetime
     cloud_cover: float | None
     bands: dict[str, Raster]
-    masks: tuple[Mask, ...] = ()
+    masks: tuple[Mask, ...]
+    quantity: str  # what the reflective bands hold, once scaled
+    thermal_constants: tuple[float, float] | None = None  # K1 and K2, if `lwir` is radiance
     note: str | None = None
 
     @property
+    def rasters(self) -> list[Raster]:
+        return [*self.bands.values(), *(mask.raster for mask in self.masks)]
+
+    @cached_property
     def grid(self) -> GeoBox:
         """The grid of its finest band."""
         grids = [raster.grid for raster in self.bands.values()]
         return min(grids, key=lambda grid: abs(grid.affine.determinant))
 
-
-@dataclass(frozen=True)
-class _Listed:
-    """One band of one asset, and all that the item says of it, without extension prefixes."""
-
-    href: str
-    index: int
-    fields: dict[str, Any]
+    @cached_property
+    def day(self) -> date:
+        """The local date: in the western Pacific, one pass straddles midnight UTC."""
+        if self.time.time() == time(0):  # only the date is known
+            return self.time.date()
+        return (self.time + timedelta(hours=centre_lon_lat(self.grid)[0] / 15)).date()
 
 
-def to_scene(item: pystac.Item) -> Scene:
-    listed = _listed_bands(item)
-    product = landsat.identify(item.id)
+def to_scenes(
+    items: Iterable[pystac.Item],
+    requester_pays: bool = False,
+    damaged: list[UnreadableError] | None = None,
+) -> list[Scene]:
+    """With `damaged`, scenes with an unreadable file are listed there and left out."""
+    scenes: list[Scene] = []
+    position: dict[str, int] = {}
+    for item in items:
+        with skipping(damaged):
+            scene = _scene(Source(item, requester_pays))
+            # USGS lists one product as two items: reflectance, and temperature.
+            at = position.setdefault(scene.id, len(scenes))
+            if at < len(scenes) and not scenes[at].bands.keys() & scene.bands.keys():
+                main, other = sorted((scenes[at], scene), key=lambda s: -len(s.bands))
+                scenes[at] = replace(main, bands=main.bands | other.bands)
+            else:
+                scenes.append(scene)
+    if unmasked := [scene.id for scene in scenes if not any(m.values for m in scene.masks)]:
+        warn(
+            f"There is no QA band (`qa_pixel`) for {listing(unmasked, most=3)}, "
+            "so clouds there are not masked."
+        )
+    return scenes
+
+
+def _scene(source: Source) -> Scene:
+    item, listed = source.item, source.listed
+    product = landsat.identify(item.id) or _product_of_files(listed)
+    if product:
+        if product.sensor == "M":
+            raise InputError(
+                f"The item {item.id} is from the MSS sensor, which has no blue or shortwave "
+                "infrared. Use TM, ETM+ or OLI scenes."
+            )
+        by_suffix = product.file_suffixes.items()
+        listed = {key: listed[suffix] for suffix, key in by_suffix if suffix in listed} | listed
     bands = {
-        name: _raster(listed[name], f"{name} band", product.encoding(name) if product else None)
+        name: source.raster(
+            listed[name], f"{name} band", product.encoding(name) if product else None
+        )
         for name in BANDS
         if name in listed
     }
@@ -67,73 +112,69 @@ def to_scene(item: pystac.Item) -> Scene:
             f"The item {item.id} has none of the bands {listing(BANDS)}; its assets are "
             f"{listing(item.assets)}. Use those names as asset keys, or as `common_name`."
         )
-    masks = []
-    if "qa_pixel" in listed:
-        # 0 is no real QA value, but it is what clipping tools pad with.
-        masks.append(Mask(_raster(listed["qa_pixel"], "QA band"), landsat.UNCLEAR_BITS, (0,)))
-    else:
-        warn(f"The item {item.id} lists no `qa_pixel` asset, so its clouds are not masked.")
-    if "qa_radsat" in listed and product:
-        masks.append(Mask(_raster(listed["qa_radsat"], "QA band"), product.saturation_bits))
-    note = item.properties.get(NOTE_PROPERTY)
-    return Scene(item.id, time_of(item), cloud_cover(item), bands, tuple(masks), note)
+    encodings = [raster.encoding for raster in bands.values()]
+    scene = Scene(
+        id=re.sub(r"_S[RT]$", "", item.id) if product else item.id,
+        time=time_of(item),
+        cloud_cover=cloud_cover(item),
+        bands=bands,
+        masks=_masks(source, listed, product),
+        quantity=COUNTS if all(e.scale == 1 and not e.is_float for e in encodings) else VALUES,
+        note=item.properties.get(NOTE_PROPERTY),
+    )
+    if product is None or any(encoding.is_float for encoding in encodings):
+        return scene
+    if product.level == 2:
+        return replace(scene, quantity=SURFACE)
+    return _calibrated(scene, product, source)
 
 
-def _plain(fields: dict[str, Any]) -> dict[str, Any]:
-    return {key.removeprefix("eo:").removeprefix("raster:"): v for key, v in fields.items()}
+def _product_of_files(listed: dict[str, Listed]) -> Product | None:
+    """An item with a name of its own may still point at Level-2 files under their USGS names."""
+    names = [listed[band].href.rpartition("/")[2] for band in BANDS if band in listed]
+    is_level_2 = names and all(re.search(r"_S[RT]_B\d+\.TIF", n, re.IGNORECASE) for n in names)
+    return landsat.identify(names[0]) if is_level_2 else None
 
 
-def _listed_bands(item: pystac.Item) -> dict[str, _Listed]:
-    """Bands by name. An asset's key counts first, then what its metadata calls each band."""
-    by_key: dict[str, _Listed] = {}
-    by_metadata: dict[str, _Listed] = {}
-    for key, asset in item.assets.items():
-        if {"thumbnail", "overview", "visual"} & {key, *(asset.roles or ())}:
-            continue
-        shared = {k: v for k, v in item.properties.items() if k.startswith("proj:")}
-        shared |= _plain(asset.extra_fields)
-        lists = [
-            asset.extra_fields.get(name) or [] for name in ("eo:bands", "raster:bands", "bands")
-        ]
-        count = max(1, *map(len, lists))
-        for index in range(count):
-            fields = shared.copy()
-            for entries in lists:
-                if index < len(entries) and isinstance(entries[index], dict):
-                    fields |= _plain(entries[index])
-            band = _Listed(asset.get_absolute_href() or asset.href, index + 1, fields)
-            if count == 1:
-                by_key[key.casefold()] = band
-            name = fields.get("common_name") or fields.get("name")
-            by_metadata.setdefault(str(name).casefold(), band)
-    listed = by_metadata | by_key
-    return {name: listed[alias] for alias, name in _ALIASES.items() if alias in listed} | listed
+def _masks(source: Source, listed: dict[str, Listed], product: Product | None) -> tuple[Mask, ...]:
+    # 0 is no real value of Landsat's cloud bands, but it is what clipping tools pad with.
+    rules: dict[str, tuple[tuple[int, ...], tuple[float, ...]]] = {
+        "qa_pixel": (landsat.QA_PIXEL_PATTERNS, (0,)),
+        "bqa": (landsat.BQA_PATTERNS, (0,)),
+    }
+    if product:
+        rules["qa_radsat"] = product.saturation_patterns, ()
+    if source.item.id.startswith("HLS."):
+        rules["fmask"] = landsat.HLS_PATTERNS, (255,)
+    if "mask" in listed and (drop := listed["mask"].fields.get(DROP_FIELD)):
+        rules["mask"] = (), tuple(drop)
+    flags = Encoding("uint16") if product else None
+    return tuple(
+        Mask(source.raster(listed[key], "QA band", flags), *rule)
+        for key, rule in rules.items()
+        if key in listed
+    )
 
 
-def _stated_crs(fields: dict[str, Any]) -> CRS | None:
-    stated = fields.get("proj:code") or fields.get("proj:epsg") or fields.get("proj:wkt2")
-    try:
-        return CRS(stated) if stated else None
-    except CRSError:
-        return None
-
-
-def _raster(band: _Listed, role: str, known: Encoding | None = None) -> Raster:
-    """The item's word counts first, then the product's constants, then the file's header."""
-    raster = open_raster(band.href, role, band.index, _stated_crs(band.fields))
-    header = raster.encoding
-    default = known if known and not header.is_float else header  # floats are already scaled
-    try:
-        nodata = band.fields.get("nodata", default.nodata)
-        encoding = Encoding(
-            header.dtype,
-            None if nodata is None or np.isnan(float(nodata)) else float(nodata),
-            float(band.fields.get("scale", default.scale)),
-            float(band.fields.get("offset", default.offset)),
-        )
-    except (TypeError, ValueError) as error:
+def _calibrated(scene: Scene, product: Product, source: Source) -> Scene:
+    """Level-1 counts as top-of-atmosphere reflectance and radiance, by the scene's own MTL."""
+    key = next((key for key in mtl.KEYS if key in source.listed), None)
+    if key is None:
         raise InputError(
-            f"The item's nodata, scale or offset for {raster.name} is not a number ({error}). "
-            "Correct the item."
-        ) from None
-    return replace(raster, encoding=encoding)
+            f"The Level-1 product {scene.id} has no MTL file, which its calibration needs. "
+            "Put its _MTL.txt beside the bands, or use Level-2."
+        )
+    metadata = mtl.read_mtl(source.href(source.listed[key]), source.access)
+    bands, numbers = {}, product.band_numbers
+    for name, raster in scene.bands.items():
+        scale, offset = metadata.rescaling(
+            "RADIANCE" if name == "lwir" else "REFLECTANCE", numbers[name]
+        )
+        bands[name] = replace(raster, encoding=replace(raster.encoding, scale=scale, offset=offset))
+    constants = metadata.thermal_constants(numbers["lwir"]) if "lwir" in bands else None
+    return replace(scene, bands=bands, quantity=TOP_OF_ATMOSPHERE, thermal_constants=constants)
+
+
+def are_comparable(first: str, second: str) -> bool:
+    """Whether two quantities may share a composite or a model, as far as their names tell."""
+    return first == second or VALUES in (first, second)

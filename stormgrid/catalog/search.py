@@ -1,5 +1,6 @@
 """Find scenes."""
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -7,9 +8,13 @@ from typing import Any
 import pystac
 
 from stormgrid.catalog.criteria import Criteria, parse_bbox, parse_periods, time_of
-from stormgrid.catalog.static import walk
-from stormgrid.errors import InputError
-from stormgrid.io.files import require_file
+from stormgrid.catalog.downloads import index_folder
+from stormgrid.catalog.profiles import BUILT_IN, Profile, built_in_name, find_profile
+from stormgrid.catalog.sources import remember_catalog
+from stormgrid.catalog.static import absolute, links, read_json, walk
+from stormgrid.errors import InputError, UnreadableError, suggestion
+from stormgrid.io.archives import SUFFIXES
+from stormgrid.io.files import redact, require_file
 
 
 def search(
@@ -17,23 +22,74 @@ def search(
     bbox: Sequence[float] | None = None,
     dates: Any = None,
     max_cloud: float | None = None,
+    *,
+    collections: str | Sequence[str] | None = None,
 ) -> list[pystac.Item]:
     """Find the scenes of a catalog, oldest first. An empty result is an error that says why.
 
     Parameters
     ----------
     catalog
-        A STAC JSON file: a catalog, a collection, an item or an item collection.
+        "planetary-computer", "earth-search", "usgs-landsatlook", a profile of your own (.toml),
+        a STAC API's URL, a STAC JSON file or URL, or a folder of USGS downloads.
     bbox
         West, south, east and north, in degrees.
     dates
         Such as "2023-05-01/2023-09-30", "2023-07" or "2023"; or a list of these.
     max_cloud
         The most cloud cover, in percent. An item that states none is kept.
+    collections
+        Those to search, in place of the profile's.
     """
-    criteria = Criteria(None if bbox is None else parse_bbox(bbox), parse_periods(dates), max_cloud)
-    items = list(walk(str(require_file(catalog, "catalog"))))
+    names = (collections,) if isinstance(collections, str) else tuple(collections or ())
+    area = None if bbox is None else parse_bbox(bbox)
+    return find_items(catalog, Criteria(area, parse_periods(dates), max_cloud, names))
+
+
+def find_items(
+    catalog: str | Path, criteria: Criteria, damaged: list[UnreadableError] | None = None
+) -> list[pystac.Item]:
+    """With `damaged`, unreadable downloads are listed there and do not stop the search."""
+    if profile := find_profile(catalog):
+        if built_in_name(catalog) and not (
+            criteria.bbox and (criteria.periods or criteria.collections)
+        ):
+            raise InputError(
+                f"{catalog} holds millions of scenes. Give `dates`, and a `bbox` or `watersheds`."
+            )
+        items = _remote_items(profile, criteria)
+        for item in items:
+            remember_catalog(item, catalog)
+    else:
+        items = _local_items(absolute(os.path.expanduser(catalog), None), damaged)  # noqa: PTH111
+    name = redact(str(catalog))
     if not items:
-        raise InputError(f"The catalog {catalog} has no items. Link to some with rel 'item'.")
-    kept = criteria.select(items, str(catalog))
-    return sorted(kept, key=lambda item: (time_of(item), item.id))
+        raise InputError(f"The catalog {name} has no items. Link to some with rel 'item'.")
+    return sorted(criteria.select(items, name), key=lambda item: (time_of(item), item.id))
+
+
+def _remote_items(profile: Profile, criteria: Criteria) -> list[pystac.Item]:
+    landing = read_json(profile.url)
+    if not any(links(landing, "search")):
+        return list(walk(profile.url, landing))
+    from stormgrid.catalog.api import Api  # pystac-client is of no use to workers
+
+    return Api(profile.url, landing, criteria.collections or profile.collections).find(criteria)
+
+
+def _local_items(href: str, damaged: list[UnreadableError] | None) -> list[pystac.Item]:
+    path = Path(href)
+    if not path.exists() and (hint := suggestion(path.name, BUILT_IN)).endswith("?"):
+        raise InputError(f"The catalog {path} does not exist. {hint}")
+    require_file(path, "catalog", folder_too=True)
+    if path.is_dir() or path.name.lower().endswith(SUFFIXES):
+        if items := index_folder(path, damaged=damaged):
+            return items
+        path /= "catalog.json"
+        if not path.is_file():
+            raise InputError(
+                f"{href} holds no USGS Landsat product, whose files have names such as "
+                "LC08_L2SP_016035_20230601_20230607_02_T1_SR_B4.TIF. For other GeoTIFFs, "
+                "make a catalog with `stormgrid index FILES --bands ... --date ...`."
+            )
+    return list(walk(str(path)))

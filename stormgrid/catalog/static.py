@@ -1,78 +1,123 @@
-"""Items from STAC JSON files: a catalog, a collection, an item or an item collection."""
+"""Items from STAC JSON files: a catalog, a collection, an item or a list of items."""
 
 import json
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
-from urllib.parse import unquote, urlparse
+from urllib.parse import unquote, urljoin, urlsplit
 
 import pystac
+import shapely
 from pystac.utils import make_absolute_href
 
-from stormgrid.errors import InputError
-from stormgrid.io.files import read_text, redact
+from stormgrid.errors import InputError, listing, warn
+from stormgrid.io.access import REMOTE_SCHEMES
+from stormgrid.io.archives import member_link, split_member
+from stormgrid.io.files import decode_text, is_url, read_text, redact
+from stormgrid.io.web import fetch
 
+MOST_ITEMS = 50_000
 _MOST_MB = 500
+_MALFORMED = (pystac.STACError, pystac.STACTypeError, shapely.errors.ShapelyError)
+_MALFORMED += (LookupError, TypeError, ValueError, AttributeError)  # type: ignore[assignment]
 
 
 def read_json(href: str) -> dict[str, Any]:
+    if is_url(href):
+        text = decode_text(fetch(href, _MOST_MB), redact(href))
+    else:
+        text = read_text(href, "STAC file", _MOST_MB)
     try:
-        document = json.loads(read_text(href, "STAC file", _MOST_MB))
+        document = json.loads(text)
     except (json.JSONDecodeError, RecursionError) as error:
         raise InputError(
-            f"The STAC file {redact(href)} is not JSON ({error}). Give a STAC catalog or item."
+            f"{redact(href)} is not JSON ({error}). Give a STAC catalog, or a folder of USGS "
+            "products. For your own GeoTIFFs, make a catalog with `stormgrid index`."
         ) from None
+    if isinstance(document, list):
+        return {"type": "FeatureCollection", "features": document}
     if not isinstance(document, dict):
         raise InputError(f"{redact(href)} is not STAC. Give a STAC catalog or item.")
     return document
 
 
-def walk(href: str) -> Iterator[pystac.Item]:
+def links(document: dict[str, Any], *relations: str) -> Iterator[dict[str, Any]]:
+    for link in document.get("links") or ():
+        if isinstance(link, dict) and link.get("rel") in relations and "href" in link:
+            yield link
+
+
+def walk(href: str, first: dict[str, Any] | None = None) -> Iterator[pystac.Item]:
     """Every item at or below a file, with absolute links to its assets."""
     pending, seen = [href], {href}
     while pending:
         here = pending.pop()
-        document = read_json(here)
+        document = first if first and here == href else read_json(here)
         if document.get("type") == "Feature":
             yield to_item(document, here)
-        elif document.get("type") == "FeatureCollection":
-            yield from (to_item(feature, here) for feature in document.get("features", []))
-        elif isinstance(document.get("links"), list):
-            below = {
-                absolute(link["href"], here)
-                for link in document["links"]
-                if isinstance(link, dict)
-                and link.get("rel") in ("child", "item")
-                and "href" in link
-            }
-            pending.extend(sorted(below - seen))
-            seen |= below
-        else:
+            continue
+        if "features" not in document and not isinstance(document.get("links"), list):
             raise InputError(f"{redact(here)} is not STAC. Give a STAC catalog or item.")
+        yield from (to_item(f, here, keep_own_link=True) for f in document.get("features") or ())
+        # A saved page of search results is a whole catalog; a served one goes on.
+        relations = ("child", "item", "items", "next") if is_url(here) else ("child", "item")
+        below = {absolute(link["href"], here) for link in links(document, *relations)}
+        pending.extend(sorted(below - seen))
+        seen |= below
+        if len(seen) > MOST_ITEMS:
+            raise too_many(href)
+
+
+def too_many(catalog: str) -> InputError:
+    return InputError(
+        f"{redact(catalog)} offers over {MOST_ITEMS:,} items, which is the limit. "
+        "Narrow the area or the dates, or give a smaller catalog."
+    )
 
 
 def absolute(href: str, base: str | None) -> str:
+    """Resolve a link. One from a remote catalog can only lead to something remote."""
+    if base and is_url(base):
+        joined = urljoin(base, href)
+        is_path = href.startswith("/vsi") or (href.startswith("/") and Path(href).is_file())
+        if is_path or not is_url(joined) or urlsplit(joined).scheme not in REMOTE_SCHEMES:
+            raise InputError(
+                f"The remote catalog {redact(base)} links to {redact(href)!r}. It may link only to "
+                f"{', '.join(REMOTE_SCHEMES)} addresses, never to local files. Correct the catalog."
+            )
+        return joined
+    if member := split_member(href):
+        return member_link(make_absolute_href(member[0], base), member[1])
     if href.startswith("file://"):
-        return unquote(urlparse(href).path)
-    return make_absolute_href(href, base)
+        return unquote(urlsplit(href).path)
+    return href if is_url(href) or href.startswith("/vsi") else make_absolute_href(href, base)
 
 
-def to_item(document: dict[str, Any], found_at: str) -> pystac.Item:
+def to_item(document: Any, found_at: str, keep_own_link: bool = False) -> pystac.Item:
     """Links count from where the file is now: its "self" link goes stale when it is moved."""
     try:
-        item = pystac.Item.from_dict({"stac_version": "1.0.0", "links": [], **document})
-        for asset in item.assets.values():
-            asset.href = absolute(asset.href, found_at)
-    except (
-        pystac.STACError,
-        pystac.STACTypeError,
-        LookupError,
-        TypeError,
-        ValueError,
-        AttributeError,
-    ) as error:
+        own = next(links(document, "self"), {}).get("href", "")
+        home = own if keep_own_link and own.startswith(("http://", "https://")) else found_at
+        assets = {
+            key: asset | {"href": absolute(asset["href"], home if is_url(found_at) else found_at)}
+            for key, asset in document["assets"].items()
+            if "href" in asset
+        }
+        if linkless := sorted(document["assets"].keys() - assets.keys()):
+            warn(
+                f"The item {document['id']} has no link for {listing(linkless, most=3)}, left out."
+            )
+        # pystac would follow the other links, and its migrations fail on USGS's older items.
+        fields = {"stac_version": "1.0.0", **document, "assets": assets, "links": []}
+        item = pystac.Item.from_dict(fields, migrate=False)
+        if item.geometry:
+            shapely.geometry.shape(item.geometry)
+    except InputError:
+        raise
+    except _MALFORMED as error:
         raise InputError(
             f"{redact(found_at)} holds an item that is not valid STAC "
             f"({type(error).__name__}: {redact(str(error))[:200]}). Correct or remove the item."
         ) from None
-    item.set_self_href(found_at)
+    item.add_link(pystac.Link("via", home))
     return item

@@ -6,6 +6,7 @@ from typing import Any
 
 import geopandas as gpd
 from rich.console import Console
+from rich.filesize import decimal
 
 from stormgrid.io.layout import NOTE
 from stormgrid.loads.ranking import highest_yields
@@ -31,11 +32,24 @@ def show_result(result: RunResult, as_json: bool, files: Mapping[str, str] | Non
         console.print(f"{what}: {result.path / name}", soft_wrap=True)
 
 
+def show_index(index: dict[str, Any], as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(index))
+        return
+    console = plain_console(stderr=False)
+    rows = [(scene["id"], scene["date"], " ".join(scene["bands"])) for scene in index["scenes"]]
+    console.print(text_table(("scene", "date", "bands"), rows, n_left=3))
+    console.print(f"The catalog now lists {index['items']:,}. Under [scenes], write:")
+    console.print(f"catalog = {json.dumps(index['catalog'], ensure_ascii=False)}", soft_wrap=True)
+
+
 def _show_plan(console: Console, record: dict[str, Any]) -> None:
     grid = record["grid"]
     (height, width), size = grid["shape"], grid["transform"][0]
     console.print(f"Grid: {width:,} x {height:,} pixels of {size:g} in {grid['crs'][:60]}")
-    console.print(f"Chunks: {record['chunks']:,}")
+    console.print(f"Chunks: {record['chunks']:,}, in {record['tasks']:,} tasks")
+    console.print(f"To read: {decimal(record['bytes_to_read'])} of pixels, less once compressed")
+    console.print(f"Peak memory: about {decimal(record['peak_memory_bytes'])} per worker")
     if record["scenes"]:
         console.print(f"Bands: {', '.join(record['bands'])}")
         rows = [(s["id"], s["datetime"][:10], _figure(s["cloud_cover"])) for s in record["scenes"]]

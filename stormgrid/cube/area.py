@@ -16,10 +16,12 @@ from stormgrid.errors import InputError
 from stormgrid.io.grid import (
     LON_LAT,
     Window,
+    centre_lon_lat,
     cover,
     crs_of,
     describe_bounds,
     describe_extent,
+    lon_lat_bounds,
     metres_per_unit,
     pixel_size_m,
     subgrid,
@@ -27,6 +29,7 @@ from stormgrid.io.grid import (
 )
 from stormgrid.io.vectors import outline, shapes_to_pixels
 
+_WIDEST_DEGREES = 25
 MOST_PIXELS = 100_000_000_000  # ten times the conterminous United States at 30 m
 
 
@@ -42,19 +45,53 @@ class Region:
     def of_bbox(cls, bbox: Bounds) -> "Region":
         return cls(f"The bbox {list(bbox)}", np.array([shapely.box(*bbox)]), LON_LAT)
 
+    @property
+    def bbox(self) -> Bounds:
+        west, south, east, north = lon_lat_bounds(
+            tuple(shapely.total_bounds(self.shapes)), self.crs
+        )
+        if west > east or east - west > 350:
+            raise InputError(
+                f"{self.subject} crosses the antimeridian (180 degrees). Run each side by itself."
+            )
+        return west, south, east, north
+
 
 def covering_grid(
     sources: Sequence[GeoBox], crs: Any = None, resolution: float | None = None
 ) -> GeoBox:
     """A grid over all the sources. Unless told otherwise, it keeps the commonest one's pixels."""
     pixels = _pixels(_commonest(sources), crs, resolution)
-    bounds = shapely.total_bounds([outline(source, pixels) for source in set(sources)])
-    window = cover(tuple(bounds))
+    if crs is None and not crs_of(pixels).geographic:
+        _check_near(_commonest(sources), sources)
+    outlines = [outline(source, pixels) for source in set(sources)]
+    window = None if None in outlines else cover(tuple(shapely.total_bounds(outlines)))
+    if window and crs_of(pixels).geographic and any(map(_crosses_antimeridian, sources)):
+        raise InputError(
+            "The scenes cross the antimeridian (180 degrees), where a grid in degrees would go "
+            "round the globe. Leave out `crs`, or name a projected one."
+        )
     if window is None:
         raise InputError(
             f"The crs {crs!r} cannot show {describe_extent(sources[0])}. Choose a local one."
         )
     return subgrid(pixels, window)
+
+
+def _crosses_antimeridian(grid: GeoBox) -> bool:
+    west, _, east, _ = lon_lat_bounds(tuple(grid.boundingbox), crs_of(grid))
+    return west > east
+
+
+def _check_near(chosen: GeoBox, sources: Sequence[GeoBox]) -> None:
+    """One UTM zone can stand in for its neighbours, but not for the far side of a continent."""
+    for other in {source for source in sources if source.crs != chosen.crs}:
+        apart = abs((centre_lon_lat(other)[0] - centre_lon_lat(chosen)[0] + 180) % 360 - 180)
+        if apart > _WIDEST_DEGREES:
+            raise InputError(
+                f"The scenes lie {apart:.0f} degrees of longitude apart, too far for the CRS of "
+                'any one. Narrow the area, or name a `crs` for the whole, such as "EPSG:5070".'
+            )
 
 
 def _commonest(sources: Sequence[GeoBox]) -> GeoBox:

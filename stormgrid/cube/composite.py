@@ -1,99 +1,237 @@
 """The cube's chunk function: read the scenes that touch a window, mask each, and combine them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import date, datetime
+from functools import cached_property, reduce
+from itertools import combinations
 
 import numpy as np
+import shapely
 from odc.geo.geobox import GeoBox
 
+from stormgrid.catalog.criteria import Period
 from stormgrid.catalog.landsat import BANDS
-from stormgrid.catalog.scenes import Scene
+from stormgrid.catalog.scenes import COUNTS, SURFACE, TOP_OF_ATMOSPHERE, Scene, are_comparable
 from stormgrid.cube.kernels import median
+from stormgrid.cube.looks import Curve, Look, first_fullest, read_look
+from stormgrid.errors import InputError, suggestion, warn
 from stormgrid.io.encoding import FLOAT32, Encoding
-from stormgrid.io.grid import Window, shape_of
+from stormgrid.io.files import is_url
+from stormgrid.io.grid import Window, box_of, relative_to, shape_of, whole
 from stormgrid.io.layout import Layer, Layout, joined_notes, noted
-from stormgrid.io.resample import Pixels
+from stormgrid.io.vectors import outline
+
+METHODS = ("median", "clearest")
+CLEAR_LOOKS = "clear_looks"
+STACK_BYTES = 400_000_000  # a window whose looks would take more is composited in parts
+_LOOK_COUNT = Encoding("uint16", 65535)
 
 
 @dataclass(frozen=True)
 class Composite:
-    scenes: tuple[Scene, ...]
+    scenes: tuple[Scene, ...]  # clearest first
+    periods: tuple[Period, ...]  # one composite each; with none, one of all the scenes
     grid: GeoBox
     encodings: dict[str, Encoding]
+    method: str = METHODS[0]
+    curves: dict[tuple[int, str], dict[str, Curve]] = field(default_factory=dict)  # by step, scene
 
     @classmethod
-    def of(cls, scenes: Sequence[Scene], grid: GeoBox) -> "Composite":
-        found = {
-            name: {s.bands[name].encoding for s in scenes if name in s.bands} for name in BANDS
+    def of(
+        cls, scenes: Sequence[Scene], periods: Sequence[Period], grid: GeoBox, method: str
+    ) -> "Composite":
+        check_method(method)
+        _check_one_quantity(scenes)
+        encodings = {
+            name: _stored_as(name, scenes) for name in BANDS if any(name in s.bands for s in scenes)
         }
-        encodings = {name: _stored_as(given) for name, given in found.items() if given}
-        return cls(tuple(sorted(scenes, key=lambda s: (s.time, s.id))), grid, encodings)
+        composite = cls(
+            tuple(sorted(scenes, key=_clearest_first)), tuple(periods), grid, encodings, method
+        )
+        composite.check_steps()
+        return composite
+
+    def check_steps(self) -> None:
+        for period, scenes in zip(self.periods, self.steps, strict=False):
+            if not scenes:
+                raise InputError(
+                    f"No scene is left for the dates {period}. Widen them, or raise `max_cloud`."
+                )
+
+    @cached_property
+    def steps(self) -> list[list[Scene]]:
+        return [[s for s in self.scenes if s.time in p] for p in self.periods] or [
+            list(self.scenes)
+        ]
+
+    @property
+    def quantity(self) -> str:
+        found = {scene.quantity for scene in self.scenes}
+        return next((q for q in (SURFACE, TOP_OF_ATMOSPHERE) if q in found), max(found))
 
     @property
     def note(self) -> str | None:
         return joined_notes(scene.note for scene in self.scenes)
 
+    def without(self, files: Iterable[str]) -> "Composite":
+        """The same cube, less the scenes that hold these files."""
+        lost = set(files)
+        kept = tuple(s for s in self.scenes if not lost & {raster.name for raster in s.rasters})
+        return replace(self, scenes=kept)
+
+    @property
+    def dates(self) -> list[str]:
+        """The first and last day of each step's scenes."""
+        days = [[scene.time.date() for scene in scenes] for scenes in self.steps]
+        return [f"{min(step)}/{max(step)}" for step in days]
+
+    @property
+    def is_remote(self) -> bool:
+        return any(is_url(scene.rasters[0].href) for scene in self.scenes)
+
     def layout(self) -> Layout:
-        layers = {name: Layer(e, {"long_name": name}, "time") for name, e in self.encodings.items()}
-        time = np.array([self.scenes[0].time.replace(tzinfo=None)], "M8[us]")
-        return Layout(self.grid, layers, {"time": time}, noted(self.note))
+        calibrated = self.quantity in (SURFACE, TOP_OF_ATMOSPHERE)
+        layers = {}
+        for name, encoding in self.encodings.items():
+            units = {"units": "K" if name == "lwir" else "1"} if calibrated else {}
+            layers[name] = Layer(encoding, {"long_name": name, **units}, "time")
+        layers[CLEAR_LOOKS] = Layer(_LOOK_COUNT, {"long_name": "days with a clear look"}, "time")
+        starts = [period.start for period in self.periods] or [min(s.time for s in self.scenes)]
+        time = np.array([start.replace(tzinfo=None) for start in starts], "M8[us]")
+        about = {
+            "quantity": self.quantity,
+            "composite": self.method,
+            "dates": self.dates,
+            **noted(self.note),
+        }
+        return Layout(self.grid, layers, {"time": time}, about)
+
+    @cached_property
+    def _outlines(self) -> dict[GeoBox, shapely.Geometry]:
+        grids = {raster.grid for scene in self.scenes for raster in scene.bands.values()}
+        return {grid: shapely.buffer(outline(grid, self.grid), 1, quad_segs=1) for grid in grids}
+
+    def touches(self, scene: Scene, window: Window) -> bool:
+        outlines = [self._outlines[grid] for grid in {r.grid for r in scene.bands.values()}]
+        return bool(shapely.intersects(outlines, box_of(window)).any())
+
+    def days(self, step: int, window: Window) -> list[list[Scene]]:
+        """The scenes that touch a window, by day. Days and scenes both come clearest first."""
+        by_day: dict[date, list[Scene]] = defaultdict(list)
+        for scene in self.steps[step]:
+            by_day[scene.day] += [scene] * self.touches(scene, window)
+        return [scenes for scenes in by_day.values() if scenes]
+
+    def stack_bytes(self, n_days: int, window: Window) -> int:
+        """The memory that holding a window's looks would take."""
+        per_pixel = sum(np.dtype(encoding.dtype).itemsize for encoding in self.encodings.values())
+        return (n_days if self.method == "median" else 1) * per_pixel * math.prod(shape_of(window))
+
+    @property
+    def most_days(self) -> int:
+        return max(len(self.days(step, whole(self.grid))) for step in range(len(self.steps)))
+
+    def warn_if_heavy(self, window: Window) -> None:
+        n_days = self.most_days
+        if (needed := self.stack_bytes(n_days, window)) > 4 * STACK_BYTES:
+            warn(
+                f"A median of {n_days} dates would take {needed / 1e9:.1f} GB a chunk, so chunks "
+                "are composited in parts, which rereads tiles. Fewer dates or a lower `max_cloud` "
+                "would be faster."
+            )
 
     def __call__(self, window: Window) -> dict[str, np.ndarray]:
-        """Each band as (time, y, x), in its stored encoding."""
-        clear = [_clear(scene, self.grid, window) for scene in self.scenes]
-        layers = {}
-        for name, stored in self.encodings.items():
-            looks = [
-                _look(scene, name, stored, self.grid, window, mask)
-                for scene, mask in zip(self.scenes, clear, strict=True)
-                if name in scene.bands and mask.any()
-            ]
-            layers[name] = _combine(looks, stored, window)[None]
+        """Each band, in its stored encoding, and the clear looks, all as (time, y, x)."""
+        shape = len(self.steps), *shape_of(window)
+        layers = {name: np.full(shape, e.fill, e.dtype) for name, e in self.encodings.items()}
+        layers[CLEAR_LOOKS] = np.zeros(shape, _LOOK_COUNT.dtype)
+        for step in range(len(self.steps)):
+            for part in self._parts(len(self.days(step, window)), window):
+                at = (step, *relative_to(part, window))
+                self._combine(step, part, {name: layer[at] for name, layer in layers.items()})
         return layers
 
+    def _parts(self, n_days: int, window: Window) -> Iterator[Window]:
+        height, width = shape_of(window)
+        if self.stack_bytes(n_days, window) <= STACK_BYTES or height * width == 1:
+            yield window
+            return
+        span = window[width > height]
+        middle = (span.start + span.stop) // 2
+        for half in (slice(span.start, middle), slice(middle, span.stop)):
+            yield from self._parts(
+                n_days, (window[0], half) if width > height else (half, window[1])
+            )
 
-def _stored_as(encodings: set[Encoding]) -> Encoding:
+    def _combine(self, step: int, window: Window, out: dict[str, np.ndarray]) -> None:
+        days = self.days(step, window)
+        is_stacked = self.method == "median" and len(days) > 1
+        shape = len(days) * is_stacked, *shape_of(window)
+        stack = {name: np.empty(shape, encoding.dtype) for name, encoding in self.encodings.items()}
+        best, count = None, 0
+        for scenes in days:
+            if (look := self._look(step, scenes, window)) is None:
+                continue
+            out[CLEAR_LOOKS] += look.n_bands > 0
+            if is_stacked:
+                for name, values in look.bands.items():
+                    stack[name][count] = values
+                count += 1
+            else:
+                best = look if best is None else first_fullest(best, look)
+        for name, encoding in self.encodings.items():
+            if count or best:
+                out[name][:] = (
+                    best.bands[name] if best else median(stack[name][:count], encoding.fill)
+                )
+
+    def _look(self, step: int, scenes: list[Scene], window: Window) -> Look | None:
+        """One day's scenes overlap at their ends, and count once."""
+        looks = (
+            read_look(
+                scene, self.encodings, self.grid, window, self.curves.get((step, scene.id), {})
+            )
+            for scene in scenes
+        )
+        seen = (look for look in looks if look is not None)
+        first = next(seen, None)
+        return first and reduce(first_fullest, seen, first)
+
+
+def check_method(method: str) -> str:
+    if method not in METHODS:
+        raise InputError(f"There is no composite {method!r}. {suggestion(str(method), METHODS)}")
+    return method
+
+
+def _clearest_first(scene: Scene) -> tuple[float, datetime, str, str]:
+    cloud = math.inf if scene.cloud_cover is None else scene.cloud_cover
+    return cloud, scene.time, scene.id, scene.rasters[0].href
+
+
+def _check_one_quantity(scenes: Sequence[Scene]) -> None:
+    examples = {scene.quantity: scene.id for scene in scenes}
+    for first, second in combinations(sorted(examples), 2):
+        if not are_comparable(first, second):
+            fix = "State the counts' scale" if COUNTS in (first, second) else "Keep one level"
+            raise InputError(
+                f"The scene {examples[first]} holds {first}, "
+                f"and {examples[second]} holds {second}. "
+                f"They cannot share a cube. {fix}, or run them apart."
+            )
+
+
+def _stored_as(band: str, scenes: Sequence[Scene]) -> Encoding:
     """Counts stay counts where the scenes agree on them. Anything else becomes float values."""
-    first = next(iter(encodings))
-    if len(encodings) > 1 or first.is_float or np.dtype(first.dtype).itemsize > 4:
+    first, *others = {scene.bands[band].encoding for scene in scenes if band in scene.bands}
+    is_radiance = band == "lwir" and any(scene.thermal_constants for scene in scenes)
+    if others or is_radiance or first.is_float or np.dtype(first.dtype).itemsize > 2:
         return FLOAT32
-    limits = np.iinfo(first.dtype)
-    if (
-        first.nodata is not None
-        and first.nodata % 1 == 0
-        and limits.min <= first.nodata <= limits.max
-    ):
+    limits, nodata = np.iinfo(first.dtype), first.nodata
+    if nodata is not None and nodata % 1 == 0 and limits.min <= nodata <= limits.max:
         return first
-    # Every count is data, so a gap needs a wider type.
-    wider = {8: "int16", 16: "int32"}.get(limits.bits)
-    return Encoding(wider, np.iinfo(wider).min, first.scale, first.offset) if wider else FLOAT32
-
-
-def _clear(scene: Scene, grid: GeoBox, window: Window) -> np.ndarray:
-    clear = np.ones(shape_of(window), bool)
-    for mask in scene.masks:
-        flags, valid = mask.raster.read(grid, window)
-        flags = np.where(valid, flags, 0).astype(np.uint16, copy=False)
-        # Where 0 means "nothing wrong", a nodata tag of 0 must not hide the scene.
-        if mask.values:
-            clear &= valid & ~np.isin(flags, mask.values)
-        clear &= flags & mask.bits == 0
-    return clear
-
-
-def _look(
-    scene: Scene, band: str, stored: Encoding, grid: GeoBox, window: Window, clear: np.ndarray
-) -> Pixels:
-    raster = scene.bands[band]
-    counts, valid = raster.read(grid, window)
-    values = raster.encoding.decode(counts, valid) if stored.is_float else counts
-    return Pixels(values.astype(stored.dtype, copy=False), valid & clear)
-
-
-def _combine(looks: list[Pixels], stored: Encoding, window: Window) -> np.ndarray:
-    if not looks:
-        return np.full(shape_of(window), stored.fill, stored.dtype)
-    if len(looks) == 1:
-        return np.where(looks[0].valid, looks[0].values, stored.fill)
-    values, valid = map(np.stack, zip(*looks, strict=True))
-    return median(values, valid, stored.fill)
+    wider = f"int{2 * limits.bits}"  # every count is data, so a gap needs more room
+    return Encoding(wider, np.iinfo(wider).min, first.scale, first.offset)

@@ -4,35 +4,52 @@ import numpy as np
 
 from stormgrid.jit import kernel
 
+_TILE = 240  # pixels at a time, so that fifty looks at them stay in the first-level cache
 
-def median(values: np.ndarray, valid: np.ndarray, fill: float) -> np.ndarray:
-    """The median of the valid looks in (look, y, x), in the input's type; `fill` for none."""
-    out = np.empty(values.shape[1:], values.dtype)
-    flat = (len(values), -1)
-    is_whole = values.dtype.kind != "f"
-    _median(values.reshape(flat), valid.reshape(flat), float(fill), is_whole, out.reshape(-1))
+
+def median(looks: np.ndarray, fill: float) -> np.ndarray:
+    """The median over (look, y, x), in the input's type. Gaps hold `fill`, going in and out."""
+    out = np.empty(looks.shape[1:], looks.dtype)
+    _median(looks.reshape(len(looks), -1), float(fill), looks.dtype.kind != "f", out.reshape(-1))
     return out
 
 
 @kernel
-def _median(
-    values: np.ndarray, valid: np.ndarray, fill: float, is_whole: bool, out: np.ndarray
-) -> None:
-    ordered = np.empty(len(values), values.dtype)
-    for pixel in range(len(out)):
-        count = 0
-        for look in range(len(values)):
-            if valid[look, pixel]:
-                at = count
-                while at and ordered[at - 1] > values[look, pixel]:
-                    ordered[at] = ordered[at - 1]
-                    at -= 1
-                ordered[at] = values[look, pixel]
-                count += 1
-        if count == 0:
-            out[pixel] = fill
-            continue
-        lower = ordered[(count - 1) // 2]
-        middle = (np.float64(lower) + np.float64(ordered[count // 2])) / 2
-        middle = np.rint(middle) if is_whole else middle
-        out[pixel] = lower if middle == fill else middle  # data must not turn into a gap
+def _median(looks: np.ndarray, fill: float, is_whole: bool, out: np.ndarray) -> None:
+    ordered, counts = np.zeros((len(looks), _TILE), np.float32), np.empty(_TILE, np.int32)
+    for start in range(0, len(out), _TILE):
+        size = min(_TILE, len(out) - start)
+        counts[:] = 0
+        for look in range(len(looks)):
+            given, row = looks[look, start : start + size], ordered[look]
+            for pixel in range(size):
+                value = np.float32(given[pixel])
+                is_gap = (value == np.float32(fill)) | np.isnan(value)
+                row[pixel] = np.inf if is_gap else value
+                counts[pixel] += not is_gap
+        _sort_columns(ordered)
+        for pixel in range(size):
+            count = counts[pixel]
+            lower = ordered[max(count - 1, 0) // 2, pixel]
+            middle = (np.float64(lower) + np.float64(ordered[count // 2, pixel])) / 2
+            middle = np.rint(middle) if is_whole else middle
+            # The mean of two counts must not turn into the gap's marker.
+            out[start + pixel] = fill if count == 0 else lower if middle == fill else middle
+
+
+@kernel
+def _sort_columns(rows: np.ndarray) -> None:
+    """Batcher's (1968) odd-even merge sort. It has no branches, so it sorts many pixels at once."""
+    run = 1
+    while run < len(rows):
+        gap = run
+        while gap:
+            for first in range(gap % run, len(rows) - gap, 2 * gap):
+                for low in range(first, min(first + gap, len(rows) - gap)):
+                    if low // (2 * run) == (low + gap) // (2 * run):
+                        lower, upper = rows[low], rows[low + gap]
+                        for pixel in range(len(lower)):
+                            a, b = lower[pixel], upper[pixel]
+                            lower[pixel], upper[pixel] = (a if a < b else b), (b if a < b else a)
+            gap //= 2
+        run *= 2

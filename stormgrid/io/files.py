@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from stormgrid.errors import InputError, suggestion, warn
+from stormgrid.errors import InputError, UnreadableInputError, suggestion, warn
 
 _MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -25,7 +25,7 @@ def is_url(href: str) -> bool:
 
 def redact(text: str) -> str:
     """The text without the queries and passwords of any URLs, which is where tokens live."""
-    text = re.sub(r"(://[^\s?'\"]*)\?[^\s'\"]*", r"\1", text)
+    text = re.sub(r"""(?<=[\w/])\?[\w.%-]+=[^\s'"\\]*""", "", text)
     return re.sub(r"://[^\s/@]*@", "://", text)
 
 
@@ -44,7 +44,8 @@ def require_file(path: str | Path, role: str, folder_too: bool = False) -> Path:
         ) from None
     hint = suggestion(path.name, beside)
     hint = f" {hint}" if hint.endswith("?") else ""
-    raise InputError(f"The {role} {path} does not exist. Check the path.{hint}")
+    message = f"The {role} {path} does not exist. Check the path.{hint}"
+    raise UnreadableInputError(message, str(path))
 
 
 def read_bytes(path: str | Path, role: str, most_mb: int) -> bytes:

@@ -144,6 +144,11 @@ def lon_lat_bounds(bounds: tuple[float, ...], crs: CRS) -> tuple[float, float, f
     return transformer(crs, LON_LAT).transform_bounds(left, bottom, right, top)
 
 
+def centre_lon_lat(grid: GeoBox) -> tuple[float, float]:
+    x, y = grid.affine @ (grid.width / 2, grid.height / 2)
+    return transformer(crs_of(grid), LON_LAT).transform(x, y)
+
+
 def describe_extent(grid: GeoBox) -> str:
     return describe_bounds(tuple(grid.boundingbox), crs_of(grid))
 

@@ -70,7 +70,9 @@ def map_windows(
     columns = da.arange(grid.width, chunks=chunks[1])
     indexed = [x for i, a in enumerate(inputs) for x in (a, (f"lead{i}", "y", "x")[-a.ndim :])]
     # The function's tables are one task of their own, so they reach each worker once.
-    shared = dask.delayed(function, name=f"tables-{uuid4().hex}", traverse=False)
+    shared: Any = function
+    if not dask.is_dask_collection(function):
+        shared = dask.delayed(function, name=f"tables-{uuid4().hex}", traverse=False)
     return da.blockwise(
         _call, "yx", shared, None, rows, "y", columns, "x", *indexed,
         concatenate=True, meta=np.empty((0, 0), object), token="stormgrid",

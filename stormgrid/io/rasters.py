@@ -1,9 +1,11 @@
 """Raster files: what their headers say, and their pixels on any grid."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import rasterio
@@ -13,77 +15,113 @@ from odc.geo.geobox import GeoBox
 from rasterio.enums import MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
-from stormgrid.errors import InputError, StormgridError, listing
+from stormgrid.errors import InputError, UnreadableError, UnreadableInputError, listing
+from stormgrid.io.access import Access, gdal_path
+from stormgrid.io.archives import split_member
 from stormgrid.io.encoding import Encoding
 from stormgrid.io.files import is_url, redact, require_file
 from stormgrid.io.grid import Window
-from stormgrid.io.resample import Pixels, resample
+from stormgrid.io.resample import Pixels, resample, source_window
+
+_Result = TypeVar("_Result")
+_RENEWALS = 2
+_OPEN_ACCESS = Access()
 
 
 @dataclass(frozen=True)
 class Raster:
-    """One band of a file. It holds no open handle, so it can travel to a worker."""
+    """One band of a file. It holds no open handle and no token, so it can travel to a worker."""
 
     href: str
     band: int
     grid: GeoBox
     encoding: Encoding
+    access: Access = _OPEN_ACCESS
 
     @property
     def name(self) -> str:
         return redact(self.href)
 
+    def reaches(self, grid: GeoBox, window: Window) -> bool:
+        return source_window(self.grid, grid, window) is not None
+
     def read(self, grid: GeoBox, window: Window) -> Pixels:
         """The counts under each pixel centre of a window of any grid."""
-        return resample(self._read_own, self.grid, self.encoding.dtype, grid, window)
+        return _using(self.href, self.access, partial(self._resampled, grid, window))
 
-    def _read_own(self, window: Window) -> Pixels:
+    def _resampled(self, grid: GeoBox, window: Window, file: Any) -> Pixels:
+        own, dtype = self.grid, self.encoding.dtype
+        if (file.shape, file.transform) != (own.shape.yx, own.affine):  # an item misstated it
+            own = _grid(file, self.href, "raster", own.crs)
+        if file.count < self.band or not np.can_cast(file.dtypes[self.band - 1], dtype):
+            raise RasterioError(f"it has no band {self.band} of {dtype}, as its item says.")
+        return resample(partial(self._read_own, file), own, dtype, grid, window)
+
+    def _read_own(self, file: Any, window: Window) -> Pixels:
         part = rasterio.windows.Window.from_slices(*window)
-        try:
-            with rasterio.open(self.href) as file:
-                counts = file.read(self.band, window=part)
-                valid = self.encoding.valid(counts)
-                tag = file.nodatavals[self.band - 1]
-                if tag is not None and tag != self.encoding.nodata:
-                    valid &= Encoding(counts.dtype.name, tag).valid(counts)
-                if MaskFlags.per_dataset in file.mask_flag_enums[self.band - 1]:
-                    valid &= file.read_masks(self.band, window=part) > 0
-        except RasterioError as error:
-            reason = redact(str(error.__cause__ or error))
-            raise StormgridError(
-                f"Could not read {self.name}: {reason} "
-                "The file may be damaged or cut short. Replace it and run again."
-            ) from None
+        counts = file.read(self.band, window=part).astype(self.encoding.dtype, copy=False)
+        valid = self.encoding.valid(counts)
+        tag = file.nodatavals[self.band - 1]
+        if tag is not None and tag != self.encoding.nodata:
+            valid &= Encoding(counts.dtype.name, tag).valid(counts)
+        if MaskFlags.per_dataset in file.mask_flag_enums[self.band - 1]:
+            valid &= file.read_masks(self.band, window=part) > 0
         return Pixels(counts, valid)
 
 
-def open_raster(
-    href: str | Path, role: str, band: int | None = None, crs: CRS | None = None
-) -> Raster:
-    """Read a header. Without `band`, the file must have just one; `crs` serves if it has none."""
-    href = str(href)
-    if not is_url(href):
-        href = str(require_file(href, role, folder_too=True))
-    name = redact(href)
+def _using(href: str, access: Access, action: Callable[[Any], _Result]) -> _Result:
+    """Open a file and act on it. If a signed link fails, try again with a new token."""
+    link = None
+    for _ in range(1 + _RENEWALS * access.signs(href)):
+        link = access.link(href, rejected=link)
+        driver = "GTiff" if access.images_only else None
+        try:
+            with (
+                rasterio.Env(**access.options(href)),
+                rasterio.open(gdal_path(link), driver=driver) as file,
+            ):
+                return action(file)
+        except RasterioError as error:
+            reason = redact(str(error.__cause__ or error)).rstrip(".")
+    # Raised out here, so that the original, which may show a token, is not chained to it.
+    message = f"Could not read {redact(href)}: {reason}. It may be absent, damaged or cut short."
+    raise UnreadableError(message, redact(href))
+
+
+def _header(href: str, role: str, access: Access, action: Callable[[Any], _Result]) -> _Result:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", NotGeoreferencedWarning)
-            with rasterio.open(href) as file:
-                index = _band_index(file, band, f"The {role} {name}")
-                grid = _grid(file, href, role, crs)
-                nodata = file.nodatavals[index]
-                encoding = Encoding(
-                    file.dtypes[index],
-                    None if nodata is None or np.isnan(nodata) else nodata,
-                    file.scales[index],
-                    file.offsets[index],
-                )
-    except RasterioError as error:
-        raise InputError(
-            f"The {role} {name} cannot be opened as a raster: {redact(str(error))} "
-            "Give a GeoTIFF, or another format that GDAL reads."
-        ) from None
-    return Raster(href, index + 1, grid, encoding)
+            return _using(href, access, action)
+    except UnreadableError as error:
+        message = f"{error} The {role} must be a GeoTIFF, or another format that GDAL reads."
+        raise UnreadableInputError(message, error.file) from None
+
+
+def band_count(href: str | Path, role: str, access: Access = _OPEN_ACCESS) -> int:
+    return _header(str(href), role, access, lambda file: int(file.count))
+
+
+def open_raster(
+    href: str | Path,
+    role: str,
+    band: int | None = None,
+    crs: CRS | None = None,
+    access: Access = _OPEN_ACCESS,
+) -> Raster:
+    """Read a header. Without `band`, the file must have just one; `crs` serves if it has none."""
+    path = str(href)
+    if not is_url(path) and not split_member(path):
+        path = str(require_file(path, role, folder_too=True))
+
+    def describe(file: Any) -> Raster:
+        index = _band_index(file, band, f"The {role} {redact(path)}")
+        tag = file.nodatavals[index]
+        nodata = None if tag is None or np.isnan(tag) else tag
+        encoding = Encoding(file.dtypes[index], nodata, file.scales[index], file.offsets[index])
+        return Raster(path, index + 1, _grid(file, path, role, crs), encoding, access)
+
+    return _header(path, role, access, describe)
 
 
 def _band_index(file: Any, band: int | None, subject: str) -> int:
@@ -119,6 +157,10 @@ def _grid(file: Any, href: str, role: str, fallback: CRS | None) -> GeoBox:
 def _sidecar_crs(href: str) -> CRS | None:
     """Some desktop tools keep a GeoTIFF's CRS only in a .prj file, which GDAL ignores."""
     try:
-        return CRS(Path(href).with_suffix(".prj").read_text(errors="replace"))
+        return (
+            None
+            if is_url(href)
+            else CRS(Path(href).with_suffix(".prj").read_text(errors="replace"))
+        )
     except (OSError, CRSError):
         return None

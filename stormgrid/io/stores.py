@@ -93,9 +93,10 @@ def create_store(path: Path, layout: Layout, chunk: int) -> Store:
     return Store(path, chunk, shape)
 
 
-def finish_store(store: Store) -> None:
+def finish_store(store: Store, attributes: Mapping[str, Any] | None = None) -> None:
     """Mark the store complete, once every chunk is written."""
-    zarr.open_group(store.path, mode="r+", use_consolidated=False).attrs["complete"] = True
+    group = zarr.open_group(store.path, mode="r+", use_consolidated=False)
+    group.update_attributes({**(attributes or {}), "complete": True})
     with warnings.catch_warnings():
         # xarray warns without consolidated metadata, and zarr that it is not yet in the standard.
         warnings.simplefilter("ignore", UserWarning)

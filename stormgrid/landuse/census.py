@@ -54,7 +54,7 @@ def census_around(labels: Labels, scenes: GeoBox, area: Window, chunk: int, want
     """A census of the area, widened over the scenes where labels outside it are of use.
 
     Drawn labels are scarce, so all of them count. A raster may cover a continent, so the area
-    grows only until it holds the wanted number of labelled pixels.
+    grows only until it holds a quarter of the wanted pixels: each step reads more of the scenes.
     """
     everything, bounds = whole(scenes), np.array(box_of(area).bounds)
     if isinstance(labels, ShapeLabels):
@@ -67,7 +67,7 @@ def census_around(labels: Labels, scenes: GeoBox, area: Window, chunk: int, want
         census = take_census(labels, subgrid(scenes, window), (chunk, chunk))
         if (
             isinstance(labels, ShapeLabels)
-            or census.counts.total() >= wanted
+            or census.counts.total() >= wanted / 4
             or window == everything
         ):
             return census

@@ -11,6 +11,7 @@ from stormgrid.errors import InputError, listing, warn
 from stormgrid.io.encoding import Encoding
 from stormgrid.landuse.inputs import Bands, CubeContents, Input
 from stormgrid.landuse.model import Model
+from stormgrid.landuse.provenance import TrainedOn
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,8 @@ class Classifier:
     inputs: tuple[Input | None, ...]  # None where the cube lacks the input
     rules: tuple[np.ndarray, ...]  # for `to_states`
     encodings: dict[str, Encoding]
+    trained_on: TrainedOn
+    cube: CubeContents
 
     @classmethod
     def compile(cls, model: Model, cube: CubeContents) -> "Classifier":
@@ -31,10 +34,11 @@ class Classifier:
             for given, node in zip(inputs, model.network.nodes, strict=True)
         )
         encodings = {given.band: cube.encodings[given.band] for given in inputs if given}
-        return cls(compile_network(model.network), inputs, rules, encodings)
+        return cls(compile_network(model.network), inputs, rules, encodings, model.trained_on, cube)
 
     def __call__(self, bands: Bands) -> tuple[np.ndarray, np.ndarray]:
         """Each pixel's class index and confidence."""
+        self.trained_on.check_values(self.cube, bands)
         shape = next(iter(bands.values())).shape[1:]
         columns = []
         for given, rule in zip(self.inputs, self.rules, strict=True):
@@ -54,6 +58,7 @@ def _rule(breaks: np.ndarray, encoding: Encoding) -> np.ndarray:
 
 
 def check_fit(model: Model, cube: CubeContents) -> None:
+    model.trained_on.check(cube)
     absent = [str(given) for given in model.inputs if given not in cube.inputs]
     if len(absent) == len(model.inputs):
         raise InputError(

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stormgrid.catalog.scenes import VALUES
 from stormgrid.io.encoding import Encoding
 
 Bands = Mapping[str, np.ndarray]  # each (time, y, x), as stored
@@ -24,6 +25,9 @@ class CubeContents:
     encodings: dict[str, Encoding]
     n_steps: int = 1
     note: str | None = None
+    quantity: str = VALUES
+    dates: tuple[str, ...] = ()
+    pixel_size_m: float | None = None
 
     @property
     def inputs(self) -> tuple[Input, ...]:

@@ -10,12 +10,14 @@ from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
+import pystac
 import shapely
 from affine import Affine
 from odc.geo.crs import CRS
 from odc.geo.geobox import GeoBox
 from rasterio.features import rasterize
 
+from stormgrid.cube.tiles import open_tiles
 from stormgrid.errors import InputError, listing, warn
 from stormgrid.io.encoding import Encoding
 from stormgrid.io.grid import Window, box_of, describe_extent, shape_of
@@ -164,7 +166,10 @@ def _visible(shapes: np.ndarray) -> np.ndarray:
 def open_labels(
     source: Any, column: str | None = None, layer: str | None = None, nodata: Iterable[float] = ()
 ) -> Labels:
-    """Labels from a file or a GeoDataFrame."""
+    """Labels from a file, a GeoDataFrame, or the STAC items of a land-cover collection."""
+    if isinstance(source, list) and source and all(isinstance(i, pystac.Item) for i in source):
+        tiles = open_tiles(source, layer)
+        return RasterLabels(tiles, f"The collection {tiles.name}", tuple(nodata))
     if is_vector(source):
         return _shape_labels(source, column, layer, tuple(nodata))
     if not isinstance(source, str | Path):

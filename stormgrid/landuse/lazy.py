@@ -11,9 +11,11 @@ import numpy as np
 import xarray as xr
 
 from stormgrid.bayes.learn import Recipe
+from stormgrid.catalog.scenes import VALUES
+from stormgrid.cube.composite import CLEAR_LOOKS
 from stormgrid.errors import InputError
 from stormgrid.io.encoding import Encoding
-from stormgrid.io.grid import Window
+from stormgrid.io.grid import Window, pixel_size_m
 from stormgrid.io.layout import NOTE, Layout, joined_notes, noted
 from stormgrid.io.lazy import (
     ArrayRaster,
@@ -53,9 +55,10 @@ def train(
     cube
         From `load_cube`, or any georeferenced dataset of bands.
     labels
-        A raster, polygons or points, in any CRS: a path, a DataArray or a GeoDataFrame.
+        A raster, polygons or points, in any CRS: a path, a DataArray or a GeoDataFrame. Or the
+        STAC items of a land-cover collection, from `search`.
     column, layer
-        Where a vector file keeps the land use, if it has several.
+        Where a vector file keeps the land use, if it has several. For items, `layer` is the asset.
     nodata
         A value that means "no label", besides the raster's own tag.
     samples
@@ -119,8 +122,9 @@ def _unpack(cube: xr.Dataset) -> tuple[CubeContents, Chunks, dict[str, da.Array]
             f"The cube is a {type(cube).__name__}. Give an xarray Dataset with one variable per "
             'band, such as from `load_cube` or `array.to_dataset("band")`.'
         )
-    grid_of(cube, "cube")
-    bands = {str(n): b for n, b in cube.items() if b.ndim >= 2 and not str(n).startswith("qa_")}
+    grid = grid_of(cube, "cube")
+    others = ("qa_", CLEAR_LOOKS)
+    bands = {str(n): b for n, b in cube.items() if b.ndim >= 2 and not str(n).startswith(others)}
     if (
         not bands
         or len({band.size for band in bands.values()}) > 1
@@ -135,4 +139,9 @@ def _unpack(cube: xr.Dataset) -> tuple[CubeContents, Chunks, dict[str, da.Array]
     blocks = {name: data if data.ndim == 3 else data[None] for name, data in blocks.items()}
     encodings = {name: Encoding.from_cf(band.dtype, band.attrs) for name, band in bands.items()}
     n_steps = len(next(iter(blocks.values())))
-    return CubeContents(encodings, n_steps, cube.attrs.get(NOTE)), chunks, blocks
+    about = (
+        cube.attrs.get(NOTE),
+        cube.attrs.get("quantity", VALUES),
+        tuple(cube.attrs.get("dates", ())),
+    )
+    return CubeContents(encodings, n_steps, *about, pixel_size_m(grid)), chunks, blocks

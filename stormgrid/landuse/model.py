@@ -12,6 +12,7 @@ from stormgrid.io.files import read_text, write_json
 from stormgrid.io.layout import NOTE, noted
 from stormgrid.landuse.inputs import Input
 from stormgrid.landuse.legend import LARGEST_CODE, Legend
+from stormgrid.landuse.provenance import TrainedOn
 
 FORMAT_VERSION = 1
 _FORMAT = "stormgrid-model"
@@ -27,6 +28,7 @@ class Model:
     legend: Legend
     n_samples: int
     accuracy: dict[str, Any]
+    trained_on: TrainedOn
     note: str | None = None
 
     def __repr__(self) -> str:
@@ -44,6 +46,7 @@ class Model:
             **noted(self.note),
             "classes": list(self.legend.labels),
             "inputs": [asdict(given) for given in self.inputs],
+            "trained_on": asdict(self.trained_on),
             "samples": self.n_samples,
             "accuracy": self.accuracy,
             "network": self.network.to_dict(),
@@ -89,5 +92,11 @@ def _from_document(document: dict[str, Any]) -> Model:
         raise ValueError("its inputs do not match its network")
     accuracy, note = dict(document["accuracy"]), document.get(NOTE)
     return Model(
-        network, inputs, Legend(labels), int(document["samples"]), accuracy, note and str(note)
+        network,
+        inputs,
+        Legend(labels),
+        int(document["samples"]),
+        accuracy,
+        TrainedOn.from_dict(document["trained_on"]),
+        note and str(note),
     )

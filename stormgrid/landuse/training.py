@@ -16,6 +16,7 @@ from stormgrid.landuse.folds import split
 from stormgrid.landuse.inputs import CubeContents, Input
 from stormgrid.landuse.legend import Legend
 from stormgrid.landuse.model import Model
+from stormgrid.landuse.provenance import TrainedOn, typical_magnitude
 from stormgrid.landuse.samples import TrainingSet
 
 
@@ -25,7 +26,12 @@ def fit_model(training: TrainingSet, cube: CubeContents, recipe: Recipe) -> Mode
         warn(f"The labels hold only the class {training.legend.labels[0]!r}, so the map will too.")
     network = _learn(training, np.ones(len(training.is_random), bool), recipe)
     accuracy = _cross_validate(training, recipe)
-    return Model(network, inputs, training.legend, len(training.is_random), accuracy, cube.note)
+    columns = zip(inputs, training.samples.values.T, strict=True)
+    typical = {given.band: typical_magnitude(v) for given, v in columns if given.band != "lwir"}
+    about = TrainedOn(cube.quantity, cube.n_steps, cube.dates, cube.pixel_size_m, typical)
+    return Model(
+        network, inputs, training.legend, len(training.is_random), accuracy, about, cube.note
+    )
 
 
 def _without_empty_classes(training: TrainingSet) -> TrainingSet:

@@ -6,9 +6,9 @@ from odc.geo.crs import CRS
 from odc.geo.geobox import GeoBox
 
 from stormgrid.io.grid import (
-    LON_LAT,
     Window,
     apply,
+    centre_lon_lat,
     crs_of,
     interpolated,
     pixel_size_m,
@@ -45,8 +45,7 @@ def pixel_areas_m2(grid: GeoBox, window: Window) -> np.ndarray:
 
 def shape_areas_m2(shapes: np.ndarray, crs: CRS, near: GeoBox) -> np.ndarray:
     """Measured on an equal-area map that is centred on a grid."""
-    centre = near.affine @ (near.width / 2, near.height / 2)
-    longitude, latitude = transformer(crs_of(near), LON_LAT).transform(*centre)
+    longitude, latitude = centre_lon_lat(near)
     equal_area = CRS(f"+proj=laea +lon_0={longitude:.1f} +lat_0={latitude:.1f} +datum=WGS84")
     move = transformer(crs, equal_area).transform
     return shapely.area(shapely.transform(densified(shapes, crs), move, interleaved=False))

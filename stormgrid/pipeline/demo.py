@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import shapely
 import xarray as xr
 
+from stormgrid.catalog.items import GEOTIFF, new_catalog, new_item
 from stormgrid.catalog.scenes import NOTE_PROPERTY
 from stormgrid.errors import StormgridError, warn
-from stormgrid.io.grid import LON_LAT
 from stormgrid.io.rasters import open_raster
 from stormgrid.pipeline.demo_data import (
     BAND_NUMBERS,
@@ -79,7 +78,8 @@ def run_demo(path: str | Path, workers: int | None = None) -> RunResult:
 
     for name, content in files.items():
         write(f"inputs/{name}", content)
-    for name, document in (("scene", _item(story, folder.path)), ("catalog", _catalog(story))):
+    catalog = new_catalog("stormgrid-demo", f"{story.title}. {story.credit}", ["./scene.json"])
+    for name, document in (("scene", _item(story, folder.path)), ("catalog", catalog)):
         write(f"inputs/{name}.json", json.dumps(document, indent=2).encode())
     write(PIPELINE, _pipeline(story).encode())
 
@@ -94,36 +94,12 @@ def run_demo(path: str | Path, workers: int | None = None) -> RunResult:
 
 
 def _item(story: _Story, folder: Path) -> dict[str, Any]:
-    footprint = open_raster(folder / "inputs/red.tif", "red band").grid.extent.to_crs(LON_LAT).geom
+    grid = open_raster(folder / "inputs/red.tif", "red band").grid
     year = {"start_datetime": "2000-01-01T00:00:00Z", "end_datetime": "2000-12-31T23:59:59Z"}
+    about = {"title": story.title, "description": story.credit, "datetime": None, **year}
     note = {NOTE_PROPERTY: story.note} if story.note else {}
-    asset = {"type": "image/tiff; application=geotiff", "roles": ["data"]}
-    return {
-        "type": "Feature",
-        "stac_version": "1.1.0",
-        "id": story.id,
-        "bbox": footprint.bounds,
-        "geometry": shapely.geometry.mapping(shapely.orient_polygons(footprint)),
-        "properties": {
-            "title": story.title,
-            "description": story.credit,
-            "datetime": None,
-            **year,
-            **note,
-        },
-        "links": [{"rel": "root", "href": "./catalog.json", "type": "application/json"}],
-        "assets": {band: {"href": f"./{band}.tif", **asset} for band in BAND_NUMBERS},
-    }
-
-
-def _catalog(story: _Story) -> dict[str, Any]:
-    return {
-        "type": "Catalog",
-        "stac_version": "1.1.0",
-        "id": "stormgrid-demo",
-        "description": f"{story.title}. {story.credit}",
-        "links": [{"rel": "item", "href": "./scene.json", "type": "application/geo+json"}],
-    }
+    assets = {b: {"href": f"./{b}.tif", "type": GEOTIFF, "roles": ["data"]} for b in BAND_NUMBERS}
+    return new_item(story.id, grid, about | note, assets)
 
 
 def _pipeline(story: _Story) -> str:

@@ -9,17 +9,28 @@ import geopandas as gpd
 import pandas as pd
 
 from stormgrid._version import __version__
+from stormgrid.catalog import publish
 from stormgrid.io.files import redact, write_json
 from stormgrid.io.layout import noted
 from stormgrid.io.stores import clear_store
 from stormgrid.io.tables import write_csv
 from stormgrid.landuse.model import Model
+from stormgrid.loads.join import Join
+from stormgrid.pipeline.describe import describe
 from stormgrid.pipeline.folder import OutputFolder
 from stormgrid.pipeline.plan import Plan
 
 FORMAT_VERSION = 1  # of run.json and accuracy.json
 CUBE, MOSAIC, RECORD = "cube.zarr", "mosaic.zarr", "run.json"
-_ALWAYS = (RECORD, MOSAIC, "watersheds.csv", "watersheds.gpkg")
+_ALWAYS = (
+    RECORD,
+    MOSAIC,
+    "watersheds.csv",
+    "watersheds.gpkg",
+    publish.CATALOG,
+    publish.RESULTS,
+    publish.SOURCES,
+)
 _FROM_SCENES = (CUBE, "model.json", "accuracy.json")
 _LIBRARIES = ("numpy", "numba", "pgmpy", "dask", "distributed", "zarr", "rasterio", "pyproj")
 
@@ -34,7 +45,7 @@ def start_record(plan: Plan) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "complete": False,
         **noted(plan.note),
-        **plan.describe(),
+        **describe(plan),
         "settings": json.loads(redact(plan.settings.model_dump_json())),
         "versions": {"stormgrid": __version__, "python": platform.python_version(), **versions},
     }
@@ -70,3 +81,25 @@ def write_totals(folder: OutputFolder, table: gpd.GeoDataFrame) -> None:
     with folder.writing("watersheds.gpkg") as path:
         # GeoPackage 1.2 opens without a warning in the GDAL of older desktop GIS.
         table.to_file(path, layer="watersheds", dataset_options={"VERSION": "1.2"})
+
+
+def write_items(folder: OutputFolder, plan: Plan) -> None:
+    with folder.writing(publish.SOURCES) as path:
+        write_json(path, publish.item_list(plan.items) | noted(plan.note), indent=None)
+
+
+def write_catalog(folder: OutputFolder, plan: Plan, join: Join) -> None:
+    skipped = {record["file"] for record in plan.skips.records}
+    used = [item for item in plan.items if not skipped & publish.files_of(item)]
+    attributes = join.legend.layer(join.row_names).attributes
+    classes = dict(zip(attributes["flag_values"], attributes["flag_meanings"].split(), strict=True))
+    files = [
+        name for name in output_names(plan) if name != publish.CATALOG and name != publish.RESULTS
+    ]
+    item = publish.results_item(plan.grid, files, classes, used, plan.note)
+    for name, document in (
+        (publish.RESULTS, item),
+        (publish.CATALOG, publish.results_catalog(plan.note)),
+    ):
+        with folder.writing(name) as path:
+            write_json(path, document)

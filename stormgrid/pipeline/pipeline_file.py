@@ -10,7 +10,7 @@ from pydantic import ValidationError
 
 from stormgrid.errors import InputError, suggestion
 from stormgrid.io.files import read_text, redact, require_file
-from stormgrid.pipeline.settings import SECTIONS, Settings
+from stormgrid.pipeline.settings import Section, Settings, tables_of
 
 _MOST_MB = 2
 
@@ -45,22 +45,34 @@ def _parse(path: Path) -> dict[str, Any]:
 
 
 def _explain(error: Any) -> str:
-    section, key = (*map(str, error["loc"]), "", "")[:2]
+    owner, table, key = _place(error["loc"])
     if error["type"] == "extra_forbidden":
-        return _unknown(section, key)
+        return _unknown(owner, table, key)
     if error["type"] == "missing":
-        return f"[{section}] needs `{key}`. Add it." if key else f"Add the section [{section}]."
-    if error["type"] == "model_type":
-        return f"`{section}` must be a section. Write [{section}] on a line above its keys."
+        return f"{table} needs `{key}`. Add it." if table else f"Add the section [{key}]."
+    if error["type"] == "model_type" and not table:
+        return f"`{key}` must be a section. Write [{key}] on a line above its keys."
     rule = error["msg"].removeprefix("Value error, ").replace("Input should", "It must")
-    if not key:
-        return f"[{section}]: {rule}" if section else rule
-    return f"[{section}] {key} = {repr(error['input'])[:200]}. {rule.rstrip('.')}."
+    rule = re.sub(r"a valid dictionary( or instance of \w+)?", "a table of keys", rule)
+    rule = rule.replace("a valid tuple", "a list")
+    if not table:
+        return f"[{key}]: {rule}" if key else rule
+    return f"{table} {key} = {repr(error['input'])[:200]}. {rule.rstrip('.')}."
 
 
-def _unknown(section: str, key: str) -> str:
-    name = key or section
-    unknown = f"[{section}] has no key {key!r}." if key else f"There is no section or key {name!r}."
-    if homes := [home for home, kind in SECTIONS.items() if name in kind.model_fields]:
+def _place(location: tuple[str | int, ...]) -> tuple[type[Section], str, str]:
+    """The innermost table of an error's location, how the file names it, and the key in it."""
+    owner: type[Section] = Settings
+    names = [part for part in location if isinstance(part, str) and not part.startswith("~")]
+    depth = 0
+    while depth < len(names) - 1 and names[depth] in tables_of(owner):
+        owner, depth = tables_of(owner)[names[depth]], depth + 1
+    table = f"[{'.'.join(names[:depth])}]" if depth else ""
+    return owner, table, ".".join(names[depth:])
+
+
+def _unknown(owner: type[Section], table: str, key: str) -> str:
+    unknown = f"{table} has no key {key!r}." if table else f"There is no section or key {key!r}."
+    if homes := [home for home, kind in tables_of(Settings).items() if key in kind.model_fields]:
         return f"{unknown} Move it under [{homes[0]}]."
-    return f"{unknown} {suggestion(name, SECTIONS[section].model_fields if key else SECTIONS)}"
+    return f"{unknown} {suggestion(key, owner.model_fields)}"

@@ -2,41 +2,48 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
-import shapely
+import pystac
 from odc.geo.geobox import GeoBox
 
 from stormgrid.bayes.learn import check_class_count
-from stormgrid.catalog.criteria import Bounds
-from stormgrid.catalog.scenes import Scene, to_scene
-from stormgrid.catalog.search import search
+from stormgrid.catalog.criteria import parse_periods
 from stormgrid.cube.area import Region, covering_grid, window_of
 from stormgrid.cube.composite import Composite
 from stormgrid.errors import InputError, warn
-from stormgrid.io.grid import Window, chunk_windows, crs_of, lon_lat_bounds, subgrid
+from stormgrid.io.grid import Window, chunk_windows, crs_of, lon_lat_bounds, pixel_size_m, subgrid
 from stormgrid.io.layout import joined_notes
 from stormgrid.io.rasters import open_raster
 from stormgrid.landuse.census import Census, census_around, take_census
 from stormgrid.landuse.classify import check_fit
 from stormgrid.landuse.inputs import CubeContents
-from stormgrid.landuse.labels import RasterLabels, open_labels
+from stormgrid.landuse.labels import Labels, RasterLabels, open_labels
 from stormgrid.landuse.model import Model, load_model
 from stormgrid.loads.coefficients import load_coefficients
 from stormgrid.loads.join import Join, join_classes, missing_codes
 from stormgrid.loads.rainfall import Rainfall, open_rainfall
 from stormgrid.loads.zones import Zones, planning_cells, read_watersheds, watershed_zones
-from stormgrid.pipeline.settings import Settings
+from stormgrid.pipeline.finding import find_land_cover, find_scenes, search_area
+from stormgrid.pipeline.settings import Collection, Settings
+from stormgrid.pipeline.skips import Skips
 
 MOST_CHUNKS = 200_000
 
 
 @dataclass(frozen=True)
-class Plan:
-    settings: Settings
+class LandUsePlan:
+    """The part of a plan that leads to land use."""
+
     grid: GeoBox
     composite: Composite | None  # None for a finished map
     land_use: Census | Model  # a census is of the labels, or of the finished map
+    items: list[pystac.Item]  # the scenes, and any land-cover tiles
+
+
+@dataclass(frozen=True)
+class Plan(LandUsePlan):
+    settings: Settings
+    skips: Skips
     join: Join
     rainfall: Rainfall
     zones: Zones
@@ -51,35 +58,14 @@ class Plan:
         of_model = self.land_use.note if isinstance(self.land_use, Model) else None
         return joined_notes([self.composite.note if self.composite else None, of_model])
 
-    def describe(self) -> dict[str, Any]:
-        grid, table = self.grid, self.join.table
-        scenes = self.composite.scenes if self.composite else ()
-        return {
-            "pixels": grid.width * grid.height,
-            "chunks": len(self.windows),
-            "grid": {
-                "crs": crs_of(grid).proj.to_string(),
-                "shape": list(grid.shape),
-                "transform": list(grid.affine)[:6],
-            },
-            "scenes": [_describe_scene(scene) for scene in scenes],
-            "bands": list(self.composite.encodings) if self.composite else [],
-            "coefficients": {"table": table.name, "sources": list(table.sources)},
-            "pollutants": list(table.pollutants),
-            "join": self.join.records(),
-        }
-
-
-def _describe_scene(scene: Scene) -> dict[str, Any]:
-    return {"id": scene.id, "datetime": scene.time.isoformat(), "cloud_cover": scene.cloud_cover}
-
 
 def cube_contents(composite: Composite) -> CubeContents:
-    return CubeContents(composite.encodings, 1, composite.note)
+    about = composite.note, composite.quantity, tuple(composite.dates), pixel_size_m(composite.grid)
+    return CubeContents(composite.encodings, len(composite.steps), *about)
 
 
 def make_plan(settings: Settings) -> Plan:
-    area, given, chunk = settings.area, settings.land_use, settings.output.chunk
+    area, given = settings.area, settings.land_use
     table = load_coefficients(settings.loads.coefficients)
     gaps = (*missing_codes(table, given.classes), *([] if given.nodata is None else [given.nodata]))
     watersheds = None
@@ -88,35 +74,15 @@ def make_plan(settings: Settings) -> Plan:
         watersheds = read_watersheds(area.watersheds, area.name_column, area.layer)
         regions.append(watersheds.region)
 
-    land_use: Census | Model
-    composite = None
-    if given.map:
-        if settings.scenes:
-            warn("[scenes] is not used, because [land_use] gives a finished `map`.")
-        raster = open_raster(given.map, "land-use map")
-        full = covering_grid([raster.grid], area.crs, area.resolution)
-        grid = _workable(subgrid(full, window_of(full, regions, "the land-use map")), chunk)
-        rainfall = open_rainfall(settings.loads.rainfall_mm, grid)
-        finished = RasterLabels(raster, f"The land-use map {raster.name}", gaps)
-        land_use = take_census(finished, grid, (chunk, chunk)).checked("the area")
-    else:
-        scenes = _find_scenes(settings, regions)
-        full = covering_grid([scene.grid for scene in scenes], area.crs, area.resolution)
-        window = window_of(full, regions, "the scenes")
-        grid = _workable(subgrid(full, window), chunk)
-        rainfall = open_rainfall(settings.loads.rainfall_mm, grid)
-        composite = Composite.of(scenes, grid)
-        if given.model:
-            land_use = load_model(given.model)
-            check_fit(land_use, cube_contents(composite))
-        else:
-            labels = open_labels(given.labels, given.column, given.layer, gaps)
-            land_use = census_around(labels, full, window, chunk, given.samples).checked(
-                "the scenes"
-            )
-            check_class_count(len(land_use.counts))
-
-    join = join_classes(land_use.legend, table, given.classes)
+    skips = Skips(bool(settings.scenes and settings.scenes.skip_unreadable))
+    mapping = (
+        _from_map(settings, regions, gaps)
+        if given.map
+        else _from_scenes(settings, regions, gaps, skips)
+    )
+    grid = mapping.grid
+    rainfall = open_rainfall(settings.loads.rainfall_mm, grid)
+    join = join_classes(mapping.land_use.legend, table, given.classes)
     join.warn_of_blanks()
     if table.caveat:
         warn(table.caveat)
@@ -124,19 +90,57 @@ def make_plan(settings: Settings) -> Plan:
     zones = (
         watershed_zones(watersheds, grid) if watersheds else planning_cells(grid, area.cell_size_m)
     )
-    return Plan(settings, grid, composite, land_use, join, rainfall, zones)
+    return Plan(
+        **vars(mapping), settings=settings, skips=skips, join=join, rainfall=rainfall, zones=zones
+    )
 
 
-def _find_scenes(settings: Settings, regions: list[Region]) -> list[Scene]:
-    wanted = settings.scenes
+def _from_map(settings: Settings, regions: list[Region], gaps: tuple[float, ...]) -> LandUsePlan:
+    area, given, chunk = settings.area, settings.land_use.map, settings.output.chunk
+    if settings.scenes:
+        warn("[scenes] is not used, because [land_use] gives a finished `map`.")
+    if isinstance(given, Collection):
+        finished, items = find_land_cover(given, search_area(regions), gaps)
+    else:
+        raster, items = open_raster(str(given), "land-use map"), []
+        finished = RasterLabels(raster, f"The land-use map {raster.name}", gaps)
+    full = covering_grid([finished.raster.grid], area.crs, area.resolution)
+    grid = _workable(subgrid(full, window_of(full, regions, "the land-use map")), chunk)
+    return LandUsePlan(
+        grid, None, take_census(finished, grid, (chunk, chunk)).checked("the area"), items
+    )
+
+
+def _from_scenes(
+    settings: Settings, regions: list[Region], gaps: tuple[float, ...], skips: Skips
+) -> LandUsePlan:
+    area, wanted, given, chunk = (
+        settings.area,
+        settings.scenes,
+        settings.land_use,
+        settings.output.chunk,
+    )
     assert wanted is not None  # the settings allow this only with a finished map
-    bbox = _lon_lat_bounds(regions[0]) if regions else None
-    items = search(wanted.catalog, bbox, wanted.dates or None, wanted.max_cloud)
-    return [to_scene(item) for item in items]
+    found = find_scenes(wanted, search_area(regions), skips)
+    full = covering_grid([scene.grid for scene in found.scenes], area.crs, area.resolution)
+    window = window_of(full, regions, "the scenes")
+    grid = _workable(subgrid(full, window), chunk)
+    composite = Composite.of(found.scenes, parse_periods(wanted.dates), grid, wanted.composite)
+    composite.warn_if_heavy(next(chunk_windows(grid, chunk, chunk)))
+    if given.model:
+        model = load_model(given.model)
+        check_fit(model, cube_contents(composite))
+        return LandUsePlan(grid, composite, model, found.items)
 
-
-def _lon_lat_bounds(region: Region) -> Bounds:
-    return lon_lat_bounds(tuple(shapely.total_bounds(region.shapes)), region.crs)
+    labels: Labels
+    if isinstance(given.labels, Collection):
+        bbox = lon_lat_bounds(tuple(grid.boundingbox), crs_of(grid))
+        labels, tiles = find_land_cover(given.labels, bbox, gaps)
+    else:
+        labels, tiles = open_labels(given.labels, given.column, given.layer, gaps), []
+    census = census_around(labels, full, window, chunk, given.samples).checked("the scenes")
+    check_class_count(len(census.counts))
+    return LandUsePlan(grid, composite, census, found.items + tiles)
 
 
 def _workable(grid: GeoBox, chunk: int) -> GeoBox:

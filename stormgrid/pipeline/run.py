@@ -13,11 +13,13 @@ from stormgrid.landuse.census import Census
 from stormgrid.loads.join import join_classes
 from stormgrid.pipeline import outputs
 from stormgrid.pipeline.cluster import check_choice, open_workers
+from stormgrid.pipeline.describe import describe_scenes
 from stormgrid.pipeline.folder import OutputFolder
 from stormgrid.pipeline.pipeline_file import read_settings
 from stormgrid.pipeline.plan import make_plan
+from stormgrid.pipeline.probe import probe_scenes
 from stormgrid.pipeline.progress import Progress
-from stormgrid.pipeline.stages import Stages, check_labels_have_imagery
+from stormgrid.pipeline.stages import Stages
 from stormgrid.pipeline.tasks import FromCube, FromMap
 
 
@@ -68,13 +70,13 @@ def run(
         record = {**outputs.start_record(plan), "warnings": warnings, "timings": shown.seconds}
         if dry_run:
             return RunResult(folder.path, record, None)
-        if plan.composite and isinstance(plan.land_use, Census):
-            check_labels_have_imagery(plan.land_use, plan.composite)
+        probe_scenes(plan)
 
         with open_workers(client, workers and min(workers, len(plan.windows)), scheduler) as pool:
             outputs.write_record(folder, record)
             try:
                 outputs.clear_earlier_results(folder, plan)
+                outputs.write_items(folder, plan)
                 totals, figures = _work(Stages(plan, pool, shown), folder)
             except Exception as error:
                 outputs.write_record(folder, record | {"error": redact(str(error))})
@@ -94,19 +96,19 @@ def _work(stages: Stages, folder: OutputFolder) -> tuple[gpd.GeoDataFrame, dict[
         land_use = FromMap(source.labels, plan.grid, join.legend)
     else:
         with timing("cube"):
-            cube = stages.write_cube(plan.composite, folder.path / outputs.CUBE)
+            composite, cube = stages.write_cube(plan.composite, folder.path / outputs.CUBE)
         with timing("train"):
-            model = (
-                stages.train(source, plan.composite, cube) if isinstance(source, Census) else source
-            )
+            model = stages.train(source, composite, cube) if isinstance(source, Census) else source
         outputs.write_model(folder, model, trained_here=model is not source)
         figures = {name: model.accuracy.get(name) for name in ("overall_accuracy", "kappa")}
+        figures["scenes"] = describe_scenes(composite)
         # Training leaves out a class that lies only under cloud.
         join = join_classes(model.legend, join.table, plan.settings.land_use.classes)
-        land_use = stages.classifier(model, plan.composite, cube)
+        land_use = stages.classifier(model, composite, cube)
     with timing("mosaic"):
         totals, mapped_pixels = stages.write_mosaic(land_use, join, folder.path / outputs.MOSAIC)
     with timing("tables"):
         outputs.write_totals(folder, totals.table)
+        outputs.write_catalog(folder, plan, join)
     figures |= {"mapped_pixels": mapped_pixels, **totals.overall, "join": join.records()}
     return totals.table, figures

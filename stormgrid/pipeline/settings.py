@@ -4,14 +4,16 @@ import re
 from collections.abc import Mapping
 from datetime import date
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, get_args
 
 from pydantic import (
     AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
+    Discriminator,
     Field,
+    Tag,
     ValidationInfo,
     field_validator,
     model_validator,
@@ -19,6 +21,8 @@ from pydantic import (
 
 from stormgrid.bayes.learn import Recipe
 from stormgrid.catalog.criteria import parse_bbox, parse_periods
+from stormgrid.catalog.profiles import built_in_name as built_in_catalog
+from stormgrid.cube.composite import METHODS, check_method
 from stormgrid.io.files import is_url
 from stormgrid.io.grid import DEFAULT_CHUNK
 from stormgrid.landuse.samples import DEFAULT_SAMPLES
@@ -42,9 +46,26 @@ def _not_a_switch(value: Any) -> Any:
     return value
 
 
-Location = Annotated[
-    str, BeforeValidator(lambda v: str(v) if isinstance(v, Path) else v), AfterValidator(_locate)
-]
+def _as_dates(dates: Any) -> tuple[str, ...]:
+    if not isinstance(dates, str | int | date | list | tuple):
+        raise ValueError('Give a range such as "2023-05-01/2023-09-30".')
+    parse_periods(dates)
+    return tuple(map(str, _as_list(dates)))
+
+
+def _as_list(given: Any) -> Any:
+    return given if isinstance(given, list | tuple) else [given]
+
+
+def _locate_catalog(text: str, info: ValidationInfo) -> str:
+    return built_in_catalog(text) or _locate(text, info)
+
+
+_Text = Annotated[str, BeforeValidator(lambda v: str(v) if isinstance(v, Path) else v)]
+Location = Annotated[_Text, AfterValidator(_locate)]
+Catalog = Annotated[_Text, AfterValidator(_locate_catalog)]
+Dates = Annotated[tuple[str, ...], BeforeValidator(_as_dates)]
+Names = Annotated[tuple[str, ...], BeforeValidator(_as_list)]
 Number = Annotated[float, BeforeValidator(_not_a_switch)]
 Whole = Annotated[int, BeforeValidator(_not_a_switch)]
 
@@ -64,23 +85,37 @@ class Area(Section):
 
 
 class Scenes(Section):
-    catalog: Location
-    dates: tuple[str, ...] = ()
+    catalog: Catalog
+    dates: Dates = ()
     max_cloud: Number | None = Field(default=None, ge=0, le=100)
+    collections: Names = ()
+    composite: Annotated[str, AfterValidator(check_method)] = METHODS[0]
+    match_histograms: bool = False
+    requester_pays: bool = False
+    skip_unreadable: bool = False
 
-    @field_validator("dates", mode="before")
-    @classmethod
-    def _as_periods(cls, dates: Any) -> Any:
-        if not isinstance(dates, str | int | date | list | tuple):
-            raise ValueError('Give a range such as "2023-05-01/2023-09-30".')
-        parse_periods(dates)
-        return tuple(map(str, dates if isinstance(dates, list | tuple) else [dates]))
+
+class Collection(Section):
+    """A land-cover map that is found in a STAC catalog."""
+
+    catalog: Catalog
+    collection: str | None = None
+    asset: str | None = None
+    dates: Dates = ()
+    requester_pays: bool = False
+
+
+# pydantic puts a tag in an error's location, and the "~" tells it from a key.
+FileOrCollection = Annotated[
+    Annotated[Location, Tag("~file")] | Annotated[Collection, Tag("~table")],
+    Discriminator(lambda given: "~table" if isinstance(given, Mapping | Collection) else "~file"),
+]
 
 
 class LandUse(Section):
-    labels: Location | None = None
+    labels: FileOrCollection | None = None
     model: Location | None = None
-    map: Location | None = None
+    map: FileOrCollection | None = None
     column: str | None = None
     layer: str | None = None
     nodata: Number | None = None
@@ -162,10 +197,13 @@ class Settings(Section):
         return [Path(path).resolve() for path in given if isinstance(path, str)]
 
 
-SECTIONS: Mapping[str, type[Section]] = {
-    "area": Area,
-    "scenes": Scenes,
-    "land_use": LandUse,
-    "loads": Loads,
-    "output": Output,
-}
+def tables_of(section: type[Section]) -> dict[str, type[Section]]:
+    """The keys whose values may be tables, or lists of tables, and what those hold."""
+
+    def inside(annotation: Any) -> list[type[Section]]:
+        if isinstance(annotation, type) and issubclass(annotation, Section):
+            return [annotation]
+        return [found for part in get_args(annotation) for found in inside(part)]
+
+    found = {key: inside(field.annotation) for key, field in section.model_fields.items()}
+    return {key: kinds[0] for key, kinds in found.items() if kinds}

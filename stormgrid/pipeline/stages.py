@@ -2,19 +2,21 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from stormgrid.bayes.learn import import_pgmpy
 from stormgrid.cube.composite import Composite
+from stormgrid.cube.matching import matched
+from stormgrid.errors import UnreadableError
+from stormgrid.io.grid import Window
 from stormgrid.io.stores import Store, create_store, finish_store
 from stormgrid.landuse.census import Census
 from stormgrid.landuse.classify import Classifier
 from stormgrid.landuse.legend import CONFIDENCE
 from stormgrid.landuse.model import Model
-from stormgrid.landuse.samples import Drawn, Sampler, draw_samples, no_imagery_error
+from stormgrid.landuse.samples import Drawn, Sampler, draw_samples
 from stormgrid.landuse.training import fit_model
 from stormgrid.loads.join import Join
 from stormgrid.loads.runoff import LoadModel
@@ -33,16 +35,6 @@ from stormgrid.pipeline.tasks import (
 )
 
 
-def check_labels_have_imagery(census: Census, composite: Composite) -> None:
-    """The one check that needs the scenes' pixels. It usually stops at the first chunk."""
-    contents, read = cube_contents(composite), replace(composite, grid=census.grid)
-    counter = Sampler(
-        census.labels, census.grid, census.legend, contents, np.zeros(len(census.counts))
-    )
-    if not any(counter(window, read(window))[1].any() for window in census.windows):
-        raise no_imagery_error(census)
-
-
 @dataclass(frozen=True)
 class Stages:
     plan: Plan
@@ -52,24 +44,50 @@ class Stages:
     def _run(self, doing: str, task: Callable[[Any], Any], jobs: Sequence[Any]) -> list[Any]:
         return self.progress.track(doing, self.workers.map(task, jobs), len(jobs))
 
-    def write_cube(self, composite: Composite, path: Path) -> Store:
-        plan = self.plan
+    def write_cube(self, composite: Composite, path: Path) -> tuple[Composite, Store]:
+        """The store, and the composite that it holds, which lacks any skipped scenes."""
+        plan, wanted = self.plan, self.plan.settings.scenes
+        is_matched = bool(wanted and wanted.match_histograms)
+        composite = composite.without(record["file"] for record in plan.skips.records)
         store = create_store(path, composite.layout(), plan.settings.output.chunk)
-        written = self.workers.map(CubeTask(composite, store), plan.windows)
-        if isinstance(plan.land_use, Census):
+        windows = plan.windows
+        while windows:
+            composite = plan.skips.trying(matched, composite) if is_matched else composite
+            if not (errors := self._write_chunks(composite, store, windows)):
+                break
+            kept = plan.skips.drop(composite, errors)
+            lost = [scene for scene in composite.scenes if scene not in kept.scenes]
+            windows = [
+                w for w in plan.windows if is_matched or any(composite.touches(s, w) for s in lost)
+            ]
+            composite = kept
+        finish_store(store, composite.layout().attributes)
+        return composite, store
+
+    def _write_chunks(
+        self, composite: Composite, store: Store, windows: list[Window]
+    ) -> list[UnreadableError]:
+        written = self.workers.map(CubeTask(composite, store, self.plan.skips.allowed), windows)
+        if isinstance(self.plan.land_use, Census):
             import_pgmpy()  # while the workers are busy
-        self.progress.track("Building the cube", written, len(plan.windows))
-        finish_store(store)
-        return store
+        try:
+            return list(
+                filter(None, self.progress.track("Building the cube", written, len(windows)))
+            )
+        except UnreadableError as error:
+            return [error]
 
     def train(self, census: Census, composite: Composite, cube: Store) -> Model:
         contents, given = cube_contents(composite), self.plan.settings.land_use
-        read: ReadBands = StoredBands(cube, tuple(contents.encodings))
-        if census.grid != composite.grid:  # there are labels beyond the cube
-            read = replace(composite, grid=census.grid)
+
+        def sample(sampler: Sampler, scenes: Composite) -> list[Drawn]:
+            read: ReadBands = StoredBands(cube, tuple(contents.encodings))
+            if census.grid != composite.grid:  # there are labels beyond the cube
+                read = replace(scenes, grid=census.grid)
+            return self._run("Sampling labels", SampleTask(read, sampler), census.windows)
 
         def run(sampler: Sampler) -> list[Drawn]:
-            return self._run("Sampling labels", SampleTask(read, sampler), census.windows)
+            return self.plan.skips.trying(partial(sample, sampler), composite)
 
         return fit_model(draw_samples(census, contents, given.samples, run), contents, given.recipe)
 

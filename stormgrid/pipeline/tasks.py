@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from odc.geo.geobox import GeoBox
 
+from stormgrid.errors import UnreadableError
 from stormgrid.io.grid import Window
 from stormgrid.io.stores import Store
 from stormgrid.landuse.classify import Classifier
@@ -36,9 +37,16 @@ class StoredBands:
 class CubeTask:
     read: ReadBands
     store: Store
+    returns_errors: bool = False  # so that one pass finds all the scenes to skip
 
-    def __call__(self, window: Window) -> None:
-        self.store.write(window, self.read(window))
+    def __call__(self, window: Window) -> UnreadableError | None:
+        try:
+            self.store.write(window, self.read(window))
+        except UnreadableError as error:
+            if not self.returns_errors:
+                raise
+            return error
+        return None
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
 import warnings
 
 import numpy as np
-import pystac
 import pytest
 import rasterio
 import xarray as xr
@@ -9,14 +8,9 @@ from affine import Affine
 from hypothesis import given
 from hypothesis import strategies as st
 
-import stormgrid
 from stormgrid import InputError, StormgridWarning
 from stormgrid.cube.kernels import median
-from tests.synthetic import CLEAR, CLOUD, TRANSFORM, item_for, write_raster, write_scene
-
-
-def cube_of(*items, **options):
-    return stormgrid.load_cube([pystac.Item.from_dict(item) for item in items], **options)
+from tests.synthetic import CLEAR, CLOUD, TRANSFORM, cube_of, item_for, write_raster, write_scene
 
 
 @pytest.mark.parametrize("options", [{}, {"crs": "EPSG:32617", "resolution": 30}])
@@ -85,6 +79,7 @@ def test_bands_may_be_stacked_named_in_metadata_or_coarser(tmp_path):
         "red": 4,
         "nir08": 8,
         "lwir": 12,
+        "clear_looks": 4,
     }
 
 
@@ -113,7 +108,7 @@ def test_the_median_matches_numpy(seed, n_looks, dtype):
     with warnings.catch_warnings(action="ignore"):
         expected = np.nanmedian(np.where(valid, values.astype(float), np.nan), axis=0)
     expected = np.nan_to_num(np.rint(expected) if dtype == "u2" else expected).astype(dtype)
-    np.testing.assert_array_equal(median(values, valid, 0), expected)
+    np.testing.assert_array_equal(median(np.where(valid, values, 0), 0), expected)
 
 
 @pytest.fixture(scope="module")

@@ -39,7 +39,7 @@ def finished(tmp_path_factory):
 def test_the_outputs_are_as_designed(finished):
     cube, mosaic = xr.open_zarr(finished.out / "cube.zarr"), finished.mosaic()
     assert {name: band.dims for name, band in cube.items()} == dict.fromkeys(
-        BANDS, ("time", "y", "x")
+        [*BANDS, "clear_looks"], ("time", "y", "x")
     )
     assert cube.red.encoding["dtype"] == np.uint16
     assert cube.time.dt.strftime("%F").values.tolist() == ["2020-06-01"]

@@ -1,0 +1,126 @@
+"""Search a STAC API. The search yields every match or fails: a part is never taken for all."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import pystac
+from pystac_client import ItemSearch
+from pystac_client.exceptions import APIError
+from pystac_client.stac_api_io import StacApiIO
+
+from stormgrid.catalog.criteria import Bounds, Criteria, Period
+from stormgrid.catalog.static import MOST_ITEMS, absolute, links, read_json, to_item, too_many
+from stormgrid.errors import InputError, StormgridError, listing
+from stormgrid.io.files import redact
+from stormgrid.io.web import describe_failure, retries, timeout_seconds
+
+_PAGE_SIZE = 100  # busy servers fail on large pages
+_LANDSAT_LEVEL_2 = ("landsat-c2-l2", "landsat-c2l2-sr", "landsat-c2l2-st")
+
+
+class _Pages(StacApiIO):
+    """pystac-client's own paging ends quietly at an empty page, or at an error sent as 200."""
+
+    def get_pages(self, url: str, method: Any = None, parameters: Any = None) -> Iterator[Any]:
+        page, followed = self.read_json(url, method=method, parameters=parameters), set()
+        while True:
+            if not isinstance(page, dict) or not isinstance(page.get("features"), list):
+                raise APIError(f"a reply has no features: {json.dumps(page)[:200]}")
+            yield page
+            following = next(links(page, "next"), None)
+            if following is None:
+                return
+            if (step := json.dumps(following, sort_keys=True)) in followed:
+                if not page["features"]:
+                    return  # some servers point an empty last page at itself
+                raise APIError("its pages go round in a circle")
+            followed.add(step)
+            link = pystac.Link.from_dict(following | {"href": absolute(following["href"], url)})
+            page = self.read_json(link, parameters=parameters)
+
+
+class Api:
+    def __init__(self, url: str, landing: dict[str, Any], collections: tuple[str, ...]) -> None:
+        self.url = url
+        searches = list(links(landing, "search"))
+        link = next((found for found in searches if found.get("method") == "POST"), searches[0])
+        self.endpoint, self.method = absolute(link["href"], url), link.get("method", "GET")
+        self.collections = collections or self._default_collections(landing)
+
+    def _default_collections(self, landing: dict[str, Any]) -> tuple[str, ...]:
+        listed = next(links(landing, "data"), None)
+        found = (
+            read_json(absolute(listed["href"], self.url)).get("collections", []) if listed else []
+        )
+        names = [str(collection.get("id")) for collection in found]
+        likely = [name for name in names if "landsat" in name.lower()]
+        chosen = [name for name in names if name in _LANDSAT_LEVEL_2]
+        if not chosen and len(likely or names) > 1:
+            raise InputError(
+                f"{redact(self.url)} has the collections {listing(likely or names)}. "
+                "Name those to search with `collections`."
+            )
+        return tuple(chosen or likely or names)
+
+    def find(self, criteria: Criteria) -> list[pystac.Item]:
+        """Cloud is left to the client, because a server would drop items that state none."""
+        found: dict[tuple[Any, str], pystac.Item] = {}
+        for period in criteria.periods or (None,):
+            for item in self._items(criteria.bbox, period):
+                if not self.collections or item.collection_id in (None, *self.collections):
+                    found[item.collection_id, item.id] = item
+        if not found:
+            raise InputError(f"No scene in {redact(self.url)} is left: {self._why_none(criteria)}")
+        return list(found.values())
+
+    def _why_none(self, criteria: Criteria) -> str:
+        if criteria.periods and next(self._pages(criteria.bbox, None, 1))["features"]:
+            dates = ", ".join(map(str, criteria.periods))
+            return f"the area has scenes, but the dates {dates} removed them all. Widen `dates`."
+        if criteria.bbox and next(self._pages(None, None, 1))["features"]:
+            area = [round(edge, 3) for edge in criteria.bbox]
+            return f"the area {area} misses them all. Check the bbox or the watersheds."
+        return (
+            f"the collections {listing(self.collections)} are empty or absent. Check their names."
+        )
+
+    def _items(self, bbox: Bounds | None, period: Period | None) -> list[pystac.Item]:
+        features: dict[tuple[Any, Any], dict[str, Any]] = {}
+        promised = None
+        for number, page in enumerate(self._pages(bbox, period, _PAGE_SIZE)):
+            if promised is None:
+                promised = (
+                    page.get("numberMatched") or (page.get("context") or {}).get("matched") or 0
+                )
+            features |= {(f.get("collection"), f.get("id")): f for f in page["features"]}
+            if max(promised, len(features), number) > MOST_ITEMS:
+                raise too_many(self.url)
+        if len(features) < (promised or 0):
+            raise self._incomplete(f"it matched {promised:,} items but sent {len(features):,}")
+        return [
+            to_item(feature, self.endpoint, keep_own_link=True) for feature in features.values()
+        ]
+
+    def _pages(self, bbox: Bounds | None, period: Period | None, size: int) -> Iterator[Any]:
+        reader = _Pages(timeout=timeout_seconds(), max_retries=retries())
+        search = ItemSearch(
+            self.endpoint,
+            method=self.method,
+            stac_io=reader,
+            limit=size,
+            collections=list(self.collections) or None,
+            bbox=bbox,
+            datetime=(period.start, period.end) if period else None,
+        )
+        try:
+            with reader.session:
+                yield from reader.get_pages(search.url, self.method, search.get_parameters())
+        except (APIError, json.JSONDecodeError) as error:
+            raise self._incomplete(describe_failure(error)) from None
+
+    def _incomplete(self, reason: str) -> StormgridError:
+        return StormgridError(
+            f"The search of {redact(self.url)} did not finish: {reason}. "
+            "None of its scenes was used. Try again later."
+        )

@@ -1,0 +1,58 @@
+"""Build the STAC JSON that stormgrid writes."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import shapely
+from odc.geo.geobox import GeoBox
+
+from stormgrid.io.grid import crs_of, lon_lat_bounds
+
+STAC_VERSION = "1.1.0"
+GEOTIFF = "image/tiff; application=geotiff"
+
+
+def extension(name: str, version: str) -> str:
+    return f"https://stac-extensions.github.io/{name}/v{version}/schema.json"
+
+
+def new_item(
+    name: str, grid: GeoBox, properties: dict[str, Any], assets: dict[str, dict[str, Any]]
+) -> dict[str, Any]:
+    crs = crs_of(grid)
+    west, south, east, north = bbox = lon_lat_bounds(tuple(grid.boundingbox), crs)
+    spans = [(west, east)] if west <= east else [(west, 180), (-180, east)]
+    footprint = shapely.union_all([shapely.box(w, south, e, north) for w, e in spans])
+    code = crs.proj.to_epsg(min_confidence=100)
+    projection = {
+        "proj:code": f"EPSG:{code}" if code else None,
+        **({} if code else {"proj:wkt2": crs.to_wkt()}),
+        "proj:shape": list(grid.shape),
+        "proj:transform": list(grid.affine)[:6],
+    }
+    return {
+        "type": "Feature",
+        "stac_version": STAC_VERSION,
+        "stac_extensions": [extension("projection", "2.0.0")],
+        "id": name,
+        "bbox": list(bbox),
+        "geometry": shapely.geometry.mapping(shapely.orient_polygons(footprint)),
+        "properties": properties | projection,
+        "links": [],
+        "assets": assets,
+    }
+
+
+def new_catalog(
+    name: str, description: str, item_hrefs: Iterable[str], file: str = "catalog.json"
+) -> dict[str, Any]:
+    return {
+        "type": "Catalog",
+        "stac_version": STAC_VERSION,
+        "id": name,
+        "description": description,
+        "links": [
+            {"rel": "root", "href": f"./{file}", "type": "application/json"},
+            *({"rel": "item", "href": h, "type": "application/geo+json"} for h in item_hrefs),
+        ],
+    }

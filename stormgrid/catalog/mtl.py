@@ -1,0 +1,115 @@
+"""Landsat's metadata file, in its text, JSON and XML forms."""
+
+import json
+import math
+from dataclasses import dataclass
+from datetime import datetime
+from xml.etree import ElementTree
+
+from stormgrid.errors import InputError, UnreadableInputError
+from stormgrid.io.access import Access
+from stormgrid.io.archives import read_member, split_member
+from stormgrid.io.files import decode_text, is_url, read_bytes, redact
+from stormgrid.io.web import fetch
+
+KEYS = ("mtl.txt", "mtl.json", "mtl.xml")
+_MOST_MB = 1
+# A Level-2 file repeats these keys with other values, so they are looked up by group.
+_RESCALING = ("LEVEL1_RADIOMETRIC_RESCALING", "RADIOMETRIC_RESCALING")
+
+Groups = dict[str, dict[str, str]]
+
+
+@dataclass(frozen=True)
+class Mtl:
+    name: str
+    groups: Groups
+
+    def get(self, key: str, groups: tuple[str, ...] | None = None) -> str | None:
+        found = (self.groups.get(group, {}).get(key) for group in groups or self.groups)
+        return next(filter(None, found), None)
+
+    def number(self, key: str, groups: tuple[str, ...] | None = None) -> float:
+        try:
+            value = float(self.get(key, groups) or "")
+        except ValueError:
+            value = math.nan
+        if not math.isfinite(value):
+            message = f"The MTL file {self.name} has no number for {key}. Download it again."
+            raise UnreadableInputError(message, self.name)
+        return value
+
+    @property
+    def time(self) -> datetime | None:
+        try:
+            return datetime.fromisoformat(
+                f"{self.get('DATE_ACQUIRED')}T{self.get('SCENE_CENTER_TIME')}"
+            )
+        except ValueError:
+            return None
+
+    def rescaling(self, quantity: str, band_number: str) -> tuple[float, float]:
+        """The scale and offset from Level-1 counts to RADIANCE or to REFLECTANCE."""
+        scale = self.number(f"{quantity}_MULT_BAND_{band_number}", _RESCALING)
+        offset = self.number(f"{quantity}_ADD_BAND_{band_number}", _RESCALING)
+        if quantity == "RADIANCE":
+            return scale, offset
+        sun = math.sin(math.radians(self.number("SUN_ELEVATION")))
+        if sun <= 0:
+            raise InputError(
+                f"{self.name} is of a night scene, which has no reflectance. Remove it."
+            )
+        return scale / sun, offset / sun
+
+    def thermal_constants(self, band_number: str) -> tuple[float, float]:
+        k1, k2 = (self.number(f"{k}_CONSTANT_BAND_{band_number}") for k in ("K1", "K2"))
+        return k1, k2
+
+
+def read_mtl(href: str, access: Access) -> Mtl:
+    name = redact(href)
+    if member := split_member(href):
+        data = read_member(*member, _MOST_MB)
+    elif not is_url(href):
+        data = read_bytes(href, "MTL file", _MOST_MB)
+    elif href.lower().startswith("http"):
+        data = fetch(access.link(href), _MOST_MB)
+    else:
+        raise InputError(f"Level-1 needs its MTL file, and {name} is not on http(s). Use Level-2.")
+    return parse_mtl(decode_text(data, f"The MTL file {name}"), name)
+
+
+def parse_mtl(text: str, name: str) -> Mtl:
+    text = text.strip()
+    parse = {"{": _from_json, "<": _from_xml}.get(text[:1], _from_text)
+    try:
+        groups = parse(text)
+    except (ValueError, AttributeError, RecursionError, ElementTree.ParseError):
+        groups = {}
+    if not any(groups.values()):
+        raise UnreadableInputError(f"{name} is not a Landsat MTL file. Download it again.", name)
+    return Mtl(name, groups)
+
+
+def _from_text(text: str) -> Groups:
+    groups: Groups = {}
+    current = None
+    for line in text.splitlines():
+        key, _, value = (part.strip().strip('"') for part in line.partition("="))
+        if key == "GROUP":
+            current = groups.setdefault(value, {})
+        elif value and key != "END_GROUP" and current is not None:
+            current[key] = value
+    return groups
+
+
+def _from_json(text: str) -> Groups:
+    (root,) = json.loads(text).values()
+    return {name: {key: str(value) for key, value in group.items()} for name, group in root.items()}
+
+
+def _from_xml(text: str) -> Groups:
+    if "<!DOCTYPE" in text:  # an MTL has none, and entities can expand without bound
+        raise ValueError
+    root = ElementTree.fromstring(text)
+    return {group.tag: {entry.tag: (entry.text or "").strip() for entry in group} for group in root}

@@ -1,0 +1,100 @@
+"""A STAC item for a user's own GeoTIFFs."""
+
+import re
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from stormgrid.catalog.criteria import parse_period
+from stormgrid.catalog.items import GEOTIFF, extension, new_item
+from stormgrid.catalog.landsat import BANDS
+from stormgrid.catalog.scenes import DROP_FIELD
+from stormgrid.errors import InputError, listing, suggestion
+from stormgrid.io.files import require_file
+from stormgrid.io.rasters import band_count, open_raster
+
+MASK, SKIP = "mask", "-"
+
+
+@dataclass(frozen=True)
+class OwnImage:
+    files: Sequence[Path]
+    bands: str | None  # "blue,green": one name per band, in the order of the files and within each
+    date: str | None
+    mask: Path | None = None
+    drop: str | None = None  # "2,4"
+    scale: float | None = None  # of the reflective bands
+    offset: float | None = None
+    nodata: float | None = None
+    name: str | None = None
+
+
+def own_item(image: OwnImage) -> dict[str, Any]:
+    if not image.bands or not image.date:
+        raise InputError(
+            "Your own GeoTIFFs need both `--bands` and `--date`, such as "
+            "`--bands blue,green,red --date 2023-06-01`. USGS products need neither."
+        )
+    files = [require_file(f, "image") for f in (*image.files, *filter(None, [image.mask]))]
+    names = _words(image.bands.casefold()) + [MASK] * bool(image.mask)
+    counts = [band_count(file, "image") for file in files]
+    _check_names(names, sum(counts), image.drop)
+    assets, grids, remaining = {}, [], iter(names)
+    for number, (file, count) in enumerate(zip(files, counts, strict=True), start=1):
+        own = [next(remaining) for _ in range(count)]
+        grid = open_raster(file, "image", band=1).grid
+        grids += [grid] if set(own) & set(BANDS) else []
+        key = own[0] if count == 1 and own[0] != SKIP else f"image-{number}"
+        bands = [_band(name, index, image) for index, name in enumerate(own, start=1)]
+        assets[key] = {"href": str(file), "type": GEOTIFF, "roles": ["data"], "bands": bands}
+    start = parse_period(image.date).start
+    # Scenes in folders of their own often have the same file names, and one date.
+    place = zlib.crc32(str(files[0].resolve()).encode())
+    stem = re.sub(r"[^\w.-]+", "-", image.name or f"{files[0].stem}-{start.date()}-{place:08x}")
+    item = new_item(stem, grids[0], {"datetime": start.isoformat()}, assets)
+    if image.scale is not None or image.offset is not None:
+        item["stac_extensions"].append(extension("raster", "2.0.0"))
+    return item
+
+
+def _words(text: str) -> list[str]:
+    return re.findall(r"[^\s,;]+", text)
+
+
+def _numbers(text: str) -> list[int]:
+    try:
+        return list(map(int, _words(text)))
+    except ValueError:
+        raise InputError(f"--drop is {text!r}. Give whole numbers, such as `--drop 2,4`.") from None
+
+
+def _check_names(names: list[str], n_bands: int, drop: str | None) -> None:
+    for name in names:
+        if name not in (*BANDS, MASK, SKIP):
+            hint = suggestion(name, (*BANDS, MASK, SKIP))
+            raise InputError(f"There is no band {name!r}. {hint}")
+        if name != SKIP and names.count(name) > 1:
+            raise InputError(f"The band {name!r} is named twice. Index one scene at a time.")
+    if len(names) != n_bands or not set(names) & set(BANDS):
+        raise InputError(
+            f"The files hold {n_bands} bands, and {len(names)} are named: {listing(names)}. "
+            f"Name each in order, with {SKIP!r} for one to leave out."
+        )
+    if (MASK in names) != bool(drop):
+        raise InputError(
+            "A mask and its values go together: give `--mask FILE` or a band named `mask`, "
+            "and the values to drop, such as `--drop 2,4`."
+        )
+
+
+def _band(name: str, index: int, image: OwnImage) -> dict[str, Any]:
+    if name == SKIP:
+        return {"name": f"unused-{index}"}
+    if name == MASK:
+        return {"name": name, DROP_FIELD: _numbers(image.drop or "")}
+    fields = {"name": name, "nodata": image.nodata}
+    if name != "lwir":
+        fields |= {"raster:scale": image.scale, "raster:offset": image.offset}
+    return {key: value for key, value in fields.items() if value is not None}

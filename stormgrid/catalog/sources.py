@@ -1,0 +1,162 @@
+"""From an item's assets to rasters: which band is where, and how it may be read."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pystac
+from affine import Affine
+from odc.geo.crs import CRS, CRSError
+from odc.geo.geobox import GeoBox
+
+from stormgrid.catalog.criteria import touches
+from stormgrid.catalog.profiles import Profile, built_in_name, find_profile
+from stormgrid.catalog.static import absolute
+from stormgrid.errors import InputError
+from stormgrid.io.access import Access
+from stormgrid.io.encoding import Encoding
+from stormgrid.io.files import is_url, redact
+from stormgrid.io.grid import lon_lat_bounds
+from stormgrid.io.rasters import Raster, open_raster
+
+_CATALOG_FIELD = "stormgrid:catalog"
+_ALIASES = {"lwir11": "lwir", "nir": "nir08"}  # used only where the proper name is absent
+_PLAIN_TYPES = {f"{kind}{bits}" for kind in ("int", "uint") for bits in (8, 16, 32)} | {
+    "float32",
+    "float64",
+}
+
+
+def remember_catalog(item: pystac.Item, catalog: str | Path) -> None:
+    """Name the profile on the item, over anything that the server put there. It holds no secret."""
+    place = redact(str(catalog)) if is_url(str(catalog)) else str(Path(catalog).absolute())
+    item.extra_fields[_CATALOG_FIELD] = built_in_name(catalog) or place
+
+
+@dataclass(frozen=True)
+class Listed:
+    """One band of one asset, and all that the item says of it, without extension prefixes."""
+
+    href: str
+    index: int
+    fields: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Source:
+    item: pystac.Item
+    requester_pays: bool = False
+
+    @cached_property
+    def profile(self) -> Profile | None:
+        """None for an item of the user's own, which alone may point at local files."""
+        served_at = self.item.get_self_href() or ""
+        if is_url(served_at):  # it comes straight from a server, so its fields are not trusted
+            return find_profile(served_at)
+        catalog = self.item.extra_fields.get(_CATALOG_FIELD)
+        return find_profile(catalog) if catalog else None
+
+    @cached_property
+    def access(self) -> Access:
+        if self.profile is None:
+            return Access(requester_pays=self.requester_pays)
+        return self.profile.access(self.requester_pays)
+
+    @cached_property
+    def listed(self) -> dict[str, Listed]:
+        """Bands by lower-case name. An asset's key counts first, then what its metadata says."""
+        by_key: dict[str, Listed] = {}
+        by_metadata: dict[str, Listed] = {}
+        projection = {k: v for k, v in self.item.properties.items() if k.startswith("proj:")}
+        for key, asset in self.item.assets.items():
+            if {"thumbnail", "overview", "visual"} & {key, *(asset.roles or ())}:
+                continue
+            given = asset.extra_fields
+            copy = (given.get("alternate") or {}).get(self.profile and self.profile.alternate, {})
+            href = copy.get("href") or asset.get_absolute_href() or asset.href
+            lists = [given.get(name) or [] for name in ("eo:bands", "raster:bands", "bands")]
+            count = max(1, *map(len, lists))
+            for index in range(count):
+                fields = projection | _plain(given) | copy
+                for entries in lists:
+                    if index < len(entries) and isinstance(entries[index], dict):
+                        fields |= _plain(entries[index])
+                band = Listed(href, index + 1, fields)
+                if count == 1:
+                    by_key[key.casefold().removesuffix(".tif")] = band
+                name = fields.get("common_name") or fields.get("name")
+                by_metadata.setdefault(str(name).casefold(), band)
+        listed = by_metadata | by_key
+        return {name: listed[alias] for alias, name in _ALIASES.items() if alias in listed} | listed
+
+    def href(self, band: Listed) -> str:
+        """The link, once it is known to be allowed."""
+        href = absolute(band.href, self.profile.url if self.profile else None)
+        billed = band.fields.get("storage:requester_pays") or (
+            self.profile and self.profile.requester_pays
+        )
+        if billed and href.startswith("s3://") and not self.requester_pays:
+            raise InputError(
+                f"The item {self.item.id} is in a requester-pays bucket, so AWS bills you for what "
+                "is read. To accept that, set `requester_pays = true` under [scenes] and give AWS "
+                'credentials. Or use the free catalog = "planetary-computer".'
+            )
+        return href
+
+    def raster(self, band: Listed, role: str, known: Encoding | None = None) -> Raster:
+        """The item's word counts first, then the product's constants, then the file's header.
+
+        A remote header costs a request, so it is read only if the others leave something unsaid.
+        """
+        href, fields = self.href(band), band.fields
+        dtype = fields.get("data_type") or (known and known.dtype)
+        grid = self._stated_grid(fields) if is_url(href) else None
+        if grid and dtype in _PLAIN_TYPES and (known or {"nodata", "scale"} <= set(fields)):
+            raster = Raster(href, band.index, grid, Encoding(str(dtype)), self.access)
+        else:
+            raster = open_raster(href, role, band.index, _stated_crs(fields), self.access)
+        header = raster.encoding
+        default = known if known and not header.is_float else header  # floats are already scaled
+        try:
+            nodata = fields.get("nodata", default.nodata)
+            encoding = Encoding(
+                header.dtype,
+                None if nodata is None or np.isnan(float(nodata)) else float(nodata),
+                float(fields.get("scale", default.scale)),
+                float(fields.get("offset", default.offset)),
+            )
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"The item's nodata, scale or offset for {raster.name} is not a number ({error}). "
+                "Correct the item."
+            ) from None
+        return replace(raster, encoding=encoding)
+
+    def _stated_grid(self, fields: dict[str, Any]) -> GeoBox | None:
+        """None unless the item gives a whole grid that lies where its footprint does."""
+        crs = _stated_crs(fields)
+        try:
+            height, width = map(int, fields["proj:shape"])
+            grid = GeoBox((height, width), Affine(*fields["proj:transform"][:6]), crs)
+        except (LookupError, TypeError, ValueError):
+            return None
+        if crs is None or not (crs.geographic or crs.projected):
+            return None
+        west, south, east, north = lon_lat_bounds(tuple(grid.boundingbox), crs)
+        return (
+            grid if touches(self.item, (west, south, east + 360 * (east < west), north)) else None
+        )
+
+
+def _plain(fields: dict[str, Any]) -> dict[str, Any]:
+    return {key.removeprefix("eo:").removeprefix("raster:"): v for key, v in fields.items()}
+
+
+def _stated_crs(fields: dict[str, Any]) -> CRS | None:
+    stated = fields.get("proj:code") or fields.get("proj:epsg") or fields.get("proj:wkt2")
+    try:
+        return CRS(stated) if stated else None
+    except CRSError:
+        return None

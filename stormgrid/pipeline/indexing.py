@@ -1,0 +1,67 @@
+"""Write a STAC catalog of local files, or add to one that was written so."""
+
+import json
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from stormgrid.catalog.downloads import index_folder
+from stormgrid.catalog.items import new_catalog
+from stormgrid.catalog.publish import CATALOG
+from stormgrid.catalog.scenes import to_scenes
+from stormgrid.catalog.static import links, read_json, to_item
+from stormgrid.errors import InputError
+from stormgrid.io.archives import member_link, split_member
+from stormgrid.io.files import require_file, write_json
+from stormgrid.pipeline.folder import OutputFolder
+
+_ID = "stormgrid-index"
+
+
+def product_items(paths: Sequence[Path]) -> list[dict[str, Any]]:
+    found = [require_file(path, "folder or archive", folder_too=True) for path in paths]
+    items = index_folder(*found)
+    if not items:
+        raise InputError(
+            f"{', '.join(map(str, paths))} holds no USGS Landsat product. For your own GeoTIFFs, "
+            "name the bands and the date: `--bands blue,green,red --date 2023-06-01`."
+        )
+    return [item.to_dict(include_self_link=False, transform_hrefs=False) for item in items]
+
+
+def write_index(items: Sequence[dict[str, Any]], out: Path) -> dict[str, Any]:
+    """`out` is a folder, or the catalog's own file. An item replaces one of the same name."""
+    path = out if out.suffix.lower() == ".json" else out / CATALOG
+    folder = OutputFolder(path.parent)
+    names = {f"{path.stem}-items/{item['id']}.json": item for item in items}
+    scenes = to_scenes(to_item(item, str(folder.path / name)) for name, item in names.items())
+    folder.check([path.name, *names])
+    earlier = (
+        read_json(str(folder.path / path.name))
+        if (folder.path / path.name).exists()
+        else {"id": _ID}
+    )
+    if earlier.get("id") != _ID:
+        raise InputError(f"{path} holds a run's results. Choose another place with `--out`.")
+    root = {"rel": "root", "href": f"../{path.name}", "type": "application/json"}
+    for name, item in names.items():
+        with folder.writing(name) as draft:
+            write_json(draft, _relative(item, (folder.path / name).parent) | {"links": [root]})
+    hrefs = sorted({link["href"] for link in links(earlier, "item")} | {f"./{n}" for n in names})
+    with folder.writing(path.name) as draft:
+        write_json(draft, new_catalog(_ID, "Scenes indexed by stormgrid.", hrefs, path.name))
+    added = [{"id": s.id, "date": str(s.time.date()), "bands": list(s.bands)} for s in scenes]
+    return {"catalog": str(folder.path / path.name), "items": len(hrefs), "scenes": added}
+
+
+def _relative(item: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """So that the catalog and the files can move together."""
+    item = json.loads(json.dumps(item))
+    for asset in item["assets"].values():
+        archive, member = split_member(asset["href"]) or (asset["href"], None)
+        with suppress(ValueError):  # on another drive
+            archive = Path(os.path.relpath(archive, folder)).as_posix()
+        asset["href"] = member_link(archive, member) if member else archive
+    return item
