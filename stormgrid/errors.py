@@ -2,7 +2,7 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -72,3 +72,9 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     if nearest:
         return f"Did you mean {by_folded[nearest[0]]!r}?"
     return f"Choose from {listing(by_folded.values(), most=20)}."
+
+
+def check_choice(given: object, known: Collection[str], kind: str) -> str:
+    if not isinstance(given, str) or given not in known:
+        raise InputError(f"There is no {kind} {given!r}. {suggestion(str(given), known)}")
+    return given

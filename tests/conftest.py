@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import pytest
+import rioxarray  # noqa: F401  (adds the .rio accessor)
 from hypothesis import HealthCheck, settings
 
 from tests import servers, synthetic

@@ -10,8 +10,10 @@ import rasterio.warp
 import shapely
 import xarray as xr
 from affine import Affine
+from typer.testing import CliRunner
 
 import stormgrid
+from stormgrid.cli.main import app
 
 CRS = "EPSG:32617"
 LEFT, TOP = 700_005, 3_960_015
@@ -88,6 +90,17 @@ def on_grid(values, crs=CRS, transform=TRANSFORM):
 
 def cube_of(*items, **options):
     return stormgrid.load_cube([pystac.Item.from_dict(item) for item in items], **options)
+
+
+def command(*arguments):
+    return CliRunner().invoke(app, list(map(str, arguments)))
+
+
+def answer(*arguments):
+    """What a command that must succeed prints for `--json`."""
+    result = command(*arguments, "--json")
+    assert result.exit_code == 0, result.stderr or repr(result.exception)
+    return json.loads(result.stdout)
 
 
 def toml_value(value):

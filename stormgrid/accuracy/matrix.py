@@ -1,5 +1,8 @@
 """The error matrix, with mapped classes in rows and reference classes in columns."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
 
@@ -12,8 +15,45 @@ def overall_accuracy(matrix: np.ndarray) -> float:
     return float(np.trace(matrix) / matrix.sum())
 
 
-def kappa(matrix: np.ndarray) -> float | None:
-    """Agreement beyond chance (Cohen 1960); None where chance alone agrees fully."""
+def kappa(matrix: np.ndarray, weights: np.ndarray | None = None) -> float | None:
+    """Agreement beyond chance (Cohen 1960, 1968); None where chance alone agrees fully."""
     shares = matrix / matrix.sum()
-    by_chance = float(shares.sum(axis=0) @ shares.sum(axis=1))
-    return (overall_accuracy(matrix) - by_chance) / (1 - by_chance) if by_chance < 1 else None
+    weights = np.eye(len(matrix)) if weights is None else weights
+    by_chance = float(shares.sum(axis=1) @ weights @ shares.sum(axis=0))
+    return _beyond_chance(float((shares * weights).sum()), by_chance)
+
+
+def _beyond_chance(agreement: float | None, by_chance: float) -> float | None:
+    if agreement is None or by_chance > 1 - 1e-12:
+        return None
+    return float((agreement - by_chance) / (1 - by_chance))
+
+
+def describe_totals(
+    correct: np.ndarray, mapped: np.ndarray, reference: np.ndarray, labels: Sequence[Any]
+) -> dict[str, Any]:
+    """All that follows from a matrix's diagonal and margins. What is undefined is None."""
+    total = reference.sum()
+    users, producers = (
+        [
+            float(right / count) if count else None
+            for right, count in zip(correct, margin, strict=True)
+        ]
+        for margin in (mapped, reference)
+    )
+    return {
+        "overall_accuracy": float(correct.sum() / total),
+        "kappa": _beyond_chance(correct.sum() / total, (mapped / total) @ (reference / total)),
+        "majority_baseline": float(reference.max() / total),
+        "classes": list(labels),
+        "users_accuracy": users,
+        "producers_accuracy": producers,
+        "conditional_kappa": list(map(_beyond_chance, users, reference / total)),
+    }
+
+
+def describe_matrix(matrix: np.ndarray, labels: Sequence[Any]) -> dict[str, Any]:
+    return describe_totals(matrix.diagonal(), matrix.sum(axis=1), matrix.sum(axis=0), labels) | {
+        "matrix": matrix.tolist(),
+        "matrix_layout": "rows are mapped classes, and columns reference classes",
+    }

@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from stormgrid.bayes import kernels
 from stormgrid.bayes.learn import Recipe, learn_network
+from stormgrid.bayes.library import to_pgmpy
 from stormgrid.bayes.states import count_table, every_count, to_states
 from stormgrid.bayes.tables import compile_network
 from stormgrid.jit import look_up
@@ -25,12 +26,15 @@ class BayesNetClassifier(ClassifierMixin, BaseEstimator):
 
     Parameters
     ----------
-    structure : {"tan", "naive"}
-        Tree-augmented (Friedman, Geiger and Goldszmidt 1997), or naive Bayes.
+    structure : {"tan", "naive", "mwst", "selective", "joint"}
+        Tree-augmented; naive Bayes; a maximum-weight spanning tree that includes the class; naive
+        Bayes on the helpful features alone; or naive Bayes with correlated pairs joined.
     n_states : int
-        Equal-frequency states per feature, from 2 to 64.
+        The most states per feature, from 2 to 64.
     smoothing : float
         Imagined samples added to each row of counts.
+    discretisation : {"equal_frequency", "equal_width", "standard_deviation", "entropy"}
+        How a feature is cut into states.
 
     Attributes
     ----------
@@ -45,10 +49,12 @@ class BayesNetClassifier(ClassifierMixin, BaseEstimator):
         structure: str = Recipe.structure,
         n_states: int = Recipe.n_states,
         smoothing: float = Recipe.smoothing,
+        discretisation: str = Recipe.discretisation,
     ) -> None:
         self.structure = structure
         self.n_states = n_states
         self.smoothing = smoothing
+        self.discretisation = discretisation
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -83,6 +89,13 @@ class BayesNetClassifier(ClassifierMixin, BaseEstimator):
             shares[rows] = kernels.posteriors(states, self._tables).T
         shares /= shares.sum(axis=1, keepdims=True)  # the kernel's sum is 1 only in float32
         return shares
+
+    def to_pgmpy(self) -> Any:
+        """The fitted network as a pgmpy `DiscreteBayesianNetwork`, whose target is "class"."""
+        check_is_fitted(self)
+        numbered = [f"x{index}" for index in range(self.n_features_in_)]
+        names = list(getattr(self, "feature_names_in_", numbered))
+        return to_pgmpy(self.network_, names, self.classes_.tolist(), "class")
 
     def _checked(self, X: Any) -> np.ndarray:
         check_is_fitted(self)

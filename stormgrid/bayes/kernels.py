@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from stormgrid.bayes.lanes import ROW_STEP, WIDTH, bits_as_float32, sum_block
+from stormgrid.bayes.lanes import ROW_STEP, WIDTH, sum_block
 from stormgrid.bayes.missing import find_gaps, sum_out
 from stormgrid.bayes.network import MISSING
+from stormgrid.bayes.powers import exp2
 from stormgrid.bayes.tables import Tables
 from stormgrid.jit import kernel
 
@@ -123,15 +124,3 @@ def _normalise(
             confidence[pixel] += odds[index, pixel]
     for pixel in range(len(confidence)):
         confidence[pixel] = np.float32(1) / confidence[pixel]
-
-
-@kernel
-def exp2(power: np.float32) -> np.float32:
-    """2 ** power, at or below 0, to 4 parts in a million. Unlike libm's, it vectorises."""
-    power = max(power, np.float32(-100))
-    whole = np.int32(power - np.float32(0.5))
-    x = (power - np.float32(whole)) * np.float32(0.6931471805599453)
-    series = x * np.float32(1 / 120) + np.float32(1 / 24)
-    series = (series * x + np.float32(1 / 6)) * x + np.float32(1 / 2)
-    series = (series * x + np.float32(1)) * x + np.float32(1)
-    return series * bits_as_float32((whole + 127) << 23)

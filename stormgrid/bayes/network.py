@@ -12,11 +12,12 @@ MAX_CLASSES = 256
 
 @dataclass(frozen=True)
 class Node:
-    """One input. Its parents are the class and at most one other input."""
+    """One input. Its parents may be the class and one other input."""
 
     breaks: np.ndarray  # ascending float32; a value on a break belongs to the state above it
     parent: int | None
     probabilities: np.ndarray  # (class, parent's state, state); one parent state without a parent
+    of_class: bool = True  # if not, every class has the same table
 
     @property
     def n_states(self) -> int:
@@ -43,6 +44,7 @@ class Network:
             {
                 "breaks": node.breaks.tolist(),
                 "parent": node.parent,
+                "of_class": node.of_class,
                 "probabilities": node.probabilities.tolist(),
             }
             for node in self.nodes
@@ -57,6 +59,7 @@ class Network:
                 np.array(node["breaks"], np.float32),
                 node["parent"],
                 np.array(node["probabilities"], np.float64),
+                bool(node["of_class"]),
             )
             for node in data["nodes"]
         )

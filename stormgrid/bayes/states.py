@@ -1,4 +1,4 @@
-"""Cut continuous inputs into states."""
+"""From values to states, given the breaks."""
 
 from collections.abc import Sequence
 
@@ -12,30 +12,6 @@ def as_float32(values: np.ndarray) -> np.ndarray:
     """States are decided in float32, so a count and its decoded value always share one."""
     with np.errstate(over="ignore"):
         return np.ascontiguousarray(values, np.float32)
-
-
-def equal_frequency_breaks(values: np.ndarray, n_states: int) -> np.ndarray:
-    """Breaks that put about as many values in each state. Ties can leave fewer states."""
-    values = as_float32(values)
-    distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
-    if len(distinct) <= n_states:
-        return _between(distinct[:-1], distinct[1:])
-    below = np.cumsum(counts)
-    cuts: list[int] = []
-    # Each state takes an equal share of what is left, so a common value costs only one state.
-    for remaining in range(n_states, 1, -1):
-        first = cuts[-1] + 1 if cuts else 0
-        if first >= len(distinct) - 1:
-            break
-        taken = below[first] - counts[first]
-        target = taken + (below[-1] - taken) / remaining
-        cuts.append(first + int(np.abs(below[first:-1] - target).argmin()))
-    return _between(distinct[cuts], distinct[np.add(cuts, 1)])
-
-
-def _between(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    middle = lower / 2 + upper / 2
-    return np.where(middle > lower, middle, upper)  # neighbouring floats have no middle
 
 
 def count_table(breaks: np.ndarray, value_of_count: np.ndarray) -> np.ndarray:

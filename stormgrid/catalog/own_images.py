@@ -1,5 +1,6 @@
 """A STAC item for a user's own GeoTIFFs."""
 
+import math
 import re
 import zlib
 from collections.abc import Sequence
@@ -13,7 +14,9 @@ from stormgrid.catalog.landsat import BANDS
 from stormgrid.catalog.scenes import DROP_FIELD
 from stormgrid.errors import InputError, listing, suggestion
 from stormgrid.io.files import require_file
+from stormgrid.io.grid import whole
 from stormgrid.io.rasters import band_count, open_raster
+from stormgrid.io.resample import source_window
 
 MASK, SKIP = "mask", "-"
 
@@ -41,10 +44,21 @@ def own_item(image: OwnImage) -> dict[str, Any]:
     names = _words(image.bands.casefold()) + [MASK] * bool(image.mask)
     counts = [band_count(file, "image") for file in files]
     _check_names(names, sum(counts), image.drop)
+    if not (
+        0 < (1 if image.scale is None else image.scale) < math.inf
+        and math.isfinite(image.offset or 0)
+    ):
+        raise InputError(
+            f"--scale is {image.scale} and --offset is {image.offset}. "
+            "Give a scale above 0, such as 0.0001."
+        )
+    first = open_raster(files[0], "image", band=1).grid
     assets, grids, remaining = {}, [], iter(names)
     for number, (file, count) in enumerate(zip(files, counts, strict=True), start=1):
         own = [next(remaining) for _ in range(count)]
         grid = open_raster(file, "image", band=1).grid
+        if source_window(grid, first, whole(first), padded=False) is None:
+            raise InputError(f"{file} does not overlap {files[0]}. Give the files of one scene.")
         grids += [grid] if set(own) & set(BANDS) else []
         key = own[0] if count == 1 and own[0] != SKIP else f"image-{number}"
         bands = [_band(name, index, image) for index, name in enumerate(own, start=1)]

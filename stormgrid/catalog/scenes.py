@@ -22,7 +22,7 @@ from stormgrid.io.rasters import Raster
 NOTE_PROPERTY = "stormgrid:note"
 DROP_FIELD = "stormgrid:drop"  # on an asset or band named "mask": the values to drop
 SURFACE, TOP_OF_ATMOSPHERE = "surface reflectance", "top-of-atmosphere reflectance"
-COUNTS, VALUES = "raw counts", "values of no stated kind"
+COUNTS, SCALED, VALUES = "raw counts", "scaled values", "values of no stated kind"
 
 
 @dataclass(frozen=True)
@@ -119,7 +119,7 @@ def _scene(source: Source) -> Scene:
         cloud_cover=cloud_cover(item),
         bands=bands,
         masks=_masks(source, listed, product),
-        quantity=COUNTS if all(e.scale == 1 and not e.is_float for e in encodings) else VALUES,
+        quantity=_unnamed_quantity(encodings),
         note=item.properties.get(NOTE_PROPERTY),
     )
     if product is None or any(encoding.is_float for encoding in encodings):
@@ -127,6 +127,12 @@ def _scene(source: Source) -> Scene:
     if product.level == 2:
         return replace(scene, quantity=SURFACE)
     return _calibrated(scene, product, source)
+
+
+def _unnamed_quantity(encodings: list[Encoding]) -> str:
+    if any(encoding.scale != 1 for encoding in encodings):
+        return SCALED
+    return VALUES if any(encoding.is_float for encoding in encodings) else COUNTS
 
 
 def _product_of_files(listed: dict[str, Listed]) -> Product | None:
@@ -177,4 +183,5 @@ def _calibrated(scene: Scene, product: Product, source: Source) -> Scene:
 
 def are_comparable(first: str, second: str) -> bool:
     """Whether two quantities may share a composite or a model, as far as their names tell."""
-    return first == second or VALUES in (first, second)
+    pair = {first, second}
+    return len(pair) == 1 or VALUES in pair or (SCALED in pair and COUNTS not in pair)

@@ -1,13 +1,16 @@
 """The commands. Each imports its work when it runs, so that `--help` answers at once."""
 
+import json
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from stormgrid._version import __version__
 from stormgrid.cli.exits import reporting_errors
+from stormgrid.errors import InputError
 
 app = typer.Typer(
     help="Stormwater pollutant loads from Landsat, per pixel and per watershed.",
@@ -20,6 +23,10 @@ app = typer.Typer(
 Workers = Annotated[
     int | None, typer.Option(metavar="N", help="Local worker processes. [default: one per core]")
 ]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler instead.")
+]
+Pipeline = Annotated[Path, typer.Argument(help="The pipeline file, in TOML.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]
 
 
@@ -45,13 +52,18 @@ def _or_all_cores(workers: int | None) -> int:
     return CPU_COUNT if workers is None else workers
 
 
+def _answer(record: dict[str, Any], as_json: bool, show: Callable[[dict[str, Any]], None]) -> None:
+    if as_json:
+        print(json.dumps(record, allow_nan=False))
+    else:
+        show(record)
+
+
 @app.command(epilog="Example: stormgrid run city.toml --workers 4")
 def run(
-    pipeline: Annotated[Path, typer.Argument(help="The pipeline file, in TOML.")],
+    pipeline: Pipeline,
     workers: Workers = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler instead.")
-    ] = None,
+    scheduler: Scheduler = None,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Check the inputs and show the plan; write nothing.")
     ] = False,
@@ -126,7 +138,88 @@ def index(
             items = [
                 own_item(OwnImage(paths, bands, date, mask, drop, scale, offset, nodata, name))
             ]
-        show_index(write_index(items, out), as_json)
+        _answer(write_index(items, out), as_json, show_index)
+
+
+@app.command(epilog="Example: stormgrid train city.toml --study")
+def train(
+    pipeline: Pipeline,
+    out: Annotated[
+        Path | None, typer.Option("--out", "-o", help="A folder. [default: the pipeline's]")
+    ] = None,
+    study: Annotated[
+        bool,
+        typer.Option("--study", help="Also compare sample sizes, states, structures and inputs."),
+    ] = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    as_json: AsJson = False,
+) -> None:
+    """Train a pipeline's model, save it and explain it."""
+    with reporting_errors():
+        from stormgrid.cli.accuracy import show_training, training_record
+        from stormgrid.pipeline.train import train_pipeline
+
+        trained = train_pipeline(pipeline, out, study, workers, scheduler)
+        _answer(training_record(trained), as_json, show_training)
+
+
+@app.command(
+    epilog="Examples: stormgrid assess out --sample 300; "
+    "stormgrid assess out points.gpkg; stormgrid assess --matrix errors.csv"
+)
+def assess(
+    mapped: Annotated[
+        Path | None,
+        typer.Argument(metavar="MAP", help="A run's folder, a mosaic.zarr or a raster."),
+    ] = None,
+    reference: Annotated[Path | None, typer.Argument(help="Points, polygons or a raster.")] = None,
+    matrix: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Assess this error matrix instead.")
+    ] = None,
+    sample: Annotated[
+        int | None, typer.Option(metavar="N", help="Draw stratified random points to label.")
+    ] = None,
+    out: Annotated[Path, typer.Option("--out", "-o", help="Where to save those points.")] = Path(
+        "points.gpkg"
+    ),
+    seed: Annotated[int, typer.Option(min=0, help="Another number draws other points.")] = 0,
+    column: Annotated[str | None, typer.Option(help="The reference's column of classes.")] = None,
+    layer: Annotated[str | None, typer.Option(help="The reference's layer.")] = None,
+    nodata: Annotated[float | None, typer.Option(help="A value that means no class.")] = None,
+    coefficients: Annotated[
+        str | None, typer.Option(metavar="TABLE", help="Weight errors by this table's loads.")
+    ] = None,
+    loads: Annotated[
+        str | None,
+        typer.Option(metavar="A,B,...", help="Weight errors by these loads, one per class."),
+    ] = None,
+    areas: Annotated[
+        str | None,
+        typer.Option(metavar="A,B,...", help="With --matrix: mapped hectares per class."),
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Measure a map's accuracy, and adjust its areas for error."""
+    with reporting_errors():
+        n_sources = sum(given is not None for given in (reference, matrix, sample))
+        if n_sources != 1 or (mapped is None) == (matrix is None):
+            raise InputError(
+                "Give a map and reference data, a map and `--sample N`, or `--matrix FILE`."
+            )
+        from stormgrid.cli.accuracy import show_assessment
+        from stormgrid.pipeline import assess as work
+
+        weighting = work.Weighting(coefficients, loads)
+        if mapped and reference:
+            figures = work.assess_map(
+                work.open_map(mapped, nodata), reference, column, layer, weighting
+            )
+        elif mapped:
+            figures = work.write_sample(work.open_map(mapped, nodata), sample or 0, seed, out)
+        else:
+            figures = work.assess_matrix(Path(str(matrix)), weighting, areas)
+        _answer(figures, as_json, show_assessment)
 
 
 def main() -> None:

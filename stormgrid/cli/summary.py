@@ -32,10 +32,7 @@ def show_result(result: RunResult, as_json: bool, files: Mapping[str, str] | Non
         console.print(f"{what}: {result.path / name}", soft_wrap=True)
 
 
-def show_index(index: dict[str, Any], as_json: bool) -> None:
-    if as_json:
-        print(json.dumps(index))
-        return
+def show_index(index: dict[str, Any]) -> None:
     console = plain_console(stderr=False)
     rows = [(scene["id"], scene["date"], " ".join(scene["bands"])) for scene in index["scenes"]]
     console.print(text_table(("scene", "date", "bands"), rows, n_left=3))

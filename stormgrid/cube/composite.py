@@ -17,7 +17,7 @@ from stormgrid.catalog.landsat import BANDS
 from stormgrid.catalog.scenes import COUNTS, SURFACE, TOP_OF_ATMOSPHERE, Scene, are_comparable
 from stormgrid.cube.kernels import median
 from stormgrid.cube.looks import Curve, Look, first_fullest, read_look
-from stormgrid.errors import InputError, suggestion, warn
+from stormgrid.errors import InputError, check_choice, warn
 from stormgrid.io.encoding import FLOAT32, Encoding
 from stormgrid.io.files import is_url
 from stormgrid.io.grid import Window, box_of, relative_to, shape_of, whole
@@ -43,7 +43,7 @@ class Composite:
     def of(
         cls, scenes: Sequence[Scene], periods: Sequence[Period], grid: GeoBox, method: str
     ) -> "Composite":
-        check_method(method)
+        check_choice(method, METHODS, "composite")
         _check_one_quantity(scenes)
         encodings = {
             name: _stored_as(name, scenes) for name in BANDS if any(name in s.bands for s in scenes)
@@ -199,12 +199,6 @@ class Composite:
         seen = (look for look in looks if look is not None)
         first = next(seen, None)
         return first and reduce(first_fullest, seen, first)
-
-
-def check_method(method: str) -> str:
-    if method not in METHODS:
-        raise InputError(f"There is no composite {method!r}. {suggestion(str(method), METHODS)}")
-    return method
 
 
 def _clearest_first(scene: Scene) -> tuple[float, datetime, str, str]:

@@ -58,6 +58,11 @@ def load_cube(
         with `scale_factor`, `add_offset` and `_FillValue` as attributes.
     """
     periods, given = parse_periods(dates), [items] if isinstance(items, pystac.Item) else items
+    given = list(given) if isinstance(given, Iterable) else [given]
+    if not all(isinstance(item, pystac.Item) for item in given):
+        raise InputError(
+            f"load_cube takes STAC items, not {repr(items)[:80]}. Pass what `search` returns."
+        )
     wanted = [item for item in given if not periods or any(time_of(item) in p for p in periods)]
     if not wanted:
         within = f" within the dates {dates}" if periods else ""

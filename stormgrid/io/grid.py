@@ -35,6 +35,15 @@ def relative_to(inner: Window, outer: Window) -> Window:
     )
 
 
+def grown(window: Window, halo: int, grid: GeoBox) -> Window:
+    """The window with a margin, as far as the grid reaches."""
+    rows, columns = window
+    return (
+        slice(max(rows.start - halo, 0), min(rows.stop + halo, grid.height)),
+        slice(max(columns.start - halo, 0), min(columns.stop + halo, grid.width)),
+    )
+
+
 def chunk_windows(grid: GeoBox, height: int, width: int) -> Iterator[Window]:
     for top in range(0, grid.height, height):
         for left in range(0, grid.width, width):
@@ -157,3 +166,9 @@ def describe_bounds(bounds: tuple[float, ...], crs: CRS) -> str:
     """Where something is, in degrees, for a message."""
     west, south, east, north = lon_lat_bounds(bounds, crs)
     return f"longitude {west:.3f} to {east:.3f}, latitude {south:.3f} to {north:.3f}"
+
+
+def lon_lat(grid: GeoBox, window: Window) -> list[np.ndarray]:
+    """Of each pixel's centre."""
+    to_degrees = transformer(crs_of(grid), LON_LAT).transform
+    return interpolated(lambda x, y: to_degrees(*apply(grid.affine, x, y)), grid, window)

@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import pairwise
 from typing import Any
 from uuid import uuid4
 
@@ -62,6 +63,17 @@ def blocks_of(array: xr.DataArray, chunks: Chunks) -> da.Array:
     return data.chunk(dict(zip(data.dims, (-1,) * (data.ndim - 2) + chunks, strict=True))).data
 
 
+def with_halo(data: da.Array, halo: int) -> da.Array:
+    """Each block with its neighbours' edges. Unlike Dask's overlap, blocks may be of any size."""
+    for axis in (data.ndim - 2, data.ndim - 1) if halo else ():
+        edges = np.cumsum([0, *data.chunks[axis]]).tolist()
+        spans = (slice(max(start - halo, 0), stop + halo) for start, stop in pairwise(edges))
+        data = da.concatenate(
+            [data[(slice(None),) * axis + (s,)].rechunk({axis: -1}) for s in spans], axis
+        )
+    return data
+
+
 def map_windows(
     function: Callable[..., Any], grid: GeoBox, chunks: Chunks, *inputs: da.Array
 ) -> da.Array:
@@ -75,7 +87,7 @@ def map_windows(
         shared = dask.delayed(function, name=f"tables-{uuid4().hex}", traverse=False)
     return da.blockwise(
         _call, "yx", shared, None, rows, "y", columns, "x", *indexed,
-        concatenate=True, meta=np.empty((0, 0), object), token="stormgrid",
+        concatenate=True, meta=np.empty((0, 0), object), token="stormgrid", align_arrays=False,
     )  # fmt: skip
 
 

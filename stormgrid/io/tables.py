@@ -85,9 +85,16 @@ def _decimal_mark(number: str) -> str | None:
 
 
 def read_table(
-    path: str | Path, role: str, is_header: Callable[[list[str]], bool], header_rule: str
+    path: str | Path,
+    role: str,
+    is_header: Callable[[list[str]], bool],
+    header_rule: str,
+    corner: str = "",
 ) -> Table:
-    """Read from the first row that `is_header` accepts, so that titles above it are skipped."""
+    """Read from the first row that `is_header` accepts, so that titles above it are skipped.
+
+    `corner` stands in for a blank heading over the first column that has data.
+    """
     subject = f"The {role} {path}"
     data = read_bytes(path, role, _MOST_MB)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
@@ -97,6 +104,8 @@ def read_table(
         rows = [(line, cells) for line, raw in reading if any(cells := list(map(_trim, raw)))]
         for at, (_, cells) in enumerate(rows):
             if is_header(cells):
+                first = min(next(i for i, cell in enumerate(row) if cell) for _, row in rows[at:])
+                cells[first] = cells[first] or corner
                 return _under_header(subject, cells, rows[at + 1 :])
     raise InputError(f"{subject} has no header row. {header_rule}")
 

@@ -14,6 +14,7 @@ from odc.geo.geobox import GeoBox
 from pyogrio.errors import DataLayerError, DataSourceError
 
 from stormgrid.errors import InputError, listing, suggestion, warn
+from stormgrid.io import points
 from stormgrid.io.files import is_url, redact, require_file
 from stormgrid.io.grid import describe_bounds, metres_per_unit, to_pixels
 
@@ -23,7 +24,7 @@ _LONGEST_EDGE_M = 500.0  # an edge this short stays within a centimetre of strai
 
 def is_vector(source: Any) -> bool:
     if isinstance(source, str | Path):
-        return Path(redact(str(source))).suffix.lower() in _SUFFIXES
+        return Path(redact(str(source))).suffix.lower() in {*_SUFFIXES, *points.SUFFIXES}
     return isinstance(source, gpd.GeoDataFrame)
 
 
@@ -34,7 +35,10 @@ def read_vector(source: Any, role: str, layer: str | None = None) -> gpd.GeoData
     else:
         href = source if is_url(str(source)) else require_file(source, role, folder_too=True)
         name = redact(str(href))
-        frame = _read_file(str(href), f"The {role} {name}", layer)
+        if name.lower().endswith(points.SUFFIXES):
+            _, frame = points.read_point_table(href, role)
+        else:
+            frame = _read_file(str(href), f"The {role} {name}", layer)
     if not isinstance(frame, gpd.GeoDataFrame) or not shapely.is_geometry(frame.geometry).any():
         raise InputError(f"The {role} {name} has no shapes. Give a layer that has some.")
     if frame.crs is None or not (frame.crs.is_geographic or frame.crs.is_projected):
@@ -105,8 +109,8 @@ def shapes_to_pixels(shapes: np.ndarray, crs: CRS, grid: GeoBox) -> np.ndarray:
     if crs != grid.crs:
         shapes = densified(shapes, crs)
 
-    def move(points: np.ndarray) -> np.ndarray:
-        moved = np.column_stack(to_pixels(points[:, 0], points[:, 1], crs, grid))
+    def move(xy: np.ndarray) -> np.ndarray:
+        moved = np.column_stack(to_pixels(xy[:, 0], xy[:, 1], crs, grid))
         return np.where(np.isfinite(moved), moved, np.inf)  # NaN would leave rings unclosed
 
     moved = shapely.transform(shapes, move)

@@ -28,6 +28,18 @@ class Census:
     def legend(self) -> Legend:
         return Legend(tuple(sorted(self.counts)))
 
+    @property
+    def is_drawn(self) -> bool:
+        """Whether the labels are polygons with gaps between them, and not a whole map."""
+        if not isinstance(self.labels, ShapeLabels):
+            return False
+        shapes = self.labels.footprints(self.grid)
+        return bool(
+            0
+            < np.nansum(shapely.area(shapes))
+            < shapely.box(*shapely.total_bounds(shapes)).area / 4
+        )
+
     def checked(self, covered_by: str) -> "Census":
         labels = self.labels
         if not self.counts:

@@ -1,69 +1,148 @@
 """The chunk function that turns a cube into classes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from stormgrid.bayes.kernels import classes_and_confidence
-from stormgrid.bayes.states import count_table, every_count, to_states
-from stormgrid.bayes.tables import Tables, compile_network
 from stormgrid.errors import InputError, listing, warn
-from stormgrid.io.encoding import Encoding
-from stormgrid.landuse.inputs import Bands, CubeContents, Input
+from stormgrid.io.encoding import FLOAT32
+from stormgrid.io.grid import Window, grown, relative_to, shape_of, whole
+from stormgrid.io.layout import Layer
+from stormgrid.landuse.context import Context
+from stormgrid.landuse.features import Features, Planes
+from stormgrid.landuse.inputs import LAYER, Bands
+from stormgrid.landuse.kernels import calibrate, quantise
+from stormgrid.landuse.legend import CONFIDENCE, Legend
 from stormgrid.landuse.model import Model
 from stormgrid.landuse.provenance import TrainedOn
+from stormgrid.landuse.scoring import Scorer
+
+_STRIP_VALUES = 16_000_000  # probabilities held at once, so that many classes take no more memory
+_BATCH = 2**15  # pixels whose float probabilities stay in cache until they are rounded
+PROBABILITY = Layer(FLOAT32, {"long_name": "probability of each class", "units": "1"}, "class")
+
+
+class Classified(NamedTuple):
+    classes: np.ndarray  # indices into the legend
+    layers: dict[str, np.ndarray]  # to store with them
 
 
 @dataclass(frozen=True)
 class Classifier:
-    """A model compiled for one cube's encodings."""
+    """A model compiled for one cube. It is given the bands over a window and a halo."""
 
-    tables: Tables
-    inputs: tuple[Input | None, ...]  # None where the cube lacks the input
-    rules: tuple[np.ndarray, ...]  # for `to_states`
-    encodings: dict[str, Encoding]
+    scorer: Scorer
+    context: Context | None
+    features: Features
+    legend: Legend
     trained_on: TrainedOn
-    cube: CubeContents
+    with_probabilities: bool = False
 
     @classmethod
-    def compile(cls, model: Model, cube: CubeContents) -> "Classifier":
-        check_fit(model, cube)
-        inputs = tuple(given if given in cube.inputs else None for given in model.inputs)
-        rules = tuple(
-            _rule(node.breaks, cube.encodings[given.band]) if given else node.breaks
-            for given, node in zip(inputs, model.network.nodes, strict=True)
+    def compile(
+        cls, model: Model, at_hand: Features, with_probabilities: bool = False
+    ) -> "Classifier":
+        features = check_fit(model, at_hand)
+        scorer = Scorer.of(model.network, features.encodings)
+        return cls(
+            scorer, model.context, features, model.legend, model.trained_on, with_probabilities
         )
-        encodings = {given.band: cube.encodings[given.band] for given in inputs if given}
-        return cls(compile_network(model.network), inputs, rules, encodings, model.trained_on, cube)
 
-    def __call__(self, bands: Bands) -> tuple[np.ndarray, np.ndarray]:
-        """Each pixel's class index and confidence."""
-        self.trained_on.check_values(self.cube, bands)
-        shape = next(iter(bands.values())).shape[1:]
-        columns = []
-        for given, rule in zip(self.inputs, self.rules, strict=True):
-            if given is None:
-                columns.append(np.full(np.prod(shape), np.nan, np.float32))
-                continue
-            counts = bands[given.band][given.step].reshape(-1)
-            is_table = rule.dtype == np.uint8
-            columns.append(counts if is_table else self.encodings[given.band].decode(counts))
-        classes, confidence = classes_and_confidence(to_states(columns, self.rules), self.tables)
-        return classes.reshape(shape), confidence.reshape(shape)
+    @property
+    def halo(self) -> int:
+        return self.features.halo + (self.context.halo if self.context else 0)
+
+    @property
+    def layers(self) -> dict[str, Layer]:
+        return {"confidence": CONFIDENCE} | (
+            {"probability": PROBABILITY} if self.with_probabilities else {}
+        )
+
+    @property
+    def axes(self) -> dict[str, np.ndarray]:
+        return {"class": self.legend.codes} if self.with_probabilities else {}
+
+    def __call__(self, window: Window, bands: Bands) -> Classified:
+        self.trained_on.check_values(
+            self.features.cube, [bands], window == whole(self.features.grid)
+        )
+        wide = grown(window, self.halo, self.features.grid)
+        planes, inner = self.features(wide, bands), relative_to(window, wide)
+        if self.context:
+            classes, confidence, shares = self._in_context(planes, inner, self.context)
+        else:
+            classes, confidence, shares = self._per_pixel(planes, inner)
+        if not (seen := planes.seen[inner]).all():
+            classes[~seen], confidence[~seen], shares[:, ~seen] = len(self.legend), np.nan, np.nan
+        layers = {"confidence": confidence, "probability": shares}
+        return Classified(classes, {name: layers[name] for name in self.layers})
+
+    def _per_pixel(self, planes: Planes, inner: Window) -> tuple[np.ndarray, ...]:
+        columns, shape = [array[inner].reshape(-1) for array in planes.arrays], shape_of(inner)
+        classes, confidence = self.scorer.best(columns)
+        shares = (
+            self.scorer.shares(columns) if self.with_probabilities else np.empty((0, len(classes)))
+        )
+        return (
+            classes.reshape(shape),
+            confidence.reshape(shape),
+            shares.reshape(len(shares), *shape),
+        )
+
+    def _in_context(
+        self, planes: Planes, inner: Window, context: Context
+    ) -> tuple[np.ndarray, ...]:
+        (height, width), n_classes = shape_of(inner), len(self.legend)
+        classes, confidence = (
+            np.empty((height, width), np.uint16),
+            np.empty((height, width), np.float32),
+        )
+        shares = np.empty((n_classes * self.with_probabilities, height, width), np.float32)
+        tables = (
+            np.array(context.windows),
+            context.weights.astype(np.float32),
+            context.bias.astype(np.float32),
+        )
+        step = max(4 * context.halo + 1, _STRIP_VALUES // (n_classes * width))
+        for start in range(0, height, step):
+            rows, top = slice(start, start + step), inner[0].start + start
+            first = max(top - context.halo, 0)
+            parts = self._parts(planes, slice(first, top + step + context.halo))
+            strip = np.ascontiguousarray(shares[:, rows])
+            calibrate(
+                parts, top - first, inner[1].start, *tables, classes[rows], confidence[rows], strip
+            )
+            shares[:, rows] = strip
+        return classes, confidence, shares
+
+    def _parts(self, planes: Planes, rows: slice) -> np.ndarray:
+        """(class, y, x) probabilities as integers."""
+        columns, seen = [array[rows].reshape(-1) for array in planes.arrays], planes.seen[rows]
+        parts = np.empty((len(self.legend), seen.size), np.uint16)
+        for batch in (slice(start, start + _BATCH) for start in range(0, seen.size, _BATCH)):
+            shares = self.scorer.shares([column[batch] for column in columns])
+            parts[:, batch] = quantise(shares, seen.reshape(-1)[batch])
+        return parts.reshape(len(parts), *seen.shape)
 
 
-def _rule(breaks: np.ndarray, encoding: Encoding) -> np.ndarray:
-    counts = every_count(np.dtype(encoding.dtype))
-    return breaks if counts is None else count_table(breaks, encoding.decode(counts))
-
-
-def check_fit(model: Model, cube: CubeContents) -> None:
-    model.trained_on.check(cube)
-    absent = [str(given) for given in model.inputs if given not in cube.inputs]
-    if len(absent) == len(model.inputs):
+def check_fit(model: Model, at_hand: Features) -> Features:
+    """The model's inputs over the cube and the layers at hand."""
+    model.trained_on.check(at_hand.cube)
+    absent = [given for given in model.inputs if not at_hand.has(given)]
+    if layers := [given.name for given in absent if given.kind == LAYER]:
         raise InputError(
-            f"The model reads {listing(absent)}, and the scenes have none of them, only "
-            f"{listing(map(str, cube.inputs))}. Train a model on these scenes."
+            f"The model also reads the layers {listing(layers)}. Give them as in training: "
+            "under [land_use.ancillary], or as `ancillary` in Python."
+        )
+    if absent and len(absent) == sum(bool(given.bands) for given in model.inputs):
+        raise InputError(
+            f"The model reads {listing(map(str, absent))}, and the scenes have none of them, only "
+            f"{listing(at_hand.cube.encodings)}. Train a model on these scenes."
         )
     if absent:
-        warn(f"The scenes lack {listing(absent)}, so the model classifies from its other bands.")
+        warn(
+            f"The scenes lack {listing(map(str, absent))}, "
+            "so the model classifies from its other bands."
+        )
+    return replace(at_hand, inputs=model.inputs)

@@ -1,10 +1,9 @@
 """Known land use, from a raster, polygons or points, on any grid."""
 
 import re
-import threading
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -12,15 +11,13 @@ import numpy as np
 import pandas as pd
 import pystac
 import shapely
-from affine import Affine
 from odc.geo.crs import CRS
 from odc.geo.geobox import GeoBox
-from rasterio.features import rasterize
 
 from stormgrid.cube.tiles import open_tiles
 from stormgrid.errors import InputError, listing, warn
 from stormgrid.io.encoding import Encoding
-from stormgrid.io.grid import Window, box_of, describe_extent, shape_of
+from stormgrid.io.grid import Window, describe_extent
 from stormgrid.io.rasters import open_raster
 from stormgrid.io.resample import Pixels
 from stormgrid.io.vectors import (
@@ -30,12 +27,11 @@ from stormgrid.io.vectors import (
     is_vector,
     outline,
     read_vector,
-    shapes_to_pixels,
 )
 from stormgrid.landuse.legend import LARGEST_CODE, Label, Legend, to_classes, whole_if_possible
+from stormgrid.landuse.shapes import Shapes
 
 MOST_CLASSES = 2_000
-_RASTERIZING = threading.Lock()  # rasterio swaps the process's warning filters while it works
 
 
 class RasterLike(Protocol):
@@ -93,42 +89,21 @@ class RasterLabels:
 class ShapeLabels:
     """Polygons label the pixels whose centres they hold, and points the pixels they fall in."""
 
-    shapes: np.ndarray
-    crs: CRS
+    shapes: Shapes
     legend: Legend
     shape_classes: np.ndarray
     subject: str
     place: str
-    _placed: dict[GeoBox, shapely.STRtree] = field(default_factory=dict, compare=False)
 
     def footprints(self, grid: GeoBox) -> np.ndarray:
-        return self._tree(grid).geometries
-
-    def _tree(self, grid: GeoBox) -> shapely.STRtree:
-        if grid not in self._placed:
-            self._placed[grid] = shapely.STRtree(
-                _visible(shapes_to_pixels(self.shapes, self.crs, grid))
-            )
-        return self._placed[grid]
-
-    def _burn(self, grid: GeoBox, window: Window, descending: bool = False) -> np.ndarray:
-        """The number of the shape on top at each pixel, or -1, with shapes stacked by class."""
-        tree = self._tree(grid)
-        near = np.sort(tree.query(box_of(window)))
-        if not len(near):
-            return np.full(shape_of(window), -1, np.int32)
-        near = near[np.argsort(self.shape_classes[near], kind="stable")][:: -1 if descending else 1]
-        # y is flipped because GDAL takes an identity transform for a missing one.
-        flipped = shapely.transform(tree.geometries[near], lambda points: points * [1, -1])
-        corner = Affine(1, 0, window[1].start, 0, -1, -window[0].start)
-        pairs = zip(flipped, near.tolist(), strict=True)
-        with _RASTERIZING:
-            return rasterize(pairs, shape_of(window), fill=-1, transform=corner, dtype="int32")
+        return self.shapes.on(grid).geometries
 
     def _own_classes(self, grid: GeoBox, window: Window) -> np.ndarray:
         gap = len(self.legend)
         table = np.append(self.shape_classes, gap).astype(np.uint16)
-        highest, lowest = (table[self._burn(grid, window, order)] for order in (False, True))
+        highest, lowest = (
+            table[self.shapes.burn(grid, window, sign * self.shape_classes)] for sign in (1, -1)
+        )
         return np.where(highest == lowest, highest, gap)  # where shapes disagree, neither counts
 
     def count(self, grid: GeoBox, window: Window) -> Counter[Label]:
@@ -142,25 +117,12 @@ class ShapeLabels:
 
     def polygons(self, grid: GeoBox, window: Window) -> np.ndarray | None:
         """The polygon that labelled each pixel; None if the labels are not all polygons."""
-        return (
-            self._burn(grid, window) if (shapely.get_dimensions(self.shapes) == 2).all() else None
-        )
+        if (shapely.get_dimensions(self.shapes.shapes) == 2).all():
+            return self.shapes.burn(grid, window, self.shape_classes)
+        return None
 
 
 Labels = RasterLabels | ShapeLabels
-
-
-def _visible(shapes: np.ndarray) -> np.ndarray:
-    """Points at their pixel's centre, and polygons too small to hold a centre as such points."""
-    shapes = shapes.copy()
-    is_point = shapely.get_dimensions(shapes) == 0
-    for at in np.flatnonzero(~is_point & (shapely.area(shapes) < 4)):
-        left, top, right, bottom = shapes[at].bounds
-        centres = np.meshgrid(np.arange(left // 1, right) + 0.5, np.arange(top // 1, bottom) + 0.5)
-        if not shapely.contains_xy(shapes[at], *centres).any():
-            shapes[at], is_point[at] = shapes[at].point_on_surface(), True
-    shapes[is_point] = shapely.transform(shapes[is_point], lambda points: np.floor(points) + 0.5)
-    return shapes
 
 
 def open_labels(
@@ -193,7 +155,7 @@ def _shape_labels(
             f"{subject} has the columns {listing(columns) or '(none)'}. "
             "Name the one that holds the land use with `column`."
         )
-    labels = _clean(find_column(frame, column or columns[0], "label layer"), subject, nodata)
+    labels = clean_labels(find_column(frame, column or columns[0], "label layer"), subject, nodata)
     shapes = frame.geometry.to_numpy()
     drawn = shapely.is_geometry(shapes) & ~shapely.is_empty(shapes)
     usable = drawn & (shapely.get_dimensions(shapes) != 1) & pd.notna(labels)
@@ -205,11 +167,11 @@ def _shape_labels(
     _check_class_count(len(found), subject)
     legend = Legend(tuple(found))
     return ShapeLabels(
-        shapes[usable], CRS(frame.crs), legend, classes, subject, describe_place(frame)
+        Shapes(shapes[usable], CRS(frame.crs)), legend, classes, subject, describe_place(frame)
     )
 
 
-def _clean(column: pd.Series, subject: str, nodata: tuple[float, ...]) -> np.ndarray:
+def clean_labels(column: pd.Series, subject: str, nodata: tuple[float, ...]) -> np.ndarray:
     """Whole numbers if all are, or else trimmed text with one spelling each; None for blanks."""
     given = column.dropna().unique()
     if pd.api.types.is_numeric_dtype(column):

@@ -1,6 +1,6 @@
 """Training and classifying on xarray cubes."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,11 +9,12 @@ import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
+from odc.geo.geobox import GeoBox
 
 from stormgrid.bayes.learn import Recipe
 from stormgrid.catalog.scenes import VALUES
 from stormgrid.cube.composite import CLEAR_LOOKS
-from stormgrid.errors import InputError
+from stormgrid.errors import InputError, check_choice
 from stormgrid.io.encoding import Encoding
 from stormgrid.io.grid import Window, pixel_size_m
 from stormgrid.io.layout import NOTE, Layout, joined_notes, noted
@@ -26,15 +27,18 @@ from stormgrid.io.lazy import (
     grid_of,
     lazy_dataset,
     map_windows,
+    with_halo,
 )
+from stormgrid.landuse.ancillary import Ancillary, open_ancillary
 from stormgrid.landuse.census import take_census
 from stormgrid.landuse.classify import Classifier
-from stormgrid.landuse.inputs import CubeContents
+from stormgrid.landuse.features import Features
+from stormgrid.landuse.inputs import DEFAULT_INPUTS, CubeContents
 from stormgrid.landuse.labels import Labels, RasterLabels, open_labels
-from stormgrid.landuse.legend import CONFIDENCE, Legend
 from stormgrid.landuse.model import Model, load_model
-from stormgrid.landuse.samples import DEFAULT_SAMPLES, Drawn, Sampler, draw_samples
-from stormgrid.landuse.training import fit_model
+from stormgrid.landuse.options import Options, Priors
+from stormgrid.landuse.samples import DEFAULT_SAMPLES, ChunkFunction
+from stormgrid.landuse.training import train_model
 
 
 def train(
@@ -45,10 +49,15 @@ def train(
     layer: str | None = None,
     nodata: float | None = None,
     samples: int = DEFAULT_SAMPLES,
+    inputs: Sequence[str] = DEFAULT_INPUTS,
+    ancillary: Mapping[str, Any] | None = None,
+    priors: Priors = "labels",
+    context: bool | int = True,
     structure: str = Recipe.structure,
     n_states: int = Recipe.n_states,
+    discretisation: str = Recipe.discretisation,
 ) -> Model:
-    """Learn land use from a cube's bands. Only the chunks that have labels are read.
+    """Learn land use from a cube. Only the chunks at and around the labels are read.
 
     Parameters
     ----------
@@ -63,15 +72,23 @@ def train(
         A value that means "no label", besides the raster's own tag.
     samples
         The most pixels to learn from.
-    structure, n_states
+    inputs
+        Such as ["bands", "ndvi", "savi", "tasseled_cap", "principal_components", "variance",
+        "location"].
+    ancillary
+        More inputs by name: a path, a DataArray or a GeoDataFrame, or a dict of `path`, `column`,
+        `layer` and `categorical`.
+    priors
+        "labels" for the labels' class shares, "equal", or a weight for each label.
+    context
+        Whether to use each pixel's surroundings and calibrate. An odd number fixes the window.
+    structure, n_states, discretisation
         As for `BayesNetClassifier`.
     """
-    recipe = Recipe(structure, n_states)
-    if not isinstance(samples, int | np.integer) or samples < 1:
-        raise InputError(f"samples is {samples!r}. Give a whole number, such as 20000.")
-    contents, chunks, blocks = _unpack(cube)
-    grid = grid_of(cube, "cube")
-    gaps = () if nodata is None else (nodata,)
+    recipe = Recipe(structure, n_states, discretisation=discretisation)
+    options = Options(recipe, samples, inputs, priors, context)
+    features, chunks, blocks = _unpack(cube, ancillary)
+    grid, gaps = features.grid, () if nodata is None else (nodata,)
     source: Labels
     if isinstance(labels, xr.DataArray):
         source = RasterLabels(ArrayRaster(labels, "label array"), "The label array", gaps)
@@ -79,43 +96,78 @@ def train(
         source = open_labels(labels, column, layer, gaps)
     census = take_census(source, grid, chunks).checked("the cube")
 
-    def run(sampler: Sampler) -> Iterable[Drawn]:
-        drawn = map_windows(partial(_sample, sampler), grid, chunks, *blocks.values()).to_delayed()
-        labelled = [(r.start // chunks[0], c.start // chunks[1]) for r, c in census.windows]
-        return dask.compute(*(drawn[at] for at in labelled))
+    def run(_: str, function: ChunkFunction, windows: list[Window]) -> Iterable[Any]:
+        results = map_windows(
+            partial(_by_name, function), grid, chunks, *_read_by(function, blocks)
+        )
+        tasks = results.to_delayed()
+        return dask.compute(
+            *(tasks[r.start // chunks[0], c.start // chunks[1]] for r, c in windows)
+        )
 
-    return fit_model(draw_samples(census, contents, samples, run), contents, recipe)
+    return train_model(census, features, options, run)
 
 
-def classify(cube: xr.Dataset, model: Model | str | Path) -> xr.Dataset:
+def classify(
+    cube: xr.Dataset,
+    model: Model | str | Path,
+    *,
+    ancillary: Mapping[str, Any] | None = None,
+    context: bool = True,
+    probabilities: bool = False,
+) -> xr.Dataset:
     """Lazy `land_use` and `confidence`, both (y, x), with NaN where a pixel has no band.
 
     `land_use` holds the labels' own codes. Text labels are numbered from 1 in sorted order, and
     listed in its `labels` attribute.
+
+    Parameters
+    ----------
+    ancillary
+        The layers that the model was trained with, as for `train`.
+    context
+        False gives the plain per-pixel result.
+    probabilities
+        Add `probability`, over (class, y, x).
     """
+    features, chunks, blocks = _unpack(cube, ancillary)
     model = model if isinstance(model, Model) else load_model(model)
-    contents, chunks, blocks = _unpack(cube)
-    classifier = Classifier.compile(model, contents)
-    layers = {"land_use": model.legend.layer(), "confidence": CONFIDENCE}
-    note = joined_notes([contents.note, model.note])
-    layout = Layout(grid_of(cube, "cube"), layers, attributes=noted(note))
-    function = partial(_classify, classifier, model.legend)
-    used = [blocks[band] for band in classifier.encodings]
-    return decoded(lazy_dataset(layout, function, chunks, *used))
+    classifier = Classifier.compile(
+        model if context else model.per_pixel(), features, probabilities
+    )
+    layers = {"land_use": model.legend.layer(), **classifier.layers}
+    note = joined_notes([features.cube.note, model.note])
+    layout = Layout(features.grid, layers, classifier.axes, noted(note))
+    return decoded(
+        lazy_dataset(layout, partial(_classify, classifier), chunks, *_read_by(classifier, blocks))
+    )
 
 
-def _sample(sampler: Sampler, window: Window, *blocks: np.ndarray) -> Drawn:
-    return sampler(window, dict(zip(sampler.cube.encodings, blocks, strict=True)))
+def _read_by(function: ChunkFunction, blocks: Mapping[str, da.Array]) -> list[da.Array]:
+    return [with_halo(blocks[band], function.halo) for band in function.features.bands]
 
 
-def _classify(
-    classifier: Classifier, legend: Legend, _: Window, *blocks: np.ndarray
-) -> dict[str, np.ndarray]:
-    classes, confidence = classifier(dict(zip(classifier.encodings, blocks, strict=True)))
-    return {"land_use": legend.to_codes(classes), "confidence": confidence}
+def _by_name(function: ChunkFunction, window: Window, *blocks: np.ndarray) -> Any:
+    return function(window, dict(zip(function.features.bands, blocks, strict=True)))
 
 
-def _unpack(cube: xr.Dataset) -> tuple[CubeContents, Chunks, dict[str, da.Array]]:
+def _classify(classifier: Classifier, window: Window, *blocks: np.ndarray) -> dict[str, np.ndarray]:
+    classes, layers = _by_name(classifier, window, *blocks)
+    return {"land_use": classifier.legend.to_codes(classes), **layers}
+
+
+def _open_layer(name: str, given: Any, grid: GeoBox) -> Ancillary:
+    keys = dict(given) if isinstance(given, Mapping) else {"path": given}
+    for key in keys:
+        check_choice(key, ("path", "column", "layer", "categorical"), "key of a layer")
+    source = keys.pop("path", "")
+    source = ArrayRaster(source, f"layer {name!r}") if isinstance(source, xr.DataArray) else source
+    return open_ancillary(name, source, grid, **keys)
+
+
+def _unpack(
+    cube: xr.Dataset, ancillary: Mapping[str, Any] | None
+) -> tuple[Features, Chunks, dict[str, da.Array]]:
     """The cube's bands as evenly chunked (time, y, x) arrays."""
     if not isinstance(cube, xr.Dataset):
         raise InputError(
@@ -144,4 +196,6 @@ def _unpack(cube: xr.Dataset) -> tuple[CubeContents, Chunks, dict[str, da.Array]
         cube.attrs.get("quantity", VALUES),
         tuple(cube.attrs.get("dates", ())),
     )
-    return CubeContents(encodings, n_steps, *about, pixel_size_m(grid)), chunks, blocks
+    contents = CubeContents(encodings, n_steps, *about, pixel_size_m(grid))
+    layers = {name: _open_layer(name, given, grid) for name, given in (ancillary or {}).items()}
+    return Features((), contents, grid, layers), chunks, blocks

@@ -1,15 +1,17 @@
 """A trained model, and the plain JSON file that holds it."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from stormgrid._version import __version__
+from stormgrid.bayes.library import to_pgmpy
 from stormgrid.bayes.network import Network
 from stormgrid.errors import InputError
 from stormgrid.io.files import read_text, write_json
 from stormgrid.io.layout import NOTE, noted
+from stormgrid.landuse.context import Context
 from stormgrid.landuse.inputs import Input
 from stormgrid.landuse.legend import LARGEST_CODE, Legend
 from stormgrid.landuse.provenance import TrainedOn
@@ -17,6 +19,7 @@ from stormgrid.landuse.provenance import TrainedOn
 FORMAT_VERSION = 1
 _FORMAT = "stormgrid-model"
 _MOST_MB = 200
+_TARGET = "land_use"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -24,10 +27,12 @@ class Model:
     """What `train` returns and `classify` takes. `accuracy` holds its held-out figures."""
 
     network: Network
+    context: Context | None
     inputs: tuple[Input, ...]
     legend: Legend
     n_samples: int
     accuracy: dict[str, Any]
+    information_bits: tuple[float, ...]  # each input's mutual information with the class
     trained_on: TrainedOn
     note: str | None = None
 
@@ -35,6 +40,35 @@ class Model:
         return (
             f"<stormgrid model: {self.network.structure}, inputs {list(map(str, self.inputs))}, "
             f"classes {list(self.legend.labels)}>"
+        )
+
+    def explain(self) -> list[dict[str, Any]]:
+        """Each input, what it depends on and what it tells about the class, best first."""
+        rows = [
+            {
+                "input": str(given),
+                "mutual_information_bits": bits,
+                "states": node.n_states,
+                "parents": [_TARGET] * node.of_class
+                + ([] if node.parent is None else [str(self.inputs[node.parent])]),
+            }
+            for given, node, bits in zip(
+                self.inputs, self.network.nodes, self.information_bits, strict=True
+            )
+        ]
+        return sorted(rows, key=lambda row: -cast(float, row["mutual_information_bits"]))
+
+    def to_pgmpy(self) -> Any:
+        """The per-pixel network as a pgmpy `DiscreteBayesianNetwork`, whose target is "land_use".
+
+        An input's states are numbered from 0, and `network.nodes[i].breaks` lie between them.
+        """
+        return to_pgmpy(self.network, list(map(str, self.inputs)), self.legend.labels, _TARGET)
+
+    def per_pixel(self) -> "Model":
+        """The same model without its spatial context."""
+        return replace(
+            self, context=None, accuracy=self.accuracy | self.accuracy.get("per_pixel", {})
         )
 
     def save(self, path: str | Path) -> None:
@@ -49,6 +83,8 @@ class Model:
             "trained_on": asdict(self.trained_on),
             "samples": self.n_samples,
             "accuracy": self.accuracy,
+            "information_bits": self.information_bits,
+            "context": self.context and self.context.to_dict(),
             "network": self.network.to_dict(),
         }
         write_json(Path(path), document, indent=None)
@@ -81,22 +117,25 @@ def _refuse(constant: str) -> None:
 
 def _from_document(document: dict[str, Any]) -> Model:
     network = Network.from_dict(document["network"])
-    inputs = tuple(Input(str(given["band"]), int(given["step"])) for given in document["inputs"])
+    inputs = tuple(map(Input.from_dict, document["inputs"]))
     labels = tuple(document["classes"])
     numbered = all(type(label) is int and abs(label) <= LARGEST_CODE for label in labels)
     if not numbered and not all(isinstance(label, str) for label in labels):
         raise ValueError("its classes are neither all whole numbers nor all text")
     if not len(set(labels)) == len(labels) == len(network.prior):
         raise ValueError("its classes do not match its network")
-    if len(inputs) != len(network.nodes):
+    bits = tuple(map(float, document["information_bits"]))
+    if not len(inputs) == len(bits) == len(network.nodes):
         raise ValueError("its inputs do not match its network")
-    accuracy, note = dict(document["accuracy"]), document.get(NOTE)
+    context, note = document["context"], document.get(NOTE)
     return Model(
-        network,
-        inputs,
-        Legend(labels),
-        int(document["samples"]),
-        accuracy,
-        TrainedOn.from_dict(document["trained_on"]),
-        note and str(note),
+        network=network,
+        context=None if context is None else Context.from_dict(context, len(labels)),
+        inputs=inputs,
+        legend=Legend(labels),
+        n_samples=int(document["samples"]),
+        accuracy=dict(document["accuracy"]),
+        information_bits=bits,
+        trained_on=TrainedOn.from_dict(document["trained_on"]),
+        note=note and str(note),
     )

@@ -2,17 +2,18 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from odc.geo.geobox import GeoBox
 
 from stormgrid.errors import InputError
-from stormgrid.io.grid import Window
+from stormgrid.io.grid import Window, grown, relative_to
 from stormgrid.landuse.census import Census
-from stormgrid.landuse.inputs import Bands, CubeContents
+from stormgrid.landuse.features import Features
+from stormgrid.landuse.inputs import Bands
 from stormgrid.landuse.labels import Labels
 from stormgrid.landuse.legend import Legend
+from stormgrid.landuse.lottery import draw
 
 DEFAULT_SAMPLES = 20_000
 _OVERDRAW = 3  # chunks return this many times their expected share
@@ -40,13 +41,17 @@ class TrainingSet(NamedTuple):
     legend: Legend
 
 
-def tickets(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """A number from 0 to 1 that looks random but depends only on the position (SplitMix64)."""
-    mixed = (rows.astype(np.uint64) << 32 | columns.astype(np.uint64)) + 1
-    mixed *= 0x9E3779B97F4A7C15
-    mixed = (mixed ^ mixed >> 30) * 0xBF58476D1CE4E5B9
-    mixed = (mixed ^ mixed >> 27) * 0x94D049BB133111EB
-    return ((mixed ^ mixed >> 31) >> 11) * 2.0**-53
+class ChunkFunction(Protocol):
+    """It is given the bands over its window and a halo."""
+
+    @property
+    def features(self) -> Features: ...
+    @property
+    def halo(self) -> int: ...
+    def __call__(self, window: Window, bands: Bands) -> Any: ...
+
+
+Run = Callable[[str, ChunkFunction, list[Window]], Iterable[Any]]  # what it is doing comes first
 
 
 @dataclass(frozen=True)
@@ -54,56 +59,68 @@ class Sampler:
     """The chunk function: the labelled pixels whose tickets are under their class's limit."""
 
     labels: Labels
-    grid: GeoBox
     legend: Legend
-    cube: CubeContents
+    features: Features
     limits: np.ndarray
 
+    @property
+    def halo(self) -> int:
+        return self.features.halo
+
     def __call__(self, window: Window, bands: Bands) -> Drawn:
-        classes = self.labels.classes(self.grid, window, self.legend)
-        rows, columns = np.nonzero((classes < len(self.legend)) & self.cube.any_valid(bands))
-        classes = classes[rows, columns]
-        counts = np.bincount(classes, minlength=len(self.legend))
-        ticket = tickets(rows + window[0].start, columns + window[1].start)
-        drawn = ticket < self.limits[classes]
-        rows, columns = rows[drawn], columns[drawn]
-        polygons = self.labels.polygons(self.grid, window)
+        grid, gap = self.features.grid, len(self.legend)
+        wide = grown(window, self.halo, grid)
+        planes, inner = self.features(wide, bands), relative_to(window, wide)
+        classes = np.where(planes.seen[inner], self.labels.classes(grid, window, self.legend), gap)
+        counts = np.zeros(gap + 1, np.int64)
+        rows, columns, drawn = draw(
+            classes, window[0].start, window[1].start, np.append(self.limits, 0), counts
+        )
+        polygons = self.labels.polygons(grid, window)
         samples = Samples(
-            self.cube.values_at(bands, rows, columns),
-            classes[drawn],
+            planes.values_at(rows + inner[0].start, columns + inner[1].start),
+            classes[rows, columns].astype(np.int64),
             rows + window[0].start,
             columns + window[1].start,
             np.full(len(rows), -1) if polygons is None else polygons[rows, columns],
-            ticket[drawn],
+            drawn,
         )
-        return samples, counts
+        return samples, counts[:gap]
 
 
-def draw_samples(
-    census: Census, cube: CubeContents, wanted: int, run: Callable[[Sampler], Iterable[Drawn]]
-) -> TrainingSet:
-    """A random sample, topped up for rare classes. `run` applies a sampler to labelled chunks."""
+def draw_samples(census: Census, features: Features, wanted: int, run: Run) -> TrainingSet:
+    """A random sample, topped up for rare classes."""
     legend = census.legend
-    at_least = max(1, wanted // (4 * len(legend)))
     expected = np.array([census.counts[label] for label in legend.labels])
-    sampler = Sampler(census.labels, census.grid, legend, cube, _limits(expected, wanted, at_least))
-    samples, counts = _merge(run(sampler))
+    sampler = Sampler(census.labels, legend, features, _limits(expected, wanted))
+    samples, counts = _merge(run("Sampling labels", sampler, census.windows))
     if not counts.any():
         raise no_imagery_error(census)
-    needed = _limits(counts, wanted, at_least)
+    needed = _limits(counts, wanted)
     if (sampler.limits < needed / 2)[counts > 0].any():  # cloud hid most of the labels
-        samples, _ = _merge(run(replace(sampler, limits=needed)))
-
+        samples, _ = _merge(run("Sampling labels", replace(sampler, limits=needed), census.windows))
     samples = samples.at(np.argsort(samples.tickets, kind="stable"))
+    return thinned(TrainingSet(samples, np.ones(len(samples.rows), bool), counts, legend), wanted)
+
+
+def thinned(training: TrainingSet, wanted: int) -> TrainingSet:
+    """The lowest tickets, after each class has had its reserve."""
+    samples, n_classes = training.samples, len(training.legend)
     rank = np.empty(len(samples.classes), np.int64)
-    for index in range(len(legend)):
+    for index in range(n_classes):
         members = samples.classes == index
         rank[members] = np.arange(members.sum())
     kept = np.zeros(len(rank), bool)
-    kept[np.argsort(rank >= at_least, kind="stable")[: max(wanted, len(legend))]] = True
+    kept[
+        np.argsort(rank >= _reserve(wanted, n_classes), kind="stable")[: max(wanted, n_classes)]
+    ] = True
     # Up to the first ticket that was passed over, the draw is a simple random sample.
-    unbroken = np.logical_and.accumulate(kept)
-    return TrainingSet(samples.at(kept), unbroken[kept], counts, legend)
+    unbroken = np.logical_and.accumulate(kept & training.is_random)
+    return training._replace(samples=samples.at(kept), is_random=unbroken[kept])
+
+
+def _reserve(wanted: int, n_classes: int) -> int:
+    return max(1, wanted // (4 * n_classes))
 
 
 def no_imagery_error(census: Census) -> InputError:
@@ -113,7 +130,8 @@ def no_imagery_error(census: Census) -> InputError:
     )
 
 
-def _limits(counts: np.ndarray, wanted: int, at_least: int) -> np.ndarray:
+def _limits(counts: np.ndarray, wanted: int) -> np.ndarray:
+    at_least = _reserve(wanted, len(counts))
     shares = np.maximum(wanted / counts.sum(), (at_least + 10) / np.maximum(counts, 1))
     return np.minimum(_OVERDRAW * shares, 1)
 

@@ -10,8 +10,8 @@ from odc.geo.geobox import GeoBox
 
 from stormgrid.errors import listing, warn
 from stormgrid.io.grid import Window
+from stormgrid.io.ground import pixel_areas_m2
 from stormgrid.io.layout import noted
-from stormgrid.loads.ground import pixel_areas_m2
 from stormgrid.loads.kernels import zone_sums
 from stormgrid.loads.zones import Pieces, Zones
 

@@ -14,9 +14,9 @@ from odc.geo.geobox import GeoBox
 from stormgrid.cube.area import Region
 from stormgrid.errors import InputError, listing, warn
 from stormgrid.io.grid import Window, apply, box_of, chunk_windows, crs_of, pixel_size_m, whole
+from stormgrid.io.ground import shape_areas_m2
 from stormgrid.io.vectors import attribute_names, find_column, read_vector, shapes_to_pixels
 from stormgrid.landuse.legend import whole_if_possible
-from stormgrid.loads.ground import shape_areas_m2
 
 _NAME_COLUMNS = ("watershed", "name", "basin", "catchment", "huc12", "huc10", "huc8", "id")
 _CELL_M = 1_000.0

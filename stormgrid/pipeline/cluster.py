@@ -54,7 +54,7 @@ def _apply(job: Any, task: Callable[[Any], Any]) -> Any:
     return task(job)
 
 
-def check_choice(client: Any, workers: int | None, scheduler: str | None) -> None:
+def check_one_way(client: Any, workers: int | None, scheduler: str | None) -> None:
     if sum(choice is not None for choice in (client, workers, scheduler)) > 1:
         raise InputError("Give only one of a client, a number of workers and a scheduler.")
     if workers is not None and (not isinstance(workers, int) or workers < 1):

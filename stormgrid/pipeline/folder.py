@@ -37,6 +37,15 @@ class OutputFolder:
                     "Move it, or choose another output folder."
                 )
 
+    def read(self, name: str) -> bytes | None:
+        """A file that stormgrid wrote, if it is still as it was written."""
+        path = self.path / name
+        return (
+            path.read_bytes()
+            if path.is_file() and self._ledger().get(name) == _digest(path)
+            else None
+        )
+
     def remove(self, name: str) -> None:
         """Remove a file that stormgrid wrote. If it was edited since, it is renamed instead."""
         path, ledger = self.path / name, self._ledger()

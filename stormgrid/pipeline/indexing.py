@@ -17,7 +17,7 @@ from stormgrid.io.archives import member_link, split_member
 from stormgrid.io.files import require_file, write_json
 from stormgrid.pipeline.folder import OutputFolder
 
-_ID = "stormgrid-index"
+INDEX_ID = "stormgrid-index"
 
 
 def product_items(paths: Sequence[Path]) -> list[dict[str, Any]]:
@@ -41,9 +41,9 @@ def write_index(items: Sequence[dict[str, Any]], out: Path) -> dict[str, Any]:
     earlier = (
         read_json(str(folder.path / path.name))
         if (folder.path / path.name).exists()
-        else {"id": _ID}
+        else {"id": INDEX_ID}
     )
-    if earlier.get("id") != _ID:
+    if earlier.get("id") != INDEX_ID:
         raise InputError(f"{path} holds a run's results. Choose another place with `--out`.")
     root = {"rel": "root", "href": f"../{path.name}", "type": "application/json"}
     for name, item in names.items():
@@ -51,7 +51,7 @@ def write_index(items: Sequence[dict[str, Any]], out: Path) -> dict[str, Any]:
             write_json(draft, _relative(item, (folder.path / name).parent) | {"links": [root]})
     hrefs = sorted({link["href"] for link in links(earlier, "item")} | {f"./{n}" for n in names})
     with folder.writing(path.name) as draft:
-        write_json(draft, new_catalog(_ID, "Scenes indexed by stormgrid.", hrefs, path.name))
+        write_json(draft, new_catalog(INDEX_ID, "Scenes indexed by stormgrid.", hrefs, path.name))
     added = [{"id": s.id, "date": str(s.time.date()), "bands": list(s.bands)} for s in scenes]
     return {"catalog": str(folder.path / path.name), "items": len(hrefs), "scenes": added}
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from stormgrid._version import __version__
 from stormgrid.catalog import publish
+from stormgrid.errors import InputError
 from stormgrid.io.files import redact, write_json
 from stormgrid.io.layout import noted
 from stormgrid.io.stores import clear_store
@@ -18,10 +19,12 @@ from stormgrid.landuse.model import Model
 from stormgrid.loads.join import Join
 from stormgrid.pipeline.describe import describe
 from stormgrid.pipeline.folder import OutputFolder
+from stormgrid.pipeline.indexing import INDEX_ID
 from stormgrid.pipeline.plan import Plan
 
 FORMAT_VERSION = 1  # of run.json and accuracy.json
 CUBE, MOSAIC, RECORD = "cube.zarr", "mosaic.zarr", "run.json"
+MODEL, ACCURACY = "model.json", "accuracy.json"
 _ALWAYS = (
     RECORD,
     MOSAIC,
@@ -31,12 +34,22 @@ _ALWAYS = (
     publish.RESULTS,
     publish.SOURCES,
 )
-_FROM_SCENES = (CUBE, "model.json", "accuracy.json")
+_FROM_SCENES = (CUBE, MODEL, ACCURACY)
 _LIBRARIES = ("numpy", "numba", "pgmpy", "dask", "distributed", "zarr", "rasterio", "pyproj")
 
 
 def output_names(plan: Plan) -> tuple[str, ...]:
     return _ALWAYS + (_FROM_SCENES if plan.composite else ())
+
+
+def check_folder(folder: OutputFolder, plan: Plan) -> None:
+    folder.check(output_names(plan))
+    catalog = folder.path / publish.CATALOG
+    if catalog.is_file() and INDEX_ID in catalog.read_text(errors="replace"):
+        raise InputError(
+            f"{catalog} is a catalog of scenes, and a run writes its results under that name. "
+            "Choose another output folder, or index into one of its own."
+        )
 
 
 def start_record(plan: Plan) -> dict[str, Any]:
@@ -67,11 +80,11 @@ def clear_earlier_results(folder: OutputFolder, plan: Plan) -> None:
 
 
 def write_model(folder: OutputFolder, model: Model, trained_here: bool) -> None:
-    with folder.writing("model.json") as path:
+    with folder.writing(MODEL) as path:
         model.save(path)
     source = "this run's labels" if trained_here else "the labels that the saved model learned from"
     about = {"format_version": FORMAT_VERSION, **noted(model.note), "measured_on": source}
-    with folder.writing("accuracy.json") as path:
+    with folder.writing(ACCURACY) as path:
         write_json(path, {**about, **model.accuracy})
 
 

@@ -4,7 +4,7 @@ import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, get_origin
 
 from pydantic import ValidationError
 
@@ -66,7 +66,8 @@ def _place(location: tuple[str | int, ...]) -> tuple[type[Section], str, str]:
     names = [part for part in location if isinstance(part, str) and not part.startswith("~")]
     depth = 0
     while depth < len(names) - 1 and names[depth] in tables_of(owner):
-        owner, depth = tables_of(owner)[names[depth]], depth + 1
+        is_named = get_origin(owner.model_fields[names[depth]].annotation) is dict
+        owner, depth = tables_of(owner)[names[depth]], depth + 1 + is_named
     table = f"[{'.'.join(names[:depth])}]" if depth else ""
     return owner, table, ".".join(names[depth:])
 

@@ -1,4 +1,4 @@
-"""The checks that need the scenes' pixels. They usually stop at the first chunk."""
+"""The checks that need the scenes' pixels. They read a few chunks."""
 
 from dataclasses import replace
 from functools import partial
@@ -8,27 +8,33 @@ import numpy as np
 from stormgrid.cube.composite import Composite
 from stormgrid.io.rasters import band_count
 from stormgrid.landuse.census import Census
+from stormgrid.landuse.inputs import resolve_inputs
 from stormgrid.landuse.samples import Sampler, no_imagery_error
-from stormgrid.pipeline.plan import Plan, cube_contents
+from stormgrid.pipeline.plan import LandUsePlan, cube_contents
+
+_PROBED = 4
 
 
-def probe_scenes(plan: Plan) -> None:
+def probe_scenes(plan: LandUsePlan) -> None:
     if plan.composite:
         plan.skips.trying(partial(_probe, plan), plan.composite)
 
 
-def _probe(plan: Plan, composite: Composite) -> None:
-    contents, source = cube_contents(composite), plan.land_use
+def _probe(plan: LandUsePlan, composite: Composite) -> None:
+    source = plan.land_use
     if composite.is_remote:  # pixels would be fetched twice, so one header has to do
         raster = composite.scenes[0].rasters[0]
         band_count(raster.href, "band", raster.access)
     elif isinstance(source, Census):
         read, nothing = replace(composite, grid=source.grid), np.zeros(len(source.counts))
-        counter = Sampler(source.labels, source.grid, source.legend, contents, nothing)
+        features = plan.features(composite, source.grid)
+        features = replace(features, inputs=resolve_inputs("bands", features.cube))
+        counter = Sampler(source.labels, source.legend, features, nothing)
         if not any(counter(window, read(window))[1].any() for window in source.windows):
             raise no_imagery_error(source)
     else:
-        middle = len(plan.windows) // 2
-        for window in plan.windows[middle : middle + 3]:
-            if source.trained_on.check_values(contents, composite(window)):
-                break
+        spread = np.unique(np.linspace(0, len(plan.windows) - 1, _PROBED + 2).astype(int)[1:-1])
+        chunks = [composite(plan.windows[at]) for at in spread]
+        source.trained_on.check_values(
+            cube_contents(composite), chunks, len(plan.windows) == len(chunks) or len(chunks) > 2
+        )

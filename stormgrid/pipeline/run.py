@@ -10,17 +10,17 @@ import geopandas as gpd
 from stormgrid.errors import recording_warnings
 from stormgrid.io.files import redact
 from stormgrid.landuse.census import Census
+from stormgrid.landuse.classify import Classifier
 from stormgrid.loads.join import join_classes
 from stormgrid.pipeline import outputs
-from stormgrid.pipeline.cluster import check_choice, open_workers
+from stormgrid.pipeline.cluster import check_one_way, open_workers
 from stormgrid.pipeline.describe import describe_scenes
 from stormgrid.pipeline.folder import OutputFolder
 from stormgrid.pipeline.pipeline_file import read_settings
-from stormgrid.pipeline.plan import make_plan
+from stormgrid.pipeline.plan import Plan, make_plan
 from stormgrid.pipeline.probe import probe_scenes
 from stormgrid.pipeline.progress import Progress
 from stormgrid.pipeline.stages import Stages
-from stormgrid.pipeline.tasks import FromCube, FromMap
 
 
 @dataclass(frozen=True, repr=False)
@@ -58,14 +58,14 @@ def run(
     progress
         Show the join and the progress on stderr.
     """
-    check_choice(client, workers, scheduler)
+    check_one_way(client, workers, scheduler)
     shown = Progress(progress)
     with recording_warnings() as warnings:
         with shown.timing("plan"):
             settings = read_settings(pipeline)
             folder = OutputFolder(settings.output.path)
             plan = make_plan(settings)
-            folder.check(outputs.output_names(plan))
+            outputs.check_folder(folder, plan)
         shown.show_join(plan.join)
         record = {**outputs.start_record(plan), "warnings": warnings, "timings": shown.seconds}
         if dry_run:
@@ -77,7 +77,7 @@ def run(
             try:
                 outputs.clear_earlier_results(folder, plan)
                 outputs.write_items(folder, plan)
-                totals, figures = _work(Stages(plan, pool, shown), folder)
+                totals, figures = _work(plan, Stages(plan, pool, shown), folder)
             except Exception as error:
                 outputs.write_record(folder, record | {"error": redact(str(error))})
                 raise
@@ -86,15 +86,14 @@ def run(
     return RunResult(folder.path, record, totals)
 
 
-def _work(stages: Stages, folder: OutputFolder) -> tuple[gpd.GeoDataFrame, dict[str, Any]]:
+def _work(
+    plan: Plan, stages: Stages, folder: OutputFolder
+) -> tuple[gpd.GeoDataFrame, dict[str, Any]]:
     """The totals, and the main figures for the record."""
-    plan, timing = stages.plan, stages.progress.timing
+    timing = stages.progress.timing
     source, join, figures = plan.land_use, plan.join, {}
-    land_use: FromCube | FromMap
-    if plan.composite is None:
-        assert isinstance(source, Census)
-        land_use = FromMap(source.labels, plan.grid, join.legend)
-    else:
+    classifier, cube = None, None
+    if plan.composite:
         with timing("cube"):
             composite, cube = stages.write_cube(plan.composite, folder.path / outputs.CUBE)
         with timing("train"):
@@ -104,9 +103,13 @@ def _work(stages: Stages, folder: OutputFolder) -> tuple[gpd.GeoDataFrame, dict[
         figures["scenes"] = describe_scenes(composite)
         # Training leaves out a class that lies only under cloud.
         join = join_classes(model.legend, join.table, plan.settings.land_use.classes)
-        land_use = stages.classifier(model, composite, cube)
+        classifier = Classifier.compile(
+            model, plan.features(composite, plan.grid), plan.settings.output.probabilities
+        )
     with timing("mosaic"):
-        totals, mapped_pixels = stages.write_mosaic(land_use, join, folder.path / outputs.MOSAIC)
+        totals, mapped_pixels = stages.write_mosaic(
+            classifier, cube, join, folder.path / outputs.MOSAIC
+        )
     with timing("tables"):
         outputs.write_totals(folder, totals.table)
         outputs.write_catalog(folder, plan, join)

@@ -1,7 +1,7 @@
 """The pipeline file's keys and their rules."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import date
 from pathlib import Path
 from typing import Annotated, Any, Self, get_args
@@ -22,9 +22,12 @@ from pydantic import (
 from stormgrid.bayes.learn import Recipe
 from stormgrid.catalog.criteria import parse_bbox, parse_periods
 from stormgrid.catalog.profiles import built_in_name as built_in_catalog
-from stormgrid.cube.composite import METHODS, check_method
+from stormgrid.cube.composite import METHODS
+from stormgrid.errors import check_choice
 from stormgrid.io.files import is_url
 from stormgrid.io.grid import DEFAULT_CHUNK
+from stormgrid.landuse.inputs import DEFAULT_INPUTS
+from stormgrid.landuse.options import Options
 from stormgrid.landuse.samples import DEFAULT_SAMPLES
 from stormgrid.loads.coefficients import built_in_name
 
@@ -61,6 +64,10 @@ def _locate_catalog(text: str, info: ValidationInfo) -> str:
     return built_in_catalog(text) or _locate(text, info)
 
 
+def _one_of(known: Sequence[str], kind: str) -> AfterValidator:
+    return AfterValidator(lambda given: check_choice(given, known, kind))
+
+
 _Text = Annotated[str, BeforeValidator(lambda v: str(v) if isinstance(v, Path) else v)]
 Location = Annotated[_Text, AfterValidator(_locate)]
 Catalog = Annotated[_Text, AfterValidator(_locate_catalog)]
@@ -89,7 +96,7 @@ class Scenes(Section):
     dates: Dates = ()
     max_cloud: Number | None = Field(default=None, ge=0, le=100)
     collections: Names = ()
-    composite: Annotated[str, AfterValidator(check_method)] = METHODS[0]
+    composite: Annotated[str, _one_of(METHODS, "composite")] = METHODS[0]
     match_histograms: bool = False
     requester_pays: bool = False
     skip_unreadable: bool = False
@@ -112,6 +119,20 @@ FileOrCollection = Annotated[
 ]
 
 
+class Layer(Section):
+    """An ancillary raster or vector file. A bare path will do."""
+
+    path: Location
+    column: str | None = None
+    layer: str | None = None
+    categorical: bool = False
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_path(cls, given: Any) -> Any:
+        return {"path": given} if isinstance(given, str | Path) else given
+
+
 class LandUse(Section):
     labels: FileOrCollection | None = None
     model: Location | None = None
@@ -122,11 +143,17 @@ class LandUse(Section):
     samples: Whole = Field(DEFAULT_SAMPLES, ge=1, le=5_000_000)
     structure: str = Recipe.structure
     n_states: Whole = Recipe.n_states
+    discretisation: str = Recipe.discretisation
+    inputs: Names = DEFAULT_INPUTS
+    ancillary: dict[str, Layer] = {}
+    priors: Any = "labels"
+    context: Any = True
     classes: dict[str, Any] = {}
 
     @property
-    def recipe(self) -> Recipe:
-        return Recipe(self.structure, self.n_states)
+    def options(self) -> Options:
+        recipe = Recipe(self.structure, self.n_states, discretisation=self.discretisation)
+        return Options(recipe, self.samples, self.inputs, self.priors, self.context)
 
     @field_validator("classes")
     @classmethod
@@ -147,7 +174,7 @@ class LandUse(Section):
                 "Give exactly one of `labels`, `model` and `map`; "
                 f"it has {' and '.join(given) or 'none'}."
             )
-        _ = self.recipe
+        _ = self.options
         return self
 
 
@@ -175,13 +202,14 @@ class Loads(Section):
 class Output(Section):
     path: Location = Field("out", validate_default=True)
     chunk: Whole = Field(DEFAULT_CHUNK, ge=1, le=8192)
+    probabilities: bool = False
 
 
 class Settings(Section):
     area: Area = Area()
     scenes: Scenes | None = None
     land_use: LandUse
-    loads: Loads
+    loads: Loads | None = None  # `train` needs none
     output: Output = Field({}, validate_default=True)
 
     @model_validator(mode="after")
@@ -192,8 +220,13 @@ class Settings(Section):
 
     def input_files(self) -> list[Path]:
         land_use, loads = self.land_use, self.loads
-        given = [self.area.watersheds, self.scenes and self.scenes.catalog, *dict(loads).values()]
+        given = [
+            self.area.watersheds,
+            self.scenes and self.scenes.catalog,
+            *dict(loads or {}).values(),
+        ]
         given += [land_use.labels, land_use.model, land_use.map]
+        given += [layer.path for layer in land_use.ancillary.values()]
         return [Path(path).resolve() for path in given if isinstance(path, str)]
 
 

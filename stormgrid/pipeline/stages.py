@@ -6,53 +6,57 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from stormgrid.bayes.learn import import_pgmpy
+from stormgrid.bayes.library import import_pgmpy
 from stormgrid.cube.composite import Composite
 from stormgrid.cube.matching import matched
 from stormgrid.errors import UnreadableError
 from stormgrid.io.grid import Window
 from stormgrid.io.stores import Store, create_store, finish_store
 from stormgrid.landuse.census import Census
-from stormgrid.landuse.classify import Classifier
+from stormgrid.landuse.classify import Classified, Classifier
 from stormgrid.landuse.legend import CONFIDENCE
 from stormgrid.landuse.model import Model
-from stormgrid.landuse.samples import Drawn, Sampler, draw_samples
-from stormgrid.landuse.training import fit_model
+from stormgrid.landuse.samples import ChunkFunction, Run
+from stormgrid.landuse.training import train_model
 from stormgrid.loads.join import Join
 from stormgrid.loads.runoff import LoadModel
 from stormgrid.loads.totals import Totals, add_up
 from stormgrid.pipeline.cluster import Workers
-from stormgrid.pipeline.plan import Plan, cube_contents
+from stormgrid.pipeline.plan import LandUsePlan, Plan
 from stormgrid.pipeline.progress import Progress
 from stormgrid.pipeline.tasks import (
     CubeTask,
-    FromCube,
     FromMap,
     MosaicTask,
+    OverBands,
     ReadBands,
-    SampleTask,
     StoredBands,
 )
 
 
 @dataclass(frozen=True)
 class Stages:
-    plan: Plan
+    plan: LandUsePlan
     workers: Workers
     progress: Progress
 
     def _run(self, doing: str, task: Callable[[Any], Any], jobs: Sequence[Any]) -> list[Any]:
         return self.progress.track(doing, self.workers.map(task, jobs), len(jobs))
 
+    def prepared(self, composite: Composite) -> Composite:
+        """Without the scenes skipped so far, and with histograms matched if that is wanted."""
+        skips, wanted = self.plan.skips, self.plan.settings.scenes
+        composite = composite.without(record["file"] for record in skips.records)
+        return skips.trying(matched, composite) if wanted and wanted.match_histograms else composite
+
     def write_cube(self, composite: Composite, path: Path) -> tuple[Composite, Store]:
         """The store, and the composite that it holds, which lacks any skipped scenes."""
         plan, wanted = self.plan, self.plan.settings.scenes
         is_matched = bool(wanted and wanted.match_histograms)
-        composite = composite.without(record["file"] for record in plan.skips.records)
         store = create_store(path, composite.layout(), plan.settings.output.chunk)
         windows = plan.windows
         while windows:
-            composite = plan.skips.trying(matched, composite) if is_matched else composite
+            composite = self.prepared(composite)
             if not (errors := self._write_chunks(composite, store, windows)):
                 break
             kept = plan.skips.drop(composite, errors)
@@ -77,31 +81,42 @@ class Stages:
         except UnreadableError as error:
             return [error]
 
-    def train(self, census: Census, composite: Composite, cube: Store) -> Model:
-        contents, given = cube_contents(composite), self.plan.settings.land_use
+    def runner(self, composite: Composite, cube: Store | None) -> Run:
+        """Training reads the cube, unless there is none or the labels reach beyond it."""
 
-        def sample(sampler: Sampler, scenes: Composite) -> list[Drawn]:
-            read: ReadBands = StoredBands(cube, tuple(contents.encodings))
-            if census.grid != composite.grid:  # there are labels beyond the cube
-                read = replace(scenes, grid=census.grid)
-            return self._run("Sampling labels", SampleTask(read, sampler), census.windows)
+        def attempt(
+            doing: str, function: ChunkFunction, windows: list[Window], scenes: Composite
+        ) -> list[Any]:
+            read: ReadBands = replace(scenes, grid=function.features.grid)
+            if cube and function.features.grid == composite.grid:
+                read = StoredBands(cube, function.features.bands)
+            return self._run(doing, OverBands(read, function), windows)
 
-        def run(sampler: Sampler) -> list[Drawn]:
-            return self.plan.skips.trying(partial(sample, sampler), composite)
+        return lambda *job: self.plan.skips.trying(partial(attempt, *job), composite)
 
-        return fit_model(draw_samples(census, contents, given.samples, run), contents, given.recipe)
-
-    def classifier(self, model: Model, composite: Composite, cube: Store) -> FromCube:
-        classifier = Classifier.compile(model, cube_contents(composite))
-        return FromCube(StoredBands(cube, tuple(classifier.encodings)), classifier)
+    def train(self, census: Census, composite: Composite, cube: Store | None) -> Model:
+        features, options = (
+            self.plan.features(composite, census.grid),
+            self.plan.settings.land_use.options,
+        )
+        return train_model(census, features, options, self.runner(composite, cube))
 
     def write_mosaic(
-        self, land_use: FromCube | FromMap, join: Join, path: Path
+        self, classifier: Classifier | None, cube: Store | None, join: Join, path: Path
     ) -> tuple[Totals, int]:
         """The totals, and the number of pixels that got a class."""
         plan, loads = self.plan, LoadModel.of(join)
-        codes = join.legend.layer(join.row_names)
-        layout = loads.layout(plan.grid, plan.note, land_use=codes, confidence=CONFIDENCE)
+        assert isinstance(plan, Plan)
+        layers = {"land_use": join.legend.layer(join.row_names), "confidence": CONFIDENCE}
+        land_use: Callable[[Window], Classified]
+        if classifier and cube:
+            land_use = OverBands(StoredBands(cube, classifier.features.bands), classifier)
+            layout = loads.layout(plan.grid, plan.note, **layers | classifier.layers)
+            layout.axes.update(classifier.axes)
+        else:
+            assert isinstance(plan.land_use, Census)
+            land_use = FromMap(plan.land_use.labels, plan.grid, join.legend)
+            layout = loads.layout(plan.grid, plan.note, **layers)
         store = create_store(path, layout, plan.settings.output.chunk)
         task = MosaicTask(land_use, join.legend, loads, plan.rainfall, plan.grid, store)
         jobs = [(window, plan.zones.pieces(window)) for window in plan.windows]

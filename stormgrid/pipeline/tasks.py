@@ -2,26 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from odc.geo.geobox import GeoBox
 
 from stormgrid.errors import UnreadableError
-from stormgrid.io.grid import Window
+from stormgrid.io.grid import Window, grown
 from stormgrid.io.stores import Store
-from stormgrid.landuse.classify import Classifier
+from stormgrid.landuse.classify import Classified
 from stormgrid.landuse.inputs import Bands
 from stormgrid.landuse.labels import Labels
 from stormgrid.landuse.legend import Legend
-from stormgrid.landuse.samples import Drawn, Sampler
+from stormgrid.landuse.samples import ChunkFunction
 from stormgrid.loads.rainfall import Rainfall
 from stormgrid.loads.runoff import LoadModel
 from stormgrid.loads.totals import ChunkSums, sum_chunk
 from stormgrid.loads.zones import Pieces
 
 ReadBands = Callable[[Window], Bands]
-Mapped = tuple[np.ndarray, dict[str, np.ndarray]]  # class indices, and layers to store with them
 
 
 @dataclass(frozen=True)
@@ -50,22 +49,15 @@ class CubeTask:
 
 
 @dataclass(frozen=True)
-class SampleTask:
+class OverBands:
+    """A chunk function, with what reads its bands."""
+
     read: ReadBands
-    sampler: Sampler
+    function: ChunkFunction
 
-    def __call__(self, window: Window) -> Drawn:
-        return self.sampler(window, self.read(window))
-
-
-@dataclass(frozen=True)
-class FromCube:
-    read: ReadBands
-    classifier: Classifier
-
-    def __call__(self, window: Window) -> Mapped:
-        classes, confidence = self.classifier(self.read(window))
-        return classes, {"confidence": confidence}
+    def __call__(self, window: Window) -> Any:
+        wide = grown(window, self.function.halo, self.function.features.grid)
+        return self.function(window, self.read(wide))
 
 
 @dataclass(frozen=True)
@@ -74,8 +66,8 @@ class FromMap:
     grid: GeoBox
     legend: Legend
 
-    def __call__(self, window: Window) -> Mapped:
-        return self.finished.classes(self.grid, window, self.legend), {}
+    def __call__(self, window: Window) -> Classified:
+        return Classified(self.finished.classes(self.grid, window, self.legend), {})
 
 
 class ChunkSummary(NamedTuple):
@@ -85,7 +77,7 @@ class ChunkSummary(NamedTuple):
 
 @dataclass(frozen=True)
 class MosaicTask:
-    land_use: FromCube | FromMap
+    land_use: Callable[[Window], Classified]
     legend: Legend
     loads: LoadModel
     rainfall: Rainfall

@@ -8,14 +8,15 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from pgmpy.factors.discrete import TabularCPD
 from pgmpy.inference import VariableElimination
-from pgmpy.models import DiscreteBayesianNetwork
 
 from stormgrid.bayes import kernels
-from stormgrid.bayes.learn import STRUCTURES, Recipe, learn_network
+from stormgrid.bayes.learn import Recipe, learn_network
+from stormgrid.bayes.library import to_pgmpy
 from stormgrid.bayes.network import Network, Node
+from stormgrid.bayes.powers import exp2, log2
 from stormgrid.bayes.states import to_states
+from stormgrid.bayes.structures import STRUCTURES
 from stormgrid.bayes.tables import compile_network
 
 
@@ -28,20 +29,6 @@ def correlated(n_rows, n_inputs, n_classes, seed=0):
 
 def states_of(values, network):
     return to_states(list(values.T), [node.breaks for node in network.nodes])
-
-
-def as_pgmpy(network):
-    n_classes = len(network.prior)
-    model = DiscreteBayesianNetwork()
-    tables = [TabularCPD("class", n_classes, network.prior[:, None])]
-    for index, node in enumerate(network.nodes):
-        parents = ["class"] + ([] if node.parent is None else [f"x{node.parent}"])
-        model.add_edges_from((parent, f"x{index}") for parent in parents)
-        values = node.probabilities.reshape(-1, node.n_states).T
-        sizes = node.probabilities.shape[: len(parents)]
-        tables.append(TabularCPD(f"x{index}", node.n_states, values, parents, sizes))
-    model.add_cpds(*tables)
-    return model
 
 
 def numpy_posterior(network, states):
@@ -84,7 +71,7 @@ def test_posteriors_match_pgmpy(structure, missing):
     network = learn_network(values, classes, 7, Recipe(structure))
     pixels = np.where(np.random.default_rng(1).random((60, 6)) < missing, np.nan, values[:60])
     states = states_of(pixels, network)
-    exact = VariableElimination(as_pgmpy(network))
+    exact = VariableElimination(to_pgmpy(network, [f"x{i}" for i in range(6)], range(7), "class"))
     expected = [
         exact.query(["class"], {f"x{i}": int(s) - 1 for i, s in enumerate(pixel) if s}).values
         for pixel in states.T
@@ -144,7 +131,12 @@ def test_a_tie_goes_to_the_first_class():
 
 def test_exp2_matches_numpy():
     powers = np.linspace(-60, 0, 500, dtype=np.float32)
-    np.testing.assert_allclose(list(map(kernels.exp2, powers)), np.exp2(powers), rtol=5e-6)
+    np.testing.assert_allclose(list(map(exp2, powers)), np.exp2(powers), rtol=5e-6)
+
+
+def test_log2_matches_numpy():
+    values = np.geomspace(1e-4, 2, 500, dtype=np.float32)
+    np.testing.assert_allclose(list(map(log2, values)), np.log2(values), atol=1e-5)
 
 
 def test_unseen_states_and_a_class_without_samples_give_sound_posteriors():

@@ -3,11 +3,15 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from sklearn.model_selection import GridSearchCV
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from stormgrid import BayesNetClassifier, InputError
-from stormgrid.bayes.learn import Recipe, import_pgmpy, learn_network
-from stormgrid.bayes.states import count_table, equal_frequency_breaks, every_count, to_states
+from stormgrid.bayes.breaks import DISCRETISATIONS, equal_frequency_breaks, find_breaks
+from stormgrid.bayes.learn import Recipe, learn_network
+from stormgrid.bayes.library import import_pgmpy
+from stormgrid.bayes.states import count_table, every_count, to_states
+from stormgrid.bayes.structures import STRUCTURES
 from stormgrid.jit import take
 from tests.bayes.test_inference import correlated, states_of
 
@@ -61,9 +65,10 @@ def test_probabilities_are_smoothed_counts_of_the_values_present():
     network = learn_network(
         values, np.array([0, 0, 0, 0, 0, 1, 1]), 2, Recipe("naive", smoothing=2)
     )
-    np.testing.assert_allclose(
-        network.nodes[0].probabilities[:, 0], [[4 / 6, 2 / 6], [1 / 4, 3 / 4]]
-    )
+    counts = np.array([[3, 1], [0, 2]])
+    imagined = 2 * (counts + 0.1) / (counts + 0.1).sum(axis=1, keepdims=True)
+    expected = (counts + imagined) / [[6], [4]]
+    np.testing.assert_allclose(network.nodes[0].probabilities[:, 0], expected, atol=1e-6)
     np.testing.assert_allclose(network.prior, [5 / 7, 2 / 7])
 
 
@@ -96,6 +101,59 @@ def test_the_classifier_takes_many_classes_text_labels_and_gaps():
 def test_bad_options_are_explained(options, message):
     with pytest.raises(InputError, match=message):
         BayesNetClassifier(**options).fit([[0], [1]], [0, 1])
+
+
+def test_equal_width_and_standard_deviation_breaks():
+    values = np.random.default_rng(0).normal(10, 2, 100_000)
+    classes = np.zeros(len(values), int)
+    np.testing.assert_allclose(
+        find_breaks(values, classes, "standard_deviation", 7), [5, 7, 9, 11, 13, 15], atol=0.03
+    )
+    assert find_breaks(np.arange(101.0), classes[:101], "equal_width", 4).tolist() == [25, 50, 75]
+
+
+def test_entropy_cuts_where_the_class_changes_and_nowhere_else():
+    values = np.arange(300.0)
+    classes = np.digitize(values, [40, 200])
+    assert find_breaks(values, classes, "entropy", 15).tolist() == [39.5, 199.5]
+    assert find_breaks(values, classes, "entropy", 2).tolist() == [199.5]
+    assert (
+        len(find_breaks(values, np.random.default_rng(0).permutation(classes), "entropy", 15)) == 0
+    )
+
+
+def test_each_structure_finds_what_it_is_for():
+    rng = np.random.default_rng(0)
+    classes = rng.integers(2, size=6000)
+    first, second = classes + rng.normal(0, 0.5, (2, 6000))
+    values = np.column_stack([first, first + rng.normal(0, 0.2, 6000), second])
+
+    def arcs(structure):
+        return [
+            (n.parent, n.of_class)
+            for n in learn_network(values, classes, 2, Recipe(structure)).nodes
+        ]
+
+    assert arcs("mwst") == [(None, True), (0, False), (None, True)]
+    assert arcs("selective") == [(None, True), (None, False), (None, True)]
+    assert arcs("joint") == [(None, True), (0, True), (None, True)]
+
+
+@pytest.mark.parametrize("discretisation", DISCRETISATIONS)
+@pytest.mark.parametrize("structure", STRUCTURES)
+def test_constant_and_empty_features_and_a_tiny_class_do_no_harm(structure, discretisation):
+    values, classes = correlated(300, 4, 2)
+    values[:, 1], values[:, 2], classes[:3] = 7, np.nan, 2
+    fitted = BayesNetClassifier(structure, discretisation=discretisation).fit(values, classes)
+    np.testing.assert_allclose(fitted.predict_proba(values).sum(axis=1), 1)
+    assert fitted.to_pgmpy().check_model()
+
+
+def test_a_grid_search_prefers_the_default_on_correlated_features():
+    search = GridSearchCV(BayesNetClassifier(), {"structure": ["naive", "mwst", "tan"]}, cv=2)
+    assert search.fit(*correlated(4000, 12, 20)).best_params_ == {
+        "structure": BayesNetClassifier().structure
+    }
 
 
 @parametrize_with_checks([BayesNetClassifier()])

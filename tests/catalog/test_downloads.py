@@ -7,13 +7,11 @@ import numpy as np
 import pytest
 import rasterio
 import xarray as xr
-from typer.testing import CliRunner
 
 import stormgrid
 from stormgrid import InputError
 from stormgrid.catalog.mtl import parse_mtl
-from stormgrid.cli.main import app
-from tests.synthetic import BANDS, CLEAR, write_raster
+from tests.synthetic import BANDS, CLEAR, command, write_raster
 
 OLI = "LC08_L2SP_008059_20191201_20200825_02_T1"
 PRODUCTS = [
@@ -33,7 +31,7 @@ def cube_in(catalog, **options):
 
 
 def index(*arguments):
-    return CliRunner().invoke(app, ["index", *map(str, arguments), "--json"])
+    return command("index", *arguments, "--json")
 
 
 @pytest.mark.parametrize("product", PRODUCTS)
@@ -169,6 +167,7 @@ def test_adjacent_scenes_of_one_day(shared, tmp_path):
     [
         ([], "--bands"),
         (["--bands", "red"], "--date"),
+        (["--bands", "red", "--date", "2020", "--scale", "0"], "above 0"),
         (["--bands", "rde", "--date", "2020"], "Did you mean 'red'"),
         (["--bands", "red,blue", "--date", "2020"], "hold 1 bands, and 2 are named"),
         (["--bands", "red", "--date", "2020", "--drop", "4"], "go together"),

@@ -117,7 +117,7 @@ def test_held_out_accuracy_is_not_flattered_by_neighbours():
     )
     cube = xr.Dataset({f"band{n}": on_grid(band) for n, band in enumerate(bands)})
     model = stormgrid.train(cube, on_grid(labels))
-    assert (stormgrid.classify(cube, model).land_use == labels).mean() > 0.85
+    assert (stormgrid.classify(cube, model, context=False).land_use == labels).mean() > 0.85
     assert model.accuracy["overall_accuracy"] < 0.65
 
 

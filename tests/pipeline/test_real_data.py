@@ -17,7 +17,7 @@ def raleigh_catalog(shared, folder):
 
 @pytest.mark.parametrize(
     ("labels", "column", "at_least"),
-    [("landclass96.tif", None, 0.62), ("landclass96_roi.shp", "id", 0.5)],
+    [("landclass96.tif", None, 0.70), ("landclass96_roi.shp", "id", 0.55)],
 )
 def test_raleigh(shared, tmp_path, labels, column, at_least):
     data = shared / "data/raleigh"

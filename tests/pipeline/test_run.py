@@ -128,9 +128,13 @@ def test_a_cropped_cube_goes_through_and_saves_again(finished, tmp_path):
         tmp_path / "crop.zarr", consolidated=False
     )
     saved = xr.open_zarr(tmp_path / "crop.zarr", consolidated=False)
+    inner = {"y": slice(10, -10), "x": slice(10, -10)}  # the crop's edge has lost its neighbours
     xr.testing.assert_equal(
-        saved[LAYERS].drop_vars("spatial_ref"),
-        xr.open_zarr(result.path / "mosaic.zarr")[LAYERS].isel(crop).drop_vars("spatial_ref"),
+        saved[LAYERS].isel(inner).drop_vars("spatial_ref"),
+        xr.open_zarr(result.path / "mosaic.zarr")[LAYERS]
+        .isel(crop)
+        .isel(inner)
+        .drop_vars("spatial_ref"),
     )
     assert saved.runoff.rio.transform() == TRANSFORM @ Affine.translation(5, 13)
 

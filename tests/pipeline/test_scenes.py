@@ -11,7 +11,7 @@ from pystac.validation import JsonSchemaSTACValidator
 
 import stormgrid
 from stormgrid import InputError, StormgridError
-from tests.synthetic import TRANSFORM, write_catalog, write_scene
+from tests.synthetic import TRANSFORM, answer, cube_of, write_catalog, write_scene
 
 
 def test_a_scene_cut_in_two_gives_the_same_map(town):
@@ -108,3 +108,25 @@ def test_a_dry_run_states_the_cost(town):
     assert (record["bytes_to_read"], record["tasks"]) == (96 * 120 * 6 * 2, 3 * 4)
     assert 1e8 < record["peak_memory_bytes"] < 1e9
     assert not town.out.exists()
+
+
+def test_a_run_does_not_replace_an_index(town):
+    answer(
+        "index", town.folder / "town/red.tif", "--bands", "red", "--date", "2020", "-o", town.out
+    )
+    with pytest.raises(InputError, match="is a catalog of scenes"):
+        stormgrid.run(town.pipeline(scenes={"catalog": "out/catalog.json"}))
+
+
+def test_scaled_and_unscaled_scenes_do_not_mix(town):
+    scaled = {"red": {"raster:bands": [{"scale": 1e-4}]}}
+    with pytest.raises(InputError, match=r"town holds raw counts, and b holds scaled"):
+        cube_of(town.item, write_scene(town.folder, "b", town.bands, fields=scaled))
+
+
+def test_another_season_earns_a_warning(town):
+    model = stormgrid.train(cube_of(town.item), town.labels, context=False)
+    with pytest.warns(stormgrid.StormgridWarning, match="another season"):
+        stormgrid.classify(
+            cube_of(write_scene(town.folder, "b", town.bands, date="2021-01-01")), model
+        )

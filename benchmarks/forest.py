@@ -1,0 +1,136 @@
+"""The network beside a 100-tree random forest that learns from the same samples."""
+
+import warnings
+
+import dask
+import numpy as np
+import rioxarray
+from harness import best_seconds, verdict
+from real_data import BANDS, DATA, raleigh
+from scipy.ndimage import uniform_filter
+from sklearn.ensemble import RandomForestClassifier
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import cohen_kappa_score
+from sklearn.model_selection import PredefinedSplit, cross_val_predict
+from threadpoolctl import threadpool_limits
+
+import stormgrid
+from stormgrid.accuracy.reliability import calibration_error
+from stormgrid.io.grid import whole
+from stormgrid.io.lazy import ArrayRaster
+from stormgrid.landuse.census import take_census
+from stormgrid.landuse.classify import Classifier
+from stormgrid.landuse.folds import split
+from stormgrid.landuse.labels import RasterLabels, open_labels
+from stormgrid.landuse.lazy import _unpack
+from stormgrid.landuse.options import Options
+from stormgrid.landuse.training import collect, wanted_features
+
+
+def samples_of(cube, labels):
+    """Those that `stormgrid.train` draws."""
+    at_hand, _, blocks = _unpack(cube, None)
+    bands = {name: block.compute() for name, block in blocks.items()}
+    census = take_census(labels, at_hand.grid, at_hand.grid.shape.yx)
+    features = wanted_features(at_hand, Options())
+    training, _ = collect(census, features, 20_000, lambda _, f, windows: [f(windows[0], bands)])
+    return training, features, bands
+
+
+def report(name, shares, truth):
+    mapped = shares.argmax(axis=-1)
+    error = calibration_error(shares.max(axis=-1), mapped == truth)
+    print(
+        f"{name:46}{(mapped == truth).mean():7.1%}  kappa "
+        f"{cohen_kappa_score(mapped, truth):.2f}  calibration error {error:.3f}"
+    )
+
+
+def smoothed(shares, size):
+    return uniform_filter(shares, (size, size, 1), mode="nearest").clip(0)
+
+
+def forest_in_context(shares, forest, samples, windows):
+    """stormgrid's windows and calibration. Out-of-bag votes stand in for the samples' own."""
+    shares = shares.copy()
+    shares[samples.rows, samples.columns] = forest.oob_decision_function_
+    logs = np.concatenate([np.log(smoothed(shares, size) + 1e-3) for size in windows], axis=-1)
+    return logs, logs[samples.rows, samples.columns]
+
+
+def on_raleigh():
+    cube, truth, known = raleigh()
+    labels = truth.where(known)
+    model = stormgrid.train(cube, labels)
+    training, features, bands = samples_of(
+        cube, RasterLabels(ArrayRaster(labels, "labels"), "labels")
+    )
+    samples, scored = training.samples, ~known & truth.notnull().to_numpy()
+    expected = truth.to_numpy()[scored].astype(int) - 1
+    print(f"Raleigh, on the held-out half; windows {model.context.windows}")
+    for name, context in (("network, per pixel", False), ("network, defaults", True)):
+        found = stormgrid.classify(cube, model, context=context, probabilities=True).probability
+        report(name, np.moveaxis(found.to_numpy(), 0, -1)[scored], expected)
+
+    weights = (training.class_counts / np.bincount(samples.classes))[samples.classes]
+    forest = RandomForestClassifier(100, oob_score=True, random_state=0).fit(
+        samples.values, samples.classes
+    )
+    pixels = np.column_stack([cube[band].to_numpy().ravel() for band in BANDS])
+    shares = forest.predict_proba(pixels).reshape(*truth.shape, -1)
+    # Rare classes were topped up, so the forest too gets the labels' shares back as its priors.
+    corrected = shares * training.class_counts / np.bincount(samples.classes)
+    corrected /= corrected.sum(axis=-1, keepdims=True)
+    report("forest, per pixel", corrected[scored], expected)
+    for size in (5, 7):
+        report(
+            f"forest, averaged over {size} x {size}", smoothed(corrected, size)[scored], expected
+        )
+    logs, own = forest_in_context(shares, forest, samples, model.context.windows)
+    calibration = LogisticRegression(C=0.1, max_iter=1000).fit(
+        own, samples.classes, weights / weights.mean()
+    )
+    report(
+        "forest, with the same windows and calibration",
+        calibration.predict_proba(logs[scored]),
+        expected,
+    )
+
+    classifier = Classifier.compile(model, features)
+    seconds = best_seconds(
+        {
+            "forest": lambda: forest.predict_proba(pixels),
+            "network": lambda: classifier(whole(features.grid), bands),
+        },
+        rounds=4,
+    )
+    speeds = ", ".join(
+        f"{name} {len(pixels) / time / 1e6:.2f} Mpx/s" for name, time in seconds.items()
+    )
+    print(speeds, verdict(seconds["forest"] / seconds["network"], 100))
+
+
+def on_chiapas():
+    stack = rioxarray.open_rasterio(DATA / "chiapas/LE70220491999322EDC01_stack.gtif")
+    cube = stack[:6].assign_coords(band=list(BANDS)).to_dataset("band")
+    polygons = DATA / "chiapas/training_data.shp"
+    accuracy = stormgrid.train(cube, polygons, column="class").accuracy
+    samples = samples_of(cube, open_labels(polygons, "class"))[0].samples
+    folds = split(samples)
+    splits = PredefinedSplit(folds.of_sample)
+    forest = cross_val_predict(
+        RandomForestClassifier(100, random_state=0), samples.values, samples.classes, cv=splits
+    )
+    print(
+        f"Chiapas, whole polygons held out: network {accuracy['overall_accuracy']:.1%}, per pixel "
+        f"{accuracy['per_pixel']['overall_accuracy']:.1%}, "
+        f"forest {(forest == samples.classes)[folds.apart(samples)].mean():.1%}, "
+        f"commonest class {accuracy['majority_baseline']:.1%}"
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    with threadpool_limits(1), dask.config.set(scheduler="synchronous"):
+        on_raleigh()
+        on_chiapas()

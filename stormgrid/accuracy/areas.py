@@ -1,0 +1,51 @@
+"""Areas corrected for map error, from a stratified sample (Olofsson et al. 2014)."""
+
+from typing import Any
+
+import numpy as np
+
+_Z = 1.96
+_FEWEST_PER_STRATUM = 30
+
+
+def adjusted_areas(matrix: np.ndarray, mapped_area: np.ndarray) -> dict[str, Any] | None:
+    """Each `_ci95` is the half-width of a 95 % interval. None if a stratum has under two points."""
+    counts, share = matrix.sum(axis=1, keepdims=True), (mapped_area / mapped_area.sum())[:, None]
+    if (counts[share > 0] < 2).any():
+        return None
+    within = matrix / np.maximum(counts, 1)
+    spread = within * (1 - within) / np.maximum(counts - 1, 1)
+    cells, variances = share * within, share**2 * spread
+    true_share, own = cells.sum(axis=0), variances.diagonal()
+    divisor = np.where(true_share > 0, true_share, np.nan)
+    producers = cells.diagonal() / divisor
+    others = np.maximum(variances.sum(axis=0) - own, 0)
+    is_mapped = np.where(counts[:, 0] > 0, 1, np.nan)
+    figures = {
+        "mapped_area": mapped_area,
+        "area": true_share * mapped_area.sum(),
+        "area_ci95": _Z * np.sqrt(variances.sum(axis=0)) * mapped_area.sum(),
+        "users_accuracy": within.diagonal() * is_mapped,
+        "users_accuracy_ci95": _Z * np.sqrt(spread.diagonal()) * is_mapped,
+        "producers_accuracy": producers,
+        "producers_accuracy_ci95": _Z
+        * np.sqrt((1 - producers) ** 2 * own + producers**2 * others)
+        / divisor,
+    }
+    overall = {
+        "overall_accuracy": float(cells.trace()),
+        "overall_accuracy_ci95": float(_Z * np.sqrt(own.sum())),
+    }
+    return overall | {
+        name: [None if np.isnan(v) else float(v) for v in values]
+        for name, values in figures.items()
+    }
+
+
+def allocate(n_points: int, pixels: np.ndarray) -> np.ndarray:
+    """Points per class: a floor for each, so that rare ones can be judged, and the rest by area."""
+    n_points = min(n_points, int(pixels.sum()))
+    points = np.minimum(pixels, min(_FEWEST_PER_STRATUM, max(2, n_points // (2 * len(pixels)))))
+    room = pixels - points
+    edges = np.rint(np.cumsum(room) / max(room.sum(), 1) * (n_points - points.sum()))
+    return points + np.diff(edges, prepend=0).astype(int)

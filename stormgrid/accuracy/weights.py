@@ -1,0 +1,40 @@
+"""How much a mistake matters, by the load that it misplaces (Abellera and Stenstrom 2005)."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from stormgrid.accuracy.matrix import kappa
+
+
+def linear_weights(loads: np.ndarray) -> np.ndarray:
+    """1 for equal loads, down to 0 for the lowest against the highest."""
+    return 1 - np.abs(loads[:, None] - loads) / (np.ptp(loads) or 1)
+
+
+def neighbour_weights(loads: np.ndarray) -> np.ndarray:
+    """The paper's rule: linear along the matrix's edges; inside, the mean of four neighbours."""
+    levels, level = np.unique(loads, return_inverse=True)
+    size = len(levels)
+    is_free = np.zeros((size, size), bool)
+    is_free[1:-1, 1:-1] = True
+    np.fill_diagonal(is_free, False)
+    beside = sparse.eye(size, k=1) + sparse.eye(size, k=-1) if size > 1 else sparse.eye(1)
+    means = sparse.diags(is_free.ravel() / 4) @ sparse.kronsum(beside, beside)
+    fixed = np.where(is_free, 0, linear_weights(levels)).ravel()
+    weights = spsolve(sparse.csc_array(sparse.eye(size**2) - means), fixed).reshape(size, size)
+    return weights[np.ix_(level, level)]
+
+
+def weighted_agreement(matrix: np.ndarray, loads: np.ndarray) -> dict[str, Any]:
+    rules = {"neighbours": neighbour_weights(loads), "linear": linear_weights(loads)}
+    return {
+        rule: {
+            "overall_accuracy": float((matrix * weights).sum() / matrix.sum()),
+            "kappa": kappa(matrix, weights),
+            "weights": weights.tolist(),
+        }
+        for rule, weights in rules.items()
+    }

@@ -1,0 +1,45 @@
+"""The parts of pgmpy that stormgrid uses."""
+
+import warnings
+from collections.abc import Sequence
+from functools import cache
+from types import SimpleNamespace
+from typing import Any
+
+from stormgrid.bayes.network import Network
+
+
+@cache
+def import_pgmpy() -> SimpleNamespace:
+    """pgmpy takes seconds to import, so only training pays for it."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # pgmpy's own imports raise these
+        from pgmpy.estimators import TreeSearch
+        from pgmpy.factors.discrete import TabularCPD
+        from pgmpy.models import DiscreteBayesianNetwork
+        from pgmpy.parameter_estimator import DiscreteBayesianEstimator
+    return SimpleNamespace(
+        TreeSearch=TreeSearch,
+        Network=DiscreteBayesianNetwork,
+        Estimator=DiscreteBayesianEstimator,
+        Table=TabularCPD,
+    )
+
+
+def to_pgmpy(network: Network, inputs: Sequence[str], labels: Sequence[Any], target: str) -> Any:
+    """A `DiscreteBayesianNetwork`. An input's states are numbered from 0, lowest values first."""
+    pgmpy = import_pgmpy()
+    states = {name: list(range(n.n_states)) for name, n in zip(inputs, network.nodes, strict=True)}
+    states[target] = list(labels)
+    families: dict[str, tuple[list[str], Any]] = {target: ([], network.prior)}
+    for name, node in zip(inputs, network.nodes, strict=True):
+        parents = [target] * node.of_class + ([] if node.parent is None else [inputs[node.parent]])
+        families[name] = parents, node.probabilities if node.of_class else node.probabilities[0]
+    model = pgmpy.Network()
+    model.add_nodes_from(families)
+    for name, (parents, table) in families.items():
+        model.add_edges_from((parent, name) for parent in parents)
+        values, sizes = table.reshape(-1, len(states[name])).T, [len(states[p]) for p in parents]
+        names = {variable: states[variable] for variable in (name, *parents)}
+        model.add_cpds(pgmpy.Table(name, len(values), values, parents, sizes, state_names=names))
+    return model

@@ -1,0 +1,104 @@
+"""Which arcs a network has (Park 2004, section 3.3).
+
+Every structure is a forest of inputs, some of which also depend on the class. That is why one
+kernel serves them all.
+"""
+
+from collections.abc import Callable
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from stormgrid.bayes.information import cross_count, pair_counts, shared_bits
+from stormgrid.bayes.library import import_pgmpy
+
+
+class Arcs(NamedTuple):
+    """What one input depends on."""
+
+    parent: int | None = None
+    of_class: bool = True
+
+
+def naive(states: np.ndarray, classes: np.ndarray) -> list[Arcs]:
+    return [Arcs()] * len(states)
+
+
+def tree_augmented(states: np.ndarray, classes: np.ndarray) -> list[Arcs]:
+    """Friedman, Geiger and Goldszmidt (1997)."""
+    # An input with many gaps is cheapest to sum out when it lies far from the root.
+    root = int(np.count_nonzero(states, axis=1).argmax())
+    return [Arcs(parent) for parent in _spanning_tree(states, classes, root)]
+
+
+def spanning_tree(states: np.ndarray, classes: np.ndarray) -> list[Arcs]:
+    """Chow and Liu's (1968) tree over the class and the inputs, with arcs away from the class."""
+    root = len(states)
+    parents = _spanning_tree(np.vstack([states, classes + 1]), np.zeros_like(classes), root)
+    return [Arcs() if parent == root else Arcs(parent, False) for parent in parents[:root]]
+
+
+def _spanning_tree(states: np.ndarray, given: np.ndarray, root: int) -> list[int | None]:
+    parents: list[int | None] = [None] * len(states)
+    if len(states) == 1:
+        return parents
+
+    # pgmpy's own weights would count a gap as a state, and are slow for many inputs.
+    def weight(first: pd.Series, second: pd.Series) -> float:
+        bits = shared_bits(pair_counts(first.to_numpy(), second.to_numpy(), given))
+        return 1 + bits  # a weight of 0 would mean "no edge" and split the tree
+
+    search = import_pgmpy().TreeSearch(pd.DataFrame(states.T), root_node=root, n_jobs=1)
+    tree = search.estimate("chow-liu", edge_weights_fn=weight, show_progress=False)
+    for parent, child in tree.edges():
+        parents[child] = int(parent)
+    return parents
+
+
+def selective(states: np.ndarray, classes: np.ndarray) -> list[Arcs]:
+    """Langley and Sage (1994): add the most helpful input while leave-one-out accuracy holds up."""
+    own = classes[:, None] == np.arange(classes.max() + 1)
+
+    def evidence(column: np.ndarray) -> np.ndarray:
+        counts = cross_count([column, classes]) + 1.0
+        totals = np.maximum(counts[1:].sum(axis=0) - own, 1)
+        return np.log(np.maximum(counts[column] - own, 1) / totals) * (column > 0)[:, None]
+
+    scores, best = np.log(own.sum(axis=0) + 1.0 - own), 0.0
+    unused = list(range(len(states)))
+    while unused:
+        right = [
+            ((scores + evidence(states[at])).argmax(axis=1) == classes).mean() for at in unused
+        ]
+        if max(right) < best:
+            break
+        best = max(right)
+        scores = scores + evidence(states[unused.pop(int(np.argmax(right)))])
+    return [Arcs(None, at not in unused) for at in range(len(states))]
+
+
+def joint(states: np.ndarray, classes: np.ndarray) -> list[Arcs]:
+    """Pazzani (1995), with the most dependent pairs first. P(a, b) is stored as P(a) P(b | a)."""
+    strengths = {}
+    for first, second in combinations(range(len(states)), 2):
+        counts = pair_counts(states[first], states[second], classes)
+        freedom = len(counts) * (counts.shape[1] - 1) * (counts.shape[2] - 1)
+        by_chance = freedom / (2 * np.log(2) * max(counts.sum(), 1))
+        strengths[first, second] = shared_bits(counts) - 1.5 * by_chance
+    arcs, single = naive(states, classes), set(range(len(states)))
+    for pair in sorted(strengths, key=lambda pair: -strengths[pair]):
+        if strengths[pair] > 0 and single.issuperset(pair):
+            single -= set(pair)
+            arcs[pair[1]] = Arcs(pair[0])
+    return arcs
+
+
+STRUCTURES: dict[str, Callable[[np.ndarray, np.ndarray], list[Arcs]]] = {
+    "tan": tree_augmented,
+    "naive": naive,
+    "mwst": spanning_tree,
+    "selective": selective,
+    "joint": joint,
+}

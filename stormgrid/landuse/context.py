@@ -1,0 +1,63 @@
+"""Spatial context: a pixel's class from the probabilities in two windows around it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import softmax
+
+from stormgrid.landuse.kernels import FLOOR
+
+WIDEST_WINDOW = 101
+
+
+@dataclass(frozen=True)
+class Context:
+    """scores = weights x log2(each window's mean probabilities) + bias, in bits."""
+
+    windows: tuple[int, ...]  # odd sizes, in pixels
+    weights: np.ndarray  # (class, window, class)
+    bias: np.ndarray
+
+    @classmethod
+    def plain(cls, size: int, n_classes: int) -> "Context":
+        """The window's mean as it is."""
+        return cls((size,), np.eye(n_classes)[:, None], np.zeros(n_classes))
+
+    @property
+    def halo(self) -> int:
+        return max(self.windows) // 2
+
+    def probabilities(self, logs: np.ndarray) -> np.ndarray:
+        """(sample, class), from the (sample, window, class) result of `log_shares`."""
+        scores = (
+            logs.reshape(len(logs), -1) @ self.weights.reshape(len(self.bias), -1).T + self.bias
+        )
+        return softmax(scores * np.log(2), axis=1)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "windows": self.windows,
+            "weights": self.weights.tolist(),
+            "bias": self.bias.tolist(),
+        }
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any], n_classes: int) -> "Context":
+        """Raises ValueError for one that the kernel could not index safely."""
+        windows = tuple(data["windows"])
+        weights, bias = np.array(data["weights"], np.float64), np.array(data["bias"], np.float64)
+        if not 0 < len(windows) < 5 or not all(map(is_window, windows)):
+            raise ValueError(f"its context needs windows of odd sizes up to {WIDEST_WINDOW}")
+        fits = (weights.shape, bias.shape) == ((n_classes, len(windows), n_classes), (n_classes,))
+        if not fits or not (np.abs(np.append(weights, bias)) < 1e6).all():
+            raise ValueError("its context does not match its classes")
+        return cls(windows, weights, bias)
+
+
+def is_window(size: Any) -> bool:
+    return type(size) is int and size % 2 == 1 and 0 < size <= WIDEST_WINDOW
+
+
+def log_shares(sums: np.ndarray) -> np.ndarray:
+    return np.log2(sums / np.maximum(sums.sum(axis=-1, keepdims=True), 1) + FLOOR)

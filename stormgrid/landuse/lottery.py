@@ -1,0 +1,36 @@
+"""Each pixel's ticket: a number from 0 to 1 that looks random but depends only on its position."""
+
+import numpy as np
+
+from stormgrid.jit import kernel
+
+
+@kernel
+def _ticket(row: int, column: int) -> float:
+    """SplitMix64 (Steele, Lea and Flood 2014)."""
+    mixed = (np.uint64(row) << np.uint64(32) | np.uint64(column)) + np.uint64(1)
+    mixed *= np.uint64(0x9E3779B97F4A7C15)
+    mixed = (mixed ^ mixed >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+    mixed = (mixed ^ mixed >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+    return float(np.int64((mixed ^ mixed >> np.uint64(31)) >> np.uint64(11))) * 2.0**-53
+
+
+@kernel
+def tickets(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    return np.array([_ticket(rows[at], columns[at]) for at in range(len(rows))])
+
+
+@kernel
+def draw(
+    classes: np.ndarray, top: int, left: int, limits: np.ndarray, counts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows, columns and tickets that are under their class's limit. Adds to `counts`."""
+    places, n_drawn = np.empty((classes.size, 2), np.int64), 0
+    for row in range(classes.shape[0]):
+        for column in range(classes.shape[1]):
+            counts[classes[row, column]] += 1
+            if _ticket(top + row, left + column) < limits[classes[row, column]]:
+                places[n_drawn, 0], places[n_drawn, 1] = row, column
+                n_drawn += 1
+    rows, columns = places[:n_drawn, 0].copy(), places[:n_drawn, 1].copy()
+    return rows, columns, tickets(rows + top, columns + left)

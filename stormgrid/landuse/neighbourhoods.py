@@ -1,0 +1,76 @@
+"""The chunk function that shows training what lies around each sample."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stormgrid.io.grid import Window, grown
+from stormgrid.landuse.features import Features, Planes
+from stormgrid.landuse.inputs import Bands
+from stormgrid.landuse.kernels import quantise, sums_around
+from stormgrid.landuse.scoring import Scorer
+
+_BATCH_VALUES = 8_000_000
+
+
+@dataclass(frozen=True)
+class Neighbourhoods:
+    features: Features
+    sizes: tuple[int, ...]
+    rows: np.ndarray
+    columns: np.ndarray
+    scorers: tuple[Scorer, ...]
+    views: np.ndarray  # (sample, view): the scorers that look at each sample
+
+    @property
+    def halo(self) -> int:
+        return self.features.halo + max(self.sizes) // 2
+
+    def within(self, window: Window) -> np.ndarray:
+        (down, across), rows, columns = window, self.rows, self.columns
+        return np.flatnonzero(
+            (rows >= down.start)
+            & (rows < down.stop)
+            & (columns >= across.start)
+            & (columns < across.stop)
+        )
+
+    def __call__(self, window: Window, bands: Bands) -> tuple[np.ndarray, np.ndarray]:
+        """The samples in the window, and their (sample, view, window, class) sums."""
+        wide, own = grown(window, self.halo, self.features.grid), self.within(window)
+        own = own[np.argsort(self.rows[own], kind="stable")]  # so that a batch shares pixels
+        planes, n_classes = self.features(wide, bands), self.scorers[0].tables.n_classes
+        sums = np.zeros((len(own), self.views.shape[1], len(self.sizes), n_classes), np.float32)
+        step = max(1, _BATCH_VALUES // (n_classes * max(self.sizes) ** 2))
+        for views in np.unique(self.views[own], axis=0):
+            alike = np.flatnonzero((self.views[own] == views).all(axis=1))
+            for batch in np.split(alike, range(step, len(alike), step)):
+                rows, columns = (
+                    self.rows[own[batch]] - wide[0].start,
+                    self.columns[own[batch]] - wide[1].start,
+                )
+                values, seen, places = _squares(planes, rows, columns, max(self.sizes) // 2)
+                for view, scorer in enumerate(views):
+                    parts = np.ascontiguousarray(
+                        quantise(self.scorers[scorer].shares(values), seen).T
+                    )
+                    sums[batch, view] = sums_around(parts, places, np.array(self.sizes))
+        return own, sums
+
+
+def _squares(
+    planes: Planes, rows: np.ndarray, columns: np.ndarray, reach: int
+) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+    """The pixels near the samples, each once; whether they were seen; and each square's places."""
+    (height, width), steps = planes.seen.shape, np.arange(-reach, reach + 1)
+    down, across = rows[:, None, None] + steps[:, None], columns[:, None, None] + steps
+    inside = (down >= 0) & (down < height) & (across >= 0) & (across < width)
+    flat = np.where(inside, down * width + across, height * width)
+    is_needed = np.zeros(height * width + 1, bool)
+    is_needed[flat] = True
+    needed = np.flatnonzero(is_needed)
+    place = np.empty(len(is_needed), np.int32)
+    place[needed] = np.arange(len(needed))
+    pairs = zip(planes.arrays, planes.encodings, strict=True)
+    values = [encoding.decode(array.take(needed, mode="clip")) for array, encoding in pairs]
+    return values, planes.seen.take(needed, mode="clip") & (needed < height * width), place[flat]

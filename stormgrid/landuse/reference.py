@@ -1,0 +1,128 @@
+"""A map beside reference data, and the points to label when there is none."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import geopandas as gpd
+import numpy as np
+
+from stormgrid.accuracy.areas import allocate
+from stormgrid.accuracy.matrix import error_matrix
+from stormgrid.errors import InputError, listing, warn
+from stormgrid.io.grid import DEFAULT_CHUNK, apply, crs_of
+from stormgrid.io.ground import pixel_areas_m2
+from stormgrid.io.tables import simplify
+from stormgrid.landuse.census import Census, take_census
+from stormgrid.landuse.labels import Labels, RasterLabels
+from stormgrid.landuse.legend import Label
+from stormgrid.landuse.lottery import draw
+
+_CHUNKS = DEFAULT_CHUNK, DEFAULT_CHUNK
+MOST_POINTS = 100_000
+
+
+@dataclass(frozen=True)
+class LandUseMap:
+    source: RasterLabels
+    labels: Mapping[int, Label]  # by code, where the map's classes are text
+    names: Mapping[int, str]  # by code, where the map states them
+
+    @cached_property
+    def census(self) -> Census:
+        return take_census(self.source, self.source.raster.grid, _CHUNKS).checked("the map")
+
+    @property
+    def classes(self) -> list[Label]:
+        return [self.labels.get(code, code) for code in self.census.legend.codes.tolist()]
+
+    def areas_ha(self) -> np.ndarray:
+        census = self.census
+        areas_m2 = np.zeros(len(census.legend) + 1)
+        for window in census.windows:
+            classes = self.source.classes(census.grid, window, census.legend).ravel()
+            areas_m2 += np.bincount(
+                classes, pixel_areas_m2(census.grid, window).ravel(), len(areas_m2)
+            )
+        return areas_m2[:-1] / 10_000
+
+    def against(self, reference: Labels) -> tuple[np.ndarray, list[Label]]:
+        """The error matrix and its classes: the map's, then any that only the reference has."""
+        grid, legend = self.census.grid, self.census.legend
+        known = take_census(reference, grid, _CHUNKS).checked("the map")
+        labels, position = self._matched(known.counts)
+        size = len(labels) + 1
+        own = np.append(np.arange(len(legend)), size - 1)
+        theirs = np.array([*(position[label] for label in known.legend.labels), size - 1])
+        matrix = np.zeros((size, size), np.int64)
+        for window in known.windows:
+            mapped, true = (
+                self.source.classes(grid, window, legend),
+                reference.classes(grid, window, known.legend),
+            )
+            matrix += error_matrix(own[mapped].ravel(), theirs[true].ravel(), size)
+        if not matrix[:-1, :-1].any():
+            raise InputError(
+                f"{reference.subject} lies only where the map has no class. Check its place."
+            )
+        return matrix[:-1, :-1], labels
+
+    def _matched(self, theirs: Counter[Label]) -> tuple[list[Label], dict[Label, int]]:
+        codes, labels = self.census.legend.codes.tolist(), self.classes
+        by_key: dict[str, int] = {}
+        for spellings in (codes, [self.names.get(code, code) for code in codes], labels):
+            by_key |= {_key(spelling): at for at, spelling in enumerate(spellings)}
+        if others := sorted(label for label in theirs if _key(label) not in by_key):
+            if len(others) == len(theirs):
+                raise InputError(
+                    f"The reference has the classes {listing(others)}, "
+                    f"and the map has {listing(labels)}. "
+                    "Give both the same codes or names, or name another `--column`."
+                )
+            warn(
+                f"The reference classes {listing(others)} are not on the map, "
+                "so they count as errors."
+            )
+        by_key |= {_key(label): at for at, label in enumerate(others, start=len(labels))}
+        return labels + others, {label: by_key[_key(label)] for label in theirs}
+
+    def stratified_points(self, n_points: int, seed: int = 0) -> gpd.GeoDataFrame:
+        """Random pixel centres within each mapped class, which the column `stratum` names."""
+        census, n_classes = self.census, len(self.classes)
+        if not 2 * n_classes <= n_points <= MOST_POINTS:
+            raise InputError(
+                f"--sample is {n_points}. For {n_classes} classes, "
+                f"give {2 * n_classes} to {MOST_POINTS:,}."
+            )
+        pixels = np.array([census.counts[label] for label in census.legend.labels])
+        wanted = allocate(n_points, pixels)
+        limits, found = np.append((3 * wanted + 40) / pixels, 0), []
+        # Far from the training lottery's rows, or the points would be the training pixels.
+        shift = 2**31 + 1_000_003 * (seed % 2_000)
+        for window in census.windows:
+            classes, (top, left) = (
+                self.source.classes(census.grid, window, census.legend),
+                (span.start for span in window),
+            )
+            rows, columns, tickets = draw(
+                classes, top + shift, left, limits, np.zeros(len(limits), np.int64)
+            )
+            found.append((tickets, classes[rows, columns], rows + top, columns + left))
+        tickets, strata, rows, columns = map(np.concatenate, zip(*found, strict=True))
+        order = np.argsort(tickets)
+        chosen = np.concatenate(
+            [order[strata[order] == at][:count] for at, count in enumerate(wanted)]
+        )
+        chosen = np.random.default_rng(seed).permutation(
+            chosen
+        )  # so that the order hints at no class
+        x, y = apply(census.grid.affine, columns[chosen] + 0.5, rows[chosen] + 0.5)
+        stratum = np.array(self.classes)[strata[chosen]]
+        return gpd.GeoDataFrame(
+            {"stratum": stratum}, geometry=gpd.points_from_xy(x, y), crs=crs_of(census.grid).proj
+        )
+
+
+def _key(label: Label) -> str:
+    return str(label) if isinstance(label, int) else simplify(label)

@@ -1,0 +1,81 @@
+"""Train a pipeline's model without mapping anything."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from stormgrid.errors import InputError, recording_warnings, warn
+from stormgrid.io.tables import write_csv
+from stormgrid.landuse.census import Census
+from stormgrid.landuse.model import Model
+from stormgrid.landuse.study import run_study
+from stormgrid.pipeline import outputs
+from stormgrid.pipeline.cluster import check_one_way, open_workers
+from stormgrid.pipeline.folder import OutputFolder
+from stormgrid.pipeline.pipeline_file import read_settings
+from stormgrid.pipeline.plan import plan_land_use
+from stormgrid.pipeline.probe import probe_scenes
+from stormgrid.pipeline.progress import Progress
+from stormgrid.pipeline.stages import Stages
+from stormgrid.report.diagram import network_svg
+
+DIAGRAM, STUDY, STUDY_PICTURE = "network.svg", "study.csv", "study.png"
+
+
+@dataclass(frozen=True)
+class Trained:
+    path: Path
+    model: Model
+    study: pd.DataFrame | None
+    warnings: list[str]
+
+
+def train_pipeline(
+    pipeline: Path, out: Path | None, with_study: bool, workers: int | None, scheduler: str | None
+) -> Trained:
+    check_one_way(None, workers, scheduler)
+    with recording_warnings() as warnings:
+        settings = read_settings(pipeline)
+        if settings.land_use.labels is None:
+            raise InputError(
+                "Training needs `labels` under [land_use], in place of `model` or `map`."
+            )
+        folder = OutputFolder(out or settings.output.path)
+        folder.check(
+            [outputs.MODEL, outputs.ACCURACY, DIAGRAM, *[STUDY, STUDY_PICTURE] * with_study]
+        )
+        plan, _ = plan_land_use(settings)
+        census, composite, study = plan.land_use, plan.composite, None
+        assert isinstance(census, Census) and composite
+        probe_scenes(plan)
+        with open_workers(None, workers and min(workers, len(census.windows)), scheduler) as pool:
+            stages = Stages(plan, pool, Progress(visible=True))
+            composite = stages.prepared(composite)
+            model = stages.train(census, composite, None)
+            if with_study:
+                at_hand, run = plan.features(composite, census.grid), stages.runner(composite, None)
+                study = run_study(census, at_hand, settings.land_use.options, run)
+        _write(folder, model, study)
+    return Trained(folder.path, model, study, warnings)
+
+
+def _write(folder: OutputFolder, model: Model, study: pd.DataFrame | None) -> None:
+    earlier = folder.read(outputs.MODEL)
+    outputs.write_model(folder, model, trained_here=True)
+    if (record := folder.read(outputs.RECORD)) and earlier != folder.read(outputs.MODEL):
+        warn(
+            f"The maps in {folder.path} came from another model, "
+            "so that run is now marked incomplete. Run it again."
+        )
+        outputs.write_record(folder, json.loads(record) | {"complete": False})
+    with folder.writing(DIAGRAM) as path:
+        path.write_text(network_svg(model), encoding="utf-8")
+    if study is not None:
+        from stormgrid.report.study import save_study_picture
+
+        with folder.writing(STUDY) as path:
+            write_csv(path, study)
+        with folder.writing(STUDY_PICTURE) as path:
+            save_study_picture(path, study, model.note)
