@@ -20,11 +20,11 @@ from stormgrid.io.grid import whole
 from stormgrid.io.lazy import ArrayRaster
 from stormgrid.landuse.census import take_census
 from stormgrid.landuse.classify import Classifier
+from stormgrid.landuse.collecting import collect, wanted_features
 from stormgrid.landuse.folds import split
 from stormgrid.landuse.labels import RasterLabels, open_labels
 from stormgrid.landuse.lazy import _unpack
 from stormgrid.landuse.options import Options
-from stormgrid.landuse.training import collect, wanted_features
 
 
 def samples_of(cube, labels):

@@ -114,7 +114,9 @@ def toml_value(value):
 def to_toml(sections):
     lines = []
     for section, keys in sections.items():
-        if keys is not None:
+        if isinstance(keys, list):
+            lines.insert(0, f"{section} = {toml_value(keys)}")
+        elif keys is not None:
             lines.append(f"[{section}]")
             lines += [f'"{k}" = {toml_value(v)}' for k, v in keys.items() if v is not None]
     return "\n".join(lines) + "\n"
@@ -155,7 +157,7 @@ class Town:
         }
         for name, keys in changes.items():
             name = name.replace("__", ".")
-            sections[name] = None if keys is None else sections.get(name, {}) | keys
+            sections[name] = sections.get(name, {}) | keys if isinstance(keys, dict) else keys
         (self.folder / "town.toml").write_text(to_toml(sections))
         return self.folder / "town.toml"
 

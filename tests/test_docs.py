@@ -24,7 +24,7 @@ def test_the_readmes_pipeline_and_the_python_page(town, monkeypatch):
 
 
 def test_the_example_table(tmp_path):
-    (tmp_path / "table.csv").write_text(examples("docs/pipeline.md", "csv")[0])
+    (tmp_path / "table.csv").write_text(examples("docs/loads.md", "csv")[0])
     assert load_coefficients(tmp_path / "table.csv").pollutants == ("TSS", "Cu")
 
 

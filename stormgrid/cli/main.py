@@ -222,5 +222,22 @@ def assess(
         _answer(figures, as_json, show_assessment)
 
 
+@app.command(epilog="Example: stormgrid compare out-2013 out-2023 --out change")
+def compare(
+    before: Annotated[Path, typer.Argument(metavar="A", help="A run's output folder.")],
+    after: Annotated[Path, typer.Argument(metavar="B", help="Another date, table or scenario.")],
+    out: Annotated[Path, typer.Option("--out", "-o", help="The folder to write.")] = Path(
+        "comparison"
+    ),
+    as_json: AsJson = False,
+) -> None:
+    """Show how loads and land use differ between two runs."""
+    with reporting_errors():
+        from stormgrid.cli.summary import show_comparison
+        from stormgrid.pipeline.compare import compare_runs
+
+        _answer(compare_runs(before, after, out).record, as_json, show_comparison)
+
+
 def main() -> None:
     app(prog_name="stormgrid")

@@ -9,9 +9,10 @@ from rich.console import Console
 from rich.filesize import decimal
 
 from stormgrid.io.layout import NOTE
-from stormgrid.loads.ranking import highest_yields
+from stormgrid.loads.ranking import highest_yields, leading_pollutant
 from stormgrid.pipeline.progress import plain_console, text_table
 from stormgrid.pipeline.run import RunResult
+from stormgrid.report.numbers import figure, percent, span
 
 
 def show_result(result: RunResult, as_json: bool, files: Mapping[str, str] | None = None) -> None:
@@ -26,7 +27,9 @@ def show_result(result: RunResult, as_json: bool, files: Mapping[str, str] | Non
         console.print(f"The inputs pass their checks. A run would write to {result.path}")
         return
     _show_figures(console, result.record)
-    _show_ranking(console, result.totals, result.record["pollutants"])
+    pollutant = leading_pollutant(result.record["pollutants"])
+    _show_variants(console, result.record, pollutant)
+    _show_ranking(console, result.totals, pollutant)
     console.print(f"\nResults: {result.path}", soft_wrap=True)
     for what, name in (files or {}).items():
         console.print(f"{what}: {result.path / name}", soft_wrap=True)
@@ -49,41 +52,83 @@ def _show_plan(console: Console, record: dict[str, Any]) -> None:
     console.print(f"Peak memory: about {decimal(record['peak_memory_bytes'])} per worker")
     if record["scenes"]:
         console.print(f"Bands: {', '.join(record['bands'])}")
-        rows = [(s["id"], s["datetime"][:10], _figure(s["cloud_cover"])) for s in record["scenes"]]
+        rows = [(s["id"], s["datetime"][:10], figure(s["cloud_cover"])) for s in record["scenes"]]
         console.print(text_table(("scene", "date", "cloud, %"), rows, n_left=2))
-
-
-def _figure(value: float | None) -> str:
-    if value is None:
-        return "unknown"
-    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
 def _show_figures(console: Console, record: dict[str, Any]) -> None:
     console.print(
         f"\nMapped {record['mapped_pixels']:,} pixels. Totals cover "
-        f"{_figure(record['mapped_ha'])} ha, {record['coverage']:.0%} of the area."
+        f"{figure(record['mapped_ha'])} ha, {record['coverage']:.0%} of the area."
     )
     if record.get("overall_accuracy") is not None:
         kappa = "" if record["kappa"] is None else f" (kappa {record['kappa']:.2f})"
         console.print(f"Agreement with held-out labels: {record['overall_accuracy']:.1%}{kappa}")
-    rows = [("runoff, m3", _figure(record["runoff_m3"]))]
-    rows += [(f"{name}, kg", _figure(record[f"{name}_kg"])) for name in record["pollutants"]]
-    console.print(text_table(("", "per year"), rows, n_left=1))
+    rows = [("runoff, m3", figure(record["runoff_m3"]), "", "")]
+    for name in record["pollutants"]:
+        doubt = (
+            span(record[f"{name}_kg_low"], record[f"{name}_kg_high"]),
+            record[f"{name}_interval_covers"],
+        )
+        rows.append((f"{name}, kg", figure(record[f"{name}_kg"]), *doubt))
+    console.print(text_table(("", record["period"], "90 % interval", "it covers"), rows, n_left=1))
 
 
-def _show_ranking(console: Console, totals: gpd.GeoDataFrame, pollutants: list[str]) -> None:
-    pollutant = next((name for name in pollutants if name.upper() == "TSS"), pollutants[0])
-    top = highest_yields(totals, pollutant)
+def _show_variants(console: Console, record: dict[str, Any], pollutant: str) -> None:
+    if levels := {name: both for name, both in (record.get("levels") or {}).items() if both}:
+        rows = [
+            (name, *(f"{method['overall_accuracy']:.1%}" for method in both.values()))
+            for name, both in levels.items()
+        ]
+        console.print("\nHeld-out accuracy of load levels:")
+        console.print(text_table(("", "via land use", "direct"), rows, n_left=1))
+    for key, kind, ending in (("scenarios", "scenario", "_removed"), ("tables", "table", "")):
+        if key in record:
+            rows = [(row[kind], figure(row[f"{pollutant}_kg{ending}"])) for row in record[key]]
+            console.print()
+            console.print(
+                text_table(
+                    (kind, f"{pollutant}{ending.replace('_', ' ')}, kg {record['period']}"),
+                    rows,
+                    n_left=1,
+                )
+            )
+
+
+def _show_ranking(console: Console, totals: gpd.GeoDataFrame, pollutant: str) -> None:
     rows = [
         (
             row["watershed"],
-            _figure(row["kg_per_ha"]),
-            _figure(row[f"{pollutant}_kg"]),
-            f"{row['coverage']:.0%}",
+            figure(row[f"{pollutant}_kg_ha"]),
+            figure(row[f"{pollutant}_kg"]),
+            percent(row[f"{pollutant}_top_tenth"]),
+            percent(row["coverage"]) + " (low)" * row["low_coverage"],
         )
-        for _, row in top.iterrows()
+        for _, row in highest_yields(totals, pollutant).iterrows()
     ]
     if rows:
-        console.print(f"\nHighest-loading areas, by {pollutant}:")
-        console.print(text_table(("area", "kg/ha/yr", "kg/yr", "mapped"), rows, n_left=1))
+        console.print(f"\nHighest-loading areas, by {pollutant} {totals['period'][0]}:")
+        console.print(
+            text_table(("area", "kg/ha", "kg", "chance of top tenth", "mapped"), rows, n_left=1)
+        )
+
+
+def show_comparison(record: dict[str, Any]) -> None:
+    console = plain_console(stderr=False)
+    console.print(
+        f"Compared {figure(record['compared_ha'])} ha, "
+        f"{record['coverage']:.0%} of the area, in kg {record['period']}:"
+    )
+    verdicts = {True: "yes", False: "no", None: "unknown"}
+    rows = [
+        (
+            name,
+            *(figure(record[f"{name}_kg_{key}"]) for key in ("before", "after", "change")),
+            verdicts[record[f"{name}_could_be_map_error"]],
+        )
+        for name in record["pollutants"]
+    ]
+    console.print(
+        text_table(("", "before", "after", "change", "could be map error"), rows, n_left=1)
+    )
+    console.print(f"Results: {record['output']}", soft_wrap=True)

@@ -45,6 +45,10 @@ class Region:
     def of_bbox(cls, bbox: Bounds) -> "Region":
         return cls(f"The bbox {list(bbox)}", np.array([shapely.box(*bbox)]), LON_LAT)
 
+    @classmethod
+    def of_grid(cls, subject: str, grid: GeoBox) -> "Region":
+        return cls(subject, np.array([grid.extent.geom]), crs_of(grid))
+
     @property
     def bbox(self) -> Bounds:
         west, south, east, north = lon_lat_bounds(

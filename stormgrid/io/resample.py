@@ -6,11 +6,12 @@ different sizes disagree about some pixels.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from odc.geo.geobox import GeoBox
 
+from stormgrid.io.encoding import Encoding
 from stormgrid.io.grid import Window, apply, cover, crs_of, interpolated, shape_of, to_pixels, whole
 
 _MOST_SOURCE_PIXELS = 2**24  # per read; a far finer source is read in parts
@@ -22,6 +23,16 @@ class Pixels(NamedTuple):
 
     values: np.ndarray
     valid: np.ndarray
+
+
+class RasterLike(Protocol):
+    @property
+    def name(self) -> str: ...
+    @property
+    def grid(self) -> GeoBox: ...
+    @property
+    def encoding(self) -> Encoding: ...
+    def read(self, grid: GeoBox, window: Window) -> Pixels: ...
 
 
 def resample(

@@ -38,6 +38,7 @@ class Table:
     subject: str  # "The coefficient table x.csv", to begin a message with
     header: list[str]
     rows: list[Row]
+    decimal_mark: str | None = None  # where it is known beforehand
 
     def number(self, row: Row, column: int, below_1000: bool = False) -> float:
         """A cell as a number. A blank is NaN, and `42%` is 0.42."""
@@ -72,7 +73,7 @@ class Table:
         """The mark that the table's unambiguous numbers use."""
         numbers = (c for _, row in self.rows for c in row if re.fullmatch(r"[+-]?[\d.,]+ ?%?", c))
         marks = {_decimal_mark(number.rstrip(" %")) for number in numbers} - {None}
-        return marks.pop() if len(marks) == 1 else None
+        return self.decimal_mark or (marks.pop() if len(marks) == 1 else None)
 
 
 def _decimal_mark(number: str) -> str | None:

@@ -14,11 +14,11 @@ from stormgrid.bayes.network import MAX_STATES
 from stormgrid.errors import InputError
 from stormgrid.io.grid import DEFAULT_CHUNK, Window, box_of, describe_extent, whole
 from stormgrid.io.rasters import open_raster
-from stormgrid.io.resample import source_window
+from stormgrid.io.resample import RasterLike, source_window
 from stormgrid.io.vectors import describe_place, find_column, is_vector, read_vector
 from stormgrid.landuse.census import take_census
 from stormgrid.landuse.inputs import LAYER, Input
-from stormgrid.landuse.labels import RasterLabels, RasterLike, clean_labels
+from stormgrid.landuse.labels import RasterLabels, clean_labels
 from stormgrid.landuse.legend import Label
 from stormgrid.landuse.shapes import Shapes
 

@@ -1,5 +1,6 @@
 """The chunk function that turns a cube into classes."""
 
+import json
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from stormgrid.landuse.features import Features, Planes
 from stormgrid.landuse.inputs import LAYER, Bands
 from stormgrid.landuse.kernels import calibrate, quantise
 from stormgrid.landuse.legend import CONFIDENCE, Legend
+from stormgrid.landuse.map_error import MAP_ERROR
 from stormgrid.landuse.model import Model
 from stormgrid.landuse.provenance import TrainedOn
 from stormgrid.landuse.scoring import Scorer
@@ -146,3 +148,8 @@ def check_fit(model: Model, at_hand: Features) -> Features:
             "so the model classifies from its other bands."
         )
     return replace(at_hand, inputs=model.inputs)
+
+
+def map_attributes(model: Model) -> dict[str, str]:
+    """What a map carries along, so that totals made from it can have intervals."""
+    return {MAP_ERROR: json.dumps(model.map_error.to_dict())} if model.map_error else {}

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from stormgrid.landuse.lottery import tickets
-from stormgrid.landuse.samples import Samples
+from stormgrid.landuse.samples import Samples, TrainingSet
 
 N_FOLDS = 4
 _BLOCK_PIXELS = (64, 32, 16, 8)  # the largest that gives enough blocks is used
@@ -27,6 +27,19 @@ class Folds(NamedTuple):
         apart = np.ones(len(places), bool)
         apart[pairs[self.of_sample[pairs[:, 0]] != self.of_sample[pairs[:, 1]]]] = False
         return apart
+
+
+class HeldOutSplit(NamedTuple):
+    samples: Samples
+    folds: Folds
+    scored: np.ndarray  # those of the simple random sample that lie apart from other folds
+
+
+def held_out_split(training: TrainingSet) -> HeldOutSplit | None:
+    folds = split(training.samples)
+    if folds is None or not (scored := training.is_random & folds.apart(training.samples)).any():
+        return None
+    return HeldOutSplit(training.samples, folds, scored)
 
 
 def split(samples: Samples) -> Folds | None:

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,10 +16,9 @@ from odc.geo.geobox import GeoBox
 
 from stormgrid.cube.tiles import open_tiles
 from stormgrid.errors import InputError, listing, warn
-from stormgrid.io.encoding import Encoding
 from stormgrid.io.grid import Window, describe_extent
 from stormgrid.io.rasters import open_raster
-from stormgrid.io.resample import Pixels
+from stormgrid.io.resample import Pixels, RasterLike
 from stormgrid.io.vectors import (
     attribute_names,
     describe_place,
@@ -34,16 +33,6 @@ from stormgrid.landuse.shapes import Shapes
 MOST_CLASSES = 2_000
 
 
-class RasterLike(Protocol):
-    @property
-    def name(self) -> str: ...
-    @property
-    def grid(self) -> GeoBox: ...
-    @property
-    def encoding(self) -> Encoding: ...
-    def read(self, grid: GeoBox, window: Window) -> Pixels: ...
-
-
 @dataclass(frozen=True)
 class RasterLabels:
     """A raster of class codes: training labels, or a finished map."""
@@ -51,6 +40,7 @@ class RasterLabels:
     raster: RasterLike
     subject: str
     nodata: tuple[float, ...] = ()  # besides the file's own
+    stored: Legend | None = None  # of a mosaic, whose codes may stand for text
 
     @property
     def place(self) -> str:
@@ -76,10 +66,25 @@ class RasterLabels:
         else:
             found, counts = np.unique(codes[valid], return_counts=True)
         _check_codes(found, self.subject)
-        return Counter(dict(zip(map(int, found), map(int, counts), strict=True)))
+        label_of = self._label_of_code
+        return Counter(
+            {label_of.get(int(c), int(c)): int(n) for c, n in zip(found, counts, strict=True)}
+        )
+
+    @property
+    def _label_of_code(self) -> dict[int, Label]:
+        return (
+            dict(zip(self.stored.codes.tolist(), self.stored.labels, strict=True))
+            if self.stored
+            else {}
+        )
 
     def classes(self, grid: GeoBox, window: Window, legend: Legend) -> np.ndarray:
-        return to_classes(self._read(grid, window), legend.codes)
+        code_of = {label: code for code, label in self._label_of_code.items()}
+        codes = (
+            [code_of.get(label, 0) for label in legend.labels] if legend.is_text else legend.codes
+        )
+        return to_classes(self._read(grid, window), np.array(codes))
 
     def polygons(self, grid: GeoBox, window: Window) -> np.ndarray | None:
         return None

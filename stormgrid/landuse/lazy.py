@@ -31,7 +31,7 @@ from stormgrid.io.lazy import (
 )
 from stormgrid.landuse.ancillary import Ancillary, open_ancillary
 from stormgrid.landuse.census import take_census
-from stormgrid.landuse.classify import Classifier
+from stormgrid.landuse.classify import Classifier, map_attributes
 from stormgrid.landuse.features import Features
 from stormgrid.landuse.inputs import DEFAULT_INPUTS, CubeContents
 from stormgrid.landuse.labels import Labels, RasterLabels, open_labels
@@ -132,12 +132,11 @@ def classify(
     """
     features, chunks, blocks = _unpack(cube, ancillary)
     model = model if isinstance(model, Model) else load_model(model)
-    classifier = Classifier.compile(
-        model if context else model.per_pixel(), features, probabilities
-    )
+    model = model if context else model.per_pixel()
+    classifier = Classifier.compile(model, features, probabilities)
     layers = {"land_use": model.legend.layer(), **classifier.layers}
     note = joined_notes([features.cube.note, model.note])
-    layout = Layout(features.grid, layers, classifier.axes, noted(note))
+    layout = Layout(features.grid, layers, classifier.axes, noted(note) | map_attributes(model))
     return decoded(
         lazy_dataset(layout, partial(_classify, classifier), chunks, *_read_by(classifier, blocks))
     )

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -65,6 +65,13 @@ class Legend:
         }
         return Layer(self.encoding, attributes)
 
+    def extended(self, name: str, code: str = "") -> "Legend":
+        """With one more class at the end, under its name or its code if that is free."""
+        if self.is_text:
+            return Legend((*self.labels, name if name not in self.labels else f"{name} (new)"))
+        is_free = code.isdecimal() and int(code) not in self.labels and int(code) <= LARGEST_CODE
+        return Legend((*self.labels, int(code) if is_free else int(self.codes.max()) + 1))
+
     def to_codes(self, classes: np.ndarray) -> np.ndarray:
         encoding = self.encoding
         return take(np.append(self.codes, encoding.fill).astype(encoding.dtype), classes)
@@ -103,3 +110,11 @@ def _flag_word(name: str) -> str:
     """CF allows only these characters in a flag's meaning."""
     unaccented = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
     return re.sub(r"[^A-Za-z0-9_.+@-]+", "_", unaccented).strip("_")
+
+
+def stored_legend(attributes: Mapping[Any, Any]) -> tuple[Legend, list[str] | None]:
+    """The classes and their names, from a `land_use` variable's attributes."""
+    labels = np.atleast_1d(attributes.get("labels", attributes["flag_values"])).tolist()
+    names = attributes.get("flag_meanings", "").split()
+    legend = Legend(tuple(label if isinstance(label, str) else int(label) for label in labels))
+    return legend, names if len(names) == len(labels) else None

@@ -1,7 +1,7 @@
 """A trained model, and the plain JSON file that holds it."""
 
 import json
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, cast
 
@@ -14,6 +14,7 @@ from stormgrid.io.layout import NOTE, noted
 from stormgrid.landuse.context import Context
 from stormgrid.landuse.inputs import Input
 from stormgrid.landuse.legend import LARGEST_CODE, Legend
+from stormgrid.landuse.map_error import MapError
 from stormgrid.landuse.provenance import TrainedOn
 
 FORMAT_VERSION = 1
@@ -35,6 +36,12 @@ class Model:
     information_bits: tuple[float, ...]  # each input's mutual information with the class
     trained_on: TrainedOn
     note: str | None = None
+    map_errors: dict[str, MapError] = field(default_factory=dict)  # "per_pixel" and "final"
+    direct: dict[str, "Model"] = field(default_factory=dict)  # of load levels, by pollutant
+
+    @property
+    def map_error(self) -> MapError | None:
+        return self.map_errors.get("final" if self.context else "per_pixel")
 
     def __repr__(self) -> str:
         return (
@@ -73,7 +80,10 @@ class Model:
 
     def save(self, path: str | Path) -> None:
         """Write the model as JSON, for `load_model` or a pipeline's `model` key."""
-        document = {
+        write_json(Path(path), self.to_dict(), indent=None)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
             "format": _FORMAT,
             "format_version": FORMAT_VERSION,
             "written_by": f"stormgrid {__version__}",
@@ -86,8 +96,9 @@ class Model:
             "information_bits": self.information_bits,
             "context": self.context and self.context.to_dict(),
             "network": self.network.to_dict(),
+            "map_errors": {name: error.to_dict() for name, error in self.map_errors.items()},
+            "direct": {name: model.to_dict() for name, model in self.direct.items()},
         }
-        write_json(Path(path), document, indent=None)
 
 
 def load_model(path: str | Path) -> Model:
@@ -138,4 +149,8 @@ def _from_document(document: dict[str, Any]) -> Model:
         information_bits=bits,
         trained_on=TrainedOn.from_dict(document["trained_on"]),
         note=note and str(note),
+        map_errors={
+            str(name): MapError.from_dict(e) for name, e in dict(document["map_errors"]).items()
+        },
+        direct={str(name): _from_document(m) for name, m in dict(document["direct"]).items()},
     )

@@ -26,8 +26,7 @@ MOST_POINTS = 100_000
 @dataclass(frozen=True)
 class LandUseMap:
     source: RasterLabels
-    labels: Mapping[int, Label]  # by code, where the map's classes are text
-    names: Mapping[int, str]  # by code, where the map states them
+    names: Mapping[Label, str]  # where the map states them
 
     @cached_property
     def census(self) -> Census:
@@ -35,7 +34,7 @@ class LandUseMap:
 
     @property
     def classes(self) -> list[Label]:
-        return [self.labels.get(code, code) for code in self.census.legend.codes.tolist()]
+        return list(self.census.legend.labels)
 
     def areas_ha(self) -> np.ndarray:
         census = self.census
@@ -69,9 +68,9 @@ class LandUseMap:
         return matrix[:-1, :-1], labels
 
     def _matched(self, theirs: Counter[Label]) -> tuple[list[Label], dict[Label, int]]:
-        codes, labels = self.census.legend.codes.tolist(), self.classes
+        labels = self.classes
         by_key: dict[str, int] = {}
-        for spellings in (codes, [self.names.get(code, code) for code in codes], labels):
+        for spellings in ([self.names.get(label, label) for label in labels], labels):
             by_key |= {_key(spelling): at for at, spelling in enumerate(spellings)}
         if others := sorted(label for label in theirs if _key(label) not in by_key):
             if len(others) == len(theirs):

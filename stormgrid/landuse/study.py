@@ -12,13 +12,14 @@ from stormgrid.bayes.learn import Recipe
 from stormgrid.bayes.structures import STRUCTURES
 from stormgrid.errors import InputError
 from stormgrid.landuse.census import Census
+from stormgrid.landuse.collecting import collect, wanted_features
 from stormgrid.landuse.features import Features
-from stormgrid.landuse.folds import split
+from stormgrid.landuse.folds import held_out_split
 from stormgrid.landuse.inputs import Input, resolve_inputs
 from stormgrid.landuse.options import Options
 from stormgrid.landuse.samples import Run, thinned
 from stormgrid.landuse.scoring import Scorer
-from stormgrid.landuse.training import MOST_VALIDATED, collect, figures, learn, wanted_features
+from stormgrid.landuse.training import MOST_VALIDATED, figures, learn
 from stormgrid.landuse.validation import per_pixel
 
 _SIZES = (400, 800, 1_600, 2_000, 4_000, 8_000, 16_000, 20_000)
@@ -41,13 +42,12 @@ def run_study(census: Census, at_hand: Features, options: Options, run: Run) -> 
     training, features = collect(
         census, replace(at_hand, inputs=everything), min(options.samples, MOST_VALIDATED), run
     )
-    samples, labels = training.samples, training.legend.labels
-    folds = split(samples)
-    if folds is None or not (scored := training.is_random & folds.apart(samples)).any():
+    if (held_out := held_out_split(training)) is None:
         raise InputError(
             "The labels are too few to hold any out, which a study needs. "
             "Label several places per class."
         )
+    (samples, folds, scored), labels = held_out, training.legend.labels
     prior = options.class_shares(training.legend, training.class_counts)
     column = {str(given): at for at, given in enumerate(features.inputs)}
 

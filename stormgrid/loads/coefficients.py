@@ -3,6 +3,7 @@
 import re
 import tomllib
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from importlib import resources
 from pathlib import Path
@@ -13,16 +14,19 @@ import numpy as np
 from stormgrid.errors import InputError, listing, suggestion, warn
 from stormgrid.io.tables import Row, Table, read_table, simplify
 
-BUILT_IN = ("nlcd", "santa-monica")
+BUILT_IN = ("nlcd", "santa-monica", "nurp")
 MOST_ROWS = 2_000
 MOST_POLLUTANTS = 200
 
-_SPELLINGS = {
+_SPELLINGS: dict[str, tuple[str, ...]] = {
     "code": ("code", "lucode"),
     "name": ("name",),
     "impervious": ("impervious", "imperviousness"),
     "runoff_coefficient": ("runoff_coefficient", "runoffcoefficient", "runoff_coeff"),
-}
+    "curve_number": ("curve_number", "cn"),
+    "is_connected": ("is_connected",),
+} | {f"{kind}_{soil}": (f"{kind}_{soil}",) for kind in ("rc", "pe", "cn") for soil in "abcd"}
+_RUNOFF_COLUMNS = {"impervious", "runoff_coefficient", "curve_number", "rc_a", "cn_a"}
 _ROLES = {spelling: role for role, spellings in _SPELLINGS.items() for spelling in spellings}
 _REMARKS = {"description", "source", "sources", "note", "notes", "comment", "comments"}
 _MG_PER_L = {"g_l": 1e3, "ng_l": 1e-6} | dict.fromkeys(("mg_l", "g_m3", "ppm"), 1.0)
@@ -42,6 +46,12 @@ class Coefficients:
     runoff_coefficient: np.ndarray
     pollutants: tuple[str, ...]
     concentration_mg_l: np.ndarray  # (pollutant, row); NaN is unknown
+    concentration_cv: np.ndarray  # the relative uncertainty of each of those means
+    # (row, soil group), where the table has them
+    runoff_by_soil: np.ndarray | None = None
+    percolation: np.ndarray | None = None
+    curve_number: np.ndarray | None = None
+    is_connected: np.ndarray | None = None
     sources: tuple[str, ...] = ()
     caveat: str | None = None
     standard_legend: bool = True  # whether a map's bare numbers may be taken for its codes
@@ -73,7 +83,7 @@ def _built_in(name: str) -> Coefficients:
     document = tomllib.loads(file.read_text(encoding="utf-8"))
     columns = document.pop("columns")
     rows = list(enumerate(list(map(str, row)) for row in zip(*columns.values(), strict=True)))
-    parsed = _parse(Table(f"The table {name}", list(columns), rows), name)
+    parsed = _parse(Table(f"The table {name}", list(columns), rows, decimal_mark="."), name)
     about: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in document.items()}
     return replace(parsed, **about)
 
@@ -103,11 +113,13 @@ def _parse(table: Table, name: str) -> Coefficients:
         for at, key in enumerate(keys)
         if key not in _SPELLINGS and key not in _REMARKS and not key.endswith("_cv")
     ]
+    if prefixed := [at for at in pollutants if keys[at].startswith("emc_")]:
+        pollutants = prefixed  # InVEST's tables often carry its other models' columns too
     if texts := [at for at in pollutants if table.is_text(at)]:
         unused = listing(table.header[at] for at in texts)
         warn(f"{table.subject} has text under {unused}, so that is not read as a pollutant.")
         pollutants = [at for at in pollutants if at not in texts]
-    if not pollutants or not {"impervious", "runoff_coefficient"} & set(column):
+    if not pollutants or not _RUNOFF_COLUMNS & set(column):
         raise InputError(f"{table.subject} has the columns {listing(table.header)}. {_HEADER_RULE}")
     if len(table.rows) > MOST_ROWS or len(pollutants) > MOST_POLLUTANTS:
         raise InputError(
@@ -121,14 +133,61 @@ def _parse(table: Table, name: str) -> Coefficients:
     if not all(codes):
         _refuse_repeats(table, list(map(simplify, names)), "class")
     impervious = _shares(table, column.get("impervious"))
+    by_soil = _by_soil(table, column, "rc", _shares)
+    curve_number = _by_soil(table, column, "cn", _curve_numbers)
+    if curve_number is None and "curve_number" in column:
+        curve_number = _curve_numbers(table, column["curve_number"])[:, None].repeat(4, axis=1)
     given = _shares(table, column.get("runoff_coefficient"))
+    given = given if by_soil is None else np.where(np.isnan(given), by_soil.mean(axis=1), given)
     runoff = np.where(np.isnan(given), 0.7 * impervious + 0.1, given)  # Park 2004, equation 4.1
     for (line, _), code, text, value in zip(table.rows, codes, names, runoff, strict=True):
-        if not (code or text) or np.isnan(value):
+        if not (code or text) or (np.isnan(value) and curve_number is None and by_soil is None):
             raise InputError(f"{table.subject}, line {line}, is incomplete. {_HEADER_RULE}")
-    concentrations = np.array([_concentrations(table, at) for at in pollutants])
-    headings = tuple(_split_unit(table.header[at])[0] for at in pollutants)
-    return Coefficients(name, codes, names, impervious, runoff, headings, concentrations)
+    headings = tuple(
+        re.sub(r"(?i)^emc[_ ]", "", _split_unit(table.header[at])[0]) for at in pollutants
+    )
+    spreads = [
+        column.get(f"{keys[at]}_cv", column.get(f"{simplify(h)}_cv"))
+        for at, h in zip(pollutants, headings, strict=True)
+    ]
+    if orphans := [
+        table.header[at] for at, key in enumerate(keys) if key.endswith("_cv") and at not in spreads
+    ]:
+        raise InputError(
+            f"{table.subject} has {listing(orphans)}, but no such pollutant. "
+            f"Name it after one of {listing(headings)}."
+        )
+    return Coefficients(
+        name,
+        codes,
+        names,
+        impervious,
+        runoff,
+        headings,
+        np.array([_concentrations(table, at) for at in pollutants]),
+        np.array(
+            [
+                _bounded(table, at, 10, "Give a relative uncertainty, such as 0.3 or 30%.")
+                for at in spreads
+            ]
+        ),
+        by_soil,
+        _by_soil(table, column, "pe", _shares),
+        curve_number,
+        _switches(table, column["is_connected"]) if "is_connected" in column else None,
+    )
+
+
+def _by_soil(
+    table: Table, column: dict[str, int], kind: str, read: Callable[[Table, int], np.ndarray]
+) -> np.ndarray | None:
+    keys = [f"{kind}_{soil}" for soil in "abcd"]
+    absent = [key for key in keys if key not in column]
+    if 0 < len(absent) < len(keys):
+        raise InputError(
+            f"{table.subject} lacks {listing(absent)}. Give all four soil groups, or none."
+        )
+    return None if absent else np.column_stack([read(table, column[key]) for key in keys])
 
 
 def plain_code(text: str) -> str:
@@ -155,16 +214,35 @@ def _refuse(table: Table, row: Row, column: int, rule: str) -> InputError:
 
 
 def _shares(table: Table, column: int | None) -> np.ndarray:
+    return _bounded(table, column, 1, "It must be from 0 to 1: write 42 % as 0.42 or 42%.")
+
+
+def _curve_numbers(table: Table, column: int) -> np.ndarray:
+    values = _bounded(table, column, 100, "A curve number is from 0, for no runoff, to 100.")
+    if 0 < np.nanmax(values, initial=0) <= 1:
+        raise _refuse(table, table.rows[int(np.nanargmax(values))], column, "Write 0.85 as 85.")
+    return values
+
+
+def _switches(table: Table, column: int) -> np.ndarray:
+    meanings = {"1": True, "true": True, "0": False, "false": False, "": False}
+    for row in table.rows:
+        if plain_code(row[1][column]) not in meanings:
+            raise _refuse(table, row, column, "Give 1 or 0.")
+    return np.array([meanings[plain_code(cells[column])] for _, cells in table.rows])
+
+
+def _bounded(table: Table, column: int | None, most: float, rule: str) -> np.ndarray:
     if column is None:
         return np.full(len(table.rows), np.nan)
     in_percent = _split_unit(table.header[column])[1].casefold() in ("%", "percent")
-    shares = []
+    values = []
     for row in table.rows:
-        share = table.number(row, column, below_1000=True)
-        shares.append(share / 100 if in_percent and "%" not in row[1][column] else share)
-        if shares[-1] < 0 or shares[-1] > 1:
-            raise _refuse(table, row, column, "It must be from 0 to 1: write 42 % as 0.42 or 42%.")
-    return np.array(shares)
+        value = table.number(row, column, below_1000=True)
+        values.append(value / 100 if in_percent and "%" not in row[1][column] else value)
+        if values[-1] < 0 or values[-1] > most:
+            raise _refuse(table, row, column, rule)
+    return np.array(values)
 
 
 def _concentrations(table: Table, column: int) -> np.ndarray:

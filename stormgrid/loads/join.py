@@ -1,6 +1,6 @@
 """Which label becomes which row of the coefficient table."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,6 +30,22 @@ class Join:
         padded = np.concatenate([column, np.full((*column.shape[:-1], 1), np.nan)], axis=-1)
         return padded[..., [-1 if row is None else row for row in (*self.rows, None)]]
 
+    @property
+    def row_indices(self) -> np.ndarray:
+        """Each class's row, and then the gap's. Gaps point past the table's last row."""
+        return np.array(
+            [len(self.table.codes) if r is None else r for r in (*self.rows, None)], np.uint16
+        )
+
+    def with_rows(self, rows: Iterable[int]) -> "Join":
+        """With a new class for each of these rows that no class has yet."""
+        join = self
+        for row in dict.fromkeys(rows):
+            if row not in join.rows:
+                legend = join.legend.extended(self.table.row_name(row), self.table.codes[row])
+                join = Join(self.table, legend, (*join.rows, row), (*join.matched_by, "added"))
+        return join
+
     def records(self) -> list[dict[str, Any]]:
         runoff = self.per_class(self.table.runoff_coefficient)
         return [
@@ -39,7 +55,7 @@ class Join:
                 "row": self.row_names[at],
                 "row_code": None if row is None else self.table.codes[row] or None,
                 "matched_by": self.matched_by[at],
-                "runoff_coefficient": None if row is None else round(float(runoff[at]), 6),
+                "runoff_coefficient": None if np.isnan(runoff[at]) else round(float(runoff[at]), 6),
             }
             for at, (code, row) in enumerate(zip(self.legend.codes, self.rows, strict=True))
         ]
@@ -114,19 +130,20 @@ def _by_name(value: Any, table: Coefficients) -> int | None:
     return rows[0] if rows else None
 
 
+def find_row(table: Coefficients, target: Any, subject: str) -> int:
+    row = _by_code(target, table)
+    row = _by_name(target, table) if row is None else row
+    if row is None:
+        known = table.codes if _key(target).isdecimal() else table.names
+        raise InputError(
+            f"{subject} {target!r}, which is no row of the table {table.name}. "
+            f"{suggestion(str(target), filter(None, known))}"
+        )
+    return row
+
+
 def _chosen_rows(table: Coefficients, classes: Classes) -> dict[str, int]:
-    chosen = {}
-    for label, target in classes.items():
-        row = _by_code(target, table)
-        row = _by_name(target, table) if row is None else row
-        if row is None:
-            known = table.codes if _key(target).isdecimal() else table.names
-            raise InputError(
-                f"`classes` maps {label!r} to {target!r}, which is no row of the table "
-                f"{table.name}. {suggestion(str(target), filter(None, known))}"
-            )
-        chosen[_key(label)] = row
-    return chosen
+    return {_key(k): find_row(table, row, f"`classes` maps {k!r} to") for k, row in classes.items()}
 
 
 def _match(

@@ -63,34 +63,48 @@ def zone_sums(
     edges: np.ndarray,
     first_edges: np.ndarray,
     areas: np.ndarray,
-    runoff: np.ndarray,
-    impervious: np.ndarray,
-    load: np.ndarray,
+    classes: np.ndarray,
+    n_classes: int,
+    layers: np.ndarray,
+    more_layers: np.ndarray,
 ) -> np.ndarray:
-    """Per zone: area, mapped area, then area times runoff, impervious and each load.
+    """One row per zone and class met: the two numbers, the area, then area times each layer.
 
-    A last row holds the same for all the zones together, counting overlaps once.
+    One zone after the last stands for them all together, counting overlaps once.
     """
-    n_zones = len(first_edges) - 1
-    sums, together = np.zeros((n_zones + 1, 4 + len(load))), np.zeros(areas.shape, np.float32)
-    for zone in range(n_zones):
-        own = edges[first_edges[zone] : first_edges[zone + 1]]
-        if len(own) == 0:
-            continue
-        top, bottom = _span(own[:, 1], areas.shape[0])
-        left, right = _span(own[:, 0], areas.shape[1])
-        if top == bottom or left == right:
-            continue
-        shares = covered_shares(own, top, left, bottom - top, right - left)
-        for row in range(top, bottom):
-            so_far = together[row, left:right]
-            for at in range(len(so_far)):
-                so_far[at] += shares[row - top, at]
-        _sum_layers(shares, top, left, areas, runoff, impervious, load, sums[zone])
-        sums[n_zones] += sums[zone]
-    if (together > 1.001).any():
-        _sum_layers(np.minimum(together, 1.0), 0, 0, areas, runoff, impervious, load, sums[n_zones])
-    return sums
+    n_zones, n_sums = len(first_edges) - 1, 1 + len(layers) + len(more_layers)
+    out, n_rows = np.empty((4 * n_zones + 2 * n_classes, 2 + n_sums)), 0
+    sums, overall = np.zeros((n_classes, n_sums)), np.zeros((n_classes, n_sums))
+    together = np.zeros(areas.shape, np.float32)
+    for zone in range(n_zones + 1):
+        if zone < n_zones:
+            own = edges[first_edges[zone] : first_edges[zone + 1]]
+            if len(own) == 0:
+                continue
+            top, bottom = _span(own[:, 1], areas.shape[0])
+            left, right = _span(own[:, 0], areas.shape[1])
+            if top == bottom or left == right:
+                continue
+            shares = covered_shares(own, top, left, bottom - top, right - left)
+            for row in range(top, bottom):
+                so_far = together[row, left:right]
+                for at in range(len(so_far)):
+                    so_far[at] += shares[row - top, at]
+            _sum_layers(shares, top, left, areas, classes, layers, more_layers, sums)
+            overall += sums
+        elif (together > 1.001).any():
+            _sum_layers(np.minimum(together, 1.0), 0, 0, areas, classes, layers, more_layers, sums)
+        else:
+            sums = overall
+        if n_rows + n_classes > len(out):
+            out = np.concatenate((out, out))
+        for index in range(n_classes):
+            if sums[index, 0] > 0:
+                out[n_rows, 0], out[n_rows, 1] = zone, index
+                for quantity in range(n_sums):
+                    out[n_rows, 2 + quantity] = sums[index, quantity]
+                n_rows += 1
+    return out[:n_rows].copy()
 
 
 @kernel
@@ -99,28 +113,56 @@ def _sum_layers(
     top: int,
     left: int,
     areas: np.ndarray,
-    runoff: np.ndarray,
-    impervious: np.ndarray,
-    load: np.ndarray,
+    classes: np.ndarray,
+    layers: np.ndarray,
+    more_layers: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """A pixel is mapped if it has runoff. Any other NaN on a mapped pixel makes its sum NaN."""
-    right = left + shares.shape[1]
-    by_column = np.zeros((len(out), right - left))  # so that the additions vectorise
-    weight, ones = np.empty(right - left), np.ones(right - left)
-    for row in range(top, top + len(shares)):
-        share, area, depth = shares[row - top], areas[row, left:right], runoff[row, left:right]
-        _add_weighted(by_column[0], share, area)
-        for at in range(len(weight)):
-            ground = share[at] * area[at]
-            weight[at] = ground if np.isfinite(depth[at]) else 0.0
-        _add_weighted(by_column[1], weight, ones)
-        _add_weighted(by_column[2], weight, depth)
-        _add_weighted(by_column[3], weight, impervious[row, left:right])
-        for pollutant in range(len(load)):
-            _add_weighted(by_column[4 + pollutant], weight, load[pollutant, row, left:right])
-    for quantity in range(len(out)):
-        out[quantity] = by_column[quantity].sum()
+    """Sums run down the columns, which vectorises, and are handed over when the class changes."""
+    height, width = shares.shape
+    right, n_sums = left + width, out.shape[1]
+    by_column = np.zeros((n_sums, width + 8))  # padded, so that its rows use different cache sets
+    weight = np.empty(width)
+    out[:] = 0
+    for row in range(top, top + height):
+        share, area, total = shares[row - top], areas[row, left:right], by_column[0]
+        for at in range(width):
+            weight[at] = share[at] * area[at]
+        for at in range(width):
+            total[at] += weight[at]
+        for index in range(len(layers)):
+            _add_weighted(by_column[1 + index], weight, layers[index, row, left:right])
+        for index in range(len(more_layers)):
+            _add_weighted(
+                by_column[1 + len(layers) + index], weight, more_layers[index, row, left:right]
+            )
+        is_last = row == top + height - 1
+        here, below = classes[row, left:right], classes[row + 1 - is_last, left:right]
+        for at in range(width):
+            if is_last or here[at] != below[at]:
+                for quantity in range(n_sums):
+                    out[here[at], quantity] += by_column[quantity, at]
+                    by_column[quantity, at] = 0
+
+
+@kernel
+def disc_sums(values: np.ndarray, reaches: np.ndarray) -> np.ndarray:
+    """The sum over a disc round each pixel, given the disc's half-width on each of its rows."""
+    height, width = values.shape
+    running, out = np.zeros((height, width + 1), np.int64), np.zeros((height, width), np.int64)
+    for row in range(height):
+        for at in range(width):
+            running[row, at + 1] = running[row, at] + values[row, at]
+    for row in range(height):
+        for index in range(len(reaches)):
+            other, reach = row + index - len(reaches) // 2, reaches[index]
+            if 0 <= other < height:
+                for at in range(width):
+                    out[row, at] += (
+                        running[other, min(at + reach + 1, width)]
+                        - running[other, max(at - reach, 0)]
+                    )
+    return out
 
 
 @kernel
@@ -131,6 +173,6 @@ def _span(positions: np.ndarray, size: int) -> tuple[int, int]:
 
 @kernel
 def _add_weighted(total: np.ndarray, weight: np.ndarray, values: np.ndarray) -> None:
-    for at in range(len(total)):
+    for at in range(len(weight)):
         term = weight[at] * values[at]
         total[at] += term if weight[at] > 0 else 0.0

@@ -1,5 +1,6 @@
 """Loads and totals on xarray objects."""
 
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,13 +10,12 @@ import dask.array as da
 import geopandas as gpd
 import numpy as np
 import xarray as xr
-from odc.geo.geobox import GeoBox
 
 from stormgrid.cube.area import window_of
 from stormgrid.errors import InputError
 from stormgrid.io.encoding import Encoding
-from stormgrid.io.grid import DEFAULT_CHUNK, Window, chunk_windows, whole
-from stormgrid.io.layout import NOTE
+from stormgrid.io.grid import DEFAULT_CHUNK, Window, chunk_windows, grown, relative_to, whole
+from stormgrid.io.layout import NOTE, Layout
 from stormgrid.io.lazy import (
     ArrayRaster,
     blocks_of,
@@ -24,72 +24,123 @@ from stormgrid.io.lazy import (
     grid_of,
     lazy_dataset,
     plane,
+    with_halo,
 )
 from stormgrid.io.rasters import open_raster
-from stormgrid.io.resample import Pixels
+from stormgrid.io.resample import Pixels, RasterLike
 from stormgrid.landuse.labels import RasterLabels
-from stormgrid.landuse.legend import CONFIDENCE, Legend, to_classes
+from stormgrid.landuse.legend import CONFIDENCE, Legend, stored_legend, to_classes
+from stormgrid.landuse.map_error import MAP_ERROR
 from stormgrid.loads.coefficients import Coefficients, load_coefficients
 from stormgrid.loads.join import Classes, join_classes, joinable_codes, missing_codes
-from stormgrid.loads.rainfall import Rainfall, open_rainfall
-from stormgrid.loads.runoff import LoadModel
-from stormgrid.loads.totals import add_up, sum_chunk
+from stormgrid.loads.model import LoadModel, LoadOptions
+from stormgrid.loads.profile import Profile
+from stormgrid.loads.sums import DEPTHS, Footprint, Sums
+from stormgrid.loads.totals import add_up
 from stormgrid.loads.zones import planning_cells, read_watersheds, watershed_zones
+
+Surface = float | str | Path | xr.DataArray | None
+_CARRIED = (NOTE, MAP_ERROR)
 
 
 def estimate_loads(
     land_use: xr.Dataset | xr.DataArray | str | Path,
     coefficients: str | Path,
-    rainfall_mm: float | str | Path | xr.DataArray,
+    rainfall_mm: Surface = None,
     *,
     classes: Classes | None = None,
     nodata: float | None = None,
+    storm_mm: Surface = None,
+    soil_groups: Surface = None,
+    impervious: Surface = None,
+    runoff: str | None = None,
+    rain_days: float | None = None,
+    retention_radius_m: float | None = None,
+    roads: Any = None,
+    weighting: str = "class",
+    levels: Mapping[str, Sequence[float]] | None = None,
+    layers: Sequence[str] = (),
 ) -> xr.Dataset:
-    """Lazy `land_use`, `impervious`, `runoff` (mm/yr) and `load` (kg/ha/yr, by pollutant).
+    """Lazy `land_use`, `impervious`, `runoff` and `retained` (mm), and `load` (kg/ha).
 
     Parameters
     ----------
     land_use
         From `classify`, or a finished map as a DataArray or a path.
     coefficients
-        "nlcd", "santa-monica", or a CSV or xlsx file.
-    rainfall_mm
-        Per year: a number, or a raster on any grid, as a path or a DataArray.
+        "nlcd", "santa-monica", "nurp", or a CSV or xlsx file.
+    rainfall_mm, storm_mm
+        Per year, or else for one storm: a number, or a raster as a path or a DataArray.
     classes
         Labels to the names or codes of the table's rows, where they differ. The attribute
         `join` of the result lists the row that each label got.
     nodata
         A value of the map that means "no data", besides its own tag.
+    soil_groups
+        A raster of 1 to 4, or one letter from A to D.
+    impervious
+        A measured raster. A file may hold percentages, and is averaged if it is finer.
+    runoff, rain_days
+        "table", "impervious", "morgan", "simple", or "curve_number" with the days that have rain.
+    retention_radius_m, roads
+        For InVEST's retention adjustment.
+    weighting
+        "class", or "probability" for land use that was classified with `probabilities=True`.
+    levels
+        By pollutant, the most kg/ha that is low and the most that is medium.
+    layers
+        Any of "concentration", "avoided_load", "level" and "normalised_level" to add.
     """
+    options = LoadOptions(
+        rainfall_mm, storm_mm, soil_groups, impervious, runoff, rain_days, retention_radius_m,
+        roads, weighting, levels or {}, layers,
+    )  # fmt: skip
     table = load_coefficients(coefficients)
     gaps = (*missing_codes(table, classes), *(() if nodata is None else (nodata,)))
-    note = getattr(land_use, "attrs", {}).get(NOTE)
-    confidence = land_use.get("confidence") if isinstance(land_use, xr.Dataset) else None
+    carried = {
+        key: value for key, value in getattr(land_use, "attrs", {}).items() if key in _CARRIED
+    }
+    others: Any = land_use if isinstance(land_use, xr.Dataset) else {}
+    raster, blocks = None, {}
     if isinstance(land_use, str | Path):
         raster = open_raster(land_use, "land-use map")
         grid, chunks, encoding = raster.grid, (DEFAULT_CHUNK, DEFAULT_CHUNK), raster.encoding
         legend, names = joinable_codes(table, classes), None
-        read, inputs = partial(raster.read, grid), []
     else:
         array = _land_use_array(land_use)
         grid, chunks = grid_of(array, "land use"), chunks_of(array)
         encoding = Encoding.from_cf(array.dtype, array.attrs)
         legend, names = _legend(array, table, classes, gaps)
-        read, inputs = partial(_given_pixels, encoding), [blocks_of(array, chunks)]
+        blocks["land_use"] = blocks_of(array, chunks)
 
     join = join_classes(legend, table, classes, names)
     join.warn_of_blanks()
-    model = LoadModel.of(join)
-    rainfall = None
-    if isinstance(rainfall_mm, xr.DataArray):
-        inputs.append(ArrayRaster(rainfall_mm, "rainfall").lazy_values(grid, chunks))
-    else:
-        rainfall = open_rainfall(rainfall_mm, grid)
-    layout = model.layout(grid, note, land_use=legend.layer(join.row_names))
-    function = partial(_loads, read, gaps, legend, model, grid, rainfall)
-    loads = decoded(lazy_dataset(layout, function, chunks, *inputs))
-    if confidence is not None:
-        data = blocks_of(plane(confidence, "confidence"), chunks)
+    model = LoadModel.of(join, grid, options, scan=False)
+    for name, surface in model.surfaces.items():
+        if surface.source is None:
+            blocks[name] = ArrayRaster(
+                getattr(options, surface.kind.key), surface.kind.role
+            ).lazy_values(grid, chunks)
+    blocks = {name: with_halo(data, model.halo) for name, data in blocks.items()}
+    if model.is_weighted:
+        if "probability" not in others:
+            raise InputError(
+                "Weighting needs probabilities. Pass the result of `classify(..., "
+                "probabilities=True)`."
+            )
+        blocks["probability"] = blocks_of(
+            others["probability"].sel({"class": legend.codes}), chunks
+        )
+    layout = Layout(
+        grid,
+        {"land_use": legend.layer(join.row_names), **model.layers},
+        model.axes,
+        carried | model.attributes,
+    )
+    function = partial(_loads, model, raster, encoding, gaps, tuple(blocks))
+    loads = decoded(lazy_dataset(layout, function, chunks, *blocks.values()))
+    if "confidence" in others:
+        data = blocks_of(plane(others["confidence"], "confidence"), chunks)
         loads["confidence"] = (("y", "x"), data, CONFIDENCE.cf_attributes())
     return loads.assign_attrs(join=join.records())
 
@@ -110,18 +161,10 @@ def _legend(
     array: xr.DataArray, table: Coefficients, classes: Classes | None, gaps: tuple[float, ...]
 ) -> tuple[Legend, list[str] | None]:
     """The map's classes and their names, without reading a lazy map."""
-    attributes = array.attrs
-    if "flag_values" in attributes:
-        labels = np.atleast_1d(attributes.get("labels", attributes["flag_values"])).tolist()
-        names = attributes.get("flag_meanings", "").split()
-        kept = [at for at, label in enumerate(labels) if label not in gaps]
-        legend = Legend(
-            tuple(
-                label if isinstance(label, str) else int(label)
-                for label in np.array(labels, object)[kept]
-            )
-        )
-        return legend, [names[at] for at in kept] if len(names) == len(labels) else None
+    if "flag_values" in array.attrs:
+        legend, names = stored_legend(array.attrs)
+        kept = [at for at, label in enumerate(legend.labels) if label not in gaps]
+        return Legend(tuple(legend.labels[at] for at in kept)), names and [names[at] for at in kept]
     if array.chunks is None and array.variable._in_memory:
         source = RasterLabels(ArrayRaster(array, "land use"), "The land use", gaps)
         if counts := source.count(source.raster.grid, whole(source.raster.grid)):
@@ -129,25 +172,30 @@ def _legend(
     return joinable_codes(table, classes), None
 
 
-def _given_pixels(encoding: Encoding, _: Window, codes: np.ndarray) -> Pixels:
-    return Pixels(codes, encoding.valid(codes))
-
-
 def _loads(
-    read: Any,
-    gaps: tuple[float, ...],
-    legend: Legend,
     model: LoadModel,
-    grid: GeoBox,
-    rainfall: Rainfall | None,
+    raster: RasterLike | None,
+    encoding: Encoding,
+    gaps: tuple[float, ...],
+    names: tuple[str, ...],
     window: Window,
-    *blocks: np.ndarray,
+    *given: np.ndarray,
 ) -> dict[str, np.ndarray]:
-    """`blocks` are the land use, unless it is a file, and then the rainfall, if it is an array."""
-    rainfall_mm = rainfall.read_mm(grid, window) if rainfall else blocks[-1]
-    codes, valid = read(window, *(blocks if rainfall else blocks[:-1]))
+    blocks, legend = dict(zip(names, given, strict=True)), model.join.legend
+    wide = grown(window, model.halo, model.grid)
+    codes, valid = (
+        raster.read(model.grid, wide)
+        if raster
+        else (blocks["land_use"], encoding.valid(blocks["land_use"]))
+    )
     classes = to_classes(Pixels(codes, valid & ~np.isin(codes, gaps)), legend.codes)
-    return {"land_use": legend.to_codes(classes), **model(classes, rainfall_mm)}
+    site, classes = model.site(window, classes, blocks), classes[relative_to(window, wide)]
+    layers = model(classes, site, blocks.get("probability"))
+    return {
+        "land_use": legend.to_codes(classes),
+        **layers,
+        **model.optional_layers(classes, layers),
+    }
 
 
 def watershed_totals(
@@ -157,8 +205,9 @@ def watershed_totals(
     name_column: str | None = None,
     layer: str | None = None,
     cell_size_m: float | None = None,
+    by_land_use: bool = False,
 ) -> gpd.GeoDataFrame:
-    """Annual totals per watershed, by true ground area and fractional pixel overlap.
+    """Totals per watershed, by true ground area and fractional pixel overlap.
 
     Parameters
     ----------
@@ -169,6 +218,8 @@ def watershed_totals(
         planning cell, of about `cell_size_m`.
     name_column, layer
         The column of names, and the layer of a file that has several.
+    by_land_use
+        Give a plain table of area and load per watershed and land use instead.
     """
     if not isinstance(loads, xr.Dataset) or not {"runoff", "load"} <= set(loads):
         raise InputError("The loads must be a Dataset from `estimate_loads`, or a mosaic.zarr.")
@@ -182,10 +233,16 @@ def watershed_totals(
         window_of(grid, [given.region], "the loads")
         zones = watershed_zones(given, grid)
 
-    layers = {name: blocks_of(loads[name], chunks) for name in ("runoff", "load")}
-    unknown = da.full_like(layers["runoff"], np.nan)
-    layers["impervious"] = (
-        blocks_of(loads["impervious"], chunks) if "impervious" in loads else unknown
+    profile = Profile.from_attributes(
+        loads.attrs if "land_use" in loads else {}, tuple(map(str, loads["pollutant"].to_numpy()))
+    )
+    layers = {
+        name: blocks_of(loads[name], chunks)
+        for name in ("land_use", *DEPTHS, "load")
+        if name in loads
+    }
+    layers = (
+        dict.fromkeys(("retained", "impervious"), da.full_like(layers["runoff"], np.nan)) | layers
     )
     # Optimising each layer apart would fuse, and so repeat, the work that they share.
     blocks = {name: data.to_delayed(optimize_graph=False) for name, data in layers.items()}
@@ -194,6 +251,19 @@ def watershed_totals(
         if len((pieces := zones.pieces(window)).indices):
             at = window[0].start // chunks[0], window[1].start // chunks[1]
             own = {name: parts[(..., *at)].item() for name, parts in blocks.items()}
-            tasks.append(dask.delayed(partial(sum_chunk, grid, window, pieces))(own))
-    pollutants = [str(name) for name in loads["pollutant"].to_numpy()]
-    return add_up(zones, dask.compute(*tasks), pollutants, loads.attrs.get(NOTE)).table
+            tasks.append(
+                dask.delayed(partial(_sum_chunk, Footprint(grid, window, pieces), profile))(own)
+            )
+    sums = Sums.of(
+        dask.compute(*tasks), len(zones.names), len(profile.labels), len(profile.pollutants)
+    )
+    totals = add_up(zones, sums, profile, loads.attrs.get(NOTE))
+    return totals.sources.reset_index(drop=True) if by_land_use else totals.table
+
+
+def _sum_chunk(footprint: Footprint, profile: Profile, layers: dict[str, np.ndarray]) -> np.ndarray:
+    classes = np.zeros(layers["runoff"].shape, np.uint16)
+    if len(profile.labels) > 1:
+        is_mapped = np.isfinite(layers["runoff"]) & np.isfinite(layers["land_use"])
+        classes = to_classes(Pixels(layers["land_use"], is_mapped), Legend(profile.labels).codes)
+    return footprint.sum_loads(classes, len(profile.labels), layers)

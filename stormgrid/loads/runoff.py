@@ -1,58 +1,136 @@
-"""The chunk function that turns classes and rainfall into runoff and loads."""
+"""The share of the rain that runs off, by each method."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from odc.geo.geobox import GeoBox
 
-from stormgrid.io.encoding import FLOAT32
-from stormgrid.io.layout import Layer, Layout, noted
-from stormgrid.jit import look_up, take
-from stormgrid.loads.join import Join
-from stormgrid.loads.rainfall import check_depths
+from stormgrid.errors import InputError, check_choice, listing
+from stormgrid.jit import take
+from stormgrid.loads.coefficients import Coefficients
+from stormgrid.loads.surfaces import Values
 
-_KG_HA_PER_MM_MG_L = 0.01  # 1 mm on 1 ha is 10 m3, and 1 mg/L is 1 g/m3
+TABLE, IMPERVIOUS, MORGAN, SIMPLE, CURVE_NUMBER = METHODS = (
+    "table",
+    "impervious",
+    "morgan",
+    "simple",
+    "curve_number",
+)
+_STORMS_WITH_RUNOFF = 0.9  # Schueler's Pj
 
-_LAYERS = {
-    "impervious": Layer(FLOAT32, {"long_name": "impervious share of the ground", "units": "1"}),
-    "runoff": Layer(FLOAT32, {"long_name": "annual runoff depth", "units": "mm/yr"}),
-    "load": Layer(
-        FLOAT32, {"long_name": "annual pollutant load", "units": "kg/ha/yr"}, "pollutant"
-    ),
-}
+
+class Ground(NamedTuple):
+    rainfall_mm: Values
+    soil_group: Values | None = None
+    impervious: Values | None = None  # measured
+
+
+def padded(column: np.ndarray) -> np.ndarray:
+    """A table's rows as float32, with one more, NaN, for pixels that have no class."""
+    return np.concatenate([column, np.full((1, *column.shape[1:]), np.nan)]).astype(np.float32)
+
+
+def by_soil(table: np.ndarray, rows: np.ndarray, soil_group: Values | None) -> np.ndarray:
+    """Look up a (row, soil group) table."""
+    if not isinstance(soil_group, np.ndarray):
+        return take(padded(table[:, int(soil_group or 1) - 1]), rows)
+    cells = rows * np.uint16(5) + np.nan_to_num(soil_group).astype(np.uint16)
+    return take(np.pad(padded(table), ((0, 0), (1, 0)), constant_values=np.nan).ravel(), cells)
+
+
+def curve_number_runoff_mm(
+    rainfall_mm: Values, curve_number: Values, rain_days: float = 1
+) -> np.ndarray:
+    """TR-55 (USDA 1986). A year is that many equal storms, as in OpenNSPECT. 0 means no runoff."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        storage_mm = (np.divide(25_400, curve_number) - 254) * rain_days
+        excess = np.maximum(rainfall_mm - 0.2 * storage_mm, 0)
+        return np.where(excess == 0, excess, excess**2 / (excess + storage_mm))
 
 
 @dataclass(frozen=True)
-class LoadModel:
-    """Coefficients in class order, each with a last entry of NaN for pixels that have no class."""
+class Runoff:
+    method: str
+    table: Coefficients
+    per_storm: bool = False
+    rain_days: float | None = None
 
-    pollutants: tuple[str, ...]
-    impervious: np.ndarray
-    runoff_coefficient: np.ndarray
-    kg_ha_per_mm: np.ndarray  # (pollutant, class), per millimetre of runoff
+    @property
+    def needs_soil(self) -> bool:
+        used = {TABLE: self.table.runoff_by_soil, CURVE_NUMBER: self.table.curve_number}.get(
+            self.method
+        )
+        return used is not None and bool((np.ptp(used, axis=1) > 0).any())
 
-    @classmethod
-    def of(cls, join: Join) -> "LoadModel":
-        table = join.table
-        # No runoff carries no load, even where the concentration is unknown.
-        concentration = np.where(table.runoff_coefficient == 0, 0, table.concentration_mg_l)
-        columns = table.impervious, table.runoff_coefficient, concentration * _KG_HA_PER_MM_MG_L
-        per_class = (np.ascontiguousarray(join.per_class(c), np.float32) for c in columns)
-        return cls(table.pollutants, *per_class)
+    def check(self, rows: list[int], has_soil: bool, is_measured: bool) -> None:
+        table, method = self.table, check_choice(self.method, METHODS, "runoff method")
+        if self.rain_days is not None and (
+            method != CURVE_NUMBER or self.per_storm or not 1 <= self.rain_days <= 366
+        ):
+            raise InputError(
+                f"rain_days is {self.rain_days!r}. It is from 1 to 366, and goes only with "
+                '`runoff = "curve_number"` and a year\'s `rainfall_mm`.'
+            )
+        if method == CURVE_NUMBER and not (self.per_storm or self.rain_days):
+            raise InputError(
+                "Curve numbers would treat the year's rain as one storm. "
+                "Give `rain_days`, the days "
+                "on which it falls, or `storm_mm` in place of `rainfall_mm`."
+            )
+        if self.needs_soil and not has_soil:
+            raise InputError(
+                f"Runoff in the table {table.name} depends on the soil. Give `soil_groups`: "
+                'a raster, or one letter such as "B".'
+            )
+        needs = {
+            TABLE: ("runoff_coefficient", table.runoff_coefficient),
+            CURVE_NUMBER: ("cn_a` to `cn_d", table.curve_number),
+        }
+        column, values = needs.get(
+            method, ("impervious", np.ones(len(table.codes)) if is_measured else table.impervious)
+        )
+        if blank := [
+            table.row_name(row) for row in rows if values is None or np.isnan(values[row]).any()
+        ]:
+            raise InputError(
+                f"runoff = {method!r} needs `{column}`, "
+                f"which the table {table.name} lacks for {listing(blank)}. "
+                "Add it, or choose another `runoff`."
+            )
 
-    def layout(self, grid: GeoBox, note: str | None, **land_use: Layer) -> Layout:
-        axes = {"pollutant": np.array(self.pollutants, object)}
-        return Layout(grid, land_use | _LAYERS, axes, noted(note))
+    def ratio(self, rows: np.ndarray, ground: Ground) -> np.ndarray:
+        table = self.table
+        if self.method == TABLE and table.runoff_by_soil is None:
+            return take(padded(table.runoff_coefficient), rows)
+        if self.method == TABLE:
+            return by_soil(np.asarray(table.runoff_by_soil), rows, ground.soil_group)
+        if self.method == CURVE_NUMBER:
+            numbers = by_soil(np.asarray(table.curve_number), rows, ground.soil_group)
+            depth = curve_number_runoff_mm(
+                np.asarray(ground.rainfall_mm, np.float32), numbers, self.rain_days or 1
+            )
+            return depth / np.maximum(np.float32(1e-6), ground.rainfall_mm)
+        share = (
+            take(padded(table.impervious), rows) if ground.impervious is None else ground.impervious
+        )
+        sheds = take(padded(table.runoff_coefficient != 0), rows)  # open water still yields none
+        return sheds * self._from_impervious(np.asarray(share, np.float32))
 
-    def __call__(
-        self, classes: np.ndarray, rainfall_mm: float | np.ndarray
-    ) -> dict[str, np.ndarray]:
-        """Park 2004, equations 4.4 and 4.7, per unit of area."""
-        check_depths(rainfall_mm, "The rainfall holds")
-        runoff = take(self.runoff_coefficient, classes)
-        runoff *= np.asarray(rainfall_mm, np.float32)
-        load = np.empty((len(self.pollutants), *classes.shape), np.float32)
-        for per_mm, layer in zip(self.kg_ha_per_mm, load, strict=True):
-            look_up(classes.reshape(-1), per_mm, layer.reshape(-1))
-            layer *= runoff
-        return {"impervious": take(self.impervious, classes), "runoff": runoff, "load": load}
+    def _from_impervious(self, share: np.ndarray) -> np.ndarray:
+        if self.method == IMPERVIOUS:  # Park 2004, equation 4.1
+            return 0.7 * share + 0.1
+        if self.method == MORGAN:  # equations 4.2 and 4.3, which meet at a half
+            return np.maximum(0.3 * share + 0.2, share - 0.15)
+        return (0.05 + 0.9 * share) * (1 if self.per_storm else _STORMS_WITH_RUNOFF)
+
+    def typical_ratios(self, rainfall_mm: float) -> np.ndarray:
+        """Per row of the table, averaged over the soil groups."""
+        rows = np.arange(len(self.table.codes), dtype=np.uint16)
+        if self.method == TABLE:
+            return self.table.runoff_coefficient
+        return np.mean(
+            [self.ratio(rows, Ground(rainfall_mm, soil)) for soil in (1, 2, 3, 4)],
+            axis=0,
+            dtype=float,
+        )

@@ -1,95 +1,128 @@
-"""Totals per zone: a chunk's sums, and the table that they add up to."""
+"""The tables of totals: per zone, and per zone and land use."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import geopandas as gpd
 import numpy as np
-import shapely
-from odc.geo.geobox import GeoBox
+import pandas as pd
 
 from stormgrid.errors import listing, warn
-from stormgrid.io.grid import Window
-from stormgrid.io.ground import pixel_areas_m2
 from stormgrid.io.layout import noted
-from stormgrid.loads.kernels import zone_sums
-from stormgrid.loads.zones import Pieces, Zones
+from stormgrid.loads.intervals import uncertainty
+from stormgrid.loads.profile import Profile
+from stormgrid.loads.sums import Sums
+from stormgrid.loads.zones import Zones
 
-_M2_PER_HA = 10_000
-_LOW_COVERAGE = 0.9
-
-
-class ChunkSums(NamedTuple):
-    zones: np.ndarray
-    sums: np.ndarray  # as from `zone_sums`
+M2_PER_HA = 10_000
+LOW_COVERAGE = 0.9
+_IMPACTED, _DEGRADED = 0.1, 0.3  # impervious shares (Arnold and Gibbons 1996; Park, section 4.1)
+_RELATIVE = ("_rank", "_top_tenth", "low_coverage")  # they mean nothing for all zones together
 
 
 class Totals(NamedTuple):
     table: gpd.GeoDataFrame
-    overall: dict[str, float | None]  # the same figures for all the zones together
+    overall: dict[str, Any]  # the same figures for all the zones together
+    sources: pd.DataFrame
 
 
-def sum_chunk(
-    grid: GeoBox, window: Window, pieces: Pieces, layers: Mapping[str, np.ndarray]
-) -> ChunkSums:
-    edges, first_edges = ring_edges(pieces.shapes)
-    edges -= [window[1].start, window[0].start] * 2
-    arrays = (np.ascontiguousarray(layers[n], np.float32) for n in ("runoff", "impervious", "load"))
-    return ChunkSums(
-        pieces.indices, zone_sums(edges, first_edges, pixel_areas_m2(grid, window), *arrays)
-    )
+def period_column(period: str) -> dict[str, str]:
+    return {"period": "per year" if period == "yr" else "per storm"}
 
 
-def ring_edges(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Every ring's (x0, y0, x1, y1) edges, and where each shape's begin."""
-    members, shape_of_member = shapely.get_parts(shapes, return_index=True)  # of collections
-    parts, member_of_part = shapely.get_parts(members, return_index=True)
-    rings, part_of_ring = shapely.get_rings(shapely.orient_polygons(parts), return_index=True)
-    points, ring = shapely.get_coordinates(rings, return_index=True)
-    joined = ring[:-1] == ring[1:]
-    owner = shape_of_member[member_of_part[part_of_ring[ring[:-1][joined]]]]
-    edges = np.hstack([points[:-1], points[1:]])[joined]
-    return edges, np.searchsorted(owner, np.arange(len(shapes) + 1))
-
-
-def add_up(
-    zones: Zones, chunks: Iterable[ChunkSums], pollutants: Sequence[str], note: str | None = None
-) -> Totals:
-    """Add the chunks' sums in the order given. A zone with no mapped pixel has no totals."""
-    sums = np.zeros((len(zones.names) + 1, 4 + len(pollutants)))
-    for chunk in chunks:
-        sums[np.append(chunk.zones, -1)] += chunk.sums
-    outside_m2 = np.fmax(zones.beyond_grid_m2 - sums[:-1, 0], 0)
-    columns = _columns(sums, np.append(outside_m2, outside_m2.sum()), pollutants)
-    overall = {name: None if np.isnan(v[-1]) else float(v[-1]) for name, v in columns.items()}
-    by_zone = {"watershed": zones.names, **{n: v[:-1] for n, v in columns.items()}, **noted(note)}
+def add_up(zones: Zones, sums: Sums, profile: Profile, note: str | None = None) -> Totals:
+    """A zone with no mapped pixel has no totals."""
+    columns = _columns(zones, sums, profile)
+    labels = period_column(profile.period) | noted(note)
+    overall = {
+        n: None if pd.isna(v[-1]) else np.asarray(v[-1]).item()
+        for n, v in columns.items()
+        if not n.endswith(_RELATIVE)
+    }
+    by_zone = {"watershed": zones.names, **{n: v[:-1] for n, v in columns.items()}, **labels}
     table = gpd.GeoDataFrame(by_zone, geometry=zones.outlines)
     if not table.mapped_ha.any():
         warn("No pixel in the area has both land use and rainfall, so every total is unknown.")
     elif zones.are_cells:
         table = table[table.mapped_ha > 0].reset_index(drop=True)
-    elif partial := table.watershed[table.coverage < _LOW_COVERAGE].tolist():
+    elif partial := table.watershed[table.low_coverage].tolist():
         warn(
-            f"Under {_LOW_COVERAGE:.0%} of the ground is mapped in {listing(partial, most=5)}. "
+            f"Under {LOW_COVERAGE:.0%} of the ground is mapped in {listing(partial, most=5)}. "
             "Totals count only the mapped part: see `coverage`."
         )
-    return Totals(table, overall)
+    return Totals(table, overall | labels, _sources(zones, sums, profile).assign(**labels))
 
 
-def _columns(
-    sums: np.ndarray, outside_m2: np.ndarray, pollutants: Sequence[str]
-) -> dict[str, np.ndarray]:
-    on_grid_m2, mapped_m2 = sums[:, 0], sums[:, 1]
-    area_m2 = on_grid_m2 + outside_m2
-    known = (mapped_m2 > 0)[:, None] & np.isfinite(sums[:, 2:])
-    runoff, impervious, *loads = np.where(known, sums[:, 2:], np.nan).T
-    return {
-        "area_ha": area_m2 / _M2_PER_HA,
-        "coverage": np.minimum(mapped_m2 / np.where(area_m2 > 0, area_m2, 1), 1),
-        "impervious": impervious / np.where(mapped_m2 > 0, mapped_m2, 1),
-        "runoff_m3": runoff / 1000,
-        **{f"{name}_kg": load / _M2_PER_HA for name, load in zip(pollutants, loads, strict=True)},
-        "mapped_ha": mapped_m2 / _M2_PER_HA,
-        "masked_ha": np.maximum(on_grid_m2 - mapped_m2, 0) / _M2_PER_HA,
-        "outside_ha": outside_m2 / _M2_PER_HA,
+def _columns(zones: Zones, sums: Sums, profile: Profile) -> dict[str, np.ndarray]:
+    mapped_m2 = np.nan_to_num(sums.per_zone(sums.area_m2))
+    outside_m2 = np.fmax(zones.beyond_grid_m2 - (mapped_m2 + sums.masked_m2)[:-1], 0)
+    outside_m2 = np.append(outside_m2, outside_m2.sum())
+    area_m2 = mapped_m2 + sums.masked_m2 + outside_m2
+    coverage = np.minimum(mapped_m2 / np.where(area_m2 > 0, area_m2, 1), 1)
+    volumes = {
+        f"{name}_m3": sums.per_zone(v) / 1000
+        for name, v in sums.depths.items()
+        if name != "impervious"
     }
+    impervious = sums.per_zone(sums.depths["impervious"]) / np.where(mapped_m2 > 0, mapped_m2, 1)
+    grade = np.array(["protected", "impacted", "degraded"], object)[
+        (impervious > _IMPACTED - 1e-6) * 1 + (impervious > _DEGRADED + 1e-6)
+    ]
+    columns = {
+        "area_ha": area_m2 / M2_PER_HA,
+        "coverage": coverage,
+        "impervious": impervious,
+        "runoff_m3": volumes.pop("runoff_m3"),
+        **{
+            f"{p}_kg": sums.per_zone(kg)
+            for p, kg in zip(profile.pollutants, sums.load_kg, strict=True)
+        },
+        "low_coverage": coverage < LOW_COVERAGE,
+        "stream_class": np.where(np.isnan(impervious), np.array(None), grade),
+        **volumes,
+        "mapped_ha": mapped_m2 / M2_PER_HA,
+        "masked_ha": sums.masked_m2 / M2_PER_HA,
+        "outside_ha": outside_m2 / M2_PER_HA,
+    }
+    for at, name in enumerate(profile.pollutants):
+        columns |= {
+            f"{name}_{key}": v
+            for key, v in _pollutant_columns(sums, profile, at, mapped_m2).items()
+        }
+    return columns
+
+
+def _pollutant_columns(
+    sums: Sums, profile: Profile, at: int, mapped_m2: np.ndarray
+) -> dict[str, np.ndarray]:
+    doubt = uncertainty(sums, profile, at)
+    low, high = doubt.bounds()
+    yields = doubt.estimate / np.where(mapped_m2 > 0, mapped_m2, 1) * M2_PER_HA
+    # Equal yields tie, whatever the order of their additions has left in the last digits.
+    ranks = pd.Series(yields[:-1].astype(np.float32)).rank(method="min", ascending=False)
+    avoided = sums.depths["retained"] * profile.concentration_mg_l[at, sums.of_class] * 1e-6
+    return {
+        "kg_low": low,
+        "kg_high": high,
+        "interval_covers": np.full(len(low), doubt.covers, object),
+        "kg_ha": yields,
+        "rank": np.append(ranks, np.nan),
+        "top_tenth": doubt.chance_of_top_tenth(mapped_m2),
+        "kg_avoided": sums.per_zone(avoided),
+    }
+
+
+def _sources(zones: Zones, sums: Sums, profile: Profile) -> pd.DataFrame:
+    """Its index is the zone's position, since names may repeat."""
+    own = sums.zone < sums.n_zones
+    zone, of_class = sums.zone[own], sums.of_class[own]
+    columns = {
+        "watershed": np.array(zones.names, object)[zone],
+        "land_use": np.array(profile.labels, object)[of_class],
+        "name": np.array(profile.names, object)[of_class],
+        "area_ha": sums.area_m2[own] / M2_PER_HA,
+        "runoff_m3": sums.depths["runoff"][own] / 1000,
+    }
+    loads = {
+        f"{name}_kg": kg[own] for name, kg in zip(profile.pollutants, sums.load_kg, strict=True)
+    }
+    return pd.DataFrame(columns | loads, index=zone)

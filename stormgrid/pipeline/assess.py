@@ -13,17 +13,15 @@ from stormgrid.accuracy.matrix import describe_matrix, describe_totals
 from stormgrid.accuracy.matrix_file import read_matrix
 from stormgrid.accuracy.weights import weighted_agreement
 from stormgrid.errors import InputError, listing, warn
-from stormgrid.io.files import replacing, require_file
-from stormgrid.io.lazy import ArrayRaster
-from stormgrid.io.rasters import open_raster
+from stormgrid.io.files import replacing
 from stormgrid.io.tables import write_csv
 from stormgrid.io.vectors import attribute_names, is_vector, read_vector
-from stormgrid.landuse.labels import RasterLabels, open_labels
+from stormgrid.landuse.labels import open_labels
 from stormgrid.landuse.legend import Label, Legend
 from stormgrid.landuse.reference import LandUseMap
 from stormgrid.loads.coefficients import load_coefficients
 from stormgrid.loads.join import join_classes
-from stormgrid.pipeline.results import open_mosaic
+from stormgrid.pipeline.results import open_land_use
 
 _DESIGN = "stratified random"
 _NOT_RANDOM = (
@@ -96,18 +94,8 @@ def assess_matrix(path: Path, weighting: Weighting, areas_ha: str | None) -> dic
 
 
 def open_map(path: Path, nodata: float | None) -> LandUseMap:
-    gaps = () if nodata is None else (nodata,)
-    if not require_file(path, "map", folder_too=True).is_dir():
-        return LandUseMap(RasterLabels(open_raster(path, "map"), f"The map {path}", gaps), {}, {})
-    array = open_mosaic(path)["land_use"]
-    codes = array.attrs["flag_values"]
-    labels, names = (
-        dict(zip(codes, v, strict=True))
-        for v in (array.attrs["labels"], array.attrs["flag_meanings"].split())
-    )
-    return LandUseMap(
-        RasterLabels(ArrayRaster(array, "map"), f"The map {path}", gaps), labels, names
-    )
+    source, names, _ = open_land_use(path, () if nodata is None else (nodata,))
+    return LandUseMap(source, names)
 
 
 def assess_map(
@@ -125,9 +113,7 @@ def assess_map(
             )
     matrix, labels = mapped.against(open_labels(reference, column, layer, mapped.source.nodata))
     n_extra = len(labels) - len(mapped.classes)
-    names = [mapped.names.get(code, "") for code in mapped.census.legend.codes.tolist()] + [
-        ""
-    ] * n_extra
+    names = [mapped.names.get(label, "") for label in mapped.classes] + [""] * n_extra
     areas = _areas(matrix, np.pad(mapped.areas_ha(), (0, n_extra)), "ha", is_random)
     return describe_matrix(matrix, labels) | weighting.apply(matrix, labels, names) | areas
 

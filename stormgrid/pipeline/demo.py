@@ -19,7 +19,7 @@ from stormgrid.pipeline.demo_data import (
     synthetic_files,
 )
 from stormgrid.pipeline.folder import OutputFolder
-from stormgrid.pipeline.outputs import MOSAIC
+from stormgrid.pipeline.names import MOSAIC
 from stormgrid.pipeline.run import RunResult, run
 from stormgrid.report.picture import save_picture
 

@@ -20,16 +20,29 @@ from stormgrid.loads.join import Join
 from stormgrid.pipeline.describe import describe
 from stormgrid.pipeline.folder import OutputFolder
 from stormgrid.pipeline.indexing import INDEX_ID
+from stormgrid.pipeline.names import (
+    ACCURACY,
+    CUBE,
+    LEVELS,
+    MODEL,
+    MOSAIC,
+    OUTLINES,
+    RECORD,
+    SCENARIOS,
+    SOURCES,
+    TABLES,
+    TOTALS,
+)
 from stormgrid.pipeline.plan import Plan
 
 FORMAT_VERSION = 1  # of run.json and accuracy.json
-CUBE, MOSAIC, RECORD = "cube.zarr", "mosaic.zarr", "run.json"
-MODEL, ACCURACY = "model.json", "accuracy.json"
 _ALWAYS = (
     RECORD,
     MOSAIC,
-    "watersheds.csv",
-    "watersheds.gpkg",
+    TOTALS,
+    OUTLINES,
+    SOURCES,
+    LEVELS,
     publish.CATALOG,
     publish.RESULTS,
     publish.SOURCES,
@@ -39,7 +52,8 @@ _LIBRARIES = ("numpy", "numba", "pgmpy", "dask", "distributed", "zarr", "rasteri
 
 
 def output_names(plan: Plan) -> tuple[str, ...]:
-    return _ALWAYS + (_FROM_SCENES if plan.composite else ())
+    variants = (SCENARIOS,) * bool(plan.loads.scenarios) + (TABLES,) * bool(plan.loads.others)
+    return _ALWAYS + _FROM_SCENES * bool(plan.composite) + variants
 
 
 def check_folder(folder: OutputFolder, plan: Plan) -> None:
@@ -72,7 +86,7 @@ def write_record(folder: OutputFolder, record: dict[str, Any]) -> None:
 def clear_earlier_results(folder: OutputFolder, plan: Plan) -> None:
     """So that none of them is taken for this run's. What this run reads is spared."""
     inputs = plan.settings.input_files()
-    for name in (*_ALWAYS, *_FROM_SCENES):
+    for name in (*_ALWAYS, *_FROM_SCENES, SCENARIOS, TABLES):
         if name in (CUBE, MOSAIC):
             clear_store(folder.path / name)
         elif name != RECORD and folder.path / name not in inputs:
@@ -88,10 +102,15 @@ def write_model(folder: OutputFolder, model: Model, trained_here: bool) -> None:
         write_json(path, {**about, **model.accuracy})
 
 
+def write_tables(folder: OutputFolder, tables: dict[str, pd.DataFrame]) -> None:
+    for name, table in tables.items():
+        with folder.writing(name) as path:
+            write_csv(path, table)
+
+
 def write_totals(folder: OutputFolder, table: gpd.GeoDataFrame) -> None:
-    with folder.writing("watersheds.csv") as path:
-        write_csv(path, pd.DataFrame(table.drop(columns="geometry")))
-    with folder.writing("watersheds.gpkg") as path:
+    write_tables(folder, {TOTALS: pd.DataFrame(table.drop(columns="geometry"))})
+    with folder.writing(OUTLINES) as path:
         # GeoPackage 1.2 opens without a warning in the GDAL of older desktop GIS.
         table.to_file(path, layer="watersheds", dataset_options={"VERSION": "1.2"})
 

@@ -57,6 +57,8 @@ def _explain(error: Any) -> str:
     rule = rule.replace("a valid tuple", "a list")
     if not table:
         return f"[{key}]: {rule}" if key else rule
+    if not key:
+        return f"{table}: {rule}"
     return f"{table} {key} = {repr(error['input'])[:200]}. {rule.rstrip('.')}."
 
 

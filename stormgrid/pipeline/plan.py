@@ -1,7 +1,9 @@
 """Check every input and fix the grid, so that mistakes surface before the heavy work."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pystac
@@ -12,20 +14,27 @@ from stormgrid.catalog.criteria import parse_periods
 from stormgrid.cube.area import Region, covering_grid, window_of
 from stormgrid.cube.composite import Composite
 from stormgrid.errors import InputError, warn
-from stormgrid.io.grid import Window, chunk_windows, crs_of, lon_lat_bounds, pixel_size_m, subgrid
-from stormgrid.io.layout import joined_notes
-from stormgrid.io.rasters import open_raster
+from stormgrid.io.grid import (
+    Window,
+    chunk_windows,
+    crs_of,
+    grown,
+    lon_lat_bounds,
+    pixel_size_m,
+    subgrid,
+)
+from stormgrid.io.layout import NOTE, joined_notes
 from stormgrid.landuse.ancillary import Ancillary, open_ancillary
 from stormgrid.landuse.census import Census, census_around, take_census
 from stormgrid.landuse.classify import check_fit
+from stormgrid.landuse.collecting import wanted_features
 from stormgrid.landuse.features import Features
 from stormgrid.landuse.inputs import CubeContents
-from stormgrid.landuse.labels import Labels, RasterLabels, open_labels
+from stormgrid.landuse.labels import Labels, open_labels
+from stormgrid.landuse.legend import Label
 from stormgrid.landuse.model import Model, load_model
-from stormgrid.landuse.training import wanted_features
 from stormgrid.loads.coefficients import load_coefficients
-from stormgrid.loads.join import Join, join_classes, missing_codes
-from stormgrid.loads.rainfall import Rainfall, open_rainfall
+from stormgrid.loads.join import Join, missing_codes
 from stormgrid.loads.zones import (
     Watersheds,
     Zones,
@@ -34,6 +43,9 @@ from stormgrid.loads.zones import (
     watershed_zones,
 )
 from stormgrid.pipeline.finding import find_land_cover, find_scenes, search_area
+from stormgrid.pipeline.loads_plan import LoadsPlan, plan_loads
+from stormgrid.pipeline.names import MOSAIC
+from stormgrid.pipeline.results import open_land_use
 from stormgrid.pipeline.settings import Collection, Layer, Settings
 from stormgrid.pipeline.skips import Skips
 
@@ -51,6 +63,8 @@ class LandUsePlan:
     layers: dict[str, Ancillary]
     settings: Settings
     skips: Skips
+    class_names: dict[Label, str] = field(default_factory=dict)  # of a finished map
+    map_attributes: dict[str, Any] = field(default_factory=dict)
 
     @cached_property
     def windows(self) -> list[Window]:
@@ -59,7 +73,11 @@ class LandUsePlan:
 
     @property
     def note(self) -> str | None:
-        of_model = self.land_use.note if isinstance(self.land_use, Model) else None
+        of_model = (
+            self.land_use.note
+            if isinstance(self.land_use, Model)
+            else self.map_attributes.get(NOTE)
+        )
         return joined_notes([self.composite.note if self.composite else None, of_model])
 
     def features(self, composite: Composite, grid: GeoBox) -> Features:
@@ -67,11 +85,14 @@ class LandUsePlan:
         return Features((), cube_contents(composite), grid, self.layers)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Plan(LandUsePlan):
-    join: Join
-    rainfall: Rainfall
+    loads: LoadsPlan
     zones: Zones
+
+    @property
+    def join(self) -> Join:
+        return self.loads.model.join
 
 
 def cube_contents(composite: Composite) -> CubeContents:
@@ -98,39 +119,51 @@ def make_plan(settings: Settings) -> Plan:
         raise InputError("Add the section [loads], with `coefficients` and `rainfall_mm`.")
     table = load_coefficients(settings.loads.coefficients)
     mapping, watersheds = plan_land_use(settings)
-    grid = mapping.grid
-    rainfall = open_rainfall(settings.loads.rainfall_mm, grid)
-    join = join_classes(mapping.land_use.legend, table, given.classes)
-    join.warn_of_blanks()
-    if table.caveat:
-        warn(table.caveat)
-    rainfall.check_values(grid)
+    grid, source = mapping.grid, mapping.land_use
+    loads = plan_loads(settings, table, source.legend, mapping.class_names, grid)
+    if given.map and (loads.model.is_weighted or "probability" in settings.output.layers):
+        raise InputError(
+            "A finished `map` has no probabilities. Remove `weighting` and that layer, "
+            "or classify scenes."
+        )
+    direct = loads.direct_levels(settings.loads.direct)
+    if (
+        direct
+        and not given.labels
+        and not (isinstance(source, Model) and direct.keys() <= source.direct.keys())
+    ):
+        raise InputError(
+            "`direct` trains on load levels, so it needs `labels`, "
+            "or a model that was trained with it."
+        )
     zones = (
         watershed_zones(watersheds, grid) if watersheds else planning_cells(grid, area.cell_size_m)
     )
-    return Plan(**vars(mapping), join=join, rainfall=rainfall, zones=zones)
+    return Plan(**vars(mapping), loads=loads, zones=zones)
 
 
 def _from_map(settings: Settings, regions: list[Region], gaps: tuple[float, ...]) -> LandUsePlan:
     area, given, chunk = settings.area, settings.land_use.map, settings.output.chunk
     if settings.scenes:
         warn("[scenes] is not used, because [land_use] gives a finished `map`.")
+    items: list[pystac.Item] = []
+    names: dict[Label, str] = {}
+    attributes: dict[str, Any] = {}
     if isinstance(given, Collection):
         finished, items = find_land_cover(given, search_area(regions), gaps)
     else:
-        raster, items = open_raster(str(given), "land-use map"), []
-        finished = RasterLabels(raster, f"The land-use map {raster.name}", gaps)
+        output = Path(settings.output.path).resolve()
+        if Path(str(given)).resolve() in (output, output / MOSAIC):
+            raise InputError(
+                f"The map {given} would be replaced by this run. Choose another output folder."
+            )
+        finished, names, attributes = open_land_use(str(given), gaps)
     full = covering_grid([finished.raster.grid], area.crs, area.resolution)
-    grid = _workable(subgrid(full, window_of(full, regions, "the land-use map")), chunk)
-    return LandUsePlan(
-        grid,
-        None,
-        take_census(finished, grid, (chunk, chunk)).checked("the area"),
-        items,
-        {},
-        settings,
-        Skips(False),
-    )
+    grid = _workable(subgrid(full, _window(settings, full, regions, "the land-use map")), chunk)
+    census = take_census(finished, grid, (chunk, chunk)).checked("the area")
+    if finished.stored:  # every class stays, because its map error speaks of them all
+        census.counts.update({label: 0 for label in finished.stored.labels if label not in gaps})
+    return LandUsePlan(grid, None, census, items, {}, settings, Skips(False), names, attributes)
 
 
 def _from_scenes(settings: Settings, regions: list[Region], gaps: tuple[float, ...]) -> LandUsePlan:
@@ -144,7 +177,7 @@ def _from_scenes(settings: Settings, regions: list[Region], gaps: tuple[float, .
     skips = Skips(wanted.skip_unreadable)
     found = find_scenes(wanted, search_area(regions), skips)
     full = covering_grid([scene.grid for scene in found.scenes], area.crs, area.resolution)
-    window = window_of(full, regions, "the scenes")
+    window = _window(settings, full, regions, "the scenes")
     grid = _workable(subgrid(full, window), chunk)
     composite = Composite.of(found.scenes, parse_periods(wanted.dates), grid, wanted.composite)
     composite.warn_if_heavy(next(chunk_windows(grid, chunk, chunk)))
@@ -167,6 +200,13 @@ def _from_scenes(settings: Settings, regions: list[Region], gaps: tuple[float, .
     check_class_count(len(census.counts))
     given.options.class_shares(census.legend, np.ones(len(census.counts)))
     return LandUsePlan(grid, composite, census, found.items + tiles, layers, settings, skips)
+
+
+def _window(settings: Settings, full: GeoBox, regions: list[Region], covered_by: str) -> Window:
+    """Ground just beyond a watershed takes up its runoff too, so it is mapped as well."""
+    radius_m = settings.loads and settings.area.watersheds and settings.loads.retention_radius_m
+    margin = int(np.clip(np.ceil(float(radius_m or 0) / pixel_size_m(full)), 0, 200))
+    return grown(window_of(full, regions, covered_by), margin, full)
 
 
 def _open_layer(name: str, layer: Layer, grid: GeoBox) -> Ancillary:

@@ -7,15 +7,15 @@ from typing import Any
 
 import geopandas as gpd
 
-from stormgrid.errors import recording_warnings
+from stormgrid.errors import recording_warnings, warn
 from stormgrid.io.files import redact
 from stormgrid.landuse.census import Census
-from stormgrid.landuse.classify import Classifier
-from stormgrid.loads.join import join_classes
-from stormgrid.pipeline import outputs
+from stormgrid.pipeline import names, outputs
 from stormgrid.pipeline.cluster import check_one_way, open_workers
 from stormgrid.pipeline.describe import describe_scenes
+from stormgrid.pipeline.findings import gather
 from stormgrid.pipeline.folder import OutputFolder
+from stormgrid.pipeline.map_source import from_map, from_model
 from stormgrid.pipeline.pipeline_file import read_settings
 from stormgrid.pipeline.plan import Plan, make_plan
 from stormgrid.pipeline.probe import probe_scenes
@@ -91,27 +91,35 @@ def _work(
 ) -> tuple[gpd.GeoDataFrame, dict[str, Any]]:
     """The totals, and the main figures for the record."""
     timing = stages.progress.timing
-    source, join, figures = plan.land_use, plan.join, {}
-    classifier, cube = None, None
+    land_use, figures = plan.land_use, {}
     if plan.composite:
         with timing("cube"):
-            composite, cube = stages.write_cube(plan.composite, folder.path / outputs.CUBE)
+            composite, cube = stages.write_cube(plan.composite, folder.path / names.CUBE)
         with timing("train"):
-            model = stages.train(source, composite, cube) if isinstance(source, Census) else source
-        outputs.write_model(folder, model, trained_here=model is not source)
-        figures = {name: model.accuracy.get(name) for name in ("overall_accuracy", "kappa")}
+            model = (
+                stages.train(land_use, composite, cube)
+                if isinstance(land_use, Census)
+                else land_use
+            )
+        outputs.write_model(folder, model, trained_here=model is not land_use)
+        figures = {
+            name: model.accuracy.get(name) for name in ("overall_accuracy", "kappa", "levels")
+        }
         figures["scenes"] = describe_scenes(composite)
-        # Training leaves out a class that lies only under cloud.
-        join = join_classes(model.legend, join.table, plan.settings.land_use.classes)
-        classifier = Classifier.compile(
-            model, plan.features(composite, plan.grid), plan.settings.output.probabilities
-        )
+        if (model.accuracy.get("split") or {}).get("drawn_polygons"):
+            warn(
+                "The labels are drawn polygons, which lie in pure places. "
+                "Accuracy and intervals measured on them are likely too kind."
+            )
+        source = from_model(plan, model, composite, cube)
+    else:
+        assert isinstance(land_use, Census)
+        source = from_map(plan, land_use)
     with timing("mosaic"):
-        totals, mapped_pixels = stages.write_mosaic(
-            classifier, cube, join, folder.path / outputs.MOSAIC
-        )
+        layout, summaries = stages.write_mosaic(source, folder.path / names.MOSAIC)
     with timing("tables"):
-        outputs.write_totals(folder, totals.table)
-        outputs.write_catalog(folder, plan, join)
-    figures |= {"mapped_pixels": mapped_pixels, **totals.overall, "join": join.records()}
-    return totals.table, figures
+        findings = gather(plan, layout.attributes, summaries)
+        outputs.write_totals(folder, findings.totals.table)
+        outputs.write_tables(folder, findings.tables)
+        outputs.write_catalog(folder, plan, plan.join)
+    return findings.totals.table, figures | findings.figures

@@ -1,84 +1,43 @@
 """The pipeline file's keys and their rules."""
 
-import re
-from collections.abc import Mapping, Sequence
-from datetime import date
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self, get_args
 
 from pydantic import (
-    AfterValidator,
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Discriminator,
     Field,
     Tag,
-    ValidationInfo,
     field_validator,
     model_validator,
 )
 
 from stormgrid.bayes.learn import Recipe
-from stormgrid.catalog.criteria import parse_bbox, parse_periods
-from stormgrid.catalog.profiles import built_in_name as built_in_catalog
+from stormgrid.catalog.criteria import parse_bbox
 from stormgrid.cube.composite import METHODS
 from stormgrid.errors import check_choice
-from stormgrid.io.files import is_url
 from stormgrid.io.grid import DEFAULT_CHUNK
 from stormgrid.landuse.inputs import DEFAULT_INPUTS
 from stormgrid.landuse.options import Options
 from stormgrid.landuse.samples import DEFAULT_SAMPLES
-from stormgrid.loads.coefficients import built_in_name
-
-
-def _locate(text: str, info: ValidationInfo) -> str:
-    """An absolute path, or a URL as it is."""
-    text = text.strip()
-    if not text:
-        raise ValueError("It is empty. Give a path.")
-    if re.search(r"[\x00-\x1f]", text) or ("\\" in text and Path("a\\b").name != "b"):
-        raise ValueError('Write paths with forward slashes, such as "data/basins.gpkg".')
-    folder = (info.context or {}).get("folder", Path.cwd())
-    return text if is_url(text) else str(folder / Path(text).expanduser())
-
-
-def _not_a_switch(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("Give a number.")
-    return value
-
-
-def _as_dates(dates: Any) -> tuple[str, ...]:
-    if not isinstance(dates, str | int | date | list | tuple):
-        raise ValueError('Give a range such as "2023-05-01/2023-09-30".')
-    parse_periods(dates)
-    return tuple(map(str, _as_list(dates)))
-
-
-def _as_list(given: Any) -> Any:
-    return given if isinstance(given, list | tuple) else [given]
-
-
-def _locate_catalog(text: str, info: ValidationInfo) -> str:
-    return built_in_catalog(text) or _locate(text, info)
-
-
-def _one_of(known: Sequence[str], kind: str) -> AfterValidator:
-    return AfterValidator(lambda given: check_choice(given, known, kind))
-
-
-_Text = Annotated[str, BeforeValidator(lambda v: str(v) if isinstance(v, Path) else v)]
-Location = Annotated[_Text, AfterValidator(_locate)]
-Catalog = Annotated[_Text, AfterValidator(_locate_catalog)]
-Dates = Annotated[tuple[str, ...], BeforeValidator(_as_dates)]
-Names = Annotated[tuple[str, ...], BeforeValidator(_as_list)]
-Number = Annotated[float, BeforeValidator(_not_a_switch)]
-Whole = Annotated[int, BeforeValidator(_not_a_switch)]
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+from stormgrid.loads.layers import OPTIONAL
+from stormgrid.loads.model import WEIGHTINGS, LoadOptions
+from stormgrid.pipeline.values import (
+    Catalog,
+    Dates,
+    Location,
+    Names,
+    Number,
+    NumberOrFile,
+    Row,
+    Rows,
+    Section,
+    Share,
+    TableName,
+    Whole,
+    one_of,
+)
 
 
 class Area(Section):
@@ -96,7 +55,7 @@ class Scenes(Section):
     dates: Dates = ()
     max_cloud: Number | None = Field(default=None, ge=0, le=100)
     collections: Names = ()
-    composite: Annotated[str, _one_of(METHODS, "composite")] = METHODS[0]
+    composite: Annotated[str, one_of(METHODS, "composite")] = METHODS[0]
     match_histograms: bool = False
     requester_pays: bool = False
     skip_unreadable: bool = False
@@ -148,23 +107,12 @@ class LandUse(Section):
     ancillary: dict[str, Layer] = {}
     priors: Any = "labels"
     context: Any = True
-    classes: dict[str, Any] = {}
+    classes: dict[str, Row] = {}
 
     @property
     def options(self) -> Options:
         recipe = Recipe(self.structure, self.n_states, discretisation=self.discretisation)
         return Options(recipe, self.samples, self.inputs, self.priors, self.context)
-
-    @field_validator("classes")
-    @classmethod
-    def _rows(cls, classes: dict[str, Any]) -> dict[str, Any]:
-        for label, row in classes.items():
-            if isinstance(row, bool) or not isinstance(row, str | int | float):
-                raise ValueError(
-                    f"Give {label!r} the name or code of one row. "
-                    'A label that holds a dot needs quotes: "R.1" = "single_family".'
-                )
-        return classes
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -178,31 +126,77 @@ class LandUse(Section):
         return self
 
 
+class OtherTable(Section):
+    """A further coefficient table. A bare name will do."""
+
+    coefficients: TableName
+    classes: dict[str, Row] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_name(cls, given: Any) -> Any:
+        return {"coefficients": given} if isinstance(given, str | Path) else given
+
+
 class Loads(Section):
-    coefficients: str
-    rainfall_mm: float | str
+    coefficients: TableName
+    rainfall_mm: NumberOrFile = None
+    storm_mm: NumberOrFile = None
+    soil_groups: NumberOrFile = None
+    impervious: Location | None = None
+    runoff: str | None = None
+    rain_days: Number | None = None
+    retention_radius_m: Number | None = None
+    roads: Location | None = None
+    weighting: str = WEIGHTINGS[0]
+    levels: dict[str, tuple[Number, ...]] = {}
+    direct: Names = ()
+    other_tables: tuple[OtherTable, ...] = Field((), max_length=20)
 
-    @field_validator("coefficients", mode="before")
-    @classmethod
-    def _name_or_file(cls, given: Any, info: ValidationInfo) -> Any:
-        if not isinstance(given, str | Path):
-            return given
-        return built_in_name(given) or _locate(str(given), info)
+    @model_validator(mode="after")
+    def _has_rain(self) -> Self:
+        if self.rainfall_mm is None and self.storm_mm is None:
+            raise ValueError("It needs `rainfall_mm`, or `storm_mm` for one storm. Add it.")
+        return self
 
-    @field_validator("rainfall_mm", mode="before")
-    @classmethod
-    def _number_or_file(cls, given: Any, info: ValidationInfo) -> float | str:
-        if isinstance(given, str | Path) and not re.fullmatch(r"\s*-?\d+(\.\d+)?\s*", str(given)):
-            return _locate(str(given), info)
-        if isinstance(given, bool) or not isinstance(given, str | int | float):
-            raise ValueError("Give millimetres per year, or the path of a raster.")
-        return float(given)
+
+class Step(Section):
+    """One thing that a scenario does."""
+
+    polygons: Location | None = None
+    layer: str | None = None
+    only: Rows = ()
+    land_use: Row = None
+    practice: str | None = None
+    treated_share: Share = 1.0
+    removal: dict[str, Share] = {}
+
+    @model_validator(mode="after")
+    def _one_action(self) -> Self:
+        treats = bool(self.practice or self.removal)
+        if treats == (self.land_use is not None) or (not treats and self.treated_share != 1):
+            raise ValueError(
+                "Give either `land_use`, "
+                "or a `practice` or `removal` rates with any `treated_share`."
+            )
+        return self
+
+
+class Scenario(Section):
+    name: str = Field(min_length=1)
+    steps: tuple[Step, ...] = Field(min_length=1, max_length=200)
 
 
 class Output(Section):
     path: Location = Field("out", validate_default=True)
     chunk: Whole = Field(DEFAULT_CHUNK, ge=1, le=8192)
-    probabilities: bool = False
+    layers: Names = ()
+    scenario: str | None = None
+
+    @field_validator("layers")
+    @classmethod
+    def _known(cls, layers: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(check_choice(name, ("probability", *OPTIONAL), "layer") for name in layers)
 
 
 class Settings(Section):
@@ -210,6 +204,7 @@ class Settings(Section):
     scenes: Scenes | None = None
     land_use: LandUse
     loads: Loads | None = None  # `train` needs none
+    scenarios: tuple[Scenario, ...] = Field((), max_length=100)
     output: Output = Field({}, validate_default=True)
 
     @model_validator(mode="after")
@@ -217,6 +212,15 @@ class Settings(Section):
         if self.scenes is None and self.land_use.map is None:
             raise ValueError("Add [scenes] with a `catalog`: only a finished `map` needs none.")
         return self
+
+    @property
+    def load_options(self) -> LoadOptions:
+        shared = {
+            key: value for key, value in self.loads or () if key in LoadOptions.__annotations__
+        }
+        return LoadOptions(
+            **shared, layers=[name for name in self.output.layers if name in OPTIONAL]
+        )
 
     def input_files(self) -> list[Path]:
         land_use, loads = self.land_use, self.loads

@@ -6,27 +6,27 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from stormgrid.bayes.library import import_pgmpy
 from stormgrid.cube.composite import Composite
 from stormgrid.cube.matching import matched
 from stormgrid.errors import UnreadableError
 from stormgrid.io.grid import Window
+from stormgrid.io.layout import Layout, noted
 from stormgrid.io.stores import Store, create_store, finish_store
 from stormgrid.landuse.census import Census
-from stormgrid.landuse.classify import Classified, Classifier
 from stormgrid.landuse.legend import CONFIDENCE
 from stormgrid.landuse.model import Model
 from stormgrid.landuse.samples import ChunkFunction, Run
 from stormgrid.landuse.training import train_model
-from stormgrid.loads.join import Join
-from stormgrid.loads.runoff import LoadModel
-from stormgrid.loads.totals import Totals, add_up
 from stormgrid.pipeline.cluster import Workers
+from stormgrid.pipeline.map_source import MapSource
 from stormgrid.pipeline.plan import LandUsePlan, Plan
 from stormgrid.pipeline.progress import Progress
 from stormgrid.pipeline.tasks import (
+    ChunkSummary,
     CubeTask,
-    FromMap,
     MosaicTask,
     OverBands,
     ReadBands,
@@ -95,31 +95,38 @@ class Stages:
         return lambda *job: self.plan.skips.trying(partial(attempt, *job), composite)
 
     def train(self, census: Census, composite: Composite, cube: Store | None) -> Model:
-        features, options = (
-            self.plan.features(composite, census.grid),
-            self.plan.settings.land_use.options,
+        plan, given = self.plan, self.plan.settings
+        levels = (
+            plan.loads.direct_levels(given.loads.direct)
+            if isinstance(plan, Plan) and given.loads
+            else None
         )
-        return train_model(census, features, options, self.runner(composite, cube))
+        features = plan.features(composite, census.grid)
+        return train_model(
+            census, features, given.land_use.options, self.runner(composite, cube), levels
+        )
 
-    def write_mosaic(
-        self, classifier: Classifier | None, cube: Store | None, join: Join, path: Path
-    ) -> tuple[Totals, int]:
-        """The totals, and the number of pixels that got a class."""
-        plan, loads = self.plan, LoadModel.of(join)
+    def write_mosaic(self, source: MapSource, path: Path) -> tuple[Layout, list[ChunkSummary]]:
+        plan = self.plan
         assert isinstance(plan, Plan)
-        layers = {"land_use": join.legend.layer(join.row_names), "confidence": CONFIDENCE}
-        land_use: Callable[[Window], Classified]
-        if classifier and cube:
-            land_use = OverBands(StoredBands(cube, classifier.features.bands), classifier)
-            layout = loads.layout(plan.grid, plan.note, **layers | classifier.layers)
-            layout.axes.update(classifier.axes)
-        else:
-            assert isinstance(plan.land_use, Census)
-            land_use = FromMap(plan.land_use.labels, plan.grid, join.legend)
-            layout = loads.layout(plan.grid, plan.note, **layers)
+        join, loads = plan.join, plan.loads.model
+        layers = {
+            "land_use": join.legend.layer(join.row_names),
+            "confidence": CONFIDENCE,
+            **source.layers,
+            **loads.layers,
+        }
+        attributes = noted(plan.note) | source.attributes | loads.attributes
+        if plan.loads.applied:
+            attributes["scenario"] = plan.loads.applied.name
+        layout = Layout(plan.grid, layers, source.axes | loads.axes, attributes)
         store = create_store(path, layout, plan.settings.output.chunk)
-        task = MosaicTask(land_use, join.legend, loads, plan.rainfall, plan.grid, store)
-        jobs = [(window, plan.zones.pieces(window)) for window in plan.windows]
-        sums, mapped_pixels = zip(*self._run("Mapping loads", task, jobs), strict=True)
+        positions = np.array(
+            [*map(join.legend.labels.index, source.legend.labels), len(join.legend)], np.uint16
+        )
+        task = MosaicTask(source.function, positions, plan.loads, store, tuple(layers))
+        summaries = self._run(
+            "Mapping loads", task, [(w, plan.zones.pieces(w)) for w in plan.windows]
+        )
         finish_store(store)
-        return add_up(plan.zones, sums, loads.pollutants, plan.note), sum(mapped_pixels)
+        return layout, summaries

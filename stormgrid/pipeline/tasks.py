@@ -8,17 +8,18 @@ import numpy as np
 from odc.geo.geobox import GeoBox
 
 from stormgrid.errors import UnreadableError
-from stormgrid.io.grid import Window, grown
+from stormgrid.io.grid import Window, grown, relative_to
 from stormgrid.io.stores import Store
-from stormgrid.landuse.classify import Classified
+from stormgrid.jit import take
+from stormgrid.landuse.classify import Classified, Classifier
 from stormgrid.landuse.inputs import Bands
 from stormgrid.landuse.labels import Labels
 from stormgrid.landuse.legend import Legend
 from stormgrid.landuse.samples import ChunkFunction
-from stormgrid.loads.rainfall import Rainfall
-from stormgrid.loads.runoff import LoadModel
-from stormgrid.loads.totals import ChunkSums, sum_chunk
+from stormgrid.loads.levels import NO_LEVEL
+from stormgrid.loads.sums import Footprint
 from stormgrid.loads.zones import Pieces
+from stormgrid.pipeline.loads_plan import LoadsPlan
 
 ReadBands = Callable[[Window], Bands]
 
@@ -61,6 +62,36 @@ class OverBands:
 
 
 @dataclass(frozen=True)
+class FromCube:
+    read: ReadBands
+    classifier: Classifier
+    direct: tuple[Classifier | None, ...] = ()  # of load levels, per pollutant
+
+    def __call__(self, window: Window) -> Classified:
+        grid, everyone = (
+            self.classifier.features.grid,
+            [self.classifier, *filter(None, self.direct)],
+        )
+        widest = grown(window, max(each.halo for each in everyone), grid)
+        bands = self.read(widest)
+
+        def classify(classifier: Classifier) -> Classified:
+            own = relative_to(grown(window, classifier.halo, grid), widest)
+            return classifier(window, {name: values[(..., *own)] for name, values in bands.items()})
+
+        classes, layers = classify(self.classifier)
+        if self.direct:
+            nothing = np.full(classes.shape, NO_LEVEL, np.uint8)
+            layers["direct_level"] = np.stack(
+                [
+                    each.legend.to_codes(classify(each).classes) if each else nothing
+                    for each in self.direct
+                ]
+            )
+        return Classified(classes, layers)
+
+
+@dataclass(frozen=True)
 class FromMap:
     finished: Labels
     grid: GeoBox
@@ -71,24 +102,54 @@ class FromMap:
 
 
 class ChunkSummary(NamedTuple):
-    sums: ChunkSums
+    sums: list[np.ndarray]  # of the mosaic, then as things are, each scenario, each other table
     mapped_pixels: int
 
 
 @dataclass(frozen=True)
 class MosaicTask:
     land_use: Callable[[Window], Classified]
-    legend: Legend
-    loads: LoadModel
-    rainfall: Rainfall
-    grid: GeoBox
+    positions: np.ndarray  # of its classes, and then of its gap, in the legend of the loads
+    loads: LoadsPlan
     store: Store
+    layers: tuple[str, ...]
 
     def __call__(self, job: tuple[Window, Pieces]) -> ChunkSummary:
-        window, pieces = job
-        classes, layers = self.land_use(window)
-        layers["land_use"] = self.legend.to_codes(classes)
-        layers |= self.loads(classes, self.rainfall.read_mm(self.grid, window))
-        self.store.write(window, layers)
-        mapped_pixels = int(np.count_nonzero(classes < len(self.legend)))
-        return ChunkSummary(sum_chunk(self.grid, window, pieces, layers), mapped_pixels)
+        (window, pieces), model = job, self.loads.model
+        wide, gap = grown(window, model.halo, model.grid), len(model.join.legend)
+        classes, of_map = self.land_use(wide)
+        classes, inner = take(self.positions, classes), relative_to(window, wide)
+        site = model.site(window, classes, {})
+        classes, of_map = classes[inner], {name: v[(..., *inner)] for name, v in of_map.items()}
+        probability = self._in_legend_order(of_map["probability"]) if model.is_weighted else None
+        layers, footprint = model(classes, site, probability), Footprint(model.grid, window, pieces)
+
+        sums = [footprint.sum_loads(classes, gap, layers)]
+        shown, own = (classes, layers), sums[0]
+        for scenario in self.loads.scenarios:
+            changed = scenario.apply(model, window, classes, site, layers)
+            sums.append(
+                sums[0]
+                if changed[1] is layers
+                else footprint.sum_loads(changed[0], gap, changed[1])
+            )
+            if scenario is self.loads.applied:
+                shown, own = changed, sums[-1]
+        for other in self.loads.others:
+            n_classes = len(other.join.legend)
+            fewer = np.minimum(classes, n_classes)
+            sums.append(footprint.sum_loads(fewer, n_classes, other(fewer, site, probability)))
+
+        layers = (
+            of_map
+            | shown[1]
+            | model.optional_layers(*shown)
+            | {"land_use": model.join.legend.to_codes(shown[0])}
+        )
+        self.store.write(window, {name: layers[name] for name in self.layers if name in layers})
+        return ChunkSummary([own, *sums], int(np.count_nonzero(classes < gap)))
+
+    def _in_legend_order(self, probability: np.ndarray) -> np.ndarray:
+        ordered = np.zeros((self.positions[:-1].max() + 1, *probability.shape[1:]), np.float32)
+        ordered[self.positions[:-1]] = probability
+        return ordered

@@ -11,11 +11,11 @@ from stormgrid.io.tables import write_csv
 from stormgrid.landuse.census import Census
 from stormgrid.landuse.model import Model
 from stormgrid.landuse.study import run_study
-from stormgrid.pipeline import outputs
+from stormgrid.pipeline import names, outputs
 from stormgrid.pipeline.cluster import check_one_way, open_workers
 from stormgrid.pipeline.folder import OutputFolder
 from stormgrid.pipeline.pipeline_file import read_settings
-from stormgrid.pipeline.plan import plan_land_use
+from stormgrid.pipeline.plan import make_plan, plan_land_use
 from stormgrid.pipeline.probe import probe_scenes
 from stormgrid.pipeline.progress import Progress
 from stormgrid.pipeline.stages import Stages
@@ -43,10 +43,12 @@ def train_pipeline(
                 "Training needs `labels` under [land_use], in place of `model` or `map`."
             )
         folder = OutputFolder(out or settings.output.path)
-        folder.check(
-            [outputs.MODEL, outputs.ACCURACY, DIAGRAM, *[STUDY, STUDY_PICTURE] * with_study]
+        folder.check([names.MODEL, names.ACCURACY, DIAGRAM, *[STUDY, STUDY_PICTURE] * with_study])
+        plan = (
+            make_plan(settings)
+            if settings.loads and settings.loads.direct
+            else plan_land_use(settings)[0]
         )
-        plan, _ = plan_land_use(settings)
         census, composite, study = plan.land_use, plan.composite, None
         assert isinstance(census, Census) and composite
         probe_scenes(plan)
@@ -62,9 +64,9 @@ def train_pipeline(
 
 
 def _write(folder: OutputFolder, model: Model, study: pd.DataFrame | None) -> None:
-    earlier = folder.read(outputs.MODEL)
+    earlier = folder.read(names.MODEL)
     outputs.write_model(folder, model, trained_here=True)
-    if (record := folder.read(outputs.RECORD)) and earlier != folder.read(outputs.MODEL):
+    if (record := folder.read(names.RECORD)) and earlier != folder.read(names.MODEL):
         warn(
             f"The maps in {folder.path} came from another model, "
             "so that run is now marked incomplete. Run it again."

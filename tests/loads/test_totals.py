@@ -8,11 +8,12 @@ from exactextract import exact_extract
 from exactextract.raster import NumPyRasterSource
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.ndimage import convolve
 
 import stormgrid
 from stormgrid import InputError, StormgridWarning
-from stormgrid.loads.kernels import covered_shares, zone_sums
-from stormgrid.loads.totals import ring_edges
+from stormgrid.loads.kernels import covered_shares, disc_sums, zone_sums
+from stormgrid.loads.sums import ring_edges
 from tests.synthetic import layer, on_grid, pixel_box
 
 SIZE = 12
@@ -49,13 +50,22 @@ def test_sums_match_numpy(seed):
     rng = np.random.default_rng(seed)
     shapes = np.array([random_shape(rng) for _ in range(3)])
     areas, layers = rng.uniform(1, 2, (SIZE, SIZE)), rng.random((4, SIZE, SIZE), np.float32)
-    mapped = rng.random((SIZE, SIZE)) < 0.8
+    classes = rng.integers(3, size=(SIZE, SIZE), dtype=np.uint32)
     shares = [shapely_shares(shape) for shape in shapes]
     weights = np.array([*shares, np.minimum(sum(shares), 1)]) * areas
-    expected = np.einsum("zyx,qyx->zq", weights, [areas * 0 + 1, mapped, *(layers * mapped)])
-    layers[:, ~mapped] = np.nan
-    found = zone_sums(*ring_edges(shapes), areas, layers[0], layers[1], layers[2:])
+    expected = np.einsum("zyx,yxc,qyx->zcq", weights, np.eye(3)[classes], [areas * 0 + 1, *layers])
+    rows = zone_sums(*ring_edges(shapes), areas, classes, 3, layers[:1], layers[1:])
+    found = np.zeros_like(expected)
+    found[rows[:, 0].astype(int), rows[:, 1].astype(int)] = rows[:, 2:]
     np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-7)
+
+
+def test_disc_sums_match_a_convolution():
+    values, reaches = np.random.default_rng(0).integers(9, size=(7, 9)), np.array([0, 2, 3, 2, 0])
+    disc = (np.abs(np.arange(-3, 4)) <= reaches[:, None]).astype(int)
+    np.testing.assert_array_equal(
+        disc_sums(values, reaches), convolve(values, disc, mode="constant")
+    )
 
 
 def forest_loads(shape=(10, 10), **place):

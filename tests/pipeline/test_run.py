@@ -18,7 +18,7 @@ import stormgrid
 from stormgrid import InputError, StormgridError
 from tests.synthetic import BANDS, CRS, TRANSFORM, Town, layer, pixel_box, write_raster
 
-LAYERS = ["land_use", "confidence", "impervious", "runoff", "load"]
+LAYERS = ["land_use", "confidence", "impervious", "runoff", "retained", "load"]
 RAIN = {"rainfall_mm": "rain.tif"}
 
 
@@ -96,7 +96,10 @@ def test_the_python_functions_give_the_pipelines_result(finished, client, mask_a
         xr.testing.assert_equal(loads[LAYERS], finished.mosaic()[LAYERS])
     stored = stormgrid.watershed_totals(xr.open_zarr(finished.out / "mosaic.zarr"), finished.basins)
     for table in (totals, stored):
-        np.testing.assert_allclose(table.TP_kg, pd.read_csv(finished.out / "watersheds.csv").TP_kg)
+        for column in ("TP_kg", "TP_kg_low", "TP_kg_high", "TP_top_tenth"):
+            np.testing.assert_allclose(
+                table[column], pd.read_csv(finished.out / "watersheds.csv")[column]
+            )
 
 
 def test_building_lazy_results_reads_no_pixel(finished, monkeypatch):

@@ -24,7 +24,7 @@ def test_train_saves_the_model_that_a_run_would_and_explains_it(town):
     assert study.experiment.nunique() == 5
     assert study.overall_accuracy.between(0.6, 1).all()
 
-    stormgrid.run(town.pipeline(land_use=land_use, output={"probabilities": True}))
+    stormgrid.run(town.pipeline(land_use=land_use, output={"layers": ["probability"]}))
     assert (town.out / "model.json").read_text() == saved
     assert town.mosaic().probability.sel({"class": 22}).shape == town.shape
     assert "mutual information" in command("train", town.pipeline()).stdout

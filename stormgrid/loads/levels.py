@@ -1,0 +1,107 @@
+"""Load levels, after Park (2004, chapter 7)."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from stormgrid.errors import InputError, suggestion
+from stormgrid.io.tables import simplify
+from stormgrid.loads.coefficients import Coefficients
+
+LEVELS = ("low", "medium", "high")
+NORMALISED_LEVELS = ("very_low", "low", "medium_low", "medium", "medium_high", "high", "very_high")
+NO_LEVEL = 255
+_MULTIPLES = np.array([0, 1, 4, 8, 12, 16])  # Table 7.1: the most times the lowest load, per level
+_SLACK = 1 + 1e-5  # an upper bound is inclusive, despite rounding
+
+
+def natural_breaks(loads: np.ndarray) -> np.ndarray:
+    """The two cut-offs that leave the least spread within three groups (Jenks 1967)."""
+    values = np.sort(loads[np.isfinite(loads) & (loads > 0)])
+    steps = np.flatnonzero(values[1:] > values[:-1] * _SLACK) + 1
+    if len(steps) < 2:  # low and high, or all low
+        return np.full(2, values[steps[0] - 1 : steps[0] + 1].mean() if len(steps) else np.inf)
+    first, second = (steps[at] for at in np.triu_indices(len(steps), 1))
+    sums = np.append(0, values.cumsum())
+    groups = (0, first), (first, second), (second, len(values))
+    best = np.argmax(
+        sum((sums[stop] - sums[start]) ** 2 / (stop - start) for start, stop in groups)
+    )
+    cuts = np.array([first[best], second[best]])
+    return (values[cuts - 1] + values[cuts]) / 2
+
+
+def grade(loads: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """Levels from 1, of (pollutant, ...) loads, given each pollutant's inclusive upper bounds."""
+    levels = np.ones(loads.shape, np.uint8)
+    for own, values, limits in zip(levels, loads, bounds, strict=True):
+        for limit in limits:
+            own += values > np.float32(limit * _SLACK)
+    return np.where(np.isnan(loads), np.uint8(NO_LEVEL), levels)
+
+
+@dataclass(frozen=True)
+class Levels:
+    """From the table's rows at the mean rainfall, so that they do not depend on the map."""
+
+    table: Coefficients
+    rainfall_mm: float
+    unit_loads: np.ndarray  # (pollutant, row), in kg/ha
+    cutoffs: np.ndarray  # (pollutant, 2)
+
+    @classmethod
+    def of(
+        cls,
+        table: Coefficients,
+        rainfall_mm: float,
+        unit_loads: np.ndarray,
+        given: Mapping[str, Sequence[float]],
+    ) -> "Levels":
+        cutoffs = np.array(list(map(natural_breaks, unit_loads)))
+        for name, limits in given.items():
+            if np.shape(limits) != (2,) or not 0 <= limits[0] <= limits[1]:
+                raise InputError(
+                    f"The levels of {name} are {limits!r}. Give the most that is low, "
+                    "then the most that is medium, in kg/ha."
+                )
+            cutoffs[pollutant_index(table.pollutants, name)] = limits
+        return cls(table, rainfall_mm, unit_loads, cutoffs)
+
+    def plain(self, loads: np.ndarray) -> np.ndarray:
+        return grade(loads, self.cutoffs)
+
+    def normalised(self, loads: np.ndarray) -> np.ndarray:
+        """`loads` must be at the mean rainfall."""
+        lowest = np.where(self.unit_loads > 0, self.unit_loads, 1e30).min(axis=1)
+        return grade(loads, lowest[:, None] * _MULTIPLES)
+
+    def classes(self) -> pd.DataFrame:
+        """Per pollutant and row, its levels and the group of rows that share its normalised one."""
+        table, names = self.table, list(map(self.table.row_name, range(len(self.table.codes))))
+        frame = pd.DataFrame(
+            {
+                "pollutant": np.repeat(table.pollutants, len(names)),
+                "land_use": names * len(table.pollutants),
+                "concentration_mg_l": table.concentration_mg_l.ravel(),
+                "load_kg_ha": self.unit_loads.ravel(),
+                "level": pd.Series(self.plain(self.unit_loads).ravel()).map(
+                    dict(enumerate(LEVELS, 1))
+                ),
+                "normalised_level": pd.Series(self.normalised(self.unit_loads).ravel()).map(
+                    dict(enumerate(NORMALISED_LEVELS, 1))
+                ),
+            }
+        )
+        groups = frame.groupby(["pollutant", "normalised_level"])["land_use"]
+        return frame.assign(
+            group=groups.transform(lambda rows: " + ".join(rows[:12]) + " + ..." * (len(rows) > 12))
+        )
+
+
+def pollutant_index(pollutants: Sequence[str], name: str) -> int:
+    keys = list(map(simplify, pollutants))
+    if simplify(name) not in keys:
+        raise InputError(f"The table has no pollutant {name!r}. {suggestion(name, pollutants)}")
+    return keys.index(simplify(name))

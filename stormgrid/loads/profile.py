@@ -1,0 +1,63 @@
+"""What totals need to know about the classes. It travels with the loads, as an attribute."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from stormgrid.landuse.legend import Label
+from stormgrid.landuse.map_error import MAP_ERROR, MapError
+
+PROFILE = "classes"
+
+
+@dataclass(frozen=True)
+class Profile:
+    labels: tuple[Label, ...]
+    names: tuple[str, ...]
+    pollutants: tuple[str, ...]
+    runoff_ratio: np.ndarray  # typical of each class
+    concentration_mg_l: np.ndarray  # (pollutant, class)
+    concentration_cv: np.ndarray
+    runoff_is_measured: bool = False  # and so does not depend on the class
+    is_weighted: bool = False
+    period: str = "yr"
+    map_error: MapError | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        fields = {name: value for name, value in vars(self).items() if name != MAP_ERROR}
+        return {
+            name: np.where(np.isnan(v), np.array(None), v).tolist()
+            if isinstance(v, np.ndarray)
+            else v
+            for name, v in fields.items()
+        }
+
+    def with_map_error(self, attributes: Mapping[Any, Any]) -> "Profile":
+        stated = attributes.get(MAP_ERROR)
+        return replace(self, map_error=MapError.from_dict(json.loads(stated)) if stated else None)
+
+    @classmethod
+    def from_attributes(
+        cls, attributes: Mapping[Any, Any], pollutants: tuple[str, ...]
+    ) -> "Profile":
+        """For these pollutants. Without the attribute, there is one unknown class."""
+        data = json.loads(attributes.get(PROFILE, "{}"))
+        if not data or not set(pollutants) <= set(data["pollutants"]):
+            unknown = np.full((len(pollutants), 1), np.nan)
+            return cls(("all",), ("all",), pollutants, unknown[0], unknown, unknown)
+        kept = list(map(data["pollutants"].index, pollutants))
+        data |= {
+            "labels": tuple(data["labels"]),
+            "names": tuple(data["names"]),
+            "pollutants": pollutants,
+        }
+        data |= {
+            key: np.array(data[key], float)[kept]
+            for key in ("concentration_mg_l", "concentration_cv")
+        }
+        return cls(**data | {"runoff_ratio": np.array(data["runoff_ratio"], float)}).with_map_error(
+            attributes
+        )

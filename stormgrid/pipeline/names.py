@@ -1,0 +1,6 @@
+"""The files in an output folder."""
+
+CUBE, MOSAIC, RECORD = "cube.zarr", "mosaic.zarr", "run.json"
+MODEL, ACCURACY = "model.json", "accuracy.json"
+TOTALS, OUTLINES = "watersheds.csv", "watersheds.gpkg"
+SOURCES, LEVELS, SCENARIOS, TABLES = "sources.csv", "levels.csv", "scenarios.csv", "tables.csv"

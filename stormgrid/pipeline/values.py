@@ -1,0 +1,106 @@
+"""The kinds of value that pipeline keys take."""
+
+import re
+from collections.abc import Sequence
+from datetime import date
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    ValidationInfo,
+)
+
+from stormgrid.catalog.criteria import parse_periods
+from stormgrid.catalog.profiles import built_in_name as built_in_catalog
+from stormgrid.errors import check_choice
+from stormgrid.io.files import is_url
+from stormgrid.loads.coefficients import built_in_name
+
+
+def locate(text: str, info: ValidationInfo) -> str:
+    """An absolute path, or a URL as it is."""
+    text = text.strip()
+    if not text:
+        raise ValueError("It is empty. Give a path.")
+    if re.search(r"[\x00-\x1f]", text) or ("\\" in text and Path("a\\b").name != "b"):
+        raise ValueError('Write paths with forward slashes, such as "data/basins.gpkg".')
+    folder = (info.context or {}).get("folder", Path.cwd())
+    return text if is_url(text) else str(folder / Path(text).expanduser())
+
+
+def _not_a_switch(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("Give a number.")
+    return value
+
+
+def _as_dates(dates: Any) -> tuple[str, ...]:
+    if not isinstance(dates, str | int | date | list | tuple):
+        raise ValueError('Give a range such as "2023-05-01/2023-09-30".')
+    parse_periods(dates)
+    return tuple(map(str, as_list(dates)))
+
+
+def as_list(given: Any) -> Any:
+    return given if isinstance(given, list | tuple) else [given]
+
+
+def locate_catalog(text: str, info: ValidationInfo) -> str:
+    return built_in_catalog(text) or locate(text, info)
+
+
+def one_of(known: Sequence[str], kind: str) -> AfterValidator:
+    return AfterValidator(lambda given: check_choice(given, known, kind))
+
+
+_Text = Annotated[str, BeforeValidator(lambda v: str(v) if isinstance(v, Path) else v)]
+Location = Annotated[_Text, AfterValidator(locate)]
+Catalog = Annotated[_Text, AfterValidator(locate_catalog)]
+Dates = Annotated[tuple[str, ...], BeforeValidator(_as_dates)]
+Names = Annotated[tuple[str, ...], BeforeValidator(as_list)]
+Number = Annotated[float, BeforeValidator(_not_a_switch)]
+Whole = Annotated[int, BeforeValidator(_not_a_switch)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+def _as_share(given: Any) -> Any:
+    is_percent = isinstance(given, str) and given.strip().endswith("%")
+    share = float(given.strip(" %")) / 100 if is_percent else given
+    if isinstance(share, bool) or not isinstance(share, int | float) or not 0 <= share <= 1:
+        raise ValueError('It must be from 0 to 1, or at most "100%": write 80 % as 0.8 or "80%".')
+    return share
+
+
+def _number_or_file(given: Any, info: ValidationInfo) -> Any:
+    if isinstance(given, str | Path) and not re.fullmatch(r"\s*-?\d+(\.\d+)?\s*", str(given)):
+        return given if re.fullmatch(r"[A-Da-d]", str(given)) else locate(str(given), info)
+    if isinstance(given, bool) or not isinstance(given, str | int | float):
+        raise ValueError("Give a number, or the path of a raster.")
+    return float(given)
+
+
+def _table_name_or_file(given: str, info: ValidationInfo) -> str:
+    return built_in_name(given) or locate(given, info)
+
+
+def _one_row(row: Any) -> Any:
+    if isinstance(row, bool) or not isinstance(row, str | int | float):
+        raise ValueError(
+            "Give the name or code of one row. "
+            'A label that holds a dot needs quotes: "R.1" = "single_family".'
+        )
+    return row
+
+
+Share = Annotated[float, BeforeValidator(_as_share)]
+NumberOrFile = Annotated[Any, BeforeValidator(_number_or_file)]
+TableName = Annotated[_Text, AfterValidator(_table_name_or_file)]
+Row = Annotated[Any, AfterValidator(_one_row)]
+Rows = Annotated[tuple[Row, ...], BeforeValidator(as_list)]
