@@ -25,7 +25,8 @@ def verdict(ratio, target):
 
 def write_cog(path, counts, crs="EPSG:32617", transform=TRANSFORM):
     height, width = counts.shape
-    place = {"crs": crs, "transform": transform, "dtype": "uint16", "nodata": 0}
+    dtype = "uint8" if counts.dtype == "uint8" else "uint16"
+    place = {"crs": crs, "transform": transform, "dtype": dtype, "nodata": 0}
     options = {"compress": "deflate", "predictor": 2, "level": 1, "overviews": "none"}
     with rasterio.open(path, "w", "COG", width, height, 1, **place, **options) as file:
-        file.write(counts.astype("uint16"), 1)
+        file.write(counts.astype(dtype), 1)

@@ -34,24 +34,23 @@ class StormgridWarning(UserWarning):
     """An input is doubtful, but the work goes on."""
 
 
-_recorded: ContextVar[list[str] | None] = ContextVar("recorded_warnings", default=None)
+_recorded: ContextVar[tuple[list[str], bool] | None] = ContextVar("recorded_warnings", default=None)
 
 
 def warn(message: str) -> None:
     """Warn the user, and note the message if a run is recording."""
-    recorded = _recorded.get()
-    if recorded is not None:
-        if message in recorded:
-            return
+    recorded, quietly = _recorded.get() or ([], False)
+    if message not in recorded:
         recorded.append(message)
-    warnings.warn(message, StormgridWarning, stacklevel=2)
+        if not quietly:
+            warnings.warn(message, StormgridWarning, stacklevel=2)
 
 
 @contextmanager
-def recording_warnings() -> Iterator[list[str]]:
+def recording_warnings(quietly: bool = False) -> Iterator[list[str]]:
     """Collect this thread's warnings, whatever the caller's warning filters say."""
     messages: list[str] = []
-    token = _recorded.set(messages)
+    token = _recorded.set((messages, quietly))
     try:
         yield messages
     finally:

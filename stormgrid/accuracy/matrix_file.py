@@ -36,6 +36,7 @@ def read_matrix(path: str) -> MatrixFile:
     table = read_table(
         path, "matrix", lambda cells: sum(map(bool, cells[1:])) > 1, _RULE, corner="?"
     )
+    table = _names_first(table)
     keys = list(map(simplify, table.header))
     rows = {simplify(row[1][0]): row for row in table.rows if simplify(row[1][0]) not in _SUMS}
     if len(rows) < sum(simplify(cells[0]) not in _SUMS for _, cells in table.rows):
@@ -67,6 +68,17 @@ def read_matrix(path: str) -> MatrixFile:
     return MatrixFile(
         [table.header[at] for at in columns], counts, False, areas, _AREAS.get(area or "", "")
     )
+
+
+def _names_first(table: Table) -> Table:
+    """With the column that names the classes in front, and without columns of remarks."""
+    texts = [at for at in range(len(table.header)) if table.is_text(at)]
+    keys = set(map(simplify, table.header))
+    named = [at for at in texts if simplify(table.rows[0][1][at]) in keys]
+    first = next(iter(named or texts * ("correct" in keys)), 0)
+    order = [first, *(at for at in range(len(table.header)) if at != first and at not in texts)]
+    rows = [(line, [cells[at] for at in order]) for line, cells in table.rows]
+    return Table(table.subject, [table.header[at] for at in order], rows)
 
 
 def _count(table: Table, row: tuple[int, list[str]], column: int) -> float:

@@ -12,7 +12,7 @@ from pystac_client.stac_api_io import StacApiIO
 from stormgrid.catalog.criteria import Bounds, Criteria, Period
 from stormgrid.catalog.static import MOST_ITEMS, absolute, links, read_json, to_item, too_many
 from stormgrid.errors import InputError, StormgridError, listing
-from stormgrid.io.files import redact
+from stormgrid.io.urls import redact
 from stormgrid.io.web import describe_failure, retries, timeout_seconds
 
 _PAGE_SIZE = 100  # busy servers fail on large pages

@@ -15,6 +15,7 @@ from shapely.geometry import shape
 from stormgrid.errors import InputError, listing, suggestion
 
 Bounds = tuple[float, float, float, float]
+EARLIEST, LATEST = datetime(1900, 1, 1, tzinfo=UTC), datetime(2200, 1, 1, tzinfo=UTC)  # open ends
 
 
 @dataclass(frozen=True)
@@ -35,15 +36,24 @@ def parse_period(text: Any) -> Period:
     """A year, a month, a day, or two of them round a slash. Both ends count whole."""
     if isinstance(text, Period):
         return text
+    if trailing := re.fullmatch(
+        r"last (\d{1,4}) (day|week|month|year)s?", str(text).strip().lower()
+    ):
+        today = datetime.now(UTC).replace(hour=0, minute=0, second=0, microsecond=0)
+        length: Any = {
+            f"{trailing[2]}s": min(int(trailing[1]), 100 if trailing[2] == "year" else 9999)
+        }
+        return Period(today - relativedelta(**length), today + timedelta(days=1))
     ends = [part.strip() for part in str(text).split("/")]
     try:
-        if len(ends) > 2:
+        if len(ends) > 2 or not any(ends):
             raise ValueError
         period = Period(_span(ends[0]).start, _span(ends[-1]).end)
     except (ValueError, OverflowError):
         raise InputError(
             f"The dates {str(text)!r} are not understood. Write year, month, day, with a slash "
-            'between the first and the last: "2023-05-01/2023-09-30", "2023-07" or "2023".'
+            'between the first and the last: "2023-05-01/2023-09-30", "2023-07" or "2023". '
+            'For cron there are "2023-05-01/.." and "last 90 days".'
         ) from None
     if period.end <= period.start:
         raise InputError(f"The dates {str(text)!r} end before they start. Swap them.")
@@ -51,6 +61,8 @@ def parse_period(text: Any) -> Period:
 
 
 def _span(text: str) -> Period:
+    if text in ("", ".."):
+        return Period(EARLIEST, LATEST)
     if match := re.fullmatch(r"(\d{4})(?:[-.](\d\d?))?(?:[-.](\d\d?))?", text):
         year, month, day = (int(part or 1) for part in match.groups())
         start = datetime(year, month, day, tzinfo=UTC)

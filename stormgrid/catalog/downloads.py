@@ -2,7 +2,7 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -20,8 +20,12 @@ from stormgrid.io.rasters import open_raster
 
 def index_folder(*paths: Path, damaged: list[UnreadableError] | None = None) -> list[pystac.Item]:
     """One item per product. With `damaged`, unreadable ones are listed there and left out."""
+    return index_files((href for path in paths for href in _files(path, damaged)), damaged)
+
+
+def index_files(hrefs: Iterable[str], damaged: list[UnreadableError] | None) -> list[pystac.Item]:
     products: dict[str, dict[str, str]] = defaultdict(dict)
-    for href in (href for path in paths for href in _files(path, damaged)):
+    for href in hrefs:
         name = href.replace("\\", "/").rpartition("/")[2]
         match, product = landsat.PRODUCT_ID.match(name), landsat.identify(name)
         if match and product:

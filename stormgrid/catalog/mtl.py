@@ -9,8 +9,8 @@ from xml.etree import ElementTree
 from stormgrid.errors import InputError, UnreadableInputError
 from stormgrid.io.access import Access
 from stormgrid.io.archives import read_member, split_member
-from stormgrid.io.files import decode_text, is_url, read_bytes, redact
-from stormgrid.io.web import fetch
+from stormgrid.io.files import decode_text, read_bytes
+from stormgrid.io.urls import redact
 
 KEYS = ("mtl.txt", "mtl.json", "mtl.xml")
 _MOST_MB = 1
@@ -70,12 +70,8 @@ def read_mtl(href: str, access: Access) -> Mtl:
     name = redact(href)
     if member := split_member(href):
         data = read_member(*member, _MOST_MB)
-    elif not is_url(href):
-        data = read_bytes(href, "MTL file", _MOST_MB)
-    elif href.lower().startswith("http"):
-        data = fetch(access.link(href), _MOST_MB)
     else:
-        raise InputError(f"Level-1 needs its MTL file, and {name} is not on http(s). Use Level-2.")
+        data = read_bytes(access.link(href), "MTL file", _MOST_MB)
     return parse_mtl(decode_text(data, f"The MTL file {name}"), name)
 
 

@@ -2,13 +2,15 @@
 
 import os
 import tomllib
+from functools import cache
 from pathlib import Path
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from stormgrid.errors import InputError, suggestion
 from stormgrid.io.access import Access
-from stormgrid.io.files import is_url, read_text, redact
+from stormgrid.io.files import read_text
+from stormgrid.io.urls import is_url, redact
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries the checkout's `catalogs` folder inside the package.
@@ -51,16 +53,23 @@ def built_in_name(catalog: object) -> str | None:
 def find_profile(catalog: str | Path) -> Profile | None:
     """The profile for a name, a .toml file or a URL; None for local scenes."""
     if name := built_in_name(catalog):
-        return _read(_FOLDER / f"{name}.toml")
+        return _built_in(name)
     text = str(catalog)
+    if text.lower().endswith(".toml"):
+        return _read(text)
     if is_url(text) and not text.startswith("file:"):
-        known = (_read(_FOLDER / f"{name}.toml") for name in BUILT_IN)
+        known = map(_built_in, BUILT_IN)
         profile = next((p for p in known if (text + "/").startswith(p.url + "/")), None)
         return profile.model_copy(update={"url": text}) if profile else Profile(url=text)
-    return _read(Path(text)) if text.lower().endswith(".toml") else None
+    return None
 
 
-def _read(path: Path) -> Profile:
+@cache
+def _built_in(name: str) -> Profile:
+    return _read(_FOLDER / f"{name}.toml")
+
+
+def _read(path: str | Path) -> Profile:
     text = read_text(path, "catalog profile", most_mb=1)
     try:
         profile = Profile.model_validate(tomllib.loads(text))

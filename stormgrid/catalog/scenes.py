@@ -44,16 +44,23 @@ class Scene:
     quantity: str  # what the reflective bands hold, once scaled
     thermal_constants: tuple[float, float] | None = None  # K1 and K2, if `lwir` is radiance
     note: str | None = None
+    updated: str | None = None
 
     @property
     def rasters(self) -> list[Raster]:
         return [*self.bands.values(), *(mask.raster for mask in self.masks)]
 
     @cached_property
+    def grids(self) -> list[GeoBox]:
+        distinct = {
+            (r.grid.shape.yx, r.grid.affine, r.grid.crs): r.grid for r in self.bands.values()
+        }
+        return list(distinct.values())
+
+    @cached_property
     def grid(self) -> GeoBox:
         """The grid of its finest band."""
-        grids = [raster.grid for raster in self.bands.values()]
-        return min(grids, key=lambda grid: abs(grid.affine.determinant))
+        return min(self.grids, key=lambda grid: abs(grid.affine.determinant))
 
     @cached_property
     def day(self) -> date:
@@ -121,6 +128,7 @@ def _scene(source: Source) -> Scene:
         masks=_masks(source, listed, product),
         quantity=_unnamed_quantity(encodings),
         note=item.properties.get(NOTE_PROPERTY),
+        updated=item.properties.get("updated"),
     )
     if product is None or any(encoding.is_float for encoding in encodings):
         return scene

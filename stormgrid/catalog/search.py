@@ -8,13 +8,15 @@ from typing import Any
 import pystac
 
 from stormgrid.catalog.criteria import Criteria, parse_bbox, parse_periods, time_of
-from stormgrid.catalog.downloads import index_folder
+from stormgrid.catalog.downloads import index_files, index_folder
 from stormgrid.catalog.profiles import BUILT_IN, Profile, built_in_name, find_profile
 from stormgrid.catalog.sources import remember_catalog
 from stormgrid.catalog.static import absolute, links, read_json, walk
 from stormgrid.errors import InputError, UnreadableError, suggestion
 from stormgrid.io.archives import SUFFIXES
-from stormgrid.io.files import redact, require_file
+from stormgrid.io.files import require_file
+from stormgrid.io.places import place_of
+from stormgrid.io.urls import BUCKET_SCHEMES, redact
 
 
 def search(
@@ -57,7 +59,7 @@ def find_items(
             raise InputError(
                 f"{catalog} holds millions of scenes. Give `dates`, and a `bbox` or `watersheds`."
             )
-        items = _remote_items(profile, criteria)
+        items = _remote_items(profile, criteria, damaged)
         for item in items:
             remember_catalog(item, catalog)
     else:
@@ -68,7 +70,13 @@ def find_items(
     return sorted(criteria.select(items, name), key=lambda item: (time_of(item), item.id))
 
 
-def _remote_items(profile: Profile, criteria: Criteria) -> list[pystac.Item]:
+def _remote_items(
+    profile: Profile, criteria: Criteria, damaged: list[UnreadableError] | None
+) -> list[pystac.Item]:
+    if profile.url.startswith(BUCKET_SCHEMES) and not profile.url.lower().endswith("json"):
+        folder = place_of(profile.url)
+        files = (str(folder / name) for name in sorted(folder.sizes()))
+        return index_files(files, damaged) or list(walk(str(folder / "catalog.json")))
     landing = read_json(profile.url)
     if not any(links(landing, "search")):
         return list(walk(profile.url, landing))

@@ -1,6 +1,6 @@
 """From an item's assets to rasters: which band is where, and how it may be read."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -17,9 +17,9 @@ from stormgrid.catalog.static import absolute
 from stormgrid.errors import InputError
 from stormgrid.io.access import Access
 from stormgrid.io.encoding import Encoding
-from stormgrid.io.files import is_url, redact
 from stormgrid.io.grid import lon_lat_bounds
 from stormgrid.io.rasters import Raster, open_raster
+from stormgrid.io.urls import is_url, redact
 
 _CATALOG_FIELD = "stormgrid:catalog"
 _ALIASES = {"lwir11": "lwir", "nir": "nir08"}  # used only where the proper name is absent
@@ -48,6 +48,7 @@ class Listed:
 class Source:
     item: pystac.Item
     requester_pays: bool = False
+    _grids: dict[str, GeoBox | None] = field(default_factory=dict)  # most bands share one
 
     @cached_property
     def profile(self) -> Profile | None:
@@ -136,6 +137,12 @@ class Source:
 
     def _stated_grid(self, fields: dict[str, Any]) -> GeoBox | None:
         """None unless the item gives a whole grid that lies where its footprint does."""
+        key = repr([value for name, value in fields.items() if name.startswith("proj:")])
+        if key not in self._grids:
+            self._grids[key] = self._checked_grid(fields)
+        return self._grids[key]
+
+    def _checked_grid(self, fields: dict[str, Any]) -> GeoBox | None:
         crs = _stated_crs(fields)
         try:
             height, width = map(int, fields["proj:shape"])

@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote, urljoin, urlsplit
+from urllib.parse import unquote, urlsplit
 
 import pystac
 import shapely
@@ -13,8 +13,8 @@ from pystac.utils import make_absolute_href
 from stormgrid.errors import InputError, listing, warn
 from stormgrid.io.access import REMOTE_SCHEMES
 from stormgrid.io.archives import member_link, split_member
-from stormgrid.io.files import decode_text, is_url, read_text, redact
-from stormgrid.io.web import fetch
+from stormgrid.io.files import read_text
+from stormgrid.io.urls import is_url, join_url, redact
 
 MOST_ITEMS = 50_000
 _MOST_MB = 500
@@ -23,10 +23,7 @@ _MALFORMED += (LookupError, TypeError, ValueError, AttributeError)  # type: igno
 
 
 def read_json(href: str) -> dict[str, Any]:
-    if is_url(href):
-        text = decode_text(fetch(href, _MOST_MB), redact(href))
-    else:
-        text = read_text(href, "STAC file", _MOST_MB)
+    text = read_text(href, "STAC file", _MOST_MB)
     try:
         document = json.loads(text)
     except (json.JSONDecodeError, RecursionError) as error:
@@ -78,7 +75,7 @@ def too_many(catalog: str) -> InputError:
 def absolute(href: str, base: str | None) -> str:
     """Resolve a link. One from a remote catalog can only lead to something remote."""
     if base and is_url(base):
-        joined = urljoin(base, href)
+        joined = join_url(base, href)
         is_path = href.startswith("/vsi") or (href.startswith("/") and Path(href).is_file())
         if is_path or not is_url(joined) or urlsplit(joined).scheme not in REMOTE_SCHEMES:
             raise InputError(

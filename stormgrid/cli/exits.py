@@ -10,7 +10,7 @@ import typer
 
 from stormgrid.errors import InputError, StormgridError, StormgridWarning
 
-FAILED, BAD_INPUT = 1, 2
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 
 @contextmanager
@@ -29,6 +29,9 @@ def reporting_errors() -> Iterator[None]:
         warnings.simplefilter("default", StormgridWarning)
         try:
             yield
+        except KeyboardInterrupt:
+            print("Interrupted. Run it again to finish what is missing.", file=sys.stderr)
+            raise typer.Exit(INTERRUPTED) from None
         except (StormgridError, OSError) as error:
             print(f"Error: {error}", file=sys.stderr)
             raise typer.Exit(BAD_INPUT if isinstance(error, InputError) else FAILED) from None

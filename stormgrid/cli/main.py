@@ -11,6 +11,7 @@ import typer
 from stormgrid._version import __version__
 from stormgrid.cli.exits import reporting_errors
 from stormgrid.errors import InputError
+from stormgrid.pipeline.prestart import prestart
 
 app = typer.Typer(
     help="Stormwater pollutant loads from Landsat, per pixel and per watershed.",
@@ -24,9 +25,9 @@ Workers = Annotated[
     int | None, typer.Option(metavar="N", help="Local worker processes. [default: one per core]")
 ]
 Scheduler = Annotated[
-    str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler instead.")
+    str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler's address or file.")
 ]
-Pipeline = Annotated[Path, typer.Argument(help="The pipeline file, in TOML.")]
+Pipeline = Annotated[str, typer.Argument(help="The pipeline file, in TOML.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]
 
 
@@ -46,7 +47,11 @@ def _options(
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
-def _or_all_cores(workers: int | None) -> int:
+def _local_workers(workers: int | None, scheduler: str | None = None) -> int | None:
+    """Call this before the heavy imports, so that the workers' run beside them."""
+    if scheduler:
+        return workers
+    prestart()
     from dask.system import CPU_COUNT
 
     return CPU_COUNT if workers is None else workers
@@ -70,13 +75,29 @@ def run(
     as_json: AsJson = False,
 ) -> None:
     """Run a pipeline: scenes to land use, loads and watershed totals."""
+    _run(pipeline, workers, scheduler, as_json, dry_run=dry_run)
+
+
+@app.command(epilog="Example: stormgrid update city.toml --scheduler scheduler.json")
+def update(
+    pipeline: Pipeline,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    as_json: AsJson = False,
+) -> None:
+    """Search again, keep the model, and redo only what new or withdrawn scenes touch."""
+    _run(pipeline, workers, scheduler, as_json, update=True)
+
+
+def _run(
+    pipeline: str, workers: int | None, scheduler: str | None, as_json: bool, **how: Any
+) -> None:
     with reporting_errors():
+        workers = workers if how.get("dry_run") else _local_workers(workers, scheduler)
         from stormgrid.cli.summary import show_result
         from stormgrid.pipeline.run import run as run_pipeline
 
-        workers = workers if scheduler else _or_all_cores(workers)
-        result = run_pipeline(pipeline, workers=workers, scheduler=scheduler, dry_run=dry_run)
-        show_result(result, as_json)
+        show_result(run_pipeline(pipeline, workers=workers, scheduler=scheduler, **how), as_json)
 
 
 @app.command(epilog="Example: stormgrid demo raleigh")
@@ -87,10 +108,11 @@ def demo(
 ) -> None:
     """Map loads in Raleigh, North Carolina, from a 2.5 MB download."""
     with reporting_errors():
+        workers = _local_workers(workers)
         from stormgrid.cli.summary import show_result
         from stormgrid.pipeline.demo import PICTURE, PIPELINE, run_demo
 
-        result = run_demo(out, _or_all_cores(workers))
+        result = run_demo(out, workers)
         show_result(result, as_json, {"Picture": PICTURE, "Pipeline to copy": PIPELINE})
 
 
@@ -145,7 +167,7 @@ def index(
 def train(
     pipeline: Pipeline,
     out: Annotated[
-        Path | None, typer.Option("--out", "-o", help="A folder. [default: the pipeline's]")
+        str | None, typer.Option("--out", "-o", help="A folder. [default: the pipeline's]")
     ] = None,
     study: Annotated[
         bool,
@@ -170,12 +192,12 @@ def train(
 )
 def assess(
     mapped: Annotated[
-        Path | None,
+        str | None,
         typer.Argument(metavar="MAP", help="A run's folder, a mosaic.zarr or a raster."),
     ] = None,
-    reference: Annotated[Path | None, typer.Argument(help="Points, polygons or a raster.")] = None,
+    reference: Annotated[str | None, typer.Argument(help="Points, polygons or a raster.")] = None,
     matrix: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Assess this error matrix instead.")
+        str | None, typer.Option(metavar="FILE", help="Assess this error matrix instead.")
     ] = None,
     sample: Annotated[
         int | None, typer.Option(metavar="N", help="Draw stratified random points to label.")
@@ -218,17 +240,15 @@ def assess(
         elif mapped:
             figures = work.write_sample(work.open_map(mapped, nodata), sample or 0, seed, out)
         else:
-            figures = work.assess_matrix(Path(str(matrix)), weighting, areas)
+            figures = work.assess_matrix(str(matrix), weighting, areas)
         _answer(figures, as_json, show_assessment)
 
 
 @app.command(epilog="Example: stormgrid compare out-2013 out-2023 --out change")
 def compare(
-    before: Annotated[Path, typer.Argument(metavar="A", help="A run's output folder.")],
-    after: Annotated[Path, typer.Argument(metavar="B", help="Another date, table or scenario.")],
-    out: Annotated[Path, typer.Option("--out", "-o", help="The folder to write.")] = Path(
-        "comparison"
-    ),
+    before: Annotated[str, typer.Argument(metavar="A", help="A run's output folder.")],
+    after: Annotated[str, typer.Argument(metavar="B", help="Another date, table or scenario.")],
+    out: Annotated[str, typer.Option("--out", "-o", help="The folder to write.")] = "comparison",
     as_json: AsJson = False,
 ) -> None:
     """Show how loads and land use differ between two runs."""

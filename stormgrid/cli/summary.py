@@ -22,6 +22,9 @@ def show_result(result: RunResult, as_json: bool, files: Mapping[str, str] | Non
     console = plain_console(stderr=False)
     if NOTE in result.record:
         console.print(f"Note: {result.record[NOTE]}")
+    if result.record.get("changed") is False:
+        console.print(f"Nothing is new, and {result.path} is up to date.")
+        return
     if result.totals is None:
         _show_plan(console, result.record)
         console.print(f"The inputs pass their checks. A run would write to {result.path}")
@@ -32,7 +35,7 @@ def show_result(result: RunResult, as_json: bool, files: Mapping[str, str] | Non
     _show_ranking(console, result.totals, pollutant)
     console.print(f"\nResults: {result.path}", soft_wrap=True)
     for what, name in (files or {}).items():
-        console.print(f"{what}: {result.path / name}", soft_wrap=True)
+        console.print(f"{what}: {result.path}/{name}", soft_wrap=True)
 
 
 def show_index(index: dict[str, Any]) -> None:

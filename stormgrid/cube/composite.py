@@ -12,16 +12,16 @@ import numpy as np
 import shapely
 from odc.geo.geobox import GeoBox
 
-from stormgrid.catalog.criteria import Period
+from stormgrid.catalog.criteria import EARLIEST, Period
 from stormgrid.catalog.landsat import BANDS
 from stormgrid.catalog.scenes import COUNTS, SURFACE, TOP_OF_ATMOSPHERE, Scene, are_comparable
 from stormgrid.cube.kernels import median
 from stormgrid.cube.looks import Curve, Look, first_fullest, read_look
 from stormgrid.errors import InputError, check_choice, warn
 from stormgrid.io.encoding import FLOAT32, Encoding
-from stormgrid.io.files import is_url
-from stormgrid.io.grid import Window, box_of, relative_to, shape_of, whole
+from stormgrid.io.grid import Window, box_of, relative_to, shape_of
 from stormgrid.io.layout import Layer, Layout, joined_notes, noted
+from stormgrid.io.urls import is_url
 from stormgrid.io.vectors import outline
 
 METHODS = ("median", "clearest")
@@ -99,7 +99,10 @@ class Composite:
             units = {"units": "K" if name == "lwir" else "1"} if calibrated else {}
             layers[name] = Layer(encoding, {"long_name": name, **units}, "time")
         layers[CLEAR_LOOKS] = Layer(_LOOK_COUNT, {"long_name": "days with a clear look"}, "time")
-        starts = [period.start for period in self.periods] or [min(s.time for s in self.scenes)]
+        starts = [min(scene.time for scene in scenes) for scenes in self.steps]
+        starts = [
+            p.start if p.start > EARLIEST else s for p, s in zip(self.periods, starts, strict=False)
+        ] or starts
         time = np.array([start.replace(tzinfo=None) for start in starts], "M8[us]")
         about = {
             "quantity": self.quantity,
@@ -110,29 +113,53 @@ class Composite:
         return Layout(self.grid, layers, {"time": time}, about)
 
     @cached_property
-    def _outlines(self) -> dict[GeoBox, shapely.Geometry]:
-        grids = {raster.grid for scene in self.scenes for raster in scene.bands.values()}
-        return {grid: shapely.buffer(outline(grid, self.grid), 1, quad_segs=1) for grid in grids}
+    def _index(self) -> tuple[shapely.STRtree, list[Scene]]:
+        """The outline of each scene's grids, and whose each is."""
+        pairs = [(scene, grid) for scene in self.scenes for grid in scene.grids]
+        outlines = {
+            grid: shapely.buffer(outline(grid, self.grid), 1, quad_segs=1)
+            for grid in {grid for _, grid in pairs}
+        }
+        return shapely.STRtree([outlines[grid] for _, grid in pairs]), [scene for scene, _ in pairs]
 
-    def touches(self, scene: Scene, window: Window) -> bool:
-        outlines = [self._outlines[grid] for grid in {r.grid for r in scene.bands.values()}]
-        return bool(shapely.intersects(outlines, box_of(window)).any())
+    def touching(self, step: int, window: Window) -> list[Scene]:
+        """Clearest first."""
+        tree, owners = self._index
+        near = {
+            id(owners[at]): owners[at] for at in np.sort(tree.query(box_of(window), "intersects"))
+        }
+        return [
+            scene for scene in near.values() if not self.periods or scene.time in self.periods[step]
+        ]
+
+    def reaches(self, window: Window) -> bool:
+        return bool(len(self._index[0].query(box_of(window), "intersects")))
 
     def days(self, step: int, window: Window) -> list[list[Scene]]:
         """The scenes that touch a window, by day. Days and scenes both come clearest first."""
         by_day: dict[date, list[Scene]] = defaultdict(list)
-        for scene in self.steps[step]:
-            by_day[scene.day] += [scene] * self.touches(scene, window)
-        return [scenes for scenes in by_day.values() if scenes]
+        for scene in self.touching(step, window):
+            by_day[scene.day].append(scene)
+        return list(by_day.values())
 
     def stack_bytes(self, n_days: int, window: Window) -> int:
         """The memory that holding a window's looks would take."""
         per_pixel = sum(np.dtype(encoding.dtype).itemsize for encoding in self.encodings.values())
         return (n_days if self.method == "median" else 1) * per_pixel * math.prod(shape_of(window))
 
-    @property
+    @cached_property
     def most_days(self) -> int:
-        return max(len(self.days(step, whole(self.grid))) for step in range(len(self.steps)))
+        """At any one scene's centre, which stands for the deepest place."""
+        centres = shapely.get_coordinates(
+            shapely.centroid(self._index[0].geometries[:: 1 + len(self.scenes) // 200])
+        )
+        places = (
+            np.clip(centres, 0, [self.grid.width - 1, self.grid.height - 1]).astype(int).tolist()
+        )
+        windows = [(slice(y, y + 1), slice(x, x + 1)) for x, y in places]
+        return max(
+            (len(self.days(step, w)) for step in range(len(self.steps)) for w in windows), default=0
+        )
 
     def warn_if_heavy(self, window: Window) -> None:
         n_days = self.most_days

@@ -12,7 +12,8 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from stormgrid.errors import StormgridError
-from stormgrid.io.files import is_url, redact
+from stormgrid.io.places import s3_endpoint
+from stormgrid.io.urls import is_url, redact
 from stormgrid.io.web import fetch, timeout_seconds
 
 _GDAL_PREFIXES = {
@@ -27,7 +28,7 @@ _RENEW_SECONDS_EARLY = 120
 _REMOTE_OPTIONS = {
     "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR",
     "GDAL_HTTP_MAX_RETRY": "5",
-    "GDAL_HTTP_RETRY_DELAY": "0.5",
+    "GDAL_HTTP_RETRY_DELAY": "0.2",
     "GDAL_HTTP_MERGE_CONSECUTIVE_RANGES": "YES",
 }
 
@@ -71,6 +72,17 @@ class Access:
             limits = {"GDAL_HTTP_CONNECTTIMEOUT": seconds, "GDAL_HTTP_LOW_SPEED_TIME": seconds}
             defaults = _REMOTE_OPTIONS | limits | {"GDAL_HTTP_LOW_SPEED_LIMIT": "1"}
             options |= {key: value for key, value in defaults.items() if key not in os.environ}
+        if (
+            href.startswith("s3://")
+            and (endpoint := s3_endpoint())
+            and "AWS_S3_ENDPOINT" not in os.environ
+        ):
+            scheme, _, host = endpoint.rstrip("/").partition("://")
+            options |= {
+                "AWS_S3_ENDPOINT": host,
+                "AWS_HTTPS": "NO" if scheme == "http" else "YES",
+                "AWS_VIRTUAL_HOSTING": "FALSE",
+            }
         paying = {"AWS_REQUEST_PAYER": "requester"} if self.requester_pays else {}
         return options | dict(self.gdal) | paying
 

@@ -2,7 +2,6 @@
 
 import codecs
 import json
-import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,6 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from stormgrid.errors import InputError, UnreadableInputError, suggestion, warn
+from stormgrid.io.places import InBucket
+from stormgrid.io.urls import BUCKET_SCHEMES, is_url, redact
+from stormgrid.io.web import fetch
 
 _MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -17,16 +19,6 @@ _MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-
-
-def is_url(href: str) -> bool:
-    return re.match(r"[A-Za-z][A-Za-z0-9+.-]+://", href) is not None
-
-
-def redact(text: str) -> str:
-    """The text without the queries and passwords of any URLs, which is where tokens live."""
-    text = re.sub(r"""(?<=[\w/])\?[\w.%-]+=[^\s'"\\]*""", "", text)
-    return re.sub(r"://[^\s/@]*@", "://", text)
 
 
 def require_file(path: str | Path, role: str, folder_too: bool = False) -> Path:
@@ -49,6 +41,17 @@ def require_file(path: str | Path, role: str, folder_too: bool = False) -> Path:
 
 
 def read_bytes(path: str | Path, role: str, most_mb: int) -> bytes:
+    if is_url(href := str(path)):
+        data = (
+            InBucket(href).read(most_mb)
+            if href.startswith(BUCKET_SCHEMES)
+            else fetch(href, most_mb)
+        )
+        if data is None:
+            raise UnreadableInputError(
+                f"The {role} {href} does not exist. Check the address.", href
+            )
+        return data
     path = require_file(path, role)
     if (size_mb := path.stat().st_size / 1e6) > most_mb:
         raise InputError(
@@ -78,7 +81,7 @@ def decode_text(data: bytes, subject: str) -> str:
 
 
 def read_text(path: str | Path, role: str, most_mb: int) -> str:
-    return decode_text(read_bytes(path, role, most_mb), f"The {role} {path}")
+    return decode_text(read_bytes(path, role, most_mb), f"The {role} {redact(str(path))}")
 
 
 @contextmanager

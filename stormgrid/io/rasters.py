@@ -1,5 +1,6 @@
 """Raster files: what their headers say, and their pixels on any grid."""
 
+import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,12 +20,13 @@ from stormgrid.errors import InputError, UnreadableError, UnreadableInputError, 
 from stormgrid.io.access import Access, gdal_path
 from stormgrid.io.archives import split_member
 from stormgrid.io.encoding import Encoding
-from stormgrid.io.files import is_url, redact, require_file
+from stormgrid.io.files import require_file
 from stormgrid.io.grid import Window
 from stormgrid.io.resample import Pixels, resample, source_window
+from stormgrid.io.urls import is_url, redact
 
 _Result = TypeVar("_Result")
-_RENEWALS = 2
+_ATTEMPTS, _PAUSE_SECONDS = 6, 0.05
 _OPEN_ACCESS = Access()
 
 
@@ -70,19 +72,20 @@ class Raster:
 
 
 def _using(href: str, access: Access, action: Callable[[Any], _Result]) -> _Result:
-    """Open a file and act on it. If a signed link fails, try again with a new token."""
-    link = None
-    for _ in range(1 + _RENEWALS * access.signs(href)):
+    """Open a file and act on it. A remote one is tried again, with a new token if it has one."""
+    link, options = None, access.options(href)
+    for attempt in range(_ATTEMPTS if is_url(href) else 1):
+        time.sleep(_PAUSE_SECONDS * max(attempt - 1, 0) ** 2)
         link = access.link(href, rejected=link)
         driver = "GTiff" if access.images_only else None
         try:
-            with (
-                rasterio.Env(**access.options(href)),
-                rasterio.open(gdal_path(link), driver=driver) as file,
-            ):
+            with rasterio.Env(**options), rasterio.open(gdal_path(link), driver=driver) as file:
                 return action(file)
         except RasterioError as error:
             reason = redact(str(error.__cause__ or error)).rstrip(".")
+        options["CPL_VSIL_CURL_NON_CACHED"] = gdal_path(link).split("://")[
+            0
+        ]  # GDAL remembers failures
     # Raised out here, so that the original, which may show a token, is not chained to it.
     message = f"Could not read {redact(href)}: {reason}. It may be absent, damaged or cut short."
     raise UnreadableError(message, redact(href))

@@ -1,12 +1,9 @@
-"""Zarr stores that many workers fill, one whole chunk each."""
+"""A zarr store's metadata, and which of its files are stormgrid's own."""
 
 import json
+import re
 import warnings
-from collections.abc import Mapping
-from contextlib import suppress
-from dataclasses import dataclass
-from functools import cached_property
-from pathlib import Path
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -14,52 +11,35 @@ import zarr
 from zarr.codecs import ZstdCodec
 
 from stormgrid._version import __version__
-from stormgrid.io.grid import Window, crs_of
+from stormgrid.io.chunks import LEVEL, Store
+from stormgrid.io.grid import crs_of
 from stormgrid.io.layout import CRS_VARIABLE, Layout
+from stormgrid.io.places import DRAFT_SUFFIX, OnDisk, Place
 
 FORMAT_VERSION = 1
+_ROOT = "zarr.json"
 _TIME_UNITS = {"units": "microseconds since 1970-01-01", "calendar": "proleptic_gregorian"}
 
 
-@dataclass(frozen=True)
-class Store:
-    path: Path
-    chunk: int
-    shape: tuple[int, int]
-
-    @cached_property
-    def _arrays(self) -> dict[str, Any]:
-        return {}
-
-    def _array(self, name: str) -> Any:
-        if name not in self._arrays:
-            self._arrays[name] = zarr.open_array(self.path / name, mode="r+", zarr_format=3)
-        return self._arrays[name]
-
-    def read(self, name: str, window: Window) -> np.ndarray:
-        return np.asarray(self._array(name)[(..., *window)])
-
-    def write(self, window: Window, layers: Mapping[str, np.ndarray]) -> None:
-        for span, size in zip(window, self.shape, strict=True):
-            if span.start % self.chunk or span.stop != min(span.start + self.chunk, size):
-                # Two tasks that shared a chunk would overwrite each other without any error.
-                raise ValueError(f"{window} is not one whole {self.chunk}-pixel chunk")
-        for name, values in layers.items():
-            self._array(name)[(..., *window)] = values
+def store_for(place: Place, layout: Layout, chunk: int, rims: Place | None = None) -> Store:
+    arrays = {
+        name: (layer.encoding, layout.leading_shape(layer)) for name, layer in layout.layers.items()
+    }
+    return Store(place, chunk, (layout.grid.height, layout.grid.width), arrays, rims)
 
 
-def create_store(path: Path, layout: Layout, chunk: int) -> Store:
-    """Write the metadata and coordinates. Chunks that are never written read as missing."""
-    clear_store(path)
+def metadata_files(store: Store, layout: Layout, complete: bool) -> dict[str, bytes]:
+    """Every file but the layers' chunks, with the root's last."""
+    files: dict[str, Any] = {}
     coordinates = layout.coordinates()
     about: dict[str, Any] = {
         "Conventions": "CF-1.10",
         "source": f"stormgrid {__version__}",
         "format_version": FORMAT_VERSION,
         "stormgrid_arrays": [*coordinates, *layout.layers],
-        "complete": False,
+        "complete": complete,
     }
-    group = zarr.open_group(path, mode="a", zarr_format=3, use_consolidated=False)
+    group = zarr.create_group(files, zarr_format=3)
     group.attrs.put({**layout.attributes, **about})
     for name, (dimensions, values, attributes) in coordinates.items():
         if values.dtype.kind == "M":
@@ -72,7 +52,6 @@ def create_store(path: Path, layout: Layout, chunk: int) -> Store:
             dimension_names=dimensions,
             attributes=attributes,
         )[...] = values
-    shape = layout.grid.height, layout.grid.width
     # "coordinates" keeps the CRS with a single variable in xarray; GDAL looks for "_CRS".
     placement: dict[str, Any] = {
         "coordinates": CRS_VARIABLE,
@@ -82,64 +61,78 @@ def create_store(path: Path, layout: Layout, chunk: int) -> Store:
         leading = layout.leading_shape(layer)
         group.create_array(
             name,
-            shape=leading + shape,
-            chunks=(1,) * len(leading) + tuple(min(chunk, size) for size in shape),
+            shape=leading + store.shape,
+            chunks=(1,) * len(leading) + store.chunk_shape,
             dtype=layer.encoding.dtype,
             fill_value=layer.encoding.fill,
-            compressors=ZstdCodec(level=1),
+            compressors=ZstdCodec(level=LEVEL, checksum=True),
             dimension_names=layer.dimensions,
             attributes={**layer.cf_attributes(), **placement},
         )
-    return Store(path, chunk, shape)
-
-
-def finish_store(store: Store, attributes: Mapping[str, Any] | None = None) -> None:
-    """Mark the store complete, once every chunk is written."""
-    group = zarr.open_group(store.path, mode="r+", use_consolidated=False)
-    group.update_attributes({**(attributes or {}), "complete": True})
     with warnings.catch_warnings():
         # xarray warns without consolidated metadata, and zarr that it is not yet in the standard.
         warnings.simplefilter("ignore", UserWarning)
-        zarr.consolidate_metadata(store.path)
+        zarr.consolidate_metadata(group.store)
+    return {key: files[key].to_bytes() for key in sorted(files, key=lambda key: key == _ROOT)}
 
 
-def _own_arrays(path: Path) -> list[str] | None:
+def begin_store(store: Store, layout: Layout, kept: Collection[str] = ()) -> None:
+    """Mark it incomplete, and remove what stormgrid wrote in it, apart from the chunks to keep."""
+    files, earlier = metadata_files(store, layout, complete=False), _own_arrays(store.place)
+    root = json.loads(files[_ROOT])
+    root["attributes"]["stormgrid_arrays"] += earlier or []  # claimed until they are gone
+    (store.place / _ROOT).write(json.dumps(root).encode())
+    for key in _own_files(store.place) - files.keys() - set(kept):
+        (store.place / key).delete()
+    _write_changed(store.place, files)
+
+
+def finish_store(store: Store, layout: Layout) -> None:
+    """Mark the store complete, once every chunk is written."""
+    _write_changed(store.place, metadata_files(store, layout, complete=True))
+
+
+def mark_incomplete(place: Place) -> None:
+    if _own_arrays(place) is not None:
+        root = json.loads((place / _ROOT).read() or b"")
+        root["attributes"]["complete"] = False
+        (place / _ROOT).write(json.dumps(root).encode())
+
+
+def _write_changed(place: Place, files: dict[str, bytes]) -> None:
+    for key, data in files.items():
+        if (place / key).read() != data:
+            (place / key).write(data)
+
+
+def _own_arrays(place: Place) -> list[str] | None:
     """The arrays that stormgrid wrote in a store; None if it did not make the store."""
     try:
-        names = json.loads((path / "zarr.json").read_bytes())["attributes"]["stormgrid_arrays"]
+        names = json.loads((place / _ROOT).read() or b"")["attributes"]["stormgrid_arrays"]
         return [name for name in names if name.isidentifier()]
-    except (OSError, ValueError, LookupError, TypeError, AttributeError):
+    except (ValueError, LookupError, TypeError, AttributeError):
         return None
 
 
-def is_foreign(path: Path) -> bool:
+def _own_files(place: Place) -> set[str]:
+    if (names := _own_arrays(place)) is None:
+        return set()
+    arrays = "|".join(names)
+    own = re.compile(rf"(zarr\.json|({arrays})/(zarr\.json|c(/\d+)*))({DRAFT_SUFFIX})?")
+    return set(filter(own.fullmatch, place.sizes()))
+
+
+def is_foreign(place: Place) -> bool:
     """Whether writing a store here could replace something that stormgrid did not write."""
-    if not path.is_dir():
+    if isinstance(place, OnDisk) and place.exists() and not place.path.is_dir():
         return True
-    return _own_arrays(path) is None and any(
-        (path / n).exists() for n in ("zarr.json", ".zgroup", ".zarray")
+    return _own_arrays(place) is None and any(
+        (place / n).exists() for n in (_ROOT, ".zgroup", ".zarray")
     )
 
 
-def clear_store(path: Path) -> None:
+def clear_store(place: Place) -> None:
     """Remove what stormgrid wrote in a store, and nothing else that was put there."""
-    names = _own_arrays(path)
-    if names is None:
-        return
-    for name in names:
-        array = path / name
-        for entry in sorted(array.rglob("*"), reverse=True):
-            first, *rest = entry.relative_to(array).parts
-            if first == "zarr.json" or (first == "c" and all(part.isdigit() for part in rest)):
-                _remove(entry)
-        _remove(array)
-    _remove(path / "zarr.json")
-    _remove(path)
-
-
-def _remove(path: Path) -> None:
-    if path.is_file():
-        path.unlink()
-    else:
-        with suppress(OSError):  # a folder stays while it holds someone else's file
-            path.rmdir()
+    mark_incomplete(place)
+    for key in sorted(_own_files(place), key=lambda key: key == _ROOT):
+        (place / key).delete()

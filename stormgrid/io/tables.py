@@ -15,6 +15,7 @@ import pandas as pd
 
 from stormgrid.errors import InputError
 from stormgrid.io.files import decode_text, read_bytes
+from stormgrid.io.urls import redact
 
 _MOST_MB = 20
 _MOST_CELLS = 2_000_000
@@ -96,7 +97,7 @@ def read_table(
 
     `corner` stands in for a blank heading over the first column that has data.
     """
-    subject = f"The {role} {path}"
+    subject = f"The {role} {redact(str(path))}"
     data = read_bytes(path, role, _MOST_MB)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{subject} is an old Excel file. Save it as .xlsx or CSV.")
@@ -162,7 +163,7 @@ def _under_header(subject: str, header: list[str], rows: list[Row]) -> Table:
     body = []
     for line, cells in rows:
         is_alone = sum(map(bool, cells)) == 1 and len(named) > 2
-        if cells == header or (is_alone and (cells[0].startswith("#") or " " in cells[0])):
+        if cells == header or (is_alone and (cells[0].startswith(("#", "```")) or " " in cells[0])):
             continue  # the header again, or a note under the table
         stray = [c for at, c in enumerate(cells) if c and at > named[0] and at not in named]
         if stray:

@@ -15,8 +15,10 @@ from pyogrio.errors import DataLayerError, DataSourceError
 
 from stormgrid.errors import InputError, listing, suggestion, warn
 from stormgrid.io import points
-from stormgrid.io.files import is_url, redact, require_file
+from stormgrid.io.access import Access, gdal_path
+from stormgrid.io.files import require_file
 from stormgrid.io.grid import describe_bounds, metres_per_unit, to_pixels
+from stormgrid.io.urls import is_url, redact
 
 _SUFFIXES = {".gpkg", ".shp", ".geojson", ".json", ".fgb", ".zip", ".gdb", ".kml", ".gml"}
 _LONGEST_EDGE_M = 500.0  # an edge this short stays within a centimetre of straight on any map
@@ -65,6 +67,13 @@ def read_vector(source: Any, role: str, layer: str | None = None) -> gpd.GeoData
 
 
 def _read_file(href: str, subject: str, layer: str | None) -> Any:
+    if is_url(href):
+        options = Access().options(href) | {
+            "CPL_VSIL_CURL_NON_CACHED": gdal_path(href).split("://")[0]
+        }
+        options.pop("GDAL_DISABLE_READDIR_ON_OPEN", None)  # a shapefile needs its other parts
+        pyogrio.set_gdal_config_options(options)
+        href = "/vsizip/" * redact(href).lower().endswith(".zip") + gdal_path(href)
     try:
         layers = [name for name, kind in pyogrio.list_layers(href) if kind is not None]
         if layer is not None and layer not in layers:

@@ -8,7 +8,7 @@ from requests.adapters import HTTPAdapter
 from urllib3 import Retry
 
 from stormgrid.errors import StormgridError
-from stormgrid.io.files import redact
+from stormgrid.io.urls import redact
 
 
 def timeout_seconds() -> float:
@@ -39,6 +39,15 @@ def fetch(url: str, most_mb: int, headers: dict[str, str] | None = None) -> byte
     raise StormgridError(
         f"Could not fetch {redact(url)}: {reason}. Check the address, or try later."
     )
+
+
+def validator(url: str) -> str | None:
+    """What a server says that changes with the file."""
+    try:
+        headers = requests.head(url, timeout=timeout_seconds(), allow_redirects=True).headers
+    except requests.RequestException:
+        return None
+    return headers.get("ETag") or headers.get("Last-Modified")
 
 
 def describe_failure(error: Any) -> str:

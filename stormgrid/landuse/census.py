@@ -2,7 +2,7 @@
 
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,11 +10,14 @@ import shapely
 from odc.geo.geobox import GeoBox
 
 from stormgrid.errors import InputError, listing, warn
+from stormgrid.io.coverage import Coverage
 from stormgrid.io.grid import Window, box_of, chunk_windows, cover, describe_extent, subgrid, whole
-from stormgrid.landuse.labels import Labels, ShapeLabels, add_counts
+from stormgrid.landuse.labels import Labels, RasterLabels, ShapeLabels, add_counts
 from stormgrid.landuse.legend import Label, Legend
+from stormgrid.landuse.lottery import tickets
 
 _THREADS = 4
+_BLOCK_TILES, _ENOUGH_TILES = 8, 2**14  # 512-pixel blocks, which add up to about one scene
 
 
 @dataclass(frozen=True)
@@ -56,10 +59,33 @@ class Census:
 def take_census(labels: Labels, grid: GeoBox, chunks: tuple[int, int]) -> Census:
     tree = shapely.STRtree(labels.footprints(grid))
     near = [window for window in chunk_windows(grid, *chunks) if len(tree.query(box_of(window)))]
+    if isinstance(labels, RasterLabels) and labels.only:
+        near = [window for window in near if labels.only.under(window).any()]
     with ThreadPoolExecutor(_THREADS) as pool:
         counts = list(pool.map(partial(labels.count, grid), near))
     windows = [window for window, found in zip(near, counts, strict=True) if found]
     return Census(labels, grid, windows, add_counts(counts, labels.subject))
+
+
+def census_within(
+    labels: RasterLabels, grid: GeoBox, coverage: Coverage, chunk: int, wanted: float
+) -> tuple[Census, bool]:
+    """Of the covered tiles, and whether it is of them all.
+
+    A region is judged from a spread of blocks, so that planning and training stay bounded.
+    """
+    tiles = coverage.tiles & Coverage.of(grid, labels.footprints(grid)).tiles
+    rows, columns = np.nonzero(tiles)
+    ticket = tickets(rows // _BLOCK_TILES, columns // _BLOCK_TILES)
+    n_tiles, ordered = _ENOUGH_TILES, np.sort(ticket)
+    while True:
+        chosen, is_whole = tiles.copy(), n_tiles >= len(ticket)
+        if not is_whole:
+            chosen[rows, columns] = ticket <= ordered[n_tiles]
+        census = take_census(replace(labels, only=Coverage(chosen)), grid, (chunk, chunk))
+        if is_whole or census.counts.total() >= wanted:
+            return census, is_whole
+        n_tiles *= 4
 
 
 def census_around(labels: Labels, scenes: GeoBox, area: Window, chunk: int, wanted: int) -> Census:

@@ -16,6 +16,7 @@ from odc.geo.geobox import GeoBox
 
 from stormgrid.cube.tiles import open_tiles
 from stormgrid.errors import InputError, listing, warn
+from stormgrid.io.coverage import Coverage
 from stormgrid.io.grid import Window, describe_extent
 from stormgrid.io.rasters import open_raster
 from stormgrid.io.resample import Pixels, RasterLike
@@ -41,6 +42,7 @@ class RasterLabels:
     subject: str
     nodata: tuple[float, ...] = ()  # besides the file's own
     stored: Legend | None = None  # of a mosaic, whose codes may stand for text
+    only: Coverage | None = None  # the part of the run's grid that counts
 
     @property
     def place(self) -> str:
@@ -54,6 +56,8 @@ class RasterLabels:
 
     def _read(self, grid: GeoBox, window: Window) -> Pixels:
         codes, valid = self.raster.read(grid, window)
+        if self.only and not self.only.under(window).all():
+            valid = valid & self.only.mask(window)
         for value in self.nodata:
             valid = valid & (codes != value)
         return Pixels(codes, valid)

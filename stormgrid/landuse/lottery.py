@@ -17,7 +17,10 @@ def _ticket(row: int, column: int) -> float:
 
 @kernel
 def tickets(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    return np.array([_ticket(rows[at], columns[at]) for at in range(len(rows))])
+    out = np.empty(len(rows))
+    for at in range(len(rows)):
+        out[at] = _ticket(rows[at], columns[at])
+    return out
 
 
 @kernel

@@ -109,7 +109,7 @@ def load_model(path: str | Path) -> Model:
         if document["format"] != _FORMAT:
             raise ValueError(f"its format is {document['format']!r}")
         if document["format_version"] <= FORMAT_VERSION:
-            return _from_document(document)
+            return model_from_dict(document)
     except (ValueError, LookupError, TypeError, RecursionError, OverflowError) as error:
         reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
         raise InputError(
@@ -126,7 +126,7 @@ def _refuse(constant: str) -> None:
     raise ValueError(f"it holds {constant}")
 
 
-def _from_document(document: dict[str, Any]) -> Model:
+def model_from_dict(document: dict[str, Any]) -> Model:
     network = Network.from_dict(document["network"])
     inputs = tuple(map(Input.from_dict, document["inputs"]))
     labels = tuple(document["classes"])
@@ -152,5 +152,5 @@ def _from_document(document: dict[str, Any]) -> Model:
         map_errors={
             str(name): MapError.from_dict(e) for name, e in dict(document["map_errors"]).items()
         },
-        direct={str(name): _from_document(m) for name, m in dict(document["direct"]).items()},
+        direct={str(name): model_from_dict(m) for name, m in dict(document["direct"]).items()},
     )

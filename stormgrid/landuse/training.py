@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from stormgrid.accuracy.matrix import describe_matrix, error_matrix
 from stormgrid.accuracy.reliability import calibration_error
@@ -96,6 +97,10 @@ class Trainer:
         )
 
     def fit(self, training: TrainingSet, prior: np.ndarray) -> Model:
+        with threadpool_limits(1):  # BLAS's thread count would change the last digits
+            return self._fit(training, prior)
+
+    def _fit(self, training: TrainingSet, prior: np.ndarray) -> Model:
         inputs, legend, samples = self.features.inputs, training.legend, training.samples
         network = learn(samples.values, samples.classes, inputs, prior, self.options.recipe)
         context, accuracy, map_errors = self._validate(legend, prior)

@@ -13,6 +13,7 @@ import numpy as np
 
 from stormgrid.errors import InputError, listing, suggestion, warn
 from stormgrid.io.tables import Row, Table, read_table, simplify
+from stormgrid.io.urls import redact
 
 BUILT_IN = ("nlcd", "santa-monica", "nurp")
 MOST_ROWS = 2_000
@@ -70,7 +71,9 @@ def load_coefficients(source: str | Path) -> Coefficients:
             f"There is no built-in coefficient table {Path(source).name!r}. "
             f"{suggestion(Path(source).name, BUILT_IN)} Or give a CSV or xlsx file."
         )
-    return _parse(read_table(source, "coefficient table", _is_header, _HEADER_RULE), str(source))
+    return _parse(
+        read_table(source, "coefficient table", _is_header, _HEADER_RULE), redact(str(source))
+    )
 
 
 def built_in_name(source: str | Path) -> str | None:

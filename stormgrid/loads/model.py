@@ -101,6 +101,11 @@ class LoadModel:
         return self.retention.halo if self.retention else 0
 
     @property
+    def is_uniform(self) -> bool:
+        """Whether a class has the same load everywhere."""
+        return all(isinstance(surface.source, float) for surface in self.surfaces.values())
+
+    @property
     def period(self) -> str:
         return "storm" if self.runoff.per_storm else "yr"
 
@@ -119,6 +124,10 @@ class LoadModel:
             *self.optional,
         )
         return {name: load_layers(self.period)[name] for name in names}
+
+    @property
+    def n_summed_layers(self) -> int:
+        return 3 + self._percolates + len(self.join.table.pollutants)
 
     @property
     def axes(self) -> dict[str, np.ndarray]:

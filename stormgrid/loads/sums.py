@@ -8,7 +8,7 @@ import numpy as np
 import shapely
 from odc.geo.geobox import GeoBox
 
-from stormgrid.io.grid import Window
+from stormgrid.io.grid import Window, shape_of
 from stormgrid.io.ground import pixel_areas_m2
 from stormgrid.loads.kernels import zone_sums
 from stormgrid.loads.zones import Pieces
@@ -41,6 +41,14 @@ class Footprint:
         )
         rows[:, 0] = np.append(self.pieces.indices, TOGETHER)[rows[:, 0].astype(int)]
         return rows
+
+    def sum_gap(self, gap: int, n_layers: int) -> np.ndarray:
+        """What `sum_loads` gives where nothing is mapped."""
+        shape = shape_of(self.window)
+        nothing = np.empty((0, *shape), np.float32)
+        return np.pad(
+            self.sum_layers(np.full(shape, gap), gap + 1, nothing, nothing), ((0, 0), (0, n_layers))
+        )
 
     def sum_loads(
         self, classes: np.ndarray, gap: int, layers: Mapping[str, np.ndarray]

@@ -16,7 +16,7 @@ from stormgrid.io.rasters import open_raster
 from stormgrid.io.resample import RasterLike, source_window
 
 Values = float | np.ndarray
-_SCAN_PIXELS = 2048
+_SCAN_PIXELS, _ENOUGH_PIXELS = 2048, 64_000_000
 
 
 @dataclass(frozen=True)
@@ -95,10 +95,15 @@ class Surface:
     def _scan(self, raster: RasterLike, grid: GeoBox) -> Iterator[np.ndarray]:
         under = source_window(raster.grid, grid, whole(grid), padded=False)
         part = subgrid(raster.grid, under or whole(raster.grid))
-        for window in chunk_windows(part, _SCAN_PIXELS, _SCAN_PIXELS):
+        windows, n_seen = list(chunk_windows(part, _SCAN_PIXELS, _SCAN_PIXELS)), 0
+        for at in np.random.default_rng(0).permutation(len(windows)):
+            if n_seen > _ENOUGH_PIXELS:  # the rest is checked chunk by chunk
+                return
+            window = windows[at]
             values = raster.encoding.decode(*raster.read(part, window))
             self.kind.check(values, f"The {self.kind.role} raster {raster.name} holds")
-            yield values[np.isfinite(values)]
+            n_seen += len(known := values[np.isfinite(values)])
+            yield known
 
     def scanned(self, grid: GeoBox) -> "Surface":
         """Read a raster's own pixels under the grid, so that a bad one stops the run early."""

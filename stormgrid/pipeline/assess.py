@@ -75,7 +75,7 @@ def _areas(
     return {"areas": areas and areas | {"unit": unit, "caveat": None if is_random else _NOT_RANDOM}}
 
 
-def assess_matrix(path: Path, weighting: Weighting, areas_ha: str | None) -> dict[str, Any]:
+def assess_matrix(path: str, weighting: Weighting, areas_ha: str | None) -> dict[str, Any]:
     given = read_matrix(str(path))
     if given.is_totals:
         if areas_ha or weighting != Weighting():
@@ -93,13 +93,13 @@ def assess_matrix(path: Path, weighting: Weighting, areas_ha: str | None) -> dic
     )
 
 
-def open_map(path: Path, nodata: float | None) -> LandUseMap:
+def open_map(path: str, nodata: float | None) -> LandUseMap:
     source, names, _ = open_land_use(path, () if nodata is None else (nodata,))
     return LandUseMap(source, names)
 
 
 def assess_map(
-    mapped: LandUseMap, reference: Path, column: str | None, layer: str | None, weighting: Weighting
+    mapped: LandUseMap, reference: str, column: str | None, layer: str | None, weighting: Weighting
 ) -> dict[str, Any]:
     is_random = False
     if is_vector(reference):

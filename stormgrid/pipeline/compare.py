@@ -2,7 +2,6 @@
 
 import json
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -13,6 +12,7 @@ from stormgrid.errors import InputError, listing, recording_warnings, warn
 from stormgrid.io.grid import DEFAULT_CHUNK, chunk_windows
 from stormgrid.io.layout import NOTE, joined_notes, noted
 from stormgrid.io.lazy import ArrayRaster, grid_of
+from stormgrid.io.places import place_of
 from stormgrid.io.tables import simplify
 from stormgrid.loads.change import Change, Side
 from stormgrid.loads.profile import Profile
@@ -21,7 +21,7 @@ from stormgrid.loads.zones import read_watersheds, watershed_zones
 from stormgrid.pipeline import names
 from stormgrid.pipeline.cluster import open_workers
 from stormgrid.pipeline.folder import OutputFolder
-from stormgrid.pipeline.map_source import MAP_ID
+from stormgrid.pipeline.names import MAP_ID
 from stormgrid.pipeline.outputs import write_tables
 from stormgrid.pipeline.progress import Progress
 from stormgrid.pipeline.results import open_mosaic, read_record
@@ -57,9 +57,11 @@ def _shared_pollutants(first: xr.Dataset, second: xr.Dataset) -> list[tuple[str,
     return [tuple(side[key] for key in shared) for side in (old, new)]
 
 
-def compare_runs(first: Path, second: Path, out: Path) -> Comparison:
+def compare_runs(first: str, second: str, out: str) -> Comparison:
     """On the first run's grid and watersheds."""
-    first, second = (path.parent if path.name == names.MOSAIC else path for path in (first, second))
+    first, second = (
+        str(place_of(run)).removesuffix(names.MOSAIC).rstrip("/\\") for run in (first, second)
+    )
     folder, mosaics = OutputFolder(out), [open_mosaic(path) for path in (first, second)]
     if read_record(first)["period"] != read_record(second)["period"]:
         raise InputError(
@@ -72,7 +74,9 @@ def compare_runs(first: Path, second: Path, out: Path) -> Comparison:
         if (grid.crs, grid.resolution) != (other.crs, other.resolution):
             warn("The runs have different grids, so the second is resampled by nearest neighbour.")
         change = Change(grid, *map(_side, mosaics, _shared_pollutants(*mosaics)))
-        zones = watershed_zones(read_watersheds(first / names.OUTLINES, "watershed", None), grid)
+        zones = watershed_zones(
+            read_watersheds(str(place_of(first) / names.OUTLINES), "watershed", None), grid
+        )
         jobs = [(w, zones.pieces(w)) for w in chunk_windows(grid, DEFAULT_CHUNK, DEFAULT_CHUNK)]
         jobs = [job for job in jobs if len(job[1].indices)]
         with open_workers(None, None, None) as pool:

@@ -59,7 +59,8 @@ _SYNTHETIC = _Story(
 
 
 def run_demo(path: str | Path, workers: int | None = None) -> RunResult:
-    folder = OutputFolder(path)
+    root = Path(path).expanduser().resolve()
+    folder = OutputFolder(root)
     inputs = [f"inputs/{name}" for name in (*MEMBERS, "scene.json", "catalog.json")]
     folder.check([*inputs, PIPELINE, PICTURE])
     story, early_warnings = _RALEIGH, []
@@ -72,21 +73,17 @@ def run_demo(path: str | Path, workers: int | None = None) -> RunResult:
         ]
         warn(early_warnings[0])
 
-    def write(name: str, content: bytes) -> None:
-        with folder.writing(name) as draft:
-            draft.write_bytes(content)
-
     for name, content in files.items():
-        write(f"inputs/{name}", content)
+        folder.write(f"inputs/{name}", content)
     catalog = new_catalog("stormgrid-demo", f"{story.title}. {story.credit}", ["./scene.json"])
-    for name, document in (("scene", _item(story, folder.path)), ("catalog", catalog)):
-        write(f"inputs/{name}.json", json.dumps(document, indent=2).encode())
-    write(PIPELINE, _pipeline(story).encode())
+    for name, document in (("scene", _item(story, root)), ("catalog", catalog)):
+        folder.write(f"inputs/{name}.json", json.dumps(document, indent=2).encode())
+    folder.write(PIPELINE, _pipeline(story).encode())
 
-    result = run(folder.path / PIPELINE, workers=workers)
+    result = run(root / PIPELINE, workers=workers)
     classes = {label: (name, colour) for label, (name, _, colour) in _CLASSES.items()}
     with folder.writing(PICTURE) as draft:
-        mosaic = xr.open_zarr(folder.path / MOSAIC)
+        mosaic = xr.open_zarr(root / MOSAIC)
         save_picture(draft, mosaic, result.totals, POLLUTANT, classes, story.title, story.credit)
     return replace(
         result, record=result.record | {"warnings": early_warnings + result.record["warnings"]}

@@ -20,10 +20,12 @@ _SCRATCH_BYTES_PER_PIXEL = 80  # masks, resampling indices and codec buffers
 def describe(plan: Plan) -> dict[str, Any]:
     grid, table, composite = plan.grid, plan.join.table, plan.composite
     n_sampled = len(plan.land_use.windows) if composite and isinstance(plan.land_use, Census) else 0
+    n_chunks = sum(bool(plan.coverage.under(window).any()) for window in plan.windows)
     return {
         "pixels": grid.width * grid.height,
-        "chunks": len(plan.windows),
-        "tasks": len(plan.windows) * (2 if composite else 1) + n_sampled,
+        "chunks": n_chunks,
+        "tasks": n_chunks * (2 if composite else 1)
+        + n_sampled * (2 if plan.settings.land_use.context else 1),
         "bytes_to_read": _bytes_to_read(plan),
         "peak_memory_bytes": _peak_memory_bytes(plan),
         "grid": {

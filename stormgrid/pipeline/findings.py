@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stormgrid.io.files import redact
 from stormgrid.io.layout import noted
 from stormgrid.io.tables import simplify
+from stormgrid.io.urls import redact
 from stormgrid.loads.model import LoadModel
 from stormgrid.loads.sums import Sums
 from stormgrid.loads.totals import LOW_COVERAGE, Totals, add_up, period_column
 from stormgrid.pipeline import names
 from stormgrid.pipeline.plan import Plan
-from stormgrid.pipeline.tasks import ChunkSummary
+from stormgrid.pipeline.receipts import Summary
 
 
 @dataclass(frozen=True)
@@ -25,17 +25,20 @@ class Findings:
     figures: dict[str, Any]  # for run.json
 
 
-def gather(plan: Plan, attributes: Mapping[str, Any], chunks: Sequence[ChunkSummary]) -> Findings:
+def gather(plan: Plan, attributes: Mapping[str, Any], chunks: Sequence[Summary]) -> Findings:
     loads, model = plan.loads, plan.loads.model
 
     def sums(at: int, of: LoadModel = model) -> Sums:
         sizes = len(plan.zones.names), len(of.join.legend), len(of.join.table.pollutants)
-        return Sums.of((chunk.sums[at] for chunk in chunks), *sizes)
+        return Sums.of((chunk[f"sums_{at}"] for chunk in chunks), *sizes)
 
     totals = add_up(plan.zones, sums(0), model.profile.with_map_error(attributes), plan.note)
     labels = period_column(model.period) | noted(plan.note)
     tables = {names.SOURCES: totals.sources, names.LEVELS: model.levels.classes().assign(**labels)}
-    figures = {"mapped_pixels": sum(chunk.mapped_pixels for chunk in chunks), **totals.overall}
+    figures = {
+        "mapped_pixels": sum(int(chunk["mapped_pixels"]) for chunk in chunks),
+        **totals.overall,
+    }
     cutoffs = [[float(v) if np.isfinite(v) else None for v in row] for row in model.levels.cutoffs]
     figures["level_cutoffs_kg_ha"] = dict(zip(model.join.table.pollutants, cutoffs, strict=True))
     before, variants = _totals(sums(1), model), {}

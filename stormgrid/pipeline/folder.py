@@ -3,85 +3,103 @@
 import hashlib
 import json
 import os
+import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import count
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
-from stormgrid.errors import InputError, warn
-from stormgrid.io.files import is_url, redact, replacing, write_json
+from stormgrid.errors import InputError, StormgridError, warn
+from stormgrid.io.places import OnDisk, Place, place_of
 from stormgrid.io.stores import is_foreign
-
-_LEDGER = ".stormgrid-files.json"
+from stormgrid.pipeline.names import WORK
 
 
 class OutputFolder:
-    def __init__(self, path: str | Path) -> None:
-        if is_url(str(path)):
-            raise InputError(f"The output path {redact(str(path))} is a URL. Give a folder.")
-        self.path = Path(path).expanduser().resolve()
+    def __init__(self, location: str | Path) -> None:
+        self.place = place_of(location)
+        self._ledger_place = self.place / WORK / "files.json"
+
+    def __truediv__(self, name: str) -> Place:
+        return self.place / name
+
+    @property
+    def path(self) -> Path | str:
+        """A URL stays text."""
+        return self.place.path if isinstance(self.place, OnDisk) else str(self.place)
 
     def check(self, names: Iterable[str]) -> None:
         """Refuse, before anything is touched, if writing these would fail or destroy a file."""
-        nearest = next(part for part in (self.path, *self.path.parents) if os.path.lexists(part))
-        if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
-            problem = "is not writable" if nearest.is_dir() else "is not a folder"
-            raise InputError(f"Cannot write to {self.path}: {nearest} {problem}. Choose another.")
+        if isinstance(path := self.path, Path):
+            nearest = next(part for part in (path, *path.parents) if os.path.lexists(part))
+            if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
+                problem = "is not writable" if nearest.is_dir() else "is not a folder"
+                raise InputError(f"Cannot write to {path}: {nearest} {problem}. Choose another.")
+        else:
+            try:
+                (self / WORK / "owner").sizes()
+            except StormgridError as error:
+                raise InputError(str(error)) from None
         ledger = self._ledger()
         for name in names:
-            path = self.path / name
-            taken = is_foreign(path) if path.suffix == ".zarr" else name not in ledger
-            if os.path.lexists(path) and taken:
+            if (
+                is_foreign(self / name)
+                if name.endswith(".zarr")
+                else name not in ledger and (self / name).exists()
+            ):
                 raise InputError(
-                    f"{path} is in the way: stormgrid did not write it, so will not replace it. "
+                    f"{self / name} is in the way: stormgrid did not write it, "
+                    "so will not replace it. "
                     "Move it, or choose another output folder."
                 )
 
     def read(self, name: str) -> bytes | None:
         """A file that stormgrid wrote, if it is still as it was written."""
-        path = self.path / name
-        return (
-            path.read_bytes()
-            if path.is_file() and self._ledger().get(name) == _digest(path)
-            else None
-        )
+        data = (self / name).read()
+        return data if data is not None and _digest(data) in self._ledger().get(name, ()) else None
 
     def remove(self, name: str) -> None:
         """Remove a file that stormgrid wrote. If it was edited since, it is renamed instead."""
-        path, ledger = self.path / name, self._ledger()
-        if name not in ledger:
+        if name in (ledger := self._ledger()):
+            self._keep_if_edited(name)
+            (self / name).delete()
+            self._save_ledger(
+                {other: digests for other, digests in ledger.items() if other != name}
+            )
+
+    def write(self, name: str, data: bytes) -> None:
+        if self.read(name) == data:
             return
-        if path.is_file() and ledger[name] in (None, _digest(path)):
-            path.unlink()
-        elif path.exists():
-            spares = (path.with_stem(f"{path.stem}.edited-{number}") for number in count(1))
-            spare = path.rename(next(spare for spare in spares if not spare.exists()))
-            warn(f"{name} was changed after stormgrid wrote it, so it is kept as {spare.name}.")
-        del ledger[name]
-        write_json(self.path / _LEDGER, ledger)
+        self._keep_if_edited(name)
+        ledger = self._ledger()
+        # Claimed first, beside what it replaces, in case the run dies in between.
+        self._save_ledger(ledger | {name: [*ledger.get(name, [])[-1:], _digest(data)]})
+        (self / name).write(data)
 
     @contextmanager
     def writing(self, name: str) -> Iterator[Path]:
         """A scratch path to write; it becomes the file only if the block finishes."""
-        path = self.path / name
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with replacing(path) as draft:
-            yield draft
-            if path.is_file() and self._ledger().get(name) not in (None, _digest(path)):
-                self.remove(name)
-            self._record(name, None)  # claimed first, in case the run dies in between
-        self._record(name, _digest(path))
+        with tempfile.TemporaryDirectory(prefix="stormgrid-") as scratch:
+            yield (draft := Path(scratch) / PurePosixPath(name).name)
+            self.write(name, draft.read_bytes())
 
-    def _ledger(self) -> dict[str, str | None]:
+    def _keep_if_edited(self, name: str) -> None:
+        if self.read(name) is None and (data := (self / name).read()) is not None:
+            path = PurePosixPath(name)
+            spares = (str(path.with_stem(f"{path.stem}.edited-{number}")) for number in count(1))
+            spare = next(spare for spare in spares if not (self / spare).exists())
+            (self / spare).write(data)
+            warn(f"{name} was changed after stormgrid wrote it, so it is kept as {spare}.")
+
+    def _ledger(self) -> dict[str, list[str]]:
         try:
-            return dict(json.loads((self.path / _LEDGER).read_bytes()))
-        except (OSError, ValueError, TypeError):
+            return dict(json.loads(self._ledger_place.read() or b"{}"))
+        except (ValueError, TypeError):
             return {}
 
-    def _record(self, name: str, digest: str | None) -> None:
-        write_json(self.path / _LEDGER, self._ledger() | {name: digest})
+    def _save_ledger(self, ledger: dict[str, list[str]]) -> None:
+        self._ledger_place.write(json.dumps(ledger).encode())
 
 
-def _digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()

@@ -34,26 +34,23 @@ def product_items(paths: Sequence[Path]) -> list[dict[str, Any]]:
 def write_index(items: Sequence[dict[str, Any]], out: Path) -> dict[str, Any]:
     """`out` is a folder, or the catalog's own file. An item replaces one of the same name."""
     path = out if out.suffix.lower() == ".json" else out / CATALOG
-    folder = OutputFolder(path.parent)
+    home = path.parent.expanduser().resolve()
+    folder = OutputFolder(home)
     names = {f"{path.stem}-items/{item['id']}.json": item for item in items}
-    scenes = to_scenes(to_item(item, str(folder.path / name)) for name, item in names.items())
+    scenes = to_scenes(to_item(item, str(home / name)) for name, item in names.items())
     folder.check([path.name, *names])
-    earlier = (
-        read_json(str(folder.path / path.name))
-        if (folder.path / path.name).exists()
-        else {"id": INDEX_ID}
-    )
+    earlier = read_json(str(home / path.name)) if (home / path.name).exists() else {"id": INDEX_ID}
     if earlier.get("id") != INDEX_ID:
         raise InputError(f"{path} holds a run's results. Choose another place with `--out`.")
     root = {"rel": "root", "href": f"../{path.name}", "type": "application/json"}
     for name, item in names.items():
         with folder.writing(name) as draft:
-            write_json(draft, _relative(item, (folder.path / name).parent) | {"links": [root]})
+            write_json(draft, _relative(item, (home / name).parent) | {"links": [root]})
     hrefs = sorted({link["href"] for link in links(earlier, "item")} | {f"./{n}" for n in names})
     with folder.writing(path.name) as draft:
         write_json(draft, new_catalog(INDEX_ID, "Scenes indexed by stormgrid.", hrefs, path.name))
     added = [{"id": s.id, "date": str(s.time.date()), "bands": list(s.bands)} for s in scenes]
-    return {"catalog": str(folder.path / path.name), "items": len(hrefs), "scenes": added}
+    return {"catalog": str(home / path.name), "items": len(hrefs), "scenes": added}
 
 
 def _relative(item: dict[str, Any], folder: Path) -> dict[str, Any]:

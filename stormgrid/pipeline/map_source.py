@@ -1,26 +1,28 @@
 """Where the mosaic's land use comes from: a model on the cube, or a finished map."""
 
-import hashlib
-import json
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+import shapely
 
 from stormgrid.cube.composite import Composite
-from stormgrid.io.grid import Window
+from stormgrid.io.chunks import Store
+from stormgrid.io.encoding import Encoding
+from stormgrid.io.grid import Window, box_of
 from stormgrid.io.layout import Layer
-from stormgrid.io.stores import Store
 from stormgrid.landuse.census import Census
 from stormgrid.landuse.classify import Classified, Classifier, map_attributes
+from stormgrid.landuse.labels import RasterLabels
 from stormgrid.landuse.legend import Legend
 from stormgrid.landuse.map_error import MAP_ERROR
 from stormgrid.landuse.model import Model
 from stormgrid.loads.layers import level_layer
+from stormgrid.pipeline.names import MAP_ID
 from stormgrid.pipeline.plan import Plan
 from stormgrid.pipeline.tasks import FromCube, FromMap, StoredBands
 
-MAP_ID = "map_id"  # equal for two mosaics that rest on the same classification
+_TRUE_COLOUR = ("red", "green", "blue")
 
 
 @dataclass(frozen=True)
@@ -28,40 +30,45 @@ class MapSource:
     function: Callable[[Window], Classified]
     legend: Legend
     attributes: dict[str, str]
+    reaches: Callable[[Window], bool]
+    halo: int = 0
     layers: dict[str, Layer] = field(default_factory=dict)
     axes: dict[str, np.ndarray] = field(default_factory=dict)
+    imagery: dict[str, Encoding] = field(default_factory=dict)
 
 
 def from_map(plan: Plan, census: Census) -> MapSource:
-    attributes = {
-        key: value for key, value in plan.map_attributes.items() if key in (MAP_ERROR, MAP_ID)
-    }
-    return MapSource(FromMap(census.labels, plan.grid, census.legend), census.legend, attributes)
+    assert isinstance(census.labels, RasterLabels)
+    finished = replace(census.labels, only=plan.read_coverage)
+    attributes = {k: v for k, v in plan.map_attributes.items() if k in (MAP_ERROR, MAP_ID)}
+    footprint = finished.footprints(plan.grid)[0]
+    function = FromMap(finished, plan.grid, census.legend)
+    return MapSource(
+        function, census.legend, attributes, lambda w: shapely.intersects(footprint, box_of(w))
+    )
 
 
 def from_model(plan: Plan, model: Model, composite: Composite, cube: Store) -> MapSource:
-    at_hand, is_stored = (
-        plan.features(composite, plan.grid),
-        "probability" in plan.settings.output.layers,
-    )
+    at_hand = plan.features(composite, plan.grid)
+    is_stored = "probability" in plan.settings.output.layers
     classifier = Classifier.compile(model, at_hand, is_stored or plan.loads.model.is_weighted)
-    wanted = plan.loads.direct_levels(plan.settings.loads.direct if plan.settings.loads else ())
-    direct = tuple(
-        Classifier.compile(model.direct[p], at_hand) if p in wanted else None
-        for p in plan.join.table.pollutants
-        if wanted
-    )
-    function = FromCube(StoredBands(cube, classifier.features.bands), classifier, direct)
-    layers = (classifier.layers if is_stored else {}) | (
-        {"direct_level": level_layer("load level, learned directly")} if wanted else {}
-    )
-    identity = hashlib.sha256(
-        json.dumps([model.to_dict(), [s.id for s in composite.scenes]]).encode()
-    ).hexdigest()[:16]
+    layers, direct = classifier.layers if is_stored else {}, []
+    if wanted := plan.direct_levels:
+        layers["direct_level"] = level_layer("load level, learned directly")
+        for name in plan.join.table.pollutants:
+            direct.append(
+                Classifier.compile(model.direct[name], at_hand) if name in wanted else None
+            )
+    encodings = composite.encodings
+    shown = _TRUE_COLOUR if encodings.keys() >= set(_TRUE_COLOUR) else classifier.features.bands[:1]
+    read = StoredBands(cube, tuple(dict.fromkeys((*classifier.features.bands, *shown))))
     return MapSource(
-        function,
-        model.legend,
-        map_attributes(model) | {MAP_ID: identity},
-        layers,
-        classifier.axes if is_stored else {},
+        function=FromCube(read, classifier, tuple(direct), shown),
+        legend=model.legend,
+        attributes=map_attributes(model),
+        reaches=composite.reaches,
+        halo=max(each.halo for each in (classifier, *filter(None, direct))),
+        layers=layers,
+        axes=classifier.axes if is_stored else {},
+        imagery={name: encodings[name] for name in shown},
     )

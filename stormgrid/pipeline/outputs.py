@@ -11,10 +11,12 @@ import pandas as pd
 from stormgrid._version import __version__
 from stormgrid.catalog import publish
 from stormgrid.errors import InputError
-from stormgrid.io.files import redact, write_json
+from stormgrid.io.files import write_json
 from stormgrid.io.layout import noted
-from stormgrid.io.stores import clear_store
+from stormgrid.io.places import place_of
+from stormgrid.io.stores import clear_store, mark_incomplete
 from stormgrid.io.tables import write_csv
+from stormgrid.io.urls import redact
 from stormgrid.landuse.model import Model
 from stormgrid.loads.join import Join
 from stormgrid.pipeline.describe import describe
@@ -32,8 +34,10 @@ from stormgrid.pipeline.names import (
     SOURCES,
     TABLES,
     TOTALS,
+    WORK,
 )
 from stormgrid.pipeline.plan import Plan
+from stormgrid.pipeline.receipts import discard_receipts
 
 FORMAT_VERSION = 1  # of run.json and accuracy.json
 _ALWAYS = (
@@ -58,8 +62,8 @@ def output_names(plan: Plan) -> tuple[str, ...]:
 
 def check_folder(folder: OutputFolder, plan: Plan) -> None:
     folder.check(output_names(plan))
-    catalog = folder.path / publish.CATALOG
-    if catalog.is_file() and INDEX_ID in catalog.read_text(errors="replace"):
+    catalog = folder / publish.CATALOG
+    if INDEX_ID.encode() in (catalog.read() or b""):
         raise InputError(
             f"{catalog} is a catalog of scenes, and a run writes its results under that name. "
             "Choose another output folder, or index into one of its own."
@@ -83,13 +87,26 @@ def write_record(folder: OutputFolder, record: dict[str, Any]) -> None:
         write_json(path, record)
 
 
+def are_present(folder: OutputFolder, plan: Plan) -> bool:
+    return all(
+        (folder / (f"{name}/zarr.json" if name.endswith(".zarr") else name)).exists()
+        for name in output_names(plan)
+    )
+
+
 def clear_earlier_results(folder: OutputFolder, plan: Plan) -> None:
     """So that none of them is taken for this run's. What this run reads is spared."""
-    inputs = plan.settings.input_files()
-    for name in (*_ALWAYS, *_FROM_SCENES, SCENARIOS, TABLES):
-        if name in (CUBE, MOSAIC):
-            clear_store(folder.path / name)
-        elif name != RECORD and folder.path / name not in inputs:
+    mark_incomplete(folder / MOSAIC)
+    if plan.composite is None:
+        discard_receipts(folder / WORK / "cube", {})
+        clear_store(folder / CUBE)
+    given = plan.settings.land_use.model, plan.settings.scenes and plan.settings.scenes.catalog
+    inputs = {
+        str(place_of(name)) for name in given if name and not name.startswith(("http", "file:"))
+    }
+    inputs |= {str(folder / ACCURACY)} if str(folder / MODEL) in inputs else set()
+    for name in (*_ALWAYS, MODEL, ACCURACY, SCENARIOS, TABLES):
+        if name not in (RECORD, MOSAIC) and str(folder / name) not in inputs:
             folder.remove(name)
 
 

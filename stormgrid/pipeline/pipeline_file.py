@@ -9,15 +9,19 @@ from typing import Any, get_origin
 from pydantic import ValidationError
 
 from stormgrid.errors import InputError, suggestion
-from stormgrid.io.files import read_text, redact, require_file
+from stormgrid.io.files import read_text, require_file
+from stormgrid.io.urls import is_url, redact
 from stormgrid.pipeline.settings import Section, Settings, tables_of
 
 _MOST_MB = 2
 
 
 def read_settings(pipeline: str | Path | Mapping[str, Any]) -> Settings:
+    folder: str | Path
     if isinstance(pipeline, Mapping):
         document, folder, subject = dict(pipeline), Path.cwd(), "The pipeline"
+    elif is_url(str(pipeline)):
+        document, folder, subject = _parse(pipeline), str(pipeline), redact(str(pipeline))
     else:
         path = require_file(pipeline, "pipeline file")
         document, folder, subject = _parse(path), path.parent, path.name
@@ -29,7 +33,7 @@ def read_settings(pipeline: str | Path | Mapping[str, Any]) -> Settings:
         raise InputError(redact(f"{subject}: {_explain(first)}")) from None
 
 
-def _parse(path: Path) -> dict[str, Any]:
+def _parse(path: str | Path) -> dict[str, Any]:
     text = read_text(path, "pipeline file", _MOST_MB)
     try:
         return tomllib.loads(text)
@@ -41,7 +45,7 @@ def _parse(path: Path) -> dict[str, Any]:
             fix = "Write paths with forward slashes: " + line.replace("\\", "/")
         elif re.search("[\u201c\u201d\u2018\u2019]", line):
             fix = f'Use straight quotes (") in the line: {line}'
-        raise InputError(redact(f"{path.name} is not valid TOML: {error}. {fix}")) from None
+        raise InputError(redact(f"{Path(path).name} is not valid TOML: {error}. {fix}")) from None
 
 
 def _explain(error: Any) -> str:

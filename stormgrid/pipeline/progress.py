@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from datetime import timedelta
 from typing import Any
 
 from rich import progress as bars
@@ -46,15 +47,22 @@ class Progress:
 
     def track(self, doing: str, results: Iterable[Any], total: int) -> list[Any]:
         """Collect the results under a bar, or with plain lines when stderr is not a terminal."""
+        if not total:
+            self.console.print(f"{doing}: already done")
+            return []
         if self.console.is_terminal:
             columns = *bars.Progress.get_default_columns(), bars.MofNCompleteColumn()
             with bars.Progress(*columns, console=self.console) as bar:
                 return list(bar.track(results, total, description=f"{doing:<20}"))
-        collected, last_line = [], time.monotonic()
+        collected, start = [], time.monotonic()
+        last_line = start
         for done, result in enumerate(results, start=1):
             collected.append(result)
             if done == total or time.monotonic() - last_line > _SECONDS_BETWEEN_LINES:
-                self.console.print(f"{doing}: {done:,}/{total:,} chunks")
+                left = timedelta(seconds=round((time.monotonic() - start) / done * (total - done)))
+                self.console.print(
+                    f"{doing}: {done:,}/{total:,} chunks" + f", about {left} left" * (done < total)
+                )
                 last_line = time.monotonic()
         return collected
 

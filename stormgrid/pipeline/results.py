@@ -5,33 +5,40 @@ from pathlib import Path
 from typing import Any
 
 import xarray as xr
+from zarr.storage import ObjectStore, StorePath
 
 from stormgrid.errors import InputError
-from stormgrid.io.files import read_text, redact, require_file
+from stormgrid.io.files import read_text
 from stormgrid.io.lazy import ArrayRaster
+from stormgrid.io.places import OnDisk, Place, place_of
 from stormgrid.io.rasters import open_raster
 from stormgrid.io.stores import FORMAT_VERSION
+from stormgrid.io.urls import redact
 from stormgrid.landuse.labels import RasterLabels
 from stormgrid.landuse.legend import Label, stored_legend
 from stormgrid.pipeline.names import MOSAIC, RECORD
 
 
-def open_mosaic(path: str | Path) -> xr.Dataset:
+def open_mosaic(location: str | Path) -> xr.Dataset:
     """From an output folder or the store itself. Values are as stored, and read on demand."""
-    path = require_file(path, "run", folder_too=True)
-    mosaic = open_store(path if (path / "zarr.json").exists() else path / MOSAIC)
+    place = place_of(location)
+    mosaic = open_store(place if (place / "zarr.json").exists() else place / MOSAIC)
     if "land_use" not in mosaic:
-        raise InputError(f"{path} holds no land use. Give a run's folder, or its mosaic.zarr.")
+        raise InputError(f"{place} holds no land use. Give a run's folder, or its mosaic.zarr.")
     return mosaic
 
 
-def open_store(path: Path) -> xr.Dataset:
-    try:
-        store = xr.open_zarr(path, mask_and_scale=False, consolidated=False, chunks=None)
-    except (OSError, ValueError, KeyError):
+def open_store(path: Place) -> xr.Dataset:
+    if not (path / "zarr.json").exists():
         raise InputError(
             f"{path} is not there, or is no zarr store. Give the output folder of a run."
-        ) from None
+        )
+    source: Any = (
+        path.path
+        if isinstance(path, OnDisk)
+        else StorePath(ObjectStore(path.bucket, read_only=True), path.key)
+    )
+    store = xr.open_zarr(source, mask_and_scale=False, chunks=None)
     if store.attrs.get("complete") is False:
         raise InputError(f"{path} is from a run that did not finish. Run its pipeline again.")
     if store.attrs.get("format_version", 0) > FORMAT_VERSION:
@@ -46,7 +53,8 @@ def open_land_use(
 ) -> tuple[RasterLabels, dict[Label, str], dict[str, Any]]:
     """A raster or a run's map, with its classes' names and the mosaic's attributes."""
     subject = f"The land-use map {redact(str(path))}"
-    if not any((Path(path) / name).exists() for name in ("zarr.json", MOSAIC)):
+    is_file = str(path).startswith("http") or str(path).lower().endswith((".tif", ".tiff"))
+    if is_file or not any((place_of(path) / name).exists() for name in ("zarr.json", RECORD)):
         return RasterLabels(open_raster(path, "land-use map"), subject, gaps), {}, {}
     mosaic = open_mosaic(path)
     legend, names = stored_legend(mosaic["land_use"].attrs)
@@ -56,7 +64,9 @@ def open_land_use(
 
 def read_record(folder: str | Path) -> dict[str, Any]:
     try:
-        record = dict(json.loads(read_text(Path(folder) / RECORD, "run record", most_mb=500)))
+        record = dict(
+            json.loads(read_text(str(place_of(folder) / RECORD), "run record", most_mb=500))
+        )
     except (json.JSONDecodeError, TypeError):
         record = {}
     if not record.get("complete"):

@@ -1,33 +1,42 @@
 """The run that joins the stages."""
 
+import json
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
 
-from stormgrid.errors import recording_warnings, warn
-from stormgrid.io.files import redact
+from stormgrid.errors import StormgridError, recording_warnings, warn
+from stormgrid.io.urls import redact
 from stormgrid.landuse.census import Census
+from stormgrid.landuse.model import Model
 from stormgrid.pipeline import names, outputs
-from stormgrid.pipeline.cluster import check_one_way, open_workers
+from stormgrid.pipeline.cluster import Cluster, check_one_way, open_workers
 from stormgrid.pipeline.describe import describe_scenes
 from stormgrid.pipeline.findings import gather
+from stormgrid.pipeline.fingerprints import Fingerprints
 from stormgrid.pipeline.folder import OutputFolder
+from stormgrid.pipeline.learning import Learning
+from stormgrid.pipeline.lock import locked
 from stormgrid.pipeline.map_source import from_map, from_model
 from stormgrid.pipeline.pipeline_file import read_settings
-from stormgrid.pipeline.plan import Plan, make_plan
+from stormgrid.pipeline.plan import Plan
+from stormgrid.pipeline.planning import make_plan
+from stormgrid.pipeline.preflight import check_cluster
 from stormgrid.pipeline.probe import probe_scenes
 from stormgrid.pipeline.progress import Progress
-from stormgrid.pipeline.stages import Stages
+from stormgrid.pipeline.settings import Settings
+from stormgrid.pipeline.stages import Stages, kept_model
 
 
 @dataclass(frozen=True, repr=False)
 class RunResult:
-    path: Path  # the output folder
+    path: Any  # the output folder: a Path, or a URL as text
     record: dict[str, Any]  # what run.json holds
-    totals: gpd.GeoDataFrame | None  # None after a dry run
+    totals: gpd.GeoDataFrame | None  # None after a dry run, and after an update that found nothing
 
     def __repr__(self) -> str:
         return f"<stormgrid {'run' if self.record['complete'] else 'dry run'} in {self.path}>"
@@ -40,21 +49,26 @@ def run(
     workers: int | None = None,
     scheduler: str | None = None,
     dry_run: bool = False,
+    update: bool = False,
     progress: bool = True,
 ) -> RunResult:
     """Run a whole pipeline. It uses threads, and starts no processes unless asked.
+
+    What an earlier run finished in the same folder is kept, if its inputs have not changed.
 
     Parameters
     ----------
     pipeline
         A pipeline file, or a dict with the same keys.
     client, scheduler
-        A `distributed.Client` to run on, or the address of a scheduler.
+        A `distributed.Client` to run on, or a scheduler's address or file.
     workers
         Start and close a local cluster of up to this many processes. A script that does so
         needs Python's `if __name__ == "__main__":` guard.
     dry_run
         Check the inputs and plan, but write nothing.
+    update
+        Keep the folder's model, whatever scenes are new. With nothing new, write nothing.
     progress
         Show the join and the progress on stderr.
     """
@@ -64,37 +78,74 @@ def run(
         with shown.timing("plan"):
             settings = read_settings(pipeline)
             folder = OutputFolder(settings.output.path)
-            plan = make_plan(settings)
+            plan = make_plan(_keeping_the_model(settings, folder) if update else settings)
             outputs.check_folder(folder, plan)
+            fingerprints = Fingerprints(plan)
+        if update and (earlier := _if_current(plan, fingerprints, folder)):
+            return RunResult(folder.path, earlier | {"changed": False}, None)
         shown.show_join(plan.join)
         record = {**outputs.start_record(plan), "warnings": warnings, "timings": shown.seconds}
         if dry_run:
             return RunResult(folder.path, record, None)
-        probe_scenes(plan)
+        if not _has_seen_the_scenes(plan, fingerprints, folder):
+            probe_scenes(plan)
 
-        with open_workers(client, workers and min(workers, len(plan.windows)), scheduler) as pool:
+        n_workers = workers and min(workers, len(plan.windows))
+        with locked(folder.place) as claim, open_workers(client, n_workers, scheduler) as pool:
+            if isinstance(pool, Cluster) and not pool.is_own:
+                check_cluster(pool.client, plan.rasters_to_check(), claim, shown.console.print)
             outputs.write_record(folder, record)
+            stages = Stages(plan, fingerprints, folder, claim, Learning(plan, pool, shown))
             try:
                 outputs.clear_earlier_results(folder, plan)
                 outputs.write_items(folder, plan)
-                totals, figures = _work(plan, Stages(plan, pool, shown), folder)
+                totals, figures = _work(stages)
+                claim.check()
             except Exception as error:
-                outputs.write_record(folder, record | {"error": redact(str(error))})
+                with suppress(StormgridError, OSError):  # the disk may be full
+                    claim.check()
+                    outputs.write_record(folder, record | {"error": redact(str(error))})
                 raise
-        record = {**record, **figures, "complete": True}
-        outputs.write_record(folder, record)
-    return RunResult(folder.path, record, totals)
+            record = {**record, **figures, "computed_chunks": stages.computed, "complete": True}
+            outputs.write_record(folder, record)
+    return RunResult(folder.path, record | ({"changed": True} if update else {}), totals)
 
 
-def _work(
-    plan: Plan, stages: Stages, folder: OutputFolder
-) -> tuple[gpd.GeoDataFrame, dict[str, Any]]:
+def _keeping_the_model(settings: Settings, folder: OutputFolder) -> Settings:
+    if settings.land_use.labels is None or not (folder / names.MODEL).exists():
+        return settings
+    land_use = settings.land_use.model_copy(
+        update={"labels": None, "model": str(folder / names.MODEL)}
+    )
+    return settings.model_copy(update={"land_use": land_use})
+
+
+def _if_current(
+    plan: Plan, fingerprints: Fingerprints, folder: OutputFolder
+) -> dict[str, Any] | None:
+    """The last run's record, if that run finished and nothing has changed since."""
+    record, source = json.loads(folder.read(names.RECORD) or b"{}"), plan.land_use
+    now = fingerprints.run(source if isinstance(source, Model) else None, plan.composite)
+    is_whole = record.get("complete") and outputs.are_present(folder, plan)
+    return record if is_whole and record.get("fingerprint") == now else None
+
+
+def _has_seen_the_scenes(plan: Plan, fingerprints: Fingerprints, folder: OutputFolder) -> bool:
+    if plan.composite and isinstance(plan.land_use, Census):
+        return bool(kept_model(folder, fingerprints.training(plan.composite, plan.land_use)))
+    earlier = json.loads(folder.read(names.RECORD) or b"{}").get("map_id")
+    return isinstance(plan.land_use, Model) and earlier == fingerprints.map(
+        plan.land_use, plan.composite
+    )
+
+
+def _work(stages: Stages) -> tuple[gpd.GeoDataFrame, dict[str, Any]]:
     """The totals, and the main figures for the record."""
-    timing = stages.progress.timing
-    land_use, figures = plan.land_use, {}
-    if plan.composite:
+    plan, folder, timing = stages.plan, stages.folder, stages.learning.progress.timing
+    land_use, composite, model, figures = plan.land_use, plan.composite, None, {}
+    if composite:
         with timing("cube"):
-            composite, cube = stages.write_cube(plan.composite, folder.path / names.CUBE)
+            composite, cube = stages.write_cube(composite)
         with timing("train"):
             model = (
                 stages.train(land_use, composite, cube)
@@ -116,10 +167,14 @@ def _work(
         assert isinstance(land_use, Census)
         source = from_map(plan, land_use)
     with timing("mosaic"):
-        layout, summaries = stages.write_mosaic(source, folder.path / names.MOSAIC)
+        mosaic = stages.write_mosaic(source, model, composite)
     with timing("tables"):
-        findings = gather(plan, layout.attributes, summaries)
+        findings = gather(plan, mosaic.layout.attributes, mosaic.summaries)
         outputs.write_totals(folder, findings.totals.table)
         outputs.write_tables(folder, findings.tables)
         outputs.write_catalog(folder, plan, plan.join)
+    figures |= {
+        "fingerprint": stages.fingerprints.run(model, composite),
+        "map_id": mosaic.layout.attributes[names.MAP_ID],
+    }
     return findings.totals.table, figures | findings.figures

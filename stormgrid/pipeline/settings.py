@@ -222,17 +222,6 @@ class Settings(Section):
             **shared, layers=[name for name in self.output.layers if name in OPTIONAL]
         )
 
-    def input_files(self) -> list[Path]:
-        land_use, loads = self.land_use, self.loads
-        given = [
-            self.area.watersheds,
-            self.scenes and self.scenes.catalog,
-            *dict(loads or {}).values(),
-        ]
-        given += [land_use.labels, land_use.model, land_use.map]
-        given += [layer.path for layer in land_use.ancillary.values()]
-        return [Path(path).resolve() for path in given if isinstance(path, str)]
-
 
 def tables_of(section: type[Section]) -> dict[str, type[Section]]:
     """The keys whose values may be tables, or lists of tables, and what those hold."""

@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from odc.geo.geobox import GeoBox
 
+from stormgrid.cube.composite import Composite
 from stormgrid.errors import UnreadableError
+from stormgrid.io.chunks import Store
+from stormgrid.io.coverage import Coverage
 from stormgrid.io.grid import Window, grown, relative_to
-from stormgrid.io.stores import Store
 from stormgrid.jit import take
 from stormgrid.landuse.classify import Classified, Classifier
 from stormgrid.landuse.inputs import Bands
@@ -17,9 +19,12 @@ from stormgrid.landuse.labels import Labels
 from stormgrid.landuse.legend import Legend
 from stormgrid.landuse.samples import ChunkFunction
 from stormgrid.loads.levels import NO_LEVEL
+from stormgrid.loads.model import Layers
 from stormgrid.loads.sums import Footprint
 from stormgrid.loads.zones import Pieces
 from stormgrid.pipeline.loads_plan import LoadsPlan
+from stormgrid.pipeline.receipts import Receipts, Summary
+from stormgrid.report.overview import Overview
 
 ReadBands = Callable[[Window], Bands]
 
@@ -30,23 +35,49 @@ class StoredBands:
     names: tuple[str, ...]
 
     def __call__(self, window: Window) -> Bands:
-        return {name: self.store.read(name, window) for name in self.names}
+        return self.store.read(self.names, window)
+
+
+class Job(NamedTuple):
+    window: Window
+    fingerprint: str
+    pieces: Pieces | None = None
+    has_data: bool = True
 
 
 @dataclass(frozen=True)
 class CubeTask:
-    read: ReadBands
-    store: Store
+    composite: Composite
+    coverage: Coverage
+    receipts: Receipts
     returns_errors: bool = False  # so that one pass finds all the scenes to skip
 
-    def __call__(self, window: Window) -> UnreadableError | None:
+    def __call__(self, job: Job) -> Summary | UnreadableError:
         try:
-            self.store.write(window, self.read(window))
+            layers = self.composite(job.window)
         except UnreadableError as error:
             if not self.returns_errors:
                 raise
             return error
-        return None
+        arrays = self.receipts.store.arrays
+        layers = {
+            name: self.coverage.blank(job.window, v, arrays[name][0].fill)
+            for name, v in layers.items()
+        }
+        self.receipts.write(job.window, job.fingerprint, layers, {})
+        return {}
+
+
+@dataclass(frozen=True)
+class CubeOrScenes:
+    """Reads the cube where it has the window, and else the scenes."""
+
+    stored: StoredBands
+    coverage: Coverage
+    scenes: Composite
+
+    def __call__(self, window: Window) -> Bands:
+        return (self.stored if self.coverage.under(window).all() else self.scenes)(window)
 
 
 @dataclass(frozen=True)
@@ -66,6 +97,7 @@ class FromCube:
     read: ReadBands
     classifier: Classifier
     direct: tuple[Classifier | None, ...] = ()  # of load levels, per pollutant
+    imagery: tuple[str, ...] = ()  # bands to hand on, for the overview
 
     def __call__(self, window: Window) -> Classified:
         grid, everyone = (
@@ -80,6 +112,8 @@ class FromCube:
             return classifier(window, {name: values[(..., *own)] for name, values in bands.items()})
 
         classes, layers = classify(self.classifier)
+        own = relative_to(window, widest)
+        layers |= {name: bands[name][(0, *own)] for name in self.imagery}
         if self.direct:
             nothing = np.full(classes.shape, NO_LEVEL, np.uint8)
             layers["direct_level"] = np.stack(
@@ -101,28 +135,57 @@ class FromMap:
         return Classified(self.finished.classes(self.grid, window, self.legend), {})
 
 
-class ChunkSummary(NamedTuple):
-    sums: list[np.ndarray]  # of the mosaic, then as things are, each scenario, each other table
-    mapped_pixels: int
-
-
 @dataclass(frozen=True)
 class MosaicTask:
+    """Its summary holds `mapped_pixels`, an overview, and numbered sums.
+
+    Those are of the mosaic, then of things as they are, of each scenario, and of each other table.
+    """
+
     land_use: Callable[[Window], Classified]
     positions: np.ndarray  # of its classes, and then of its gap, in the legend of the loads
     loads: LoadsPlan
-    store: Store
-    layers: tuple[str, ...]
+    coverage: Coverage
+    overview: Overview
+    receipts: Receipts
 
-    def __call__(self, job: tuple[Window, Pieces]) -> ChunkSummary:
-        (window, pieces), model = job, self.loads.model
+    def __call__(self, job: Job) -> Summary:
+        assert job.pieces is not None
+        footprint = Footprint(self.loads.model.grid, job.window, job.pieces)
+        layers, summary = (
+            self._map(job.window, footprint) if job.has_data else self._nothing(footprint)
+        )
+        stored = {name: layers[name] for name in self.receipts.store.arrays if name in layers}
+        self.receipts.write(job.window, job.fingerprint, stored, summary)
+        return summary
+
+    def _nothing(self, footprint: Footprint) -> tuple[Layers, Summary]:
+        """Ground that no scene shows still counts toward its watershed's area."""
+        loads = self.loads
+        models = [loads.model] * (2 + len(loads.scenarios)) + list(loads.others)
+        sums = (footprint.sum_gap(len(m.join.legend), m.n_summed_layers) for m in models)
+        return {}, {"mapped_pixels": np.array(0)} | {f"sums_{at}": s for at, s in enumerate(sums)}
+
+    def _map(self, window: Window, footprint: Footprint) -> tuple[Layers, Summary]:
+        model = self.loads.model
         wide, gap = grown(window, model.halo, model.grid), len(model.join.legend)
         classes, of_map = self.land_use(wide)
         classes, inner = take(self.positions, classes), relative_to(window, wide)
         site = model.site(window, classes, {})
         classes, of_map = classes[inner], {name: v[(..., *inner)] for name, v in of_map.items()}
+        if not self.coverage.under(window).all():
+            classes = self.coverage.blank(window, classes, gap)
+            arrays = self.receipts.store.arrays
+            of_map = {
+                n: self.coverage.blank(
+                    window,
+                    v,
+                    arrays[n][0].fill if n in arrays else np.nan if v.dtype.kind == "f" else 0,
+                )
+                for n, v in of_map.items()
+            }
         probability = self._in_legend_order(of_map["probability"]) if model.is_weighted else None
-        layers, footprint = model(classes, site, probability), Footprint(model.grid, window, pieces)
+        layers = model(classes, site, probability)
 
         sums = [footprint.sum_loads(classes, gap, layers)]
         shown, own = (classes, layers), sums[0]
@@ -146,8 +209,9 @@ class MosaicTask:
             | model.optional_layers(*shown)
             | {"land_use": model.join.legend.to_codes(shown[0])}
         )
-        self.store.write(window, {name: layers[name] for name in self.layers if name in layers})
-        return ChunkSummary([own, *sums], int(np.count_nonzero(classes < gap)))
+        summary = {f"sums_{at}": rows for at, rows in enumerate([own, *sums])}
+        summary["mapped_pixels"] = np.array(np.count_nonzero(classes < gap))
+        return layers, summary | self.overview(window, shown[0], layers)
 
     def _in_legend_order(self, probability: np.ndarray) -> np.ndarray:
         ordered = np.zeros((self.positions[:-1].max() + 1, *probability.shape[1:]), np.float32)

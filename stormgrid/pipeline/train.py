@@ -14,11 +14,12 @@ from stormgrid.landuse.study import run_study
 from stormgrid.pipeline import names, outputs
 from stormgrid.pipeline.cluster import check_one_way, open_workers
 from stormgrid.pipeline.folder import OutputFolder
+from stormgrid.pipeline.learning import Learning
+from stormgrid.pipeline.lock import locked
 from stormgrid.pipeline.pipeline_file import read_settings
-from stormgrid.pipeline.plan import make_plan, plan_land_use
+from stormgrid.pipeline.planning import make_plan, plan_land_use
 from stormgrid.pipeline.probe import probe_scenes
 from stormgrid.pipeline.progress import Progress
-from stormgrid.pipeline.stages import Stages
 from stormgrid.report.diagram import network_svg
 
 DIAGRAM, STUDY, STUDY_PICTURE = "network.svg", "study.csv", "study.png"
@@ -26,14 +27,14 @@ DIAGRAM, STUDY, STUDY_PICTURE = "network.svg", "study.csv", "study.png"
 
 @dataclass(frozen=True)
 class Trained:
-    path: Path
+    path: Path | str
     model: Model
     study: pd.DataFrame | None
     warnings: list[str]
 
 
 def train_pipeline(
-    pipeline: Path, out: Path | None, with_study: bool, workers: int | None, scheduler: str | None
+    pipeline: str, out: str | None, with_study: bool, workers: int | None, scheduler: str | None
 ) -> Trained:
     check_one_way(None, workers, scheduler)
     with recording_warnings() as warnings:
@@ -47,19 +48,23 @@ def train_pipeline(
         plan = (
             make_plan(settings)
             if settings.loads and settings.loads.direct
-            else plan_land_use(settings)[0]
+            else plan_land_use(settings)
         )
         census, composite, study = plan.land_use, plan.composite, None
         assert isinstance(census, Census) and composite
         probe_scenes(plan)
         with open_workers(None, workers and min(workers, len(census.windows)), scheduler) as pool:
-            stages = Stages(plan, pool, Progress(visible=True))
-            composite = stages.prepared(composite)
-            model = stages.train(census, composite, None)
+            learning = Learning(plan, pool, Progress(visible=True))
+            composite = learning.prepared(composite)
+            model = learning.train(census, composite, None, getattr(plan, "direct_levels", {}))
             if with_study:
-                at_hand, run = plan.features(composite, census.grid), stages.runner(composite, None)
+                at_hand, run = (
+                    plan.features(composite, census.grid),
+                    learning.runner(composite, None),
+                )
                 study = run_study(census, at_hand, settings.land_use.options, run)
-        _write(folder, model, study)
+        with locked(folder.place):
+            _write(folder, model, study)
     return Trained(folder.path, model, study, warnings)
 
 

@@ -17,7 +17,7 @@ from pydantic import (
 from stormgrid.catalog.criteria import parse_periods
 from stormgrid.catalog.profiles import built_in_name as built_in_catalog
 from stormgrid.errors import check_choice
-from stormgrid.io.files import is_url
+from stormgrid.io.urls import is_url, join_url
 from stormgrid.loads.coefficients import built_in_name
 
 
@@ -29,7 +29,11 @@ def locate(text: str, info: ValidationInfo) -> str:
     if re.search(r"[\x00-\x1f]", text) or ("\\" in text and Path("a\\b").name != "b"):
         raise ValueError('Write paths with forward slashes, such as "data/basins.gpkg".')
     folder = (info.context or {}).get("folder", Path.cwd())
-    return text if is_url(text) else str(folder / Path(text).expanduser())
+    if isinstance(folder, str) and not Path(text).is_absolute():  # the pipeline file's own URL
+        return join_url(folder, text)
+    return (
+        text if is_url(text) or isinstance(folder, str) else str(folder / Path(text).expanduser())
+    )
 
 
 def _not_a_switch(value: Any) -> Any:

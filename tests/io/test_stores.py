@@ -4,29 +4,34 @@ import numpy as np
 import pytest
 import rioxarray  # noqa: F401
 import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
 from odc.geo.geobox import GeoBox
 
 from stormgrid.io.encoding import FLOAT32
 from stormgrid.io.grid import chunk_windows
 from stormgrid.io.layout import Layer, Layout
-from stormgrid.io.stores import clear_store, create_store, finish_store
+from stormgrid.io.places import OnDisk
+from stormgrid.io.stores import begin_store, clear_store, finish_store, store_for
 from stormgrid.landuse.legend import Legend
 from tests.synthetic import CRS, TRANSFORM
 
 
-def new_store(folder, shape, chunk):
+def new_store(folder, shape, chunk, rims=None):
     layers = {"load": Layer(FLOAT32, {}), "land_use": Legend((0, 7)).layer()}
     layout = Layout(GeoBox(shape, TRANSFORM, CRS), layers)
-    return create_store(folder / "test.zarr", layout, chunk), layout.grid
+    store = store_for(OnDisk(folder / "test.zarr"), layout, chunk, rims and OnDisk(rims))
+    begin_store(store, layout)
+    return store, layout
 
 
 @pytest.mark.parametrize("shape", [(5, 4), (5, 1), (1, 1)])
 @pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 def test_every_variable_keeps_its_place_in_plain_xarray(tmp_path, shape):
     """Pitfall 12."""
-    store, _ = new_store(tmp_path, shape, 4)
-    finish_store(store)
-    dataset = xr.open_zarr(store.path)
+    store, layout = new_store(tmp_path, shape, 4)
+    finish_store(store, layout)
+    dataset = xr.open_zarr(store.place.path)
     for name in ("load", "land_use"):
         assert dataset[name].rio.crs == CRS
         assert dataset[name].rio.transform() == TRANSFORM
@@ -34,23 +39,27 @@ def test_every_variable_keeps_its_place_in_plain_xarray(tmp_path, shape):
 
 def test_zero_stays_zero_and_unwritten_is_missing(tmp_path):
     """Pitfall 13."""
-    store, _ = new_store(tmp_path, (1, 4), 2)
+    store, layout = new_store(tmp_path, (1, 4), 2)
     store.write(np.s_[0:1, 0:2], {"load": np.array([[0, np.nan]]), "land_use": np.zeros((1, 2))})
-    unfinished = xr.open_zarr(store.path, consolidated=False)
+    unfinished = xr.open_zarr(store.place.path, consolidated=False)
     assert unfinished.attrs["complete"] is False
     np.testing.assert_array_equal(unfinished["load"], [[0, np.nan, np.nan, np.nan]])
     np.testing.assert_array_equal(unfinished["land_use"], [[0, 0, np.nan, np.nan]])
-    finish_store(store)
-    assert xr.open_zarr(store.path).attrs["complete"] is True
+    finish_store(store, layout)
+    assert xr.open_zarr(store.place.path).attrs["complete"] is True
 
 
 def test_parallel_writes_equal_the_input_and_must_own_their_chunk(tmp_path):
     """Pitfall 14."""
-    store, grid = new_store(tmp_path, (300, 300), 32)
+    store, layout = new_store(tmp_path, (300, 300), 32)
     values = np.random.default_rng(0).random((300, 300), np.float32)
     with ThreadPoolExecutor(4) as pool:
-        list(pool.map(lambda w: store.write(w, {"load": values[w]}), chunk_windows(grid, 32, 32)))
-    np.testing.assert_array_equal(store.read("load", np.s_[:, :]), values)
+        list(
+            pool.map(
+                lambda w: store.write(w, {"load": values[w]}), chunk_windows(layout.grid, 32, 32)
+            )
+        )
+    np.testing.assert_array_equal(xr.open_zarr(store.place.path)["load"], values)
     for window in (np.s_[0:16, 0:16], np.s_[100:132, 0:32]):
         with pytest.raises(ValueError, match="whole 32-pixel chunk"):
             store.write(window, {"load": values[window]})
@@ -59,8 +68,26 @@ def test_parallel_writes_equal_the_input_and_must_own_their_chunk(tmp_path):
 def test_clearing_spares_what_others_put_in_a_store(tmp_path):
     store, _ = new_store(tmp_path, (2, 2), 2)
     store.write(np.s_[0:2, 0:2], {"load": np.ones((2, 2))})
-    theirs = {store.path / "notes.txt", store.path / "load/c/0/mine.txt"}
+    theirs = {store.place.path / "notes.txt", store.place.path / "load/c/0/mine.txt"}
     for path in theirs:
         path.write_text("keep")
-    clear_store(store.path)
-    assert {path for path in store.path.rglob("*") if path.is_file()} == theirs
+    clear_store(store.place)
+    assert {path for path in store.place.path.rglob("*") if path.is_file()} == theirs
+
+
+@given(
+    top=st.integers(0, 140),
+    left=st.integers(0, 140),
+    size=st.integers(1, 110),
+    with_rims=st.booleans(),
+)
+def test_any_window_reads_the_same_with_and_without_rims(
+    tmp_path_factory, top, left, size, with_rims
+):
+    folder = tmp_path_factory.mktemp("store")
+    store, layout = new_store(folder, (150, 143), 70, folder / "rims" if with_rims else None)
+    values = np.arange(150 * 143, dtype=np.float32).reshape(150, 143)
+    for window in chunk_windows(layout.grid, 70, 70):
+        store.write(window, {"load": values[window], "land_use": values[window] * 0})
+    window = np.s_[top : min(top + size, 150), left : min(left + size, 143)]
+    np.testing.assert_array_equal(store.read(("load",), window)["load"], values[window])

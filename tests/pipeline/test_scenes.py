@@ -105,7 +105,7 @@ def test_the_results_are_valid_stac(town):
 
 def test_a_dry_run_states_the_cost(town):
     record = stormgrid.run(town.pipeline(output={"chunk": 64}), dry_run=True).record
-    assert (record["bytes_to_read"], record["tasks"]) == (96 * 120 * 6 * 2, 3 * 4)
+    assert (record["bytes_to_read"], record["tasks"]) == (96 * 120 * 6 * 2, 4 * 4)
     assert 1e8 < record["peak_memory_bytes"] < 1e9
     assert not town.out.exists()
 

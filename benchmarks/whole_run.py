@@ -1,0 +1,94 @@
+"""The whole command beside the usual stack and the I/O floor; then memory, area and workers."""
+
+import json
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+import rasterio
+from harness import verdict
+from numcodecs import Zstd
+from real_data import BANDS
+from scene import write_scene
+
+SIZE = 7_680
+USUAL = Path(__file__).with_name("usual_stack.py")
+
+
+def measure(*command, with_memory=False):
+    """Seconds, and the peak of all its processes' memory in GB, with shared pages counted once."""
+    start, peak = time.perf_counter(), 0
+    process = psutil.Popen(
+        [sys.executable, *map(str, command)], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    )
+    while with_memory and process.poll() is None:
+        with suppress(psutil.Error):
+            peak = max(
+                peak, sum(p.memory_full_info().pss for p in (process, *process.children(True)))
+            )
+        time.sleep(0.3)
+    assert process.wait() == 0, command
+    return time.perf_counter() - start, peak / 1e9
+
+
+def run(folder, *options, with_memory=False):
+    shutil.rmtree(folder / "out", ignore_errors=True)
+    return measure("-m", "stormgrid", "run", folder / "run.toml", *options, with_memory=with_memory)
+
+
+def timings(folder):
+    return json.loads((folder / "out/run.json").read_text())["timings"]
+
+
+def floor_seconds(folder):
+    """Decoding the input and encoding both stores, shared between the cores."""
+    start = time.perf_counter()
+    for band in BANDS:
+        with rasterio.open(folder / f"{band}.tif") as file:
+            file.read()
+    seconds, codec = time.perf_counter() - start, Zstd(1)
+    for path in (folder / "out").glob("*.zarr/*/c/**/*"):
+        if path.is_file():
+            plane, start = codec.decode(path.read_bytes()), time.perf_counter()
+            codec.encode(plane)
+            seconds += time.perf_counter() - start
+    return seconds / psutil.cpu_count()
+
+
+def main(scratch):
+    tenth, scene = (write_scene(scratch / str(size), size) for size in (2_429, SIZE))
+    run(tenth)  # compiles the kernels
+    rounds = [(run(scene)[0], measure(USUAL, scene, "bayes")[0]) for _ in range(2)]
+    (ours, usual), floor = map(min, zip(*rounds, strict=True)), floor_seconds(scene)
+    forest = measure(USUAL, tenth, "forest")[0] * 10
+    print(
+        f"stormgrid {ours:.1f} s, "
+        f"{ours / floor:.1f} times the floor of {floor:.1f} s; {timings(scene)}"
+    )
+    print(f"naive Bayes stack {usual:.1f} s {verdict(usual / ours, 3)}")
+    print(f"forest stack, from a tenth, {forest:.0f} s {verdict(forest / ours, 25)}")
+
+    stages = {}
+    for workers in (1, 2, 1, 2):
+        run(scene, "--workers", workers)
+        stages[workers] = min(
+            stages.get(workers, 1e9), timings(scene)["cube"] + timings(scene)["mosaic"]
+        )
+    print(
+        f"chunk stages: {stages[1]:.1f} s, "
+        f"and with two workers {stages[2]:.1f} s {verdict(stages[1] / stages[2], 1.7)}"
+    )
+
+    for scenes, folder in ((0.1, tenth), (1, scene), (4, write_scene(scratch / "four", 2 * SIZE))):
+        seconds, peak_gb = run(folder, with_memory=True)
+        print(f"{scenes} scenes: {seconds:.1f} s, peak {peak_gb:.2f} GB")
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as name:
+        main(Path(name))

@@ -1,0 +1,23 @@
+"""Telling URLs from paths, and keeping their secrets out of sight."""
+
+import re
+from urllib.parse import urljoin
+
+BUCKET_SCHEMES = ("s3://", "gs://", "az://")
+
+
+def is_url(href: str) -> bool:
+    return re.match(r"[A-Za-z][A-Za-z0-9+.-]+://", href) is not None
+
+
+def redact(text: str) -> str:
+    """The text without the queries and passwords of any URLs, which is where tokens live."""
+    text = re.sub(r"""(?<=[\w/])\?[\w.%-]+=[^\s'"\\]*""", "", text)
+    return re.sub(r"://[^\s/@]*@", "://", text)
+
+
+def join_url(base: str, link: str) -> str:
+    """`urljoin`, for the schemes of object stores too."""
+    if is_url(link) or not base.startswith(BUCKET_SCHEMES):
+        return urljoin(base, link)
+    return base[:2] + urljoin("http" + base[2:], link).removeprefix("http")

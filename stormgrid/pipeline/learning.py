@@ -1,0 +1,60 @@
+"""Training on workers, and the preparation of scenes that it shares with the cube."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from stormgrid.cube.composite import Composite
+from stormgrid.cube.matching import matched
+from stormgrid.io.chunks import Store
+from stormgrid.io.grid import Window
+from stormgrid.landuse.census import Census
+from stormgrid.landuse.model import Model
+from stormgrid.landuse.samples import ChunkFunction, Run
+from stormgrid.landuse.training import Levels, train_model
+from stormgrid.pipeline.cluster import Workers
+from stormgrid.pipeline.plan import LandUsePlan
+from stormgrid.pipeline.progress import Progress
+from stormgrid.pipeline.tasks import CubeOrScenes, OverBands, ReadBands, StoredBands
+
+
+@dataclass(frozen=True)
+class Learning:
+    plan: LandUsePlan
+    workers: Workers
+    progress: Progress
+
+    def prepared(self, composite: Composite) -> Composite:
+        """With histograms matched, if that is wanted."""
+        wanted = self.plan.settings.scenes
+        is_due = wanted and wanted.match_histograms and not composite.curves
+        return self.plan.skips.trying(matched, composite) if is_due else composite
+
+    def runner(self, composite: Composite, cube: Store | None) -> Run:
+        """Training reads the cube, unless there is none or the labels reach beyond it."""
+
+        def attempt(
+            doing: str, function: ChunkFunction, windows: list[Window], scenes: Composite
+        ) -> list[Any]:
+            grid = function.features.grid
+            read: ReadBands = replace(scenes, grid=grid)
+            if cube and grid == composite.grid:
+                read = CubeOrScenes(
+                    StoredBands(cube, function.features.bands), self.plan.cube_coverage, scenes
+                )
+            return self.progress.track(
+                doing, self.workers.map(OverBands(read, function), windows), len(windows)
+            )
+
+        return lambda *job: self.plan.skips.trying(partial(attempt, *job), composite)
+
+    def train(
+        self, census: Census, composite: Composite, cube: Store | None, levels: Levels
+    ) -> Model:
+        features, options = (
+            self.plan.features(composite, census.grid),
+            self.plan.settings.land_use.options,
+        )
+        return train_model(
+            census, features, options, self.runner(self.prepared(composite), cube), levels
+        )

@@ -1,0 +1,192 @@
+"""Check every input and fix the grid, so that mistakes surface before the heavy work."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pystac
+from odc.geo.geobox import GeoBox
+
+from stormgrid.bayes.learn import check_class_count
+from stormgrid.catalog.criteria import parse_periods
+from stormgrid.cube.area import Region, covering_grid, window_of
+from stormgrid.cube.composite import Composite
+from stormgrid.errors import InputError, warn
+from stormgrid.io.coverage import Coverage
+from stormgrid.io.grid import (
+    Window,
+    chunk_windows,
+    crs_of,
+    grown,
+    lon_lat_bounds,
+    pixel_size_m,
+    subgrid,
+)
+from stormgrid.io.places import place_of
+from stormgrid.landuse.ancillary import Ancillary, open_ancillary
+from stormgrid.landuse.census import census_around, census_within
+from stormgrid.landuse.classify import check_fit
+from stormgrid.landuse.collecting import wanted_features
+from stormgrid.landuse.features import Features
+from stormgrid.landuse.labels import Labels, RasterLabels, open_labels
+from stormgrid.landuse.legend import Label
+from stormgrid.landuse.model import Model, load_model
+from stormgrid.loads.coefficients import load_coefficients
+from stormgrid.loads.join import joinable_codes, missing_codes
+from stormgrid.loads.zones import (
+    Watersheds,
+    Zones,
+    planning_cells,
+    read_watersheds,
+    watershed_zones,
+)
+from stormgrid.pipeline.finding import find_land_cover, find_scenes, search_area
+from stormgrid.pipeline.loads_plan import plan_loads
+from stormgrid.pipeline.names import MOSAIC
+from stormgrid.pipeline.plan import LandUsePlan, Plan, cube_contents
+from stormgrid.pipeline.results import open_land_use
+from stormgrid.pipeline.settings import Collection, Layer, Settings
+from stormgrid.pipeline.skips import Skips
+
+MOST_CHUNKS = 200_000
+
+
+@dataclass(frozen=True)
+class _Area:
+    settings: Settings
+    regions: list[Region]
+    watersheds: Watersheds | None
+
+    def fix_grid(self, sources: list[GeoBox], covered_by: str) -> tuple[GeoBox, Window, GeoBox]:
+        """A grid over all the sources, the area's window of it, and that window as a grid."""
+        area, loads, chunk = self.settings.area, self.settings.loads, self.settings.output.chunk
+        full = covering_grid(sources, area.crs, area.resolution)
+        # Ground just beyond a watershed takes up its runoff too, so it is mapped as well.
+        radius_m = float((self.watersheds and loads and loads.retention_radius_m) or 0)
+        margin = int(np.clip(np.ceil(radius_m / pixel_size_m(full)), 0, 200))
+        window = grown(window_of(full, self.regions, covered_by), margin, full)
+        grid = subgrid(full, window)
+        if (count := -(-grid.width // chunk) * -(-grid.height // chunk)) > MOST_CHUNKS:
+            raise InputError(
+                f"{grid.width:,} x {grid.height:,} pixels with chunk = {chunk} make {count:,} "
+                f"chunks, and the limit is {MOST_CHUNKS:,}. Raise `chunk`, or coarsen `resolution`."
+            )
+        return full, window, grid
+
+    def zones_on(self, grid: GeoBox) -> tuple[Zones, Coverage]:
+        if self.watersheds is None:
+            return planning_cells(grid, self.settings.area.cell_size_m), Coverage.of(grid)
+        zones = watershed_zones(self.watersheds, grid)
+        return zones, Coverage.of(grid, zones.in_pixels)
+
+
+def plan_land_use(settings: Settings) -> LandUsePlan:
+    area, given = settings.area, settings.land_use
+    gaps: tuple[float, ...] = () if given.nodata is None else (given.nodata,)
+    if settings.loads:
+        gaps += missing_codes(load_coefficients(settings.loads.coefficients), given.classes)
+    watersheds = None
+    regions = [Region.of_bbox(area.bbox)] if area.bbox else []
+    if area.watersheds:
+        watersheds = read_watersheds(area.watersheds, area.name_column, area.layer)
+        regions.append(watersheds.region)
+    return (_from_map if given.map else _from_scenes)(_Area(settings, regions, watersheds), gaps)
+
+
+def make_plan(settings: Settings) -> Plan:
+    given = settings.land_use
+    if settings.loads is None:
+        raise InputError("Add the section [loads], with `coefficients` and `rainfall_mm`.")
+    table = load_coefficients(settings.loads.coefficients)
+    mapping = plan_land_use(settings)
+    source = mapping.land_use
+    loads = plan_loads(settings, table, source.legend, mapping.class_names, mapping.grid)
+    if given.map and (loads.model.is_weighted or "probability" in settings.output.layers):
+        raise InputError(
+            "A finished `map` has no probabilities. Remove `weighting` and that layer, "
+            "or classify scenes."
+        )
+    plan = Plan(**vars(mapping), loads=loads)
+    learned = source.direct if isinstance(source, Model) else {}
+    if plan.direct_levels.keys() - learned.keys() and not given.labels:
+        raise InputError(
+            "`direct` trains on load levels, so it needs `labels`, "
+            "or a model that was trained with it."
+        )
+    return plan
+
+
+def _from_map(area: _Area, gaps: tuple[float, ...]) -> LandUsePlan:
+    settings, given = area.settings, area.settings.land_use.map
+    if settings.scenes:
+        warn("[scenes] is not used, because [land_use] gives a finished `map`.")
+    items: list[pystac.Item] = []
+    names: dict[Label, str] = {}
+    attributes: dict[str, Any] = {}
+    if isinstance(given, Collection):
+        finished, items = find_land_cover(given, search_area(area.regions), gaps)
+    else:
+        output = place_of(settings.output.path)
+        if not str(given).startswith("http") and place_of(str(given)) in (output, output / MOSAIC):
+            raise InputError(
+                f"The map {given} would be replaced by this run. Choose another output folder."
+            )
+        finished, names, attributes = open_land_use(str(given), gaps)
+    _, _, grid = area.fix_grid([finished.raster.grid], "the land-use map")
+    zones, coverage = area.zones_on(grid)
+    read = coverage.grown(100) if settings.loads and settings.loads.retention_radius_m else coverage
+    census, is_whole = census_within(finished, grid, read, settings.output.chunk, 1)
+    census.checked("the area")
+    unseen: tuple[Label, ...] = ()
+    if finished.stored:  # every class stays, because its map error speaks of them all
+        unseen = finished.stored.labels
+    elif settings.loads and not is_whole:
+        unseen = joinable_codes(
+            load_coefficients(settings.loads.coefficients), settings.land_use.classes
+        ).labels
+    census.counts.update({label: 0 for label in unseen if label not in gaps})
+    return LandUsePlan(
+        grid, None, census, items, {}, settings, Skips(False), zones, coverage, names, attributes
+    )
+
+
+def _from_scenes(area: _Area, gaps: tuple[float, ...]) -> LandUsePlan:
+    settings, wanted, given = area.settings, area.settings.scenes, area.settings.land_use
+    assert wanted is not None  # the settings allow this only with a finished map
+    skips, chunk = Skips(wanted.skip_unreadable), settings.output.chunk
+    found = find_scenes(wanted, search_area(area.regions), skips)
+    full, window, grid = area.fix_grid([scene.grid for scene in found.scenes], "the scenes")
+    zones, coverage = area.zones_on(grid)
+    composite = Composite.of(found.scenes, parse_periods(wanted.dates), grid, wanted.composite)
+    composite.warn_if_heavy(next(chunk_windows(grid, chunk, chunk)))
+    layers = {name: _open_layer(name, layer, grid) for name, layer in given.ancillary.items()}
+    at_hand = Features((), cube_contents(composite), grid, layers)
+    if given.model:
+        model = load_model(given.model)
+        check_fit(model, at_hand)
+        model = model if given.context else model.per_pixel()
+        return LandUsePlan(
+            grid, composite, model, found.items, layers, settings, skips, zones, coverage
+        )
+
+    wanted_features(at_hand, given.options)
+    labels: Labels
+    if isinstance(given.labels, Collection):
+        bbox = lon_lat_bounds(tuple(grid.boundingbox), crs_of(grid))
+        labels, tiles = find_land_cover(given.labels, bbox, gaps)
+    else:
+        labels, tiles = open_labels(given.labels, given.column, given.layer, gaps), []
+    census = None
+    if isinstance(labels, RasterLabels):
+        census, _ = census_within(labels, grid, coverage, chunk, given.samples)
+    if census is None or census.counts.total() < given.samples / 4:
+        census = census_around(labels, full, window, chunk, given.samples)
+    check_class_count(len(census.checked("the scenes").counts))
+    given.options.class_shares(census.legend, np.ones(len(census.counts)))
+    return LandUsePlan(
+        grid, composite, census, found.items + tiles, layers, settings, skips, zones, coverage
+    )
+
+
+def _open_layer(name: str, layer: Layer, grid: GeoBox) -> Ancillary:
+    return open_ancillary(name, layer.path, grid, layer.column, layer.layer, layer.categorical)

@@ -1,0 +1,35 @@
+"""Import what workers need while the client is still importing and planning.
+
+One server process does it once, and the workers are forked from it. This module must stay light.
+"""
+
+import multiprocessing
+import os
+import sys
+
+# glibc would hand each chunk's arrays back to the kernel, and fault them in again for the next.
+_KEEP_MEMORY = {
+    "MALLOC_MMAP_MAX_": "0",
+    "MALLOC_TRIM_THRESHOLD_": str(2**30),
+    "MALLOC_ARENA_MAX": "1",
+}
+_method = "spawn"
+
+
+def start_method() -> str:
+    return _method
+
+
+def prestart() -> None:
+    global _method
+    if sys.platform != "linux" or "DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD" in os.environ:
+        return
+    from multiprocessing import forkserver
+
+    multiprocessing.set_forkserver_preload(["distributed", "stormgrid.pipeline.tasks"])
+    added = _KEEP_MEMORY.keys() - os.environ.keys()
+    os.environ.update({key: _KEEP_MEMORY[key] for key in added})
+    forkserver.ensure_running()
+    for key in added:
+        del os.environ[key]
+    _method = "forkserver"

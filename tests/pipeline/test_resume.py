@@ -1,0 +1,145 @@
+"""Running again, and `update`."""
+
+import shutil
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from affine import Affine
+
+import stormgrid
+from stormgrid import StormgridError
+from stormgrid.io.places import place_of
+from stormgrid.pipeline.lock import locked
+from tests.synthetic import (
+    TRANSFORM,
+    answer,
+    layer,
+    pixel_box,
+    write_catalog,
+    write_raster,
+    write_scene,
+)
+
+SMALL = {"chunk": 32}
+
+
+def times(folder, pattern="*"):
+    return {path: path.stat().st_mtime_ns for path in folder.rglob(pattern) if path.is_file()}
+
+
+def assert_same_results(first, second):
+    xr.testing.assert_equal(*(xr.open_zarr(folder / "mosaic.zarr") for folder in (first, second)))
+    pd.testing.assert_frame_equal(*(pd.read_csv(f / "watersheds.csv") for f in (first, second)))
+
+
+def computed(pipeline):
+    return stormgrid.run(pipeline).record["computed_chunks"]
+
+
+def test_only_the_affected_stages_are_redone(town, capsys):
+    assert computed(town.pipeline(output=SMALL)) == {"cube": 12, "mosaic": 12}
+    assert computed(town.pipeline(output=SMALL)) == {"cube": 0, "mosaic": 0}
+    capsys.readouterr()
+    write_raster(town.folder / "rain.tif", np.full(town.shape, 500, np.float32))
+    wet = town.pipeline(output=SMALL, loads={"rainfall_mm": "rain.tif"})
+    assert computed(wet) == {"cube": 0, "mosaic": 12}
+    write_raster(town.folder / "rain.tif", np.full(town.shape, 900, np.float32))
+    assert computed(wet) == {"cube": 0, "mosaic": 12}
+    assert town.mosaic().runoff.max() == pytest.approx(900 * 0.366)
+    assert "Sampling" not in capsys.readouterr().err
+    write_raster(town.labels, np.where(town.truth == 82, 41, town.truth))
+    assert computed(wet) == {"cube": 0, "mosaic": 12}
+    assert 82 not in town.mosaic().land_use
+    write_raster(town.folder / "town/red.tif", town.bands["red"] // 2, 0)
+    assert computed(wet) == {"cube": 12, "mosaic": 12}
+
+
+def test_a_damaged_or_missing_chunk_is_made_again(town):
+    stormgrid.run(town.pipeline(output=SMALL))
+    clean = shutil.copytree(town.out, town.folder / "clean")
+    (town.out / "mosaic.zarr/runoff/c/1/1").unlink()
+    cut = town.out / "cube.zarr/red/c/0/2/2"
+    cut.write_bytes(cut.read_bytes()[:100])
+    next((town.out / ".stormgrid/mosaic").glob("2.2.*")).write_bytes(b"PK half")
+    assert computed(town.pipeline(output=SMALL)) == {"cube": 1, "mosaic": 2}
+    assert_same_results(town.out, clean)
+
+
+def test_a_failed_rerun_is_complete_nowhere(town):
+    stormgrid.run(town.pipeline(output=SMALL))
+    band = town.folder / "town/red.tif"
+    band.write_bytes(band.read_bytes()[:20_000])
+    with pytest.raises(StormgridError):
+        stormgrid.run(town.pipeline(output=SMALL))
+    stores = [xr.open_zarr(town.out / name).complete for name in ("cube.zarr", "mosaic.zarr")]
+    assert not any([town.record()["complete"], *stores])
+
+
+def test_two_runs_cannot_share_an_output(town):
+    with locked(place_of(town.out)) as claim, pytest.raises(StormgridError, match="Another run"):
+        stormgrid.run(town.map_pipeline())
+    stormgrid.run(town.map_pipeline())
+    assert not claim.holds()
+
+
+def test_update_equals_a_fresh_run_and_leaves_the_rest_alone(town):
+    options = {"scenes": {"dates": "2020-01-01/.."}, "output": SMALL}
+    stormgrid.run(pipeline := town.pipeline(**options, land_use={"context": 5}))
+    first, before = shutil.copytree(town.out, town.folder / "first"), times(town.out)
+    assert answer("update", pipeline)["changed"] is False
+    assert times(town.out) == before
+
+    corner = {name: counts[::-1][:20, :31] for name, counts in town.bands.items()}
+    write_catalog(
+        town.folder, [town.item, write_scene(town.folder, "new", corner, date="2020-07-01")]
+    )
+    assert stormgrid.run(pipeline, update=True).record["computed_chunks"]["mosaic"] == 2
+    after = times(town.out / "mosaic.zarr/runoff")
+    assert sorted(path.parts[-2:] for path in after if after[path] != before[path]) == [
+        ("0", "0"),
+        ("0", "1"),
+    ]
+    assert (town.out / "model.json").read_bytes() == (first / "model.json").read_bytes()
+    assert '"new"' in (town.out / "results.json").read_text()
+    text = pipeline.read_text()
+    stormgrid.run(
+        town.pipeline(
+            land_use={"labels": None, "model": "first/model.json"}, output={"path": "fresh"}
+        )
+    )
+    assert_same_results(town.out, town.folder / "fresh")
+
+    pipeline.write_text(text)
+    write_catalog(town.folder, [town.item])
+    stormgrid.run(pipeline, update=True)
+    assert_same_results(town.out, first)
+
+
+def test_a_trailing_window(town):
+    days = [(datetime.now(UTC) - timedelta(days=n)).date() for n in (3, 40)]
+    write_catalog(
+        town.folder,
+        [write_scene(town.folder, f"s{n}", town.bands, date=day) for n, day in enumerate(days)],
+    )
+    assert [item.id for item in stormgrid.search(town.catalog, dates="last 30 days")] == ["s0"]
+    assert len(stormgrid.search(town.catalog, dates=f"../{days[0]}")) == 2
+
+
+def test_chunks_outside_the_watersheds_or_the_scenes_are_skipped(town):
+    far = TRANSFORM @ Affine.translation(600, 400)
+    write_catalog(
+        town.folder, [town.item, write_scene(town.folder, "far", town.bands, transform=far)]
+    )
+    shapes = [pixel_box(5, 5, 40, 40), pixel_box(500, 410, 650, 440)]
+    layer(shapes, name=["near", "far"]).to_file(town.basins)
+    totals = stormgrid.run(town.pipeline(output=SMALL)).totals
+    assert len(times(town.out / "mosaic.zarr/runoff/c")) <= 4 + 4 * 2
+    assert totals.coverage[1] == pytest.approx(1 / 3, abs=1e-3)
+    stormgrid.run(town.pipeline(output={"path": "whole"}))
+    assert_same_results(town.out, town.folder / "whole")
+    xr.testing.assert_equal(
+        *(xr.open_zarr(f / "cube.zarr").red for f in (town.out, town.folder / "whole"))
+    )
