@@ -19,7 +19,7 @@ def tiled(values, size):
 
 
 def write_scene(folder, size):
-    """Six bands as DEFLATE COGs and labels for every pixel. Ten pollutants, and default settings."""
+    """Six bands as DEFLATE COGs and labels everywhere. Ten pollutants, and default settings."""
     folder.mkdir(parents=True, exist_ok=True)
     (cube, truth, _), rng = raleigh(), np.random.default_rng(0)
     for band in BANDS:
@@ -47,7 +47,8 @@ def write_scene(folder, size):
     (folder / "item.json").write_text(json.dumps(item))
     classes = ", ".join(f'{label} = "{use}"' for label, use in enumerate(USES, start=1))
     (folder / "run.toml").write_text(
-        f'scenes.catalog = "item.json"\nland_use = {{ labels = "labels.tif", classes = {{ {classes} }} }}\n'
+        f'scenes.catalog = "item.json"\n'
+        f'land_use = {{ labels = "labels.tif", classes = {{ {classes} }} }}\n'
         'loads = { coefficients = "santa-monica", rainfall_mm = 1170 }\n'
     )
     return folder

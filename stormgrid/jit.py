@@ -1,4 +1,4 @@
-"""How every kernel is compiled, and the one kernel that every stage uses."""
+"""How every kernel is compiled, and the table look-up that every stage uses."""
 
 from collections.abc import Callable
 from typing import Any
@@ -31,3 +31,10 @@ def take(table: np.ndarray, indices: np.ndarray) -> np.ndarray:
     out = np.empty(indices.shape, table.dtype)
     look_up(indices.reshape(-1), table, out.reshape(-1))
     return out
+
+
+def every_count(dtype: np.dtype) -> np.ndarray | None:
+    """Each value of a small integer type, ordered by bit pattern; None for other types."""
+    if dtype.kind not in "iu" or dtype.itemsize > 2 or not dtype.isnative:
+        return None
+    return np.arange(256**dtype.itemsize, dtype=f"u{dtype.itemsize}").view(dtype)

@@ -11,9 +11,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from stormgrid.bayes import kernels
 from stormgrid.bayes.learn import Recipe, learn_network
 from stormgrid.bayes.library import to_pgmpy
-from stormgrid.bayes.states import count_table, every_count, to_states
+from stormgrid.bayes.states import count_table, to_states
 from stormgrid.bayes.tables import compile_network
-from stormgrid.jit import look_up
+from stormgrid.jit import every_count, look_up
 
 _BATCH = 2**15  # rows at a time, so that row-ordered input stays in cache between its columns
 

@@ -21,13 +21,6 @@ def count_table(breaks: np.ndarray, value_of_count: np.ndarray) -> np.ndarray:
     return table
 
 
-def every_count(dtype: np.dtype) -> np.ndarray | None:
-    """Each value of a small integer type, ordered by bit pattern; None for other types."""
-    if dtype.kind not in "iu" or dtype.itemsize > 2 or not dtype.isnative:
-        return None
-    return np.arange(256**dtype.itemsize, dtype=f"u{dtype.itemsize}").view(dtype)
-
-
 def to_states(columns: Sequence[np.ndarray], rules: Sequence[np.ndarray]) -> np.ndarray:
     """States as (input, pixel). An input's rule is its `count_table`, or else its breaks."""
     states = np.empty((len(columns), len(columns[0])), np.uint8)

@@ -1,5 +1,7 @@
 """The commands. Each imports its work when it runs, so that `--help` answers at once."""
 
+import atexit
+import gc
 import json
 import os
 from collections.abc import Callable
@@ -260,4 +262,7 @@ def compare(
 
 
 def main() -> None:
+    atexit.register(
+        gc.freeze
+    )  # the last collection of all that was imported takes most of a second
     app(prog_name="stormgrid")

@@ -60,7 +60,7 @@ def read_look(
         values = values.astype(stored.dtype, copy=False)
         values = curves[name].apply(values, stored) if name in curves else values
         valid = valid & clear
-        bands[name] = np.where(valid, values, stored.fill)
+        bands[name] = values if valid.all() else np.where(valid, values, stored.fill)
         n_bands += valid
     return Look(bands, n_bands) if n_bands.any() else None
 

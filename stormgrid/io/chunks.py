@@ -4,20 +4,22 @@ Going round the zarr library saves its overhead on every chunk, and its import o
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import product
 from typing import Any
 
 import numpy as np
-from numcodecs import Zstd
+from numcodecs import Blosc, Zstd, blosc
 
 from stormgrid.errors import StormgridError
 from stormgrid.io.encoding import Encoding
 from stormgrid.io.grid import Window, relative_to, shape_of
 from stormgrid.io.places import Place
 
-LEVEL = 1
-_CODEC = Zstd(LEVEL, checksum=True)
+ZSTD = Zstd(1, checksum=True)
+# For imagery, which hardly compresses and is read three times: it decodes four times as fast.
+LZ4 = Blosc("lz4", 5, Blosc.SHUFFLE)
+blosc.use_threads = False  # Dask supplies the parallelism
 RIM_PIXELS = 16
 _RIMS: dict[str, Any] = {
     "top": np.s_[..., :RIM_PIXELS, :],
@@ -35,6 +37,7 @@ class Store:
     arrays: dict[str, tuple[Encoding, tuple[int, ...]]]  # with the shape ahead of y and x
     # Copies of each chunk's edges. Without them, a halo would mean decoding nine chunks for one.
     rims: Place | None = None
+    codec: Any = field(default_factory=lambda: ZSTD)
 
     def name_of(self, window: Window) -> str:
         return f"{window[0].start // self.chunk}.{window[1].start // self.chunk}"
@@ -47,12 +50,16 @@ class Store:
     def chunk_shape(self) -> tuple[int, int]:
         return min(self.chunk, self.shape[0]), min(self.chunk, self.shape[1])
 
+    def _is_one_chunk(self, window: Window) -> bool:
+        pairs = zip(window, self.shape, strict=True)
+        return all(
+            s.start % self.chunk == 0 and s.stop == min(s.start + self.chunk, n) for s, n in pairs
+        )
+
     def write(self, window: Window, layers: Mapping[str, np.ndarray]) -> dict[str, int]:
         """The size of each file written."""
-        for span, size in zip(window, self.shape, strict=True):
-            if span.start % self.chunk or span.stop != min(span.start + self.chunk, size):
-                # Two tasks that shared a chunk would overwrite each other without any error.
-                raise ValueError(f"{window} is not one whole {self.chunk}-pixel chunk")
+        if not self._is_one_chunk(window):  # tasks that shared one would overwrite each other
+            raise ValueError(f"{window} is not one whole {self.chunk}-pixel chunk")
         sizes, room = (
             {},
             [(0, full - own) for full, own in zip(self.chunk_shape, shape_of(window), strict=True)],
@@ -63,14 +70,14 @@ class Store:
                 plane = np.ascontiguousarray(values[at], encoding.dtype)
                 if plane.shape != self.chunk_shape:
                     plane = np.pad(plane, room, constant_values=encoding.fill)
-                (self.place / key).write(data := _CODEC.encode(plane))
+                (self.place / key).write(data := self.codec.encode(plane))
                 sizes[key] = len(data)
         for side, part in _RIMS.items() if self.rims else ():
             strips = (
                 np.asarray(layers[name][part], self.arrays[name][0].dtype).tobytes()
                 for name in self.arrays
             )
-            self._rim(window, side).write(_CODEC.encode(b"".join(strips)))
+            self._rim(window, side).write(self.codec.encode(b"".join(strips)))
         return sizes
 
     def _rim(self, window: Window, side: str) -> Place:
@@ -79,6 +86,11 @@ class Store:
 
     def read(self, names: tuple[str, ...], window: Window) -> dict[str, np.ndarray]:
         """Any window. A chunk that was never written reads as gaps."""
+        if self._is_one_chunk(window):
+            return {
+                name: self._from_chunk(name, window)[(..., *relative_to(window, window))]
+                for name in names
+            }
         out = {
             name: np.empty(self.arrays[name][1] + shape_of(window), self.arrays[name][0].dtype)
             for name in names
@@ -110,7 +122,7 @@ class Store:
                 values[at] = encoding.fill
                 continue
             try:
-                _CODEC.decode(data, values[at])
+                self.codec.decode(data, values[at])
             except (RuntimeError, ValueError):
                 raise StormgridError(
                     f"{self.place / key} is damaged. Delete it, and run again."
@@ -123,7 +135,7 @@ class Store:
             down, across = (slice(span.start, span.stop) for span in spans)
             if _shared((down, across), part) == part:
                 try:
-                    data = _CODEC.decode(self._rim(own, side).read() or b"?")
+                    data = self.codec.decode(self._rim(own, side).read() or bytes(32))
                 except (RuntimeError, ValueError):
                     return None
                 strips, offset = {}, 0

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from stormgrid.jit import every_count, take
+
 _SENTINEL = 1e30  # tools mark gaps with the largest float, often without a matching tag
 
 
@@ -37,6 +39,12 @@ class Encoding:
 
     def decode(self, counts: np.ndarray, valid: np.ndarray | None = None) -> np.ndarray:
         """float32 values with NaN in the gaps."""
+        if (
+            valid is None
+            and counts.size > 2**17
+            and (every := every_count(counts.dtype)) is not None
+        ):
+            return take(self.decode(every), counts.view(f"u{counts.itemsize}"))
         values = np.where(self.valid(counts) if valid is None else valid, counts, np.nan)
         if (self.scale, self.offset) != (1, 0):
             values = values.astype(np.float64, copy=False) * self.scale + self.offset

@@ -10,6 +10,8 @@ from affine import Affine
 from odc.geo.crs import CRS
 from odc.geo.geobox import GeoBox
 
+from stormgrid.jit import kernel
+
 Window = tuple[slice, slice]  # rows, then columns
 
 DEFAULT_CHUNK = 1024
@@ -132,11 +134,17 @@ def interpolated(
     with np.errstate(invalid="ignore"):
         for coarse in function(*np.meshgrid(columns + 0.5, rows + 0.5)):
             wide = coarse[:, column_cell] + np.diff(coarse, axis=1)[:, column_cell] * across
-            field = np.diff(wide, axis=0)[row_cell]
-            field *= down[:, None]
-            field += wide[row_cell]
-            fields.append(field)
+            fields.append(field := np.empty((len(down), len(across))))
+            _between_rows(np.ascontiguousarray(wide), row_cell, down, field)
     return fields
+
+
+@kernel
+def _between_rows(rows: np.ndarray, cells: np.ndarray, shares: np.ndarray, out: np.ndarray) -> None:
+    for row in range(len(out)):
+        above, below, between = rows[cells[row]], rows[cells[row] + 1], out[row]
+        for at in range(len(between)):
+            between[at] = (below[at] - above[at]) * shares[row] + above[at]
 
 
 def _lattice(span: slice, size: int, step: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -75,7 +75,8 @@ def _using(href: str, access: Access, action: Callable[[Any], _Result]) -> _Resu
     """Open a file and act on it. A remote one is tried again, with a new token if it has one."""
     link, options = None, access.options(href)
     for attempt in range(_ATTEMPTS if is_url(href) else 1):
-        time.sleep(_PAUSE_SECONDS * max(attempt - 1, 0) ** 2)
+        if attempt > 1:
+            time.sleep(_PAUSE_SECONDS * (attempt - 1) ** 2)
         link = access.link(href, rejected=link)
         driver = "GTiff" if access.images_only else None
         try:

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 import zarr
-from zarr.codecs import ZstdCodec
+from zarr.codecs import BloscCodec, ZstdCodec
 
 from stormgrid._version import __version__
-from stormgrid.io.chunks import LEVEL, Store
+from stormgrid.io.chunks import LZ4, ZSTD, Store
 from stormgrid.io.grid import crs_of
 from stormgrid.io.layout import CRS_VARIABLE, Layout
 from stormgrid.io.places import DRAFT_SUFFIX, OnDisk, Place
@@ -21,11 +21,20 @@ _ROOT = "zarr.json"
 _TIME_UNITS = {"units": "microseconds since 1970-01-01", "calendar": "proleptic_gregorian"}
 
 
-def store_for(place: Place, layout: Layout, chunk: int, rims: Place | None = None) -> Store:
+def store_for(
+    place: Place, layout: Layout, chunk: int, rims: Place | None = None, is_imagery: bool = False
+) -> Store:
     arrays = {
         name: (layer.encoding, layout.leading_shape(layer)) for name, layer in layout.layers.items()
     }
-    return Store(place, chunk, (layout.grid.height, layout.grid.width), arrays, rims)
+    return Store(
+        place,
+        chunk,
+        (layout.grid.height, layout.grid.width),
+        arrays,
+        rims,
+        LZ4 if is_imagery else ZSTD,
+    )
 
 
 def metadata_files(store: Store, layout: Layout, complete: bool) -> dict[str, bytes]:
@@ -65,7 +74,7 @@ def metadata_files(store: Store, layout: Layout, complete: bool) -> dict[str, by
             chunks=(1,) * len(leading) + store.chunk_shape,
             dtype=layer.encoding.dtype,
             fill_value=layer.encoding.fill,
-            compressors=ZstdCodec(level=LEVEL, checksum=True),
+            compressors=_described(store.codec),
             dimension_names=layer.dimensions,
             attributes={**layer.cf_attributes(), **placement},
         )
@@ -74,6 +83,12 @@ def metadata_files(store: Store, layout: Layout, complete: bool) -> dict[str, by
         warnings.simplefilter("ignore", UserWarning)
         zarr.consolidate_metadata(group.store)
     return {key: files[key].to_bytes() for key in sorted(files, key=lambda key: key == _ROOT)}
+
+
+def _described(codec: Any) -> BloscCodec | ZstdCodec:
+    if codec == ZSTD:
+        return ZstdCodec(level=codec.level, checksum=codec.checksum)
+    return BloscCodec(cname=codec.cname, clevel=codec.clevel, shuffle="shuffle")
 
 
 def begin_store(store: Store, layout: Layout, kept: Collection[str] = ()) -> None:

@@ -183,10 +183,25 @@ def _as_text(text: str) -> str:
     return f"'{text}" if runs and not _NUMBER.fullmatch(text) else text
 
 
+def _cells(column: pd.Series) -> list[str]:
+    """One format call for a whole column is several times as fast as pandas' own writer."""
+    if column.dtype.kind == "f":
+        return ("%.10g\n" * len(column) % tuple(column.tolist())).replace("nan", "").splitlines()
+    codes, values = pd.factorize(column)
+    texts = [_as_text(value) if isinstance(value, str) else str(value) for value in values]
+    return np.array([*texts, ""], object)[codes].tolist()
+
+
 def write_csv(path: Path, frame: pd.DataFrame) -> None:
     """UTF-8, with gaps left blank. Excel needs a byte-order mark to show other than ASCII."""
-    safe = frame.map(lambda cell: _as_text(cell) if isinstance(cell, str) else cell)
-    text = safe.rename(columns=_as_text).to_csv(
-        index=False, float_format="%.10g", lineterminator="\n"
-    )
-    path.write_text(text, encoding="utf-8" if text.isascii() else "utf-8-sig")
+    writer = csv.writer(buffer := io.StringIO())
+    writer.writerow(map(_as_text, frame.columns))
+    for start in range(0, len(frame), 10_000):
+        writer.writerows(
+            zip(
+                *(_cells(column) for _, column in frame[start : start + 10_000].items()),
+                strict=True,
+            )
+        )
+    text = buffer.getvalue()
+    path.write_text(text, encoding="utf-8" if text.isascii() else "utf-8-sig", newline="")

@@ -26,20 +26,52 @@ def quantise(shares: np.ndarray, seen: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def sums_around(parts: np.ndarray, places: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """(sample, window, class) sums. `places` gives each sample's square of rows in `parts`."""
-    middle = places.shape[1] // 2
-    rings = np.zeros((middle + 1, parts.shape[1]), np.int32)
-    out = np.zeros((len(places), len(sizes), parts.shape[1]), np.float32)
-    for sample in range(len(places)):
-        rings[:] = 0
-        for row in range(places.shape[1]):
-            for column in range(places.shape[2]):
-                ring, at = max(abs(row - middle), abs(column - middle)), places[sample, row, column]
-                for index in range(parts.shape[1]):
-                    rings[ring, index] += parts[at, index]
-        for window in range(len(sizes)):
-            out[sample, window] = rings[: sizes[window] // 2 + 1].sum(axis=0)
+def squares_around(
+    rows: np.ndarray, columns: np.ndarray, reach: int, height: int, width: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The flat positions of the pixels near the samples, each once, and -1 for those off the edge.
+
+    Then, per sample, where each row of its square begins among them.
+    """
+    side = 2 * reach + 1
+    places = np.full((height + 2 * reach, width + 2 * reach), -1, np.int32)
+    for sample in range(len(rows)):
+        places[rows[sample] : rows[sample] + side, columns[sample] : columns[sample] + side] = 0
+    needed, count = np.empty(min(places.size, len(rows) * side * side), np.int64), 0
+    for row in range(places.shape[0]):
+        for column in range(places.shape[1]):
+            if places[row, column] == 0:
+                is_inside = reach <= row < height + reach and reach <= column < width + reach
+                needed[count] = (row - reach) * width + column - reach if is_inside else -1
+                places[row, column] = count
+                count += 1
+    starts = np.empty((len(rows), side), np.int32)
+    for sample in range(len(rows)):
+        for row in range(side):
+            starts[sample, row] = places[rows[sample] + row, columns[sample]]
+    return needed[:count], starts
+
+
+@kernel
+def sums_around(parts: np.ndarray, starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """(sample, window, class) sums of (class, pixel) parts, given `squares_around`'s starts."""
+    side = starts.shape[1]
+    out, running = (
+        np.empty((len(starts), len(sizes), len(parts)), np.float32),
+        np.zeros(parts.shape[1] + 1, np.int64),
+    )
+    for index in range(len(parts)):
+        for at in range(parts.shape[1]):
+            running[at + 1] = running[at] + parts[index, at]
+        for sample in range(len(starts)):
+            for window in range(len(sizes)):
+                margin, total = (side - sizes[window]) // 2, 0
+                for row in range(margin, side - margin):
+                    total += (
+                        running[starts[sample, row] + side - margin]
+                        - running[starts[sample, row] + margin]
+                    )
+                out[sample, window, index] = total
     return out
 
 

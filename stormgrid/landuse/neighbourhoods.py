@@ -7,7 +7,7 @@ import numpy as np
 from stormgrid.io.grid import Window, grown
 from stormgrid.landuse.features import Features, Planes
 from stormgrid.landuse.inputs import Bands
-from stormgrid.landuse.kernels import quantise, sums_around
+from stormgrid.landuse.kernels import quantise, squares_around, sums_around
 from stormgrid.landuse.scoring import Scorer
 
 _BATCH_VALUES = 8_000_000
@@ -51,9 +51,7 @@ class Neighbourhoods:
                 )
                 values, seen, places = _squares(planes, rows, columns, max(self.sizes) // 2)
                 for view, scorer in enumerate(views):
-                    parts = np.ascontiguousarray(
-                        quantise(self.scorers[scorer].shares(values), seen).T
-                    )
+                    parts = quantise(self.scorers[scorer].shares(values), seen)
                     sums[batch, view] = sums_around(parts, places, np.array(self.sizes))
         return own, sums
 
@@ -62,15 +60,7 @@ def _squares(
     planes: Planes, rows: np.ndarray, columns: np.ndarray, reach: int
 ) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
     """The pixels near the samples, each once; whether they were seen; and each square's places."""
-    (height, width), steps = planes.seen.shape, np.arange(-reach, reach + 1)
-    down, across = rows[:, None, None] + steps[:, None], columns[:, None, None] + steps
-    inside = (down >= 0) & (down < height) & (across >= 0) & (across < width)
-    flat = np.where(inside, down * width + across, height * width)
-    is_needed = np.zeros(height * width + 1, bool)
-    is_needed[flat] = True
-    needed = np.flatnonzero(is_needed)
-    place = np.empty(len(is_needed), np.int32)
-    place[needed] = np.arange(len(needed))
+    needed, places = squares_around(rows, columns, reach, *planes.seen.shape)
     pairs = zip(planes.arrays, planes.encodings, strict=True)
-    values = [encoding.decode(array.take(needed, mode="clip")) for array, encoding in pairs]
-    return values, planes.seen.take(needed, mode="clip") & (needed < height * width), place[flat]
+    values = [encoding.decode(array.take(needed)) for array, encoding in pairs]
+    return values, planes.seen.take(needed) & (needed >= 0), places

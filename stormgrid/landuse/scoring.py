@@ -7,9 +7,10 @@ import numpy as np
 
 from stormgrid.bayes import kernels
 from stormgrid.bayes.network import Network
-from stormgrid.bayes.states import count_table, every_count, to_states
+from stormgrid.bayes.states import count_table, to_states
 from stormgrid.bayes.tables import Tables, compile_network
 from stormgrid.io.encoding import FLOAT32, Encoding
+from stormgrid.jit import every_count
 
 Columns = Sequence[np.ndarray]  # one flat array per input
 

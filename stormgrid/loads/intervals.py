@@ -10,7 +10,7 @@ from stormgrid.loads.profile import Profile
 from stormgrid.loads.sums import Sums
 
 _TAIL = 0.05
-_MOST_DRAWS, _FEWEST_DRAWS, _DRAW_BUDGET = 2_000, 100, 2_000_000
+_MOST_DRAWS, _FEWEST_DRAWS, _DRAW_BUDGET = 2_000, 100, 500_000
 NOTHING_KNOWN = "none: no uncertainty is known"
 
 

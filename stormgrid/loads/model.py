@@ -157,6 +157,15 @@ class LoadModel:
         unit_loads = self._concentrations * self._typical_ratios * rainfall_mm * KG_HA_PER_MM_MG_L
         return Levels.of(self.join.table, rainfall_mm, unit_loads, self.cutoffs)
 
+    @cached_property
+    def load_per_mm(self) -> np.ndarray | None:
+        """(class, pollutant) kg/ha per millimetre of runoff, unless classes are mixed."""
+        return (
+            None
+            if self.is_weighted
+            else self.join.per_class(self._concentrations).T * KG_HA_PER_MM_MG_L
+        )
+
     @property
     def profile(self) -> Profile:
         join = self.join

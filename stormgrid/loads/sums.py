@@ -51,12 +51,22 @@ class Footprint:
         )
 
     def sum_loads(
-        self, classes: np.ndarray, gap: int, layers: Mapping[str, np.ndarray]
+        self,
+        classes: np.ndarray,
+        gap: int,
+        layers: Mapping[str, np.ndarray],
+        load_per_mm: np.ndarray | None = None,
     ) -> np.ndarray:
-        """A pixel is mapped if it has runoff. Any other NaN on it makes that sum NaN."""
+        """A pixel is mapped if it has runoff. Any other NaN on it makes that sum NaN.
+
+        Where each load is just runoff times a (class, pollutant) table, passing it saves the work.
+        """
         classes = np.where(np.isnan(layers["runoff"]), gap, classes)
         depths = np.stack([layers[name] for name in DEPTHS if name in layers])
-        return self.sum_layers(classes, gap + 1, depths, layers["load"])
+        if load_per_mm is None:
+            return self.sum_layers(classes, gap + 1, depths, layers["load"])
+        rows = self.sum_layers(classes, gap + 1, depths, depths[:0])
+        return np.hstack([rows, rows[:, [3]] * load_per_mm[rows[:, 1].astype(int)]])
 
 
 def ring_edges(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

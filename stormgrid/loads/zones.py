@@ -20,7 +20,7 @@ from stormgrid.landuse.legend import whole_if_possible
 
 _NAME_COLUMNS = ("watershed", "name", "basin", "catchment", "huc12", "huc10", "huc8", "id")
 _CELL_M = 1_000.0
-_FEWEST_CELLS, _MOST_CELLS = 16, 10_000
+_FEWEST_CELLS, _MOST_CELLS = 16, 2_500
 _MANY_VERTICES = 2_000  # a shape with more is clipped before it is sent to a chunk's task
 
 

@@ -54,9 +54,13 @@ class Cluster:
         client, key = self.client, f"{type(task).__name__}-{uuid4().hex}"
         parcel = client.submit(bytes, pickle.dumps(task), key=f"tables-{key}")
         numbered, running = enumerate(jobs), deque[Any]()
+        ahead = _FEWEST_AHEAD  # 0 once all are submitted
 
         def top_up() -> None:
             """Only so many jobs are ever submitted, so a continent's graph stays small."""
+            nonlocal ahead
+            if len(running) > ahead * 3 // 4 or not ahead:
+                return
             ahead = max(_FEWEST_AHEAD, _AHEAD_PER_THREAD * sum(client.nthreads().values()))
             if batch := list(islice(numbered, max(ahead - len(running), 0))):
                 keys, given = (
@@ -68,6 +72,8 @@ class Cluster:
                         _apply, given, parcel=parcel, name=key, version=__version__, key=keys
                     )
                 )
+            if len(running) < ahead:
+                ahead = 0
 
         top_up()
         return self._results(running, top_up)
@@ -165,6 +171,9 @@ def _local_cluster(n_workers: int) -> Iterator[Any]:
     settings = {
         "distributed.worker.multiprocessing-method": start_method(),
         "distributed.worker.profile.enabled": False,
+        "distributed.admin.system-monitor.disk": False,
+        "distributed.admin.system-monitor.interval": "5s",
+        "distributed.admin.tick.interval": "1s",
     }
     with (
         dask.config.set(settings),

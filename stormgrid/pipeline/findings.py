@@ -72,7 +72,7 @@ def _totals(sums: Sums, model: LoadModel) -> pd.DataFrame:
 def _scenario_table(before: pd.DataFrame, after: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     parts = []
     for name, totals in after.items():
-        removed = (before - totals).mask(np.isclose(before, totals, rtol=1e-9, atol=0), 0)
+        removed = (before - totals).mask(np.isclose(before, totals, rtol=1e-6, atol=0), 0)
         parts.append(pd.concat([totals, removed.add_suffix("_removed")], axis=1))
         parts[-1].insert(0, "scenario", name)
     return pd.concat(parts)

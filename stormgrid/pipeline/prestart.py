@@ -3,6 +3,7 @@
 One server process does it once, and the workers are forked from it. This module must stay light.
 """
 
+import gc
 import multiprocessing
 import os
 import sys
@@ -22,11 +23,12 @@ def start_method() -> str:
 
 def prestart() -> None:
     global _method
+    gc.set_threshold(100_000)  # imports make many objects, and collecting among them frees none
     if sys.platform != "linux" or "DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD" in os.environ:
         return
     from multiprocessing import forkserver
 
-    multiprocessing.set_forkserver_preload(["distributed", "stormgrid.pipeline.tasks"])
+    multiprocessing.set_forkserver_preload(["stormgrid.pipeline.preload"])
     added = _KEEP_MEMORY.keys() - os.environ.keys()
     os.environ.update({key: _KEEP_MEMORY[key] for key in added})
     forkserver.ensure_running()

@@ -51,13 +51,15 @@ class Stages:
         """How many chunks of each store this run had to make."""
         return {}
 
-    def _receipts(self, name: str, layout: Layout, with_rims: bool = False) -> Receipts:
+    def _receipts(self, name: str, layout: Layout, is_cube: bool = False) -> Receipts:
         place, chunk = (
             self.folder / names.WORK / name.removesuffix(".zarr"),
             self.plan.settings.output.chunk,
         )
-        rims = place / "rims" if with_rims and chunk > 4 * RIM_PIXELS else None
-        return Receipts(store_for(self.folder / name, layout, chunk, rims), place, self.claim)
+        rims = place / "rims" if is_cube and chunk > 4 * RIM_PIXELS else None
+        return Receipts(
+            store_for(self.folder / name, layout, chunk, rims, is_cube), place, self.claim
+        )
 
     def _resume(
         self, receipts: Receipts, layout: Layout, jobs: list[Job]
@@ -81,7 +83,7 @@ class Stages:
         while True:
             composite = composite.without(record["file"] for record in plan.skips.records)
             layout = composite.layout()
-            receipts = self._receipts(names.CUBE, layout, with_rims=True)
+            receipts = self._receipts(names.CUBE, layout, is_cube=True)
             windows = [w for w in plan.windows if coverage.under(w).any() and composite.reaches(w)]
             jobs = [
                 Job(w, digest(w, self.fingerprints.imagery(composite, w), coverage.under(w)))

@@ -187,7 +187,7 @@ class MosaicTask:
         probability = self._in_legend_order(of_map["probability"]) if model.is_weighted else None
         layers = model(classes, site, probability)
 
-        sums = [footprint.sum_loads(classes, gap, layers)]
+        sums = [footprint.sum_loads(classes, gap, layers, model.load_per_mm)]
         shown, own = (classes, layers), sums[0]
         for scenario in self.loads.scenarios:
             changed = scenario.apply(model, window, classes, site, layers)

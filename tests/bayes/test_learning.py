@@ -10,9 +10,9 @@ from stormgrid import BayesNetClassifier, InputError
 from stormgrid.bayes.breaks import DISCRETISATIONS, equal_frequency_breaks, find_breaks
 from stormgrid.bayes.learn import Recipe, learn_network
 from stormgrid.bayes.library import import_pgmpy
-from stormgrid.bayes.states import count_table, every_count, to_states
+from stormgrid.bayes.states import count_table, to_states
 from stormgrid.bayes.structures import STRUCTURES
-from stormgrid.jit import take
+from stormgrid.jit import every_count, take
 from tests.bayes.test_inference import correlated, states_of
 
 

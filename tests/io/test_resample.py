@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from odc.geo.geobox import GeoBox
 
 from stormgrid.io import resample as module
-from stormgrid.io.grid import chunk_windows, whole
+from stormgrid.io.grid import chunk_windows, interpolated, whole
 from stormgrid.io.resample import Pixels, resample
 from tests.synthetic import CRS, TRANSFORM
 
@@ -64,3 +64,10 @@ def test_a_global_source_may_run_from_0_to_360_degrees():
     globe = GeoBox((180, 360), Affine(1, 0, 0, 0, -1, 90), "EPSG:4326")
     london = GeoBox((10, 400), Affine(30, 0, 700_000, 0, -30, 5_710_000), "EPSG:32630")
     assert np.unique(numbered(globe, london)).tolist() == [38 * 360, 38 * 360 + 359]
+
+
+def test_a_lattice_reproduces_a_plane():
+    grid, window = GeoBox((90, 70), TRANSFORM, CRS), np.s_[5:80, 30:70]
+    (found,) = interpolated(lambda column, row: (3 * column - row,), grid, window)
+    rows, columns = np.mgrid[window] + 0.5
+    np.testing.assert_allclose(found, 3 * columns - rows, atol=1e-9)

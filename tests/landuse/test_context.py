@@ -55,9 +55,12 @@ def test_the_kernels_match_numpy(seed, n_classes, sizes):
     np.testing.assert_array_equal(classes, found.argmax(axis=0))
     np.testing.assert_array_equal(confidence, found.max(axis=0))
 
-    square = np.arange(14 * 17).reshape(1, 14, 17)[:, 2:11, 3:12].astype(np.int32)
-    around = kernels.sums_around(np.ascontiguousarray(parts.T), square, np.array([3, 9]))
-    np.testing.assert_array_equal(around[0], numpy_sums(cube, (3, 9))[6, 7])
+    rows, columns = rng.integers(14, size=(2, 5))
+    needed, starts = kernels.squares_around(rows, columns, 4, 14, 17)
+    around = kernels.sums_around(
+        np.ascontiguousarray(parts[:, needed] * (needed >= 0)), starts, np.array([3, 9])
+    )
+    np.testing.assert_array_equal(around, numpy_sums(cube, (3, 9))[rows, columns])
 
 
 def test_the_lottery_matches_numpy():
