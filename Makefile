@@ -15,8 +15,8 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-benchmark: .venv/installed
-	for name in kernel median forest intervals; do $(BIN)/python benchmarks/$$name.py || exit; done
+benchmark: .venv/installed-dev
+	for name in kernel median forest intervals planning whole_run; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -258,7 +258,83 @@ def compare(
         from stormgrid.cli.summary import show_comparison
         from stormgrid.pipeline.compare import compare_runs
 
-        _answer(compare_runs(before, after, out).record, as_json, show_comparison)
+        _answer(compare_runs(before, after, out), as_json, show_comparison)
+
+
+@app.command(epilog="Example: stormgrid export out --layers land_use,load --pollutants TSS")
+def export(
+    source: Annotated[str, typer.Argument(metavar="RUN", help="A run's output folder.")],
+    layers: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--layers",
+            "--layer",
+            metavar="NAMES",
+            help="Layers, bands or `tables`. [default: all but bands]",
+        ),
+    ] = None,
+    pollutants: Annotated[
+        list[str] | None,
+        typer.Option("--pollutants", "--pollutant", metavar="NAMES", help="[default: all]"),
+    ] = None,
+    out: Annotated[
+        str | None, typer.Option("--out", "-o", help="A folder. [default: RUN/export]")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Write layers as Cloud-Optimised GeoTIFFs, and the tables as xlsx."""
+    with reporting_errors():
+        from stormgrid.pipeline.export import export_run
+
+        written = export_run(source, out, _listed(layers), _listed(pollutants))
+        _answer(written, as_json, lambda r: print(f"{len(r['files'])} files are in {r['output']}"))
+
+
+def _listed(given: list[str] | None) -> list[str]:
+    return [name.strip() for text in given or () for name in text.split(",") if name.strip()]
+
+
+@app.command(
+    epilog="Example: stormgrid init --watersheds basins.gpkg --map nlcd.tif --rainfall-mm 1170"
+)
+def init(
+    pipeline: Annotated[Path, typer.Argument(help="The pipeline file to write.")] = Path(
+        "pipeline.toml"
+    ),
+    watersheds: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Polygons to total by.")
+    ] = None,
+    labels: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Known land use to train on.")
+    ] = None,
+    finished: Annotated[
+        str | None, typer.Option("--map", metavar="FILE", help="A finished land-use map instead.")
+    ] = None,
+    column: Annotated[str | None, typer.Option(help="The labels' column of classes.")] = None,
+    catalog: Annotated[
+        str | None, typer.Option(help="Of scenes. [default: planetary-computer]")
+    ] = None,
+    dates: Annotated[
+        str | None, typer.Option(help="[default: last year's May to September]")
+    ] = None,
+    coefficients: Annotated[
+        str | None, typer.Option(metavar="TABLE", help="[default: the built-in that fits best]")
+    ] = None,
+    rainfall_mm: Annotated[
+        str | None,
+        typer.Option("--rainfall-mm", "--rainfall", help="Per year: a number or a raster."),
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Look at your files, and write a commented pipeline file for them."""
+    with reporting_errors():
+        from stormgrid.cli.summary import show_starter
+        from stormgrid.pipeline.starter import Answers, write_starter
+
+        given = Answers(
+            watersheds, labels, finished, column, catalog, dates, coefficients, rainfall_mm
+        )
+        _answer(write_starter(pipeline, given), as_json, show_starter)
 
 
 def main() -> None:

@@ -8,10 +8,12 @@ import geopandas as gpd
 from rich.console import Console
 from rich.filesize import decimal
 
+from stormgrid.errors import listing
 from stormgrid.io.layout import NOTE
 from stormgrid.loads.ranking import highest_yields, leading_pollutant
 from stormgrid.pipeline.progress import plain_console, text_table
 from stormgrid.pipeline.run import RunResult
+from stormgrid.report.compare_page import change_rows
 from stormgrid.report.numbers import figure, percent, span
 
 
@@ -34,7 +36,7 @@ def show_result(result: RunResult, as_json: bool, files: Mapping[str, str] | Non
     _show_variants(console, result.record, pollutant)
     _show_ranking(console, result.totals, pollutant)
     console.print(f"\nResults: {result.path}", soft_wrap=True)
-    for what, name in (files or {}).items():
+    for what, name in {"Report": "report.html", **(files or {})}.items():
         console.print(f"{what}: {result.path}/{name}", soft_wrap=True)
 
 
@@ -44,6 +46,20 @@ def show_index(index: dict[str, Any]) -> None:
     console.print(text_table(("scene", "date", "bands"), rows, n_left=3))
     console.print(f"The catalog now lists {index['items']:,}. Under [scenes], write:")
     console.print(f"catalog = {json.dumps(index['catalog'], ensure_ascii=False)}", soft_wrap=True)
+
+
+def show_starter(starter: dict[str, Any]) -> None:
+    console = plain_console(stderr=False)
+    console.print(f"Wrote {starter['pipeline']}, for {len(starter['classes'])} classes.")
+    if starter["guessed"]:
+        console.print("Check these guesses under [land_use.classes]:")
+        console.print(text_table(("label", "row"), starter["guessed"].items(), n_left=2))
+    if starter["need_a_row"]:
+        console.print(
+            "These need a coefficient row. Fill them in under [land_use.classes]: "
+            f"{listing(starter['need_a_row'], most=100)}"
+        )
+    console.print(f"Then: stormgrid run {starter['pipeline']}")
 
 
 def _show_plan(console: Console, record: dict[str, Any]) -> None:
@@ -122,16 +138,8 @@ def show_comparison(record: dict[str, Any]) -> None:
         f"Compared {figure(record['compared_ha'])} ha, "
         f"{record['coverage']:.0%} of the area, in kg {record['period']}:"
     )
-    verdicts = {True: "yes", False: "no", None: "unknown"}
-    rows = [
-        (
-            name,
-            *(figure(record[f"{name}_kg_{key}"]) for key in ("before", "after", "change")),
-            verdicts[record[f"{name}_could_be_map_error"]],
-        )
-        for name in record["pollutants"]
-    ]
+    rows = change_rows(record)
     console.print(
         text_table(("", "before", "after", "change", "could be map error"), rows, n_left=1)
     )
-    console.print(f"Results: {record['output']}", soft_wrap=True)
+    console.print(f"Open {record['output']}/comparison.html", soft_wrap=True)

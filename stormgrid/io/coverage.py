@@ -15,6 +15,7 @@ from scipy.ndimage import maximum_filter
 from stormgrid.io.grid import Window, shape_of
 
 TILE = 64
+_SMALL_TILES = 8  # a shape under this many across counts by its bounds
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,12 +29,23 @@ class Coverage:
         if shapes is None:
             return cls(np.ones(shape, bool))
         shapes = shapes[shapely.is_geometry(shapes) & ~shapely.is_empty(shapes)]
-        # GDAL can miss a tile that a shape barely enters, so each shape is grown a little.
-        wider = shapely.buffer(shapely.simplify(shapes, 1), 2, quad_segs=1)
-        return cls(
-            rasterize(wider, shape, transform=Affine.scale(TILE), all_touched=True, dtype="uint8")
-            > 0
+        tiles, boxes = np.zeros(shape, bool), shapely.bounds(shapes) / TILE
+        is_small = (boxes[:, 2:] - boxes[:, :2]).max(axis=1, initial=0) < _SMALL_TILES
+        spans = np.hstack([np.floor(boxes[:, :2]), np.ceil(boxes[:, 2:])])[is_small].clip(
+            0, max(shape)
         )
+        for left, top, right, bottom in spans.astype(int).tolist():
+            tiles[top:bottom, left:right] = True
+        if not is_small.all():
+            # GDAL can miss a tile that a shape barely enters, so each shape is grown a little.
+            wider = shapely.buffer(shapely.simplify(shapes[~is_small], 1), 2, quad_segs=1)
+            tiles |= (
+                rasterize(
+                    wider, shape, transform=Affine.scale(TILE), all_touched=True, dtype="uint8"
+                )
+                > 0
+            )
+        return cls(tiles)
 
     def grown(self, pixels: int) -> "Coverage":
         return Coverage(maximum_filter(self.tiles, 2 * -(-pixels // TILE) + 1))

@@ -1,7 +1,9 @@
 """A file or folder, on disk or in an object store. A write is whole, or does not happen."""
 
+import hashlib
 import os
 import re
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -35,11 +37,21 @@ class OnDisk:
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             return None
 
-    def write(self, data: bytes) -> None:
+    def digest(self) -> str | None:
+        if not self.path.is_file():
+            return None
+        with self.path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+
+    def write(self, data: bytes | Path) -> None:
+        """Bytes, or a scratch file to move here."""
         draft = self.path.with_name(f"{self.path.name}.{uuid4().hex[:8]}.draft")
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
-            draft.write_bytes(data)
+            if isinstance(data, Path):
+                shutil.move(data, draft)
+            else:
+                draft.write_bytes(data)
             draft.replace(self.path)
         except OSError as error:
             with suppress(OSError):
@@ -138,7 +150,15 @@ class InBucket:
             return bytes(reply.bytes())
         return None
 
-    def write(self, data: bytes) -> None:
+    def digest(self) -> str | None:
+        with self.explaining(), suppress(FileNotFoundError):
+            running = hashlib.sha256()
+            for piece in self.bucket.get(self.key).stream():
+                running.update(piece)
+            return running.hexdigest()
+        return None
+
+    def write(self, data: bytes | Path) -> None:
         with self.explaining():
             self.bucket.put(self.key, data)
 

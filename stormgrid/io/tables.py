@@ -11,7 +11,6 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from stormgrid.errors import InputError
 from stormgrid.io.files import decode_text, read_bytes
@@ -20,7 +19,7 @@ from stormgrid.io.urls import redact
 _MOST_MB = 20
 _MOST_CELLS = 2_000_000
 _BLANKS = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "\u2013", "\u2014"}
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: a decimal, or thousands?
 
 Row = tuple[int, list[str]]  # the line number, and the cells
@@ -60,7 +59,7 @@ class Table:
         grouping = "." if decimal == "," else ","
         text = re.sub(rf"(?<=\d)[{grouping}](?=\d{{3}}(\D|$))", "", text)
         text = text.replace(decimal or ".", ".")
-        if not _NUMBER.fullmatch(text) or not np.isfinite(float(text)):
+        if not NUMBER.fullmatch(text) or not np.isfinite(float(text)):
             raise InputError(f"{place}, which is not a number. Give one, or leave it blank.")
         return float(text) / 100 if cell.endswith("%") else float(text)
 
@@ -175,33 +174,3 @@ def _under_header(subject: str, header: list[str], rows: list[Row]) -> Table:
     if not body:
         raise InputError(f"{subject} has a header but no rows. Add them.")
     return Table(subject, [header[at] for at in named], body)
-
-
-def _as_text(text: str) -> str:
-    """Text that a spreadsheet will not run as a formula."""
-    runs = text.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r", "\n"))
-    return f"'{text}" if runs and not _NUMBER.fullmatch(text) else text
-
-
-def _cells(column: pd.Series) -> list[str]:
-    """One format call for a whole column is several times as fast as pandas' own writer."""
-    if column.dtype.kind == "f":
-        return ("%.10g\n" * len(column) % tuple(column.tolist())).replace("nan", "").splitlines()
-    codes, values = pd.factorize(column)
-    texts = [_as_text(value) if isinstance(value, str) else str(value) for value in values]
-    return np.array([*texts, ""], object)[codes].tolist()
-
-
-def write_csv(path: Path, frame: pd.DataFrame) -> None:
-    """UTF-8, with gaps left blank. Excel needs a byte-order mark to show other than ASCII."""
-    writer = csv.writer(buffer := io.StringIO())
-    writer.writerow(map(_as_text, frame.columns))
-    for start in range(0, len(frame), 10_000):
-        writer.writerows(
-            zip(
-                *(_cells(column) for _, column in frame[start : start + 10_000].items()),
-                strict=True,
-            )
-        )
-    text = buffer.getvalue()
-    path.write_text(text, encoding="utf-8" if text.isascii() else "utf-8-sig", newline="")

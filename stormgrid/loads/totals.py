@@ -23,6 +23,7 @@ class Totals(NamedTuple):
     table: gpd.GeoDataFrame
     overall: dict[str, Any]  # the same figures for all the zones together
     sources: pd.DataFrame
+    zone_numbers: np.ndarray  # of the table's rows: empty planning cells are left out
 
 
 def period_column(period: str) -> dict[str, str]:
@@ -43,13 +44,14 @@ def add_up(zones: Zones, sums: Sums, profile: Profile, note: str | None = None) 
     if not table.mapped_ha.any():
         warn("No pixel in the area has both land use and rainfall, so every total is unknown.")
     elif zones.are_cells:
-        table = table[table.mapped_ha > 0].reset_index(drop=True)
+        table = table[table.mapped_ha > 0]
     elif partial := table.watershed[table.low_coverage].tolist():
         warn(
             f"Under {LOW_COVERAGE:.0%} of the ground is mapped in {listing(partial, most=5)}. "
             "Totals count only the mapped part: see `coverage`."
         )
-    return Totals(table, overall | labels, _sources(zones, sums, profile).assign(**labels))
+    sources = _sources(zones, sums, profile).assign(**labels)
+    return Totals(table.reset_index(drop=True), overall | labels, sources, table.index.to_numpy())
 
 
 def _columns(zones: Zones, sums: Sums, profile: Profile) -> dict[str, np.ndarray]:

@@ -75,12 +75,15 @@ def read_watersheds(source: Any, name_column: str | None, layer: str | None) -> 
     return Watersheds(names, Region(subject, shapes, CRS(frame.crs)))
 
 
-def _names(frame: gpd.GeoDataFrame, name_column: str | None) -> list[str]:
+def likely_name_column(frame: gpd.GeoDataFrame) -> str | None:
     columns = attribute_names(frame)
-    if name_column is None:
-        likely = [c for wanted in _NAME_COLUMNS for c in columns if c.casefold() == wanted]
-        texts = [column for column in columns if pd.api.types.is_string_dtype(frame[column])]
-        name_column = next(iter(likely + texts), None)
+    likely = [c for wanted in _NAME_COLUMNS for c in columns if c.casefold() == wanted]
+    texts = [column for column in columns if pd.api.types.is_string_dtype(frame[column])]
+    return next(iter(likely + texts), None)
+
+
+def _names(frame: gpd.GeoDataFrame, name_column: str | None) -> list[str]:
+    name_column = name_column or likely_name_column(frame)
     if name_column is None:
         return [str(number) for number in range(1, len(frame) + 1)]
     values = find_column(frame, name_column, "watershed layer")

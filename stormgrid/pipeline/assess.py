@@ -14,7 +14,7 @@ from stormgrid.accuracy.matrix_file import read_matrix
 from stormgrid.accuracy.weights import weighted_agreement
 from stormgrid.errors import InputError, listing, warn
 from stormgrid.io.files import replacing
-from stormgrid.io.tables import write_csv
+from stormgrid.io.spreadsheets import write_csv
 from stormgrid.io.vectors import attribute_names, is_vector, read_vector
 from stormgrid.landuse.labels import open_labels
 from stormgrid.landuse.legend import Label, Legend

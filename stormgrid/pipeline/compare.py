@@ -1,10 +1,8 @@
 """Compare two finished runs."""
 
 import json
-from dataclasses import dataclass
 from typing import Any
 
-import pandas as pd
 import xarray as xr
 
 from stormgrid.cube.area import Region, window_of
@@ -25,15 +23,9 @@ from stormgrid.pipeline.names import MAP_ID
 from stormgrid.pipeline.outputs import write_tables
 from stormgrid.pipeline.progress import Progress
 from stormgrid.pipeline.results import open_mosaic, read_record
+from stormgrid.report.compare_page import compare_page
 
-CHANGES, FROM_TO = "changes.csv", "from_to.csv"
-
-
-@dataclass(frozen=True)
-class Comparison:
-    record: dict[str, Any]
-    changes: pd.DataFrame
-    from_to: pd.DataFrame
+CHANGES, FROM_TO, PAGE = "changes.csv", "from_to.csv", "comparison.html"
 
 
 def _side(mosaic: xr.Dataset, pollutants: tuple[str, ...]) -> Side:
@@ -57,7 +49,7 @@ def _shared_pollutants(first: xr.Dataset, second: xr.Dataset) -> list[tuple[str,
     return [tuple(side[key] for key in shared) for side in (old, new)]
 
 
-def compare_runs(first: str, second: str, out: str) -> Comparison:
+def compare_runs(first: str, second: str, out: str) -> dict[str, Any]:
     """On the first run's grid and watersheds."""
     first, second = (
         str(place_of(run)).removesuffix(names.MOSAIC).rstrip("/\\") for run in (first, second)
@@ -67,7 +59,7 @@ def compare_runs(first: str, second: str, out: str) -> Comparison:
         raise InputError(
             "One run is per year and the other per storm. Compare runs of the same period."
         )
-    folder.check([CHANGES, FROM_TO])
+    folder.check([CHANGES, FROM_TO, PAGE])
     with recording_warnings() as warnings:
         grid, other = (grid_of(mosaic, "mosaic") for mosaic in mosaics)
         window_of(grid, [Region.of_grid(f"The run {second}", other)], f"the run {first}")
@@ -100,6 +92,7 @@ def compare_runs(first: str, second: str, out: str) -> Comparison:
         "after": str(second),
         "pollutants": profile.pollutants,
     }
-    return Comparison(
-        about | overall | labels | {"warnings": warnings}, tables[CHANGES], tables[FROM_TO]
-    )
+    record = about | overall | labels | {"warnings": warnings}
+    short = {key: record[key].replace("\\", "/").rpartition("/")[2] for key in ("before", "after")}
+    folder.write(PAGE, compare_page(record | short, tables[CHANGES], tables[FROM_TO], zones, grid))
+    return record

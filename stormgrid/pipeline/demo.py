@@ -93,7 +93,7 @@ def run_demo(path: str | Path, workers: int | None = None) -> RunResult:
 def _item(story: _Story, folder: Path) -> dict[str, Any]:
     grid = open_raster(folder / "inputs/red.tif", "red band").grid
     year = {"start_datetime": "2000-01-01T00:00:00Z", "end_datetime": "2000-12-31T23:59:59Z"}
-    about = {"title": story.title, "description": story.credit, "datetime": None, **year}
+    about = {"title": story.title, "stormgrid:credit": story.credit, "datetime": None, **year}
     note = {NOTE_PROPERTY: story.note} if story.note else {}
     assets = {b: {"href": f"./{b}.tif", "type": GEOTIFF, "roles": ["data"]} for b in BAND_NUMBERS}
     return new_item(story.id, grid, about | note, assets)

@@ -67,28 +67,32 @@ class OutputFolder:
                 {other: digests for other, digests in ledger.items() if other != name}
             )
 
-    def write(self, name: str, data: bytes) -> None:
-        if self.read(name) == data:
+    def write(self, name: str, data: bytes | Path) -> None:
+        digest = OnDisk(data).digest() if isinstance(data, Path) else _digest(data)
+        if digest in self._ledger().get(name, ()) and (self / name).digest() == digest:
             return
         self._keep_if_edited(name)
         ledger = self._ledger()
         # Claimed first, beside what it replaces, in case the run dies in between.
-        self._save_ledger(ledger | {name: [*ledger.get(name, [])[-1:], _digest(data)]})
+        self._save_ledger(ledger | {name: [*ledger.get(name, [])[-1:], str(digest)]})
         (self / name).write(data)
 
     @contextmanager
     def writing(self, name: str) -> Iterator[Path]:
         """A scratch path to write; it becomes the file only if the block finishes."""
-        with tempfile.TemporaryDirectory(prefix="stormgrid-") as scratch:
+        beside = self.place / WORK  # on the same disk, since the system's may be small
+        if isinstance(beside, OnDisk):
+            beside.path.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=getattr(beside, "path", None)) as scratch:
             yield (draft := Path(scratch) / PurePosixPath(name).name)
-            self.write(name, draft.read_bytes())
+            self.write(name, draft)
 
     def _keep_if_edited(self, name: str) -> None:
-        if self.read(name) is None and (data := (self / name).read()) is not None:
+        if (self / name).digest() not in (None, *self._ledger().get(name, ())):
             path = PurePosixPath(name)
             spares = (str(path.with_stem(f"{path.stem}.edited-{number}")) for number in count(1))
             spare = next(spare for spare in spares if not (self / spare).exists())
-            (self / spare).write(data)
+            (self / spare).write((self / name).read() or b"")
             warn(f"{name} was changed after stormgrid wrote it, so it is kept as {spare}.")
 
     def _ledger(self) -> dict[str, list[str]]:

@@ -14,8 +14,8 @@ from stormgrid.errors import InputError
 from stormgrid.io.files import write_json
 from stormgrid.io.layout import noted
 from stormgrid.io.places import place_of
+from stormgrid.io.spreadsheets import write_csv
 from stormgrid.io.stores import clear_store, mark_incomplete
-from stormgrid.io.tables import write_csv
 from stormgrid.io.urls import redact
 from stormgrid.landuse.model import Model
 from stormgrid.loads.join import Join
@@ -30,6 +30,7 @@ from stormgrid.pipeline.names import (
     MOSAIC,
     OUTLINES,
     RECORD,
+    REPORT,
     SCENARIOS,
     SOURCES,
     TABLES,
@@ -47,6 +48,7 @@ _ALWAYS = (
     OUTLINES,
     SOURCES,
     LEVELS,
+    REPORT,
     publish.CATALOG,
     publish.RESULTS,
     publish.SOURCES,

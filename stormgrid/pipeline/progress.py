@@ -45,7 +45,9 @@ class Progress:
         yield
         self.seconds[stage] = round(self.seconds.get(stage, 0) + time.perf_counter() - start, 3)
 
-    def track(self, doing: str, results: Iterable[Any], total: int) -> list[Any]:
+    def track(
+        self, doing: str, results: Iterable[Any], total: int, unit: str = "chunks"
+    ) -> list[Any]:
         """Collect the results under a bar, or with plain lines when stderr is not a terminal."""
         if not total:
             self.console.print(f"{doing}: already done")
@@ -61,7 +63,7 @@ class Progress:
             if done == total or time.monotonic() - last_line > _SECONDS_BETWEEN_LINES:
                 left = timedelta(seconds=round((time.monotonic() - start) / done * (total - done)))
                 self.console.print(
-                    f"{doing}: {done:,}/{total:,} chunks" + f", about {left} left" * (done < total)
+                    f"{doing}: {done:,}/{total:,} {unit}" + f", about {left} left" * (done < total)
                 )
                 last_line = time.monotonic()
         return collected

@@ -30,6 +30,7 @@ from stormgrid.pipeline.probe import probe_scenes
 from stormgrid.pipeline.progress import Progress
 from stormgrid.pipeline.settings import Settings
 from stormgrid.pipeline.stages import Stages, kept_model
+from stormgrid.report.run_page import run_page
 
 
 @dataclass(frozen=True, repr=False)
@@ -99,7 +100,7 @@ def run(
             try:
                 outputs.clear_earlier_results(folder, plan)
                 outputs.write_items(folder, plan)
-                totals, figures = _work(stages)
+                totals, figures = _work(stages, record)
                 claim.check()
             except Exception as error:
                 with suppress(StormgridError, OSError):  # the disk may be full
@@ -139,7 +140,7 @@ def _has_seen_the_scenes(plan: Plan, fingerprints: Fingerprints, folder: OutputF
     )
 
 
-def _work(stages: Stages) -> tuple[gpd.GeoDataFrame, dict[str, Any]]:
+def _work(stages: Stages, record: dict[str, Any]) -> tuple[gpd.GeoDataFrame, dict[str, Any]]:
     """The totals, and the main figures for the record."""
     plan, folder, timing = stages.plan, stages.folder, stages.learning.progress.timing
     land_use, composite, model, figures = plan.land_use, plan.composite, None, {}
@@ -177,4 +178,21 @@ def _work(stages: Stages) -> tuple[gpd.GeoDataFrame, dict[str, Any]]:
         "fingerprint": stages.fingerprints.run(model, composite),
         "map_id": mosaic.layout.attributes[names.MAP_ID],
     }
-    return findings.totals.table, figures | findings.figures
+    figures |= findings.figures
+    with timing("report"):
+        pictures = mosaic.overview.assemble(mosaic.summaries)
+        credits = list(
+            dict.fromkeys(filter(None, (i.properties.get("stormgrid:credit") for i in plan.items)))
+        )
+        page = run_page(
+            record | figures,
+            findings.totals,
+            plan.zones,
+            plan.join,
+            model,
+            mosaic.overview,
+            pictures,
+            credits,
+        )
+        folder.write(names.REPORT, page)
+    return findings.totals.table, figures

@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from stormgrid.errors import InputError, recording_warnings, warn
-from stormgrid.io.tables import write_csv
+from stormgrid.io.spreadsheets import write_csv
 from stormgrid.landuse.census import Census
 from stormgrid.landuse.model import Model
 from stormgrid.landuse.study import run_study

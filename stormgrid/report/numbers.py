@@ -19,3 +19,12 @@ def percent(share: float | None, decimals: int = 0) -> str:
 
 def span(low: float | None, high: float | None) -> str:
     return "-" if _is_gap(low) else f"{figure(low)} to {figure(high)}"
+
+
+def rounded(value: float) -> str:
+    """To three figures, for prose."""
+    return figure(float(f"{value:.3g}"))
+
+
+def spaced(name: object) -> str:
+    return str(name).replace("_", " ")

@@ -1,0 +1,204 @@
+"""Write a first pipeline file from a look at the user's own files."""
+
+import json
+import os
+import re
+import textwrap
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+from stormgrid.catalog.profiles import built_in_name as built_in_catalog
+from stormgrid.cube.area import Region
+from stormgrid.errors import InputError, warn
+from stormgrid.io.coverage import Coverage
+from stormgrid.io.grid import DEFAULT_CHUNK
+from stormgrid.io.urls import is_url
+from stormgrid.io.vectors import attribute_names, is_vector, read_vector
+from stormgrid.landuse.census import census_within
+from stormgrid.landuse.labels import RasterLabels, open_labels
+from stormgrid.landuse.legend import Label, Legend
+from stormgrid.loads.coefficients import BUILT_IN, Coefficients, built_in_name, load_coefficients
+from stormgrid.loads.join import join_classes
+from stormgrid.loads.zones import likely_name_column, read_watersheds
+
+_USUAL_RAINFALL_MM = 1_000
+_LABEL_COLUMN = re.compile(r"use|class|cover|zon|label|^lu|^lc", re.IGNORECASE)
+_NLCD_BY_WORD = {
+    "wetland|marsh|swamp": "woody_wetlands",
+    "water|lake|river": "open_water",
+    "forest|wood|tree": "mixed_forest",
+    "industr|commerc": "developed_high_intensity",
+    "urban|built|road|transport": "developed_medium_intensity",
+    "resid|housing|develop": "developed_low_intensity",
+    "crop|agri|farm": "cultivated_crops",
+    "grass|herb": "grassland_herbaceous",
+    "shrub|scrub": "shrub_scrub",
+    "barren|bare|sand|sediment": "barren_land",
+}
+
+
+@dataclass(frozen=True)
+class Answers:
+    watersheds: str | None = None
+    labels: str | None = None
+    map: str | None = None
+    column: str | None = None
+    catalog: str | None = None
+    dates: str | None = None
+    coefficients: str | None = None
+    rainfall_mm: str | None = None
+
+
+def write_starter(path: Path, given: Answers) -> dict[str, Any]:
+    if bool(given.labels) == bool(given.map):
+        raise InputError(
+            "Give `--labels FILE` to train on, or `--map FILE` for a finished land-use map."
+        )
+    if os.path.lexists(path):
+        raise InputError(f"{path} exists, and stormgrid will not replace it. Name another file.")
+    source, home = str(given.labels or given.map), path.absolute().parent
+    column = given.column or (_label_column(source) if is_vector(source) else None)
+    labels, region = _look_at(source, column, is_map=bool(given.map))
+    tables = [
+        load_coefficients(name)
+        for name in ([given.coefficients] if given.coefficients else BUILT_IN)
+    ]
+    table = min(tables, key=lambda table: len(_without_rows(labels, table)))
+    needed = _without_rows(labels, table)
+    guesses = {label: row for label in needed if (row := _guess(label, table))}
+
+    lines = ["# Paths count from this file's folder. `stormgrid run FILE --dry-run` checks it.", ""]
+    lines += _area(given, region, home) + ([] if given.map else _scenes(given, home))
+    lines += ["[land_use]", f"{'map' if given.map else 'labels'} = {_location(source, home)}"]
+    lines += [
+        f"column = {_quoted(column)}" if column else "# nodata = 0  # a value that means no data",
+        "",
+    ]
+    lines += (
+        _classes(needed, guesses, table) + _loads(given, table, home) + ["[output]", 'path = "out"']
+    )
+    home.mkdir(parents=True, exist_ok=True)
+    path.write_text("\n".join(lines) + "\n", encoding="utf-8")
+    unmatched = [label for label in needed if label not in guesses]
+    return {"pipeline": str(path), "classes": labels, "guessed": guesses, "need_a_row": unmatched}
+
+
+def _label_column(source: str) -> str | None:
+    """The only likely one. Otherwise the label reader will ask for it."""
+    likely = list(filter(_LABEL_COLUMN.search, attribute_names(read_vector(source, "label layer"))))
+    return likely[0] if len(likely) == 1 else None
+
+
+def _look_at(source: str, column: str | None, is_map: bool) -> tuple[list[Label], Region]:
+    labels = open_labels(source, column)
+    if isinstance(labels, RasterLabels):
+        grid = labels.raster.grid
+        census, _ = census_within(labels, grid, Coverage.of(grid), DEFAULT_CHUNK, 1)
+        return list(census.checked("its own grid").legend.labels), Region.of_grid(
+            labels.subject, grid
+        )
+    if is_map:
+        raise InputError(
+            f"{source} holds shapes, and a finished map must be a raster. Give it as `--labels`."
+        )
+    return list(labels.legend.labels), Region(
+        labels.subject, labels.shapes.shapes, labels.shapes.crs
+    )
+
+
+def _without_rows(labels: list[Label], table: Coefficients) -> list[Label]:
+    needed = []
+    for label in labels:
+        try:
+            join_classes(Legend((label,)), table)
+        except InputError:
+            needed.append(label)
+    return needed
+
+
+def _guess(label: Label, table: Coefficients) -> str | None:
+    rows = (row for words, row in _NLCD_BY_WORD.items() if re.search(words, str(label).lower()))
+    return next((row for row in rows if row in table.names), None)
+
+
+def _quoted(text: object) -> str:
+    return json.dumps(str(text), ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def _location(text: str, home: Path) -> str:
+    with suppress(ValueError):  # on another drive
+        text = (
+            text
+            if is_url(text)
+            else Path(os.path.relpath(Path(text).expanduser(), home)).as_posix()
+        )
+    return _quoted(text)
+
+
+def _area(given: Answers, region: Region, home: Path) -> list[str]:
+    if given.watersheds:
+        read_watersheds(given.watersheds, None, None)
+        name = likely_name_column(read_vector(given.watersheds, "watershed layer"))
+        named = f"name_column = {_quoted(name)}" if name else '# name_column = "name"'
+        return ["[area]", f"watersheds = {_location(given.watersheds, home)}", named, ""]
+    lines = [
+        "[area]",
+        '# watersheds = "basins.gpkg"  # without it, totals are per square planning cell',
+    ]
+    if given.labels and built_in_catalog(given.catalog or "planetary-computer"):
+        lines.append(f"bbox = {[round(edge, 4) for edge in region.bbox]}  # round the labels")
+    return [*lines, ""]
+
+
+def _scenes(given: Answers, home: Path) -> list[str]:
+    catalog, year = given.catalog or "planetary-computer", date.today().year - 1
+    name, dates = built_in_catalog(catalog), _quoted(given.dates or f"{year}-05-01/{year}-09-30")
+    return [
+        "[scenes]",
+        f"catalog = {_quoted(name) if name else _location(catalog, home)}",
+        f"{'' if name or given.dates else '# '}dates = {dates}  # a season near the labels' date",
+        "# max_cloud = 60  # percent",
+        "",
+    ]
+
+
+def _classes(needed: list[Label], guesses: dict[Label, str], table: Coefficients) -> list[str]:
+    if not needed:
+        return []
+    rows = ", ".join(map(_quoted, map(table.row_name, range(len(table.codes)))))
+    lines = ["[land_use.classes]  # label = the name or code of a row in the coefficient table"]
+    lines += [f"# {line}" for line in textwrap.wrap(f"The rows are {rows}.", 90)]
+    for label in needed:
+        line = f"{_quoted(label)} = {_quoted(guesses.get(label, ''))}"
+        lines.append(
+            f"{line}  # a guess: check it"
+            if label in guesses
+            else f"# {line}  # fill in, and remove the first #"
+        )
+    return [*lines, ""]
+
+
+def _loads(given: Answers, table: Coefficients, home: Path) -> list[str]:
+    rain = given.rainfall_mm or str(_USUAL_RAINFALL_MM)
+    if not given.rainfall_mm:
+        warn(
+            f"rainfall_mm is set to {rain}, which is only a placeholder. Change it to your area's."
+        )
+    is_number = re.fullmatch(r"-?\d+(\.\d+)?", rain)
+    return [
+        "[loads]",
+        "coefficients = "
+        f"{_quoted(table.name) if built_in_name(table.name) else _location(table.name, home)}",
+        f"rainfall_mm = {float(rain) if is_number else _location(rain, home)}  # per "
+        "year: a number or a raster",
+        (
+            'soil_groups = "B"  # a placeholder: give your'
+            if table.runoff_by_soil is not None
+            else '# soil_groups = "B"  # a'
+        )
+        + " letter or raster",
+        "",
+    ]

@@ -1,0 +1,184 @@
+"""A page's map: pictures, their legends, and the watersheds' outlines."""
+
+import base64
+import io
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import shapely
+from odc.geo.geobox import GeoBox
+from PIL import Image
+
+from stormgrid.io.grid import centre_lon_lat, crs_of
+from stormgrid.io.ground import pixel_areas_m2
+from stormgrid.loads.levels import LEVELS
+from stormgrid.loads.ranking import leading_pollutant
+from stormgrid.report import colours
+from stormgrid.report.numbers import figure, percent
+from stormgrid.report.overview import GAP, STEPS, Overview
+
+Legend = list[tuple[str, str]]
+_MOST_VERTICES = 150_000
+_MOST_IMAGE_BYTES = 8_000_000
+_NO_DATA = ("repeating-linear-gradient(45deg, #fff 0 3px, #ccd 3px 5px)", "no data")
+
+
+@dataclass
+class MapView:
+    grid: GeoBox
+    step: int  # of the grid's pixels in one of a picture's
+    all_pollutants: Sequence[str]
+    outlines: list[str] = field(default_factory=list)
+    layers: dict[str, dict[str, Any]] = field(default_factory=dict)  # then by pollutant, or ""
+    images: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        grid, affine = self.grid, self.grid.affine
+        shrink = np.cos(np.radians(centre_lon_lat(grid)[1])) if crs_of(grid).geographic else 1
+        across = abs(affine.a / affine.e) * shrink  # pixels need not be square on the ground
+        self.picture_height, self.picture_width = (-(-size // self.step) for size in grid.shape)
+        self.width, self.height = self.picture_width * across, self.picture_height
+        self.aspect = float(np.clip(self.width / self.height, 0.7, 2.5))
+        flip = f"-1 0 {self.height}" if affine.e > 0 else "1 0 0"
+        self.placement = f"matrix({across:.6g} 0 0 {flip})"
+        down, along = (slice(size // 2, size // 2 + 1) for size in grid.shape)
+        self.metres_per_unit = float(
+            np.sqrt(pixel_areas_m2(grid, (down, along)).item() / across) * self.step
+        )
+        self.pollutants = self.all_pollutants
+        self.pollutant = leading_pollutant(self.pollutants) if self.pollutants else ""
+
+    @property
+    def first(self) -> dict[str, Any]:
+        versions: dict[str, Any] = next(
+            iter(self.layers.values()), {"": {"title": "", "legend": [], "image": None}}
+        )
+        return versions.get(self.pollutant) or next(iter(versions.values()))
+
+    def add(
+        self,
+        name: str,
+        title: str,
+        legend: Legend,
+        image: str | None,
+        pollutant: str = "",
+        **more: Any,
+    ) -> None:
+        if image is not None and image not in self.images:
+            if sum(map(len, self.images)) > _MOST_IMAGE_BYTES:
+                return
+            self.images.append(image)
+        at = None if image is None else self.images.index(image)
+        layer = {"title": title, "legend": [*legend, _NO_DATA], "image": at, **more}
+        self.layers.setdefault(name, {})[pollutant] = layer
+
+    def add_classes(self, name: str, classes: np.ndarray, names: Sequence[str]) -> None:
+        present = np.flatnonzero(np.bincount(classes.ravel(), minlength=len(names))[: len(names)])[
+            :GAP
+        ]
+        table = np.full(2**16, GAP, np.uint8)
+        table[present] = np.arange(len(present))
+        palette = np.array(colours.class_colours(names))[present].tolist()
+        legend = [(colour, names[at]) for colour, at in zip(palette, present, strict=True)]
+        self.add(name, name, legend, paletted(table[classes], palette))
+
+    def add_outlines(self, shapes: np.ndarray) -> None:
+        """From the grid's pixel coordinates, simplified until they are few enough."""
+        shapes, tolerance = shapely.transform(shapes, lambda xy: xy / self.step), 0.15
+        while (
+            shapely.get_num_coordinates(simple := shapely.simplify(shapes, tolerance)).sum()
+            > _MOST_VERTICES
+            and tolerance < 5
+        ):
+            tolerance *= 2
+        parts, owner = shapely.get_parts(simple, return_index=True)
+        rings, part = shapely.get_rings(parts, return_index=True)
+        points, ring = shapely.get_coordinates(rings, return_index=True)
+        self.outlines = [""] * len(shapes)
+        for at, own in zip(
+            owner[part], np.split(points.round(2), np.flatnonzero(np.diff(ring)) + 1), strict=False
+        ):
+            self.outlines[at] += "M" + " ".join(f"{v:g}" for v in own[:-1].ravel().tolist()) + "Z"
+
+
+def _data_url(image: Image.Image, kind: str, **options: Any) -> str:
+    image.save(buffer := io.BytesIO(), kind, **options)
+    return f"data:image/{kind};base64,{base64.b64encode(buffer.getvalue()).decode()}"
+
+
+def paletted(indices: np.ndarray, palette: Sequence[str]) -> str:
+    image = Image.fromarray(indices)
+    image.putpalette(
+        b"".join(bytes(colours.to_rgb(colour)) for colour in palette).ljust(768, b"\0")
+    )
+    return _data_url(image, "png", transparency=GAP, compress_level=3)
+
+
+def photograph(bands: Sequence[np.ndarray]) -> str | None:
+    """Each band is stretched between its own 1st and 99th percentiles."""
+    channels = []
+    for band in bands:
+        known = band[np.isfinite(band)]
+        if not known.size:
+            return None
+        low, high = np.percentile(known[:: 1 + known.size // 50_000], [1, 99]).tolist()
+        channels.append(
+            np.nan_to_num(
+                ((band - low) / (high - low or 1)).clip(0, 1) ** 0.8 * 255, nan=255
+            ).astype(np.uint8)
+        )
+    return _data_url(
+        Image.fromarray(np.dstack(channels * (3 // len(channels)))), "jpeg", quality=85
+    )
+
+
+def add_run_layers(
+    view: MapView,
+    overview: Overview,
+    pictures: Mapping[str, np.ndarray],
+    names: Sequence[str],
+    period: str,
+) -> None:
+    """The most telling come first, in case the page runs out of room."""
+    if not pictures:
+        return
+    view.layers |= {"Load": {}, "Level": {}}
+    view.add_classes("Land use", pictures["classes"], names)
+    if "confidence" in pictures:
+        shades = colours.ramp(colours.CONFIDENCE, STEPS + 1)
+        legend = [(shades[at], percent(at / STEPS)) for at in range(STEPS, -1, -STEPS // 4)]
+        view.add(
+            "Confidence",
+            "Chance that the class is right",
+            legend,
+            paletted(pictures["confidence"], shades),
+        )
+    if bands := [pictures[f"band_{name}"] for name in overview.imagery]:
+        view.add("Imagery", f"Imagery: {', '.join(overview.imagery)}", [], photograph(bands))
+    shades, units = colours.ramp(colours.LOADS, STEPS + 1), f"kg/ha {period}"
+    drawn = list(enumerate(view.pollutants[: len(pictures["load"])]))
+    for at, name in sorted(drawn, key=lambda pair: pair[1] != view.pollutant):
+        top, (low, medium) = overview.highest_kg_ha[at], overview.cutoffs[at]
+        legend = [
+            (shades[s], figure(top * s / STEPS) + " or more" * (s == STEPS))
+            for s in range(STEPS, -1, -STEPS // 4)
+        ]
+        view.add("Load", f"{name}, {units}", legend, paletted(pictures["load"][at], shades), name)
+        ranges = (
+            [f"up to {figure(low)}", f"up to {figure(medium)}", f"over {figure(medium)}"]
+            if np.isfinite(low)
+            else ["all"]
+        )
+        legend = [
+            (c, f"{level}: {text}")
+            for c, level, text in zip(colours.LEVELS, LEVELS, ranges, strict=False)
+        ][::-1]
+        view.add(
+            "Level",
+            f"{name}, {units}",
+            legend,
+            paletted(pictures["level"][at], ("#ffffff", *colours.LEVELS)),
+            name,
+        )

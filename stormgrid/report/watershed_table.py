@@ -1,0 +1,78 @@
+"""A page's table of watersheds. It is plain HTML, and a script swaps one pollutant's columns."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from stormgrid.report.numbers import figure, percent
+
+MOST_CELLS = 30_000  # watersheds times pollutants
+
+
+class Column(NamedTuple):
+    heading: str
+    texts: list[str]
+    values: list[float | None]  # to sort by; None for text and for gaps
+
+
+def text_column(heading: str, texts: Sequence[Any]) -> Column:
+    return Column(
+        heading, ["-" if pd.isna(text) else str(text) for text in texts], [None] * len(texts)
+    )
+
+
+def number_column(heading: str, values: pd.Series, show: Callable[[Any], str] = figure) -> Column:
+    known = [None if value != value else float(f"{value:.10g}") for value in values.tolist()]
+    return Column(heading, list(map(show, known)), known)
+
+
+def coverage_column(heading: str, frame: pd.DataFrame) -> Column:
+    column = number_column(heading, frame["coverage"], percent)
+    return column._replace(
+        texts=[
+            text + " (low)" * low
+            for text, low in zip(column.texts, frame["low_coverage"], strict=True)
+        ]
+    )
+
+
+def most_telling(frame: pd.DataFrame, importance: pd.Series, n_pollutants: int) -> pd.DataFrame:
+    """As many rows as a page can hold, most important first."""
+    order = importance.sort_values(ascending=False, kind="stable").index
+    return frame.loc[order[: max(100, min(5_000, MOST_CELLS // n_pollutants))]]
+
+
+@dataclass(frozen=True)
+class WatershedTable:
+    before: list[Column]
+    by_pollutant: Mapping[str, list[Column]]
+    after: list[Column]
+    shown: str
+    n_left_out: int
+    classes: Sequence[str] = ()
+    sources: list[list[list[Any]]] = field(default_factory=list)  # per row: class, ha, then kg each
+
+    @property
+    def _columns(self) -> list[Column]:
+        return [*self.before, *self.by_pollutant[self.shown], *self.after]
+
+    @property
+    def headings(self) -> list[str]:
+        return [column.heading for column in self._columns]
+
+    @property
+    def rows(self) -> list[tuple[Any, ...]]:
+        return list(zip(*(zip(c.texts, c.values, strict=True) for c in self._columns), strict=True))
+
+    @property
+    def script_data(self) -> dict[str, Any]:
+        columns = {name: [c._asdict() for c in own] for name, own in self.by_pollutant.items()}
+        return {
+            "start": len(self.before),
+            "columns": columns,
+            "order": list(columns),
+            "classes": self.classes,
+            "sources": self.sources,
+        }

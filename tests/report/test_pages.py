@@ -1,0 +1,144 @@
+"""The pages, in a real browser."""
+
+import os
+import shutil
+
+import pandas as pd
+import pytest
+from playwright.sync_api import sync_playwright
+
+import stormgrid
+from tests.synthetic import Town, answer, layer, pixel_box
+
+NAMES = ["west", "</script><img src=x onerror=alert(1)>", '=河 "q"', "nowhere"]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = next(
+        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
+    )
+    if path is None and not os.environ.get("CI"):
+        pytest.skip("Chromium is not installed")
+    with sync_playwright() as playwright:
+        quiet = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
+        yield playwright.chromium.launch(executable_path=path, args=quiet)
+
+
+@pytest.fixture(scope="module")
+def town(tmp_path_factory):
+    town = Town(tmp_path_factory.mktemp("report"))
+    shapes = [
+        pixel_box(0, 6, 40, 96),
+        pixel_box(40, 0, 80, 96),
+        pixel_box(80, 0, 120, 96),
+        pixel_box(0, 0, 5, 5),
+    ]
+    layer(shapes, name=NAMES).to_file(town.basins)
+    scenarios = [{"name": "<b>ponds", "steps": [{"practice": "wet_pond"}]}]
+    stormgrid.run(town.pipeline(scenarios=scenarios))
+    stormgrid.run(
+        town.pipeline(scenarios=scenarios, output={"path": "ponds", "scenario": "<b>ponds"})
+    )
+    return town
+
+
+@pytest.fixture
+def visit(browser):
+    trouble = []
+
+    def opened(path, **options):
+        page = browser.new_page(**options)
+        page.on("console", lambda message: trouble.append(message.text))
+        page.on("pageerror", trouble.append)
+        page.on("dialog", trouble.append)
+        page.on(
+            "request", lambda r: r.url.startswith(("data:", path.as_uri())) or trouble.append(r.url)
+        )
+        page.goto(path.as_uri())
+        return page
+
+    yield opened
+    assert trouble == []
+
+
+def column(page, heading):
+    at = page.locator("#watersheds th").all_text_contents().index(heading) + 1
+    return page.locator(f"#watersheds tbody tr:visible td:nth-child({at})")
+
+
+def values(page, heading):
+    return [
+        float(cell.get_attribute("data-value") or "nan") for cell in column(page, heading).all()
+    ]
+
+
+def test_the_numbers_are_the_csvs_with_and_without_scripts(town, visit):
+    table = pd.read_csv(town.out / "watersheds.csv").set_axis(NAMES)
+    for scripts in (False, True):
+        page = visit(town.out / "report.html", java_script_enabled=scripts)
+        names = column(page, "Watershed").all_text_contents()
+        assert sorted(names) == sorted(NAMES)
+        for name in ("TN", "TP", "BOD", "TSS"):
+            assert values(page, f"{name}, kg") == pytest.approx(
+                table.loc[names, f"{name}_kg"].tolist(), nan_ok=True
+            )
+        expected = [f"{kg:,.0f}".replace("nan", "no data") for kg in table.TSS_kg[names]]
+        assert column(page, "TSS, kg").all_text_contents() == expected
+    assert "screening estimates, not measurements" in page.inner_text("main")
+    assert "<b>ponds" in page.inner_text("main")
+    page.select_option("#pollutant", "TP")
+    assert values(page, "TP, kg/ha") == pytest.approx(table.TP_kg_ha[names].tolist(), nan_ok=True)
+
+
+def test_layers_zoom_and_clicks(town, visit):
+    page, pictures = visit(town.out / "report.html"), set()
+    for name in ("Imagery", "Land use", "Confidence", "Level", "Load"):
+        page.select_option("#layer", name)
+        pictures.add(page.get_attribute("#picture", "href"))
+    page.select_option("#pollutant", "TN")
+    assert len(pictures | {page.get_attribute("#picture", "href")}) == 6
+    assert "TN, kg/ha per year" in page.inner_text("#legend")
+
+    page.click("#map")
+    assert page.inner_text("#details h3") == page.inner_text("tr.chosen td") == NAMES[1]
+    source = (
+        pd.read_csv(town.out / "sources.csv").query("watershed == @NAMES[1]").nlargest(1, "TN_kg")
+    )
+    assert page.inner_text("#details table:last-child tr:nth-child(2)").split("\t")[::2] == [
+        source.name.item().replace("_", " "),
+        f"{source.TN_kg.item():,.0f}",
+    ]
+
+    metres = float(page.inner_text("#scale").split()[0]) * (
+        1000 if "km" in page.inner_text("#scale") else 1
+    )
+    on_screen = (
+        page.locator("#scale").bounding_box()["width"]
+        / page.locator("#picture").bounding_box()["width"]
+    )
+    assert on_screen == pytest.approx(metres / 3600, rel=0.02)
+    page.click("#zoom-in")
+    assert page.get_attribute("#map", "viewBox") == "30 24 60 48"
+    page.drag_and_drop("#map", "#map", target_position={"x": 50, "y": 50})
+    assert float(page.get_attribute("#map", "viewBox").split()[0]) > 30
+
+
+def test_sorting_and_searching(town, visit):
+    page = visit(town.out / "report.html")
+    for descending in (True, False):
+        page.click("th:has-text('TN, kg')")
+        assert values(page, "TN, kg")[:3] == sorted(values(page, "TN, kg")[:3], reverse=descending)
+        assert column(page, "Watershed").last.inner_text() == "nowhere"
+    page.fill("#search", "河")
+    assert column(page, "Watershed").all_text_contents() == [NAMES[2]]
+
+
+def test_the_comparison_page_at_a_phones_width(town, visit):
+    change = answer("compare", town.out, town.folder / "ponds", "-o", town.folder / "change")
+    for path in (town.out / "report.html", town.folder / "change/comparison.html"):
+        page = visit(path, viewport={"width": 375, "height": 700})
+        assert page.evaluate("document.documentElement.scrollWidth") == 375
+    assert sum(values(page, "TSS change, kg")[:3]) == pytest.approx(change["TSS_kg_change"])
+    page.select_option("#pollutant", "BOD")
+    assert set(column(page, "BOD change, kg").all_text_contents()) == {"no data"}
