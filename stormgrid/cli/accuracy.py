@@ -38,7 +38,7 @@ def show_training(record: dict[str, Any]) -> None:
         (
             i["input"],
             ", ".join(i["parents"]) or "(unused)",
-            i["states"],
+            i["states"] or "-",
             _decimal(i["mutual_information_bits"]),
         )
         for i in record["inputs"]
@@ -54,7 +54,7 @@ def show_training(record: dict[str, Any]) -> None:
             f"{_percent(record['per_pixel']['overall_accuracy'])}"
         )
         _show_agreement(console, record)
-    if pairs := record["separability"][:5]:
+    if pairs := record.get("separability", [])[:5]:
         rows = [(*pair["classes"], _decimal(pair["jeffries_matusita"])) for pair in pairs]
         console.print("\nHardest to tell apart (above 1.9 is good):")
         console.print(text_table(("class", "class", "Jeffries-Matusita"), rows, n_left=2))
@@ -65,9 +65,7 @@ def show_training(record: dict[str, Any]) -> None:
         ]
         console.print("\nThe study, per pixel:")
         console.print(text_table(("experiment", "setting", "accuracy", "kappa"), rows, n_left=2))
-    console.print(
-        f"\nmodel.json, accuracy.json and network.svg are in {record['output']}", soft_wrap=True
-    )
+    console.print(f"\nThe model and its pictures are in {record['output']}", soft_wrap=True)
 
 
 def _show_agreement(console: Console, figures: dict[str, Any]) -> None:

@@ -94,6 +94,23 @@ def _show_figures(console: Console, record: dict[str, Any]) -> None:
 
 
 def _show_variants(console: Console, record: dict[str, Any], pollutant: str) -> None:
+    if rules := record.get("rules"):
+        console.print()
+        console.print(
+            text_table(
+                ("rule", "changed, ha"),
+                [(r["rule"], figure(r["changed_ha"])) for r in rules],
+                n_left=1,
+            )
+        )
+    if reference := record.get("reference"):
+        before, after = (
+            percent(reference[key]["overall_accuracy"], 1)
+            for key in ("before_rules", "after_rules")
+        )
+        console.print(
+            f"Agreement with {reference['measured_on']}: {before} before any rules, {after} after"
+        )
     if levels := {name: both for name, both in (record.get("levels") or {}).items() if both}:
         rows = [
             (name, *(f"{method['overall_accuracy']:.1%}" for method in both.values()))

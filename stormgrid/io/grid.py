@@ -93,6 +93,15 @@ def pixel_size_m(grid: GeoBox) -> float:
     return float(np.sqrt(abs(grid.affine.determinant))) * metres_per_unit(crs_of(grid))
 
 
+def pixel_sides_m(grid: GeoBox) -> tuple[float, float]:
+    """Height and width, in the CRS's nominal metres. Degrees count as at the grid's centre."""
+    crs, affine = crs_of(grid), grid.affine
+    shrink = np.cos(np.radians(centre_lon_lat(grid)[1])) if crs.geographic else 1
+    return abs(affine.e) * metres_per_unit(crs), float(
+        abs(affine.a) * metres_per_unit(crs) * shrink
+    )
+
+
 @lru_cache(maxsize=64)
 def transformer(source: CRS, target: CRS) -> pyproj.Transformer:
     return pyproj.Transformer.from_crs(source.proj, target.proj, always_xy=True)

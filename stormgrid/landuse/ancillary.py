@@ -50,6 +50,13 @@ class Ancillary:
         renumbered = _positions(np.array([*self.categories, None], object), categories or ())
         return renumbered[np.nan_to_num(values, nan=-1).astype(int)]
 
+    def presence(self, grid: GeoBox, window: Window) -> np.ndarray:
+        """1 on a shape, or where a raster is not 0; else 0, or NaN in a raster's gaps."""
+        if isinstance(self.source, Shapes):
+            return (self.source.burn(grid, window) >= 0).astype(np.float32)
+        values, valid = self.source.read(grid, window)
+        return np.where(valid, values != 0, np.float32(np.nan))
+
     def as_input(self, name: str) -> Input:
         if len(self.categories or ()) > MAX_STATES:
             raise InputError(

@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,13 +12,13 @@ from stormgrid.io.grid import Window, grown, relative_to, shape_of, whole
 from stormgrid.io.layout import Layer
 from stormgrid.landuse.context import Context
 from stormgrid.landuse.features import Features, Planes
-from stormgrid.landuse.inputs import LAYER, Bands
+from stormgrid.landuse.inputs import LAYER, Bands, resolve_inputs
 from stormgrid.landuse.kernels import calibrate, quantise
-from stormgrid.landuse.legend import CONFIDENCE, Legend
+from stormgrid.landuse.legend import CONFIDENCE, Legend, whole_if_possible
 from stormgrid.landuse.map_error import MAP_ERROR
 from stormgrid.landuse.model import Model
 from stormgrid.landuse.provenance import TrainedOn
-from stormgrid.landuse.scoring import Scorer
+from stormgrid.landuse.scoring import EstimatorScorer, Scorer, scorer_of
 
 _STRIP_VALUES = 16_000_000  # probabilities held at once, so that many classes take no more memory
 _BATCH = 2**15  # pixels whose float probabilities stay in cache until they are rounded
@@ -46,10 +46,42 @@ class Classifier:
         cls, model: Model, at_hand: Features, with_probabilities: bool = False
     ) -> "Classifier":
         features = check_fit(model, at_hand)
-        scorer = Scorer.of(model.network, features.encodings)
+        scorer = scorer_of(model.core, features.encodings)
         return cls(
             scorer, model.context, features, model.legend, model.trained_on, with_probabilities
         )
+
+    @classmethod
+    def of_estimator(
+        cls, estimator: Any, at_hand: Features, with_probabilities: bool
+    ) -> "Classifier":
+        """Its features are the inputs that it names, or else the cube's bands in order."""
+        from sklearn.utils import get_tags
+
+        if not hasattr(estimator, "classes_"):
+            raise InputError(
+                f"The model is a {type(estimator).__name__} with no classes. "
+                "Give a stormgrid model or its path, or a fitted scikit-learn classifier."
+            )
+        inputs = resolve_inputs(
+            list(getattr(estimator, "feature_names_in_", ["bands"])), at_hand.cube
+        )
+        if len(inputs) != getattr(estimator, "n_features_in_", len(inputs)):
+            raise InputError(
+                f"The classifier takes {estimator.n_features_in_} features, "
+                f"and the cube gives {listing(map(str, inputs))}. "
+                "Select its bands, in the order that it was fitted on."
+            )
+        labels = [whole_if_possible(label) for label in estimator.classes_]
+        legend = Legend(
+            tuple(labels if all(isinstance(v, int) for v in labels) else map(str, labels))
+        )
+        features, takes_gaps = (
+            replace(at_hand, inputs=inputs),
+            hasattr(estimator, "__sklearn_tags__") and get_tags(estimator).input_tags.allow_nan,
+        )
+        scorer = EstimatorScorer(estimator, tuple(features.encodings), takes_gaps)
+        return cls(scorer, None, features, legend, TrainedOn(), with_probabilities)
 
     @property
     def halo(self) -> int:

@@ -10,6 +10,7 @@ from stormgrid.landuse.components import to_sample, with_components
 from stormgrid.landuse.features import Features
 from stormgrid.landuse.inputs import Input, resolve_inputs
 from stormgrid.landuse.legend import Legend
+from stormgrid.landuse.methods import check_inputs
 from stormgrid.landuse.options import Options
 from stormgrid.landuse.samples import Run, TrainingSet, draw_samples
 
@@ -27,6 +28,7 @@ def wanted_features(at_hand: Features, options: Options) -> Features:
         raise InputError(
             f"The ancillary layers {listing(clash)} have the names of other inputs. Rename them."
         )
+    check_inputs(inputs, options)
     return replace(at_hand, inputs=inputs)
 
 

@@ -1,4 +1,4 @@
-"""Average class probabilities over two windows, and calibrate them.
+"""Gaussian scores; and class probabilities averaged over two windows, then calibrated.
 
 Probabilities are rounded to integers before they are added, so a window's sum does not depend on
 where the running sum began, and chunks join without a seam.
@@ -11,6 +11,7 @@ from stormgrid.jit import kernel
 
 FLOOR = 1e-3  # added before the logarithm: the network's smallest probabilities mean little
 WHOLE = 65_535
+_TILE = 480
 
 
 @kernel
@@ -115,7 +116,7 @@ def calibrate(
                 _sum_across(down[window, index], left, reach, running, logs[index])
             _log_shares(logs, confidence[row])
             _mix(logs, weights[:, window], scores)
-        _softmax(scores, classes[row], confidence[row])
+        softmax(scores, classes[row], confidence[row])
         if shares.size:
             for index in range(n_classes):
                 for pixel in range(width):
@@ -173,7 +174,7 @@ def _mix(logs: np.ndarray, weights: np.ndarray, scores: np.ndarray) -> None:
 
 
 @kernel
-def _softmax(scores: np.ndarray, classes: np.ndarray, confidence: np.ndarray) -> None:
+def softmax(scores: np.ndarray, classes: np.ndarray, confidence: np.ndarray) -> None:
     """Leaves each class's odds against the best in `scores`. A tie goes to the first."""
     best = scores[0].copy()
     classes[:] = 0
@@ -192,3 +193,35 @@ def _softmax(scores: np.ndarray, classes: np.ndarray, confidence: np.ndarray) ->
             confidence[pixel] += row[pixel]
     for pixel in range(len(best)):
         confidence[pixel] = np.float32(1) / confidence[pixel]
+
+
+@kernel
+def gaussian_scores(
+    values: np.ndarray,
+    means: np.ndarray,
+    whitening: np.ndarray,
+    constants: np.ndarray,
+    scores: np.ndarray,
+) -> None:
+    """(class, pixel) constants less squared distances, for lower-triangular whitening matrices."""
+    centred, axis = np.empty((len(values), _TILE), np.float32), np.empty(_TILE, np.float32)
+    for start in range(0, values.shape[1], _TILE):
+        size = min(_TILE, values.shape[1] - start)
+        for index in range(len(means)):
+            out = scores[index, start : start + size]
+            out[:] = constants[index]
+            for row in range(len(values)):
+                given, own, mean = (
+                    values[row, start : start + size],
+                    centred[row],
+                    means[index, row],
+                )
+                for pixel in range(size):
+                    own[pixel] = given[pixel] - mean
+                axis[:] = 0
+                for column in range(row + 1):
+                    weight, other = whitening[index, row, column], centred[column]
+                    for pixel in range(size):
+                        axis[pixel] += weight * other[pixel]
+                for pixel in range(size):
+                    out[pixel] -= axis[pixel] * axis[pixel]

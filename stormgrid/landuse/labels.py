@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,8 @@ from odc.geo.geobox import GeoBox
 from stormgrid.cube.tiles import open_tiles
 from stormgrid.errors import InputError, listing, warn
 from stormgrid.io.coverage import Coverage
-from stormgrid.io.grid import Window, describe_extent
+from stormgrid.io.encoding import Encoding
+from stormgrid.io.grid import Window, describe_extent, shape_of
 from stormgrid.io.rasters import open_raster
 from stormgrid.io.resample import Pixels, RasterLike
 from stormgrid.io.vectors import (
@@ -132,6 +133,21 @@ class ShapeLabels:
 
 
 Labels = RasterLabels | ShapeLabels
+
+
+@dataclass(frozen=True)
+class _Ones:
+    grid: GeoBox
+    name: str = "everywhere"
+    encoding: Encoding = field(default_factory=lambda: Encoding("uint8"))
+
+    def read(self, grid: GeoBox, window: Window) -> Pixels:
+        return Pixels(np.ones(shape_of(window), np.uint8), np.ones(shape_of(window), bool))
+
+
+def everywhere(grid: GeoBox) -> RasterLabels:
+    """One class on every pixel, so that clustering can draw its sample as training does."""
+    return RasterLabels(_Ones(grid), "The area")
 
 
 def open_labels(

@@ -34,16 +34,17 @@ from stormgrid.landuse.census import take_census
 from stormgrid.landuse.classify import Classifier, map_attributes
 from stormgrid.landuse.features import Features
 from stormgrid.landuse.inputs import DEFAULT_INPUTS, CubeContents
-from stormgrid.landuse.labels import Labels, RasterLabels, open_labels
+from stormgrid.landuse.labels import Labels, RasterLabels, everywhere, open_labels
 from stormgrid.landuse.model import Model, load_model
 from stormgrid.landuse.options import Options, Priors
 from stormgrid.landuse.samples import DEFAULT_SAMPLES, ChunkFunction
-from stormgrid.landuse.training import train_model
+from stormgrid.landuse.signatures import UNSUPERVISED
+from stormgrid.landuse.training import cluster_model, train_model
 
 
 def train(
     cube: xr.Dataset,
-    labels: Any,
+    labels: Any = None,
     *,
     column: str | None = None,
     layer: str | None = None,
@@ -53,6 +54,8 @@ def train(
     ancillary: Mapping[str, Any] | None = None,
     priors: Priors = "labels",
     context: bool | int = True,
+    method: str = Options.method,
+    clusters: int = Options.clusters,
     structure: str = Recipe.structure,
     n_states: int = Recipe.n_states,
     discretisation: str = Recipe.discretisation,
@@ -82,15 +85,20 @@ def train(
         "labels" for the labels' class shares, "equal", or a weight for each label.
     context
         Whether to use each pixel's surroundings and calibrate. An odd number fixes the window.
+    method, clusters
+        "bayes_net", "maximum_likelihood", "minimum_distance" or "parallelepiped". Or "isodata" or
+        "kmeans" with a number of clusters; these need no labels, and are named by any given.
     structure, n_states, discretisation
         As for `BayesNetClassifier`.
     """
     recipe = Recipe(structure, n_states, discretisation=discretisation)
-    options = Options(recipe, samples, inputs, priors, context)
+    options = Options(recipe, samples, inputs, priors, context, method, clusters)
     features, chunks, blocks = _unpack(cube, ancillary)
     grid, gaps = features.grid, () if nodata is None else (nodata,)
     source: Labels
-    if isinstance(labels, xr.DataArray):
+    if labels is None and method in UNSUPERVISED:
+        source = everywhere(grid)
+    elif isinstance(labels, xr.DataArray):
         source = RasterLabels(ArrayRaster(labels, "label array"), "The label array", gaps)
     else:
         source = open_labels(labels, column, layer, gaps)
@@ -105,12 +113,14 @@ def train(
             *(tasks[r.start // chunks[0], c.start // chunks[1]] for r, c in windows)
         )
 
+    if labels is None:
+        return cluster_model(census, features, options, run)[0]
     return train_model(census, features, options, run)
 
 
 def classify(
     cube: xr.Dataset,
-    model: Model | str | Path,
+    model: Any,
     *,
     ancillary: Mapping[str, Any] | None = None,
     context: bool = True,
@@ -123,6 +133,9 @@ def classify(
 
     Parameters
     ----------
+    model
+        From `train`, or its path; or a fitted scikit-learn classifier, which is applied per pixel
+        to the cube's scaled values.
     ancillary
         The layers that the model was trained with, as for `train`.
     context
@@ -131,12 +144,18 @@ def classify(
         Add `probability`, over (class, y, x).
     """
     features, chunks, blocks = _unpack(cube, ancillary)
-    model = model if isinstance(model, Model) else load_model(model)
-    model = model if context else model.per_pixel()
-    classifier = Classifier.compile(model, features, probabilities)
-    layers = {"land_use": model.legend.layer(), **classifier.layers}
-    note = joined_notes([features.cube.note, model.note])
-    layout = Layout(features.grid, layers, classifier.axes, noted(note) | map_attributes(model))
+    model = load_model(model) if isinstance(model, str | Path) else model
+    attributes = noted(joined_notes([features.cube.note, getattr(model, "note", None)]))
+    if isinstance(model, Model):
+        model = model if context else model.per_pixel()
+        classifier, attributes = (
+            Classifier.compile(model, features, probabilities),
+            attributes | map_attributes(model),
+        )
+    else:
+        classifier = Classifier.of_estimator(model, features, probabilities)
+    layers = {"land_use": classifier.legend.layer(), **classifier.layers}
+    layout = Layout(features.grid, layers, classifier.axes, attributes)
     return decoded(
         lazy_dataset(layout, partial(_classify, classifier), chunks, *_read_by(classifier, blocks))
     )

@@ -15,6 +15,7 @@ from stormgrid.io.resample import Pixels
 from stormgrid.jit import take
 
 Label = int | str
+CLUSTER = "cluster"  # its labels are text, so that no table takes them for its own codes
 LARGEST_CODE = 2**31 - 1
 
 CONFIDENCE = Layer(

@@ -3,7 +3,7 @@
 import json
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from stormgrid._version import __version__
 from stormgrid.bayes.library import to_pgmpy
@@ -16,6 +16,7 @@ from stormgrid.landuse.inputs import Input
 from stormgrid.landuse.legend import LARGEST_CODE, Legend
 from stormgrid.landuse.map_error import MapError
 from stormgrid.landuse.provenance import TrainedOn
+from stormgrid.landuse.signatures import Signatures
 
 FORMAT_VERSION = 1
 _FORMAT = "stormgrid-model"
@@ -27,7 +28,7 @@ _TARGET = "land_use"
 class Model:
     """What `train` returns and `classify` takes. `accuracy` holds its held-out figures."""
 
-    network: Network
+    core: Network | Signatures  # the per-pixel classifier
     context: Context | None
     inputs: tuple[Input, ...]
     legend: Legend
@@ -40,30 +41,42 @@ class Model:
     direct: dict[str, "Model"] = field(default_factory=dict)  # of load levels, by pollutant
 
     @property
+    def method(self) -> str:
+        return "bayes_net" if isinstance(self.core, Network) else self.core.method
+
+    @property
+    def network(self) -> Network:
+        if not isinstance(self.core, Network):
+            raise InputError(
+                f'A model of the method {self.method} has no network. Train with "bayes_net".'
+            )
+        return self.core
+
+    @property
     def map_error(self) -> MapError | None:
         return self.map_errors.get("final" if self.context else "per_pixel")
 
     def __repr__(self) -> str:
         return (
-            f"<stormgrid model: {self.network.structure}, inputs {list(map(str, self.inputs))}, "
+            f"<stormgrid model: {self.method}, inputs {list(map(str, self.inputs))}, "
             f"classes {list(self.legend.labels)}>"
         )
 
     def explain(self) -> list[dict[str, Any]]:
         """Each input, what it depends on and what it tells about the class, best first."""
-        rows = [
+        rows: list[dict[str, Any]] = [
             {
                 "input": str(given),
                 "mutual_information_bits": bits,
-                "states": node.n_states,
-                "parents": [_TARGET] * node.of_class
-                + ([] if node.parent is None else [str(self.inputs[node.parent])]),
+                "states": None,
+                "parents": [_TARGET],
             }
-            for given, node, bits in zip(
-                self.inputs, self.network.nodes, self.information_bits, strict=True
-            )
+            for given, bits in zip(self.inputs, self.information_bits, strict=True)
         ]
-        return sorted(rows, key=lambda row: -cast(float, row["mutual_information_bits"]))
+        for row, node in zip(rows, getattr(self.core, "nodes", ()), strict=False):
+            above = [] if node.parent is None else [str(self.inputs[node.parent])]
+            row |= {"states": node.n_states, "parents": [_TARGET] * node.of_class + above}
+        return sorted(rows, key=lambda row: -row["mutual_information_bits"])
 
     def to_pgmpy(self) -> Any:
         """The per-pixel network as a pgmpy `DiscreteBayesianNetwork`, whose target is "land_use".
@@ -95,7 +108,7 @@ class Model:
             "accuracy": self.accuracy,
             "information_bits": self.information_bits,
             "context": self.context and self.context.to_dict(),
-            "network": self.network.to_dict(),
+            "network" if isinstance(self.core, Network) else "signatures": self.core.to_dict(),
             "map_errors": {name: error.to_dict() for name, error in self.map_errors.items()},
             "direct": {name: model.to_dict() for name, model in self.direct.items()},
         }
@@ -127,20 +140,29 @@ def _refuse(constant: str) -> None:
 
 
 def model_from_dict(document: dict[str, Any]) -> Model:
-    network = Network.from_dict(document["network"])
+    core = (
+        Signatures.from_dict(document["signatures"])
+        if "signatures" in document
+        else Network.from_dict(document["network"])
+    )
+    sizes = (
+        (len(core.prior), len(core.nodes))
+        if isinstance(core, Network)
+        else (core.n_classes, core.means.shape[1])
+    )
     inputs = tuple(map(Input.from_dict, document["inputs"]))
     labels = tuple(document["classes"])
     numbered = all(type(label) is int and abs(label) <= LARGEST_CODE for label in labels)
     if not numbered and not all(isinstance(label, str) for label in labels):
         raise ValueError("its classes are neither all whole numbers nor all text")
-    if not len(set(labels)) == len(labels) == len(network.prior):
+    if not len(set(labels)) == len(labels) == sizes[0]:
         raise ValueError("its classes do not match its network")
     bits = tuple(map(float, document["information_bits"]))
-    if not len(inputs) == len(bits) == len(network.nodes):
+    if not len(inputs) == len(bits) == sizes[1]:
         raise ValueError("its inputs do not match its network")
     context, note = document["context"], document.get(NOTE)
     return Model(
-        network=network,
+        core=core,
         context=None if context is None else Context.from_dict(context, len(labels)),
         inputs=inputs,
         legend=Legend(labels),

@@ -39,7 +39,7 @@ class Neighbourhoods:
         """The samples in the window, and their (sample, view, window, class) sums."""
         wide, own = grown(window, self.halo, self.features.grid), self.within(window)
         own = own[np.argsort(self.rows[own], kind="stable")]  # so that a batch shares pixels
-        planes, n_classes = self.features(wide, bands), self.scorers[0].tables.n_classes
+        planes, n_classes = self.features(wide, bands), self.scorers[0].n_classes
         sums = np.zeros((len(own), self.views.shape[1], len(self.sizes), n_classes), np.float32)
         step = max(1, _BATCH_VALUES // (n_classes * max(self.sizes) ** 2))
         for views in np.unique(self.views[own], axis=0):

@@ -14,7 +14,9 @@ from stormgrid.landuse.context import WIDEST_WINDOW, is_window
 from stormgrid.landuse.inputs import DEFAULT_INPUTS
 from stormgrid.landuse.legend import Legend
 from stormgrid.landuse.samples import DEFAULT_SAMPLES
+from stormgrid.landuse.signatures import MOST_CLUSTERS, SUPERVISED, UNSUPERVISED
 
+BAYES_NET = "bayes_net"
 Priors = str | Mapping[Any, float]
 
 
@@ -25,8 +27,13 @@ class Options:
     inputs: Sequence[str] = DEFAULT_INPUTS
     priors: Priors = "labels"
     context: bool | int = True  # or one window's size
+    method: str = BAYES_NET
+    clusters: int = 10
 
     def __post_init__(self) -> None:
+        check_choice(self.method, (BAYES_NET, *SUPERVISED, *UNSUPERVISED), "method")
+        if not isinstance(self.clusters, int) or not 2 <= self.clusters <= MOST_CLUSTERS:
+            raise InputError(f"clusters is {self.clusters!r}. Give 2 to {MOST_CLUSTERS}.")
         if not isinstance(self.samples, int | np.integer) or self.samples < 1:
             raise InputError(f"samples is {self.samples!r}. Give a whole number, such as 20000.")
         if not isinstance(self.context, bool) and not is_window(self.context):

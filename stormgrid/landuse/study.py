@@ -16,10 +16,11 @@ from stormgrid.landuse.collecting import collect, wanted_features
 from stormgrid.landuse.features import Features
 from stormgrid.landuse.folds import held_out_split
 from stormgrid.landuse.inputs import Input, resolve_inputs
+from stormgrid.landuse.methods import learn
 from stormgrid.landuse.options import Options
 from stormgrid.landuse.samples import Run, thinned
-from stormgrid.landuse.scoring import Scorer
-from stormgrid.landuse.training import MOST_VALIDATED, figures, learn
+from stormgrid.landuse.scoring import Scorer, scorer_of
+from stormgrid.landuse.training import MOST_VALIDATED, figures
 from stormgrid.landuse.validation import per_pixel
 
 _SIZES = (400, 800, 1_600, 2_000, 4_000, 8_000, 16_000, 20_000)
@@ -61,7 +62,9 @@ def run_study(census: Census, at_hand: Features, options: Options, run: Run) -> 
                 is_random=training.is_random[allowed],
             )
             drawn = thinned(pool, trial.n_samples).samples
-            return Scorer.of(learn(drawn.values, drawn.classes, inputs, prior, trial.recipe))
+            return scorer_of(
+                learn(drawn.values, drawn.classes, inputs, prior, Options(trial.recipe))
+            )
 
         shares = per_pixel(samples._replace(values=values), folds, len(labels), scorer)
         found = figures(shares[scored], samples.classes[scored], labels)

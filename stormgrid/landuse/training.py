@@ -10,29 +10,34 @@ from threadpoolctl import threadpool_limits
 from stormgrid.accuracy.matrix import describe_matrix, error_matrix
 from stormgrid.accuracy.reliability import calibration_error
 from stormgrid.accuracy.separability import jeffries_matusita
+from stormgrid.bayes.breaks import equal_frequency_breaks
 from stormgrid.bayes.information import class_bits
-from stormgrid.bayes.learn import Recipe, learn_network
+from stormgrid.bayes.learn import Recipe
 from stormgrid.bayes.network import Network
 from stormgrid.bayes.states import to_states
 from stormgrid.errors import warn
 from stormgrid.io.grid import pixel_size_m
 from stormgrid.landuse import validation
 from stormgrid.landuse.census import Census
+from stormgrid.landuse.clustering import learn_clusters
 from stormgrid.landuse.collecting import collect, wanted_features, warn_of_doubts
 from stormgrid.landuse.context import Context
 from stormgrid.landuse.features import Features
 from stormgrid.landuse.folds import N_FOLDS, HeldOutSplit, held_out_split
-from stormgrid.landuse.inputs import BAND, Input
-from stormgrid.landuse.legend import Label, Legend
+from stormgrid.landuse.inputs import BAND
+from stormgrid.landuse.legend import CLUSTER, Label, Legend
 from stormgrid.landuse.map_error import MapError, measure_map_error
+from stormgrid.landuse.methods import distance_scales, learn
 from stormgrid.landuse.model import Model
 from stormgrid.landuse.options import Options
 from stormgrid.landuse.provenance import TrainedOn, typical_magnitude
-from stormgrid.landuse.samples import Run, TrainingSet, thinned
-from stormgrid.landuse.scoring import Scorer
+from stormgrid.landuse.samples import Run, Samples, TrainingSet, thinned
+from stormgrid.landuse.scoring import Scorer, scorer_of
+from stormgrid.landuse.signatures import Signatures
 
 Levels = Mapping[str, Mapping[Label, int]]  # by pollutant, each label's level
 
+_FIGURES = ("overall_accuracy", "kappa", "majority_baseline", "matrix", "split")
 MOST_VALIDATED = 40_000  # more samples would not change a held-out figure
 
 
@@ -102,21 +107,20 @@ class Trainer:
 
     def _fit(self, training: TrainingSet, prior: np.ndarray) -> Model:
         inputs, legend, samples = self.features.inputs, training.legend, training.samples
-        network = learn(samples.values, samples.classes, inputs, prior, self.options.recipe)
+        core = learn(samples.values, samples.classes, inputs, prior, self.options)
         context, accuracy, map_errors = self._validate(legend, prior)
         ordered = [given.categories is None for given in inputs]
         accuracy["separability"] = jeffries_matusita(
             samples.values[:, ordered], samples.classes, legend.labels
         )
-        states = to_states(list(samples.values.T), [node.breaks for node in network.nodes])
         return Model(
-            network=network,
+            core=core,
             context=context,
             inputs=inputs,
             legend=legend,
             n_samples=len(samples.classes),
             accuracy=accuracy,
-            information_bits=tuple(class_bits(own, samples.classes, prior) for own in states),
+            information_bits=_information_bits(core, samples, prior),
             trained_on=_trained_on(self.features, samples.values),
             note=self.features.cube.note,
             map_errors=map_errors,
@@ -133,20 +137,18 @@ class Trainer:
                 "is unknown and its confidence is not calibrated. Label several places per class."
             )
             size = 3 if options.context is True else int(options.context)
-            unknown = dict.fromkeys(
-                ("overall_accuracy", "kappa", "majority_baseline", "matrix", "split")
-            )
+            unknown = dict.fromkeys(_FIGURES)
             return Context.plain(size, len(legend)) if size else None, unknown, {}
         samples, folds, scored = self.held_out
 
         def scorer(used: np.ndarray) -> Scorer:
-            return Scorer.of(
+            return scorer_of(
                 learn(
                     samples.values[used],
                     samples.classes[used],
                     features.inputs,
                     prior,
-                    options.recipe,
+                    options,
                 )
             )
 
@@ -188,18 +190,48 @@ class Trainer:
         )
 
 
-def learn(
-    values: np.ndarray,
-    classes: np.ndarray,
-    inputs: tuple[Input, ...],
-    prior: np.ndarray,
-    recipe: Recipe,
-) -> Network:
-    unordered = [at for at, given in enumerate(inputs) if given.categories is not None]
-    network = learn_network(values, classes, len(prior), recipe, unordered)
-    # Rare classes were topped up, so the samples' shares are not the priors.
-    prior = np.where(np.bincount(classes, minlength=len(prior)) > 0, prior, network.prior)
-    return replace(network, prior=prior / prior.sum())
+def cluster_model(
+    census: Census, at_hand: Features, options: Options, run: Run
+) -> tuple[Model, Samples]:
+    """With no labels. The samples come back too, with their clusters as their classes."""
+    training, features = collect(census, wanted_features(at_hand, options), options.samples, run)
+    values = training.samples.values
+    with threadpool_limits(1):
+        clusters = learn_clusters(
+            options.method, values, options.clusters, distance_scales(values, features.inputs)
+        )
+    samples = training.samples._replace(
+        classes=scorer_of(clusters).best(list(values.T))[0].astype(np.int64)
+    )
+    size = 0 if isinstance(options.context, bool) else options.context  # no labels can choose one
+    model = Model(
+        core=clusters,
+        context=Context.plain(size, clusters.n_classes) if size else None,
+        inputs=features.inputs,
+        legend=Legend(tuple(f"{CLUSTER} {number + 1}" for number in range(clusters.n_classes))),
+        n_samples=len(values),
+        accuracy=dict.fromkeys(_FIGURES),
+        information_bits=_information_bits(
+            clusters,
+            samples,
+            np.bincount(samples.classes, minlength=clusters.n_classes) / len(values),
+        ),
+        trained_on=_trained_on(features, values),
+        note=features.cube.note,
+    )
+    return model, samples
+
+
+def _information_bits(
+    core: Network | Signatures, samples: Samples, prior: np.ndarray
+) -> tuple[float, ...]:
+    columns = list(samples.values.T)
+    breaks = (
+        [node.breaks for node in core.nodes]
+        if isinstance(core, Network)
+        else [equal_frequency_breaks(c, Recipe.n_states) for c in columns]
+    )
+    return tuple(class_bits(own, samples.classes, prior) for own in to_states(columns, breaks))
 
 
 def _trained_on(features: Features, values: np.ndarray) -> TrainedOn:

@@ -1,14 +1,14 @@
 """Which label becomes which row of the coefficient table."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from stormgrid.errors import InputError, listing, suggestion, warn
 from stormgrid.io.tables import simplify
-from stormgrid.landuse.legend import Label, Legend, whole_if_possible
+from stormgrid.landuse.legend import CLUSTER, Label, Legend, whole_if_possible
 from stormgrid.loads.coefficients import Coefficients, plain_code
 
 Classes = Mapping[Any, Any]  # a label, to the name or code of a row
@@ -20,6 +20,7 @@ class Join:
     legend: Legend
     rows: tuple[int | None, ...]  # per class; None for a code that the table calls missing
     matched_by: tuple[str, ...]
+    added: dict[str, int] = field(default_factory=dict)  # by the names that they were added under
 
     @property
     def row_names(self) -> list[str]:
@@ -42,9 +43,29 @@ class Join:
         join = self
         for row in dict.fromkeys(rows):
             if row not in join.rows:
-                legend = join.legend.extended(self.table.row_name(row), self.table.codes[row])
-                join = Join(self.table, legend, (*join.rows, row), (*join.matched_by, "added"))
+                join = join.with_class(self.table.row_name(row), row)
         return join
+
+    def with_class(self, name: str, row: int) -> "Join":
+        legend = self.legend.extended(name, name if name.isdecimal() else self.table.codes[row])
+        return Join(
+            self.table,
+            legend,
+            (*self.rows, row),
+            (*self.matched_by, "added"),
+            self.added | {_key(name): len(self.rows)},
+        )
+
+    def classes_named(self, name: Any) -> list[int]:
+        """The class with this label, or else all that were joined to a row of this name or code."""
+        key = _key(name)
+        own = [at for at, label in enumerate(self.legend.labels) if _key(label) == key]
+        by_name = [at for at, row in enumerate(self.row_names) if simplify(row) == simplify(name)]
+        codes = [None if row is None else self.table.codes[row] for row in self.rows]
+        by_code = [
+            at for at, code in enumerate(codes) if code == key and self.table.standard_legend
+        ]
+        return own or ([self.added[key]] if key in self.added else by_name or by_code)
 
     def records(self) -> list[dict[str, Any]]:
         runoff = self.per_class(self.table.runoff_coefficient)
@@ -151,6 +172,8 @@ def _match(
 ) -> tuple[int | None, str] | None:
     if _key(label) in chosen:
         return chosen[_key(label)], "classes"
+    if (number := str(label).removeprefix(f"{CLUSTER} ")) in chosen:
+        return chosen[number], "classes"
     if label in table.missing_codes:
         return None, "code"
     if table.standard_legend and (row := _by_code(label, table)) is not None:

@@ -8,7 +8,7 @@ from odc.geo.crs import CRS
 from odc.geo.geobox import GeoBox
 
 from stormgrid.errors import InputError
-from stormgrid.io.grid import Window, pixel_size_m
+from stormgrid.io.grid import Window, pixel_sides_m
 from stormgrid.io.vectors import read_vector
 from stormgrid.landuse.shapes import Shapes
 from stormgrid.loads.coefficients import Coefficients
@@ -26,8 +26,7 @@ class Retention:
 
     @classmethod
     def of(cls, radius_m: float, roads: Any, table: Coefficients, grid: GeoBox) -> "Retention":
-        stretch = np.sqrt(abs(grid.affine.a / grid.affine.e))
-        width_m, height_m = pixel_size_m(grid) * stretch, pixel_size_m(grid) / stretch
+        height_m, width_m = pixel_sides_m(grid)
         if not 0 < radius_m <= _WIDEST_PIXELS * min(width_m, height_m):
             raise InputError(
                 f"retention_radius_m is {radius_m!r}. Give metres above 0, "

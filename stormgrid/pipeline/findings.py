@@ -16,6 +16,7 @@ from stormgrid.loads.totals import LOW_COVERAGE, Totals, add_up, period_column
 from stormgrid.pipeline import names
 from stormgrid.pipeline.plan import Plan
 from stormgrid.pipeline.receipts import Summary
+from stormgrid.pipeline.ruling import rule_figures
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ def gather(plan: Plan, attributes: Mapping[str, Any], chunks: Sequence[Summary])
     }
     cutoffs = [[float(v) if np.isfinite(v) else None for v in row] for row in model.levels.cutoffs]
     figures["level_cutoffs_kg_ha"] = dict(zip(model.join.table.pollutants, cutoffs, strict=True))
+    figures |= rule_figures(chunks, plan.rules, plan.reference, model)
     before, variants = _totals(sums(1), model), {}
     if loads.scenarios:
         after = {s.name: _totals(sums(at), model) for at, s in enumerate(loads.scenarios, start=2)}

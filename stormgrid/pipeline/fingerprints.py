@@ -20,7 +20,9 @@ from stormgrid.io.urls import BUCKET_SCHEMES, is_url, redact
 from stormgrid.io.web import validator
 from stormgrid.landuse.census import Census
 from stormgrid.landuse.model import Model
-from stormgrid.pipeline.plan import Plan
+from stormgrid.pipeline.plan import LandUsePlan, Plan
+
+_RULE_KEYS = ("rules", "layers", "neighbour_rule")
 
 
 def digest(*parts: Any) -> str:
@@ -70,7 +72,7 @@ def _of_scene(scene: Scene) -> str:
 
 @dataclass(frozen=True)
 class Fingerprints:
-    plan: Plan
+    plan: LandUsePlan
 
     @cached_property
     def _scenes(self) -> dict[int, str]:
@@ -98,11 +100,11 @@ class Fingerprints:
         return digest(self._grid, composite.encodings, composite.method, is_matched, scenes)
 
     def training(self, composite: Composite, census: Census) -> str:
-        levels = self.plan.direct_levels
+        levels = getattr(self.plan, "direct_levels", {})
         given = {
             key: value
             for key, value in self._settings["land_use"].items()
-            if key not in ("classes", "rules")
+            if key not in ("classes", "reference", *_RULE_KEYS)
         }
         only = getattr(census.labels, "only", None)
         where = _of_grid(census.grid), only and only.tiles, sorted(census.counts.items())
@@ -116,16 +118,23 @@ class Fingerprints:
             if model
             else [given["map"], given["nodata"], [item.id for item in self.plan.items]]
         )
-        return digest(source, given["ancillary"])
+        return digest(source, given["ancillary"], [given[key] for key in _RULE_KEYS])
 
     def map(self, model: Model | None, composite: Composite | None) -> str:
         return digest(self.land_use(model), self.imagery(composite))
 
     def mosaic(self, model: Model | None) -> str:
         """What all of its chunks share."""
-        settings = self._settings
+        settings, checked = self._settings, self.plan.settings.land_use.checked_against
+        assert isinstance(self.plan, Plan)
         sections = (settings[name] for name in ("loads", "scenarios", "output"))
-        return digest(self._grid, self.land_use(model), self.plan.join.records(), *sections)
+        return digest(
+            self._grid,
+            self.land_use(model),
+            self.plan.join.records(),
+            _stamped(checked and checked.model_dump()),
+            *sections,
+        )
 
     def run(self, model: Model | None, composite: Composite | None) -> str:
         return digest(self.mosaic(model), self.imagery(composite), self._settings["area"])

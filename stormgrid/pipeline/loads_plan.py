@@ -14,6 +14,7 @@ from stormgrid.loads.levels import NO_LEVEL, pollutant_index
 from stormgrid.loads.model import LoadModel
 from stormgrid.loads.scenarios import Scenario, Where, read_polygons, removal_rates
 from stormgrid.pipeline import settings as keys
+from stormgrid.pipeline.rules_plan import with_rule_classes
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ def plan_loads(
     given, classes = settings.loads, settings.land_use.classes
     assert given is not None
     join = join_classes(legend, table, classes, [names.get(label, "") for label in legend.labels])
+    join = with_rule_classes(join, settings.land_use)
     scenarios = tuple(_scenario(scenario, table, grid) for scenario in settings.scenarios)
     by_name = {scenario.name: scenario for scenario in scenarios}
     if len(by_name) < len(scenarios):

@@ -13,13 +13,16 @@ from stormgrid.io.grid import Window, box_of
 from stormgrid.io.layout import Layer
 from stormgrid.landuse.census import Census
 from stormgrid.landuse.classify import Classified, Classifier, map_attributes
+from stormgrid.landuse.features import Features
+from stormgrid.landuse.inputs import CubeContents
 from stormgrid.landuse.labels import RasterLabels
 from stormgrid.landuse.legend import Legend
 from stormgrid.landuse.map_error import MAP_ERROR
 from stormgrid.landuse.model import Model
 from stormgrid.loads.layers import level_layer
 from stormgrid.pipeline.names import MAP_ID
-from stormgrid.pipeline.plan import Plan
+from stormgrid.pipeline.plan import Plan, cube_contents
+from stormgrid.pipeline.ruling import LandUseOf
 from stormgrid.pipeline.tasks import FromCube, FromMap, StoredBands
 
 _TRUE_COLOUR = ("red", "green", "blue")
@@ -35,6 +38,16 @@ class MapSource:
     layers: dict[str, Layer] = field(default_factory=dict)
     axes: dict[str, np.ndarray] = field(default_factory=dict)
     imagery: dict[str, Encoding] = field(default_factory=dict)
+    cube: Store | None = None
+
+
+def with_rules(source: MapSource, plan: Plan) -> LandUseOf:
+    legend = plan.join.legend
+    cube = cube_contents(plan.composite) if plan.composite else CubeContents({})
+    positions = np.array([*map(legend.labels.index, source.legend.labels), len(legend)], np.uint16)
+    features = Features(plan.rules.inputs if plan.rules else (), cube, plan.grid)
+    read = StoredBands(source.cube, features.bands) if source.cube else None
+    return LandUseOf(source.function, positions, plan.rules, features, read)
 
 
 def from_map(plan: Plan, census: Census) -> MapSource:
@@ -71,4 +84,5 @@ def from_model(plan: Plan, model: Model, composite: Composite, cube: Store) -> M
         layers=layers,
         axes=classifier.axes if is_stored else {},
         imagery={name: encodings[name] for name in shown},
+        cube=cube,
     )

@@ -22,16 +22,17 @@ from stormgrid.landuse.features import Features
 from stormgrid.landuse.inputs import CubeContents
 from stormgrid.landuse.legend import Label
 from stormgrid.landuse.model import Model
+from stormgrid.landuse.rules import FARTHEST_PIXELS
 from stormgrid.landuse.training import Levels
 from stormgrid.loads.join import Join
 from stormgrid.loads.zones import (
     Zones,
 )
 from stormgrid.pipeline.loads_plan import LoadsPlan
+from stormgrid.pipeline.rules_plan import RulesPlan
+from stormgrid.pipeline.ruling import Reference
 from stormgrid.pipeline.settings import Settings
 from stormgrid.pipeline.skips import Skips
-
-_WIDEST_RETENTION = 100
 
 
 @dataclass(frozen=True)
@@ -70,13 +71,7 @@ class LandUsePlan:
 
     @property
     def read_coverage(self) -> Coverage:
-        """Where land use is needed: the retention adjustment looks beyond the watersheds."""
-        loads = self.settings.loads
-        return (
-            self.coverage.grown(_WIDEST_RETENTION)
-            if loads and loads.retention_radius_m
-            else self.coverage
-        )
+        return needed_coverage(self.coverage, self.settings)
 
     def features(self, composite: Composite, grid: GeoBox) -> Features:
         """What is at hand for a model to read."""
@@ -86,6 +81,8 @@ class LandUsePlan:
 @dataclass(frozen=True, kw_only=True)
 class Plan(LandUsePlan):
     loads: LoadsPlan
+    rules: RulesPlan | None
+    reference: Reference | None
 
     @property
     def join(self) -> Join:
@@ -109,3 +106,12 @@ class Plan(LandUsePlan):
 def cube_contents(composite: Composite) -> CubeContents:
     about = composite.note, composite.quantity, tuple(composite.dates), pixel_size_m(composite.grid)
     return CubeContents(composite.encodings, len(composite.steps), *about)
+
+
+def needed_coverage(coverage: Coverage, settings: Settings) -> Coverage:
+    """Where land use is needed: rules and the retention adjustment look beyond the watersheds."""
+    has_rules = bool(settings.land_use.rules or settings.land_use.neighbour_rule)
+    return coverage.grown(
+        (FARTHEST_PIXELS + 2)
+        * (has_rules + bool(settings.loads and settings.loads.retention_radius_m))
+    )

@@ -1,6 +1,6 @@
 """Check every input and fix the grid, so that mistakes surface before the heavy work."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -23,12 +23,13 @@ from stormgrid.io.grid import (
     subgrid,
 )
 from stormgrid.io.places import place_of
+from stormgrid.io.urls import redact
 from stormgrid.landuse.ancillary import Ancillary, open_ancillary
-from stormgrid.landuse.census import census_around, census_within
+from stormgrid.landuse.census import census_around, census_within, take_census
 from stormgrid.landuse.classify import check_fit
 from stormgrid.landuse.collecting import wanted_features
 from stormgrid.landuse.features import Features
-from stormgrid.landuse.labels import Labels, RasterLabels, open_labels
+from stormgrid.landuse.labels import Labels, RasterLabels, everywhere, open_labels
 from stormgrid.landuse.legend import Label
 from stormgrid.landuse.model import Model, load_model
 from stormgrid.loads.coefficients import load_coefficients
@@ -41,10 +42,12 @@ from stormgrid.loads.zones import (
     watershed_zones,
 )
 from stormgrid.pipeline.finding import find_land_cover, find_scenes, search_area
-from stormgrid.pipeline.loads_plan import plan_loads
+from stormgrid.pipeline.loads_plan import LoadsPlan, plan_loads
 from stormgrid.pipeline.names import MOSAIC
-from stormgrid.pipeline.plan import LandUsePlan, Plan, cube_contents
+from stormgrid.pipeline.plan import LandUsePlan, Plan, cube_contents, needed_coverage
 from stormgrid.pipeline.results import open_land_use
+from stormgrid.pipeline.rules_plan import plan_rules
+from stormgrid.pipeline.ruling import Reference
 from stormgrid.pipeline.settings import Collection, Layer, Settings
 from stormgrid.pipeline.skips import Skips
 
@@ -93,12 +96,12 @@ def plan_land_use(settings: Settings) -> LandUsePlan:
     return (_from_map if given.map else _from_scenes)(_Area(settings, regions, watersheds), gaps)
 
 
-def make_plan(settings: Settings) -> Plan:
+def make_plan(settings: Settings, mapping: LandUsePlan | None = None) -> Plan:
     given = settings.land_use
     if settings.loads is None:
         raise InputError("Add the section [loads], with `coefficients` and `rainfall_mm`.")
     table = load_coefficients(settings.loads.coefficients)
-    mapping = plan_land_use(settings)
+    mapping = mapping or plan_land_use(settings)
     source = mapping.land_use
     loads = plan_loads(settings, table, source.legend, mapping.class_names, mapping.grid)
     if given.map and (loads.model.is_weighted or "probability" in settings.output.layers):
@@ -106,7 +109,20 @@ def make_plan(settings: Settings) -> Plan:
             "A finished `map` has no probabilities. Remove `weighting` and that layer, "
             "or classify scenes."
         )
-    plan = Plan(**vars(mapping), loads=loads)
+    layers = {
+        name: _open_layer(name, layer, mapping.grid)
+        for name, layer in (given.ancillary | given.layers).items()
+        if given.rules
+    }
+    cube = cube_contents(mapping.composite) if mapping.composite else None
+    rules = plan_rules(given, loads.model.join, cube, layers, mapping.grid)
+    if rules and loads.model.is_weighted:
+        raise InputError(
+            "Rules give classes and no probabilities, "
+            "so they cannot go with `weighting`. Remove one."
+        )
+    parts = {field.name: getattr(mapping, field.name) for field in fields(LandUsePlan)}
+    plan = Plan(**parts, loads=loads, rules=rules, reference=_reference(mapping, loads))
     learned = source.direct if isinstance(source, Model) else {}
     if plan.direct_levels.keys() - learned.keys() and not given.labels:
         raise InputError(
@@ -114,6 +130,22 @@ def make_plan(settings: Settings) -> Plan:
             "or a model that was trained with it."
         )
     return plan
+
+
+def _reference(plan: LandUsePlan, loads: LoadsPlan) -> Reference | None:
+    given, chunk = plan.settings.land_use, plan.settings.output.chunk
+    if (layer := given.checked_against) is None:
+        return None
+    gaps = (
+        *missing_codes(loads.model.join.table, given.classes),
+        *([] if given.nodata is None else [given.nodata]),
+    )
+    census = take_census(
+        open_labels(layer.path, layer.column, layer.layer, gaps), plan.grid, (chunk, chunk)
+    )
+    if given.reference is None:
+        return Reference.of(census, loads.model, "the training labels, which flatters both figures")
+    return Reference.of(census.checked("the area"), loads.model, redact(layer.path))
 
 
 def _from_map(area: _Area, gaps: tuple[float, ...]) -> LandUsePlan:
@@ -134,7 +166,7 @@ def _from_map(area: _Area, gaps: tuple[float, ...]) -> LandUsePlan:
         finished, names, attributes = open_land_use(str(given), gaps)
     _, _, grid = area.fix_grid([finished.raster.grid], "the land-use map")
     zones, coverage = area.zones_on(grid)
-    read = coverage.grown(100) if settings.loads and settings.loads.retention_radius_m else coverage
+    read = needed_coverage(coverage, settings)
     census, is_whole = census_within(finished, grid, read, settings.output.chunk, 1)
     census.checked("the area")
     unseen: tuple[Label, ...] = ()
@@ -171,11 +203,14 @@ def _from_scenes(area: _Area, gaps: tuple[float, ...]) -> LandUsePlan:
 
     wanted_features(at_hand, given.options)
     labels: Labels
-    if isinstance(given.labels, Collection):
+    tiles: list[pystac.Item] = []
+    if given.is_unlabelled:
+        labels = everywhere(full)
+    elif isinstance(given.labels, Collection):
         bbox = lon_lat_bounds(tuple(grid.boundingbox), crs_of(grid))
         labels, tiles = find_land_cover(given.labels, bbox, gaps)
     else:
-        labels, tiles = open_labels(given.labels, given.column, given.layer, gaps), []
+        labels = open_labels(given.labels, given.column, given.layer, gaps)
     census = None
     if isinstance(labels, RasterLabels):
         census, _ = census_within(labels, grid, coverage, chunk, given.samples)

@@ -14,15 +14,15 @@ _KEEP_MEMORY = {
     "MALLOC_TRIM_THRESHOLD_": str(2**30),
     "MALLOC_ARENA_MAX": "1",
 }
-_method = "spawn"
+_started_with: dict[str, str] = {}  # the environment, which the server cannot catch up with
 
 
 def start_method() -> str:
-    return _method
+    same = all(os.environ.get(key) == value for key, value in _started_with.items())
+    return "forkserver" if _started_with and same else "spawn"
 
 
 def prestart() -> None:
-    global _method
     gc.set_threshold(100_000)  # imports make many objects, and collecting among them frees none
     if sys.platform != "linux" or "DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD" in os.environ:
         return
@@ -34,4 +34,4 @@ def prestart() -> None:
     forkserver.ensure_running()
     for key in added:
         del os.environ[key]
-    _method = "forkserver"
+    _started_with.update(_started_with or os.environ)

@@ -2,8 +2,8 @@
 
 import json
 from collections.abc import Mapping
-from contextlib import suppress
-from dataclasses import dataclass
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from stormgrid.landuse.census import Census
 from stormgrid.landuse.model import Model
 from stormgrid.pipeline import names, outputs
 from stormgrid.pipeline.cluster import Cluster, check_one_way, open_workers
+from stormgrid.pipeline.clusters import check_named, find_clusters
 from stormgrid.pipeline.describe import describe_scenes
 from stormgrid.pipeline.findings import gather
 from stormgrid.pipeline.fingerprints import Fingerprints
@@ -23,8 +24,8 @@ from stormgrid.pipeline.learning import Learning
 from stormgrid.pipeline.lock import locked
 from stormgrid.pipeline.map_source import from_map, from_model
 from stormgrid.pipeline.pipeline_file import read_settings
-from stormgrid.pipeline.plan import Plan
-from stormgrid.pipeline.planning import make_plan
+from stormgrid.pipeline.plan import LandUsePlan, Plan
+from stormgrid.pipeline.planning import make_plan, plan_land_use
 from stormgrid.pipeline.preflight import check_cluster
 from stormgrid.pipeline.probe import probe_scenes
 from stormgrid.pipeline.progress import Progress
@@ -79,7 +80,14 @@ def run(
         with shown.timing("plan"):
             settings = read_settings(pipeline)
             folder = OutputFolder(settings.output.path)
-            plan = make_plan(_keeping_the_model(settings, folder) if update else settings)
+            settings = _keeping_the_model(settings, folder) if update else settings
+            mapping = None
+            if settings.land_use.is_unlabelled:
+                with open_workers(client, workers, scheduler) as pool:
+                    mapping = _with_clusters(
+                        Learning(plan_land_use(settings), pool, shown), None if dry_run else folder
+                    )
+            plan = make_plan(settings, mapping)
             outputs.check_folder(folder, plan)
             fingerprints = Fingerprints(plan)
         if update and (earlier := _if_current(plan, fingerprints, folder)):
@@ -113,12 +121,22 @@ def run(
 
 
 def _keeping_the_model(settings: Settings, folder: OutputFolder) -> Settings:
-    if settings.land_use.labels is None or not (folder / names.MODEL).exists():
+    given = settings.land_use
+    if given.model or given.map or not (folder / names.MODEL).exists():
         return settings
-    land_use = settings.land_use.model_copy(
-        update={"labels": None, "model": str(folder / names.MODEL)}
-    )
-    return settings.model_copy(update={"land_use": land_use})
+    changes = {
+        "labels": None,
+        "model": str(folder / names.MODEL),
+        "reference": given.checked_against,
+    }
+    return settings.model_copy(update={"land_use": given.model_copy(update=changes)})
+
+
+def _with_clusters(learning: Learning, folder: OutputFolder | None) -> LandUsePlan:
+    with locked(folder.place) if folder else nullcontext():
+        model = find_clusters(learning, folder)
+    check_named(model, learning.plan, folder)
+    return replace(learning.plan, land_use=model)
 
 
 def _if_current(

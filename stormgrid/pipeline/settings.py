@@ -21,6 +21,7 @@ from stormgrid.io.grid import DEFAULT_CHUNK
 from stormgrid.landuse.inputs import DEFAULT_INPUTS
 from stormgrid.landuse.options import Options
 from stormgrid.landuse.samples import DEFAULT_SAMPLES
+from stormgrid.landuse.signatures import UNSUPERVISED
 from stormgrid.loads.layers import OPTIONAL
 from stormgrid.loads.model import WEIGHTINGS, LoadOptions
 from stormgrid.pipeline.values import (
@@ -92,6 +93,20 @@ class Layer(Section):
         return {"path": given} if isinstance(given, str | Path) else given
 
 
+class Rule(Section):
+    name: str | None = None
+    then: Row
+    when: tuple[Annotated[tuple[str, ...], Field(min_length=1, max_length=50)], ...] = Field(
+        min_length=1, max_length=50
+    )
+
+    @field_validator("when", mode="before")
+    @classmethod
+    def _one_alternative(cls, when: Any) -> Any:
+        when = [when] if isinstance(when, str) else when
+        return [when] if isinstance(when, list) and all(isinstance(w, str) for w in when) else when
+
+
 class LandUse(Section):
     labels: FileOrCollection | None = None
     model: Location | None = None
@@ -107,17 +122,41 @@ class LandUse(Section):
     ancillary: dict[str, Layer] = {}
     priors: Any = "labels"
     context: Any = True
+    method: str = Options.method
+    clusters: Whole = Options.clusters
+    layers: dict[str, Layer] = {}
+    rules: tuple[Rule, ...] = Field((), max_length=250)
+    neighbour_rule: bool = False
+    reference: Layer | None = None
     classes: dict[str, Row] = {}
+
+    @property
+    def is_unlabelled(self) -> bool:
+        """Whether it finds clusters for the user to name."""
+        return self.method in UNSUPERVISED and not (self.labels or self.model or self.map)
+
+    @property
+    def checked_against(self) -> Layer | None:
+        """The reference. Rules are judged by the labels where there is no other."""
+        if (
+            self.reference
+            or not (self.rules or self.neighbour_rule)
+            or not isinstance(self.labels, str)
+        ):
+            return self.reference
+        return Layer.model_construct(path=self.labels, column=self.column, layer=self.layer)
 
     @property
     def options(self) -> Options:
         recipe = Recipe(self.structure, self.n_states, discretisation=self.discretisation)
-        return Options(recipe, self.samples, self.inputs, self.priors, self.context)
+        return Options(
+            recipe, self.samples, self.inputs, self.priors, self.context, self.method, self.clusters
+        )
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         given = [key for key in ("labels", "model", "map") if getattr(self, key) is not None]
-        if len(given) != 1:
+        if len(given) != 1 and not self.is_unlabelled:
             raise ValueError(
                 "Give exactly one of `labels`, `model` and `map`; "
                 f"it has {' and '.join(given) or 'none'}."

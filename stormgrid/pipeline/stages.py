@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import shapely
 
 from stormgrid.bayes.library import import_pgmpy
@@ -24,9 +23,10 @@ from stormgrid.pipeline.fingerprints import Fingerprints, digest
 from stormgrid.pipeline.folder import OutputFolder
 from stormgrid.pipeline.learning import Learning
 from stormgrid.pipeline.lock import Claim
-from stormgrid.pipeline.map_source import MapSource
+from stormgrid.pipeline.map_source import MapSource, with_rules
 from stormgrid.pipeline.plan import Plan
 from stormgrid.pipeline.receipts import Receipts, Summary, discard_receipts
+from stormgrid.pipeline.ruling import RULE, rule_layer
 from stormgrid.pipeline.tasks import CubeTask, Job, MosaicTask
 from stormgrid.report.overview import Overview
 
@@ -129,7 +129,12 @@ class Stages:
         for window in (w for w in plan.windows if plan.coverage.under(w).any()):
             pieces, has_data = plan.zones.pieces(window), source.reaches(window)
             imagery = self.fingerprints.imagery(
-                composite, grown(window, source.halo + loads.halo, plan.grid)
+                composite,
+                grown(
+                    window,
+                    source.halo + loads.halo + (plan.rules.rules.halo + 1 if plan.rules else 0),
+                    plan.grid,
+                ),
             )
             zones = (
                 pieces.indices,
@@ -140,11 +145,10 @@ class Stages:
                 jobs.append(Job(window, digest(shared, imagery, zones), pieces, has_data))
         done, left = self._resume(receipts, layout, jobs)
 
-        legend, overview = plan.join.legend, Overview.of(loads, source.imagery)
-        positions = np.array(
-            [*map(legend.labels.index, source.legend.labels), len(legend)], np.uint16
+        overview = Overview.of(loads, source.imagery)
+        task = MosaicTask(
+            with_rules(source, plan), plan.reference, plan.loads, plan.coverage, overview, receipts
         )
-        task = MosaicTask(source.function, positions, plan.loads, plan.coverage, overview, receipts)
         made = self.learning.progress.track("Mapping loads", self._start(task, left), len(left))
         done |= {receipts.store.name_of(job.window): s for job, s in zip(left, made, strict=True)}
         self.claim.check()
@@ -158,6 +162,8 @@ class Stages:
         attributes = (
             noted(plan.note) | {names.MAP_ID: map_id} | source.attributes | loads.attributes
         )
+        if plan.rules:
+            layers[RULE] = rule_layer(plan.rules.rules)
         if plan.loads.applied:
             attributes["scenario"] = plan.loads.applied.name
         return Layout(plan.grid, layers, source.axes | loads.axes, attributes)

@@ -12,7 +12,6 @@ from stormgrid.errors import UnreadableError
 from stormgrid.io.chunks import Store
 from stormgrid.io.coverage import Coverage
 from stormgrid.io.grid import Window, grown, relative_to
-from stormgrid.jit import take
 from stormgrid.landuse.classify import Classified, Classifier
 from stormgrid.landuse.inputs import Bands
 from stormgrid.landuse.labels import Labels
@@ -24,6 +23,7 @@ from stormgrid.loads.sums import Footprint
 from stormgrid.loads.zones import Pieces
 from stormgrid.pipeline.loads_plan import LoadsPlan
 from stormgrid.pipeline.receipts import Receipts, Summary
+from stormgrid.pipeline.ruling import LandUseOf, Reference, summarise_rules
 from stormgrid.report.overview import Overview
 
 ReadBands = Callable[[Window], Bands]
@@ -142,8 +142,8 @@ class MosaicTask:
     Those are of the mosaic, then of things as they are, of each scenario, and of each other table.
     """
 
-    land_use: Callable[[Window], Classified]
-    positions: np.ndarray  # of its classes, and then of its gap, in the legend of the loads
+    land_use: LandUseOf
+    reference: Reference | None
     loads: LoadsPlan
     coverage: Coverage
     overview: Overview
@@ -170,7 +170,7 @@ class MosaicTask:
         model = self.loads.model
         wide, gap = grown(window, model.halo, model.grid), len(model.join.legend)
         classes, of_map = self.land_use(wide)
-        classes, inner = take(self.positions, classes), relative_to(window, wide)
+        inner = relative_to(window, wide)
         site = model.site(window, classes, {})
         classes, of_map = classes[inner], {name: v[(..., *inner)] for name, v in of_map.items()}
         if not self.coverage.under(window).all():
@@ -203,6 +203,7 @@ class MosaicTask:
             fewer = np.minimum(classes, n_classes)
             sums.append(footprint.sum_loads(fewer, n_classes, other(fewer, site, probability)))
 
+        ruled = summarise_rules(classes, of_map, gap, footprint, self.reference)
         layers = (
             of_map
             | shown[1]
@@ -211,9 +212,11 @@ class MosaicTask:
         )
         summary = {f"sums_{at}": rows for at, rows in enumerate([own, *sums])}
         summary["mapped_pixels"] = np.array(np.count_nonzero(classes < gap))
-        return layers, summary | self.overview(window, shown[0], layers)
+        return layers, summary | ruled | self.overview(window, shown[0], layers)
 
     def _in_legend_order(self, probability: np.ndarray) -> np.ndarray:
-        ordered = np.zeros((self.positions[:-1].max() + 1, *probability.shape[1:]), np.float32)
-        ordered[self.positions[:-1]] = probability
+        ordered = np.zeros(
+            (self.land_use.positions[:-1].max() + 1, *probability.shape[1:]), np.float32
+        )
+        ordered[self.land_use.positions[:-1]] = probability
         return ordered

@@ -10,9 +10,11 @@ from stormgrid.errors import InputError, recording_warnings, warn
 from stormgrid.io.spreadsheets import write_csv
 from stormgrid.landuse.census import Census
 from stormgrid.landuse.model import Model
+from stormgrid.landuse.options import BAYES_NET
 from stormgrid.landuse.study import run_study
 from stormgrid.pipeline import names, outputs
 from stormgrid.pipeline.cluster import check_one_way, open_workers
+from stormgrid.pipeline.clusters import find_clusters
 from stormgrid.pipeline.folder import OutputFolder
 from stormgrid.pipeline.learning import Learning
 from stormgrid.pipeline.lock import locked
@@ -39,7 +41,7 @@ def train_pipeline(
     check_one_way(None, workers, scheduler)
     with recording_warnings() as warnings:
         settings = read_settings(pipeline)
-        if settings.land_use.labels is None:
+        if settings.land_use.labels is None and (with_study or not settings.land_use.is_unlabelled):
             raise InputError(
                 "Training needs `labels` under [land_use], in place of `model` or `map`."
             )
@@ -56,7 +58,10 @@ def train_pipeline(
         with open_workers(None, workers and min(workers, len(census.windows)), scheduler) as pool:
             learning = Learning(plan, pool, Progress(visible=True))
             composite = learning.prepared(composite)
-            model = learning.train(census, composite, None, getattr(plan, "direct_levels", {}))
+            if settings.land_use.is_unlabelled:
+                model = find_clusters(learning, folder)
+            else:
+                model = learning.train(census, composite, None, getattr(plan, "direct_levels", {}))
             if with_study:
                 at_hand, run = (
                     plan.features(composite, census.grid),
@@ -77,8 +82,10 @@ def _write(folder: OutputFolder, model: Model, study: pd.DataFrame | None) -> No
             "so that run is now marked incomplete. Run it again."
         )
         outputs.write_record(folder, json.loads(record) | {"complete": False})
-    with folder.writing(DIAGRAM) as path:
-        path.write_text(network_svg(model), encoding="utf-8")
+    if model.method == BAYES_NET:
+        folder.write(DIAGRAM, network_svg(model).encode())
+    else:
+        folder.remove(DIAGRAM)
     if study is not None:
         from stormgrid.report.study import save_study_picture
 

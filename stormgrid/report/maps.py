@@ -11,7 +11,7 @@ import shapely
 from odc.geo.geobox import GeoBox
 from PIL import Image
 
-from stormgrid.io.grid import centre_lon_lat, crs_of
+from stormgrid.io.grid import pixel_sides_m
 from stormgrid.io.ground import pixel_areas_m2
 from stormgrid.loads.levels import LEVELS
 from stormgrid.loads.ranking import leading_pollutant
@@ -36,8 +36,8 @@ class MapView:
 
     def __post_init__(self) -> None:
         grid, affine = self.grid, self.grid.affine
-        shrink = np.cos(np.radians(centre_lon_lat(grid)[1])) if crs_of(grid).geographic else 1
-        across = abs(affine.a / affine.e) * shrink  # pixels need not be square on the ground
+        height_m, width_m = pixel_sides_m(grid)
+        across = width_m / height_m
         self.picture_height, self.picture_width = (-(-size // self.step) for size in grid.shape)
         self.width, self.height = self.picture_width * across, self.picture_height
         self.aspect = float(np.clip(self.width / self.height, 0.7, 2.5))

@@ -64,12 +64,15 @@ def run_page(
         variants=_variants(record, pollutants),
         scenario=record["settings"]["output"]["scenario"],
         model=model,
-        diagram=model and Markup(network_svg(model)),  # it escapes its own text
+        diagram=model
+        and model.method == "bayes_net"
+        and Markup(network_svg(model)),  # it escapes its own text
         class_names=model
         and [names[join.legend.labels.index(label)] for label in model.legend.labels],
         table_name=join.table.name.replace("\\", "/").rpartition("/")[2],
         coefficients=_coefficients(join),
         credits=credits,
+        rules=[(rule["rule"], figure(rule["changed_ha"])) for rule in record.get("rules", ())],
     )
 
 

@@ -1,4 +1,5 @@
 import json
+import shutil
 import zipfile
 from pathlib import Path
 
@@ -11,7 +12,8 @@ import stormgrid
 from stormgrid import StormgridWarning
 from stormgrid.pipeline.demo import run_demo
 
-WHEELS = Path(__file__).resolve().parents[2] / ".venv/demo-wheel"
+ROOT = Path(__file__).resolve().parents[2]
+WHEELS = ROOT / ".venv/demo-wheel"
 
 
 @pytest.fixture(autouse=True)
@@ -55,3 +57,15 @@ def test_a_failed_or_altered_download_falls_back_to_synthetic(tmp_path, monkeypa
             assert xr.open_zarr(path).note == "synthetic data"
         elif path.is_file() and not path.name.startswith("."):
             assert b"synthetic" in path.read_bytes().lower(), path
+
+
+@pytest.mark.skipif(not WHEELS.is_dir(), reason="`make test` fetches the demo's wheel")
+def test_the_papers_pipelines_run_on_raleigh(tmp_path, monkeypatch):
+    monkeypatch.setenv("PIP_FIND_LINKS", WHEELS.as_uri())
+    run_demo(tmp_path / "stormgrid-demo")
+    pipelines = shutil.copytree(ROOT / "pipelines", tmp_path / "pipelines")
+    for name in ("stefanov", "abellera"):
+        record = stormgrid.run(pipelines / f"{name}.toml").record
+        assert all(rule["changed_ha"] > 0 for rule in record["rules"])
+        after = record["reference"]["after_rules"]
+        assert after["load_weighted"]["TSS"]["overall_accuracy"] > after["overall_accuracy"] > 0.5
