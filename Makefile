@@ -16,7 +16,7 @@ lint: .venv/installed-dev
 	$(BIN)/lint-imports
 
 benchmark: .venv/installed-dev
-	for name in kernel median forest methods intervals planning whole_run; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in kernel median forest methods impervious water intervals planning whole_run; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

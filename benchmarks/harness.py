@@ -1,7 +1,11 @@
 """Timing and reporting that the benchmarks share."""
 
+import subprocess
+import sys
 import time
+from contextlib import suppress
 
+import psutil
 import rasterio
 from affine import Affine
 
@@ -17,6 +21,23 @@ def best_seconds(contenders, rounds=7):
             function()
             best[name] = min(best[name], time.perf_counter() - start)
     return best
+
+
+def measure(*arguments, with_memory=False):
+    """A Python command's seconds, and peak GB: of all its processes, and of its largest child.
+
+    Pages that processes share are counted once.
+    """
+    start, peak, of_child = time.perf_counter(), 0, 0
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    process = psutil.Popen([sys.executable, *map(str, arguments)], **quiet)
+    while with_memory and process.poll() is None:
+        with suppress(psutil.Error):
+            sizes = [p.memory_full_info().pss for p in (process, *process.children(True))]
+            peak, of_child = max(peak, sum(sizes)), max([of_child, *sizes[1:]])
+        time.sleep(0.2)
+    assert process.wait() == 0, arguments
+    return time.perf_counter() - start, peak / 1e9, of_child / 1e9
 
 
 def verdict(ratio, target):

@@ -2,38 +2,21 @@
 
 import json
 import shutil
-import subprocess
-import sys
 import tempfile
 import time
-from contextlib import suppress
 from pathlib import Path
 
 import psutil
 import rasterio
-from harness import verdict
+from harness import measure, verdict
 from numcodecs import Zstd
 from real_data import BANDS
 from scene import write_scene
 
+from stormgrid.io.chunks import LZ4
+
 SIZE = 7_680
 USUAL = Path(__file__).with_name("usual_stack.py")
-
-
-def measure(*command, with_memory=False):
-    """Seconds, and the peak of all its processes' memory in GB, with shared pages counted once."""
-    start, peak = time.perf_counter(), 0
-    process = psutil.Popen(
-        [sys.executable, *map(str, command)], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-    )
-    while with_memory and process.poll() is None:
-        with suppress(psutil.Error):
-            peak = max(
-                peak, sum(p.memory_full_info().pss for p in (process, *process.children(True)))
-            )
-        time.sleep(0.3)
-    assert process.wait() == 0, command
-    return time.perf_counter() - start, peak / 1e9
 
 
 def run(folder, *options, with_memory=False):
@@ -54,7 +37,8 @@ def floor_seconds(folder):
     seconds, codec = time.perf_counter() - start, Zstd(1)
     for path in (folder / "out").glob("*.zarr/*/c/**/*"):
         if path.is_file():
-            plane, start = codec.decode(path.read_bytes()), time.perf_counter()
+            stored = LZ4 if "cube.zarr" in path.parts else codec
+            plane, start = stored.decode(path.read_bytes()), time.perf_counter()
             codec.encode(plane)
             seconds += time.perf_counter() - start
     return seconds / psutil.cpu_count()
@@ -85,7 +69,7 @@ def main(scratch):
     )
 
     for scenes, folder in ((0.1, tenth), (1, scene), (4, write_scene(scratch / "four", 2 * SIZE))):
-        seconds, peak_gb = run(folder, with_memory=True)
+        seconds, peak_gb, _ = run(folder, with_memory=True)
         print(f"{scenes} scenes: {seconds:.1f} s, peak {peak_gb:.2f} GB")
 
 

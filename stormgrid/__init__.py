@@ -13,7 +13,9 @@ if TYPE_CHECKING:
     from stormgrid.landuse.lazy import classify, train
     from stormgrid.landuse.model import load_model
     from stormgrid.loads.lazy import estimate_loads, watershed_totals
+    from stormgrid.pipeline.impervious import map_impervious
     from stormgrid.pipeline.run import run
+    from stormgrid.pipeline.water import map_water
 
 __all__ = [
     "BayesNetClassifier",
@@ -24,6 +26,8 @@ __all__ = [
     "estimate_loads",
     "load_cube",
     "load_model",
+    "map_impervious",
+    "map_water",
     "run",
     "search",
     "train",
@@ -37,6 +41,8 @@ _HOMES = {
     "estimate_loads": "loads.lazy",
     "load_cube": "cube.lazy",
     "load_model": "landuse.model",
+    "map_impervious": "pipeline.impervious",
+    "map_water": "pipeline.water",
     "run": "pipeline.run",
     "search": "catalog.search",
     "train": "landuse.lazy",

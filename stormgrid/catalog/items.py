@@ -1,8 +1,9 @@
 """Build the STAC JSON that stormgrid writes."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
+import pystac
 import shapely
 from odc.geo.geobox import GeoBox
 
@@ -56,3 +57,7 @@ def new_catalog(
             *({"rel": "item", "href": h, "type": "application/geo+json"} for h in item_hrefs),
         ],
     }
+
+
+def credits_of(items: Sequence[pystac.Item]) -> list[str]:
+    return list(dict.fromkeys(filter(None, (i.properties.get("stormgrid:credit") for i in items))))

@@ -14,6 +14,7 @@ TEMPERATURE = Encoding("uint16", 0, 0.00341802, 149.0)  # kelvin
 # QA_PIXEL: fill, dilated cloud, cirrus, cloud, shadow, snow. Bit 6, "clear", is of no use: it is
 # off for TM's water and on for OLI's shadow.
 QA_PIXEL_PATTERNS = tuple(1 << bit for bit in range(6))
+QA_PIXEL_WATER = 1 << 7
 # Collection 1's BQA: fill, terrain or dropped pixel, two saturation bits, cloud, medium or high
 # cloud confidence, then high confidence of shadow, snow and cirrus.
 BQA_PATTERNS = (*(1 << bit for bit in (0, 1, 2, 3, 4, 6)), 3 << 7, 3 << 9, 3 << 11)

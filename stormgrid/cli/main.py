@@ -10,6 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
+import stormgrid
 from stormgrid._version import __version__
 from stormgrid.cli.exits import reporting_errors
 from stormgrid.errors import InputError
@@ -30,6 +31,9 @@ Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler's address or file.")
 ]
 Pipeline = Annotated[str, typer.Argument(help="The pipeline file, in TOML.")]
+DryRun = Annotated[
+    bool, typer.Option("--dry-run", help="Check the inputs and show the plan; write nothing.")
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]
 
 
@@ -71,13 +75,11 @@ def run(
     pipeline: Pipeline,
     workers: Workers = None,
     scheduler: Scheduler = None,
-    dry_run: Annotated[
-        bool, typer.Option("--dry-run", help="Check the inputs and show the plan; write nothing.")
-    ] = False,
+    dry_run: DryRun = False,
     as_json: AsJson = False,
 ) -> None:
     """Run a pipeline: scenes to land use, loads and watershed totals."""
-    _run(pipeline, workers, scheduler, as_json, dry_run=dry_run)
+    _run("run", pipeline, workers, scheduler, as_json, dry_run=dry_run)
 
 
 @app.command(epilog="Example: stormgrid update city.toml --scheduler scheduler.json")
@@ -88,18 +90,49 @@ def update(
     as_json: AsJson = False,
 ) -> None:
     """Search again, keep the model, and redo only what new or withdrawn scenes touch."""
-    _run(pipeline, workers, scheduler, as_json, update=True)
+    _run("run", pipeline, workers, scheduler, as_json, update=True)
+
+
+@app.command(epilog="Example: stormgrid impervious ortho.toml")
+def impervious(
+    pipeline: Pipeline,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    dry_run: DryRun = False,
+    as_json: AsJson = False,
+) -> None:
+    """Map roofs and paving in an orthophoto."""
+    _run("map_impervious", pipeline, workers, scheduler, as_json, dry_run=dry_run)
+
+
+@app.command(epilog="Example: stormgrid water lake.toml")
+def water(
+    pipeline: Pipeline,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    dry_run: DryRun = False,
+    as_json: AsJson = False,
+) -> None:
+    """Find the water in Landsat scenes, and class it by its spectra."""
+    _run("map_water", pipeline, workers, scheduler, as_json, dry_run=dry_run)
 
 
 def _run(
-    pipeline: str, workers: int | None, scheduler: str | None, as_json: bool, **how: Any
+    function: str,
+    pipeline: str,
+    workers: int | None,
+    scheduler: str | None,
+    as_json: bool,
+    **how: Any,
 ) -> None:
     with reporting_errors():
         workers = workers if how.get("dry_run") else _local_workers(workers, scheduler)
         from stormgrid.cli.summary import show_result
-        from stormgrid.pipeline.run import run as run_pipeline
 
-        show_result(run_pipeline(pipeline, workers=workers, scheduler=scheduler, **how), as_json)
+        show_result(
+            getattr(stormgrid, function)(pipeline, workers=workers, scheduler=scheduler, **how),
+            as_json,
+        )
 
 
 @app.command(epilog="Example: stormgrid demo raleigh")
@@ -338,7 +371,5 @@ def init(
 
 
 def main() -> None:
-    atexit.register(
-        gc.freeze
-    )  # the last collection of all that was imported takes most of a second
+    atexit.register(gc.freeze)  # a last collection of all that was imported takes most of a second
     app(prog_name="stormgrid")

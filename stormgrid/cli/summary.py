@@ -12,9 +12,10 @@ from stormgrid.errors import listing
 from stormgrid.io.layout import NOTE
 from stormgrid.loads.ranking import highest_yields, leading_pollutant
 from stormgrid.pipeline.progress import plain_console, text_table
-from stormgrid.pipeline.run import RunResult
+from stormgrid.pipeline.records import IMPERVIOUS, RUN, WATER, RunResult
 from stormgrid.report.compare_page import change_rows
 from stormgrid.report.numbers import figure, percent, span
+from stormgrid.report.water_page import class_table
 
 
 def show_result(result: RunResult, as_json: bool, files: Mapping[str, str] | None = None) -> None:
@@ -31,13 +32,51 @@ def show_result(result: RunResult, as_json: bool, files: Mapping[str, str] | Non
         _show_plan(console, result.record)
         console.print(f"The inputs pass their checks. A run would write to {result.path}")
         return
+    show = {RUN: _show_loads, IMPERVIOUS: _show_surfaces, WATER: _show_water}
+    show[result.record["command"]](console, result)
+    console.print(f"\nResults: {result.path}", soft_wrap=True)
+    for what, name in {"Report": result.record["report"], **(files or {})}.items():
+        console.print(f"{what}: {result.path}/{name}", soft_wrap=True)
+
+
+def _show_loads(console: Console, result: RunResult) -> None:
     _show_figures(console, result.record)
     pollutant = leading_pollutant(result.record["pollutants"])
     _show_variants(console, result.record, pollutant)
     _show_ranking(console, result.totals, pollutant)
-    console.print(f"\nResults: {result.path}", soft_wrap=True)
-    for what, name in {"Report": "report.html", **(files or {})}.items():
-        console.print(f"{what}: {result.path}/{name}", soft_wrap=True)
+
+
+def _show_surfaces(console: Console, result: RunResult) -> None:
+    record = result.record
+    console.print(
+        f"\n{percent(record.get('impervious'), 1)} of {figure(record['mapped_ha'])} "
+        "mapped ha is impervious."
+    )
+    _show_accuracy(console, record)
+    console.print(
+        f'For loads, write under [loads]: impervious = "{result.path}/impervious.zarr"',
+        soft_wrap=True,
+    )
+
+
+def _show_water(console: Console, result: RunResult) -> None:
+    record = result.record
+    console.print(
+        f"\nFound {figure(record['water_ha'])} ha of water in the scenes of {record['dates']}."
+    )
+    console.print(text_table(*class_table(record), n_left=1))
+    if (field := record.get("field")) and field["rmse"] is not None:
+        console.print(
+            f"Held-out error in {field['measured']}, at {field['used']} samples: "
+            f"{figure(field['rmse'])} by the classes, "
+            f"and {figure(field['rmse_of_mean'])} by the mean."
+        )
+
+
+def _show_accuracy(console: Console, record: dict[str, Any]) -> None:
+    if record.get("overall_accuracy") is not None:
+        kappa = "" if record["kappa"] is None else f" (kappa {record['kappa']:.2f})"
+        console.print(f"Agreement with held-out labels: {record['overall_accuracy']:.1%}{kappa}")
 
 
 def show_index(index: dict[str, Any]) -> None:
@@ -66,6 +105,8 @@ def _show_plan(console: Console, record: dict[str, Any]) -> None:
     grid = record["grid"]
     (height, width), size = grid["shape"], grid["transform"][0]
     console.print(f"Grid: {width:,} x {height:,} pixels of {size:g} in {grid['crs'][:60]}")
+    if record["command"] != RUN:
+        return
     console.print(f"Chunks: {record['chunks']:,}, in {record['tasks']:,} tasks")
     console.print(f"To read: {decimal(record['bytes_to_read'])} of pixels, less once compressed")
     console.print(f"Peak memory: about {decimal(record['peak_memory_bytes'])} per worker")
@@ -80,9 +121,7 @@ def _show_figures(console: Console, record: dict[str, Any]) -> None:
         f"\nMapped {record['mapped_pixels']:,} pixels. Totals cover "
         f"{figure(record['mapped_ha'])} ha, {record['coverage']:.0%} of the area."
     )
-    if record.get("overall_accuracy") is not None:
-        kappa = "" if record["kappa"] is None else f" (kappa {record['kappa']:.2f})"
-        console.print(f"Agreement with held-out labels: {record['overall_accuracy']:.1%}{kappa}")
+    _show_accuracy(console, record)
     rows = [("runoff, m3", figure(record["runoff_m3"]), "", "")]
     for name in record["pollutants"]:
         doubt = (

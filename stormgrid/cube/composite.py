@@ -89,6 +89,11 @@ class Composite:
         return [f"{min(step)}/{max(step)}" for step in days]
 
     @property
+    def when(self) -> str:
+        """For a message."""
+        return " to ".join(dict.fromkeys(self.dates[0].split("/")))
+
+    @property
     def is_remote(self) -> bool:
         return any(is_url(scene.rasters[0].href) for scene in self.scenes)
 

@@ -1,10 +1,12 @@
-"""A land-cover collection in a STAC catalog, read as one raster."""
+"""Tiles of a land-cover collection or of a photo, read as one raster."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pystac
+import shapely
 from odc.geo.geobox import GeoBox
 
 from stormgrid.catalog.criteria import time_of
@@ -12,9 +14,10 @@ from stormgrid.catalog.sources import Source
 from stormgrid.cube.area import covering_grid
 from stormgrid.errors import InputError, listing, suggestion
 from stormgrid.io.encoding import Encoding
-from stormgrid.io.grid import Window, shape_of
+from stormgrid.io.grid import Window, box_of, shape_of
 from stormgrid.io.rasters import Raster
-from stormgrid.io.resample import Pixels
+from stormgrid.io.resample import Pixels, source_window
+from stormgrid.io.vectors import outline
 
 
 @dataclass(frozen=True)
@@ -24,21 +27,30 @@ class Tiles:
     grid: GeoBox
     encoding: Encoding
 
+    @classmethod
+    def of(cls, name: str, rasters: Sequence[Raster]) -> "Tiles":
+        encoding = Encoding(np.result_type(*(raster.encoding.dtype for raster in rasters)).name)
+        return cls(name, tuple(rasters), covering_grid([r.grid for r in rasters]), encoding)
+
+    @cached_property
+    def _index(self) -> shapely.STRtree:
+        return shapely.STRtree([outline(raster.grid, self.grid) for raster in self.rasters])
+
     def read(self, grid: GeoBox, window: Window) -> Pixels:
         codes = np.zeros(shape_of(window), self.encoding.dtype)
         found = np.zeros(codes.shape, bool)
-        for raster in self.rasters:
-            if raster.reaches(grid, window):
-                values, valid = raster.read(grid, window)
-                np.copyto(codes, values, where=valid & ~found)
-                found |= valid
+        under = source_window(self.grid, grid, window)
+        for at in np.sort(self._index.query(box_of(under))) if under else ():
+            values, valid = self.rasters[at].read(grid, window)
+            np.copyto(codes, values, where=valid & ~found)
+            found |= valid
             if found.all():
                 break
         return Pixels(codes, found)
 
 
 def newest_edition(items: Sequence[pystac.Item]) -> list[pystac.Item]:
-    """Editions of a land-cover map differ in method, so one year's tiles are used alone."""
+    """Editions of a map or a photo differ in method, so one year's tiles are used alone."""
     year = max(time_of(item).year for item in items)
     return sorted((item for item in items if time_of(item).year == year), key=lambda item: item.id)
 
@@ -54,9 +66,7 @@ def open_tiles(
             hint = suggestion(key, item.assets)
             raise InputError(f"The item {item.id} has no one-band asset {asset!r}. {hint}")
         rasters.append(source.raster(source.listed[key], "land-cover tile"))
-    encoding = Encoding(np.result_type(*(raster.encoding.dtype for raster in rasters)).name)
-    name = items[0].collection_id or items[0].id
-    return Tiles(name, tuple(rasters), covering_grid([raster.grid for raster in rasters]), encoding)
+    return Tiles.of(items[0].collection_id or items[0].id, rasters)
 
 
 def _likely_asset(item: pystac.Item) -> str:

@@ -5,7 +5,7 @@ from affine import Affine
 from odc.geo.geobox import GeoBox
 
 from stormgrid.io.grid import Window, chunk_windows, pixel_size_m, shape_of, subgrid
-from stormgrid.io.resample import RasterLike
+from stormgrid.io.resample import RasterLike, source_window
 
 _MOST_POINTS_ACROSS = 50  # 2,500 points give a share to within about 0.01
 _POINTS_AT_ONCE = 2048
@@ -16,12 +16,14 @@ def read_mean(raster: RasterLike, grid: GeoBox, window: Window) -> np.ndarray:
     ratio = pixel_size_m(grid) / pixel_size_m(raster.grid)
     n = int(np.clip(np.ceil(ratio - 0.01), 1, _MOST_POINTS_ACROSS))
     fine = GeoBox((grid.height * n, grid.width * n), grid.affine @ Affine.scale(1 / n), grid.crs)
-    means, side = np.empty(shape_of(window), np.float32), _POINTS_AT_ONCE // n
+    means, side = np.full(shape_of(window), np.nan, np.float32), _POINTS_AT_ONCE // n
     for part in chunk_windows(subgrid(grid, window), side, side):
         down, across = (
             slice((w.start + p.start) * n, (w.start + p.stop) * n)
             for w, p in zip(window, part, strict=True)
         )
+        if source_window(raster.grid, fine, (down, across)) is None:
+            continue
         values = raster.encoding.decode(*raster.read(fine, (down, across)))
         values = values.reshape(len(values) // n, n, -1, n)
         count = np.isfinite(values).sum(axis=(1, 3))

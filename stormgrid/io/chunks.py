@@ -114,6 +114,23 @@ class Store:
                 ]
         return out
 
+    def values_at(
+        self, names: tuple[str, ...], rows: np.ndarray, columns: np.ndarray
+    ) -> np.ndarray:
+        """(layer, point) values of (y, x) layers, with NaN in the gaps and off the grid."""
+        values = np.full((len(names), len(rows)), np.nan, np.float32)
+        places = np.column_stack([rows, columns])
+        inside = ((places >= 0) & (places < self.shape)).all(axis=1)
+        corners = places // self.chunk * self.chunk
+        for top, left in np.unique(corners[inside], axis=0).tolist():
+            own = inside & (corners == (top, left)).all(axis=1)
+            for layer, name in zip(values, names, strict=True):
+                stored = self._from_chunk(name, np.s_[top:, left:])
+                layer[own] = self.arrays[name][0].decode(
+                    stored[rows[own] - top, columns[own] - left]
+                )
+        return values
+
     def _from_chunk(self, name: str, window: Window) -> np.ndarray:
         encoding, leading = self.arrays[name]
         values = np.empty(leading + self.chunk_shape, encoding.dtype)

@@ -93,7 +93,5 @@ def replacing(path: Path) -> Iterator[Path]:
         draft.replace(path)
 
 
-def write_json(path: Path, data: Any, indent: int | None = 2) -> None:
-    text = json.dumps(data, indent=indent, ensure_ascii=False, allow_nan=False)
-    with replacing(path) as draft:
-        draft.write_text(text + "\n", encoding="utf-8")
+def json_bytes(data: Any, indent: int | None = 2) -> bytes:
+    return (json.dumps(data, indent=indent, ensure_ascii=False, allow_nan=False) + "\n").encode()

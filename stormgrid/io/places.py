@@ -28,6 +28,10 @@ class OnDisk:
     def __truediv__(self, name: str) -> "OnDisk":
         return OnDisk(self.path / name)
 
+    @property
+    def name(self) -> str:
+        return self.path.name
+
     def exists(self) -> bool:
         return os.path.lexists(self.path)
 
@@ -103,6 +107,10 @@ class InBucket:
 
     def __truediv__(self, name: str) -> "InBucket":
         return InBucket(f"{self.url}/{name}")
+
+    @property
+    def name(self) -> str:
+        return self.url.rpartition("/")[2]
 
     @property
     def key(self) -> str:

@@ -3,7 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -13,7 +13,7 @@ import rasterio
 import rasterio.windows
 from odc.geo.crs import CRS, CRSError
 from odc.geo.geobox import GeoBox
-from rasterio.enums import MaskFlags
+from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from stormgrid.errors import InputError, UnreadableError, UnreadableInputError, listing
@@ -126,6 +126,23 @@ def open_raster(
         return Raster(path, index + 1, _grid(file, path, role, crs), encoding, access)
 
     return _header(path, role, access, describe)
+
+
+def colour_bands(href: str, access: Access = _OPEN_ACCESS) -> list[Raster]:
+    """An image's bands, less any that is only a mask. Near infrared is often tagged as alpha."""
+
+    def count(file: Any) -> int:
+        if file.count < 2 or file.colorinterp[-1] != ColorInterp.alpha:
+            return int(file.count)
+        middle = rasterio.windows.Window(
+            max(file.width // 2 - 128, 0), max(file.height // 2 - 128, 0), 256, 256
+        )
+        return int(file.count) - (len(np.unique(file.read(file.count, window=middle))) <= 2)
+
+    first = open_raster(href, "image", 1, access=access)
+    return [
+        replace(first, band=1 + at) for at in range(_header(first.href, "image", access, count))
+    ]
 
 
 def _band_index(file: Any, band: int | None, subject: str) -> int:

@@ -30,7 +30,7 @@ def _cells(column: pd.Series) -> list[str]:
     return np.array([*texts, ""], object)[codes].tolist()
 
 
-def write_csv(path: Path, frame: pd.DataFrame) -> None:
+def csv_bytes(frame: pd.DataFrame) -> bytes:
     """UTF-8, with gaps left blank. Excel needs a byte-order mark to show other than ASCII."""
     writer = csv.writer(buffer := io.StringIO())
     writer.writerow(map(_as_text, frame.columns))
@@ -42,11 +42,11 @@ def write_csv(path: Path, frame: pd.DataFrame) -> None:
             )
         )
     text = buffer.getvalue()
-    path.write_text(text, encoding="utf-8" if text.isascii() else "utf-8-sig", newline="")
+    return text.encode("utf-8" if text.isascii() else "utf-8-sig")
 
 
 def read_own_csv(data: bytes, text_columns: tuple[str, ...]) -> pd.DataFrame:
-    """What `write_csv` wrote, without the apostrophes that it added."""
+    """What `csv_bytes` wrote, without the apostrophes that it added."""
 
     def unguarded(text: str) -> str:
         return text[1:] if text == _as_text(text[1:]) else text

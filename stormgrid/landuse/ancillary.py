@@ -57,6 +57,11 @@ class Ancillary:
         values, valid = self.source.read(grid, window)
         return np.where(valid, values != 0, np.float32(np.nan))
 
+    def reaches(self, grid: GeoBox, window: Window) -> bool:
+        if isinstance(self.source, Shapes):
+            return bool(len(self.source.on(grid).query(box_of(window), "intersects")))
+        return source_window(self.source.grid, grid, window) is not None
+
     def as_input(self, name: str) -> Input:
         if len(self.categories or ()) > MAX_STATES:
             raise InputError(

@@ -88,7 +88,18 @@ def census_within(
         n_tiles *= 4
 
 
-def census_around(labels: Labels, scenes: GeoBox, area: Window, chunk: int, wanted: int) -> Census:
+def training_census(
+    labels: Labels, scenes: GeoBox, area: Window, coverage: Coverage, chunk: int, wanted: int
+) -> Census:
+    """Of the area's labels if they are plenty, and else of those around it too."""
+    if isinstance(labels, RasterLabels):
+        census, _ = census_within(labels, subgrid(scenes, area), coverage, chunk, wanted)
+        if census.counts.total() >= wanted / 4:
+            return census
+    return _census_around(labels, scenes, area, chunk, wanted)
+
+
+def _census_around(labels: Labels, scenes: GeoBox, area: Window, chunk: int, wanted: int) -> Census:
     """A census of the area, widened over the scenes where labels outside it are of use.
 
     Drawn labels are scarce, so all of them count. A raster may cover a continent, so the area

@@ -102,7 +102,13 @@ class Classifier:
             self.features.cube, [bands], window == whole(self.features.grid)
         )
         wide = grown(window, self.halo, self.features.grid)
-        planes, inner = self.features(wide, bands), relative_to(window, wide)
+        return self._classify(self.features(wide, bands), relative_to(window, wide))
+
+    def of_whole(self, window: Window, bands: Bands) -> Classified:
+        """With no halo, so the context is cut short at the edges. Units are not checked."""
+        return self._classify(self.features(window, bands), relative_to(window, window))
+
+    def _classify(self, planes: Planes, inner: Window) -> Classified:
         if self.context:
             classes, confidence, shares = self._in_context(planes, inner, self.context)
         else:

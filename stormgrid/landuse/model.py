@@ -9,8 +9,9 @@ from stormgrid._version import __version__
 from stormgrid.bayes.library import to_pgmpy
 from stormgrid.bayes.network import Network
 from stormgrid.errors import InputError
-from stormgrid.io.files import read_text, write_json
+from stormgrid.io.files import json_bytes, read_text
 from stormgrid.io.layout import NOTE, noted
+from stormgrid.io.places import place_of
 from stormgrid.landuse.context import Context
 from stormgrid.landuse.inputs import Input
 from stormgrid.landuse.legend import LARGEST_CODE, Legend
@@ -93,7 +94,7 @@ class Model:
 
     def save(self, path: str | Path) -> None:
         """Write the model as JSON, for `load_model` or a pipeline's `model` key."""
-        write_json(Path(path), self.to_dict(), indent=None)
+        place_of(path).write(json_bytes(self.to_dict(), indent=None))
 
     def to_dict(self) -> dict[str, Any]:
         return {

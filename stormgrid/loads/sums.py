@@ -42,13 +42,15 @@ class Footprint:
         rows[:, 0] = np.append(self.pieces.indices, TOGETHER)[rows[:, 0].astype(int)]
         return rows
 
+    def sum_areas(self, classes: np.ndarray, n_classes: int) -> np.ndarray:
+        """Rows of zone, class and square metres."""
+        nothing = np.empty((0, *classes.shape), np.float32)
+        return self.sum_layers(classes, n_classes, nothing, nothing)
+
     def sum_gap(self, gap: int, n_layers: int) -> np.ndarray:
         """What `sum_loads` gives where nothing is mapped."""
-        shape = shape_of(self.window)
-        nothing = np.empty((0, *shape), np.float32)
-        return np.pad(
-            self.sum_layers(np.full(shape, gap), gap + 1, nothing, nothing), ((0, 0), (0, n_layers))
-        )
+        areas = self.sum_areas(np.full(shape_of(self.window), gap), gap + 1)
+        return np.pad(areas, ((0, 0), (0, n_layers)))
 
     def sum_loads(
         self,

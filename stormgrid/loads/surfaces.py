@@ -12,6 +12,7 @@ from odc.geo.geobox import GeoBox
 from stormgrid.errors import InputError
 from stormgrid.io.averaging import read_mean
 from stormgrid.io.grid import Window, chunk_windows, describe_extent, subgrid, whole
+from stormgrid.io.places import place_of
 from stormgrid.io.rasters import open_raster
 from stormgrid.io.resample import RasterLike, source_window
 
@@ -122,6 +123,10 @@ class Surface:
 def open_surface(kind: Kind, given: Any, grid: GeoBox) -> Surface:
     if kind == SOIL and isinstance(given, str) and given.strip().upper() in tuple("ABCD"):
         given = "ABCD".index(given.strip().upper()) + 1
+    if kind == IMPERVIOUS and _is_store(given):
+        from stormgrid.io.opening import open_layer  # xarray is of no use to most workers
+
+        given = open_layer(place_of(given), kind.key)
     if isinstance(given, str | Path):
         given = open_raster(given, f"{kind.role} raster")
     if hasattr(given, "dims"):
@@ -139,6 +144,12 @@ def open_surface(kind: Kind, given: Any, grid: GeoBox) -> Surface:
         raise InputError(f"{kind.key} is {given!r}, but {kind.rule} It may be a raster.")
     kind.check(float(given), f"{kind.key} is")
     return Surface(kind, float(given), mean=float(given))
+
+
+def _is_store(given: Any) -> bool:
+    if not isinstance(given, str | Path) or str(given).startswith("http"):
+        return False
+    return str(given).rstrip("/").endswith(".zarr") or (place_of(given) / "run.json").exists()
 
 
 def _misses(kind: Kind, raster: RasterLike, grid: GeoBox) -> InputError:

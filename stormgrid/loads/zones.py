@@ -30,6 +30,11 @@ class Pieces(NamedTuple):
     indices: np.ndarray
     shapes: np.ndarray
 
+    @property
+    def key(self) -> tuple[np.ndarray, np.ndarray]:
+        """Numbers that differ if the pieces do."""
+        return self.indices, shapely.get_coordinates(self.shapes)
+
 
 @dataclass(frozen=True)
 class Watersheds:

@@ -14,7 +14,7 @@ from stormgrid.accuracy.matrix_file import read_matrix
 from stormgrid.accuracy.weights import weighted_agreement
 from stormgrid.errors import InputError, listing, warn
 from stormgrid.io.files import replacing
-from stormgrid.io.spreadsheets import write_csv
+from stormgrid.io.spreadsheets import csv_bytes
 from stormgrid.io.vectors import attribute_names, is_vector, read_vector
 from stormgrid.landuse.labels import open_labels
 from stormgrid.landuse.legend import Label, Legend
@@ -133,7 +133,7 @@ def write_sample(mapped: LandUseMap, n_points: int, seed: int, out: Path) -> dic
             places = (
                 points.to_crs(4326).get_coordinates().set_axis(["longitude", "latitude"], axis=1)
             )
-            write_csv(draft, places.join(points.drop(columns="geometry")))
+            draft.write_bytes(csv_bytes(places.join(points.drop(columns="geometry"))))
         else:
             points.to_file(draft)
     strata = {

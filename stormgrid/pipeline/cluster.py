@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
@@ -128,40 +129,51 @@ def _apply(given: _Opaque, parcel: bytes, name: str, version: str) -> Any:
     return task(given.job)
 
 
-def check_one_way(client: Any, workers: int | None, scheduler: str | None) -> None:
-    if sum(choice is not None for choice in (client, workers, scheduler)) > 1:
-        raise InputError("Give only one of a client, a number of workers and a scheduler.")
-    if workers is not None and (not isinstance(workers, int) or workers < 1):
-        raise InputError(f"The number of workers is {workers!r}. Give 1 or more.")
-    if scheduler is not None and _is_file(scheduler) and not Path(scheduler).is_file():
-        raise InputError(
-            f"The scheduler file {scheduler} does not exist. Give one that does, "
-            "or an address such as tcp://host:8786."
-        )
+@dataclass(frozen=True)
+class Venue:
+    """The user's choice of a client, a number of local workers or a scheduler. None is threads."""
+
+    client: Any = None
+    workers: int | None = None
+    scheduler: str | None = None
+
+    def __post_init__(self) -> None:
+        workers, scheduler = self.workers, self.scheduler
+        if sum(choice is not None for choice in (self.client, workers, scheduler)) > 1:
+            raise InputError("Give only one of a client, a number of workers and a scheduler.")
+        if workers is not None and (not isinstance(workers, int) or workers < 1):
+            raise InputError(f"The number of workers is {workers!r}. Give 1 or more.")
+        if scheduler is not None and _is_file(scheduler) and not Path(scheduler).is_file():
+            raise InputError(
+                f"The scheduler file {scheduler} does not exist. Give one that does, "
+                "or an address such as tcp://host:8786."
+            )
+
+    def for_chunks(self, count: int) -> "Venue":
+        return replace(self, workers=self.workers and min(self.workers, max(count, 1)))
+
+    @contextmanager
+    def open(self) -> Iterator[Workers]:
+        """Close what this opens, and leave a caller's client alone."""
+        with ExitStack() as opened:
+
+            def connect() -> Any:
+                if self.client is not None:
+                    return self.client
+                address = self.scheduler or opened.enter_context(_local_cluster(self.workers or 1))
+                return opened.enter_context(_connect(address))
+
+            if self == Venue():
+                pool = ThreadPoolExecutor(CPU_COUNT)
+                opened.callback(pool.shutdown, cancel_futures=True)
+                yield Threads(pool)
+            else:
+                yield Cluster(connect, is_own=self.workers is not None)
 
 
 def _is_file(scheduler: Any) -> bool:
     text = str(scheduler)
     return not is_url(text) and (text.endswith(".json") or Path(text).is_file())
-
-
-@contextmanager
-def open_workers(client: Any, workers: int | None, scheduler: str | None) -> Iterator[Workers]:
-    """Close what this opens, and leave a caller's client alone."""
-    with ExitStack() as opened:
-
-        def connect() -> Any:
-            if client is not None:
-                return client
-            address = scheduler or opened.enter_context(_local_cluster(workers or 1))
-            return opened.enter_context(_connect(address))
-
-        if any(choice is not None for choice in (client, workers, scheduler)):
-            yield Cluster(connect, is_own=workers is not None)
-        else:
-            pool = ThreadPoolExecutor(CPU_COUNT)
-            opened.callback(pool.shutdown, cancel_futures=True)
-            yield Threads(pool)
 
 
 @contextmanager
@@ -182,9 +194,7 @@ def _local_cluster(n_workers: int) -> Iterator[Any]:
             threads_per_worker=1,
             host="127.0.0.1",
             dashboard_address=None,
-            scheduler_kwargs={
-                "dashboard_address": "127.0.0.1:0"
-            },  # its health routes, at a free port
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},  # health routes, at a free port
             silence_logs=logging.CRITICAL,  # a task's error reaches the user once, from the client
             env=dict(os.environ),
         ) as cluster,

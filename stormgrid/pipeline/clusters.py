@@ -1,23 +1,23 @@
 """Find clusters before the rest of a run is planned, since their names lead to the loads."""
 
-import json
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from stormgrid.errors import InputError, listing
 from stormgrid.io.grid import Window, grown, relative_to
-from stormgrid.io.spreadsheets import write_csv
 from stormgrid.landuse.census import Census
 from stormgrid.landuse.classify import Classifier
 from stormgrid.landuse.model import Model, model_from_dict
+from stormgrid.landuse.samples import Samples
 from stormgrid.landuse.training import cluster_model
 from stormgrid.pipeline import names
 from stormgrid.pipeline.fingerprints import Fingerprints
 from stormgrid.pipeline.folder import OutputFolder
 from stormgrid.pipeline.learning import Learning
 from stormgrid.pipeline.plan import LandUsePlan
-from stormgrid.pipeline.stages import kept_model
+from stormgrid.pipeline.work import remembered
 
 TABLE, PICTURE = "clusters.csv", "clusters.png"
 _PICTURE_PIXELS = 600
@@ -25,34 +25,30 @@ _PICTURE_PIXELS = 600
 
 def find_clusters(learning: Learning, folder: OutputFolder | None) -> Model:
     """With a folder, they are kept there for the next run, and drawn."""
-    plan, census = learning.plan, learning.plan.land_use
-    assert isinstance(census, Census) and plan.composite
-    fingerprint = Fingerprints(plan).training(plan.composite, census)
-    if folder and (kept := kept_model(folder, fingerprint)):
-        return model_from_dict(kept["model"])
-    if folder:
-        folder.check([TABLE, PICTURE])
-    composite = learning.prepared(plan.composite)
-    at_hand, options = plan.features(composite, census.grid), plan.settings.land_use.options
-    model, samples = cluster_model(census, at_hand, options, learning.runner(composite, None))
-    if folder:
-        middle = np.argmin(
-            np.abs(samples.rows - np.median(samples.rows))
-            + np.abs(samples.columns - np.median(samples.columns))
-        )
-        row, column = int(samples.rows[middle]), int(samples.columns[middle])
-        window = grown(
-            (slice(row, row + 1), slice(column, column + 1)), _PICTURE_PIXELS // 2, census.grid
-        )
-        _draw(
-            folder,
-            model,
-            replace(plan, grid=census.grid, composite=replace(composite, grid=census.grid)),
-            window,
-        )
-        kept = {"fingerprint": fingerprint, "warnings": [], "model": model.to_dict()}
-        (folder / names.WORK / names.MODEL).write(json.dumps(kept).encode())
-    return model
+    plan, census, scenes = learning.plan, learning.plan.land_use, learning.plan.composite
+    assert isinstance(census, Census) and scenes
+
+    def learn() -> dict[str, Any]:
+        composite = learning.prepared(scenes)
+        at_hand, options = plan.features(composite, census.grid), plan.settings.land_use.options
+        model, samples = cluster_model(census, at_hand, options, learning.runner(composite, None))
+        if folder:
+            shown = replace(plan, grid=census.grid, composite=replace(composite, grid=census.grid))
+            _draw(folder, model, shown, grown(_middle(samples), _PICTURE_PIXELS // 2, census.grid))
+        return model.to_dict()
+
+    if folder is None:
+        return model_from_dict(learn())
+    folder.check([TABLE, PICTURE])
+    fingerprint = Fingerprints(plan).training(scenes, census)
+    return model_from_dict(remembered(folder, names.MODEL, fingerprint, learn))
+
+
+def _middle(samples: Samples) -> Window:
+    """The one pixel of the most central sample."""
+    places = np.column_stack([samples.rows, samples.columns])
+    row, column = places[np.abs(places - np.median(places, axis=0)).sum(axis=1).argmin()].tolist()
+    return slice(row, row + 1), slice(column, column + 1)
 
 
 def _draw(folder: OutputFolder, model: Model, plan: LandUsePlan, window: Window) -> None:
@@ -68,8 +64,7 @@ def _draw(folder: OutputFolder, model: Model, plan: LandUsePlan, window: Window)
         for name, e in plan.composite.encodings.items()
     }
     table = cluster_table(model, classes, bands)
-    with folder.writing(TABLE) as path:
-        write_csv(path, table)
+    folder.write_csv(TABLE, table)
     with folder.writing(PICTURE) as path:
         save_cluster_picture(path, table, classes, bands)
 

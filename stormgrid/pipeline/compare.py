@@ -17,7 +17,7 @@ from stormgrid.loads.profile import Profile
 from stormgrid.loads.totals import period_column
 from stormgrid.loads.zones import read_watersheds, watershed_zones
 from stormgrid.pipeline import names
-from stormgrid.pipeline.cluster import open_workers
+from stormgrid.pipeline.cluster import Venue
 from stormgrid.pipeline.folder import OutputFolder
 from stormgrid.pipeline.names import MAP_ID
 from stormgrid.pipeline.outputs import write_tables
@@ -71,7 +71,7 @@ def compare_runs(first: str, second: str, out: str) -> dict[str, Any]:
         )
         jobs = [(w, zones.pieces(w)) for w in chunk_windows(grid, DEFAULT_CHUNK, DEFAULT_CHUNK)]
         jobs = [job for job in jobs if len(job[1].indices)]
-        with open_workers(None, None, None) as pool:
+        with Venue().open() as pool:
             chunks = Progress(visible=True).track("Comparing", pool.map(change, jobs), len(jobs))
     is_one_map = mosaics[0].attrs.get(MAP_ID, 0) == mosaics[1].attrs.get(MAP_ID)
     table, profile = change.per_zone(chunks, zones, is_one_map), change.before.profile

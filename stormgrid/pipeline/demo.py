@@ -20,7 +20,8 @@ from stormgrid.pipeline.demo_data import (
 )
 from stormgrid.pipeline.folder import OutputFolder
 from stormgrid.pipeline.names import MOSAIC
-from stormgrid.pipeline.run import RunResult, run
+from stormgrid.pipeline.records import RunResult
+from stormgrid.pipeline.run import run
 from stormgrid.report.picture import save_picture
 
 PICTURE, PIPELINE = "loads.png", "pipeline.toml"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from stormgrid.cube.composite import STACK_BYTES, Composite
-from stormgrid.io.grid import crs_of, shape_of, whole
+from stormgrid.io.grid import shape_of, whole
 from stormgrid.io.resample import source_window
 from stormgrid.landuse.census import Census
 from stormgrid.landuse.labels import RasterLabels
@@ -28,11 +28,6 @@ def describe(plan: Plan) -> dict[str, Any]:
         + n_sampled * (2 if plan.settings.land_use.context else 1),
         "bytes_to_read": _bytes_to_read(plan),
         "peak_memory_bytes": _peak_memory_bytes(plan),
-        "grid": {
-            "crs": crs_of(grid).proj.to_string(),
-            "shape": list(grid.shape),
-            "transform": list(grid.affine)[:6],
-        },
         "scenes": describe_scenes(composite) if composite else [],
         "skipped": plan.skips.records,
         "bands": list(composite.encodings) if composite else [],

@@ -10,13 +10,14 @@ from stormgrid.errors import InputError, check_choice
 from stormgrid.io.geotiff import Classes, class_sidecar, write_cog
 from stormgrid.io.layout import NOTE
 from stormgrid.io.lazy import ArrayRaster
+from stormgrid.io.opening import open_store
 from stormgrid.io.places import Place, place_of
 from stormgrid.io.spreadsheets import read_own_csv, write_workbook
 from stormgrid.loads.levels import pollutant_index
 from stormgrid.pipeline import names
 from stormgrid.pipeline.folder import OutputFolder
 from stormgrid.pipeline.progress import Progress
-from stormgrid.pipeline.results import open_store, read_record
+from stormgrid.pipeline.results import read_record
 from stormgrid.report import colours
 from stormgrid.report.numbers import spaced
 
@@ -30,15 +31,16 @@ def export_run(
     """By default, every layer and the tables. The cube's bands are written only when named."""
     source = place_of(re.sub(r"[^/\\]+\.zarr/?$", "", run) or ".")
     read_record(str(source))
-    stores = [
-        open_store(source / name) for name in names.STORES if (source / name / "zarr.json").exists()
-    ]
-    arrays = {
-        str(name): (store, array)
-        for store in stores
-        for name, array in store.items()
-        if array.ndim >= 2
-    }
+    arrays: dict[str, tuple[xr.Dataset, xr.DataArray]] = {}
+    named = [name for name in names.STORES if run.rstrip("/\\").endswith(name)]
+    for name in named or (name for name in names.STORES if (source / name / "zarr.json").exists()):
+        store = open_store(source / name)
+        for key, array in store.items():
+            if array.ndim >= 2:  # where commands share a folder, so may their layers a name
+                arrays[f"{name.removesuffix('.zarr')}_{key}" if key in arrays else str(key)] = (
+                    store,
+                    array,
+                )
     usual = [name for name, (_, array) in arrays.items() if "time" not in array.dims]
     wanted = [check_choice(name, [*arrays, TABLES], "layer") for name in layers] or [*usual, TABLES]
     planes = [

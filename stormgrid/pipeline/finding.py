@@ -1,6 +1,5 @@
 """Find what the pipeline file names in catalogs: the scenes, and land-cover collections."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import pystac
@@ -8,7 +7,6 @@ import pystac
 from stormgrid.catalog.criteria import Bounds, Criteria, parse_periods
 from stormgrid.catalog.scenes import Scene, to_scenes
 from stormgrid.catalog.search import find_items
-from stormgrid.cube.area import Region
 from stormgrid.cube.tiles import newest_edition, open_tiles
 from stormgrid.landuse.labels import RasterLabels
 from stormgrid.pipeline.settings import Collection, Scenes
@@ -19,10 +17,6 @@ from stormgrid.pipeline.skips import Skips
 class Found:
     items: list[pystac.Item]
     scenes: list[Scene]
-
-
-def search_area(regions: Sequence[Region]) -> Bounds | None:
-    return regions[0].bbox if regions else None
 
 
 def find_scenes(wanted: Scenes, bbox: Bounds | None, skips: Skips) -> Found:

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -16,12 +17,14 @@ from stormgrid.cube.composite import Composite
 from stormgrid.io.archives import split_member
 from stormgrid.io.grid import Window, crs_of
 from stormgrid.io.places import place_of
+from stormgrid.io.rasters import Raster
 from stormgrid.io.urls import BUCKET_SCHEMES, is_url, redact
 from stormgrid.io.web import validator
 from stormgrid.landuse.census import Census
 from stormgrid.landuse.model import Model
 from stormgrid.pipeline.plan import LandUsePlan, Plan
 
+_ELSEWHERE: dict[str, Any] = {"scenes": True, "impervious": True, "water": True, "output": {"path"}}
 _RULE_KEYS = ("rules", "layers", "neighbour_rule")
 
 
@@ -45,25 +48,34 @@ def _stamp(href: str) -> Any:
     return place_of((split_member(href) or [href])[0]).stamp()
 
 
-def _stamped(settings: Any) -> Any:
+def stamped(settings: Any) -> Any:
     """Settings, with each file's stamp beside its name."""
     if isinstance(settings, dict):
         return {
-            key: value if key == "catalog" else _stamped(value) for key, value in settings.items()
+            key: value if key == "catalog" else stamped(value) for key, value in settings.items()
         }
     if isinstance(settings, list | tuple):
-        return list(map(_stamped, settings))
+        return list(map(stamped, settings))
     is_file = isinstance(settings, str) and (is_url(settings) or Path(settings).is_absolute())
     return [redact(settings), _stamp(settings)] if is_file else settings
 
 
-def _of_grid(grid: GeoBox) -> Any:
+def of_grid(grid: GeoBox) -> Any:
     return grid.shape.yx, grid.affine[:6], crs_of(grid).proj.to_wkt()
 
 
-def _of_scene(scene: Scene) -> str:
+def of_rasters(rasters: Iterable[Raster]) -> list[Any]:
     """A catalog's remote files are taken never to change under one link, unless it says so."""
-    files = [(r.name, r.band, r.encoding, is_url(r.href) or _stamp(r.href)) for r in scene.rasters]
+    return [(r.name, r.band, r.encoding, is_url(r.href) or _stamp(r.href)) for r in rasters]
+
+
+def of_census(census: Census) -> Any:
+    only = getattr(census.labels, "only", None)
+    return of_grid(census.grid), only and only.tiles, sorted(census.counts.items())
+
+
+def of_scene(scene: Scene) -> str:
+    files = of_rasters(scene.rasters)
     masks = [(mask.patterns, mask.values) for mask in scene.masks]
     return digest(
         scene.id, scene.time, scene.updated, list(scene.bands), files, masks, scene.grid.affine[:6]
@@ -77,15 +89,15 @@ class Fingerprints:
     @cached_property
     def _scenes(self) -> dict[int, str]:
         composite = self.plan.composite
-        return {id(scene): _of_scene(scene) for scene in composite.scenes} if composite else {}
+        return {id(scene): of_scene(scene) for scene in composite.scenes} if composite else {}
 
     @cached_property
     def _grid(self) -> str:
-        return digest(_of_grid(self.plan.grid))
+        return digest(of_grid(self.plan.grid))
 
     @cached_property
     def _settings(self) -> dict[str, Any]:
-        return _stamped(self.plan.settings.model_dump(exclude={"scenes": True, "output": {"path"}}))
+        return stamped(self.plan.settings.model_dump(exclude=_ELSEWHERE))
 
     def imagery(self, composite: Composite | None, window: Window | None = None) -> str:
         """Of a window, or of everything."""
@@ -106,9 +118,7 @@ class Fingerprints:
             for key, value in self._settings["land_use"].items()
             if key not in ("classes", "reference", *_RULE_KEYS)
         }
-        only = getattr(census.labels, "only", None)
-        where = _of_grid(census.grid), only and only.tiles, sorted(census.counts.items())
-        return digest(self.imagery(composite), given, where, repr(levels))
+        return digest(self.imagery(composite), given, of_census(census), repr(levels))
 
     def land_use(self, model: Model | None) -> str:
         """Apart from the imagery."""
@@ -132,7 +142,7 @@ class Fingerprints:
             self._grid,
             self.land_use(model),
             self.plan.join.records(),
-            _stamped(checked and checked.model_dump()),
+            stamped(checked and checked.model_dump()),
             *sections,
         )
 

@@ -8,9 +8,14 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import count
 from pathlib import Path, PurePosixPath
+from typing import Any
+
+import pandas as pd
 
 from stormgrid.errors import InputError, StormgridError, warn
+from stormgrid.io.files import json_bytes
 from stormgrid.io.places import OnDisk, Place, place_of
+from stormgrid.io.spreadsheets import csv_bytes
 from stormgrid.io.stores import is_foreign
 from stormgrid.pipeline.names import WORK
 
@@ -76,6 +81,12 @@ class OutputFolder:
         # Claimed first, beside what it replaces, in case the run dies in between.
         self._save_ledger(ledger | {name: [*ledger.get(name, [])[-1:], str(digest)]})
         (self / name).write(data)
+
+    def write_json(self, name: str, data: Any, indent: int | None = 2) -> None:
+        self.write(name, json_bytes(data, indent))
+
+    def write_csv(self, name: str, table: pd.DataFrame) -> None:
+        self.write(name, csv_bytes(table))
 
     @contextmanager
     def writing(self, name: str) -> Iterator[Path]:

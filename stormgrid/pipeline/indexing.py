@@ -14,7 +14,7 @@ from stormgrid.catalog.scenes import to_scenes
 from stormgrid.catalog.static import links, read_json, to_item
 from stormgrid.errors import InputError
 from stormgrid.io.archives import member_link, split_member
-from stormgrid.io.files import require_file, write_json
+from stormgrid.io.files import require_file
 from stormgrid.pipeline.folder import OutputFolder
 
 INDEX_ID = "stormgrid-index"
@@ -44,11 +44,11 @@ def write_index(items: Sequence[dict[str, Any]], out: Path) -> dict[str, Any]:
         raise InputError(f"{path} holds a run's results. Choose another place with `--out`.")
     root = {"rel": "root", "href": f"../{path.name}", "type": "application/json"}
     for name, item in names.items():
-        with folder.writing(name) as draft:
-            write_json(draft, _relative(item, (home / name).parent) | {"links": [root]})
+        folder.write_json(name, _relative(item, (home / name).parent) | {"links": [root]})
     hrefs = sorted({link["href"] for link in links(earlier, "item")} | {f"./{n}" for n in names})
-    with folder.writing(path.name) as draft:
-        write_json(draft, new_catalog(INDEX_ID, "Scenes indexed by stormgrid.", hrefs, path.name))
+    folder.write_json(
+        path.name, new_catalog(INDEX_ID, "Scenes indexed by stormgrid.", hrefs, path.name)
+    )
     added = [{"id": s.id, "date": str(s.time.date()), "bands": list(s.bands)} for s in scenes]
     return {"catalog": str(home / path.name), "items": len(hrefs), "scenes": added}
 

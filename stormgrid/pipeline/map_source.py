@@ -24,8 +24,7 @@ from stormgrid.pipeline.names import MAP_ID
 from stormgrid.pipeline.plan import Plan, cube_contents
 from stormgrid.pipeline.ruling import LandUseOf
 from stormgrid.pipeline.tasks import FromCube, FromMap, StoredBands
-
-_TRUE_COLOUR = ("red", "green", "blue")
+from stormgrid.report.thumbnails import shown_bands
 
 
 @dataclass(frozen=True)
@@ -73,7 +72,7 @@ def from_model(plan: Plan, model: Model, composite: Composite, cube: Store) -> M
                 Classifier.compile(model.direct[name], at_hand) if name in wanted else None
             )
     encodings = composite.encodings
-    shown = _TRUE_COLOUR if encodings.keys() >= set(_TRUE_COLOUR) else classifier.features.bands[:1]
+    shown = shown_bands(encodings)
     read = StoredBands(cube, tuple(dict.fromkeys((*classifier.features.bands, *shown))))
     return MapSource(
         function=FromCube(read, classifier, tuple(direct), shown),

@@ -5,7 +5,20 @@ MODEL, ACCURACY = "model.json", "accuracy.json"
 REPORT = "report.html"
 TOTALS, OUTLINES = "watersheds.csv", "watersheds.gpkg"
 SOURCES, LEVELS, SCENARIOS, TABLES = "sources.csv", "levels.csv", "scenarios.csv", "tables.csv"
-STORES, CSV_FILES = (CUBE, MOSAIC), (TOTALS, SOURCES, LEVELS, SCENARIOS, TABLES)
+IMPERVIOUS, IMPERVIOUS_TOTALS = "impervious.zarr", "impervious.csv"
+WATER, WATER_PICTURE = "water.zarr", "water.png"
+WATER_CLASSES, FIELD_SAMPLES = "water_classes.csv", "water_samples.csv"
+STORES = CUBE, MOSAIC, IMPERVIOUS, WATER
+CSV_FILES = (
+    TOTALS,
+    SOURCES,
+    LEVELS,
+    SCENARIOS,
+    TABLES,
+    IMPERVIOUS_TOTALS,
+    WATER_CLASSES,
+    FIELD_SAMPLES,
+)
 WORK = ".stormgrid"  # what a rerun needs: the lock, receipts, and the list of files
 
 MAP_ID = "map_id"  # an attribute that is equal for mosaics that rest on one classification

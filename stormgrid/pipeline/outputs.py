@@ -1,25 +1,15 @@
 """The files of a run, other than the pixels in its stores."""
 
-import json
-import platform
-from importlib.metadata import version
-from typing import Any
-
 import geopandas as gpd
 import pandas as pd
 
-from stormgrid._version import __version__
 from stormgrid.catalog import publish
 from stormgrid.errors import InputError
-from stormgrid.io.files import write_json
 from stormgrid.io.layout import noted
 from stormgrid.io.places import place_of
-from stormgrid.io.spreadsheets import write_csv
 from stormgrid.io.stores import clear_store, mark_incomplete
-from stormgrid.io.urls import redact
 from stormgrid.landuse.model import Model
 from stormgrid.loads.join import Join
-from stormgrid.pipeline.describe import describe
 from stormgrid.pipeline.folder import OutputFolder
 from stormgrid.pipeline.indexing import INDEX_ID
 from stormgrid.pipeline.names import (
@@ -39,8 +29,8 @@ from stormgrid.pipeline.names import (
 )
 from stormgrid.pipeline.plan import Plan
 from stormgrid.pipeline.receipts import discard_receipts
+from stormgrid.pipeline.records import FORMAT_VERSION
 
-FORMAT_VERSION = 1  # of run.json and accuracy.json
 _ALWAYS = (
     RECORD,
     MOSAIC,
@@ -54,7 +44,6 @@ _ALWAYS = (
     publish.SOURCES,
 )
 _FROM_SCENES = (CUBE, MODEL, ACCURACY)
-_LIBRARIES = ("numpy", "numba", "pgmpy", "dask", "distributed", "zarr", "rasterio", "pyproj")
 
 
 def output_names(plan: Plan) -> tuple[str, ...]:
@@ -70,23 +59,6 @@ def check_folder(folder: OutputFolder, plan: Plan) -> None:
             f"{catalog} is a catalog of scenes, and a run writes its results under that name. "
             "Choose another output folder, or index into one of its own."
         )
-
-
-def start_record(plan: Plan) -> dict[str, Any]:
-    versions = {name: version(name) for name in _LIBRARIES}
-    return {
-        "format_version": FORMAT_VERSION,
-        "complete": False,
-        **noted(plan.note),
-        **describe(plan),
-        "settings": json.loads(redact(plan.settings.model_dump_json())),
-        "versions": {"stormgrid": __version__, "python": platform.python_version(), **versions},
-    }
-
-
-def write_record(folder: OutputFolder, record: dict[str, Any]) -> None:
-    with folder.writing(RECORD) as path:
-        write_json(path, record)
 
 
 def are_present(folder: OutputFolder, plan: Plan) -> bool:
@@ -117,14 +89,12 @@ def write_model(folder: OutputFolder, model: Model, trained_here: bool) -> None:
         model.save(path)
     source = "this run's labels" if trained_here else "the labels that the saved model learned from"
     about = {"format_version": FORMAT_VERSION, **noted(model.note), "measured_on": source}
-    with folder.writing(ACCURACY) as path:
-        write_json(path, {**about, **model.accuracy})
+    folder.write_json(ACCURACY, {**about, **model.accuracy})
 
 
 def write_tables(folder: OutputFolder, tables: dict[str, pd.DataFrame]) -> None:
     for name, table in tables.items():
-        with folder.writing(name) as path:
-            write_csv(path, table)
+        folder.write_csv(name, table)
 
 
 def write_totals(folder: OutputFolder, table: gpd.GeoDataFrame) -> None:
@@ -135,8 +105,9 @@ def write_totals(folder: OutputFolder, table: gpd.GeoDataFrame) -> None:
 
 
 def write_items(folder: OutputFolder, plan: Plan) -> None:
-    with folder.writing(publish.SOURCES) as path:
-        write_json(path, publish.item_list(plan.items) | noted(plan.note), indent=None)
+    folder.write_json(
+        publish.SOURCES, publish.item_list(plan.items) | noted(plan.note), indent=None
+    )
 
 
 def write_catalog(folder: OutputFolder, plan: Plan, join: Join) -> None:
@@ -152,5 +123,4 @@ def write_catalog(folder: OutputFolder, plan: Plan, join: Join) -> None:
         (publish.RESULTS, item),
         (publish.CATALOG, publish.results_catalog(plan.note)),
     ):
-        with folder.writing(name) as path:
-            write_json(path, document)
+        folder.write_json(name, document)

@@ -4,19 +4,20 @@ import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, get_origin
+from typing import Any, TypeVar, get_origin
 
 from pydantic import ValidationError
 
 from stormgrid.errors import InputError, suggestion
 from stormgrid.io.files import read_text, require_file
 from stormgrid.io.urls import is_url, redact
-from stormgrid.pipeline.settings import Section, Settings, tables_of
+from stormgrid.pipeline.settings import Pipeline, Section, tables_of
 
 _MOST_MB = 2
+_Kind = TypeVar("_Kind", bound=Pipeline)
 
 
-def read_settings(pipeline: str | Path | Mapping[str, Any]) -> Settings:
+def read_settings(pipeline: str | Path | Mapping[str, Any], kind: type[_Kind]) -> _Kind:
     folder: str | Path
     if isinstance(pipeline, Mapping):
         document, folder, subject = dict(pipeline), Path.cwd(), "The pipeline"
@@ -26,7 +27,7 @@ def read_settings(pipeline: str | Path | Mapping[str, Any]) -> Settings:
         path = require_file(pipeline, "pipeline file")
         document, folder, subject = _parse(path), path.parent, path.name
     try:
-        return Settings.model_validate(document, context={"folder": folder})
+        return kind.model_validate(document, context={"folder": folder})
     except ValidationError as error:
         # A misspelt key also shows up as a missing one, and the spelling is the cause.
         first = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
@@ -68,7 +69,7 @@ def _explain(error: Any) -> str:
 
 def _place(location: tuple[str | int, ...]) -> tuple[type[Section], str, str]:
     """The innermost table of an error's location, how the file names it, and the key in it."""
-    owner: type[Section] = Settings
+    owner: type[Section] = Pipeline
     names = [part for part in location if isinstance(part, str) and not part.startswith("~")]
     depth = 0
     while depth < len(names) - 1 and names[depth] in tables_of(owner):
@@ -80,6 +81,8 @@ def _place(location: tuple[str | int, ...]) -> tuple[type[Section], str, str]:
 
 def _unknown(owner: type[Section], table: str, key: str) -> str:
     unknown = f"{table} has no key {key!r}." if table else f"There is no section or key {key!r}."
-    if homes := [home for home, kind in tables_of(Settings).items() if key in kind.model_fields]:
-        return f"{unknown} Move it under [{homes[0]}]."
+    if homes := [home for home, kind in tables_of(Pipeline).items() if key in kind.model_fields]:
+        if not (hint := suggestion(key, owner.model_fields)).endswith("?") or not table:
+            return f"{unknown} Move it under [{homes[0]}]."
+        return f"{unknown} {hint} Or move it under [{homes[0]}]."
     return f"{unknown} {suggestion(key, owner.model_fields)}"

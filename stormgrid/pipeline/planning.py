@@ -1,6 +1,6 @@
 """Check every input and fix the grid, so that mistakes surface before the heavy work."""
 
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -9,39 +9,28 @@ from odc.geo.geobox import GeoBox
 
 from stormgrid.bayes.learn import check_class_count
 from stormgrid.catalog.criteria import parse_periods
-from stormgrid.cube.area import Region, covering_grid, window_of
 from stormgrid.cube.composite import Composite
 from stormgrid.errors import InputError, warn
-from stormgrid.io.coverage import Coverage
 from stormgrid.io.grid import (
     Window,
     chunk_windows,
     crs_of,
-    grown,
     lon_lat_bounds,
-    pixel_size_m,
-    subgrid,
 )
 from stormgrid.io.places import place_of
 from stormgrid.io.urls import redact
 from stormgrid.landuse.ancillary import Ancillary, open_ancillary
-from stormgrid.landuse.census import census_around, census_within, take_census
+from stormgrid.landuse.census import census_within, take_census, training_census
 from stormgrid.landuse.classify import check_fit
 from stormgrid.landuse.collecting import wanted_features
 from stormgrid.landuse.features import Features
-from stormgrid.landuse.labels import Labels, RasterLabels, everywhere, open_labels
+from stormgrid.landuse.labels import Labels, everywhere, open_labels
 from stormgrid.landuse.legend import Label
 from stormgrid.landuse.model import Model, load_model
 from stormgrid.loads.coefficients import load_coefficients
 from stormgrid.loads.join import joinable_codes, missing_codes
-from stormgrid.loads.zones import (
-    Watersheds,
-    Zones,
-    planning_cells,
-    read_watersheds,
-    watershed_zones,
-)
-from stormgrid.pipeline.finding import find_land_cover, find_scenes, search_area
+from stormgrid.pipeline.area import Area
+from stormgrid.pipeline.finding import find_land_cover, find_scenes
 from stormgrid.pipeline.loads_plan import LoadsPlan, plan_loads
 from stormgrid.pipeline.names import MOSAIC
 from stormgrid.pipeline.plan import LandUsePlan, Plan, cube_contents, needed_coverage
@@ -51,49 +40,21 @@ from stormgrid.pipeline.ruling import Reference
 from stormgrid.pipeline.settings import Collection, Layer, Settings
 from stormgrid.pipeline.skips import Skips
 
-MOST_CHUNKS = 200_000
-
-
-@dataclass(frozen=True)
-class _Area:
-    settings: Settings
-    regions: list[Region]
-    watersheds: Watersheds | None
-
-    def fix_grid(self, sources: list[GeoBox], covered_by: str) -> tuple[GeoBox, Window, GeoBox]:
-        """A grid over all the sources, the area's window of it, and that window as a grid."""
-        area, loads, chunk = self.settings.area, self.settings.loads, self.settings.output.chunk
-        full = covering_grid(sources, area.crs, area.resolution)
-        # Ground just beyond a watershed takes up its runoff too, so it is mapped as well.
-        radius_m = float((self.watersheds and loads and loads.retention_radius_m) or 0)
-        margin = int(np.clip(np.ceil(radius_m / pixel_size_m(full)), 0, 200))
-        window = grown(window_of(full, self.regions, covered_by), margin, full)
-        grid = subgrid(full, window)
-        if (count := -(-grid.width // chunk) * -(-grid.height // chunk)) > MOST_CHUNKS:
-            raise InputError(
-                f"{grid.width:,} x {grid.height:,} pixels with chunk = {chunk} make {count:,} "
-                f"chunks, and the limit is {MOST_CHUNKS:,}. Raise `chunk`, or coarsen `resolution`."
-            )
-        return full, window, grid
-
-    def zones_on(self, grid: GeoBox) -> tuple[Zones, Coverage]:
-        if self.watersheds is None:
-            return planning_cells(grid, self.settings.area.cell_size_m), Coverage.of(grid)
-        zones = watershed_zones(self.watersheds, grid)
-        return zones, Coverage.of(grid, zones.in_pixels)
-
 
 def plan_land_use(settings: Settings) -> LandUsePlan:
-    area, given = settings.area, settings.land_use
+    given = settings.land_use
     gaps: tuple[float, ...] = () if given.nodata is None else (given.nodata,)
     if settings.loads:
         gaps += missing_codes(load_coefficients(settings.loads.coefficients), given.classes)
-    watersheds = None
-    regions = [Region.of_bbox(area.bbox)] if area.bbox else []
-    if area.watersheds:
-        watersheds = read_watersheds(area.watersheds, area.name_column, area.layer)
-        regions.append(watersheds.region)
-    return (_from_map if given.map else _from_scenes)(_Area(settings, regions, watersheds), gaps)
+    return (_from_map if given.map else _from_scenes)(settings, Area.of(settings.area), gaps)
+
+
+def _fix_grid(
+    settings: Settings, area: Area, sources: list[GeoBox], covered_by: str
+) -> tuple[GeoBox, Window, GeoBox]:
+    # Ground just beyond a watershed takes up its runoff too, so it is mapped as well.
+    margin_m = (settings.loads.retention_radius_m if settings.loads else None) or 0
+    return area.fix_grid(sources, covered_by, settings.output.chunk, margin_m)
 
 
 def make_plan(settings: Settings, mapping: LandUsePlan | None = None) -> Plan:
@@ -148,15 +109,15 @@ def _reference(plan: LandUsePlan, loads: LoadsPlan) -> Reference | None:
     return Reference.of(census.checked("the area"), loads.model, redact(layer.path))
 
 
-def _from_map(area: _Area, gaps: tuple[float, ...]) -> LandUsePlan:
-    settings, given = area.settings, area.settings.land_use.map
+def _from_map(settings: Settings, area: Area, gaps: tuple[float, ...]) -> LandUsePlan:
+    given = settings.land_use.map
     if settings.scenes:
         warn("[scenes] is not used, because [land_use] gives a finished `map`.")
     items: list[pystac.Item] = []
     names: dict[Label, str] = {}
     attributes: dict[str, Any] = {}
     if isinstance(given, Collection):
-        finished, items = find_land_cover(given, search_area(area.regions), gaps)
+        finished, items = find_land_cover(given, area.bbox, gaps)
     else:
         output = place_of(settings.output.path)
         if not str(given).startswith("http") and place_of(str(given)) in (output, output / MOSAIC):
@@ -164,7 +125,7 @@ def _from_map(area: _Area, gaps: tuple[float, ...]) -> LandUsePlan:
                 f"The map {given} would be replaced by this run. Choose another output folder."
             )
         finished, names, attributes = open_land_use(str(given), gaps)
-    _, _, grid = area.fix_grid([finished.raster.grid], "the land-use map")
+    _, _, grid = _fix_grid(settings, area, [finished.raster.grid], "the land-use map")
     zones, coverage = area.zones_on(grid)
     read = needed_coverage(coverage, settings)
     census, is_whole = census_within(finished, grid, read, settings.output.chunk, 1)
@@ -182,12 +143,14 @@ def _from_map(area: _Area, gaps: tuple[float, ...]) -> LandUsePlan:
     )
 
 
-def _from_scenes(area: _Area, gaps: tuple[float, ...]) -> LandUsePlan:
-    settings, wanted, given = area.settings, area.settings.scenes, area.settings.land_use
+def _from_scenes(settings: Settings, area: Area, gaps: tuple[float, ...]) -> LandUsePlan:
+    wanted, given = settings.scenes, settings.land_use
     assert wanted is not None  # the settings allow this only with a finished map
     skips, chunk = Skips(wanted.skip_unreadable), settings.output.chunk
-    found = find_scenes(wanted, search_area(area.regions), skips)
-    full, window, grid = area.fix_grid([scene.grid for scene in found.scenes], "the scenes")
+    found = find_scenes(wanted, area.bbox, skips)
+    full, window, grid = _fix_grid(
+        settings, area, [scene.grid for scene in found.scenes], "the scenes"
+    )
     zones, coverage = area.zones_on(grid)
     composite = Composite.of(found.scenes, parse_periods(wanted.dates), grid, wanted.composite)
     composite.warn_if_heavy(next(chunk_windows(grid, chunk, chunk)))
@@ -211,11 +174,7 @@ def _from_scenes(area: _Area, gaps: tuple[float, ...]) -> LandUsePlan:
         labels, tiles = find_land_cover(given.labels, bbox, gaps)
     else:
         labels = open_labels(given.labels, given.column, given.layer, gaps)
-    census = None
-    if isinstance(labels, RasterLabels):
-        census, _ = census_within(labels, grid, coverage, chunk, given.samples)
-    if census is None or census.counts.total() < given.samples / 4:
-        census = census_around(labels, full, window, chunk, given.samples)
+    census = training_census(labels, full, window, coverage, chunk, given.samples)
     check_class_count(len(census.checked("the scenes").counts))
     given.options.class_shares(census.legend, np.ones(len(census.counts)))
     return LandUsePlan(

@@ -10,6 +10,7 @@ import re
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from typing import NamedTuple
 from zipfile import BadZipFile
 
 import numpy as np
@@ -17,10 +18,18 @@ import numpy as np
 from stormgrid.io.chunks import Store
 from stormgrid.io.grid import Window
 from stormgrid.io.places import DRAFT_SUFFIX, Place
+from stormgrid.loads.zones import Pieces
 from stormgrid.pipeline.lock import Claim
 
 Summary = dict[str, np.ndarray]
 _OWN = re.compile(rf"(rims/)?(?P<chunk>\d+\.\d+)\.\w+({DRAFT_SUFFIX})?")
+
+
+class Job(NamedTuple):
+    window: Window
+    fingerprint: str
+    pieces: Pieces | None = None
+    has_data: bool = True
 
 
 @dataclass(frozen=True)

@@ -5,14 +5,13 @@ from pathlib import Path
 from typing import Any
 
 import xarray as xr
-from zarr.storage import ObjectStore, StorePath
 
 from stormgrid.errors import InputError
 from stormgrid.io.files import read_text
 from stormgrid.io.lazy import ArrayRaster
-from stormgrid.io.places import OnDisk, Place, place_of
+from stormgrid.io.opening import open_store
+from stormgrid.io.places import place_of
 from stormgrid.io.rasters import open_raster
-from stormgrid.io.stores import FORMAT_VERSION
 from stormgrid.io.urls import redact
 from stormgrid.landuse.labels import RasterLabels
 from stormgrid.landuse.legend import Label, stored_legend
@@ -26,26 +25,6 @@ def open_mosaic(location: str | Path) -> xr.Dataset:
     if "land_use" not in mosaic:
         raise InputError(f"{place} holds no land use. Give a run's folder, or its mosaic.zarr.")
     return mosaic
-
-
-def open_store(path: Place) -> xr.Dataset:
-    if not (path / "zarr.json").exists():
-        raise InputError(
-            f"{path} is not there, or is no zarr store. Give the output folder of a run."
-        )
-    source: Any = (
-        path.path
-        if isinstance(path, OnDisk)
-        else StorePath(ObjectStore(path.bucket, read_only=True), path.key)
-    )
-    store = xr.open_zarr(source, mask_and_scale=False, chunks=None)
-    if store.attrs.get("complete") is False:
-        raise InputError(f"{path} is from a run that did not finish. Run its pipeline again.")
-    if store.attrs.get("format_version", 0) > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format version {store.attrs['format_version']}. Upgrade stormgrid."
-        )
-    return store
 
 
 def open_land_use(

@@ -103,8 +103,7 @@ def summarise_rules(
 ) -> Summary:
     summary, mapped = {}, classes < gap
     if RULE in layers:
-        nothing = np.empty((0, *classes.shape))
-        rows = footprint.sum_layers(layers[RULE], _NO_RULE + 1, nothing, nothing)
+        rows = footprint.sum_areas(layers[RULE], _NO_RULE + 1)
         rows = rows[rows[:, 0] == TOGETHER]
         summary["rule_m2"] = np.bincount(rows[:, 1].astype(int), rows[:, 2], _NO_RULE + 1)
         summary["rule_fired"] = np.bincount(layers[_FIRED][mapped], minlength=_NO_RULE + 1)

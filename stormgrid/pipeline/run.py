@@ -1,22 +1,21 @@
 """The run that joins the stages."""
 
-import json
 from collections.abc import Mapping
-from contextlib import nullcontext, suppress
-from dataclasses import dataclass, replace
+from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
 
-from stormgrid.errors import StormgridError, recording_warnings, warn
-from stormgrid.io.urls import redact
+from stormgrid.catalog.items import credits_of
+from stormgrid.errors import recording_warnings, warn
 from stormgrid.landuse.census import Census
 from stormgrid.landuse.model import Model
 from stormgrid.pipeline import names, outputs
-from stormgrid.pipeline.cluster import Cluster, check_one_way, open_workers
+from stormgrid.pipeline.cluster import Venue
 from stormgrid.pipeline.clusters import check_named, find_clusters
-from stormgrid.pipeline.describe import describe_scenes
+from stormgrid.pipeline.describe import describe, describe_scenes
 from stormgrid.pipeline.findings import gather
 from stormgrid.pipeline.fingerprints import Fingerprints
 from stormgrid.pipeline.folder import OutputFolder
@@ -26,22 +25,13 @@ from stormgrid.pipeline.map_source import from_map, from_model
 from stormgrid.pipeline.pipeline_file import read_settings
 from stormgrid.pipeline.plan import LandUsePlan, Plan
 from stormgrid.pipeline.planning import make_plan, plan_land_use
-from stormgrid.pipeline.preflight import check_cluster
 from stormgrid.pipeline.probe import probe_scenes
 from stormgrid.pipeline.progress import Progress
+from stormgrid.pipeline.records import RUN, RunResult, last_record, start_record
 from stormgrid.pipeline.settings import Settings
-from stormgrid.pipeline.stages import Stages, kept_model
+from stormgrid.pipeline.stages import Stages
+from stormgrid.pipeline.work import earlier_result, working
 from stormgrid.report.run_page import run_page
-
-
-@dataclass(frozen=True, repr=False)
-class RunResult:
-    path: Any  # the output folder: a Path, or a URL as text
-    record: dict[str, Any]  # what run.json holds
-    totals: gpd.GeoDataFrame | None  # None after a dry run, and after an update that found nothing
-
-    def __repr__(self) -> str:
-        return f"<stormgrid {'run' if self.record['complete'] else 'dry run'} in {self.path}>"
 
 
 def run(
@@ -74,16 +64,15 @@ def run(
     progress
         Show the join and the progress on stderr.
     """
-    check_one_way(client, workers, scheduler)
-    shown = Progress(progress)
+    venue, shown = Venue(client, workers, scheduler), Progress(progress)
     with recording_warnings() as warnings:
         with shown.timing("plan"):
-            settings = read_settings(pipeline)
+            settings = read_settings(pipeline, Settings)
             folder = OutputFolder(settings.output.path)
             settings = _keeping_the_model(settings, folder) if update else settings
             mapping = None
             if settings.land_use.is_unlabelled:
-                with open_workers(client, workers, scheduler) as pool:
+                with venue.open() as pool:
                     mapping = _with_clusters(
                         Learning(plan_land_use(settings), pool, shown), None if dry_run else folder
                     )
@@ -93,30 +82,19 @@ def run(
         if update and (earlier := _if_current(plan, fingerprints, folder)):
             return RunResult(folder.path, earlier | {"changed": False}, None)
         shown.show_join(plan.join)
-        record = {**outputs.start_record(plan), "warnings": warnings, "timings": shown.seconds}
+        record = start_record(RUN, folder, settings, plan.grid, plan.note) | describe(plan)
+        record |= {"warnings": warnings, "timings": shown.seconds}
         if dry_run:
             return RunResult(folder.path, record, None)
         if not _has_seen_the_scenes(plan, fingerprints, folder):
             probe_scenes(plan)
 
-        n_workers = workers and min(workers, len(plan.windows))
-        with locked(folder.place) as claim, open_workers(client, n_workers, scheduler) as pool:
-            if isinstance(pool, Cluster) and not pool.is_own:
-                check_cluster(pool.client, plan.rasters_to_check(), claim, shown.console.print)
-            outputs.write_record(folder, record)
-            stages = Stages(plan, fingerprints, folder, claim, Learning(plan, pool, shown))
-            try:
-                outputs.clear_earlier_results(folder, plan)
-                outputs.write_items(folder, plan)
-                totals, figures = _work(stages, record)
-                claim.check()
-            except Exception as error:
-                with suppress(StormgridError, OSError):  # the disk may be full
-                    claim.check()
-                    outputs.write_record(folder, record | {"error": redact(str(error))})
-                raise
-            record = {**record, **figures, "computed_chunks": stages.computed, "complete": True}
-            outputs.write_record(folder, record)
+        venue = venue.for_chunks(len(plan.windows))
+        with working(folder, record, venue, plan.rasters_to_check(), shown) as work:
+            outputs.clear_earlier_results(folder, plan)
+            outputs.write_items(folder, plan)
+            totals, figures = _work(Stages(plan, fingerprints, work), record)
+            record |= figures
     return RunResult(folder.path, record | ({"changed": True} if update else {}), totals)
 
 
@@ -143,7 +121,7 @@ def _if_current(
     plan: Plan, fingerprints: Fingerprints, folder: OutputFolder
 ) -> dict[str, Any] | None:
     """The last run's record, if that run finished and nothing has changed since."""
-    record, source = json.loads(folder.read(names.RECORD) or b"{}"), plan.land_use
+    record, source = last_record(folder), plan.land_use
     now = fingerprints.run(source if isinstance(source, Model) else None, plan.composite)
     is_whole = record.get("complete") and outputs.are_present(folder, plan)
     return record if is_whole and record.get("fingerprint") == now else None
@@ -151,8 +129,9 @@ def _if_current(
 
 def _has_seen_the_scenes(plan: Plan, fingerprints: Fingerprints, folder: OutputFolder) -> bool:
     if plan.composite and isinstance(plan.land_use, Census):
-        return bool(kept_model(folder, fingerprints.training(plan.composite, plan.land_use)))
-    earlier = json.loads(folder.read(names.RECORD) or b"{}").get("map_id")
+        fingerprint = fingerprints.training(plan.composite, plan.land_use)
+        return bool(earlier_result(folder, names.MODEL, fingerprint))
+    earlier = last_record(folder).get("map_id")
     return isinstance(plan.land_use, Model) and earlier == fingerprints.map(
         plan.land_use, plan.composite
     )
@@ -160,7 +139,7 @@ def _has_seen_the_scenes(plan: Plan, fingerprints: Fingerprints, folder: OutputF
 
 def _work(stages: Stages, record: dict[str, Any]) -> tuple[gpd.GeoDataFrame, dict[str, Any]]:
     """The totals, and the main figures for the record."""
-    plan, folder, timing = stages.plan, stages.folder, stages.learning.progress.timing
+    plan, folder, timing = stages.plan, stages.work.folder, stages.work.progress.timing
     land_use, composite, model, figures = plan.land_use, plan.composite, None, {}
     if composite:
         with timing("cube"):
@@ -199,9 +178,7 @@ def _work(stages: Stages, record: dict[str, Any]) -> tuple[gpd.GeoDataFrame, dic
     figures |= findings.figures
     with timing("report"):
         pictures = mosaic.overview.assemble(mosaic.summaries)
-        credits = list(
-            dict.fromkeys(filter(None, (i.properties.get("stormgrid:credit") for i in plan.items)))
-        )
+        credits = credits_of(plan.items)
         page = run_page(
             record | figures,
             findings.totals,

@@ -1,6 +1,7 @@
 """The pipeline file's keys and their rules."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Self, get_args
 
@@ -21,7 +22,7 @@ from stormgrid.io.grid import DEFAULT_CHUNK
 from stormgrid.landuse.inputs import DEFAULT_INPUTS
 from stormgrid.landuse.options import Options
 from stormgrid.landuse.samples import DEFAULT_SAMPLES
-from stormgrid.landuse.signatures import UNSUPERVISED
+from stormgrid.landuse.signatures import MAXIMUM_LIKELIHOOD, UNSUPERVISED
 from stormgrid.loads.layers import OPTIONAL
 from stormgrid.loads.model import WEIGHTINGS, LoadOptions
 from stormgrid.pipeline.values import (
@@ -39,6 +40,7 @@ from stormgrid.pipeline.values import (
     Whole,
     one_of,
 )
+from stormgrid.water.clustering import ASSIGNMENTS, Clustering
 
 
 class Area(Section):
@@ -238,13 +240,108 @@ class Output(Section):
         return tuple(check_choice(name, ("probability", *OPTIONAL), "layer") for name in layers)
 
 
-class Settings(Section):
+class Impervious(Section):
+    image: Catalog
+    labels: Location
+    classes: Rows = Field(min_length=1)
+    column: str | None = None
+    layer: str | None = None
+    nodata: Number | None = None
+    bands: Names = ()
+    dates: Dates = ()
+    collections: Names = ()
+    requester_pays: bool = False
+    method: Annotated[str, one_of(("combined", "objects"), "method")] = "combined"
+    samples: Whole = Field(DEFAULT_SAMPLES, ge=1, le=5_000_000)
+    priors: Any = "labels"
+    threshold: Number | None = Field(default=None, gt=0)
+    merge_coefficient: Number = Field(0.95, ge=0.1, le=1)
+    shadows: bool = True
+    roads: Location | None = None
+    roads_layer: str | None = None
+    road_width_m: Any = 7.0
+
+    @property
+    def options(self) -> Options:
+        options = Options(samples=self.samples, priors=self.priors)
+        return (
+            replace(options, method=MAXIMUM_LIKELIHOOD, context=False)
+            if self.method == "objects"
+            else options
+        )
+
+    @field_validator("road_width_m")
+    @classmethod
+    def _width_or_column(cls, given: Any) -> Any:
+        if isinstance(given, bool) or not isinstance(given, str | int | float):
+            raise ValueError("Give metres, or the name of a column that holds them.")
+        return given
+
+
+class Water(Section):
+    polygons: Location | None = None
+    layer: str | None = None
+    find: Annotated[str, one_of(("qa", "index"), "way to find water")] | None = None
+    threshold: Number | None = Field(default=None, gt=-1, lt=1)
+    samples: Whole = Field(3_000, ge=100, le=40_000)
+    fraction: Share = Field(Clustering.fraction, ge=0.1)
+    separation: Share = Field(Clustering.separation, gt=0)
+    k: Whole = Field(Clustering.k, ge=2, le=200)
+    assign: Annotated[str, one_of(ASSIGNMENTS, "way to assign")] = ASSIGNMENTS[0]
+    field_samples: Location | None = None
+    value_column: str | None = None
+    max_days: Whole = Field(3, ge=0)
+
+    @property
+    def clustering(self) -> Clustering:
+        return Clustering(self.fraction, self.separation, self.k)
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        if (
+            sum(
+                (
+                    bool(self.polygons),
+                    self.find == "qa",
+                    self.find == "index" or self.threshold is not None,
+                )
+            )
+            > 1
+        ):
+            raise ValueError("Find water in one way: by `polygons`, the QA band, or an index.")
+        return self
+
+
+class Pipeline(Section):
+    """Every section. One file may serve all the commands, and each requires its own."""
+
     area: Area = Area()
     scenes: Scenes | None = None
-    land_use: LandUse
-    loads: Loads | None = None  # `train` needs none
+    land_use: LandUse | None = None
+    loads: Loads | None = None
     scenarios: tuple[Scenario, ...] = Field((), max_length=100)
+    impervious: Impervious | None = None
+    water: Water = Field({}, validate_default=True)
     output: Output = Field({}, validate_default=True)
+
+
+class ImperviousSettings(Pipeline):
+    impervious: Impervious
+
+
+class WaterSettings(Pipeline):
+    scenes: Scenes
+
+    @property
+    def is_one_date(self) -> bool:
+        """Water changes within days, so dates are composited only on request."""
+        return "composite" not in self.scenes.model_fields_set
+
+
+class Settings(Pipeline):
+    """For `run` and `train`."""
+
+    land_use: LandUse
 
     @model_validator(mode="after")
     def _scenes_unless_mapped(self) -> Self:

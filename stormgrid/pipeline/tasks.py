@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from odc.geo.geobox import GeoBox
@@ -20,9 +20,8 @@ from stormgrid.landuse.samples import ChunkFunction
 from stormgrid.loads.levels import NO_LEVEL
 from stormgrid.loads.model import Layers
 from stormgrid.loads.sums import Footprint
-from stormgrid.loads.zones import Pieces
 from stormgrid.pipeline.loads_plan import LoadsPlan
-from stormgrid.pipeline.receipts import Receipts, Summary
+from stormgrid.pipeline.receipts import Job, Receipts, Summary
 from stormgrid.pipeline.ruling import LandUseOf, Reference, summarise_rules
 from stormgrid.report.overview import Overview
 
@@ -36,13 +35,6 @@ class StoredBands:
 
     def __call__(self, window: Window) -> Bands:
         return self.store.read(self.names, window)
-
-
-class Job(NamedTuple):
-    window: Window
-    fingerprint: str
-    pieces: Pieces | None = None
-    has_data: bool = True
 
 
 @dataclass(frozen=True)

@@ -1,19 +1,17 @@
 """Train a pipeline's model without mapping anything."""
 
-import json
 from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
 
 from stormgrid.errors import InputError, recording_warnings, warn
-from stormgrid.io.spreadsheets import write_csv
 from stormgrid.landuse.census import Census
 from stormgrid.landuse.model import Model
 from stormgrid.landuse.options import BAYES_NET
 from stormgrid.landuse.study import run_study
 from stormgrid.pipeline import names, outputs
-from stormgrid.pipeline.cluster import check_one_way, open_workers
+from stormgrid.pipeline.cluster import Venue
 from stormgrid.pipeline.clusters import find_clusters
 from stormgrid.pipeline.folder import OutputFolder
 from stormgrid.pipeline.learning import Learning
@@ -22,6 +20,8 @@ from stormgrid.pipeline.pipeline_file import read_settings
 from stormgrid.pipeline.planning import make_plan, plan_land_use
 from stormgrid.pipeline.probe import probe_scenes
 from stormgrid.pipeline.progress import Progress
+from stormgrid.pipeline.records import RUN, last_record, write_record
+from stormgrid.pipeline.settings import Settings
 from stormgrid.report.diagram import network_svg
 
 DIAGRAM, STUDY, STUDY_PICTURE = "network.svg", "study.csv", "study.png"
@@ -38,9 +38,9 @@ class Trained:
 def train_pipeline(
     pipeline: str, out: str | None, with_study: bool, workers: int | None, scheduler: str | None
 ) -> Trained:
-    check_one_way(None, workers, scheduler)
+    venue = Venue(None, workers, scheduler)
     with recording_warnings() as warnings:
-        settings = read_settings(pipeline)
+        settings = read_settings(pipeline, Settings)
         if settings.land_use.labels is None and (with_study or not settings.land_use.is_unlabelled):
             raise InputError(
                 "Training needs `labels` under [land_use], in place of `model` or `map`."
@@ -55,7 +55,7 @@ def train_pipeline(
         census, composite, study = plan.land_use, plan.composite, None
         assert isinstance(census, Census) and composite
         probe_scenes(plan)
-        with open_workers(None, workers and min(workers, len(census.windows)), scheduler) as pool:
+        with venue.for_chunks(len(census.windows)).open() as pool:
             learning = Learning(plan, pool, Progress(visible=True))
             composite = learning.prepared(composite)
             if settings.land_use.is_unlabelled:
@@ -76,12 +76,14 @@ def train_pipeline(
 def _write(folder: OutputFolder, model: Model, study: pd.DataFrame | None) -> None:
     earlier = folder.read(names.MODEL)
     outputs.write_model(folder, model, trained_here=True)
-    if (record := folder.read(names.RECORD)) and earlier != folder.read(names.MODEL):
+    if (record := last_record(folder)).get("command") == RUN and earlier != folder.read(
+        names.MODEL
+    ):
         warn(
             f"The maps in {folder.path} came from another model, "
             "so that run is now marked incomplete. Run it again."
         )
-        outputs.write_record(folder, json.loads(record) | {"complete": False})
+        write_record(folder, record | {"complete": False})
     if model.method == BAYES_NET:
         folder.write(DIAGRAM, network_svg(model).encode())
     else:
@@ -89,7 +91,6 @@ def _write(folder: OutputFolder, model: Model, study: pd.DataFrame | None) -> No
     if study is not None:
         from stormgrid.report.study import save_study_picture
 
-        with folder.writing(STUDY) as path:
-            write_csv(path, study)
+        folder.write_csv(STUDY, study)
         with folder.writing(STUDY_PICTURE) as path:
             save_study_picture(path, study, model.note)

@@ -7,6 +7,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from stormgrid.landuse.model import Model
+from stormgrid.report.maps import true_colour
+from stormgrid.report.thumbnails import shown_bands
 
 _ACROSS = 4
 
@@ -26,13 +28,7 @@ def cluster_table(model: Model, classes: np.ndarray, bands: dict[str, np.ndarray
 def save_cluster_picture(
     path: Path, table: pd.DataFrame, classes: np.ndarray, bands: dict[str, np.ndarray]
 ) -> None:
-    shown = [bands[name] for name in ("red", "green", "blue") if name in bands]
-    ground = np.dstack(
-        [
-            _stretched(band)
-            for band in (shown if len(shown) == 3 else [next(iter(bands.values()))] * 3)
-        ]
-    )
+    ground = true_colour([bands[name] for name in shown_bands(bands)]) / 255
     spectra = table.drop(columns=["cluster", "share", "lwir"], errors="ignore")
     n_rows = -(-len(table) // _ACROSS)
     figure = Figure(figsize=(3.2 * _ACROSS, 4.2 * n_rows), layout="constrained")
@@ -52,8 +48,3 @@ def save_cluster_picture(
         spectrum.plot(spectra.columns, spectra.iloc[at], "o-", color="#0072B2")
         spectrum.tick_params(labelsize=7)
     figure.savefig(path, dpi=100)
-
-
-def _stretched(band: np.ndarray) -> np.ndarray:
-    low, high = np.nanpercentile(band, [1, 99]) if np.isfinite(band).any() else (0, 1)
-    return np.nan_to_num(((band - low) / (high - low or 1)).clip(0, 1), nan=1)

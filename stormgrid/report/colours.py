@@ -14,6 +14,7 @@ _CLASSES = (
     "#332288", "#88ccee", "#44aa99", "#117733", "#999933", "#ddcc77", "#cc6677", "#882255",
     "#aa4499", "#bbbbbb", "#77aadd", "#ee8866", "#ffaabb", "#bbcc33", "#225555", "#663333",
 )  # fmt: skip
+_WATER = ("#0072b2", "#009e73", "#e69f00", "#cc79a7", "#d55e00", "#56b4e9", "#f0e442", "#882255")
 _EXPECTED = {  # what a class's name suggests, and the colours to try for it
     "water|lake|river": (10, 0, 1),
     "wetland|marsh": (2, 1),
@@ -42,6 +43,11 @@ def class_colours(names: Sequence[str]) -> list[str]:
         _CLASSES[taken[at]] if at in taken else next(spare, _any_colour(at))
         for at in range(len(names))
     ]
+
+
+def water_colours(count: int) -> list[str]:
+    """Okabe and Ito's colours, from blue for the darkest water."""
+    return [_WATER[at] if at < len(_WATER) else _any_colour(at) for at in range(count)]
 
 
 def _any_colour(number: int) -> str:

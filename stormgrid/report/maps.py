@@ -2,7 +2,7 @@
 
 import base64
 import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,11 +13,10 @@ from PIL import Image
 
 from stormgrid.io.grid import pixel_sides_m
 from stormgrid.io.ground import pixel_areas_m2
-from stormgrid.loads.levels import LEVELS
 from stormgrid.loads.ranking import leading_pollutant
 from stormgrid.report import colours
-from stormgrid.report.numbers import figure, percent
-from stormgrid.report.overview import GAP, STEPS, Overview
+from stormgrid.report.numbers import percent
+from stormgrid.report.thumbnails import GAP, STEPS
 
 Legend = list[tuple[str, str]]
 _MOST_VERTICES = 150_000
@@ -84,6 +83,11 @@ class MapView:
         legend = [(colour, names[at]) for colour, at in zip(palette, present, strict=True)]
         self.add(name, name, legend, paletted(table[classes], palette))
 
+    def add_confidence(self, steps: np.ndarray) -> None:
+        shades = colours.ramp(colours.CONFIDENCE, STEPS + 1)
+        legend = [(shades[at], percent(at / STEPS)) for at in range(STEPS, -1, -STEPS // 4)]
+        self.add("Confidence", "Chance that the class is right", legend, paletted(steps, shades))
+
     def add_outlines(self, shapes: np.ndarray) -> None:
         """From the grid's pixel coordinates, simplified until they are few enough."""
         shapes, tolerance = shapely.transform(shapes, lambda xy: xy / self.step), 0.15
@@ -103,9 +107,13 @@ class MapView:
             self.outlines[at] += "M" + " ".join(f"{v:g}" for v in own[:-1].ravel().tolist()) + "Z"
 
 
-def _data_url(image: Image.Image, kind: str, **options: Any) -> str:
+def _embedded(image: Image.Image, kind: str, **options: Any) -> str:
     image.save(buffer := io.BytesIO(), kind, **options)
-    return f"data:image/{kind};base64,{base64.b64encode(buffer.getvalue()).decode()}"
+    return data_url(buffer.getvalue(), kind)
+
+
+def data_url(image: bytes, kind: str) -> str:
+    return f"data:image/{kind};base64,{base64.b64encode(image).decode()}"
 
 
 def paletted(indices: np.ndarray, palette: Sequence[str]) -> str:
@@ -113,72 +121,26 @@ def paletted(indices: np.ndarray, palette: Sequence[str]) -> str:
     image.putpalette(
         b"".join(bytes(colours.to_rgb(colour)) for colour in palette).ljust(768, b"\0")
     )
-    return _data_url(image, "png", transparency=GAP, compress_level=3)
+    return _embedded(image, "png", transparency=GAP, compress_level=3)
 
 
-def photograph(bands: Sequence[np.ndarray]) -> str | None:
-    """Each band is stretched between its own 1st and 99th percentiles."""
-    channels = []
-    for band in bands:
-        known = band[np.isfinite(band)]
-        if not known.size:
-            return None
-        low, high = np.percentile(known[:: 1 + known.size // 50_000], [1, 99]).tolist()
-        channels.append(
-            np.nan_to_num(
-                ((band - low) / (high - low or 1)).clip(0, 1) ** 0.8 * 255, nan=255
-            ).astype(np.uint8)
-        )
-    return _data_url(
-        Image.fromarray(np.dstack(channels * (3 // len(channels)))), "jpeg", quality=85
+def stretched(band: np.ndarray) -> np.ndarray:
+    """From 0 to 255 between its own 1st and 99th percentiles. Gaps are white."""
+    known = band[np.isfinite(band)]
+    low, high = (
+        np.percentile(known[:: 1 + known.size // 50_000], [1, 99]).tolist()
+        if known.size
+        else (0, 1)
     )
+    return np.nan_to_num(
+        ((band - low) / (high - low or 1)).clip(0, 1) ** 0.8 * 255, nan=255
+    ).astype(np.uint8)
 
 
-def add_run_layers(
-    view: MapView,
-    overview: Overview,
-    pictures: Mapping[str, np.ndarray],
-    names: Sequence[str],
-    period: str,
-) -> None:
-    """The most telling come first, in case the page runs out of room."""
-    if not pictures:
-        return
-    view.layers |= {"Load": {}, "Level": {}}
-    view.add_classes("Land use", pictures["classes"], names)
-    if "confidence" in pictures:
-        shades = colours.ramp(colours.CONFIDENCE, STEPS + 1)
-        legend = [(shades[at], percent(at / STEPS)) for at in range(STEPS, -1, -STEPS // 4)]
-        view.add(
-            "Confidence",
-            "Chance that the class is right",
-            legend,
-            paletted(pictures["confidence"], shades),
-        )
-    if bands := [pictures[f"band_{name}"] for name in overview.imagery]:
-        view.add("Imagery", f"Imagery: {', '.join(overview.imagery)}", [], photograph(bands))
-    shades, units = colours.ramp(colours.LOADS, STEPS + 1), f"kg/ha {period}"
-    drawn = list(enumerate(view.pollutants[: len(pictures["load"])]))
-    for at, name in sorted(drawn, key=lambda pair: pair[1] != view.pollutant):
-        top, (low, medium) = overview.highest_kg_ha[at], overview.cutoffs[at]
-        legend = [
-            (shades[s], figure(top * s / STEPS) + " or more" * (s == STEPS))
-            for s in range(STEPS, -1, -STEPS // 4)
-        ]
-        view.add("Load", f"{name}, {units}", legend, paletted(pictures["load"][at], shades), name)
-        ranges = (
-            [f"up to {figure(low)}", f"up to {figure(medium)}", f"over {figure(medium)}"]
-            if np.isfinite(low)
-            else ["all"]
-        )
-        legend = [
-            (c, f"{level}: {text}")
-            for c, level, text in zip(colours.LEVELS, LEVELS, ranges, strict=False)
-        ][::-1]
-        view.add(
-            "Level",
-            f"{name}, {units}",
-            legend,
-            paletted(pictures["level"][at], ("#ffffff", *colours.LEVELS)),
-            name,
-        )
+def true_colour(bands: Sequence[np.ndarray]) -> np.ndarray:
+    """From three bands, or in grey from one."""
+    return np.dstack(list(map(stretched, bands)) * (3 // len(bands)))
+
+
+def photograph(bands: Sequence[np.ndarray]) -> str:
+    return _embedded(Image.fromarray(true_colour(bands)), "jpeg", quality=85)

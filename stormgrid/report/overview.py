@@ -1,26 +1,24 @@
-"""A thinned copy of a mosaic, which the chunk tasks return piece by piece for the report."""
+"""The thumbnails of a mosaic, and the map layers that show them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from odc.geo.geobox import GeoBox
 
 from stormgrid.io.encoding import Encoding
 from stormgrid.io.grid import Window
-from stormgrid.loads.levels import grade
+from stormgrid.loads.levels import LEVELS, grade
 from stormgrid.loads.model import LoadModel
+from stormgrid.report import colours
+from stormgrid.report.maps import MapView, paletted, photograph
+from stormgrid.report.numbers import figure
+from stormgrid.report.thumbnails import STEPS, Thumbnails, in_steps
 
-GAP, STEPS = 255, 24
 MOST_POLLUTANTS = 12
-_LONGEST_SIDE = 1_000
-_PREFIX = "overview_"
 
 
 @dataclass(frozen=True)
-class Overview:
-    grid: GeoBox
+class Overview(Thumbnails):
     highest_kg_ha: np.ndarray  # the top of each pollutant's colour scale
     cutoffs: np.ndarray
     imagery: dict[str, Encoding]
@@ -33,46 +31,63 @@ class Overview:
         highest = np.where(highest > 0, highest, 1) * (1 if model.is_uniform else 1.5)
         return cls(model.grid, highest[:MOST_POLLUTANTS], levels.cutoffs[:MOST_POLLUTANTS], imagery)
 
-    @property
-    def step(self) -> int:
-        return -(-max(self.grid.shape) // _LONGEST_SIDE)
-
     def __call__(
         self, window: Window, classes: np.ndarray, layers: Mapping[str, np.ndarray]
     ) -> dict[str, np.ndarray]:
-        at: Any = (..., *(slice(-span.start % self.step, None, self.step) for span in window))
+        at = self.picks(window)
         load = layers["load"][:MOST_POLLUTANTS][at]
         parts = {
-            "corner": np.array([-(-span.start // self.step) for span in window]),
             "classes": classes[at].astype(np.uint16),
-            "load": _steps(load / self.highest_kg_ha[:, None, None]),
+            "load": in_steps(load / self.highest_kg_ha[:, None, None]),
             "level": grade(load, self.cutoffs),
         }
         if "confidence" in layers:
-            parts["confidence"] = _steps(layers["confidence"][at])
+            parts["confidence"] = in_steps(layers["confidence"][at])
         for name, encoding in self.imagery.items():
             parts[f"band_{name}"] = np.where(
                 np.isnan(layers["runoff"][at]), np.nan, encoding.decode(layers[name][at])
             )
-        return {_PREFIX + name: part for name, part in parts.items()}
-
-    def assemble(self, summaries: Iterable[Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
-        """Gaps hold NaN, or the largest number of their type."""
-        shape, whole = tuple(-(-size // self.step) for size in self.grid.shape), {}
-        for summary in summaries:
-            parts = {
-                name.removeprefix(_PREFIX): v
-                for name, v in summary.items()
-                if name.startswith(_PREFIX)
-            }
-            top, left = parts.pop("corner", (0, 0))
-            for name, part in parts.items():
-                if name not in whole:
-                    gap = np.nan if part.dtype.kind == "f" else np.iinfo(part.dtype).max
-                    whole[name] = np.full(part.shape[:-2] + shape, gap, part.dtype)
-                whole[name][..., top : top + part.shape[-2], left : left + part.shape[-1]] = part
-        return whole
+        return self.pieces(window, parts)
 
 
-def _steps(shares: np.ndarray) -> np.ndarray:
-    return np.nan_to_num(np.rint(shares.clip(0, 1) * STEPS), nan=GAP).astype(np.uint8)
+def add_run_layers(
+    view: MapView,
+    overview: Overview,
+    pictures: Mapping[str, np.ndarray],
+    names: Sequence[str],
+    period: str,
+) -> None:
+    """The most telling come first, in case the page runs out of room."""
+    if not pictures:
+        return
+    view.layers |= {"Load": {}, "Level": {}}
+    view.add_classes("Land use", pictures["classes"], names)
+    if "confidence" in pictures:
+        view.add_confidence(pictures["confidence"])
+    if bands := [pictures[f"band_{name}"] for name in overview.imagery]:
+        view.add("Imagery", f"Imagery: {', '.join(overview.imagery)}", [], photograph(bands))
+    shades, units = colours.ramp(colours.LOADS, STEPS + 1), f"kg/ha {period}"
+    drawn = list(enumerate(view.pollutants[: len(pictures["load"])]))
+    for at, name in sorted(drawn, key=lambda pair: pair[1] != view.pollutant):
+        top, (low, medium) = overview.highest_kg_ha[at], overview.cutoffs[at]
+        legend = [
+            (shades[s], figure(top * s / STEPS) + " or more" * (s == STEPS))
+            for s in range(STEPS, -1, -STEPS // 4)
+        ]
+        view.add("Load", f"{name}, {units}", legend, paletted(pictures["load"][at], shades), name)
+        ranges = (
+            [f"up to {figure(low)}", f"up to {figure(medium)}", f"over {figure(medium)}"]
+            if np.isfinite(low)
+            else ["all"]
+        )
+        legend = [
+            (c, f"{level}: {text}")
+            for c, level, text in zip(colours.LEVELS, LEVELS, ranges, strict=False)
+        ][::-1]
+        view.add(
+            "Level",
+            f"{name}, {units}",
+            legend,
+            paletted(pictures["level"][at], ("#ffffff", *colours.LEVELS)),
+            name,
+        )

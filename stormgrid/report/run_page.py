@@ -15,9 +15,9 @@ from stormgrid.loads.ranking import highest_yields
 from stormgrid.loads.totals import Totals
 from stormgrid.loads.zones import Zones
 from stormgrid.report.diagram import network_svg
-from stormgrid.report.maps import MapView, add_run_layers
+from stormgrid.report.maps import MapView
 from stormgrid.report.numbers import figure, percent, spaced, span
-from stormgrid.report.overview import Overview
+from stormgrid.report.overview import Overview, add_run_layers
 from stormgrid.report.render import render
 from stormgrid.report.watershed_table import (
     Column,

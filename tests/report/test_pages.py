@@ -8,7 +8,9 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import stormgrid
+from tests.impervious.test_command import Street
 from tests.synthetic import Town, answer, layer, pixel_box
+from tests.water.test_command import Lake
 
 NAMES = ["west", "</script><img src=x onerror=alert(1)>", '=河 "q"', "nowhere"]
 
@@ -142,3 +144,15 @@ def test_the_comparison_page_at_a_phones_width(town, visit):
     assert sum(values(page, "TSS change, kg")[:3]) == pytest.approx(change["TSS_kg_change"])
     page.select_option("#pollutant", "BOD")
     assert set(column(page, "BOD change, kg").all_text_contents()) == {"no data"}
+
+
+def test_the_impervious_and_water_pages(visit, tmp_path):
+    (street := Street(tmp_path / "street")).run()
+    page = visit(street.out / "report.html")
+    page.click("#watersheds tbody tr")
+    assert "Impervious" in page.inner_text("#details")
+    (lake := Lake(tmp_path / "lake")).run()
+    page = visit(lake.out / "report.html")
+    page.select_option("#layer", "Classes")
+    assert "class 2" in page.inner_text("#legend")
+    assert page.locator("#classes tbody tr").count() == 2

@@ -161,7 +161,7 @@ byId("zoom-out").onclick = () => zoom(2);
 byId("zoom-all").onclick = () => look(0, 0, 1);
 addEventListener("resize", () => zoom(1));
 if (table) {
-  byId("pollutant").onchange = () => { showLayer(); showPollutant(); };
+  byId("pollutant")?.addEventListener("change", () => { showLayer(); showPollutant(); });
   table.tHead.onclick = (event) => sortBy(event.target.closest("th"));
   table.tBodies[0].onclick = (event) => {
     const at = rows.indexOf(event.target.closest("tr"));

@@ -1,0 +1,63 @@
+"""The chunk function that turns a photo into impervious surface."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stormgrid.impervious.planes import MARGIN, TILE, PhotoPlanes
+from stormgrid.io.encoding import Encoding
+from stormgrid.io.grid import Window, chunk_windows, grown, relative_to, shape_of, subgrid
+from stormgrid.io.layout import Layer
+from stormgrid.landuse.ancillary import Ancillary
+from stormgrid.landuse.classify import Classifier
+from stormgrid.landuse.legend import CONFIDENCE
+
+NAMES, GAP = ("pervious", "impervious"), 255
+_FLAGS = {"flag_values": [0, 1], "flag_meanings": " ".join(NAMES)}
+LAYERS = {
+    "impervious": Layer(Encoding("uint8", GAP), {"long_name": "impervious surface", **_FLAGS}),
+    "confidence": CONFIDENCE,
+}
+
+
+@dataclass(frozen=True)
+class Mapper:
+    planes: PhotoPlanes
+    classifier: Classifier
+    impervious_classes: np.ndarray  # a mask over the classifier's
+    roads: Ancillary | None
+
+    def __call__(self, window: Window) -> dict[str, np.ndarray]:
+        """The layers, and `rgb`. The window must begin at a tile's corner."""
+        grid, shape = self.planes.grid, shape_of(window)
+        chance, rgb = np.empty(shape, np.float32), np.empty((3, *shape), np.float32)
+        for part in chunk_windows(subgrid(grid, window), TILE, TILE):
+            down, across = (
+                slice(w.start + p.start, w.start + p.stop)
+                for w, p in zip(window, part, strict=True)
+            )
+            chance[part], rgb[(..., *part)] = self._tile((down, across))
+        if self.roads:
+            chance[(self.roads.presence(grid, window) == 1) & np.isfinite(chance)] = 1
+        return {
+            "impervious": np.where(np.isnan(chance), GAP, chance > 0.5).astype(np.uint8),
+            # To the nearest 1/256: finer digits mean nothing, and do not compress.
+            "confidence": np.round(np.maximum(chance, 1 - chance) * 256) / 256,
+            "rgb": rgb,
+        }
+
+    def _tile(self, tile: Window) -> tuple[np.ndarray, np.ndarray]:
+        """The chance that each pixel is impervious, and its colour."""
+        grid, planes = self.planes.grid, self.planes
+        wide = grown(tile, MARGIN, grid)
+        bands, inner = planes.photo.read(grid, wide), relative_to(tile, wide)
+        objects, own = planes.segmenter(bands), relative_to(wide, wide)
+        shares = self.classifier.of_whole(wide, planes.of(bands, objects, own)).layers[
+            "probability"
+        ]
+        chance = shares[self.impervious_classes].sum(axis=0)
+        if not planes.are_of_objects:  # context finds the surface, and objects sharpen its edges
+            chance = (chance + objects.mean(chance)) / 2
+        border = objects.shadow_borders(chance > 0.5)
+        settled = border if planes.are_of_objects else (3 * chance + border) / 4
+        return np.where(np.isnan(border), chance, settled)[inner], bands[(slice(3), *inner)]

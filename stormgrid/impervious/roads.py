@@ -1,0 +1,29 @@
+"""Roads to burn in, for the pavement that trees hide."""
+
+import numpy as np
+import pandas as pd
+import shapely
+from odc.geo.geobox import GeoBox
+
+from stormgrid.errors import InputError, listing
+from stormgrid.io.vectors import find_column, read_vector
+from stormgrid.landuse.ancillary import Ancillary, open_ancillary
+
+WIDEST_M = 200
+
+
+def open_roads(path: str, layer: str | None, width_m: float | str, grid: GeoBox) -> Ancillary:
+    """Lines get the width, or that of the column that it names. Polygons count as they are."""
+    frame = read_vector(path, "road layer", layer)
+    given = find_column(frame, width_m, "road layer") if isinstance(width_m, str) else width_m
+    given = pd.Series(given, frame.index)
+    widths = pd.to_numeric(given, errors="coerce").to_numpy(float)
+    is_line = shapely.get_dimensions(frame.geometry.to_numpy()) == 1
+    if (wrong := is_line & ~((widths > 0) & (widths <= WIDEST_M))).any():
+        raise InputError(
+            f"`road_width_m` gives {listing(given[wrong].unique(), most=3)} for roads of "
+            f"{frame.attrs['name']}. Give each a width above 0 and up to {WIDEST_M} metres."
+        )
+    in_metres = frame.to_crs(frame.estimate_utm_crs())
+    surfaces = in_metres.buffer(np.where(is_line, widths / 2, 0), 4)
+    return open_ancillary("roads", in_metres.set_geometry(surfaces), grid)

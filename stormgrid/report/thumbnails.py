@@ -1,0 +1,56 @@
+"""Thinned copies of layers, which chunk tasks return piece by piece for a page's map."""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from odc.geo.geobox import GeoBox
+
+from stormgrid.io.grid import Window
+
+GAP, STEPS = 255, 24
+_LONGEST_SIDE = 1_000
+_TRUE_COLOUR = ("red", "green", "blue")
+_PREFIX = "overview_"
+
+
+@dataclass(frozen=True)
+class Thumbnails:
+    grid: GeoBox
+
+    @property
+    def step(self) -> int:
+        return -(-max(self.grid.shape) // _LONGEST_SIDE)
+
+    def picks(self, window: Window) -> Any:
+        """An index for the pixels of a window that the thumbnails show."""
+        return (..., *(slice(-span.start % self.step, None, self.step) for span in window))
+
+    def pieces(self, window: Window, thinned: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        corner = np.array([-(-span.start // self.step) for span in window])
+        return {_PREFIX + name: part for name, part in {"corner": corner, **thinned}.items()}
+
+    def assemble(self, summaries: Iterable[Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
+        """Gaps hold NaN, or the largest number of their type."""
+        shape, whole = tuple(-(-size // self.step) for size in self.grid.shape), {}
+        for summary in summaries:
+            parts = {
+                n.removeprefix(_PREFIX): v for n, v in summary.items() if n.startswith(_PREFIX)
+            }
+            top, left = parts.pop("corner", (0, 0))
+            for name, part in parts.items():
+                if name not in whole:
+                    gap = np.nan if part.dtype.kind == "f" else np.iinfo(part.dtype).max
+                    whole[name] = np.full(part.shape[:-2] + shape, gap, part.dtype)
+                whole[name][..., top : top + part.shape[-2], left : left + part.shape[-1]] = part
+        return whole
+
+
+def in_steps(shares: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(np.rint(shares.clip(0, 1) * STEPS), nan=GAP).astype(np.uint8)
+
+
+def shown_bands(bands: Collection[str]) -> tuple[str, ...]:
+    """True colour if there is, and else the first band."""
+    return _TRUE_COLOUR if set(bands) >= set(_TRUE_COLOUR) else (next(iter(bands)),)

@@ -1,0 +1,1 @@
+"""Water-quality classes from Landsat, after LaPotin and Kennedy (2000)."""

@@ -1,0 +1,116 @@
+"""Classes as peaks of nearest-neighbour density, and each spectrum's place in them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
+from scipy.spatial import KDTree
+
+NEAREST, PROJECTION = ASSIGNMENTS = "nearest", "projection"
+MOST_CLASSES = 32
+REACH = 2.0  # of a class's segment, in standard deviations each way
+
+
+@dataclass(frozen=True)
+class Clustering:
+    fraction: float = 0.9  # of the sample, at least, goes to a class
+    separation: float = 0.5  # two peaks stay apart if the density between falls under this share
+    k: int = 10
+
+    def __call__(self, points: np.ndarray) -> "Classes":
+        """Numbered from the darkest."""
+        k = min(self.k, len(points) - 1)
+        distances, neighbours = KDTree(points).query(points, list(range(1, k + 2)))
+        # Equation 2, as a logarithm. One estimate is noisy enough to make false peaks, so each
+        # is averaged with its neighbours'.
+        density = (-points.shape[1] * np.log(distances[:, -1] + 1e-30))[neighbours].mean(axis=1)
+        lowest = float(np.quantile(density, 1 - self.fraction))
+        peak_of = _peaks(density, neighbours, np.log(self.separation), lowest)
+        peaks, sizes = np.unique(peak_of, return_counts=True)
+        largest = np.argsort(-sizes, kind="stable")[: np.clip((sizes > k).sum(), 1, MOST_CLASSES)]
+        members = []
+        for own in (peak_of == peak for peak in peaks[largest]):
+            # A thin class that stands apart keeps its densest part too.
+            members.append(
+                points[own & (density >= min(lowest, np.quantile(density[own], 1 - self.fraction)))]
+            )
+        return Classes(tuple(sorted(members, key=lambda own: own.mean())))
+
+
+def _peaks(
+    density: np.ndarray, neighbours: np.ndarray, log_separation: float, lowest: float
+) -> np.ndarray:
+    """Each point's peak, from taking the points in turn from the densest (equation 3)."""
+    order = np.argsort(-density, kind="stable")
+    rank, around = np.argsort(order), [set(row) for row in neighbours.tolist()]
+    joined, peaks = DisjointSet(order.tolist()), {}
+    for point in order.tolist():
+        denser = sorted((p for p in around[point] if rank[p] < rank[point]), key=rank.__getitem__)
+        peaks[point] = point
+        for other in denser:
+            pair = sorted((peaks[joined[point]], peaks[joined[other]]), key=rank.__getitem__)
+            is_shallow = density[point] - density[pair[1]] >= log_separation
+            is_bridge = density[point] < lowest <= density[pair[1]]  # too thin to join two classes
+            if is_shallow and not is_bridge:
+                joined.merge(point, other)
+                peaks[joined[point]] = pair[0]
+    return np.array([peaks[joined[point]] for point in range(len(density))])
+
+
+@dataclass(frozen=True)
+class Classes:
+    members: tuple[np.ndarray, ...]  # each class's sample points
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+    def to_lists(self) -> list[Any]:
+        return [own.tolist() for own in self.members]
+
+    @cached_property
+    def _segments(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Each class's centre, and one standard deviation along its first component."""
+        segments = []
+        for own in self.members:
+            variances, axes = np.linalg.eigh(np.cov(own.T, bias=True))
+            brighter = axes[:, -1] * (1 if axes[:, -1].sum() >= 0 else -1)
+            segments.append((own.mean(axis=0), brighter * np.sqrt(max(variances[-1], 1e-24))))
+        return segments
+
+    def assign(self, spectra: np.ndarray, how: str = NEAREST) -> tuple[np.ndarray, np.ndarray]:
+        """Each spectrum's class, and its standard deviations along it. Gaps are left out."""
+        classes, positions = np.zeros(len(spectra), np.uint8), np.zeros(len(spectra), np.float32)
+        known = np.isfinite(spectra)
+        patterns = known @ (1 << np.arange(known.shape[1]))
+        for pattern in np.unique(patterns):
+            rows = patterns == pattern
+            used = known[rows.argmax()]
+            classes[rows], positions[rows] = self._assign(
+                spectra[rows][:, used].astype(float), used, how
+            )
+        return classes, positions
+
+    def _assign(
+        self, spectra: np.ndarray, used: np.ndarray, how: str
+    ) -> tuple[np.ndarray, np.ndarray]:
+        classes, positions = np.zeros(len(spectra), np.uint8), np.zeros(len(spectra))
+        if how == NEAREST and len(self) > 1:
+            owners = np.repeat(np.arange(len(self), dtype=np.uint8), list(map(len, self.members)))
+            classes = owners[KDTree(np.vstack(self.members)[:, used]).query(spectra)[1]]
+        least = np.full(len(spectra), np.inf)
+        for number, (centre, axis) in enumerate(self._segments):
+            rows = np.flatnonzero(classes == number) if how == NEAREST else np.arange(len(spectra))
+            offsets, axis = spectra[rows] - centre[used], axis[used]
+            along = (offsets * axis).sum(axis=1) / (axis @ axis or 1)
+            apart = ((offsets - along.clip(-REACH, REACH)[:, None] * axis) ** 2).sum(axis=1)
+            nearer = apart < least[rows]
+            rows = rows[nearer]
+            classes[rows], positions[rows], least[rows] = number, along[nearer], apart[nearer]
+        return classes, positions
+
+
+def blend_of(positions: np.ndarray) -> np.ndarray:
+    """From 0 at the dark end of a class's segment to 1 at its bright end."""
+    return (positions / (2 * REACH) + 0.5).clip(0, 1)

@@ -1,0 +1,149 @@
+"""Field samples, and how well the classes predict them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from odc.geo.geobox import GeoBox
+
+from stormgrid.errors import InputError, listing, suggestion, warn
+from stormgrid.io.chunks import Store
+from stormgrid.io.dates import column_dates
+from stormgrid.io.grid import LON_LAT, to_pixels
+from stormgrid.io.points import read_point_table
+from stormgrid.io.tables import simplify
+
+_NOT_VALUES = {"id", "site", "station", "location", "place", "name", "sample", "notes", "time"}
+_SHRINKAGE = 1.0  # in samples: a class with few leans toward the mean of all
+_FEWEST_GROUPS = 3
+
+
+def read_field_samples(path: str, value_column: str | None) -> tuple[str, pd.DataFrame]:
+    """The name of what was measured, and rows of line, longitude, latitude, date and value."""
+    table, points = read_point_table(path, "table of field samples")
+    others = {simplify(name): name for name in points.columns if name != points.geometry.name}
+    dates = [key for key in others if "date" in key.split("_")]
+    if "date" not in dates and len(dates) != 1:
+        raise InputError(
+            f"{table.subject} has {listing(table.header)}. It needs one column `date`."
+        )
+    when = table.header.index(others.pop("date" if "date" in dates else dates[0]))
+    likely = [
+        key for key, name in others.items()
+        if not _NOT_VALUES & {*key.split("_")} and not table.is_text(table.header.index(name))
+    ]  # fmt: skip
+    key = simplify(value_column or (likely[0] if len(likely) == 1 else "value"))
+    if key not in others:
+        raise InputError(
+            f"{table.subject} has no column {value_column or 'value'!r}. Name the one that holds "
+            f"the measurement with `value_column`. {suggestion(key, others.values())}"
+        )
+    at = table.header.index(others[key])
+    samples = points.get_coordinates().set_axis(["longitude", "latitude"], axis=1)
+    samples.insert(0, "line", [line for line, _ in table.rows])
+    samples["date"], samples["value"] = (
+        column_dates(table, when),
+        [table.number(row, at) for row in table.rows],
+    )
+    if (blank := samples["value"].isna()).any():
+        warn(f"{table.subject} has no value on lines {listing(samples['line'][blank])}, left out.")
+    return others[key], samples[~blank].reset_index(drop=True)
+
+
+@dataclass(frozen=True)
+class Relation:
+    """Each class's typical value, and its trend along the class's blend."""
+
+    mean: float
+    lines: dict[int, tuple[float, float, float]]  # middle blend, value there, and slope
+
+    @classmethod
+    def fit(cls, classes: np.ndarray, blends: np.ndarray, values: np.ndarray) -> "Relation":
+        mean, lines = float(values.mean()), {}
+        for number in np.unique(classes).tolist():
+            blend, value = blends[classes == number], values[classes == number]
+            level = (value.sum() + _SHRINKAGE * mean) / (len(value) + _SHRINKAGE)
+            along = blend - blend.mean()
+            lines[number] = blend.mean(), level, along @ value / (along @ along + _SHRINKAGE / 4)
+        return cls(mean, lines)
+
+    def predict(self, classes: np.ndarray, blends: np.ndarray) -> np.ndarray:
+        lines = [self.lines.get(number, (0, self.mean, 0)) for number in classes.tolist()]
+        middle, level, slope = np.array(lines).T
+        return np.asarray(level + slope * (blends - middle))
+
+
+def held_out(
+    classes: np.ndarray, blends: np.ndarray, values: np.ndarray, groups: np.ndarray
+) -> np.ndarray:
+    """Each value as the classes and the mean predict it without its group. NaN for too few."""
+    predicted, distinct = (
+        np.full((2, len(values)), np.nan),
+        np.unique(groups, return_inverse=True)[1],
+    )
+    folds = distinct % 100
+    for fold in np.unique(folds) if len(np.unique(folds)) >= _FEWEST_GROUPS else ():
+        hidden = folds == fold
+        relation = Relation.fit(classes[~hidden], blends[~hidden], values[~hidden])
+        predicted[0, hidden] = relation.predict(classes[hidden], blends[hidden])
+        predicted[1, hidden] = relation.mean
+    return predicted
+
+
+def error_figures(predicted: np.ndarray, values: np.ndarray) -> dict[str, Any]:
+    errors = predicted - values
+    if not errors.size or np.isnan(errors).any():
+        return dict.fromkeys(("rmse", "rmse_of_mean", "mae", "mae_of_mean"))
+    (rmse, of_mean), (mae, mae_of_mean) = (
+        np.sqrt((errors**2).mean(axis=1)).tolist(),
+        np.abs(errors).mean(axis=1).tolist(),
+    )
+    return {"rmse": rmse, "rmse_of_mean": of_mean, "mae": mae, "mae_of_mean": mae_of_mean}
+
+
+def relate(
+    name: str,
+    samples: pd.DataFrame,
+    days: Sequence[date],
+    max_days: int,
+    store: Store,
+    grid: GeoBox,
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Each sample's class and whether it was used, and the error with whole places held out."""
+    places = to_pixels(
+        samples["longitude"].to_numpy(), samples["latitude"].to_numpy(), LON_LAT, grid
+    )
+    columns, rows = (
+        np.floor(np.nan_to_num(p, nan=-1).clip(-1, 2**31)).astype(np.int64) for p in places
+    )
+    classes, blends = store.values_at(("water_class", "blend"), rows, columns)
+    apart = np.array(
+        [min(abs((taken - day).days) for day in days) for taken in samples["date"]], int
+    )
+    status = np.select(
+        [apart > max_days, np.isnan(classes)], ["too far in time", "not on mapped water"], "used"
+    )
+    used, values = status == "used", samples["value"].to_numpy()
+    predicted = np.full((2, len(used)), np.nan)
+    predicted[:, used] = held_out(
+        classes[used], blends[used], values[used], (rows * grid.width + columns)[used]
+    )
+    errors = error_figures(predicted[:, used], values[used])
+    if errors["rmse"] is None:
+        warn(
+            f"Only {used.sum()} of {len(used)} field samples lie on mapped water within "
+            f"{max_days} days "
+            f"of {listing(days)}. An error needs {_FEWEST_GROUPS} places. "
+            "Check `dates` and `max_days`."
+        )
+    table = samples.assign(
+        days_apart=apart,
+        status=status,
+        water_class=classes,
+        blend=blends,
+        held_out_prediction=predicted[0],
+    )
+    return table, {"measured": name, "samples": len(used), "used": int(used.sum()), **errors}
