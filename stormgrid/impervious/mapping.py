@@ -51,6 +51,8 @@ class Mapper:
         grid, planes = self.planes.grid, self.planes
         wide = grown(tile, MARGIN, grid)
         bands, inner = planes.photo.read(grid, wide), relative_to(tile, wide)
+        if np.isnan(bands[0][inner]).all():
+            return bands[0][inner], bands[(slice(3), *inner)]
         objects, own = planes.segmenter(bands), relative_to(wide, wide)
         shares = self.classifier.of_whole(wide, planes.of(bands, objects, own)).layers[
             "probability"
