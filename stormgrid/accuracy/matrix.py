@@ -57,3 +57,17 @@ def describe_matrix(matrix: np.ndarray, labels: Sequence[Any]) -> dict[str, Any]
         "matrix": matrix.tolist(),
         "matrix_layout": "rows are mapped classes, and columns reference classes",
     }
+
+
+def check_figures(figures: dict[str, Any], n_classes: int) -> None:
+    """Raises ValueError or TypeError for stored figures that a report could not show."""
+    shapes: dict[str, tuple[int, ...]] = dict.fromkeys(
+        ("overall_accuracy", "kappa", "majority_baseline"), ()
+    )
+    if figures["matrix"] is not None:
+        shapes |= dict.fromkeys(("users_accuracy", "producers_accuracy"), (n_classes,))
+        shapes["matrix"] = n_classes, n_classes
+    for name, shape in shapes.items():
+        values = np.array(figures[name], object)
+        if values.shape != shape or not all(v is None or abs(v) < 1e18 for v in values.flat):
+            raise ValueError(f"its {name} does not match its classes")

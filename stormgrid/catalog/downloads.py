@@ -12,6 +12,7 @@ import pystac
 from stormgrid.catalog import landsat, mtl
 from stormgrid.catalog.criteria import as_utc
 from stormgrid.catalog.items import GEOTIFF, extension, new_item
+from stormgrid.catalog.static import MOST_ITEMS, too_many
 from stormgrid.errors import UnreadableError, warn
 from stormgrid.io.access import Access
 from stormgrid.io.archives import SUFFIXES, list_members
@@ -32,6 +33,8 @@ def index_files(hrefs: Iterable[str], damaged: list[UnreadableError] | None) -> 
             suffix = name[match.end() + 1 :].lower().removesuffix(".tiff").removesuffix(".tif")
             if key := product.file_suffixes.get(suffix):
                 products[match[0].upper()].setdefault(key, href)
+    if len(products) > MOST_ITEMS:
+        raise too_many("The folder")
     items = []
     for name, files in sorted(products.items()):
         if not set(files) & set(landsat.BANDS):

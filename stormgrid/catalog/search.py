@@ -1,6 +1,5 @@
 """Find scenes."""
 
-import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,7 @@ from stormgrid.errors import InputError, UnreadableError, suggestion
 from stormgrid.io.archives import SUFFIXES
 from stormgrid.io.files import require_file
 from stormgrid.io.places import place_of
-from stormgrid.io.urls import BUCKET_SCHEMES, redact
+from stormgrid.io.urls import BUCKET_SCHEMES, is_url, local_path, redact
 
 
 def search(
@@ -63,7 +62,8 @@ def find_items(
         for item in items:
             remember_catalog(item, catalog)
     else:
-        items = _local_items(absolute(os.path.expanduser(catalog), None), damaged)  # noqa: PTH111
+        place = catalog if is_url(str(catalog)) else local_path(catalog)
+        items = _local_items(absolute(str(place), None), damaged)
     name = redact(str(catalog))
     if not items:
         raise InputError(f"The catalog {name} has no items. Link to some with rel 'item'.")

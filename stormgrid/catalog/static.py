@@ -24,9 +24,11 @@ _MALFORMED += (LookupError, TypeError, ValueError, AttributeError)  # type: igno
 
 def read_json(href: str) -> dict[str, Any]:
     text = read_text(href, "STAC file", _MOST_MB)
+    if text.count('"assets"') > MOST_ITEMS:  # before parsing, which takes ten times the memory
+        raise too_many(href)
     try:
         document = json.loads(text)
-    except (json.JSONDecodeError, RecursionError) as error:
+    except (ValueError, RecursionError) as error:
         raise InputError(
             f"{redact(href)} is not JSON ({error}). Give a STAC catalog, or a folder of USGS "
             "products. For your own GeoTIFFs, make a catalog with `stormgrid index`."

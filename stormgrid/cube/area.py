@@ -110,7 +110,7 @@ def _commonest(sources: Sequence[GeoBox]) -> GeoBox:
 def _pixels(own: GeoBox, crs: Any, resolution: float | None) -> GeoBox:
     """A grid with the wanted pixel size and alignment, of no particular extent."""
     target = crs_of(own) if crs is None else parse_crs(crs)
-    if resolution is not None and not 0 < resolution < np.inf:
+    if resolution is not None and not 1e-9 < resolution < 1e9:
         raise InputError(f"resolution is {resolution!r}. Give a size above 0, in the CRS's units.")
     if target == own.crs and own.axis_aligned:
         if resolution is None or np.allclose(np.abs([own.affine.a, own.affine.e]), resolution):

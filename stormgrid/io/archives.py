@@ -1,14 +1,18 @@
-"""Files inside .tar archives, which are read in place."""
+"""Files inside archives, which are read in place."""
 
 import re
 import tarfile
+import zipfile
 from itertools import islice
 from pathlib import Path
 
-from stormgrid.errors import InputError, UnreadableInputError
+from stormgrid.errors import InputError, UnreadableInputError, listing
 
 SUFFIXES = (".tar", ".tar.gz", ".tgz")
 MOST_MEMBERS = 10_000
+_DATA_SET = re.compile(
+    r"(?P<file>.+\.(gdb(?=/)|(gpkg|geojson|fgb)$))|(?P<folder>.*/)?[^/]+\.shp$", re.IGNORECASE
+)
 _MEMBER = re.compile(r"/vsitar/\{(?P<archive>.+)\}/(?P<member>.+)")
 
 
@@ -29,9 +33,37 @@ def list_members(archive: Path) -> list[str]:
             members = list(islice(tar, MOST_MEMBERS + 1))
     except (tarfile.TarError, OSError, EOFError) as error:
         raise _damaged(str(archive), error) from None
-    if len(members) > MOST_MEMBERS:
-        raise InputError(f"{archive} holds over {MOST_MEMBERS:,} files. Unpack the products.")
+    _check_count(archive, len(members))
     return [member_link(archive, m.name.removeprefix("./")) for m in members if m.isfile()]
+
+
+def zipped_layers(archive: Path) -> str:
+    """A link to the one data set, or the one folder of shapefiles, at any depth of a zip file."""
+    try:
+        with zipfile.ZipFile(archive) as zipped:
+            names = zipped.namelist()
+    except (zipfile.BadZipFile, OSError) as error:
+        raise _damaged(str(archive), error) from None
+    _check_count(archive, len(names))
+    matches = (
+        _DATA_SET.match(n.replace("\\", "/"))
+        for n in names
+        if not re.search(r"(^|/)(\.|__MACOSX)", n)
+    )
+    found = sorted({match["file"] or match["folder"] or "" for match in matches if match})
+    if len(found) != 1:
+        raise InputError(
+            f"{archive} holds {listing(f or 'shapefiles' for f in found) or 'no shapes'}. "
+            "Zip one shapefile or GeoPackage, or unpack it and name the file."
+        )
+    return f"/vsizip/{{{archive}}}/{found[0]}".rstrip("/")
+
+
+def _check_count(archive: Path, count: int) -> None:
+    if count > MOST_MEMBERS:
+        raise InputError(
+            f"{archive} holds over {MOST_MEMBERS:,} files, which is the limit. Unpack it."
+        )
 
 
 def read_member(archive: str, name: str, most_mb: int) -> bytes:

@@ -10,7 +10,7 @@ from typing import Any
 
 from stormgrid.errors import InputError, UnreadableInputError, suggestion, warn
 from stormgrid.io.places import InBucket
-from stormgrid.io.urls import BUCKET_SCHEMES, is_url, redact
+from stormgrid.io.urls import BUCKET_SCHEMES, is_url, local_path, redact
 from stormgrid.io.web import fetch
 
 _MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
@@ -23,7 +23,7 @@ _MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
 
 def require_file(path: str | Path, role: str, folder_too: bool = False) -> Path:
     """The absolute path, so that workers with another working folder find it too."""
-    path = Path(path).expanduser().absolute()
+    path = local_path(path).absolute()
     try:
         if path.is_file() or (folder_too and path.is_dir()):
             return path

@@ -13,7 +13,7 @@ from typing import Any
 from uuid import uuid4
 
 from stormgrid.errors import InputError, StormgridError
-from stormgrid.io.urls import BUCKET_SCHEMES, is_url, redact
+from stormgrid.io.urls import BUCKET_SCHEMES, is_url, local_path, redact
 
 DRAFT_SUFFIX = r"\.[0-9a-f]{8}\.draft"
 
@@ -200,7 +200,7 @@ def place_of(location: str | Path) -> Place:
             f"{redact(text)} is no folder. Give a path, "
             f"or a URL that begins {', '.join(BUCKET_SCHEMES)}."
         )
-    return OnDisk(Path(location).expanduser().resolve())
+    return OnDisk(local_path(location).resolve())
 
 
 def s3_endpoint() -> str | None:

@@ -4,20 +4,22 @@ import csv
 import io
 import re
 import unicodedata
-import zipfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
 
-from stormgrid.errors import InputError
+from stormgrid.errors import InputError, listing
 from stormgrid.io.files import decode_text, read_bytes
 from stormgrid.io.urls import redact
+from stormgrid.io.workbooks import read_sheets, too_many_cells
 
 _MOST_MB = 20
-_MOST_CELLS = 2_000_000
+MOST_CELLS = 1_000_000
+_MOST_TITLE_ROWS = 500
 _BLANKS = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "\u2013", "\u2014"}
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: a decimal, or thousands?
@@ -100,15 +102,47 @@ def read_table(
     data = read_bytes(path, role, _MOST_MB)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{subject} is an old Excel file. Save it as .xlsx or CSV.")
-    readings = _sheets(data, subject) if data.startswith(b"PK\x03\x04") else _splits(data, subject)
-    for reading in readings:
-        rows = [(line, cells) for line, raw in reading if any(cells := list(map(_trim, raw)))]
-        for at, (_, cells) in enumerate(rows):
-            if is_header(cells):
-                first = min(next(i for i, cell in enumerate(row) if cell) for _, row in rows[at:])
-                cells[first] = cells[first] or corner
-                return _under_header(subject, cells, rows[at + 1 :])
-    raise InputError(f"{subject} has no header row. {header_rule}")
+    is_workbook = data.startswith(b"PK\x03\x04")
+    readings = read_sheets(data, subject, MOST_CELLS) if is_workbook else _splits(data, subject)
+    found = {}
+    for name, raw in readings.items():
+        if table := _from_header(raw, is_header):
+            found[name] = table
+            if not is_workbook:
+                break
+    if not found:
+        raise InputError(f"{subject} has no header row. {header_rule}")
+    if is_workbook and len(found) > 1:
+        raise InputError(
+            f"{subject} has such a table on each of the sheets {listing(found)}. "
+            "Keep one, or hide the others."
+        )
+    rows, n_cells = [], 0
+    for row in next(iter(found.values())):
+        rows.append(row)
+        if (n_cells := n_cells + max(len(row[1]), len(rows[0][1]))) > MOST_CELLS:
+            raise too_many_cells(subject, MOST_CELLS)
+    (_, header), *rows = _trimmed(rows)
+    first = min(
+        next(at for at, cell in enumerate(cells) if cell)
+        for cells in (header, *(r[1] for r in rows))
+    )
+    header[first] = header[first] or corner
+    return _under_header(subject, header, rows)
+
+
+def _from_header(
+    rows: Iterable[Row], is_header: Callable[[list[str]], bool]
+) -> Iterator[Row] | None:
+    rest = iter(rows)
+    for row in _trimmed(islice(rest, _MOST_TITLE_ROWS)):
+        if is_header(row[1]):
+            return chain([row], rest)
+    return None
+
+
+def _trimmed(rows: Iterable[Row]) -> Iterator[Row]:
+    return ((line, cells) for line, raw in rows if any(cells := list(map(_trim, raw))))
 
 
 def _trim(cell: str) -> str:
@@ -117,54 +151,35 @@ def _trim(cell: str) -> str:
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
 
 
-def _splits(data: bytes, subject: str) -> Iterable[list[Row]]:
-    """The text split by each separator in turn. Only the right one yields a header."""
+def _splits(data: bytes, subject: str) -> dict[str, Iterator[Row]]:
+    """The text split by each separator. Only the right one yields a header."""
     text = decode_text(data, subject)
-    for separator in ",;\t|":
-        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-        try:
-            yield [(reader.line_num, cells) for cells in reader]
-        except csv.Error:
-            continue
+    return {separator: _split(text, separator, subject) for separator in ",;\t|"}
 
 
-def _sheets(data: bytes, subject: str) -> Iterable[list[Row]]:
-    import openpyxl
-
+def _split(text: str, separator: str, subject: str) -> Iterator[Row]:
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     try:
-        if sum(m.file_size for m in zipfile.ZipFile(io.BytesIO(data)).infolist()) > 10e6 * _MOST_MB:
-            raise InputError(f"{subject} unpacks to over {10 * _MOST_MB} MB. Save just the table.")
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-    except (zipfile.BadZipFile, KeyError, OSError) as error:
+        for cells in filter(any, reader):
+            if len(cells) > MOST_CELLS:
+                raise too_many_cells(subject, MOST_CELLS)
+            yield reader.line_num, cells
+    except csv.Error:
         raise InputError(
-            f"{subject} is not a workbook ({error}). Save it as .xlsx or CSV."
+            f"{subject}, near line {reader.line_num}, has a cell of over 100,000 characters. "
+            "Check for a quote that is never closed."
         ) from None
-    for sheet in book.worksheets:
-        sheet.reset_dimensions()  # the stated size is often the whole million-row sheet
-        rows, n_cells = [], 0
-        for line, values in enumerate(sheet.iter_rows(values_only=True), start=1):
-            if (n_cells := n_cells + len(values)) > _MOST_CELLS:
-                raise InputError(f"{subject} has over {_MOST_CELLS:,} cells. Save just the table.")
-            rows.append((line, [_cell_text(value) for value in values]))
-        yield rows
-
-
-def _cell_text(value: object) -> str:
-    text = "" if value is None else str(value)
-    # A workbook's numbers are exact, so they must not look like ambiguous text.
-    return text + "0" if isinstance(value, float) and _EITHER_WAY.fullmatch(text) else text
 
 
 def _under_header(subject: str, header: list[str], rows: list[Row]) -> Table:
-    if len(rows) * len(header) > _MOST_CELLS:
-        raise InputError(f"{subject} has over {_MOST_CELLS:,} cells. Save just the table.")
     named = [at for at, name in enumerate(header) if name]
+    is_named = set(named)
     body = []
     for line, cells in rows:
         is_alone = sum(map(bool, cells)) == 1 and len(named) > 2
         if cells == header or (is_alone and (cells[0].startswith(("#", "```")) or " " in cells[0])):
             continue  # the header again, or a note under the table
-        stray = [c for at, c in enumerate(cells) if c and at > named[0] and at not in named]
+        stray = [c for at, c in enumerate(cells) if c and at > named[0] and at not in is_named]
         if stray:
             raise InputError(
                 f"{subject}, line {line}, has {stray[0]!r} under no heading. "

@@ -1,6 +1,8 @@
 """Telling URLs from paths, and keeping their secrets out of sight."""
 
+import os
 import re
+from pathlib import Path
 from urllib.parse import urljoin
 
 BUCKET_SCHEMES = ("s3://", "gs://", "az://")
@@ -8,6 +10,11 @@ BUCKET_SCHEMES = ("s3://", "gs://", "az://")
 
 def is_url(href: str) -> bool:
     return re.match(r"[A-Za-z][A-Za-z0-9+.-]+://", href) is not None
+
+
+def local_path(path: str | Path) -> Path:
+    """With "~" as the home folder. Unlike pathlib's, this lets a file's name begin with one."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111
 
 
 def redact(text: str) -> str:

@@ -16,6 +16,7 @@ from pyogrio.errors import DataLayerError, DataSourceError
 from stormgrid.errors import InputError, listing, suggestion, warn
 from stormgrid.io import points
 from stormgrid.io.access import Access, gdal_path
+from stormgrid.io.archives import zipped_layers
 from stormgrid.io.files import require_file
 from stormgrid.io.grid import describe_bounds, metres_per_unit, to_pixels
 from stormgrid.io.urls import is_url, redact
@@ -74,6 +75,8 @@ def _read_file(href: str, subject: str, layer: str | None) -> Any:
         options.pop("GDAL_DISABLE_READDIR_ON_OPEN", None)  # a shapefile needs its other parts
         pyogrio.set_gdal_config_options(options)
         href = "/vsizip/" * redact(href).lower().endswith(".zip") + gdal_path(href)
+    elif href.lower().endswith(".zip"):
+        href = zipped_layers(Path(href))
     try:
         layers = [name for name, kind in pyogrio.list_layers(href) if kind is not None]
         if layer is not None and layer not in layers:

@@ -43,6 +43,10 @@ class MapError:
         }
         if not n_areas or not (arrays["areas_m2"] > 0).all():
             raise ValueError("its map error has no block sizes")
+        if not all(isinstance(label, int | str) for label in labels) or not all(
+            (np.abs(array) < 1e30).all() for array in arrays.values()
+        ):
+            raise ValueError("its map error is not understood")
         return cls(labels, **arrays)
 
     def squared_errors(self, unit_loads: np.ndarray) -> np.ndarray:

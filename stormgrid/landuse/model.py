@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from stormgrid._version import __version__
+from stormgrid.accuracy.matrix import check_figures
 from stormgrid.bayes.library import to_pgmpy
 from stormgrid.bayes.network import Network
 from stormgrid.errors import InputError
@@ -161,6 +162,11 @@ def model_from_dict(document: dict[str, Any]) -> Model:
     bits = tuple(map(float, document["information_bits"]))
     if not len(inputs) == len(bits) == sizes[1]:
         raise ValueError("its inputs do not match its network")
+    accuracy = dict(document["accuracy"])
+    for figures in (accuracy, accuracy | accuracy.get("per_pixel", {})):
+        check_figures(figures, len(labels))
+    if not isinstance(accuracy["split"], dict | None):
+        raise ValueError("its split is not understood")
     context, note = document["context"], document.get(NOTE)
     return Model(
         core=core,
@@ -168,7 +174,7 @@ def model_from_dict(document: dict[str, Any]) -> Model:
         inputs=inputs,
         legend=Legend(labels),
         n_samples=int(document["samples"]),
-        accuracy=dict(document["accuracy"]),
+        accuracy=accuracy,
         information_bits=bits,
         trained_on=TrainedOn.from_dict(document["trained_on"]),
         note=note and str(note),

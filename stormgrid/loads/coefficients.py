@@ -118,18 +118,17 @@ def _parse(table: Table, name: str) -> Coefficients:
     ]
     if prefixed := [at for at in pollutants if keys[at].startswith("emc_")]:
         pollutants = prefixed  # InVEST's tables often carry its other models' columns too
+    if len(table.rows) > MOST_ROWS or len(pollutants) > MOST_POLLUTANTS:
+        raise InputError(
+            f"{table.subject} has {len(table.rows):,} rows and {len(pollutants):,} pollutants; "
+            f"the limits are {MOST_ROWS:,} and {MOST_POLLUTANTS}. Remove those that are not used."
+        )
     if texts := [at for at in pollutants if table.is_text(at)]:
         unused = listing(table.header[at] for at in texts)
         warn(f"{table.subject} has text under {unused}, so that is not read as a pollutant.")
         pollutants = [at for at in pollutants if at not in texts]
     if not pollutants or not _RUNOFF_COLUMNS & set(column):
         raise InputError(f"{table.subject} has the columns {listing(table.header)}. {_HEADER_RULE}")
-    if len(table.rows) > MOST_ROWS or len(pollutants) > MOST_POLLUTANTS:
-        raise InputError(
-            f"{table.subject} has {len(table.rows):,} rows and {len(pollutants):,} pollutants; "
-            f"the limits are {MOST_ROWS:,} and {MOST_POLLUTANTS}. Remove those that are not used."
-        )
-
     codes = tuple(map(plain_code, _texts(table, column.get("code"))))
     names = _texts(table, column.get("name"))
     _refuse_repeats(table, list(codes), "class")

@@ -116,8 +116,7 @@ def planning_cells(grid: GeoBox, cell_size_m: float | None = None) -> Zones:
         limits = np.sqrt(n_pixels / _MOST_CELLS), np.sqrt(n_pixels / _FEWEST_CELLS)
         side = float(np.clip(_CELL_M / pixel_size_m(grid), *limits))
     elif (
-        not 0 < cell_size_m < np.inf
-        or n_pixels / max(1, cell_size_m / pixel_size_m(grid)) ** 2 > 1e6
+        not 0 < cell_size_m < 1e9 or n_pixels / max(1, cell_size_m / pixel_size_m(grid)) ** 2 > 1e6
     ):
         raise InputError(
             f"cell_size_m is {cell_size_m!r}. Give a size that makes at most a million cells."

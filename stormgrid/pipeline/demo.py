@@ -11,6 +11,7 @@ from stormgrid.catalog.items import GEOTIFF, new_catalog, new_item
 from stormgrid.catalog.scenes import NOTE_PROPERTY
 from stormgrid.errors import StormgridError, warn
 from stormgrid.io.rasters import open_raster
+from stormgrid.io.urls import local_path
 from stormgrid.pipeline.demo_data import (
     BAND_NUMBERS,
     LABELS,
@@ -60,7 +61,7 @@ _SYNTHETIC = _Story(
 
 
 def run_demo(path: str | Path, workers: int | None = None) -> RunResult:
-    root = Path(path).expanduser().resolve()
+    root = local_path(path).resolve()
     folder = OutputFolder(root)
     inputs = [f"inputs/{name}" for name in (*MEMBERS, "scene.json", "catalog.json")]
     folder.check([*inputs, PIPELINE, PICTURE])

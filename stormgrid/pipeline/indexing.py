@@ -15,6 +15,7 @@ from stormgrid.catalog.static import links, read_json, to_item
 from stormgrid.errors import InputError
 from stormgrid.io.archives import member_link, split_member
 from stormgrid.io.files import require_file
+from stormgrid.io.urls import local_path
 from stormgrid.pipeline.folder import OutputFolder
 
 INDEX_ID = "stormgrid-index"
@@ -34,7 +35,7 @@ def product_items(paths: Sequence[Path]) -> list[dict[str, Any]]:
 def write_index(items: Sequence[dict[str, Any]], out: Path) -> dict[str, Any]:
     """`out` is a folder, or the catalog's own file. An item replaces one of the same name."""
     path = out if out.suffix.lower() == ".json" else out / CATALOG
-    home = path.parent.expanduser().resolve()
+    home = local_path(path.parent).resolve()
     folder = OutputFolder(home)
     names = {f"{path.stem}-items/{item['id']}.json": item for item in items}
     scenes = to_scenes(to_item(item, str(home / name)) for name, item in names.items())

@@ -14,6 +14,7 @@ from stormgrid.io.urls import is_url, redact
 from stormgrid.pipeline.settings import Pipeline, Section, tables_of
 
 _MOST_MB = 2
+_DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]{0,99}+"|'[^'\n]{0,99}+')[ \t]*+){51}""")
 _Kind = TypeVar("_Kind", bound=Pipeline)
 
 
@@ -36,6 +37,10 @@ def read_settings(pipeline: str | Path | Mapping[str, Any], kind: type[_Kind]) -
 
 def _parse(path: str | Path) -> dict[str, Any]:
     text = read_text(path, "pipeline file", _MOST_MB)
+    if _DEEP_KEY.search(text):  # tomllib's memory grows with the square of a key's depth
+        raise InputError(
+            f"{Path(path).name} has a key with over 50 dots. Check that it is the right file."
+        )
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:

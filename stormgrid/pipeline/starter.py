@@ -15,7 +15,7 @@ from stormgrid.cube.area import Region
 from stormgrid.errors import InputError, warn
 from stormgrid.io.coverage import Coverage
 from stormgrid.io.grid import DEFAULT_CHUNK
-from stormgrid.io.urls import is_url
+from stormgrid.io.urls import is_url, local_path
 from stormgrid.io.vectors import attribute_names, is_vector, read_vector
 from stormgrid.landuse.census import census_within
 from stormgrid.landuse.labels import RasterLabels, open_labels
@@ -130,11 +130,7 @@ def _quoted(text: object) -> str:
 
 def _location(text: str, home: Path) -> str:
     with suppress(ValueError):  # on another drive
-        text = (
-            text
-            if is_url(text)
-            else Path(os.path.relpath(Path(text).expanduser(), home)).as_posix()
-        )
+        text = text if is_url(text) else Path(os.path.relpath(local_path(text), home)).as_posix()
     return _quoted(text)
 
 

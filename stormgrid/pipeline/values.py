@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from datetime import date
 from pathlib import Path
 from typing import Annotated, Any
+from urllib.parse import urlsplit
 
 from pydantic import (
     AfterValidator,
@@ -17,8 +18,11 @@ from pydantic import (
 from stormgrid.catalog.criteria import parse_periods
 from stormgrid.catalog.profiles import built_in_name as built_in_catalog
 from stormgrid.errors import check_choice
-from stormgrid.io.urls import is_url, join_url
+from stormgrid.io.urls import is_url, join_url, local_path
 from stormgrid.loads.coefficients import built_in_name
+
+# In double quotes, TOML reads the "\t" of "data\tables" as a tab.
+_UNESCAPED = str.maketrans({"\\": "/", "\b": "/b", "\f": "/f", "\n": "/n", "\r": "/r", "\t": "/t"})
 
 
 def locate(text: str, info: ValidationInfo) -> str:
@@ -27,13 +31,16 @@ def locate(text: str, info: ValidationInfo) -> str:
     if not text:
         raise ValueError("It is empty. Give a path.")
     if re.search(r"[\x00-\x1f]", text) or ("\\" in text and Path("a\\b").name != "b"):
-        raise ValueError('Write paths with forward slashes, such as "data/basins.gpkg".')
+        meant = text.translate(_UNESCAPED)
+        raise ValueError(f'Write paths with forward slashes: "{meant[:200]}".')
+    if is_url(text):
+        urlsplit(text)  # raises ValueError for a malformed one
+    elif any(len(part.encode(errors="replace")) > 255 for part in Path(text).parts):
+        raise ValueError("A name in it is longer than a disk allows. Check the path.")
     folder = (info.context or {}).get("folder", Path.cwd())
     if isinstance(folder, str) and not Path(text).is_absolute():  # the pipeline file's own URL
         return join_url(folder, text)
-    return (
-        text if is_url(text) or isinstance(folder, str) else str(folder / Path(text).expanduser())
-    )
+    return text if is_url(text) or isinstance(folder, str) else str(folder / local_path(text))
 
 
 def _not_a_switch(value: Any) -> Any:
@@ -87,7 +94,7 @@ def _number_or_file(given: Any, info: ValidationInfo) -> Any:
         return given if re.fullmatch(r"[A-Da-d]", str(given)) else locate(str(given), info)
     if isinstance(given, bool) or not isinstance(given, str | int | float):
         raise ValueError("Give a number, or the path of a raster.")
-    return float(given)
+    return float(str(given))  # a huge whole number becomes infinity, which the readers refuse
 
 
 def _table_name_or_file(given: str, info: ValidationInfo) -> str:
