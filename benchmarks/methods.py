@@ -28,11 +28,9 @@ def block_loads(land_use, blocks):
 
 def main():
     cube, truth, known = raleigh()
-    labels, scored, blocks = (
-        truth.where(known),
-        ~known & truth.notnull().to_numpy(),
-        held_out_blocks(cube, known, 32),
-    )
+    labels = truth.where(known)
+    scored = ~known & truth.notnull().to_numpy()
+    blocks = held_out_blocks(cube, known, 32)
     training, features, bands = samples_of(
         cube, RasterLabels(ArrayRaster(labels, "labels"), "labels")
     )
@@ -44,10 +42,8 @@ def main():
             mapped = stormgrid.classify(cube, own).land_use.load()
             run = partial(Classifier.compile(own, features), whole(features.grid), bands)
             classify.setdefault(method, run)
-            error, speed = (
-                np.abs(block_loads(mapped, blocks) - true).sum() / true.sum(),
-                truth.size / best_seconds({0: run})[0] / 1e6,
-            )
+            error = np.abs(block_loads(mapped, blocks) - true).sum() / true.sum()
+            speed = truth.size / best_seconds({0: run})[0] / 1e6
             line += f"{(mapped == truth).to_numpy()[scored].mean():10.1%}{error:8.0%}{speed:8.0f}"
         print(line)
 
@@ -55,10 +51,8 @@ def main():
     peer = QuadraticDiscriminantAnalysis(priors=priors).fit(
         training.samples.values, training.samples.classes
     )
-    pixels, ours = (
-        np.column_stack([bands[band].ravel() for band in BANDS]),
-        classify["maximum_likelihood"],
-    )
+    pixels = np.column_stack([bands[band].ravel() for band in BANDS])
+    ours = classify["maximum_likelihood"]
     seconds = best_seconds({"ours": ours, "peer": partial(peer.predict, pixels)})
     agreement = (ours().classes.ravel() == peer.predict(pixels)).mean()
     print(

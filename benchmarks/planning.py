@@ -29,10 +29,8 @@ def items(n_dates=8):
         x, y = Transformer.from_crs(4326, code, always_xy=True).transform(longitude, latitude)
         for day in range(1, n_dates + 1):
             corner = [30, 0, (x - 115_000) // 30 * 30 + 300 * day, 0, -30, (y + 115_000) // 30 * 30]
-            name, box = (
-                f"LC08_L2SP_{path:03}{row:03}_202006{day:02}_02_T1",
-                shapely.Point(longitude, latitude).buffer(1.5).envelope,
-            )
+            name = f"LC08_L2SP_{path:03}{row:03}_202006{day:02}_02_T1"
+            box = shapely.Point(longitude, latitude).buffer(1.5).envelope
             grid = {"proj:epsg": code, "proj:shape": [7680, 7680], "proj:transform": corner}
             yield {
                 "type": "Feature",
@@ -73,10 +71,8 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         pipeline, start = write_inputs(Path(scratch)), time.perf_counter()
         record = stormgrid.run(pipeline, dry_run=True, progress=False).record
-    seconds, peak_gb = (
-        time.perf_counter() - start,
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
-    )
+    seconds = time.perf_counter() - start
+    peak_gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     print(
         f"{record['pixels']:,} pixels, {len(record['scenes']):,} scenes, "
         f"100,000 watersheds, {record['tasks']:,} tasks"

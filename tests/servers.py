@@ -93,11 +93,9 @@ class Site:
         return (503, b"", {}) if self.fails() else self._part(request, file)
 
     def _part(self, request, file):
-        data, status, headers = (
-            file.read_bytes(),
-            200,
-            {"Accept-Ranges": "bytes", "ETag": file.stat().st_mtime_ns},
-        )
+        data = file.read_bytes()
+        status = 200
+        headers = {"Accept-Ranges": "bytes", "ETag": file.stat().st_mtime_ns}
         if asked := re.fullmatch(r"bytes=(\d+)-(\d+)", request.headers.get("Range", "")):
             first, last = int(asked[1]), min(int(asked[2]), len(data) - 1)
             headers["Content-Range"] = f"bytes {first}-{last}/{len(data)}"

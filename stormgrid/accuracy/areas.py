@@ -10,7 +10,8 @@ _FEWEST_PER_STRATUM = 30
 
 def adjusted_areas(matrix: np.ndarray, mapped_area: np.ndarray) -> dict[str, Any] | None:
     """Each `_ci95` is the half-width of a 95 % interval. None if a stratum has under two points."""
-    counts, share = matrix.sum(axis=1, keepdims=True), (mapped_area / mapped_area.sum())[:, None]
+    counts = matrix.sum(axis=1, keepdims=True)
+    share = (mapped_area / mapped_area.sum())[:, None]
     if (counts[share > 0] < 2).any():
         return None
     within = matrix / np.maximum(counts, 1)

@@ -71,7 +71,8 @@ def _worthy_cut(counts: np.ndarray, start: int, stop: int) -> list[tuple[float, 
     """The best cut of these rows, if it shortens the description of their classes."""
     if stop - start < 2:
         return []
-    whole, below = counts[start:stop].sum(axis=0), counts[start : stop - 1].cumsum(axis=0)
+    whole = counts[start:stop].sum(axis=0)
+    below = counts[start : stop - 1].cumsum(axis=0)
     saved = _total_bits(whole) - _total_bits(below) - _total_bits(whole - below)
     best = int(saved.argmax())
     own, left, right = (

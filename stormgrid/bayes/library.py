@@ -39,7 +39,8 @@ def to_pgmpy(network: Network, inputs: Sequence[str], labels: Sequence[Any], tar
     model.add_nodes_from(families)
     for name, (parents, table) in families.items():
         model.add_edges_from((parent, name) for parent in parents)
-        values, sizes = table.reshape(-1, len(states[name])).T, [len(states[p]) for p in parents]
+        values = table.reshape(-1, len(states[name])).T
+        sizes = [len(states[p]) for p in parents]
         names = {variable: states[variable] for variable in (name, *parents)}
         model.add_cpds(pgmpy.Table(name, len(values), values, parents, sizes, state_names=names))
     return model

@@ -23,7 +23,8 @@ class _Pages(StacApiIO):
     """pystac-client's own paging ends quietly at an empty page, or at an error sent as 200."""
 
     def get_pages(self, url: str, method: Any = None, parameters: Any = None) -> Iterator[Any]:
-        page, followed = self.read_json(url, method=method, parameters=parameters), set()
+        page = self.read_json(url, method=method, parameters=parameters)
+        followed = set()
         while True:
             if not isinstance(page, dict) or not isinstance(page.get("features"), list):
                 raise APIError(f"a reply has no features: {json.dumps(page)[:200]}")
@@ -45,7 +46,8 @@ class Api:
         self.url = url
         searches = list(links(landing, "search"))
         link = next((found for found in searches if found.get("method") == "POST"), searches[0])
-        self.endpoint, self.method = absolute(link["href"], url), link.get("method", "GET")
+        self.endpoint = absolute(link["href"], url)
+        self.method = link.get("method", "GET")
         self.collections = collections or self._default_collections(landing)
 
     def _default_collections(self, landing: dict[str, Any]) -> tuple[str, ...]:

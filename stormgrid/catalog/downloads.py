@@ -77,7 +77,8 @@ def _item(name: str, files: dict[str, str]) -> dict[str, Any]:
     assert product is not None  # that is how the files were grouped
     first_band = next(band for band in landsat.BANDS if band in files)
     grid = open_raster(files[first_band], f"{first_band} band").grid
-    time, properties = product.acquired, dict[str, Any](platform=f"landsat-{product.satellite}")
+    time = product.acquired
+    properties = dict[str, Any](platform=f"landsat-{product.satellite}")
     if key := next((key for key in mtl.KEYS if key in files), None):
         metadata = mtl.read_mtl(files[key], Access())
         time = as_utc(metadata.time or time)

@@ -75,7 +75,8 @@ def _read(path: str | Path) -> Profile:
         profile = Profile.model_validate(tomllib.loads(text))
     except ValidationError as error:
         first = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
-        key, known = str(first["loc"][-1]), [*Profile.model_fields, *Signing.model_fields]
+        key = str(first["loc"][-1])
+        known = [*Profile.model_fields, *Signing.model_fields]
         fix = suggestion(key, known) if first["type"] == "extra_forbidden" else f"{first['msg']}."
         place = ".".join(map(str, first["loc"]))
         raise InputError(f"The catalog profile {path} has a mistake at `{place}`. {fix}") from None

@@ -244,9 +244,8 @@ def _check_one_quantity(scenes: Sequence[Scene]) -> None:
         if not are_comparable(first, second):
             fix = "State the counts' scale" if COUNTS in (first, second) else "Keep one level"
             raise InputError(
-                f"The scene {examples[first]} holds {first}, "
-                f"and {examples[second]} holds {second}. "
-                f"They cannot share a cube. {fix}, or run them apart."
+                f"The scene {examples[first]} holds {first}, and {examples[second]} holds "
+                f"{second}. They cannot share a cube. {fix}, or run them apart."
             )
 
 

@@ -57,7 +57,8 @@ def load_cube(
         As in xarray: True gives scaled values with NaN in the gaps, and False the stored counts,
         with `scale_factor`, `add_offset` and `_FillValue` as attributes.
     """
-    periods, given = parse_periods(dates), [items] if isinstance(items, pystac.Item) else items
+    periods = parse_periods(dates)
+    given = [items] if isinstance(items, pystac.Item) else items
     given = list(given) if isinstance(given, Iterable) else [given]
     if not all(isinstance(item, pystac.Item) for item in given):
         raise InputError(

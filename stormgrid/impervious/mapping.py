@@ -30,7 +30,8 @@ class Mapper:
     def __call__(self, window: Window) -> dict[str, np.ndarray]:
         """The layers, and `rgb`. The window must begin at a tile's corner."""
         grid, shape = self.planes.grid, shape_of(window)
-        chance, rgb = np.empty(shape, np.float32), np.empty((3, *shape), np.float32)
+        chance = np.empty(shape, np.float32)
+        rgb = np.empty((3, *shape), np.float32)
         for part in chunk_windows(subgrid(grid, window), TILE, TILE):
             down, across = (
                 slice(w.start + p.start, w.start + p.stop)

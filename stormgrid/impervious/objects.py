@@ -59,7 +59,8 @@ class Segmenter:
     shadow_below: float
 
     def __call__(self, bands: np.ndarray) -> Objects:
-        channels, seen = np.dstack([*bands, texture(bands)]), np.isfinite(bands[0])
+        channels = np.dstack([*bands, texture(bands)])
+        seen = np.isfinite(bands[0])
         numbers = segment(channels, seen, self.threshold, self.merge_coefficient) + 1
         count = int(numbers.max()) + 1
         is_dark = Objects(numbers, count).mean(brightness(bands)) < self.shadow_below

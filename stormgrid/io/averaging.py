@@ -16,7 +16,8 @@ def read_mean(raster: RasterLike, grid: GeoBox, window: Window) -> np.ndarray:
     ratio = pixel_size_m(grid) / pixel_size_m(raster.grid)
     n = int(np.clip(np.ceil(ratio - 0.01), 1, _MOST_POINTS_ACROSS))
     fine = GeoBox((grid.height * n, grid.width * n), grid.affine @ Affine.scale(1 / n), grid.crs)
-    means, side = np.full(shape_of(window), np.nan, np.float32), _POINTS_AT_ONCE // n
+    means = np.full(shape_of(window), np.nan, np.float32)
+    side = _POINTS_AT_ONCE // n
     for part in chunk_windows(subgrid(grid, window), side, side):
         down, across = (
             slice((w.start + p.start) * n, (w.start + p.stop) * n)

@@ -60,10 +60,10 @@ class Store:
         """The size of each file written."""
         if not self._is_one_chunk(window):  # tasks that shared one would overwrite each other
             raise ValueError(f"{window} is not one whole {self.chunk}-pixel chunk")
-        sizes, room = (
-            {},
-            [(0, full - own) for full, own in zip(self.chunk_shape, shape_of(window), strict=True)],
-        )
+        sizes = {}
+        room = [
+            (0, full - own) for full, own in zip(self.chunk_shape, shape_of(window), strict=True)
+        ]
         for name, values in layers.items():
             encoding = self.arrays[name][0]
             for at, key in self._planes(name, window):

@@ -39,10 +39,8 @@ def _readings(text: str) -> tuple[date | None, date | None]:
     if not (match := re.match(r"(\d\d?)([./-]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?!\d)", text)):
         return (_parsed(text),) * 2
     first, mark, second, year = match.groups()
-    day_first, month_first = (
-        _parsed(f"{second}/{first}/{year}"),
-        _parsed(f"{first}/{second}/{year}"),
-    )
+    day_first = _parsed(f"{second}/{first}/{year}")
+    month_first = _parsed(f"{first}/{second}/{year}")
     # Nobody puts the month first with dots.
     return day_first if int(second) <= 12 else None, month_first if int(
         first

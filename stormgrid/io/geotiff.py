@@ -24,7 +24,9 @@ def write_cog(
     classes: Classes,
 ) -> None:
     """GDAL can only copy to a COG, so a plain tiled file beside it comes first."""
-    grid, encoding, plain = raster.grid, raster.encoding, path.with_suffix(".plain.tif")
+    grid = raster.grid
+    encoding = raster.encoding
+    plain = path.with_suffix(".plain.tif")
     place = {"crs": crs_of(grid).to_wkt(), "transform": grid.affine, "nodata": encoding.fill}
     layout = {"tiled": True, "compress": "zstd", "zstd_level": 1, "bigtiff": "if_safer"}
     with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):

@@ -32,7 +32,8 @@ def pixel_areas_m2(grid: GeoBox, window: Window) -> np.ndarray:
             to_angles.transform(*apply(grid.affine, columns, rows)), radians
         )
         normal = ellipsoid.a / np.sqrt(1 - ellipsoid.es * np.sin(latitude) ** 2)
-        ring, z = normal * np.cos(latitude), normal * (1 - ellipsoid.es) * np.sin(latitude)
+        ring = normal * np.cos(latitude)
+        z = normal * (1 - ellipsoid.es) * np.sin(latitude)
         return np.stack([ring * np.cos(longitude), ring * np.sin(longitude), z], axis=-1)
 
     def area(columns: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray]:

@@ -86,7 +86,8 @@ def source_window(
     columns, rows = columns[reached], rows[reached]
     # The padding allows for the curve between the points.
     margin = 2 + max(np.ptp(columns), np.ptp(rows)) / 32 if padded else 0
-    low, high = np.array([columns.min(), rows.min()]), np.array([columns.max(), rows.max()])
+    low = np.array([columns.min(), rows.min()])
+    high = np.array([columns.max(), rows.max()])
     return cover((*(low - margin), *(high + margin)), within=whole(source))
 
 

@@ -52,7 +52,8 @@ def metadata_files(store: Store, layout: Layout, complete: bool) -> dict[str, by
     group.attrs.put({**layout.attributes, **about})
     for name, (dimensions, values, attributes) in coordinates.items():
         if values.dtype.kind == "M":
-            values, attributes = values.astype("M8[us]").astype(np.int64), _TIME_UNITS
+            values = values.astype("M8[us]").astype(np.int64)
+            attributes = _TIME_UNITS
         group.create_array(
             name,
             shape=values.shape,
@@ -93,7 +94,8 @@ def _described(codec: Any) -> BloscCodec | ZstdCodec:
 
 def begin_store(store: Store, layout: Layout, kept: Collection[str] = ()) -> None:
     """Mark it incomplete, and remove what stormgrid wrote in it, apart from the chunks to keep."""
-    files, earlier = metadata_files(store, layout, complete=False), _own_arrays(store.place)
+    files = metadata_files(store, layout, complete=False)
+    earlier = _own_arrays(store.place)
     root = json.loads(files[_ROOT])
     root["attributes"]["stormgrid_arrays"] += earlier or []  # claimed until they are gone
     (store.place / _ROOT).write(json.dumps(root).encode())

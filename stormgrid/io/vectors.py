@@ -34,7 +34,8 @@ def is_vector(source: Any) -> bool:
 def read_vector(source: Any, role: str, layer: str | None = None) -> gpd.GeoDataFrame:
     """A file or a GeoDataFrame, with a CRS and valid 2-D shapes. `attrs["name"]` names it."""
     if isinstance(source, gpd.GeoDataFrame | gpd.GeoSeries):
-        frame, name = source.to_frame("geometry") if source.ndim == 1 else source, "given"
+        frame = source.to_frame("geometry") if source.ndim == 1 else source
+        name = "given"
     else:
         href = source if is_url(str(source)) else require_file(source, role, folder_too=True)
         name = redact(str(href))

@@ -76,9 +76,9 @@ class Classifier:
         legend = Legend(
             tuple(labels if all(isinstance(v, int) for v in labels) else map(str, labels))
         )
-        features, takes_gaps = (
-            replace(at_hand, inputs=inputs),
-            hasattr(estimator, "__sklearn_tags__") and get_tags(estimator).input_tags.allow_nan,
+        features = replace(at_hand, inputs=inputs)
+        takes_gaps = (
+            hasattr(estimator, "__sklearn_tags__") and get_tags(estimator).input_tags.allow_nan
         )
         scorer = EstimatorScorer(estimator, tuple(features.encodings), takes_gaps)
         return cls(scorer, None, features, legend, TrainedOn(), with_probabilities)
@@ -114,12 +114,15 @@ class Classifier:
         else:
             classes, confidence, shares = self._per_pixel(planes, inner)
         if not (seen := planes.seen[inner]).all():
-            classes[~seen], confidence[~seen], shares[:, ~seen] = len(self.legend), np.nan, np.nan
+            classes[~seen] = len(self.legend)
+            confidence[~seen] = np.nan
+            shares[:, ~seen] = np.nan
         layers = {"confidence": confidence, "probability": shares}
         return Classified(classes, {name: layers[name] for name in self.layers})
 
     def _per_pixel(self, planes: Planes, inner: Window) -> tuple[np.ndarray, ...]:
-        columns, shape = [array[inner].reshape(-1) for array in planes.arrays], shape_of(inner)
+        columns = [array[inner].reshape(-1) for array in planes.arrays]
+        shape = shape_of(inner)
         classes, confidence = self.scorer.best(columns)
         shares = (
             self.scorer.shares(columns) if self.with_probabilities else np.empty((0, len(classes)))
@@ -134,10 +137,8 @@ class Classifier:
         self, planes: Planes, inner: Window, context: Context
     ) -> tuple[np.ndarray, ...]:
         (height, width), n_classes = shape_of(inner), len(self.legend)
-        classes, confidence = (
-            np.empty((height, width), np.uint16),
-            np.empty((height, width), np.float32),
-        )
+        classes = np.empty((height, width), np.uint16)
+        confidence = np.empty((height, width), np.float32)
         shares = np.empty((n_classes * self.with_probabilities, height, width), np.float32)
         tables = (
             np.array(context.windows),
@@ -158,7 +159,8 @@ class Classifier:
 
     def _parts(self, planes: Planes, rows: slice) -> np.ndarray:
         """(class, y, x) probabilities as integers."""
-        columns, seen = [array[rows].reshape(-1) for array in planes.arrays], planes.seen[rows]
+        columns = [array[rows].reshape(-1) for array in planes.arrays]
+        seen = planes.seen[rows]
         parts = np.empty((len(self.legend), seen.size), np.uint16)
         for batch in (slice(start, start + _BATCH) for start in range(0, seen.size, _BATCH)):
             shares = self.scorer.shares([column[batch] for column in columns])

@@ -70,7 +70,8 @@ def warn_of_doubts(training: TrainingSet, inputs: tuple[Input, ...]) -> None:
         str(i) for i, v in zip(inputs, values.T, strict=True) if np.nanmin(v) == np.nanmax(v)
     ]:
         warn(f"The inputs {listing(constant)} are constant under the labels, so they tell nothing.")
-    fewest, counts = _PER_INPUT * len(inputs), np.bincount(training.samples.classes)
+    fewest = _PER_INPUT * len(inputs)
+    counts = np.bincount(training.samples.classes)
     if scarce := [f"{label} ({n})" for label, n in zip(labels, counts, strict=True) if n < fewest]:
         warn(
             f"The classes {listing(scarce)} have under {fewest} training pixels, which is Mather's "

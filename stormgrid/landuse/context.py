@@ -46,7 +46,8 @@ class Context:
     def from_dict(cls, data: dict[str, Any], n_classes: int) -> "Context":
         """Raises ValueError for one that the kernel could not index safely."""
         windows = tuple(data["windows"])
-        weights, bias = np.array(data["weights"], np.float64), np.array(data["bias"], np.float64)
+        weights = np.array(data["weights"], np.float64)
+        bias = np.array(data["bias"], np.float64)
         if not 0 < len(windows) < 5 or not all(map(is_window, windows)):
             raise ValueError(f"its context needs windows of odd sizes up to {WIDEST_WINDOW}")
         fits = (weights.shape, bias.shape) == ((n_classes, len(windows), n_classes), (n_classes,))

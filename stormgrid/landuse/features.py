@@ -69,10 +69,8 @@ class Features:
 
     def __call__(self, window: Window, bands: Bands) -> Planes:
         """An input that is not at hand is all gaps."""
-        arrays, encodings = (
-            [self._plane(given, window, bands) for given in self.inputs],
-            self.encodings,
-        )
+        arrays = [self._plane(given, window, bands) for given in self.inputs]
+        encodings = self.encodings
         seen = np.zeros(shape_of(window), bool)
         for array, encoding in zip(arrays, encodings, strict=True):
             seen |= encoding.valid(array)

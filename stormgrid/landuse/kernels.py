@@ -57,10 +57,8 @@ def squares_around(
 def sums_around(parts: np.ndarray, starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """(sample, window, class) sums of (class, pixel) parts, given `squares_around`'s starts."""
     side = starts.shape[1]
-    out, running = (
-        np.empty((len(starts), len(sizes), len(parts)), np.float32),
-        np.zeros(parts.shape[1] + 1, np.int64),
-    )
+    out = np.empty((len(starts), len(sizes), len(parts)), np.float32)
+    running = np.zeros(parts.shape[1] + 1, np.int64)
     for index in range(len(parts)):
         for at in range(parts.shape[1]):
             running[at + 1] = running[at] + parts[index, at]
@@ -96,10 +94,8 @@ def calibrate(
     height, width = classes.shape
     down = np.zeros((len(sizes), n_classes, n_columns), np.int32)
     running = np.zeros(n_columns + 2 * sizes.max() + 1, np.int32)
-    logs, scores = (
-        np.empty((n_classes, width), np.float32),
-        np.empty((n_classes, width), np.float32),
-    )
+    logs = np.empty((n_classes, width), np.float32)
+    scores = np.empty((n_classes, width), np.float32)
     for window in range(len(sizes)):
         for row in range(
             max(top - sizes[window] // 2 - 1, 0), min(top + sizes[window] // 2, n_rows)
@@ -211,11 +207,9 @@ def gaussian_scores(
             out = scores[index, start : start + size]
             out[:] = constants[index]
             for row in range(len(values)):
-                given, own, mean = (
-                    values[row, start : start + size],
-                    centred[row],
-                    means[index, row],
-                )
+                given = values[row, start : start + size]
+                own = centred[row]
+                mean = means[index, row]
                 for pixel in range(size):
                     own[pixel] = given[pixel] - mean
                 axis[:] = 0

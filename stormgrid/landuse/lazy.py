@@ -148,10 +148,8 @@ def classify(
     attributes = noted(joined_notes([features.cube.note, getattr(model, "note", None)]))
     if isinstance(model, Model):
         model = model if context else model.per_pixel()
-        classifier, attributes = (
-            Classifier.compile(model, features, probabilities),
-            attributes | map_attributes(model),
-        )
+        classifier = Classifier.compile(model, features, probabilities)
+        attributes = attributes | map_attributes(model)
     else:
         classifier = Classifier.of_estimator(model, features, probabilities)
     layers = {"land_use": classifier.legend.layer(), **classifier.layers}

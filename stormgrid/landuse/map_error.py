@@ -61,7 +61,8 @@ class MapError:
         if not typical > 0:
             return local_variance * 0
         measured = np.maximum.accumulate((self.covariances @ unit_loads @ unit_loads)[::-1])[::-1]
-        sizes, logs = np.log(self.areas_m2[measured > 0]), np.log(measured[measured > 0])
+        sizes = np.log(self.areas_m2[measured > 0])
+        logs = np.log(measured[measured > 0])
         if not len(sizes):
             return local_variance
         # Past the largest block, the variance goes on falling as it did so far.

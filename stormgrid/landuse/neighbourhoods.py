@@ -37,18 +37,18 @@ class Neighbourhoods:
 
     def __call__(self, window: Window, bands: Bands) -> tuple[np.ndarray, np.ndarray]:
         """The samples in the window, and their (sample, view, window, class) sums."""
-        wide, own = grown(window, self.halo, self.features.grid), self.within(window)
+        wide = grown(window, self.halo, self.features.grid)
+        own = self.within(window)
         own = own[np.argsort(self.rows[own], kind="stable")]  # so that a batch shares pixels
-        planes, n_classes = self.features(wide, bands), self.scorers[0].n_classes
+        planes = self.features(wide, bands)
+        n_classes = self.scorers[0].n_classes
         sums = np.zeros((len(own), self.views.shape[1], len(self.sizes), n_classes), np.float32)
         step = max(1, _BATCH_VALUES // (n_classes * max(self.sizes) ** 2))
         for views in np.unique(self.views[own], axis=0):
             alike = np.flatnonzero((self.views[own] == views).all(axis=1))
             for batch in np.split(alike, range(step, len(alike), step)):
-                rows, columns = (
-                    self.rows[own[batch]] - wide[0].start,
-                    self.columns[own[batch]] - wide[1].start,
-                )
+                rows = self.rows[own[batch]] - wide[0].start
+                columns = self.columns[own[batch]] - wide[1].start
                 values, seen, places = _squares(planes, rows, columns, max(self.sizes) // 2)
                 for view, scorer in enumerate(views):
                     parts = quantise(self.scorers[scorer].shares(values), seen)

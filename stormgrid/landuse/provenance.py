@@ -47,10 +47,9 @@ class TrainedOn:
             )
         if self.n_steps != cube.n_steps:
             raise InputError(
-                f"The model was trained on {self.n_steps} date ranges "
-                f"({', '.join(self.dates)}), and "
-                f"the cube has {cube.n_steps}. List as many under `dates`, "
-                "in the same order of seasons."
+                f"The model was trained on {self.n_steps} date ranges ({', '.join(self.dates)}), "
+                f"and the cube has {cube.n_steps}. List as many under `dates`, in the same order "
+                "of seasons."
             )
         self._check_seasons(cube)
         if (

@@ -56,10 +56,8 @@ class LandUseMap:
         theirs = np.array([*(position[label] for label in known.legend.labels), size - 1])
         matrix = np.zeros((size, size), np.int64)
         for window in known.windows:
-            mapped, true = (
-                self.source.classes(grid, window, legend),
-                reference.classes(grid, window, known.legend),
-            )
+            mapped = self.source.classes(grid, window, legend)
+            true = reference.classes(grid, window, known.legend)
             matrix += error_matrix(own[mapped].ravel(), theirs[true].ravel(), size)
         if not matrix[:-1, :-1].any():
             raise InputError(
@@ -100,10 +98,8 @@ class LandUseMap:
         # Far from the training lottery's rows, or the points would be the training pixels.
         shift = 2**31 + 1_000_003 * (seed % 2_000)
         for window in census.windows:
-            classes, (top, left) = (
-                self.source.classes(census.grid, window, census.legend),
-                (span.start for span in window),
-            )
+            classes = self.source.classes(census.grid, window, census.legend)
+            top, left = (span.start for span in window)
             rows, columns, tickets = draw(
                 classes, top + shift, left, limits, np.zeros(len(limits), np.int64)
             )

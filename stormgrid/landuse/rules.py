@@ -115,7 +115,8 @@ class Rules:
 
     def apply(self, evidence: Evidence, gap: int) -> Ruled:
         """Every rule sees the first classes, and the first rule that holds wins."""
-        classes, fired = evidence.classes.copy(), np.zeros(evidence.classes.shape, np.uint8)
+        classes = evidence.classes.copy()
+        fired = np.zeros(evidence.classes.shape, np.uint8)
         for number, rule in enumerate(self.rules, start=1):
             for tests in rule.alternatives:
                 holds = _all_hold(tests, evidence, (fired == 0) & (classes < gap))
@@ -138,7 +139,8 @@ def neighbour_rule(classes: np.ndarray, gap: int) -> np.ndarray:
 
     Gaps have no vote. A tie keeps the pixel's own class, or else goes to the first.
     """
-    padded, (height, width) = np.pad(classes, 1, constant_values=gap), classes.shape
+    padded = np.pad(classes, 1, constant_values=gap)
+    height, width = classes.shape
     around = [
         padded[row : row + height, column : column + width] for row, column in np.ndindex(3, 3)
     ]

@@ -117,17 +117,16 @@ class SignatureScorer:
                     np.ascontiguousarray(values[np.ix_(used, left[is_alike])]), used
                 )
                 left = left[~is_alike]
-        classes, confidence = (
-            np.empty(scores.shape[1], np.uint16),
-            np.empty(scores.shape[1], np.float32),
-        )
+        classes = np.empty(scores.shape[1], np.uint16)
+        confidence = np.empty(scores.shape[1], np.float32)
         softmax(scores, classes, confidence)
         return scores, classes, confidence
 
     def _scores(self, values: np.ndarray, used: np.ndarray) -> np.ndarray:
         """Log-likelihoods in bits, from these inputs."""
         own = self.signatures
-        roots, means = np.linalg.cholesky(own.covariances[:, used][:, :, used]), own.means[:, used]
+        roots = np.linalg.cholesky(own.covariances[:, used][:, :, used])
+        means = own.means[:, used]
         constants = np.log2(own.weights) - np.log2(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
         tables = means, np.linalg.inv(roots) / np.sqrt(2 * np.log(2)), constants
         scores = np.empty((len(means), values.shape[1]), np.float32)

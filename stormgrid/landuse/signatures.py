@@ -86,11 +86,9 @@ def learn_signatures(
     method: str, values: np.ndarray, classes: np.ndarray, prior: np.ndarray, scales: np.ndarray
 ) -> Signatures:
     """`scales` are the units in which plain distances are measured."""
-    overall, spread, size = (
-        np.nan_to_num(np.nanmean(values, axis=0)),
-        spreads(values),
-        values.shape[1],
-    )
+    overall = np.nan_to_num(np.nanmean(values, axis=0))
+    spread = spreads(values)
+    size = values.shape[1]
     members = [without_gaps(values[classes == index], overall) for index in range(len(prior))]
     counts = np.array(list(map(len, members)))
     # A class with no samples, as in some folds, is put out of reach.

@@ -38,7 +38,8 @@ class Trial(NamedTuple):
 
 def run_study(census: Census, at_hand: Features, options: Options, run: Run) -> pd.DataFrame:
     """Each trial changes one of the pipeline's settings. All are scored on the same pixels."""
-    own, additions = wanted_features(at_hand, options).inputs, _additions(at_hand)
+    own = wanted_features(at_hand, options).inputs
+    additions = _additions(at_hand)
     everything = tuple(dict.fromkeys(i for group in (own, *additions.values()) for i in group))
     training, features = collect(
         census, replace(at_hand, inputs=everything), min(options.samples, MOST_VALIDATED), run
@@ -54,7 +55,8 @@ def run_study(census: Census, at_hand: Features, options: Options, run: Run) -> 
 
     def score(trial: Trial) -> dict[str, Any]:
         used = [column[str(given)] for given in trial.inputs if str(given) in column]
-        values, inputs = samples.values[:, used], tuple(features.inputs[at] for at in used)
+        values = samples.values[:, used]
+        inputs = tuple(features.inputs[at] for at in used)
 
         def scorer(allowed: np.ndarray) -> Scorer:
             pool = training._replace(

@@ -163,7 +163,8 @@ class Trainer:
                 samples, folds, prior, scorer, ladder, features, self.run, self.census.windows
             )
         true, places = samples.classes[scored], (samples.rows[scored], samples.columns[scored])
-        weights, size_m = prior[true] / np.bincount(true)[true], pixel_size_m(features.grid)
+        weights = prior[true] / np.bincount(true)[true]
+        size_m = pixel_size_m(features.grid)
         errors = {
             name: measure_map_error(
                 legend.labels,

@@ -63,7 +63,8 @@ def with_context(
     run: Run,
     windows: list[Window],
 ) -> tuple[HeldOut, Context]:
-    fold, sizes = folds.of_sample, sorted({1, *(size for rung in ladder for size in rung)})
+    fold = folds.of_sample
+    sizes = sorted({1, *(size for rung in ladder for size in rung)})
     pairs = list(combinations_with_replacement(range(N_FOLDS), 2))
     scorers = tuple(learn(~np.isin(fold, pair)) for pair in pairs)
     views = np.array(

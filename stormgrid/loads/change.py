@@ -57,7 +57,8 @@ class Change:
         return rows
 
     def _sums(self, rows: np.ndarray, n_zones: int) -> list[Sums]:
-        is_gap, n_layers = rows[:, 1] == np.prod(self._shape), len(self.before.layers)
+        is_gap = rows[:, 1] == np.prod(self._shape)
+        n_layers = len(self.before.layers)
         sides = zip(
             np.divmod(rows[:, 1], self._shape[1]),
             self._shape,
@@ -92,10 +93,8 @@ class Change:
             "runoff_m3", *(s.per_zone(s.depths["runoff"]) / 1000 for s in (old, new))
         )
         for at, name in enumerate(self.before.profile.pollutants):
-            a, b = (
-                uncertainty(old, self.before.profile, at),
-                uncertainty(new, self.after.profile, at),
-            )
+            a = uncertainty(old, self.before.profile, at)
+            b = uncertainty(new, self.after.profile, at)
             columns |= _difference(f"{name}_kg", a.estimate, b.estimate)
             change = np.abs(b.estimate - a.estimate)
             could = change <= _Z * np.sqrt(a.map_variance + b.map_variance)

@@ -42,19 +42,15 @@ class Uncertainty:
         known = np.flatnonzero(np.isfinite(self.estimate + self.map_variance)[:-1])
         if self.covers == NOTHING_KNOWN or not len(known):
             return chances
-        rng, n_draws = (
-            np.random.default_rng(0),
-            int(np.clip(_DRAW_BUDGET / len(known), _FEWEST_DRAWS, _MOST_DRAWS)),
-        )
+        rng = np.random.default_rng(0)
+        n_draws = int(np.clip(_DRAW_BUDGET / len(known), _FEWEST_DRAWS, _MOST_DRAWS))
         draws = rng.standard_normal((n_draws, len(known)), np.float32) * np.sqrt(
             self.map_variance[known]
         )
         if self.spreads.count_nonzero():
             draws += (self.spreads[known] @ rng.standard_normal((self.spreads.shape[1], n_draws))).T
-        yields, n_top = (
-            ((draws + self.estimate[known]) / mapped_m2[known]).astype(np.float32),
-            -(-len(known) // 10),
-        )
+        yields = ((draws + self.estimate[known]) / mapped_m2[known]).astype(np.float32)
+        n_top = -(-len(known) // 10)
         bar = np.partition(yields, -n_top, axis=1)[:, [-n_top]]
         above, tied = yields > bar, yields == bar
         left = (n_top - above.sum(axis=1, keepdims=True)) / tied.sum(axis=1, keepdims=True)

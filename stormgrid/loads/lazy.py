@@ -189,7 +189,8 @@ def _loads(
         else (blocks["land_use"], encoding.valid(blocks["land_use"]))
     )
     classes = to_classes(Pixels(codes, valid & ~np.isin(codes, gaps)), legend.codes)
-    site, classes = model.site(window, classes, blocks), classes[relative_to(window, wide)]
+    site = model.site(window, classes, blocks)
+    classes = classes[relative_to(window, wide)]
     layers = model(classes, site, blocks.get("probability"))
     return {
         "land_use": legend.to_codes(classes),

@@ -79,7 +79,8 @@ class Levels:
 
     def classes(self) -> pd.DataFrame:
         """Per pollutant and row, its levels and the group of rows that share its normalised one."""
-        table, names = self.table, list(map(self.table.row_name, range(len(self.table.codes))))
+        table = self.table
+        names = list(map(self.table.row_name, range(len(self.table.codes))))
         frame = pd.DataFrame(
             {
                 "pollutant": np.repeat(table.pollutants, len(names)),

@@ -214,7 +214,8 @@ class LoadModel:
         )
         if self.retention is None:
             return Site(ground, None)
-        rows, inner = take(self.join.row_indices, classes), relative_to(window, wide)
+        rows = take(self.join.row_indices, classes)
+        inner = relative_to(window, wide)
         escaping = self.retention.escaping(rows, self.runoff.ratio(rows, ground), self.grid, wide)
         cropped: list[Any] = [v[inner].copy() if isinstance(v, np.ndarray) else v for v in ground]
         return Site(Ground(*cropped), escaping[inner])
@@ -235,10 +236,8 @@ class LoadModel:
     def of_rows(self, rows: np.ndarray, site: Site) -> Layers:
         """Park 2004, equations 4.4 and 4.7, per unit of area."""
         table, ground = self.join.table, site.ground
-        rainfall_mm, runoff = (
-            np.asarray(ground.rainfall_mm, np.float32),
-            self.runoff.ratio(rows, ground),
-        )
+        rainfall_mm = np.asarray(ground.rainfall_mm, np.float32)
+        runoff = self.runoff.ratio(rows, ground)
         runoff *= rainfall_mm if site.escaping is None else rainfall_mm * site.escaping
         layers = {
             "runoff": runoff,

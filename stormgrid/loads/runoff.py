@@ -64,7 +64,8 @@ class Runoff:
         return used is not None and bool((np.ptp(used, axis=1) > 0).any())
 
     def check(self, rows: list[int], has_soil: bool, is_measured: bool) -> None:
-        table, method = self.table, check_choice(self.method, METHODS, "runoff method")
+        table = self.table
+        method = check_choice(self.method, METHODS, "runoff method")
         if self.rain_days is not None and (
             method != CURVE_NUMBER or self.per_storm or not 1 <= self.rain_days <= 366
         ):
@@ -74,9 +75,8 @@ class Runoff:
             )
         if method == CURVE_NUMBER and not (self.per_storm or self.rain_days):
             raise InputError(
-                "Curve numbers would treat the year's rain as one storm. "
-                "Give `rain_days`, the days "
-                "on which it falls, or `storm_mm` in place of `rainfall_mm`."
+                "Curve numbers would treat the year's rain as one storm. Give `rain_days`, the "
+                "days on which it falls, or `storm_mm` in place of `rainfall_mm`."
             )
         if self.needs_soil and not has_soil:
             raise InputError(
@@ -94,9 +94,8 @@ class Runoff:
             table.row_name(row) for row in rows if values is None or np.isnan(values[row]).any()
         ]:
             raise InputError(
-                f"runoff = {method!r} needs `{column}`, "
-                f"which the table {table.name} lacks for {listing(blank)}. "
-                "Add it, or choose another `runoff`."
+                f"runoff = {method!r} needs `{column}`, which the table {table.name} lacks for "
+                f"{listing(blank)}. Add it, or choose another `runoff`."
             )
 
     def ratio(self, rows: np.ndarray, ground: Ground) -> np.ndarray:

@@ -105,7 +105,8 @@ class Sums:
     @classmethod
     def of(cls, chunks: Iterable[np.ndarray], n_zones: int, gap: int, n_pollutants: int) -> "Sums":
         rows = merged(np.concatenate([*chunks] or [np.empty((0, 6 + n_pollutants))]))
-        zone, is_mapped = rows[:, 0].astype(int) % (n_zones + 1), rows[:, 1] != gap
+        zone = rows[:, 0].astype(int) % (n_zones + 1)
+        is_mapped = rows[:, 1] != gap
         masked_m2 = np.bincount(zone[~is_mapped], rows[~is_mapped, 2], n_zones + 1)
         of_class, area_m2, *columns = rows[is_mapped, 1:].T
         depths = dict(zip(DEPTHS, columns[:-n_pollutants], strict=False))

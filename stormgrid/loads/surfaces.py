@@ -96,7 +96,8 @@ class Surface:
     def _scan(self, raster: RasterLike, grid: GeoBox) -> Iterator[np.ndarray]:
         under = source_window(raster.grid, grid, whole(grid), padded=False)
         part = subgrid(raster.grid, under or whole(raster.grid))
-        windows, n_seen = list(chunk_windows(part, _SCAN_PIXELS, _SCAN_PIXELS)), 0
+        windows = list(chunk_windows(part, _SCAN_PIXELS, _SCAN_PIXELS))
+        n_seen = 0
         for at in np.random.default_rng(0).permutation(len(windows)):
             if n_seen > _ENOUGH_PIXELS:  # the rest is checked chunk by chunk
                 return
@@ -154,7 +155,6 @@ def _is_store(given: Any) -> bool:
 
 def _misses(kind: Kind, raster: RasterLike, grid: GeoBox) -> InputError:
     return InputError(
-        f"The {kind.role} raster {raster.name} ({describe_extent(raster.grid)}) has no "
-        "data over the "
-        f"mapped area ({describe_extent(grid)}). Check its place and its CRS."
+        f"The {kind.role} raster {raster.name} ({describe_extent(raster.grid)}) has no data over "
+        f"the mapped area ({describe_extent(grid)}). Check its place and its CRS."
     )

@@ -64,10 +64,8 @@ class Cluster:
                 return
             ahead = max(_FEWEST_AHEAD, _AHEAD_PER_THREAD * sum(client.nthreads().values()))
             if batch := list(islice(numbered, max(ahead - len(running), 0))):
-                keys, given = (
-                    [(key, number) for number, _ in batch],
-                    [_Opaque(job) for _, job in batch],
-                )
+                keys = [(key, number) for number, _ in batch]
+                given = [_Opaque(job) for _, job in batch]
                 running.extend(
                     client.map(
                         _apply, given, parcel=parcel, name=key, version=__version__, key=keys

@@ -30,7 +30,8 @@ def find_clusters(learning: Learning, folder: OutputFolder | None) -> Model:
 
     def learn() -> dict[str, Any]:
         composite = learning.prepared(scenes)
-        at_hand, options = plan.features(composite, census.grid), plan.settings.land_use.options
+        at_hand = plan.features(composite, census.grid)
+        options = plan.settings.land_use.options
         model, samples = cluster_model(census, at_hand, options, learning.runner(composite, None))
         if folder:
             shown = replace(plan, grid=census.grid, composite=replace(composite, grid=census.grid))

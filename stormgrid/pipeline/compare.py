@@ -54,7 +54,8 @@ def compare_runs(first: str, second: str, out: str) -> dict[str, Any]:
     first, second = (
         str(place_of(run)).removesuffix(names.MOSAIC).rstrip("/\\") for run in (first, second)
     )
-    folder, mosaics = OutputFolder(out), [open_mosaic(path) for path in (first, second)]
+    folder = OutputFolder(out)
+    mosaics = [open_mosaic(path) for path in (first, second)]
     if read_record(first)["period"] != read_record(second)["period"]:
         raise InputError(
             "One run is per year and the other per storm. Compare runs of the same period."
@@ -74,7 +75,8 @@ def compare_runs(first: str, second: str, out: str) -> dict[str, Any]:
         with Venue().open() as pool:
             chunks = Progress(visible=True).track("Comparing", pool.map(change, jobs), len(jobs))
     is_one_map = mosaics[0].attrs.get(MAP_ID, 0) == mosaics[1].attrs.get(MAP_ID)
-    table, profile = change.per_zone(chunks, zones, is_one_map), change.before.profile
+    table = change.per_zone(chunks, zones, is_one_map)
+    profile = change.before.profile
     if not table["compared_ha"].any():
         raise InputError(
             f"No pixel is mapped in both {first} and {second}. Compare runs of one place."

@@ -58,7 +58,8 @@ def export_run(
             "with `--pollutants` and `--out`."
         )
     sheets = _sheets(source) if TABLES in wanted else {}
-    folder, files = OutputFolder(out or str(source / "export")), files + [WORKBOOK] * bool(sheets)
+    folder = OutputFolder(out or str(source / "export"))
+    files = files + [WORKBOOK] * bool(sheets)
     folder.check(files)
     Progress(visible=True).track(
         "Exporting", (_write(folder, *plane) for plane in planes), len(planes), "layers"
@@ -107,7 +108,8 @@ def _write(folder: OutputFolder, file: str, plane: xr.DataArray, store: xr.Datas
     tags = {
         key: str(store.attrs[key]) for key in ("source", NOTE, "scenario") if key in store.attrs
     }
-    about, classes = (plane.attrs.get(key, "") for key in ("long_name", "units")), _classes(plane)
+    about = (plane.attrs.get(key, "") for key in ("long_name", "units"))
+    classes = _classes(plane)
     with folder.writing(file) as path:
         write_cog(path, ArrayRaster(plane, "layer"), next(about), next(about), tags, classes)
     if classes:

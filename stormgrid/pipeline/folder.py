@@ -53,9 +53,8 @@ class OutputFolder:
                 else name not in ledger and (self / name).exists()
             ):
                 raise InputError(
-                    f"{self / name} is in the way: stormgrid did not write it, "
-                    "so will not replace it. "
-                    "Move it, or choose another output folder."
+                    f"{self / name} is in the way: stormgrid did not write it, so will not "
+                    "replace it. Move it, or choose another output folder."
                 )
 
     def read(self, name: str) -> bytes | None:

@@ -120,10 +120,8 @@ def _totals(plan: ImperviousPlan, chunks: Sequence[Summary]) -> pd.DataFrame:
     np.add.at(hectares, (kind.astype(int), zone.astype(int)), area_m2 / 10_000)
     mapped_ha, within_ha = hectares[:2].sum(axis=0), hectares.sum(axis=0)
     beyond_ha = np.fmax(zones.beyond_grid_m2 / 10_000 - within_ha[:-1], 0)
-    area_ha, known = (
-        within_ha + np.append(beyond_ha, beyond_ha.sum()),
-        np.where(mapped_ha > 0, 1, np.nan),
-    )
+    area_ha = within_ha + np.append(beyond_ha, beyond_ha.sum())
+    known = np.where(mapped_ha > 0, 1, np.nan)
     columns = {
         "watershed": [*zones.names, ""],
         "area_ha": area_ha,

@@ -51,10 +51,8 @@ class Learning:
     def train(
         self, census: Census, composite: Composite, cube: Store | None, levels: Levels
     ) -> Model:
-        features, options = (
-            self.plan.features(composite, census.grid),
-            self.plan.settings.land_use.options,
-        )
+        features = self.plan.features(composite, census.grid)
+        options = self.plan.settings.land_use.options
         return train_model(
             census, features, options, self.runner(self.prepared(composite), cube), levels
         )

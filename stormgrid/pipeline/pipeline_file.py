@@ -23,7 +23,9 @@ def read_settings(pipeline: str | Path | Mapping[str, Any], kind: type[_Kind]) -
     if isinstance(pipeline, Mapping):
         document, folder, subject = dict(pipeline), Path.cwd(), "The pipeline"
     elif is_url(str(pipeline)):
-        document, folder, subject = _parse(pipeline), str(pipeline), redact(str(pipeline))
+        document = _parse(pipeline)
+        folder = str(pipeline)
+        subject = redact(str(pipeline))
     else:
         path = require_file(pipeline, "pipeline file")
         document, folder, subject = _parse(path), path.parent, path.name

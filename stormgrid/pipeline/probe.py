@@ -26,7 +26,8 @@ def _probe(plan: LandUsePlan, composite: Composite) -> None:
         raster = composite.scenes[0].rasters[0]
         band_count(raster.href, "band", raster.access)
     elif isinstance(source, Census):
-        read, nothing = replace(composite, grid=source.grid), np.zeros(len(source.counts))
+        read = replace(composite, grid=source.grid)
+        nothing = np.zeros(len(source.counts))
         features = plan.features(composite, source.grid)
         features = replace(features, inputs=resolve_inputs("bands", features.cube))
         counter = Sampler(source.labels, source.legend, features, nothing)

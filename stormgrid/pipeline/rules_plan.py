@@ -34,9 +34,8 @@ def with_rule_classes(join: Join, given: LandUse) -> Join:
             except InputError:
                 known = [*map(str, join.legend.labels), *given.classes, *join.table.names]
                 raise InputError(
-                    f"A rule gives the class {rule.then!r}, "
-                    "which is no class and no row of the table. "
-                    f"{suggestion(str(rule.then), known)} A new class needs a row under "
+                    f"A rule gives the class {rule.then!r}, which is no class and no row of the "
+                    f"table. {suggestion(str(rule.then), known)} A new class needs a row under "
                     "[land_use.classes]."
                 ) from None
             join = join.with_class(str(rule.then), row)

@@ -72,7 +72,8 @@ class LandUseOf:
         if self.read is None or not self.features.inputs:
             return {}
         wide = grown(window, self.features.halo, self.features.grid)
-        planes, inner = self.features(wide, self.read(wide)), relative_to(window, wide)
+        planes = self.features(wide, self.read(wide))
+        inner = relative_to(window, wide)
         return {
             i.name: e.decode(a[inner])
             for i, a, e in zip(self.features.inputs, planes.arrays, planes.encodings, strict=True)

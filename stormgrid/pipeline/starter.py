@@ -151,7 +151,8 @@ def _area(given: Answers, region: Region, home: Path) -> list[str]:
 
 def _scenes(given: Answers, home: Path) -> list[str]:
     catalog, year = given.catalog or "planetary-computer", date.today().year - 1
-    name, dates = built_in_catalog(catalog), _quoted(given.dates or f"{year}-05-01/{year}-09-30")
+    name = built_in_catalog(catalog)
+    dates = _quoted(given.dates or f"{year}-05-01/{year}-09-30")
     return [
         "[scenes]",
         f"catalog = {_quoted(name) if name else _location(catalog, home)}",

@@ -92,10 +92,8 @@ class FromCube:
     imagery: tuple[str, ...] = ()  # bands to hand on, for the overview
 
     def __call__(self, window: Window) -> Classified:
-        grid, everyone = (
-            self.classifier.features.grid,
-            [self.classifier, *filter(None, self.direct)],
-        )
+        grid = self.classifier.features.grid
+        everyone = [self.classifier, *filter(None, self.direct)]
         widest = grown(window, max(each.halo for each in everyone), grid)
         bands = self.read(widest)
 
@@ -160,11 +158,13 @@ class MosaicTask:
 
     def _map(self, window: Window, footprint: Footprint) -> tuple[Layers, Summary]:
         model = self.loads.model
-        wide, gap = grown(window, model.halo, model.grid), len(model.join.legend)
+        wide = grown(window, model.halo, model.grid)
+        gap = len(model.join.legend)
         classes, of_map = self.land_use(wide)
         inner = relative_to(window, wide)
         site = model.site(window, classes, {})
-        classes, of_map = classes[inner], {name: v[(..., *inner)] for name, v in of_map.items()}
+        classes = classes[inner]
+        of_map = {name: v[(..., *inner)] for name, v in of_map.items()}
         if not self.coverage.under(window).all():
             classes = self.coverage.blank(window, classes, gap)
             arrays = self.receipts.store.arrays

@@ -63,10 +63,8 @@ def train_pipeline(
             else:
                 model = learning.train(census, composite, None, getattr(plan, "direct_levels", {}))
             if with_study:
-                at_hand, run = (
-                    plan.features(composite, census.grid),
-                    learning.runner(composite, None),
-                )
+                at_hand = plan.features(composite, census.grid)
+                run = learning.runner(composite, None)
                 study = run_study(census, at_hand, settings.land_use.options, run)
         with locked(folder.place):
             _write(folder, model, study)

@@ -34,10 +34,8 @@ def plan_water(settings: WaterSettings) -> WaterPlan:
     area, skips = Area.of(settings.area), Skips(wanted.skip_unreadable)
     found = find_scenes(wanted, area.bbox, skips)
     _, _, grid = area.fix_grid([scene.grid for scene in found.scenes], "the scenes", chunk)
-    composite, (_, coverage) = (
-        Composite.of(found.scenes, (), grid, wanted.composite),
-        area.zones_on(grid),
-    )
+    composite = Composite.of(found.scenes, (), grid, wanted.composite)
+    _, coverage = area.zones_on(grid)
     reflective = {name: e for name, e in composite.encodings.items() if name != "lwir"}
     polygons = (
         open_ancillary("water", given.polygons, grid, layer=given.layer) if given.polygons else None

@@ -14,11 +14,10 @@ class WaterTask:
 
     def __call__(self, job: Job) -> Summary:
         finder, window = self.mapper.finder, job.window
-        (layers, sums), thumbnails = self.mapper(window), Thumbnails(finder.composite.grid)
-        at, bands = (
-            thumbnails.picks(window),
-            list(map(finder.bands.index, shown_bands(finder.bands))),
-        )
+        layers, sums = self.mapper(window)
+        thumbnails = Thumbnails(finder.composite.grid)
+        at = thumbnails.picks(window)
+        bands = list(map(finder.bands.index, shown_bands(finder.bands)))
         shown = {
             "water_class": layers["water_class"][at],
             "blend": in_steps(layers["blend"][at]),

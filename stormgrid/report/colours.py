@@ -65,7 +65,8 @@ def to_rgb(colour: str) -> tuple[int, ...]:
 
 
 def ramp(stops: Sequence[str], count: int) -> list[str]:
-    places, channels = np.linspace(0, len(stops) - 1, count), np.array(list(map(to_rgb, stops))).T
+    places = np.linspace(0, len(stops) - 1, count)
+    channels = np.array(list(map(to_rgb, stops))).T
     return list(
         map(to_hex, np.column_stack([np.interp(places, range(len(stops)), c) for c in channels]))
     )

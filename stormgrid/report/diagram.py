@@ -28,7 +28,8 @@ def network_svg(model: Model) -> str:
                 f'<path d="M{_CLASS_X} {middle}L{_INPUT_X} {y[index]}" stroke="#99a" {_ARROW}/>'
             )
         if node.parent is not None:
-            start, bulge = y[node.parent], right + min(90, 24 + abs(y[index] - y[node.parent]) / 3)
+            start = y[node.parent]
+            bulge = right + min(90, 24 + abs(y[index] - y[node.parent]) / 3)
             curve = (
                 f"M{right} {start + 5}C{bulge} {start} {bulge} {y[index]} {right} {y[index] - 4}"
             )

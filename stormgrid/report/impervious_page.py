@@ -31,7 +31,8 @@ def impervious_page(
     chunks: Sequence[Mapping[str, np.ndarray]],
     credits: Sequence[str],
 ) -> bytes:
-    view, pictures = MapView(thumbnails.grid, thumbnails.step, ()), thumbnails.assemble(chunks)
+    view = MapView(thumbnails.grid, thumbnails.step, ())
+    pictures = thumbnails.assemble(chunks)
     view.add(
         "Surface", "Surface", _LEGEND, paletted(pictures["impervious"], [c for c, _ in _LEGEND])
     )

@@ -90,7 +90,8 @@ class MapView:
 
     def add_outlines(self, shapes: np.ndarray) -> None:
         """From the grid's pixel coordinates, simplified until they are few enough."""
-        shapes, tolerance = shapely.transform(shapes, lambda xy: xy / self.step), 0.15
+        shapes = shapely.transform(shapes, lambda xy: xy / self.step)
+        tolerance = 0.15
         while (
             shapely.get_num_coordinates(simple := shapely.simplify(shapes, tolerance)).sum()
             > _MOST_VERTICES

@@ -33,7 +33,8 @@ class Thumbnails:
 
     def assemble(self, summaries: Iterable[Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
         """Gaps hold NaN, or the largest number of their type."""
-        shape, whole = tuple(-(-size // self.step) for size in self.grid.shape), {}
+        shape = tuple(-(-size // self.step) for size in self.grid.shape)
+        whole = {}
         for summary in summaries:
             parts = {
                 n.removeprefix(_PREFIX): v for n, v in summary.items() if n.startswith(_PREFIX)

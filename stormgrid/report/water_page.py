@@ -25,10 +25,8 @@ def blended_picture(pictures: Mapping[str, np.ndarray], n_classes: int) -> bytes
         for shade in colours.ramp(("#000000", colour, "#ffffff"), _SHADES + 6)[3:-3]
     ]
     greys = [(level,) * 3 for level in np.linspace(170, 255, _GREYS).astype(int).tolist()]
-    codes, shade = (
-        pictures["water_class"].astype(int),
-        np.rint(pictures["blend"] / STEPS * (_SHADES - 1)),
-    )
+    codes = pictures["water_class"].astype(int)
+    shade = np.rint(pictures["blend"] / STEPS * (_SHADES - 1))
     land = len(palette) + stretched(pictures["imagery"][0]).astype(int) * _GREYS // 256
     image = Image.fromarray(
         np.where(codes == GAP, land, (codes - 1) * _SHADES + shade).astype(np.uint8)
@@ -60,7 +58,8 @@ def water_page(
     pictures: Mapping[str, np.ndarray],
     credits: Sequence[str],
 ) -> bytes:
-    view, count = MapView(thumbnails.grid, thumbnails.step, ()), len(record["classes"])
+    view = MapView(thumbnails.grid, thumbnails.step, ())
+    count = len(record["classes"])
     palette = colours.water_colours(count)
     legend = [(colour, f"class {number}") for number, colour in enumerate(palette, start=1)]
     view.add(

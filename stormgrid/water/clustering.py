@@ -81,7 +81,8 @@ class Classes:
 
     def assign(self, spectra: np.ndarray, how: str = NEAREST) -> tuple[np.ndarray, np.ndarray]:
         """Each spectrum's class, and its standard deviations along it. Gaps are left out."""
-        classes, positions = np.zeros(len(spectra), np.uint8), np.zeros(len(spectra), np.float32)
+        classes = np.zeros(len(spectra), np.uint8)
+        positions = np.zeros(len(spectra), np.float32)
         known = np.isfinite(spectra)
         patterns = known @ (1 << np.arange(known.shape[1]))
         for pattern in np.unique(patterns):
@@ -95,7 +96,8 @@ class Classes:
     def _assign(
         self, spectra: np.ndarray, used: np.ndarray, how: str
     ) -> tuple[np.ndarray, np.ndarray]:
-        classes, positions = np.zeros(len(spectra), np.uint8), np.zeros(len(spectra))
+        classes = np.zeros(len(spectra), np.uint8)
+        positions = np.zeros(len(spectra))
         if how == NEAREST and len(self) > 1:
             owners = np.repeat(np.arange(len(self), dtype=np.uint8), list(map(len, self.members)))
             classes = owners[KDTree(np.vstack(self.members)[:, used]).query(spectra)[1]]

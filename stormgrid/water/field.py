@@ -44,10 +44,8 @@ def read_field_samples(path: str, value_column: str | None) -> tuple[str, pd.Dat
     at = table.header.index(others[key])
     samples = points.get_coordinates().set_axis(["longitude", "latitude"], axis=1)
     samples.insert(0, "line", [line for line, _ in table.rows])
-    samples["date"], samples["value"] = (
-        column_dates(table, when),
-        [table.number(row, at) for row in table.rows],
-    )
+    samples["date"] = column_dates(table, when)
+    samples["value"] = [table.number(row, at) for row in table.rows]
     if (blank := samples["value"].isna()).any():
         warn(f"{table.subject} has no value on lines {listing(samples['line'][blank])}, left out.")
     return others[key], samples[~blank].reset_index(drop=True)
@@ -80,10 +78,8 @@ def held_out(
     classes: np.ndarray, blends: np.ndarray, values: np.ndarray, groups: np.ndarray
 ) -> np.ndarray:
     """Each value as the classes and the mean predict it without its group. NaN for too few."""
-    predicted, distinct = (
-        np.full((2, len(values)), np.nan),
-        np.unique(groups, return_inverse=True)[1],
-    )
+    predicted = np.full((2, len(values)), np.nan)
+    distinct = np.unique(groups, return_inverse=True)[1]
     folds = distinct % 100
     for fold in np.unique(folds) if len(np.unique(folds)) >= _FEWEST_GROUPS else ():
         hidden = folds == fold
@@ -97,10 +93,8 @@ def error_figures(predicted: np.ndarray, values: np.ndarray) -> dict[str, Any]:
     errors = predicted - values
     if not errors.size or np.isnan(errors).any():
         return dict.fromkeys(("rmse", "rmse_of_mean", "mae", "mae_of_mean"))
-    (rmse, of_mean), (mae, mae_of_mean) = (
-        np.sqrt((errors**2).mean(axis=1)).tolist(),
-        np.abs(errors).mean(axis=1).tolist(),
-    )
+    rmse, of_mean = np.sqrt((errors**2).mean(axis=1)).tolist()
+    mae, mae_of_mean = np.abs(errors).mean(axis=1).tolist()
     return {"rmse": rmse, "rmse_of_mean": of_mean, "mae": mae, "mae_of_mean": mae_of_mean}
 
 
@@ -135,9 +129,8 @@ def relate(
     if errors["rmse"] is None:
         warn(
             f"Only {used.sum()} of {len(used)} field samples lie on mapped water within "
-            f"{max_days} days "
-            f"of {listing(days)}. An error needs {_FEWEST_GROUPS} places. "
-            "Check `dates` and `max_days`."
+            f"{max_days} days of {listing(days)}. An error needs {_FEWEST_GROUPS} places. Check "
+            "`dates` and `max_days`."
         )
     table = samples.assign(
         days_apart=apart,

@@ -74,7 +74,8 @@ class Finder:
         if self.source == INDEX:
             return self.index(spectra) >= (self.threshold or 0)
         # Over several dates, cloud must not outvote water.
-        lead, flagged = np.zeros(shape_of(window), np.int16), np.zeros(shape_of(window), bool)
+        lead = np.zeros(shape_of(window), np.int16)
+        flagged = np.zeros(shape_of(window), bool)
         for mask in filter(None, map(qa_of, self.composite.touching(0, window))):
             flags, valid = mask.raster.read(grid, window)
             clear = valid & (flags != 0) & (flags.astype(np.uint16) & sum(mask.patterns) == 0)

@@ -43,10 +43,8 @@ class Mapper:
         )
         own = spectra[:, is_water]
         classes, positions = self.classes.assign(own[self.used].T, self.how)
-        codes, blend = (
-            np.full(is_water.shape, LAND, np.uint8),
-            np.full(is_water.shape, np.nan, np.float32),
-        )
+        codes = np.full(is_water.shape, LAND, np.uint8)
+        blend = np.full(is_water.shape, np.nan, np.float32)
         codes[is_water], blend[is_water] = classes + 1, blend_of(positions)
         areas_m2 = pixel_areas_m2(self.finder.composite.grid, window)[is_water]
         bins = classes.astype(np.int64) * BINS + to_bins(positions)

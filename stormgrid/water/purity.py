@@ -16,7 +16,8 @@ def purity(counts: np.ndarray) -> dict[str, float]:
     if np.count_nonzero(counts) < 2:
         return dict.fromkeys(FIGURES, np.nan)
     counts = np.trim_zeros(counts)
-    edges, observed = np.arange(len(counts) + 1), np.append(0, counts.cumsum()) / counts.sum()
+    edges = np.arange(len(counts) + 1)
+    observed = np.append(0, counts.cumsum()) / counts.sum()
     mean = np.average(edges[1:] - 0.5, weights=counts)
     deviation = np.sqrt(np.average((edges[1:] - 0.5 - mean) ** 2, weights=counts))
     expected = ndtr((edges - mean) / deviation), _polygon(observed, 4), _polygon(observed, 8)
@@ -29,7 +30,8 @@ def purity(counts: np.ndarray) -> dict[str, float]:
 def _polygon(observed: np.ndarray, n_points: int) -> np.ndarray:
     """The distribution of a frequency polygon over the middle 99 %, with that many corners."""
     edges = np.arange(len(observed))
-    low, high = np.searchsorted(observed, 0.005) - 1, np.searchsorted(observed, 0.995)
+    low = np.searchsorted(observed, 0.005) - 1
+    high = np.searchsorted(observed, 0.995)
     width = (high - low) / n_points
     corners = low + width * (np.arange(-1, n_points + 1) + 0.5)
     heights = np.diff(np.interp(np.linspace(low, high, n_points + 1), edges, observed))

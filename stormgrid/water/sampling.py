@@ -62,7 +62,8 @@ class DrawCandidates:
         wide = grown(window, _REACH, self.finder.composite.grid)
         spectra, inner = self.finder.spectra(wide), relative_to(window, wide)
         is_water = self.finder.is_water(wide, spectra)
-        corner, limits = (window[0].start, window[1].start), np.array([0, self.share])
+        corner = (window[0].start, window[1].start)
+        limits = np.array([0, self.share])
         rows, columns, tickets = draw(
             is_water[inner].astype(np.uint16), *corner, limits, np.zeros(2, np.int64)
         )

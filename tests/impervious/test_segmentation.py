@@ -48,10 +48,8 @@ def plain_segment(channels, active, threshold, coefficient):
 )
 def test_it_merges_as_the_plain_twin_does(seed, height, threshold, coefficient):
     rng = np.random.default_rng(seed)
-    channels, active = (
-        rng.uniform(0, 60, (height, 7, 3)).astype(np.float32),
-        rng.random((height, 7)) > 0.1,
-    )
+    channels = rng.uniform(0, 60, (height, 7, 3)).astype(np.float32)
+    active = rng.random((height, 7)) > 0.1
     np.testing.assert_array_equal(
         segment(channels, active, threshold, coefficient),
         plain_segment(channels.astype(float), active, threshold, coefficient),

@@ -79,10 +79,8 @@ def test_a_bad_table_is_explained(tmp_path, content, message):
 
 
 def test_santa_monica_is_parks_table_with_a_water_row(shared):
-    table, park = (
-        load_coefficients("santa-monica"),
-        pd.read_csv(shared / "tables/santa-monica-coefficients.csv"),
-    )
+    table = load_coefficients("santa-monica")
+    park = pd.read_csv(shared / "tables/santa-monica-coefficients.csv")
     assert table.names == (*park.name, "water")
     assert table.pollutants == tuple(park.columns[4:])
     found = np.vstack([table.impervious, table.runoff_coefficient, table.concentration_mg_l]).T

@@ -90,10 +90,8 @@ def world_cover(town):
     """Synthetic tiles in WorldCover's layout: two per edition, in degrees, with 0 as nodata."""
     codes = np.select([town.truth == code for code in town.codes], np.uint8([80, 50, 10, 40]))
     west, _, _, north = town.item["bbox"]
-    corner, tile = (
-        Affine(1 / 12_000, 0, west, 0, -1 / 12_000, north),
-        np.zeros((340, 520), np.uint8),
-    )
+    corner = Affine(1 / 12_000, 0, west, 0, -1 / 12_000, north)
+    tile = np.zeros((340, 520), np.uint8)
     place = {
         "src_transform": TRANSFORM,
         "src_crs": CRS,
