@@ -11,10 +11,6 @@ def error_matrix(mapped: np.ndarray, reference: np.ndarray, n_classes: int) -> n
     return np.bincount(cells, minlength=n_classes**2).reshape(n_classes, n_classes)
 
 
-def overall_accuracy(matrix: np.ndarray) -> float:
-    return float(np.trace(matrix) / matrix.sum())
-
-
 def kappa(matrix: np.ndarray, weights: np.ndarray | None = None) -> float | None:
     """Agreement beyond chance (Cohen 1960, 1968); None where chance alone agrees fully."""
     shares = matrix / matrix.sum()

@@ -15,6 +15,7 @@ from shapely.geometry import shape
 from stormgrid.errors import InputError, listing, suggestion
 
 Bounds = tuple[float, float, float, float]
+WIDEN = 'Widen `dates`. One range is written with a slash: "2023-05-01/2023-09-30".'
 EARLIEST, LATEST = datetime(1900, 1, 1, tzinfo=UTC), datetime(2200, 1, 1, tzinfo=UTC)  # open ends
 
 
@@ -176,7 +177,7 @@ class Criteria:
         days = [time_of(item).date() for item in items]
         return (
             f"the dates {', '.join(map(str, self.periods))} removed the last {len(items)}, "
-            f"which run from {min(days)} to {max(days)}. Widen `dates`."
+            f"which run from {min(days)} to {max(days)}. {WIDEN}"
         )
 
     def _explain_cloud(self, items: list[pystac.Item]) -> str:

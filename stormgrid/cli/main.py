@@ -357,6 +357,10 @@ def init(
         str | None,
         typer.Option("--rainfall-mm", "--rainfall", help="Per year: a number or a raster."),
     ] = None,
+    layer: Annotated[
+        str | None, typer.Option(help="The watersheds' layer, in a file of several.")
+    ] = None,
+    labels_layer: Annotated[str | None, typer.Option(help="The labels' layer, likewise.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """Look at your files, and write a commented pipeline file for them."""
@@ -365,7 +369,16 @@ def init(
         from stormgrid.pipeline.starter import Answers, write_starter
 
         given = Answers(
-            watersheds, labels, finished, column, catalog, dates, coefficients, rainfall_mm
+            watersheds,
+            labels,
+            finished,
+            column,
+            catalog,
+            dates,
+            coefficients,
+            rainfall_mm,
+            layer,
+            labels_layer,
         )
         _answer(write_starter(pipeline, given), as_json, show_starter)
 

@@ -12,7 +12,7 @@ import numpy as np
 import shapely
 from odc.geo.geobox import GeoBox
 
-from stormgrid.catalog.criteria import EARLIEST, Period
+from stormgrid.catalog.criteria import EARLIEST, WIDEN, Period
 from stormgrid.catalog.landsat import BANDS
 from stormgrid.catalog.scenes import COUNTS, SURFACE, TOP_OF_ATMOSPHERE, Scene, are_comparable
 from stormgrid.cube.kernels import median
@@ -58,7 +58,7 @@ class Composite:
         for period, scenes in zip(self.periods, self.steps, strict=False):
             if not scenes:
                 raise InputError(
-                    f"No scene is left for the dates {period}. Widen them, or raise `max_cloud`."
+                    f"No scene is left for the dates {period}. {WIDEN} Or raise `max_cloud`."
                 )
 
     @cached_property

@@ -5,7 +5,7 @@ import pandas as pd
 import shapely
 from odc.geo.geobox import GeoBox
 
-from stormgrid.errors import InputError, listing
+from stormgrid.errors import InputError
 from stormgrid.io.vectors import find_column, read_vector
 from stormgrid.landuse.ancillary import Ancillary, open_ancillary
 
@@ -20,9 +20,10 @@ def open_roads(path: str, layer: str | None, width_m: float | str, grid: GeoBox)
     widths = pd.to_numeric(given, errors="coerce").to_numpy(float)
     is_line = shapely.get_dimensions(frame.geometry.to_numpy()) == 1
     if (wrong := is_line & ~((widths > 0) & (widths <= WIDEST_M))).any():
+        first = int(wrong.argmax())
         raise InputError(
-            f"`road_width_m` gives {listing(given[wrong].unique(), most=3)} for roads of "
-            f"{frame.attrs['name']}. Give each a width above 0 and up to {WIDEST_M} metres."
+            f"With road_width_m = {width_m!r}, road {first + 1} of {frame.attrs['name']} has the "
+            f"width {given[first]}. Give each a width above 0 and up to {WIDEST_M} metres."
         )
     in_metres = frame.to_crs(frame.estimate_utm_crs())
     surfaces = in_metres.buffer(np.where(is_line, widths / 2, 0), 4)

@@ -64,13 +64,8 @@ def class_sidecar(classes: Classes) -> bytes:
         "GDALRasterAttributeTable",
         tableType="thematic",
     )
-    fields = (
-        ("Value", 0, 5),
-        ("Class", 2, 2),
-        ("Red", 0, 6),
-        ("Green", 0, 7),
-        ("Blue", 0, 8),
-    )  # GDAL's types and usages
+    # With GDAL's types and usages.
+    fields = ("Value", 0, 5), ("Class", 2, 2), ("Red", 0, 6), ("Green", 0, 7), ("Blue", 0, 8)
     for index, own in enumerate(fields):
         definition = SubElement(table, "FieldDefn", index=str(index))
         for tag, value in zip(("Name", "Type", "Usage"), own, strict=True):

@@ -181,6 +181,8 @@ def _shape_labels(
             "Name the one that holds the land use with `column`."
         )
     labels = clean_labels(find_column(frame, column or columns[0], "label layer"), subject, nodata)
+    if pd.isna(labels).all():
+        raise InputError(f"{subject} has nothing under {column or columns[0]!r}. Fill it in.")
     shapes = frame.geometry.to_numpy()
     drawn = shapely.is_geometry(shapes) & ~shapely.is_empty(shapes)
     usable = drawn & (shapely.get_dimensions(shapes) != 1) & pd.notna(labels)

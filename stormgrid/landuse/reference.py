@@ -109,9 +109,7 @@ class LandUseMap:
         chosen = np.concatenate(
             [order[strata[order] == at][:count] for at, count in enumerate(wanted)]
         )
-        chosen = np.random.default_rng(seed).permutation(
-            chosen
-        )  # so that the order hints at no class
+        np.random.default_rng(seed).shuffle(chosen)  # so that the order hints at no class
         x, y = apply(census.grid.affine, columns[chosen] + 0.5, rows[chosen] + 0.5)
         stratum = np.array(self.classes)[strata[chosen]]
         return gpd.GeoDataFrame(

@@ -30,8 +30,10 @@ _SPELLINGS: dict[str, tuple[str, ...]] = {
 _RUNOFF_COLUMNS = {"impervious", "runoff_coefficient", "curve_number", "rc_a", "cn_a"}
 _ROLES = {spelling: role for role, spellings in _SPELLINGS.items() for spelling in spellings}
 _REMARKS = {"description", "source", "sources", "note", "notes", "comment", "comments"}
-_MG_PER_L = {"g_l": 1e3, "ng_l": 1e-6} | dict.fromkeys(("mg_l", "g_m3", "ppm"), 1.0)
-_MG_PER_L |= dict.fromkeys(("μg_l", "ug_l", "ppb"), 1e-3)
+_REMARKS |= {"id", "fid", "oid", "objectid", "shape_length", "shape_leng", "shape_area"}  # a GIS's
+_MG_PER_L = {"ppm": 1.0, "ppb": 1e-3, "gl": 1e3, "mgl": 1.0, "ngl": 1e-6, "gm3": 1.0, "mgm3": 1e-3}
+_MG_PER_L |= dict.fromkeys(("μgl", "ugl", "mcgl"), 1e-3)
+_UNIT = r"%|pp[mb]|(?:[mnuµμ]|mc)?g[ _./]*(?:per[ _]*)?(?:l|lit(?:er|re)|m[3³]|m-3)(?:[ _^]?-1)?"
 _HEADER_RULE = (
     "It needs `code` or `name`, then `impervious` or `runoff_coefficient`, "
     "then one column per pollutant in mg/L."
@@ -93,8 +95,9 @@ def _built_in(name: str) -> Coefficients:
 
 def _split_unit(heading: str) -> tuple[str, str]:
     """`Cu (µg/L)` as its name and its unit."""
+    heading = heading[:200]
     match = re.fullmatch(r"(.+?)\s*[(\[](.*)[)\]]", heading) or re.fullmatch(
-        r"(.+?)[\s_,]+([mnuµμ]g[/_ ]l|%)", heading, re.IGNORECASE
+        rf"(.+?)[\s_,]+({_UNIT})", heading, re.IGNORECASE
     )
     return (match[1], match[2].strip()) if match else (heading, "")
 
@@ -249,7 +252,8 @@ def _bounded(table: Table, column: int | None, most: float, rule: str) -> np.nda
 
 def _concentrations(table: Table, column: int) -> np.ndarray:
     name, unit = _split_unit(table.header[column])
-    if unit and simplify(unit) not in _MG_PER_L:
+    key = re.sub(r"(?<=l)_?1$|per|_|it(er|re)", "", simplify(unit))
+    if unit and key not in _MG_PER_L:
         raise InputError(
             f"{table.subject} gives {name} in {unit!r}. Loads are masses, so give mg/L or µg/L."
         )
@@ -261,4 +265,4 @@ def _concentrations(table: Table, column: int) -> np.ndarray:
     for row, value in zip(table.rows, values, strict=True):
         if value < 0 or value > 1e9 or "%" in row[1][column]:
             raise _refuse(table, row, column, "Give a concentration of 0 or more, or a blank.")
-    return values * _MG_PER_L.get(simplify(unit), 1)
+    return values * _MG_PER_L.get(key, 1)

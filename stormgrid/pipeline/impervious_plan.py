@@ -9,9 +9,9 @@ from stormgrid.bayes.learn import check_class_count
 from stormgrid.catalog.criteria import Criteria, parse_periods
 from stormgrid.catalog.items import credits_of
 from stormgrid.catalog.scenes import NOTE_PROPERTY
-from stormgrid.errors import InputError, listing, warn
+from stormgrid.errors import InputError, listing, suggestion, warn
 from stormgrid.impervious.objects import SHADOW_THRESHOLD, Segmenter
-from stormgrid.impervious.photo import open_photo
+from stormgrid.impervious.opening import open_photo
 from stormgrid.impervious.planes import TILE, PhotoPlanes
 from stormgrid.impervious.roads import open_roads
 from stormgrid.io.coverage import Coverage
@@ -79,7 +79,10 @@ class ImperviousPlan:
 def plan_impervious(settings: ImperviousSettings) -> ImperviousPlan:
     given, area = settings.impervious, Area.of(settings.area)
     criteria = Criteria(area.bbox, parse_periods(given.dates), None, given.collections)
-    photo, items = open_photo(given.image, given.bands, criteria, given.requester_pays)
+    others = given.labels, settings.output.path
+    photo, items = open_photo(
+        given.image, given.bands, given.image_nodata, others, criteria, given.requester_pays
+    )
     chunk = -(-settings.output.chunk // TILE) * TILE
     full, window, grid = area.fix_grid([photo.grid], "the image", chunk)
     if (size_m := pixel_size_m(grid)) > _COARSEST_M:
@@ -124,6 +127,13 @@ def _check_classes(plan: ImperviousPlan) -> None:
             f"{has}, so no label is impervious. Label roofs and paving, or correct `classes`."
         )
     if found.all():
-        raise InputError(f"{has}, so every label is impervious. Label pervious ground too.")
-    if found.sum() < len(set(wanted)):
-        warn(f"{has}, so some of those are not learned.")
+        raise InputError(
+            f"{has}, so every label is impervious. Label pervious ground too, "
+            "and check that no nodata value hides it."
+        )
+    known = set(map(simplify, legend.labels))
+    for label in (label for label in wanted if simplify(whole_if_possible(label)) not in known):
+        warn(
+            f"`classes` has {label!r}, which labels no pixel. "
+            f"{suggestion(str(label), map(str, legend.labels))}"
+        )

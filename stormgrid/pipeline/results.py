@@ -15,12 +15,18 @@ from stormgrid.io.rasters import open_raster
 from stormgrid.io.urls import redact
 from stormgrid.landuse.labels import RasterLabels
 from stormgrid.landuse.legend import Label, stored_legend
-from stormgrid.pipeline.names import MOSAIC, RECORD
+from stormgrid.pipeline.names import IMPERVIOUS, MOSAIC, RECORD, WATER
 
 
 def open_mosaic(location: str | Path) -> xr.Dataset:
     """From an output folder or the store itself. Values are as stored, and read on demand."""
     place = place_of(location)
+    if not (place / MOSAIC).exists() and any(
+        (place / name).exists() for name in (IMPERVIOUS, WATER)
+    ):
+        raise InputError(
+            f"{place} holds no land use. To assess its maps, `export` them and give a GeoTIFF."
+        )
     mosaic = open_store(place if (place / "zarr.json").exists() else place / MOSAIC)
     if "land_use" not in mosaic:
         raise InputError(f"{place} holds no land use. Give a run's folder, or its mosaic.zarr.")

@@ -1,7 +1,8 @@
 """Check the pipeline's rules, and tie their words to classes, inputs and layers."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from odc.geo.geobox import GeoBox
@@ -9,7 +10,7 @@ from odc.geo.geobox import GeoBox
 from stormgrid.errors import InputError, suggestion
 from stormgrid.io.grid import pixel_sides_m
 from stormgrid.io.tables import simplify
-from stormgrid.landuse.ancillary import Ancillary
+from stormgrid.landuse.ancillary import OUTSIDE, Ancillary
 from stormgrid.landuse.conditions import Condition, parse_condition
 from stormgrid.landuse.inputs import RATIOS, CubeContents, Input, resolve_inputs
 from stormgrid.landuse.rules import FARTHEST_PIXELS, Quantity, Rule, Rules, Test
@@ -81,11 +82,18 @@ class _Words:
                 f'{condition.text!r} compares names by size. Write "{condition.subject} is ...".'
             )
         if condition.comparison:
+            if quantity == Quantity("value", "confidence") and not 0 <= condition.number <= 1:
+                raise InputError(f"{condition.text!r} is out of range. Confidence is from 0 to 1.")
             return Test(quantity, condition.comparison, (condition.number,))
         if quantity.kind == "class":
-            numbers: list[float] = [at for name in condition.values for at in self._classes(name)]
+            names = _rejoined(condition.values, self.join.classes_named)
+            numbers: list[float] = [at for name in names for at in self._classes(name)]
         else:
-            numbers = [_number(value, categories, condition) for value in condition.values]
+            known = {category.casefold() for category in categories}
+            values = _rejoined(condition.values, lambda text: text.casefold() in known)
+            # Ground outside every polygon has no value, so it does not pass "is not" either.
+            values += [OUTSIDE] * (condition.is_negated and OUTSIDE in categories)
+            numbers = [_number(value, categories, condition) for value in values]
         return Test(quantity, None, tuple(numbers), condition.is_negated)
 
     def _quantity(self, condition: Condition) -> tuple[Quantity, list[str]]:
@@ -140,6 +148,16 @@ class _Words:
                 f"There is no class {'or layer ' * bool(others)}{name!r}. {suggestion(name, known)}"
             )
         return found
+
+
+def _rejoined(parts: tuple[str, ...], is_known: Callable[[str], Any]) -> list[str]:
+    """A name may itself hold the word "or", as in "Mixed or Commercial" land."""
+    values = []
+    while parts:
+        size = next((n for n in range(len(parts), 1, -1) if is_known(" or ".join(parts[:n]))), 1)
+        values.append(" or ".join(parts[:size]))
+        parts = parts[size:]
+    return values
 
 
 def _number(value: str, categories: list[str], condition: Condition) -> float:

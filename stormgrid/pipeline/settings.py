@@ -38,6 +38,7 @@ from stormgrid.pipeline.values import (
     Share,
     TableName,
     Whole,
+    as_list,
     one_of,
 )
 from stormgrid.water.clustering import ASSIGNMENTS, Clustering
@@ -243,11 +244,12 @@ class Output(Section):
 class Impervious(Section):
     image: Catalog
     labels: Location
-    classes: Rows = Field(min_length=1)
+    classes: Annotated[tuple[Any, ...], BeforeValidator(as_list)] = Field(min_length=1)
     column: str | None = None
     layer: str | None = None
     nodata: Number | None = None
     bands: Names = ()
+    image_nodata: Number | None = None
     dates: Dates = ()
     collections: Names = ()
     requester_pays: bool = False

@@ -50,6 +50,8 @@ class Answers:
     dates: str | None = None
     coefficients: str | None = None
     rainfall_mm: str | None = None
+    watersheds_layer: str | None = None
+    labels_layer: str | None = None
 
 
 def write_starter(path: Path, given: Answers) -> dict[str, Any]:
@@ -60,8 +62,10 @@ def write_starter(path: Path, given: Answers) -> dict[str, Any]:
     if os.path.lexists(path):
         raise InputError(f"{path} exists, and stormgrid will not replace it. Name another file.")
     source, home = str(given.labels or given.map), path.absolute().parent
-    column = given.column or (_label_column(source) if is_vector(source) else None)
-    labels, region = _look_at(source, column, is_map=bool(given.map))
+    column = given.column or (
+        _label_column(source, given.labels_layer) if is_vector(source) else None
+    )
+    labels, region = _look_at(source, column, given.labels_layer, is_map=bool(given.map))
     tables = [
         load_coefficients(name)
         for name in ([given.coefficients] if given.coefficients else BUILT_IN)
@@ -74,6 +78,7 @@ def write_starter(path: Path, given: Answers) -> dict[str, Any]:
     lines += _area(given, region, home) + ([] if given.map else _scenes(given, home))
     lines += ["[land_use]", f"{'map' if given.map else 'labels'} = {_location(source, home)}"]
     lines += [
+        *_layer(given.labels_layer),
         f"column = {_quoted(column)}" if column else "# nodata = 0  # a value that means no data",
         "",
     ]
@@ -86,14 +91,18 @@ def write_starter(path: Path, given: Answers) -> dict[str, Any]:
     return {"pipeline": str(path), "classes": labels, "guessed": guesses, "need_a_row": unmatched}
 
 
-def _label_column(source: str) -> str | None:
+def _label_column(source: str, layer: str | None) -> str | None:
     """The only likely one. Otherwise the label reader will ask for it."""
-    likely = list(filter(_LABEL_COLUMN.search, attribute_names(read_vector(source, "label layer"))))
+    likely = list(
+        filter(_LABEL_COLUMN.search, attribute_names(read_vector(source, "label layer", layer)))
+    )
     return likely[0] if len(likely) == 1 else None
 
 
-def _look_at(source: str, column: str | None, is_map: bool) -> tuple[list[Label], Region]:
-    labels = open_labels(source, column)
+def _look_at(
+    source: str, column: str | None, layer: str | None, is_map: bool
+) -> tuple[list[Label], Region]:
+    labels = open_labels(source, column, layer)
     if isinstance(labels, RasterLabels):
         grid = labels.raster.grid
         census, _ = census_within(labels, grid, Coverage.of(grid), DEFAULT_CHUNK, 1)
@@ -134,12 +143,19 @@ def _location(text: str, home: Path) -> str:
     return _quoted(text)
 
 
+def _layer(name: str | None) -> list[str]:
+    return [f"layer = {_quoted(name)}"] if name else []
+
+
 def _area(given: Answers, region: Region, home: Path) -> list[str]:
     if given.watersheds:
-        read_watersheds(given.watersheds, None, None)
-        name = likely_name_column(read_vector(given.watersheds, "watershed layer"))
+        read_watersheds(given.watersheds, None, given.watersheds_layer)
+        name = likely_name_column(
+            read_vector(given.watersheds, "watershed layer", given.watersheds_layer)
+        )
         named = f"name_column = {_quoted(name)}" if name else '# name_column = "name"'
-        return ["[area]", f"watersheds = {_location(given.watersheds, home)}", named, ""]
+        place = f"watersheds = {_location(given.watersheds, home)}"
+        return ["[area]", place, *_layer(given.watersheds_layer), named, ""]
     lines = [
         "[area]",
         '# watersheds = "basins.gpkg"  # without it, totals are per square planning cell',

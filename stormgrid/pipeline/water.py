@@ -78,7 +78,7 @@ def _work(plan: WaterPlan, work: Work, record: dict[str, Any], scenes: Composite
     given, finder = plan.settings.water, replace(plan.finder, composite=scenes)
     choices = (
         stamped(given.model_dump(exclude=_OF_THE_FIELD)),
-        plan.settings.is_one_date,
+        plan.settings.is_one_date and plan.days_to_try(scenes),
         scenes.method,
     )
     fingerprint = digest(

@@ -26,7 +26,11 @@ _FEWEST_PIXELS = 50
 def learn_water(plan: WaterPlan, work: Work, finder: Finder) -> dict[str, Any]:
     """As plain data."""
     given = plan.settings.water
-    day = clearest_day(finder, work) if plan.settings.is_one_date else None
+    day = (
+        clearest_day(finder, plan.days_to_try(finder.composite), work)
+        if plan.settings.is_one_date
+        else None
+    )
     finder = replace(finder, composite=on_day(finder.composite, day)) if day else finder
     n_clear, counts = map(
         np.array, zip(*work.each("Finding water", Survey(finder), plan.windows), strict=True)
@@ -95,7 +99,7 @@ def on_day(composite: Composite, day: date) -> Composite:
     return replace(composite, scenes=tuple(scene for scene in composite.scenes if scene.day == day))
 
 
-def clearest_day(finder: Finder, work: Work) -> date:
+def clearest_day(finder: Finder, days: list[date], work: Work) -> date:
     """A scene's stated cloud says little about one lake, so the likeliest days' masks are read."""
     grid, by_day = finder.composite.grid, defaultdict[date, list[Scene]](list)
     for scene in finder.composite.scenes:
@@ -108,7 +112,7 @@ def clearest_day(finder: Finder, work: Work) -> date:
         clear = (1 - (scene.cloud_cover or 0) / 100 for scene in by_day[day])
         return float(np.nansum(shapely.area(list(shown)) * list(clear)))
 
-    days = sorted(by_day, key=lambda day: (promise(day), day), reverse=True)[:_DAYS_READ]
+    days = sorted(days, key=lambda day: (promise(day), day), reverse=True)[:_DAYS_READ]
     if len(days) == 1:
         return days[0]
     windows = [w for w in chunk_windows(grid, 512, 512) if finder.coverage.under(w).any()]

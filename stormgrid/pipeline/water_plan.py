@@ -1,6 +1,7 @@
 """Check a [water] pipeline, and choose its date."""
 
 from dataclasses import dataclass, replace
+from datetime import date
 
 import pandas as pd
 import pystac
@@ -12,7 +13,7 @@ from stormgrid.pipeline.area import Area
 from stormgrid.pipeline.finding import find_scenes
 from stormgrid.pipeline.settings import WaterSettings
 from stormgrid.pipeline.skips import Skips
-from stormgrid.water.field import read_field_samples
+from stormgrid.water.field import read_field_samples, sampled_days
 from stormgrid.water.finding import INDEX, POLYGONS, QA, Finder, qa_of
 
 
@@ -24,6 +25,13 @@ class WaterPlan:
     items: list[pystac.Item]
     skips: Skips
     field: tuple[str, pd.DataFrame] | None
+
+    def days_to_try(self, scenes: Composite) -> list[date]:
+        """Those that have field samples, if any do."""
+        days = sorted({scene.day for scene in scenes.scenes})
+        return (
+            self.field and sampled_days(self.field[1], days, self.settings.water.max_days)
+        ) or days
 
 
 def plan_water(settings: WaterSettings) -> WaterPlan:

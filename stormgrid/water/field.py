@@ -1,6 +1,6 @@
 """Field samples, and how well the classes predict them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import date
 from typing import Any
@@ -17,6 +17,7 @@ from stormgrid.io.points import read_point_table
 from stormgrid.io.tables import simplify
 
 _NOT_VALUES = {"id", "site", "station", "location", "place", "name", "sample", "notes", "time"}
+_GAP_MARKS = (-99, -999, -9_999, -99_999, -999.9, -32_768, 9_999, 99_999)
 _SHRINKAGE = 1.0  # in samples: a class with few leans toward the mean of all
 _FEWEST_GROUPS = 3
 
@@ -46,6 +47,11 @@ def read_field_samples(path: str, value_column: str | None) -> tuple[str, pd.Dat
     samples.insert(0, "line", [line for line, _ in table.rows])
     samples["date"] = column_dates(table, when)
     samples["value"] = [table.number(row, at) for row in table.rows]
+    if len(marked := samples[samples["value"].isin(_GAP_MARKS)]):
+        raise InputError(
+            f"{table.subject}, line {marked['line'].iloc[0]}, has {marked['value'].iloc[0]:g}, "
+            "which looks like a mark for no data. Leave such cells blank."
+        )
     if (blank := samples["value"].isna()).any():
         warn(f"{table.subject} has no value on lines {listing(samples['line'][blank])}, left out.")
     return others[key], samples[~blank].reset_index(drop=True)
@@ -98,6 +104,14 @@ def error_figures(predicted: np.ndarray, values: np.ndarray) -> dict[str, Any]:
     return {"rmse": rmse, "rmse_of_mean": of_mean, "mae": mae, "mae_of_mean": mae_of_mean}
 
 
+def sampled_days(samples: pd.DataFrame, days: Iterable[date], max_days: int) -> list[date]:
+    """Those with enough samples near them to give an error."""
+    taken = np.array([day.toordinal() for day in samples["date"]])
+    return [
+        day for day in days if (np.abs(taken - day.toordinal()) <= max_days).sum() >= _FEWEST_GROUPS
+    ]
+
+
 def relate(
     name: str,
     samples: pd.DataFrame,
@@ -128,9 +142,11 @@ def relate(
     errors = error_figures(predicted[:, used], values[used])
     if errors["rmse"] is None:
         warn(
-            f"Only {used.sum()} of {len(used)} field samples lie on mapped water within "
-            f"{max_days} days of {listing(days)}. An error needs {_FEWEST_GROUPS} places. Check "
-            "`dates` and `max_days`."
+            f"An error needs field samples at {_FEWEST_GROUPS} places, "
+            f"and {used.sum()} can be used. "
+            f"{(apart > max_days).sum()} are over {max_days} days from {listing(days)}: check "
+            f"`dates` and `max_days`. {np.isnan(classes).sum()} are not on mapped water: check "
+            "their longitude and latitude."
         )
     table = samples.assign(
         days_apart=apart,

@@ -17,6 +17,7 @@ from stormgrid.landuse.ancillary import Ancillary
 POLYGONS, QA, INDEX = "polygons", "qa", "index"
 EDGES = np.linspace(-1, 1, 101)
 _LOWEST_WATER_PEAK = 0.15  # pavement and cloud peak near 0
+_HIGHEST_THRESHOLD = 0.5  # any valley above it parts one kind of water from another
 _SMOOTHING_BINS = 1.5
 
 
@@ -103,6 +104,7 @@ def index_threshold(counts: np.ndarray) -> float | None:
     if not len(water) or not len(land):
         return 0.0 if len(water) else None
     between = np.arange(land[-1], water[height[water].argmax()])
+    between = between[centres[between] < _HIGHEST_THRESHOLD]
     is_low = height[between] <= 1.2 * height[between].min() + 1
     start = int(is_low.argmax())
     stop = start + int(np.append(is_low[start:], False).argmin())

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from sklearn import metrics
 
-from stormgrid.accuracy.matrix import error_matrix, kappa, overall_accuracy
+from stormgrid.accuracy.matrix import describe_matrix, error_matrix, kappa
 
 
 def test_figures_match_scikit_learn():
@@ -11,7 +11,9 @@ def test_figures_match_scikit_learn():
     mapped = np.where(rng.random(500) < 0.6, reference, rng.integers(3, size=500))
     matrix = error_matrix(mapped, reference, 4)
     np.testing.assert_array_equal(matrix.T, metrics.confusion_matrix(reference, mapped))
-    assert overall_accuracy(matrix) == pytest.approx(metrics.accuracy_score(reference, mapped))
+    assert describe_matrix(matrix, ())["overall_accuracy"] == pytest.approx(
+        metrics.accuracy_score(reference, mapped)
+    )
     assert kappa(matrix) == pytest.approx(metrics.cohen_kappa_score(reference, mapped))
 
 

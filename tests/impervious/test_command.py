@@ -178,3 +178,15 @@ def test_on_a_real_orthophoto(shared, tmp_path):
     stormgrid.map_impervious({"impervious": given, "output": {"path": tmp_path}})
     mapped = xr.open_zarr(tmp_path / "impervious.zarr").impervious.to_numpy()
     assert (mapped != np.isin(labels, [1, 3]))[~known].mean() < 0.068 * 2 / 3
+
+
+@pytest.mark.parametrize("collar", [0, 255])
+def test_an_untagged_collar_is_a_gap_and_other_files_are_no_tiles(street, collar):
+    image = street.image.clip(1, 254)
+    image[:, :, :30], image[0, 60:80, 100:120] = collar, collar
+    write_raster(street.folder / "tiles/a.tif", image[:3], transform=METRE)
+    street.write("tiles/known.tif", street.labels)
+    with pytest.warns(stormgrid.StormgridWarning, match="corners"):
+        mapped = street.run(image="tiles", labels="tiles/known.tif")
+    assert (np.isnan(mapped) == (np.arange(600) < 30)).all()
+    assert np.isfinite(street.run(image="tiles/a.tif", image_nodata=-1)).all()

@@ -126,3 +126,24 @@ def test_a_backslash_path_is_shown_mended(town, written):
     path.write_text(path.read_text().replace('"basins.gpkg"', written))
     with pytest.raises(InputError, match=written[1:-1].replace("\\", "/")):
         stormgrid.run(path)
+
+
+@pytest.mark.parametrize(
+    "heading",
+    [
+        "Cu_ppb",
+        "Cu ugL",
+        "Cu_ug_per_L",
+        "Cu ugL-1",
+        "Cu [µg l⁻¹]",
+        "Cu (mg/m³)",
+        "Cu (mcg per litre)",
+        "Cu, UG/L",
+    ],
+)
+def test_a_unit_however_it_is_spelt(tmp_path, heading):
+    (tmp_path / "t.tsv").write_text(
+        f"OBJECTID\tcode\timpervious\t{heading}\n1\t7\t0.5\t20\n", "utf-8"
+    )
+    table = load_coefficients(tmp_path / "t.tsv")
+    assert (table.pollutants, table.concentration_mg_l.item()) == (("Cu",), 0.02)

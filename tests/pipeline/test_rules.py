@@ -137,3 +137,17 @@ def test_mistakes_are_found_while_planning(ruled, then, condition, message):
             ruled.pipeline(land_use=ruled.land_use | {"rules": [rule(then, condition)]}),
             dry_run=True,
         )
+
+
+@pytest.mark.parametrize("zones", [["Mixed or Commercial", "R-1"], [1, 2]])
+def test_ground_outside_a_layer_has_no_value(town, zones):
+    write_raster(town.folder / "row.tif", np.uint8([[41, 41, 41]]))
+    layer([pixel_box(0, 0, 1, 1), pixel_box(1, 0, 2, 1)], zone=zones).to_file(
+        town.folder / "z.gpkg"
+    )
+    land_use = {
+        "layers": {"z": {"path": "z.gpkg", "column": "zone"}},
+        "rules": [rule(22, f"z is not {zones[0]}")],
+    }
+    stormgrid.run(town.map_pipeline("row.tif", area=None, land_use=land_use))
+    assert town.mosaic().land_use.values.tolist() == [[41, 22, 41]]

@@ -174,3 +174,12 @@ def test_most_of_the_water_found_on_raleigh_is_mapped_water(shared, tmp_path):
         0
     ].rio.reproject_match(found)
     assert (truth.to_numpy() == 6)[found.notnull()].mean() > 0.75
+
+
+def test_a_date_with_field_samples_comes_first(lake):
+    write_catalog(lake.folder, [lake.scene("a"), lake.scene("b", date="2020-06-17")])
+    rows = [(90, 9 * n, "2020-06-02", n) for n in range(4)]
+    lake.run(field_samples=lake.field(rows))
+    assert (lake.record["dates"], lake.record["field"]["used"]) == ("2020-06-01", 4)
+    with pytest.raises(InputError, match="line 6, has -9999"):
+        lake.run(field_samples=lake.field([*rows, (1, 1, "2020-06-02", -9999)]))
