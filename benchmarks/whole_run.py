@@ -54,6 +54,10 @@ def main(scratch):
         f"stormgrid {ours:.1f} s, "
         f"{ours / floor:.1f} times the floor of {floor:.1f} s; {timings(scene)}"
     )
+    page_mb = (scene / "out/report.html").stat().st_size / 1e6
+    print(
+        f"report of 2,500 cells: {page_mb:.1f} MB, {timings(scene)['report'] / ours:.1%} of the run"
+    )
     print(f"naive Bayes stack {usual:.1f} s {verdict(usual / ours, 3)}")
     print(f"forest stack, from a tenth, {forest:.0f} s {verdict(forest / ours, 25)}")
 

@@ -54,7 +54,15 @@ def test_puerto_rico_agrees_with_invest(shared, tmp_path, expected, options, wit
         np.testing.assert_allclose(found[column][theirs.index], theirs[column], rtol=within)
     lazy = stormgrid.estimate_loads(data / "land_cover.tif", **loads, **options).runoff
     stored = xr.open_zarr(tmp_path / "mosaic.zarr").runoff[3:-3, 3:-3]
-    np.testing.assert_array_equal(lazy.sel(x=stored.x, y=stored.y, method="nearest"), stored)
+    # A run leaves out ground that is far from every basin.
+    inside = (
+        stored.copy(data=np.ones(stored.shape)).rio.clip(
+            found.geometry, found.crs, all_touched=True, drop=False
+        )
+        == 1
+    )
+    lazy = lazy.sel(x=stored.x, y=stored.y, method="nearest").to_numpy()
+    np.testing.assert_array_equal(lazy[inside], stored.to_numpy()[inside])
 
 
 def test_an_invest_table_with_soils_stored_as_floats(tmp_path):

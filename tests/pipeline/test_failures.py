@@ -89,6 +89,8 @@ def start_run(job, cluster, name):
         stderr=subprocess.PIPE,
         stdout=subprocess.DEVNULL,
         text=True,
+        # A suite that was started in the background ignores Ctrl-C, and would pass that on.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     wait_for(
         lambda: process.poll() or len(list((job.folder / name).glob(".stormgrid/mosaic/*"))) > 3,
