@@ -36,7 +36,7 @@ def floor_seconds(folder):
             file.read()
     seconds, codec = time.perf_counter() - start, Zstd(1)
     for path in (folder / "out").glob("*.zarr/*/c/**/*"):
-        if path.is_file():
+        if path.is_file() and path.parent.name != "c":  # not a coordinate
             stored = LZ4 if "cube.zarr" in path.parts else codec
             plane, start = stored.decode(path.read_bytes()), time.perf_counter()
             codec.encode(plane)

@@ -34,7 +34,6 @@ from stormgrid.pipeline.finding import find_land_cover, find_scenes
 from stormgrid.pipeline.loads_plan import LoadsPlan, plan_loads
 from stormgrid.pipeline.names import MOSAIC
 from stormgrid.pipeline.plan import LandUsePlan, Plan, cube_contents, needed_coverage
-from stormgrid.pipeline.results import open_land_use
 from stormgrid.pipeline.rules_plan import plan_rules
 from stormgrid.pipeline.ruling import Reference
 from stormgrid.pipeline.settings import Collection, Layer, Settings
@@ -119,6 +118,8 @@ def _from_map(settings: Settings, area: Area, gaps: tuple[float, ...]) -> LandUs
     if isinstance(given, Collection):
         finished, items = find_land_cover(given, area.bbox, gaps)
     else:
+        from stormgrid.pipeline.results import open_land_use  # scenes need no xarray
+
         output = place_of(settings.output.path)
         if not str(given).startswith("http") and place_of(str(given)) in (output, output / MOSAIC):
             raise InputError(
