@@ -2,8 +2,10 @@
 
 import atexit
 import gc
+import io
 import json
 import os
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -384,5 +386,7 @@ def init(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that it cannot show must not end a run
+        sys.stdout.reconfigure(errors="replace")
     atexit.register(gc.freeze)  # a last collection of all that was imported takes most of a second
     app(prog_name="stormgrid")

@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+import unicodedata
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -95,7 +96,7 @@ def _built_in(name: str) -> Coefficients:
 
 def _split_unit(heading: str) -> tuple[str, str]:
     """`Cu (µg/L)` as its name and its unit."""
-    heading = heading[:200]
+    heading = unicodedata.normalize("NFKC", heading[:200]).replace("\u2212", "-")
     match = re.fullmatch(r"(.+?)\s*[(\[](.*)[)\]]", heading) or re.fullmatch(
         rf"(.+?)[\s_,]+({_UNIT})", heading, re.IGNORECASE
     )

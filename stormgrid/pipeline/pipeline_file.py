@@ -51,6 +51,8 @@ def _parse(path: str | Path) -> dict[str, Any]:
         fix = f"Correct the line: {line}" if line else "Correct it."
         if "\\" in line:
             fix = "Write paths with forward slashes: " + line.replace("\\", "/")
+        elif "\xa0" in line:
+            fix = f"Use plain spaces, and not non-breaking ones, in the line: {line}"
         elif re.search("[\u201c\u201d\u2018\u2019]", line):
             fix = f'Use straight quotes (") in the line: {line}'
         raise InputError(redact(f"{Path(path).name} is not valid TOML: {error}. {fix}")) from None

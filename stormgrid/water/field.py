@@ -52,6 +52,8 @@ def read_field_samples(path: str, value_column: str | None) -> tuple[str, pd.Dat
             f"{table.subject}, line {marked['line'].iloc[0]}, has {marked['value'].iloc[0]:g}, "
             "which looks like a mark for no data. Leave such cells blank."
         )
+    if samples["value"].isna().all():
+        raise InputError(f"{table.subject} has nothing under {others[key]!r}. Fill it in.")
     if (blank := samples["value"].isna()).any():
         warn(f"{table.subject} has no value on lines {listing(samples['line'][blank])}, left out.")
     return others[key], samples[~blank].reset_index(drop=True)

@@ -132,6 +132,7 @@ def test_a_backslash_path_is_shown_mended(town, written):
     "heading",
     [
         "Cu_ppb",
+        "Cu \uff08µg/L\uff09",
         "Cu ugL",
         "Cu_ug_per_L",
         "Cu ugL-1",
