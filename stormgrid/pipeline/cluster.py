@@ -84,6 +84,8 @@ class Cluster:
 
         try:
             while running:
+                # This only waits. Ctrl-C inside `gather` would make asyncio print a traceback.
+                running[0].exception()
                 ready = [running.popleft()]
                 while running and running[0].done():
                     ready.append(running.popleft())
