@@ -1,1 +1,1 @@
-"""Impervious surface from orthophotos, after Zhou and Wang (2006)."""
+"""Impervious surface from orthophotos, after Zhou and Wang (2008)."""
