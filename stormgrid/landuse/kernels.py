@@ -161,10 +161,16 @@ def _log_shares(sums: np.ndarray, scratch: np.ndarray) -> None:
 
 @kernel
 def _mix(logs: np.ndarray, weights: np.ndarray, scores: np.ndarray) -> None:
+    whole = len(logs) - len(logs) % 3  # three rows at a time save most loads and stores
     for index in range(len(scores)):
-        out = scores[index]
-        for other in range(len(logs)):
-            weight, row = weights[index, other], logs[other]
+        out, own = scores[index], weights[index]
+        for other in range(0, whole, 3):
+            a, b, c = own[other], own[other + 1], own[other + 2]
+            first, second, third = logs[other], logs[other + 1], logs[other + 2]
+            for pixel in range(len(out)):
+                out[pixel] = out[pixel] + a * first[pixel] + b * second[pixel] + c * third[pixel]
+        for other in range(whole, len(logs)):
+            weight, row = own[other], logs[other]
             for pixel in range(len(out)):
                 out[pixel] += weight * row[pixel]
 
@@ -176,10 +182,9 @@ def softmax(scores: np.ndarray, classes: np.ndarray, confidence: np.ndarray) -> 
     classes[:] = 0
     for index in range(1, len(scores)):
         row = scores[index]
-        for pixel in range(len(best)):
-            classes[pixel] = np.uint16(index) if row[pixel] > best[pixel] else classes[pixel]
-        for pixel in range(len(best)):
-            best[pixel] = row[pixel] if row[pixel] > best[pixel] else best[pixel]
+        for pixel in range(len(best)):  # the index only grows, so the largest is the latest lead
+            classes[pixel] = max(classes[pixel], np.uint16(index * (row[pixel] > best[pixel])))
+            best[pixel] = max(best[pixel], row[pixel])
     confidence[:] = 0
     for index in range(len(scores)):
         row = scores[index]
