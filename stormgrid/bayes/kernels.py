@@ -84,15 +84,14 @@ def _find_rows(
     states: np.ndarray, start: int, stop: int, tables: Tables, rows: np.ndarray
 ) -> np.uint8:
     """Where each node's table row begins. Returns the lowest state met."""
-    n_nodes, size, _, _ = tables.probabilities.shape
-    lowest = np.uint8(255)
-    for node in range(n_nodes):
-        own, parent = states[node, start:stop], states[tables.parents[node], start:stop]
-        out = rows[node]
-        for pixel in range(len(own)):
-            out[pixel] = (parent[pixel] * size + own[pixel]) * ROW_STEP
-        for pixel in range(len(own)):
-            lowest = min(lowest, own[pixel])
+    size, lowest = np.uint16(tables.probabilities.shape[1]), np.uint8(255)
+    # Slices cost a reference count each. Unsigned indices vectorise without them.
+    first = np.uint64(start)
+    for node, parent in enumerate(tables.parents):
+        for pixel in range(np.uint64(stop - start)):
+            own = states[node, first + pixel]
+            rows[node, pixel] = (states[parent, first + pixel] * size + own) * ROW_STEP
+            lowest = min(lowest, own)
     return lowest
 
 
