@@ -19,8 +19,9 @@ lint: .venv/installed-dev
 benchmark: .venv/installed-dev
 	for name in kernel median forest methods impervious water intervals planning whole_run; do $(BIN)/python benchmarks/$$name.py || exit; done
 
+# A current pip installs twice as fast as the one that comes with Python 3.11.
 $(BIN)/python:
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv --upgrade-deps .venv
 
 .venv/installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
