@@ -16,15 +16,15 @@ from threadpoolctl import threadpool_limits
 
 import stormgrid
 from stormgrid.accuracy.reliability import calibration_error
-from stormgrid.io.grid import whole
-from stormgrid.io.lazy import ArrayRaster
-from stormgrid.landuse.census import take_census
+from stormgrid.grid.windows import whole
+from stormgrid.io.xarray import ArrayRaster
 from stormgrid.landuse.classify import Classifier
-from stormgrid.landuse.collecting import collect, wanted_features
-from stormgrid.landuse.folds import split
+from stormgrid.landuse.label_counts import take_census
 from stormgrid.landuse.labels import RasterLabels, open_labels
-from stormgrid.landuse.lazy import _unpack
-from stormgrid.landuse.options import Options
+from stormgrid.landuse.training.folds import split
+from stormgrid.landuse.training.options import Options
+from stormgrid.landuse.training.training_set import collect, wanted_features
+from stormgrid.lazy.land_use import _unpack
 
 
 def samples_of(cube, labels):

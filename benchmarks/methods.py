@@ -13,11 +13,11 @@ from sklearn.discriminant_analysis import QuadraticDiscriminantAnalysis
 from threadpoolctl import threadpool_limits
 
 import stormgrid
-from stormgrid.io.grid import whole
-from stormgrid.io.lazy import ArrayRaster
+from stormgrid.grid.windows import whole
+from stormgrid.io.xarray import ArrayRaster
+from stormgrid.landuse.classifiers.gaussian import SUPERVISED, UNSUPERVISED
 from stormgrid.landuse.classify import Classifier
 from stormgrid.landuse.labels import RasterLabels
-from stormgrid.landuse.signatures import SUPERVISED, UNSUPERVISED
 
 
 def block_loads(land_use, blocks):

@@ -7,7 +7,7 @@ import numpy as np
 import rioxarray
 import xarray as xr
 
-from stormgrid.io.grid import whole
+from stormgrid.grid.windows import whole
 from stormgrid.io.rasters import open_raster
 
 DATA = Path(__file__).resolve().parents[2] / "shared/data"

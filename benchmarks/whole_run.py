@@ -13,7 +13,7 @@ from numcodecs import Zstd
 from real_data import BANDS
 from scene import write_scene
 
-from stormgrid.io.chunks import LZ4
+from stormgrid.io.zarr.chunks import LZ4
 
 SIZE = 7_680
 USUAL = Path(__file__).with_name("usual_stack.py")

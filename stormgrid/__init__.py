@@ -9,10 +9,11 @@ from stormgrid.errors import InputError, StormgridError, StormgridWarning
 if TYPE_CHECKING:
     from stormgrid.bayes.classifier import BayesNetClassifier
     from stormgrid.catalog.search import search
-    from stormgrid.cube.lazy import load_cube
-    from stormgrid.landuse.lazy import classify, train
     from stormgrid.landuse.model import load_model
-    from stormgrid.loads.lazy import estimate_loads, watershed_totals
+    from stormgrid.lazy.cube import load_cube
+    from stormgrid.lazy.land_use import classify, train
+    from stormgrid.lazy.loads import estimate_loads
+    from stormgrid.lazy.totals import watershed_totals
     from stormgrid.pipeline.impervious import map_impervious
     from stormgrid.pipeline.run import run
     from stormgrid.pipeline.water import map_water
@@ -37,16 +38,16 @@ __all__ = [
 # Imported on first use, so that `--help` and workers pay only for what they need.
 _HOMES = {
     "BayesNetClassifier": "bayes.classifier",
-    "classify": "landuse.lazy",
-    "estimate_loads": "loads.lazy",
-    "load_cube": "cube.lazy",
+    "classify": "lazy.land_use",
+    "estimate_loads": "lazy.loads",
+    "load_cube": "lazy.cube",
     "load_model": "landuse.model",
     "map_impervious": "pipeline.impervious",
     "map_water": "pipeline.water",
     "run": "pipeline.run",
     "search": "catalog.search",
-    "train": "landuse.lazy",
-    "watershed_totals": "loads.lazy",
+    "train": "lazy.land_use",
+    "watershed_totals": "lazy.totals",
 }
 
 

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stormgrid.errors import InputError, listing, warn
-from stormgrid.io.tables import Table, read_table, simplify
+from stormgrid.io.names import simplify
+from stormgrid.io.tables.read import Table, read_table
 
 _TOTALS = ("correct", "map_total", "reference_total")
 _SUMS = {"total", "totals", "sum", "all", "row_total", "column_total"}

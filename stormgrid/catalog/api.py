@@ -9,11 +9,12 @@ from pystac_client import ItemSearch
 from pystac_client.exceptions import APIError
 from pystac_client.stac_api_io import StacApiIO
 
-from stormgrid.catalog.criteria import Bounds, Criteria, Period
+from stormgrid.catalog.criteria import Criteria, Period
 from stormgrid.catalog.static import MOST_ITEMS, absolute, links, read_json, to_item, too_many
 from stormgrid.errors import InputError, StormgridError, listing
-from stormgrid.io.urls import redact
-from stormgrid.io.web import describe_failure, retries, timeout_seconds
+from stormgrid.grid.coordinates import Bounds
+from stormgrid.io.storage.http import describe_failure, retries, timeout_seconds
+from stormgrid.io.storage.urls import redact
 
 _PAGE_SIZE = 100  # busy servers fail on large pages
 _LANDSAT_LEVEL_2 = ("landsat-c2-l2", "landsat-c2l2-sr", "landsat-c2l2-st")

@@ -13,8 +13,8 @@ from dateutil.relativedelta import relativedelta
 from shapely.geometry import shape
 
 from stormgrid.errors import InputError, listing, suggestion
+from stormgrid.grid.coordinates import Bounds
 
-Bounds = tuple[float, float, float, float]
 WIDEN = 'Widen `dates`. One range is written with a slash: "2023-05-01/2023-09-30".'
 EARLIEST, LATEST = datetime(1900, 1, 1, tzinfo=UTC), datetime(2200, 1, 1, tzinfo=UTC)  # open ends
 

@@ -14,9 +14,9 @@ from stormgrid.catalog.criteria import as_utc
 from stormgrid.catalog.items import GEOTIFF, extension, new_item
 from stormgrid.catalog.static import MOST_ITEMS, too_many
 from stormgrid.errors import UnreadableError, warn
-from stormgrid.io.access import Access
-from stormgrid.io.archives import SUFFIXES, list_members
 from stormgrid.io.rasters import open_raster
+from stormgrid.io.storage.archives import SUFFIXES, list_members
+from stormgrid.io.storage.signing import Access
 
 
 def index_folder(*paths: Path, damaged: list[UnreadableError] | None = None) -> list[pystac.Item]:

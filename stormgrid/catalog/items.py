@@ -7,7 +7,7 @@ import pystac
 import shapely
 from odc.geo.geobox import GeoBox
 
-from stormgrid.io.grid import crs_of, lon_lat_bounds
+from stormgrid.grid.coordinates import crs_of, lon_lat_bounds
 
 STAC_VERSION = "1.1.0"
 GEOTIFF = "image/tiff; application=geotiff"

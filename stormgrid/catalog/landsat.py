@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
-from stormgrid.io.encoding import Encoding
+from stormgrid.grid.encoding import Encoding
 
 BANDS = ("blue", "green", "red", "nir08", "swir16", "swir22", "lwir")
 REFLECTANCE = Encoding("uint16", 0, 0.0000275, -0.2)  # Collection 2 Level-2

@@ -7,10 +7,10 @@ from datetime import datetime
 from xml.etree import ElementTree
 
 from stormgrid.errors import InputError, UnreadableInputError
-from stormgrid.io.access import Access
-from stormgrid.io.archives import read_member, split_member
-from stormgrid.io.files import decode_text, read_bytes
-from stormgrid.io.urls import redact
+from stormgrid.io.storage.archives import read_member, split_member
+from stormgrid.io.storage.files import decode_text, read_bytes
+from stormgrid.io.storage.signing import Access
+from stormgrid.io.storage.urls import redact
 
 KEYS = ("mtl.txt", "mtl.json", "mtl.xml")
 _MOST_MB = 1

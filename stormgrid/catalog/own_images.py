@@ -13,10 +13,10 @@ from stormgrid.catalog.items import GEOTIFF, extension, new_item
 from stormgrid.catalog.landsat import BANDS
 from stormgrid.catalog.scenes import DROP_FIELD
 from stormgrid.errors import InputError, listing, suggestion
-from stormgrid.io.files import require_file
-from stormgrid.io.grid import whole
+from stormgrid.grid.resample import source_window
+from stormgrid.grid.windows import whole
 from stormgrid.io.rasters import band_count, open_raster
-from stormgrid.io.resample import source_window
+from stormgrid.io.storage.files import require_file
 
 MASK, SKIP = "mask", "-"
 

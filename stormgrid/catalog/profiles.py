@@ -8,9 +8,9 @@ from pathlib import Path
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from stormgrid.errors import InputError, suggestion
-from stormgrid.io.access import Access
-from stormgrid.io.files import read_text
-from stormgrid.io.urls import is_url, redact
+from stormgrid.io.storage.files import read_text
+from stormgrid.io.storage.signing import Access
+from stormgrid.io.storage.urls import is_url, redact
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries the checkout's `catalogs` folder inside the package.

@@ -14,7 +14,7 @@ from odc.geo.geobox import GeoBox
 from stormgrid.catalog.criteria import time_of
 from stormgrid.catalog.items import extension, new_catalog, new_item
 from stormgrid.catalog.scenes import NOTE_PROPERTY
-from stormgrid.io.urls import redact
+from stormgrid.io.storage.urls import redact
 
 CATALOG, RESULTS, SOURCES = "catalog.json", "results.json", "scenes.json"
 _ITEM_TYPE = "application/geo+json"

@@ -15,8 +15,8 @@ from stormgrid.catalog.downloads import skipping
 from stormgrid.catalog.landsat import BANDS, Product
 from stormgrid.catalog.sources import Listed, Source
 from stormgrid.errors import InputError, UnreadableError, listing, warn
-from stormgrid.io.encoding import Encoding
-from stormgrid.io.grid import centre_lon_lat
+from stormgrid.grid.coordinates import centre_lon_lat
+from stormgrid.grid.encoding import Encoding
 from stormgrid.io.rasters import Raster
 
 NOTE_PROPERTY = "stormgrid:note"

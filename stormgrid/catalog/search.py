@@ -12,10 +12,10 @@ from stormgrid.catalog.profiles import BUILT_IN, Profile, built_in_name, find_pr
 from stormgrid.catalog.sources import remember_catalog
 from stormgrid.catalog.static import absolute, links, read_json, walk
 from stormgrid.errors import InputError, UnreadableError, suggestion
-from stormgrid.io.archives import SUFFIXES
-from stormgrid.io.files import require_file
-from stormgrid.io.places import place_of
-from stormgrid.io.urls import BUCKET_SCHEMES, is_url, local_path, redact
+from stormgrid.io.storage.archives import SUFFIXES
+from stormgrid.io.storage.files import require_file
+from stormgrid.io.storage.paths import place_of
+from stormgrid.io.storage.urls import BUCKET_SCHEMES, is_url, local_path, redact
 
 
 def search(

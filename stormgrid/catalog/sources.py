@@ -15,11 +15,11 @@ from stormgrid.catalog.criteria import touches
 from stormgrid.catalog.profiles import Profile, built_in_name, find_profile
 from stormgrid.catalog.static import absolute
 from stormgrid.errors import InputError
-from stormgrid.io.access import Access
-from stormgrid.io.encoding import Encoding
-from stormgrid.io.grid import lon_lat_bounds
+from stormgrid.grid.coordinates import lon_lat_bounds
+from stormgrid.grid.encoding import Encoding
 from stormgrid.io.rasters import Raster, open_raster
-from stormgrid.io.urls import is_url, redact
+from stormgrid.io.storage.signing import Access
+from stormgrid.io.storage.urls import is_url, redact
 
 _CATALOG_FIELD = "stormgrid:catalog"
 _ALIASES = {"lwir11": "lwir", "nir": "nir08"}  # used only where the proper name is absent

@@ -11,10 +11,10 @@ import shapely
 from pystac.utils import make_absolute_href
 
 from stormgrid.errors import InputError, listing, warn
-from stormgrid.io.access import REMOTE_SCHEMES
-from stormgrid.io.archives import member_link, split_member
-from stormgrid.io.files import read_text
-from stormgrid.io.urls import is_url, join_url, redact
+from stormgrid.io.storage.archives import member_link, split_member
+from stormgrid.io.storage.files import read_text
+from stormgrid.io.storage.signing import REMOTE_SCHEMES
+from stormgrid.io.storage.urls import is_url, join_url, redact
 
 MOST_ITEMS = 50_000
 _MOST_MB = 500

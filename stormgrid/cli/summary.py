@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.filesize import decimal
 
 from stormgrid.errors import listing
-from stormgrid.io.layout import NOTE
+from stormgrid.io.zarr.schema import NOTE
 from stormgrid.loads.ranking import highest_yields, leading_pollutant
 from stormgrid.pipeline.progress import plain_console, text_table
 from stormgrid.pipeline.records import IMPERVIOUS, RUN, WATER, RunResult

@@ -16,13 +16,13 @@ from stormgrid.catalog.criteria import EARLIEST, WIDEN, Period
 from stormgrid.catalog.landsat import BANDS
 from stormgrid.catalog.scenes import COUNTS, SURFACE, TOP_OF_ATMOSPHERE, Scene, are_comparable
 from stormgrid.cube.kernels import median
-from stormgrid.cube.looks import Curve, Look, first_fullest, read_look
+from stormgrid.cube.observations import Curve, Look, first_fullest, read_look
 from stormgrid.errors import InputError, check_choice, warn
-from stormgrid.io.encoding import FLOAT32, Encoding
-from stormgrid.io.grid import Window, box_of, relative_to, shape_of
-from stormgrid.io.layout import Layer, Layout, joined_notes, noted
-from stormgrid.io.urls import is_url
-from stormgrid.io.vectors import outline
+from stormgrid.grid.encoding import FLOAT32, Encoding
+from stormgrid.grid.shapes import outline
+from stormgrid.grid.windows import Window, box_of, relative_to, shape_of
+from stormgrid.io.storage.urls import is_url
+from stormgrid.io.zarr.schema import Layer, Layout, joined_notes, noted
 
 METHODS = ("median", "clearest")
 CLEAR_LOOKS = "clear_looks"

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stormgrid.grid.encoding import Encoding
+from stormgrid.grid.windows import Window, chunk_windows, grown, relative_to, shape_of, subgrid
 from stormgrid.impervious.planes import MARGIN, TILE, PhotoPlanes
-from stormgrid.io.encoding import Encoding
-from stormgrid.io.grid import Window, chunk_windows, grown, relative_to, shape_of, subgrid
-from stormgrid.io.layout import Layer
-from stormgrid.landuse.ancillary import Ancillary
+from stormgrid.io.zarr.schema import Layer
 from stormgrid.landuse.classify import Classifier
+from stormgrid.landuse.features.ancillary import Ancillary
 from stormgrid.landuse.legend import CONFIDENCE
 
 NAMES, GAP = ("pervious", "impervious"), 255

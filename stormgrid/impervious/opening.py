@@ -13,12 +13,12 @@ from stormgrid.catalog.criteria import Criteria
 from stormgrid.catalog.profiles import built_in_name
 from stormgrid.catalog.search import find_items
 from stormgrid.catalog.sources import Source
-from stormgrid.cube.tiles import Tiles, newest_edition
+from stormgrid.catalog.tile_mosaic import Tiles, newest_edition
 from stormgrid.errors import InputError, check_choice, listing, warn
 from stormgrid.impervious.photo import Photo
-from stormgrid.io.places import place_of
 from stormgrid.io.rasters import Raster, colour_bands
-from stormgrid.io.urls import is_url, redact
+from stormgrid.io.storage.paths import place_of
+from stormgrid.io.storage.urls import is_url, redact
 
 RGB, NIR, UNUSED = ("red", "green", "blue"), "nir", "-"
 _SUFFIXES = (".tif", ".tiff", ".gtif", ".jp2", ".img", ".vrt")

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 from odc.geo.geobox import GeoBox
 
-from stormgrid.cube.tiles import Tiles
+from stormgrid.catalog.tile_mosaic import Tiles
 from stormgrid.errors import InputError
-from stormgrid.io.grid import Window
+from stormgrid.grid.windows import Window
 from stormgrid.io.rasters import Raster
 
 _SHADOW_SHARE = 0.5  # of the median brightness

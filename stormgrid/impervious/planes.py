@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from odc.geo.geobox import GeoBox
 
+from stormgrid.grid.coordinates import pixel_size_m
+from stormgrid.grid.encoding import FLOAT32
+from stormgrid.grid.windows import Window, grown, relative_to
 from stormgrid.impervious.objects import Objects, Segmenter, brightness, texture
 from stormgrid.impervious.photo import Photo
-from stormgrid.io.encoding import FLOAT32
-from stormgrid.io.grid import Window, grown, pixel_size_m, relative_to
-from stormgrid.landuse.features import Features
-from stormgrid.landuse.inputs import Bands, CubeContents
+from stormgrid.landuse.features.compute import Features
+from stormgrid.landuse.features.spec import Bands, CubeContents
 
 # Objects are found in fixed tiles, so that chunks have no say in them. The margin lets an object
 # that a tile's edge cuts look much the same from both sides, and holds the context's halo.

@@ -7,7 +7,7 @@ from odc.geo.geobox import GeoBox
 
 from stormgrid.errors import InputError
 from stormgrid.io.vectors import find_column, read_vector
-from stormgrid.landuse.ancillary import Ancillary, open_ancillary
+from stormgrid.landuse.features.ancillary import Ancillary, open_ancillary
 
 WIDEST_M = 200
 

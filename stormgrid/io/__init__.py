@@ -1,1 +1,1 @@
-"""Grids, rasters, vectors, tables and zarr stores."""
+"""Read and write rasters, vectors, tables and zarr stores, on disks and in buckets."""

@@ -8,8 +8,9 @@ import rasterio
 import rasterio.shutil
 from rasterio.windows import Window
 
-from stormgrid.io.grid import DEFAULT_CHUNK, chunk_windows, crs_of
-from stormgrid.io.resample import RasterLike
+from stormgrid.grid.coordinates import crs_of
+from stormgrid.grid.resample import RasterLike
+from stormgrid.grid.windows import DEFAULT_CHUNK, chunk_windows
 
 Classes = Mapping[int, tuple[str, tuple[int, ...]]]  # by code: the name, and red, green and blue
 _CACHE_BYTES = 128 * 2**20

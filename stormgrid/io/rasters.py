@@ -17,13 +17,13 @@ from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from stormgrid.errors import InputError, UnreadableError, UnreadableInputError, listing
-from stormgrid.io.access import Access, gdal_path
-from stormgrid.io.archives import split_member
-from stormgrid.io.encoding import Encoding
-from stormgrid.io.files import require_file
-from stormgrid.io.grid import Window
-from stormgrid.io.resample import Pixels, resample, source_window
-from stormgrid.io.urls import is_url, redact
+from stormgrid.grid.encoding import Encoding
+from stormgrid.grid.resample import Pixels, resample, source_window
+from stormgrid.grid.windows import Window
+from stormgrid.io.storage.archives import split_member
+from stormgrid.io.storage.files import require_file
+from stormgrid.io.storage.signing import Access, gdal_path
+from stormgrid.io.storage.urls import is_url, redact
 
 _Result = TypeVar("_Result")
 _ATTEMPTS, _PAUSE_SECONDS = 6, 0.05

@@ -10,19 +10,17 @@ import pandas as pd
 import pyogrio
 import shapely
 from odc.geo.crs import CRS
-from odc.geo.geobox import GeoBox
 from pyogrio.errors import DataLayerError, DataSourceError
 
 from stormgrid.errors import InputError, listing, suggestion, warn
-from stormgrid.io import points
-from stormgrid.io.access import Access, gdal_path
-from stormgrid.io.archives import zipped_layers
-from stormgrid.io.files import require_file
-from stormgrid.io.grid import describe_bounds, metres_per_unit, to_pixels
-from stormgrid.io.urls import is_url, redact
+from stormgrid.grid.coordinates import describe_bounds
+from stormgrid.io.storage.archives import zipped_layers
+from stormgrid.io.storage.files import require_file
+from stormgrid.io.storage.signing import Access, gdal_path
+from stormgrid.io.storage.urls import is_url, redact
+from stormgrid.io.tables import points
 
 _SUFFIXES = {".gpkg", ".shp", ".geojson", ".json", ".fgb", ".zip", ".gdb", ".kml", ".gml"}
-_LONGEST_EDGE_M = 500.0  # an edge this short stays within a centimetre of straight on any map
 
 
 def is_vector(source: Any) -> bool:
@@ -110,30 +108,6 @@ def find_column(frame: gpd.GeoDataFrame, wanted: str, role: str) -> pd.Series:
         hint = suggestion(wanted, names) if names else "It has no columns at all."
         raise InputError(f"The {role} {frame.attrs['name']} has no column {wanted!r}. {hint}")
     return frame[wanted if wanted in matches else matches[0]]
-
-
-def densified(shapes: np.ndarray, crs: CRS) -> np.ndarray:
-    """Shapes with enough vertices to keep their course in another CRS."""
-    return shapely.segmentize(shapes, _LONGEST_EDGE_M / metres_per_unit(crs))
-
-
-def shapes_to_pixels(shapes: np.ndarray, crs: CRS, grid: GeoBox) -> np.ndarray:
-    """Shapes in the grid's pixel coordinates; None for those that its CRS cannot reach."""
-    if crs != grid.crs:
-        shapes = densified(shapes, crs)
-
-    def move(xy: np.ndarray) -> np.ndarray:
-        moved = np.column_stack(to_pixels(xy[:, 0], xy[:, 1], crs, grid))
-        return np.where(np.isfinite(moved), moved, np.inf)  # NaN would leave rings unclosed
-
-    moved = shapely.transform(shapes, move)
-    moved[~np.isfinite(shapely.bounds(moved)).all(axis=1)] = None
-    return moved
-
-
-def outline(source: GeoBox, grid: GeoBox) -> shapely.Polygon | None:
-    """The edge of one grid in the pixel coordinates of another."""
-    return shapes_to_pixels(np.array([source.extent.geom]), CRS(source.crs), grid)[0]
 
 
 def describe_place(frame: gpd.GeoDataFrame) -> str:

@@ -7,18 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stormgrid.errors import InputError, listing, warn
-from stormgrid.io.encoding import FLOAT32
-from stormgrid.io.grid import Window, grown, relative_to, shape_of, whole
-from stormgrid.io.layout import Layer
+from stormgrid.grid.encoding import FLOAT32
+from stormgrid.grid.windows import Window, grown, relative_to, shape_of, whole
+from stormgrid.io.names import whole_if_possible
+from stormgrid.io.zarr.schema import Layer
+from stormgrid.landuse.classifiers.predictors import EstimatorScorer, Scorer, scorer_of
+from stormgrid.landuse.compatibility import TrainedOn
 from stormgrid.landuse.context import Context
-from stormgrid.landuse.features import Features, Planes
-from stormgrid.landuse.inputs import LAYER, Bands, resolve_inputs
+from stormgrid.landuse.features.compute import Features, Planes
+from stormgrid.landuse.features.spec import LAYER, Bands, resolve_inputs
 from stormgrid.landuse.kernels import calibrate, quantise
-from stormgrid.landuse.legend import CONFIDENCE, Legend, whole_if_possible
+from stormgrid.landuse.legend import CONFIDENCE, Legend
 from stormgrid.landuse.map_error import MAP_ERROR
 from stormgrid.landuse.model import Model
-from stormgrid.landuse.provenance import TrainedOn
-from stormgrid.landuse.scoring import EstimatorScorer, Scorer, scorer_of
 
 _STRIP_VALUES = 16_000_000  # probabilities held at once, so that many classes take no more memory
 _BATCH = 2**15  # pixels whose float probabilities stay in cache until they are rounded

@@ -14,23 +14,25 @@ import shapely
 from odc.geo.crs import CRS
 from odc.geo.geobox import GeoBox
 
-from stormgrid.cube.tiles import open_tiles
+from stormgrid.catalog.tile_mosaic import open_tiles
 from stormgrid.errors import InputError, listing, warn
-from stormgrid.io.coverage import Coverage
-from stormgrid.io.encoding import Encoding
-from stormgrid.io.grid import Window, describe_extent, shape_of
+from stormgrid.grid.coordinates import describe_extent
+from stormgrid.grid.encoding import Encoding
+from stormgrid.grid.rasterize import Shapes
+from stormgrid.grid.resample import Pixels, RasterLike
+from stormgrid.grid.shapes import outline
+from stormgrid.grid.tile_mask import Coverage
+from stormgrid.grid.windows import Window, shape_of
+from stormgrid.io.names import whole_if_possible
 from stormgrid.io.rasters import open_raster
-from stormgrid.io.resample import Pixels, RasterLike
 from stormgrid.io.vectors import (
     attribute_names,
     describe_place,
     find_column,
     is_vector,
-    outline,
     read_vector,
 )
-from stormgrid.landuse.legend import LARGEST_CODE, Label, Legend, to_classes, whole_if_possible
-from stormgrid.landuse.shapes import Shapes
+from stormgrid.landuse.legend import LARGEST_CODE, Label, Legend, to_classes
 
 MOST_CLASSES = 2_000
 

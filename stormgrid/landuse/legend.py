@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from stormgrid.errors import InputError, listing
-from stormgrid.io.encoding import FLOAT32, Encoding
-from stormgrid.io.layout import Layer
-from stormgrid.io.resample import Pixels
+from stormgrid.grid.encoding import FLOAT32, Encoding
+from stormgrid.grid.resample import Pixels
+from stormgrid.io.names import whole_if_possible
+from stormgrid.io.zarr.schema import Layer
 from stormgrid.jit import take
 
 Label = int | str
@@ -99,12 +100,6 @@ def to_classes(pixels: Pixels, codes: np.ndarray) -> np.ndarray:
         )
     classes[~valid] = gap
     return classes
-
-
-def whole_if_possible(value: Any) -> Any:
-    """3.0 as 3: files often store whole codes as floats."""
-    value = value.item() if isinstance(value, np.generic) else value
-    return int(value) if isinstance(value, float | bool) and value % 1 == 0 else value
 
 
 def _flag_word(name: str) -> str:

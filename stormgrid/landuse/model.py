@@ -10,15 +10,15 @@ from stormgrid.accuracy.matrix import check_figures
 from stormgrid.bayes.library import to_pgmpy
 from stormgrid.bayes.network import Network
 from stormgrid.errors import InputError
-from stormgrid.io.files import json_bytes, read_text
-from stormgrid.io.layout import NOTE, noted
-from stormgrid.io.places import place_of
+from stormgrid.io.storage.files import json_bytes, read_text
+from stormgrid.io.storage.paths import place_of
+from stormgrid.io.zarr.schema import NOTE, noted
+from stormgrid.landuse.classifiers.gaussian import Signatures
+from stormgrid.landuse.compatibility import TrainedOn
 from stormgrid.landuse.context import Context
-from stormgrid.landuse.inputs import Input
+from stormgrid.landuse.features.spec import Input
 from stormgrid.landuse.legend import LARGEST_CODE, Legend
 from stormgrid.landuse.map_error import MapError
-from stormgrid.landuse.provenance import TrainedOn
-from stormgrid.landuse.signatures import Signatures
 
 FORMAT_VERSION = 1
 _FORMAT = "stormgrid-model"

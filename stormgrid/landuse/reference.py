@@ -11,13 +11,14 @@ import numpy as np
 from stormgrid.accuracy.areas import allocate
 from stormgrid.accuracy.matrix import error_matrix
 from stormgrid.errors import InputError, listing, warn
-from stormgrid.io.grid import DEFAULT_CHUNK, apply, crs_of
-from stormgrid.io.ground import pixel_areas_m2
-from stormgrid.io.tables import simplify
-from stormgrid.landuse.census import Census, take_census
+from stormgrid.grid.coordinates import apply, crs_of
+from stormgrid.grid.ground import pixel_areas_m2
+from stormgrid.grid.hash_sampling import draw
+from stormgrid.grid.windows import DEFAULT_CHUNK
+from stormgrid.io.names import simplify
+from stormgrid.landuse.label_counts import Census, take_census
 from stormgrid.landuse.labels import Labels, RasterLabels
 from stormgrid.landuse.legend import Label
-from stormgrid.landuse.lottery import draw
 
 _CHUNKS = DEFAULT_CHUNK, DEFAULT_CHUNK
 MOST_POINTS = 100_000

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from odc.geo.geobox import GeoBox
 
-from stormgrid.io.grid import Window
-from stormgrid.io.resample import RasterLike
+from stormgrid.grid.resample import RasterLike
+from stormgrid.grid.windows import Window
 from stormgrid.landuse.legend import Legend, to_classes
+from stormgrid.loads.class_properties import Profile
 from stormgrid.loads.intervals import uncertainty
-from stormgrid.loads.profile import Profile
-from stormgrid.loads.sums import TOGETHER, Footprint, Sums, merged
 from stormgrid.loads.totals import LOW_COVERAGE, M2_PER_HA
-from stormgrid.loads.zones import Pieces, Zones
+from stormgrid.zonal.sums import TOGETHER, Footprint, Sums, merged
+from stormgrid.zonal.zones import Pieces, Zones
 
 _Z = 1.645  # 90 %
 

@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from stormgrid.errors import InputError, listing, suggestion, warn
-from stormgrid.io.tables import Row, Table, read_table, simplify
-from stormgrid.io.urls import redact
+from stormgrid.io.names import simplify
+from stormgrid.io.storage.urls import redact
+from stormgrid.io.tables.read import Row, Table, read_table
 
 BUILT_IN = ("nlcd", "santa-monica", "nurp")
 MOST_ROWS = 2_000

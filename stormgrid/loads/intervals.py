@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.special import gammaincinv
 
-from stormgrid.loads.profile import Profile
-from stormgrid.loads.sums import Sums
+from stormgrid.loads.class_properties import Profile
+from stormgrid.zonal.sums import Sums
 
 _TAIL = 0.05
 _MOST_DRAWS, _FEWEST_DRAWS, _DRAW_BUDGET = 2_000, 100, 500_000

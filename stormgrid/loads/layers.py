@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from stormgrid.io.encoding import FLOAT32, Encoding
-from stormgrid.io.layout import Layer
+from stormgrid.grid.encoding import FLOAT32, Encoding
+from stormgrid.io.zarr.schema import Layer
 from stormgrid.loads.levels import LEVELS, NO_LEVEL, NORMALISED_LEVELS
 
 OPTIONAL = ("concentration", "avoided_load", "level", "normalised_level")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from stormgrid.errors import InputError, suggestion
-from stormgrid.io.tables import simplify
+from stormgrid.io.names import simplify
 from stormgrid.loads.coefficients import Coefficients
 
 LEVELS = ("low", "medium", "high")

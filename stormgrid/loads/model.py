@@ -10,18 +10,18 @@ import numpy as np
 from odc.geo.geobox import GeoBox
 
 from stormgrid.errors import InputError, check_choice, warn
-from stormgrid.io.grid import Window, grown, relative_to
-from stormgrid.io.layout import Layer
+from stormgrid.grid.windows import Window, grown, relative_to
+from stormgrid.io.zarr.schema import Layer
 from stormgrid.jit import look_up, take
+from stormgrid.loads import inputs as surfaces
 from stormgrid.loads import runoff as methods
-from stormgrid.loads import surfaces
-from stormgrid.loads.join import Join
+from stormgrid.loads.class_properties import PROFILE, Profile
+from stormgrid.loads.crosswalk import Join
+from stormgrid.loads.inputs import Surface, open_surface
 from stormgrid.loads.layers import OPTIONAL, load_layers
 from stormgrid.loads.levels import Levels
-from stormgrid.loads.profile import PROFILE, Profile
 from stormgrid.loads.retention import Retention
 from stormgrid.loads.runoff import Ground, Runoff, by_soil, padded
-from stormgrid.loads.surfaces import Surface, open_surface
 
 KG_HA_PER_MM_MG_L = 0.01  # 1 mm on 1 ha is 10 m3, and 1 mg/L is 1 g/m3
 WEIGHTINGS = ("class", "probability")

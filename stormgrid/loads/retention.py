@@ -8,9 +8,10 @@ from odc.geo.crs import CRS
 from odc.geo.geobox import GeoBox
 
 from stormgrid.errors import InputError
-from stormgrid.io.grid import Window, pixel_sides_m
+from stormgrid.grid.coordinates import pixel_sides_m
+from stormgrid.grid.rasterize import Shapes
+from stormgrid.grid.windows import Window
 from stormgrid.io.vectors import read_vector
-from stormgrid.landuse.shapes import Shapes
 from stormgrid.loads.coefficients import Coefficients
 from stormgrid.loads.kernels import disc_sums
 

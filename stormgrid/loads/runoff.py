@@ -8,7 +8,7 @@ import numpy as np
 from stormgrid.errors import InputError, check_choice, listing
 from stormgrid.jit import take
 from stormgrid.loads.coefficients import Coefficients
-from stormgrid.loads.surfaces import Values
+from stormgrid.loads.inputs import Values
 
 TABLE, IMPERVIOUS, MORGAN, SIMPLE, CURVE_NUMBER = METHODS = (
     "table",

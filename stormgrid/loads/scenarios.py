@@ -11,14 +11,16 @@ from odc.geo.crs import CRS
 from odc.geo.geobox import GeoBox
 
 from stormgrid.errors import InputError, check_choice, listing, warn
-from stormgrid.io.grid import Window, box_of, describe_extent, shape_of, whole
-from stormgrid.io.tables import simplify
-from stormgrid.io.vectors import describe_place, read_vector, shapes_to_pixels
+from stormgrid.grid.coordinates import describe_extent
+from stormgrid.grid.shapes import shapes_to_pixels
+from stormgrid.grid.windows import Window, box_of, shape_of, whole
+from stormgrid.io.names import simplify
+from stormgrid.io.vectors import describe_place, read_vector
 from stormgrid.jit import take
-from stormgrid.loads.kernels import covered_shares
 from stormgrid.loads.levels import pollutant_index
 from stormgrid.loads.model import Layers, LoadModel, Site
-from stormgrid.loads.sums import ring_edges
+from stormgrid.zonal.kernels import covered_shares
+from stormgrid.zonal.sums import ring_edges
 
 _PUBLISHED_AS = {"n": "TN", "tn": "TN", "p": "TP", "tp": "TP", "tss": "TSS"} | dict.fromkeys(
     ("cu", "pb", "zn", "cd", "cr", "ni", "copper", "lead", "zinc"), "metals"

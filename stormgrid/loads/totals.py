@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from stormgrid.errors import listing, warn
-from stormgrid.io.layout import noted
+from stormgrid.io.zarr.schema import noted
+from stormgrid.loads.class_properties import Profile
 from stormgrid.loads.intervals import uncertainty
-from stormgrid.loads.profile import Profile
-from stormgrid.loads.sums import Sums
-from stormgrid.loads.zones import Zones
+from stormgrid.zonal.sums import Sums
+from stormgrid.zonal.zones import Zones
 
 M2_PER_HA = 10_000
 LOW_COVERAGE = 0.9

@@ -5,19 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 from odc.geo.geobox import GeoBox
 
-from stormgrid.catalog.criteria import Bounds
-from stormgrid.cube.area import Region, covering_grid, window_of
 from stormgrid.errors import InputError
-from stormgrid.io.coverage import Coverage
-from stormgrid.io.grid import Window, grown, pixel_size_m, subgrid
-from stormgrid.loads.zones import (
+from stormgrid.grid.coordinates import Bounds, pixel_size_m
+from stormgrid.grid.target import Region, covering_grid, window_of
+from stormgrid.grid.tile_mask import Coverage
+from stormgrid.grid.windows import Window, grown, subgrid
+from stormgrid.pipeline import settings as keys
+from stormgrid.zonal.zones import (
     Watersheds,
     Zones,
     planning_cells,
     read_watersheds,
     watershed_zones,
 )
-from stormgrid.pipeline import settings as keys
 
 MOST_CHUNKS = 200_000
 

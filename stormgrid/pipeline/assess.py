@@ -13,14 +13,14 @@ from stormgrid.accuracy.matrix import describe_matrix, describe_totals
 from stormgrid.accuracy.matrix_file import read_matrix
 from stormgrid.accuracy.weights import weighted_agreement
 from stormgrid.errors import InputError, listing, warn
-from stormgrid.io.files import replacing
-from stormgrid.io.spreadsheets import csv_bytes
+from stormgrid.io.storage.files import replacing
+from stormgrid.io.tables.write import csv_bytes
 from stormgrid.io.vectors import attribute_names, is_vector, read_vector
 from stormgrid.landuse.labels import open_labels
 from stormgrid.landuse.legend import Label, Legend
 from stormgrid.landuse.reference import LandUseMap
 from stormgrid.loads.coefficients import load_coefficients
-from stormgrid.loads.join import join_classes
+from stormgrid.loads.crosswalk import join_classes
 from stormgrid.pipeline.results import open_land_use
 
 _DESIGN = "stratified random"

@@ -19,7 +19,7 @@ from dask.system import CPU_COUNT
 
 from stormgrid._version import __version__
 from stormgrid.errors import InputError, StormgridError
-from stormgrid.io.urls import is_url, redact
+from stormgrid.io.storage.urls import is_url, redact
 from stormgrid.pipeline.prestart import start_method
 
 _CONNECT_SECONDS = 15

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from stormgrid.errors import InputError, listing
-from stormgrid.io.grid import Window, grown, relative_to
-from stormgrid.landuse.census import Census
+from stormgrid.grid.windows import Window, grown, relative_to
 from stormgrid.landuse.classify import Classifier
+from stormgrid.landuse.label_counts import Census
 from stormgrid.landuse.model import Model, model_from_dict
-from stormgrid.landuse.samples import Samples
-from stormgrid.landuse.training import cluster_model
+from stormgrid.landuse.training.fit import cluster_model
+from stormgrid.landuse.training.sampling import Samples
 from stormgrid.pipeline import names
 from stormgrid.pipeline.fingerprints import Fingerprints
 from stormgrid.pipeline.folder import OutputFolder

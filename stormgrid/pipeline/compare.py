@@ -5,17 +5,16 @@ from typing import Any
 
 import xarray as xr
 
-from stormgrid.cube.area import Region, window_of
 from stormgrid.errors import InputError, listing, recording_warnings, warn
-from stormgrid.io.grid import DEFAULT_CHUNK, chunk_windows
-from stormgrid.io.layout import NOTE, joined_notes, noted
-from stormgrid.io.lazy import ArrayRaster, grid_of
-from stormgrid.io.places import place_of
-from stormgrid.io.tables import simplify
+from stormgrid.grid.target import Region, window_of
+from stormgrid.grid.windows import DEFAULT_CHUNK, chunk_windows
+from stormgrid.io.names import simplify
+from stormgrid.io.storage.paths import place_of
+from stormgrid.io.xarray import ArrayRaster, grid_of
+from stormgrid.io.zarr.schema import NOTE, joined_notes, noted
 from stormgrid.loads.change import Change, Side
-from stormgrid.loads.profile import Profile
+from stormgrid.loads.class_properties import Profile
 from stormgrid.loads.totals import period_column
-from stormgrid.loads.zones import read_watersheds, watershed_zones
 from stormgrid.pipeline import names
 from stormgrid.pipeline.cluster import Venue
 from stormgrid.pipeline.folder import OutputFolder
@@ -24,6 +23,7 @@ from stormgrid.pipeline.outputs import write_tables
 from stormgrid.pipeline.progress import Progress
 from stormgrid.pipeline.results import open_mosaic, read_record
 from stormgrid.report.compare_page import compare_page
+from stormgrid.zonal.zones import read_watersheds, watershed_zones
 
 CHANGES, FROM_TO, PAGE = "changes.csv", "from_to.csv", "comparison.html"
 

@@ -11,7 +11,7 @@ from stormgrid.catalog.items import GEOTIFF, new_catalog, new_item
 from stormgrid.catalog.scenes import NOTE_PROPERTY
 from stormgrid.errors import StormgridError, warn
 from stormgrid.io.rasters import open_raster
-from stormgrid.io.urls import local_path
+from stormgrid.io.storage.urls import local_path
 from stormgrid.pipeline.demo_data import (
     BAND_NUMBERS,
     LABELS,

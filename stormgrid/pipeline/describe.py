@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from stormgrid.cube.composite import STACK_BYTES, Composite
-from stormgrid.io.grid import shape_of, whole
-from stormgrid.io.resample import source_window
-from stormgrid.landuse.census import Census
+from stormgrid.grid.resample import source_window
+from stormgrid.grid.windows import shape_of, whole
+from stormgrid.landuse.label_counts import Census
 from stormgrid.landuse.labels import RasterLabels
 from stormgrid.pipeline.plan import Plan
 

@@ -8,11 +8,11 @@ import xarray as xr
 
 from stormgrid.errors import InputError, check_choice
 from stormgrid.io.geotiff import Classes, class_sidecar, write_cog
-from stormgrid.io.layout import NOTE
-from stormgrid.io.lazy import ArrayRaster
-from stormgrid.io.opening import open_store
-from stormgrid.io.places import Place, place_of
-from stormgrid.io.spreadsheets import read_own_csv, write_workbook
+from stormgrid.io.storage.paths import Place, place_of
+from stormgrid.io.tables.write import read_own_csv, write_workbook
+from stormgrid.io.xarray import ArrayRaster
+from stormgrid.io.zarr.open import open_store
+from stormgrid.io.zarr.schema import NOTE
 from stormgrid.loads.levels import pollutant_index
 from stormgrid.pipeline import names
 from stormgrid.pipeline.folder import OutputFolder

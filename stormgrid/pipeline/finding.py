@@ -4,10 +4,11 @@ from dataclasses import dataclass, replace
 
 import pystac
 
-from stormgrid.catalog.criteria import Bounds, Criteria, parse_periods
+from stormgrid.catalog.criteria import Criteria, parse_periods
 from stormgrid.catalog.scenes import Scene, to_scenes
 from stormgrid.catalog.search import find_items
-from stormgrid.cube.tiles import newest_edition, open_tiles
+from stormgrid.catalog.tile_mosaic import newest_edition, open_tiles
+from stormgrid.grid.coordinates import Bounds
 from stormgrid.landuse.labels import RasterLabels
 from stormgrid.pipeline.settings import Collection, Scenes
 from stormgrid.pipeline.skips import Skips

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stormgrid.io.layout import noted
-from stormgrid.io.tables import simplify
-from stormgrid.io.urls import redact
+from stormgrid.io.names import simplify
+from stormgrid.io.storage.urls import redact
+from stormgrid.io.zarr.schema import noted
 from stormgrid.loads.model import LoadModel
-from stormgrid.loads.sums import Sums
 from stormgrid.loads.totals import LOW_COVERAGE, Totals, add_up, period_column
 from stormgrid.pipeline import names
 from stormgrid.pipeline.plan import Plan
 from stormgrid.pipeline.receipts import Summary
 from stormgrid.pipeline.ruling import rule_figures
+from stormgrid.zonal.sums import Sums
 
 
 @dataclass(frozen=True)

@@ -14,13 +14,14 @@ from odc.geo.geobox import GeoBox
 from stormgrid._version import __version__
 from stormgrid.catalog.scenes import Scene
 from stormgrid.cube.composite import Composite
-from stormgrid.io.archives import split_member
-from stormgrid.io.grid import Window, crs_of
-from stormgrid.io.places import place_of
+from stormgrid.grid.coordinates import crs_of
+from stormgrid.grid.windows import Window
 from stormgrid.io.rasters import Raster
-from stormgrid.io.urls import BUCKET_SCHEMES, is_url, redact
-from stormgrid.io.web import validator
-from stormgrid.landuse.census import Census
+from stormgrid.io.storage.archives import split_member
+from stormgrid.io.storage.http import validator
+from stormgrid.io.storage.paths import place_of
+from stormgrid.io.storage.urls import BUCKET_SCHEMES, is_url, redact
+from stormgrid.landuse.label_counts import Census
 from stormgrid.landuse.model import Model
 from stormgrid.pipeline.plan import LandUsePlan, Plan
 

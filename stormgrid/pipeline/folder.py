@@ -13,10 +13,10 @@ from typing import Any
 import pandas as pd
 
 from stormgrid.errors import InputError, StormgridError, warn
-from stormgrid.io.files import json_bytes
-from stormgrid.io.places import OnDisk, Place, place_of
-from stormgrid.io.spreadsheets import csv_bytes
-from stormgrid.io.stores import is_foreign
+from stormgrid.io.storage.files import json_bytes
+from stormgrid.io.storage.paths import OnDisk, Place, place_of
+from stormgrid.io.tables.write import csv_bytes
+from stormgrid.io.zarr.metadata import is_foreign
 from stormgrid.pipeline.names import WORK
 
 

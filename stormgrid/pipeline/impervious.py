@@ -10,13 +10,13 @@ import pandas as pd
 
 from stormgrid.accuracy.matrix import describe_matrix
 from stormgrid.errors import recording_warnings
+from stormgrid.grid.windows import Window
 from stormgrid.impervious.mapping import LAYERS, NAMES, Mapper
-from stormgrid.io.grid import Window
-from stormgrid.io.layout import Layout, noted
+from stormgrid.io.zarr.schema import Layout, noted
 from stormgrid.landuse.classify import Classifier
 from stormgrid.landuse.model import Model, model_from_dict
-from stormgrid.landuse.samples import ChunkFunction
-from stormgrid.landuse.training import train_model
+from stormgrid.landuse.training.fit import train_model
+from stormgrid.landuse.training.sampling import ChunkFunction
 from stormgrid.pipeline import names
 from stormgrid.pipeline.cluster import Venue
 from stormgrid.pipeline.fingerprints import digest

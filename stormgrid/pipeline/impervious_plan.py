@@ -10,22 +10,23 @@ from stormgrid.catalog.criteria import Criteria, parse_periods
 from stormgrid.catalog.items import credits_of
 from stormgrid.catalog.scenes import NOTE_PROPERTY
 from stormgrid.errors import InputError, listing, suggestion, warn
+from stormgrid.grid.coordinates import pixel_size_m
+from stormgrid.grid.tile_mask import Coverage
+from stormgrid.grid.windows import Window, chunk_windows
 from stormgrid.impervious.objects import SHADOW_THRESHOLD, Segmenter
 from stormgrid.impervious.opening import open_photo
 from stormgrid.impervious.planes import TILE, PhotoPlanes
 from stormgrid.impervious.roads import open_roads
-from stormgrid.io.coverage import Coverage
-from stormgrid.io.grid import Window, chunk_windows, pixel_size_m
-from stormgrid.io.layout import joined_notes
-from stormgrid.io.tables import simplify
-from stormgrid.landuse.ancillary import Ancillary
-from stormgrid.landuse.census import Census, training_census
+from stormgrid.io.names import simplify, whole_if_possible
+from stormgrid.io.zarr.schema import joined_notes
+from stormgrid.landuse.features.ancillary import Ancillary
+from stormgrid.landuse.label_counts import Census, training_census
 from stormgrid.landuse.labels import open_labels
-from stormgrid.landuse.legend import Legend, whole_if_possible
-from stormgrid.loads.zones import Zones
+from stormgrid.landuse.legend import Legend
 from stormgrid.pipeline.area import Area
 from stormgrid.pipeline.fingerprints import digest, of_census, of_grid, of_rasters, stamped
 from stormgrid.pipeline.settings import ImperviousSettings
+from stormgrid.zonal.zones import Zones
 
 _MEASURED_TILES = 8
 _COARSEST_M = 5

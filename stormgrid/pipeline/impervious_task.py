@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
+from stormgrid.grid.tile_mask import Coverage
 from stormgrid.impervious.mapping import LAYERS, Mapper
-from stormgrid.io.coverage import Coverage
-from stormgrid.loads.sums import Footprint
 from stormgrid.pipeline.receipts import Job, Receipts, Summary
 from stormgrid.report.thumbnails import Thumbnails, in_steps
+from stormgrid.zonal.sums import Footprint
 
 
 @dataclass(frozen=True)

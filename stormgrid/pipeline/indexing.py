@@ -13,9 +13,9 @@ from stormgrid.catalog.publish import CATALOG
 from stormgrid.catalog.scenes import to_scenes
 from stormgrid.catalog.static import links, read_json, to_item
 from stormgrid.errors import InputError
-from stormgrid.io.archives import member_link, split_member
-from stormgrid.io.files import require_file
-from stormgrid.io.urls import local_path
+from stormgrid.io.storage.archives import member_link, split_member
+from stormgrid.io.storage.files import require_file
+from stormgrid.io.storage.urls import local_path
 from stormgrid.pipeline.folder import OutputFolder
 
 INDEX_ID = "stormgrid-index"

@@ -5,13 +5,13 @@ from functools import partial
 from typing import Any
 
 from stormgrid.cube.composite import Composite
-from stormgrid.cube.matching import matched
-from stormgrid.io.chunks import Store
-from stormgrid.io.grid import Window
-from stormgrid.landuse.census import Census
+from stormgrid.cube.histogram_matching import matched
+from stormgrid.grid.windows import Window
+from stormgrid.io.zarr.chunks import Store
+from stormgrid.landuse.label_counts import Census
 from stormgrid.landuse.model import Model
-from stormgrid.landuse.samples import ChunkFunction, Run
-from stormgrid.landuse.training import Levels, train_model
+from stormgrid.landuse.training.fit import Levels, train_model
+from stormgrid.landuse.training.sampling import ChunkFunction, Run
 from stormgrid.pipeline.cluster import Workers
 from stormgrid.pipeline.plan import LandUsePlan
 from stormgrid.pipeline.progress import Progress

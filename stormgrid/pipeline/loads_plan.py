@@ -7,9 +7,9 @@ from odc.geo.geobox import GeoBox
 
 from stormgrid.errors import InputError, check_choice, warn
 from stormgrid.landuse.legend import Label, Legend
-from stormgrid.landuse.training import Levels
+from stormgrid.landuse.training.fit import Levels
 from stormgrid.loads.coefficients import Coefficients, load_coefficients
-from stormgrid.loads.join import Join, find_row, join_classes
+from stormgrid.loads.crosswalk import Join, find_row, join_classes
 from stormgrid.loads.levels import NO_LEVEL, pollutant_index
 from stormgrid.loads.model import LoadModel
 from stormgrid.loads.scenarios import Scenario, Where, read_polygons, removal_rates

@@ -16,7 +16,7 @@ import psutil
 from filelock import FileLock, Timeout
 
 from stormgrid.errors import StormgridError
-from stormgrid.io.places import InBucket, OnDisk, Place
+from stormgrid.io.storage.paths import InBucket, OnDisk, Place
 from stormgrid.pipeline.names import WORK
 
 RENEW_SECONDS, LAPSE_SECONDS = 4.0, 30.0

@@ -7,14 +7,14 @@ import numpy as np
 import shapely
 
 from stormgrid.cube.composite import Composite
-from stormgrid.io.chunks import Store
-from stormgrid.io.encoding import Encoding
-from stormgrid.io.grid import Window, box_of
-from stormgrid.io.layout import Layer
-from stormgrid.landuse.census import Census
+from stormgrid.grid.encoding import Encoding
+from stormgrid.grid.windows import Window, box_of
+from stormgrid.io.zarr.chunks import Store
+from stormgrid.io.zarr.schema import Layer
 from stormgrid.landuse.classify import Classified, Classifier, map_attributes
-from stormgrid.landuse.features import Features
-from stormgrid.landuse.inputs import CubeContents
+from stormgrid.landuse.features.compute import Features
+from stormgrid.landuse.features.spec import CubeContents
+from stormgrid.landuse.label_counts import Census
 from stormgrid.landuse.labels import RasterLabels
 from stormgrid.landuse.legend import Legend
 from stormgrid.landuse.map_error import MAP_ERROR

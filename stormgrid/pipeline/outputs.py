@@ -5,11 +5,11 @@ import pandas as pd
 
 from stormgrid.catalog import publish
 from stormgrid.errors import InputError
-from stormgrid.io.layout import noted
-from stormgrid.io.places import place_of
-from stormgrid.io.stores import clear_store, mark_incomplete
+from stormgrid.io.storage.paths import place_of
+from stormgrid.io.zarr.metadata import clear_store, mark_incomplete
+from stormgrid.io.zarr.schema import noted
 from stormgrid.landuse.model import Model
-from stormgrid.loads.join import Join
+from stormgrid.loads.crosswalk import Join
 from stormgrid.pipeline.folder import OutputFolder
 from stormgrid.pipeline.indexing import INDEX_ID
 from stormgrid.pipeline.names import (

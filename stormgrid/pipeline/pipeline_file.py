@@ -9,8 +9,8 @@ from typing import Any, TypeVar, get_origin
 from pydantic import ValidationError
 
 from stormgrid.errors import InputError, suggestion
-from stormgrid.io.files import read_text, require_file
-from stormgrid.io.urls import is_url, redact
+from stormgrid.io.storage.files import read_text, require_file
+from stormgrid.io.storage.urls import is_url, redact
 from stormgrid.pipeline.settings import Pipeline, Section, tables_of
 
 _MOST_MB = 2

@@ -8,31 +8,26 @@ import pystac
 from odc.geo.geobox import GeoBox
 
 from stormgrid.cube.composite import Composite
-from stormgrid.io.coverage import TILE, Coverage
-from stormgrid.io.grid import (
-    Window,
-    chunk_windows,
-    pixel_size_m,
-)
-from stormgrid.io.layout import NOTE, joined_notes
+from stormgrid.grid.coordinates import pixel_size_m
+from stormgrid.grid.tile_mask import TILE, Coverage
+from stormgrid.grid.windows import Window, chunk_windows
 from stormgrid.io.rasters import Raster
-from stormgrid.landuse.ancillary import Ancillary
-from stormgrid.landuse.census import Census
-from stormgrid.landuse.features import Features
-from stormgrid.landuse.inputs import CubeContents
+from stormgrid.io.zarr.schema import NOTE, joined_notes
+from stormgrid.landuse.features.ancillary import Ancillary
+from stormgrid.landuse.features.compute import Features
+from stormgrid.landuse.features.spec import CubeContents
+from stormgrid.landuse.label_counts import Census
 from stormgrid.landuse.legend import Label
 from stormgrid.landuse.model import Model
-from stormgrid.landuse.rules import FARTHEST_PIXELS
-from stormgrid.landuse.training import Levels
-from stormgrid.loads.join import Join
-from stormgrid.loads.zones import (
-    Zones,
-)
+from stormgrid.landuse.rules.apply import FARTHEST_PIXELS
+from stormgrid.landuse.training.fit import Levels
+from stormgrid.loads.crosswalk import Join
 from stormgrid.pipeline.loads_plan import LoadsPlan
 from stormgrid.pipeline.rules_plan import RulesPlan
 from stormgrid.pipeline.ruling import Reference
 from stormgrid.pipeline.settings import Settings
 from stormgrid.pipeline.skips import Skips
+from stormgrid.zonal.zones import Zones
 
 
 @dataclass(frozen=True)

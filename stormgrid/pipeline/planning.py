@@ -11,24 +11,20 @@ from stormgrid.bayes.learn import check_class_count
 from stormgrid.catalog.criteria import parse_periods
 from stormgrid.cube.composite import Composite
 from stormgrid.errors import InputError, warn
-from stormgrid.io.grid import (
-    Window,
-    chunk_windows,
-    crs_of,
-    lon_lat_bounds,
-)
-from stormgrid.io.places import place_of
-from stormgrid.io.urls import redact
-from stormgrid.landuse.ancillary import Ancillary, open_ancillary
-from stormgrid.landuse.census import census_within, take_census, training_census
+from stormgrid.grid.coordinates import crs_of, lon_lat_bounds
+from stormgrid.grid.windows import Window, chunk_windows
+from stormgrid.io.storage.paths import place_of
+from stormgrid.io.storage.urls import redact
 from stormgrid.landuse.classify import check_fit
-from stormgrid.landuse.collecting import wanted_features
-from stormgrid.landuse.features import Features
+from stormgrid.landuse.features.ancillary import Ancillary, open_ancillary
+from stormgrid.landuse.features.compute import Features
+from stormgrid.landuse.label_counts import census_within, take_census, training_census
 from stormgrid.landuse.labels import Labels, everywhere, open_labels
 from stormgrid.landuse.legend import Label
 from stormgrid.landuse.model import Model, load_model
+from stormgrid.landuse.training.training_set import wanted_features
 from stormgrid.loads.coefficients import load_coefficients
-from stormgrid.loads.join import joinable_codes, missing_codes
+from stormgrid.loads.crosswalk import joinable_codes, missing_codes
 from stormgrid.pipeline.area import Area
 from stormgrid.pipeline.finding import find_land_cover, find_scenes
 from stormgrid.pipeline.loads_plan import LoadsPlan, plan_loads

@@ -6,11 +6,11 @@ from uuid import uuid4
 
 from stormgrid._version import __version__
 from stormgrid.errors import InputError, StormgridError
-from stormgrid.io.archives import split_member
-from stormgrid.io.files import require_file
-from stormgrid.io.places import place_of
 from stormgrid.io.rasters import Raster, band_count
-from stormgrid.io.urls import is_url
+from stormgrid.io.storage.archives import split_member
+from stormgrid.io.storage.files import require_file
+from stormgrid.io.storage.paths import place_of
+from stormgrid.io.storage.urls import is_url
 from stormgrid.pipeline.lock import Claim
 
 _WAIT_SECONDS = 600

@@ -6,7 +6,11 @@ import importlib
 import numpy as np
 
 gc.disable()
-for _name in ("distributed", "stormgrid.pipeline.tasks", "stormgrid.landuse.neighbourhoods"):
+for _name in (
+    "distributed",
+    "stormgrid.pipeline.tasks",
+    "stormgrid.landuse.training.neighbourhoods",
+):
     importlib.import_module(_name)
 # The first kernel to load brings in the rest of numba.
 importlib.import_module("stormgrid.jit").take(np.zeros(1, np.float32), np.zeros(1, np.uint16))

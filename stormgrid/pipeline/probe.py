@@ -7,9 +7,9 @@ import numpy as np
 
 from stormgrid.cube.composite import Composite
 from stormgrid.io.rasters import band_count
-from stormgrid.landuse.census import Census
-from stormgrid.landuse.inputs import resolve_inputs
-from stormgrid.landuse.samples import Sampler, no_imagery_error
+from stormgrid.landuse.features.spec import resolve_inputs
+from stormgrid.landuse.label_counts import Census
+from stormgrid.landuse.training.sampling import Sampler, no_imagery_error
 from stormgrid.pipeline.plan import LandUsePlan, cube_contents
 
 _PROBED = 4

@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from stormgrid.loads.join import Join
+from stormgrid.loads.crosswalk import Join
 
 _SECONDS_BETWEEN_LINES = 10
 

@@ -15,11 +15,11 @@ from zipfile import BadZipFile
 
 import numpy as np
 
-from stormgrid.io.chunks import Store
-from stormgrid.io.grid import Window
-from stormgrid.io.places import DRAFT_SUFFIX, Place
-from stormgrid.loads.zones import Pieces
+from stormgrid.grid.windows import Window
+from stormgrid.io.storage.paths import DRAFT_SUFFIX, Place
+from stormgrid.io.zarr.chunks import Store
 from stormgrid.pipeline.lock import Claim
+from stormgrid.zonal.zones import Pieces
 
 Summary = dict[str, np.ndarray]
 _OWN = re.compile(rf"(rims/)?(?P<chunk>\d+\.\d+)\.\w+({DRAFT_SUFFIX})?")

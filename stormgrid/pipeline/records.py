@@ -13,9 +13,9 @@ from typing import Any
 from odc.geo.geobox import GeoBox
 
 from stormgrid._version import __version__
-from stormgrid.io.grid import crs_of
-from stormgrid.io.layout import noted
-from stormgrid.io.urls import redact
+from stormgrid.grid.coordinates import crs_of
+from stormgrid.io.storage.urls import redact
+from stormgrid.io.zarr.schema import noted
 from stormgrid.pipeline.folder import OutputFolder
 from stormgrid.pipeline.names import RECORD, REPORT
 from stormgrid.pipeline.values import Section

@@ -7,12 +7,12 @@ from typing import Any
 import xarray as xr
 
 from stormgrid.errors import InputError
-from stormgrid.io.files import read_text
-from stormgrid.io.lazy import ArrayRaster
-from stormgrid.io.opening import open_store
-from stormgrid.io.places import place_of
 from stormgrid.io.rasters import open_raster
-from stormgrid.io.urls import redact
+from stormgrid.io.storage.files import read_text
+from stormgrid.io.storage.paths import place_of
+from stormgrid.io.storage.urls import redact
+from stormgrid.io.xarray import ArrayRaster
+from stormgrid.io.zarr.open import open_store
 from stormgrid.landuse.labels import RasterLabels
 from stormgrid.landuse.legend import Label, stored_legend
 from stormgrid.pipeline.names import IMPERVIOUS, MOSAIC, RECORD, WATER

@@ -8,13 +8,13 @@ import numpy as np
 from odc.geo.geobox import GeoBox
 
 from stormgrid.errors import InputError, suggestion
-from stormgrid.io.grid import pixel_sides_m
-from stormgrid.io.tables import simplify
-from stormgrid.landuse.ancillary import OUTSIDE, Ancillary
-from stormgrid.landuse.conditions import Condition, parse_condition
-from stormgrid.landuse.inputs import RATIOS, CubeContents, Input, resolve_inputs
-from stormgrid.landuse.rules import FARTHEST_PIXELS, Quantity, Rule, Rules, Test
-from stormgrid.loads.join import Join, find_row
+from stormgrid.grid.coordinates import pixel_sides_m
+from stormgrid.io.names import simplify
+from stormgrid.landuse.features.ancillary import OUTSIDE, Ancillary
+from stormgrid.landuse.features.spec import RATIOS, CubeContents, Input, resolve_inputs
+from stormgrid.landuse.rules.apply import FARTHEST_PIXELS, Quantity, Rule, Rules, Test
+from stormgrid.landuse.rules.parse import Condition, parse_condition
+from stormgrid.loads.crosswalk import Join, find_row
 from stormgrid.pipeline.settings import LandUse
 
 

@@ -9,20 +9,20 @@ import numpy as np
 from stormgrid.accuracy.matrix import describe_matrix, error_matrix
 from stormgrid.accuracy.weights import weighted_agreement
 from stormgrid.errors import listing, warn
-from stormgrid.io.encoding import Encoding
-from stormgrid.io.grid import Window, grown, relative_to
-from stormgrid.io.layout import Layer
+from stormgrid.grid.encoding import Encoding
+from stormgrid.grid.windows import Window, grown, relative_to
+from stormgrid.io.zarr.schema import Layer
 from stormgrid.jit import take
-from stormgrid.landuse.census import Census
 from stormgrid.landuse.classify import Classified
-from stormgrid.landuse.features import Features
-from stormgrid.landuse.inputs import Bands
+from stormgrid.landuse.features.compute import Features
+from stormgrid.landuse.features.spec import Bands
+from stormgrid.landuse.label_counts import Census
 from stormgrid.landuse.legend import Legend
-from stormgrid.landuse.rules import Evidence, Rules
+from stormgrid.landuse.rules.apply import Evidence, Rules
 from stormgrid.loads.model import LoadModel
-from stormgrid.loads.sums import TOGETHER, Footprint
 from stormgrid.pipeline.receipts import Summary
 from stormgrid.pipeline.rules_plan import RulesPlan
+from stormgrid.zonal.sums import TOGETHER, Footprint
 
 RULE, _FIRST, _FIRED = "rule", "first class", "fired"
 _NO_RULE = 255

@@ -10,7 +10,7 @@ import geopandas as gpd
 
 from stormgrid.catalog.items import credits_of
 from stormgrid.errors import recording_warnings, warn
-from stormgrid.landuse.census import Census
+from stormgrid.landuse.label_counts import Census
 from stormgrid.landuse.model import Model
 from stormgrid.pipeline import names, outputs
 from stormgrid.pipeline.cluster import Venue

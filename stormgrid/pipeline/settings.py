@@ -18,11 +18,11 @@ from stormgrid.bayes.learn import Recipe
 from stormgrid.catalog.criteria import parse_bbox
 from stormgrid.cube.composite import METHODS
 from stormgrid.errors import check_choice
-from stormgrid.io.grid import DEFAULT_CHUNK
-from stormgrid.landuse.inputs import DEFAULT_INPUTS
-from stormgrid.landuse.options import Options
-from stormgrid.landuse.samples import DEFAULT_SAMPLES
-from stormgrid.landuse.signatures import MAXIMUM_LIKELIHOOD, UNSUPERVISED
+from stormgrid.grid.windows import DEFAULT_CHUNK
+from stormgrid.landuse.classifiers.gaussian import MAXIMUM_LIKELIHOOD, UNSUPERVISED
+from stormgrid.landuse.features.spec import DEFAULT_INPUTS
+from stormgrid.landuse.training.options import Options
+from stormgrid.landuse.training.sampling import DEFAULT_SAMPLES
 from stormgrid.loads.layers import OPTIONAL
 from stormgrid.loads.model import WEIGHTINGS, LoadOptions
 from stormgrid.pipeline.values import (

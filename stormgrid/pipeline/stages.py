@@ -6,11 +6,11 @@ from typing import Any
 from stormgrid.bayes.library import import_pgmpy
 from stormgrid.cube.composite import Composite
 from stormgrid.errors import UnreadableError
-from stormgrid.io.chunks import Store
-from stormgrid.io.grid import grown
-from stormgrid.io.layout import Layout, noted
-from stormgrid.io.stores import finish_store
-from stormgrid.landuse.census import Census
+from stormgrid.grid.windows import grown
+from stormgrid.io.zarr.chunks import Store
+from stormgrid.io.zarr.metadata import finish_store
+from stormgrid.io.zarr.schema import Layout, noted
+from stormgrid.landuse.label_counts import Census
 from stormgrid.landuse.legend import CONFIDENCE
 from stormgrid.landuse.model import Model, model_from_dict
 from stormgrid.pipeline import names

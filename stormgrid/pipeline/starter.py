@@ -11,18 +11,18 @@ from pathlib import Path
 from typing import Any
 
 from stormgrid.catalog.profiles import built_in_name as built_in_catalog
-from stormgrid.cube.area import Region
 from stormgrid.errors import InputError, warn
-from stormgrid.io.coverage import Coverage
-from stormgrid.io.grid import DEFAULT_CHUNK
-from stormgrid.io.urls import is_url, local_path
+from stormgrid.grid.target import Region
+from stormgrid.grid.tile_mask import Coverage
+from stormgrid.grid.windows import DEFAULT_CHUNK
+from stormgrid.io.storage.urls import is_url, local_path
 from stormgrid.io.vectors import attribute_names, is_vector, read_vector
-from stormgrid.landuse.census import census_within
+from stormgrid.landuse.label_counts import census_within
 from stormgrid.landuse.labels import RasterLabels, open_labels
 from stormgrid.landuse.legend import Label, Legend
 from stormgrid.loads.coefficients import BUILT_IN, Coefficients, built_in_name, load_coefficients
-from stormgrid.loads.join import join_classes
-from stormgrid.loads.zones import likely_name_column, read_watersheds
+from stormgrid.loads.crosswalk import join_classes
+from stormgrid.zonal.zones import likely_name_column, read_watersheds
 
 _USUAL_RAINFALL_MM = 1_000
 _LABEL_COLUMN = re.compile(r"use|class|cover|zon|label|^lu|^lc", re.IGNORECASE)

@@ -9,21 +9,21 @@ from odc.geo.geobox import GeoBox
 
 from stormgrid.cube.composite import Composite
 from stormgrid.errors import UnreadableError
-from stormgrid.io.chunks import Store
-from stormgrid.io.coverage import Coverage
-from stormgrid.io.grid import Window, grown, relative_to
+from stormgrid.grid.tile_mask import Coverage
+from stormgrid.grid.windows import Window, grown, relative_to
+from stormgrid.io.zarr.chunks import Store
 from stormgrid.landuse.classify import Classified, Classifier
-from stormgrid.landuse.inputs import Bands
+from stormgrid.landuse.features.spec import Bands
 from stormgrid.landuse.labels import Labels
 from stormgrid.landuse.legend import Legend
-from stormgrid.landuse.samples import ChunkFunction
+from stormgrid.landuse.training.sampling import ChunkFunction
 from stormgrid.loads.levels import NO_LEVEL
 from stormgrid.loads.model import Layers
-from stormgrid.loads.sums import Footprint
 from stormgrid.pipeline.loads_plan import LoadsPlan
 from stormgrid.pipeline.receipts import Job, Receipts, Summary
 from stormgrid.pipeline.ruling import LandUseOf, Reference, summarise_rules
 from stormgrid.report.overview import Overview
+from stormgrid.zonal.sums import Footprint
 
 ReadBands = Callable[[Window], Bands]
 

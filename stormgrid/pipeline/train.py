@@ -6,10 +6,10 @@ from pathlib import Path
 import pandas as pd
 
 from stormgrid.errors import InputError, recording_warnings, warn
-from stormgrid.landuse.census import Census
+from stormgrid.landuse.label_counts import Census
 from stormgrid.landuse.model import Model
-from stormgrid.landuse.options import BAYES_NET
-from stormgrid.landuse.study import run_study
+from stormgrid.landuse.training.options import BAYES_NET
+from stormgrid.landuse.training.sensitivity import run_study
 from stormgrid.pipeline import names, outputs
 from stormgrid.pipeline.cluster import Venue
 from stormgrid.pipeline.clusters import find_clusters

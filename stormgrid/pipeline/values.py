@@ -18,7 +18,7 @@ from pydantic import (
 from stormgrid.catalog.criteria import parse_periods
 from stormgrid.catalog.profiles import built_in_name as built_in_catalog
 from stormgrid.errors import check_choice
-from stormgrid.io.urls import is_url, join_url, local_path
+from stormgrid.io.storage.urls import is_url, join_url, local_path
 from stormgrid.loads.coefficients import built_in_name
 
 # In double quotes, TOML reads the "\t" of "data\tables" as a tab.

@@ -14,7 +14,7 @@ import pandas as pd
 from stormgrid.catalog.items import credits_of
 from stormgrid.cube.composite import Composite
 from stormgrid.errors import recording_warnings
-from stormgrid.io.layout import Layout, noted
+from stormgrid.io.zarr.schema import Layout, noted
 from stormgrid.pipeline import names
 from stormgrid.pipeline.cluster import Venue
 from stormgrid.pipeline.describe import describe_scenes

@@ -11,8 +11,8 @@ import shapely
 from stormgrid.catalog.scenes import Scene
 from stormgrid.cube.composite import Composite
 from stormgrid.errors import InputError, warn
-from stormgrid.io.grid import Window, box_of, chunk_windows, whole
-from stormgrid.io.vectors import outline
+from stormgrid.grid.shapes import outline
+from stormgrid.grid.windows import Window, box_of, chunk_windows, whole
 from stormgrid.loads.totals import LOW_COVERAGE
 from stormgrid.pipeline.water_plan import WaterPlan
 from stormgrid.pipeline.work import Work

@@ -7,8 +7,8 @@ import pandas as pd
 import pystac
 
 from stormgrid.cube.composite import Composite
-from stormgrid.io.grid import Window, chunk_windows
-from stormgrid.landuse.ancillary import open_ancillary
+from stormgrid.grid.windows import Window, chunk_windows
+from stormgrid.landuse.features.ancillary import open_ancillary
 from stormgrid.pipeline.area import Area
 from stormgrid.pipeline.finding import find_scenes
 from stormgrid.pipeline.settings import WaterSettings

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from stormgrid.errors import StormgridError, recording_warnings, warn
-from stormgrid.io.chunks import RIM_PIXELS
-from stormgrid.io.layout import Layout
 from stormgrid.io.rasters import Raster
-from stormgrid.io.stores import begin_store, finish_store, mark_incomplete, store_for
-from stormgrid.io.urls import redact
+from stormgrid.io.storage.urls import redact
+from stormgrid.io.zarr.chunks import RIM_PIXELS
+from stormgrid.io.zarr.metadata import begin_store, finish_store, mark_incomplete, store_for
+from stormgrid.io.zarr.schema import Layout
 from stormgrid.pipeline.cluster import Cluster, Venue, Workers
 from stormgrid.pipeline.folder import OutputFolder
 from stormgrid.pipeline.lock import Claim, locked

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from odc.geo.geobox import GeoBox
 
-from stormgrid.loads.zones import Zones
 from stormgrid.report import colours
 from stormgrid.report.maps import MapView
 from stormgrid.report.numbers import figure, spaced
@@ -20,6 +19,7 @@ from stormgrid.report.watershed_table import (
     number_column,
     text_column,
 )
+from stormgrid.zonal.zones import Zones
 
 VERDICTS = {True: "yes", False: "no", None: "unknown"}
 KEYS = ("before", "after", "change")

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from stormgrid.loads.totals import LOW_COVERAGE
-from stormgrid.loads.zones import Zones
 from stormgrid.report.maps import MapView, paletted, photograph
 from stormgrid.report.numbers import percent
 from stormgrid.report.render import render
@@ -19,6 +18,7 @@ from stormgrid.report.watershed_table import (
     number_column,
     text_column,
 )
+from stormgrid.zonal.zones import Zones
 
 _LEGEND = [("#e6eed8", "pervious"), ("#882255", "impervious")]
 

@@ -11,8 +11,8 @@ import shapely
 from odc.geo.geobox import GeoBox
 from PIL import Image
 
-from stormgrid.io.grid import pixel_sides_m
-from stormgrid.io.ground import pixel_areas_m2
+from stormgrid.grid.coordinates import pixel_sides_m
+from stormgrid.grid.ground import pixel_areas_m2
 from stormgrid.loads.ranking import leading_pollutant
 from stormgrid.report import colours
 from stormgrid.report.numbers import percent

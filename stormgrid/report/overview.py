@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stormgrid.io.encoding import Encoding
-from stormgrid.io.grid import Window
+from stormgrid.grid.encoding import Encoding
+from stormgrid.grid.windows import Window
 from stormgrid.loads.levels import LEVELS, grade
 from stormgrid.loads.model import LoadModel
 from stormgrid.report import colours

@@ -10,10 +10,9 @@ import pandas as pd
 from markupsafe import Markup
 
 from stormgrid.landuse.model import Model
-from stormgrid.loads.join import Join
+from stormgrid.loads.crosswalk import Join
 from stormgrid.loads.ranking import highest_yields
 from stormgrid.loads.totals import Totals
-from stormgrid.loads.zones import Zones
 from stormgrid.report.diagram import network_svg
 from stormgrid.report.maps import MapView
 from stormgrid.report.numbers import figure, percent, spaced, span
@@ -27,6 +26,7 @@ from stormgrid.report.watershed_table import (
     number_column,
     text_column,
 )
+from stormgrid.zonal.zones import Zones
 
 
 def run_page(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from odc.geo.geobox import GeoBox
 
-from stormgrid.io.grid import Window
+from stormgrid.grid.windows import Window
 
 GAP, STEPS = 255, 24
 _LONGEST_SIDE = 1_000

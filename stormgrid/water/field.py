@@ -10,11 +10,11 @@ import pandas as pd
 from odc.geo.geobox import GeoBox
 
 from stormgrid.errors import InputError, listing, suggestion, warn
-from stormgrid.io.chunks import Store
-from stormgrid.io.dates import column_dates
-from stormgrid.io.grid import LON_LAT, to_pixels
-from stormgrid.io.points import read_point_table
-from stormgrid.io.tables import simplify
+from stormgrid.grid.coordinates import LON_LAT, to_pixels
+from stormgrid.io.names import simplify
+from stormgrid.io.tables.dates import column_dates
+from stormgrid.io.tables.points import read_point_table
+from stormgrid.io.zarr.chunks import Store
 
 _NOT_VALUES = {"id", "site", "station", "location", "place", "name", "sample", "notes", "time"}
 _GAP_MARKS = (-99, -999, -9_999, -99_999, -999.9, -32_768, 9_999, 99_999)

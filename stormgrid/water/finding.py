@@ -10,9 +10,9 @@ from stormgrid.catalog.landsat import QA_PIXEL_PATTERNS, QA_PIXEL_WATER
 from stormgrid.catalog.scenes import Mask, Scene
 from stormgrid.cube.composite import Composite
 from stormgrid.errors import InputError, listing
-from stormgrid.io.coverage import Coverage
-from stormgrid.io.grid import Window, shape_of
-from stormgrid.landuse.ancillary import Ancillary
+from stormgrid.grid.tile_mask import Coverage
+from stormgrid.grid.windows import Window, shape_of
+from stormgrid.landuse.features.ancillary import Ancillary
 
 POLYGONS, QA, INDEX = "polygons", "qa", "index"
 EDGES = np.linspace(-1, 1, 101)

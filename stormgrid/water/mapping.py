@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from stormgrid.io.encoding import FLOAT32, Encoding
-from stormgrid.io.grid import Window
-from stormgrid.io.ground import pixel_areas_m2
-from stormgrid.io.layout import Layer
+from stormgrid.grid.encoding import FLOAT32, Encoding
+from stormgrid.grid.ground import pixel_areas_m2
+from stormgrid.grid.windows import Window
+from stormgrid.io.zarr.schema import Layer
 from stormgrid.landuse.legend import Legend
 from stormgrid.water.clustering import Classes, blend_of
 from stormgrid.water.finding import Finder

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from stormgrid.io.grid import Window, grown, relative_to
-from stormgrid.landuse.lottery import draw
+from stormgrid.grid.hash_sampling import draw
+from stormgrid.grid.windows import Window, grown, relative_to
 from stormgrid.water.finding import EDGES, INDEX, Finder
 
 CANDIDATES = 40_000

@@ -6,9 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from odc.geo.geobox import GeoBox
 
-from stormgrid.io import resample as module
-from stormgrid.io.grid import chunk_windows, interpolated, whole
-from stormgrid.io.resample import Pixels, resample
+from stormgrid.grid import resample as module
+from stormgrid.grid.lattice import interpolated
+from stormgrid.grid.resample import Pixels, resample
+from stormgrid.grid.windows import chunk_windows, whole
 from tests.synthetic import CRS, TRANSFORM
 
 GRID = GeoBox((70, 90), TRANSFORM, CRS)

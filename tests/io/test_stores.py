@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from odc.geo.geobox import GeoBox
 
-from stormgrid.io.encoding import FLOAT32
-from stormgrid.io.grid import chunk_windows
-from stormgrid.io.layout import Layer, Layout
-from stormgrid.io.places import OnDisk
-from stormgrid.io.stores import begin_store, clear_store, finish_store, store_for
+from stormgrid.grid.encoding import FLOAT32
+from stormgrid.grid.windows import chunk_windows
+from stormgrid.io.storage.paths import OnDisk
+from stormgrid.io.zarr.metadata import begin_store, clear_store, finish_store, store_for
+from stormgrid.io.zarr.schema import Layer, Layout
 from stormgrid.landuse.legend import Legend
 from tests.synthetic import CRS, TRANSFORM
 

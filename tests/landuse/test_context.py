@@ -9,7 +9,8 @@ from scipy.ndimage import uniform_filter
 
 import stormgrid
 from stormgrid import InputError, StormgridWarning
-from stormgrid.landuse import classify, kernels, lottery
+from stormgrid.grid import hash_sampling as lottery
+from stormgrid.landuse import classify, kernels
 from stormgrid.landuse.context import Context, log_shares
 from tests.synthetic import Town, cube_of, layer, on_grid, pixel_box, write_raster
 

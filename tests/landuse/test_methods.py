@@ -10,9 +10,9 @@ from sklearn.svm import LinearSVC
 
 import stormgrid
 from stormgrid import InputError, StormgridWarning
-from stormgrid.landuse.clustering import _merge, learn_clusters
-from stormgrid.landuse.scoring import scorer_of
-from stormgrid.landuse.signatures import SUPERVISED, UNSUPERVISED, learn_signatures
+from stormgrid.landuse.classifiers.gaussian import SUPERVISED, UNSUPERVISED, learn_signatures
+from stormgrid.landuse.classifiers.isodata import _merge, learn_clusters
+from stormgrid.landuse.classifiers.predictors import scorer_of
 from tests.bayes.test_inference import correlated
 from tests.synthetic import BANDS, answer, command, cube_of, on_grid
 

@@ -10,7 +10,7 @@ from odc.geo.geobox import GeoBox
 
 import stormgrid
 from stormgrid import InputError, StormgridWarning
-from stormgrid.io.grid import whole
+from stormgrid.grid.windows import whole
 from stormgrid.landuse.labels import open_labels
 from tests.synthetic import CRS, TRANSFORM, layer, on_grid, pixel_box, write_raster
 

@@ -6,7 +6,7 @@ import pytest
 from stormgrid import InputError
 from stormgrid.landuse.legend import Legend
 from stormgrid.loads.coefficients import load_coefficients
-from stormgrid.loads.join import join_classes
+from stormgrid.loads.crosswalk import join_classes
 
 CLEAN = "code,name,impervious,TSS,Cu\n1,café,0.42,1200.5,0.095\n2,park,0,,0.055\n"
 

@@ -12,8 +12,9 @@ from scipy.ndimage import convolve
 
 import stormgrid
 from stormgrid import InputError, StormgridWarning
-from stormgrid.loads.kernels import covered_shares, disc_sums, zone_sums
-from stormgrid.loads.sums import ring_edges
+from stormgrid.loads.kernels import disc_sums
+from stormgrid.zonal.kernels import covered_shares, zone_sums
+from stormgrid.zonal.sums import ring_edges
 from tests.synthetic import layer, on_grid, pixel_box
 
 SIZE = 12

@@ -13,7 +13,7 @@ import xarray as xr
 
 import stormgrid
 from stormgrid import InputError, StormgridError
-from stormgrid.io.places import place_of
+from stormgrid.io.storage.paths import place_of
 from stormgrid.pipeline import lock
 from stormgrid.pipeline.results import open_mosaic
 from tests.servers import free_port, wait_for

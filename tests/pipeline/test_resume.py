@@ -11,7 +11,7 @@ from affine import Affine
 
 import stormgrid
 from stormgrid import StormgridError
-from stormgrid.io.places import place_of
+from stormgrid.io.storage.paths import place_of
 from stormgrid.pipeline.lock import locked
 from tests.synthetic import (
     TRANSFORM,

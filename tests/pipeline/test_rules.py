@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import stormgrid
 from stormgrid import InputError, StormgridWarning
-from stormgrid.landuse.rules import neighbour_rule
+from stormgrid.landuse.rules.apply import neighbour_rule
 from tests.synthetic import TRANSFORM, Town, layer, pixel_box, write_raster
 
 

@@ -5,8 +5,8 @@ import pytest
 from scipy.stats import kstest
 
 from stormgrid import InputError
-from stormgrid.io.dates import column_dates
-from stormgrid.io.tables import Table
+from stormgrid.io.tables.dates import column_dates
+from stormgrid.io.tables.read import Table
 from stormgrid.water.clustering import ASSIGNMENTS, Clustering, blend_of
 from stormgrid.water.field import error_figures, held_out
 from stormgrid.water.finding import EDGES, index_threshold

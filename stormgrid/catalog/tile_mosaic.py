@@ -1,0 +1,82 @@
+"""Tiles of a land-cover collection or of a photo, read as one raster."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pystac
+import shapely
+from odc.geo.geobox import GeoBox
+
+from stormgrid.catalog.criteria import time_of
+from stormgrid.catalog.sources import Source
+from stormgrid.errors import InputError, listing, suggestion
+from stormgrid.grid.encoding import Encoding
+from stormgrid.grid.resample import Pixels, source_window
+from stormgrid.grid.shapes import outline
+from stormgrid.grid.target import covering_grid
+from stormgrid.grid.windows import Window, box_of, shape_of
+from stormgrid.io.rasters import Raster
+
+
+@dataclass(frozen=True)
+class Tiles:
+    name: str
+    rasters: tuple[Raster, ...]  # where they overlap, the first counts
+    grid: GeoBox
+    encoding: Encoding
+
+    @classmethod
+    def of(cls, name: str, rasters: Sequence[Raster]) -> "Tiles":
+        encoding = Encoding(np.result_type(*(raster.encoding.dtype for raster in rasters)).name)
+        return cls(name, tuple(rasters), covering_grid([r.grid for r in rasters]), encoding)
+
+    @cached_property
+    def _index(self) -> shapely.STRtree:
+        return shapely.STRtree([outline(raster.grid, self.grid) for raster in self.rasters])
+
+    def read(self, grid: GeoBox, window: Window) -> Pixels:
+        codes = np.zeros(shape_of(window), self.encoding.dtype)
+        found = np.zeros(codes.shape, bool)
+        under = source_window(self.grid, grid, window)
+        for at in np.sort(self._index.query(box_of(under))) if under else ():
+            values, valid = self.rasters[at].read(grid, window)
+            np.copyto(codes, values, where=valid & ~found)
+            found |= valid
+            if found.all():
+                break
+        return Pixels(codes, found)
+
+
+def newest_edition(items: Sequence[pystac.Item]) -> list[pystac.Item]:
+    """Editions of a map or a photo differ in method, so one year's tiles are used alone."""
+    year = max(time_of(item).year for item in items)
+    return sorted((item for item in items if time_of(item).year == year), key=lambda item: item.id)
+
+
+def open_tiles(
+    items: Sequence[pystac.Item], asset: str | None, requester_pays: bool = False
+) -> Tiles:
+    rasters = []
+    for item in newest_edition(items):
+        source = Source(item, requester_pays)
+        key = (asset or _likely_asset(item)).casefold()
+        if key not in source.listed:
+            hint = suggestion(key, item.assets)
+            raise InputError(f"The item {item.id} has no one-band asset {asset!r}. {hint}")
+        rasters.append(source.raster(source.listed[key], "land-cover tile"))
+    return Tiles.of(items[0].collection_id or items[0].id, rasters)
+
+
+def _likely_asset(item: pystac.Item) -> str:
+    classed = [
+        key for key, asset in item.assets.items() if "classification:classes" in asset.extra_fields
+    ]
+    data = [key for key, asset in item.assets.items() if "data" in (asset.roles or ())]
+    for keys in (classed, data, list(item.assets)):
+        if len(keys) == 1:
+            return keys[0]
+    raise InputError(
+        f"The item {item.id} has the assets {listing(item.assets)}. Name the map with `asset`."
+    )

@@ -1,0 +1,101 @@
+"""Match each scene's histograms to a neighbour's, where the two overlap (Stefanov et al. 2001)."""
+
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+import shapely
+
+from stormgrid.catalog.scenes import Scene
+from stormgrid.cube.composite import Composite
+from stormgrid.cube.observations import Curve, read_look
+from stormgrid.errors import listing, warn
+from stormgrid.grid.shapes import outline
+from stormgrid.grid.windows import Window, box_of, cover, whole
+
+_PATCHES_ACROSS, _PATCH_PIXELS = 5, 128  # the overlap is sampled, not read whole
+_FEWEST_PIXELS = 200
+_QUANTILES = np.linspace(0.01, 0.99, 50)
+
+Curves = dict[str, Curve]
+
+
+def matched(composite: Composite) -> Composite:
+    """The composite with its curves. Each step's clearest scene is kept as it is."""
+    curves: dict[tuple[int, str], Curves] = {}
+    for step, scenes in enumerate(composite.steps):
+        found = _match_outward(composite, scenes)
+        curves |= {(step, scenes[at].id): own for at, own in found.items()}
+    return replace(composite, curves=curves)
+
+
+def _match_outward(composite: Composite, scenes: list[Scene]) -> dict[int, Curves]:
+    """Grow from the clearest scene, always across the largest overlap not yet tried."""
+    outlines = np.array([outline(scene.grid, composite.grid) for scene in scenes])
+    done: dict[int, Curves] = {}
+    untried: list[tuple[float, int, int]] = []
+    apart = []
+
+    def settle(at: int, curves: Curves) -> None:
+        done[at] = curves
+        shared = shapely.area(shapely.intersection(outlines, outlines[at]))
+        untried.extend((-area, other, at) for other, area in enumerate(shared) if area > 0)
+        untried.sort(reverse=True)
+
+    while len(done) < len(scenes):
+        if not untried:
+            at = min(set(range(len(scenes))) - set(done))
+            apart += [scenes[at].id] * bool(done)
+            settle(at, {})
+            continue
+        _, at, reference = untried.pop()
+        if at not in done and (
+            curves := _fit(composite, scenes[at], scenes[reference], done[reference])
+        ):
+            settle(at, curves)
+    if apart:
+        warn(
+            f"{listing(apart, most=3)} share too little clear ground with other scenes to "
+            "be matched."
+        )
+    return done
+
+
+def _patches(scene: Scene, reference: Scene) -> list[Window]:
+    """Windows of the reference's grid, spread over its overlap with the scene."""
+    overlap = shapely.intersection(
+        outline(scene.grid, reference.grid), box_of(whole(reference.grid))
+    )
+    within = cover(overlap.bounds)
+    if within is None:
+        return []
+    rows, columns = (
+        [slice(a, min(a + _PATCH_PIXELS, b)) for a, b in pairwise(edges) if b > a]
+        for edges in (
+            np.linspace(s.start, s.stop, _PATCHES_ACROSS + 1).astype(int).tolist() for s in within
+        )
+    )
+    return [(down, across) for down in rows for across in columns]
+
+
+def _fit(composite: Composite, scene: Scene, reference: Scene, its_curves: Curves) -> Curves:
+    encodings, pairs = composite.encodings, []
+    for patch in _patches(scene, reference):
+        own = read_look(scene, encodings, reference.grid, patch, {})
+        if own and (theirs := read_look(reference, encodings, reference.grid, patch, its_curves)):
+            pairs.append((own.bands, theirs.bands))
+    curves = {}
+    for name, encoding in encodings.items() if pairs else ():
+        given, wanted = (
+            np.concatenate([bands[name].ravel() for bands in side])
+            for side in zip(*pairs, strict=True)
+        )
+        both = encoding.valid(given) & encoding.valid(wanted)
+        if both.sum() >= _FEWEST_PIXELS:
+            curves[name] = _curve(given[both], wanted[both])
+    return curves
+
+
+def _curve(given: np.ndarray, wanted: np.ndarray) -> Curve:
+    points, tie = np.unique(np.quantile(given, _QUANTILES), return_inverse=True)
+    return Curve(points, np.bincount(tie, np.quantile(wanted, _QUANTILES)) / np.bincount(tie))

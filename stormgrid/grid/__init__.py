@@ -1,0 +1,1 @@
+"""Grids and their windows: ground distances and areas, resampling, rasterising and sampling."""

@@ -1,0 +1,157 @@
+"""Fix the one grid that every layer of a run shares."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import shapely
+from affine import Affine
+from odc.geo.crs import CRS, CRSError
+from odc.geo.geobox import GeoBox
+
+from stormgrid.errors import InputError
+from stormgrid.grid.coordinates import (
+    LON_LAT,
+    Bounds,
+    centre_lon_lat,
+    crs_of,
+    describe_bounds,
+    describe_extent,
+    lon_lat_bounds,
+    metres_per_unit,
+    pixel_size_m,
+)
+from stormgrid.grid.shapes import outline, shapes_to_pixels
+from stormgrid.grid.windows import Window, cover, subgrid, whole
+
+_WIDEST_DEGREES = 25
+MOST_PIXELS = 100_000_000_000  # ten times the conterminous United States at 30 m
+
+
+@dataclass(frozen=True)
+class Region:
+    """Shapes that the user wants mapped."""
+
+    subject: str  # "The bbox [...]", to begin a message with
+    shapes: np.ndarray
+    crs: CRS
+
+    @classmethod
+    def of_bbox(cls, bbox: Bounds) -> "Region":
+        return cls(f"The bbox {list(bbox)}", np.array([shapely.box(*bbox)]), LON_LAT)
+
+    @classmethod
+    def of_grid(cls, subject: str, grid: GeoBox) -> "Region":
+        return cls(subject, np.array([grid.extent.geom]), crs_of(grid))
+
+    @property
+    def bbox(self) -> Bounds:
+        west, south, east, north = lon_lat_bounds(
+            tuple(shapely.total_bounds(self.shapes)), self.crs
+        )
+        if west > east or east - west > 350:
+            raise InputError(
+                f"{self.subject} crosses the antimeridian (180 degrees). Run each side by itself."
+            )
+        return west, south, east, north
+
+
+def covering_grid(
+    sources: Sequence[GeoBox], crs: Any = None, resolution: float | None = None
+) -> GeoBox:
+    """A grid over all the sources. Unless told otherwise, it keeps the commonest one's pixels."""
+    pixels = _pixels(_commonest(sources), crs, resolution)
+    if crs is None and not crs_of(pixels).geographic:
+        _check_near(_commonest(sources), sources)
+    outlines = [outline(source, pixels) for source in set(sources)]
+    window = None if None in outlines else cover(tuple(shapely.total_bounds(outlines)))
+    if window and crs_of(pixels).geographic and any(map(_crosses_antimeridian, sources)):
+        raise InputError(
+            "The scenes cross the antimeridian (180 degrees), where a grid in degrees would go "
+            "round the globe. Leave out `crs`, or name a projected one."
+        )
+    if window is None:
+        raise InputError(
+            f"The crs {crs!r} cannot show {describe_extent(sources[0])}. Choose a local one."
+        )
+    return subgrid(pixels, window)
+
+
+def _crosses_antimeridian(grid: GeoBox) -> bool:
+    west, _, east, _ = lon_lat_bounds(tuple(grid.boundingbox), crs_of(grid))
+    return west > east
+
+
+def _check_near(chosen: GeoBox, sources: Sequence[GeoBox]) -> None:
+    """One UTM zone can stand in for its neighbours, but not for the far side of a continent."""
+    for other in {source for source in sources if source.crs != chosen.crs}:
+        apart = abs((centre_lon_lat(other)[0] - centre_lon_lat(chosen)[0] + 180) % 360 - 180)
+        if apart > _WIDEST_DEGREES:
+            raise InputError(
+                f"The scenes lie {apart:.0f} degrees of longitude apart, too far for the CRS of "
+                'any one. Narrow the area, or name a `crs` for the whole, such as "EPSG:5070".'
+            )
+
+
+def _commonest(sources: Sequence[GeoBox]) -> GeoBox:
+    """Chosen by content alone, so that the order of the scenes changes nothing."""
+    votes = Counter(str(source.crs) for source in sources)
+    return min(
+        sources,
+        key=lambda s: (-votes[str(s.crs)], str(s.crs), abs(s.affine.determinant), s.affine[:6]),
+    )
+
+
+def _pixels(own: GeoBox, crs: Any, resolution: float | None) -> GeoBox:
+    """A grid with the wanted pixel size and alignment, of no particular extent."""
+    target = crs_of(own) if crs is None else parse_crs(crs)
+    if resolution is not None and not 1e-9 < resolution < 1e9:
+        raise InputError(f"resolution is {resolution!r}. Give a size above 0, in the CRS's units.")
+    if target == own.crs and own.axis_aligned:
+        if resolution is None or np.allclose(np.abs([own.affine.a, own.affine.e]), resolution):
+            return own
+        corner = own.boundingbox.left, own.boundingbox.top
+    else:
+        corner = 0.0, 0.0
+    size = resolution or pixel_size_m(own) / metres_per_unit(target)
+    if target.geographic and size > 5:
+        raise InputError(
+            f"resolution = {size:g} is in degrees, the units of this CRS. "
+            "Give degrees (30 m is about 0.00027), or name a projected `crs`."
+        )
+    return GeoBox((1, 1), Affine(size, 0, corner[0], 0, -size, corner[1]), target)
+
+
+def parse_crs(value: Any) -> CRS:
+    try:
+        crs = CRS(value)
+    except (CRSError, ValueError, TypeError):
+        crs = None
+    if crs is None or not (crs.projected or crs.geographic):
+        raise InputError(f'The crs {value!r} is not known. Give a code such as "EPSG:5070".')
+    return crs
+
+
+def window_of(grid: GeoBox, regions: Sequence[Region], covered_by: str) -> Window:
+    """The part of the grid that all the regions reach."""
+    window = whole(grid)
+    for region in regions:
+        shapes = shapes_to_pixels(region.shapes, region.crs, grid)
+        near = shapes[shapely.intersects(shapes, shapely.box(0, 0, grid.width, grid.height))]
+        narrowed = cover(tuple(shapely.total_bounds(near)), within=window) if len(near) else None
+        if narrowed is None:
+            place = describe_bounds(tuple(shapely.total_bounds(region.shapes)), region.crs)
+            raise InputError(
+                f"{region.subject} ({place}) does not overlap {covered_by} "
+                f"({describe_extent(subgrid(grid, window))}). Check the place and the CRS."
+            )
+        window = narrowed
+    height, width = (span.stop - span.start for span in window)
+    if height * width > MOST_PIXELS:
+        raise InputError(
+            f"The grid would be {width:,} x {height:,} pixels, and the limit is {MOST_PIXELS:,}. "
+            "Choose a smaller area or a coarser `resolution`."
+        )
+    return window

@@ -1,0 +1,72 @@
+"""The part of a grid that is worth working on.
+
+It is made of fixed tiles, and not of chunks, so that the chunk size changes no pixel.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+from affine import Affine
+from odc.geo.geobox import GeoBox
+from rasterio.features import rasterize
+from scipy.ndimage import maximum_filter
+
+from stormgrid.grid.windows import Window, shape_of
+
+TILE = 64
+_SMALL_TILES = 8  # a shape under this many across counts by its bounds
+
+
+@dataclass(frozen=True, eq=False)
+class Coverage:
+    tiles: np.ndarray
+
+    @classmethod
+    def of(cls, grid: GeoBox, shapes: np.ndarray | None = None) -> "Coverage":
+        """The tiles that shapes in pixel coordinates reach; without shapes, all."""
+        shape = -(-grid.height // TILE), -(-grid.width // TILE)
+        if shapes is None:
+            return cls(np.ones(shape, bool))
+        shapes = shapes[shapely.is_geometry(shapes) & ~shapely.is_empty(shapes)]
+        tiles, boxes = np.zeros(shape, bool), shapely.bounds(shapes) / TILE
+        is_small = (boxes[:, 2:] - boxes[:, :2]).max(axis=1, initial=0) < _SMALL_TILES
+        spans = np.hstack([np.floor(boxes[:, :2]), np.ceil(boxes[:, 2:])])[is_small].clip(
+            0, max(shape)
+        )
+        for left, top, right, bottom in spans.astype(int).tolist():
+            tiles[top:bottom, left:right] = True
+        if not is_small.all():
+            # GDAL can miss a tile that a shape barely enters, so each shape is grown a little.
+            wider = shapely.buffer(shapely.simplify(shapes[~is_small], 1), 2, quad_segs=1)
+            tiles |= (
+                rasterize(
+                    wider, shape, transform=Affine.scale(TILE), all_touched=True, dtype="uint8"
+                )
+                > 0
+            )
+        return cls(tiles)
+
+    def grown(self, pixels: int) -> "Coverage":
+        return Coverage(maximum_filter(self.tiles, 2 * -(-pixels // TILE) + 1))
+
+    def under(self, window: Window) -> np.ndarray:
+        return self.tiles[
+            tuple(slice(span.start // TILE, -(-span.stop // TILE)) for span in window)
+        ]
+
+    def mask(self, window: Window) -> np.ndarray:
+        top, left = (span.start % TILE for span in window)
+        height, width = shape_of(window)
+        return (
+            self.under(window)
+            .repeat(TILE, 0)
+            .repeat(TILE, 1)[top : top + height, left : left + width]
+        )
+
+    def blank(self, window: Window, values: np.ndarray, gap: float) -> np.ndarray:
+        return (
+            values
+            if self.under(window).all()
+            else np.where(self.mask(window), values, gap).astype(values.dtype)
+        )

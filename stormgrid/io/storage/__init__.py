@@ -1,0 +1,1 @@
+"""Files on disks, on web servers and in buckets."""

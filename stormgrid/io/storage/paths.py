@@ -1,0 +1,229 @@
+"""A file or folder, on disk or in an object store. A write is whole, or does not happen."""
+
+import hashlib
+import os
+import re
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+from uuid import uuid4
+
+from stormgrid.errors import InputError, StormgridError
+from stormgrid.io.storage.urls import BUCKET_SCHEMES, is_url, local_path, redact
+
+DRAFT_SUFFIX = r"\.[0-9a-f]{8}\.draft"
+
+
+@dataclass(frozen=True)
+class OnDisk:
+    path: Path
+
+    def __str__(self) -> str:
+        return str(self.path)
+
+    def __truediv__(self, name: str) -> "OnDisk":
+        return OnDisk(self.path / name)
+
+    @property
+    def name(self) -> str:
+        return self.path.name
+
+    def exists(self) -> bool:
+        return os.path.lexists(self.path)
+
+    def read(self) -> bytes | None:
+        try:
+            return self.path.read_bytes()
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+            return None
+
+    def digest(self) -> str | None:
+        if not self.path.is_file():
+            return None
+        with self.path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+
+    def write(self, data: bytes | Path) -> None:
+        """Bytes, or a scratch file to move here."""
+        draft = self.path.with_name(f"{self.path.name}.{uuid4().hex[:8]}.draft")
+        try:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            if isinstance(data, Path):
+                shutil.move(data, draft)
+            else:
+                draft.write_bytes(data)
+            draft.replace(self.path)
+        except OSError as error:
+            with suppress(OSError):
+                draft.unlink()
+            raise StormgridError(
+                f"Could not write {self}: {error.strerror}. Make room or correct that, "
+                "and run again: finished chunks are kept."
+            ) from None
+
+    def delete(self) -> None:
+        """The file, and the folders that it leaves empty."""
+        self.path.unlink(missing_ok=True)
+        with suppress(OSError):
+            for folder in self.path.parents:
+                folder.rmdir()
+
+    def sizes(self) -> dict[str, int]:
+        """Of every file below, by its relative name."""
+        found = {}
+        for folder, _, names in os.walk(self.path):
+            prefix = Path(folder).relative_to(self.path).as_posix() if folder != str(self) else ""
+            for name in names:
+                with suppress(FileNotFoundError):
+                    found[f"{prefix}/{name}" if prefix else name] = (
+                        Path(folder, name).lstat().st_size
+                    )
+        return found
+
+    def stamp(self) -> Any:
+        """It changes when the file does, or one that goes with it, such as a shapefile's parts."""
+        if (self.path / "run.json").is_file():
+            return (self / "run.json").stamp()
+        beside = [self.path.with_suffix(s) for s in (".dbf", ".prj", ".DBF", ".PRJ", ".tfw")]
+        beside += [Path(f"{self}{ending}") for ending in (".aux.xml", ".msk", "-wal")]
+        files = sorted(self.path.iterdir()) if self.path.is_dir() else [self.path, *beside]
+        return [
+            (file.name, (s := file.stat()).st_size, s.st_mtime_ns)
+            for file in files
+            if file.is_file() and file.stat().st_size
+        ]
+
+
+@dataclass(frozen=True)
+class InBucket:
+    url: str
+
+    def __str__(self) -> str:
+        return self.url
+
+    def __truediv__(self, name: str) -> "InBucket":
+        return InBucket(f"{self.url}/{name}")
+
+    @property
+    def name(self) -> str:
+        return self.url.rpartition("/")[2]
+
+    @property
+    def key(self) -> str:
+        return "/".join(self.url.split("/")[3:])
+
+    @property
+    def bucket(self) -> Any:
+        """An obstore store, with credentials from the environment."""
+        cloud = tuple(
+            sorted(
+                item
+                for item in os.environ.items()
+                if item[0].startswith(("AWS_", "AZURE_", "GOOGLE_"))
+            )
+        )
+        return _bucket("/".join(self.url.split("/")[:3]), cloud)
+
+    @contextmanager
+    def explaining(self) -> Iterator[None]:
+        from obstore.exceptions import BaseError
+
+        try:
+            yield
+        except (BaseError, FileNotFoundError, PermissionError) as error:
+            reason = re.sub(r"<\?xml.*|<Error.*", "", redact(str(error)).split("\n")[0])[:300]
+            raise StormgridError(
+                f"Could not use {self}: {reason}. Check the bucket and the credentials."
+            ) from None
+
+    def head(self) -> Any:
+        with self.explaining(), suppress(FileNotFoundError):
+            return self.bucket.head(self.key)
+
+    def exists(self) -> bool:
+        return self.head() is not None
+
+    def read(self, most_mb: float = float("inf")) -> bytes | None:
+        with self.explaining(), suppress(FileNotFoundError):
+            reply = self.bucket.get(self.key)
+            if reply.meta["size"] > most_mb * 1e6:
+                raise InputError(
+                    f"{self} is larger than the limit of {most_mb} MB. "
+                    "Check that it is the right file."
+                )
+            return bytes(reply.bytes())
+        return None
+
+    def digest(self) -> str | None:
+        with self.explaining(), suppress(FileNotFoundError):
+            running = hashlib.sha256()
+            for piece in self.bucket.get(self.key).stream():
+                running.update(piece)
+            return running.hexdigest()
+        return None
+
+    def write(self, data: bytes | Path) -> None:
+        with self.explaining():
+            self.bucket.put(self.key, data)
+
+    def delete(self) -> None:
+        with self.explaining(), suppress(FileNotFoundError):
+            self.bucket.delete(self.key)
+
+    def sizes(self) -> dict[str, int]:
+        with self.explaining():
+            listed = self.bucket.list(self.key or None).collect()
+        return {entry["path"].removeprefix(self.key).lstrip("/"): entry["size"] for entry in listed}
+
+    def stamp(self) -> Any:
+        others = [self.url[:-4] + ending for ending in (".dbf", ".prj")] * self.url.endswith(".shp")
+        heads = [
+            InBucket(url).head()
+            for url in (self.url, f"{self}/run.json", f"{self}/zarr.json", *others)
+        ]
+        return [head and (head["size"], head["e_tag"]) for head in heads]
+
+
+Place = OnDisk | InBucket
+
+
+def place_of(location: str | Path) -> Place:
+    text = str(location)
+    if text.startswith(BUCKET_SCHEMES):
+        return InBucket(text.rstrip("/"))
+    if is_url(text):
+        raise InputError(
+            f"{redact(text)} is no folder. Give a path, "
+            f"or a URL that begins {', '.join(BUCKET_SCHEMES)}."
+        )
+    return OnDisk(local_path(location).resolve())
+
+
+def s3_endpoint() -> str | None:
+    """Of a service other than Amazon's, by any of the variables that tools use."""
+    if host := os.environ.get("AWS_S3_ENDPOINT"):
+        is_plain = os.environ.get("AWS_HTTPS", "").upper() in ("NO", "FALSE", "OFF")
+        host = host if is_url(host) else f"{'http' if is_plain else 'https'}://{host}"
+    named = (
+        os.environ.get(name) for name in ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT")
+    )
+    return next(filter(None, named), host)
+
+
+@lru_cache(maxsize=16)
+def _bucket(url: str, _environment: tuple[tuple[str, str], ...]) -> Any:
+    from obstore.store import from_url
+
+    options: dict[str, Any] = {}
+    if url.startswith("s3://") and (endpoint := s3_endpoint()):
+        options = {
+            "endpoint": endpoint,
+            "client_options": {"allow_http": endpoint.startswith("http:")},
+        }
+    if url.startswith("s3://") and os.environ.get("AWS_NO_SIGN_REQUEST", "").upper() == "YES":
+        options["skip_signature"] = True
+    return from_url(url, **options)

@@ -1,0 +1,127 @@
+"""What it takes to read a remote file. Links stay unsigned until the moment of reading."""
+
+import json
+import logging
+import os
+import threading
+import time
+from dataclasses import dataclass
+from datetime import datetime
+from fnmatch import fnmatch
+from typing import Any
+from urllib.parse import urlsplit
+
+from stormgrid.errors import StormgridError
+from stormgrid.io.storage.http import fetch, timeout_seconds
+from stormgrid.io.storage.paths import s3_endpoint
+from stormgrid.io.storage.urls import is_url, redact
+
+_GDAL_PREFIXES = {
+    "http": "/vsicurl/",
+    "https": "/vsicurl/",
+    "s3": "/vsis3/",
+    "gs": "/vsigs/",
+    "az": "/vsiaz/",
+}
+REMOTE_SCHEMES = tuple(_GDAL_PREFIXES)
+_RENEW_SECONDS_EARLY = 120
+_REMOTE_OPTIONS = {
+    "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR",
+    "GDAL_HTTP_MAX_RETRY": "5",
+    "GDAL_HTTP_RETRY_DELAY": "0.2",
+    "GDAL_HTTP_MERGE_CONSECUTIVE_RANGES": "YES",
+}
+
+_tokens: dict[str, tuple[str, float]] = {}  # per process: a token, and when to renew it
+_fetching = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Access:
+    """It travels with each raster, so that its settings are in force on whichever worker reads."""
+
+    token_url: str | None = None  # may hold {account} and {container}
+    signed_hosts: tuple[str, ...] = ()
+    gdal: tuple[tuple[str, str], ...] = ()
+    requester_pays: bool = False
+    # A format such as VRT can point at other files, so a stranger's link must be a plain image.
+    images_only: bool = False
+
+    def signs(self, href: str) -> bool:
+        host = urlsplit(href).hostname or ""
+        on_web = href.lower().startswith(("http://", "https://"))
+        return on_web and bool(self.token_url) and any(fnmatch(host, h) for h in self.signed_hosts)
+
+    def link(self, href: str, rejected: str | None = None) -> str:
+        """The link to read now. `rejected` is one that just failed, and must not be reused."""
+        if not self.signs(href):
+            return href
+        parts = urlsplit(href)
+        token_url = str(self.token_url).replace("{account}", str(parts.hostname).split(".")[0])
+        token_url = token_url.replace("{container}", parts.path.lstrip("/").split("/")[0])
+        with _fetching:
+            token, renew_at = _tokens.get(token_url, ("", 0.0))
+            if time.time() >= renew_at or (rejected and rejected.endswith(token)):
+                token, _ = _tokens[token_url] = _new_token(token_url)
+        return parts._replace(query=token).geturl()
+
+    def options(self, href: str) -> dict[str, Any]:
+        options = {"CPL_VSIL_GZIP_WRITE_PROPERTIES": "NO"}  # write nothing beside a user's archive
+        if is_url(href):
+            seconds = str(max(1, round(timeout_seconds())))
+            limits = {"GDAL_HTTP_CONNECTTIMEOUT": seconds, "GDAL_HTTP_LOW_SPEED_TIME": seconds}
+            defaults = _REMOTE_OPTIONS | limits | {"GDAL_HTTP_LOW_SPEED_LIMIT": "1"}
+            options |= {key: value for key, value in defaults.items() if key not in os.environ}
+        if (
+            href.startswith("s3://")
+            and (endpoint := s3_endpoint())
+            and "AWS_S3_ENDPOINT" not in os.environ
+        ):
+            scheme, _, host = endpoint.rstrip("/").partition("://")
+            options |= {
+                "AWS_S3_ENDPOINT": host,
+                "AWS_HTTPS": "NO" if scheme == "http" else "YES",
+                "AWS_VIRTUAL_HOSTING": "FALSE",
+            }
+        paying = {"AWS_REQUEST_PAYER": "requester"} if self.requester_pays else {}
+        return options | dict(self.gdal) | paying
+
+
+def gdal_path(link: str) -> str:
+    scheme, _, rest = link.partition("://")
+    prefix = _GDAL_PREFIXES.get(scheme.lower()) if is_url(link) else None
+    if prefix is None:
+        return link
+    return prefix + (link.replace(" ", "%20") if prefix == "/vsicurl/" else rest)
+
+
+def _new_token(token_url: str) -> tuple[str, float]:
+    key = os.environ.get("PC_SDK_SUBSCRIPTION_KEY")
+    is_microsoft = urlsplit(token_url).hostname == "planetarycomputer.microsoft.com"
+    reply = fetch(
+        token_url, 1, {"Ocp-Apim-Subscription-Key": key} if key and is_microsoft else None
+    )
+    try:
+        document = json.loads(reply)
+        token = document["token"].lstrip("?")
+        expiry = datetime.fromisoformat(document.get("msft:expiry") or document["expiry"])
+    except (ValueError, LookupError, TypeError, AttributeError):
+        raise StormgridError(
+            f"{redact(token_url)} did not answer with a `token` and its `msft:expiry`. "
+            "Check the profile's `token_url`."
+        ) from None
+    return token, expiry.timestamp() - min(
+        _RENEW_SECONDS_EARLY, (expiry.timestamp() - time.time()) / 2
+    )
+
+
+def _without_tokens(record: logging.LogRecord) -> bool:
+    record.msg, record.args = redact(record.getMessage()), ()
+    return True
+
+
+# These libraries log the links that they open.
+for _name in ("_env", "_err", "_base", "_io", "env"):
+    logging.getLogger(f"rasterio.{_name}").addFilter(_without_tokens)
+for _name in ("urllib3.connectionpool", "urllib3.util.retry", "pystac_client.stac_api_io"):
+    logging.getLogger(_name).addFilter(_without_tokens)

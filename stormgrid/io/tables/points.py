@@ -1,0 +1,44 @@
+"""Points from a table of coordinates."""
+
+from pathlib import Path
+
+import geopandas as gpd
+import numpy as np
+
+from stormgrid.errors import InputError
+from stormgrid.io.names import simplify
+from stormgrid.io.tables.read import Table, read_table
+
+SUFFIXES = (".csv", ".tsv", ".xlsx")
+_LONGITUDE, _LATITUDE = ("longitude", "lon", "long", "lng", "x"), ("latitude", "lat", "y")
+_RULE = "It needs the columns `longitude` and `latitude`, in degrees."
+
+
+def _coordinate_columns(cells: list[str]) -> tuple[int, ...] | None:
+    keys = [simplify(cell).split("_")[0] for cell in cells]
+    found = [
+        next((keys.index(n) for n in names if n in keys), -1) for names in (_LONGITUDE, _LATITUDE)
+    ]
+    return tuple(found) if min(found) >= 0 else None
+
+
+def read_point_table(path: str | Path, role: str) -> tuple[Table, gpd.GeoDataFrame]:
+    """The table, and its points with the other columns as text."""
+    table = read_table(path, role, lambda cells: _coordinate_columns(cells) is not None, _RULE)
+    columns = _coordinate_columns(table.header) or ()
+    places = np.array(
+        [[table.number(row, at, below_1000=True) for at in columns] for row in table.rows]
+    )
+    for (line, cells), place in zip(table.rows, places, strict=True):
+        if not (np.abs(place) <= (180, 90)).all():
+            given = " and ".join(repr(cells[at]) for at in columns)
+            raise InputError(
+                f"{table.subject}, line {line}, is at {given}. {_RULE} For another CRS, "
+                "save the points as a GeoPackage."
+            )
+    others = {
+        name: [cells[at] or None for _, cells in table.rows]
+        for at, name in enumerate(table.header)
+        if at not in columns
+    }
+    return table, gpd.GeoDataFrame(others, geometry=gpd.points_from_xy(*places.T), crs="EPSG:4326")

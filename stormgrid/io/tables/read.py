@@ -1,0 +1,185 @@
+"""Tables as people save them: CSV, TSV or xlsx, in any common encoding and number style."""
+
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain, islice
+from pathlib import Path
+
+import numpy as np
+
+from stormgrid.errors import InputError, listing
+from stormgrid.io.storage.files import decode_text, read_bytes
+from stormgrid.io.storage.urls import redact
+from stormgrid.io.tables.xlsx import read_sheets, too_many_cells
+
+_MOST_MB = 20
+MOST_CELLS = 1_000_000
+_MOST_TITLE_ROWS = 500
+_BLANKS = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "\u2013", "\u2014"}
+NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: a decimal, or thousands?
+
+Row = tuple[int, list[str]]  # the line number, and the cells
+
+
+@dataclass(frozen=True)
+class Table:
+    """Trimmed text cells under a header, without empty rows or columns."""
+
+    subject: str  # "The coefficient table x.csv", to begin a message with
+    header: list[str]
+    rows: list[Row]
+    decimal_mark: str | None = None  # where it is known beforehand
+
+    def number(self, row: Row, column: int, below_1000: bool = False) -> float:
+        """A cell as a number. A blank is NaN, and `42%` is 0.42."""
+        line, cell = row[0], row[1][column]
+        if cell.casefold() in _BLANKS:
+            return np.nan
+        place = f"{self.subject}, line {line}, has {cell!r} under {self.header[column]!r}"
+        text = re.sub(r"(?<=\d)[ '\u2019](?=\d{3}\b)", "", cell.removesuffix("%").strip())
+        text = text.replace("\u2212", "-")
+        decimal = _decimal_mark(text) or self._decimal_mark
+        if below_1000 and _EITHER_WAY.fullmatch(text):
+            decimal = text[-4]
+        if decimal is None and _EITHER_WAY.fullmatch(text):
+            raise InputError(
+                f"{place}, which could be a decimal or thousands. "
+                "Write it without a thousands separator, or with more or fewer decimals."
+            )
+        grouping = "." if decimal == "," else ","
+        text = re.sub(rf"(?<=\d)[{grouping}](?=\d{{3}}(\D|$))", "", text)
+        text = text.replace(decimal or ".", ".")
+        if not NUMBER.fullmatch(text) or not np.isfinite(float(text)):
+            raise InputError(f"{place}, which is not a number. Give one, or leave it blank.")
+        return float(text) / 100 if cell.endswith("%") else float(text)
+
+    def is_text(self, column: int) -> bool:
+        """Whether a column holds words, and no cell that even begins like a number."""
+        filled = [row[column] for _, row in self.rows if row[column].casefold() not in _BLANKS]
+        return bool(filled) and not any(re.match(r"\W*\d", cell) for cell in filled)
+
+    @cached_property
+    def _decimal_mark(self) -> str | None:
+        """The mark that the table's unambiguous numbers use."""
+        numbers = (c for _, row in self.rows for c in row if re.fullmatch(r"[+-]?[\d.,]+ ?%?", c))
+        marks = {_decimal_mark(number.rstrip(" %")) for number in numbers} - {None}
+        return self.decimal_mark or (marks.pop() if len(marks) == 1 else None)
+
+
+def _decimal_mark(number: str) -> str | None:
+    marks = re.findall(r"[.,]", number)
+    if not marks or _EITHER_WAY.fullmatch(number):
+        return None
+    if len(marks) > 1 and len(set(marks)) == 1:  # 1,234,567
+        return "." if marks[0] == "," else ","
+    return marks[-1]
+
+
+def read_table(
+    path: str | Path,
+    role: str,
+    is_header: Callable[[list[str]], bool],
+    header_rule: str,
+    corner: str = "",
+) -> Table:
+    """Read from the first row that `is_header` accepts, so that titles above it are skipped.
+
+    `corner` stands in for a blank heading over the first column that has data.
+    """
+    subject = f"The {role} {redact(str(path))}"
+    data = read_bytes(path, role, _MOST_MB)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{subject} is an old Excel file. Save it as .xlsx or CSV.")
+    is_workbook = data.startswith(b"PK\x03\x04")
+    readings = read_sheets(data, subject, MOST_CELLS) if is_workbook else _splits(data, subject)
+    found = {}
+    for name, raw in readings.items():
+        if table := _from_header(raw, is_header):
+            found[name] = table
+            if not is_workbook:
+                break
+    if not found:
+        raise InputError(f"{subject} has no header row. {header_rule}")
+    if is_workbook and len(found) > 1:
+        raise InputError(
+            f"{subject} has such a table on each of the sheets {listing(found)}. "
+            "Keep one, or hide the others."
+        )
+    rows, n_cells = [], 0
+    for row in next(iter(found.values())):
+        rows.append(row)
+        if (n_cells := n_cells + max(len(row[1]), len(rows[0][1]))) > MOST_CELLS:
+            raise too_many_cells(subject, MOST_CELLS)
+    (_, header), *rows = _trimmed(rows)
+    first = min(
+        next(at for at, cell in enumerate(cells) if cell)
+        for cells in (header, *(r[1] for r in rows))
+    )
+    header[first] = header[first] or corner
+    return _under_header(subject, header, rows)
+
+
+def _from_header(
+    rows: Iterable[Row], is_header: Callable[[list[str]], bool]
+) -> Iterator[Row] | None:
+    rest = iter(rows)
+    for row in _trimmed(islice(rest, _MOST_TITLE_ROWS)):
+        if is_header(row[1]):
+            return chain([row], rest)
+    return None
+
+
+def _trimmed(rows: Iterable[Row]) -> Iterator[Row]:
+    return ((line, cells) for line, raw in rows if any(cells := list(map(_trim, raw))))
+
+
+def _trim(cell: str) -> str:
+    cell = re.sub(r"[\0\u200b\u200e\u200f\ufeff]", "", unicodedata.normalize("NFC", cell))
+    cell = " ".join(cell.split())
+    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
+
+
+def _splits(data: bytes, subject: str) -> dict[str, Iterator[Row]]:
+    """The text split by each separator. Only the right one yields a header."""
+    text = decode_text(data, subject)
+    return {separator: _split(text, separator, subject) for separator in ",;\t|"}
+
+
+def _split(text: str, separator: str, subject: str) -> Iterator[Row]:
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    try:
+        for cells in filter(any, reader):
+            if len(cells) > MOST_CELLS:
+                raise too_many_cells(subject, MOST_CELLS)
+            yield reader.line_num, cells
+    except csv.Error:
+        raise InputError(
+            f"{subject}, near line {reader.line_num}, has a cell of over 100,000 characters. "
+            "Check for a quote that is never closed."
+        ) from None
+
+
+def _under_header(subject: str, header: list[str], rows: list[Row]) -> Table:
+    named = [at for at, name in enumerate(header) if name]
+    is_named = set(named)
+    body = []
+    for line, cells in rows:
+        is_alone = sum(map(bool, cells)) == 1 and len(named) > 2
+        if cells == header or (is_alone and (cells[0].startswith(("#", "```")) or " " in cells[0])):
+            continue  # the header again, or a note under the table
+        stray = [c for at, c in enumerate(cells) if c and at > named[0] and at not in is_named]
+        if stray:
+            raise InputError(
+                f"{subject}, line {line}, has {stray[0]!r} under no heading. "
+                "Name the column, or put quotes round any value that holds the separator."
+            )
+        body.append((line, [cells[at] if at < len(cells) else "" for at in named]))
+    if not body:
+        raise InputError(f"{subject} has a header but no rows. Add them.")
+    return Table(subject, [header[at] for at in named], body)

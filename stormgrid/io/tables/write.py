@@ -1,0 +1,84 @@
+"""Write tables whose text no spreadsheet will run as a formula."""
+
+import csv
+import io
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stormgrid.errors import warn
+from stormgrid.io.tables.read import NUMBER
+
+_MOST_SHEET_ROWS = 1_048_575
+
+
+def _as_text(text: str) -> str:
+    """Text that a spreadsheet will not run as a formula."""
+    runs = text.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r", "\n"))
+    return f"'{text}" if runs and not NUMBER.fullmatch(text) else text
+
+
+def _cells(column: pd.Series) -> list[str]:
+    """One format call for a whole column is several times as fast as pandas' own writer."""
+    if column.dtype.kind == "f":
+        return ("%.10g\n" * len(column) % tuple(column.tolist())).replace("nan", "").splitlines()
+    codes, values = pd.factorize(column)
+    texts = [_as_text(value) if isinstance(value, str) else str(value) for value in values]
+    return np.array([*texts, ""], object)[codes].tolist()
+
+
+def csv_bytes(frame: pd.DataFrame) -> bytes:
+    """UTF-8, with gaps left blank. Excel needs a byte-order mark to show other than ASCII."""
+    writer = csv.writer(buffer := io.StringIO())
+    writer.writerow(map(_as_text, frame.columns))
+    for start in range(0, len(frame), 10_000):
+        writer.writerows(
+            zip(
+                *(_cells(column) for _, column in frame[start : start + 10_000].items()),
+                strict=True,
+            )
+        )
+    text = buffer.getvalue()
+    return text.encode("utf-8" if text.isascii() else "utf-8-sig")
+
+
+def read_own_csv(data: bytes, text_columns: tuple[str, ...]) -> pd.DataFrame:
+    """What `csv_bytes` wrote, without the apostrophes that it added."""
+
+    def unguarded(text: str) -> str:
+        return text[1:] if text == _as_text(text[1:]) else text
+
+    converters = dict.fromkeys(text_columns, unguarded)
+    return pd.read_csv(
+        io.BytesIO(data), converters=converters, keep_default_na=False, na_values=[""]
+    ).rename(columns=unguarded)
+
+
+def write_workbook(path: Path, sheets: Mapping[str, pd.DataFrame]) -> None:
+    from openpyxl import Workbook
+    from openpyxl.cell import WriteOnlyCell
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+
+    def cell(value: Any) -> Any:
+        if not isinstance(value, str):
+            return None if pd.isna(value) else value
+        text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub(" ", value))
+        text.data_type = "s"  # or a leading "=" would make it a formula
+        return text
+
+    book = Workbook(write_only=True)
+    for name, frame in sheets.items():
+        if len(frame) > _MOST_SHEET_ROWS:
+            warn(
+                f"The table {name} has more rows than a sheet can hold, and is left out. "
+                "Use its CSV."
+            )
+            continue
+        sheet = book.create_sheet(name)
+        sheet.freeze_panes = "B2"
+        for row in (frame.columns, *frame.itertuples(index=False)):
+            sheet.append(list(map(cell, row)))
+    book.save(path)

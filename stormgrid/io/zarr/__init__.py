@@ -1,0 +1,1 @@
+"""The zarr stores that stormgrid writes: their schema, chunks and metadata."""

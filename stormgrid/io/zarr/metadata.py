@@ -1,0 +1,155 @@
+"""A zarr store's metadata, and which of its files are stormgrid's own."""
+
+import json
+import re
+import warnings
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.codecs import BloscCodec, ZstdCodec
+
+from stormgrid._version import __version__
+from stormgrid.grid.coordinates import crs_of
+from stormgrid.io.storage.paths import DRAFT_SUFFIX, OnDisk, Place
+from stormgrid.io.zarr.chunks import LZ4, ZSTD, Store
+from stormgrid.io.zarr.schema import CRS_VARIABLE, Layout
+
+FORMAT_VERSION = 1
+_ROOT = "zarr.json"
+_TIME_UNITS = {"units": "microseconds since 1970-01-01", "calendar": "proleptic_gregorian"}
+
+
+def store_for(
+    place: Place, layout: Layout, chunk: int, rims: Place | None = None, is_imagery: bool = False
+) -> Store:
+    arrays = {
+        name: (layer.encoding, layout.leading_shape(layer)) for name, layer in layout.layers.items()
+    }
+    return Store(
+        place,
+        chunk,
+        (layout.grid.height, layout.grid.width),
+        arrays,
+        rims,
+        LZ4 if is_imagery else ZSTD,
+    )
+
+
+def metadata_files(store: Store, layout: Layout, complete: bool) -> dict[str, bytes]:
+    """Every file but the layers' chunks, with the root's last."""
+    files: dict[str, Any] = {}
+    coordinates = layout.coordinates()
+    about: dict[str, Any] = {
+        "Conventions": "CF-1.10",
+        "source": f"stormgrid {__version__}",
+        "format_version": FORMAT_VERSION,
+        "stormgrid_arrays": [*coordinates, *layout.layers],
+        "complete": complete,
+    }
+    group = zarr.create_group(files, zarr_format=3)
+    group.attrs.put({**layout.attributes, **about})
+    for name, (dimensions, values, attributes) in coordinates.items():
+        if values.dtype.kind == "M":
+            values = values.astype("M8[us]").astype(np.int64)
+            attributes = _TIME_UNITS
+        group.create_array(
+            name,
+            shape=values.shape,
+            chunks=values.shape,
+            dtype=str if values.dtype.kind in "OU" else values.dtype,
+            dimension_names=dimensions,
+            attributes=attributes,
+        )[...] = values
+    # "coordinates" keeps the CRS with a single variable in xarray; GDAL looks for "_CRS".
+    placement: dict[str, Any] = {
+        "coordinates": CRS_VARIABLE,
+        "_CRS": {"wkt": crs_of(layout.grid).to_wkt()},
+    }
+    for name, layer in layout.layers.items():
+        leading = layout.leading_shape(layer)
+        group.create_array(
+            name,
+            shape=leading + store.shape,
+            chunks=(1,) * len(leading) + store.chunk_shape,
+            dtype=layer.encoding.dtype,
+            fill_value=layer.encoding.fill,
+            compressors=_described(store.codec),
+            dimension_names=layer.dimensions,
+            attributes={**layer.cf_attributes(), **placement},
+        )
+    with warnings.catch_warnings():
+        # xarray warns without consolidated metadata, and zarr that it is not yet in the standard.
+        warnings.simplefilter("ignore", UserWarning)
+        zarr.consolidate_metadata(group.store)
+    return {key: files[key].to_bytes() for key in sorted(files, key=lambda key: key == _ROOT)}
+
+
+def _described(codec: Any) -> BloscCodec | ZstdCodec:
+    if codec == ZSTD:
+        return ZstdCodec(level=codec.level, checksum=codec.checksum)
+    return BloscCodec(cname=codec.cname, clevel=codec.clevel, shuffle="shuffle")
+
+
+def begin_store(store: Store, layout: Layout, kept: Collection[str] = ()) -> None:
+    """Mark it incomplete, and remove what stormgrid wrote in it, apart from the chunks to keep."""
+    files = metadata_files(store, layout, complete=False)
+    earlier = _own_arrays(store.place)
+    root = json.loads(files[_ROOT])
+    root["attributes"]["stormgrid_arrays"] += earlier or []  # claimed until they are gone
+    (store.place / _ROOT).write(json.dumps(root).encode())
+    for key in _own_files(store.place) - files.keys() - set(kept):
+        (store.place / key).delete()
+    _write_changed(store.place, files)
+
+
+def finish_store(store: Store, layout: Layout) -> None:
+    """Mark the store complete, once every chunk is written."""
+    _write_changed(store.place, metadata_files(store, layout, complete=True))
+
+
+def mark_incomplete(place: Place) -> None:
+    if _own_arrays(place) is not None:
+        root = json.loads((place / _ROOT).read() or b"")
+        root["attributes"]["complete"] = False
+        (place / _ROOT).write(json.dumps(root).encode())
+
+
+def _write_changed(place: Place, files: dict[str, bytes]) -> None:
+    for key, data in files.items():
+        if (place / key).read() != data:
+            (place / key).write(data)
+
+
+def _own_arrays(place: Place) -> list[str] | None:
+    """The arrays that stormgrid wrote in a store; None if it did not make the store."""
+    try:
+        names = json.loads((place / _ROOT).read() or b"")["attributes"]["stormgrid_arrays"]
+        return [name for name in names if name.isidentifier()]
+    except (ValueError, LookupError, TypeError, AttributeError):
+        return None
+
+
+def _own_files(place: Place) -> set[str]:
+    if (names := _own_arrays(place)) is None:
+        return set()
+    arrays = "|".join(names)
+    own = re.compile(rf"(zarr\.json|({arrays})/(zarr\.json|c(/\d+)*))({DRAFT_SUFFIX})?")
+    return set(filter(own.fullmatch, place.sizes()))
+
+
+def is_foreign(place: Place) -> bool:
+    """Whether writing a store here could replace something that stormgrid did not write."""
+    if isinstance(place, OnDisk) and place.exists() and not place.path.is_dir():
+        return True
+    return _own_arrays(place) is None and any(
+        (place / n).exists() for n in (_ROOT, ".zgroup", ".zarray")
+    )
+
+
+def clear_store(place: Place) -> None:
+    """Remove what stormgrid wrote in a store, and nothing else that was put there."""
+    mark_incomplete(place)
+    for key in sorted(_own_files(place), key=lambda key: key == _ROOT):
+        (place / key).delete()

@@ -1,0 +1,67 @@
+"""What a dataset holds. One description serves the lazy result and the zarr store."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from odc.geo.geobox import GeoBox
+
+from stormgrid.grid.coordinates import crs_of
+from stormgrid.grid.encoding import Encoding
+
+CRS_VARIABLE = "spatial_ref"
+NOTE = "note"  # an attribute that follows the data into every output, such as "synthetic data"
+
+
+@dataclass(frozen=True)
+class Layer:
+    """A variable over (y, x), or over (`across`, y, x)."""
+
+    encoding: Encoding
+    attributes: dict[str, Any]
+    across: str | None = None
+
+    @property
+    def dimensions(self) -> tuple[str, ...]:
+        return (self.across, "y", "x") if self.across else ("y", "x")
+
+    def cf_attributes(self) -> dict[str, Any]:
+        return {**self.attributes, **self.encoding.cf_attributes(), "grid_mapping": CRS_VARIABLE}
+
+
+@dataclass(frozen=True)
+class Layout:
+    grid: GeoBox
+    layers: dict[str, Layer]
+    axes: dict[str, np.ndarray] = field(default_factory=dict)  # those other than y and x
+    attributes: dict[str, Any] = field(default_factory=dict)
+
+    def leading_shape(self, layer: Layer) -> tuple[int, ...]:
+        return (len(self.axes[layer.across]),) if layer.across else ()
+
+    def coordinates(self) -> dict[str, tuple[tuple[str, ...], np.ndarray, dict[str, Any]]]:
+        """Each coordinate's dimensions, values and attributes. x and y are pixel centres."""
+        affine, crs = self.grid.affine, crs_of(self.grid).proj
+        by_axis = {axis.get("axis"): axis for axis in crs.cs_to_cf()}
+        x = affine.c + affine.a * (np.arange(self.grid.width) + 0.5)
+        y = affine.f + affine.e * (np.arange(self.grid.height) + 0.5)
+        placement = {
+            **crs.to_cf(),
+            "spatial_ref": crs.to_wkt(),
+            "GeoTransform": " ".join(repr(float(term)) for term in affine.to_gdal()),
+        }
+        return {
+            **{name: ((name,), values, {}) for name, values in self.axes.items()},
+            "y": (("y",), y, by_axis.get("Y", {})),
+            "x": (("x",), x, by_axis.get("X", {})),
+            CRS_VARIABLE: ((), np.array(0, np.int32), placement),
+        }
+
+
+def noted(note: str | None) -> dict[str, str]:
+    return {NOTE: note} if note else {}
+
+
+def joined_notes(notes: Iterable[str | None]) -> str | None:
+    return "; ".join(sorted({str(note) for note in notes if note})) or None

@@ -1,0 +1,1 @@
+"""The classical classifiers, and one interface to every classifier."""

@@ -1,0 +1,98 @@
+"""Classes without labels: k-means, and ISODATA (Ball and Hall 1965)."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.cluster.vq import vq
+
+from stormgrid.landuse.classifiers.gaussian import (
+    KMEANS,
+    MOST_CLUSTERS,
+    Signatures,
+    nearest_mean,
+    without_gaps,
+)
+
+_ROUNDS, _STEPS = 8, 10
+_SMALLEST_SHARE = 0.05  # of an even share of the samples
+_SPLIT_ABOVE, _MERGE_BELOW = 1.25, 0.8  # times the clusters' mean radius
+
+
+def learn_clusters(
+    method: str, values: np.ndarray, n_clusters: int, scales: np.ndarray
+) -> Signatures:
+    """ISODATA may end with from half to twice as many as it is asked."""
+    from sklearn.cluster import KMeans
+
+    points = without_gaps(values, np.zeros(values.shape[1])) / scales
+    count = min(n_clusters, len(np.unique(points, axis=0)))
+    centres = (
+        KMeans(count, n_init=3 if method == KMEANS else 1, random_state=0)
+        .fit(points)
+        .cluster_centers_
+    )
+    if method != KMEANS:
+        centres = _isodata(points, centres, n_clusters)
+    centres = centres[np.argsort(centres.sum(axis=1))]
+    residuals = (points - centres[vq(points, centres)[0]]) * scales
+    return nearest_mean(method, centres * scales, scales, (residuals**2).mean(axis=0))
+
+
+def named_by_labels(
+    clusters: Signatures, of_sample: np.ndarray, classes: np.ndarray, prior: np.ndarray
+) -> Signatures:
+    """Each cluster stands for the classes of its labelled pixels."""
+    shares = np.outer(prior, np.full(len(clusters.means), 1e-6))
+    np.add.at(shares, (classes, of_sample), prior[classes] / np.bincount(classes)[classes])
+    return replace(clusters, classes=shares / shares.sum(axis=0))
+
+
+def _isodata(points: np.ndarray, centres: np.ndarray, wanted: int) -> np.ndarray:
+    fewest = _SMALLEST_SHARE * len(points) / wanted
+    for number in range(_ROUNDS):
+        members = _settled(points, centres, fewest)
+        radius = np.sqrt(sum(len(own) * own.var(axis=0).sum() for own in members) / len(points))
+        if number % 2 == 0:
+            centres = _split(
+                members, _SPLIT_ABOVE * radius, 4 * fewest, min(2 * wanted, MOST_CLUSTERS)
+            )
+        else:
+            centres = _merge(members, _MERGE_BELOW * radius, -(-wanted // 2))
+    return np.array([own.mean(axis=0) for own in _settled(points, centres, fewest)])
+
+
+def _settled(points: np.ndarray, centres: np.ndarray, fewest: float) -> list[np.ndarray]:
+    """Each cluster's points after some steps of k-means, which drop those that are too small."""
+    for _ in range(_STEPS):
+        nearest = vq(points, centres, check_finite=False)[0]
+        members = [own for at in range(len(centres)) if len(own := points[nearest == at]) > fewest]
+        centres = np.array([own.mean(axis=0) for own in members])
+    return members
+
+
+def _split(members: list[np.ndarray], widest: float, fewest: float, most: int) -> np.ndarray:
+    """Each wide cluster in two, along its widest input."""
+    centres: list[np.ndarray] = []
+    room = most - len(members)
+    for own in sorted(members, key=lambda own: -own.var(axis=0).sum()):
+        mean, deviation = own.mean(axis=0), own.std(axis=0)
+        if room > 0 and len(own) > fewest and np.linalg.norm(deviation) > widest:
+            step = np.eye(len(mean))[deviation.argmax()] * deviation.max()
+            centres, room = [*centres, mean - step, mean + step], room - 1
+        else:
+            centres.append(mean)
+    return np.array(centres)
+
+
+def _merge(members: list[np.ndarray], closest: float, fewest: int) -> np.ndarray:
+    """The nearest pair, again and again, while it is too close."""
+    members = list(members)
+    while True:
+        centres = np.array([own.mean(axis=0) for own in members])
+        apart = np.linalg.norm(centres[:, None] - centres, axis=2) + np.diag(
+            [np.inf] * len(centres)
+        )
+        if len(members) <= fewest or apart.min() >= closest:
+            return centres
+        first, second = divmod(int(apart.argmin()), len(centres))
+        members[first] = np.vstack([members[first], members.pop(second)])

@@ -1,0 +1,185 @@
+"""A classifier, ready for pixels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from stormgrid.bayes import kernels
+from stormgrid.bayes.network import Network
+from stormgrid.bayes.states import count_table, to_states
+from stormgrid.bayes.tables import Tables, compile_network
+from stormgrid.grid.encoding import FLOAT32, Encoding
+from stormgrid.jit import every_count
+from stormgrid.landuse.classifiers.gaussian import Signatures
+from stormgrid.landuse.kernels import gaussian_scores, softmax
+
+Columns = Sequence[np.ndarray]  # one flat array per input
+
+
+class Scorer(Protocol):
+    @property
+    def n_classes(self) -> int: ...
+
+    def shares(self, columns: Columns) -> np.ndarray:
+        """(class, pixel) probabilities."""
+
+    def best(self, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
+        """Each pixel's class, and its probability."""
+
+
+def scorer_of(core: Network | Signatures, encodings: Sequence[Encoding] | None = None) -> Scorer:
+    """Without encodings, it reads float values."""
+    if isinstance(core, Network):
+        return NetworkScorer.of(core, encodings or [FLOAT32] * len(core.nodes))
+    return SignatureScorer(core, tuple(encodings or [FLOAT32] * core.means.shape[1]))
+
+
+@dataclass(frozen=True)
+class NetworkScorer:
+    tables: Tables
+    rules: tuple[np.ndarray, ...]  # for `to_states`
+    encodings: tuple[Encoding, ...]
+
+    @classmethod
+    def of(cls, network: Network, encodings: Sequence[Encoding]) -> "NetworkScorer":
+        rules = (_rule(node.breaks, e) for node, e in zip(network.nodes, encodings, strict=True))
+        return cls(compile_network(network), tuple(rules), tuple(encodings))
+
+    @property
+    def n_classes(self) -> int:
+        return self.tables.n_classes
+
+    def _states(self, columns: Columns) -> np.ndarray:
+        ready = [
+            column if rule.dtype == np.uint8 else encoding.decode(column)
+            for column, rule, encoding in zip(columns, self.rules, self.encodings, strict=True)
+        ]
+        return to_states(ready, self.rules)
+
+    def shares(self, columns: Columns) -> np.ndarray:
+        return kernels.posteriors(self._states(columns), self.tables)
+
+    def best(self, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
+        return kernels.classes_and_confidence(self._states(columns), self.tables)
+
+
+def _rule(breaks: np.ndarray, encoding: Encoding) -> np.ndarray:
+    counts = every_count(np.dtype(encoding.dtype))
+    return breaks if counts is None else count_table(breaks, encoding.decode(counts))
+
+
+def _decoded(columns: Columns, encodings: Sequence[Encoding]) -> np.ndarray:
+    return np.array([e.decode(column) for column, e in zip(columns, encodings, strict=True)])
+
+
+@dataclass(frozen=True)
+class SignatureScorer:
+    signatures: Signatures
+    encodings: tuple[Encoding, ...]
+
+    @property
+    def n_classes(self) -> int:
+        return self.signatures.n_classes
+
+    def shares(self, columns: Columns) -> np.ndarray:
+        odds, _, confidence = self._odds(columns)
+        odds *= confidence
+        if (classes := self.signatures.classes) is None:
+            return odds
+        return np.asarray(
+            sum(
+                own[:, None].astype(np.float32) * share
+                for own, share in zip(classes.T, odds, strict=True)
+            )
+        )
+
+    def best(self, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
+        if self.signatures.classes is None:
+            return self._odds(columns)[1:]
+        shares = self.shares(columns)
+        return shares.argmax(axis=0).astype(np.uint16), shares.max(axis=0)
+
+    def _odds(self, columns: Columns) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        values = _decoded(columns, self.encodings)
+        known = np.isfinite(values)
+        if known.all():
+            scores = self._scores(values, np.ones(len(values), bool))
+        else:  # a Gaussian's margin is a Gaussian, so a missing input is summed out exactly
+            scores = np.empty((len(self.signatures.means), values.shape[1]), np.float32)
+            left = np.arange(values.shape[1])
+            while len(left):
+                used = known[:, left[0]]
+                is_alike = (known[:, left] == used[:, None]).all(axis=0)
+                scores[:, left[is_alike]] = self._scores(
+                    np.ascontiguousarray(values[np.ix_(used, left[is_alike])]), used
+                )
+                left = left[~is_alike]
+        classes = np.empty(scores.shape[1], np.uint16)
+        confidence = np.empty(scores.shape[1], np.float32)
+        softmax(scores, classes, confidence)
+        return scores, classes, confidence
+
+    def _scores(self, values: np.ndarray, used: np.ndarray) -> np.ndarray:
+        """Log-likelihoods in bits, from these inputs."""
+        own = self.signatures
+        roots = np.linalg.cholesky(own.covariances[:, used][:, :, used])
+        means = own.means[:, used]
+        constants = np.log2(own.weights) - np.log2(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
+        tables = means, np.linalg.inv(roots) / np.sqrt(2 * np.log(2)), constants
+        scores = np.empty((len(means), values.shape[1]), np.float32)
+        gaussian_scores(values, *(np.ascontiguousarray(t, np.float32) for t in tables), scores)
+        if (
+            own.half_widths is not None
+        ):  # the nearest mean decides between boxes, and outside them all
+            boxes = zip(
+                means.astype(np.float32), own.half_widths[:, used].astype(np.float32), strict=True
+            )
+            inside = np.array(
+                [(np.abs(values - m[:, None]) <= w[:, None]).all(axis=0) for m, w in boxes]
+            )
+            scores[~inside & inside.any(axis=0)] = -np.inf
+        return scores
+
+
+@dataclass(frozen=True)
+class EstimatorScorer:
+    """A fitted scikit-learn classifier. A pixel with a gap gets no class, unless it takes NaN."""
+
+    estimator: Any
+    encodings: tuple[Encoding, ...]
+    takes_gaps: bool
+
+    @property
+    def n_classes(self) -> int:
+        return len(self.estimator.classes_)
+
+    def _table(self, columns: Columns) -> tuple[Any, np.ndarray]:
+        values = _decoded(columns, self.encodings).T
+        usable = (
+            np.isfinite(values).any(axis=1) if self.takes_gaps else np.isfinite(values).all(axis=1)
+        )
+        names = getattr(self.estimator, "feature_names_in_", None)
+        return values[usable] if names is None else pd.DataFrame(
+            values[usable], columns=names
+        ), usable
+
+    def shares(self, columns: Columns) -> np.ndarray:
+        table, usable = self._table(columns)
+        shares = np.full((self.n_classes, len(usable)), np.nan, np.float32)
+        if usable.any() and hasattr(self.estimator, "predict_proba"):
+            shares[:, usable] = self.estimator.predict_proba(table).T
+        return shares
+
+    def best(self, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
+        (table, usable), shares = self._table(columns), self.shares(columns)
+        classes = np.where(usable, shares.argmax(axis=0), self.n_classes).astype(np.uint16)
+        if usable.any() and (
+            hasattr(self.estimator, "decision_function") or np.isnan(shares[0, usable]).any()
+        ):
+            classes[usable] = pd.Index(self.estimator.classes_).get_indexer(
+                self.estimator.predict(table)
+            )
+        return classes, shares[np.minimum(classes, self.n_classes - 1), np.arange(len(classes))]

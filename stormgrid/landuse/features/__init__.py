@@ -1,0 +1,1 @@
+"""The inputs of a classifier: bands, indices, texture and ancillary layers."""

@@ -1,0 +1,125 @@
+"""Other layers beside the imagery: rasters such as elevation, and polygons such as zoning."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+from odc.geo.crs import CRS
+from odc.geo.geobox import GeoBox
+
+from stormgrid.bayes.network import MAX_STATES
+from stormgrid.errors import InputError
+from stormgrid.grid.coordinates import describe_extent
+from stormgrid.grid.rasterize import Shapes
+from stormgrid.grid.resample import RasterLike, source_window
+from stormgrid.grid.windows import DEFAULT_CHUNK, Window, box_of, whole
+from stormgrid.io.rasters import open_raster
+from stormgrid.io.vectors import describe_place, find_column, is_vector, read_vector
+from stormgrid.landuse.features.spec import LAYER, Input
+from stormgrid.landuse.label_counts import take_census
+from stormgrid.landuse.labels import RasterLabels, clean_labels
+from stormgrid.landuse.legend import Label
+
+OUTSIDE, INSIDE = "(outside)", "(inside)"
+
+
+@dataclass(frozen=True)
+class Ancillary:
+    """Its values are quantities, or else positions in `categories`."""
+
+    source: RasterLike | Shapes
+    categories: tuple[Label, ...] | None = None
+    of_shape: np.ndarray | None = None  # each polygon's value, then the value outside them all
+
+    def read(
+        self, grid: GeoBox, window: Window, categories: tuple[Label, ...] | None
+    ) -> np.ndarray:
+        """float32, with NaN in the gaps. Categories are numbered as the caller lists them."""
+        if isinstance(self.source, Shapes):
+            assert self.of_shape is not None
+            values = self.of_shape[self.source.burn(grid, window)]
+        elif self.categories is None:
+            values = self.source.encoding.decode(*self.source.read(grid, window))
+        else:
+            codes, valid = self.source.read(grid, window)
+            values = np.where(valid, _positions(codes, self.categories), np.float32(np.nan))
+        if self.categories is None or categories in (None, self.categories):
+            return values
+        renumbered = _positions(np.array([*self.categories, None], object), categories or ())
+        return renumbered[np.nan_to_num(values, nan=-1).astype(int)]
+
+    def presence(self, grid: GeoBox, window: Window) -> np.ndarray:
+        """1 on a shape, or where a raster is not 0; else 0, or NaN in a raster's gaps."""
+        if isinstance(self.source, Shapes):
+            return (self.source.burn(grid, window) >= 0).astype(np.float32)
+        values, valid = self.source.read(grid, window)
+        return np.where(valid, values != 0, np.float32(np.nan))
+
+    def reaches(self, grid: GeoBox, window: Window) -> bool:
+        if isinstance(self.source, Shapes):
+            return bool(len(self.source.on(grid).query(box_of(window), "intersects")))
+        return source_window(self.source.grid, grid, window) is not None
+
+    def as_input(self, name: str) -> Input:
+        if len(self.categories or ()) > MAX_STATES:
+            raise InputError(
+                f"The layer {name!r} has {len(self.categories or ()):,} categories, and an input "
+                f"takes at most {MAX_STATES}. Merge them, or name another `column`."
+            )
+        return Input(name, 0, LAYER, categories=self.categories)
+
+
+def _positions(values: np.ndarray, known: tuple[Label, ...]) -> np.ndarray:
+    found = pd.Index(known).get_indexer(values.ravel()).reshape(values.shape)
+    return np.where(found < 0, np.nan, found).astype(np.float32)
+
+
+def open_ancillary(
+    name: str,
+    source: Any,
+    grid: GeoBox,
+    column: str | None = None,
+    layer: str | None = None,
+    categorical: bool = False,
+) -> Ancillary:
+    """`source` is a path, a GeoDataFrame or a raster. Text is always categorical."""
+    role = f"layer {name!r} in"
+    if is_vector(source):
+        return _from_shapes(read_vector(source, role, layer), role, grid, column, categorical)
+    raster = open_raster(source, role) if isinstance(source, str | Path) else source
+    subject = f"The {role} {raster.name}"
+    if source_window(raster.grid, grid, whole(grid), padded=False) is None:
+        raise _misses(subject, describe_extent(raster.grid), grid)
+    if not categorical:
+        return Ancillary(raster)
+    census = take_census(RasterLabels(raster, subject), grid, (DEFAULT_CHUNK, DEFAULT_CHUNK))
+    return Ancillary(raster, census.checked("the area").legend.labels)
+
+
+def _from_shapes(
+    frame: Any, role: str, grid: GeoBox, column: str | None, categorical: bool
+) -> Ancillary:
+    subject = f"The {role} {frame.attrs['name']}"
+    shapes = Shapes(frame.geometry.to_numpy(), CRS(frame.crs))
+    if not shapely.intersects(shapes.on(grid).geometries, box_of(whole(grid))).any():
+        raise _misses(subject, describe_place(frame), grid)
+    values = find_column(frame, column, role) if column else pd.Series([INSIDE] * len(frame))
+    if pd.api.types.is_numeric_dtype(values) and not categorical:
+        return Ancillary(
+            shapes,
+            None,
+            np.append(values.to_numpy(float, na_value=np.nan), np.nan).astype(np.float32),
+        )
+    labels = clean_labels(values, subject, ())
+    categories = (*sorted(set(labels) - {None}), OUTSIDE)
+    return Ancillary(shapes, categories, _positions(np.append(labels, OUTSIDE), categories))
+
+
+def _misses(subject: str, place: str, grid: GeoBox) -> InputError:
+    return InputError(
+        f"{subject} ({place}) does not overlap the area ({describe_extent(grid)}). "
+        "Check its place and its CRS."
+    )

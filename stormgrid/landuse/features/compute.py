@@ -1,0 +1,100 @@
+"""A model's inputs over one window of a cube."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from odc.geo.geobox import GeoBox
+
+from stormgrid.cube import indices
+from stormgrid.grid.encoding import FLOAT32, Encoding
+from stormgrid.grid.lattice import lon_lat
+from stormgrid.grid.windows import Window, shape_of
+from stormgrid.landuse.features.ancillary import Ancillary
+from stormgrid.landuse.features.spec import (
+    BAND,
+    LAYER,
+    LINEAR,
+    LOCATION,
+    VARIANCE,
+    Bands,
+    CubeContents,
+    Input,
+)
+
+
+class Planes(NamedTuple):
+    """One (y, x) array per input. Bands stay as they are stored, so that tables can read them."""
+
+    arrays: list[np.ndarray]
+    encodings: list[Encoding]
+    seen: np.ndarray  # has imagery, and at least one input
+
+    def values_at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """(pixel, input) float32, with NaN in the gaps."""
+        pairs = zip(self.arrays, self.encodings, strict=True)
+        return np.array([encoding.decode(array[rows, columns]) for array, encoding in pairs]).T
+
+
+@dataclass(frozen=True)
+class Features:
+    inputs: tuple[Input, ...]
+    cube: CubeContents
+    grid: GeoBox
+    layers: Mapping[str, Ancillary] = field(default_factory=dict)
+
+    @property
+    def halo(self) -> int:
+        return int(any(given.kind == VARIANCE for given in self.inputs))
+
+    def has(self, given: Input) -> bool:
+        if given.kind == LAYER:
+            layer = self.layers.get(given.name)
+            return layer is not None and (layer.categories is None) == (given.categories is None)
+        return given.step < self.cube.n_steps and self.cube.encodings.keys() >= set(given.bands)
+
+    @property
+    def bands(self) -> tuple[str, ...]:
+        """Those that must be read."""
+        used = {band for given in self.inputs if self.has(given) for band in given.bands}
+        return tuple(band for band in self.cube.encodings if band in used or not used)
+
+    @property
+    def encodings(self) -> list[Encoding]:
+        is_stored = [given.kind == BAND and self.has(given) for given in self.inputs]
+        return [
+            self.cube.encodings[i.bands[0]] if s else FLOAT32
+            for i, s in zip(self.inputs, is_stored, strict=True)
+        ]
+
+    def __call__(self, window: Window, bands: Bands) -> Planes:
+        """An input that is not at hand is all gaps."""
+        arrays = [self._plane(given, window, bands) for given in self.inputs]
+        encodings = self.encodings
+        seen = np.zeros(shape_of(window), bool)
+        for array, encoding in zip(arrays, encodings, strict=True):
+            seen |= encoding.valid(array)
+        if any(not given.bands for given in self.inputs):
+            seen &= np.any(
+                [self.cube.encodings[b].valid(bands[b]) for b in self.bands], axis=(0, 1)
+            )
+        return Planes(arrays, encodings, seen)
+
+    def _plane(self, given: Input, window: Window, bands: Bands) -> np.ndarray:
+        if not self.has(given):
+            return np.full(shape_of(window), np.nan, np.float32)
+        if given.kind == BAND:
+            return np.ascontiguousarray(bands[given.bands[0]][given.step])
+        if given.kind == LAYER:
+            return self.layers[given.name].read(self.grid, window, given.categories)
+        if given.kind == LOCATION:
+            return lon_lat(self.grid, window)[given.name == "y"].astype(np.float32)
+        values = [self.cube.encodings[band].decode(bands[band][given.step]) for band in given.bands]
+        if given.kind == LINEAR:
+            return indices.weighted_sum(zip(values, given.weights, strict=True))
+        if given.kind == VARIANCE:
+            return indices.variance_3x3(*values)
+        return (indices.savi if given.name == "savi" else indices.normalised_difference)(
+            values[0], values[1]
+        )

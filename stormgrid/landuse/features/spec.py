@@ -1,0 +1,137 @@
+"""What a model may read: a cube's bands, what follows from them, location and other layers."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from stormgrid.catalog.scenes import VALUES
+from stormgrid.cube.indices import REFLECTIVE, TASSELED_CAP, tasseled_cap_weights
+from stormgrid.errors import InputError, listing, suggestion
+from stormgrid.grid.encoding import Encoding
+
+Bands = Mapping[str, np.ndarray]  # each (time, y, x), as stored
+
+BAND, RATIO, LINEAR, VARIANCE, LOCATION, LAYER = KINDS = (
+    "band",
+    "ratio",
+    "linear",
+    "variance",
+    "location",
+    "layer",
+)
+RATIOS = {"ndvi": ("nir08", "red"), "savi": ("nir08", "red"), "mndwi": ("green", "swir16")}
+DEFAULT_INPUTS = ("bands",)
+GROUPS = {
+    "tasseled_cap": TASSELED_CAP[:3],
+    "principal_components": ("pc1", "pc2", "pc3"),
+    "location": ("x", "y"),
+}
+
+
+@dataclass(frozen=True)
+class CubeContents:
+    encodings: dict[str, Encoding]
+    n_steps: int = 1
+    note: str | None = None
+    quantity: str = VALUES
+    dates: tuple[str, ...] = ()
+    pixel_size_m: float | None = None
+
+
+@dataclass(frozen=True)
+class Input:
+    name: str
+    step: int = 0  # along the cube's time axis
+    kind: str = BAND
+    bands: tuple[str, ...] = ()  # that it is computed from
+    weights: tuple[float, ...] = ()  # of a linear one; principal components get theirs in training
+    categories: tuple[int | str, ...] | None = None  # of a layer that holds no quantity
+
+    def __str__(self) -> str:
+        return f"{self.name} (date range {self.step + 1})" if self.step else self.name
+
+    @property
+    def is_unfitted(self) -> bool:
+        return self.kind == LINEAR and not self.weights
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any]) -> "Input":
+        categories = data["categories"]
+        given = cls(
+            str(data["name"]),
+            int(data["step"]),
+            str(data["kind"]),
+            tuple(map(str, data["bands"])),
+            tuple(map(float, data["weights"])),
+            None
+            if categories is None
+            else tuple(c if type(c) is int else str(c) for c in categories),
+        )
+        n_bands = {
+            BAND: 1,
+            VARIANCE: 1,
+            RATIO: 2,
+            LINEAR: len(given.weights) or -1,
+            LOCATION: 0,
+            LAYER: 0,
+        }
+        if len(given.bands) != n_bands.get(given.kind) or given.step < 0:
+            raise ValueError(f"its input {given.name!r} is not understood")
+        return given
+
+
+def band_input(name: str, step: int = 0) -> Input:
+    return Input(name, step, BAND, (name,))
+
+
+def resolve_inputs(names: Sequence[str] | str, cube: CubeContents) -> tuple[Input, ...]:
+    """Each name as inputs: one per date range, unless it is a location."""
+    groups = GROUPS | {"bands": tuple(cube.encodings)}
+    names = [names] if isinstance(names, str) else names
+    single = dict.fromkeys(one for name in names for one in groups.get(name, [name]))
+    found = [_resolve(str(name), step, cube) for step in range(cube.n_steps) for name in single]
+    for given in found:
+        if absent := [band for band in given.bands if band not in cube.encodings]:
+            raise InputError(
+                f"The input {given.name!r} needs {listing(absent)}, and the scenes have only "
+                f"{listing(cube.encodings)}. Remove it from `inputs`."
+            )
+    return tuple(dict.fromkeys(found))
+
+
+def _resolve(name: str, step: int, cube: CubeContents) -> Input:
+    reflective = tuple(band for band in cube.encodings if band != "lwir")
+    if name in cube.encodings or name in (*REFLECTIVE, "lwir"):
+        return band_input(name, step)
+    if name in RATIOS:
+        return Input(name, step, RATIO, RATIOS[name])
+    if name in TASSELED_CAP:
+        return Input(
+            name, step, LINEAR, *zip(*tasseled_cap_weights(name, cube.quantity), strict=True)
+        )
+    if re.fullmatch(r"pc[1-9]", name):
+        if int(name[2]) > len(reflective):
+            raise InputError(
+                f"{name!r} needs {name[2]} bands, and there are {len(reflective)}. "
+                "Name fewer, such as 'pc1'."
+            )
+        return Input(name, step, LINEAR, reflective)
+    if name == "variance":
+        return Input(
+            name,
+            step,
+            VARIANCE,
+            ("red" if "red" in cube.encodings else next(iter(cube.encodings)),),
+        )
+    if name.endswith("_variance"):
+        return Input(name, step, VARIANCE, (name.removesuffix("_variance"),))
+    if name in GROUPS["location"]:
+        return Input(name, 0, LOCATION)
+    known = ("bands", *GROUPS, *RATIOS, "variance", *TASSELED_CAP, "x", "y", *cube.encodings)
+    raise InputError(
+        f"There is no input {name!r}. {suggestion(name, known)} "
+        "Elevation and other files go under [land_use.ancillary]."
+    )

@@ -1,0 +1,124 @@
+"""Where the labels are, and how many pixels each class has."""
+
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import shapely
+from odc.geo.geobox import GeoBox
+
+from stormgrid.errors import InputError, listing, warn
+from stormgrid.grid.coordinates import describe_extent
+from stormgrid.grid.hash_sampling import tickets
+from stormgrid.grid.tile_mask import Coverage
+from stormgrid.grid.windows import Window, box_of, chunk_windows, cover, subgrid, whole
+from stormgrid.landuse.labels import Labels, RasterLabels, ShapeLabels, add_counts
+from stormgrid.landuse.legend import Label, Legend
+
+_THREADS = 4
+_BLOCK_TILES, _ENOUGH_TILES = 8, 2**14  # 512-pixel blocks, which add up to about one scene
+
+
+@dataclass(frozen=True)
+class Census:
+    labels: Labels
+    grid: GeoBox
+    windows: list[Window]  # the chunks that hold labels
+    counts: Counter[Label]
+
+    @property
+    def legend(self) -> Legend:
+        return Legend(tuple(sorted(self.counts)))
+
+    @property
+    def is_drawn(self) -> bool:
+        """Whether the labels are polygons with gaps between them, and not a whole map."""
+        if not isinstance(self.labels, ShapeLabels):
+            return False
+        shapes = self.labels.footprints(self.grid)
+        return bool(
+            0
+            < np.nansum(shapely.area(shapes))
+            < shapely.box(*shapely.total_bounds(shapes)).area / 4
+        )
+
+    def checked(self, covered_by: str) -> "Census":
+        labels = self.labels
+        if not self.counts:
+            raise InputError(
+                f"{labels.subject} ({labels.place}) has no class on any pixel of {covered_by} "
+                f"({describe_extent(self.grid)}). Check its place, its CRS and its nodata value."
+            )
+        drawn = labels.legend.labels if isinstance(labels, ShapeLabels) else ()
+        if absent := [label for label in drawn if label not in self.counts]:
+            warn(f"The classes {listing(absent)} label no pixel of {covered_by}, and are left out.")
+        return self
+
+
+def take_census(labels: Labels, grid: GeoBox, chunks: tuple[int, int]) -> Census:
+    tree = shapely.STRtree(labels.footprints(grid))
+    near = [window for window in chunk_windows(grid, *chunks) if len(tree.query(box_of(window)))]
+    if isinstance(labels, RasterLabels) and labels.only:
+        near = [window for window in near if labels.only.under(window).any()]
+    with ThreadPoolExecutor(_THREADS) as pool:
+        counts = list(pool.map(partial(labels.count, grid), near))
+    windows = [window for window, found in zip(near, counts, strict=True) if found]
+    return Census(labels, grid, windows, add_counts(counts, labels.subject))
+
+
+def census_within(
+    labels: RasterLabels, grid: GeoBox, coverage: Coverage, chunk: int, wanted: float
+) -> tuple[Census, bool]:
+    """Of the covered tiles, and whether it is of them all.
+
+    A region is judged from a spread of blocks, so that planning and training stay bounded.
+    """
+    tiles = coverage.tiles & Coverage.of(grid, labels.footprints(grid)).tiles
+    rows, columns = np.nonzero(tiles)
+    ticket = tickets(rows // _BLOCK_TILES, columns // _BLOCK_TILES)
+    n_tiles, ordered = _ENOUGH_TILES, np.sort(ticket)
+    while True:
+        chosen, is_whole = tiles.copy(), n_tiles >= len(ticket)
+        if not is_whole:
+            chosen[rows, columns] = ticket <= ordered[n_tiles]
+        census = take_census(replace(labels, only=Coverage(chosen)), grid, (chunk, chunk))
+        if is_whole or census.counts.total() >= wanted:
+            return census, is_whole
+        n_tiles *= 4
+
+
+def training_census(
+    labels: Labels, scenes: GeoBox, area: Window, coverage: Coverage, chunk: int, wanted: int
+) -> Census:
+    """Of the area's labels if they are plenty, and else of those around it too."""
+    if isinstance(labels, RasterLabels):
+        census, _ = census_within(labels, subgrid(scenes, area), coverage, chunk, wanted)
+        if census.counts.total() >= wanted / 4:
+            return census
+    return _census_around(labels, scenes, area, chunk, wanted)
+
+
+def _census_around(labels: Labels, scenes: GeoBox, area: Window, chunk: int, wanted: int) -> Census:
+    """A census of the area, widened over the scenes where labels outside it are of use.
+
+    Drawn labels are scarce, so all of them count. A raster may cover a continent, so the area
+    grows only until it holds a quarter of the wanted pixels: each step reads more of the scenes.
+    """
+    everything, bounds = whole(scenes), np.array(box_of(area).bounds)
+    if isinstance(labels, ShapeLabels):
+        shapes = labels.footprints(scenes)
+        bounds = shapely.total_bounds(
+            [box_of(area), *shapes[shapely.intersects(shapes, box_of(everything))]]
+        )
+    while True:
+        window = cover(tuple(bounds), within=everything) or area
+        census = take_census(labels, subgrid(scenes, window), (chunk, chunk))
+        if (
+            isinstance(labels, ShapeLabels)
+            or census.counts.total() >= wanted / 4
+            or window == everything
+        ):
+            return census
+        bounds += np.array([-1, -1, 1, 1]) * max(8, (bounds[2:] - bounds[:2]).max() // 5)

@@ -1,0 +1,1 @@
+"""An expert system that corrects a classifier's land use."""

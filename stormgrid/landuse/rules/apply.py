@@ -1,0 +1,155 @@
+"""The expert system of Stefanov et al. (2001), and Abellera and Stenstrom's neighbour rule."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from odc.geo.geobox import GeoBox
+from scipy.ndimage import distance_transform_edt
+
+from stormgrid.grid.coordinates import pixel_sides_m
+from stormgrid.grid.windows import Window, relative_to
+from stormgrid.landuse.features.ancillary import Ancillary
+from stormgrid.landuse.rules.parse import COMPARISONS
+
+NEIGHBOUR_RULE = "neighbour rule"
+FARTHEST_PIXELS = 100
+
+
+@dataclass
+class Evidence:
+    """What conditions can see of one window and its halo."""
+
+    grid: GeoBox
+    window: Window
+    classes: np.ndarray  # the first classes
+    values: dict[str, np.ndarray]  # confidence, bands and indices, with NaN in the gaps
+    layers: Mapping[str, Ancillary]
+    _found: dict[object, np.ndarray] = field(default_factory=dict)
+
+    def once(self, key: object, find: Callable[[], np.ndarray]) -> np.ndarray:
+        if key not in self._found:
+            self._found[key] = find()
+        return self._found[key]
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """Something with a value at each pixel."""
+
+    kind: str  # "class", "value", "layer", "presence" or "distance"
+    name: str = ""
+    classes: tuple[int, ...] = ()  # to measure the distance to, in place of a layer
+    reach: int = 0  # in pixels; a greater distance need not be exact
+
+    def read(self, evidence: Evidence) -> np.ndarray:
+        return evidence.once(self, lambda: self._read(evidence))
+
+    def _read(self, evidence: Evidence) -> np.ndarray:
+        if self.kind in ("class", "value"):
+            return evidence.classes if self.kind == "class" else evidence.values[self.name]
+        if self.kind == "layer":
+            return evidence.layers[self.name].read(evidence.grid, evidence.window, None)
+        if self.kind == "presence":
+            return evidence.layers[self.name].presence(evidence.grid, evidence.window)
+        if self.classes:
+            return _distances_m(np.isin(evidence.classes, self.classes), evidence.grid)
+        # A layer goes on beyond the grid.
+        down, across = (
+            slice(span.start - self.reach, span.stop + self.reach) for span in evidence.window
+        )
+        is_target = evidence.layers[self.name].presence(evidence.grid, (down, across)) == 1
+        return _distances_m(is_target, evidence.grid)[relative_to(evidence.window, (down, across))]
+
+
+def _distances_m(is_target: np.ndarray, grid: GeoBox) -> np.ndarray:
+    """Between pixel centres, to the millimetre."""
+    if not is_target.any():
+        return np.full(is_target.shape, np.inf)
+    return np.round(distance_transform_edt(~is_target, pixel_sides_m(grid)), 3)
+
+
+@dataclass(frozen=True)
+class Test:
+    quantity: Quantity
+    comparison: str | None = None
+    numbers: tuple[float, ...] = ()  # one to compare with, or those to be among
+    is_negated: bool = False
+
+    def holds(self, evidence: Evidence) -> np.ndarray:
+        """Never where its input is missing, even if it is negated."""
+        values = self.quantity.read(evidence)
+        if self.comparison:
+            return np.asarray(COMPARISONS[self.comparison](values, self.numbers[0]))
+        return (
+            np.isin(values, np.array(self.numbers).astype(values.dtype)) != self.is_negated
+        ) & ~np.isnan(values)
+
+
+class Rule(NamedTuple):
+    name: str
+    new_class: int
+    alternatives: tuple[tuple[Test, ...], ...]
+
+
+class Ruled(NamedTuple):
+    classes: np.ndarray
+    fired: np.ndarray  # the number, from 1, of the last rule that had the say; 0 for none
+
+
+@dataclass(frozen=True)
+class Rules:
+    rules: tuple[Rule, ...]
+    with_neighbour_rule: bool
+
+    @property
+    def names(self) -> list[str]:
+        return [rule.name for rule in self.rules] + [NEIGHBOUR_RULE] * self.with_neighbour_rule
+
+    @property
+    def halo(self) -> int:
+        quantities = (
+            test.quantity for rule in self.rules for tests in rule.alternatives for test in tests
+        )
+        return max((q.reach for q in quantities if q.classes), default=0) + self.with_neighbour_rule
+
+    def apply(self, evidence: Evidence, gap: int) -> Ruled:
+        """Every rule sees the first classes, and the first rule that holds wins."""
+        classes = evidence.classes.copy()
+        fired = np.zeros(evidence.classes.shape, np.uint8)
+        for number, rule in enumerate(self.rules, start=1):
+            for tests in rule.alternatives:
+                holds = _all_hold(tests, evidence, (fired == 0) & (classes < gap))
+                classes[holds], fired[holds] = rule.new_class, number
+        if self.with_neighbour_rule:
+            tidied = neighbour_rule(classes, gap)
+            fired[tidied != classes], classes = len(self.rules) + 1, tidied
+        return Ruled(classes, fired)
+
+
+def _all_hold(tests: Sequence[Test], evidence: Evidence, holds: np.ndarray) -> np.ndarray:
+    for test in tests:
+        if holds.any():
+            holds &= test.holds(evidence)
+    return holds
+
+
+def neighbour_rule(classes: np.ndarray, gap: int) -> np.ndarray:
+    """A pixel with under three of its four neighbours in its class takes the 3 x 3 majority.
+
+    Gaps have no vote. A tie keeps the pixel's own class, or else goes to the first.
+    """
+    padded = np.pad(classes, 1, constant_values=gap)
+    height, width = classes.shape
+    around = [
+        padded[row : row + height, column : column + width] for row, column in np.ndindex(3, 3)
+    ]
+    alike = np.sum([around[at] == classes for at in (1, 3, 5, 7)], axis=0, dtype=np.uint8)
+    weak = np.nonzero((alike < 3) & (classes < gap))
+    votes = np.array([view[weak] for view in around], np.int64)
+    counts = (votes[:, None] == votes).sum(axis=1) * (votes < gap)
+    ranks = (2 * counts + (votes == votes[4])) * (gap + 1) - votes
+    tidied = classes.copy()
+    tidied[weak] = np.take_along_axis(votes, ranks.argmax(axis=0)[None], 0)[0]
+    return tidied

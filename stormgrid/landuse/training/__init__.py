@@ -1,0 +1,1 @@
+"""From labels to a model, and its accuracy under spatial cross-validation."""

@@ -1,0 +1,109 @@
+"""Predict each sample without it, and fit the context from such predictions.
+
+Validation is nested. To score a fold, the windows and the calibration are fitted on the other
+folds, as seen by classifiers that were trained on neither that fold nor their own.
+"""
+
+from collections.abc import Callable
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+
+from stormgrid.grid.windows import Window
+from stormgrid.landuse.classifiers.predictors import Scorer
+from stormgrid.landuse.context import Context, log_shares
+from stormgrid.landuse.features.compute import Features
+from stormgrid.landuse.training.calibration import Evidence, fit_context
+from stormgrid.landuse.training.folds import N_FOLDS, Folds
+from stormgrid.landuse.training.neighbourhoods import Neighbourhoods
+from stormgrid.landuse.training.sampling import Run, Samples
+
+Learn = Callable[[np.ndarray], Scorer]  # from the samples that a mask selects
+
+_LADDER = ((1,), (1, 3), (3, 9), (5, 21))
+_FINE_RUNG, _FINE_M = (9, 41), 5.0
+# Drawn polygons avoid edges, so held-out ones never show the harm that a wide window does there.
+_DRAWN_LADDER = ((1,), (1, 3), (1, 5))
+_SAMPLES_PER_GROUP = {"whole polygons": 10, "spatial blocks": 300}  # what one is worth, at most
+
+
+class HeldOut(NamedTuple):
+    """(sample, class) probabilities."""
+
+    per_pixel: np.ndarray
+    final: np.ndarray
+
+
+def window_ladder(
+    context: bool | int, pixel_size_m: float | None, is_drawn: bool
+) -> tuple[tuple[int, ...], ...]:
+    if not isinstance(context, bool):
+        return ((context,),)
+    if is_drawn:
+        return _DRAWN_LADDER
+    return (*_LADDER, _FINE_RUNG) if (pixel_size_m or np.inf) < _FINE_M else _LADDER
+
+
+def per_pixel(samples: Samples, folds: Folds, n_classes: int, learn: Learn) -> np.ndarray:
+    shares = np.empty((len(samples.classes), n_classes))
+    for fold in range(N_FOLDS):
+        if (hidden := folds.of_sample == fold).any():
+            shares[hidden] = learn(~hidden).shares(list(samples.values[hidden].T)).T
+    return shares
+
+
+def with_context(
+    samples: Samples,
+    folds: Folds,
+    prior: np.ndarray,
+    learn: Learn,
+    ladder: tuple[tuple[int, ...], ...],
+    features: Features,
+    run: Run,
+    windows: list[Window],
+) -> tuple[HeldOut, Context]:
+    fold = folds.of_sample
+    sizes = sorted({1, *(size for rung in ladder for size in rung)})
+    pairs = list(combinations_with_replacement(range(N_FOLDS), 2))
+    scorers = tuple(learn(~np.isin(fold, pair)) for pair in pairs)
+    views = np.array(
+        [[pairs.index((min(a, b), max(a, b))) for b in range(N_FOLDS)] for a in range(N_FOLDS)]
+    )
+    look = Neighbourhoods(
+        features, tuple(sizes), samples.rows, samples.columns, scorers, views[fold]
+    )
+    sums = np.empty((len(fold), N_FOLDS, len(sizes), len(prior)), np.float32)
+    for own, found in run("Learning context", look, [w for w in windows if len(look.within(w))]):
+        sums[own] = found
+    logs, everyone = log_shares(sums), np.arange(len(fold))
+
+    def fit(used: np.ndarray, view: np.ndarray) -> Context:
+        """`view` names, per sample, the other fold that its classifier did not see."""
+        by_fold = np.zeros((len(prior), N_FOLDS), bool)
+        by_fold[samples.classes[used], fold[used]] = True
+        # A class that lies in one fold was unknown to the classifier that looks at it.
+        used = used & (by_fold.sum(axis=1) > 1)[samples.classes]
+        if len(np.unique(samples.classes[used])) < 2:
+            return Context.plain(1, len(prior))
+        classes, groups = samples.classes[used], folds.groups[used]
+        weights = _weights(classes, groups, prior, _SAMPLES_PER_GROUP[folds.description["method"]])
+        return fit_context(Evidence(logs[everyone, view][used], classes, weights), sizes, ladder)
+
+    final = np.empty((len(fold), len(prior)))
+    for hidden in np.unique(fold):
+        context = fit(fold != hidden, np.full(len(fold), hidden))
+        final[fold == hidden] = context.probabilities(
+            logs[fold == hidden, hidden][:, list(map(sizes.index, context.windows))]
+        )
+    alone = sums[everyone, fold, 0]
+    return HeldOut(alone / np.maximum(alone.sum(axis=1, keepdims=True), 1), final), fit(
+        fold >= 0, fold
+    )
+
+
+def _weights(
+    classes: np.ndarray, groups: np.ndarray, prior: np.ndarray, per_group: int
+) -> np.ndarray:
+    weights = prior[classes] / np.bincount(classes)[classes]
+    return weights * np.minimum(np.bincount(groups), per_group).sum() / weights.sum()

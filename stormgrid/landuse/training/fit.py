@@ -1,0 +1,249 @@
+"""From labels to a model, and its accuracy on labels that it did not see."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from stormgrid.accuracy.matrix import describe_matrix, error_matrix
+from stormgrid.accuracy.reliability import calibration_error
+from stormgrid.accuracy.separability import jeffries_matusita
+from stormgrid.bayes.breaks import equal_frequency_breaks
+from stormgrid.bayes.information import class_bits
+from stormgrid.bayes.learn import Recipe
+from stormgrid.bayes.network import Network
+from stormgrid.bayes.states import to_states
+from stormgrid.errors import warn
+from stormgrid.grid.coordinates import pixel_size_m
+from stormgrid.landuse.classifiers.gaussian import Signatures
+from stormgrid.landuse.classifiers.isodata import learn_clusters
+from stormgrid.landuse.classifiers.predictors import Scorer, scorer_of
+from stormgrid.landuse.compatibility import TrainedOn, typical_magnitude
+from stormgrid.landuse.context import Context
+from stormgrid.landuse.features.compute import Features
+from stormgrid.landuse.features.spec import BAND
+from stormgrid.landuse.label_counts import Census
+from stormgrid.landuse.legend import CLUSTER, Label, Legend
+from stormgrid.landuse.map_error import MapError, measure_map_error
+from stormgrid.landuse.model import Model
+from stormgrid.landuse.training import cross_validation as validation
+from stormgrid.landuse.training.folds import N_FOLDS, HeldOutSplit, held_out_split
+from stormgrid.landuse.training.methods import distance_scales, learn
+from stormgrid.landuse.training.options import Options
+from stormgrid.landuse.training.sampling import Run, Samples, TrainingSet, thinned
+from stormgrid.landuse.training.training_set import collect, wanted_features, warn_of_doubts
+
+Levels = Mapping[str, Mapping[Label, int]]  # by pollutant, each label's level
+
+_FIGURES = ("overall_accuracy", "kappa", "majority_baseline", "matrix", "split")
+MOST_VALIDATED = 40_000  # more samples would not change a held-out figure
+
+
+def train_model(
+    census: Census, at_hand: Features, options: Options, run: Run, levels: Levels | None = None
+) -> Model:
+    """With `levels`, also learn each pollutant's load levels directly, from the same samples."""
+    training, features = collect(census, wanted_features(at_hand, options), options.samples, run)
+    warn_of_doubts(training, features.inputs)
+    trainer = Trainer(
+        features, options, census, run, held_out_split(thinned(training, MOST_VALIDATED))
+    )
+    prior = options.class_shares(training.legend, training.class_counts)
+    model = trainer.fit(training, prior)
+    groupings = {
+        name: tuple(of[label] for label in training.legend.labels)
+        for name, of in (levels or {}).items()
+    }
+    direct = {
+        grouping: trainer.fit_levels(training, prior, grouping)
+        for grouping in dict.fromkeys(groupings.values())
+    }
+    compared = {name: _side_by_side(model, direct[g], g) for name, g in groupings.items()}
+    accuracy = model.accuracy | ({"levels": compared} if compared else {})
+    return replace(
+        model, accuracy=accuracy, direct={name: direct[g] for name, g in groupings.items()}
+    )
+
+
+def _side_by_side(model: Model, direct: Model, grouping: tuple[int, ...]) -> dict[str, Any] | None:
+    if model.accuracy["matrix"] is None:
+        return None
+    merge = np.equal.outer(direct.legend.codes, grouping).astype(np.int64)
+    merged = describe_matrix(merge @ model.accuracy["matrix"] @ merge.T, direct.legend.labels)
+    keys = "overall_accuracy", "kappa", "majority_baseline"
+    return {
+        "via_land_use": {key: merged[key] for key in keys},
+        "direct": {key: direct.accuracy[key] for key in keys},
+    }
+
+
+@dataclass(frozen=True)
+class Trainer:
+    features: Features
+    options: Options
+    census: Census
+    run: Run
+    held_out: HeldOutSplit | None
+
+    def fit_levels(
+        self, training: TrainingSet, prior: np.ndarray, grouping: tuple[int, ...]
+    ) -> Model:
+        codes, group = np.unique(grouping, return_inverse=True)
+        legend = Legend(tuple(codes.tolist()))
+        samples = training.samples._replace(classes=group[training.samples.classes])
+        held_out = self.held_out
+        if held_out:
+            fewer = held_out.samples._replace(classes=group[held_out.samples.classes])
+            held_out = held_out._replace(samples=fewer)
+        return replace(self, held_out=held_out).fit(
+            training._replace(samples=samples, legend=legend), np.bincount(group, prior)
+        )
+
+    def fit(self, training: TrainingSet, prior: np.ndarray) -> Model:
+        with threadpool_limits(1):  # BLAS's thread count would change the last digits
+            return self._fit(training, prior)
+
+    def _fit(self, training: TrainingSet, prior: np.ndarray) -> Model:
+        inputs, legend, samples = self.features.inputs, training.legend, training.samples
+        core = learn(samples.values, samples.classes, inputs, prior, self.options)
+        context, accuracy, map_errors = self._validate(legend, prior)
+        ordered = [given.categories is None for given in inputs]
+        accuracy["separability"] = jeffries_matusita(
+            samples.values[:, ordered], samples.classes, legend.labels
+        )
+        return Model(
+            core=core,
+            context=context,
+            inputs=inputs,
+            legend=legend,
+            n_samples=len(samples.classes),
+            accuracy=accuracy,
+            information_bits=_information_bits(core, samples, prior),
+            trained_on=_trained_on(self.features, samples.values),
+            note=self.features.cube.note,
+            map_errors=map_errors,
+        )
+
+    def _validate(
+        self, legend: Legend, prior: np.ndarray
+    ) -> tuple[Context | None, dict[str, Any], dict[str, MapError]]:
+        features, options = self.features, self.options
+        if self.held_out is None:
+            warn(
+                "The labels are too few or too close together to hold any out, "
+                "so the map's accuracy "
+                "is unknown and its confidence is not calibrated. Label several places per class."
+            )
+            size = 3 if options.context is True else int(options.context)
+            unknown = dict.fromkeys(_FIGURES)
+            return Context.plain(size, len(legend)) if size else None, unknown, {}
+        samples, folds, scored = self.held_out
+
+        def scorer(used: np.ndarray) -> Scorer:
+            return scorer_of(
+                learn(
+                    samples.values[used],
+                    samples.classes[used],
+                    features.inputs,
+                    prior,
+                    options,
+                )
+            )
+
+        if options.context is False:
+            shares = validation.per_pixel(samples, folds, len(legend), scorer)
+            predicted, context = validation.HeldOut(shares, shares), None
+        else:
+            ladder = validation.window_ladder(
+                options.context, features.cube.pixel_size_m, self.census.is_drawn
+            )
+            predicted, context = validation.with_context(
+                samples, folds, prior, scorer, ladder, features, self.run, self.census.windows
+            )
+        true, places = samples.classes[scored], (samples.rows[scored], samples.columns[scored])
+        weights = prior[true] / np.bincount(true)[true]
+        size_m = pixel_size_m(features.grid)
+        errors = {
+            name: measure_map_error(
+                legend.labels,
+                shares[scored].argmax(axis=1),
+                true,
+                places,
+                folds.groups[scored],
+                weights,
+                size_m,
+            )
+            for name, shares in predicted._asdict().items()
+        }
+        plain, final = (figures(shares[scored], true, legend.labels) for shares in predicted)
+        split = {
+            **folds.description,
+            "folds": N_FOLDS,
+            "scored_pixels": len(true),
+            "drawn_polygons": self.census.is_drawn,
+        }
+        return (
+            context,
+            final | {"split": split, "per_pixel": plain},
+            {name: e for name, e in errors.items() if e},
+        )
+
+
+def cluster_model(
+    census: Census, at_hand: Features, options: Options, run: Run
+) -> tuple[Model, Samples]:
+    """With no labels. The samples come back too, with their clusters as their classes."""
+    training, features = collect(census, wanted_features(at_hand, options), options.samples, run)
+    values = training.samples.values
+    with threadpool_limits(1):
+        clusters = learn_clusters(
+            options.method, values, options.clusters, distance_scales(values, features.inputs)
+        )
+    samples = training.samples._replace(
+        classes=scorer_of(clusters).best(list(values.T))[0].astype(np.int64)
+    )
+    size = 0 if isinstance(options.context, bool) else options.context  # no labels can choose one
+    model = Model(
+        core=clusters,
+        context=Context.plain(size, clusters.n_classes) if size else None,
+        inputs=features.inputs,
+        legend=Legend(tuple(f"{CLUSTER} {number + 1}" for number in range(clusters.n_classes))),
+        n_samples=len(values),
+        accuracy=dict.fromkeys(_FIGURES),
+        information_bits=_information_bits(
+            clusters,
+            samples,
+            np.bincount(samples.classes, minlength=clusters.n_classes) / len(values),
+        ),
+        trained_on=_trained_on(features, values),
+        note=features.cube.note,
+    )
+    return model, samples
+
+
+def _information_bits(
+    core: Network | Signatures, samples: Samples, prior: np.ndarray
+) -> tuple[float, ...]:
+    columns = list(samples.values.T)
+    breaks = (
+        [node.breaks for node in core.nodes]
+        if isinstance(core, Network)
+        else [equal_frequency_breaks(c, Recipe.n_states) for c in columns]
+    )
+    return tuple(class_bits(own, samples.classes, prior) for own in to_states(columns, breaks))
+
+
+def _trained_on(features: Features, values: np.ndarray) -> TrainedOn:
+    cube, columns = features.cube, zip(features.inputs, values.T, strict=True)
+    typical = {i.name: typical_magnitude(v) for i, v in columns if i.kind == BAND}
+    return TrainedOn(cube.quantity, cube.n_steps, cube.dates, cube.pixel_size_m, typical)
+
+
+def figures(shares: np.ndarray, reference: np.ndarray, labels: tuple[Any, ...]) -> dict[str, Any]:
+    mapped = shares.argmax(axis=1)
+    error = calibration_error(shares.max(axis=1), mapped == reference)
+    return describe_matrix(error_matrix(mapped, reference, len(labels)), labels) | {
+        "calibration_error": error
+    }

@@ -1,0 +1,66 @@
+"""The chunk function that shows training what lies around each sample."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stormgrid.grid.windows import Window, grown
+from stormgrid.landuse.classifiers.predictors import Scorer
+from stormgrid.landuse.features.compute import Features, Planes
+from stormgrid.landuse.features.spec import Bands
+from stormgrid.landuse.kernels import quantise, squares_around, sums_around
+
+_BATCH_VALUES = 8_000_000
+
+
+@dataclass(frozen=True)
+class Neighbourhoods:
+    features: Features
+    sizes: tuple[int, ...]
+    rows: np.ndarray
+    columns: np.ndarray
+    scorers: tuple[Scorer, ...]
+    views: np.ndarray  # (sample, view): the scorers that look at each sample
+
+    @property
+    def halo(self) -> int:
+        return self.features.halo + max(self.sizes) // 2
+
+    def within(self, window: Window) -> np.ndarray:
+        (down, across), rows, columns = window, self.rows, self.columns
+        return np.flatnonzero(
+            (rows >= down.start)
+            & (rows < down.stop)
+            & (columns >= across.start)
+            & (columns < across.stop)
+        )
+
+    def __call__(self, window: Window, bands: Bands) -> tuple[np.ndarray, np.ndarray]:
+        """The samples in the window, and their (sample, view, window, class) sums."""
+        wide = grown(window, self.halo, self.features.grid)
+        own = self.within(window)
+        own = own[np.argsort(self.rows[own], kind="stable")]  # so that a batch shares pixels
+        planes = self.features(wide, bands)
+        n_classes = self.scorers[0].n_classes
+        sums = np.zeros((len(own), self.views.shape[1], len(self.sizes), n_classes), np.float32)
+        step = max(1, _BATCH_VALUES // (n_classes * max(self.sizes) ** 2))
+        for views in np.unique(self.views[own], axis=0):
+            alike = np.flatnonzero((self.views[own] == views).all(axis=1))
+            for batch in np.split(alike, range(step, len(alike), step)):
+                rows = self.rows[own[batch]] - wide[0].start
+                columns = self.columns[own[batch]] - wide[1].start
+                values, seen, places = _squares(planes, rows, columns, max(self.sizes) // 2)
+                for view, scorer in enumerate(views):
+                    parts = quantise(self.scorers[scorer].shares(values), seen)
+                    sums[batch, view] = sums_around(parts, places, np.array(self.sizes))
+        return own, sums
+
+
+def _squares(
+    planes: Planes, rows: np.ndarray, columns: np.ndarray, reach: int
+) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+    """The pixels near the samples, each once; whether they were seen; and each square's places."""
+    needed, places = squares_around(rows, columns, reach, *planes.seen.shape)
+    pairs = zip(planes.arrays, planes.encodings, strict=True)
+    values = [encoding.decode(array.take(needed)) for array, encoding in pairs]
+    return values, planes.seen.take(needed) & (needed >= 0), places

@@ -1,0 +1,65 @@
+"""The choices that shape training."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from stormgrid.bayes.learn import Recipe
+from stormgrid.errors import InputError, check_choice, listing
+from stormgrid.io.names import simplify
+from stormgrid.landuse.classifiers.gaussian import MOST_CLUSTERS, SUPERVISED, UNSUPERVISED
+from stormgrid.landuse.context import WIDEST_WINDOW, is_window
+from stormgrid.landuse.features.spec import DEFAULT_INPUTS
+from stormgrid.landuse.legend import Legend
+from stormgrid.landuse.training.sampling import DEFAULT_SAMPLES
+
+BAYES_NET = "bayes_net"
+Priors = str | Mapping[Any, float]
+
+
+@dataclass(frozen=True)
+class Options:
+    recipe: Recipe = field(default_factory=Recipe)
+    samples: int = DEFAULT_SAMPLES
+    inputs: Sequence[str] = DEFAULT_INPUTS
+    priors: Priors = "labels"
+    context: bool | int = True  # or one window's size
+    method: str = BAYES_NET
+    clusters: int = 10
+
+    def __post_init__(self) -> None:
+        check_choice(self.method, (BAYES_NET, *SUPERVISED, *UNSUPERVISED), "method")
+        if not isinstance(self.clusters, int) or not 2 <= self.clusters <= MOST_CLUSTERS:
+            raise InputError(f"clusters is {self.clusters!r}. Give 2 to {MOST_CLUSTERS}.")
+        if not isinstance(self.samples, int | np.integer) or self.samples < 1:
+            raise InputError(f"samples is {self.samples!r}. Give a whole number, such as 20000.")
+        if not isinstance(self.context, bool) and not is_window(self.context):
+            raise InputError(
+                f"context is {self.context!r}. Give true, false, "
+                f"or an odd number of pixels up to {WIDEST_WINDOW}."
+            )
+        if not isinstance(self.priors, Mapping):
+            check_choice(self.priors, ("labels", "equal"), "kind of priors")
+        elif wrong := [
+            k for k, v in self.priors.items() if not (isinstance(v, Real) and 0 < float(v) < np.inf)
+        ]:
+            raise InputError(
+                f"The priors of {listing(wrong)} are not above 0. "
+                "Give each class a share or a weight."
+            )
+
+    def class_shares(self, legend: Legend, counts: np.ndarray) -> np.ndarray:
+        if isinstance(self.priors, str):
+            weights = counts if self.priors == "labels" else np.ones(len(legend))
+        else:
+            given = {simplify(label): weight for label, weight in self.priors.items()}
+            if absent := [label for label in legend.labels if simplify(label) not in given]:
+                raise InputError(
+                    f"`priors` has {listing(self.priors)}, "
+                    f"and lacks the classes {listing(absent)}. Give every class one."
+                )
+            weights = np.array([given[simplify(label)] for label in legend.labels])
+        return weights / weights.sum()

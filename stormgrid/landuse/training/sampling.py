@@ -1,0 +1,141 @@
+"""Draw training pixels. Chunking has no say in which are drawn."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from stormgrid.errors import InputError
+from stormgrid.grid.hash_sampling import draw
+from stormgrid.grid.windows import Window, grown, relative_to
+from stormgrid.landuse.features.compute import Features
+from stormgrid.landuse.features.spec import Bands
+from stormgrid.landuse.label_counts import Census
+from stormgrid.landuse.labels import Labels
+from stormgrid.landuse.legend import Legend
+
+DEFAULT_SAMPLES = 20_000
+_OVERDRAW = 3  # chunks return this many times their expected share
+
+
+class Samples(NamedTuple):
+    values: np.ndarray  # (sample, input)
+    classes: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
+    polygons: np.ndarray  # -1 where the labels are not polygons
+    tickets: np.ndarray
+
+    def at(self, which: np.ndarray) -> "Samples":
+        return Samples(*(field[which] for field in self))
+
+
+Drawn = tuple[Samples, np.ndarray]  # a chunk's samples, and its usable pixels per class
+
+
+class TrainingSet(NamedTuple):
+    samples: Samples
+    is_random: np.ndarray  # part of the simple random sample, and not an extra of a rare class
+    class_counts: np.ndarray  # of all labelled pixels that have imagery
+    legend: Legend
+
+
+class ChunkFunction(Protocol):
+    """It is given the bands over its window and a halo."""
+
+    @property
+    def features(self) -> Features: ...
+    @property
+    def halo(self) -> int: ...
+    def __call__(self, window: Window, bands: Bands) -> Any: ...
+
+
+Run = Callable[[str, ChunkFunction, list[Window]], Iterable[Any]]  # what it is doing comes first
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """The chunk function: the labelled pixels whose tickets are under their class's limit."""
+
+    labels: Labels
+    legend: Legend
+    features: Features
+    limits: np.ndarray
+
+    @property
+    def halo(self) -> int:
+        return self.features.halo
+
+    def __call__(self, window: Window, bands: Bands) -> Drawn:
+        grid, gap = self.features.grid, len(self.legend)
+        wide = grown(window, self.halo, grid)
+        planes, inner = self.features(wide, bands), relative_to(window, wide)
+        classes = np.where(planes.seen[inner], self.labels.classes(grid, window, self.legend), gap)
+        counts = np.zeros(gap + 1, np.int64)
+        rows, columns, drawn = draw(
+            classes, window[0].start, window[1].start, np.append(self.limits, 0), counts
+        )
+        polygons = self.labels.polygons(grid, window)
+        samples = Samples(
+            planes.values_at(rows + inner[0].start, columns + inner[1].start),
+            classes[rows, columns].astype(np.int64),
+            rows + window[0].start,
+            columns + window[1].start,
+            np.full(len(rows), -1) if polygons is None else polygons[rows, columns],
+            drawn,
+        )
+        return samples, counts[:gap]
+
+
+def draw_samples(census: Census, features: Features, wanted: int, run: Run) -> TrainingSet:
+    """A random sample, topped up for rare classes."""
+    legend = census.legend
+    expected = np.array([census.counts[label] for label in legend.labels])
+    sampler = Sampler(census.labels, legend, features, _limits(expected, wanted))
+    samples, counts = _merge(run("Sampling labels", sampler, census.windows))
+    if not counts.any():
+        raise no_imagery_error(census)
+    needed = _limits(counts, wanted)
+    if (sampler.limits < needed / 2)[counts > 0].any():  # cloud hid most of the labels
+        samples, _ = _merge(run("Sampling labels", replace(sampler, limits=needed), census.windows))
+    samples = samples.at(np.argsort(samples.tickets, kind="stable"))
+    return thinned(TrainingSet(samples, np.ones(len(samples.rows), bool), counts, legend), wanted)
+
+
+def thinned(training: TrainingSet, wanted: int) -> TrainingSet:
+    """The lowest tickets, after each class has had its reserve."""
+    samples, n_classes = training.samples, len(training.legend)
+    rank = np.empty(len(samples.classes), np.int64)
+    for index in range(n_classes):
+        members = samples.classes == index
+        rank[members] = np.arange(members.sum())
+    kept = np.zeros(len(rank), bool)
+    kept[
+        np.argsort(rank >= _reserve(wanted, n_classes), kind="stable")[: max(wanted, n_classes)]
+    ] = True
+    # Up to the first ticket that was passed over, the draw is a simple random sample.
+    unbroken = np.logical_and.accumulate(kept & training.is_random)
+    return training._replace(samples=samples.at(kept), is_random=unbroken[kept])
+
+
+def _reserve(wanted: int, n_classes: int) -> int:
+    return max(1, wanted // (4 * n_classes))
+
+
+def no_imagery_error(census: Census) -> InputError:
+    return InputError(
+        f"{census.labels.subject} lies only on cloud or nodata in the scenes, so there is nothing "
+        "to learn from. Widen `dates`, or label places that the scenes show."
+    )
+
+
+def _limits(counts: np.ndarray, wanted: int) -> np.ndarray:
+    at_least = _reserve(wanted, len(counts))
+    shares = np.maximum(wanted / counts.sum(), (at_least + 10) / np.maximum(counts, 1))
+    return np.minimum(_OVERDRAW * shares, 1)
+
+
+def _merge(drawn: Iterable[Drawn]) -> Drawn:
+    samples, counts = zip(*drawn, strict=True)
+    return Samples(*map(np.concatenate, zip(*samples, strict=True))), np.sum(counts, axis=0)

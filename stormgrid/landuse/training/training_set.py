@@ -1,0 +1,79 @@
+"""Gather what a model will learn from, and say what is doubtful about it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from stormgrid.errors import InputError, listing, warn
+from stormgrid.landuse.features.components import to_sample, with_components
+from stormgrid.landuse.features.compute import Features
+from stormgrid.landuse.features.spec import Input, resolve_inputs
+from stormgrid.landuse.label_counts import Census
+from stormgrid.landuse.legend import Legend
+from stormgrid.landuse.training.methods import check_inputs
+from stormgrid.landuse.training.options import Options
+from stormgrid.landuse.training.sampling import Run, TrainingSet, draw_samples
+
+_PER_INPUT = 30  # Mather (1999): pixels per class and input
+
+
+def wanted_features(at_hand: Features, options: Options) -> Features:
+    layers = (layer.as_input(name) for name, layer in at_hand.layers.items())
+    inputs = (*resolve_inputs(options.inputs, at_hand.cube), *layers)
+    if not inputs:
+        raise InputError('`inputs` is empty. Name some, such as ["bands", "ndvi"].')
+    if clash := at_hand.layers.keys() & {
+        given.name for given in inputs[: len(inputs) - len(at_hand.layers)]
+    }:
+        raise InputError(
+            f"The ancillary layers {listing(clash)} have the names of other inputs. Rename them."
+        )
+    check_inputs(inputs, options)
+    return replace(at_hand, inputs=inputs)
+
+
+def collect(
+    census: Census, features: Features, wanted: int, run: Run
+) -> tuple[TrainingSet, Features]:
+    """The samples, and those of the inputs that they show."""
+    training = draw_samples(
+        census, replace(features, inputs=to_sample(features.inputs)), wanted, run
+    )
+    inputs, values = with_components(features.inputs, training.samples.values)
+    seen = np.isfinite(values).any(axis=0)
+    if not seen.all():
+        unseen = [str(given) for given, used in zip(inputs, seen, strict=True) if not used]
+        warn(f"The inputs {listing(unseen)} have no data under the labels, and are left out.")
+    training = training._replace(samples=training.samples._replace(values=values[:, seen]))
+    kept = tuple(given for given, used in zip(inputs, seen, strict=True) if used)
+    return _without_empty_classes(training), replace(features, inputs=kept)
+
+
+def _without_empty_classes(training: TrainingSet) -> TrainingSet:
+    present = training.class_counts > 0
+    labels = np.array(training.legend.labels, object)
+    if not present.all():
+        warn(f"The classes {listing(labels[~present])} have no clear imagery, and are left out.")
+    renumbered = (np.cumsum(present) - 1)[training.samples.classes]
+    return training._replace(
+        samples=training.samples._replace(classes=renumbered),
+        class_counts=training.class_counts[present],
+        legend=Legend(tuple(labels[present])),
+    )
+
+
+def warn_of_doubts(training: TrainingSet, inputs: tuple[Input, ...]) -> None:
+    labels, values = training.legend.labels, training.samples.values
+    if len(labels) == 1:
+        warn(f"The labels hold only the class {labels[0]!r}, so the map will too.")
+    if constant := [
+        str(i) for i, v in zip(inputs, values.T, strict=True) if np.nanmin(v) == np.nanmax(v)
+    ]:
+        warn(f"The inputs {listing(constant)} are constant under the labels, so they tell nothing.")
+    fewest = _PER_INPUT * len(inputs)
+    counts = np.bincount(training.samples.classes)
+    if scarce := [f"{label} ({n})" for label, n in zip(labels, counts, strict=True) if n < fewest]:
+        warn(
+            f"The classes {listing(scarce)} have under {fewest} training pixels, which is Mather's "
+            f"minimum for {len(inputs)} inputs. Label more of them, or raise `samples`."
+        )

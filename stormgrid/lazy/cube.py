@@ -1,0 +1,81 @@
+"""The cube as a lazy xarray dataset."""
+
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import Any
+
+import dask
+import pystac
+import xarray as xr
+
+from stormgrid.catalog.criteria import parse_bbox, parse_periods, time_of
+from stormgrid.catalog.scenes import to_scenes
+from stormgrid.cube.composite import Composite
+from stormgrid.cube.histogram_matching import matched
+from stormgrid.errors import InputError
+from stormgrid.grid.target import Region, covering_grid, window_of
+from stormgrid.grid.windows import DEFAULT_CHUNK, chunk_windows, subgrid
+from stormgrid.io.xarray import decoded, lazy_dataset
+
+
+def load_cube(
+    items: Iterable[pystac.Item] | pystac.Item,
+    *,
+    bbox: Sequence[float] | None = None,
+    dates: Any = None,
+    composite: str = "median",
+    match_histograms: bool = False,
+    requester_pays: bool = False,
+    crs: Any = None,
+    resolution: float | None = None,
+    chunk: int = DEFAULT_CHUNK,
+    mask_and_scale: bool = True,
+) -> xr.Dataset:
+    """A lazy cloud-free composite, with one (time, y, x) variable per band.
+
+    `clear_looks` counts the days on which each pixel was seen.
+
+    Parameters
+    ----------
+    items
+        STAC items, such as those from `search`.
+    bbox
+        West, south, east and north, in degrees. The default is all that the scenes cover.
+    dates
+        A date range, or a list of them for one composite each. The default is one of all items.
+    composite
+        "median", or "clearest" to take each pixel from the least cloudy scene that shows it.
+    match_histograms
+        Match each scene to a neighbour where they overlap, to hide seams.
+    requester_pays
+        Accept that AWS bills you for reading a requester-pays bucket.
+    crs, resolution
+        Another grid than the scenes' own. `resolution` is in the units of the CRS.
+    chunk
+        Pixels along each side of a chunk.
+    mask_and_scale
+        As in xarray: True gives scaled values with NaN in the gaps, and False the stored counts,
+        with `scale_factor`, `add_offset` and `_FillValue` as attributes.
+    """
+    periods = parse_periods(dates)
+    given = [items] if isinstance(items, pystac.Item) else items
+    given = list(given) if isinstance(given, Iterable) else [given]
+    if not all(isinstance(item, pystac.Item) for item in given):
+        raise InputError(
+            f"load_cube takes STAC items, not {repr(items)[:80]}. Pass what `search` returns."
+        )
+    wanted = [item for item in given if not periods or any(time_of(item) in p for p in periods)]
+    if not wanted:
+        within = f" within the dates {dates}" if periods else ""
+        raise InputError(f"There are no items{within} to load. Pass those that `search` returns.")
+    scenes = to_scenes(wanted, requester_pays)
+    if not isinstance(chunk, int) or chunk < 1:
+        raise InputError(f"chunk is {chunk!r}. Give a whole number of pixels, such as 1024.")
+    full = covering_grid([scene.grid for scene in scenes], crs, resolution)
+    regions = [] if bbox is None else [Region.of_bbox(parse_bbox(bbox))]
+    grid = subgrid(full, window_of(full, regions, "the scenes"))
+    reader = Composite.of(scenes, periods, grid, composite)
+    reader.warn_if_heavy(next(chunk_windows(grid, chunk, chunk)))
+    function = dask.delayed(partial(matched, reader))() if match_histograms else reader
+    cube = lazy_dataset(reader.layout(), function, (chunk, chunk))
+    return decoded(cube) if mask_and_scale else cube

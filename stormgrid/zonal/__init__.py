@@ -1,0 +1,1 @@
+"""Zonal statistics: sums over polygons, by the exact fraction of each pixel that they cover."""
