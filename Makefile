@@ -29,5 +29,5 @@ $(BIN)/python:
 # The demo's wheel is fetched here, and never installed, so that the tests need no network.
 .venv/installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
-	$(BIN)/python -c 'from stormgrid.pipeline.demo_data import download_wheel; download_wheel(".venv/demo-wheel")'
+	$(BIN)/python -c 'from stormgrid.commands.demo.data import download_wheel; download_wheel(".venv/demo-wheel")'
 	touch $@ .venv/installed

@@ -12,9 +12,9 @@ from real_data import BANDS, DATA, raleigh
 
 import stormgrid
 from stormgrid.catalog.own_images import OwnImage, own_item
+from stormgrid.commands.index.api import write_index
 from stormgrid.landuse.classifiers.isodata import learn_clusters
 from stormgrid.landuse.classifiers.predictors import scorer_of
-from stormgrid.pipeline.indexing import write_index
 from stormgrid.water.clustering import Clustering, blend_of
 from stormgrid.water.field import Relation, error_figures
 

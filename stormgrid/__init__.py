@@ -9,14 +9,14 @@ from stormgrid.errors import InputError, StormgridError, StormgridWarning
 if TYPE_CHECKING:
     from stormgrid.bayes.classifier import BayesNetClassifier
     from stormgrid.catalog.search import search
+    from stormgrid.commands.impervious.api import map_impervious
+    from stormgrid.commands.run.api import run
+    from stormgrid.commands.water.api import map_water
     from stormgrid.landuse.model import load_model
     from stormgrid.lazy.cube import load_cube
     from stormgrid.lazy.land_use import classify, train
     from stormgrid.lazy.loads import estimate_loads
     from stormgrid.lazy.totals import watershed_totals
-    from stormgrid.pipeline.impervious import map_impervious
-    from stormgrid.pipeline.run import run
-    from stormgrid.pipeline.water import map_water
 
 __all__ = [
     "BayesNetClassifier",
@@ -42,9 +42,9 @@ _HOMES = {
     "estimate_loads": "lazy.loads",
     "load_cube": "lazy.cube",
     "load_model": "landuse.model",
-    "map_impervious": "pipeline.impervious",
-    "map_water": "pipeline.water",
-    "run": "pipeline.run",
+    "map_impervious": "commands.impervious.api",
+    "map_water": "commands.water.api",
+    "run": "commands.run.api",
     "search": "catalog.search",
     "train": "lazy.land_use",
     "watershed_totals": "lazy.totals",

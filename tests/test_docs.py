@@ -13,8 +13,9 @@ import typer
 import stormgrid
 from stormgrid.catalog.profiles import Profile
 from stormgrid.cli.main import app
+from stormgrid.commands.schema import Pipeline
+from stormgrid.config.loader import tables_of
 from stormgrid.loads.coefficients import load_coefficients
-from stormgrid.pipeline.settings import Pipeline, tables_of
 from tests.synthetic import command
 
 ROOT = Path(__file__).resolve().parents[1]

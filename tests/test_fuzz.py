@@ -15,10 +15,10 @@ import stormgrid
 from stormgrid import StormgridError
 from stormgrid.accuracy.matrix_file import read_matrix
 from stormgrid.catalog.mtl import parse_mtl
+from stormgrid.commands.schema import Pipeline, Settings
+from stormgrid.config.loader import read_settings, tables_of
 from stormgrid.io.vectors import read_vector
 from stormgrid.loads.coefficients import load_coefficients
-from stormgrid.pipeline.pipeline_file import read_settings
-from stormgrid.pipeline.settings import Pipeline, Settings, tables_of
 from stormgrid.water.field import read_field_samples
 from tests.synthetic import Town, cube_of
 

@@ -4,8 +4,8 @@ from typing import Any
 
 from rich.console import Console
 
-from stormgrid.pipeline.progress import plain_console, text_table
-from stormgrid.pipeline.train import Trained
+from stormgrid.commands.train.api import Trained
+from stormgrid.engine.console import plain_console, text_table
 
 
 def _percent(share: float | None) -> str:

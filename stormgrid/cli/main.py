@@ -14,9 +14,9 @@ import typer
 
 import stormgrid
 from stormgrid._version import __version__
-from stormgrid.cli.exits import reporting_errors
+from stormgrid.commands.exits import reporting_errors
+from stormgrid.engine.forkserver import prestart
 from stormgrid.errors import InputError
-from stormgrid.pipeline.prestart import prestart
 
 app = typer.Typer(
     help="Stormwater pollutant loads from Landsat, per pixel and per watershed.",
@@ -147,7 +147,7 @@ def demo(
     with reporting_errors():
         workers = _local_workers(workers)
         from stormgrid.cli.summary import show_result
-        from stormgrid.pipeline.demo import PICTURE, PIPELINE, run_demo
+        from stormgrid.commands.demo.api import PICTURE, PIPELINE, run_demo
 
         result = run_demo(out, workers)
         show_result(result, as_json, {"Picture": PICTURE, "Pipeline to copy": PIPELINE})
@@ -189,7 +189,7 @@ def index(
     with reporting_errors():
         from stormgrid.catalog.own_images import OwnImage, own_item
         from stormgrid.cli.summary import show_index
-        from stormgrid.pipeline.indexing import product_items, write_index
+        from stormgrid.commands.index.api import product_items, write_index
 
         if all(given is None for given in (bands, date, mask, drop, scale, offset, nodata, name)):
             items = product_items(paths)
@@ -217,7 +217,7 @@ def train(
     """Train a pipeline's model, save it and explain it."""
     with reporting_errors():
         from stormgrid.cli.accuracy import show_training, training_record
-        from stormgrid.pipeline.train import train_pipeline
+        from stormgrid.commands.train.api import train_pipeline
 
         trained = train_pipeline(pipeline, out, study, workers, scheduler)
         _answer(training_record(trained), as_json, show_training)
@@ -267,7 +267,7 @@ def assess(
                 "Give a map and reference data, a map and `--sample N`, or `--matrix FILE`."
             )
         from stormgrid.cli.accuracy import show_assessment
-        from stormgrid.pipeline import assess as work
+        from stormgrid.commands.assess import api as work
 
         weighting = work.Weighting(coefficients, loads)
         if mapped and reference:
@@ -291,7 +291,7 @@ def compare(
     """Show how loads and land use differ between two runs."""
     with reporting_errors():
         from stormgrid.cli.summary import show_comparison
-        from stormgrid.pipeline.compare import compare_runs
+        from stormgrid.commands.compare.api import compare_runs
 
         _answer(compare_runs(before, after, out), as_json, show_comparison)
 
@@ -319,7 +319,7 @@ def export(
 ) -> None:
     """Write layers as Cloud-Optimised GeoTIFFs, and the tables as xlsx."""
     with reporting_errors():
-        from stormgrid.pipeline.export import export_run
+        from stormgrid.commands.export.api import export_run
 
         written = export_run(source, out, _listed(layers), _listed(pollutants))
         _answer(written, as_json, lambda r: print(f"{len(r['files'])} files are in {r['output']}"))
@@ -368,7 +368,7 @@ def init(
     """Look at your files, and write a commented pipeline file for them."""
     with reporting_errors():
         from stormgrid.cli.summary import show_starter
-        from stormgrid.pipeline.starter import Answers, write_starter
+        from stormgrid.commands.init.api import Answers, write_starter
 
         given = Answers(
             watersheds,

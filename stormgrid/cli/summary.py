@@ -8,14 +8,14 @@ import geopandas as gpd
 from rich.console import Console
 from rich.filesize import decimal
 
+from stormgrid.commands.compare.page import change_rows
+from stormgrid.commands.water.page import class_table
+from stormgrid.engine.console import plain_console, text_table
+from stormgrid.engine.run_record import IMPERVIOUS, RUN, WATER, RunResult
 from stormgrid.errors import listing
 from stormgrid.io.zarr.schema import NOTE
 from stormgrid.loads.ranking import highest_yields, leading_pollutant
-from stormgrid.pipeline.progress import plain_console, text_table
-from stormgrid.pipeline.records import IMPERVIOUS, RUN, WATER, RunResult
-from stormgrid.report.compare_page import change_rows
 from stormgrid.report.numbers import figure, percent, span
-from stormgrid.report.water_page import class_table
 
 
 def show_result(result: RunResult, as_json: bool, files: Mapping[str, str] | None = None) -> None:

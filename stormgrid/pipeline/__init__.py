@@ -1,1 +1,1 @@
-"""The pipeline file, the cluster, and the run that joins the stages."""
+"""The import paths that the first release's `RunResult` and pipeline schema had."""

@@ -13,9 +13,9 @@ import xarray as xr
 
 import stormgrid
 from stormgrid import InputError, StormgridError
+from stormgrid.engine import lock
 from stormgrid.io.storage.paths import place_of
-from stormgrid.pipeline import lock
-from stormgrid.pipeline.results import open_mosaic
+from stormgrid.stages.open_run import open_mosaic
 from tests.servers import free_port, wait_for
 from tests.synthetic import answer, write_raster
 

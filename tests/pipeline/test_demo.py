@@ -10,7 +10,7 @@ from matplotlib.image import imread
 
 import stormgrid
 from stormgrid import StormgridWarning
-from stormgrid.pipeline.demo import run_demo
+from stormgrid.commands.demo.api import run_demo
 
 ROOT = Path(__file__).resolve().parents[2]
 WHEELS = ROOT / ".venv/demo-wheel"

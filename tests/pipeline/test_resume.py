@@ -11,8 +11,8 @@ from affine import Affine
 
 import stormgrid
 from stormgrid import StormgridError
+from stormgrid.engine.lock import locked
 from stormgrid.io.storage.paths import place_of
-from stormgrid.pipeline.lock import locked
 from tests.synthetic import (
     TRANSFORM,
     answer,

@@ -1,0 +1,1 @@
+"""`assess`: a map's accuracy."""

@@ -1,0 +1,1 @@
+"""`compare`: the change between two runs."""

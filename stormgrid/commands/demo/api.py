@@ -1,0 +1,131 @@
+"""A whole run on a small scene, whose inputs stay behind as a model to copy."""
+
+import json
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from stormgrid.catalog.items import GEOTIFF, new_catalog, new_item
+from stormgrid.catalog.scenes import NOTE_PROPERTY
+from stormgrid.commands.demo.data import (
+    BAND_NUMBERS,
+    LABELS,
+    MEMBERS,
+    raleigh_files,
+    synthetic_files,
+)
+from stormgrid.commands.demo.picture import save_picture
+from stormgrid.commands.run.api import run
+from stormgrid.engine.output_folder import OutputFolder
+from stormgrid.engine.run_record import RunResult
+from stormgrid.errors import StormgridError, warn
+from stormgrid.io.rasters import open_raster
+from stormgrid.io.storage.urls import local_path
+from stormgrid.stages.names import MOSAIC
+
+PICTURE, PIPELINE = "loads.png", "pipeline.toml"
+POLLUTANT = "TSS"
+_CLASSES = {  # label: its name in the source map, its NLCD code, and NLCD's colour for that
+    1: ("developed", 22, "#D99282"),
+    2: ("agriculture", 82, "#AB6C28"),
+    3: ("herbaceous", 71, "#DFDFC2"),
+    4: ("shrubland", 52, "#CCB879"),
+    5: ("forest", 41, "#68AB5F"),
+    6: ("water", 11, "#466B9F"),
+    7: ("sediment", 31, "#B3AC9F"),
+}
+
+
+@dataclass(frozen=True)
+class _Story:
+    id: str
+    title: str
+    credit: str
+    note: str | None = None
+
+
+_RALEIGH = _Story(
+    "raleigh-landsat7-2000",
+    "Raleigh, North Carolina, from Landsat 7 in 2000",
+    "Landsat 7: USGS. Training labels: 1996 land cover from the GRASS GIS North Carolina data set "
+    "(H. Mitasova, M. Neteler and state agencies), CC BY-SA 3.0.",
+)
+_SYNTHETIC = _Story(
+    "synthetic-scene",
+    "SYNTHETIC scene: not a real place",
+    "The imagery and the labels are synthetic, made by stormgrid.",
+    note="synthetic data",
+)
+
+
+def run_demo(path: str | Path, workers: int | None = None) -> RunResult:
+    root = local_path(path).resolve()
+    folder = OutputFolder(root)
+    inputs = [f"inputs/{name}" for name in (*MEMBERS, "scene.json", "catalog.json")]
+    folder.check([*inputs, PIPELINE, PICTURE])
+    story, early_warnings = _RALEIGH, []
+    try:
+        files = raleigh_files()
+    except StormgridError as error:
+        story, files = _SYNTHETIC, synthetic_files()
+        early_warnings = [
+            f"The Raleigh download failed ({error}), so the demo uses a SYNTHETIC scene."
+        ]
+        warn(early_warnings[0])
+
+    for name, content in files.items():
+        folder.write(f"inputs/{name}", content)
+    catalog = new_catalog("stormgrid-demo", f"{story.title}. {story.credit}", ["./scene.json"])
+    for name, document in (("scene", _item(story, root)), ("catalog", catalog)):
+        folder.write(f"inputs/{name}.json", json.dumps(document, indent=2).encode())
+    folder.write(PIPELINE, _pipeline(story).encode())
+
+    result = run(root / PIPELINE, workers=workers)
+    classes = {label: (name, colour) for label, (name, _, colour) in _CLASSES.items()}
+    with folder.writing(PICTURE) as draft:
+        mosaic = xr.open_zarr(root / MOSAIC)
+        save_picture(draft, mosaic, result.totals, POLLUTANT, classes, story.title, story.credit)
+    return replace(
+        result, record=result.record | {"warnings": early_warnings + result.record["warnings"]}
+    )
+
+
+def _item(story: _Story, folder: Path) -> dict[str, Any]:
+    grid = open_raster(folder / "inputs/red.tif", "red band").grid
+    year = {"start_datetime": "2000-01-01T00:00:00Z", "end_datetime": "2000-12-31T23:59:59Z"}
+    about = {"title": story.title, "stormgrid:credit": story.credit, "datetime": None, **year}
+    note = {NOTE_PROPERTY: story.note} if story.note else {}
+    assets = {b: {"href": f"./{b}.tif", "type": GEOTIFF, "roles": ["data"]} for b in BAND_NUMBERS}
+    return new_item(story.id, grid, about | note, assets)
+
+
+def _pipeline(story: _Story) -> str:
+    classes = "\n".join(
+        f"{label} = {code}  # {name}" for label, (name, code, _) in _CLASSES.items()
+    )
+    return f"""\
+# {story.title}.
+# Copy this file for your own area. Paths count from the folder that it is in.
+
+# [area]  # without it, totals are per square planning cell
+# watersheds = "basins.gpkg"
+# name_column = "name"
+
+[scenes]
+catalog = "inputs/catalog.json"  # an asset's key names its band
+
+[land_use]
+labels = "inputs/{LABELS}"  # or polygons or points, with `column`
+
+[land_use.classes]  # label = code or name of a row in the coefficient table
+{classes}
+
+[loads]
+coefficients = "nlcd"  # or "santa-monica", or your own CSV
+rainfall_mm = 1170  # per year: a number or a raster
+
+[output]
+path = "."
+"""

@@ -1,0 +1,1 @@
+"""`export`: GeoTIFFs and a workbook."""

@@ -1,0 +1,124 @@
+"""A run's layers as GeoTIFFs, and its tables as a workbook."""
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import xarray as xr
+
+from stormgrid.engine.output_folder import OutputFolder
+from stormgrid.engine.progress import Progress
+from stormgrid.errors import InputError, check_choice
+from stormgrid.io.geotiff import Classes, class_sidecar, write_cog
+from stormgrid.io.storage.paths import Place, place_of
+from stormgrid.io.tables.write import read_own_csv, write_workbook
+from stormgrid.io.xarray import ArrayRaster
+from stormgrid.io.zarr.open import open_store
+from stormgrid.io.zarr.schema import NOTE
+from stormgrid.loads.levels import pollutant_index
+from stormgrid.report import colours
+from stormgrid.report.numbers import spaced
+from stormgrid.stages import names
+from stormgrid.stages.open_run import read_record
+
+WORKBOOK, TABLES = "tables.xlsx", "tables"
+_TEXT_COLUMNS = ("watershed", "name", "land_use", "scenario", "table", "pollutant", "group")
+
+
+def export_run(
+    run: str, out: str | None, layers: Sequence[str], pollutants: Sequence[str]
+) -> dict[str, Any]:
+    """By default, every layer and the tables. The cube's bands are written only when named."""
+    source = place_of(re.sub(r"[^/\\]+\.zarr/?$", "", run) or ".")
+    read_record(str(source))
+    arrays: dict[str, tuple[xr.Dataset, xr.DataArray]] = {}
+    named = [name for name in names.STORES if run.rstrip("/\\").endswith(name)]
+    for name in named or (name for name in names.STORES if (source / name / "zarr.json").exists()):
+        store = open_store(source / name)
+        for key, array in store.items():
+            if array.ndim >= 2:  # where commands share a folder, so may their layers a name
+                arrays[f"{name.removesuffix('.zarr')}_{key}" if key in arrays else str(key)] = (
+                    store,
+                    array,
+                )
+    usual = [name for name, (_, array) in arrays.items() if "time" not in array.dims]
+    wanted = [check_choice(name, [*arrays, TABLES], "layer") for name in layers] or [*usual, TABLES]
+    planes = [
+        (file, plane, arrays[n][0])
+        for n in wanted
+        if n != TABLES
+        for file, plane in _planes(n, arrays[n][1], pollutants)
+    ]
+    files = [file for file, _, _ in planes] + [
+        f"{file}.aux.xml" for file, plane, _ in planes if _classes(plane)
+    ]
+    if len({file.casefold() for file in files}) < len(files):
+        raise InputError(
+            "Two pollutants would get the same file name. Export them one by one, "
+            "with `--pollutants` and `--out`."
+        )
+    sheets = _sheets(source) if TABLES in wanted else {}
+    folder = OutputFolder(out or str(source / "export"))
+    files = files + [WORKBOOK] * bool(sheets)
+    folder.check(files)
+    Progress(visible=True).track(
+        "Exporting", (_write(folder, *plane) for plane in planes), len(planes), "layers"
+    )
+    if sheets:
+        with folder.writing(WORKBOOK) as path:
+            write_workbook(path, sheets)
+    return {"output": str(folder.path), "files": files}
+
+
+def _planes(
+    name: str, array: xr.DataArray, pollutants: Sequence[str]
+) -> Iterator[tuple[str, xr.DataArray]]:
+    if array.ndim == 2:
+        yield f"{name}.tif", array
+        return
+    across = str(array.dims[0])
+    labels = [
+        str(value)[:10] if across == "time" else str(value) for value in array[across].to_numpy()
+    ]
+    chosen = [pollutant_index(labels, p) for p in pollutants if across == "pollutant"]
+    for at in dict.fromkeys(chosen) or range(len(labels)):
+        plane = array[at].assign_attrs(long_name=f"{array.attrs['long_name']}: {labels[at]}")
+        yield "{}_{}.tif".format(name, re.sub(r"[^\w.-]+", "_", labels[at])[:80]), plane
+
+
+def _classes(plane: xr.DataArray) -> Classes:
+    meanings = list(map(spaced, plane.attrs.get("flag_meanings", "").split()))
+    labels = plane.attrs.get("labels", meanings)
+    shown = [
+        label if isinstance(label, str) else meaning
+        for label, meaning in zip(labels, meanings, strict=True)
+    ]
+    palette = (
+        colours.ramp(colours.LOADS, len(shown))
+        if "level" in str(plane.name)
+        else colours.class_colours(shown)
+    )
+    codes = plane.attrs.get("flag_values", ())
+    return {
+        code: (name, colours.to_rgb(c)) for code, name, c in zip(codes, shown, palette, strict=True)
+    }
+
+
+def _write(folder: OutputFolder, file: str, plane: xr.DataArray, store: xr.Dataset) -> str:
+    tags = {
+        key: str(store.attrs[key]) for key in ("source", NOTE, "scenario") if key in store.attrs
+    }
+    about = (plane.attrs.get(key, "") for key in ("long_name", "units"))
+    classes = _classes(plane)
+    with folder.writing(file) as path:
+        write_cog(path, ArrayRaster(plane, "layer"), next(about), next(about), tags, classes)
+    if classes:
+        folder.write(f"{file}.aux.xml", class_sidecar(classes))
+    return file
+
+
+def _sheets(source: Place) -> dict[str, Any]:
+    found = ((name, (source / name).read()) for name in names.CSV_FILES)
+    return {
+        name.removesuffix(".csv"): read_own_csv(data, _TEXT_COLUMNS) for name, data in found if data
+    }

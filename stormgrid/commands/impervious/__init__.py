@@ -1,0 +1,1 @@
+"""`impervious`: roofs and paving from an orthophoto."""

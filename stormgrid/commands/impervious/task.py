@@ -1,0 +1,35 @@
+"""What a worker does with one chunk of a photo."""
+
+from dataclasses import dataclass
+
+from stormgrid.engine.checkpoints import Job, Receipts, Summary
+from stormgrid.grid.tile_mask import Coverage
+from stormgrid.impervious.mapping import LAYERS, Mapper
+from stormgrid.report.thumbnails import Thumbnails, in_steps
+from stormgrid.zonal.sums import Footprint
+
+
+@dataclass(frozen=True)
+class ImperviousTask:
+    mapper: Mapper
+    coverage: Coverage
+    receipts: Receipts
+
+    def __call__(self, job: Job) -> Summary:
+        assert job.pieces is not None
+        window, thumbnails = job.window, Thumbnails(self.mapper.planes.grid)
+        layers, at = self.mapper(window), thumbnails.picks(window)
+        rgb = layers.pop("rgb")
+        for name, layer in LAYERS.items():
+            layers[name] = self.coverage.blank(window, layers[name], layer.encoding.fill)
+        areas = Footprint(thumbnails.grid, window, job.pieces).sum_areas(
+            layers["impervious"].clip(max=2), 3
+        )
+        shown = {
+            "impervious": layers["impervious"][at],
+            "confidence": in_steps(layers["confidence"][at]),
+            "rgb": rgb[at],
+        }
+        summary = {"areas": areas} | thumbnails.pieces(window, shown)
+        self.receipts.write(window, job.fingerprint, layers, summary)
+        return summary

@@ -1,0 +1,1 @@
+"""`index`: a STAC catalog of local files."""

@@ -1,0 +1,1 @@
+"""`run` and `update`: from scenes to loads."""

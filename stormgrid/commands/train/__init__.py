@@ -1,0 +1,1 @@
+"""`train`: save a model and explain it."""

@@ -1,0 +1,1 @@
+"""`water`: classes of water from scenes."""

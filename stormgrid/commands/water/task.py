@@ -1,0 +1,28 @@
+"""What a worker does with one chunk of water."""
+
+from dataclasses import dataclass
+
+from stormgrid.engine.checkpoints import Job, Receipts, Summary
+from stormgrid.report.thumbnails import Thumbnails, in_steps, shown_bands
+from stormgrid.water.mapping import Mapper
+
+
+@dataclass(frozen=True)
+class WaterTask:
+    mapper: Mapper
+    receipts: Receipts
+
+    def __call__(self, job: Job) -> Summary:
+        finder, window = self.mapper.finder, job.window
+        layers, sums = self.mapper(window)
+        thumbnails = Thumbnails(finder.composite.grid)
+        at = thumbnails.picks(window)
+        bands = list(map(finder.bands.index, shown_bands(finder.bands)))
+        shown = {
+            "water_class": layers["water_class"][at],
+            "blend": in_steps(layers["blend"][at]),
+            "imagery": layers.pop("spectra")[at][bands],
+        }
+        summary = sums | thumbnails.pieces(window, shown)
+        self.receipts.write(window, job.fingerprint, layers, summary)
+        return summary

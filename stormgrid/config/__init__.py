@@ -1,0 +1,1 @@
+"""Read a pipeline file. The sections themselves stand beside the stages that use them."""

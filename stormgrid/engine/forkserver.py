@@ -1,0 +1,37 @@
+"""Import what workers need while the client is still importing and planning.
+
+One server process does it once, and the workers are forked from it. This module must stay light.
+"""
+
+import gc
+import multiprocessing
+import os
+import sys
+
+# glibc would hand each chunk's arrays back to the kernel, and fault them in again for the next.
+_KEEP_MEMORY = {
+    "MALLOC_MMAP_MAX_": "0",
+    "MALLOC_TRIM_THRESHOLD_": str(2**30),
+    "MALLOC_ARENA_MAX": "1",
+}
+_started_with: dict[str, str] = {}  # the environment, which the server cannot catch up with
+
+
+def start_method() -> str:
+    same = all(os.environ.get(key) == value for key, value in _started_with.items())
+    return "forkserver" if _started_with and same else "spawn"
+
+
+def prestart() -> None:
+    gc.set_threshold(100_000)  # imports make many objects, and collecting among them frees none
+    if sys.platform != "linux" or "DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD" in os.environ:
+        return
+    from multiprocessing import forkserver
+
+    multiprocessing.set_forkserver_preload(["stormgrid.engine._forkserver_preload"])
+    added = _KEEP_MEMORY.keys() - os.environ.keys()
+    os.environ.update({key: _KEEP_MEMORY[key] for key in added})
+    forkserver.ensure_running()
+    for key in added:
+        del os.environ[key]
+    _started_with.update(_started_with or os.environ)

@@ -1,0 +1,82 @@
+"""run.json, which says what was run and whether it finished.
+
+Commands may share a folder. `run` always has run.json and report.html; where another command
+finds them taken, it goes by its own name, as water.json and water.html.
+"""
+
+import json
+import platform
+from dataclasses import dataclass
+from importlib.metadata import version
+from typing import Any
+
+from odc.geo.geobox import GeoBox
+
+from stormgrid._version import __version__
+from stormgrid.config.types import Section
+from stormgrid.engine.output_folder import OutputFolder
+from stormgrid.grid.coordinates import crs_of
+from stormgrid.io.storage.urls import redact
+from stormgrid.io.zarr.schema import noted
+
+RECORD, REPORT = "run.json", "report.html"
+FORMAT_VERSION = 1  # of run.json and accuracy.json
+RUN, IMPERVIOUS, WATER = "run", "impervious", "water"
+_LIBRARIES = ("numpy", "numba", "pgmpy", "dask", "distributed", "zarr", "rasterio", "pyproj")
+
+
+@dataclass(frozen=True, repr=False)
+class RunResult:
+    path: Any  # the output folder: a Path, or a URL as text
+    record: dict[str, Any]  # what run.json holds
+    totals: Any  # the main table; None after a dry run, and after an update that found nothing
+
+    def __repr__(self) -> str:
+        return f"<stormgrid {'run' if self.record['complete'] else 'dry run'} in {self.path}>"
+
+
+def last_record(folder: OutputFolder) -> dict[str, Any]:
+    return dict(json.loads(folder.read(RECORD) or b"{}"))
+
+
+def start_record(
+    command: str, folder: OutputFolder, settings: Section, grid: GeoBox, note: str | None
+) -> dict[str, Any]:
+    has_usual_names = command in (RUN, last_record(folder).get("command", command))
+    files = (RECORD, REPORT) if has_usual_names else _own_names(command)
+    folder.check(files)
+    versions = {name: version(name) for name in _LIBRARIES}
+    return {
+        "format_version": FORMAT_VERSION,
+        "complete": False,
+        "command": command,
+        "record": files[0],
+        "report": files[1],
+        **noted(note),
+        "grid": {
+            "crs": crs_of(grid).proj.to_string(),
+            "shape": list(grid.shape),
+            "transform": list(grid.affine)[:6],
+        },
+        "settings": json.loads(redact(settings.model_dump_json())),
+        "versions": {"stormgrid": __version__, "python": platform.python_version(), **versions},
+    }
+
+
+def write_record(folder: OutputFolder, record: dict[str, Any]) -> None:
+    folder.write_json(record["record"], record)
+
+
+def make_room(folder: OutputFolder, record: dict[str, Any]) -> None:
+    """Rename another command's record and report, and remove this one's old report."""
+    earlier = last_record(folder)
+    if record["record"] == RECORD and earlier.get("command") not in (None, record["command"]):
+        folder.check(files := _own_names(earlier["command"]))
+        write_record(folder, earlier | {"record": files[0], "report": files[1]})
+        if page := folder.read(REPORT):
+            folder.write(files[1], page)
+    folder.remove(record["report"])
+
+
+def _own_names(command: str) -> tuple[str, str]:
+    return f"{command}.json", f"{command}.html"
