@@ -19,21 +19,21 @@ from stormgrid.accuracy.reliability import calibration_error
 from stormgrid.grid.windows import whole
 from stormgrid.io.xarray import ArrayRaster
 from stormgrid.landuse.classify import Classifier
-from stormgrid.landuse.label_counts import take_census
+from stormgrid.landuse.label_counts import count_labels
 from stormgrid.landuse.labels import RasterLabels, open_labels
 from stormgrid.landuse.training.folds import split
-from stormgrid.landuse.training.options import Options
+from stormgrid.landuse.training.options import TrainingOptions
 from stormgrid.landuse.training.training_set import collect, wanted_features
 from stormgrid.lazy.land_use import _unpack
 
 
 def samples_of(cube, labels):
     """Those that `stormgrid.train` draws."""
-    at_hand, _, blocks = _unpack(cube, None)
+    available, _, blocks = _unpack(cube, None)
     bands = {name: block.compute() for name, block in blocks.items()}
-    census = take_census(labels, at_hand.grid, at_hand.grid.shape.yx)
-    features = wanted_features(at_hand, Options())
-    training, _ = collect(census, features, 20_000, lambda _, f, windows: [f(windows[0], bands)])
+    labelled = count_labels(labels, available.grid, available.grid.shape.yx)
+    features = wanted_features(available, TrainingOptions())
+    training, _ = collect(labelled, features, 20_000, lambda _, f, windows: [f(windows[0], bands)])
     return training, features, bands
 
 

@@ -14,7 +14,7 @@ import stormgrid
 from stormgrid.catalog.own_images import OwnImage, own_item
 from stormgrid.commands.index.api import write_index
 from stormgrid.landuse.classifiers.isodata import learn_clusters
-from stormgrid.landuse.classifiers.predictors import scorer_of
+from stormgrid.landuse.classifiers.predictors import predictor_of
 from stormgrid.water.clustering import Clustering, blend_of
 from stormgrid.water.field import Relation, error_figures
 
@@ -46,7 +46,7 @@ def plume(contrast, folder):
         write_cog(path, band)
     pixels = lake.reshape(6, -1)
     clusters = learn_clusters("isodata", pixels.T[rng.choice(rows.size, 20_000)], 10, np.ones(6))
-    isodata = scorer_of(clusters).best(list(pixels.astype(np.float32)))[0].reshape(rows.shape)
+    isodata = predictor_of(clusters).predict(list(pixels.astype(np.float32)))[0].reshape(rows.shape)
     print(f"plume at {contrast} deviations: {overlap(classes_of(files, folder), is_plume)}")
     print(f"  ISODATA, {clusters.n_classes} clusters: {overlap(isodata, is_plume)}")
 

@@ -15,8 +15,8 @@ import stormgrid
 from stormgrid import StormgridError
 from stormgrid.accuracy.matrix_file import read_matrix
 from stormgrid.catalog.mtl import parse_mtl
-from stormgrid.commands.schema import Pipeline, Settings
-from stormgrid.config.loader import read_settings, tables_of
+from stormgrid.commands.schema import Pipeline, RunPipeline
+from stormgrid.config.loader import read_pipeline, tables_of
 from stormgrid.io.vectors import read_vector
 from stormgrid.loads.coefficients import load_coefficients
 from stormgrid.water.field import read_field_samples
@@ -139,7 +139,7 @@ rainfall_mm = 1e3
 def test_pipeline_text(town, data):
     (path := town.folder / "fuzzed.toml").write_bytes(data)
     with suppress(StormgridError):
-        assert read_settings(path, Settings).output.chunk > 0
+        assert read_pipeline(path, RunPipeline).output.chunk > 0
 
 
 KEYS = [

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stormgrid.errors import InputError, listing, warn
-from stormgrid.io.names import simplify
+from stormgrid.io.names import normalise_name
 from stormgrid.io.tables.read import Table, read_table
 
 _TOTALS = ("correct", "map_total", "reference_total")
@@ -38,9 +38,13 @@ def read_matrix(path: str) -> MatrixFile:
         path, "matrix", lambda cells: sum(map(bool, cells[1:])) > 1, _RULE, corner="?"
     )
     table = _names_first(table)
-    keys = list(map(simplify, table.header))
-    rows = {simplify(row[1][0]): row for row in table.rows if simplify(row[1][0]) not in _SUMS}
-    if len(rows) < sum(simplify(cells[0]) not in _SUMS for _, cells in table.rows):
+    keys = list(map(normalise_name, table.header))
+    rows = {
+        normalise_name(row[1][0]): row
+        for row in table.rows
+        if normalise_name(row[1][0]) not in _SUMS
+    }
+    if len(rows) < sum(normalise_name(cells[0]) not in _SUMS for _, cells in table.rows):
         raise InputError(f"{table.subject} names a class in two rows. Keep one.")
     if set(_TOTALS) <= set(keys):
         totals = np.array(
@@ -74,8 +78,8 @@ def read_matrix(path: str) -> MatrixFile:
 def _names_first(table: Table) -> Table:
     """With the column that names the classes in front, and without columns of remarks."""
     texts = [at for at in range(len(table.header)) if table.is_text(at)]
-    keys = set(map(simplify, table.header))
-    named = [at for at in texts if simplify(table.rows[0][1][at]) in keys]
+    keys = set(map(normalise_name, table.header))
+    named = [at for at in texts if normalise_name(table.rows[0][1][at]) in keys]
     first = next(iter(named or texts * ("correct" in keys)), 0)
     order = [first, *(at for at in range(len(table.header)) if at != first and at not in texts)]
     rows = [(line, [cells[at] for at in order]) for line, cells in table.rows]

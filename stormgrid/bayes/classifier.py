@@ -9,7 +9,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from stormgrid.bayes import kernels
-from stormgrid.bayes.learn import Recipe, learn_network
+from stormgrid.bayes.learn import NetworkParams, learn_network
 from stormgrid.bayes.library import to_pgmpy
 from stormgrid.bayes.states import count_table, to_states
 from stormgrid.bayes.tables import compile_network
@@ -46,10 +46,10 @@ class BayesNetClassifier(ClassifierMixin, BaseEstimator):
 
     def __init__(
         self,
-        structure: str = Recipe.structure,
-        n_states: int = Recipe.n_states,
-        smoothing: float = Recipe.smoothing,
-        discretisation: str = Recipe.discretisation,
+        structure: str = NetworkParams.structure,
+        n_states: int = NetworkParams.n_states,
+        smoothing: float = NetworkParams.smoothing,
+        discretisation: str = NetworkParams.discretisation,
     ) -> None:
         self.structure = structure
         self.n_states = n_states
@@ -62,11 +62,11 @@ class BayesNetClassifier(ClassifierMixin, BaseEstimator):
         return tags
 
     def fit(self, X: Any, y: Any) -> "BayesNetClassifier":
-        recipe = Recipe(**self.get_params())
+        params = NetworkParams(**self.get_params())
         X, y = validate_data(self, X, y, ensure_all_finite="allow-nan")
         check_classification_targets(y)
         self.classes_, classes = np.unique(y, return_inverse=True)
-        self.network_ = learn_network(X, classes, len(self.classes_), recipe)
+        self.network_ = learn_network(X, classes, len(self.classes_), params)
         self._tables = compile_network(self.network_)
         return self
 

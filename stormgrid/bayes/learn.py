@@ -20,7 +20,7 @@ _BLUR = 1 / 15  # of an input's range of states
 
 
 @dataclass(frozen=True)
-class Recipe:
+class NetworkParams:
     """The choices that shape a network."""
 
     structure: str = "tan"
@@ -52,7 +52,7 @@ def learn_network(
     values: np.ndarray,
     classes: np.ndarray,
     n_classes: int,
-    recipe: Recipe,
+    params: NetworkParams,
     unordered: Collection[int] = (),
 ) -> Network:
     """Learn from (sample, input) values, where NaN is missing, and each sample's class index.
@@ -63,17 +63,17 @@ def learn_network(
     breaks = [
         equal_frequency_breaks(column, MAX_STATES)
         if at in unordered
-        else find_breaks(column, classes, recipe.discretisation, recipe.n_states)
+        else find_breaks(column, classes, params.discretisation, params.n_states)
         for at, column in enumerate(values.T)
     ]
     states = to_states(list(values.T), breaks)
-    arcs = STRUCTURES[recipe.structure](states, classes)
+    arcs = STRUCTURES[params.structure](states, classes)
     sizes = [len(limits) + 1 for limits in breaks]
     blurs = [0 if at in unordered else size * _BLUR for at, size in enumerate(sizes)]
-    tables = _probabilities(states, sizes, blurs, arcs, classes, n_classes, recipe.smoothing)
+    tables = _probabilities(states, sizes, blurs, arcs, classes, n_classes, params.smoothing)
     counts = np.bincount(classes, minlength=n_classes) + _ABSENT_CLASS_COUNT
     nodes = (Node(b, a.parent, t, a.of_class) for b, a, t in zip(breaks, arcs, tables, strict=True))
-    return Network(recipe.structure, counts / counts.sum(), tuple(nodes))
+    return Network(params.structure, counts / counts.sum(), tuple(nodes))
 
 
 def _rows_to_one(counts: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from stormgrid.catalog.static import absolute, links, read_json, walk
 from stormgrid.errors import InputError, UnreadableError, suggestion
 from stormgrid.io.storage.archives import SUFFIXES
 from stormgrid.io.storage.files import require_file
-from stormgrid.io.storage.paths import place_of
+from stormgrid.io.storage.paths import storage_path
 from stormgrid.io.storage.urls import BUCKET_SCHEMES, is_url, local_path, redact
 
 
@@ -74,7 +74,7 @@ def _remote_items(
     profile: Profile, criteria: Criteria, damaged: list[UnreadableError] | None
 ) -> list[pystac.Item]:
     if profile.url.startswith(BUCKET_SCHEMES) and not profile.url.lower().endswith("json"):
-        folder = place_of(profile.url)
+        folder = storage_path(profile.url)
         files = (str(folder / name) for name in sorted(folder.sizes()))
         return index_files(files, damaged) or list(walk(str(folder / "catalog.json")))
     landing = read_json(profile.url)

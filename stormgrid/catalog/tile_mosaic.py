@@ -21,14 +21,14 @@ from stormgrid.io.rasters import Raster
 
 
 @dataclass(frozen=True)
-class Tiles:
+class TileMosaic:
     name: str
     rasters: tuple[Raster, ...]  # where they overlap, the first counts
     grid: GeoBox
     encoding: Encoding
 
     @classmethod
-    def of(cls, name: str, rasters: Sequence[Raster]) -> "Tiles":
+    def of(cls, name: str, rasters: Sequence[Raster]) -> "TileMosaic":
         encoding = Encoding(np.result_type(*(raster.encoding.dtype for raster in rasters)).name)
         return cls(name, tuple(rasters), covering_grid([r.grid for r in rasters]), encoding)
 
@@ -49,7 +49,7 @@ class Tiles:
         return Pixels(codes, found)
 
 
-def newest_edition(items: Sequence[pystac.Item]) -> list[pystac.Item]:
+def latest_year(items: Sequence[pystac.Item]) -> list[pystac.Item]:
     """Editions of a map or a photo differ in method, so one year's tiles are used alone."""
     year = max(time_of(item).year for item in items)
     return sorted((item for item in items if time_of(item).year == year), key=lambda item: item.id)
@@ -57,16 +57,16 @@ def newest_edition(items: Sequence[pystac.Item]) -> list[pystac.Item]:
 
 def open_tiles(
     items: Sequence[pystac.Item], asset: str | None, requester_pays: bool = False
-) -> Tiles:
+) -> TileMosaic:
     rasters = []
-    for item in newest_edition(items):
+    for item in latest_year(items):
         source = Source(item, requester_pays)
         key = (asset or _likely_asset(item)).casefold()
         if key not in source.listed:
             hint = suggestion(key, item.assets)
             raise InputError(f"The item {item.id} has no one-band asset {asset!r}. {hint}")
         rasters.append(source.raster(source.listed[key], "land-cover tile"))
-    return Tiles.of(items[0].collection_id or items[0].id, rasters)
+    return TileMosaic.of(items[0].collection_id or items[0].id, rasters)
 
 
 def _likely_asset(item: pystac.Item) -> str:

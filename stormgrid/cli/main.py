@@ -269,7 +269,7 @@ def assess(
         from stormgrid.cli.accuracy import show_assessment
         from stormgrid.commands.assess import api as work
 
-        weighting = work.Weighting(coefficients, loads)
+        weighting = work.LoadWeights(coefficients, loads)
         if mapped and reference:
             figures = work.assess_map(
                 work.open_map(mapped, nodata), reference, column, layer, weighting
@@ -368,9 +368,9 @@ def init(
     """Look at your files, and write a commented pipeline file for them."""
     with reporting_errors():
         from stormgrid.cli.summary import show_starter
-        from stormgrid.commands.init.api import Answers, write_starter
+        from stormgrid.commands.init.api import InitOptions, write_starter
 
-        given = Answers(
+        given = InitOptions(
             watersheds,
             labels,
             finished,

@@ -14,21 +14,21 @@ from pydantic import (
     model_validator,
 )
 
-from stormgrid.bayes.learn import Recipe
+from stormgrid.bayes.learn import NetworkParams
 from stormgrid.catalog.criteria import parse_bbox
 from stormgrid.config.types import (
     Catalog,
     Dates,
-    Location,
+    Fraction,
+    Integer,
     Names,
     Number,
     NumberOrFile,
-    Row,
-    Rows,
+    PathOrUrl,
     Section,
-    Share,
     TableName,
-    Whole,
+    TableRowRef,
+    TableRowRefs,
     as_list,
     one_of,
 )
@@ -37,15 +37,15 @@ from stormgrid.errors import check_choice
 from stormgrid.grid.windows import DEFAULT_CHUNK
 from stormgrid.landuse.classifiers.gaussian import MAXIMUM_LIKELIHOOD, UNSUPERVISED
 from stormgrid.landuse.features.spec import DEFAULT_INPUTS
-from stormgrid.landuse.training.options import Options
+from stormgrid.landuse.training.options import TrainingOptions
 from stormgrid.landuse.training.sampling import DEFAULT_SAMPLES
 from stormgrid.loads.layers import OPTIONAL
 from stormgrid.loads.model import WEIGHTINGS, LoadOptions
 from stormgrid.water.clustering import ASSIGNMENTS, Clustering
 
 
-class Area(Section):
-    watersheds: Location | None = None
+class AreaConfig(Section):
+    watersheds: PathOrUrl | None = None
     layer: str | None = None
     name_column: str | None = None
     bbox: Annotated[tuple[float, float, float, float], BeforeValidator(parse_bbox)] | None = None
@@ -54,7 +54,7 @@ class Area(Section):
     cell_size_m: Number | None = Field(default=None, gt=0)
 
 
-class Scenes(Section):
+class ScenesConfig(Section):
     catalog: Catalog
     dates: Dates = ()
     max_cloud: Number | None = Field(default=None, ge=0, le=100)
@@ -65,7 +65,7 @@ class Scenes(Section):
     skip_unreadable: bool = False
 
 
-class Collection(Section):
+class CollectionConfig(Section):
     """A land-cover map that is found in a STAC catalog."""
 
     catalog: Catalog
@@ -77,15 +77,17 @@ class Collection(Section):
 
 # pydantic puts a tag in an error's location, and the "~" tells it from a key.
 FileOrCollection = Annotated[
-    Annotated[Location, Tag("~file")] | Annotated[Collection, Tag("~table")],
-    Discriminator(lambda given: "~table" if isinstance(given, Mapping | Collection) else "~file"),
+    Annotated[PathOrUrl, Tag("~file")] | Annotated[CollectionConfig, Tag("~table")],
+    Discriminator(
+        lambda given: "~table" if isinstance(given, Mapping | CollectionConfig) else "~file"
+    ),
 ]
 
 
-class Layer(Section):
+class LayerConfig(Section):
     """An ancillary raster or vector file. A bare path will do."""
 
-    path: Location
+    path: PathOrUrl
     column: str | None = None
     layer: str | None = None
     categorical: bool = False
@@ -96,9 +98,9 @@ class Layer(Section):
         return {"path": given} if isinstance(given, str | Path) else given
 
 
-class Rule(Section):
+class RuleConfig(Section):
     name: str | None = None
-    then: Row
+    then: TableRowRef
     when: tuple[Annotated[tuple[str, ...], Field(min_length=1, max_length=50)], ...] = Field(
         min_length=1, max_length=50
     )
@@ -110,28 +112,28 @@ class Rule(Section):
         return [when] if isinstance(when, list) and all(isinstance(w, str) for w in when) else when
 
 
-class LandUse(Section):
+class LandUseConfig(Section):
     labels: FileOrCollection | None = None
-    model: Location | None = None
+    model: PathOrUrl | None = None
     map: FileOrCollection | None = None
     column: str | None = None
     layer: str | None = None
     nodata: Number | None = None
-    samples: Whole = Field(DEFAULT_SAMPLES, ge=1, le=5_000_000)
-    structure: str = Recipe.structure
-    n_states: Whole = Recipe.n_states
-    discretisation: str = Recipe.discretisation
+    samples: Integer = Field(DEFAULT_SAMPLES, ge=1, le=5_000_000)
+    structure: str = NetworkParams.structure
+    n_states: Integer = NetworkParams.n_states
+    discretisation: str = NetworkParams.discretisation
     inputs: Names = DEFAULT_INPUTS
-    ancillary: dict[str, Layer] = {}
+    ancillary: dict[str, LayerConfig] = {}
     priors: Any = "labels"
     context: Any = True
-    method: str = Options.method
-    clusters: Whole = Options.clusters
-    layers: dict[str, Layer] = {}
-    rules: tuple[Rule, ...] = Field((), max_length=250)
+    method: str = TrainingOptions.method
+    clusters: Integer = TrainingOptions.clusters
+    layers: dict[str, LayerConfig] = {}
+    rules: tuple[RuleConfig, ...] = Field((), max_length=250)
     neighbour_rule: bool = False
-    reference: Layer | None = None
-    classes: dict[str, Row] = {}
+    reference: LayerConfig | None = None
+    classes: dict[str, TableRowRef] = {}
 
     @property
     def is_unlabelled(self) -> bool:
@@ -139,7 +141,7 @@ class LandUse(Section):
         return self.method in UNSUPERVISED and not (self.labels or self.model or self.map)
 
     @property
-    def checked_against(self) -> Layer | None:
+    def checked_against(self) -> LayerConfig | None:
         """The reference. Rules are judged by the labels where there is no other."""
         if (
             self.reference
@@ -147,13 +149,13 @@ class LandUse(Section):
             or not isinstance(self.labels, str)
         ):
             return self.reference
-        return Layer.model_construct(path=self.labels, column=self.column, layer=self.layer)
+        return LayerConfig.model_construct(path=self.labels, column=self.column, layer=self.layer)
 
     @property
-    def options(self) -> Options:
-        recipe = Recipe(self.structure, self.n_states, discretisation=self.discretisation)
-        return Options(
-            recipe, self.samples, self.inputs, self.priors, self.context, self.method, self.clusters
+    def options(self) -> TrainingOptions:
+        params = NetworkParams(self.structure, self.n_states, discretisation=self.discretisation)
+        return TrainingOptions(
+            params, self.samples, self.inputs, self.priors, self.context, self.method, self.clusters
         )
 
     @model_validator(mode="after")
@@ -168,11 +170,11 @@ class LandUse(Section):
         return self
 
 
-class OtherTable(Section):
+class OtherTableConfig(Section):
     """A further coefficient table. A bare name will do."""
 
     coefficients: TableName
-    classes: dict[str, Row] | None = None
+    classes: dict[str, TableRowRef] | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -180,20 +182,20 @@ class OtherTable(Section):
         return {"coefficients": given} if isinstance(given, str | Path) else given
 
 
-class Loads(Section):
+class LoadsConfig(Section):
     coefficients: TableName
     rainfall_mm: NumberOrFile = None
     storm_mm: NumberOrFile = None
     soil_groups: NumberOrFile = None
-    impervious: Location | None = None
+    impervious: PathOrUrl | None = None
     runoff: str | None = None
     rain_days: Number | None = None
     retention_radius_m: Number | None = None
-    roads: Location | None = None
+    roads: PathOrUrl | None = None
     weighting: str = WEIGHTINGS[0]
     levels: dict[str, tuple[Number, ...]] = {}
     direct: Names = ()
-    other_tables: tuple[OtherTable, ...] = Field((), max_length=20)
+    other_tables: tuple[OtherTableConfig, ...] = Field((), max_length=20)
 
     @model_validator(mode="after")
     def _has_rain(self) -> Self:
@@ -202,16 +204,16 @@ class Loads(Section):
         return self
 
 
-class Step(Section):
+class ScenarioStepConfig(Section):
     """One thing that a scenario does."""
 
-    polygons: Location | None = None
+    polygons: PathOrUrl | None = None
     layer: str | None = None
-    only: Rows = ()
-    land_use: Row = None
+    only: TableRowRefs = ()
+    land_use: TableRowRef = None
     practice: str | None = None
-    treated_share: Share = 1.0
-    removal: dict[str, Share] = {}
+    treated_share: Fraction = 1.0
+    removal: dict[str, Fraction] = {}
 
     @model_validator(mode="after")
     def _one_action(self) -> Self:
@@ -224,14 +226,14 @@ class Step(Section):
         return self
 
 
-class Scenario(Section):
+class ScenarioConfig(Section):
     name: str = Field(min_length=1)
-    steps: tuple[Step, ...] = Field(min_length=1, max_length=200)
+    steps: tuple[ScenarioStepConfig, ...] = Field(min_length=1, max_length=200)
 
 
-class Output(Section):
-    path: Location = Field("out", validate_default=True)
-    chunk: Whole = Field(DEFAULT_CHUNK, ge=1, le=8192)
+class OutputConfig(Section):
+    path: PathOrUrl = Field("out", validate_default=True)
+    chunk: Integer = Field(DEFAULT_CHUNK, ge=1, le=8192)
     layers: Names = ()
     scenario: str | None = None
 
@@ -241,9 +243,9 @@ class Output(Section):
         return tuple(check_choice(name, ("probability", *OPTIONAL), "layer") for name in layers)
 
 
-class Impervious(Section):
+class ImperviousConfig(Section):
     image: Catalog
-    labels: Location
+    labels: PathOrUrl
     classes: Annotated[tuple[Any, ...], BeforeValidator(as_list)] = Field(min_length=1)
     column: str | None = None
     layer: str | None = None
@@ -254,18 +256,18 @@ class Impervious(Section):
     collections: Names = ()
     requester_pays: bool = False
     method: Annotated[str, one_of(("combined", "objects"), "method")] = "combined"
-    samples: Whole = Field(DEFAULT_SAMPLES, ge=1, le=5_000_000)
+    samples: Integer = Field(DEFAULT_SAMPLES, ge=1, le=5_000_000)
     priors: Any = "labels"
     threshold: Number | None = Field(default=None, gt=0)
     merge_coefficient: Number = Field(0.95, ge=0.1, le=1)
     shadows: bool = True
-    roads: Location | None = None
+    roads: PathOrUrl | None = None
     roads_layer: str | None = None
     road_width_m: Any = 7.0
 
     @property
-    def options(self) -> Options:
-        options = Options(samples=self.samples, priors=self.priors)
+    def options(self) -> TrainingOptions:
+        options = TrainingOptions(samples=self.samples, priors=self.priors)
         return (
             replace(options, method=MAXIMUM_LIKELIHOOD, context=False)
             if self.method == "objects"
@@ -280,19 +282,19 @@ class Impervious(Section):
         return given
 
 
-class Water(Section):
-    polygons: Location | None = None
+class WaterConfig(Section):
+    polygons: PathOrUrl | None = None
     layer: str | None = None
     find: Annotated[str, one_of(("qa", "index"), "way to find water")] | None = None
     threshold: Number | None = Field(default=None, gt=-1, lt=1)
-    samples: Whole = Field(3_000, ge=100, le=40_000)
-    fraction: Share = Field(Clustering.fraction, ge=0.1)
-    separation: Share = Field(Clustering.separation, gt=0)
-    k: Whole = Field(Clustering.k, ge=2, le=200)
+    samples: Integer = Field(3_000, ge=100, le=40_000)
+    fraction: Fraction = Field(Clustering.fraction, ge=0.1)
+    separation: Fraction = Field(Clustering.separation, gt=0)
+    k: Integer = Field(Clustering.k, ge=2, le=200)
     assign: Annotated[str, one_of(ASSIGNMENTS, "way to assign")] = ASSIGNMENTS[0]
-    field_samples: Location | None = None
+    field_samples: PathOrUrl | None = None
     value_column: str | None = None
-    max_days: Whole = Field(3, ge=0)
+    max_days: Integer = Field(3, ge=0)
 
     @property
     def clustering(self) -> Clustering:
@@ -317,22 +319,22 @@ class Water(Section):
 class Pipeline(Section):
     """Every section. One file may serve all the commands, and each requires its own."""
 
-    area: Area = Area()
-    scenes: Scenes | None = None
-    land_use: LandUse | None = None
-    loads: Loads | None = None
-    scenarios: tuple[Scenario, ...] = Field((), max_length=100)
-    impervious: Impervious | None = None
-    water: Water = Field({}, validate_default=True)
-    output: Output = Field({}, validate_default=True)
+    area: AreaConfig = AreaConfig()
+    scenes: ScenesConfig | None = None
+    land_use: LandUseConfig | None = None
+    loads: LoadsConfig | None = None
+    scenarios: tuple[ScenarioConfig, ...] = Field((), max_length=100)
+    impervious: ImperviousConfig | None = None
+    water: WaterConfig = Field({}, validate_default=True)
+    output: OutputConfig = Field({}, validate_default=True)
 
 
-class ImperviousSettings(Pipeline):
-    impervious: Impervious
+class ImperviousPipeline(Pipeline):
+    impervious: ImperviousConfig
 
 
-class WaterSettings(Pipeline):
-    scenes: Scenes
+class WaterPipeline(Pipeline):
+    scenes: ScenesConfig
 
     @property
     def is_one_date(self) -> bool:
@@ -340,10 +342,10 @@ class WaterSettings(Pipeline):
         return "composite" not in self.scenes.model_fields_set
 
 
-class Settings(Pipeline):
+class RunPipeline(Pipeline):
     """For `run` and `train`."""
 
-    land_use: LandUse
+    land_use: LandUseConfig
 
     @model_validator(mode="after")
     def _scenes_unless_mapped(self) -> Self:

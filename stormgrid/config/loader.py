@@ -18,7 +18,7 @@ _DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]{0,99}+"|'[^'\n]{0,99}+
 _Kind = TypeVar("_Kind", bound=Section)
 
 
-def read_settings(pipeline: str | Path | Mapping[str, Any], kind: type[_Kind]) -> _Kind:
+def read_pipeline(pipeline: str | Path | Mapping[str, Any], kind: type[_Kind]) -> _Kind:
     folder: str | Path
     if isinstance(pipeline, Mapping):
         document, folder, subject = dict(pipeline), Path.cwd(), "The pipeline"

@@ -69,19 +69,19 @@ def one_of(known: Sequence[str], kind: str) -> AfterValidator:
 
 
 _Text = Annotated[str, BeforeValidator(lambda v: str(v) if isinstance(v, Path) else v)]
-Location = Annotated[_Text, AfterValidator(locate)]
+PathOrUrl = Annotated[_Text, AfterValidator(locate)]
 Catalog = Annotated[_Text, AfterValidator(locate_catalog)]
 Dates = Annotated[tuple[str, ...], BeforeValidator(_as_dates)]
 Names = Annotated[tuple[str, ...], BeforeValidator(as_list)]
 Number = Annotated[float, BeforeValidator(_not_a_switch)]
-Whole = Annotated[int, BeforeValidator(_not_a_switch)]
+Integer = Annotated[int, BeforeValidator(_not_a_switch)]
 
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
-def _as_share(given: Any) -> Any:
+def _as_fraction(given: Any) -> Any:
     is_percent = isinstance(given, str) and given.strip().endswith("%")
     share = float(given.strip(" %")) / 100 if is_percent else given
     if isinstance(share, bool) or not isinstance(share, int | float) or not 0 <= share <= 1:
@@ -110,8 +110,8 @@ def _one_row(row: Any) -> Any:
     return row
 
 
-Share = Annotated[float, BeforeValidator(_as_share)]
+Fraction = Annotated[float, BeforeValidator(_as_fraction)]
 NumberOrFile = Annotated[Any, BeforeValidator(_number_or_file)]
 TableName = Annotated[_Text, AfterValidator(_table_name_or_file)]
-Row = Annotated[Any, AfterValidator(_one_row)]
-Rows = Annotated[tuple[Row, ...], BeforeValidator(as_list)]
+TableRowRef = Annotated[Any, AfterValidator(_one_row)]
+TableRowRefs = Annotated[tuple[TableRowRef, ...], BeforeValidator(as_list)]

@@ -16,13 +16,13 @@ from stormgrid.catalog.criteria import EARLIEST, WIDEN, Period
 from stormgrid.catalog.landsat import BANDS
 from stormgrid.catalog.scenes import COUNTS, SURFACE, TOP_OF_ATMOSPHERE, Scene, are_comparable
 from stormgrid.cube.kernels import median
-from stormgrid.cube.observations import Curve, Look, first_fullest, read_look
+from stormgrid.cube.observations import Curve, Observation, first_fullest, read_observation
 from stormgrid.errors import InputError, check_choice, warn
 from stormgrid.grid.encoding import FLOAT32, Encoding
 from stormgrid.grid.shapes import outline
 from stormgrid.grid.windows import Window, box_of, relative_to, shape_of
 from stormgrid.io.storage.urls import is_url
-from stormgrid.io.zarr.schema import Layer, Layout, joined_notes, noted
+from stormgrid.io.zarr.schema import DatasetSchema, Variable, joined_notes, noted
 
 METHODS = ("median", "clearest")
 CLEAR_LOOKS = "clear_looks"
@@ -97,13 +97,13 @@ class Composite:
     def is_remote(self) -> bool:
         return any(is_url(scene.rasters[0].href) for scene in self.scenes)
 
-    def layout(self) -> Layout:
+    def schema(self) -> DatasetSchema:
         calibrated = self.quantity in (SURFACE, TOP_OF_ATMOSPHERE)
         layers = {}
         for name, encoding in self.encodings.items():
             units = {"units": "K" if name == "lwir" else "1"} if calibrated else {}
-            layers[name] = Layer(encoding, {"long_name": name, **units}, "time")
-        layers[CLEAR_LOOKS] = Layer(_LOOK_COUNT, {"long_name": "days with a clear look"}, "time")
+            layers[name] = Variable(encoding, {"long_name": name, **units}, "time")
+        layers[CLEAR_LOOKS] = Variable(_LOOK_COUNT, {"long_name": "days with a clear look"}, "time")
         starts = [min(scene.time for scene in scenes) for scenes in self.steps]
         starts = [
             p.start if p.start > EARLIEST else s for p, s in zip(self.periods, starts, strict=False)
@@ -115,7 +115,7 @@ class Composite:
             "dates": self.dates,
             **noted(self.note),
         }
-        return Layout(self.grid, layers, {"time": time}, about)
+        return DatasetSchema(self.grid, layers, {"time": time}, about)
 
     @cached_property
     def _index(self) -> tuple[shapely.STRtree, list[Scene]]:
@@ -220,10 +220,10 @@ class Composite:
                     best.bands[name] if best else median(stack[name][:count], encoding.fill)
                 )
 
-    def _look(self, step: int, scenes: list[Scene], window: Window) -> Look | None:
+    def _look(self, step: int, scenes: list[Scene], window: Window) -> Observation | None:
         """One day's scenes overlap at their ends, and count once."""
         looks = (
-            read_look(
+            read_observation(
                 scene, self.encodings, self.grid, window, self.curves.get((step, scene.id), {})
             )
             for scene in scenes

@@ -8,7 +8,7 @@ import shapely
 
 from stormgrid.catalog.scenes import Scene
 from stormgrid.cube.composite import Composite
-from stormgrid.cube.observations import Curve, read_look
+from stormgrid.cube.observations import Curve, read_observation
 from stormgrid.errors import listing, warn
 from stormgrid.grid.shapes import outline
 from stormgrid.grid.windows import Window, box_of, cover, whole
@@ -81,8 +81,10 @@ def _patches(scene: Scene, reference: Scene) -> list[Window]:
 def _fit(composite: Composite, scene: Scene, reference: Scene, its_curves: Curves) -> Curves:
     encodings, pairs = composite.encodings, []
     for patch in _patches(scene, reference):
-        own = read_look(scene, encodings, reference.grid, patch, {})
-        if own and (theirs := read_look(reference, encodings, reference.grid, patch, its_curves)):
+        own = read_observation(scene, encodings, reference.grid, patch, {})
+        if own and (
+            theirs := read_observation(reference, encodings, reference.grid, patch, its_curves)
+        ):
             pairs.append((own.bands, theirs.bands))
     curves = {}
     for name, encoding in encodings.items() if pairs else ():

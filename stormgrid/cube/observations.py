@@ -11,7 +11,7 @@ from stormgrid.grid.encoding import Encoding
 from stormgrid.grid.windows import Window, shape_of
 
 
-class Look(NamedTuple):
+class Observation(NamedTuple):
     bands: dict[str, np.ndarray]  # gaps hold the encoding's fill
     n_bands: np.ndarray  # with data, per pixel
 
@@ -33,13 +33,13 @@ class Curve(NamedTuple):
         return np.where(counts == stored.fill, beside_fill, counts)
 
 
-def read_look(
+def read_observation(
     scene: Scene,
     encodings: Mapping[str, Encoding],
     grid: GeoBox,
     window: Window,
     curves: Mapping[str, Curve],
-) -> Look | None:
+) -> Observation | None:
     """None if no pixel is clear. The bands of a wholly clouded window are never read."""
     clear = np.ones(shape_of(window), bool)
     for mask in scene.masks:
@@ -62,7 +62,7 @@ def read_look(
         valid = valid & clear
         bands[name] = values if valid.all() else np.where(valid, values, stored.fill)
         n_bands += valid
-    return Look(bands, n_bands) if n_bands.any() else None
+    return Observation(bands, n_bands) if n_bands.any() else None
 
 
 def _dropped(mask: Mask, grid: GeoBox, window: Window) -> np.ndarray:
@@ -83,8 +83,8 @@ def _brightness_temperature(radiance: np.ndarray, k1: float, k2: float) -> np.nd
     return k2 / np.log1p(k1 / np.where(radiance > 0, radiance, np.nan))
 
 
-def first_fullest(first: Look, second: Look) -> Look:
+def first_fullest(first: Observation, second: Observation) -> Observation:
     """Per pixel, the first look unless the second has more bands. Bands are never mixed."""
     fuller = second.n_bands > first.n_bands
     bands = {name: np.where(fuller, second.bands[name], v) for name, v in first.bands.items()}
-    return Look(bands, np.maximum(first.n_bands, second.n_bands))
+    return Observation(bands, np.maximum(first.n_bands, second.n_bands))

@@ -19,9 +19,9 @@ from stormgrid.grid.windows import Window
 from stormgrid.io.rasters import Raster
 from stormgrid.io.storage.archives import split_member
 from stormgrid.io.storage.http import validator
-from stormgrid.io.storage.paths import place_of
+from stormgrid.io.storage.paths import storage_path
 from stormgrid.io.storage.urls import BUCKET_SCHEMES, is_url, redact
-from stormgrid.landuse.label_counts import Census
+from stormgrid.landuse.label_counts import LabelCounts
 from stormgrid.landuse.model import Model
 from stormgrid.stages.plan import LandUsePlan, Plan
 
@@ -46,7 +46,7 @@ def _stamp(href: str) -> Any:
     """A file that cannot show that it is unchanged counts as changed."""
     if is_url(href) and not href.startswith(BUCKET_SCHEMES):
         return validator(href) or uuid4().hex
-    return place_of((split_member(href) or [href])[0]).stamp()
+    return storage_path((split_member(href) or [href])[0]).stamp()
 
 
 def stamped(settings: Any) -> Any:
@@ -70,9 +70,9 @@ def of_rasters(rasters: Iterable[Raster]) -> list[Any]:
     return [(r.name, r.band, r.encoding, is_url(r.href) or _stamp(r.href)) for r in rasters]
 
 
-def of_census(census: Census) -> Any:
-    only = getattr(census.labels, "only", None)
-    return of_grid(census.grid), only and only.tiles, sorted(census.counts.items())
+def of_label_counts(labelled: LabelCounts) -> Any:
+    only = getattr(labelled.labels, "only", None)
+    return of_grid(labelled.grid), only and only.tiles, sorted(labelled.counts.items())
 
 
 def of_scene(scene: Scene) -> str:
@@ -112,14 +112,14 @@ class Fingerprints:
         scenes = [[self._scenes[id(scene)] for scene in step] for step in steps]
         return digest(self._grid, composite.encodings, composite.method, is_matched, scenes)
 
-    def training(self, composite: Composite, census: Census) -> str:
+    def training(self, composite: Composite, labelled: LabelCounts) -> str:
         levels = getattr(self.plan, "direct_levels", {})
         given = {
             key: value
             for key, value in self._settings["land_use"].items()
             if key not in ("classes", "reference", *_RULE_KEYS)
         }
-        return digest(self.imagery(composite), given, of_census(census), repr(levels))
+        return digest(self.imagery(composite), given, of_label_counts(labelled), repr(levels))
 
     def land_use(self, model: Model | None) -> str:
         """Apart from the imagery."""

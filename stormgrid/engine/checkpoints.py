@@ -1,6 +1,6 @@
 """Which chunks of a store are finished.
 
-A chunk's receipt is written after its files. It is named after all that went into the chunk, and
+A chunk's checkpoint is written after its files. It is named after all that went into the chunk, and
 holds the files' sizes and whatever the task would return. Nothing else is trusted.
 """
 
@@ -15,34 +15,38 @@ from zipfile import BadZipFile
 
 import numpy as np
 
-from stormgrid.engine.lock import Claim
+from stormgrid.engine.lock import FencingToken
 from stormgrid.grid.windows import Window
-from stormgrid.io.storage.paths import DRAFT_SUFFIX, Place
+from stormgrid.io.storage.paths import DRAFT_SUFFIX, StoragePath
 from stormgrid.io.zarr.chunks import Store
-from stormgrid.zonal.zones import Pieces
+from stormgrid.zonal.zones import ChunkZones
 
-Summary = dict[str, np.ndarray]
+ChunkResult = dict[str, np.ndarray]
 _OWN = re.compile(rf"(rims/)?(?P<chunk>\d+\.\d+)\.\w+({DRAFT_SUFFIX})?")
 
 
 class Job(NamedTuple):
     window: Window
     fingerprint: str
-    pieces: Pieces | None = None
+    pieces: ChunkZones | None = None
     has_data: bool = True
 
 
 @dataclass(frozen=True)
-class Receipts:
+class ChunkCheckpoints:
     store: Store
-    place: Place
-    claim: Claim
+    place: StoragePath
+    fence: FencingToken
 
     def write(
-        self, window: Window, fingerprint: str, layers: Mapping[str, np.ndarray], summary: Summary
+        self,
+        window: Window,
+        fingerprint: str,
+        layers: Mapping[str, np.ndarray],
+        summary: ChunkResult,
     ) -> None:
-        """The chunk, and then its receipt."""
-        self.claim.check()
+        """The chunk, and then its checkpoint."""
+        self.fence.check()
         sizes = self.store.write(window, layers) if layers else {}
         np.savez(
             packed := io.BytesIO(),
@@ -52,7 +56,7 @@ class Receipts:
         )
         (self.place / f"{self.store.name_of(window)}.{fingerprint}").write(packed.getvalue())
 
-    def finished(self, wanted: Mapping[str, str]) -> tuple[dict[str, Summary], set[str]]:
+    def finished(self, wanted: Mapping[str, str]) -> tuple[dict[str, ChunkResult], set[str]]:
         """Given each chunk's fingerprint: the whole ones' summaries, and their files."""
         present, on_store = self.place.sizes(), self.store.place.sizes()
         chunks = [
@@ -60,10 +64,10 @@ class Receipts:
         ]
         summaries, files = {}, set[str]()
         with ThreadPoolExecutor(8) as pool:
-            receipts = pool.map(
+            checkpoints = pool.map(
                 lambda chunk: (self.place / f"{chunk}.{wanted[chunk]}").read(), chunks
             )
-            for chunk, data in zip(chunks, receipts, strict=True):
+            for chunk, data in zip(chunks, checkpoints, strict=True):
                 try:
                     summary = dict(np.load(io.BytesIO(data or b"")))
                     sizes = json.loads(summary.pop("sizes").item())
@@ -75,7 +79,7 @@ class Receipts:
         return summaries, files
 
 
-def discard_receipts(place: Place, kept: Mapping[str, str]) -> None:
+def discard_checkpoints(place: StoragePath, kept: Mapping[str, str]) -> None:
     """All but those of these chunks and fingerprints, which also keep their rims."""
     for name in place.sizes():
         if match := _OWN.fullmatch(name):

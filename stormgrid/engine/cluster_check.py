@@ -5,19 +5,19 @@ from typing import Any
 from uuid import uuid4
 
 from stormgrid._version import __version__
-from stormgrid.engine.lock import Claim
+from stormgrid.engine.lock import FencingToken
 from stormgrid.errors import InputError, StormgridError
 from stormgrid.io.rasters import Raster, band_count
 from stormgrid.io.storage.archives import split_member
 from stormgrid.io.storage.files import require_file
-from stormgrid.io.storage.paths import place_of
+from stormgrid.io.storage.paths import storage_path
 from stormgrid.io.storage.urls import is_url
 
 _WAIT_SECONDS = 600
 
 
 def check_cluster(
-    client: Any, rasters: list[Raster], claim: Claim, say: Callable[[str], None]
+    client: Any, rasters: list[Raster], fence: FencingToken, say: Callable[[str], None]
 ) -> None:
     if not client.nthreads():
         say("Waiting for a worker to join the cluster.")
@@ -43,7 +43,7 @@ def check_cluster(
     # As tasks, because `client.run` would block each worker's event loop while it imports.
     checks = {
         w: client.submit(
-            _trouble, rasters, claim, workers=[w], allow_other_workers=True, pure=False
+            _trouble, rasters, fence, workers=[w], allow_other_workers=True, pure=False
         )
         for w in client.nthreads()
     }
@@ -55,11 +55,11 @@ def check_cluster(
             )
 
 
-def _trouble(rasters: list[Raster], claim: Claim) -> str | None:
+def _trouble(rasters: list[Raster], fence: FencingToken) -> str | None:
     try:
-        if not claim.holds():
-            return f"The output folder's {claim.place} is not visible."
-        (probe := place_of(f"{claim.place}-{uuid4().hex}")).write(b"")
+        if not fence.holds():
+            return f"The output folder's {fence.place} is not visible."
+        (probe := storage_path(f"{fence.place}-{uuid4().hex}")).write(b"")
         probe.delete()
         for raster in rasters:
             if is_url(raster.href):

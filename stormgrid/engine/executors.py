@@ -26,12 +26,12 @@ _CONNECT_SECONDS = 15
 _FEWEST_AHEAD, _AHEAD_PER_THREAD = 256, 16
 
 
-class Workers(Protocol):
+class Executor(Protocol):
     def map(self, task: Callable[[Any], Any], jobs: Iterable[Any]) -> Iterator[Any]:
         """Start `task(job)` for each job, and return the results in the jobs' order."""
 
 
-class Threads:
+class ThreadExecutor:
     def __init__(self, pool: ThreadPoolExecutor) -> None:
         self.pool = pool
 
@@ -39,7 +39,7 @@ class Threads:
         return self.pool.map(task, jobs)
 
 
-class Cluster:
+class DaskExecutor:
     """It connects on first use, so a run with nothing to do starts no process."""
 
     def __init__(self, connect: Callable[[], Any], is_own: bool) -> None:
@@ -130,7 +130,7 @@ def _apply(given: _Opaque, parcel: bytes, name: str, version: str) -> Any:
 
 
 @dataclass(frozen=True)
-class Venue:
+class ExecutorConfig:
     """The user's choice of a client, a number of local workers or a scheduler. None is threads."""
 
     client: Any = None
@@ -149,11 +149,11 @@ class Venue:
                 "or an address such as tcp://host:8786."
             )
 
-    def for_chunks(self, count: int) -> "Venue":
+    def for_chunks(self, count: int) -> "ExecutorConfig":
         return replace(self, workers=self.workers and min(self.workers, max(count, 1)))
 
     @contextmanager
-    def open(self) -> Iterator[Workers]:
+    def open(self) -> Iterator[Executor]:
         """Close what this opens, and leave a caller's client alone."""
         with ExitStack() as opened:
 
@@ -163,12 +163,12 @@ class Venue:
                 address = self.scheduler or opened.enter_context(_local_cluster(self.workers or 1))
                 return opened.enter_context(_connect(address))
 
-            if self == Venue():
+            if self == ExecutorConfig():
                 pool = ThreadPoolExecutor(CPU_COUNT)
                 opened.callback(pool.shutdown, cancel_futures=True)
-                yield Threads(pool)
+                yield ThreadExecutor(pool)
             else:
-                yield Cluster(connect, is_own=self.workers is not None)
+                yield DaskExecutor(connect, is_own=self.workers is not None)
 
 
 def _is_file(scheduler: Any) -> bool:

@@ -17,16 +17,16 @@ from filelock import FileLock, Timeout
 
 from stormgrid.engine.output_folder import WORK
 from stormgrid.errors import StormgridError
-from stormgrid.io.storage.paths import InBucket, OnDisk, Place
+from stormgrid.io.storage.paths import LocalPath, ObjectPath, StoragePath
 
 RENEW_SECONDS, LAPSE_SECONDS = 4.0, 30.0
 
 
 @dataclass(frozen=True)
-class Claim:
+class FencingToken:
     """Workers can outlive a killed client, so each checks this before it writes."""
 
-    place: Place
+    place: StoragePath
     token: bytes
 
     def holds(self) -> bool:
@@ -41,22 +41,22 @@ class Claim:
 
 
 @contextmanager
-def locked(folder: Place) -> Iterator[Claim]:
+def locked(folder: StoragePath) -> Iterator[FencingToken]:
     lock = folder / WORK / "lock"
-    with _file_lock(lock, folder) if isinstance(lock, OnDisk) else _lease(lock, folder):
-        claim = Claim(folder / WORK / "owner", uuid4().hex.encode())
-        claim.place.write(claim.token)
-        yield claim
+    with _file_lock(lock, folder) if isinstance(lock, LocalPath) else _lease(lock, folder):
+        fence = FencingToken(folder / WORK / "owner", uuid4().hex.encode())
+        fence.place.write(fence.token)
+        yield fence
 
 
-def _busy(folder: Place) -> StormgridError:
+def _busy(folder: StoragePath) -> StormgridError:
     return StormgridError(
         f"Another run is writing to {folder}. Wait for it, or choose another output folder."
     )
 
 
 @contextmanager
-def _file_lock(place: OnDisk, folder: Place) -> Iterator[None]:
+def _file_lock(place: LocalPath, folder: StoragePath) -> Iterator[None]:
     """The operating system lets go of it when the process ends, however it ends."""
     place.path.parent.mkdir(parents=True, exist_ok=True)
     lock = FileLock(place.path)
@@ -71,7 +71,7 @@ def _file_lock(place: OnDisk, folder: Place) -> Iterator[None]:
 
 
 @contextmanager
-def _lease(place: InBucket, folder: Place) -> Iterator[None]:
+def _lease(place: ObjectPath, folder: StoragePath) -> Iterator[None]:
     """An object that its holder keeps rewriting. Each write succeeds only if nobody else's did."""
     from obstore.exceptions import AlreadyExistsError, BaseError, PreconditionError
 
@@ -86,7 +86,9 @@ def _lease(place: InBucket, folder: Place) -> Iterator[None]:
     def renew() -> None:
         nonlocal version
         while not done.wait(RENEW_SECONDS):
-            with suppress(BaseError, OSError):  # if the lease is lost, the claim stops the run
+            with suppress(
+                BaseError, OSError
+            ):  # if the lease is lost, its token stops the run
                 version = put(version)
 
     with place.explaining():
@@ -113,7 +115,7 @@ def _host() -> str:
     return socket.gethostname()
 
 
-def _wait_for_lapse(place: InBucket, folder: Place) -> Any:
+def _wait_for_lapse(place: ObjectPath, folder: StoragePath) -> Any:
     """The condition to write on. Watching for a renewal needs no agreement between clocks."""
     if (first := place.head()) is None:
         return "create"

@@ -14,23 +14,23 @@ import pandas as pd
 
 from stormgrid.errors import InputError, StormgridError, warn
 from stormgrid.io.storage.files import json_bytes
-from stormgrid.io.storage.paths import OnDisk, Place, place_of
+from stormgrid.io.storage.paths import LocalPath, StoragePath, storage_path
 from stormgrid.io.tables.write import csv_bytes
 from stormgrid.io.zarr.metadata import is_foreign
 
 
 class OutputFolder:
     def __init__(self, location: str | Path) -> None:
-        self.place = place_of(location)
-        self._ledger_place = self.place / WORK / "files.json"
+        self.place = storage_path(location)
+        self._manifest_place = self.place / WORK / "files.json"
 
-    def __truediv__(self, name: str) -> Place:
+    def __truediv__(self, name: str) -> StoragePath:
         return self.place / name
 
     @property
     def path(self) -> Path | str:
         """A URL stays text."""
-        return self.place.path if isinstance(self.place, OnDisk) else str(self.place)
+        return self.place.path if isinstance(self.place, LocalPath) else str(self.place)
 
     def check(self, names: Iterable[str]) -> None:
         """Refuse, before anything is touched, if writing these would fail or destroy a file."""
@@ -44,12 +44,12 @@ class OutputFolder:
                 (self / WORK / "owner").sizes()
             except StormgridError as error:
                 raise InputError(str(error)) from None
-        ledger = self._ledger()
+        manifest = self._manifest()
         for name in names:
             if (
                 is_foreign(self / name)
                 if name.endswith(".zarr")
-                else name not in ledger and (self / name).exists()
+                else name not in manifest and (self / name).exists()
             ):
                 raise InputError(
                     f"{self / name} is in the way: stormgrid did not write it, so will not "
@@ -59,25 +59,27 @@ class OutputFolder:
     def read(self, name: str) -> bytes | None:
         """A file that stormgrid wrote, if it is still as it was written."""
         data = (self / name).read()
-        return data if data is not None and _digest(data) in self._ledger().get(name, ()) else None
+        return (
+            data if data is not None and _digest(data) in self._manifest().get(name, ()) else None
+        )
 
     def remove(self, name: str) -> None:
         """Remove a file that stormgrid wrote. If it was edited since, it is renamed instead."""
-        if name in (ledger := self._ledger()):
+        if name in (manifest := self._manifest()):
             self._keep_if_edited(name)
             (self / name).delete()
-            self._save_ledger(
-                {other: digests for other, digests in ledger.items() if other != name}
+            self._save_manifest(
+                {other: digests for other, digests in manifest.items() if other != name}
             )
 
     def write(self, name: str, data: bytes | Path) -> None:
-        digest = OnDisk(data).digest() if isinstance(data, Path) else _digest(data)
-        if digest in self._ledger().get(name, ()) and (self / name).digest() == digest:
+        digest = LocalPath(data).digest() if isinstance(data, Path) else _digest(data)
+        if digest in self._manifest().get(name, ()) and (self / name).digest() == digest:
             return
         self._keep_if_edited(name)
-        ledger = self._ledger()
+        manifest = self._manifest()
         # Claimed first, beside what it replaces, in case the run dies in between.
-        self._save_ledger(ledger | {name: [*ledger.get(name, [])[-1:], str(digest)]})
+        self._save_manifest(manifest | {name: [*manifest.get(name, [])[-1:], str(digest)]})
         (self / name).write(data)
 
     def write_json(self, name: str, data: Any, indent: int | None = 2) -> None:
@@ -90,32 +92,32 @@ class OutputFolder:
     def writing(self, name: str) -> Iterator[Path]:
         """A scratch path to write; it becomes the file only if the block finishes."""
         beside = self.place / WORK  # on the same disk, since the system's may be small
-        if isinstance(beside, OnDisk):
+        if isinstance(beside, LocalPath):
             beside.path.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=getattr(beside, "path", None)) as scratch:
             yield (draft := Path(scratch) / PurePosixPath(name).name)
             self.write(name, draft)
 
     def _keep_if_edited(self, name: str) -> None:
-        if (self / name).digest() not in (None, *self._ledger().get(name, ())):
+        if (self / name).digest() not in (None, *self._manifest().get(name, ())):
             path = PurePosixPath(name)
             spares = (str(path.with_stem(f"{path.stem}.edited-{number}")) for number in count(1))
             spare = next(spare for spare in spares if not (self / spare).exists())
             (self / spare).write((self / name).read() or b"")
             warn(f"{name} was changed after stormgrid wrote it, so it is kept as {spare}.")
 
-    def _ledger(self) -> dict[str, list[str]]:
+    def _manifest(self) -> dict[str, list[str]]:
         try:
-            return dict(json.loads(self._ledger_place.read() or b"{}"))
+            return dict(json.loads(self._manifest_place.read() or b"{}"))
         except (ValueError, TypeError):
             return {}
 
-    def _save_ledger(self, ledger: dict[str, list[str]]) -> None:
-        self._ledger_place.write(json.dumps(ledger).encode())
+    def _save_manifest(self, manifest: dict[str, list[str]]) -> None:
+        self._manifest_place.write(json.dumps(manifest).encode())
 
 
 def _digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()
 
 
-WORK = ".stormgrid"  # what a rerun needs: the lock, receipts, and the list of files
+WORK = ".stormgrid"  # what a rerun needs: the lock, checkpoints, and the list of files

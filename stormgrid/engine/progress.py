@@ -9,7 +9,7 @@ from typing import Any
 from rich import progress as bars
 
 from stormgrid.engine.console import plain_console, text_table
-from stormgrid.loads.crosswalk import Join
+from stormgrid.loads.crosswalk import Crosswalk
 
 _SECONDS_BETWEEN_LINES = 10
 
@@ -48,7 +48,7 @@ class Progress:
                 last_line = time.monotonic()
         return collected
 
-    def show_join(self, join: Join) -> None:
+    def show_join(self, join: Crosswalk) -> None:
         rows = [
             (
                 r["label"],

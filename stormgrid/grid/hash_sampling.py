@@ -1,4 +1,4 @@
-"""Each pixel's ticket: a number from 0 to 1 that looks random but depends only on its position."""
+"""A key from 0 to 1 for each pixel, which looks random but depends only on its position."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from stormgrid.jit import kernel
 
 
 @kernel
-def _ticket(row: int, column: int) -> float:
+def _random_key(row: int, column: int) -> float:
     """SplitMix64 (Steele, Lea and Flood 2014)."""
     mixed = (np.uint64(row) << np.uint64(32) | np.uint64(column)) + np.uint64(1)
     mixed *= np.uint64(0x9E3779B97F4A7C15)
@@ -16,10 +16,10 @@ def _ticket(row: int, column: int) -> float:
 
 
 @kernel
-def tickets(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def random_keys(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     out = np.empty(len(rows))
     for at in range(len(rows)):
-        out[at] = _ticket(rows[at], columns[at])
+        out[at] = _random_key(rows[at], columns[at])
     return out
 
 
@@ -27,13 +27,13 @@ def tickets(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
 def draw(
     classes: np.ndarray, top: int, left: int, limits: np.ndarray, counts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The rows, columns and tickets that are under their class's limit. Adds to `counts`."""
+    """The rows, columns and random keys that are under their class's limit. Adds to `counts`."""
     places, n_drawn = np.empty((classes.size, 2), np.int64), 0
     for row in range(classes.shape[0]):
         for column in range(classes.shape[1]):
             counts[classes[row, column]] += 1
-            if _ticket(top + row, left + column) < limits[classes[row, column]]:
+            if _random_key(top + row, left + column) < limits[classes[row, column]]:
                 places[n_drawn, 0], places[n_drawn, 1] = row, column
                 n_drawn += 1
     rows, columns = places[:n_drawn, 0].copy(), places[:n_drawn, 1].copy()
-    return rows, columns, tickets(rows + top, columns + left)
+    return rows, columns, random_keys(rows + top, columns + left)

@@ -8,7 +8,7 @@ import shapely
 from affine import Affine
 from odc.geo.crs import CRS
 from odc.geo.geobox import GeoBox
-from rasterio.features import rasterize
+from rasterio import features
 
 from stormgrid.grid.shapes import shapes_to_pixels
 from stormgrid.grid.windows import Window, box_of, shape_of
@@ -29,7 +29,9 @@ class Shapes:
             self._placed[grid] = shapely.STRtree(placed)
         return self._placed[grid]
 
-    def burn(self, grid: GeoBox, window: Window, heights: np.ndarray | None = None) -> np.ndarray:
+    def rasterize(
+        self, grid: GeoBox, window: Window, heights: np.ndarray | None = None
+    ) -> np.ndarray:
         """The number of the shape on top at each pixel, or -1. Later or higher ones are on top."""
         tree = self.on(grid)
         near = np.sort(tree.query(box_of(window)))
@@ -41,7 +43,9 @@ class Shapes:
         corner = Affine(1, 0, window[1].start, 0, -1, -window[0].start)
         pairs = zip(flipped, near.tolist(), strict=True)
         with _RASTERIZING:
-            return rasterize(pairs, shape_of(window), fill=-1, transform=corner, dtype="int32")
+            return features.rasterize(
+                pairs, shape_of(window), fill=-1, transform=corner, dtype="int32"
+            )
 
 
 def _visible(shapes: np.ndarray) -> np.ndarray:

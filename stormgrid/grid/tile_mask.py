@@ -19,11 +19,11 @@ _SMALL_TILES = 8  # a shape under this many across counts by its bounds
 
 
 @dataclass(frozen=True, eq=False)
-class Coverage:
+class TileMask:
     tiles: np.ndarray
 
     @classmethod
-    def of(cls, grid: GeoBox, shapes: np.ndarray | None = None) -> "Coverage":
+    def of(cls, grid: GeoBox, shapes: np.ndarray | None = None) -> "TileMask":
         """The tiles that shapes in pixel coordinates reach; without shapes, all."""
         shape = -(-grid.height // TILE), -(-grid.width // TILE)
         if shapes is None:
@@ -47,8 +47,8 @@ class Coverage:
             )
         return cls(tiles)
 
-    def grown(self, pixels: int) -> "Coverage":
-        return Coverage(maximum_filter(self.tiles, 2 * -(-pixels // TILE) + 1))
+    def padded(self, pixels: int) -> "TileMask":
+        return TileMask(maximum_filter(self.tiles, 2 * -(-pixels // TILE) + 1))
 
     def under(self, window: Window) -> np.ndarray:
         return self.tiles[

@@ -29,7 +29,7 @@ def relative_to(inner: Window, outer: Window) -> Window:
     )
 
 
-def grown(window: Window, halo: int, grid: GeoBox) -> Window:
+def pad_window(window: Window, halo: int, grid: GeoBox) -> Window:
     """The window with a margin, as far as the grid reaches."""
     rows, columns = window
     return (

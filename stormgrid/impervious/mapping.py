@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from stormgrid.grid.encoding import Encoding
-from stormgrid.grid.windows import Window, chunk_windows, grown, relative_to, shape_of, subgrid
+from stormgrid.grid.windows import Window, chunk_windows, pad_window, relative_to, shape_of, subgrid
 from stormgrid.impervious.planes import MARGIN, TILE, PhotoPlanes
-from stormgrid.io.zarr.schema import Layer
+from stormgrid.io.zarr.schema import Variable
 from stormgrid.landuse.classify import Classifier
 from stormgrid.landuse.features.ancillary import Ancillary
 from stormgrid.landuse.legend import CONFIDENCE
@@ -15,7 +15,7 @@ from stormgrid.landuse.legend import CONFIDENCE
 NAMES, GAP = ("pervious", "impervious"), 255
 _FLAGS = {"flag_values": [0, 1], "flag_meanings": " ".join(NAMES)}
 LAYERS = {
-    "impervious": Layer(Encoding("uint8", GAP), {"long_name": "impervious surface", **_FLAGS}),
+    "impervious": Variable(Encoding("uint8", GAP), {"long_name": "impervious surface", **_FLAGS}),
     "confidence": CONFIDENCE,
 }
 
@@ -50,7 +50,7 @@ class Mapper:
     def _tile(self, tile: Window) -> tuple[np.ndarray, np.ndarray]:
         """The chance that each pixel is impervious, and its colour."""
         grid, planes = self.planes.grid, self.planes
-        wide = grown(tile, MARGIN, grid)
+        wide = pad_window(tile, MARGIN, grid)
         bands, inner = planes.photo.read(grid, wide), relative_to(tile, wide)
         if np.isnan(bands[0][inner]).all():
             return bands[0][inner], bands[(slice(3), *inner)]

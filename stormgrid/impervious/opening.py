@@ -13,11 +13,11 @@ from stormgrid.catalog.criteria import Criteria
 from stormgrid.catalog.profiles import built_in_name
 from stormgrid.catalog.search import find_items
 from stormgrid.catalog.sources import Source
-from stormgrid.catalog.tile_mosaic import Tiles, newest_edition
+from stormgrid.catalog.tile_mosaic import TileMosaic, latest_year
 from stormgrid.errors import InputError, check_choice, listing, warn
 from stormgrid.impervious.photo import Photo
 from stormgrid.io.rasters import Raster, colour_bands
-from stormgrid.io.storage.paths import place_of
+from stormgrid.io.storage.paths import storage_path
 from stormgrid.io.storage.urls import is_url, redact
 
 RGB, NIR, UNUSED = ("red", "green", "blue"), "nir", "-"
@@ -42,7 +42,7 @@ def open_photo(
     if files := _files(image, others):
         tiles = [_named(colour_bands(file), order) for file in files]
     else:
-        items = newest_edition(find_items(image, criteria))
+        items = latest_year(find_items(image, criteria))
         tiles = [_of_item(Source(item, requester_pays), order) for item in items]
     kinds = {f"{len(tile)} bands of {tile[0].encoding.dtype}": tile[0].name for tile in tiles}
     if len(kinds) > 1:
@@ -63,7 +63,9 @@ def open_photo(
         else [replace(r, encoding=replace(r.encoding, nodata=value)) for r in tile]
         for tile, value in zip(tiles, found, strict=True)
     ]
-    return Photo(tuple(Tiles.of(redact(image), band) for band in zip(*tiles, strict=True))), items
+    return Photo(
+        tuple(TileMosaic.of(redact(image), band) for band in zip(*tiles, strict=True))
+    ), items
 
 
 def _collar(tile: list[Raster]) -> float | None:
@@ -86,9 +88,9 @@ def _files(image: str, others: Sequence[str]) -> list[str]:
         return []
     if name.endswith(_SUFFIXES) or not (is_url(image) or Path(image).is_dir()):
         return [image]
-    if name.startswith("http") or ((folder := place_of(image)) / "catalog.json").exists():
+    if name.startswith("http") or ((folder := storage_path(image)) / "catalog.json").exists():
         return []
-    others = [str(place_of(other)) for other in others if not other.startswith("http")]
+    others = [str(storage_path(other)) for other in others if not other.startswith("http")]
     skipped = tuple(
         f"{other}{os.sep}" for other in others if not Path(str(folder)).is_relative_to(other)
     )

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from odc.geo.geobox import GeoBox
 
-from stormgrid.catalog.tile_mosaic import Tiles
+from stormgrid.catalog.tile_mosaic import TileMosaic
 from stormgrid.errors import InputError
 from stormgrid.grid.windows import Window
 from stormgrid.io.rasters import Raster
@@ -17,7 +17,7 @@ _SHADOW_SHARE = 0.5  # of the median brightness
 
 @dataclass(frozen=True)
 class Photo:
-    bands: tuple[Tiles, ...]  # red, green, blue, and any near infrared
+    bands: tuple[TileMosaic, ...]  # red, green, blue, and any near infrared
     gain: float = 1.0  # brings values to the 0 to 255 that the paper's thresholds assume
     shadow_below: float = 0.0
 

@@ -7,7 +7,7 @@ from odc.geo.geobox import GeoBox
 
 from stormgrid.grid.coordinates import pixel_size_m
 from stormgrid.grid.encoding import FLOAT32
-from stormgrid.grid.windows import Window, grown, relative_to
+from stormgrid.grid.windows import Window, pad_window, relative_to
 from stormgrid.impervious.objects import Objects, Segmenter, brightness, texture
 from stormgrid.impervious.photo import Photo
 from stormgrid.landuse.features.compute import Features
@@ -51,7 +51,7 @@ class PhotoPlanes:
         return {name: plane[part][None] for name, plane in planes.items()}
 
     def __call__(self, window: Window) -> Bands:
-        wide = grown(window, MARGIN if self.are_of_objects else 1, self.grid)
+        wide = pad_window(window, MARGIN if self.are_of_objects else 1, self.grid)
         return self.of(self.photo.read(self.grid, wide), None, relative_to(window, wide))
 
     @property

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 
-def simplify(name: object) -> str:
+def normalise_name(name: object) -> str:
     """A name without its letter case, spacing and punctuation, for matching."""
     text = unicodedata.normalize("NFKC", str(name)).casefold()
     return re.sub(r"[\W_]+", "_", text).strip("_")

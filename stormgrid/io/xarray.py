@@ -20,7 +20,7 @@ from stormgrid.errors import InputError
 from stormgrid.grid.encoding import Encoding
 from stormgrid.grid.resample import Pixels, resample, source_window
 from stormgrid.grid.windows import DEFAULT_CHUNK, Window, chunk_windows, relative_to, shape_of
-from stormgrid.io.zarr.schema import Layout
+from stormgrid.io.zarr.schema import DatasetSchema
 
 Chunks = tuple[int, int]
 
@@ -97,23 +97,23 @@ def _call(function: Callable[..., Any], rows: np.ndarray, columns: np.ndarray, *
 
 
 def lazy_dataset(
-    layout: Layout,
+    schema: DatasetSchema,
     function: Callable[..., dict[str, np.ndarray]],
     chunks: Chunks,
     *inputs: da.Array,
 ) -> xr.Dataset:
     """The layers that `function(window, *blocks)` returns, encoded as they would be stored."""
-    results = map_windows(function, layout.grid, chunks, *inputs)
+    results = map_windows(function, schema.grid, chunks, *inputs)
     variables = {}
-    for name, layer in layout.layers.items():
-        leading = layout.leading_shape(layer)
+    for name, layer in schema.layers.items():
+        leading = schema.leading_shape(layer)
         data = da.blockwise(
             operator.itemgetter(name), layer.dimensions, results, "yx",
             new_axes=dict(zip(layer.dimensions, leading, strict=False)),
             meta=np.empty((0,) * len(layer.dimensions), layer.encoding.dtype), token=name,
         )  # fmt: skip
         variables[name] = (layer.dimensions, data, layer.cf_attributes())
-    return xr.Dataset(variables, layout.coordinates(), layout.attributes)
+    return xr.Dataset(variables, schema.coordinates(), schema.attributes)
 
 
 def decoded(dataset: xr.Dataset) -> xr.Dataset:

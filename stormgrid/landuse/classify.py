@@ -8,14 +8,14 @@ import numpy as np
 
 from stormgrid.errors import InputError, listing, warn
 from stormgrid.grid.encoding import FLOAT32
-from stormgrid.grid.windows import Window, grown, relative_to, shape_of, whole
+from stormgrid.grid.windows import Window, pad_window, relative_to, shape_of, whole
 from stormgrid.io.names import whole_if_possible
-from stormgrid.io.zarr.schema import Layer
-from stormgrid.landuse.classifiers.predictors import EstimatorScorer, Scorer, scorer_of
+from stormgrid.io.zarr.schema import Variable
+from stormgrid.landuse.classifiers.predictors import EstimatorPredictor, Predictor, predictor_of
 from stormgrid.landuse.compatibility import TrainedOn
 from stormgrid.landuse.context import Context
-from stormgrid.landuse.features.compute import Features, Planes
-from stormgrid.landuse.features.spec import LAYER, Bands, resolve_inputs
+from stormgrid.landuse.features.compute import FeatureArrays, Features
+from stormgrid.landuse.features.spec import LAYER, Bands, resolve_features
 from stormgrid.landuse.kernels import calibrate, quantise
 from stormgrid.landuse.legend import CONFIDENCE, Legend
 from stormgrid.landuse.map_error import MAP_ERROR
@@ -23,7 +23,7 @@ from stormgrid.landuse.model import Model
 
 _STRIP_VALUES = 16_000_000  # probabilities held at once, so that many classes take no more memory
 _BATCH = 2**15  # pixels whose float probabilities stay in cache until they are rounded
-PROBABILITY = Layer(FLOAT32, {"long_name": "probability of each class", "units": "1"}, "class")
+PROBABILITY = Variable(FLOAT32, {"long_name": "probability of each class", "units": "1"}, "class")
 
 
 class Classified(NamedTuple):
@@ -35,7 +35,7 @@ class Classified(NamedTuple):
 class Classifier:
     """A model compiled for one cube. It is given the bands over a window and a halo."""
 
-    scorer: Scorer
+    predictor: Predictor
     context: Context | None
     features: Features
     legend: Legend
@@ -44,17 +44,17 @@ class Classifier:
 
     @classmethod
     def compile(
-        cls, model: Model, at_hand: Features, with_probabilities: bool = False
+        cls, model: Model, available: Features, with_probabilities: bool = False
     ) -> "Classifier":
-        features = check_fit(model, at_hand)
-        scorer = scorer_of(model.core, features.encodings)
+        features = check_fit(model, available)
+        predictor = predictor_of(model.estimator, features.encodings)
         return cls(
-            scorer, model.context, features, model.legend, model.trained_on, with_probabilities
+            predictor, model.context, features, model.legend, model.trained_on, with_probabilities
         )
 
     @classmethod
     def of_estimator(
-        cls, estimator: Any, at_hand: Features, with_probabilities: bool
+        cls, estimator: Any, available: Features, with_probabilities: bool
     ) -> "Classifier":
         """Its features are the inputs that it names, or else the cube's bands in order."""
         from sklearn.utils import get_tags
@@ -64,8 +64,8 @@ class Classifier:
                 f"The model is a {type(estimator).__name__} with no classes. "
                 "Give a stormgrid model or its path, or a fitted scikit-learn classifier."
             )
-        inputs = resolve_inputs(
-            list(getattr(estimator, "feature_names_in_", ["bands"])), at_hand.cube
+        inputs = resolve_features(
+            list(getattr(estimator, "feature_names_in_", ["bands"])), available.cube
         )
         if len(inputs) != getattr(estimator, "n_features_in_", len(inputs)):
             raise InputError(
@@ -77,19 +77,19 @@ class Classifier:
         legend = Legend(
             tuple(labels if all(isinstance(v, int) for v in labels) else map(str, labels))
         )
-        features = replace(at_hand, inputs=inputs)
+        features = replace(available, inputs=inputs)
         takes_gaps = (
             hasattr(estimator, "__sklearn_tags__") and get_tags(estimator).input_tags.allow_nan
         )
-        scorer = EstimatorScorer(estimator, tuple(features.encodings), takes_gaps)
-        return cls(scorer, None, features, legend, TrainedOn(), with_probabilities)
+        predictor = EstimatorPredictor(estimator, tuple(features.encodings), takes_gaps)
+        return cls(predictor, None, features, legend, TrainedOn(), with_probabilities)
 
     @property
     def halo(self) -> int:
         return self.features.halo + (self.context.halo if self.context else 0)
 
     @property
-    def layers(self) -> dict[str, Layer]:
+    def layers(self) -> dict[str, Variable]:
         return {"confidence": CONFIDENCE} | (
             {"probability": PROBABILITY} if self.with_probabilities else {}
         )
@@ -102,14 +102,14 @@ class Classifier:
         self.trained_on.check_values(
             self.features.cube, [bands], window == whole(self.features.grid)
         )
-        wide = grown(window, self.halo, self.features.grid)
+        wide = pad_window(window, self.halo, self.features.grid)
         return self._classify(self.features(wide, bands), relative_to(window, wide))
 
     def of_whole(self, window: Window, bands: Bands) -> Classified:
         """With no halo, so the context is cut short at the edges. Units are not checked."""
         return self._classify(self.features(window, bands), relative_to(window, window))
 
-    def _classify(self, planes: Planes, inner: Window) -> Classified:
+    def _classify(self, planes: FeatureArrays, inner: Window) -> Classified:
         if self.context:
             classes, confidence, shares = self._in_context(planes, inner, self.context)
         else:
@@ -121,12 +121,14 @@ class Classifier:
         layers = {"confidence": confidence, "probability": shares}
         return Classified(classes, {name: layers[name] for name in self.layers})
 
-    def _per_pixel(self, planes: Planes, inner: Window) -> tuple[np.ndarray, ...]:
+    def _per_pixel(self, planes: FeatureArrays, inner: Window) -> tuple[np.ndarray, ...]:
         columns = [array[inner].reshape(-1) for array in planes.arrays]
         shape = shape_of(inner)
-        classes, confidence = self.scorer.best(columns)
+        classes, confidence = self.predictor.predict(columns)
         shares = (
-            self.scorer.shares(columns) if self.with_probabilities else np.empty((0, len(classes)))
+            self.predictor.predict_proba(columns)
+            if self.with_probabilities
+            else np.empty((0, len(classes)))
         )
         return (
             classes.reshape(shape),
@@ -135,7 +137,7 @@ class Classifier:
         )
 
     def _in_context(
-        self, planes: Planes, inner: Window, context: Context
+        self, planes: FeatureArrays, inner: Window, context: Context
     ) -> tuple[np.ndarray, ...]:
         (height, width), n_classes = shape_of(inner), len(self.legend)
         classes = np.empty((height, width), np.uint16)
@@ -158,21 +160,21 @@ class Classifier:
             shares[:, rows] = strip
         return classes, confidence, shares
 
-    def _parts(self, planes: Planes, rows: slice) -> np.ndarray:
+    def _parts(self, planes: FeatureArrays, rows: slice) -> np.ndarray:
         """(class, y, x) probabilities as integers."""
         columns = [array[rows].reshape(-1) for array in planes.arrays]
         seen = planes.seen[rows]
         parts = np.empty((len(self.legend), seen.size), np.uint16)
         for batch in (slice(start, start + _BATCH) for start in range(0, seen.size, _BATCH)):
-            shares = self.scorer.shares([column[batch] for column in columns])
+            shares = self.predictor.predict_proba([column[batch] for column in columns])
             parts[:, batch] = quantise(shares, seen.reshape(-1)[batch])
         return parts.reshape(len(parts), *seen.shape)
 
 
-def check_fit(model: Model, at_hand: Features) -> Features:
+def check_fit(model: Model, available: Features) -> Features:
     """The model's inputs over the cube and the layers at hand."""
-    model.trained_on.check(at_hand.cube)
-    absent = [given for given in model.inputs if not at_hand.has(given)]
+    model.trained_on.check(available.cube)
+    absent = [given for given in model.inputs if not available.has(given)]
     if layers := [given.name for given in absent if given.kind == LAYER]:
         raise InputError(
             f"The model also reads the layers {listing(layers)}. Give them as in training: "
@@ -181,14 +183,14 @@ def check_fit(model: Model, at_hand: Features) -> Features:
     if absent and len(absent) == sum(bool(given.bands) for given in model.inputs):
         raise InputError(
             f"The model reads {listing(map(str, absent))}, and the scenes have none of them, only "
-            f"{listing(at_hand.cube.encodings)}. Train a model on these scenes."
+            f"{listing(available.cube.encodings)}. Train a model on these scenes."
         )
     if absent:
         warn(
             f"The scenes lack {listing(map(str, absent))}, "
             "so the model classifies from its other bands."
         )
-    return replace(at_hand, inputs=model.inputs)
+    return replace(available, inputs=model.inputs)
 
 
 def map_attributes(model: Model) -> dict[str, str]:

@@ -11,8 +11,8 @@ from odc.geo.geobox import GeoBox
 
 from stormgrid.errors import InputError, listing, warn
 from stormgrid.grid.coordinates import describe_extent
-from stormgrid.grid.hash_sampling import tickets
-from stormgrid.grid.tile_mask import Coverage
+from stormgrid.grid.hash_sampling import random_keys
+from stormgrid.grid.tile_mask import TileMask
 from stormgrid.grid.windows import Window, box_of, chunk_windows, cover, subgrid, whole
 from stormgrid.landuse.labels import Labels, RasterLabels, ShapeLabels, add_counts
 from stormgrid.landuse.legend import Label, Legend
@@ -22,7 +22,7 @@ _BLOCK_TILES, _ENOUGH_TILES = 8, 2**14  # 512-pixel blocks, which add up to abou
 
 
 @dataclass(frozen=True)
-class Census:
+class LabelCounts:
     labels: Labels
     grid: GeoBox
     windows: list[Window]  # the chunks that hold labels
@@ -33,7 +33,7 @@ class Census:
         return Legend(tuple(sorted(self.counts)))
 
     @property
-    def is_drawn(self) -> bool:
+    def is_training_sites(self) -> bool:
         """Whether the labels are polygons with gaps between them, and not a whole map."""
         if not isinstance(self.labels, ShapeLabels):
             return False
@@ -44,7 +44,7 @@ class Census:
             < shapely.box(*shapely.total_bounds(shapes)).area / 4
         )
 
-    def checked(self, covered_by: str) -> "Census":
+    def checked(self, covered_by: str) -> "LabelCounts":
         labels = self.labels
         if not self.counts:
             raise InputError(
@@ -57,7 +57,7 @@ class Census:
         return self
 
 
-def take_census(labels: Labels, grid: GeoBox, chunks: tuple[int, int]) -> Census:
+def count_labels(labels: Labels, grid: GeoBox, chunks: tuple[int, int]) -> LabelCounts:
     tree = shapely.STRtree(labels.footprints(grid))
     near = [window for window in chunk_windows(grid, *chunks) if len(tree.query(box_of(window)))]
     if isinstance(labels, RasterLabels) and labels.only:
@@ -65,42 +65,44 @@ def take_census(labels: Labels, grid: GeoBox, chunks: tuple[int, int]) -> Census
     with ThreadPoolExecutor(_THREADS) as pool:
         counts = list(pool.map(partial(labels.count, grid), near))
     windows = [window for window, found in zip(near, counts, strict=True) if found]
-    return Census(labels, grid, windows, add_counts(counts, labels.subject))
+    return LabelCounts(labels, grid, windows, add_counts(counts, labels.subject))
 
 
-def census_within(
-    labels: RasterLabels, grid: GeoBox, coverage: Coverage, chunk: int, wanted: float
-) -> tuple[Census, bool]:
+def count_within(
+    labels: RasterLabels, grid: GeoBox, coverage: TileMask, chunk: int, wanted: float
+) -> tuple[LabelCounts, bool]:
     """Of the covered tiles, and whether it is of them all.
 
     A region is judged from a spread of blocks, so that planning and training stay bounded.
     """
-    tiles = coverage.tiles & Coverage.of(grid, labels.footprints(grid)).tiles
+    tiles = coverage.tiles & TileMask.of(grid, labels.footprints(grid)).tiles
     rows, columns = np.nonzero(tiles)
-    ticket = tickets(rows // _BLOCK_TILES, columns // _BLOCK_TILES)
-    n_tiles, ordered = _ENOUGH_TILES, np.sort(ticket)
+    random_key = random_keys(rows // _BLOCK_TILES, columns // _BLOCK_TILES)
+    n_tiles, ordered = _ENOUGH_TILES, np.sort(random_key)
     while True:
-        chosen, is_whole = tiles.copy(), n_tiles >= len(ticket)
+        chosen, is_whole = tiles.copy(), n_tiles >= len(random_key)
         if not is_whole:
-            chosen[rows, columns] = ticket <= ordered[n_tiles]
-        census = take_census(replace(labels, only=Coverage(chosen)), grid, (chunk, chunk))
-        if is_whole or census.counts.total() >= wanted:
-            return census, is_whole
+            chosen[rows, columns] = random_key <= ordered[n_tiles]
+        labelled = count_labels(replace(labels, only=TileMask(chosen)), grid, (chunk, chunk))
+        if is_whole or labelled.counts.total() >= wanted:
+            return labelled, is_whole
         n_tiles *= 4
 
 
-def training_census(
-    labels: Labels, scenes: GeoBox, area: Window, coverage: Coverage, chunk: int, wanted: int
-) -> Census:
+def count_training_labels(
+    labels: Labels, scenes: GeoBox, area: Window, coverage: TileMask, chunk: int, wanted: int
+) -> LabelCounts:
     """Of the area's labels if they are plenty, and else of those around it too."""
     if isinstance(labels, RasterLabels):
-        census, _ = census_within(labels, subgrid(scenes, area), coverage, chunk, wanted)
-        if census.counts.total() >= wanted / 4:
-            return census
-    return _census_around(labels, scenes, area, chunk, wanted)
+        labelled, _ = count_within(labels, subgrid(scenes, area), coverage, chunk, wanted)
+        if labelled.counts.total() >= wanted / 4:
+            return labelled
+    return _count_around(labels, scenes, area, chunk, wanted)
 
 
-def _census_around(labels: Labels, scenes: GeoBox, area: Window, chunk: int, wanted: int) -> Census:
+def _count_around(
+    labels: Labels, scenes: GeoBox, area: Window, chunk: int, wanted: int
+) -> LabelCounts:
     """A census of the area, widened over the scenes where labels outside it are of use.
 
     Drawn labels are scarce, so all of them count. A raster may cover a continent, so the area
@@ -114,11 +116,11 @@ def _census_around(labels: Labels, scenes: GeoBox, area: Window, chunk: int, wan
         )
     while True:
         window = cover(tuple(bounds), within=everything) or area
-        census = take_census(labels, subgrid(scenes, window), (chunk, chunk))
+        labelled = count_labels(labels, subgrid(scenes, window), (chunk, chunk))
         if (
             isinstance(labels, ShapeLabels)
-            or census.counts.total() >= wanted / 4
+            or labelled.counts.total() >= wanted / 4
             or window == everything
         ):
-            return census
+            return labelled
         bounds += np.array([-1, -1, 1, 1]) * max(8, (bounds[2:] - bounds[:2]).max() // 5)

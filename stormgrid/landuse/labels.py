@@ -21,7 +21,7 @@ from stormgrid.grid.encoding import Encoding
 from stormgrid.grid.rasterize import Shapes
 from stormgrid.grid.resample import Pixels, RasterLike
 from stormgrid.grid.shapes import outline
-from stormgrid.grid.tile_mask import Coverage
+from stormgrid.grid.tile_mask import TileMask
 from stormgrid.grid.windows import Window, shape_of
 from stormgrid.io.names import whole_if_possible
 from stormgrid.io.rasters import open_raster
@@ -45,7 +45,7 @@ class RasterLabels:
     subject: str
     nodata: tuple[float, ...] = ()  # besides the file's own
     stored: Legend | None = None  # of a mosaic, whose codes may stand for text
-    only: Coverage | None = None  # the part of the run's grid that counts
+    only: TileMask | None = None  # the part of the run's grid that counts
 
     @property
     def place(self) -> str:
@@ -114,7 +114,8 @@ class ShapeLabels:
         gap = len(self.legend)
         table = np.append(self.shape_classes, gap).astype(np.uint16)
         highest, lowest = (
-            table[self.shapes.burn(grid, window, sign * self.shape_classes)] for sign in (1, -1)
+            table[self.shapes.rasterize(grid, window, sign * self.shape_classes)]
+            for sign in (1, -1)
         )
         return np.where(highest == lowest, highest, gap)  # where shapes disagree, neither counts
 
@@ -130,7 +131,7 @@ class ShapeLabels:
     def polygons(self, grid: GeoBox, window: Window) -> np.ndarray | None:
         """The polygon that labelled each pixel; None if the labels are not all polygons."""
         if (shapely.get_dimensions(self.shapes.shapes) == 2).all():
-            return self.shapes.burn(grid, window, self.shape_classes)
+            return self.shapes.rasterize(grid, window, self.shape_classes)
         return None
 
 

@@ -12,14 +12,14 @@ from stormgrid.errors import InputError, listing
 from stormgrid.grid.encoding import FLOAT32, Encoding
 from stormgrid.grid.resample import Pixels
 from stormgrid.io.names import whole_if_possible
-from stormgrid.io.zarr.schema import Layer
+from stormgrid.io.zarr.schema import Variable
 from stormgrid.jit import take
 
 Label = int | str
 CLUSTER = "cluster"  # its labels are text, so that no table takes them for its own codes
 LARGEST_CODE = 2**31 - 1
 
-CONFIDENCE = Layer(
+CONFIDENCE = Variable(
     FLOAT32, {"long_name": "probability of the mapped class; missing if unknown", "units": "1"}
 )
 
@@ -50,7 +50,7 @@ class Legend:
             return Encoding("uint8", 255) if high < 255 else Encoding("uint16", 65535)
         return Encoding("int32", -LARGEST_CODE - 1)
 
-    def layer(self, names: Sequence[str] | None = None) -> Layer:
+    def layer(self, names: Sequence[str] | None = None) -> Variable:
         """The `land_use` variable. `names` say what numbered classes are."""
         if self.is_text or names is None:
             names = [label if isinstance(label, str) else f"class_{label}" for label in self.labels]
@@ -65,7 +65,7 @@ class Legend:
             "flag_meanings": " ".join(unique),
             "labels": list(self.labels),
         }
-        return Layer(self.encoding, attributes)
+        return Variable(self.encoding, attributes)
 
     def extended(self, name: str, code: str = "") -> "Legend":
         """With one more class at the end, under its name or its code if that is free."""

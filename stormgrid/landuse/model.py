@@ -11,12 +11,12 @@ from stormgrid.bayes.library import to_pgmpy
 from stormgrid.bayes.network import Network
 from stormgrid.errors import InputError
 from stormgrid.io.storage.files import json_bytes, read_text
-from stormgrid.io.storage.paths import place_of
+from stormgrid.io.storage.paths import storage_path
 from stormgrid.io.zarr.schema import NOTE, noted
 from stormgrid.landuse.classifiers.gaussian import Signatures
 from stormgrid.landuse.compatibility import TrainedOn
 from stormgrid.landuse.context import Context
-from stormgrid.landuse.features.spec import Input
+from stormgrid.landuse.features.spec import Feature
 from stormgrid.landuse.legend import LARGEST_CODE, Legend
 from stormgrid.landuse.map_error import MapError
 
@@ -30,9 +30,9 @@ _TARGET = "land_use"
 class Model:
     """What `train` returns and `classify` takes. `accuracy` holds its held-out figures."""
 
-    core: Network | Signatures  # the per-pixel classifier
+    estimator: Network | Signatures  # the per-pixel classifier
     context: Context | None
-    inputs: tuple[Input, ...]
+    inputs: tuple[Feature, ...]
     legend: Legend
     n_samples: int
     accuracy: dict[str, Any]
@@ -44,15 +44,15 @@ class Model:
 
     @property
     def method(self) -> str:
-        return "bayes_net" if isinstance(self.core, Network) else self.core.method
+        return "bayes_net" if isinstance(self.estimator, Network) else self.estimator.method
 
     @property
     def network(self) -> Network:
-        if not isinstance(self.core, Network):
+        if not isinstance(self.estimator, Network):
             raise InputError(
                 f'A model of the method {self.method} has no network. Train with "bayes_net".'
             )
-        return self.core
+        return self.estimator
 
     @property
     def map_error(self) -> MapError | None:
@@ -75,7 +75,7 @@ class Model:
             }
             for given, bits in zip(self.inputs, self.information_bits, strict=True)
         ]
-        for row, node in zip(rows, getattr(self.core, "nodes", ()), strict=False):
+        for row, node in zip(rows, getattr(self.estimator, "nodes", ()), strict=False):
             above = [] if node.parent is None else [str(self.inputs[node.parent])]
             row |= {"states": node.n_states, "parents": [_TARGET] * node.of_class + above}
         return sorted(rows, key=lambda row: -row["mutual_information_bits"])
@@ -95,7 +95,7 @@ class Model:
 
     def save(self, path: str | Path) -> None:
         """Write the model as JSON, for `load_model` or a pipeline's `model` key."""
-        place_of(path).write(json_bytes(self.to_dict(), indent=None))
+        storage_path(path).write(json_bytes(self.to_dict(), indent=None))
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -110,7 +110,9 @@ class Model:
             "accuracy": self.accuracy,
             "information_bits": self.information_bits,
             "context": self.context and self.context.to_dict(),
-            "network" if isinstance(self.core, Network) else "signatures": self.core.to_dict(),
+            "network"
+            if isinstance(self.estimator, Network)
+            else "signatures": self.estimator.to_dict(),
             "map_errors": {name: error.to_dict() for name, error in self.map_errors.items()},
             "direct": {name: model.to_dict() for name, model in self.direct.items()},
         }
@@ -142,17 +144,17 @@ def _refuse(constant: str) -> None:
 
 
 def model_from_dict(document: dict[str, Any]) -> Model:
-    core = (
+    estimator = (
         Signatures.from_dict(document["signatures"])
         if "signatures" in document
         else Network.from_dict(document["network"])
     )
     sizes = (
-        (len(core.prior), len(core.nodes))
-        if isinstance(core, Network)
-        else (core.n_classes, core.means.shape[1])
+        (len(estimator.prior), len(estimator.nodes))
+        if isinstance(estimator, Network)
+        else (estimator.n_classes, estimator.means.shape[1])
     )
-    inputs = tuple(map(Input.from_dict, document["inputs"]))
+    inputs = tuple(map(Feature.from_dict, document["inputs"]))
     labels = tuple(document["classes"])
     numbered = all(type(label) is int and abs(label) <= LARGEST_CODE for label in labels)
     if not numbered and not all(isinstance(label, str) for label in labels):
@@ -169,7 +171,7 @@ def model_from_dict(document: dict[str, Any]) -> Model:
         raise ValueError("its split is not understood")
     context, note = document["context"], document.get(NOTE)
     return Model(
-        core=core,
+        estimator=estimator,
         context=None if context is None else Context.from_dict(context, len(labels)),
         inputs=inputs,
         legend=Legend(labels),

@@ -77,5 +77,5 @@ def load_cube(
     reader = Composite.of(scenes, periods, grid, composite)
     reader.warn_if_heavy(next(chunk_windows(grid, chunk, chunk)))
     function = dask.delayed(partial(matched, reader))() if match_histograms else reader
-    cube = lazy_dataset(reader.layout(), function, (chunk, chunk))
+    cube = lazy_dataset(reader.schema(), function, (chunk, chunk))
     return decoded(cube) if mask_and_scale else cube

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from odc.geo.geobox import GeoBox
 
-from stormgrid.bayes.learn import Recipe
+from stormgrid.bayes.learn import NetworkParams
 from stormgrid.catalog.scenes import VALUES
 from stormgrid.cube.composite import CLEAR_LOOKS
 from stormgrid.errors import InputError, check_choice
@@ -29,17 +29,17 @@ from stormgrid.io.xarray import (
     map_windows,
     with_halo,
 )
-from stormgrid.io.zarr.schema import NOTE, Layout, joined_notes, noted
+from stormgrid.io.zarr.schema import NOTE, DatasetSchema, joined_notes, noted
 from stormgrid.landuse.classifiers.gaussian import UNSUPERVISED
 from stormgrid.landuse.classify import Classifier, map_attributes
 from stormgrid.landuse.features.ancillary import Ancillary, open_ancillary
 from stormgrid.landuse.features.compute import Features
 from stormgrid.landuse.features.spec import DEFAULT_INPUTS, CubeContents
-from stormgrid.landuse.label_counts import take_census
+from stormgrid.landuse.label_counts import count_labels
 from stormgrid.landuse.labels import Labels, RasterLabels, everywhere, open_labels
 from stormgrid.landuse.model import Model, load_model
 from stormgrid.landuse.training.fit import cluster_model, train_model
-from stormgrid.landuse.training.options import Options, Priors
+from stormgrid.landuse.training.options import Priors, TrainingOptions
 from stormgrid.landuse.training.sampling import DEFAULT_SAMPLES, ChunkFunction
 
 
@@ -55,11 +55,11 @@ def train(
     ancillary: Mapping[str, Any] | None = None,
     priors: Priors = "labels",
     context: bool | int = True,
-    method: str = Options.method,
-    clusters: int = Options.clusters,
-    structure: str = Recipe.structure,
-    n_states: int = Recipe.n_states,
-    discretisation: str = Recipe.discretisation,
+    method: str = TrainingOptions.method,
+    clusters: int = TrainingOptions.clusters,
+    structure: str = NetworkParams.structure,
+    n_states: int = NetworkParams.n_states,
+    discretisation: str = NetworkParams.discretisation,
 ) -> Model:
     """Learn land use from a cube. Only the chunks at and around the labels are read.
 
@@ -92,8 +92,8 @@ def train(
     structure, n_states, discretisation
         As for `BayesNetClassifier`.
     """
-    recipe = Recipe(structure, n_states, discretisation=discretisation)
-    options = Options(recipe, samples, inputs, priors, context, method, clusters)
+    params = NetworkParams(structure, n_states, discretisation=discretisation)
+    options = TrainingOptions(params, samples, inputs, priors, context, method, clusters)
     features, chunks, blocks = _unpack(cube, ancillary)
     grid, gaps = features.grid, () if nodata is None else (nodata,)
     source: Labels
@@ -103,7 +103,7 @@ def train(
         source = RasterLabels(ArrayRaster(labels, "label array"), "The label array", gaps)
     else:
         source = open_labels(labels, column, layer, gaps)
-    census = take_census(source, grid, chunks).checked("the cube")
+    labelled = count_labels(source, grid, chunks).checked("the cube")
 
     def run(_: str, function: ChunkFunction, windows: list[Window]) -> Iterable[Any]:
         results = map_windows(
@@ -115,8 +115,8 @@ def train(
         )
 
     if labels is None:
-        return cluster_model(census, features, options, run)[0]
-    return train_model(census, features, options, run)
+        return cluster_model(labelled, features, options, run)[0]
+    return train_model(labelled, features, options, run)
 
 
 def classify(
@@ -154,9 +154,9 @@ def classify(
     else:
         classifier = Classifier.of_estimator(model, features, probabilities)
     layers = {"land_use": classifier.legend.layer(), **classifier.layers}
-    layout = Layout(features.grid, layers, classifier.axes, attributes)
+    schema = DatasetSchema(features.grid, layers, classifier.axes, attributes)
     return decoded(
-        lazy_dataset(layout, partial(_classify, classifier), chunks, *_read_by(classifier, blocks))
+        lazy_dataset(schema, partial(_classify, classifier), chunks, *_read_by(classifier, blocks))
     )
 
 

@@ -11,7 +11,7 @@ import xarray as xr
 from stormgrid.errors import InputError
 from stormgrid.grid.encoding import Encoding
 from stormgrid.grid.resample import Pixels, RasterLike
-from stormgrid.grid.windows import DEFAULT_CHUNK, Window, grown, relative_to, whole
+from stormgrid.grid.windows import DEFAULT_CHUNK, Window, pad_window, relative_to, whole
 from stormgrid.io.rasters import open_raster
 from stormgrid.io.xarray import (
     ArrayRaster,
@@ -23,12 +23,12 @@ from stormgrid.io.xarray import (
     plane,
     with_halo,
 )
-from stormgrid.io.zarr.schema import NOTE, Layout
+from stormgrid.io.zarr.schema import NOTE, DatasetSchema
 from stormgrid.landuse.labels import RasterLabels
 from stormgrid.landuse.legend import CONFIDENCE, Legend, stored_legend, to_classes
 from stormgrid.landuse.map_error import MAP_ERROR
 from stormgrid.loads.coefficients import Coefficients, load_coefficients
-from stormgrid.loads.crosswalk import Classes, join_classes, joinable_codes, missing_codes
+from stormgrid.loads.crosswalk import Classes, joinable_codes, make_crosswalk, missing_codes
 from stormgrid.loads.model import LoadModel, LoadOptions
 
 Surface = float | str | Path | xr.DataArray | None
@@ -105,7 +105,7 @@ def estimate_loads(
         legend, names = _legend(array, table, classes, gaps)
         blocks["land_use"] = blocks_of(array, chunks)
 
-    join = join_classes(legend, table, classes, names)
+    join = make_crosswalk(legend, table, classes, names)
     join.warn_of_blanks()
     model = LoadModel.of(join, grid, options, scan=False)
     for name, surface in model.surfaces.items():
@@ -123,14 +123,14 @@ def estimate_loads(
         blocks["probability"] = blocks_of(
             others["probability"].sel({"class": legend.codes}), chunks
         )
-    layout = Layout(
+    schema = DatasetSchema(
         grid,
         {"land_use": legend.layer(join.row_names), **model.layers},
         model.axes,
         carried | model.attributes,
     )
     function = partial(_loads, model, raster, encoding, gaps, tuple(blocks))
-    loads = decoded(lazy_dataset(layout, function, chunks, *blocks.values()))
+    loads = decoded(lazy_dataset(schema, function, chunks, *blocks.values()))
     if "confidence" in others:
         data = blocks_of(plane(others["confidence"], "confidence"), chunks)
         loads["confidence"] = (("y", "x"), data, CONFIDENCE.cf_attributes())
@@ -174,7 +174,7 @@ def _loads(
     *given: np.ndarray,
 ) -> dict[str, np.ndarray]:
     blocks, legend = dict(zip(names, given, strict=True)), model.join.legend
-    wide = grown(window, model.halo, model.grid)
+    wide = pad_window(window, model.halo, model.grid)
     codes, valid = (
         raster.read(model.grid, wide)
         if raster

@@ -16,9 +16,9 @@ from stormgrid.grid.windows import chunk_windows
 from stormgrid.io.xarray import blocks_of, chunks_of, grid_of
 from stormgrid.io.zarr.schema import NOTE
 from stormgrid.landuse.legend import Legend, to_classes
-from stormgrid.loads.class_properties import Profile
-from stormgrid.loads.totals import add_up
-from stormgrid.zonal.sums import DEPTHS, Footprint, Sums
+from stormgrid.loads.class_properties import ClassProperties
+from stormgrid.loads.totals import summarise
+from stormgrid.zonal.sums import DEPTHS, Sums, ZonalStats
 from stormgrid.zonal.zones import planning_cells, read_watersheds, watershed_zones
 
 
@@ -57,7 +57,7 @@ def watershed_totals(
         window_of(grid, [given.region], "the loads")
         zones = watershed_zones(given, grid)
 
-    profile = Profile.from_attributes(
+    profile = ClassProperties.from_attributes(
         loads.attrs if "land_use" in loads else {}, tuple(map(str, loads["pollutant"].to_numpy()))
     )
     layers = {
@@ -76,16 +76,18 @@ def watershed_totals(
             at = window[0].start // chunks[0], window[1].start // chunks[1]
             own = {name: parts[(..., *at)].item() for name, parts in blocks.items()}
             tasks.append(
-                dask.delayed(partial(_sum_chunk, Footprint(grid, window, pieces), profile))(own)
+                dask.delayed(partial(_sum_chunk, ZonalStats(grid, window, pieces), profile))(own)
             )
     sums = Sums.of(
         dask.compute(*tasks), len(zones.names), len(profile.labels), len(profile.pollutants)
     )
-    totals = add_up(zones, sums, profile, loads.attrs.get(NOTE))
+    totals = summarise(zones, sums, profile, loads.attrs.get(NOTE))
     return totals.sources.reset_index(drop=True) if by_land_use else totals.table
 
 
-def _sum_chunk(footprint: Footprint, profile: Profile, layers: dict[str, np.ndarray]) -> np.ndarray:
+def _sum_chunk(
+    footprint: ZonalStats, profile: ClassProperties, layers: dict[str, np.ndarray]
+) -> np.ndarray:
     classes = np.zeros(layers["runoff"].shape, np.uint16)
     if len(profile.labels) > 1:
         is_mapped = np.isfinite(layers["runoff"]) & np.isfinite(layers["land_use"])

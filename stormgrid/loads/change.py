@@ -11,18 +11,18 @@ from odc.geo.geobox import GeoBox
 from stormgrid.grid.resample import RasterLike
 from stormgrid.grid.windows import Window
 from stormgrid.landuse.legend import Legend, to_classes
-from stormgrid.loads.class_properties import Profile
+from stormgrid.loads.class_properties import ClassProperties
 from stormgrid.loads.intervals import uncertainty
 from stormgrid.loads.totals import LOW_COVERAGE, M2_PER_HA
-from stormgrid.zonal.sums import TOGETHER, Footprint, Sums, merged
-from stormgrid.zonal.zones import Pieces, Zones
+from stormgrid.zonal.sums import ALL_ZONES, Sums, ZonalStats, merged
+from stormgrid.zonal.zones import ChunkZones, Zones
 
 _Z = 1.645  # 90 %
 
 
 @dataclass(frozen=True)
-class Side:
-    profile: Profile
+class RunLayers:
+    profile: ClassProperties
     land_use: RasterLike
     layers: Sequence[RasterLike]  # runoff, retained, impervious, then each pollutant's load
 
@@ -36,21 +36,21 @@ class Change:
     """The chunk function. Its classes are pairs: the class before, and the class after."""
 
     grid: GeoBox
-    before: Side
-    after: Side
+    before: RunLayers
+    after: RunLayers
 
     @property
     def _shape(self) -> tuple[int, int]:
         return len(self.before.profile.labels), len(self.after.profile.labels)
 
-    def __call__(self, job: tuple[Window, Pieces]) -> np.ndarray:
+    def __call__(self, job: tuple[Window, ChunkZones]) -> np.ndarray:
         (old, old_layers), (new, new_layers) = (
             s.read(self.grid, job[0]) for s in (self.before, self.after)
         )
         in_both = np.isfinite(old_layers[0]) & np.isfinite(new_layers[0])
         pairs = np.where(in_both, old.astype(np.int64) * self._shape[1] + new, np.prod(self._shape))
         present = np.flatnonzero(np.bincount(pairs.ravel()))
-        rows = Footprint(self.grid, *job).sum_layers(
+        rows = ZonalStats(self.grid, *job).sum_layers(
             np.searchsorted(present, pairs), len(present), old_layers, new_layers
         )
         rows[:, 1] = present[rows[:, 1].astype(int)]
@@ -110,7 +110,7 @@ class Change:
 
     def from_to(self, chunks: Sequence[np.ndarray]) -> pd.DataFrame:
         rows = merged(np.concatenate(chunks))
-        rows = rows[(rows[:, 0] == TOGETHER) & (rows[:, 1] < np.prod(self._shape))]
+        rows = rows[(rows[:, 0] == ALL_ZONES) & (rows[:, 1] < np.prod(self._shape))]
         columns: dict[str, np.ndarray] = {}
         for key, side, classes in zip(
             ("from", "to"),

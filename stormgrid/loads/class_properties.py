@@ -10,11 +10,11 @@ import numpy as np
 from stormgrid.landuse.legend import Label
 from stormgrid.landuse.map_error import MAP_ERROR, MapError
 
-PROFILE = "classes"
+CLASS_PROPERTIES = "classes"
 
 
 @dataclass(frozen=True)
-class Profile:
+class ClassProperties:
     labels: tuple[Label, ...]
     names: tuple[str, ...]
     pollutants: tuple[str, ...]
@@ -35,16 +35,16 @@ class Profile:
             for name, v in fields.items()
         }
 
-    def with_map_error(self, attributes: Mapping[Any, Any]) -> "Profile":
+    def with_map_error(self, attributes: Mapping[Any, Any]) -> "ClassProperties":
         stated = attributes.get(MAP_ERROR)
         return replace(self, map_error=MapError.from_dict(json.loads(stated)) if stated else None)
 
     @classmethod
     def from_attributes(
         cls, attributes: Mapping[Any, Any], pollutants: tuple[str, ...]
-    ) -> "Profile":
+    ) -> "ClassProperties":
         """For these pollutants. Without the attribute, there is one unknown class."""
-        data = json.loads(attributes.get(PROFILE, "{}"))
+        data = json.loads(attributes.get(CLASS_PROPERTIES, "{}"))
         if not data or not set(pollutants) <= set(data["pollutants"]):
             unknown = np.full((len(pollutants), 1), np.nan)
             return cls(("all",), ("all",), pollutants, unknown[0], unknown, unknown)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from stormgrid.errors import InputError, listing, suggestion, warn
-from stormgrid.io.names import simplify
+from stormgrid.io.names import normalise_name
 from stormgrid.io.storage.urls import redact
 from stormgrid.io.tables.read import Row, Table, read_table
 
@@ -81,7 +81,7 @@ def load_coefficients(source: str | Path) -> Coefficients:
 
 
 def built_in_name(source: str | Path) -> str | None:
-    name = simplify(source).replace("_", "-")
+    name = normalise_name(source).replace("_", "-")
     return name if isinstance(source, str) and name in BUILT_IN and "/" not in source else None
 
 
@@ -105,7 +105,7 @@ def _split_unit(heading: str) -> tuple[str, str]:
 
 
 def _role(heading: str) -> str | None:
-    return _ROLES.get(simplify(_split_unit(heading)[0]))
+    return _ROLES.get(normalise_name(_split_unit(heading)[0]))
 
 
 def _is_header(cells: list[str]) -> bool:
@@ -113,7 +113,7 @@ def _is_header(cells: list[str]) -> bool:
 
 
 def _parse(table: Table, name: str) -> Coefficients:
-    keys = [_role(heading) or simplify(_split_unit(heading)[0]) for heading in table.header]
+    keys = [_role(heading) or normalise_name(_split_unit(heading)[0]) for heading in table.header]
     _refuse_repeats(table, keys, "column")
     column = {key: at for at, key in enumerate(keys)}
     pollutants = [
@@ -138,7 +138,7 @@ def _parse(table: Table, name: str) -> Coefficients:
     names = _texts(table, column.get("name"))
     _refuse_repeats(table, list(codes), "class")
     if not all(codes):
-        _refuse_repeats(table, list(map(simplify, names)), "class")
+        _refuse_repeats(table, list(map(normalise_name, names)), "class")
     impervious = _shares(table, column.get("impervious"))
     by_soil = _by_soil(table, column, "rc", _shares)
     curve_number = _by_soil(table, column, "cn", _curve_numbers)
@@ -154,7 +154,7 @@ def _parse(table: Table, name: str) -> Coefficients:
         re.sub(r"(?i)^emc[_ ]", "", _split_unit(table.header[at])[0]) for at in pollutants
     )
     spreads = [
-        column.get(f"{keys[at]}_cv", column.get(f"{simplify(h)}_cv"))
+        column.get(f"{keys[at]}_cv", column.get(f"{normalise_name(h)}_cv"))
         for at, h in zip(pollutants, headings, strict=True)
     ]
     if orphans := [
@@ -254,7 +254,7 @@ def _bounded(table: Table, column: int | None, most: float, rule: str) -> np.nda
 
 def _concentrations(table: Table, column: int) -> np.ndarray:
     name, unit = _split_unit(table.header[column])
-    key = re.sub(r"(?<=l)_?1$|per|_|it(er|re)", "", simplify(unit))
+    key = re.sub(r"(?<=l)_?1$|per|_|it(er|re)", "", normalise_name(unit))
     if unit and key not in _MG_PER_L:
         raise InputError(
             f"{table.subject} gives {name} in {unit!r}. Loads are masses, so give mg/L or µg/L."

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from stormgrid.errors import InputError, listing, suggestion, warn
-from stormgrid.io.names import simplify, whole_if_possible
+from stormgrid.io.names import normalise_name, whole_if_possible
 from stormgrid.landuse.legend import CLUSTER, Label, Legend
 from stormgrid.loads.coefficients import Coefficients, plain_code
 
@@ -15,7 +15,7 @@ Classes = Mapping[Any, Any]  # a label, to the name or code of a row
 
 
 @dataclass(frozen=True)
-class Join:
+class Crosswalk:
     table: Coefficients
     legend: Legend
     rows: tuple[int | None, ...]  # per class; None for a code that the table calls missing
@@ -38,7 +38,7 @@ class Join:
             [len(self.table.codes) if r is None else r for r in (*self.rows, None)], np.uint16
         )
 
-    def with_rows(self, rows: Iterable[int]) -> "Join":
+    def with_rows(self, rows: Iterable[int]) -> "Crosswalk":
         """With a new class for each of these rows that no class has yet."""
         join = self
         for row in dict.fromkeys(rows):
@@ -46,9 +46,9 @@ class Join:
                 join = join.with_class(self.table.row_name(row), row)
         return join
 
-    def with_class(self, name: str, row: int) -> "Join":
+    def with_class(self, name: str, row: int) -> "Crosswalk":
         legend = self.legend.extended(name, name if name.isdecimal() else self.table.codes[row])
-        return Join(
+        return Crosswalk(
             self.table,
             legend,
             (*self.rows, row),
@@ -60,7 +60,11 @@ class Join:
         """The class with this label, or else all that were joined to a row of this name or code."""
         key = _key(name)
         own = [at for at, label in enumerate(self.legend.labels) if _key(label) == key]
-        by_name = [at for at, row in enumerate(self.row_names) if simplify(row) == simplify(name)]
+        by_name = [
+            at
+            for at, row in enumerate(self.row_names)
+            if normalise_name(row) == normalise_name(name)
+        ]
         codes = [None if row is None else self.table.codes[row] for row in self.rows]
         by_code = [
             at for at, code in enumerate(codes) if code == key and self.table.standard_legend
@@ -94,12 +98,12 @@ class Join:
                 )
 
 
-def join_classes(
+def make_crosswalk(
     legend: Legend,
     table: Coefficients,
     classes: Classes | None = None,
     names: Sequence[str] | None = None,
-) -> Join:
+) -> Crosswalk:
     """Match by `classes` first, then by code where that is safe, then by name."""
     chosen = _chosen_rows(table, classes or {})
     found = [
@@ -109,7 +113,7 @@ def join_classes(
     if unmatched := [label for label, match in zip(legend.labels, found, strict=True) if not match]:
         raise _unmatched_error(unmatched, table)
     rows, matched_by = zip(*filter(None, found), strict=True)
-    return Join(table, legend, rows, matched_by)
+    return Crosswalk(table, legend, rows, matched_by)
 
 
 def missing_codes(table: Coefficients, classes: Classes | None) -> tuple[int, ...]:
@@ -141,7 +145,9 @@ def _by_code(value: Any, table: Coefficients) -> int | None:
 
 def _by_name(value: Any, table: Coefficients) -> int | None:
     rows = [
-        row for row, name in enumerate(table.names) if name and simplify(name) == simplify(value)
+        row
+        for row, name in enumerate(table.names)
+        if name and normalise_name(name) == normalise_name(value)
     ]
     if len(rows) > 1:
         raise InputError(

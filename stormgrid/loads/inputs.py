@@ -15,7 +15,7 @@ from stormgrid.grid.coordinates import describe_extent
 from stormgrid.grid.resample import RasterLike, source_window
 from stormgrid.grid.windows import Window, chunk_windows, subgrid, whole
 from stormgrid.io.rasters import open_raster
-from stormgrid.io.storage.paths import place_of
+from stormgrid.io.storage.paths import storage_path
 
 Values = float | np.ndarray
 _SCAN_PIXELS, _ENOUGH_PIXELS = 2048, 64_000_000
@@ -71,7 +71,7 @@ IMPERVIOUS = Kind(
 
 
 @dataclass(frozen=True)
-class Surface:
+class ScalarOrRaster:
     kind: Kind
     source: float | RasterLike | None  # None for a lazy array, whose blocks come with each chunk
     factor: float = 1.0
@@ -108,7 +108,7 @@ class Surface:
             n_seen += len(known := values[np.isfinite(values)])
             yield known
 
-    def scanned(self, grid: GeoBox) -> "Surface":
+    def scanned(self, grid: GeoBox) -> "ScalarOrRaster":
         """Read a raster's own pixels under the grid, so that a bad one stops the run early."""
         raster = self.source
         if raster is None or isinstance(raster, float) or self.mean is not None:
@@ -122,21 +122,21 @@ class Surface:
         return replace(self, factor=factor, mean=factor * found[:, 1].sum() / found[:, 0].sum())
 
 
-def open_surface(kind: Kind, given: Any, grid: GeoBox) -> Surface:
+def open_input(kind: Kind, given: Any, grid: GeoBox) -> ScalarOrRaster:
     if kind == SOIL and isinstance(given, str) and given.strip().upper() in tuple("ABCD"):
         given = "ABCD".index(given.strip().upper()) + 1
     if kind == IMPERVIOUS and _is_store(given):
         from stormgrid.io.zarr.open import open_layer
 
-        given = open_layer(place_of(given), kind.key)
+        given = open_layer(storage_path(given), kind.key)
     if isinstance(given, str | Path):
         given = open_raster(given, f"{kind.role} raster")
     if hasattr(given, "dims"):
-        return Surface(kind, None)
+        return ScalarOrRaster(kind, None)
     if hasattr(given, "grid"):
         if source_window(given.grid, grid, whole(grid), padded=False) is None:
             raise _misses(kind, given, grid)
-        return Surface(kind, given)
+        return ScalarOrRaster(kind, given)
     if (
         isinstance(given, bool)
         or not isinstance(given, Real)
@@ -145,13 +145,13 @@ def open_surface(kind: Kind, given: Any, grid: GeoBox) -> Surface:
     ):
         raise InputError(f"{kind.key} is {given!r}, but {kind.rule} It may be a raster.")
     kind.check(float(given), f"{kind.key} is")
-    return Surface(kind, float(given), mean=float(given))
+    return ScalarOrRaster(kind, float(given), mean=float(given))
 
 
 def _is_store(given: Any) -> bool:
     if not isinstance(given, str | Path) or str(given).startswith("http"):
         return False
-    return str(given).rstrip("/").endswith(".zarr") or (place_of(given) / "run.json").exists()
+    return str(given).rstrip("/").endswith(".zarr") or (storage_path(given) / "run.json").exists()
 
 
 def _misses(kind: Kind, raster: RasterLike, grid: GeoBox) -> InputError:

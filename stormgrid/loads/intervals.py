@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import gammaincinv
 
-from stormgrid.loads.class_properties import Profile
+from stormgrid.loads.class_properties import ClassProperties
 from stormgrid.zonal.sums import Sums
 
 _TAIL = 0.05
@@ -58,7 +58,7 @@ class Uncertainty:
         return chances
 
 
-def uncertainty(sums: Sums, profile: Profile, pollutant: int) -> Uncertainty:
+def uncertainty(sums: Sums, profile: ClassProperties, pollutant: int) -> Uncertainty:
     loads, cv = sums.load_kg[pollutant], profile.concentration_cv[pollutant]
     estimate, stated = sums.per_zone(loads), np.isfinite(cv[sums.of_class])
     spread = np.nan_to_num(loads * cv[sums.of_class])
@@ -72,7 +72,7 @@ def uncertainty(sums: Sums, profile: Profile, pollutant: int) -> Uncertainty:
     return Uncertainty(estimate, estimate * 0 if of_map is None else of_map, spreads, covers)
 
 
-def _map_error(sums: Sums, profile: Profile, pollutant: int) -> np.ndarray | None:
+def _map_error(sums: Sums, profile: ClassProperties, pollutant: int) -> np.ndarray | None:
     """The variance per zone. A class that the model does not know has none."""
     error, size = profile.map_error, len(profile.labels)
     if error is None or not set(error.labels) <= set(profile.labels):

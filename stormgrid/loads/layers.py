@@ -3,22 +3,22 @@
 from collections.abc import Sequence
 
 from stormgrid.grid.encoding import FLOAT32, Encoding
-from stormgrid.io.zarr.schema import Layer
+from stormgrid.io.zarr.schema import Variable
 from stormgrid.loads.levels import LEVELS, NO_LEVEL, NORMALISED_LEVELS
 
 OPTIONAL = ("concentration", "avoided_load", "level", "normalised_level")
 
 
-def level_layer(long_name: str, names: Sequence[str] = LEVELS) -> Layer:
+def level_layer(long_name: str, names: Sequence[str] = LEVELS) -> Variable:
     flags = {"flag_values": list(range(1, len(names) + 1)), "flag_meanings": " ".join(names)}
-    return Layer(Encoding("uint8", NO_LEVEL), {"long_name": long_name, **flags}, "pollutant")
+    return Variable(Encoding("uint8", NO_LEVEL), {"long_name": long_name, **flags}, "pollutant")
 
 
-def load_layers(period: str) -> dict[str, Layer]:
+def load_layers(period: str) -> dict[str, Variable]:
     """`period` is "yr" or "storm"."""
 
-    def layer(long_name: str, units: str, across: str | None = None) -> Layer:
-        return Layer(FLOAT32, {"long_name": long_name, "units": units}, across)
+    def layer(long_name: str, units: str, across: str | None = None) -> Variable:
+        return Variable(FLOAT32, {"long_name": long_name, "units": units}, across)
 
     each = "per year" if period == "yr" else "per storm"
     return {

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from stormgrid.errors import InputError, suggestion
-from stormgrid.io.names import simplify
+from stormgrid.io.names import normalise_name
 from stormgrid.loads.coefficients import Coefficients
 
 LEVELS = ("low", "medium", "high")
@@ -102,7 +102,7 @@ class Levels:
 
 
 def pollutant_index(pollutants: Sequence[str], name: str) -> int:
-    keys = list(map(simplify, pollutants))
-    if simplify(name) not in keys:
+    keys = list(map(normalise_name, pollutants))
+    if normalise_name(name) not in keys:
         raise InputError(f"The table has no pollutant {name!r}. {suggestion(name, pollutants)}")
-    return keys.index(simplify(name))
+    return keys.index(normalise_name(name))

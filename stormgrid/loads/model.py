@@ -10,14 +10,14 @@ import numpy as np
 from odc.geo.geobox import GeoBox
 
 from stormgrid.errors import InputError, check_choice, warn
-from stormgrid.grid.windows import Window, grown, relative_to
-from stormgrid.io.zarr.schema import Layer
+from stormgrid.grid.windows import Window, pad_window, relative_to
+from stormgrid.io.zarr.schema import Variable
 from stormgrid.jit import look_up, take
 from stormgrid.loads import inputs as surfaces
 from stormgrid.loads import runoff as methods
-from stormgrid.loads.class_properties import PROFILE, Profile
-from stormgrid.loads.crosswalk import Join
-from stormgrid.loads.inputs import Surface, open_surface
+from stormgrid.loads.class_properties import CLASS_PROPERTIES, ClassProperties
+from stormgrid.loads.crosswalk import Crosswalk
+from stormgrid.loads.inputs import ScalarOrRaster, open_input
 from stormgrid.loads.layers import OPTIONAL, load_layers
 from stormgrid.loads.levels import Levels
 from stormgrid.loads.retention import Retention
@@ -57,17 +57,17 @@ class Site:
 
 @dataclass(frozen=True)
 class LoadModel:
-    join: Join
+    join: Crosswalk
     grid: GeoBox
     runoff: Runoff
-    surfaces: dict[str, Surface]  # by the field of `Ground` that each fills
+    surfaces: dict[str, ScalarOrRaster]  # by the field of `Ground` that each fills
     retention: Retention | None
     is_weighted: bool
     optional: tuple[str, ...]
     cutoffs: Mapping[str, Sequence[float]]
 
     @classmethod
-    def of(cls, join: Join, grid: GeoBox, options: LoadOptions, scan: bool) -> "LoadModel":
+    def of(cls, join: Crosswalk, grid: GeoBox, options: LoadOptions, scan: bool) -> "LoadModel":
         """With `scan`, rasters are read through now, so that a bad value stops a run early."""
         found = _open_surfaces(options, grid, scan)
         table, per_storm = join.table, options.storm_mm is not None
@@ -114,7 +114,7 @@ class LoadModel:
         return self.join.table.percolation is not None and "soil_group" in self.surfaces
 
     @property
-    def layers(self) -> dict[str, Layer]:
+    def layers(self) -> dict[str, Variable]:
         names = (
             "impervious",
             "runoff",
@@ -167,7 +167,7 @@ class LoadModel:
         )
 
     @property
-    def profile(self) -> Profile:
+    def profile(self) -> ClassProperties:
         join = self.join
         columns = self._typical_ratios, self._concentrations, join.table.concentration_cv
         ratios, concentrations, spreads = (join.per_class(column)[..., :-1] for column in columns)
@@ -175,7 +175,7 @@ class LoadModel:
             methods.TABLE,
             methods.CURVE_NUMBER,
         )
-        return Profile(
+        return ClassProperties(
             join.legend.labels,
             tuple(join.row_names),
             join.table.pollutants,
@@ -189,9 +189,9 @@ class LoadModel:
 
     @property
     def attributes(self) -> dict[str, str]:
-        return {PROFILE: json.dumps(self.profile.to_dict())}
+        return {CLASS_PROPERTIES: json.dumps(self.profile.to_dict())}
 
-    def for_table(self, join: Join) -> "LoadModel":
+    def for_table(self, join: Crosswalk) -> "LoadModel":
         """The same place and method with another table, as far as that table allows."""
         usable = join.table.curve_number is not None or self.runoff.method != methods.CURVE_NUMBER
         runoff = (
@@ -208,7 +208,7 @@ class LoadModel:
 
     def site(self, window: Window, classes: np.ndarray, blocks: Mapping[str, np.ndarray]) -> Site:
         """`classes` and `blocks` cover the window and its halo."""
-        wide = grown(window, self.halo, self.grid)
+        wide = pad_window(window, self.halo, self.grid)
         ground = Ground(
             **{name: s.read(self.grid, wide, blocks.get(name)) for name, s in self.surfaces.items()}
         )
@@ -279,7 +279,7 @@ class LoadModel:
         return {name: makers[name]() for name in self.optional}
 
 
-def _open_surfaces(options: LoadOptions, grid: GeoBox, scan: bool) -> dict[str, Surface]:
+def _open_surfaces(options: LoadOptions, grid: GeoBox, scan: bool) -> dict[str, ScalarOrRaster]:
     if options.storm_mm is not None and options.rainfall_mm is not None:
         raise InputError("Give `rainfall_mm` for a year or `storm_mm` for one storm, and not both.")
     rain = surfaces.RAINFALL if options.storm_mm is None else surfaces.STORM
@@ -287,7 +287,7 @@ def _open_surfaces(options: LoadOptions, grid: GeoBox, scan: bool) -> dict[str, 
     found = {}
     for name, kind in kinds.items():
         if (given := getattr(options, kind.key)) is not None or kind == rain:
-            surface = open_surface(kind, given, grid)
+            surface = open_input(kind, given, grid)
             # Percentages are told from shares by their values, and levels need the mean rainfall.
             must = kind == surfaces.IMPERVIOUS or (kind == rain and "level" in options.layers)
             found[name] = surface.scanned(grid) if scan or must else surface

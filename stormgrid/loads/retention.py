@@ -60,7 +60,7 @@ class Retention:
         """The share of each pixel's runoff that its neighbours do not take up."""
         drains = self.is_connected[rows]
         if self.roads:
-            drains |= self.roads.burn(grid, window) >= 0
+            drains |= self.roads.rasterize(grid, window) >= 0
         known = np.isfinite(ratio)
         parts = np.where(known, ratio * _WHOLE, 0)
         near, count, total = (

@@ -14,12 +14,12 @@ from stormgrid.errors import InputError, check_choice, listing, warn
 from stormgrid.grid.coordinates import describe_extent
 from stormgrid.grid.shapes import shapes_to_pixels
 from stormgrid.grid.windows import Window, box_of, shape_of, whole
-from stormgrid.io.names import simplify
+from stormgrid.io.names import normalise_name
 from stormgrid.io.vectors import describe_place, read_vector
 from stormgrid.jit import take
 from stormgrid.loads.levels import pollutant_index
 from stormgrid.loads.model import Layers, LoadModel, Site
-from stormgrid.zonal.kernels import covered_shares
+from stormgrid.zonal.kernels import coverage_fraction
 from stormgrid.zonal.sums import ring_edges
 
 _PUBLISHED_AS = {"n": "TN", "tn": "TN", "p": "TP", "tp": "TP", "tss": "TSS"} | dict.fromkeys(
@@ -28,7 +28,7 @@ _PUBLISHED_AS = {"n": "TN", "tn": "TN", "p": "TP", "tp": "TP", "tss": "TSS"} | d
 
 
 @dataclass(frozen=True)
-class Where:
+class Selection:
     """Polygons, or else everywhere; and on these rows of the table, or else on all."""
 
     parts: shapely.STRtree | None  # in pixel coordinates, with no overlaps
@@ -40,7 +40,7 @@ class Where:
             shares = np.ones(shape_of(window), np.float32)
         elif len(near := np.sort(self.parts.query(box_of(window)))):
             edges, _ = ring_edges(self.parts.geometries[near])
-            exact = covered_shares(edges, window[0].start, window[1].start, *shape_of(window))
+            exact = coverage_fraction(edges, window[0].start, window[1].start, *shape_of(window))
             shares = exact.round(6).astype(np.float32)  # the last digits depend on the window
         else:
             return None
@@ -71,8 +71,10 @@ def removal_rates(
     if practice:
         file = resources.files("stormgrid.loads") / "tables" / "practices.toml"
         practices = tomllib.loads(file.read_text(encoding="utf-8"))
-        published = practices[check_choice(simplify(practice), practices, "practice")]
-        rates[:] = [published.get(_PUBLISHED_AS.get(simplify(name)), np.nan) for name in pollutants]
+        published = practices[check_choice(normalise_name(practice), practices, "practice")]
+        rates[:] = [
+            published.get(_PUBLISHED_AS.get(normalise_name(name)), np.nan) for name in pollutants
+        ]
     for name, rate in given.items():
         rates[pollutant_index(pollutants, name)] = rate
     if unknown := [name for name, rate in zip(pollutants, rates, strict=True) if np.isnan(rate)]:
@@ -88,8 +90,10 @@ class Scenario:
     """Land use changes first. Then each practice treats what the earlier ones let through."""
 
     name: str
-    changes: tuple[tuple[Where, int], ...]  # to a row of the table
-    practices: tuple[tuple[Where, np.ndarray], ...]  # the share of each pollutant that is removed
+    changes: tuple[tuple[Selection, int], ...]  # to a row of the table
+    practices: tuple[
+        tuple[Selection, np.ndarray], ...
+    ]  # the share of each pollutant that is removed
 
     def apply(
         self, model: LoadModel, window: Window, classes: np.ndarray, site: Site, layers: Layers

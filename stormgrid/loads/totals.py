@@ -8,7 +8,7 @@ import pandas as pd
 
 from stormgrid.errors import listing, warn
 from stormgrid.io.zarr.schema import noted
-from stormgrid.loads.class_properties import Profile
+from stormgrid.loads.class_properties import ClassProperties
 from stormgrid.loads.intervals import uncertainty
 from stormgrid.zonal.sums import Sums
 from stormgrid.zonal.zones import Zones
@@ -30,7 +30,9 @@ def period_column(period: str) -> dict[str, str]:
     return {"period": "per year" if period == "yr" else "per storm"}
 
 
-def add_up(zones: Zones, sums: Sums, profile: Profile, note: str | None = None) -> Totals:
+def summarise(
+    zones: Zones, sums: Sums, profile: ClassProperties, note: str | None = None
+) -> Totals:
     """A zone with no mapped pixel has no totals."""
     columns = _columns(zones, sums, profile)
     labels = period_column(profile.period) | noted(note)
@@ -54,7 +56,7 @@ def add_up(zones: Zones, sums: Sums, profile: Profile, note: str | None = None) 
     return Totals(table.reset_index(drop=True), overall | labels, sources, table.index.to_numpy())
 
 
-def _columns(zones: Zones, sums: Sums, profile: Profile) -> dict[str, np.ndarray]:
+def _columns(zones: Zones, sums: Sums, profile: ClassProperties) -> dict[str, np.ndarray]:
     mapped_m2 = np.nan_to_num(sums.per_zone(sums.area_m2))
     outside_m2 = np.fmax(zones.beyond_grid_m2 - (mapped_m2 + sums.masked_m2)[:-1], 0)
     outside_m2 = np.append(outside_m2, outside_m2.sum())
@@ -94,7 +96,7 @@ def _columns(zones: Zones, sums: Sums, profile: Profile) -> dict[str, np.ndarray
 
 
 def _pollutant_columns(
-    sums: Sums, profile: Profile, at: int, mapped_m2: np.ndarray
+    sums: Sums, profile: ClassProperties, at: int, mapped_m2: np.ndarray
 ) -> dict[str, np.ndarray]:
     doubt = uncertainty(sums, profile, at)
     low, high = doubt.bounds()
@@ -113,7 +115,7 @@ def _pollutant_columns(
     }
 
 
-def _sources(zones: Zones, sums: Sums, profile: Profile) -> pd.DataFrame:
+def _sources(zones: Zones, sums: Sums, profile: ClassProperties) -> pd.DataFrame:
     """Its index is the zone's position, since names may repeat."""
     own = sums.zone < sums.n_zones
     zone, of_class = sums.zone[own], sums.of_class[own]

@@ -10,7 +10,7 @@ import pandas as pd
 from markupsafe import Markup
 
 from stormgrid.landuse.model import Model
-from stormgrid.loads.crosswalk import Join
+from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.loads.ranking import highest_yields
 from stormgrid.loads.totals import Totals
 from stormgrid.report.diagram import network_svg
@@ -33,7 +33,7 @@ def run_page(
     record: Mapping[str, Any],
     totals: Totals,
     zones: Zones,
-    join: Join,
+    join: Crosswalk,
     model: Model | None,
     overview: Overview,
     pictures: Mapping[str, np.ndarray],
@@ -76,7 +76,7 @@ def run_page(
     )
 
 
-def class_names(join: Join) -> list[str]:
+def class_names(join: Crosswalk) -> list[str]:
     """A numbered class goes by its row's name, with its number if several share the row."""
     rows = join.row_names
     return [
@@ -174,7 +174,7 @@ def _variants(record: Mapping[str, Any], pollutants: Sequence[str]) -> dict[str,
     }
 
 
-def _coefficients(join: Join) -> list[list[Any]]:
+def _coefficients(join: Crosswalk) -> list[list[Any]]:
     table = join.table
     values = join.per_class(np.vstack([table.runoff_coefficient, table.concentration_mg_l])).T
     return [

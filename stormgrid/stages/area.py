@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from odc.geo.geobox import GeoBox
 
-from stormgrid.commands import schema as keys
+from stormgrid.commands.schema import AreaConfig
 from stormgrid.errors import InputError
 from stormgrid.grid.coordinates import Bounds, pixel_size_m
 from stormgrid.grid.target import Region, covering_grid, window_of
-from stormgrid.grid.tile_mask import Coverage
-from stormgrid.grid.windows import Window, grown, subgrid
+from stormgrid.grid.tile_mask import TileMask
+from stormgrid.grid.windows import Window, pad_window, subgrid
 from stormgrid.zonal.zones import (
     Watersheds,
     Zones,
@@ -23,13 +23,13 @@ MOST_CHUNKS = 200_000
 
 
 @dataclass(frozen=True)
-class Area:
-    given: keys.Area
+class AreaOfInterest:
+    given: AreaConfig
     regions: list[Region]
     watersheds: Watersheds | None
 
     @classmethod
-    def of(cls, given: keys.Area) -> "Area":
+    def of(cls, given: AreaConfig) -> "AreaOfInterest":
         regions = [Region.of_bbox(given.bbox)] if given.bbox else []
         if not given.watersheds:
             return cls(given, regions, None)
@@ -47,7 +47,7 @@ class Area:
         """A grid over all the sources, the area's window of it, and that window as a grid."""
         full = covering_grid(sources, self.given.crs, self.given.resolution)
         margin = int(np.clip(np.ceil(margin_m / pixel_size_m(full)), 0, 200))
-        window = grown(
+        window = pad_window(
             window_of(full, self.regions, covered_by), margin * bool(self.watersheds), full
         )
         grid = subgrid(full, window)
@@ -58,8 +58,8 @@ class Area:
             )
         return full, window, grid
 
-    def zones_on(self, grid: GeoBox) -> tuple[Zones, Coverage]:
+    def zones_on(self, grid: GeoBox) -> tuple[Zones, TileMask]:
         if self.watersheds is None:
-            return planning_cells(grid, self.given.cell_size_m), Coverage.of(grid)
+            return planning_cells(grid, self.given.cell_size_m), TileMask.of(grid)
         zones = watershed_zones(self.watersheds, grid)
-        return zones, Coverage.of(grid, zones.in_pixels)
+        return zones, TileMask.of(grid, zones.in_pixels)

@@ -9,7 +9,7 @@ import numpy as np
 from stormgrid.cube.composite import STACK_BYTES, Composite
 from stormgrid.grid.resample import source_window
 from stormgrid.grid.windows import shape_of, whole
-from stormgrid.landuse.label_counts import Census
+from stormgrid.landuse.label_counts import LabelCounts
 from stormgrid.landuse.labels import RasterLabels
 from stormgrid.stages.plan import Plan
 
@@ -19,7 +19,9 @@ _SCRATCH_BYTES_PER_PIXEL = 80  # masks, resampling indices and codec buffers
 
 def describe(plan: Plan) -> dict[str, Any]:
     grid, table, composite = plan.grid, plan.join.table, plan.composite
-    n_sampled = len(plan.land_use.windows) if composite and isinstance(plan.land_use, Census) else 0
+    n_sampled = (
+        len(plan.land_use.windows) if composite and isinstance(plan.land_use, LabelCounts) else 0
+    )
     n_chunks = sum(bool(plan.coverage.under(window).any()) for window in plan.windows)
     return {
         "pixels": grid.width * grid.height,
@@ -49,7 +51,7 @@ def _bytes_to_read(plan: Plan) -> int:
     rasters: list[Any] = []
     if plan.composite:
         rasters = [r for scenes in plan.composite.steps for s in scenes for r in s.rasters]
-    elif isinstance(plan.land_use, Census) and isinstance(plan.land_use.labels, RasterLabels):
+    elif isinstance(plan.land_use, LabelCounts) and isinstance(plan.land_use.labels, RasterLabels):
         rasters = [plan.land_use.labels.raster]
     total = 0
     for (grid, dtype), count in Counter((r.grid, r.encoding.dtype) for r in rasters).items():

@@ -7,11 +7,11 @@ import pystac
 from stormgrid.catalog.criteria import Criteria, parse_periods
 from stormgrid.catalog.scenes import Scene, to_scenes
 from stormgrid.catalog.search import find_items
-from stormgrid.catalog.tile_mosaic import newest_edition, open_tiles
-from stormgrid.commands.schema import Collection, Scenes
+from stormgrid.catalog.tile_mosaic import latest_year, open_tiles
+from stormgrid.commands.schema import CollectionConfig, ScenesConfig
 from stormgrid.grid.coordinates import Bounds
 from stormgrid.landuse.labels import RasterLabels
-from stormgrid.stages.unreadable import Skips
+from stormgrid.stages.unreadable import UnreadableScenePolicy
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Found:
     scenes: list[Scene]
 
 
-def find_scenes(wanted: Scenes, bbox: Bounds | None, skips: Skips) -> Found:
+def find_scenes(wanted: ScenesConfig, bbox: Bounds | None, skips: UnreadableScenePolicy) -> Found:
     criteria = Criteria(bbox, parse_periods(wanted.dates), wanted.max_cloud, wanted.collections)
     with skips.collecting() as damaged:
         items = find_items(wanted.catalog, criteria, damaged)
@@ -31,11 +31,11 @@ def find_scenes(wanted: Scenes, bbox: Bounds | None, skips: Skips) -> Found:
 
 
 def find_land_cover(
-    wanted: Collection, bbox: Bounds | None, nodata: tuple[float, ...]
+    wanted: CollectionConfig, bbox: Bounds | None, nodata: tuple[float, ...]
 ) -> tuple[RasterLabels, list[pystac.Item]]:
     criteria = Criteria(bbox, parse_periods(wanted.dates))
     if wanted.collection:
         criteria = replace(criteria, collections=(wanted.collection,))
-    items = newest_edition(find_items(wanted.catalog, criteria))
+    items = latest_year(find_items(wanted.catalog, criteria))
     tiles = open_tiles(items, wanted.asset, wanted.requester_pays)
     return RasterLabels(tiles, f"The collection {tiles.name}", nodata), items

@@ -6,14 +6,14 @@ from typing import Any
 
 from stormgrid.cube.composite import Composite
 from stormgrid.cube.histogram_matching import matched
-from stormgrid.engine.executors import Workers
+from stormgrid.engine.executors import Executor
 from stormgrid.engine.progress import Progress
 from stormgrid.grid.windows import Window
 from stormgrid.io.zarr.chunks import Store
-from stormgrid.landuse.label_counts import Census
+from stormgrid.landuse.label_counts import LabelCounts
 from stormgrid.landuse.model import Model
 from stormgrid.landuse.training.fit import Levels, train_model
-from stormgrid.landuse.training.sampling import ChunkFunction, Run
+from stormgrid.landuse.training.sampling import ChunkFunction, MapChunks
 from stormgrid.stages.plan import LandUsePlan
 from stormgrid.stages.tasks import CubeOrScenes, OverBands, ReadBands, StoredBands
 
@@ -21,7 +21,7 @@ from stormgrid.stages.tasks import CubeOrScenes, OverBands, ReadBands, StoredBan
 @dataclass(frozen=True)
 class Learning:
     plan: LandUsePlan
-    workers: Workers
+    workers: Executor
     progress: Progress
 
     def prepared(self, composite: Composite) -> Composite:
@@ -30,7 +30,7 @@ class Learning:
         is_due = wanted and wanted.match_histograms and not composite.curves
         return self.plan.skips.trying(matched, composite) if is_due else composite
 
-    def runner(self, composite: Composite, cube: Store | None) -> Run:
+    def runner(self, composite: Composite, cube: Store | None) -> MapChunks:
         """Training reads the cube, unless there is none or the labels reach beyond it."""
 
         def attempt(
@@ -49,10 +49,10 @@ class Learning:
         return lambda *job: self.plan.skips.trying(partial(attempt, *job), composite)
 
     def train(
-        self, census: Census, composite: Composite, cube: Store | None, levels: Levels
+        self, labelled: LabelCounts, composite: Composite, cube: Store | None, levels: Levels
     ) -> Model:
-        features = self.plan.features(composite, census.grid)
+        features = self.plan.features(composite, labelled.grid)
         options = self.plan.settings.land_use.options
         return train_model(
-            census, features, options, self.runner(self.prepared(composite), cube), levels
+            labelled, features, options, self.runner(self.prepared(composite), cube), levels
         )

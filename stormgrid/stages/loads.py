@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 from odc.geo.geobox import GeoBox
 
-from stormgrid.commands import schema as keys
+from stormgrid.commands.schema import OtherTableConfig, RunPipeline, ScenarioConfig
 from stormgrid.errors import InputError, check_choice, warn
 from stormgrid.landuse.legend import Label, Legend
 from stormgrid.landuse.rules.compile import with_rule_classes
 from stormgrid.landuse.training.fit import Levels
 from stormgrid.loads.coefficients import Coefficients, load_coefficients
-from stormgrid.loads.crosswalk import Join, find_row, join_classes
+from stormgrid.loads.crosswalk import Crosswalk, find_row, make_crosswalk
 from stormgrid.loads.levels import NO_LEVEL, pollutant_index
 from stormgrid.loads.model import LoadModel
-from stormgrid.loads.scenarios import Scenario, Where, read_polygons, removal_rates
+from stormgrid.loads.scenarios import Scenario, Selection, read_polygons, removal_rates
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class LoadsPlan:
 
 
 def plan_loads(
-    settings: keys.Settings,
+    settings: RunPipeline,
     table: Coefficients,
     legend: Legend,
     names: Mapping[Label, str],
@@ -53,7 +53,7 @@ def plan_loads(
 ) -> LoadsPlan:
     given, classes = settings.loads, settings.land_use.classes
     assert given is not None
-    join = join_classes(legend, table, classes, [names.get(label, "") for label in legend.labels])
+    join = make_crosswalk(legend, table, classes, [names.get(label, "") for label in legend.labels])
     join = with_rule_classes(join, settings.land_use)
     scenarios = tuple(_scenario(scenario, table, grid) for scenario in settings.scenarios)
     by_name = {scenario.name: scenario for scenario in scenarios}
@@ -72,10 +72,12 @@ def plan_loads(
     return LoadsPlan(model, scenarios, applied, tuple(map(model.for_table, others)))
 
 
-def _other_join(other: keys.OtherTable, join: Join, classes: dict[str, object]) -> Join:
+def _other_join(other: OtherTableConfig, join: Crosswalk, classes: dict[str, object]) -> Crosswalk:
     try:
         own = classes if other.classes is None else other.classes
-        return join_classes(join.legend, load_coefficients(other.coefficients), own, join.row_names)
+        return make_crosswalk(
+            join.legend, load_coefficients(other.coefficients), own, join.row_names
+        )
     except InputError as error:
         raise InputError(
             f"In `other_tables`: {error} Such a table takes its own classes: "
@@ -83,11 +85,11 @@ def _other_join(other: keys.OtherTable, join: Join, classes: dict[str, object]) 
         ) from None
 
 
-def _scenario(given: keys.Scenario, table: Coefficients, grid: GeoBox) -> Scenario:
+def _scenario(given: ScenarioConfig, table: Coefficients, grid: GeoBox) -> Scenario:
     subject, changes, practices = f"The scenario {given.name!r} names", [], []
     for step in given.steps:
         parts = read_polygons(step.polygons, step.layer, grid) if step.polygons else None
-        where = Where(parts, tuple(find_row(table, row, subject) for row in step.only))
+        where = Selection(parts, tuple(find_row(table, row, subject) for row in step.only))
         if step.land_use is None:
             practices.append(
                 (

@@ -10,11 +10,11 @@ from stormgrid.cube.composite import Composite
 from stormgrid.grid.encoding import Encoding
 from stormgrid.grid.windows import Window, box_of
 from stormgrid.io.zarr.chunks import Store
-from stormgrid.io.zarr.schema import Layer
+from stormgrid.io.zarr.schema import Variable
 from stormgrid.landuse.classify import Classified, Classifier, map_attributes
 from stormgrid.landuse.features.compute import Features
 from stormgrid.landuse.features.spec import CubeContents
-from stormgrid.landuse.label_counts import Census
+from stormgrid.landuse.label_counts import LabelCounts
 from stormgrid.landuse.labels import RasterLabels
 from stormgrid.landuse.legend import Legend
 from stormgrid.landuse.map_error import MAP_ERROR
@@ -34,7 +34,7 @@ class MapSource:
     attributes: dict[str, str]
     reaches: Callable[[Window], bool]
     halo: int = 0
-    layers: dict[str, Layer] = field(default_factory=dict)
+    layers: dict[str, Variable] = field(default_factory=dict)
     axes: dict[str, np.ndarray] = field(default_factory=dict)
     imagery: dict[str, Encoding] = field(default_factory=dict)
     cube: Store | None = None
@@ -49,27 +49,27 @@ def with_rules(source: MapSource, plan: Plan) -> LandUseOf:
     return LandUseOf(source.function, positions, plan.rules, features, read)
 
 
-def from_map(plan: Plan, census: Census) -> MapSource:
-    assert isinstance(census.labels, RasterLabels)
-    finished = replace(census.labels, only=plan.read_coverage)
+def from_map(plan: Plan, labelled: LabelCounts) -> MapSource:
+    assert isinstance(labelled.labels, RasterLabels)
+    finished = replace(labelled.labels, only=plan.read_coverage)
     attributes = {k: v for k, v in plan.map_attributes.items() if k in (MAP_ERROR, MAP_ID)}
     footprint = finished.footprints(plan.grid)[0]
-    function = FromMap(finished, plan.grid, census.legend)
+    function = FromMap(finished, plan.grid, labelled.legend)
     return MapSource(
-        function, census.legend, attributes, lambda w: shapely.intersects(footprint, box_of(w))
+        function, labelled.legend, attributes, lambda w: shapely.intersects(footprint, box_of(w))
     )
 
 
 def from_model(plan: Plan, model: Model, composite: Composite, cube: Store) -> MapSource:
-    at_hand = plan.features(composite, plan.grid)
+    available = plan.features(composite, plan.grid)
     is_stored = "probability" in plan.settings.output.layers
-    classifier = Classifier.compile(model, at_hand, is_stored or plan.loads.model.is_weighted)
+    classifier = Classifier.compile(model, available, is_stored or plan.loads.model.is_weighted)
     layers, direct = classifier.layers if is_stored else {}, []
     if wanted := plan.direct_levels:
         layers["direct_level"] = level_layer("load level, learned directly")
         for name in plan.join.table.pollutants:
             direct.append(
-                Classifier.compile(model.direct[name], at_hand) if name in wanted else None
+                Classifier.compile(model.direct[name], available) if name in wanted else None
             )
     encodings = composite.encodings
     shown = shown_bands(encodings)

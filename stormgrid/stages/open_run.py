@@ -10,7 +10,7 @@ from stormgrid.engine.run_record import RECORD
 from stormgrid.errors import InputError
 from stormgrid.io.rasters import open_raster
 from stormgrid.io.storage.files import read_text
-from stormgrid.io.storage.paths import place_of
+from stormgrid.io.storage.paths import storage_path
 from stormgrid.io.storage.urls import redact
 from stormgrid.io.xarray import ArrayRaster
 from stormgrid.io.zarr.open import open_store
@@ -21,7 +21,7 @@ from stormgrid.stages.names import IMPERVIOUS, MOSAIC, WATER
 
 def open_mosaic(location: str | Path) -> xr.Dataset:
     """From an output folder or the store itself. Values are as stored, and read on demand."""
-    place = place_of(location)
+    place = storage_path(location)
     if not (place / MOSAIC).exists() and any(
         (place / name).exists() for name in (IMPERVIOUS, WATER)
     ):
@@ -40,7 +40,7 @@ def open_land_use(
     """A raster or a run's map, with its classes' names and the mosaic's attributes."""
     subject = f"The land-use map {redact(str(path))}"
     is_file = str(path).startswith("http") or str(path).lower().endswith((".tif", ".tiff"))
-    if is_file or not any((place_of(path) / name).exists() for name in ("zarr.json", RECORD)):
+    if is_file or not any((storage_path(path) / name).exists() for name in ("zarr.json", RECORD)):
         return RasterLabels(open_raster(path, "land-use map"), subject, gaps), {}, {}
     mosaic = open_mosaic(path)
     legend, names = stored_legend(mosaic["land_use"].attrs)
@@ -51,7 +51,7 @@ def open_land_use(
 def read_record(folder: str | Path) -> dict[str, Any]:
     try:
         record = dict(
-            json.loads(read_text(str(place_of(folder) / RECORD), "run record", most_mb=500))
+            json.loads(read_text(str(storage_path(folder) / RECORD), "run record", most_mb=500))
         )
     except (json.JSONDecodeError, TypeError):
         record = {}

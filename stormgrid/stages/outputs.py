@@ -5,15 +5,15 @@ import pandas as pd
 
 from stormgrid.catalog import publish
 from stormgrid.commands.index.api import INDEX_ID
-from stormgrid.engine.checkpoints import discard_receipts
+from stormgrid.engine.checkpoints import discard_checkpoints
 from stormgrid.engine.output_folder import WORK, OutputFolder
 from stormgrid.engine.run_record import FORMAT_VERSION, RECORD, REPORT
 from stormgrid.errors import InputError
-from stormgrid.io.storage.paths import place_of
+from stormgrid.io.storage.paths import storage_path
 from stormgrid.io.zarr.metadata import clear_store, mark_incomplete
 from stormgrid.io.zarr.schema import noted
 from stormgrid.landuse.model import Model
-from stormgrid.loads.crosswalk import Join
+from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.stages.names import (
     ACCURACY,
     CUBE,
@@ -69,11 +69,11 @@ def clear_earlier_results(folder: OutputFolder, plan: Plan) -> None:
     """So that none of them is taken for this run's. What this run reads is spared."""
     mark_incomplete(folder / MOSAIC)
     if plan.composite is None:
-        discard_receipts(folder / WORK / "cube", {})
+        discard_checkpoints(folder / WORK / "cube", {})
         clear_store(folder / CUBE)
     given = plan.settings.land_use.model, plan.settings.scenes and plan.settings.scenes.catalog
     inputs = {
-        str(place_of(name)) for name in given if name and not name.startswith(("http", "file:"))
+        str(storage_path(name)) for name in given if name and not name.startswith(("http", "file:"))
     }
     inputs |= {str(folder / ACCURACY)} if str(folder / MODEL) in inputs else set()
     for name in (*_ALWAYS, MODEL, ACCURACY, SCENARIOS, TABLES):
@@ -107,7 +107,7 @@ def write_items(folder: OutputFolder, plan: Plan) -> None:
     )
 
 
-def write_catalog(folder: OutputFolder, plan: Plan, join: Join) -> None:
+def write_catalog(folder: OutputFolder, plan: Plan, join: Crosswalk) -> None:
     skipped = {record["file"] for record in plan.skips.records}
     used = [item for item in plan.items if not skipped & publish.files_of(item)]
     attributes = join.legend.layer(join.row_names).attributes

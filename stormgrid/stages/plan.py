@@ -7,26 +7,26 @@ from typing import Any
 import pystac
 from odc.geo.geobox import GeoBox
 
-from stormgrid.commands.schema import Settings
+from stormgrid.commands.schema import RunPipeline
 from stormgrid.cube.composite import Composite
 from stormgrid.grid.coordinates import pixel_size_m
-from stormgrid.grid.tile_mask import TILE, Coverage
+from stormgrid.grid.tile_mask import TILE, TileMask
 from stormgrid.grid.windows import Window, chunk_windows
 from stormgrid.io.rasters import Raster
 from stormgrid.io.zarr.schema import NOTE, joined_notes
 from stormgrid.landuse.features.ancillary import Ancillary
 from stormgrid.landuse.features.compute import Features
 from stormgrid.landuse.features.spec import CubeContents
-from stormgrid.landuse.label_counts import Census
+from stormgrid.landuse.label_counts import LabelCounts
 from stormgrid.landuse.legend import Label
 from stormgrid.landuse.model import Model
 from stormgrid.landuse.rules.apply import FARTHEST_PIXELS
 from stormgrid.landuse.rules.compile import RulesPlan
 from stormgrid.landuse.training.fit import Levels
-from stormgrid.loads.crosswalk import Join
+from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.stages.loads import LoadsPlan
 from stormgrid.stages.rules import Reference
-from stormgrid.stages.unreadable import Skips
+from stormgrid.stages.unreadable import UnreadableScenePolicy
 from stormgrid.zonal.zones import Zones
 
 
@@ -36,13 +36,13 @@ class LandUsePlan:
 
     grid: GeoBox
     composite: Composite | None  # None for a finished map
-    land_use: Census | Model  # a census is of the labels, or of the finished map
+    land_use: LabelCounts | Model  # a census is of the labels, or of the finished map
     items: list[pystac.Item]  # the scenes, and any land-cover tiles
     layers: dict[str, Ancillary]
-    settings: Settings
-    skips: Skips
+    settings: RunPipeline
+    skips: UnreadableScenePolicy
     zones: Zones
-    coverage: Coverage  # the tiles that the watersheds reach
+    coverage: TileMask  # the tiles that the watersheds reach
     class_names: dict[Label, str] = field(default_factory=dict)  # of a finished map
     map_attributes: dict[str, Any] = field(default_factory=dict)
 
@@ -61,11 +61,11 @@ class LandUsePlan:
         return joined_notes([self.composite.note if self.composite else None, of_model])
 
     @cached_property
-    def cube_coverage(self) -> Coverage:
-        return self.read_coverage.grown(TILE)  # for the context window
+    def cube_coverage(self) -> TileMask:
+        return self.read_coverage.padded(TILE)  # for the context window
 
     @property
-    def read_coverage(self) -> Coverage:
+    def read_coverage(self) -> TileMask:
         return needed_coverage(self.coverage, self.settings)
 
     def features(self, composite: Composite, grid: GeoBox) -> Features:
@@ -80,7 +80,7 @@ class Plan(LandUsePlan):
     reference: Reference | None
 
     @property
-    def join(self) -> Join:
+    def join(self) -> Crosswalk:
         return self.loads.model.join
 
     @cached_property
@@ -103,10 +103,10 @@ def cube_contents(composite: Composite) -> CubeContents:
     return CubeContents(composite.encodings, len(composite.steps), *about)
 
 
-def needed_coverage(coverage: Coverage, settings: Settings) -> Coverage:
+def needed_coverage(coverage: TileMask, settings: RunPipeline) -> TileMask:
     """Where land use is needed: rules and the retention adjustment look beyond the watersheds."""
     has_rules = bool(settings.land_use.rules or settings.land_use.neighbour_rule)
-    return coverage.grown(
+    return coverage.padded(
         (FARTHEST_PIXELS + 2)
         * (has_rules + bool(settings.loads and settings.loads.retention_radius_m))
     )

@@ -9,17 +9,17 @@ from odc.geo.geobox import GeoBox
 
 from stormgrid.bayes.learn import check_class_count
 from stormgrid.catalog.criteria import parse_periods
-from stormgrid.commands.schema import Collection, Layer, Settings
+from stormgrid.commands.schema import CollectionConfig, LayerConfig, RunPipeline
 from stormgrid.cube.composite import Composite
 from stormgrid.errors import InputError, warn
 from stormgrid.grid.coordinates import crs_of, lon_lat_bounds
 from stormgrid.grid.windows import Window, chunk_windows
-from stormgrid.io.storage.paths import place_of
+from stormgrid.io.storage.paths import storage_path
 from stormgrid.io.storage.urls import redact
 from stormgrid.landuse.classify import check_fit
 from stormgrid.landuse.features.ancillary import Ancillary, open_ancillary
 from stormgrid.landuse.features.compute import Features
-from stormgrid.landuse.label_counts import census_within, take_census, training_census
+from stormgrid.landuse.label_counts import count_labels, count_training_labels, count_within
 from stormgrid.landuse.labels import Labels, everywhere, open_labels
 from stormgrid.landuse.legend import Label
 from stormgrid.landuse.model import Model, load_model
@@ -27,32 +27,34 @@ from stormgrid.landuse.rules.compile import plan_rules
 from stormgrid.landuse.training.training_set import wanted_features
 from stormgrid.loads.coefficients import load_coefficients
 from stormgrid.loads.crosswalk import joinable_codes, missing_codes
-from stormgrid.stages.area import Area
+from stormgrid.stages.area import AreaOfInterest
 from stormgrid.stages.finding import find_land_cover, find_scenes
 from stormgrid.stages.loads import LoadsPlan, plan_loads
 from stormgrid.stages.names import MOSAIC
 from stormgrid.stages.plan import LandUsePlan, Plan, cube_contents, needed_coverage
 from stormgrid.stages.rules import Reference
-from stormgrid.stages.unreadable import Skips
+from stormgrid.stages.unreadable import UnreadableScenePolicy
 
 
-def plan_land_use(settings: Settings) -> LandUsePlan:
+def plan_land_use(settings: RunPipeline) -> LandUsePlan:
     given = settings.land_use
     gaps: tuple[float, ...] = () if given.nodata is None else (given.nodata,)
     if settings.loads:
         gaps += missing_codes(load_coefficients(settings.loads.coefficients), given.classes)
-    return (_from_map if given.map else _from_scenes)(settings, Area.of(settings.area), gaps)
+    return (_from_map if given.map else _from_scenes)(
+        settings, AreaOfInterest.of(settings.area), gaps
+    )
 
 
 def _fix_grid(
-    settings: Settings, area: Area, sources: list[GeoBox], covered_by: str
+    settings: RunPipeline, area: AreaOfInterest, sources: list[GeoBox], covered_by: str
 ) -> tuple[GeoBox, Window, GeoBox]:
     # Ground just beyond a watershed takes up its runoff too, so it is mapped as well.
     margin_m = (settings.loads.retention_radius_m if settings.loads else None) or 0
     return area.fix_grid(sources, covered_by, settings.output.chunk, margin_m)
 
 
-def make_plan(settings: Settings, mapping: LandUsePlan | None = None) -> Plan:
+def make_plan(settings: RunPipeline, mapping: LandUsePlan | None = None) -> Plan:
     given = settings.land_use
     if settings.loads is None:
         raise InputError("Add the section [loads], with `coefficients` and `rainfall_mm`.")
@@ -96,28 +98,33 @@ def _reference(plan: LandUsePlan, loads: LoadsPlan) -> Reference | None:
         *missing_codes(loads.model.join.table, given.classes),
         *([] if given.nodata is None else [given.nodata]),
     )
-    census = take_census(
+    labelled = count_labels(
         open_labels(layer.path, layer.column, layer.layer, gaps), plan.grid, (chunk, chunk)
     )
     if given.reference is None:
-        return Reference.of(census, loads.model, "the training labels, which flatters both figures")
-    return Reference.of(census.checked("the area"), loads.model, redact(layer.path))
+        return Reference.of(
+            labelled, loads.model, "the training labels, which flatters both figures"
+        )
+    return Reference.of(labelled.checked("the area"), loads.model, redact(layer.path))
 
 
-def _from_map(settings: Settings, area: Area, gaps: tuple[float, ...]) -> LandUsePlan:
+def _from_map(settings: RunPipeline, area: AreaOfInterest, gaps: tuple[float, ...]) -> LandUsePlan:
     given = settings.land_use.map
     if settings.scenes:
         warn("[scenes] is not used, because [land_use] gives a finished `map`.")
     items: list[pystac.Item] = []
     names: dict[Label, str] = {}
     attributes: dict[str, Any] = {}
-    if isinstance(given, Collection):
+    if isinstance(given, CollectionConfig):
         finished, items = find_land_cover(given, area.bbox, gaps)
     else:
         from stormgrid.stages.open_run import open_land_use
 
-        output = place_of(settings.output.path)
-        if not str(given).startswith("http") and place_of(str(given)) in (output, output / MOSAIC):
+        output = storage_path(settings.output.path)
+        if not str(given).startswith("http") and storage_path(str(given)) in (
+            output,
+            output / MOSAIC,
+        ):
             raise InputError(
                 f"The map {given} would be replaced by this run. Choose another output folder."
             )
@@ -125,8 +132,8 @@ def _from_map(settings: Settings, area: Area, gaps: tuple[float, ...]) -> LandUs
     _, _, grid = _fix_grid(settings, area, [finished.raster.grid], "the land-use map")
     zones, coverage = area.zones_on(grid)
     read = needed_coverage(coverage, settings)
-    census, is_whole = census_within(finished, grid, read, settings.output.chunk, 1)
-    census.checked("the area")
+    labelled, is_whole = count_within(finished, grid, read, settings.output.chunk, 1)
+    labelled.checked("the area")
     unseen: tuple[Label, ...] = ()
     if finished.stored:  # every class stays, because its map error speaks of them all
         unseen = finished.stored.labels
@@ -134,16 +141,28 @@ def _from_map(settings: Settings, area: Area, gaps: tuple[float, ...]) -> LandUs
         unseen = joinable_codes(
             load_coefficients(settings.loads.coefficients), settings.land_use.classes
         ).labels
-    census.counts.update({label: 0 for label in unseen if label not in gaps})
+    labelled.counts.update({label: 0 for label in unseen if label not in gaps})
     return LandUsePlan(
-        grid, None, census, items, {}, settings, Skips(False), zones, coverage, names, attributes
+        grid,
+        None,
+        labelled,
+        items,
+        {},
+        settings,
+        UnreadableScenePolicy(False),
+        zones,
+        coverage,
+        names,
+        attributes,
     )
 
 
-def _from_scenes(settings: Settings, area: Area, gaps: tuple[float, ...]) -> LandUsePlan:
+def _from_scenes(
+    settings: RunPipeline, area: AreaOfInterest, gaps: tuple[float, ...]
+) -> LandUsePlan:
     wanted, given = settings.scenes, settings.land_use
     assert wanted is not None  # the settings allow this only with a finished map
-    skips, chunk = Skips(wanted.skip_unreadable), settings.output.chunk
+    skips, chunk = UnreadableScenePolicy(wanted.skip_unreadable), settings.output.chunk
     found = find_scenes(wanted, area.bbox, skips)
     full, window, grid = _fix_grid(
         settings, area, [scene.grid for scene in found.scenes], "the scenes"
@@ -152,32 +171,32 @@ def _from_scenes(settings: Settings, area: Area, gaps: tuple[float, ...]) -> Lan
     composite = Composite.of(found.scenes, parse_periods(wanted.dates), grid, wanted.composite)
     composite.warn_if_heavy(next(chunk_windows(grid, chunk, chunk)))
     layers = {name: _open_layer(name, layer, grid) for name, layer in given.ancillary.items()}
-    at_hand = Features((), cube_contents(composite), grid, layers)
+    available = Features((), cube_contents(composite), grid, layers)
     if given.model:
         model = load_model(given.model)
-        check_fit(model, at_hand)
+        check_fit(model, available)
         model = model if given.context else model.per_pixel()
         return LandUsePlan(
             grid, composite, model, found.items, layers, settings, skips, zones, coverage
         )
 
-    wanted_features(at_hand, given.options)
+    wanted_features(available, given.options)
     labels: Labels
     tiles: list[pystac.Item] = []
     if given.is_unlabelled:
         labels = everywhere(full)
-    elif isinstance(given.labels, Collection):
+    elif isinstance(given.labels, CollectionConfig):
         bbox = lon_lat_bounds(tuple(grid.boundingbox), crs_of(grid))
         labels, tiles = find_land_cover(given.labels, bbox, gaps)
     else:
         labels = open_labels(given.labels, given.column, given.layer, gaps)
-    census = training_census(labels, full, window, coverage, chunk, given.samples)
-    check_class_count(len(census.checked("the scenes").counts))
-    given.options.class_shares(census.legend, np.ones(len(census.counts)))
+    labelled = count_training_labels(labels, full, window, coverage, chunk, given.samples)
+    check_class_count(len(labelled.checked("the scenes").counts))
+    given.options.class_shares(labelled.legend, np.ones(len(labelled.counts)))
     return LandUsePlan(
-        grid, composite, census, found.items + tiles, layers, settings, skips, zones, coverage
+        grid, composite, labelled, found.items + tiles, layers, settings, skips, zones, coverage
     )
 
 
-def _open_layer(name: str, layer: Layer, grid: GeoBox) -> Ancillary:
+def _open_layer(name: str, layer: LayerConfig, grid: GeoBox) -> Ancillary:
     return open_ancillary(name, layer.path, grid, layer.column, layer.layer, layer.categorical)

@@ -7,8 +7,8 @@ import numpy as np
 
 from stormgrid.cube.composite import Composite
 from stormgrid.io.rasters import band_count
-from stormgrid.landuse.features.spec import resolve_inputs
-from stormgrid.landuse.label_counts import Census
+from stormgrid.landuse.features.spec import resolve_features
+from stormgrid.landuse.label_counts import LabelCounts
 from stormgrid.landuse.training.sampling import Sampler, no_imagery_error
 from stormgrid.stages.plan import LandUsePlan, cube_contents
 
@@ -25,11 +25,11 @@ def _probe(plan: LandUsePlan, composite: Composite) -> None:
     if composite.is_remote:  # pixels would be fetched twice, so one header has to do
         raster = composite.scenes[0].rasters[0]
         band_count(raster.href, "band", raster.access)
-    elif isinstance(source, Census):
+    elif isinstance(source, LabelCounts):
         read = replace(composite, grid=source.grid)
         nothing = np.zeros(len(source.counts))
         features = plan.features(composite, source.grid)
-        features = replace(features, inputs=resolve_inputs("bands", features.cube))
+        features = replace(features, inputs=resolve_features("bands", features.cube))
         counter = Sampler(source.labels, source.legend, features, nothing)
         if not any(counter(window, read(window))[1].any() for window in source.windows):
             raise no_imagery_error(source)

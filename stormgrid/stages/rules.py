@@ -8,29 +8,29 @@ import numpy as np
 
 from stormgrid.accuracy.matrix import describe_matrix, error_matrix
 from stormgrid.accuracy.weights import weighted_agreement
-from stormgrid.engine.checkpoints import Summary
+from stormgrid.engine.checkpoints import ChunkResult
 from stormgrid.errors import listing, warn
 from stormgrid.grid.encoding import Encoding
-from stormgrid.grid.windows import Window, grown, relative_to
-from stormgrid.io.zarr.schema import Layer
+from stormgrid.grid.windows import Window, pad_window, relative_to
+from stormgrid.io.zarr.schema import Variable
 from stormgrid.jit import take
 from stormgrid.landuse.classify import Classified
 from stormgrid.landuse.features.compute import Features
 from stormgrid.landuse.features.spec import Bands
-from stormgrid.landuse.label_counts import Census
+from stormgrid.landuse.label_counts import LabelCounts
 from stormgrid.landuse.legend import Legend
-from stormgrid.landuse.rules.apply import Evidence, Rules
+from stormgrid.landuse.rules.apply import RuleInputs, Rules
 from stormgrid.landuse.rules.compile import RulesPlan
 from stormgrid.loads.model import LoadModel
-from stormgrid.zonal.sums import TOGETHER, Footprint
+from stormgrid.zonal.sums import ALL_ZONES, ZonalStats
 
 RULE, _FIRST, _FIRED = "rule", "first class", "fired"
 _NO_RULE = 255
 
 
-def rule_layer(rules: Rules) -> Layer:
+def rule_layer(rules: Rules) -> Variable:
     flags = Legend(tuple(range(len(rules.names) + 1))).layer(["unchanged", *rules.names]).attributes
-    return Layer(
+    return Variable(
         Encoding("uint8", _NO_RULE), flags | {"long_name": "the rule that changed the class"}
     )
 
@@ -47,13 +47,13 @@ class LandUseOf:
 
     def __call__(self, window: Window) -> Classified:
         grid, gap = self.features.grid, int(self.positions[-1])
-        wide = grown(window, self.plan.rules.halo if self.plan else 0, grid)
+        wide = pad_window(window, self.plan.rules.halo if self.plan else 0, grid)
         first, layers = self.first(wide)
         first, inner = take(self.positions, first), relative_to(window, wide)
         if self.plan is None:
             return Classified(first, layers)
         classes, fired = self.plan.rules.apply(
-            Evidence(grid, wide, first, layers | self._values(wide), self.plan.layers), gap
+            RuleInputs(grid, wide, first, layers | self._values(wide), self.plan.layers), gap
         )
         layers |= {
             RULE: np.where(first == gap, np.uint8(_NO_RULE), fired * (classes != first)),
@@ -71,7 +71,7 @@ class LandUseOf:
     def _values(self, window: Window) -> dict[str, np.ndarray]:
         if self.read is None or not self.features.inputs:
             return {}
-        wide = grown(window, self.features.halo, self.features.grid)
+        wide = pad_window(window, self.features.halo, self.features.grid)
         planes = self.features(wide, self.read(wide))
         inner = relative_to(window, wide)
         return {
@@ -82,36 +82,36 @@ class LandUseOf:
 
 @dataclass(frozen=True)
 class Reference:
-    census: Census
+    labelled: LabelCounts
     positions: np.ndarray  # in the map's legend; then one for "another class", and one for a gap
     description: str
 
     @classmethod
-    def of(cls, census: Census, model: LoadModel, description: str) -> "Reference":
+    def of(cls, labelled: LabelCounts, model: LoadModel, description: str) -> "Reference":
         size = len(model.join.legend)
         found = [
-            next(iter(model.join.classes_named(label)), size) for label in census.legend.labels
+            next(iter(model.join.classes_named(label)), size) for label in labelled.legend.labels
         ]
-        return cls(census, np.array([*found, size + 1]), description)
+        return cls(labelled, np.array([*found, size + 1]), description)
 
 
 def summarise_rules(
     classes: np.ndarray,
     layers: dict[str, np.ndarray],
     gap: int,
-    footprint: Footprint,
+    footprint: ZonalStats,
     reference: Reference | None,
-) -> Summary:
+) -> ChunkResult:
     summary, mapped = {}, classes < gap
     if RULE in layers:
         rows = footprint.sum_areas(layers[RULE], _NO_RULE + 1)
-        rows = rows[rows[:, 0] == TOGETHER]
+        rows = rows[rows[:, 0] == ALL_ZONES]
         summary["rule_m2"] = np.bincount(rows[:, 1].astype(int), rows[:, 2], _NO_RULE + 1)
         summary["rule_fired"] = np.bincount(layers[_FIRED][mapped], minlength=_NO_RULE + 1)
     if reference:
-        census = reference.census
+        labelled = reference.labelled
         true = reference.positions[
-            census.labels.classes(census.grid, footprint.window, census.legend)
+            labelled.labels.classes(labelled.grid, footprint.window, labelled.legend)
         ]
         both = [own[mapped] for own in (layers.get(_FIRST, classes), classes)]
         summary["matrices"] = np.array(
@@ -121,7 +121,10 @@ def summarise_rules(
 
 
 def rule_figures(
-    chunks: Sequence[Summary], plan: RulesPlan | None, reference: Reference | None, model: LoadModel
+    chunks: Sequence[ChunkResult],
+    plan: RulesPlan | None,
+    reference: Reference | None,
+    model: LoadModel,
 ) -> dict[str, Any]:
     def total(key: str, shape: tuple[int, ...]) -> np.ndarray:
         return np.asarray(

@@ -8,10 +8,10 @@ import numpy as np
 from odc.geo.geobox import GeoBox
 
 from stormgrid.cube.composite import Composite
-from stormgrid.engine.checkpoints import Job, Receipts, Summary
+from stormgrid.engine.checkpoints import ChunkCheckpoints, ChunkResult, Job
 from stormgrid.errors import UnreadableError
-from stormgrid.grid.tile_mask import Coverage
-from stormgrid.grid.windows import Window, grown, relative_to
+from stormgrid.grid.tile_mask import TileMask
+from stormgrid.grid.windows import Window, pad_window, relative_to
 from stormgrid.io.zarr.chunks import Store
 from stormgrid.landuse.classify import Classified, Classifier
 from stormgrid.landuse.features.spec import Bands
@@ -23,7 +23,7 @@ from stormgrid.loads.model import Layers
 from stormgrid.report.overview import Overview
 from stormgrid.stages.loads import LoadsPlan
 from stormgrid.stages.rules import LandUseOf, Reference, summarise_rules
-from stormgrid.zonal.sums import Footprint
+from stormgrid.zonal.sums import ZonalStats
 
 ReadBands = Callable[[Window], Bands]
 
@@ -40,23 +40,23 @@ class StoredBands:
 @dataclass(frozen=True)
 class CubeTask:
     composite: Composite
-    coverage: Coverage
-    receipts: Receipts
+    coverage: TileMask
+    checkpoints: ChunkCheckpoints
     returns_errors: bool = False  # so that one pass finds all the scenes to skip
 
-    def __call__(self, job: Job) -> Summary | UnreadableError:
+    def __call__(self, job: Job) -> ChunkResult | UnreadableError:
         try:
             layers = self.composite(job.window)
         except UnreadableError as error:
             if not self.returns_errors:
                 raise
             return error
-        arrays = self.receipts.store.arrays
+        arrays = self.checkpoints.store.arrays
         layers = {
             name: self.coverage.blank(job.window, v, arrays[name][0].fill)
             for name, v in layers.items()
         }
-        self.receipts.write(job.window, job.fingerprint, layers, {})
+        self.checkpoints.write(job.window, job.fingerprint, layers, {})
         return {}
 
 
@@ -65,7 +65,7 @@ class CubeOrScenes:
     """Reads the cube where it has the window, and else the scenes."""
 
     stored: StoredBands
-    coverage: Coverage
+    coverage: TileMask
     scenes: Composite
 
     def __call__(self, window: Window) -> Bands:
@@ -80,7 +80,7 @@ class OverBands:
     function: ChunkFunction
 
     def __call__(self, window: Window) -> Any:
-        wide = grown(window, self.function.halo, self.function.features.grid)
+        wide = pad_window(window, self.function.halo, self.function.features.grid)
         return self.function(window, self.read(wide))
 
 
@@ -94,11 +94,11 @@ class FromCube:
     def __call__(self, window: Window) -> Classified:
         grid = self.classifier.features.grid
         everyone = [self.classifier, *filter(None, self.direct)]
-        widest = grown(window, max(each.halo for each in everyone), grid)
+        widest = pad_window(window, max(each.halo for each in everyone), grid)
         bands = self.read(widest)
 
         def classify(classifier: Classifier) -> Classified:
-            own = relative_to(grown(window, classifier.halo, grid), widest)
+            own = relative_to(pad_window(window, classifier.halo, grid), widest)
             return classifier(window, {name: values[(..., *own)] for name, values in bands.items()})
 
         classes, layers = classify(self.classifier)
@@ -135,30 +135,30 @@ class MosaicTask:
     land_use: LandUseOf
     reference: Reference | None
     loads: LoadsPlan
-    coverage: Coverage
+    coverage: TileMask
     overview: Overview
-    receipts: Receipts
+    checkpoints: ChunkCheckpoints
 
-    def __call__(self, job: Job) -> Summary:
+    def __call__(self, job: Job) -> ChunkResult:
         assert job.pieces is not None
-        footprint = Footprint(self.loads.model.grid, job.window, job.pieces)
+        footprint = ZonalStats(self.loads.model.grid, job.window, job.pieces)
         layers, summary = (
             self._map(job.window, footprint) if job.has_data else self._nothing(footprint)
         )
-        stored = {name: layers[name] for name in self.receipts.store.arrays if name in layers}
-        self.receipts.write(job.window, job.fingerprint, stored, summary)
+        stored = {name: layers[name] for name in self.checkpoints.store.arrays if name in layers}
+        self.checkpoints.write(job.window, job.fingerprint, stored, summary)
         return summary
 
-    def _nothing(self, footprint: Footprint) -> tuple[Layers, Summary]:
+    def _nothing(self, footprint: ZonalStats) -> tuple[Layers, ChunkResult]:
         """Ground that no scene shows still counts toward its watershed's area."""
         loads = self.loads
         models = [loads.model] * (2 + len(loads.scenarios)) + list(loads.others)
         sums = (footprint.sum_gap(len(m.join.legend), m.n_summed_layers) for m in models)
         return {}, {"mapped_pixels": np.array(0)} | {f"sums_{at}": s for at, s in enumerate(sums)}
 
-    def _map(self, window: Window, footprint: Footprint) -> tuple[Layers, Summary]:
+    def _map(self, window: Window, footprint: ZonalStats) -> tuple[Layers, ChunkResult]:
         model = self.loads.model
-        wide = grown(window, model.halo, model.grid)
+        wide = pad_window(window, model.halo, model.grid)
         gap = len(model.join.legend)
         classes, of_map = self.land_use(wide)
         inner = relative_to(window, wide)
@@ -167,7 +167,7 @@ class MosaicTask:
         of_map = {name: v[(..., *inner)] for name, v in of_map.items()}
         if not self.coverage.under(window).all():
             classes = self.coverage.blank(window, classes, gap)
-            arrays = self.receipts.store.arrays
+            arrays = self.checkpoints.store.arrays
             of_map = {
                 n: self.coverage.blank(
                     window,

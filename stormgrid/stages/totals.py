@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stormgrid.engine.checkpoints import Summary
-from stormgrid.io.names import simplify
+from stormgrid.engine.checkpoints import ChunkResult
+from stormgrid.io.names import normalise_name
 from stormgrid.io.storage.urls import redact
 from stormgrid.io.zarr.schema import noted
 from stormgrid.loads.model import LoadModel
-from stormgrid.loads.totals import LOW_COVERAGE, Totals, add_up, period_column
+from stormgrid.loads.totals import LOW_COVERAGE, Totals, period_column, summarise
 from stormgrid.stages import names
 from stormgrid.stages.plan import Plan
 from stormgrid.stages.rules import rule_figures
@@ -26,14 +26,14 @@ class Findings:
     figures: dict[str, Any]  # for run.json
 
 
-def gather(plan: Plan, attributes: Mapping[str, Any], chunks: Sequence[Summary]) -> Findings:
+def gather(plan: Plan, attributes: Mapping[str, Any], chunks: Sequence[ChunkResult]) -> Findings:
     loads, model = plan.loads, plan.loads.model
 
     def sums(at: int, of: LoadModel = model) -> Sums:
         sizes = len(plan.zones.names), len(of.join.legend), len(of.join.table.pollutants)
         return Sums.of((chunk[f"sums_{at}"] for chunk in chunks), *sizes)
 
-    totals = add_up(plan.zones, sums(0), model.profile.with_map_error(attributes), plan.note)
+    totals = summarise(plan.zones, sums(0), model.profile.with_map_error(attributes), plan.note)
     labels = period_column(model.period) | noted(plan.note)
     tables = {names.SOURCES: totals.sources, names.LEVELS: model.levels.classes().assign(**labels)}
     figures = {
@@ -82,10 +82,10 @@ def _scenario_table(before: pd.DataFrame, after: Mapping[str, pd.DataFrame]) -> 
 
 def _spread_table(by_table: Sequence[tuple[str, pd.DataFrame]]) -> pd.DataFrame:
     """Each total under each table. Pollutants are matched by name."""
-    spelling = {simplify(column): column for _, found in by_table[::-1] for column in found}
+    spelling = {normalise_name(column): column for _, found in by_table[::-1] for column in found}
     parts = []
     for name, totals in by_table:
-        parts.append(totals.rename(columns=lambda column: spelling[simplify(column)]))
+        parts.append(totals.rename(columns=lambda column: spelling[normalise_name(column)]))
         parts[-1].insert(0, "table", redact(name).rpartition("/")[2])
     each = pd.concat(parts)
     spread = each.drop(columns="table").groupby(level=0)

@@ -12,7 +12,7 @@ _Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True)
-class Skips:
+class UnreadableScenePolicy:
     allowed: bool
     records: list[dict[str, str]] = field(default_factory=list)  # for run.json
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from stormgrid.engine.cache_keys import Fingerprints
 from stormgrid.engine.output_folder import OutputFolder
-from stormgrid.engine.session import remembered
+from stormgrid.engine.session import cached
 from stormgrid.errors import InputError, listing
-from stormgrid.grid.windows import Window, grown, relative_to
+from stormgrid.grid.windows import Window, pad_window, relative_to
 from stormgrid.landuse.classify import Classifier
-from stormgrid.landuse.label_counts import Census
+from stormgrid.landuse.label_counts import LabelCounts
 from stormgrid.landuse.model import Model, model_from_dict
 from stormgrid.landuse.training.fit import cluster_model
 from stormgrid.landuse.training.sampling import Samples
@@ -25,24 +25,33 @@ _PICTURE_PIXELS = 600
 
 def find_clusters(learning: Learning, folder: OutputFolder | None) -> Model:
     """With a folder, they are kept there for the next run, and drawn."""
-    plan, census, scenes = learning.plan, learning.plan.land_use, learning.plan.composite
-    assert isinstance(census, Census) and scenes
+    plan, labelled, scenes = learning.plan, learning.plan.land_use, learning.plan.composite
+    assert isinstance(labelled, LabelCounts) and scenes
 
     def learn() -> dict[str, Any]:
         composite = learning.prepared(scenes)
-        at_hand = plan.features(composite, census.grid)
+        available = plan.features(composite, labelled.grid)
         options = plan.settings.land_use.options
-        model, samples = cluster_model(census, at_hand, options, learning.runner(composite, None))
+        model, samples = cluster_model(
+            labelled, available, options, learning.runner(composite, None)
+        )
         if folder:
-            shown = replace(plan, grid=census.grid, composite=replace(composite, grid=census.grid))
-            _draw(folder, model, shown, grown(_middle(samples), _PICTURE_PIXELS // 2, census.grid))
+            shown = replace(
+                plan, grid=labelled.grid, composite=replace(composite, grid=labelled.grid)
+            )
+            _draw(
+                folder,
+                model,
+                shown,
+                pad_window(_middle(samples), _PICTURE_PIXELS // 2, labelled.grid),
+            )
         return model.to_dict()
 
     if folder is None:
         return model_from_dict(learn())
     folder.check([TABLE, PICTURE])
-    fingerprint = Fingerprints(plan).training(scenes, census)
-    return model_from_dict(remembered(folder, names.MODEL, fingerprint, learn))
+    fingerprint = Fingerprints(plan).training(scenes, labelled)
+    return model_from_dict(cached(folder, names.MODEL, fingerprint, learn))
 
 
 def _middle(samples: Samples) -> Window:
@@ -57,7 +66,7 @@ def _draw(folder: OutputFolder, model: Model, plan: LandUsePlan, window: Window)
 
     assert plan.composite
     classifier = Classifier.compile(model, plan.features(plan.composite, plan.grid))
-    wide = grown(window, classifier.halo, plan.grid)
+    wide = pad_window(window, classifier.halo, plan.grid)
     stored = plan.composite(wide)
     classes = classifier(window, stored).classes
     bands = {

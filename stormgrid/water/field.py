@@ -11,7 +11,7 @@ from odc.geo.geobox import GeoBox
 
 from stormgrid.errors import InputError, listing, suggestion, warn
 from stormgrid.grid.coordinates import LON_LAT, to_pixels
-from stormgrid.io.names import simplify
+from stormgrid.io.names import normalise_name
 from stormgrid.io.tables.dates import column_dates
 from stormgrid.io.tables.points import read_point_table
 from stormgrid.io.zarr.chunks import Store
@@ -25,7 +25,7 @@ _FEWEST_GROUPS = 3
 def read_field_samples(path: str, value_column: str | None) -> tuple[str, pd.DataFrame]:
     """The name of what was measured, and rows of line, longitude, latitude, date and value."""
     table, points = read_point_table(path, "table of field samples")
-    others = {simplify(name): name for name in points.columns if name != points.geometry.name}
+    others = {normalise_name(name): name for name in points.columns if name != points.geometry.name}
     dates = [key for key in others if "date" in key.split("_")]
     if "date" not in dates and len(dates) != 1:
         raise InputError(
@@ -36,7 +36,7 @@ def read_field_samples(path: str, value_column: str | None) -> tuple[str, pd.Dat
         key for key, name in others.items()
         if not _NOT_VALUES & {*key.split("_")} and not table.is_text(table.header.index(name))
     ]  # fmt: skip
-    key = simplify(value_column or (likely[0] if len(likely) == 1 else "value"))
+    key = normalise_name(value_column or (likely[0] if len(likely) == 1 else "value"))
     if key not in others:
         raise InputError(
             f"{table.subject} has no column {value_column or 'value'!r}. Name the one that holds "

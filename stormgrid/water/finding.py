@@ -10,7 +10,7 @@ from stormgrid.catalog.landsat import QA_PIXEL_PATTERNS, QA_PIXEL_WATER
 from stormgrid.catalog.scenes import Mask, Scene
 from stormgrid.cube.composite import Composite
 from stormgrid.errors import InputError, listing
-from stormgrid.grid.tile_mask import Coverage
+from stormgrid.grid.tile_mask import TileMask
 from stormgrid.grid.windows import Window, shape_of
 from stormgrid.landuse.features.ancillary import Ancillary
 
@@ -28,7 +28,7 @@ def qa_of(scene: Scene) -> Mask | None:
 @dataclass(frozen=True)
 class Finder:
     composite: Composite
-    coverage: Coverage
+    coverage: TileMask
     source: str
     polygons: Ancillary | None = None
     threshold: float | None = None  # of the index

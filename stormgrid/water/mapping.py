@@ -9,7 +9,7 @@ import pandas as pd
 from stormgrid.grid.encoding import FLOAT32, Encoding
 from stormgrid.grid.ground import pixel_areas_m2
 from stormgrid.grid.windows import Window
-from stormgrid.io.zarr.schema import Layer
+from stormgrid.io.zarr.schema import Variable
 from stormgrid.landuse.legend import Legend
 from stormgrid.water.clustering import Classes, blend_of
 from stormgrid.water.finding import Finder
@@ -27,12 +27,12 @@ class Mapper:
     how: str
 
     @property
-    def layers(self) -> dict[str, Layer]:
+    def layers(self) -> dict[str, Variable]:
         flags = Legend(tuple(range(1, len(self.classes) + 1))).layer().attributes
         blend = "place along the class's first component, from dark to bright"
         return {
-            "water_class": Layer(Encoding("uint8", LAND), flags | {"long_name": "water class"}),
-            "blend": Layer(FLOAT32, {"long_name": blend, "units": "1"}),
+            "water_class": Variable(Encoding("uint8", LAND), flags | {"long_name": "water class"}),
+            "blend": Variable(FLOAT32, {"long_name": blend, "units": "1"}),
         }
 
     def __call__(self, window: Window) -> tuple[Arrays, Arrays]:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from stormgrid.grid.hash_sampling import draw
-from stormgrid.grid.windows import Window, grown, relative_to
+from stormgrid.grid.windows import Window, pad_window, relative_to
 from stormgrid.water.finding import EDGES, INDEX, Finder
 
 CANDIDATES = 40_000
@@ -35,7 +35,7 @@ class Survey:
 class Candidates(NamedTuple):
     """Water pixels, each with what its patch shows."""
 
-    tickets: np.ndarray
+    random_keys: np.ndarray
     spectra: np.ndarray  # (pixel, band)
     modes: np.ndarray  # the mean of it and its most alike neighbours, which has less noise
     local_distances: np.ndarray  # to the least alike of those
@@ -43,13 +43,13 @@ class Candidates(NamedTuple):
     @classmethod
     def joined(cls, parts: Sequence["Candidates"]) -> tuple["Candidates", np.ndarray]:
         """In random order, and in the bands that nearly all of them have; and which those are."""
-        tickets, spectra, modes, distances = map(np.concatenate, zip(*parts, strict=True))
+        random_keys, spectra, modes, distances = map(np.concatenate, zip(*parts, strict=True))
         present = np.isfinite(spectra).sum(axis=0)
         used = present >= min(0.95 * len(spectra), np.sort(present)[-2])
-        rows = np.argsort(tickets)
+        rows = np.argsort(random_keys)
         rows = rows[np.isfinite(spectra[rows][:, used]).all(axis=1)]
         return cls(
-            tickets[rows], spectra[rows][:, used], modes[rows][:, used], distances[rows]
+            random_keys[rows], spectra[rows][:, used], modes[rows][:, used], distances[rows]
         ), used
 
 
@@ -59,12 +59,12 @@ class DrawCandidates:
     share: float  # of the water
 
     def __call__(self, window: Window) -> Candidates:
-        wide = grown(window, _REACH, self.finder.composite.grid)
+        wide = pad_window(window, _REACH, self.finder.composite.grid)
         spectra, inner = self.finder.spectra(wide), relative_to(window, wide)
         is_water = self.finder.is_water(wide, spectra)
         corner = (window[0].start, window[1].start)
         limits = np.array([0, self.share])
-        rows, columns, tickets = draw(
+        rows, columns, random_keys = draw(
             is_water[inner].astype(np.uint16), *corner, limits, np.zeros(2, np.int64)
         )
         rows, columns = rows + inner[0].start, columns + inner[1].start
@@ -77,7 +77,9 @@ class DrawCandidates:
         nearest = np.argsort(distances, axis=0, kind="stable")[: _LOCAL_K + 1]
         alike = np.take_along_axis(patch, nearest[:, None], 0)
         modes = np.where(np.isnan(alike), own, alike).mean(axis=0, dtype=np.float64)
-        return Candidates(tickets, own.T, modes.T, np.take_along_axis(distances, nearest, 0)[-1])
+        return Candidates(
+            random_keys, own.T, modes.T, np.take_along_axis(distances, nearest, 0)[-1]
+        )
 
 
 def biased_sample(candidates: Candidates, size: int) -> np.ndarray:

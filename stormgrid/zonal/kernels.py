@@ -10,7 +10,9 @@ from stormgrid.jit import kernel
 
 
 @kernel
-def covered_shares(edges: np.ndarray, top: int, left: int, height: int, width: int) -> np.ndarray:
+def coverage_fraction(
+    edges: np.ndarray, top: int, left: int, height: int, width: int
+) -> np.ndarray:
     """The share of each pixel inside the rings that the (x0, y0, x1, y1) edges form.
 
     Outer rings must run one way and holes the other. Each edge adds the signed area between
@@ -85,7 +87,7 @@ def zone_sums(
             left, right = _span(own[:, 0], areas.shape[1])
             if top == bottom or left == right:
                 continue
-            shares = covered_shares(own, top, left, bottom - top, right - left)
+            shares = coverage_fraction(own, top, left, bottom - top, right - left)
             for row in range(top, bottom):
                 so_far = together[row, left:right]
                 for at in range(len(so_far)):

@@ -11,19 +11,19 @@ from odc.geo.geobox import GeoBox
 from stormgrid.grid.ground import pixel_areas_m2
 from stormgrid.grid.windows import Window, shape_of
 from stormgrid.zonal.kernels import zone_sums
-from stormgrid.zonal.zones import Pieces
+from stormgrid.zonal.zones import ChunkZones
 
 DEPTHS = ("runoff", "retained", "impervious", "percolation")  # the last is left out where unknown
-TOGETHER = -1  # the zone that stands for them all
+ALL_ZONES = -1  # the zone that stands for them all
 
 
 @dataclass(frozen=True)
-class Footprint:
+class ZonalStats:
     """The zones over one window."""
 
     grid: GeoBox
     window: Window
-    pieces: Pieces
+    pieces: ChunkZones
 
     @cached_property
     def _geometry(self) -> tuple[np.ndarray, ...]:
@@ -39,7 +39,7 @@ class Footprint:
         rows = zone_sums(
             *self._geometry, np.ascontiguousarray(classes, np.uint32), n_classes, *arrays
         )
-        rows[:, 0] = np.append(self.pieces.indices, TOGETHER)[rows[:, 0].astype(int)]
+        rows[:, 0] = np.append(self.pieces.indices, ALL_ZONES)[rows[:, 0].astype(int)]
         return rows
 
     def sum_areas(self, classes: np.ndarray, n_classes: int) -> np.ndarray:

@@ -26,7 +26,7 @@ _FEWEST_CELLS, _MOST_CELLS = 16, 2_500
 _MANY_VERTICES = 2_000  # a shape with more is clipped before it is sent to a chunk's task
 
 
-class Pieces(NamedTuple):
+class ChunkZones(NamedTuple):
     """The zones that reach one chunk, in the grid's pixel coordinates."""
 
     indices: np.ndarray
@@ -56,13 +56,13 @@ class Zones:
     def _tree(self) -> shapely.STRtree:
         return shapely.STRtree(self.in_pixels)
 
-    def pieces(self, window: Window) -> Pieces:
+    def pieces(self, window: Window) -> ChunkZones:
         box = box_of(window)
         indices = np.sort(self._tree.query(box, predicate="intersects"))
         shapes = self.in_pixels[indices]
         intricate = shapely.get_num_coordinates(shapes) > _MANY_VERTICES
         shapes[intricate] = shapely.intersection(shapes[intricate], box)
-        return Pieces(indices, shapes)
+        return ChunkZones(indices, shapes)
 
 
 def read_watersheds(source: Any, name_column: str | None, layer: str | None) -> Watersheds:

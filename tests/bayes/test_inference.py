@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from pgmpy.inference import VariableElimination
 
 from stormgrid.bayes import kernels
-from stormgrid.bayes.learn import Recipe, learn_network
+from stormgrid.bayes.learn import NetworkParams, learn_network
 from stormgrid.bayes.library import to_pgmpy
 from stormgrid.bayes.network import Network, Node
 from stormgrid.bayes.powers import exp2, log2
@@ -68,7 +68,7 @@ def random_states(rng, network, n_pixels, missing):
 @pytest.mark.parametrize("structure", STRUCTURES)
 def test_posteriors_match_pgmpy(structure, missing):
     values, classes = correlated(3000, 6, 7)
-    network = learn_network(values, classes, 7, Recipe(structure))
+    network = learn_network(values, classes, 7, NetworkParams(structure))
     pixels = np.where(np.random.default_rng(1).random((60, 6)) < missing, np.nan, values[:60])
     states = states_of(pixels, network)
     exact = VariableElimination(to_pgmpy(network, [f"x{i}" for i in range(6)], range(7), "class"))
@@ -142,7 +142,7 @@ def test_log2_matches_numpy():
 def test_unseen_states_and_a_class_without_samples_give_sound_posteriors():
     """Pitfall 22."""
     values = np.array([[0, 0], [1, 1], [2, 2], [3, 3]] * 10, float)
-    network = learn_network(values, np.array([0, 0, 2, 2] * 10), 3, Recipe(n_states=5))
+    network = learn_network(values, np.array([0, 0, 2, 2] * 10), 3, NetworkParams(n_states=5))
     states = states_of(np.array([[0, 3], [99, -99]], float), network)
     found = kernels.posteriors(states, compile_network(network))
     np.testing.assert_allclose(found.sum(axis=0), 1, atol=1e-5)
@@ -152,7 +152,7 @@ def test_unseen_states_and_a_class_without_samples_give_sound_posteriors():
 def test_two_of_22_inputs_are_enough_and_none_is_nodata():
     """Pitfall 23."""
     values, classes = correlated(2000, 22, 4)
-    network = learn_network(values, classes, 4, Recipe(n_states=5))
+    network = learn_network(values, classes, 4, NetworkParams(n_states=5))
     pixels = np.full((2, 22), np.nan)
     pixels[0, [3, 20]] = values[0, [3, 20]]
     states, tables = states_of(pixels, network), compile_network(network)

@@ -8,7 +8,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from stormgrid import BayesNetClassifier, InputError
 from stormgrid.bayes.breaks import DISCRETISATIONS, equal_frequency_breaks, find_breaks
-from stormgrid.bayes.learn import Recipe, learn_network
+from stormgrid.bayes.learn import NetworkParams, learn_network
 from stormgrid.bayes.library import import_pgmpy
 from stormgrid.bayes.states import count_table, to_states
 from stormgrid.bayes.structures import STRUCTURES
@@ -53,7 +53,7 @@ def test_take_matches_indexing():
 
 def test_the_tree_is_the_one_that_pgmpy_calls_tan():
     values, classes = correlated(4000, 6, 3)
-    network = learn_network(values[:, [3, 0, 5, 1, 4, 2]], classes, 3, Recipe("tan"))
+    network = learn_network(values[:, [3, 0, 5, 1, 4, 2]], classes, 3, NetworkParams("tan"))
     frame = pd.DataFrame(states_of(values[:, [3, 0, 5, 1, 4, 2]], network).T).assign(use=classes)
     tan = import_pgmpy().TreeSearch(frame, 0, n_jobs=1).estimate("tan", "use", show_progress=False)
     found = {(node.parent, i) for i, node in enumerate(network.nodes) if node.parent is not None}
@@ -63,7 +63,7 @@ def test_the_tree_is_the_one_that_pgmpy_calls_tan():
 def test_probabilities_are_smoothed_counts_of_the_values_present():
     values = np.array([[0], [0], [0], [1], [np.nan], [1], [1]])
     network = learn_network(
-        values, np.array([0, 0, 0, 0, 0, 1, 1]), 2, Recipe("naive", smoothing=2)
+        values, np.array([0, 0, 0, 0, 0, 1, 1]), 2, NetworkParams("naive", smoothing=2)
     )
     counts = np.array([[3, 1], [0, 2]])
     imagined = 2 * (counts + 0.1) / (counts + 0.1).sum(axis=1, keepdims=True)
@@ -131,7 +131,7 @@ def test_each_structure_finds_what_it_is_for():
     def arcs(structure):
         return [
             (n.parent, n.of_class)
-            for n in learn_network(values, classes, 2, Recipe(structure)).nodes
+            for n in learn_network(values, classes, 2, NetworkParams(structure)).nodes
         ]
 
     assert arcs("mwst") == [(None, True), (0, False), (None, True)]

@@ -10,27 +10,27 @@ from odc.geo.geobox import GeoBox
 
 from stormgrid.grid.encoding import FLOAT32
 from stormgrid.grid.windows import chunk_windows
-from stormgrid.io.storage.paths import OnDisk
+from stormgrid.io.storage.paths import LocalPath
 from stormgrid.io.zarr.metadata import begin_store, clear_store, finish_store, store_for
-from stormgrid.io.zarr.schema import Layer, Layout
+from stormgrid.io.zarr.schema import DatasetSchema, Variable
 from stormgrid.landuse.legend import Legend
 from tests.synthetic import CRS, TRANSFORM
 
 
 def new_store(folder, shape, chunk, rims=None):
-    layers = {"load": Layer(FLOAT32, {}), "land_use": Legend((0, 7)).layer()}
-    layout = Layout(GeoBox(shape, TRANSFORM, CRS), layers)
-    store = store_for(OnDisk(folder / "test.zarr"), layout, chunk, rims and OnDisk(rims))
-    begin_store(store, layout)
-    return store, layout
+    layers = {"load": Variable(FLOAT32, {}), "land_use": Legend((0, 7)).layer()}
+    schema = DatasetSchema(GeoBox(shape, TRANSFORM, CRS), layers)
+    store = store_for(LocalPath(folder / "test.zarr"), schema, chunk, rims and LocalPath(rims))
+    begin_store(store, schema)
+    return store, schema
 
 
 @pytest.mark.parametrize("shape", [(5, 4), (5, 1), (1, 1)])
 @pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 def test_every_variable_keeps_its_place_in_plain_xarray(tmp_path, shape):
     """Pitfall 12."""
-    store, layout = new_store(tmp_path, shape, 4)
-    finish_store(store, layout)
+    store, schema = new_store(tmp_path, shape, 4)
+    finish_store(store, schema)
     dataset = xr.open_zarr(store.place.path)
     for name in ("load", "land_use"):
         assert dataset[name].rio.crs == CRS
@@ -39,24 +39,24 @@ def test_every_variable_keeps_its_place_in_plain_xarray(tmp_path, shape):
 
 def test_zero_stays_zero_and_unwritten_is_missing(tmp_path):
     """Pitfall 13."""
-    store, layout = new_store(tmp_path, (1, 4), 2)
+    store, schema = new_store(tmp_path, (1, 4), 2)
     store.write(np.s_[0:1, 0:2], {"load": np.array([[0, np.nan]]), "land_use": np.zeros((1, 2))})
     unfinished = xr.open_zarr(store.place.path, consolidated=False)
     assert unfinished.attrs["complete"] is False
     np.testing.assert_array_equal(unfinished["load"], [[0, np.nan, np.nan, np.nan]])
     np.testing.assert_array_equal(unfinished["land_use"], [[0, 0, np.nan, np.nan]])
-    finish_store(store, layout)
+    finish_store(store, schema)
     assert xr.open_zarr(store.place.path).attrs["complete"] is True
 
 
 def test_parallel_writes_equal_the_input_and_must_own_their_chunk(tmp_path):
     """Pitfall 14."""
-    store, layout = new_store(tmp_path, (300, 300), 32)
+    store, schema = new_store(tmp_path, (300, 300), 32)
     values = np.random.default_rng(0).random((300, 300), np.float32)
     with ThreadPoolExecutor(4) as pool:
         list(
             pool.map(
-                lambda w: store.write(w, {"load": values[w]}), chunk_windows(layout.grid, 32, 32)
+                lambda w: store.write(w, {"load": values[w]}), chunk_windows(schema.grid, 32, 32)
             )
         )
     np.testing.assert_array_equal(xr.open_zarr(store.place.path)["load"], values)
@@ -85,9 +85,9 @@ def test_any_window_reads_the_same_with_and_without_rims(
     tmp_path_factory, top, left, size, with_rims
 ):
     folder = tmp_path_factory.mktemp("store")
-    store, layout = new_store(folder, (150, 143), 70, folder / "rims" if with_rims else None)
+    store, schema = new_store(folder, (150, 143), 70, folder / "rims" if with_rims else None)
     values = np.arange(150 * 143, dtype=np.float32).reshape(150, 143)
-    for window in chunk_windows(layout.grid, 70, 70):
+    for window in chunk_windows(schema.grid, 70, 70):
         store.write(window, {"load": values[window], "land_use": values[window] * 0})
     window = np.s_[top : min(top + size, 150), left : min(left + size, 143)]
     np.testing.assert_array_equal(store.read(("load",), window)["load"], values[window])

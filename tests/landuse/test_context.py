@@ -70,12 +70,12 @@ def test_the_lottery_matches_numpy():
     mixed = (((rows + 7) << 32 | (columns + 9)) + 1) * 0x9E3779B97F4A7C15
     mixed = (mixed ^ mixed >> 30) * 0xBF58476D1CE4E5B9
     mixed = (mixed ^ mixed >> 27) * 0x94D049BB133111EB
-    tickets = ((mixed ^ mixed >> 31) >> 11) * 2.0**-53
+    random_keys = ((mixed ^ mixed >> 31) >> 11) * 2.0**-53
     limits = np.array([0.1, 1, 0])
     counts = np.zeros(3, int)
-    drawn = tickets < limits[classes]
+    drawn = random_keys < limits[classes]
     np.testing.assert_array_equal(
-        lottery.draw(classes, 7, 9, limits, counts), [*np.nonzero(drawn), tickets[drawn]]
+        lottery.draw(classes, 7, 9, limits, counts), [*np.nonzero(drawn), random_keys[drawn]]
     )
     np.testing.assert_array_equal(counts, np.bincount(classes.ravel()))
 

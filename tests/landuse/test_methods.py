@@ -12,7 +12,7 @@ import stormgrid
 from stormgrid import InputError, StormgridWarning
 from stormgrid.landuse.classifiers.gaussian import SUPERVISED, UNSUPERVISED, learn_signatures
 from stormgrid.landuse.classifiers.isodata import _merge, learn_clusters
-from stormgrid.landuse.classifiers.predictors import scorer_of
+from stormgrid.landuse.classifiers.predictors import predictor_of
 from tests.bayes.test_inference import correlated
 from tests.synthetic import BANDS, answer, command, cube_of, on_grid
 
@@ -41,7 +41,7 @@ def test_memberships_match_scipy_with_inputs_missing():
     pixels = np.where(
         np.random.default_rng(0).random((30, 4)) < [0, 0.3, 0.3, 0.3], np.nan, values[:30]
     )
-    for pixel, found in zip(pixels, scorer_of(own).shares(list(pixels.T)).T, strict=True):
+    for pixel, found in zip(pixels, predictor_of(own).predict_proba(list(pixels.T)).T, strict=True):
         at = np.isfinite(pixel)
         odds = own.weights * [
             multivariate_normal(m[at], c[np.ix_(at, at)]).pdf(pixel[at])
@@ -55,7 +55,7 @@ def test_a_box_beats_a_nearer_mean():
     boxes = learn_signatures(
         "parallelepiped", values, np.array([0, 0, 1, 1] * 20), np.ones(2), np.ones(1)
     )
-    assert scorer_of(boxes).best([np.float32([11, 15, 99])])[0].tolist() == [0, 1, 1]
+    assert predictor_of(boxes).predict([np.float32([11, 15, 99])])[0].tolist() == [0, 1, 1]
 
 
 @pytest.mark.parametrize("method", SUPERVISED + UNSUPERVISED)

@@ -6,7 +6,7 @@ import pytest
 from stormgrid import InputError
 from stormgrid.landuse.legend import Legend
 from stormgrid.loads.coefficients import load_coefficients
-from stormgrid.loads.crosswalk import join_classes
+from stormgrid.loads.crosswalk import make_crosswalk
 
 CLEAN = "code,name,impervious,TSS,Cu\n1,café,0.42,1200.5,0.095\n2,park,0,,0.055\n"
 
@@ -105,16 +105,16 @@ def test_nlcd_is_model_my_watersheds_table(shared):
 def test_bare_numbers_never_join_a_table_without_a_standard_legend():
     table = load_coefficients("santa-monica")
     with pytest.raises(InputError, match=r"classes 5, 6 have no row.*\[land_use.classes\]"):
-        join_classes(Legend((5, 6)), table)
+        make_crosswalk(Legend((5, 6)), table)
     with pytest.raises(InputError, match="no row"):
-        join_classes(Legend(("05", "water")), table)
-    assert join_classes(Legend((5, 6)), table, {"5": "Open", 6: 8}).row_names == ["open", "water"]
-    by_name = join_classes(Legend(("R-1", "Single Family")), table, {"r-1": "single_family"})
+        make_crosswalk(Legend(("05", "water")), table)
+    assert make_crosswalk(Legend((5, 6)), table, {"5": "Open", 6: 8}).row_names == ["open", "water"]
+    by_name = make_crosswalk(Legend(("R-1", "Single Family")), table, {"r-1": "single_family"})
     assert (by_name.rows, by_name.matched_by) == ((0, 0), ("classes", "name"))
 
 
 def test_unknown_rows_and_tables_get_a_suggestion():
     with pytest.raises(InputError, match="Did you mean 'industrial'"):
-        join_classes(Legend((1,)), load_coefficients("santa-monica"), {1: "industry"})
+        make_crosswalk(Legend((1,)), load_coefficients("santa-monica"), {1: "industry"})
     with pytest.raises(InputError, match="Did you mean 'nlcd'"):
         load_coefficients("ncld")

@@ -13,7 +13,7 @@ from scipy.ndimage import convolve
 import stormgrid
 from stormgrid import InputError, StormgridWarning
 from stormgrid.loads.kernels import disc_sums
-from stormgrid.zonal.kernels import covered_shares, zone_sums
+from stormgrid.zonal.kernels import coverage_fraction, zone_sums
 from stormgrid.zonal.sums import ring_edges
 from tests.synthetic import layer, on_grid, pixel_box
 
@@ -38,7 +38,7 @@ def shapely_shares(shape):
 @given(seed=st.integers(0, 10**6))
 def test_shares_match_shapely_and_exactextract(seed):
     shape = random_shape(np.random.default_rng(seed))
-    found = covered_shares(ring_edges(np.array([shape]))[0], 0, 0, SIZE, SIZE)
+    found = coverage_fraction(ring_edges(np.array([shape]))[0], 0, 0, SIZE, SIZE)
     np.testing.assert_allclose(found, shapely_shares(shape), atol=1e-8)
     raster = NumPyRasterSource(found[::-1].copy(), 0, 0, SIZE, SIZE)
     feature = {"type": "Feature", "properties": {}, "geometry": shape.__geo_interface__}

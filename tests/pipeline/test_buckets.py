@@ -14,7 +14,7 @@ import xarray as xr
 import stormgrid
 from stormgrid import InputError, StormgridError
 from stormgrid.engine import lock
-from stormgrid.io.storage.paths import place_of
+from stormgrid.io.storage.paths import storage_path
 from stormgrid.stages.open_run import open_mosaic
 from tests.servers import free_port, wait_for
 from tests.synthetic import answer, write_raster
@@ -41,7 +41,7 @@ def bucket(endpoint, monkeypatch):
     for name, value in (keys | {"AWS_ENDPOINT_URL": endpoint}).items():
         monkeypatch.setenv(name, value)
     boto3.client("s3", region_name="us-east-1").create_bucket(Bucket=(name := uuid4().hex))
-    return place_of(f"s3://{name}")
+    return storage_path(f"s3://{name}")
 
 
 def test_everything_may_be_in_a_bucket(town, bucket):

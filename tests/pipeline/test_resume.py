@@ -12,7 +12,7 @@ from affine import Affine
 import stormgrid
 from stormgrid import StormgridError
 from stormgrid.engine.lock import locked
-from stormgrid.io.storage.paths import place_of
+from stormgrid.io.storage.paths import storage_path
 from tests.synthetic import (
     TRANSFORM,
     answer,
@@ -79,7 +79,10 @@ def test_a_failed_rerun_is_complete_nowhere(town):
 
 
 def test_two_runs_cannot_share_an_output(town):
-    with locked(place_of(town.out)) as claim, pytest.raises(StormgridError, match="Another run"):
+    with (
+        locked(storage_path(town.out)) as claim,
+        pytest.raises(StormgridError, match="Another run"),
+    ):
         stormgrid.run(town.map_pipeline())
     stormgrid.run(town.map_pipeline())
     assert not claim.holds()

@@ -20,7 +20,7 @@ from stormgrid.io.vectors import attribute_names, is_vector, read_vector
 from stormgrid.landuse.labels import open_labels
 from stormgrid.landuse.legend import Label, Legend
 from stormgrid.loads.coefficients import load_coefficients
-from stormgrid.loads.crosswalk import join_classes
+from stormgrid.loads.crosswalk import make_crosswalk
 from stormgrid.stages.open_run import open_land_use
 
 _DESIGN = "stratified random"
@@ -31,7 +31,7 @@ _NOT_RANDOM = (
 
 
 @dataclass(frozen=True)
-class Weighting:
+class LoadWeights:
     """Where each class's load comes from, for load-weighted accuracy."""
 
     coefficients: str | None = None
@@ -43,7 +43,7 @@ class Weighting:
         by_pollutant = {"load": _numbers(self.loads, "--loads", labels)} if self.loads else {}
         if self.coefficients:
             table = load_coefficients(self.coefficients)
-            join = join_classes(Legend(tuple(labels)), table, None, names)
+            join = make_crosswalk(Legend(tuple(labels)), table, None, names)
             unit_loads = join.per_class(table.concentration_mg_l * table.runoff_coefficient)[:, :-1]
             by_pollutant |= {
                 p: v
@@ -75,10 +75,10 @@ def _areas(
     return {"areas": areas and areas | {"unit": unit, "caveat": None if is_random else _NOT_RANDOM}}
 
 
-def assess_matrix(path: str, weighting: Weighting, areas_ha: str | None) -> dict[str, Any]:
+def assess_matrix(path: str, weighting: LoadWeights, areas_ha: str | None) -> dict[str, Any]:
     given = read_matrix(str(path))
     if given.is_totals:
-        if areas_ha or weighting != Weighting():
+        if areas_ha or weighting != LoadWeights():
             raise InputError(f"{path} holds only totals. Weights and areas need the whole matrix.")
         correct, mapped, reference = given.counts
         return describe_totals(correct, mapped, reference, given.labels)
@@ -99,7 +99,11 @@ def open_map(path: str, nodata: float | None) -> LandUseMap:
 
 
 def assess_map(
-    mapped: LandUseMap, reference: str, column: str | None, layer: str | None, weighting: Weighting
+    mapped: LandUseMap,
+    reference: str,
+    column: str | None,
+    layer: str | None,
+    weighting: LoadWeights,
 ) -> dict[str, Any]:
     is_random = False
     if is_vector(reference):

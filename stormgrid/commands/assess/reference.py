@@ -15,8 +15,8 @@ from stormgrid.grid.coordinates import apply, crs_of
 from stormgrid.grid.ground import pixel_areas_m2
 from stormgrid.grid.hash_sampling import draw
 from stormgrid.grid.windows import DEFAULT_CHUNK
-from stormgrid.io.names import simplify
-from stormgrid.landuse.label_counts import Census, take_census
+from stormgrid.io.names import normalise_name
+from stormgrid.landuse.label_counts import LabelCounts, count_labels
 from stormgrid.landuse.labels import Labels, RasterLabels
 from stormgrid.landuse.legend import Label
 
@@ -30,27 +30,27 @@ class LandUseMap:
     names: Mapping[Label, str]  # where the map states them
 
     @cached_property
-    def census(self) -> Census:
-        return take_census(self.source, self.source.raster.grid, _CHUNKS).checked("the map")
+    def labelled(self) -> LabelCounts:
+        return count_labels(self.source, self.source.raster.grid, _CHUNKS).checked("the map")
 
     @property
     def classes(self) -> list[Label]:
-        return list(self.census.legend.labels)
+        return list(self.labelled.legend.labels)
 
     def areas_ha(self) -> np.ndarray:
-        census = self.census
-        areas_m2 = np.zeros(len(census.legend) + 1)
-        for window in census.windows:
-            classes = self.source.classes(census.grid, window, census.legend).ravel()
+        labelled = self.labelled
+        areas_m2 = np.zeros(len(labelled.legend) + 1)
+        for window in labelled.windows:
+            classes = self.source.classes(labelled.grid, window, labelled.legend).ravel()
             areas_m2 += np.bincount(
-                classes, pixel_areas_m2(census.grid, window).ravel(), len(areas_m2)
+                classes, pixel_areas_m2(labelled.grid, window).ravel(), len(areas_m2)
             )
         return areas_m2[:-1] / 10_000
 
     def against(self, reference: Labels) -> tuple[np.ndarray, list[Label]]:
         """The error matrix and its classes: the map's, then any that only the reference has."""
-        grid, legend = self.census.grid, self.census.legend
-        known = take_census(reference, grid, _CHUNKS).checked("the map")
+        grid, legend = self.labelled.grid, self.labelled.legend
+        known = count_labels(reference, grid, _CHUNKS).checked("the map")
         labels, position = self._matched(known.counts)
         size = len(labels) + 1
         own = np.append(np.arange(len(legend)), size - 1)
@@ -87,36 +87,36 @@ class LandUseMap:
 
     def stratified_points(self, n_points: int, seed: int = 0) -> gpd.GeoDataFrame:
         """Random pixel centres within each mapped class, which the column `stratum` names."""
-        census, n_classes = self.census, len(self.classes)
+        labelled, n_classes = self.labelled, len(self.classes)
         if not 2 * n_classes <= n_points <= MOST_POINTS:
             raise InputError(
                 f"--sample is {n_points}. For {n_classes} classes, "
                 f"give {2 * n_classes} to {MOST_POINTS:,}."
             )
-        pixels = np.array([census.counts[label] for label in census.legend.labels])
+        pixels = np.array([labelled.counts[label] for label in labelled.legend.labels])
         wanted = allocate(n_points, pixels)
         limits, found = np.append((3 * wanted + 40) / pixels, 0), []
         # Far from the training lottery's rows, or the points would be the training pixels.
         shift = 2**31 + 1_000_003 * (seed % 2_000)
-        for window in census.windows:
-            classes = self.source.classes(census.grid, window, census.legend)
+        for window in labelled.windows:
+            classes = self.source.classes(labelled.grid, window, labelled.legend)
             top, left = (span.start for span in window)
-            rows, columns, tickets = draw(
+            rows, columns, random_keys = draw(
                 classes, top + shift, left, limits, np.zeros(len(limits), np.int64)
             )
-            found.append((tickets, classes[rows, columns], rows + top, columns + left))
-        tickets, strata, rows, columns = map(np.concatenate, zip(*found, strict=True))
-        order = np.argsort(tickets)
+            found.append((random_keys, classes[rows, columns], rows + top, columns + left))
+        random_keys, strata, rows, columns = map(np.concatenate, zip(*found, strict=True))
+        order = np.argsort(random_keys)
         chosen = np.concatenate(
             [order[strata[order] == at][:count] for at, count in enumerate(wanted)]
         )
         np.random.default_rng(seed).shuffle(chosen)  # so that the order hints at no class
-        x, y = apply(census.grid.affine, columns[chosen] + 0.5, rows[chosen] + 0.5)
+        x, y = apply(labelled.grid.affine, columns[chosen] + 0.5, rows[chosen] + 0.5)
         stratum = np.array(self.classes)[strata[chosen]]
         return gpd.GeoDataFrame(
-            {"stratum": stratum}, geometry=gpd.points_from_xy(x, y), crs=crs_of(census.grid).proj
+            {"stratum": stratum}, geometry=gpd.points_from_xy(x, y), crs=crs_of(labelled.grid).proj
         )
 
 
 def _key(label: Label) -> str:
-    return str(label) if isinstance(label, int) else simplify(label)
+    return str(label) if isinstance(label, int) else normalise_name(label)

@@ -6,18 +6,18 @@ from typing import Any
 import xarray as xr
 
 from stormgrid.commands.compare.page import compare_page
-from stormgrid.engine.executors import Venue
+from stormgrid.engine.executors import ExecutorConfig
 from stormgrid.engine.output_folder import OutputFolder
 from stormgrid.engine.progress import Progress
 from stormgrid.errors import InputError, listing, recording_warnings, warn
 from stormgrid.grid.target import Region, window_of
 from stormgrid.grid.windows import DEFAULT_CHUNK, chunk_windows
-from stormgrid.io.names import simplify
-from stormgrid.io.storage.paths import place_of
+from stormgrid.io.names import normalise_name
+from stormgrid.io.storage.paths import storage_path
 from stormgrid.io.xarray import ArrayRaster, grid_of
 from stormgrid.io.zarr.schema import NOTE, joined_notes, noted
-from stormgrid.loads.change import Change, Side
-from stormgrid.loads.class_properties import Profile
+from stormgrid.loads.change import Change, RunLayers
+from stormgrid.loads.class_properties import ClassProperties
 from stormgrid.loads.totals import period_column
 from stormgrid.stages import names
 from stormgrid.stages.names import MAP_ID
@@ -28,16 +28,17 @@ from stormgrid.zonal.zones import read_watersheds, watershed_zones
 CHANGES, FROM_TO, PAGE = "changes.csv", "from_to.csv", "comparison.html"
 
 
-def _side(mosaic: xr.Dataset, pollutants: tuple[str, ...]) -> Side:
+def _side(mosaic: xr.Dataset, pollutants: tuple[str, ...]) -> RunLayers:
     arrays = [mosaic[name] for name in ("land_use", "runoff", "retained", "impervious")]
     arrays += [mosaic["load"].sel(pollutant=name) for name in pollutants]
     land_use, *layers = (ArrayRaster(array, "mosaic") for array in arrays)
-    return Side(Profile.from_attributes(mosaic.attrs, pollutants), land_use, layers)
+    return RunLayers(ClassProperties.from_attributes(mosaic.attrs, pollutants), land_use, layers)
 
 
 def _shared_pollutants(first: xr.Dataset, second: xr.Dataset) -> list[tuple[str, ...]]:
     old, new = (
-        {simplify(name): str(name) for name in m["pollutant"].to_numpy()} for m in (first, second)
+        {normalise_name(name): str(name) for name in m["pollutant"].to_numpy()}
+        for m in (first, second)
     )
     if not (shared := [key for key in old if key in new]):
         raise InputError(
@@ -52,7 +53,7 @@ def _shared_pollutants(first: xr.Dataset, second: xr.Dataset) -> list[tuple[str,
 def compare_runs(first: str, second: str, out: str) -> dict[str, Any]:
     """On the first run's grid and watersheds."""
     first, second = (
-        str(place_of(run)).removesuffix(names.MOSAIC).rstrip("/\\") for run in (first, second)
+        str(storage_path(run)).removesuffix(names.MOSAIC).rstrip("/\\") for run in (first, second)
     )
     folder = OutputFolder(out)
     mosaics = [open_mosaic(path) for path in (first, second)]
@@ -68,11 +69,11 @@ def compare_runs(first: str, second: str, out: str) -> dict[str, Any]:
             warn("The runs have different grids, so the second is resampled by nearest neighbour.")
         change = Change(grid, *map(_side, mosaics, _shared_pollutants(*mosaics)))
         zones = watershed_zones(
-            read_watersheds(str(place_of(first) / names.OUTLINES), "watershed", None), grid
+            read_watersheds(str(storage_path(first) / names.OUTLINES), "watershed", None), grid
         )
         jobs = [(w, zones.pieces(w)) for w in chunk_windows(grid, DEFAULT_CHUNK, DEFAULT_CHUNK)]
         jobs = [job for job in jobs if len(job[1].indices)]
-        with Venue().open() as pool:
+        with ExecutorConfig().open() as pool:
             chunks = Progress(visible=True).track("Comparing", pool.map(change, jobs), len(jobs))
     is_one_map = mosaics[0].attrs.get(MAP_ID, 0) == mosaics[1].attrs.get(MAP_ID)
     table = change.per_zone(chunks, zones, is_one_map)

@@ -10,7 +10,7 @@ from stormgrid.engine.output_folder import OutputFolder
 from stormgrid.engine.progress import Progress
 from stormgrid.errors import InputError, check_choice
 from stormgrid.io.geotiff import Classes, class_sidecar, write_cog
-from stormgrid.io.storage.paths import Place, place_of
+from stormgrid.io.storage.paths import StoragePath, storage_path
 from stormgrid.io.tables.write import read_own_csv, write_workbook
 from stormgrid.io.xarray import ArrayRaster
 from stormgrid.io.zarr.open import open_store
@@ -29,7 +29,7 @@ def export_run(
     run: str, out: str | None, layers: Sequence[str], pollutants: Sequence[str]
 ) -> dict[str, Any]:
     """By default, every layer and the tables. The cube's bands are written only when named."""
-    source = place_of(re.sub(r"[^/\\]+\.zarr/?$", "", run) or ".")
+    source = storage_path(re.sub(r"[^/\\]+\.zarr/?$", "", run) or ".")
     read_record(str(source))
     arrays: dict[str, tuple[xr.Dataset, xr.DataArray]] = {}
     named = [name for name in names.STORES if run.rstrip("/\\").endswith(name)]
@@ -117,7 +117,7 @@ def _write(folder: OutputFolder, file: str, plane: xr.DataArray, store: xr.Datas
     return file
 
 
-def _sheets(source: Place) -> dict[str, Any]:
+def _sheets(source: StoragePath) -> dict[str, Any]:
     found = ((name, (source / name).read()) for name in names.CSV_FILES)
     return {
         name.removesuffix(".csv"): read_own_csv(data, _TEXT_COLUMNS) for name, data in found if data

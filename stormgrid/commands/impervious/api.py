@@ -12,19 +12,19 @@ from stormgrid.accuracy.matrix import describe_matrix
 from stormgrid.commands.impervious.page import impervious_page
 from stormgrid.commands.impervious.plan import ImperviousPlan, plan_impervious
 from stormgrid.commands.impervious.task import ImperviousTask
-from stormgrid.commands.schema import ImperviousSettings
-from stormgrid.config.loader import read_settings
+from stormgrid.commands.schema import ImperviousPipeline
+from stormgrid.config.loader import read_pipeline
 from stormgrid.engine.cache_keys import digest
-from stormgrid.engine.checkpoints import Job, Summary
-from stormgrid.engine.executors import Venue
+from stormgrid.engine.checkpoints import ChunkResult, Job
+from stormgrid.engine.executors import ExecutorConfig
 from stormgrid.engine.output_folder import OutputFolder
 from stormgrid.engine.progress import Progress
 from stormgrid.engine.run_record import IMPERVIOUS, RunResult, start_record
-from stormgrid.engine.session import Work, remembered, working
+from stormgrid.engine.session import Session, cached, open_session
 from stormgrid.errors import recording_warnings
 from stormgrid.grid.windows import Window
 from stormgrid.impervious.mapping import LAYERS, NAMES, Mapper
-from stormgrid.io.zarr.schema import Layout, noted
+from stormgrid.io.zarr.schema import DatasetSchema, noted
 from stormgrid.landuse.classify import Classifier
 from stormgrid.landuse.model import Model, model_from_dict
 from stormgrid.landuse.training.fit import train_model
@@ -47,9 +47,9 @@ def map_impervious(
 
     The result's `totals` give the impervious share of each watershed or planning cell.
     """
-    venue, shown = Venue(client, workers, scheduler), Progress(progress)
+    executor_config, shown = ExecutorConfig(client, workers, scheduler), Progress(progress)
     with recording_warnings() as warnings:
-        settings = read_settings(pipeline, ImperviousSettings)
+        settings = read_pipeline(pipeline, ImperviousPipeline)
         folder = OutputFolder(settings.output.path)
         folder.check([names.IMPERVIOUS, names.IMPERVIOUS_TOTALS])
         with shown.timing("plan"):
@@ -62,13 +62,17 @@ def map_impervious(
         }
         if dry_run:
             return RunResult(folder.path, record, None)
-        venue = venue.for_chunks(max(len(plan.windows), len(plan.census.windows)))
-        with working(folder, record, venue, plan.planes.photo.rasters[:1], shown) as work:
-            work.withdraw(names.IMPERVIOUS, names.IMPERVIOUS_TOTALS)
+        executor_config = executor_config.for_chunks(
+            max(len(plan.windows), len(plan.labelled.windows))
+        )
+        with open_session(
+            folder, record, executor_config, plan.planes.photo.rasters[:1], shown
+        ) as session:
+            session.invalidate(names.IMPERVIOUS, names.IMPERVIOUS_TOTALS)
             with shown.timing("train"):
-                model = _train(plan, work)
+                model = _train(plan, session)
             with shown.timing("map"):
-                chunks = _map(plan, model, work)
+                chunks = _map(plan, model, session)
             table = _totals(plan, chunks)
             record |= _accuracy(plan, model) | table.iloc[-1].drop("watershed").dropna().to_dict()
             totals = table[:-1][(table["mapped_ha"][:-1] > 0) | (not plan.zones.are_cells)]
@@ -80,26 +84,26 @@ def map_impervious(
     return RunResult(folder.path, record, totals)
 
 
-def _train(plan: ImperviousPlan, work: Work) -> Model:
-    planes = replace(plan.planes, grid=plan.census.grid)
+def _train(plan: ImperviousPlan, session: Session) -> Model:
+    planes = replace(plan.planes, grid=plan.labelled.grid)
 
     def run(doing: str, function: ChunkFunction, windows: list[Window]) -> list[Any]:
-        return work.each(doing, OverBands(planes, function), windows)
+        return session.each(doing, OverBands(planes, function), windows)
 
     def learn() -> dict[str, Any]:
         return train_model(
-            plan.census, planes.features, plan.settings.impervious.options, run
+            plan.labelled, planes.features, plan.settings.impervious.options, run
         ).to_dict()
 
     return model_from_dict(
-        remembered(work.folder, "impervious.json", plan.training_fingerprint, learn)
+        cached(session.folder, "impervious.json", plan.training_fingerprint, learn)
     )
 
 
-def _map(plan: ImperviousPlan, model: Model, work: Work) -> list[Summary]:
+def _map(plan: ImperviousPlan, model: Model, session: Session) -> list[ChunkResult]:
     grid = plan.planes.grid
-    layout = Layout(grid, LAYERS, {}, noted(plan.note))
-    receipts = work.receipts(names.IMPERVIOUS, layout, plan.chunk)
+    schema = DatasetSchema(grid, LAYERS, {}, noted(plan.note))
+    checkpoints = session.checkpoints(names.IMPERVIOUS, schema, plan.chunk)
     classifier = Classifier.compile(model, plan.planes.features, True)
     mapper = Mapper(plan.planes, classifier, plan.is_impervious(model.legend), plan.roads)
     shared, jobs = digest(plan.fingerprint, model.to_dict()), []
@@ -108,11 +112,11 @@ def _map(plan: ImperviousPlan, model: Model, work: Work) -> list[Summary]:
         jobs.append(
             Job(window, digest(shared, window, pieces.key, plan.coverage.under(window)), pieces)
         )
-    task = ImperviousTask(mapper, plan.coverage, receipts)
-    return work.fill("Mapping surfaces", receipts, layout, task, jobs)
+    task = ImperviousTask(mapper, plan.coverage, checkpoints)
+    return session.fill("Mapping surfaces", checkpoints, schema, task, jobs)
 
 
-def _totals(plan: ImperviousPlan, chunks: Sequence[Summary]) -> pd.DataFrame:
+def _totals(plan: ImperviousPlan, chunks: Sequence[ChunkResult]) -> pd.DataFrame:
     """Per zone, and then of them all."""
     zones = plan.zones
     zone, kind, area_m2 = np.concatenate([chunk["areas"] for chunk in chunks]).T

@@ -2,27 +2,27 @@
 
 from dataclasses import dataclass
 
-from stormgrid.engine.checkpoints import Job, Receipts, Summary
-from stormgrid.grid.tile_mask import Coverage
+from stormgrid.engine.checkpoints import ChunkCheckpoints, ChunkResult, Job
+from stormgrid.grid.tile_mask import TileMask
 from stormgrid.impervious.mapping import LAYERS, Mapper
 from stormgrid.report.thumbnails import Thumbnails, in_steps
-from stormgrid.zonal.sums import Footprint
+from stormgrid.zonal.sums import ZonalStats
 
 
 @dataclass(frozen=True)
 class ImperviousTask:
     mapper: Mapper
-    coverage: Coverage
-    receipts: Receipts
+    coverage: TileMask
+    checkpoints: ChunkCheckpoints
 
-    def __call__(self, job: Job) -> Summary:
+    def __call__(self, job: Job) -> ChunkResult:
         assert job.pieces is not None
         window, thumbnails = job.window, Thumbnails(self.mapper.planes.grid)
         layers, at = self.mapper(window), thumbnails.picks(window)
         rgb = layers.pop("rgb")
         for name, layer in LAYERS.items():
             layers[name] = self.coverage.blank(window, layers[name], layer.encoding.fill)
-        areas = Footprint(thumbnails.grid, window, job.pieces).sum_areas(
+        areas = ZonalStats(thumbnails.grid, window, job.pieces).sum_areas(
             layers["impervious"].clip(max=2), 3
         )
         shown = {
@@ -31,5 +31,5 @@ class ImperviousTask:
             "rgb": rgb[at],
         }
         summary = {"areas": areas} | thumbnails.pieces(window, shown)
-        self.receipts.write(window, job.fingerprint, layers, summary)
+        self.checkpoints.write(window, job.fingerprint, layers, summary)
         return summary

@@ -13,15 +13,15 @@ from typing import Any
 from stormgrid.catalog.profiles import built_in_name as built_in_catalog
 from stormgrid.errors import InputError, warn
 from stormgrid.grid.target import Region
-from stormgrid.grid.tile_mask import Coverage
+from stormgrid.grid.tile_mask import TileMask
 from stormgrid.grid.windows import DEFAULT_CHUNK
 from stormgrid.io.storage.urls import is_url, local_path
 from stormgrid.io.vectors import attribute_names, is_vector, read_vector
-from stormgrid.landuse.label_counts import census_within
+from stormgrid.landuse.label_counts import count_within
 from stormgrid.landuse.labels import RasterLabels, open_labels
 from stormgrid.landuse.legend import Label, Legend
 from stormgrid.loads.coefficients import BUILT_IN, Coefficients, built_in_name, load_coefficients
-from stormgrid.loads.crosswalk import join_classes
+from stormgrid.loads.crosswalk import make_crosswalk
 from stormgrid.zonal.zones import likely_name_column, read_watersheds
 
 _USUAL_RAINFALL_MM = 1_000
@@ -41,7 +41,7 @@ _NLCD_BY_WORD = {
 
 
 @dataclass(frozen=True)
-class Answers:
+class InitOptions:
     watersheds: str | None = None
     labels: str | None = None
     map: str | None = None
@@ -54,7 +54,7 @@ class Answers:
     labels_layer: str | None = None
 
 
-def write_starter(path: Path, given: Answers) -> dict[str, Any]:
+def write_starter(path: Path, given: InitOptions) -> dict[str, Any]:
     if bool(given.labels) == bool(given.map):
         raise InputError(
             "Give `--labels FILE` to train on, or `--map FILE` for a finished land-use map."
@@ -105,8 +105,8 @@ def _look_at(
     labels = open_labels(source, column, layer)
     if isinstance(labels, RasterLabels):
         grid = labels.raster.grid
-        census, _ = census_within(labels, grid, Coverage.of(grid), DEFAULT_CHUNK, 1)
-        return list(census.checked("its own grid").legend.labels), Region.of_grid(
+        labelled, _ = count_within(labels, grid, TileMask.of(grid), DEFAULT_CHUNK, 1)
+        return list(labelled.checked("its own grid").legend.labels), Region.of_grid(
             labels.subject, grid
         )
     if is_map:
@@ -122,7 +122,7 @@ def _without_rows(labels: list[Label], table: Coefficients) -> list[Label]:
     needed = []
     for label in labels:
         try:
-            join_classes(Legend((label,)), table)
+            make_crosswalk(Legend((label,)), table)
         except InputError:
             needed.append(label)
     return needed
@@ -147,7 +147,7 @@ def _layer(name: str | None) -> list[str]:
     return [f"layer = {_quoted(name)}"] if name else []
 
 
-def _area(given: Answers, region: Region, home: Path) -> list[str]:
+def _area(given: InitOptions, region: Region, home: Path) -> list[str]:
     if given.watersheds:
         read_watersheds(given.watersheds, None, given.watersheds_layer)
         name = likely_name_column(
@@ -165,7 +165,7 @@ def _area(given: Answers, region: Region, home: Path) -> list[str]:
     return [*lines, ""]
 
 
-def _scenes(given: Answers, home: Path) -> list[str]:
+def _scenes(given: InitOptions, home: Path) -> list[str]:
     catalog, year = given.catalog or "planetary-computer", date.today().year - 1
     name = built_in_catalog(catalog)
     dates = _quoted(given.dates or f"{year}-05-01/{year}-09-30")
@@ -194,7 +194,7 @@ def _classes(needed: list[Label], guesses: dict[Label, str], table: Coefficients
     return [*lines, ""]
 
 
-def _loads(given: Answers, table: Coefficients, home: Path) -> list[str]:
+def _loads(given: InitOptions, table: Coefficients, home: Path) -> list[str]:
     rain = given.rainfall_mm or str(_USUAL_RAINFALL_MM)
     if not given.rainfall_mm:
         warn(

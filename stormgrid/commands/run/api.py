@@ -9,17 +9,17 @@ from typing import Any
 import geopandas as gpd
 
 from stormgrid.catalog.items import credits_of
-from stormgrid.commands.schema import Settings
-from stormgrid.config.loader import read_settings
+from stormgrid.commands.schema import RunPipeline
+from stormgrid.config.loader import read_pipeline
 from stormgrid.engine.cache_keys import Fingerprints
-from stormgrid.engine.executors import Venue
+from stormgrid.engine.executors import ExecutorConfig
 from stormgrid.engine.lock import locked
 from stormgrid.engine.output_folder import OutputFolder
 from stormgrid.engine.progress import Progress
 from stormgrid.engine.run_record import REPORT, RUN, RunResult, last_record, start_record
-from stormgrid.engine.session import earlier_result, working
+from stormgrid.engine.session import earlier_result, open_session
 from stormgrid.errors import recording_warnings, warn
-from stormgrid.landuse.label_counts import Census
+from stormgrid.landuse.label_counts import LabelCounts
 from stormgrid.landuse.model import Model
 from stormgrid.report.run_page import run_page
 from stormgrid.stages import names, outputs
@@ -64,15 +64,15 @@ def run(
     progress
         Show the join and the progress on stderr.
     """
-    venue, shown = Venue(client, workers, scheduler), Progress(progress)
+    executor_config, shown = ExecutorConfig(client, workers, scheduler), Progress(progress)
     with recording_warnings() as warnings:
         with shown.timing("plan"):
-            settings = read_settings(pipeline, Settings)
+            settings = read_pipeline(pipeline, RunPipeline)
             folder = OutputFolder(settings.output.path)
             settings = _keeping_the_model(settings, folder) if update else settings
             mapping = None
             if settings.land_use.is_unlabelled:
-                with venue.open() as pool:
+                with executor_config.open() as pool:
                     mapping = _with_clusters(
                         Learning(plan_land_use(settings), pool, shown), None if dry_run else folder
                     )
@@ -89,16 +89,18 @@ def run(
         if not _has_seen_the_scenes(plan, fingerprints, folder):
             probe_scenes(plan)
 
-        venue = venue.for_chunks(len(plan.windows))
-        with working(folder, record, venue, plan.rasters_to_check(), shown) as work:
+        executor_config = executor_config.for_chunks(len(plan.windows))
+        with open_session(
+            folder, record, executor_config, plan.rasters_to_check(), shown
+        ) as session:
             outputs.clear_earlier_results(folder, plan)
             outputs.write_items(folder, plan)
-            totals, figures = _work(Stages(plan, fingerprints, work), record)
+            totals, figures = _work(Stages(plan, fingerprints, session), record)
             record |= figures
     return RunResult(folder.path, record | ({"changed": True} if update else {}), totals)
 
 
-def _keeping_the_model(settings: Settings, folder: OutputFolder) -> Settings:
+def _keeping_the_model(settings: RunPipeline, folder: OutputFolder) -> RunPipeline:
     given = settings.land_use
     if given.model or given.map or not (folder / names.MODEL).exists():
         return settings
@@ -128,7 +130,7 @@ def _if_current(
 
 
 def _has_seen_the_scenes(plan: Plan, fingerprints: Fingerprints, folder: OutputFolder) -> bool:
-    if plan.composite and isinstance(plan.land_use, Census):
+    if plan.composite and isinstance(plan.land_use, LabelCounts):
         fingerprint = fingerprints.training(plan.composite, plan.land_use)
         return bool(earlier_result(folder, names.MODEL, fingerprint))
     earlier = last_record(folder).get("map_id")
@@ -139,7 +141,7 @@ def _has_seen_the_scenes(plan: Plan, fingerprints: Fingerprints, folder: OutputF
 
 def _work(stages: Stages, record: dict[str, Any]) -> tuple[gpd.GeoDataFrame, dict[str, Any]]:
     """The totals, and the main figures for the record."""
-    plan, folder, timing = stages.plan, stages.work.folder, stages.work.progress.timing
+    plan, folder, timing = stages.plan, stages.session.folder, stages.session.progress.timing
     land_use, composite, model, figures = plan.land_use, plan.composite, None, {}
     if composite:
         with timing("cube"):
@@ -147,7 +149,7 @@ def _work(stages: Stages, record: dict[str, Any]) -> tuple[gpd.GeoDataFrame, dic
         with timing("train"):
             model = (
                 stages.train(land_use, composite, cube)
-                if isinstance(land_use, Census)
+                if isinstance(land_use, LabelCounts)
                 else land_use
             )
         outputs.write_model(folder, model, trained_here=model is not land_use)
@@ -162,18 +164,18 @@ def _work(stages: Stages, record: dict[str, Any]) -> tuple[gpd.GeoDataFrame, dic
             )
         source = from_model(plan, model, composite, cube)
     else:
-        assert isinstance(land_use, Census)
+        assert isinstance(land_use, LabelCounts)
         source = from_map(plan, land_use)
     with timing("mosaic"):
         mosaic = stages.write_mosaic(source, model, composite)
     with timing("tables"):
-        findings = gather(plan, mosaic.layout.attributes, mosaic.summaries)
+        findings = gather(plan, mosaic.schema.attributes, mosaic.summaries)
         outputs.write_totals(folder, findings.totals.table)
         outputs.write_tables(folder, findings.tables)
         outputs.write_catalog(folder, plan, plan.join)
     figures |= {
         "fingerprint": stages.fingerprints.run(model, composite),
-        "map_id": mosaic.layout.attributes[names.MAP_ID],
+        "map_id": mosaic.schema.attributes[names.MAP_ID],
     }
     figures |= findings.figures
     with timing("report"):

@@ -5,15 +5,15 @@ from pathlib import Path
 
 import pandas as pd
 
-from stormgrid.commands.schema import Settings
-from stormgrid.config.loader import read_settings
-from stormgrid.engine.executors import Venue
+from stormgrid.commands.schema import RunPipeline
+from stormgrid.config.loader import read_pipeline
+from stormgrid.engine.executors import ExecutorConfig
 from stormgrid.engine.lock import locked
 from stormgrid.engine.output_folder import OutputFolder
 from stormgrid.engine.progress import Progress
 from stormgrid.engine.run_record import RUN, last_record, write_record
 from stormgrid.errors import InputError, recording_warnings, warn
-from stormgrid.landuse.label_counts import Census
+from stormgrid.landuse.label_counts import LabelCounts
 from stormgrid.landuse.model import Model
 from stormgrid.landuse.training.options import BAYES_NET
 from stormgrid.landuse.training.sensitivity import run_study
@@ -38,9 +38,9 @@ class Trained:
 def train_pipeline(
     pipeline: str, out: str | None, with_study: bool, workers: int | None, scheduler: str | None
 ) -> Trained:
-    venue = Venue(None, workers, scheduler)
+    executor_config = ExecutorConfig(None, workers, scheduler)
     with recording_warnings() as warnings:
-        settings = read_settings(pipeline, Settings)
+        settings = read_pipeline(pipeline, RunPipeline)
         if settings.land_use.labels is None and (with_study or not settings.land_use.is_unlabelled):
             raise InputError(
                 "Training needs `labels` under [land_use], in place of `model` or `map`."
@@ -52,20 +52,22 @@ def train_pipeline(
             if settings.loads and settings.loads.direct
             else plan_land_use(settings)
         )
-        census, composite, study = plan.land_use, plan.composite, None
-        assert isinstance(census, Census) and composite
+        labelled, composite, study = plan.land_use, plan.composite, None
+        assert isinstance(labelled, LabelCounts) and composite
         probe_scenes(plan)
-        with venue.for_chunks(len(census.windows)).open() as pool:
+        with executor_config.for_chunks(len(labelled.windows)).open() as pool:
             learning = Learning(plan, pool, Progress(visible=True))
             composite = learning.prepared(composite)
             if settings.land_use.is_unlabelled:
                 model = find_clusters(learning, folder)
             else:
-                model = learning.train(census, composite, None, getattr(plan, "direct_levels", {}))
+                model = learning.train(
+                    labelled, composite, None, getattr(plan, "direct_levels", {})
+                )
             if with_study:
-                at_hand = plan.features(composite, census.grid)
+                available = plan.features(composite, labelled.grid)
                 run = learning.runner(composite, None)
-                study = run_study(census, at_hand, settings.land_use.options, run)
+                study = run_study(labelled, available, settings.land_use.options, run)
         with locked(folder.place):
             _write(folder, model, study)
     return Trained(folder.path, model, study, warnings)

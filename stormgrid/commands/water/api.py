@@ -12,22 +12,22 @@ import numpy as np
 import pandas as pd
 
 from stormgrid.catalog.items import credits_of
-from stormgrid.commands.schema import WaterSettings
+from stormgrid.commands.schema import WaterPipeline
 from stormgrid.commands.water.page import blended_picture, water_page
 from stormgrid.commands.water.plan import WaterPlan, plan_water
 from stormgrid.commands.water.task import WaterTask
 from stormgrid.commands.water.training import learn_water, on_day
-from stormgrid.config.loader import read_settings
+from stormgrid.config.loader import read_pipeline
 from stormgrid.cube.composite import Composite
 from stormgrid.engine.cache_keys import digest, of_grid, of_scene, stamped
 from stormgrid.engine.checkpoints import Job
-from stormgrid.engine.executors import Venue
+from stormgrid.engine.executors import ExecutorConfig
 from stormgrid.engine.output_folder import OutputFolder
 from stormgrid.engine.progress import Progress
 from stormgrid.engine.run_record import WATER, RunResult, start_record
-from stormgrid.engine.session import Work, remembered, working
+from stormgrid.engine.session import Session, cached, open_session
 from stormgrid.errors import recording_warnings
-from stormgrid.io.zarr.schema import Layout, noted
+from stormgrid.io.zarr.schema import DatasetSchema, noted
 from stormgrid.report.thumbnails import Thumbnails
 from stormgrid.stages import names
 from stormgrid.stages.describe import describe_scenes
@@ -52,9 +52,9 @@ def map_water(
 
     The result's `totals` give each class's area, spectrum and purity.
     """
-    venue, shown = Venue(client, workers, scheduler), Progress(progress)
+    executor_config, shown = ExecutorConfig(client, workers, scheduler), Progress(progress)
     with recording_warnings() as warnings:
-        settings = read_settings(pipeline, WaterSettings)
+        settings = read_pipeline(pipeline, WaterPipeline)
         folder = OutputFolder(settings.output.path)
         with shown.timing("plan"):
             plan = plan_water(settings)
@@ -67,14 +67,18 @@ def map_water(
         record |= {"scenes": describe_scenes(scenes), "found_by": plan.finder.source}
         if dry_run:
             return RunResult(folder.path, record, None)
-        venue = venue.for_chunks(len(plan.windows))
-        with working(folder, record, venue, scenes.scenes[0].rasters[:1], shown) as work:
-            work.withdraw(names.WATER, *_FILES)
-            table = plan.skips.trying(partial(_work, plan, work, record), scenes)
+        executor_config = executor_config.for_chunks(len(plan.windows))
+        with open_session(
+            folder, record, executor_config, scenes.scenes[0].rasters[:1], shown
+        ) as session:
+            session.invalidate(names.WATER, *_FILES)
+            table = plan.skips.trying(partial(_work, plan, session, record), scenes)
     return RunResult(folder.path, record, table)
 
 
-def _work(plan: WaterPlan, work: Work, record: dict[str, Any], scenes: Composite) -> pd.DataFrame:
+def _work(
+    plan: WaterPlan, session: Session, record: dict[str, Any], scenes: Composite
+) -> pd.DataFrame:
     given, finder = plan.settings.water, replace(plan.finder, composite=scenes)
     choices = (
         stamped(given.model_dump(exclude=_OF_THE_FIELD)),
@@ -84,30 +88,34 @@ def _work(plan: WaterPlan, work: Work, record: dict[str, Any], scenes: Composite
     fingerprint = digest(
         of_grid(scenes.grid), list(map(of_scene, scenes.scenes)), finder.coverage.tiles, choices
     )
-    with work.progress.timing("cluster"):
-        learned = remembered(
-            work.folder, "water.json", fingerprint, partial(learn_water, plan, work, finder)
+    with session.progress.timing("cluster"):
+        learned = cached(
+            session.folder, "water.json", fingerprint, partial(learn_water, plan, session, finder)
         )
     scenes = on_day(scenes, date.fromisoformat(learned["day"])) if learned["day"] else scenes
     finder = replace(finder, composite=scenes, threshold=learned["threshold"])
     classes = Classes(tuple(map(np.array, learned["classes"])))
     mapper = Mapper(finder, classes, np.array(learned["used"]), given.assign)
-    layout = Layout(scenes.grid, mapper.layers, {}, {"dates": scenes.dates, **noted(scenes.note)})
-    receipts = work.receipts(names.WATER, layout, plan.settings.output.chunk)
+    schema = DatasetSchema(
+        scenes.grid, mapper.layers, {}, {"dates": scenes.dates, **noted(scenes.note)}
+    )
+    checkpoints = session.checkpoints(names.WATER, schema, plan.settings.output.chunk)
     jobs = [Job(w, digest(fingerprint, w)) for w in plan.windows if scenes.reaches(w)]
-    with work.progress.timing("map"):
-        chunks = work.fill("Mapping water", receipts, layout, WaterTask(mapper, receipts), jobs)
+    with session.progress.timing("map"):
+        chunks = session.fill(
+            "Mapping water", checkpoints, schema, WaterTask(mapper, checkpoints), jobs
+        )
     table = mapper.table(chunks)
     if plan.field:
         days = sorted({scene.day for scene in scenes.scenes})
         samples, record["field"] = relate(
-            *plan.field, days, given.max_days, receipts.store, scenes.grid
+            *plan.field, days, given.max_days, checkpoints.store, scenes.grid
         )
-        work.folder.write_csv(names.FIELD_SAMPLES, samples)
+        session.folder.write_csv(names.FIELD_SAMPLES, samples)
         values = samples[samples["status"] == "used"].groupby("water_class")["value"]
         table["field_samples"] = table["water_class"].map(values.size()).fillna(0).astype(int)
         table["field_mean"] = table["water_class"].map(values.mean())
-    work.folder.write_csv(names.WATER_CLASSES, table.assign(**noted(scenes.note)))
+    session.folder.write_csv(names.WATER_CLASSES, table.assign(**noted(scenes.note)))
     record |= {
         "scenes": describe_scenes(scenes),
         "dates": scenes.when,
@@ -119,8 +127,8 @@ def _work(plan: WaterPlan, work: Work, record: dict[str, Any], scenes: Composite
         "classes": json.loads(table.to_json(orient="records", double_precision=15)),
     }
     pictures = Thumbnails(scenes.grid).assemble(chunks)
-    work.folder.write(names.WATER_PICTURE, blended_picture(pictures, len(classes)))
-    work.folder.write(
+    session.folder.write(names.WATER_PICTURE, blended_picture(pictures, len(classes)))
+    session.folder.write(
         record["report"],
         water_page(record, Thumbnails(scenes.grid), pictures, credits_of(plan.items)),
     )

@@ -6,24 +6,24 @@ from datetime import date
 import pandas as pd
 import pystac
 
-from stormgrid.commands.schema import WaterSettings
+from stormgrid.commands.schema import WaterPipeline
 from stormgrid.cube.composite import Composite
 from stormgrid.grid.windows import Window, chunk_windows
 from stormgrid.landuse.features.ancillary import open_ancillary
-from stormgrid.stages.area import Area
+from stormgrid.stages.area import AreaOfInterest
 from stormgrid.stages.finding import find_scenes
-from stormgrid.stages.unreadable import Skips
+from stormgrid.stages.unreadable import UnreadableScenePolicy
 from stormgrid.water.field import read_field_samples, sampled_days
 from stormgrid.water.finding import INDEX, POLYGONS, QA, Finder, qa_of
 
 
 @dataclass(frozen=True)
 class WaterPlan:
-    settings: WaterSettings
+    settings: WaterPipeline
     finder: Finder  # over every scene
     windows: list[Window]
     items: list[pystac.Item]
-    skips: Skips
+    skips: UnreadableScenePolicy
     field: tuple[str, pd.DataFrame] | None
 
     def days_to_try(self, scenes: Composite) -> list[date]:
@@ -34,12 +34,12 @@ class WaterPlan:
         ) or days
 
 
-def plan_water(settings: WaterSettings) -> WaterPlan:
+def plan_water(settings: WaterPipeline) -> WaterPlan:
     given, wanted, chunk = settings.water, settings.scenes, settings.output.chunk
     field = (
         read_field_samples(given.field_samples, given.value_column) if given.field_samples else None
     )
-    area, skips = Area.of(settings.area), Skips(wanted.skip_unreadable)
+    area, skips = AreaOfInterest.of(settings.area), UnreadableScenePolicy(wanted.skip_unreadable)
     found = find_scenes(wanted, area.bbox, skips)
     _, _, grid = area.fix_grid([scene.grid for scene in found.scenes], "the scenes", chunk)
     composite = Composite.of(found.scenes, (), grid, wanted.composite)

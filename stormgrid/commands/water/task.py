@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from stormgrid.engine.checkpoints import Job, Receipts, Summary
+from stormgrid.engine.checkpoints import ChunkCheckpoints, ChunkResult, Job
 from stormgrid.report.thumbnails import Thumbnails, in_steps, shown_bands
 from stormgrid.water.mapping import Mapper
 
@@ -10,9 +10,9 @@ from stormgrid.water.mapping import Mapper
 @dataclass(frozen=True)
 class WaterTask:
     mapper: Mapper
-    receipts: Receipts
+    checkpoints: ChunkCheckpoints
 
-    def __call__(self, job: Job) -> Summary:
+    def __call__(self, job: Job) -> ChunkResult:
         finder, window = self.mapper.finder, job.window
         layers, sums = self.mapper(window)
         thumbnails = Thumbnails(finder.composite.grid)
@@ -24,5 +24,5 @@ class WaterTask:
             "imagery": layers.pop("spectra")[at][bands],
         }
         summary = sums | thumbnails.pieces(window, shown)
-        self.receipts.write(window, job.fingerprint, layers, summary)
+        self.checkpoints.write(window, job.fingerprint, layers, summary)
         return summary

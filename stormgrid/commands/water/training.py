@@ -11,7 +11,7 @@ import shapely
 from stormgrid.catalog.scenes import Scene
 from stormgrid.commands.water.plan import WaterPlan
 from stormgrid.cube.composite import Composite
-from stormgrid.engine.session import Work
+from stormgrid.engine.session import Session
 from stormgrid.errors import InputError, warn
 from stormgrid.grid.shapes import outline
 from stormgrid.grid.windows import Window, box_of, chunk_windows, whole
@@ -23,17 +23,17 @@ _DAYS_READ, _CHUNKS_READ = 12, 16
 _FEWEST_PIXELS = 50
 
 
-def learn_water(plan: WaterPlan, work: Work, finder: Finder) -> dict[str, Any]:
+def learn_water(plan: WaterPlan, session: Session, finder: Finder) -> dict[str, Any]:
     """As plain data."""
     given = plan.settings.water
     day = (
-        clearest_day(finder, plan.days_to_try(finder.composite), work)
+        clearest_day(finder, plan.days_to_try(finder.composite), session)
         if plan.settings.is_one_date
         else None
     )
     finder = replace(finder, composite=on_day(finder.composite, day)) if day else finder
     n_clear, counts = map(
-        np.array, zip(*work.each("Finding water", Survey(finder), plan.windows), strict=True)
+        np.array, zip(*session.each("Finding water", Survey(finder), plan.windows), strict=True)
     )
     if finder.source == INDEX and given.threshold is None:
         finder = replace(finder, threshold=index_threshold(counts.sum(axis=0)))
@@ -45,8 +45,8 @@ def learn_water(plan: WaterPlan, work: Work, finder: Finder) -> dict[str, Any]:
     if not wet:
         _check_enough(0, finder, given.k)
     draw = DrawCandidates(finder, CANDIDATES / n_water.sum())
-    candidates, used = Candidates.joined(work.each("Sampling water", draw, wet))
-    _check_enough(len(candidates.tickets), finder, given.k)
+    candidates, used = Candidates.joined(session.each("Sampling water", draw, wet))
+    _check_enough(len(candidates.random_keys), finder, given.k)
     coverage = float(n_clear.sum() / sum(finder.coverage.mask(w).sum() for w in plan.windows))
     if coverage < LOW_COVERAGE:
         warn(
@@ -99,7 +99,7 @@ def on_day(composite: Composite, day: date) -> Composite:
     return replace(composite, scenes=tuple(scene for scene in composite.scenes if scene.day == day))
 
 
-def clearest_day(finder: Finder, days: list[date], work: Work) -> date:
+def clearest_day(finder: Finder, days: list[date], session: Session) -> date:
     """A scene's stated cloud says little about one lake, so the likeliest days' masks are read."""
     grid, by_day = finder.composite.grid, defaultdict[date, list[Scene]](list)
     for scene in finder.composite.scenes:
@@ -119,5 +119,5 @@ def clearest_day(finder: Finder, days: list[date], work: Work) -> date:
     if finder.polygons:
         windows = [w for w in windows if finder.polygons.reaches(grid, w)]
     jobs = [(day, w) for day in days for w in windows[:: 1 + len(windows) // _CHUNKS_READ]]
-    counts = work.each("Finding the clearest date", _ClearPixels(finder), jobs)
+    counts = session.each("Finding the clearest date", _ClearPixels(finder), jobs)
     return days[int(np.reshape(counts, (len(days), -1)).sum(axis=1).argmax())]

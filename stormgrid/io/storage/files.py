@@ -10,7 +10,7 @@ from typing import Any
 
 from stormgrid.errors import InputError, UnreadableInputError, suggestion, warn
 from stormgrid.io.storage.http import fetch
-from stormgrid.io.storage.paths import InBucket
+from stormgrid.io.storage.paths import ObjectPath
 from stormgrid.io.storage.urls import BUCKET_SCHEMES, is_url, local_path, redact
 
 _MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
@@ -43,7 +43,7 @@ def require_file(path: str | Path, role: str, folder_too: bool = False) -> Path:
 def read_bytes(path: str | Path, role: str, most_mb: int) -> bytes:
     if is_url(href := str(path)):
         data = (
-            InBucket(href).read(most_mb)
+            ObjectPath(href).read(most_mb)
             if href.startswith(BUCKET_SCHEMES)
             else fetch(href, most_mb)
         )

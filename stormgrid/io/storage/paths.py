@@ -19,14 +19,14 @@ DRAFT_SUFFIX = r"\.[0-9a-f]{8}\.draft"
 
 
 @dataclass(frozen=True)
-class OnDisk:
+class LocalPath:
     path: Path
 
     def __str__(self) -> str:
         return str(self.path)
 
-    def __truediv__(self, name: str) -> "OnDisk":
-        return OnDisk(self.path / name)
+    def __truediv__(self, name: str) -> "LocalPath":
+        return LocalPath(self.path / name)
 
     @property
     def name(self) -> str:
@@ -99,14 +99,14 @@ class OnDisk:
 
 
 @dataclass(frozen=True)
-class InBucket:
+class ObjectPath:
     url: str
 
     def __str__(self) -> str:
         return self.url
 
-    def __truediv__(self, name: str) -> "InBucket":
-        return InBucket(f"{self.url}/{name}")
+    def __truediv__(self, name: str) -> "ObjectPath":
+        return ObjectPath(f"{self.url}/{name}")
 
     @property
     def name(self) -> str:
@@ -182,25 +182,25 @@ class InBucket:
     def stamp(self) -> Any:
         others = [self.url[:-4] + ending for ending in (".dbf", ".prj")] * self.url.endswith(".shp")
         heads = [
-            InBucket(url).head()
+            ObjectPath(url).head()
             for url in (self.url, f"{self}/run.json", f"{self}/zarr.json", *others)
         ]
         return [head and (head["size"], head["e_tag"]) for head in heads]
 
 
-Place = OnDisk | InBucket
+StoragePath = LocalPath | ObjectPath
 
 
-def place_of(location: str | Path) -> Place:
+def storage_path(location: str | Path) -> StoragePath:
     text = str(location)
     if text.startswith(BUCKET_SCHEMES):
-        return InBucket(text.rstrip("/"))
+        return ObjectPath(text.rstrip("/"))
     if is_url(text):
         raise InputError(
             f"{redact(text)} is no folder. Give a path, "
             f"or a URL that begins {', '.join(BUCKET_SCHEMES)}."
         )
-    return OnDisk(local_path(location).resolve())
+    return LocalPath(local_path(location).resolve())
 
 
 def s3_endpoint() -> str | None:

@@ -6,7 +6,7 @@ import geopandas as gpd
 import numpy as np
 
 from stormgrid.errors import InputError
-from stormgrid.io.names import simplify
+from stormgrid.io.names import normalise_name
 from stormgrid.io.tables.read import Table, read_table
 
 SUFFIXES = (".csv", ".tsv", ".xlsx")
@@ -15,7 +15,7 @@ _RULE = "It needs the columns `longitude` and `latitude`, in degrees."
 
 
 def _coordinate_columns(cells: list[str]) -> tuple[int, ...] | None:
-    keys = [simplify(cell).split("_")[0] for cell in cells]
+    keys = [normalise_name(cell).split("_")[0] for cell in cells]
     found = [
         next((keys.index(n) for n in names if n in keys), -1) for names in (_LONGITUDE, _LATITUDE)
     ]

@@ -14,7 +14,7 @@ from numcodecs import Blosc, Zstd, blosc
 from stormgrid.errors import StormgridError
 from stormgrid.grid.encoding import Encoding
 from stormgrid.grid.windows import Window, relative_to, shape_of
-from stormgrid.io.storage.paths import Place
+from stormgrid.io.storage.paths import StoragePath
 
 ZSTD = Zstd(1, checksum=True)
 # For imagery, which hardly compresses and is read three times: it decodes four times as fast.
@@ -31,12 +31,12 @@ _RIMS: dict[str, Any] = {
 
 @dataclass(frozen=True)
 class Store:
-    place: Place
+    place: StoragePath
     chunk: int
     shape: tuple[int, int]
     arrays: dict[str, tuple[Encoding, tuple[int, ...]]]  # with the shape ahead of y and x
     # Copies of each chunk's edges. Without them, a halo would mean decoding nine chunks for one.
-    rims: Place | None = None
+    rims: StoragePath | None = None
     codec: Any = field(default_factory=lambda: ZSTD)
 
     def name_of(self, window: Window) -> str:
@@ -80,7 +80,7 @@ class Store:
             self._rim(window, side).write(self.codec.encode(b"".join(strips)))
         return sizes
 
-    def _rim(self, window: Window, side: str) -> Place:
+    def _rim(self, window: Window, side: str) -> StoragePath:
         assert self.rims is not None
         return self.rims / f"{self.name_of(window)}.{side}"
 

@@ -12,9 +12,9 @@ from zarr.codecs import BloscCodec, ZstdCodec
 
 from stormgrid._version import __version__
 from stormgrid.grid.coordinates import crs_of
-from stormgrid.io.storage.paths import DRAFT_SUFFIX, OnDisk, Place
+from stormgrid.io.storage.paths import DRAFT_SUFFIX, LocalPath, StoragePath
 from stormgrid.io.zarr.chunks import LZ4, ZSTD, Store
-from stormgrid.io.zarr.schema import CRS_VARIABLE, Layout
+from stormgrid.io.zarr.schema import CRS_VARIABLE, DatasetSchema
 
 FORMAT_VERSION = 1
 _ROOT = "zarr.json"
@@ -22,34 +22,38 @@ _TIME_UNITS = {"units": "microseconds since 1970-01-01", "calendar": "proleptic_
 
 
 def store_for(
-    place: Place, layout: Layout, chunk: int, rims: Place | None = None, is_imagery: bool = False
+    place: StoragePath,
+    schema: DatasetSchema,
+    chunk: int,
+    rims: StoragePath | None = None,
+    is_imagery: bool = False,
 ) -> Store:
     arrays = {
-        name: (layer.encoding, layout.leading_shape(layer)) for name, layer in layout.layers.items()
+        name: (layer.encoding, schema.leading_shape(layer)) for name, layer in schema.layers.items()
     }
     return Store(
         place,
         chunk,
-        (layout.grid.height, layout.grid.width),
+        (schema.grid.height, schema.grid.width),
         arrays,
         rims,
         LZ4 if is_imagery else ZSTD,
     )
 
 
-def metadata_files(store: Store, layout: Layout, complete: bool) -> dict[str, bytes]:
+def metadata_files(store: Store, schema: DatasetSchema, complete: bool) -> dict[str, bytes]:
     """Every file but the layers' chunks, with the root's last."""
     files: dict[str, Any] = {}
-    coordinates = layout.coordinates()
+    coordinates = schema.coordinates()
     about: dict[str, Any] = {
         "Conventions": "CF-1.10",
         "source": f"stormgrid {__version__}",
         "format_version": FORMAT_VERSION,
-        "stormgrid_arrays": [*coordinates, *layout.layers],
+        "stormgrid_arrays": [*coordinates, *schema.layers],
         "complete": complete,
     }
     group = zarr.create_group(files, zarr_format=3)
-    group.attrs.put({**layout.attributes, **about})
+    group.attrs.put({**schema.attributes, **about})
     for name, (dimensions, values, attributes) in coordinates.items():
         if values.dtype.kind == "M":
             values = values.astype("M8[us]").astype(np.int64)
@@ -65,10 +69,10 @@ def metadata_files(store: Store, layout: Layout, complete: bool) -> dict[str, by
     # "coordinates" keeps the CRS with a single variable in xarray; GDAL looks for "_CRS".
     placement: dict[str, Any] = {
         "coordinates": CRS_VARIABLE,
-        "_CRS": {"wkt": crs_of(layout.grid).to_wkt()},
+        "_CRS": {"wkt": crs_of(schema.grid).to_wkt()},
     }
-    for name, layer in layout.layers.items():
-        leading = layout.leading_shape(layer)
+    for name, layer in schema.layers.items():
+        leading = schema.leading_shape(layer)
         group.create_array(
             name,
             shape=leading + store.shape,
@@ -92,9 +96,9 @@ def _described(codec: Any) -> BloscCodec | ZstdCodec:
     return BloscCodec(cname=codec.cname, clevel=codec.clevel, shuffle="shuffle")
 
 
-def begin_store(store: Store, layout: Layout, kept: Collection[str] = ()) -> None:
+def begin_store(store: Store, schema: DatasetSchema, kept: Collection[str] = ()) -> None:
     """Mark it incomplete, and remove what stormgrid wrote in it, apart from the chunks to keep."""
-    files = metadata_files(store, layout, complete=False)
+    files = metadata_files(store, schema, complete=False)
     earlier = _own_arrays(store.place)
     root = json.loads(files[_ROOT])
     root["attributes"]["stormgrid_arrays"] += earlier or []  # claimed until they are gone
@@ -104,25 +108,25 @@ def begin_store(store: Store, layout: Layout, kept: Collection[str] = ()) -> Non
     _write_changed(store.place, files)
 
 
-def finish_store(store: Store, layout: Layout) -> None:
+def finish_store(store: Store, schema: DatasetSchema) -> None:
     """Mark the store complete, once every chunk is written."""
-    _write_changed(store.place, metadata_files(store, layout, complete=True))
+    _write_changed(store.place, metadata_files(store, schema, complete=True))
 
 
-def mark_incomplete(place: Place) -> None:
+def mark_incomplete(place: StoragePath) -> None:
     if _own_arrays(place) is not None:
         root = json.loads((place / _ROOT).read() or b"")
         root["attributes"]["complete"] = False
         (place / _ROOT).write(json.dumps(root).encode())
 
 
-def _write_changed(place: Place, files: dict[str, bytes]) -> None:
+def _write_changed(place: StoragePath, files: dict[str, bytes]) -> None:
     for key, data in files.items():
         if (place / key).read() != data:
             (place / key).write(data)
 
 
-def _own_arrays(place: Place) -> list[str] | None:
+def _own_arrays(place: StoragePath) -> list[str] | None:
     """The arrays that stormgrid wrote in a store; None if it did not make the store."""
     try:
         names = json.loads((place / _ROOT).read() or b"")["attributes"]["stormgrid_arrays"]
@@ -131,7 +135,7 @@ def _own_arrays(place: Place) -> list[str] | None:
         return None
 
 
-def _own_files(place: Place) -> set[str]:
+def _own_files(place: StoragePath) -> set[str]:
     if (names := _own_arrays(place)) is None:
         return set()
     arrays = "|".join(names)
@@ -139,16 +143,16 @@ def _own_files(place: Place) -> set[str]:
     return set(filter(own.fullmatch, place.sizes()))
 
 
-def is_foreign(place: Place) -> bool:
+def is_foreign(place: StoragePath) -> bool:
     """Whether writing a store here could replace something that stormgrid did not write."""
-    if isinstance(place, OnDisk) and place.exists() and not place.path.is_dir():
+    if isinstance(place, LocalPath) and place.exists() and not place.path.is_dir():
         return True
     return _own_arrays(place) is None and any(
         (place / n).exists() for n in (_ROOT, ".zgroup", ".zarray")
     )
 
 
-def clear_store(place: Place) -> None:
+def clear_store(place: StoragePath) -> None:
     """Remove what stormgrid wrote in a store, and nothing else that was put there."""
     mark_incomplete(place)
     for key in sorted(_own_files(place), key=lambda key: key == _ROOT):

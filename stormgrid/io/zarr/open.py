@@ -6,19 +6,19 @@ import xarray as xr
 from zarr.storage import ObjectStore, StorePath
 
 from stormgrid.errors import InputError
-from stormgrid.io.storage.paths import OnDisk, Place
+from stormgrid.io.storage.paths import LocalPath, StoragePath
 from stormgrid.io.xarray import ArrayRaster
 from stormgrid.io.zarr.metadata import FORMAT_VERSION
 
 
-def open_store(path: Place) -> xr.Dataset:
+def open_store(path: StoragePath) -> xr.Dataset:
     if not (path / "zarr.json").exists():
         raise InputError(
             f"{path} is not there, or is no zarr store. Give the output folder of a run."
         )
     source: Any = (
         path.path
-        if isinstance(path, OnDisk)
+        if isinstance(path, LocalPath)
         else StorePath(ObjectStore(path.bucket, read_only=True), path.key)
     )
     store = xr.open_zarr(source, mask_and_scale=False, chunks=None)
@@ -31,7 +31,7 @@ def open_store(path: Place) -> xr.Dataset:
     return store
 
 
-def open_layer(path: Place, name: str) -> ArrayRaster:
+def open_layer(path: StoragePath, name: str) -> ArrayRaster:
     """From a store, or from the folder that holds a store of that name."""
     store = open_store(path if (path / "zarr.json").exists() else path / f"{name}.zarr")
     if name not in store:

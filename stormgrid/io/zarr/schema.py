@@ -15,7 +15,7 @@ NOTE = "note"  # an attribute that follows the data into every output, such as "
 
 
 @dataclass(frozen=True)
-class Layer:
+class Variable:
     """A variable over (y, x), or over (`across`, y, x)."""
 
     encoding: Encoding
@@ -31,13 +31,13 @@ class Layer:
 
 
 @dataclass(frozen=True)
-class Layout:
+class DatasetSchema:
     grid: GeoBox
-    layers: dict[str, Layer]
+    layers: dict[str, Variable]
     axes: dict[str, np.ndarray] = field(default_factory=dict)  # those other than y and x
     attributes: dict[str, Any] = field(default_factory=dict)
 
-    def leading_shape(self, layer: Layer) -> tuple[int, ...]:
+    def leading_shape(self, layer: Variable) -> tuple[int, ...]:
         return (len(self.axes[layer.across]),) if layer.across else ()
 
     def coordinates(self) -> dict[str, tuple[tuple[str, ...], np.ndarray, dict[str, Any]]]:

@@ -19,32 +19,34 @@ from stormgrid.landuse.kernels import gaussian_scores, softmax
 Columns = Sequence[np.ndarray]  # one flat array per input
 
 
-class Scorer(Protocol):
+class Predictor(Protocol):
     @property
     def n_classes(self) -> int: ...
 
-    def shares(self, columns: Columns) -> np.ndarray:
+    def predict_proba(self, columns: Columns) -> np.ndarray:
         """(class, pixel) probabilities."""
 
-    def best(self, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
+    def predict(self, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
         """Each pixel's class, and its probability."""
 
 
-def scorer_of(core: Network | Signatures, encodings: Sequence[Encoding] | None = None) -> Scorer:
+def predictor_of(
+    estimator: Network | Signatures, encodings: Sequence[Encoding] | None = None
+) -> Predictor:
     """Without encodings, it reads float values."""
-    if isinstance(core, Network):
-        return NetworkScorer.of(core, encodings or [FLOAT32] * len(core.nodes))
-    return SignatureScorer(core, tuple(encodings or [FLOAT32] * core.means.shape[1]))
+    if isinstance(estimator, Network):
+        return NetworkPredictor.of(estimator, encodings or [FLOAT32] * len(estimator.nodes))
+    return SignaturePredictor(estimator, tuple(encodings or [FLOAT32] * estimator.means.shape[1]))
 
 
 @dataclass(frozen=True)
-class NetworkScorer:
+class NetworkPredictor:
     tables: Tables
     rules: tuple[np.ndarray, ...]  # for `to_states`
     encodings: tuple[Encoding, ...]
 
     @classmethod
-    def of(cls, network: Network, encodings: Sequence[Encoding]) -> "NetworkScorer":
+    def of(cls, network: Network, encodings: Sequence[Encoding]) -> "NetworkPredictor":
         rules = (_rule(node.breaks, e) for node, e in zip(network.nodes, encodings, strict=True))
         return cls(compile_network(network), tuple(rules), tuple(encodings))
 
@@ -59,10 +61,10 @@ class NetworkScorer:
         ]
         return to_states(ready, self.rules)
 
-    def shares(self, columns: Columns) -> np.ndarray:
+    def predict_proba(self, columns: Columns) -> np.ndarray:
         return kernels.posteriors(self._states(columns), self.tables)
 
-    def best(self, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
+    def predict(self, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
         return kernels.classes_and_confidence(self._states(columns), self.tables)
 
 
@@ -76,7 +78,7 @@ def _decoded(columns: Columns, encodings: Sequence[Encoding]) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class SignatureScorer:
+class SignaturePredictor:
     signatures: Signatures
     encodings: tuple[Encoding, ...]
 
@@ -84,7 +86,7 @@ class SignatureScorer:
     def n_classes(self) -> int:
         return self.signatures.n_classes
 
-    def shares(self, columns: Columns) -> np.ndarray:
+    def predict_proba(self, columns: Columns) -> np.ndarray:
         odds, _, confidence = self._odds(columns)
         odds *= confidence
         if (classes := self.signatures.classes) is None:
@@ -96,10 +98,10 @@ class SignatureScorer:
             )
         )
 
-    def best(self, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
+    def predict(self, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
         if self.signatures.classes is None:
             return self._odds(columns)[1:]
-        shares = self.shares(columns)
+        shares = self.predict_proba(columns)
         return shares.argmax(axis=0).astype(np.uint16), shares.max(axis=0)
 
     def _odds(self, columns: Columns) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -145,7 +147,7 @@ class SignatureScorer:
 
 
 @dataclass(frozen=True)
-class EstimatorScorer:
+class EstimatorPredictor:
     """A fitted scikit-learn classifier. A pixel with a gap gets no class, unless it takes NaN."""
 
     estimator: Any
@@ -166,15 +168,15 @@ class EstimatorScorer:
             values[usable], columns=names
         ), usable
 
-    def shares(self, columns: Columns) -> np.ndarray:
+    def predict_proba(self, columns: Columns) -> np.ndarray:
         table, usable = self._table(columns)
         shares = np.full((self.n_classes, len(usable)), np.nan, np.float32)
         if usable.any() and hasattr(self.estimator, "predict_proba"):
             shares[:, usable] = self.estimator.predict_proba(table).T
         return shares
 
-    def best(self, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
-        (table, usable), shares = self._table(columns), self.shares(columns)
+    def predict(self, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
+        (table, usable), shares = self._table(columns), self.predict_proba(columns)
         classes = np.where(usable, shares.argmax(axis=0), self.n_classes).astype(np.uint16)
         if usable.any() and (
             hasattr(self.estimator, "decision_function") or np.isnan(shares[0, usable]).any()

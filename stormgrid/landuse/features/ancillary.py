@@ -18,8 +18,8 @@ from stormgrid.grid.resample import RasterLike, source_window
 from stormgrid.grid.windows import DEFAULT_CHUNK, Window, box_of, whole
 from stormgrid.io.rasters import open_raster
 from stormgrid.io.vectors import describe_place, find_column, is_vector, read_vector
-from stormgrid.landuse.features.spec import LAYER, Input
-from stormgrid.landuse.label_counts import take_census
+from stormgrid.landuse.features.spec import LAYER, Feature
+from stormgrid.landuse.label_counts import count_labels
 from stormgrid.landuse.labels import RasterLabels, clean_labels
 from stormgrid.landuse.legend import Label
 
@@ -40,7 +40,7 @@ class Ancillary:
         """float32, with NaN in the gaps. Categories are numbered as the caller lists them."""
         if isinstance(self.source, Shapes):
             assert self.of_shape is not None
-            values = self.of_shape[self.source.burn(grid, window)]
+            values = self.of_shape[self.source.rasterize(grid, window)]
         elif self.categories is None:
             values = self.source.encoding.decode(*self.source.read(grid, window))
         else:
@@ -54,7 +54,7 @@ class Ancillary:
     def presence(self, grid: GeoBox, window: Window) -> np.ndarray:
         """1 on a shape, or where a raster is not 0; else 0, or NaN in a raster's gaps."""
         if isinstance(self.source, Shapes):
-            return (self.source.burn(grid, window) >= 0).astype(np.float32)
+            return (self.source.rasterize(grid, window) >= 0).astype(np.float32)
         values, valid = self.source.read(grid, window)
         return np.where(valid, values != 0, np.float32(np.nan))
 
@@ -63,13 +63,13 @@ class Ancillary:
             return bool(len(self.source.on(grid).query(box_of(window), "intersects")))
         return source_window(self.source.grid, grid, window) is not None
 
-    def as_input(self, name: str) -> Input:
+    def as_feature(self, name: str) -> Feature:
         if len(self.categories or ()) > MAX_STATES:
             raise InputError(
                 f"The layer {name!r} has {len(self.categories or ()):,} categories, and an input "
                 f"takes at most {MAX_STATES}. Merge them, or name another `column`."
             )
-        return Input(name, 0, LAYER, categories=self.categories)
+        return Feature(name, 0, LAYER, categories=self.categories)
 
 
 def _positions(values: np.ndarray, known: tuple[Label, ...]) -> np.ndarray:
@@ -95,8 +95,8 @@ def open_ancillary(
         raise _misses(subject, describe_extent(raster.grid), grid)
     if not categorical:
         return Ancillary(raster)
-    census = take_census(RasterLabels(raster, subject), grid, (DEFAULT_CHUNK, DEFAULT_CHUNK))
-    return Ancillary(raster, census.checked("the area").legend.labels)
+    labelled = count_labels(RasterLabels(raster, subject), grid, (DEFAULT_CHUNK, DEFAULT_CHUNK))
+    return Ancillary(raster, labelled.checked("the area").legend.labels)
 
 
 def _from_shapes(

@@ -6,24 +6,24 @@ import numpy as np
 
 from stormgrid.cube.indices import weighted_sum
 from stormgrid.errors import InputError
-from stormgrid.landuse.features.spec import Input, band_input
+from stormgrid.landuse.features.spec import Feature, band_feature
 
 
-def to_sample(inputs: tuple[Input, ...]) -> tuple[Input, ...]:
+def to_sample(inputs: tuple[Feature, ...]) -> tuple[Feature, ...]:
     """The inputs, with each component's bands in its place."""
-    parts = ([band_input(b, i.step) for b in i.bands] if i.is_unfitted else [i] for i in inputs)
+    parts = ([band_feature(b, i.step) for b in i.bands] if i.is_unfitted else [i] for i in inputs)
     return tuple(dict.fromkeys(given for part in parts for given in part))
 
 
 def with_components(
-    inputs: tuple[Input, ...], sampled: np.ndarray
-) -> tuple[tuple[Input, ...], np.ndarray]:
+    inputs: tuple[Feature, ...], sampled: np.ndarray
+) -> tuple[tuple[Feature, ...], np.ndarray]:
     """The fitted inputs and their (sample, input) values, from the values of `to_sample`."""
     column = dict(zip(to_sample(inputs), sampled.T, strict=True))
     fitted = {}
     for given in inputs:
         if given.is_unfitted:
-            bands = np.array([column[band_input(band, given.step)] for band in given.bands])
+            bands = np.array([column[band_feature(band, given.step)] for band in given.bands])
             axis = _axes(bands, given.name)[int(given.name[2]) - 1]
             fitted[replace(given, weights=tuple(axis.tolist()))] = weighted_sum(
                 zip(bands, axis, strict=True)

@@ -20,11 +20,11 @@ from stormgrid.landuse.features.spec import (
     VARIANCE,
     Bands,
     CubeContents,
-    Input,
+    Feature,
 )
 
 
-class Planes(NamedTuple):
+class FeatureArrays(NamedTuple):
     """One (y, x) array per input. Bands stay as they are stored, so that tables can read them."""
 
     arrays: list[np.ndarray]
@@ -39,7 +39,7 @@ class Planes(NamedTuple):
 
 @dataclass(frozen=True)
 class Features:
-    inputs: tuple[Input, ...]
+    inputs: tuple[Feature, ...]
     cube: CubeContents
     grid: GeoBox
     layers: Mapping[str, Ancillary] = field(default_factory=dict)
@@ -48,7 +48,7 @@ class Features:
     def halo(self) -> int:
         return int(any(given.kind == VARIANCE for given in self.inputs))
 
-    def has(self, given: Input) -> bool:
+    def has(self, given: Feature) -> bool:
         if given.kind == LAYER:
             layer = self.layers.get(given.name)
             return layer is not None and (layer.categories is None) == (given.categories is None)
@@ -68,7 +68,7 @@ class Features:
             for i, s in zip(self.inputs, is_stored, strict=True)
         ]
 
-    def __call__(self, window: Window, bands: Bands) -> Planes:
+    def __call__(self, window: Window, bands: Bands) -> FeatureArrays:
         """An input that is not at hand is all gaps."""
         arrays = [self._plane(given, window, bands) for given in self.inputs]
         encodings = self.encodings
@@ -79,9 +79,9 @@ class Features:
             seen &= np.any(
                 [self.cube.encodings[b].valid(bands[b]) for b in self.bands], axis=(0, 1)
             )
-        return Planes(arrays, encodings, seen)
+        return FeatureArrays(arrays, encodings, seen)
 
-    def _plane(self, given: Input, window: Window, bands: Bands) -> np.ndarray:
+    def _plane(self, given: Feature, window: Window, bands: Bands) -> np.ndarray:
         if not self.has(given):
             return np.full(shape_of(window), np.nan, np.float32)
         if given.kind == BAND:

@@ -42,7 +42,7 @@ class CubeContents:
 
 
 @dataclass(frozen=True)
-class Input:
+class Feature:
     name: str
     step: int = 0  # along the cube's time axis
     kind: str = BAND
@@ -58,7 +58,7 @@ class Input:
         return self.kind == LINEAR and not self.weights
 
     @classmethod
-    def from_dict(cls, data: dict[str, Any]) -> "Input":
+    def from_dict(cls, data: dict[str, Any]) -> "Feature":
         categories = data["categories"]
         given = cls(
             str(data["name"]),
@@ -83,11 +83,11 @@ class Input:
         return given
 
 
-def band_input(name: str, step: int = 0) -> Input:
-    return Input(name, step, BAND, (name,))
+def band_feature(name: str, step: int = 0) -> Feature:
+    return Feature(name, step, BAND, (name,))
 
 
-def resolve_inputs(names: Sequence[str] | str, cube: CubeContents) -> tuple[Input, ...]:
+def resolve_features(names: Sequence[str] | str, cube: CubeContents) -> tuple[Feature, ...]:
     """Each name as inputs: one per date range, unless it is a location."""
     groups = GROUPS | {"bands": tuple(cube.encodings)}
     names = [names] if isinstance(names, str) else names
@@ -102,14 +102,14 @@ def resolve_inputs(names: Sequence[str] | str, cube: CubeContents) -> tuple[Inpu
     return tuple(dict.fromkeys(found))
 
 
-def _resolve(name: str, step: int, cube: CubeContents) -> Input:
+def _resolve(name: str, step: int, cube: CubeContents) -> Feature:
     reflective = tuple(band for band in cube.encodings if band != "lwir")
     if name in cube.encodings or name in (*REFLECTIVE, "lwir"):
-        return band_input(name, step)
+        return band_feature(name, step)
     if name in RATIOS:
-        return Input(name, step, RATIO, RATIOS[name])
+        return Feature(name, step, RATIO, RATIOS[name])
     if name in TASSELED_CAP:
-        return Input(
+        return Feature(
             name, step, LINEAR, *zip(*tasseled_cap_weights(name, cube.quantity), strict=True)
         )
     if re.fullmatch(r"pc[1-9]", name):
@@ -118,18 +118,18 @@ def _resolve(name: str, step: int, cube: CubeContents) -> Input:
                 f"{name!r} needs {name[2]} bands, and there are {len(reflective)}. "
                 "Name fewer, such as 'pc1'."
             )
-        return Input(name, step, LINEAR, reflective)
+        return Feature(name, step, LINEAR, reflective)
     if name == "variance":
-        return Input(
+        return Feature(
             name,
             step,
             VARIANCE,
             ("red" if "red" in cube.encodings else next(iter(cube.encodings)),),
         )
     if name.endswith("_variance"):
-        return Input(name, step, VARIANCE, (name.removesuffix("_variance"),))
+        return Feature(name, step, VARIANCE, (name.removesuffix("_variance"),))
     if name in GROUPS["location"]:
-        return Input(name, 0, LOCATION)
+        return Feature(name, 0, LOCATION)
     known = ("bands", *GROUPS, *RATIOS, "variance", *TASSELED_CAP, "x", "y", *cube.encodings)
     raise InputError(
         f"There is no input {name!r}. {suggestion(name, known)} "

@@ -18,7 +18,7 @@ FARTHEST_PIXELS = 100
 
 
 @dataclass
-class Evidence:
+class RuleInputs:
     """What conditions can see of one window and its halo."""
 
     grid: GeoBox
@@ -43,24 +43,24 @@ class Quantity:
     classes: tuple[int, ...] = ()  # to measure the distance to, in place of a layer
     reach: int = 0  # in pixels; a greater distance need not be exact
 
-    def read(self, evidence: Evidence) -> np.ndarray:
-        return evidence.once(self, lambda: self._read(evidence))
+    def read(self, inputs: RuleInputs) -> np.ndarray:
+        return inputs.once(self, lambda: self._read(inputs))
 
-    def _read(self, evidence: Evidence) -> np.ndarray:
+    def _read(self, inputs: RuleInputs) -> np.ndarray:
         if self.kind in ("class", "value"):
-            return evidence.classes if self.kind == "class" else evidence.values[self.name]
+            return inputs.classes if self.kind == "class" else inputs.values[self.name]
         if self.kind == "layer":
-            return evidence.layers[self.name].read(evidence.grid, evidence.window, None)
+            return inputs.layers[self.name].read(inputs.grid, inputs.window, None)
         if self.kind == "presence":
-            return evidence.layers[self.name].presence(evidence.grid, evidence.window)
+            return inputs.layers[self.name].presence(inputs.grid, inputs.window)
         if self.classes:
-            return _distances_m(np.isin(evidence.classes, self.classes), evidence.grid)
+            return _distances_m(np.isin(inputs.classes, self.classes), inputs.grid)
         # A layer goes on beyond the grid.
         down, across = (
-            slice(span.start - self.reach, span.stop + self.reach) for span in evidence.window
+            slice(span.start - self.reach, span.stop + self.reach) for span in inputs.window
         )
-        is_target = evidence.layers[self.name].presence(evidence.grid, (down, across)) == 1
-        return _distances_m(is_target, evidence.grid)[relative_to(evidence.window, (down, across))]
+        is_target = inputs.layers[self.name].presence(inputs.grid, (down, across)) == 1
+        return _distances_m(is_target, inputs.grid)[relative_to(inputs.window, (down, across))]
 
 
 def _distances_m(is_target: np.ndarray, grid: GeoBox) -> np.ndarray:
@@ -71,15 +71,15 @@ def _distances_m(is_target: np.ndarray, grid: GeoBox) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Test:
+class Predicate:
     quantity: Quantity
     comparison: str | None = None
     numbers: tuple[float, ...] = ()  # one to compare with, or those to be among
     is_negated: bool = False
 
-    def holds(self, evidence: Evidence) -> np.ndarray:
+    def holds(self, inputs: RuleInputs) -> np.ndarray:
         """Never where its input is missing, even if it is negated."""
-        values = self.quantity.read(evidence)
+        values = self.quantity.read(inputs)
         if self.comparison:
             return np.asarray(COMPARISONS[self.comparison](values, self.numbers[0]))
         return (
@@ -90,7 +90,7 @@ class Test:
 class Rule(NamedTuple):
     name: str
     new_class: int
-    alternatives: tuple[tuple[Test, ...], ...]
+    alternatives: tuple[tuple[Predicate, ...], ...]
 
 
 class Ruled(NamedTuple):
@@ -114,13 +114,13 @@ class Rules:
         )
         return max((q.reach for q in quantities if q.classes), default=0) + self.with_neighbour_rule
 
-    def apply(self, evidence: Evidence, gap: int) -> Ruled:
+    def apply(self, inputs: RuleInputs, gap: int) -> Ruled:
         """Every rule sees the first classes, and the first rule that holds wins."""
-        classes = evidence.classes.copy()
-        fired = np.zeros(evidence.classes.shape, np.uint8)
+        classes = inputs.classes.copy()
+        fired = np.zeros(inputs.classes.shape, np.uint8)
         for number, rule in enumerate(self.rules, start=1):
             for tests in rule.alternatives:
-                holds = _all_hold(tests, evidence, (fired == 0) & (classes < gap))
+                holds = _all_hold(tests, inputs, (fired == 0) & (classes < gap))
                 classes[holds], fired[holds] = rule.new_class, number
         if self.with_neighbour_rule:
             tidied = neighbour_rule(classes, gap)
@@ -128,10 +128,10 @@ class Rules:
         return Ruled(classes, fired)
 
 
-def _all_hold(tests: Sequence[Test], evidence: Evidence, holds: np.ndarray) -> np.ndarray:
+def _all_hold(tests: Sequence[Predicate], inputs: RuleInputs, holds: np.ndarray) -> np.ndarray:
     for test in tests:
         if holds.any():
-            holds &= test.holds(evidence)
+            holds &= test.holds(inputs)
     return holds
 
 

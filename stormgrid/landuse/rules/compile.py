@@ -7,31 +7,31 @@ from typing import Any
 import numpy as np
 from odc.geo.geobox import GeoBox
 
-from stormgrid.commands.schema import LandUse
+from stormgrid.commands.schema import LandUseConfig
 from stormgrid.errors import InputError, suggestion
 from stormgrid.grid.coordinates import pixel_sides_m
-from stormgrid.io.names import simplify
+from stormgrid.io.names import normalise_name
 from stormgrid.landuse.features.ancillary import OUTSIDE, Ancillary
-from stormgrid.landuse.features.spec import RATIOS, CubeContents, Input, resolve_inputs
-from stormgrid.landuse.rules.apply import FARTHEST_PIXELS, Quantity, Rule, Rules, Test
+from stormgrid.landuse.features.spec import RATIOS, CubeContents, Feature, resolve_features
+from stormgrid.landuse.rules.apply import FARTHEST_PIXELS, Predicate, Quantity, Rule, Rules
 from stormgrid.landuse.rules.parse import Condition, parse_condition
-from stormgrid.loads.crosswalk import Join, find_row
+from stormgrid.loads.crosswalk import Crosswalk, find_row
 
 
 @dataclass(frozen=True)
 class RulesPlan:
     rules: Rules
-    inputs: tuple[Input, ...]  # that its conditions read from the cube
+    inputs: tuple[Feature, ...]  # that its conditions read from the cube
     layers: Mapping[str, Ancillary]
 
 
-def with_rule_classes(join: Join, given: LandUse) -> Join:
+def with_rule_classes(join: Crosswalk, given: LandUseConfig) -> Crosswalk:
     """A rule may give a class that the map lacks: a row of the table, or a name under `classes`."""
-    rows = {simplify(label): row for label, row in given.classes.items()}
+    rows = {normalise_name(label): row for label, row in given.classes.items()}
     for rule in given.rules:
         if not join.classes_named(rule.then):
             try:
-                row = find_row(join.table, rows.get(simplify(rule.then), rule.then), "")
+                row = find_row(join.table, rows.get(normalise_name(rule.then), rule.then), "")
             except InputError:
                 known = [*map(str, join.legend.labels), *given.classes, *join.table.names]
                 raise InputError(
@@ -44,39 +44,39 @@ def with_rule_classes(join: Join, given: LandUse) -> Join:
 
 
 def plan_rules(
-    given: LandUse,
-    join: Join,
+    given: LandUseConfig,
+    join: Crosswalk,
     cube: CubeContents | None,
     layers: Mapping[str, Ancillary],
     grid: GeoBox,
 ) -> RulesPlan | None:
     if not given.rules and not given.neighbour_rule:
         return None
-    words, rules = _Words(join, cube, layers, grid), []
+    resolver, rules = _Resolver(join, cube, layers, grid), []
     for number, rule in enumerate(given.rules, start=1):
         name = rule.name or f"{number}: to {rule.then}"
         try:
             alternatives = tuple(
-                tuple(words.test(parse_condition(text)) for text in texts) for texts in rule.when
+                tuple(resolver.test(parse_condition(text)) for text in texts) for texts in rule.when
             )
         except InputError as error:
             raise InputError(f"In the rule {name!r}: {error}") from None
         rules.append(Rule(name, join.classes_named(rule.then)[0], alternatives))
-    return RulesPlan(Rules(tuple(rules), given.neighbour_rule), tuple(words.inputs), layers)
+    return RulesPlan(Rules(tuple(rules), given.neighbour_rule), tuple(resolver.inputs), layers)
 
 
 @dataclass(frozen=True)
-class _Words:
-    join: Join
+class _Resolver:
+    join: Crosswalk
     cube: CubeContents | None
     layers: Mapping[str, Ancillary]
     grid: GeoBox
-    inputs: dict[Input, None] = field(default_factory=dict)
+    inputs: dict[Feature, None] = field(default_factory=dict)
 
-    def test(self, condition: Condition) -> Test:
+    def test(self, condition: Condition) -> Predicate:
         quantity, categories = self._quantity(condition)
         if not condition.comparison and not condition.values:
-            return Test(replace(quantity, kind="presence"), None, (1,), condition.is_negated)
+            return Predicate(replace(quantity, kind="presence"), None, (1,), condition.is_negated)
         if condition.comparison and (categories or quantity.kind == "class"):
             raise InputError(
                 f'{condition.text!r} compares names by size. Write "{condition.subject} is ...".'
@@ -84,7 +84,7 @@ class _Words:
         if condition.comparison:
             if quantity == Quantity("value", "confidence") and not 0 <= condition.number <= 1:
                 raise InputError(f"{condition.text!r} is out of range. Confidence is from 0 to 1.")
-            return Test(quantity, condition.comparison, (condition.number,))
+            return Predicate(quantity, condition.comparison, (condition.number,))
         if quantity.kind == "class":
             names = _rejoined(condition.values, self.join.classes_named)
             numbers: list[float] = [at for name in names for at in self._classes(name)]
@@ -94,11 +94,11 @@ class _Words:
             # Ground outside every polygon has no value, so it does not pass "is not" either.
             values += [OUTSIDE] * (condition.is_negated and OUTSIDE in categories)
             numbers = [_number(value, categories, condition) for value in values]
-        return Test(quantity, None, tuple(numbers), condition.is_negated)
+        return Predicate(quantity, None, tuple(numbers), condition.is_negated)
 
     def _quantity(self, condition: Condition) -> tuple[Quantity, list[str]]:
-        key = simplify(condition.subject)
-        layer = next((name for name in self.layers if simplify(name) == key), None)
+        key = normalise_name(condition.subject)
+        layer = next((name for name in self.layers if normalise_name(name) == key), None)
         if condition.is_distance:
             reach = int(np.ceil(condition.number / min(pixel_sides_m(self.grid)))) + 1
             if not 0 < reach <= FARTHEST_PIXELS + 1:
@@ -129,7 +129,7 @@ class _Words:
             return key
         known = ["class", "confidence", *self.layers, *self.cube.encodings, *RATIOS, "variance"]
         try:
-            given, *others = (i for i in resolve_inputs(key, self.cube) if i.step == 0)
+            given, *others = (i for i in resolve_features(key, self.cube) if i.step == 0)
         except InputError as error:
             raise (
                 error

@@ -17,47 +17,56 @@ _CHOOSING_SAMPLES = 4_000
 _LN2 = np.log(2)
 
 
-class Evidence(NamedTuple):
+class OutOfFoldPredictions(NamedTuple):
     """Labelled pixels, as seen by a classifier that was not trained on them."""
 
     logs: np.ndarray  # (sample, window, class), from `log_shares`
     classes: np.ndarray
     weights: np.ndarray  # they sum to the number of independent samples that these are worth
 
-    def at(self, which: np.ndarray | slice) -> "Evidence":
-        return Evidence(*(field[which] for field in self))
+    def at(self, which: np.ndarray | slice) -> "OutOfFoldPredictions":
+        return OutOfFoldPredictions(*(field[which] for field in self))
 
 
 def fit_context(
-    evidence: Evidence, sizes: Sequence[int], ladder: Sequence[tuple[int, ...]]
+    predictions: OutOfFoldPredictions, sizes: Sequence[int], candidates: Sequence[tuple[int, ...]]
 ) -> Context:
-    """`sizes` are the evidence's windows, and `ladder` the sets to choose from, smallest first."""
-    options = [evidence._replace(logs=evidence.logs[:, list(map(sizes.index, w))]) for w in ladder]
-    step = -(-len(evidence.classes) // _CHOOSING_SAMPLES)
+    """`sizes` are the predictions' windows. `candidates` are the sets to try, smallest first."""
+    options = [
+        predictions._replace(logs=predictions.logs[:, list(map(sizes.index, w))])
+        for w in candidates
+    ]
+    step = -(-len(predictions.classes) // _CHOOSING_SAMPLES)
     fewer = [
         o.at(slice(None, None, step))._replace(weights=o.weights[::step] * step) for o in options
     ]
-    shared = [_fit_shared(option, windows) for option, windows in zip(fewer, ladder, strict=True)]
+    shared = [
+        _fit_shared(option, windows) for option, windows in zip(fewer, candidates, strict=True)
+    ]
     chosen = int(np.argmin(list(map(_loss, shared, options))))
     return _fit_matrix(options[chosen], shared[chosen])
 
 
-def _loss(context: Context, evidence: Evidence) -> float:
-    shares = context.probabilities(evidence.logs)
+def _loss(context: Context, predictions: OutOfFoldPredictions) -> float:
+    shares = context.probabilities(predictions.logs)
     return float(
-        -evidence.weights @ np.log(shares[np.arange(len(shares)), evidence.classes] + 1e-12)
+        -predictions.weights @ np.log(shares[np.arange(len(shares)), predictions.classes] + 1e-12)
     )
 
 
-def _cross_entropy(scores: np.ndarray, evidence: Evidence) -> tuple[float, np.ndarray]:
+def _cross_entropy(
+    scores: np.ndarray, predictions: OutOfFoldPredictions
+) -> tuple[float, np.ndarray]:
     """The loss in nats, and its gradient, for (class, sample) scores in bits."""
-    own = evidence.classes, np.arange(scores.shape[1])
+    own = predictions.classes, np.arange(scores.shape[1])
     scores = (scores - scores.max(axis=0)) * _LN2
     odds = np.exp(scores)
     total = odds.sum(axis=0)
     odds /= total
     odds[own] -= 1
-    return float(evidence.weights @ (np.log(total) - scores[own])), odds * (evidence.weights * _LN2)
+    return float(predictions.weights @ (np.log(total) - scores[own])), odds * (
+        predictions.weights * _LN2
+    )
 
 
 def _solve(objective: Callable[[np.ndarray], tuple[float, np.ndarray]], size: int) -> np.ndarray:
@@ -65,18 +74,18 @@ def _solve(objective: Callable[[np.ndarray], tuple[float, np.ndarray]], size: in
     return minimize(objective, np.zeros(size), jac=True, method="L-BFGS-B", options=options).x
 
 
-def _fit_shared(evidence: Evidence, windows: tuple[int, ...]) -> Context:
-    logs = np.ascontiguousarray(evidence.logs.transpose(1, 2, 0), np.float64)
+def _fit_shared(predictions: OutOfFoldPredictions, windows: tuple[int, ...]) -> Context:
+    logs = np.ascontiguousarray(predictions.logs.transpose(1, 2, 0), np.float64)
     n_windows, n_classes, _ = logs.shape
     start = np.append(np.full(n_windows, 1 / n_windows), np.zeros(n_classes))
     ridge = np.append(np.full(n_windows, _SHARED_RIDGE), np.full(n_classes, _BIAS_RIDGE))
-    of_class = np.bincount(evidence.classes, evidence.weights, n_classes)
+    of_class = np.bincount(predictions.classes, predictions.weights, n_classes)
     scale = 1 / np.sqrt(np.append(np.full(n_windows, of_class.sum()), of_class / 4) + ridge)
 
     def objective(step: np.ndarray) -> tuple[float, np.ndarray]:
         change = step * scale
         shared, bias = np.split(start + change, [n_windows])
-        loss, slope = _cross_entropy(np.tensordot(shared, logs, 1) + bias[:, None], evidence)
+        loss, slope = _cross_entropy(np.tensordot(shared, logs, 1) + bias[:, None], predictions)
         gradient = np.append(np.tensordot(logs, slope, 2), slope.sum(axis=1))
         return loss + ridge @ change**2 / 2, (gradient + ridge * change) * scale
 
@@ -84,22 +93,22 @@ def _fit_shared(evidence: Evidence, windows: tuple[int, ...]) -> Context:
     return Context(windows, np.eye(n_classes)[:, None] * shared[:, None], bias)
 
 
-def _fit_matrix(evidence: Evidence, start: Context) -> Context:
+def _fit_matrix(predictions: OutOfFoldPredictions, start: Context) -> Context:
     n_classes = len(start.bias)
-    logs = evidence.logs.reshape(len(evidence.logs), -1).T.astype(np.float64)
+    logs = predictions.logs.reshape(len(predictions.logs), -1).T.astype(np.float64)
     base = start.weights.reshape(n_classes, -1) @ logs + start.bias[:, None]
-    mean = np.average(logs, axis=1, weights=evidence.weights)
+    mean = np.average(logs, axis=1, weights=predictions.weights)
     inputs = np.vstack([logs - mean[:, None], np.ones(logs.shape[1])])
     ridge = np.append(np.full(len(logs), _MATRIX_RIDGE), _BIAS_RIDGE)
     # The inputs are strongly correlated. Whitening them saves most of the iterations.
     spread, axes = np.linalg.eigh(
-        (inputs * evidence.weights) @ inputs.T / (4 * n_classes) + np.diag(ridge)
+        (inputs * predictions.weights) @ inputs.T / (4 * n_classes) + np.diag(ridge)
     )
     whiten = (axes / np.sqrt(spread)).T
 
     def objective(step: np.ndarray) -> tuple[float, np.ndarray]:
         change = step.reshape(n_classes, -1) @ whiten
-        loss, slope = _cross_entropy(base + change @ inputs, evidence)
+        loss, slope = _cross_entropy(base + change @ inputs, predictions)
         gradient = (slope @ inputs.T + ridge * change) @ whiten.T
         return loss + (ridge * change**2).sum() / 2, gradient.ravel()
 

@@ -11,20 +11,20 @@ from typing import NamedTuple
 import numpy as np
 
 from stormgrid.grid.windows import Window
-from stormgrid.landuse.classifiers.predictors import Scorer
+from stormgrid.landuse.classifiers.predictors import Predictor
 from stormgrid.landuse.context import Context, log_shares
 from stormgrid.landuse.features.compute import Features
-from stormgrid.landuse.training.calibration import Evidence, fit_context
+from stormgrid.landuse.training.calibration import OutOfFoldPredictions, fit_context
 from stormgrid.landuse.training.folds import N_FOLDS, Folds
 from stormgrid.landuse.training.neighbourhoods import Neighbourhoods
-from stormgrid.landuse.training.sampling import Run, Samples
+from stormgrid.landuse.training.sampling import MapChunks, Samples
 
-Learn = Callable[[np.ndarray], Scorer]  # from the samples that a mask selects
+Learn = Callable[[np.ndarray], Predictor]  # from the samples that a mask selects
 
-_LADDER = ((1,), (1, 3), (3, 9), (5, 21))
-_FINE_RUNG, _FINE_M = (9, 41), 5.0
+_WINDOW_CANDIDATES = ((1,), (1, 3), (3, 9), (5, 21))
+_FINE_WINDOWS, _FINE_M = (9, 41), 5.0
 # Drawn polygons avoid edges, so held-out ones never show the harm that a wide window does there.
-_DRAWN_LADDER = ((1,), (1, 3), (1, 5))
+_TRAINING_SITE_CANDIDATES = ((1,), (1, 3), (1, 5))
 _SAMPLES_PER_GROUP = {"whole polygons": 10, "spatial blocks": 300}  # what one is worth, at most
 
 
@@ -35,21 +35,25 @@ class HeldOut(NamedTuple):
     final: np.ndarray
 
 
-def window_ladder(
-    context: bool | int, pixel_size_m: float | None, is_drawn: bool
+def window_candidates(
+    context: bool | int, pixel_size_m: float | None, is_training_sites: bool
 ) -> tuple[tuple[int, ...], ...]:
     if not isinstance(context, bool):
         return ((context,),)
-    if is_drawn:
-        return _DRAWN_LADDER
-    return (*_LADDER, _FINE_RUNG) if (pixel_size_m or np.inf) < _FINE_M else _LADDER
+    if is_training_sites:
+        return _TRAINING_SITE_CANDIDATES
+    return (
+        (*_WINDOW_CANDIDATES, _FINE_WINDOWS)
+        if (pixel_size_m or np.inf) < _FINE_M
+        else _WINDOW_CANDIDATES
+    )
 
 
 def per_pixel(samples: Samples, folds: Folds, n_classes: int, learn: Learn) -> np.ndarray:
     shares = np.empty((len(samples.classes), n_classes))
     for fold in range(N_FOLDS):
         if (hidden := folds.of_sample == fold).any():
-            shares[hidden] = learn(~hidden).shares(list(samples.values[hidden].T)).T
+            shares[hidden] = learn(~hidden).predict_proba(list(samples.values[hidden].T)).T
     return shares
 
 
@@ -58,20 +62,20 @@ def with_context(
     folds: Folds,
     prior: np.ndarray,
     learn: Learn,
-    ladder: tuple[tuple[int, ...], ...],
+    candidates: tuple[tuple[int, ...], ...],
     features: Features,
-    run: Run,
+    run: MapChunks,
     windows: list[Window],
 ) -> tuple[HeldOut, Context]:
     fold = folds.of_sample
-    sizes = sorted({1, *(size for rung in ladder for size in rung)})
+    sizes = sorted({1, *(size for candidate in candidates for size in candidate)})
     pairs = list(combinations_with_replacement(range(N_FOLDS), 2))
-    scorers = tuple(learn(~np.isin(fold, pair)) for pair in pairs)
+    predictors = tuple(learn(~np.isin(fold, pair)) for pair in pairs)
     views = np.array(
         [[pairs.index((min(a, b), max(a, b))) for b in range(N_FOLDS)] for a in range(N_FOLDS)]
     )
     look = Neighbourhoods(
-        features, tuple(sizes), samples.rows, samples.columns, scorers, views[fold]
+        features, tuple(sizes), samples.rows, samples.columns, predictors, views[fold]
     )
     sums = np.empty((len(fold), N_FOLDS, len(sizes), len(prior)), np.float32)
     for own, found in run("Learning context", look, [w for w in windows if len(look.within(w))]):
@@ -88,7 +92,9 @@ def with_context(
             return Context.plain(1, len(prior))
         classes, groups = samples.classes[used], folds.groups[used]
         weights = _weights(classes, groups, prior, _SAMPLES_PER_GROUP[folds.description["method"]])
-        return fit_context(Evidence(logs[everyone, view][used], classes, weights), sizes, ladder)
+        return fit_context(
+            OutOfFoldPredictions(logs[everyone, view][used], classes, weights), sizes, candidates
+        )
 
     final = np.empty((len(fold), len(prior)))
     for hidden in np.unique(fold):

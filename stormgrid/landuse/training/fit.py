@@ -12,27 +12,27 @@ from stormgrid.accuracy.reliability import calibration_error
 from stormgrid.accuracy.separability import jeffries_matusita
 from stormgrid.bayes.breaks import equal_frequency_breaks
 from stormgrid.bayes.information import class_bits
-from stormgrid.bayes.learn import Recipe
+from stormgrid.bayes.learn import NetworkParams
 from stormgrid.bayes.network import Network
 from stormgrid.bayes.states import to_states
 from stormgrid.errors import warn
 from stormgrid.grid.coordinates import pixel_size_m
 from stormgrid.landuse.classifiers.gaussian import Signatures
 from stormgrid.landuse.classifiers.isodata import learn_clusters
-from stormgrid.landuse.classifiers.predictors import Scorer, scorer_of
+from stormgrid.landuse.classifiers.predictors import Predictor, predictor_of
 from stormgrid.landuse.compatibility import TrainedOn, typical_magnitude
 from stormgrid.landuse.context import Context
 from stormgrid.landuse.features.compute import Features
 from stormgrid.landuse.features.spec import BAND
-from stormgrid.landuse.label_counts import Census
+from stormgrid.landuse.label_counts import LabelCounts
 from stormgrid.landuse.legend import CLUSTER, Label, Legend
 from stormgrid.landuse.map_error import MapError, measure_map_error
 from stormgrid.landuse.model import Model
 from stormgrid.landuse.training import cross_validation as validation
 from stormgrid.landuse.training.folds import N_FOLDS, HeldOutSplit, held_out_split
 from stormgrid.landuse.training.methods import distance_scales, learn
-from stormgrid.landuse.training.options import Options
-from stormgrid.landuse.training.sampling import Run, Samples, TrainingSet, thinned
+from stormgrid.landuse.training.options import TrainingOptions
+from stormgrid.landuse.training.sampling import MapChunks, Samples, TrainingSet, subsample
 from stormgrid.landuse.training.training_set import collect, wanted_features, warn_of_doubts
 
 Levels = Mapping[str, Mapping[Label, int]]  # by pollutant, each label's level
@@ -42,13 +42,19 @@ MOST_VALIDATED = 40_000  # more samples would not change a held-out figure
 
 
 def train_model(
-    census: Census, at_hand: Features, options: Options, run: Run, levels: Levels | None = None
+    labelled: LabelCounts,
+    available: Features,
+    options: TrainingOptions,
+    run: MapChunks,
+    levels: Levels | None = None,
 ) -> Model:
     """With `levels`, also learn each pollutant's load levels directly, from the same samples."""
-    training, features = collect(census, wanted_features(at_hand, options), options.samples, run)
+    training, features = collect(
+        labelled, wanted_features(available, options), options.samples, run
+    )
     warn_of_doubts(training, features.inputs)
     trainer = Trainer(
-        features, options, census, run, held_out_split(thinned(training, MOST_VALIDATED))
+        features, options, labelled, run, held_out_split(subsample(training, MOST_VALIDATED))
     )
     prior = options.class_shares(training.legend, training.class_counts)
     model = trainer.fit(training, prior)
@@ -82,9 +88,9 @@ def _side_by_side(model: Model, direct: Model, grouping: tuple[int, ...]) -> dic
 @dataclass(frozen=True)
 class Trainer:
     features: Features
-    options: Options
-    census: Census
-    run: Run
+    options: TrainingOptions
+    labelled: LabelCounts
+    run: MapChunks
     held_out: HeldOutSplit | None
 
     def fit_levels(
@@ -107,20 +113,20 @@ class Trainer:
 
     def _fit(self, training: TrainingSet, prior: np.ndarray) -> Model:
         inputs, legend, samples = self.features.inputs, training.legend, training.samples
-        core = learn(samples.values, samples.classes, inputs, prior, self.options)
+        estimator = learn(samples.values, samples.classes, inputs, prior, self.options)
         context, accuracy, map_errors = self._validate(legend, prior)
         ordered = [given.categories is None for given in inputs]
         accuracy["separability"] = jeffries_matusita(
             samples.values[:, ordered], samples.classes, legend.labels
         )
         return Model(
-            core=core,
+            estimator=estimator,
             context=context,
             inputs=inputs,
             legend=legend,
             n_samples=len(samples.classes),
             accuracy=accuracy,
-            information_bits=_information_bits(core, samples, prior),
+            information_bits=_information_bits(estimator, samples, prior),
             trained_on=_trained_on(self.features, samples.values),
             note=self.features.cube.note,
             map_errors=map_errors,
@@ -141,8 +147,8 @@ class Trainer:
             return Context.plain(size, len(legend)) if size else None, unknown, {}
         samples, folds, scored = self.held_out
 
-        def scorer(used: np.ndarray) -> Scorer:
-            return scorer_of(
+        def predictor(used: np.ndarray) -> Predictor:
+            return predictor_of(
                 learn(
                     samples.values[used],
                     samples.classes[used],
@@ -153,14 +159,21 @@ class Trainer:
             )
 
         if options.context is False:
-            shares = validation.per_pixel(samples, folds, len(legend), scorer)
+            shares = validation.per_pixel(samples, folds, len(legend), predictor)
             predicted, context = validation.HeldOut(shares, shares), None
         else:
-            ladder = validation.window_ladder(
-                options.context, features.cube.pixel_size_m, self.census.is_drawn
+            candidates = validation.window_candidates(
+                options.context, features.cube.pixel_size_m, self.labelled.is_training_sites
             )
             predicted, context = validation.with_context(
-                samples, folds, prior, scorer, ladder, features, self.run, self.census.windows
+                samples,
+                folds,
+                prior,
+                predictor,
+                candidates,
+                features,
+                self.run,
+                self.labelled.windows,
             )
         true, places = samples.classes[scored], (samples.rows[scored], samples.columns[scored])
         weights = prior[true] / np.bincount(true)[true]
@@ -182,7 +195,7 @@ class Trainer:
             **folds.description,
             "folds": N_FOLDS,
             "scored_pixels": len(true),
-            "drawn_polygons": self.census.is_drawn,
+            "drawn_polygons": self.labelled.is_training_sites,
         }
         return (
             context,
@@ -192,21 +205,23 @@ class Trainer:
 
 
 def cluster_model(
-    census: Census, at_hand: Features, options: Options, run: Run
+    labelled: LabelCounts, available: Features, options: TrainingOptions, run: MapChunks
 ) -> tuple[Model, Samples]:
     """With no labels. The samples come back too, with their clusters as their classes."""
-    training, features = collect(census, wanted_features(at_hand, options), options.samples, run)
+    training, features = collect(
+        labelled, wanted_features(available, options), options.samples, run
+    )
     values = training.samples.values
     with threadpool_limits(1):
         clusters = learn_clusters(
             options.method, values, options.clusters, distance_scales(values, features.inputs)
         )
     samples = training.samples._replace(
-        classes=scorer_of(clusters).best(list(values.T))[0].astype(np.int64)
+        classes=predictor_of(clusters).predict(list(values.T))[0].astype(np.int64)
     )
     size = 0 if isinstance(options.context, bool) else options.context  # no labels can choose one
     model = Model(
-        core=clusters,
+        estimator=clusters,
         context=Context.plain(size, clusters.n_classes) if size else None,
         inputs=features.inputs,
         legend=Legend(tuple(f"{CLUSTER} {number + 1}" for number in range(clusters.n_classes))),
@@ -224,13 +239,13 @@ def cluster_model(
 
 
 def _information_bits(
-    core: Network | Signatures, samples: Samples, prior: np.ndarray
+    estimator: Network | Signatures, samples: Samples, prior: np.ndarray
 ) -> tuple[float, ...]:
     columns = list(samples.values.T)
     breaks = (
-        [node.breaks for node in core.nodes]
-        if isinstance(core, Network)
-        else [equal_frequency_breaks(c, Recipe.n_states) for c in columns]
+        [node.breaks for node in estimator.nodes]
+        if isinstance(estimator, Network)
+        else [equal_frequency_breaks(c, NetworkParams.n_states) for c in columns]
     )
     return tuple(class_bits(own, samples.classes, prior) for own in to_states(columns, breaks))
 

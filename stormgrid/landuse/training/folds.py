@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from stormgrid.grid.hash_sampling import tickets
+from stormgrid.grid.hash_sampling import random_keys
 from stormgrid.landuse.training.sampling import Samples, TrainingSet
 
 N_FOLDS = 4
@@ -58,14 +58,14 @@ def _by_polygon(samples: Samples) -> Folds | None:
     if np.median(np.unique(classes, return_counts=True)[1]) < 2 or len(first) < N_FOLDS:
         return None  # holding out a class's only polygon would test nothing
     # Dealing class by class puts each class in as many folds as it can reach.
-    folds = _deal(np.lexsort((samples.tickets[first], classes)))
+    folds = _deal(np.lexsort((samples.random_keys[first], classes)))
     return Folds(folds[polygon], polygon, {"method": "whole polygons", "polygons": len(first)})
 
 
 def _by_block(samples: Samples, sizes: tuple[int, ...], fewest: int = N_FOLDS) -> Folds | None:
     for size in sizes:
-        ticket = tickets(samples.rows // size, samples.columns // size)
-        blocks, block = np.unique(ticket, return_inverse=True)
+        random_key = random_keys(samples.rows // size, samples.columns // size)
+        blocks, block = np.unique(random_key, return_inverse=True)
         if len(blocks) >= _ENOUGH_BLOCKS:
             break
     if len(blocks) < fewest:

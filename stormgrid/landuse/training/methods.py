@@ -9,12 +9,12 @@ from stormgrid.bayes.network import Network
 from stormgrid.errors import InputError, listing
 from stormgrid.landuse.classifiers.gaussian import SUPERVISED, Signatures, learn_signatures, spreads
 from stormgrid.landuse.classifiers.isodata import learn_clusters, named_by_labels
-from stormgrid.landuse.classifiers.predictors import scorer_of
-from stormgrid.landuse.features.spec import BAND, LINEAR, Input
-from stormgrid.landuse.training.options import BAYES_NET, Options
+from stormgrid.landuse.classifiers.predictors import predictor_of
+from stormgrid.landuse.features.spec import BAND, LINEAR, Feature
+from stormgrid.landuse.training.options import BAYES_NET, TrainingOptions
 
 
-def check_inputs(inputs: tuple[Input, ...], options: Options) -> None:
+def check_inputs(inputs: tuple[Feature, ...], options: TrainingOptions) -> None:
     unordered = [given.name for given in inputs if given.categories is not None]
     if unordered and options.method != BAYES_NET:
         raise InputError(
@@ -24,7 +24,7 @@ def check_inputs(inputs: tuple[Input, ...], options: Options) -> None:
         )
 
 
-def distance_scales(values: np.ndarray, inputs: tuple[Input, ...]) -> np.ndarray:
+def distance_scales(values: np.ndarray, inputs: tuple[Feature, ...]) -> np.ndarray:
     """Reflective bands and their sums share a unit. Any other mix is standardised."""
     is_one_unit = all(given.kind in (BAND, LINEAR) and given.name != "lwir" for given in inputs)
     return np.ones(len(inputs)) if is_one_unit else spreads(values)
@@ -33,13 +33,13 @@ def distance_scales(values: np.ndarray, inputs: tuple[Input, ...]) -> np.ndarray
 def learn(
     values: np.ndarray,
     classes: np.ndarray,
-    inputs: tuple[Input, ...],
+    inputs: tuple[Feature, ...],
     prior: np.ndarray,
-    options: Options,
+    options: TrainingOptions,
 ) -> Network | Signatures:
     if options.method == BAYES_NET:
         unordered = [at for at, given in enumerate(inputs) if given.categories is not None]
-        network = learn_network(values, classes, len(prior), options.recipe, unordered)
+        network = learn_network(values, classes, len(prior), options.params, unordered)
         # Rare classes were topped up, so the samples' shares are not the priors.
         prior = np.where(np.bincount(classes, minlength=len(prior)) > 0, prior, network.prior)
         return replace(network, prior=prior / prior.sum())
@@ -47,4 +47,6 @@ def learn(
     if options.method in SUPERVISED:
         return learn_signatures(options.method, values, classes, prior, scales)
     clusters = learn_clusters(options.method, values, options.clusters, scales)
-    return named_by_labels(clusters, scorer_of(clusters).best(list(values.T))[0], classes, prior)
+    return named_by_labels(
+        clusters, predictor_of(clusters).predict(list(values.T))[0], classes, prior
+    )

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stormgrid.grid.windows import Window, grown
-from stormgrid.landuse.classifiers.predictors import Scorer
-from stormgrid.landuse.features.compute import Features, Planes
+from stormgrid.grid.windows import Window, pad_window
+from stormgrid.landuse.classifiers.predictors import Predictor
+from stormgrid.landuse.features.compute import FeatureArrays, Features
 from stormgrid.landuse.features.spec import Bands
 from stormgrid.landuse.kernels import quantise, squares_around, sums_around
 
@@ -19,8 +19,8 @@ class Neighbourhoods:
     sizes: tuple[int, ...]
     rows: np.ndarray
     columns: np.ndarray
-    scorers: tuple[Scorer, ...]
-    views: np.ndarray  # (sample, view): the scorers that look at each sample
+    predictors: tuple[Predictor, ...]
+    views: np.ndarray  # (sample, view): the predictors that look at each sample
 
     @property
     def halo(self) -> int:
@@ -37,11 +37,11 @@ class Neighbourhoods:
 
     def __call__(self, window: Window, bands: Bands) -> tuple[np.ndarray, np.ndarray]:
         """The samples in the window, and their (sample, view, window, class) sums."""
-        wide = grown(window, self.halo, self.features.grid)
+        wide = pad_window(window, self.halo, self.features.grid)
         own = self.within(window)
         own = own[np.argsort(self.rows[own], kind="stable")]  # so that a batch shares pixels
         planes = self.features(wide, bands)
-        n_classes = self.scorers[0].n_classes
+        n_classes = self.predictors[0].n_classes
         sums = np.zeros((len(own), self.views.shape[1], len(self.sizes), n_classes), np.float32)
         step = max(1, _BATCH_VALUES // (n_classes * max(self.sizes) ** 2))
         for views in np.unique(self.views[own], axis=0):
@@ -50,14 +50,14 @@ class Neighbourhoods:
                 rows = self.rows[own[batch]] - wide[0].start
                 columns = self.columns[own[batch]] - wide[1].start
                 values, seen, places = _squares(planes, rows, columns, max(self.sizes) // 2)
-                for view, scorer in enumerate(views):
-                    parts = quantise(self.scorers[scorer].shares(values), seen)
+                for view, predictor in enumerate(views):
+                    parts = quantise(self.predictors[predictor].predict_proba(values), seen)
                     sums[batch, view] = sums_around(parts, places, np.array(self.sizes))
         return own, sums
 
 
 def _squares(
-    planes: Planes, rows: np.ndarray, columns: np.ndarray, reach: int
+    planes: FeatureArrays, rows: np.ndarray, columns: np.ndarray, reach: int
 ) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
     """The pixels near the samples, each once; whether they were seen; and each square's places."""
     needed, places = squares_around(rows, columns, reach, *planes.seen.shape)

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from stormgrid.bayes.learn import Recipe
+from stormgrid.bayes.learn import NetworkParams
 from stormgrid.errors import InputError, check_choice, listing
-from stormgrid.io.names import simplify
+from stormgrid.io.names import normalise_name
 from stormgrid.landuse.classifiers.gaussian import MOST_CLUSTERS, SUPERVISED, UNSUPERVISED
 from stormgrid.landuse.context import WIDEST_WINDOW, is_window
 from stormgrid.landuse.features.spec import DEFAULT_INPUTS
@@ -21,8 +21,8 @@ Priors = str | Mapping[Any, float]
 
 
 @dataclass(frozen=True)
-class Options:
-    recipe: Recipe = field(default_factory=Recipe)
+class TrainingOptions:
+    params: NetworkParams = field(default_factory=NetworkParams)
     samples: int = DEFAULT_SAMPLES
     inputs: Sequence[str] = DEFAULT_INPUTS
     priors: Priors = "labels"
@@ -55,11 +55,11 @@ class Options:
         if isinstance(self.priors, str):
             weights = counts if self.priors == "labels" else np.ones(len(legend))
         else:
-            given = {simplify(label): weight for label, weight in self.priors.items()}
-            if absent := [label for label in legend.labels if simplify(label) not in given]:
+            given = {normalise_name(label): weight for label, weight in self.priors.items()}
+            if absent := [label for label in legend.labels if normalise_name(label) not in given]:
                 raise InputError(
                     f"`priors` has {listing(self.priors)}, "
                     f"and lacks the classes {listing(absent)}. Give every class one."
                 )
-            weights = np.array([given[simplify(label)] for label in legend.labels])
+            weights = np.array([given[normalise_name(label)] for label in legend.labels])
         return weights / weights.sum()

@@ -8,10 +8,10 @@ import numpy as np
 
 from stormgrid.errors import InputError
 from stormgrid.grid.hash_sampling import draw
-from stormgrid.grid.windows import Window, grown, relative_to
+from stormgrid.grid.windows import Window, pad_window, relative_to
 from stormgrid.landuse.features.compute import Features
 from stormgrid.landuse.features.spec import Bands
-from stormgrid.landuse.label_counts import Census
+from stormgrid.landuse.label_counts import LabelCounts
 from stormgrid.landuse.labels import Labels
 from stormgrid.landuse.legend import Legend
 
@@ -25,7 +25,7 @@ class Samples(NamedTuple):
     rows: np.ndarray
     columns: np.ndarray
     polygons: np.ndarray  # -1 where the labels are not polygons
-    tickets: np.ndarray
+    random_keys: np.ndarray
 
     def at(self, which: np.ndarray) -> "Samples":
         return Samples(*(field[which] for field in self))
@@ -51,12 +51,14 @@ class ChunkFunction(Protocol):
     def __call__(self, window: Window, bands: Bands) -> Any: ...
 
 
-Run = Callable[[str, ChunkFunction, list[Window]], Iterable[Any]]  # what it is doing comes first
+MapChunks = Callable[
+    [str, ChunkFunction, list[Window]], Iterable[Any]
+]  # what it is doing comes first
 
 
 @dataclass(frozen=True)
 class Sampler:
-    """The chunk function: the labelled pixels whose tickets are under their class's limit."""
+    """The chunk function: the labelled pixels whose random keys are under their class's limit."""
 
     labels: Labels
     legend: Legend
@@ -69,7 +71,7 @@ class Sampler:
 
     def __call__(self, window: Window, bands: Bands) -> Drawn:
         grid, gap = self.features.grid, len(self.legend)
-        wide = grown(window, self.halo, grid)
+        wide = pad_window(window, self.halo, grid)
         planes, inner = self.features(wide, bands), relative_to(window, wide)
         classes = np.where(planes.seen[inner], self.labels.classes(grid, window, self.legend), gap)
         counts = np.zeros(gap + 1, np.int64)
@@ -88,23 +90,27 @@ class Sampler:
         return samples, counts[:gap]
 
 
-def draw_samples(census: Census, features: Features, wanted: int, run: Run) -> TrainingSet:
+def draw_samples(
+    labelled: LabelCounts, features: Features, wanted: int, run: MapChunks
+) -> TrainingSet:
     """A random sample, topped up for rare classes."""
-    legend = census.legend
-    expected = np.array([census.counts[label] for label in legend.labels])
-    sampler = Sampler(census.labels, legend, features, _limits(expected, wanted))
-    samples, counts = _merge(run("Sampling labels", sampler, census.windows))
+    legend = labelled.legend
+    expected = np.array([labelled.counts[label] for label in legend.labels])
+    sampler = Sampler(labelled.labels, legend, features, _limits(expected, wanted))
+    samples, counts = _merge(run("Sampling labels", sampler, labelled.windows))
     if not counts.any():
-        raise no_imagery_error(census)
+        raise no_imagery_error(labelled)
     needed = _limits(counts, wanted)
     if (sampler.limits < needed / 2)[counts > 0].any():  # cloud hid most of the labels
-        samples, _ = _merge(run("Sampling labels", replace(sampler, limits=needed), census.windows))
-    samples = samples.at(np.argsort(samples.tickets, kind="stable"))
-    return thinned(TrainingSet(samples, np.ones(len(samples.rows), bool), counts, legend), wanted)
+        samples, _ = _merge(
+            run("Sampling labels", replace(sampler, limits=needed), labelled.windows)
+        )
+    samples = samples.at(np.argsort(samples.random_keys, kind="stable"))
+    return subsample(TrainingSet(samples, np.ones(len(samples.rows), bool), counts, legend), wanted)
 
 
-def thinned(training: TrainingSet, wanted: int) -> TrainingSet:
-    """The lowest tickets, after each class has had its reserve."""
+def subsample(training: TrainingSet, wanted: int) -> TrainingSet:
+    """The lowest random keys, after each class has had its reserve."""
     samples, n_classes = training.samples, len(training.legend)
     rank = np.empty(len(samples.classes), np.int64)
     for index in range(n_classes):
@@ -114,7 +120,7 @@ def thinned(training: TrainingSet, wanted: int) -> TrainingSet:
     kept[
         np.argsort(rank >= _reserve(wanted, n_classes), kind="stable")[: max(wanted, n_classes)]
     ] = True
-    # Up to the first ticket that was passed over, the draw is a simple random sample.
+    # Up to the first key that was passed over, the draw is a simple random sample.
     unbroken = np.logical_and.accumulate(kept & training.is_random)
     return training._replace(samples=samples.at(kept), is_random=unbroken[kept])
 
@@ -123,10 +129,10 @@ def _reserve(wanted: int, n_classes: int) -> int:
     return max(1, wanted // (4 * n_classes))
 
 
-def no_imagery_error(census: Census) -> InputError:
+def no_imagery_error(labelled: LabelCounts) -> InputError:
     return InputError(
-        f"{census.labels.subject} lies only on cloud or nodata in the scenes, so there is nothing "
-        "to learn from. Widen `dates`, or label places that the scenes show."
+        f"{labelled.labels.subject} lies only on cloud or nodata in the scenes, so there is "
+        "nothing to learn from. Widen `dates`, or label places that the scenes show."
     )
 
 

@@ -7,37 +7,37 @@ import numpy as np
 from stormgrid.errors import InputError, listing, warn
 from stormgrid.landuse.features.components import to_sample, with_components
 from stormgrid.landuse.features.compute import Features
-from stormgrid.landuse.features.spec import Input, resolve_inputs
-from stormgrid.landuse.label_counts import Census
+from stormgrid.landuse.features.spec import Feature, resolve_features
+from stormgrid.landuse.label_counts import LabelCounts
 from stormgrid.landuse.legend import Legend
 from stormgrid.landuse.training.methods import check_inputs
-from stormgrid.landuse.training.options import Options
-from stormgrid.landuse.training.sampling import Run, TrainingSet, draw_samples
+from stormgrid.landuse.training.options import TrainingOptions
+from stormgrid.landuse.training.sampling import MapChunks, TrainingSet, draw_samples
 
 _PER_INPUT = 30  # Mather (1999): pixels per class and input
 
 
-def wanted_features(at_hand: Features, options: Options) -> Features:
-    layers = (layer.as_input(name) for name, layer in at_hand.layers.items())
-    inputs = (*resolve_inputs(options.inputs, at_hand.cube), *layers)
+def wanted_features(available: Features, options: TrainingOptions) -> Features:
+    layers = (layer.as_feature(name) for name, layer in available.layers.items())
+    inputs = (*resolve_features(options.inputs, available.cube), *layers)
     if not inputs:
         raise InputError('`inputs` is empty. Name some, such as ["bands", "ndvi"].')
-    if clash := at_hand.layers.keys() & {
-        given.name for given in inputs[: len(inputs) - len(at_hand.layers)]
+    if clash := available.layers.keys() & {
+        given.name for given in inputs[: len(inputs) - len(available.layers)]
     }:
         raise InputError(
             f"The ancillary layers {listing(clash)} have the names of other inputs. Rename them."
         )
     check_inputs(inputs, options)
-    return replace(at_hand, inputs=inputs)
+    return replace(available, inputs=inputs)
 
 
 def collect(
-    census: Census, features: Features, wanted: int, run: Run
+    labelled: LabelCounts, features: Features, wanted: int, run: MapChunks
 ) -> tuple[TrainingSet, Features]:
     """The samples, and those of the inputs that they show."""
     training = draw_samples(
-        census, replace(features, inputs=to_sample(features.inputs)), wanted, run
+        labelled, replace(features, inputs=to_sample(features.inputs)), wanted, run
     )
     inputs, values = with_components(features.inputs, training.samples.values)
     seen = np.isfinite(values).any(axis=0)
@@ -62,7 +62,7 @@ def _without_empty_classes(training: TrainingSet) -> TrainingSet:
     )
 
 
-def warn_of_doubts(training: TrainingSet, inputs: tuple[Input, ...]) -> None:
+def warn_of_doubts(training: TrainingSet, inputs: tuple[Feature, ...]) -> None:
     labels, values = training.legend.labels, training.samples.values
     if len(labels) == 1:
         warn(f"The labels hold only the class {labels[0]!r}, so the map will too.")
