@@ -1,5 +1,6 @@
 """Errors and warnings as a terminal shows them."""
 
+import json
 import sys
 import warnings
 from collections.abc import Iterator
@@ -35,3 +36,7 @@ def reporting_errors() -> Iterator[None]:
         except (StormgridError, OSError) as error:
             print(f"Error: {error}", file=sys.stderr)
             raise typer.Exit(BAD_INPUT if isinstance(error, InputError) else FAILED) from None
+
+
+def print_json(record: dict[str, Any]) -> None:
+    print(json.dumps(record, allow_nan=False))

@@ -1,0 +1,28 @@
+"""The arguments and flags of `stormgrid compare`."""
+
+from typing import Annotated
+
+import typer
+
+from stormgrid.commands.exits import print_json, reporting_errors
+from stormgrid.commands.options import AsJson
+
+EXAMPLE = "Example: stormgrid compare out-2013 out-2023 --out change"
+
+
+def compare(
+    before: Annotated[str, typer.Argument(metavar="A", help="A run's output folder.")],
+    after: Annotated[str, typer.Argument(metavar="B", help="Another date, table or scenario.")],
+    out: Annotated[str, typer.Option("--out", "-o", help="The folder to write.")] = "comparison",
+    as_json: AsJson = False,
+) -> None:
+    """Show how loads and land use differ between two runs."""
+    with reporting_errors():
+        from stormgrid.commands.compare.api import compare_runs
+        from stormgrid.commands.compare.summary import show_comparison
+
+        record = compare_runs(before, after, out)
+        if as_json:
+            print_json(record)
+        else:
+            show_comparison(record)

@@ -1,0 +1,30 @@
+"""The arguments and flags of `stormgrid demo`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from stormgrid.commands.exits import print_json, reporting_errors
+from stormgrid.commands.options import AsJson, Workers, local_workers
+
+EXAMPLE = "Example: stormgrid demo raleigh"
+
+
+def demo(
+    out: Annotated[Path, typer.Argument(help="The folder to write.")] = Path("stormgrid-demo"),
+    workers: Workers = None,
+    as_json: AsJson = False,
+) -> None:
+    """Map loads in Raleigh, North Carolina, from a 2.5 MB download."""
+    with reporting_errors():
+        workers = local_workers(workers)
+        from stormgrid.commands.demo.api import run_demo
+        from stormgrid.commands.demo.summary import show_demo
+        from stormgrid.commands.summary import result_record
+
+        result = run_demo(out, workers)
+        if as_json:
+            print_json(result_record(result))
+        else:
+            show_demo(result)

@@ -1,0 +1,7 @@
+"""What `stormgrid export` prints."""
+
+from typing import Any
+
+
+def show_export(written: dict[str, Any]) -> None:
+    print(f"{len(written['files'])} files are in {written['output']}")

@@ -1,0 +1,28 @@
+"""The arguments and flags of `stormgrid impervious`."""
+
+from stormgrid.commands.exits import print_json, reporting_errors
+from stormgrid.commands.options import AsJson, DryRun, Pipeline, Scheduler, Workers, local_workers
+
+EXAMPLE = "Example: stormgrid impervious ortho.toml"
+
+
+def impervious(
+    pipeline: Pipeline,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    dry_run: DryRun = False,
+    as_json: AsJson = False,
+) -> None:
+    """Map roofs and paving in an orthophoto."""
+    with reporting_errors():
+        if not dry_run:
+            workers = local_workers(workers, scheduler)
+        from stormgrid.commands.impervious import api
+        from stormgrid.commands.impervious.summary import show_impervious
+        from stormgrid.commands.summary import result_record
+
+        result = api.map_impervious(pipeline, workers=workers, scheduler=scheduler, dry_run=dry_run)
+        if as_json:
+            print_json(result_record(result))
+        else:
+            show_impervious(result)

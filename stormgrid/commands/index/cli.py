@@ -1,0 +1,61 @@
+"""The arguments and flags of `stormgrid index`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from stormgrid.commands.exits import print_json, reporting_errors
+from stormgrid.commands.options import AsJson
+
+EXAMPLE = (
+    "Examples: stormgrid index downloads/ --out scenes; "
+    "stormgrid index stack.tif --bands blue,green,red,nir08,mask --drop 2,4 --date 2002-04-16"
+)
+
+
+def index(
+    paths: Annotated[list[Path], typer.Argument(help="USGS products, or one scene's GeoTIFFs.")],
+    out: Annotated[
+        Path, typer.Option("--out", "-o", help="A folder, or a .json file. Scenes are added to it.")
+    ] = Path("scenes"),
+    bands: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAMES", help="Your files' bands in order, with - for one to leave out."
+        ),
+    ] = None,
+    date: Annotated[
+        str | None, typer.Option(metavar="YYYY-MM-DD", help="When your image was taken.")
+    ] = None,
+    mask: Annotated[Path | None, typer.Option(help="A cloud mask in a file of its own.")] = None,
+    drop: Annotated[
+        str | None, typer.Option(metavar="VALUES", help="The mask's values to drop.")
+    ] = None,
+    scale: Annotated[
+        float | None, typer.Option(help="Reflectance = count x scale + offset.")
+    ] = None,
+    offset: Annotated[float | None, typer.Option(help="See --scale.")] = None,
+    nodata: Annotated[
+        float | None, typer.Option(help="The gap value, if the files have no tag.")
+    ] = None,
+    name: Annotated[str | None, typer.Option("--id", help="A name for the scene.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Make a STAC catalog of USGS downloads, or of your own GeoTIFFs."""
+    with reporting_errors():
+        from stormgrid.catalog.own_images import OwnImage, own_item
+        from stormgrid.commands.index.api import product_items, write_index
+        from stormgrid.commands.index.summary import show_index
+
+        if all(given is None for given in (bands, date, mask, drop, scale, offset, nodata, name)):
+            items = product_items(paths)
+        else:
+            items = [
+                own_item(OwnImage(paths, bands, date, mask, drop, scale, offset, nodata, name))
+            ]
+        record = write_index(items, out)
+        if as_json:
+            print_json(record)
+        else:
+            show_index(record)

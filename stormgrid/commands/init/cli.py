@@ -1,0 +1,68 @@
+"""The arguments and flags of `stormgrid init`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from stormgrid.commands.exits import print_json, reporting_errors
+from stormgrid.commands.options import AsJson
+
+EXAMPLE = "Example: stormgrid init --watersheds basins.gpkg --map nlcd.tif --rainfall-mm 1170"
+
+
+def init(
+    pipeline: Annotated[Path, typer.Argument(help="The pipeline file to write.")] = Path(
+        "pipeline.toml"
+    ),
+    watersheds: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Polygons to total by.")
+    ] = None,
+    labels: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Known land use to train on.")
+    ] = None,
+    finished: Annotated[
+        str | None, typer.Option("--map", metavar="FILE", help="A finished land-use map instead.")
+    ] = None,
+    column: Annotated[str | None, typer.Option(help="The labels' column of classes.")] = None,
+    catalog: Annotated[
+        str | None, typer.Option(help="Of scenes. [default: planetary-computer]")
+    ] = None,
+    dates: Annotated[
+        str | None, typer.Option(help="[default: last year's May to September]")
+    ] = None,
+    coefficients: Annotated[
+        str | None, typer.Option(metavar="TABLE", help="[default: the built-in that fits best]")
+    ] = None,
+    rainfall_mm: Annotated[
+        str | None,
+        typer.Option("--rainfall-mm", "--rainfall", help="Per year: a number or a raster."),
+    ] = None,
+    layer: Annotated[
+        str | None, typer.Option(help="The watersheds' layer, in a file of several.")
+    ] = None,
+    labels_layer: Annotated[str | None, typer.Option(help="The labels' layer, likewise.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Look at your files, and write a commented pipeline file for them."""
+    with reporting_errors():
+        from stormgrid.commands.init.api import InitOptions, write_starter
+        from stormgrid.commands.init.summary import show_starter
+
+        given = InitOptions(
+            watersheds,
+            labels,
+            finished,
+            column,
+            catalog,
+            dates,
+            coefficients,
+            rainfall_mm,
+            layer,
+            labels_layer,
+        )
+        record = write_starter(pipeline, given)
+        if as_json:
+            print_json(record)
+        else:
+            show_starter(record)

@@ -1,0 +1,20 @@
+"""What `stormgrid init` prints."""
+
+from typing import Any
+
+from stormgrid.engine.console import plain_console, text_table
+from stormgrid.errors import listing
+
+
+def show_starter(starter: dict[str, Any]) -> None:
+    console = plain_console(stderr=False)
+    console.print(f"Wrote {starter['pipeline']}, for {len(starter['classes'])} classes.")
+    if starter["guessed"]:
+        console.print("Check these guesses under [land_use.classes]:")
+        console.print(text_table(("label", "row"), starter["guessed"].items(), n_left=2))
+    if starter["need_a_row"]:
+        console.print(
+            "These need a coefficient row. Fill them in under [land_use.classes]: "
+            f"{listing(starter['need_a_row'], most=100)}"
+        )
+    console.print(f"Then: stormgrid run {starter['pipeline']}")

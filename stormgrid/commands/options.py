@@ -1,0 +1,29 @@
+"""The flags that commands share. This module must stay light, so that `--help` answers at once."""
+
+from typing import Annotated
+
+import typer
+
+from stormgrid.engine.forkserver import prestart
+
+Workers = Annotated[
+    int | None, typer.Option(metavar="N", help="Local worker processes. [default: one per core]")
+]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler's address or file.")
+]
+Pipeline = Annotated[str, typer.Argument(help="The pipeline file, in TOML.")]
+DryRun = Annotated[
+    bool, typer.Option("--dry-run", help="Check the inputs and show the plan; write nothing.")
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]
+
+
+def local_workers(workers: int | None, scheduler: str | None = None) -> int | None:
+    """Call this before the heavy imports, so that the workers' run beside them."""
+    if scheduler:
+        return workers
+    prestart()
+    from dask.system import CPU_COUNT
+
+    return CPU_COUNT if workers is None else workers

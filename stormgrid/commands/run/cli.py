@@ -1,0 +1,49 @@
+"""The arguments and flags of `stormgrid run` and `stormgrid update`."""
+
+from stormgrid.commands.exits import print_json, reporting_errors
+from stormgrid.commands.options import AsJson, DryRun, Pipeline, Scheduler, Workers, local_workers
+
+EXAMPLE = "Example: stormgrid run city.toml --workers 4"
+UPDATE_EXAMPLE = "Example: stormgrid update city.toml --scheduler scheduler.json"
+
+
+def run(
+    pipeline: Pipeline,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    dry_run: DryRun = False,
+    as_json: AsJson = False,
+) -> None:
+    """Run a pipeline: scenes to land use, loads and watershed totals."""
+    with reporting_errors():
+        if not dry_run:
+            workers = local_workers(workers, scheduler)
+        from stormgrid.commands.run import api
+        from stormgrid.commands.run.summary import show_run
+        from stormgrid.commands.summary import result_record
+
+        result = api.run(pipeline, workers=workers, scheduler=scheduler, dry_run=dry_run)
+        if as_json:
+            print_json(result_record(result))
+        else:
+            show_run(result)
+
+
+def update(
+    pipeline: Pipeline,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    as_json: AsJson = False,
+) -> None:
+    """Search again, keep the model, and redo only what new or withdrawn scenes touch."""
+    with reporting_errors():
+        workers = local_workers(workers, scheduler)
+        from stormgrid.commands.run import api
+        from stormgrid.commands.run.summary import show_run
+        from stormgrid.commands.summary import result_record
+
+        result = api.run(pipeline, workers=workers, scheduler=scheduler, update=True)
+        if as_json:
+            print_json(result_record(result))
+        else:
+            show_run(result)

@@ -1,0 +1,75 @@
+"""The parts that the commands' summaries on stdout share."""
+
+from collections.abc import Callable
+from typing import Any
+
+from rich.console import Console
+
+from stormgrid.engine.console import plain_console, text_table
+from stormgrid.engine.run_record import RunResult
+from stormgrid.io.zarr.schema import NOTE
+
+
+def result_record(result: RunResult) -> dict[str, Any]:
+    """Return what `--json` prints for a pipeline's result."""
+    return {"output": str(result.path), **result.record}
+
+
+def show_grid(console: Console, record: dict[str, Any]) -> None:
+    grid = record["grid"]
+    (height, width), size = grid["shape"], grid["transform"][0]
+    console.print(f"Grid: {width:,} x {height:,} pixels of {size:g} in {grid['crs'][:60]}")
+
+
+def show_result(
+    result: RunResult,
+    show_figures: Callable[[Console, RunResult], None],
+    show_plan: Callable[[Console, dict[str, Any]], None] = show_grid,
+) -> None:
+    """Print a finished pipeline's figures and files, or a dry run's plan."""
+    console = plain_console(stderr=False)
+    if NOTE in result.record:
+        console.print(f"Note: {result.record[NOTE]}")
+    if result.record.get("changed") is False:
+        console.print(f"Nothing is new, and {result.path} is up to date.")
+        return
+    if result.totals is None:
+        show_plan(console, result.record)
+        console.print(f"The inputs pass their checks. A run would write to {result.path}")
+        return
+    show_figures(console, result)
+    console.print(f"\nResults: {result.path}", soft_wrap=True)
+    console.print(f"Report: {result.path}/{result.record['report']}", soft_wrap=True)
+
+
+def show_accuracy(console: Console, record: dict[str, Any]) -> None:
+    if record.get("overall_accuracy") is not None:
+        kappa = "" if record["kappa"] is None else f" (kappa {record['kappa']:.2f})"
+        console.print(f"Agreement with held-out labels: {record['overall_accuracy']:.1%}{kappa}")
+
+
+def show_agreement(console: Console, figures: dict[str, Any]) -> None:
+    console.print(
+        f"Overall accuracy {percent_text(figures['overall_accuracy'])}, "
+        f"kappa {decimal_text(figures['kappa'])}. "
+        f"The commonest class alone would score {percent_text(figures['majority_baseline'])}."
+    )
+    users, producers = (
+        map(percent_text, figures[f"{kind}_accuracy"]) for kind in ("users", "producers")
+    )
+    rows = zip(
+        figures["classes"],
+        users,
+        producers,
+        map(decimal_text, figures["conditional_kappa"]),
+        strict=True,
+    )
+    console.print(text_table(("class", "user's", "producer's", "conditional kappa"), rows, 1))
+
+
+def percent_text(share: float | None) -> str:
+    return "-" if share is None else f"{share:.1%}"
+
+
+def decimal_text(value: float | None) -> str:
+    return "-" if value is None else f"{value:.3f}"

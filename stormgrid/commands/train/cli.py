@@ -1,0 +1,36 @@
+"""The arguments and flags of `stormgrid train`."""
+
+from typing import Annotated
+
+import typer
+
+from stormgrid.commands.exits import print_json, reporting_errors
+from stormgrid.commands.options import AsJson, Pipeline, Scheduler, Workers
+
+EXAMPLE = "Example: stormgrid train city.toml --study"
+
+
+def train(
+    pipeline: Pipeline,
+    out: Annotated[
+        str | None, typer.Option("--out", "-o", help="A folder. [default: the pipeline's]")
+    ] = None,
+    study: Annotated[
+        bool,
+        typer.Option("--study", help="Also compare sample sizes, states, structures and inputs."),
+    ] = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    as_json: AsJson = False,
+) -> None:
+    """Train a pipeline's model, save it and explain it."""
+    with reporting_errors():
+        from stormgrid.commands.train.api import train_pipeline
+        from stormgrid.commands.train.summary import show_training, training_record
+
+        trained = train_pipeline(pipeline, out, study, workers, scheduler)
+        record = training_record(trained)
+        if as_json:
+            print_json(record)
+        else:
+            show_training(record)

@@ -1,0 +1,28 @@
+"""The arguments and flags of `stormgrid water`."""
+
+from stormgrid.commands.exits import print_json, reporting_errors
+from stormgrid.commands.options import AsJson, DryRun, Pipeline, Scheduler, Workers, local_workers
+
+EXAMPLE = "Example: stormgrid water lake.toml"
+
+
+def water(
+    pipeline: Pipeline,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    dry_run: DryRun = False,
+    as_json: AsJson = False,
+) -> None:
+    """Find the water in Landsat scenes, and class it by its spectra."""
+    with reporting_errors():
+        if not dry_run:
+            workers = local_workers(workers, scheduler)
+        from stormgrid.commands.summary import result_record
+        from stormgrid.commands.water import api
+        from stormgrid.commands.water.summary import show_water
+
+        result = api.map_water(pipeline, workers=workers, scheduler=scheduler, dry_run=dry_run)
+        if as_json:
+            print_json(result_record(result))
+        else:
+            show_water(result)
