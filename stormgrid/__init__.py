@@ -9,9 +9,13 @@ from stormgrid.errors import InputError, StormgridError, StormgridWarning
 if TYPE_CHECKING:
     from stormgrid.bayes.classifier import BayesNetClassifier
     from stormgrid.catalog.search import search
+    from stormgrid.commands.assess.api import assess
+    from stormgrid.commands.compare.api import compare
+    from stormgrid.commands.export.api import export
     from stormgrid.commands.impervious.api import map_impervious
     from stormgrid.commands.run.api import run
     from stormgrid.commands.water.api import map_water
+    from stormgrid.engine.run_record import RunResult
     from stormgrid.landuse.model import load_model
     from stormgrid.lazy.cube import load_cube
     from stormgrid.lazy.land_use import classify, train
@@ -21,10 +25,14 @@ if TYPE_CHECKING:
 __all__ = [
     "BayesNetClassifier",
     "InputError",
+    "RunResult",
     "StormgridError",
     "StormgridWarning",
+    "assess",
     "classify",
+    "compare",
     "estimate_loads",
+    "export",
     "load_cube",
     "load_model",
     "map_impervious",
@@ -38,8 +46,12 @@ __all__ = [
 # Imported on first use, so that `--help` and workers pay only for what they need.
 _HOMES = {
     "BayesNetClassifier": "bayes.classifier",
+    "RunResult": "engine.run_record",
+    "assess": "commands.assess.api",
     "classify": "lazy.land_use",
+    "compare": "commands.compare.api",
     "estimate_loads": "lazy.loads",
+    "export": "commands.export.api",
     "load_cube": "lazy.cube",
     "load_model": "landuse.model",
     "map_impervious": "commands.impervious.api",

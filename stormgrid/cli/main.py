@@ -10,6 +10,7 @@ from typing import Annotated
 import typer
 
 from stormgrid._version import __version__
+from stormgrid.cli.usage import ReportingGroup
 from stormgrid.commands.assess import cli as assess
 from stormgrid.commands.compare import cli as compare
 from stormgrid.commands.demo import cli as demo
@@ -22,6 +23,7 @@ from stormgrid.commands.train import cli as train
 from stormgrid.commands.water import cli as water
 
 app = typer.Typer(
+    cls=ReportingGroup,
     help="Stormwater pollutant loads from Landsat, per pixel and per watershed.",
     no_args_is_help=True,
     add_completion=False,

@@ -1,42 +1,85 @@
-"""Errors and warnings as a terminal shows them."""
+"""How a command reports its warnings and its failure, to a person or to a scheduler."""
 
 import json
 import sys
+import traceback
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import typer
 
+from stormgrid.engine.console import log, silencing_progress, stderr_is_terminal
 from stormgrid.errors import InputError, StormgridError, StormgridWarning
+from stormgrid.io.storage.urls import redact
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
-
-
-@contextmanager
-def reporting_errors() -> Iterator[None]:
-    """One line per warning, and one message with an exit code for what stormgrid can explain."""
-    with warnings.catch_warnings():
-        usual = warnings.showwarning
-
-        def show(message: Any, category: type[Warning], *place: Any) -> None:
-            if issubclass(category, StormgridWarning):
-                print(f"Warning: {message}", file=sys.stderr)
-            else:
-                usual(message, category, *place)
-
-        warnings.showwarning = show  # type: ignore[assignment]
-        warnings.simplefilter("default", StormgridWarning)
-        try:
-            yield
-        except KeyboardInterrupt:
-            print("Interrupted. Run it again to finish what is missing.", file=sys.stderr)
-            raise typer.Exit(INTERRUPTED) from None
-        except (StormgridError, OSError) as error:
-            print(f"Error: {error}", file=sys.stderr)
-            raise typer.Exit(BAD_INPUT if isinstance(error, InputError) else FAILED) from None
+_KINDS = {FAILED: "failed", BAD_INPUT: "bad_input", INTERRUPTED: "interrupted"}
+_RESUME = "Interrupted. Run it again to finish what is missing."
 
 
 def print_json(record: dict[str, Any]) -> None:
     print(json.dumps(record, allow_nan=False))
+
+
+@contextmanager
+def reporting(as_json: bool, quiet: bool) -> Iterator[None]:
+    """Log each warning in a line, and end a failure with one message and its exit code."""
+    with _logging_warnings() as warned, silencing_progress(quiet):
+        try:
+            yield
+        except KeyboardInterrupt:
+            log(_RESUME)
+            if as_json:
+                _print_failure(_RESUME, INTERRUPTED, warned)
+            raise typer.Exit(INTERRUPTED) from None
+        except Exception as error:
+            message = redact(str(error))
+            if not isinstance(error, StormgridError | OSError):  # a fault of stormgrid's own
+                log(redact(traceback.format_exc()).rstrip())
+                message = f"{type(error).__name__}: {message}"
+            exit_code = BAD_INPUT if isinstance(error, InputError) else FAILED
+            announce_failure(message, exit_code, warned, as_json=as_json)
+            print(f"Error: {message}", file=sys.stderr)  # scripts look for this first word
+            raise typer.Exit(exit_code) from None
+
+
+def announce_failure(
+    message: str, exit_code: int, warned: Sequence[str] = (), *, as_json: bool
+) -> None:
+    """Print all that comes before the `Error:` line: the time for a log, and the JSON object."""
+    if not stderr_is_terminal():
+        log(f"Stopped with exit status {exit_code}.")
+    if as_json:
+        _print_failure(message, exit_code, warned)
+
+
+def _print_failure(message: str, exit_code: int, warned: Sequence[str]) -> None:
+    failure = {
+        "complete": False,
+        "error": redact(message),
+        "kind": _KINDS[exit_code],
+        "exit_code": exit_code,
+        "warnings": list(warned),
+    }
+    with suppress(OSError):  # a closed stdout may be the failure itself
+        print_json(failure)
+
+
+@contextmanager
+def _logging_warnings() -> Iterator[list[str]]:
+    """Send warnings to the log, and collect stormgrid's own."""
+    warned: list[str] = []
+
+    def show(message: Any, category: type[Warning], filename: str, line: int, *_: Any) -> None:
+        if issubclass(category, StormgridWarning):
+            warned.append(redact(str(message)))
+            log(f"Warning: {warned[-1]}")
+        else:
+            log(redact(warnings.formatwarning(message, category, filename, line)).rstrip())
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show  # type: ignore[assignment]
+        warnings.simplefilter("default", StormgridWarning)
+        yield warned

@@ -16,7 +16,12 @@ Pipeline = Annotated[str, typer.Argument(help="The pipeline file, in TOML.")]
 DryRun = Annotated[
     bool, typer.Option("--dry-run", help="Check the inputs and show the plan; write nothing.")
 ]
-AsJson = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]
+AsJson = Annotated[
+    bool, typer.Option("--json", help="Print the result or the failure as one JSON object.")
+]
+Quiet = Annotated[
+    bool, typer.Option("--quiet", "-q", help="Print only warnings, errors and --json's object.")
+]
 
 
 def local_workers(workers: int | None, scheduler: str | None = None) -> int | None:

@@ -5,7 +5,7 @@ from typing import Any
 
 from rich.console import Console
 
-from stormgrid.engine.console import plain_console, text_table
+from stormgrid.engine.console import summary_console, text_table
 from stormgrid.engine.run_record import RunResult
 from stormgrid.io.zarr.schema import NOTE
 
@@ -27,7 +27,7 @@ def show_result(
     show_plan: Callable[[Console, dict[str, Any]], None] = show_grid,
 ) -> None:
     """Print a finished pipeline's figures and files, or a dry run's plan."""
-    console = plain_console(stderr=False)
+    console = summary_console()
     if NOTE in result.record:
         console.print(f"Note: {result.record[NOTE]}")
     if result.record.get("changed") is False:
@@ -64,7 +64,9 @@ def show_agreement(console: Console, figures: dict[str, Any]) -> None:
         map(decimal_text, figures["conditional_kappa"]),
         strict=True,
     )
-    console.print(text_table(("class", "user's", "producer's", "conditional kappa"), rows, 1))
+    console.print(
+        text_table(("class", "user's", "producer's", "conditional kappa"), rows, n_left=1)
+    )
 
 
 def percent_text(share: float | None) -> str:

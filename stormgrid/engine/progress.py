@@ -1,22 +1,21 @@
 """What a run tells its user on stderr while it works."""
 
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
 from typing import Any
 
 from rich import progress as bars
 
-from stormgrid.engine.console import plain_console, text_table
-from stormgrid.loads.crosswalk import Crosswalk
+from stormgrid.engine.console import progress_console, text_table
 
 _SECONDS_BETWEEN_LINES = 10
 
 
 class Progress:
     def __init__(self, visible: bool) -> None:
-        self.console = plain_console(stderr=True, quiet=not visible)
+        self.console = progress_console(visible)
         self.seconds: dict[str, float] = {}
 
     @contextmanager
@@ -30,7 +29,7 @@ class Progress:
     ) -> list[Any]:
         """Collect the results under a bar, or with plain lines when stderr is not a terminal."""
         if not total:
-            self.console.print(f"{doing}: already done")
+            self.say(f"{doing}: already done")
             return []
         if self.console.is_terminal:
             columns = *bars.Progress.get_default_columns(), bars.MofNCompleteColumn()
@@ -41,24 +40,20 @@ class Progress:
         for done, result in enumerate(results, start=1):
             collected.append(result)
             if done == total or time.monotonic() - last_line > _SECONDS_BETWEEN_LINES:
-                left = timedelta(seconds=round((time.monotonic() - start) / done * (total - done)))
-                self.console.print(
-                    f"{doing}: {done:,}/{total:,} {unit}" + f", about {left} left" * (done < total)
-                )
+                line = f"{doing}: {done:,}/{total:,} {unit}"
+                if done < total:
+                    seconds_left = (time.monotonic() - start) / done * (total - done)
+                    line += f", about {timedelta(seconds=round(seconds_left))} left"
+                self.say(line)
                 last_line = time.monotonic()
         return collected
 
-    def show_join(self, join: Crosswalk) -> None:
-        rows = [
-            (
-                r["label"],
-                f"-> {r['row']}",
-                r["row_code"] or "",
-                r["matched_by"],
-                r["runoff_coefficient"],
-            )
-            for r in join.records()
-        ]
-        self.console.print(f"Labels joined to the coefficient table {join.table.name}:")
-        headings = "label", "   row", "code", "matched by", "runoff coefficient"
-        self.console.print(text_table(headings, rows, n_left=4))
+    def say(self, text: str) -> None:
+        self.console.print(text)
+
+    def table(
+        self, title: str, headings: Sequence[str], rows: Iterable[Sequence[Any]], n_left: int
+    ) -> None:
+        """Show a table whose first `n_left` columns are aligned to the left."""
+        self.say(title)
+        self.console.print(text_table(headings, rows, n_left))

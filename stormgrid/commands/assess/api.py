@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 
@@ -12,9 +14,14 @@ from stormgrid.accuracy.areas import adjusted_areas
 from stormgrid.accuracy.matrix import describe_matrix, describe_totals
 from stormgrid.accuracy.matrix_file import read_matrix
 from stormgrid.accuracy.weights import weighted_agreement
+from stormgrid.commands.arguments import Run, has_layers, location_of, warn_unused
 from stormgrid.commands.assess.reference import LandUseMap
-from stormgrid.errors import InputError, listing, warn
+from stormgrid.commands.study_area import StudyArea, study_area_of
+from stormgrid.engine.progress import Progress
+from stormgrid.errors import InputError, listing, recording_warnings, warn
 from stormgrid.io.storage.files import replacing
+from stormgrid.io.storage.urls import local_path
+from stormgrid.io.tables.points import read_point_table
 from stormgrid.io.tables.write import csv_bytes
 from stormgrid.io.vectors import attribute_names, is_vector, read_vector
 from stormgrid.landuse.labels import open_labels
@@ -23,6 +30,10 @@ from stormgrid.loads.coefficients import load_coefficients
 from stormgrid.loads.crosswalk import make_crosswalk
 from stormgrid.stages.open_run import open_land_use
 
+TableSource: TypeAlias = str | Path | pd.DataFrame
+Numbers = str | Sequence[float]  # one for each class, as a list or as "0,0.71,4.82"
+
+_POINTS = "points.gpkg"
 _DESIGN = "stratified random"
 _NOT_RANDOM = (
     "The areas and their intervals hold only if the reference is a random sample within each "
@@ -30,18 +41,116 @@ _NOT_RANDOM = (
 )
 
 
+def assess(
+    map: Run | None = None,
+    reference: str | Path | pd.DataFrame | None = None,
+    *,
+    matrix: TableSource | None = None,
+    sample: int | None = None,
+    out: str | Path | None = None,
+    seed: int | None = None,
+    column: str | None = None,
+    layer: str | None = None,
+    nodata: float | None = None,
+    coefficients: TableSource | None = None,
+    loads: Numbers | None = None,
+    areas: Numbers | None = None,
+    progress: bool = True,
+) -> dict[str, Any]:
+    """Measure a map's accuracy and adjust its areas for error, or draw points to label.
+
+    Give a map and a reference, a map and `sample`, or `matrix` alone. Of a run's map, only what
+    lies inside the run's watersheds counts. Areas follow Olofsson et al. (2014), and
+    load-weighted accuracy follows Abellera and Stenstrom (2005).
+
+    Parameters
+    ----------
+    map : str, Path or RunResult, optional
+        A run's output folder, its mosaic.zarr, what `run` returned, or a raster of classes.
+    reference : str, Path, GeoDataFrame or DataFrame, optional
+        The true classes: a raster, polygons, points, or a table with `longitude` and
+        `latitude` in degrees.
+    matrix : str, Path or DataFrame, optional
+        An error matrix to assess, with the classes' names in its first column.
+    sample : int, optional
+        Draw this many stratified random points to label.
+    out : str or Path, optional
+        The .gpkg, .geojson or .csv file for those points. By default, points.gpkg.
+    seed : int, optional
+        Another number of 0 or more draws other points. By default, 0.
+    column, layer : str, optional
+        The reference's column of classes, and its layer.
+    nodata : float, optional
+        A value that means no class, in the map and in the reference.
+    coefficients : str, Path or DataFrame, optional
+        Weight errors by the loads of this coefficient table.
+    loads : str or list of float, optional
+        Weight errors by these loads, one for each class in order, in any one unit.
+    areas : str or list of float, optional
+        With `matrix`, the mapped area of each class in order, in hectares.
+    progress : bool
+        Show the progress on stderr.
+
+    Returns
+    -------
+    dict
+        What `stormgrid assess --json` prints. An assessment has `overall_accuracy` as a
+        fraction, `kappa`, `classes`, and a `matrix` with the mapped classes in its rows. A
+        map's `areas` are in hectares. A sample has its `output` file, and the number of
+        `points` in all and in each of the `strata`. Both list their `warnings`.
+
+    Examples
+    --------
+    >>> import stormgrid
+    >>> figures = stormgrid.assess("out", "labels.tif", progress=False)
+    >>> figures["classes"]
+    [11, 22, 41, 82]
+    >>> figures["overall_accuracy"] > figures["majority_baseline"]
+    True
+    """
+    n_sources = sum(given is not None for given in (reference, matrix, sample))
+    if n_sources != 1 or (map is None) == (matrix is None):
+        raise InputError(
+            "Give a map and reference data, a map and `--sample N`, or `--matrix FILE`."
+        )
+    weights = LoadWeights(coefficients, loads)
+    with recording_warnings() as warnings:
+        if sample is None:
+            warn_unused("no `--sample` is drawn", out=out, seed=seed)
+        if reference is None:
+            warn_unused("there is no reference", column=column, layer=layer)
+        if map is None:
+            warn_unused("a matrix has no pixels", nodata=nodata)
+            figures = _assess_matrix(matrix, weights, areas)
+        else:
+            warn_unused("a map gives its own areas", areas=areas)
+            mapped = _open_map(location_of(map), nodata, Progress(progress))
+            if sample is None:
+                figures = _assess_map(mapped, reference, weights, column=column, layer=layer)
+            else:
+                warn_unused("`--sample` only draws points", coefficients=coefficients, loads=loads)
+                figures = _write_sample(mapped, sample, seed or 0, local_path(out or _POINTS))
+    return figures | {"warnings": warnings}
+
+
 @dataclass(frozen=True)
 class LoadWeights:
     """Where each class's load comes from, for load-weighted accuracy."""
 
-    coefficients: str | None = None
-    loads: str | None = None  # "0,0.71,4.82", in the order of the classes
+    coefficients: Any = None  # a table's name or path, or a DataFrame
+    loads: Numbers | None = None
+
+    @property
+    def are_given(self) -> bool:
+        return _is_given(self.coefficients) or _is_given(self.loads)
 
     def apply(
         self, matrix: np.ndarray, labels: Sequence[Label], names: Sequence[str] | None = None
     ) -> dict[str, Any]:
-        by_pollutant = {"load": _numbers(self.loads, "--loads", labels)} if self.loads else {}
-        if self.coefficients:
+        by_pollutant = {}
+        if _is_given(self.loads):
+            by_pollutant["load"] = _numbers(self.loads, "--loads", labels)
+        if _is_given(self.coefficients):
             table = load_coefficients(self.coefficients)
             join = make_crosswalk(Legend(tuple(labels)), table, None, names)
             unit_loads = join.per_class(table.concentration_mg_l * table.runoff_coefficient)[:, :-1]
@@ -50,11 +159,22 @@ class LoadWeights:
                 for p, v in zip(table.pollutants, unit_loads, strict=True)
                 if np.isfinite(v).all()
             }
+            if left_out := [name for name in table.pollutants if name not in by_pollutant]:
+                warn(
+                    f"`--coefficients` does not weight errors by {listing(left_out)}, because "
+                    "a class has no concentration or no runoff coefficient in that table."
+                )
         weighted = {name: weighted_agreement(matrix, loads) for name, loads in by_pollutant.items()}
         return {"load_weighted": weighted} if weighted else {}
 
 
-def _numbers(text: str, flag: str, labels: Sequence[Label]) -> np.ndarray:
+def _is_given(value: object) -> bool:
+    """Empty text, as from a shell variable that is not set, counts as not given."""
+    return bool(value) if isinstance(value, str) else value is not None
+
+
+def _numbers(given: Any, flag: str, labels: Sequence[Label]) -> np.ndarray:
+    text = given if isinstance(given, str) else ",".join(str(value) for value in np.ravel(given))
     values = pd.to_numeric(np.array(text.split(",")), errors="coerce").astype(float)
     if len(values) != len(labels) or not (np.isfinite(values) & (values >= 0)).all():
         raise InputError(
@@ -65,7 +185,7 @@ def _numbers(text: str, flag: str, labels: Sequence[Label]) -> np.ndarray:
 
 
 def _areas(
-    matrix: np.ndarray, mapped_area: np.ndarray, unit: str, is_random: bool
+    matrix: np.ndarray, mapped_area: np.ndarray, unit: str, *, is_random: bool
 ) -> dict[str, Any]:
     areas = adjusted_areas(matrix, mapped_area) if mapped_area.any() else None
     if areas is None:
@@ -75,54 +195,74 @@ def _areas(
     return {"areas": areas and areas | {"unit": unit, "caveat": None if is_random else _NOT_RANDOM}}
 
 
-def assess_matrix(path: str, weighting: LoadWeights, areas_ha: str | None) -> dict[str, Any]:
-    given = read_matrix(str(path))
+def _assess_matrix(source: Any, weights: LoadWeights, areas_ha: Numbers | None) -> dict[str, Any]:
+    given = read_matrix(source)
     if given.is_totals:
-        if areas_ha or weighting != LoadWeights():
-            raise InputError(f"{path} holds only totals. Weights and areas need the whole matrix.")
+        if _is_given(areas_ha) or weights.are_given:
+            name = "The matrix" if isinstance(source, pd.DataFrame) else source
+            raise InputError(f"{name} holds only totals. Weights and areas need the whole matrix.")
         correct, mapped, reference = given.counts
         return describe_totals(correct, mapped, reference, given.labels)
     matrix = given.counts if (given.counts % 1).any() else given.counts.astype(np.int64)
-    figures = describe_matrix(matrix, given.labels) | weighting.apply(matrix, given.labels)
-    if areas_ha:
-        return figures | _areas(matrix, _numbers(areas_ha, "--areas", given.labels), "ha", False)
-    return (
-        figures
-        if given.mapped_area is None
-        else figures | _areas(matrix, given.mapped_area, given.area_unit, False)
-    )
+    figures = describe_matrix(matrix, given.labels) | weights.apply(matrix, given.labels)
+    if _is_given(areas_ha):
+        figures |= _areas(
+            matrix, _numbers(areas_ha, "--areas", given.labels), "ha", is_random=False
+        )
+    elif given.mapped_area is not None:
+        figures |= _areas(matrix, given.mapped_area, given.area_unit, is_random=False)
+    return figures
 
 
-def open_map(path: str, nodata: float | None) -> LandUseMap:
+def _open_map(path: str, nodata: float | None, progress: Progress) -> LandUseMap:
     source, names, _ = open_land_use(path, () if nodata is None else (nodata,))
-    return LandUseMap(source, names)
+    is_run = source.stored is not None
+    study_area = study_area_of(path, source.raster.grid) if is_run else StudyArea()
+    return LandUseMap(source, names, study_area, progress)
 
 
-def assess_map(
+def _assess_map(
     mapped: LandUseMap,
-    reference: str,
+    reference: Any,
+    weights: LoadWeights,
+    *,
     column: str | None,
     layer: str | None,
-    weighting: LoadWeights,
 ) -> dict[str, Any]:
+    if not has_layers(reference):
+        warn_unused("the reference has no layers", layer=layer)
+    if isinstance(reference, pd.DataFrame) and not isinstance(reference, gpd.GeoDataFrame):
+        _, reference = read_point_table(reference, "reference")
     is_random = False
     if is_vector(reference):
         frame = read_vector(reference, "reference", layer)
         if {"stratum", "design", "reference"} <= set(attribute_names(frame)):
             column = column or "reference"
-            # The points are a random sample of the map that they were drawn from, and of no other.
-            strata, _ = mapped.against(open_labels(frame, "stratum"))
-            is_random = strata.trace() == len(frame) and bool(
-                frame["reference"].replace("", None).notna().all()
-            )
-    matrix, labels = mapped.against(open_labels(reference, column, layer, mapped.source.nodata))
+            is_random = _is_random_sample(frame, mapped)
+    counts = mapped.against(open_labels(reference, column, layer, mapped.source.nodata))
+    if counts.n_outside and is_vector(reference):
+        warn(
+            f"The reference labels {counts.n_outside:,} pixels outside the run's watersheds, "
+            "which are left out."
+        )
+    matrix, labels = counts.matrix, counts.labels
     n_extra = len(labels) - len(mapped.classes)
     names = [mapped.names.get(label, "") for label in mapped.classes] + [""] * n_extra
-    areas = _areas(matrix, np.pad(mapped.areas_ha(), (0, n_extra)), "ha", is_random)
-    return describe_matrix(matrix, labels) | weighting.apply(matrix, labels, names) | areas
+    areas = _areas(matrix, np.pad(mapped.areas_ha(), (0, n_extra)), "ha", is_random=is_random)
+    return describe_matrix(matrix, labels) | weights.apply(matrix, labels, names) | areas
 
 
-def write_sample(mapped: LandUseMap, n_points: int, seed: int, out: Path) -> dict[str, Any]:
+def _is_random_sample(points: gpd.GeoDataFrame, mapped: LandUseMap) -> bool:
+    """Points are a random sample of the map that they were drawn from, once all are labelled."""
+    strata = mapped.against(open_labels(points, "stratum"))
+    is_of_this_map = strata.matrix.trace() + strata.n_outside == len(points)
+    return bool(is_of_this_map and points["reference"].replace("", None).notna().all())
+
+
+def _write_sample(mapped: LandUseMap, n_points: int, seed: int, out: Path) -> dict[str, Any]:
+    for flag, value in (("--sample", n_points), ("--seed", seed)):
+        if not isinstance(value, Integral) or value < 0:
+            raise InputError(f"{flag} is {value!r}. Give a whole number that is not negative.")
     if out.suffix.lower() not in (".gpkg", ".csv", ".geojson"):
         raise InputError(f"--out is {out}. Give a .gpkg, .geojson or .csv file.")
     if out.exists():

@@ -5,9 +5,8 @@ from typing import Annotated
 
 import typer
 
-from stormgrid.commands.exits import print_json, reporting_errors
-from stormgrid.commands.options import AsJson
-from stormgrid.errors import InputError
+from stormgrid.commands.exits import print_json, reporting
+from stormgrid.commands.options import AsJson, Quiet
 
 EXAMPLE = (
     "Examples: stormgrid assess out --sample 300; "
@@ -28,10 +27,13 @@ def assess(
     sample: Annotated[
         int | None, typer.Option(metavar="N", help="Draw stratified random points to label.")
     ] = None,
-    out: Annotated[Path, typer.Option("--out", "-o", help="Where to save those points.")] = Path(
-        "points.gpkg"
-    ),
-    seed: Annotated[int, typer.Option(min=0, help="Another number draws other points.")] = 0,
+    out: Annotated[
+        Path | None,
+        typer.Option("--out", "-o", help="Where to save those points. [default: points.gpkg]"),
+    ] = None,
+    seed: Annotated[
+        int | None, typer.Option(min=0, help="Another number draws other points. [default: 0]")
+    ] = None,
     column: Annotated[str | None, typer.Option(help="The reference's column of classes.")] = None,
     layer: Annotated[str | None, typer.Option(help="The reference's layer.")] = None,
     nodata: Annotated[float | None, typer.Option(help="A value that means no class.")] = None,
@@ -47,27 +49,28 @@ def assess(
         typer.Option(metavar="A,B,...", help="With --matrix: mapped hectares per class."),
     ] = None,
     as_json: AsJson = False,
+    quiet: Quiet = False,
 ) -> None:
     """Measure a map's accuracy, and adjust its areas for error."""
-    with reporting_errors():
-        n_sources = sum(given is not None for given in (reference, matrix, sample))
-        if n_sources != 1 or (mapped is None) == (matrix is None):
-            raise InputError(
-                "Give a map and reference data, a map and `--sample N`, or `--matrix FILE`."
-            )
-        from stormgrid.commands.assess import api as work
+    with reporting(as_json, quiet):
+        from stormgrid.commands.assess import api
         from stormgrid.commands.assess.summary import show_assessment
 
-        weighting = work.LoadWeights(coefficients, loads)
-        if mapped and reference:
-            figures = work.assess_map(
-                work.open_map(mapped, nodata), reference, column, layer, weighting
-            )
-        elif mapped:
-            figures = work.write_sample(work.open_map(mapped, nodata), sample or 0, seed, out)
-        else:
-            figures = work.assess_matrix(str(matrix), weighting, areas)
+        figures = api.assess(
+            mapped,
+            reference,
+            matrix=matrix,
+            sample=sample,
+            out=out,
+            seed=seed,
+            column=column,
+            layer=layer,
+            nodata=nodata,
+            coefficients=coefficients,
+            loads=loads,
+            areas=areas,
+        )
         if as_json:
             print_json(figures)
-        else:
+        elif not quiet:
             show_assessment(figures)

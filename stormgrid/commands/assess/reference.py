@@ -1,20 +1,22 @@
 """A map beside reference data, and the points to label when there is none."""
 
-from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import geopandas as gpd
 import numpy as np
 
 from stormgrid.accuracy.areas import allocate
 from stormgrid.accuracy.matrix import error_matrix
+from stormgrid.commands.study_area import StudyArea
+from stormgrid.engine.progress import Progress
 from stormgrid.errors import InputError, listing, warn
 from stormgrid.grid.coordinates import apply, crs_of
 from stormgrid.grid.ground import pixel_areas_m2
 from stormgrid.grid.hash_sampling import draw
-from stormgrid.grid.windows import DEFAULT_CHUNK
+from stormgrid.grid.windows import DEFAULT_CHUNK, Window
 from stormgrid.io.names import normalise_name
 from stormgrid.landuse.label_counts import LabelCounts, count_labels
 from stormgrid.landuse.labels import Labels, RasterLabels
@@ -22,51 +24,107 @@ from stormgrid.landuse.legend import Label
 
 _CHUNKS = DEFAULT_CHUNK, DEFAULT_CHUNK
 MOST_POINTS = 100_000
+_NEGLIGIBLE_HA = 1e-6  # rounding leaves this much of a pixel that only borders a watershed
+_N_ROW_SHIFTS, _SHIFT = 2_000, 1_000_003  # the most that keep a row's number within 32 bits
+
+
+class ReferenceCounts(NamedTuple):
+    matrix: np.ndarray  # mapped classes are in rows
+    labels: list[Label]  # the map's classes, then any that only the reference has
+    n_outside: int  # the reference's pixels that lie outside the study area
 
 
 @dataclass(frozen=True)
 class LandUseMap:
+    """A pixel is assessed if its centre lies in the study area. Areas count exact fractions."""
+
     source: RasterLabels
     names: Mapping[Label, str]  # where the map states them
+    study_area: StudyArea
+    progress: Progress
 
     @cached_property
-    def labelled(self) -> LabelCounts:
+    def _whole(self) -> LabelCounts:
+        """The classes of the whole map, and the windows that hold any."""
         return count_labels(self.source, self.source.raster.grid, _CHUNKS).checked("the map")
+
+    @cached_property
+    def _inside(self) -> dict[Label, tuple[int, float]]:
+        """The number of pixels and the hectares of each class in the study area."""
+        windows = self._whole.windows
+        tallies = self.progress.track("Reading the map", map(self._tally, windows), len(windows))
+        inside = {}
+        for label, (n_pixels, area_ha) in zip(
+            self._whole.legend.labels, np.sum(tallies, axis=0), strict=True
+        ):
+            if n_pixels:
+                inside[label] = int(n_pixels), float(area_ha)
+            elif area_ha > _NEGLIGIBLE_HA:
+                warn(
+                    f"The class {label!r} only touches the watersheds, on {area_ha:.2g} ha that "
+                    "hold no pixel's centre, so it is left out."
+                )
+        if not inside:
+            raise InputError(
+                f"{self.source.subject} has no class at any pixel's centre inside the run's "
+                "watersheds. Check `--nodata`, or run it with larger watersheds."
+            )
+        return inside
+
+    def _tally(self, window: Window) -> np.ndarray:
+        """Return a row of pixels and hectares for each class of the whole map."""
+        grid, legend = self._whole.grid, self._whole.legend
+        classes = self.source.classes(grid, window, legend)
+        areas_ha = pixel_areas_m2(grid, window) * self.study_area.fraction(window) / 10_000
+        size = len(legend) + 1  # the last is nodata
+        n_pixels = np.bincount(classes[self.study_area.holds(window)], minlength=size)
+        return np.column_stack([n_pixels, np.bincount(classes.ravel(), areas_ha.ravel(), size)])[
+            :-1
+        ]
 
     @property
     def classes(self) -> list[Label]:
-        return list(self.labelled.legend.labels)
+        return list(self._inside)
 
     def areas_ha(self) -> np.ndarray:
-        labelled = self.labelled
-        areas_m2 = np.zeros(len(labelled.legend) + 1)
-        for window in labelled.windows:
-            classes = self.source.classes(labelled.grid, window, labelled.legend).ravel()
-            areas_m2 += np.bincount(
-                classes, pixel_areas_m2(labelled.grid, window).ravel(), len(areas_m2)
-            )
-        return areas_m2[:-1] / 10_000
+        return np.array([area_ha for _, area_ha in self._inside.values()])
 
-    def against(self, reference: Labels) -> tuple[np.ndarray, list[Label]]:
-        """The error matrix and its classes: the map's, then any that only the reference has."""
-        grid, legend = self.labelled.grid, self.labelled.legend
+    def _read(self, window: Window) -> np.ndarray:
+        """Return each pixel's place in `classes`, or the next number if it has none."""
+        whole, n_classes = self._whole, len(self.classes)
+        place = {label: at for at, label in enumerate(self.classes)}
+        table = np.array(
+            [*(place.get(label, n_classes) for label in whole.legend.labels), n_classes]
+        )
+        return table[self.source.classes(whole.grid, window, whole.legend)]
+
+    def against(self, reference: Labels) -> ReferenceCounts:
+        """Count the pixels of the study area by their mapped and reference classes."""
+        grid, n_mapped = self._whole.grid, len(self.classes)
         known = count_labels(reference, grid, _CHUNKS).checked("the map")
-        labels, position = self._matched(known.counts)
-        size = len(labels) + 1
-        own = np.append(np.arange(len(legend)), size - 1)
-        theirs = np.array([*(position[label] for label in known.legend.labels), size - 1])
-        matrix = np.zeros((size, size), np.int64)
+        size = max(n_mapped, len(known.legend)) + 1
+        pairs = np.zeros((size, size), np.int64)
         for window in known.windows:
-            mapped = self.source.classes(grid, window, legend)
+            inside = self.study_area.holds(window)
             true = reference.classes(grid, window, known.legend)
-            matrix += error_matrix(own[mapped].ravel(), theirs[true].ravel(), size)
-        if not matrix[:-1, :-1].any():
+            pairs += error_matrix(self._read(window)[inside], true[inside], size)
+        pairs = pairs[:, : len(known.legend)]
+        if not pairs.any():
+            raise InputError(
+                f"{reference.subject} lies only outside the run's watersheds. Check its place."
+            )
+        present = {label: at for at, label in enumerate(known.legend.labels) if pairs[:, at].any()}
+        labels, position = self._matched(list(present))
+        matrix = np.zeros((len(labels), len(labels)), np.int64)
+        for label, at in present.items():
+            matrix[:n_mapped, position[label]] += pairs[:n_mapped, at]
+        if not matrix.any():
             raise InputError(
                 f"{reference.subject} lies only where the map has no class. Check its place."
             )
-        return matrix[:-1, :-1], labels
+        return ReferenceCounts(matrix, labels, known.counts.total() - int(pairs.sum()))
 
-    def _matched(self, theirs: Counter[Label]) -> tuple[list[Label], dict[Label, int]]:
+    def _matched(self, theirs: Sequence[Label]) -> tuple[list[Label], dict[Label, int]]:
         labels = self.classes
         by_key: dict[str, int] = {}
         for spellings in ([self.names.get(label, label) for label in labels], labels):
@@ -86,23 +144,25 @@ class LandUseMap:
         return labels + others, {label: by_key[_key(label)] for label in theirs}
 
     def stratified_points(self, n_points: int, seed: int = 0) -> gpd.GeoDataFrame:
-        """Random pixel centres within each mapped class, which the column `stratum` names."""
-        labelled, n_classes = self.labelled, len(self.classes)
+        """Draw random pixel centres within each mapped class, which the column `stratum` names."""
+        grid, n_classes = self._whole.grid, len(self.classes)
         if not 2 * n_classes <= n_points <= MOST_POINTS:
             raise InputError(
                 f"--sample is {n_points}. For {n_classes} classes, "
                 f"give {2 * n_classes} to {MOST_POINTS:,}."
             )
-        pixels = np.array([labelled.counts[label] for label in labelled.legend.labels])
+        pixels = np.array([n_pixels for n_pixels, _ in self._inside.values()])
         wanted = allocate(n_points, pixels)
         limits, found = np.append((3 * wanted + 40) / pixels, 0), []
-        # Far from the training lottery's rows, or the points would be the training pixels.
-        shift = 2**31 + 1_000_003 * (seed % 2_000)
-        for window in labelled.windows:
-            classes = self.source.classes(labelled.grid, window, labelled.legend)
+        # Keys come from rows far from those of training, or the points would be training pixels.
+        row_shift = 2**31 + _SHIFT * (seed % _N_ROW_SHIFTS)
+        column_shift = _SHIFT * (seed // _N_ROW_SHIFTS % _N_ROW_SHIFTS)
+        for window in self._whole.windows:
+            classes = np.where(self.study_area.holds(window), self._read(window), n_classes)
             top, left = (span.start for span in window)
+            counts = np.zeros(len(limits), np.int64)
             rows, columns, random_keys = draw(
-                classes, top + shift, left, limits, np.zeros(len(limits), np.int64)
+                classes, top + row_shift, left + column_shift, limits, counts
             )
             found.append((random_keys, classes[rows, columns], rows + top, columns + left))
         random_keys, strata, rows, columns = map(np.concatenate, zip(*found, strict=True))
@@ -111,10 +171,10 @@ class LandUseMap:
             [order[strata[order] == at][:count] for at, count in enumerate(wanted)]
         )
         np.random.default_rng(seed).shuffle(chosen)  # so that the order hints at no class
-        x, y = apply(labelled.grid.affine, columns[chosen] + 0.5, rows[chosen] + 0.5)
+        x, y = apply(grid.affine, columns[chosen] + 0.5, rows[chosen] + 0.5)
         stratum = np.array(self.classes)[strata[chosen]]
         return gpd.GeoDataFrame(
-            {"stratum": stratum}, geometry=gpd.points_from_xy(x, y), crs=crs_of(labelled.grid).proj
+            {"stratum": stratum}, geometry=gpd.points_from_xy(x, y), crs=crs_of(grid).proj
         )
 
 

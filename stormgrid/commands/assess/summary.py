@@ -3,11 +3,11 @@
 from typing import Any
 
 from stormgrid.commands.summary import decimal_text, percent_text, show_agreement
-from stormgrid.engine.console import plain_console, text_table
+from stormgrid.engine.console import summary_console, text_table
 
 
 def show_assessment(figures: dict[str, Any]) -> None:
-    console = plain_console(stderr=False)
+    console = summary_console()
     if "points" in figures:
         console.print(f"{figures['points']:,} points are in {figures['output']}.", soft_wrap=True)
         console.print(
@@ -30,9 +30,12 @@ def show_assessment(figures: dict[str, Any]) -> None:
         )
         console.print(
             "\nWeighted by area, overall accuracy is "
-            f"{percent_text(areas['overall_accuracy'])} ± {percent_text(areas['overall_accuracy_ci95'])}."
+            f"{percent_text(areas['overall_accuracy'])} "
+            f"± {percent_text(areas['overall_accuracy_ci95'])}."
         )
         headings = "class", f"mapped {areas['unit']}", "adjusted", "± at 95 %"
-        console.print(text_table(headings, zip(figures["classes"], *columns, strict=True), 1))
+        console.print(
+            text_table(headings, zip(figures["classes"], *columns, strict=True), n_left=1)
+        )
         if areas["caveat"]:
             console.print(areas["caveat"])

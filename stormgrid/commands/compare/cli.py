@@ -4,8 +4,8 @@ from typing import Annotated
 
 import typer
 
-from stormgrid.commands.exits import print_json, reporting_errors
-from stormgrid.commands.options import AsJson
+from stormgrid.commands.exits import print_json, reporting
+from stormgrid.commands.options import AsJson, Quiet
 
 EXAMPLE = "Example: stormgrid compare out-2013 out-2023 --out change"
 
@@ -15,14 +15,15 @@ def compare(
     after: Annotated[str, typer.Argument(metavar="B", help="Another date, table or scenario.")],
     out: Annotated[str, typer.Option("--out", "-o", help="The folder to write.")] = "comparison",
     as_json: AsJson = False,
+    quiet: Quiet = False,
 ) -> None:
     """Show how loads and land use differ between two runs."""
-    with reporting_errors():
-        from stormgrid.commands.compare.api import compare_runs
+    with reporting(as_json, quiet):
+        from stormgrid.commands.compare import api
         from stormgrid.commands.compare.summary import show_comparison
 
-        record = compare_runs(before, after, out)
+        record = api.compare(before, after, out)
         if as_json:
             print_json(record)
-        else:
+        elif not quiet:
             show_comparison(record)

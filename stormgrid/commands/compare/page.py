@@ -87,9 +87,13 @@ def _columns(frame: pd.DataFrame, name: str) -> list[Column]:
     ]
 
 
+def _signed(value: float) -> str:
+    return f"+{figure(value)}" if value > 0 else figure(value)
+
+
 def _add_changes(view: MapView, name: str, kg_ha: pd.Series, period: str) -> None:
     shades = colours.ramp(colours.CHANGES, 9)
     top = float(np.nanmax(kg_ha.abs().to_numpy(), initial=0)) or 1
     fills = [None if np.isnan(value) else shades[round(4 + 4 * value / top)] for value in kg_ha]
-    legend = [(shades[at], "+" * (at > 4) + figure(top * (at - 4) / 4)) for at in range(8, -1, -2)]
+    legend = [(shades[at], _signed(top * (at - 4) / 4)) for at in range(8, -1, -2)]
     view.add("Change", f"{name}, kg/ha {period}", legend, None, name, fills=fills)

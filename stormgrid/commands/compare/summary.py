@@ -3,12 +3,12 @@
 from typing import Any
 
 from stormgrid.commands.compare.page import change_rows
-from stormgrid.engine.console import plain_console, text_table
+from stormgrid.engine.console import summary_console, text_table
 from stormgrid.report.numbers import figure
 
 
 def show_comparison(record: dict[str, Any]) -> None:
-    console = plain_console(stderr=False)
+    console = summary_console()
     console.print(
         f"Compared {figure(record['compared_ha'])} ha, "
         f"{record['coverage']:.0%} of the area, in kg {record['period']}:"

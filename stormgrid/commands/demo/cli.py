@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from stormgrid.commands.exits import print_json, reporting_errors
-from stormgrid.commands.options import AsJson, Workers, local_workers
+from stormgrid.commands.exits import print_json, reporting
+from stormgrid.commands.options import AsJson, Quiet, Workers, local_workers
 
 EXAMPLE = "Example: stormgrid demo raleigh"
 
@@ -15,9 +15,10 @@ def demo(
     out: Annotated[Path, typer.Argument(help="The folder to write.")] = Path("stormgrid-demo"),
     workers: Workers = None,
     as_json: AsJson = False,
+    quiet: Quiet = False,
 ) -> None:
     """Map loads in Raleigh, North Carolina, from a 2.5 MB download."""
-    with reporting_errors():
+    with reporting(as_json, quiet):
         workers = local_workers(workers)
         from stormgrid.commands.demo.api import run_demo
         from stormgrid.commands.demo.summary import show_demo
@@ -26,5 +27,5 @@ def demo(
         result = run_demo(out, workers)
         if as_json:
             print_json(result_record(result))
-        else:
+        elif not quiet:
             show_demo(result)

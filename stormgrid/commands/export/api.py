@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
+from stormgrid.commands.arguments import Run, location_of, name_list
 from stormgrid.engine.output_folder import OutputFolder
 from stormgrid.engine.progress import Progress
-from stormgrid.errors import InputError, check_choice
+from stormgrid.errors import InputError, check_choice, listing, recording_warnings, warn
 from stormgrid.io.geotiff import Classes, class_sidecar, write_cog
 from stormgrid.io.storage.paths import StoragePath, storage_path
 from stormgrid.io.tables.write import read_own_csv, write_workbook
@@ -25,24 +27,86 @@ WORKBOOK, TABLES = "tables.xlsx", "tables"
 _TEXT_COLUMNS = ("watershed", "name", "land_use", "scenario", "table", "pollutant", "group")
 
 
-def export_run(
-    run: str, out: str | None, layers: Sequence[str], pollutants: Sequence[str]
+def export(
+    run: Run,
+    out: str | Path | None = None,
+    *,
+    layers: str | Sequence[str] | None = None,
+    pollutants: str | Sequence[str] | None = None,
+    progress: bool = True,
 ) -> dict[str, Any]:
-    """By default, every layer and the tables. The cube's bands are written only when named."""
-    source = storage_path(re.sub(r"[^/\\]+\.zarr/?$", "", run) or ".")
-    read_record(str(source))
+    """Write a run's layers as Cloud-Optimised GeoTIFFs, and its tables as a workbook.
+
+    Each GeoTIFF keeps its layer's values, and states their units.
+
+    Parameters
+    ----------
+    run : str, Path or RunResult
+        An output folder, one of its stores, or what `run`, `map_impervious` or `map_water`
+        returned.
+    out : str or Path, optional
+        The folder to write. By default, `export` in the run's folder.
+    layers : str or list of str, optional
+        Layers, bands of the cube, or "tables", as a list or with commas between. By default,
+        all but the bands.
+    pollutants : str or list of str, optional
+        The pollutants to write, of the layers that have one map for each. By default, all.
+    progress : bool
+        Show the progress on stderr.
+
+    Returns
+    -------
+    dict
+        What `stormgrid export --json` prints: the `output` folder, the names of the `files`
+        in it, and the `warnings`.
+
+    Examples
+    --------
+    >>> import stormgrid
+    >>> written = stormgrid.export("out", "gis", layers="load", pollutants="TSS", progress=False)
+    >>> written["files"]
+    ['load_TSS.tif']
+    """
+    with recording_warnings() as warnings:
+        written = _export(
+            location_of(run),
+            out,
+            layers=name_list(layers),
+            pollutants=name_list(pollutants),
+            progress=Progress(progress),
+        )
+    return written | {"warnings": warnings}
+
+
+def _open_layers(source: StoragePath, run: str) -> dict[str, tuple[xr.Dataset, xr.DataArray]]:
+    """Open the store that `run` names, or else all in the folder. Return each layer by name."""
     arrays: dict[str, tuple[xr.Dataset, xr.DataArray]] = {}
     named = [name for name in names.STORES if run.rstrip("/\\").endswith(name)]
     for name in named or (name for name in names.STORES if (source / name / "zarr.json").exists()):
         store = open_store(source / name)
         for key, array in store.items():
-            if array.ndim >= 2:  # where commands share a folder, so may their layers a name
-                arrays[f"{name.removesuffix('.zarr')}_{key}" if key in arrays else str(key)] = (
-                    store,
-                    array,
-                )
+            if array.ndim >= 2:
+                # Commands that share a folder may each have a layer of this name.
+                layer = f"{name.removesuffix('.zarr')}_{key}" if key in arrays else str(key)
+                arrays[layer] = store, array
+    return arrays
+
+
+def _export(
+    run: str,
+    out: str | Path | None,
+    *,
+    layers: Sequence[str],
+    pollutants: Sequence[str],
+    progress: Progress,
+) -> dict[str, Any]:
+    source = storage_path(re.sub(r"[^/\\]+\.zarr/?$", "", run) or ".")
+    read_record(str(source))
+    arrays = _open_layers(source, run)
     usual = [name for name, (_, array) in arrays.items() if "time" not in array.dims]
     wanted = [check_choice(name, [*arrays, TABLES], "layer") for name in layers] or [*usual, TABLES]
+    if pollutants and not any("pollutant" in arrays[n][1].dims for n in wanted if n != TABLES):
+        warn(f"`--pollutants` is not used, because none of {listing(wanted)} has a map for each.")
     planes = [
         (file, plane, arrays[n][0])
         for n in wanted
@@ -58,12 +122,13 @@ def export_run(
             "with `--pollutants` and `--out`."
         )
     sheets = _sheets(source) if TABLES in wanted else {}
-    folder = OutputFolder(out or str(source / "export"))
-    files = files + [WORKBOOK] * bool(sheets)
+    if sheets:
+        files.append(WORKBOOK)
+    elif TABLES in layers:
+        warn(f"{source} holds no tables, so {WORKBOOK} is not written.")
+    folder = OutputFolder(str(out or source / "export"))
     folder.check(files)
-    Progress(visible=True).track(
-        "Exporting", (_write(folder, *plane) for plane in planes), len(planes), "layers"
-    )
+    progress.track("Exporting", (_write(folder, *plane) for plane in planes), len(planes), "layers")
     if sheets:
         with folder.writing(WORKBOOK) as path:
             write_workbook(path, sheets)
@@ -108,10 +173,10 @@ def _write(folder: OutputFolder, file: str, plane: xr.DataArray, store: xr.Datas
     tags = {
         key: str(store.attrs[key]) for key in ("source", NOTE, "scenario") if key in store.attrs
     }
-    about = (plane.attrs.get(key, "") for key in ("long_name", "units"))
+    description, units = plane.attrs.get("long_name", ""), plane.attrs.get("units", "")
     classes = _classes(plane)
     with folder.writing(file) as path:
-        write_cog(path, ArrayRaster(plane, "layer"), next(about), next(about), tags, classes)
+        write_cog(path, ArrayRaster(plane, "layer"), description, units, tags=tags, classes=classes)
     if classes:
         folder.write(f"{file}.aux.xml", class_sidecar(classes))
     return file

@@ -4,8 +4,8 @@ from typing import Annotated
 
 import typer
 
-from stormgrid.commands.exits import print_json, reporting_errors
-from stormgrid.commands.options import AsJson
+from stormgrid.commands.exits import print_json, reporting
+from stormgrid.commands.options import AsJson, Quiet
 
 EXAMPLE = "Example: stormgrid export out --layers land_use,load --pollutants TSS"
 
@@ -29,18 +29,15 @@ def export(
         str | None, typer.Option("--out", "-o", help="A folder. [default: RUN/export]")
     ] = None,
     as_json: AsJson = False,
+    quiet: Quiet = False,
 ) -> None:
     """Write layers as Cloud-Optimised GeoTIFFs, and the tables as xlsx."""
-    with reporting_errors():
-        from stormgrid.commands.export.api import export_run
+    with reporting(as_json, quiet):
+        from stormgrid.commands.export import api
         from stormgrid.commands.export.summary import show_export
 
-        written = export_run(source, out, _listed(layers), _listed(pollutants))
+        written = api.export(source, out, layers=layers, pollutants=pollutants)
         if as_json:
             print_json(written)
-        else:
+        elif not quiet:
             show_export(written)
-
-
-def _listed(given: list[str] | None) -> list[str]:
-    return [name.strip() for text in given or () for name in text.split(",") if name.strip()]

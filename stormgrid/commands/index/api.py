@@ -55,7 +55,7 @@ def write_index(items: Sequence[dict[str, Any]], out: Path) -> dict[str, Any]:
 
 
 def _relative(item: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """So that the catalog and the files can move together."""
+    """Make the links relative, so that the catalog and the files can move together."""
     item = json.loads(json.dumps(item))
     for asset in item["assets"].values():
         archive, member = split_member(asset["href"]) or (asset["href"], None)

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from stormgrid.commands.exits import print_json, reporting_errors
-from stormgrid.commands.options import AsJson
+from stormgrid.commands.exits import print_json, reporting
+from stormgrid.commands.options import AsJson, Quiet
 
 EXAMPLE = (
     "Examples: stormgrid index downloads/ --out scenes; "
@@ -41,9 +41,10 @@ def index(
     ] = None,
     name: Annotated[str | None, typer.Option("--id", help="A name for the scene.")] = None,
     as_json: AsJson = False,
+    quiet: Quiet = False,
 ) -> None:
     """Make a STAC catalog of USGS downloads, or of your own GeoTIFFs."""
-    with reporting_errors():
+    with reporting(as_json, quiet):
         from stormgrid.catalog.own_images import OwnImage, own_item
         from stormgrid.commands.index.api import product_items, write_index
         from stormgrid.commands.index.summary import show_index
@@ -51,11 +52,20 @@ def index(
         if all(given is None for given in (bands, date, mask, drop, scale, offset, nodata, name)):
             items = product_items(paths)
         else:
-            items = [
-                own_item(OwnImage(paths, bands, date, mask, drop, scale, offset, nodata, name))
-            ]
+            image = OwnImage(
+                files=paths,
+                bands=bands,
+                date=date,
+                mask=mask,
+                drop=drop,
+                scale=scale,
+                offset=offset,
+                nodata=nodata,
+                name=name,
+            )
+            items = [own_item(image)]
         record = write_index(items, out)
         if as_json:
             print_json(record)
-        else:
+        elif not quiet:
             show_index(record)

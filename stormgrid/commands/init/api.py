@@ -5,17 +5,18 @@ import os
 import re
 import textwrap
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from pathlib import Path
 from typing import Any
 
 from stormgrid.catalog.profiles import built_in_name as built_in_catalog
-from stormgrid.errors import InputError, warn
+from stormgrid.commands.arguments import has_layers, warn_unused
+from stormgrid.errors import InputError, recording_warnings, warn
 from stormgrid.grid.target import Region
 from stormgrid.grid.tile_mask import TileMask
 from stormgrid.grid.windows import DEFAULT_CHUNK
-from stormgrid.io.storage.urls import is_url, local_path
+from stormgrid.io.storage.urls import is_url, local_path, redact
 from stormgrid.io.vectors import attribute_names, is_vector, read_vector
 from stormgrid.landuse.label_counts import count_within
 from stormgrid.landuse.labels import RasterLabels, open_labels
@@ -55,12 +56,35 @@ class InitOptions:
 
 
 def write_starter(path: Path, given: InitOptions) -> dict[str, Any]:
+    """Write a pipeline file, and return what the user still has to check in it."""
     if bool(given.labels) == bool(given.map):
         raise InputError(
             "Give `--labels FILE` to train on, or `--map FILE` for a finished land-use map."
         )
     if os.path.lexists(path):
         raise InputError(f"{path} exists, and stormgrid will not replace it. Name another file.")
+    with recording_warnings() as warnings:
+        record = _write(path, _without_unused(given))
+    return record | {"warnings": warnings}
+
+
+def _without_unused(given: InitOptions) -> InitOptions:
+    """Warn of the flags that do not apply, and keep them out of the file."""
+    source = str(given.labels or given.map)
+    if given.map:
+        warn_unused("a finished map needs no scenes", catalog=given.catalog, dates=given.dates)
+    if not given.watersheds:
+        warn_unused("there is no `--watersheds` file", layer=given.watersheds_layer)
+    if not is_vector(source):
+        warn_unused(f"{redact(source)} is a raster", column=given.column)
+        given = replace(given, column=None)
+    if not has_layers(source):
+        warn_unused(f"{redact(source)} has no layers", labels_layer=given.labels_layer)
+        given = replace(given, labels_layer=None)
+    return given
+
+
+def _write(path: Path, given: InitOptions) -> dict[str, Any]:
     source, home = str(given.labels or given.map), path.absolute().parent
     column = given.column or (
         _label_column(source, given.labels_layer) if is_vector(source) else None
@@ -92,7 +116,7 @@ def write_starter(path: Path, given: InitOptions) -> dict[str, Any]:
 
 
 def _label_column(source: str, layer: str | None) -> str | None:
-    """The only likely one. Otherwise the label reader will ask for it."""
+    """Return the only likely column. Without one, the label reader asks for it."""
     likely = list(
         filter(_LABEL_COLUMN.search, attribute_names(read_vector(source, "label layer", layer)))
     )
@@ -129,8 +153,10 @@ def _without_rows(labels: list[Label], table: Coefficients) -> list[Label]:
 
 
 def _guess(label: Label, table: Coefficients) -> str | None:
-    rows = (row for words, row in _NLCD_BY_WORD.items() if re.search(words, str(label).lower()))
-    return next((row for row in rows if row in table.names), None)
+    for words, row in _NLCD_BY_WORD.items():
+        if row in table.names and re.search(words, str(label).lower()):
+            return row
+    return None
 
 
 def _quoted(text: object) -> str:
@@ -200,18 +226,16 @@ def _loads(given: InitOptions, table: Coefficients, home: Path) -> list[str]:
         warn(
             f"rainfall_mm is set to {rain}, which is only a placeholder. Change it to your area's."
         )
-    is_number = re.fullmatch(r"-?\d+(\.\d+)?", rain)
+    rainfall = float(rain) if re.fullmatch(r"-?\d+(\.\d+)?", rain) else _location(rain, home)
+    coefficients = _quoted(table.name) if built_in_name(table.name) else _location(table.name, home)
+    if table.runoff_by_soil is None:
+        soil_groups = '# soil_groups = "B"  # a letter or raster'
+    else:
+        soil_groups = 'soil_groups = "B"  # a placeholder: give your letter or raster'
     return [
         "[loads]",
-        "coefficients = "
-        f"{_quoted(table.name) if built_in_name(table.name) else _location(table.name, home)}",
-        f"rainfall_mm = {float(rain) if is_number else _location(rain, home)}  # per "
-        "year: a number or a raster",
-        (
-            'soil_groups = "B"  # a placeholder: give your'
-            if table.runoff_by_soil is not None
-            else '# soil_groups = "B"  # a'
-        )
-        + " letter or raster",
+        f"coefficients = {coefficients}",
+        f"rainfall_mm = {rainfall}  # per year: a number or a raster",
+        soil_groups,
         "",
     ]

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from stormgrid.commands.exits import print_json, reporting_errors
-from stormgrid.commands.options import AsJson
+from stormgrid.commands.exits import print_json, reporting
+from stormgrid.commands.options import AsJson, Quiet
 
 EXAMPLE = "Example: stormgrid init --watersheds basins.gpkg --map nlcd.tif --rainfall-mm 1170"
 
@@ -43,26 +43,27 @@ def init(
     ] = None,
     labels_layer: Annotated[str | None, typer.Option(help="The labels' layer, likewise.")] = None,
     as_json: AsJson = False,
+    quiet: Quiet = False,
 ) -> None:
     """Look at your files, and write a commented pipeline file for them."""
-    with reporting_errors():
+    with reporting(as_json, quiet):
         from stormgrid.commands.init.api import InitOptions, write_starter
         from stormgrid.commands.init.summary import show_starter
 
         given = InitOptions(
-            watersheds,
-            labels,
-            finished,
-            column,
-            catalog,
-            dates,
-            coefficients,
-            rainfall_mm,
-            layer,
-            labels_layer,
+            watersheds=watersheds,
+            labels=labels,
+            map=finished,
+            column=column,
+            catalog=catalog,
+            dates=dates,
+            coefficients=coefficients,
+            rainfall_mm=rainfall_mm,
+            watersheds_layer=layer,
+            labels_layer=labels_layer,
         )
         record = write_starter(pipeline, given)
         if as_json:
             print_json(record)
-        else:
+        elif not quiet:
             show_starter(record)

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from stormgrid.engine.console import plain_console, text_table
+from stormgrid.engine.console import summary_console, text_table
 from stormgrid.errors import listing
 
 
 def show_starter(starter: dict[str, Any]) -> None:
-    console = plain_console(stderr=False)
+    console = summary_console()
     console.print(f"Wrote {starter['pipeline']}, for {len(starter['classes'])} classes.")
     if starter["guessed"]:
         console.print("Check these guesses under [land_use.classes]:")

@@ -9,6 +9,7 @@ from typing import Any
 import geopandas as gpd
 
 from stormgrid.catalog.items import credits_of
+from stormgrid.commands.run.summary import show_crosswalk
 from stormgrid.commands.schema import RunPipeline
 from stormgrid.config.loader import read_pipeline
 from stormgrid.engine.cache_keys import Fingerprints
@@ -81,7 +82,7 @@ def run(
             fingerprints = Fingerprints(plan)
         if update and (earlier := _if_current(plan, fingerprints, folder)):
             return RunResult(folder.path, earlier | {"changed": False}, None)
-        shown.show_join(plan.join)
+        show_crosswalk(shown, plan.join)
         record = start_record(RUN, folder, settings, plan.grid, plan.note) | describe(plan)
         record |= {"warnings": warnings, "timings": shown.seconds}
         if dry_run:

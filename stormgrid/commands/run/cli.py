@@ -1,7 +1,15 @@
 """The arguments and flags of `stormgrid run` and `stormgrid update`."""
 
-from stormgrid.commands.exits import print_json, reporting_errors
-from stormgrid.commands.options import AsJson, DryRun, Pipeline, Scheduler, Workers, local_workers
+from stormgrid.commands.exits import print_json, reporting
+from stormgrid.commands.options import (
+    AsJson,
+    DryRun,
+    Pipeline,
+    Quiet,
+    Scheduler,
+    Workers,
+    local_workers,
+)
 
 EXAMPLE = "Example: stormgrid run city.toml --workers 4"
 UPDATE_EXAMPLE = "Example: stormgrid update city.toml --scheduler scheduler.json"
@@ -13,9 +21,10 @@ def run(
     scheduler: Scheduler = None,
     dry_run: DryRun = False,
     as_json: AsJson = False,
+    quiet: Quiet = False,
 ) -> None:
     """Run a pipeline: scenes to land use, loads and watershed totals."""
-    with reporting_errors():
+    with reporting(as_json, quiet):
         if not dry_run:
             workers = local_workers(workers, scheduler)
         from stormgrid.commands.run import api
@@ -25,7 +34,7 @@ def run(
         result = api.run(pipeline, workers=workers, scheduler=scheduler, dry_run=dry_run)
         if as_json:
             print_json(result_record(result))
-        else:
+        elif not quiet:
             show_run(result)
 
 
@@ -34,9 +43,10 @@ def update(
     workers: Workers = None,
     scheduler: Scheduler = None,
     as_json: AsJson = False,
+    quiet: Quiet = False,
 ) -> None:
     """Search again, keep the model, and redo only what new or withdrawn scenes touch."""
-    with reporting_errors():
+    with reporting(as_json, quiet):
         workers = local_workers(workers, scheduler)
         from stormgrid.commands.run import api
         from stormgrid.commands.run.summary import show_run
@@ -45,5 +55,5 @@ def update(
         result = api.run(pipeline, workers=workers, scheduler=scheduler, update=True)
         if as_json:
             print_json(result_record(result))
-        else:
+        elif not quiet:
             show_run(result)

@@ -4,8 +4,8 @@ from typing import Annotated
 
 import typer
 
-from stormgrid.commands.exits import print_json, reporting_errors
-from stormgrid.commands.options import AsJson, Pipeline, Scheduler, Workers
+from stormgrid.commands.exits import print_json, reporting
+from stormgrid.commands.options import AsJson, Pipeline, Quiet, Scheduler, Workers
 
 EXAMPLE = "Example: stormgrid train city.toml --study"
 
@@ -22,15 +22,18 @@ def train(
     workers: Workers = None,
     scheduler: Scheduler = None,
     as_json: AsJson = False,
+    quiet: Quiet = False,
 ) -> None:
     """Train a pipeline's model, save it and explain it."""
-    with reporting_errors():
+    with reporting(as_json, quiet):
         from stormgrid.commands.train.api import train_pipeline
         from stormgrid.commands.train.summary import show_training, training_record
 
-        trained = train_pipeline(pipeline, out, study, workers, scheduler)
+        trained = train_pipeline(
+            pipeline, out, with_study=study, workers=workers, scheduler=scheduler
+        )
         record = training_record(trained)
         if as_json:
             print_json(record)
-        else:
+        elif not quiet:
             show_training(record)

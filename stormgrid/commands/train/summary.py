@@ -4,7 +4,7 @@ from typing import Any
 
 from stormgrid.commands.summary import decimal_text, percent_text, show_agreement
 from stormgrid.commands.train.api import Trained
-from stormgrid.engine.console import plain_console, text_table
+from stormgrid.engine.console import summary_console, text_table
 
 
 def training_record(trained: Trained) -> dict[str, Any]:
@@ -24,7 +24,7 @@ def training_record(trained: Trained) -> dict[str, Any]:
 
 
 def show_training(record: dict[str, Any]) -> None:
-    console = plain_console(stderr=False)
+    console = summary_console()
     rows: list[tuple[Any, ...]] = [
         (
             i["input"],
@@ -35,7 +35,7 @@ def show_training(record: dict[str, Any]) -> None:
         for i in record["inputs"]
     ]
     console.print(
-        text_table(("input", "depends on", "states", "mutual information, bits"), rows, 2)
+        text_table(("input", "depends on", "states", "mutual information, bits"), rows, n_left=2)
     )
     if windows := record["context_windows"]:
         console.print(f"\nContext: windows of {' and '.join(map(str, windows))} pixels")

@@ -1,7 +1,15 @@
 """The arguments and flags of `stormgrid water`."""
 
-from stormgrid.commands.exits import print_json, reporting_errors
-from stormgrid.commands.options import AsJson, DryRun, Pipeline, Scheduler, Workers, local_workers
+from stormgrid.commands.exits import print_json, reporting
+from stormgrid.commands.options import (
+    AsJson,
+    DryRun,
+    Pipeline,
+    Quiet,
+    Scheduler,
+    Workers,
+    local_workers,
+)
 
 EXAMPLE = "Example: stormgrid water lake.toml"
 
@@ -12,9 +20,10 @@ def water(
     scheduler: Scheduler = None,
     dry_run: DryRun = False,
     as_json: AsJson = False,
+    quiet: Quiet = False,
 ) -> None:
     """Find the water in Landsat scenes, and class it by its spectra."""
-    with reporting_errors():
+    with reporting(as_json, quiet):
         if not dry_run:
             workers = local_workers(workers, scheduler)
         from stormgrid.commands.summary import result_record
@@ -24,5 +33,5 @@ def water(
         result = api.map_water(pipeline, workers=workers, scheduler=scheduler, dry_run=dry_run)
         if as_json:
             print_json(result_record(result))
-        else:
+        elif not quiet:
             show_water(result)
