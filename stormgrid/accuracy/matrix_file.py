@@ -7,7 +7,7 @@ import numpy as np
 
 from stormgrid.errors import InputError, listing, warn
 from stormgrid.io.names import normalise_name
-from stormgrid.io.tables.read import Table, read_table
+from stormgrid.io.tables.read import Table, TableSource, read_table
 
 _TOTALS = ("correct", "map_total", "reference_total")
 _SUMS = {"total", "totals", "sum", "all", "row_total", "column_total"}
@@ -33,9 +33,10 @@ class MatrixFile(NamedTuple):
     area_unit: str = ""
 
 
-def read_matrix(path: str) -> MatrixFile:
+def read_matrix(source: TableSource) -> MatrixFile:
+    """Rows are mapped classes, unless the corner cell or the index's name says otherwise."""
     table = read_table(
-        path, "matrix", lambda cells: sum(map(bool, cells[1:])) > 1, _RULE, corner="?"
+        source, "matrix", lambda cells: sum(map(bool, cells[1:])) > 1, _RULE, corner="?"
     )
     table = _names_first(table)
     keys = list(map(normalise_name, table.header))
@@ -71,7 +72,10 @@ def read_matrix(path: str) -> MatrixFile:
     counts = counts.T if _rows_are_reference(table) else counts
     areas = np.array([_count(table, row, keys.index(area)) for row in ordered]) if area else None
     return MatrixFile(
-        [table.header[at] for at in columns], counts, False, areas, _AREAS.get(area or "", "")
+        labels=[table.header[at] for at in columns],
+        counts=counts,
+        mapped_area=areas,
+        area_unit=_AREAS[area] if area else "",
     )
 
 
@@ -80,7 +84,12 @@ def _names_first(table: Table) -> Table:
     texts = [at for at in range(len(table.header)) if table.is_text(at)]
     keys = set(map(normalise_name, table.header))
     named = [at for at in texts if normalise_name(table.rows[0][1][at]) in keys]
-    first = next(iter(named or texts * ("correct" in keys)), 0)
+    if named:
+        first = named[0]
+    elif texts and "correct" in keys:  # a table of totals has no classes among its headings
+        first = texts[0]
+    else:
+        first = 0
     order = [first, *(at for at in range(len(table.header)) if at != first and at not in texts)]
     rows = [(line, [cells[at] for at in order]) for line, cells in table.rows]
     return Table(table.subject, [table.header[at] for at in order], rows)

@@ -14,6 +14,7 @@ from stormgrid.grid.coordinates import LON_LAT, to_pixels
 from stormgrid.io.names import normalise_name
 from stormgrid.io.tables.dates import column_dates
 from stormgrid.io.tables.points import read_point_table
+from stormgrid.io.tables.read import TableSource
 from stormgrid.io.zarr.chunks import Store
 
 _NOT_VALUES = {"id", "site", "station", "location", "place", "name", "sample", "notes", "time"}
@@ -22,9 +23,9 @@ _SHRINKAGE = 1.0  # in samples: a class with few leans toward the mean of all
 _FEWEST_GROUPS = 3
 
 
-def read_field_samples(path: str, value_column: str | None) -> tuple[str, pd.DataFrame]:
+def read_field_samples(source: TableSource, value_column: str | None) -> tuple[str, pd.DataFrame]:
     """The name of what was measured, and rows of line, longitude, latitude, date and value."""
-    table, points = read_point_table(path, "table of field samples")
+    table, points = read_point_table(source, "table of field samples")
     others = {normalise_name(name): name for name in points.columns if name != points.geometry.name}
     dates = [key for key in others if "date" in key.split("_")]
     if "date" not in dates and len(dates) != 1:

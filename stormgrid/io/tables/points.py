@@ -1,13 +1,11 @@
 """Points from a table of coordinates."""
 
-from pathlib import Path
-
 import geopandas as gpd
 import numpy as np
 
 from stormgrid.errors import InputError
 from stormgrid.io.names import normalise_name
-from stormgrid.io.tables.read import Table, read_table
+from stormgrid.io.tables.read import Table, TableSource, read_table
 
 SUFFIXES = (".csv", ".tsv", ".xlsx")
 _LONGITUDE, _LATITUDE = ("longitude", "lon", "long", "lng", "x"), ("latitude", "lat", "y")
@@ -16,15 +14,14 @@ _RULE = "It needs the columns `longitude` and `latitude`, in degrees."
 
 def _coordinate_columns(cells: list[str]) -> tuple[int, ...] | None:
     keys = [normalise_name(cell).split("_")[0] for cell in cells]
-    found = [
-        next((keys.index(n) for n in names if n in keys), -1) for names in (_LONGITUDE, _LATITUDE)
-    ]
-    return tuple(found) if min(found) >= 0 else None
+    longitudes = [keys.index(name) for name in _LONGITUDE if name in keys]
+    latitudes = [keys.index(name) for name in _LATITUDE if name in keys]
+    return (longitudes[0], latitudes[0]) if longitudes and latitudes else None
 
 
-def read_point_table(path: str | Path, role: str) -> tuple[Table, gpd.GeoDataFrame]:
+def read_point_table(source: TableSource, role: str) -> tuple[Table, gpd.GeoDataFrame]:
     """The table, and its points with the other columns as text."""
-    table = read_table(path, role, lambda cells: _coordinate_columns(cells) is not None, _RULE)
+    table = read_table(source, role, lambda cells: _coordinate_columns(cells) is not None, _RULE)
     columns = _coordinate_columns(table.header) or ()
     places = np.array(
         [[table.number(row, at, below_1000=True) for at in columns] for row in table.rows]

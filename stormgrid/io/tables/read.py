@@ -1,4 +1,4 @@
-"""Tables as people save them: CSV, TSV or xlsx, in any common encoding and number style."""
+"""Tables as people save them: CSV, TSV, xlsx or a DataFrame, in any common number style."""
 
 import csv
 import io
@@ -11,10 +11,12 @@ from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from stormgrid.errors import InputError, listing
 from stormgrid.io.storage.files import decode_text, read_bytes
 from stormgrid.io.storage.urls import redact
+from stormgrid.io.tables.frames import frame_as_csv
 from stormgrid.io.tables.xlsx import read_sheets, too_many_cells
 
 _MOST_MB = 20
@@ -24,6 +26,7 @@ _BLANKS = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "\u2013", 
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: a decimal, or thousands?
 
+TableSource = str | Path | pd.DataFrame
 Row = tuple[int, list[str]]  # the line number, and the cells
 
 
@@ -81,8 +84,13 @@ def _decimal_mark(number: str) -> str | None:
     return marks[-1]
 
 
+def table_name(source: TableSource) -> str:
+    """What messages and records call a table: its path without any token, or "(DataFrame)"."""
+    return "(DataFrame)" if isinstance(source, pd.DataFrame) else redact(str(source))
+
+
 def read_table(
-    path: str | Path,
+    source: TableSource,
     role: str,
     is_header: Callable[[list[str]], bool],
     header_rule: str,
@@ -90,39 +98,72 @@ def read_table(
 ) -> Table:
     """Read from the first row that `is_header` accepts, so that titles above it are skipped.
 
-    `corner` stands in for a blank heading over the first column that has data.
+    `corner` stands in for a blank heading over the first column that has data. A DataFrame is
+    read as its CSV would be, except that its numbers are never ambiguous.
     """
-    subject = f"The {role} {redact(str(path))}"
-    data = read_bytes(path, role, _MOST_MB)
+    subject = f"The {role} {table_name(source)}"
+    found = _find_table(source, role, subject, is_header)
+    if found is None:
+        raise InputError(f"{subject} has no header row. {header_rule}")
+    (_, header), *rows = _trimmed(_within_limit(found, subject))
+    first = min(_first_filled(cells) for cells in (header, *(cells for _, cells in rows)))
+    header[first] = header[first] or corner
+    return _under_header(subject, header, rows)
+
+
+def _find_table(
+    source: TableSource, role: str, subject: str, is_header: Callable[[list[str]], bool]
+) -> Iterator[Row] | None:
+    """The rows from the header on, or None if there is no header."""
+    if isinstance(source, pd.DataFrame):
+        text = frame_as_csv(source, subject, MOST_CELLS)
+        if len(text) > _MOST_MB * 1e6:
+            raise InputError(
+                f"{subject} holds over {_MOST_MB} MB of text, which is the limit. "
+                "Pass just the columns that are needed."
+            )
+        return _from_header(_split(text, ",", subject), is_header)
+    data = read_bytes(source, role, _MOST_MB)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{subject} is an old Excel file. Save it as .xlsx or CSV.")
-    is_workbook = data.startswith(b"PK\x03\x04")
-    readings = read_sheets(data, subject, MOST_CELLS) if is_workbook else _splits(data, subject)
+    if data.startswith(b"PK\x03\x04"):
+        return _find_in_workbook(data, subject, is_header)
+    text = decode_text(data, subject)
+    for separator in ",;\t|":  # only the right one yields a header
+        if rows := _from_header(_split(text, separator, subject), is_header):
+            return rows
+    return None
+
+
+def _find_in_workbook(
+    data: bytes, subject: str, is_header: Callable[[list[str]], bool]
+) -> Iterator[Row] | None:
     found = {}
-    for name, raw in readings.items():
-        if table := _from_header(raw, is_header):
-            found[name] = table
-            if not is_workbook:
-                break
-    if not found:
-        raise InputError(f"{subject} has no header row. {header_rule}")
-    if is_workbook and len(found) > 1:
+    for name, sheet in read_sheets(data, subject, MOST_CELLS).items():
+        if rows := _from_header(sheet, is_header):
+            found[name] = rows
+    if len(found) > 1:
         raise InputError(
             f"{subject} has such a table on each of the sheets {listing(found)}. "
             "Keep one, or hide the others."
         )
-    rows, n_cells = [], 0
-    for row in next(iter(found.values())):
-        rows.append(row)
-        if (n_cells := n_cells + max(len(row[1]), len(rows[0][1]))) > MOST_CELLS:
+    return next(iter(found.values()), None)
+
+
+def _within_limit(rows: Iterable[Row], subject: str) -> list[Row]:
+    """A short row counts as wide as the header, to which it will be padded."""
+    kept, n_cells = [], 0
+    for line, cells in rows:
+        kept.append((line, cells))
+        _, header = kept[0]
+        n_cells += max(len(cells), len(header))
+        if n_cells > MOST_CELLS:
             raise too_many_cells(subject, MOST_CELLS)
-    (_, header), *rows = _trimmed(rows)
-    first = min(
-        next(at for at, cell in enumerate(cells) if cell)
-        for cells in (header, *(r[1] for r in rows))
-    )
-    header[first] = header[first] or corner
-    return _under_header(subject, header, rows)
+    return kept
+
+
+def _first_filled(cells: list[str]) -> int:
+    return next(at for at, cell in enumerate(cells) if cell)
 
 
 def _from_header(
@@ -143,12 +184,6 @@ def _trim(cell: str) -> str:
     cell = re.sub(r"[\0\u200b\u200e\u200f\ufeff]", "", unicodedata.normalize("NFC", cell))
     cell = " ".join(cell.split())
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
-
-
-def _splits(data: bytes, subject: str) -> dict[str, Iterator[Row]]:
-    """The text split by each separator. Only the right one yields a header."""
-    text = decode_text(data, subject)
-    return {separator: _split(text, separator, subject) for separator in ",;\t|"}
 
 
 def _split(text: str, separator: str, subject: str) -> Iterator[Row]:

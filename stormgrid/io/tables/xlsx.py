@@ -54,9 +54,8 @@ def _rows(sheet: Any, subject: str, most_cells: int) -> Iterator[tuple[int, list
     sheet.reset_dimensions()  # the stated size is often the whole million-row sheet
     n_cells = 0
     for line, cells in enumerate(sheet.iter_rows(), start=1):
-        if (
-            n_cells := n_cells + len(cells)
-        ) > 20 * most_cells or line > 2**20:  # with the blank ones
+        n_cells += len(cells)  # blank ones included
+        if n_cells > 20 * most_cells or line > 2**20:
             raise too_many_cells(subject, most_cells)
         if any(cell.value is not None for cell in cells):
             yield line, list(map(_text, cells))
@@ -64,12 +63,18 @@ def _rows(sheet: Any, subject: str, most_cells: int) -> Iterator[tuple[int, list
 
 def _text(cell: Any) -> str:
     value = cell.value
-    if value is None or isinstance(value, bool) or not isinstance(value, int | float):
-        return "" if value is None else str(value)
+    if value is None:
+        return ""
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return str(value)
     style = re.sub(r'"[^"]*"|\\.', "", cell.number_format or "")
     if re.fullmatch("00+", style) and isinstance(value, int):  # a code with leading zeros
         return str(value).zfill(len(style))
-    is_percent = "%" in style
-    text = f"{Decimal(repr(value)).scaleb(2):f}" if is_percent else str(value)
-    # A workbook's numbers are exact, so 1.234 must not look as if it could mean thousands.
-    return text + "0" * bool(re.search(r"\.\d{3}$", text)) + "%" * is_percent
+    if "%" in style:
+        return unambiguous(f"{Decimal(repr(value)).scaleb(2):f}") + "%"
+    return unambiguous(str(value))
+
+
+def unambiguous(number: str) -> str:
+    """An exact number with three decimals gets a fourth, so 1.234 cannot be read as thousands."""
+    return f"{number}0" if re.search(r"\.\d{3}$", number) else number
