@@ -32,7 +32,7 @@ class BayesNetClassifier(ClassifierMixin, BaseEstimator):
     n_states : int
         The most states per feature, from 2 to 64.
     smoothing : float
-        Imagined samples added to each row of counts.
+        Dirichlet pseudo-counts, in samples, added to each row of a probability table.
     discretisation : {"equal_frequency", "equal_width", "standard_deviation", "entropy"}
         How a feature is cut into states.
 
@@ -42,6 +42,21 @@ class BayesNetClassifier(ClassifierMixin, BaseEstimator):
         The labels, in the order of `predict_proba`'s columns.
     network_ : Network
         The prior, and each feature's breaks, parent and probabilities.
+
+    References
+    ----------
+    Friedman, Geiger and Goldszmidt (1997) for "tan", Chow and Liu (1968) for "mwst", Langley and
+    Sage (1994) for "selective", Pazzani (1995) for "joint", and Fayyad and Irani (1993) for
+    "entropy". Park (2004) applies them to land use.
+
+    Examples
+    --------
+    >>> import stormgrid
+    >>> red_and_nir = [[0.04, 0.02], [0.05, 0.40]] * 50
+    >>> cover = ["water", "forest"] * 50
+    >>> classifier = stormgrid.BayesNetClassifier().fit(red_and_nir, cover)
+    >>> classifier.predict([[0.05, 0.38], [float("nan"), 0.03]]).tolist()
+    ['forest', 'water']
     """
 
     def __init__(
@@ -62,6 +77,26 @@ class BayesNetClassifier(ClassifierMixin, BaseEstimator):
         return tags
 
     def fit(self, X: Any, y: Any) -> "BayesNetClassifier":
+        """Learn the states, the structure and the probabilities.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Features in any units, with NaN for a missing value.
+        y : array-like of shape (n_samples,)
+            Labels of at most 256 classes.
+
+        Returns
+        -------
+        BayesNetClassifier
+            This classifier, fitted.
+
+        Examples
+        --------
+        >>> import stormgrid
+        >>> stormgrid.BayesNetClassifier().fit([[0.02], [0.40]], [11, 41]).classes_.tolist()
+        [11, 41]
+        """
         params = NetworkParams(**self.get_params())
         X, y = validate_data(self, X, y, ensure_all_finite="allow-nan")
         check_classification_targets(y)
@@ -71,6 +106,25 @@ class BayesNetClassifier(ClassifierMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any) -> np.ndarray:
+        """Find each sample's most probable class.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Features in the units of training, with NaN for a missing value.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            Labels from `classes_`.
+
+        Examples
+        --------
+        >>> import stormgrid
+        >>> classifier = stormgrid.BayesNetClassifier().fit([[0.02], [0.40]] * 50, [11, 41] * 50)
+        >>> classifier.predict([[0.35]]).tolist()
+        [41]
+        """
         X = self._checked(X)
         labels = np.append(self.classes_, self.classes_[[self.network_.prior.argmax()]])
         predicted = np.empty(len(X), labels.dtype)
@@ -83,12 +137,34 @@ class BayesNetClassifier(ClassifierMixin, BaseEstimator):
         return predicted
 
     def predict_proba(self, X: Any) -> np.ndarray:
+        """Find each sample's posterior probability of each class.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Features in the units of training, with NaN for a missing value.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_classes)
+            Probabilities from 0 to 1, in the order of `classes_`. Each row sums to 1.
+
+        Examples
+        --------
+        A sample with no values gets the prior.
+
+        >>> import stormgrid
+        >>> classifier = stormgrid.BayesNetClassifier().fit([[0], [4], [5], [6]], [11, 41, 41, 41])
+        >>> classifier.predict_proba([[float("nan")]]).round(2).tolist()
+        [[0.25, 0.75]]
+        """
         X = self._checked(X)
-        shares = np.empty((len(X), len(self.classes_)))
+        probabilities = np.empty((len(X), len(self.classes_)))
         for rows, states in self._batches(X):
-            shares[rows] = kernels.posteriors(states, self._tables).T
-        shares /= shares.sum(axis=1, keepdims=True)  # the kernel's sum is 1 only in float32
-        return shares
+            probabilities[rows] = kernels.posteriors(states, self._tables).T
+        # The kernel's sum is 1 only to float32's precision.
+        probabilities /= probabilities.sum(axis=1, keepdims=True)
+        return probabilities
 
     def to_pgmpy(self) -> Any:
         """The fitted network as a pgmpy `DiscreteBayesianNetwork`, whose target is "class"."""
@@ -103,9 +179,9 @@ class BayesNetClassifier(ClassifierMixin, BaseEstimator):
 
     def _batches(self, X: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         rules = [node.breaks for node in self.network_.nodes]
-        counts = every_count(X.dtype)
-        if counts is not None and len(X) > len(counts):
-            rules = [count_table(breaks, counts) for breaks in rules]
+        digital_numbers = every_count(X.dtype)
+        if digital_numbers is not None and len(X) > len(digital_numbers):
+            rules = [count_table(breaks, digital_numbers) for breaks in rules]
         for start in range(0, len(X), _BATCH):
             rows = slice(start, start + _BATCH)
             yield rows, to_states(list(X[rows].T), rules)

@@ -1,6 +1,7 @@
 """Find scenes."""
 
 from collections.abc import Sequence
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from stormgrid.catalog.downloads import index_files, index_folder
 from stormgrid.catalog.profiles import BUILT_IN, Profile, built_in_name, find_profile
 from stormgrid.catalog.sources import remember_catalog
 from stormgrid.catalog.static import absolute, links, read_json, walk
-from stormgrid.errors import InputError, UnreadableError, suggestion
+from stormgrid.errors import InputError, UnreadableError
 from stormgrid.io.storage.archives import SUFFIXES
 from stormgrid.io.storage.files import require_file
 from stormgrid.io.storage.paths import storage_path
@@ -26,21 +27,38 @@ def search(
     *,
     collections: str | Sequence[str] | None = None,
 ) -> list[pystac.Item]:
-    """Find the scenes of a catalog, oldest first. An empty result is an error that says why.
+    """Find the scenes of a catalog.
 
     Parameters
     ----------
-    catalog
+    catalog : str or Path
         "planetary-computer", "earth-search", "usgs-landsatlook", a profile of your own (.toml),
         a STAC API's URL, a STAC JSON file or URL, or a folder of USGS downloads.
-    bbox
+    bbox : sequence of float, optional
         West, south, east and north, in degrees.
-    dates
+    dates : str or list of str, optional
         Such as "2023-05-01/2023-09-30", "2023-07" or "2023"; or a list of these.
-    max_cloud
+    max_cloud : float, optional
         The most cloud cover, in percent. An item that states none is kept.
-    collections
+    collections : str or sequence of str, optional
         Those to search, in place of the profile's.
+
+    Returns
+    -------
+    list of pystac.Item
+        The matching scenes, oldest first, ready for `load_cube`.
+
+    Raises
+    ------
+    InputError
+        If no scene matches. The message says which criterion removed the last of them.
+
+    Examples
+    --------
+    >>> import stormgrid
+    >>> items = stormgrid.search("stac.json", dates="2020-05/2020-09", max_cloud=20)
+    >>> [(item.id, str(item.datetime.date())) for item in items]
+    [('town', '2020-06-01')]
     """
     names = (collections,) if isinstance(collections, str) else tuple(collections or ())
     area = None if bbox is None else parse_bbox(bbox)
@@ -52,9 +70,8 @@ def find_items(
 ) -> list[pystac.Item]:
     """With `damaged`, unreadable downloads are listed there and do not stop the search."""
     if profile := find_profile(catalog):
-        if built_in_name(catalog) and not (
-            criteria.bbox and (criteria.periods or criteria.collections)
-        ):
+        is_narrowed = criteria.bbox and (criteria.periods or criteria.collections)
+        if built_in_name(catalog) and not is_narrowed:
             raise InputError(
                 f"{catalog} holds millions of scenes. Give `dates`, and a `bbox` or `watersheds`."
             )
@@ -87,8 +104,8 @@ def _remote_items(
 
 def _local_items(href: str, damaged: list[UnreadableError] | None) -> list[pystac.Item]:
     path = Path(href)
-    if not path.exists() and (hint := suggestion(path.name, BUILT_IN)).endswith("?"):
-        raise InputError(f"The catalog {path} does not exist. {hint}")
+    if not path.exists() and (near := get_close_matches(path.name.casefold(), BUILT_IN, n=1)):
+        raise InputError(f"The catalog {path} does not exist. Did you mean {near[0]!r}?")
     require_file(path, "catalog", folder_too=True)
     if path.is_dir() or path.name.lower().endswith(SUFFIXES):
         if items := index_folder(path, damaged=damaged):

@@ -31,31 +31,51 @@ def load_cube(
     chunk: int = DEFAULT_CHUNK,
     mask_and_scale: bool = True,
 ) -> xr.Dataset:
-    """A lazy cloud-free composite, with one (time, y, x) variable per band.
-
-    `clear_looks` counts the days on which each pixel was seen.
+    """Build a lazy cloud-free composite of scenes. No pixel is read until it is computed.
 
     Parameters
     ----------
-    items
+    items : iterable of pystac.Item
         STAC items, such as those from `search`.
-    bbox
+    bbox : sequence of float, optional
         West, south, east and north, in degrees. The default is all that the scenes cover.
-    dates
+    dates : str or list of str, optional
         A date range, or a list of them for one composite each. The default is one of all items.
-    composite
-        "median", or "clearest" to take each pixel from the least cloudy scene that shows it.
-    match_histograms
+    composite : {"median", "clearest"}
+        "clearest" takes each pixel from the least cloudy scene that shows it.
+    match_histograms : bool
         Match each scene to a neighbour where they overlap, to hide seams.
-    requester_pays
+    requester_pays : bool
         Accept that AWS bills you for reading a requester-pays bucket.
-    crs, resolution
-        Another grid than the scenes' own. `resolution` is in the units of the CRS.
-    chunk
+    crs : str or int, optional
+        The grid's coordinate reference system, if not the scenes' own.
+    resolution : float, optional
+        The side of a pixel, in the units of the CRS, if not the scenes' own.
+    chunk : int
         Pixels along each side of a chunk.
-    mask_and_scale
-        As in xarray: True gives scaled values with NaN in the gaps, and False the stored counts,
-        with `scale_factor`, `add_offset` and `_FillValue` as attributes.
+    mask_and_scale : bool
+        As in xarray: True gives scaled values with NaN for nodata, and False the stored digital
+        numbers, with `scale_factor`, `add_offset` and `_FillValue` as attributes.
+
+    Returns
+    -------
+    xarray.Dataset
+        One Dask-backed (time, y, x) variable per band, and `clear_looks`, the number of days
+        with a clear observation of each pixel. Landsat's reflective bands are reflectance, which
+        has no unit, and `lwir` is in kelvin. The attribute `quantity` says what the bands hold.
+
+    References
+    ----------
+    Stefanov et al. (2001), for histogram matching.
+
+    Examples
+    --------
+    >>> import stormgrid
+    >>> cube = stormgrid.load_cube(stormgrid.search("stac.json"))
+    >>> list(cube.data_vars)
+    ['blue', 'green', 'red', 'nir08', 'swir16', 'swir22', 'clear_looks']
+    >>> dict(cube.red.sizes)
+    {'time': 1, 'y': 96, 'x': 120}
     """
     periods = parse_periods(dates)
     given = [items] if isinstance(items, pystac.Item) else items
