@@ -11,27 +11,26 @@ _FEWEST_PER_STRATUM = 30
 def adjusted_areas(matrix: np.ndarray, mapped_area: np.ndarray) -> dict[str, Any] | None:
     """Each `_ci95` is the half-width of a 95 % interval. None if a stratum has under two points."""
     counts = matrix.sum(axis=1, keepdims=True)
-    share = (mapped_area / mapped_area.sum())[:, None]
-    if (counts[share > 0] < 2).any():
+    mapped_fraction = (mapped_area / mapped_area.sum())[:, None]
+    if (counts[mapped_fraction > 0] < 2).any():
         return None
     within = matrix / np.maximum(counts, 1)
     spread = within * (1 - within) / np.maximum(counts - 1, 1)
-    cells, variances = share * within, share**2 * spread
-    true_share, own = cells.sum(axis=0), variances.diagonal()
-    divisor = np.where(true_share > 0, true_share, np.nan)
+    cells, variances = mapped_fraction * within, mapped_fraction**2 * spread
+    true_fraction, own = cells.sum(axis=0), variances.diagonal()
+    divisor = np.where(true_fraction > 0, true_fraction, np.nan)
     producers = cells.diagonal() / divisor
     others = np.maximum(variances.sum(axis=0) - own, 0)
-    is_mapped = np.where(counts[:, 0] > 0, 1, np.nan)
+    producers_variance = (1 - producers) ** 2 * own + producers**2 * others
+    is_sampled = counts[:, 0] > 0
     figures = {
         "mapped_area": mapped_area,
-        "area": true_share * mapped_area.sum(),
+        "area": true_fraction * mapped_area.sum(),
         "area_ci95": _Z * np.sqrt(variances.sum(axis=0)) * mapped_area.sum(),
-        "users_accuracy": within.diagonal() * is_mapped,
-        "users_accuracy_ci95": _Z * np.sqrt(spread.diagonal()) * is_mapped,
+        "users_accuracy": np.where(is_sampled, within.diagonal(), np.nan),
+        "users_accuracy_ci95": np.where(is_sampled, _Z * np.sqrt(spread.diagonal()), np.nan),
         "producers_accuracy": producers,
-        "producers_accuracy_ci95": _Z
-        * np.sqrt((1 - producers) ** 2 * own + producers**2 * others)
-        / divisor,
+        "producers_accuracy_ci95": _Z * np.sqrt(producers_variance) / divisor,
     }
     overall = {
         "overall_accuracy": float(cells.trace()),

@@ -13,10 +13,10 @@ def error_matrix(mapped: np.ndarray, reference: np.ndarray, n_classes: int) -> n
 
 def kappa(matrix: np.ndarray, weights: np.ndarray | None = None) -> float | None:
     """Agreement beyond chance (Cohen 1960, 1968); None where chance alone agrees fully."""
-    shares = matrix / matrix.sum()
+    fractions = matrix / matrix.sum()
     weights = np.eye(len(matrix)) if weights is None else weights
-    by_chance = float(shares.sum(axis=1) @ weights @ shares.sum(axis=0))
-    return _beyond_chance(float((shares * weights).sum()), by_chance)
+    by_chance = float(fractions.sum(axis=1) @ weights @ fractions.sum(axis=0))
+    return _beyond_chance(float((fractions * weights).sum()), by_chance)
 
 
 def _beyond_chance(agreement: float | None, by_chance: float) -> float | None:
@@ -25,18 +25,17 @@ def _beyond_chance(agreement: float | None, by_chance: float) -> float | None:
     return float((agreement - by_chance) / (1 - by_chance))
 
 
+def _accuracies(correct: np.ndarray, totals: np.ndarray) -> list[float | None]:
+    pairs = zip(correct, totals, strict=True)
+    return [float(right / total) if total else None for right, total in pairs]
+
+
 def describe_totals(
     correct: np.ndarray, mapped: np.ndarray, reference: np.ndarray, labels: Sequence[Any]
 ) -> dict[str, Any]:
     """All that follows from a matrix's diagonal and margins. What is undefined is None."""
     total = reference.sum()
-    users, producers = (
-        [
-            float(right / count) if count else None
-            for right, count in zip(correct, margin, strict=True)
-        ]
-        for margin in (mapped, reference)
-    )
+    users, producers = _accuracies(correct, mapped), _accuracies(correct, reference)
     return {
         "overall_accuracy": float(correct.sum() / total),
         "kappa": _beyond_chance(correct.sum() / total, (mapped / total) @ (reference / total)),

@@ -13,7 +13,7 @@ _MOST_PAIRS = 2_016  # every pair of 64 classes
 def jeffries_matusita(
     values: np.ndarray, classes: np.ndarray, labels: Sequence[Any]
 ) -> list[dict[str, Any]]:
-    """From 0 to 2, hardest pair first; above 1.9 is good (Richards and Jia 1999).
+    """Each pair's distance, lowest first: 0 to 2, and good above 1.9 (Richards and Jia 1999).
 
     It takes each class for a Gaussian, so one with no more pixels than inputs is left out.
     """
@@ -23,20 +23,22 @@ def jeffries_matusita(
         return []
     values = values / np.where(values.std(axis=0) > 0, values.std(axis=0), 1)
     ridge = _RIDGE * np.eye(values.shape[1])
-    shapes = {
+    gaussians = {
         labels[index]: (own.mean(axis=0), np.cov(own.T) + ridge)
         for index in range(len(labels))
         if len(own := values[classes == index]) > values.shape[1]
     }
-    distances = {(a, b): _distance(*shapes[a], *shapes[b]) for a, b in combinations(shapes, 2)}
+    distances = {
+        (a, b): _distance(*gaussians[a], *gaussians[b]) for a, b in combinations(gaussians, 2)
+    }
     hardest = sorted(distances, key=lambda pair: distances[pair])[:_MOST_PAIRS]
     return [{"classes": list(pair), "jeffries_matusita": distances[pair]} for pair in hardest]
 
 
 def _distance(
-    mean: np.ndarray, spread: np.ndarray, other_mean: np.ndarray, other_spread: np.ndarray
+    mean: np.ndarray, covariance: np.ndarray, other_mean: np.ndarray, other_covariance: np.ndarray
 ) -> float:
-    apart, pooled = mean - other_mean, (spread + other_spread) / 2
-    both, first, second = (np.linalg.slogdet(m)[1] for m in (pooled, spread, other_spread))
+    apart, pooled = mean - other_mean, (covariance + other_covariance) / 2
+    both, first, second = (np.linalg.slogdet(m)[1] for m in (pooled, covariance, other_covariance))
     bhattacharyya = apart @ np.linalg.solve(pooled, apart) / 8 + (both - (first + second) / 2) / 2
     return float(2 * (1 - np.exp(-max(bhattacharyya, 0))))

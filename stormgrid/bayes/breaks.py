@@ -36,7 +36,7 @@ def equal_frequency_breaks(values: np.ndarray, n_states: int) -> np.ndarray:
         return _between(distinct[:-1], distinct[1:])
     below = np.cumsum(counts)
     cuts: list[int] = []
-    # Each state takes an equal share of what is left, so a common value costs only one state.
+    # Each state takes an equal fraction of what is left, so a common value costs only one state.
     for remaining in range(n_states, 1, -1):
         first = cuts[-1] + 1 if cuts else 0
         if first >= len(distinct) - 1:
@@ -75,16 +75,19 @@ def _worthy_cut(counts: np.ndarray, start: int, stop: int) -> list[tuple[float, 
     below = counts[start : stop - 1].cumsum(axis=0)
     saved = _total_bits(whole) - _total_bits(below) - _total_bits(whole - below)
     best = int(saved.argmax())
+    if saved[best] > max(_cost_of_cut(whole, below[best]), 0):
+        return [(-float(saved[best]), start, start + best + 1, stop)]
+    return []
+
+
+def _cost_of_cut(whole: np.ndarray, below: np.ndarray) -> float:
+    """The bits that describing a cut takes, from the class counts of the range and below it."""
     own, left, right = (
         np.count_nonzero(part) * _total_bits(part) / max(part.sum(), 1)
-        for part in (whole, below[best], whole - below[best])
+        for part in (whole, below, whole - below)
     )
-    cost = (
-        np.log2(max(whole.sum() - 1, 1) * (3.0 ** np.count_nonzero(whole) - 2)) - own + left + right
-    )
-    return (
-        [(-float(saved[best]), start, start + best + 1, stop)] if saved[best] > max(cost, 0) else []
-    )
+    n_choices = max(whole.sum() - 1, 1) * (3.0 ** np.count_nonzero(whole) - 2)
+    return float(np.log2(n_choices) - own + left + right)
 
 
 def _total_bits(counts: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from stormgrid.bayes.lanes import ROW_STEP, WIDTH, sum_block
-from stormgrid.bayes.missing import find_gaps, sum_out
+from stormgrid.bayes.missing import find_missing, sum_out
 from stormgrid.bayes.network import MISSING
 from stormgrid.bayes.powers import exp2
 from stormgrid.bayes.tables import Tables
@@ -21,14 +21,16 @@ def best_classes(states: np.ndarray, tables: Tables) -> np.ndarray:
 
 def classes_and_confidence(states: np.ndarray, tables: Tables) -> tuple[np.ndarray, np.ndarray]:
     """`best_classes` and their posteriors, which are NaN where every input is missing."""
-    classes, confidence, _ = _evaluate(states, tables, states.shape[1], n_posteriors=0)
+    classes, confidence, _ = _evaluate(
+        states, tables, n_confidences=states.shape[1], n_posteriors=0
+    )
     confidence[classes == tables.n_classes] = np.nan
     return classes, confidence
 
 
 def posteriors(states: np.ndarray, tables: Tables) -> np.ndarray:
     """(class, pixel) probabilities. With every input missing they are the prior."""
-    return _evaluate(states, tables, states.shape[1], states.shape[1])[2]
+    return _evaluate(states, tables, n_confidences=states.shape[1], n_posteriors=states.shape[1])[2]
 
 
 def _evaluate(
@@ -36,9 +38,9 @@ def _evaluate(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     classes = np.empty(states.shape[1], np.uint16)
     confidence = np.empty(n_confidences, np.float32)
-    shares = np.empty((tables.n_classes, n_posteriors), np.float32)
-    _infer(np.ascontiguousarray(states), tables, classes, confidence, shares)
-    return classes, confidence, shares
+    probabilities = np.empty((tables.n_classes, n_posteriors), np.float32)
+    _infer(np.ascontiguousarray(states), tables, classes, confidence, probabilities)
+    return classes, confidence, probabilities
 
 
 @kernel
@@ -47,9 +49,9 @@ def _infer(
     tables: Tables,
     classes: np.ndarray,
     confidence: np.ndarray,
-    shares: np.ndarray,
+    probabilities: np.ndarray,
 ) -> None:
-    """Fill `classes`, and `confidence` and `shares` unless they are empty."""
+    """Fill `classes`, and `confidence` and `probabilities` unless they are empty."""
     scores = tables.scores.copy()  # numba aligns its arrays, so no vector straddles cache lines
     n_nodes, n_lanes, n_classes = len(states), len(scores) * WIDTH, tables.n_classes
     rows = np.zeros((n_nodes, _TILE), np.uint16)
@@ -58,23 +60,23 @@ def _infer(
     seen, orphaned = np.empty(_TILE, np.uint8), np.empty(_TILE, np.uint8)
     for start in range(0, states.shape[1], _TILE):
         stop = min(start + _TILE, states.shape[1])
-        has_gaps = _find_rows(states, start, stop, tables, rows) == MISSING
+        has_missing = _find_rows(states, start, stop, tables, rows) == MISSING
         for group in range(len(scores)):
             table, group_sums = scores[group], sums[group * WIDTH :]
             for pixel in range(0, _TILE, WIDTH):
                 sum_block(table, rows, pixel, group_sums)
-        if has_gaps and find_gaps(states, start, stop, tables.parents, seen, orphaned):
+        if has_missing and find_missing(states, start, stop, tables.parents, seen, orphaned):
             sum_out(states, start, orphaned, tables, sums)
         _pick(sums, best, classes[start:stop])
-        if has_gaps:
+        if has_missing:
             for pixel in range(stop - start):
                 if not seen[pixel]:
                     classes[start + pixel] = n_classes
         if len(confidence):
             _normalise(sums, best, tables.unit, odds, confidence[start:stop])
-        if shares.size:
+        if probabilities.size:
             for index in range(n_classes):
-                out, top = shares[index, start:stop], confidence[start:stop]
+                out, top = probabilities[index, start:stop], confidence[start:stop]
                 for pixel in range(len(out)):
                     out[pixel] = odds[index, pixel] * top[pixel]
 

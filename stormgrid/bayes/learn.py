@@ -25,7 +25,7 @@ class NetworkParams:
 
     structure: str = "tan"
     n_states: int = 15
-    smoothing: float = 20.0  # imagined samples added to each row of counts
+    smoothing: float = 20.0  # Dirichlet pseudo-counts added to each row of counts
     discretisation: str = DISCRETISATIONS[0]
 
     def __post_init__(self) -> None:
@@ -70,29 +70,40 @@ def learn_network(
     arcs = STRUCTURES[params.structure](states, classes)
     sizes = [len(limits) + 1 for limits in breaks]
     blurs = [0 if at in unordered else size * _BLUR for at, size in enumerate(sizes)]
-    tables = _probabilities(states, sizes, blurs, arcs, classes, n_classes, params.smoothing)
+    tables = _probabilities(
+        states,
+        sizes=sizes,
+        blurs=blurs,
+        arcs=arcs,
+        classes=classes,
+        n_classes=n_classes,
+        smoothing=params.smoothing,
+    )
     counts = np.bincount(classes, minlength=n_classes) + _ABSENT_CLASS_COUNT
-    nodes = (Node(b, a.parent, t, a.of_class) for b, a, t in zip(breaks, arcs, tables, strict=True))
+    nodes = (
+        Node(limits, arc.parent, table, arc.of_class)
+        for limits, arc, table in zip(breaks, arcs, tables, strict=True)
+    )
     return Network(params.structure, counts / counts.sum(), tuple(nodes))
 
 
-def _rows_to_one(counts: np.ndarray) -> np.ndarray:
+def _normalise_rows(counts: np.ndarray) -> np.ndarray:
     return counts / counts.sum(axis=-1, keepdims=True)
 
 
-def _imagined_counts(
-    counts: np.ndarray, blurs: tuple[float, float], smoothing: float
-) -> np.ndarray:
-    """What (class, parent's state, state) counts are smoothed toward; state 0 is "missing".
+def _pseudo_counts(counts: np.ndarray, blurs: tuple[float, float], smoothing: float) -> np.ndarray:
+    """The Dirichlet prior of (class, parent's state, state) counts; state 0 is "missing".
 
     Neighbouring states behave alike, so it is the same table blurred. Where even that is empty,
     it falls back on the class's spread, and then on the spread of all the samples.
     """
     counts = counts[..., 1:].astype(np.float64)
-    target = _rows_to_one(counts.sum(axis=(0, 1)) + 1)
-    seen = [counts.sum(axis=1, keepdims=True), *([counts[:, 1:]] if counts.shape[1] > 1 else [])]
-    for table in seen:
-        target = _rows_to_one(gaussian_filter(table, (0, *blurs)) + smoothing / 10 * target)
+    target = _normalise_rows(counts.sum(axis=(0, 1)) + 1)
+    coarse_to_fine = [counts.sum(axis=1, keepdims=True)]
+    if counts.shape[1] > 1:  # the node has a parent
+        coarse_to_fine.append(counts[:, 1:])
+    for table in coarse_to_fine:
+        target = _normalise_rows(gaussian_filter(table, (0, *blurs)) + smoothing / 10 * target)
     return smoothing * target
 
 
@@ -125,8 +136,9 @@ def _probabilities(
             graph.add_edge("class", name)
         shapes[name] = n_classes if of_class else 1, n_above, sizes[at] + 1
         counts = cross_count([classes if of_class else nothing, above, states[at]], shapes[name])
-        imagined = _imagined_counts(counts, (blur, blurs[at]), smoothing)
-        padded = np.pad(imagined, ((0, 0), (int(parent is not None), 0), (1, 0)), constant_values=1)
+        prior = _pseudo_counts(counts, (blur, blurs[at]), smoothing)
+        missing_rows = 0 if parent is None else 1  # for the parent's "missing" state
+        padded = np.pad(prior, ((0, 0), (missing_rows, 0), (1, 0)), constant_values=1)
         pseudo_counts[name] = padded.reshape(-1, sizes[at] + 1).T
         state_names[name] = list(range(sizes[at] + 1))
 
@@ -135,6 +147,7 @@ def _probabilities(
     fitted = {cpd.variable: cpd for cpd in estimator.fit(graph, data).parameters_}
     tables = []
     for name, (parent, _) in zip(names, arcs, strict=True):
-        table = fitted[name].get_values().T.reshape(shapes[name])[:, int(parent is not None) :, 1:]
-        tables.append(np.broadcast_to(_rows_to_one(table), (n_classes, *table.shape[1:])))
+        missing_rows = 0 if parent is None else 1
+        table = fitted[name].get_values().T.reshape(shapes[name])[:, missing_rows:, 1:]
+        tables.append(np.broadcast_to(_normalise_rows(table), (n_classes, *table.shape[1:])))
     return tables

@@ -33,7 +33,9 @@ def to_pgmpy(network: Network, inputs: Sequence[str], labels: Sequence[Any], tar
     states[target] = list(labels)
     families: dict[str, tuple[list[str], Any]] = {target: ([], network.prior)}
     for name, node in zip(inputs, network.nodes, strict=True):
-        parents = [target] * node.of_class + ([] if node.parent is None else [inputs[node.parent]])
+        parents = [target] if node.of_class else []
+        if node.parent is not None:
+            parents.append(inputs[node.parent])
         families[name] = parents, node.probabilities if node.of_class else node.probabilities[0]
     model = pgmpy.Network()
     model.add_nodes_from(families)

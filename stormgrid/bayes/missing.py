@@ -10,7 +10,7 @@ _FACTORS_PER_RESCALE = 8  # far fewer than could underflow float64
 
 
 @kernel
-def find_gaps(
+def find_missing(
     states: np.ndarray,
     start: int,
     stop: int,
@@ -18,7 +18,10 @@ def find_gaps(
     seen: np.ndarray,
     orphaned: np.ndarray,
 ) -> bool:
-    """Mark pixels with any input, and those with an input whose parent is missing: any such?"""
+    """Mark in `seen` the pixels with any input, and in `orphaned` those that need summing out.
+
+    A pixel is orphaned if it has an input whose parent is missing. Returns whether any is.
+    """
     seen[:] = 0
     orphaned[:] = 0
     for node in range(len(states)):
@@ -40,8 +43,8 @@ def sum_out(
     This is the upward pass of belief propagation (Pearl 1988), over the missing nodes only.
     `evidence[node, state]` is the likelihood, per class, of what was seen below the node.
     """
-    chance, parents, order = tables.probabilities, tables.parents, tables.children_first
-    n_nodes, size, _, n_lanes = chance.shape
+    probability, parents, order = tables.probabilities, tables.parents, tables.children_first
+    n_nodes, size, _, n_lanes = probability.shape
     n_classes, unit = tables.n_classes, tables.unit
     evidence = np.empty((n_nodes, size, n_lanes))
     factors = np.empty(n_nodes, np.int64)  # how many went into each node's evidence
@@ -62,11 +65,11 @@ def sum_out(
                     message[:] = 0
                     for state in range(1, size):
                         for lane in range(n_lanes):
-                            term = chance[node, given, state, lane] * evidence[node, state, lane]
-                            message[lane] += term
+                            below = evidence[node, state, lane]
+                            message[lane] += probability[node, given, state, lane] * below
                 else:
                     for lane in range(n_lanes):
-                        message[lane] = chance[node, given, own, lane]
+                        message[lane] = probability[node, given, own, lane]
                 if settled:
                     for lane in range(n_classes):
                         logs[lane] += np.log2(message[lane])

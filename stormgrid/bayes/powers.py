@@ -22,7 +22,7 @@ def exp2(power: np.float32) -> np.float32:
 
 @kernel
 def log2(value: np.float32) -> np.float32:
-    """Of a positive number, to within 1e-5."""
+    """The base-2 logarithm of a positive number, to within 1e-5."""
     bits = float32_as_bits(value)
     whole = np.int32(np.int32(bits - _BITS_OF_ROOT_HALF) >> 23)
     rest = bits_as_float32(np.int32(bits - (whole << 23)))  # from 0.707 to 1.414

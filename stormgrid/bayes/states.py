@@ -9,15 +9,15 @@ from stormgrid.jit import kernel, look_up
 
 
 def as_float32(values: np.ndarray) -> np.ndarray:
-    """States are decided in float32, so a count and its decoded value always share one."""
+    """States are decided in float32, so a digital number and its decoded value share one."""
     with np.errstate(over="ignore"):
         return np.ascontiguousarray(values, np.float32)
 
 
-def count_table(breaks: np.ndarray, value_of_count: np.ndarray) -> np.ndarray:
-    """The state of each of the 256 or 65,536 counts that a band can hold."""
-    table = np.empty(len(value_of_count), np.uint8)
-    _compare(as_float32(value_of_count), breaks, table)
+def count_table(breaks: np.ndarray, decoded: np.ndarray) -> np.ndarray:
+    """The state of each of the 256 or 65,536 digital numbers that a band can hold."""
+    table = np.empty(len(decoded), np.uint8)
+    _compare(as_float32(decoded), breaks, table)
     return table
 
 

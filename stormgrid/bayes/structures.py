@@ -13,6 +13,7 @@ import pandas as pd
 
 from stormgrid.bayes.information import cross_count, pair_counts, shared_bits
 from stormgrid.bayes.library import import_pgmpy
+from stormgrid.bayes.network import MISSING
 
 
 class Arcs(NamedTuple):
@@ -28,7 +29,7 @@ def naive(states: np.ndarray, classes: np.ndarray) -> list[Arcs]:
 
 def tree_augmented(states: np.ndarray, classes: np.ndarray) -> list[Arcs]:
     """Friedman, Geiger and Goldszmidt (1997)."""
-    # An input with many gaps is cheapest to sum out when it lies far from the root.
+    # An input with many missing values is cheapest to sum out when it lies far from the root.
     root = int(np.count_nonzero(states, axis=1).argmax())
     return [Arcs(parent) for parent in _spanning_tree(states, classes, root)]
 
@@ -37,7 +38,7 @@ def spanning_tree(states: np.ndarray, classes: np.ndarray) -> list[Arcs]:
     """Chow and Liu's (1968) tree over the class and the inputs, with arcs away from the class."""
     root = len(states)
     parents = _spanning_tree(np.vstack([states, classes + 1]), np.zeros_like(classes), root)
-    return [Arcs() if parent == root else Arcs(parent, False) for parent in parents[:root]]
+    return [Arcs() if parent == root else Arcs(parent, of_class=False) for parent in parents[:root]]
 
 
 def _spanning_tree(states: np.ndarray, given: np.ndarray, root: int) -> list[int | None]:
@@ -45,7 +46,7 @@ def _spanning_tree(states: np.ndarray, given: np.ndarray, root: int) -> list[int
     if len(states) == 1:
         return parents
 
-    # pgmpy's own weights would count a gap as a state, and are slow for many inputs.
+    # pgmpy's own weights would count "missing" as a state, and are slow for many inputs.
     def weight(first: pd.Series, second: pd.Series) -> float:
         bits = shared_bits(pair_counts(first.to_numpy(), second.to_numpy(), given))
         return 1 + bits  # a weight of 0 would mean "no edge" and split the tree
@@ -64,7 +65,8 @@ def selective(states: np.ndarray, classes: np.ndarray) -> list[Arcs]:
     def evidence(column: np.ndarray) -> np.ndarray:
         counts = cross_count([column, classes]) + 1.0
         totals = np.maximum(counts[1:].sum(axis=0) - own, 1)
-        return np.log(np.maximum(counts[column] - own, 1) / totals) * (column > 0)[:, None]
+        log_likelihoods = np.log(np.maximum(counts[column] - own, 1) / totals)
+        return np.where((column != MISSING)[:, None], log_likelihoods, 0)
 
     scores, best = np.log(own.sum(axis=0) + 1.0 - own), 0.0
     unused = list(range(len(states)))
@@ -76,7 +78,7 @@ def selective(states: np.ndarray, classes: np.ndarray) -> list[Arcs]:
             break
         best = max(right)
         scores = scores + evidence(states[unused.pop(int(np.argmax(right)))])
-    return [Arcs(None, at not in unused) for at in range(len(states))]
+    return [Arcs(of_class=at not in unused) for at in range(len(states))]
 
 
 def joint(states: np.ndarray, classes: np.ndarray) -> list[Arcs]:

@@ -77,11 +77,15 @@ class Api:
             raise InputError(f"No scene in {redact(self.url)} is left: {self._why_none(criteria)}")
         return list(found.values())
 
+    def _has_any_item(self, bbox: Bounds | None) -> bool:
+        first_page = next(self._pages(bbox, period=None, size=1))
+        return bool(first_page["features"])
+
     def _why_none(self, criteria: Criteria) -> str:
-        if criteria.periods and next(self._pages(criteria.bbox, None, 1))["features"]:
+        if criteria.periods and self._has_any_item(bbox=criteria.bbox):
             dates = ", ".join(map(str, criteria.periods))
             return f"the area has scenes, but the dates {dates} removed them all. Widen `dates`."
-        if criteria.bbox and next(self._pages(None, None, 1))["features"]:
+        if criteria.bbox and self._has_any_item(bbox=None):
             area = [round(edge, 3) for edge in criteria.bbox]
             return f"the area {area} misses them all. Check the bbox or the watersheds."
         return (
@@ -93,9 +97,8 @@ class Api:
         promised = None
         for number, page in enumerate(self._pages(bbox, period, _PAGE_SIZE)):
             if promised is None:
-                promised = (
-                    page.get("numberMatched") or (page.get("context") or {}).get("matched") or 0
-                )
+                context = page.get("context") or {}  # where older servers state the count
+                promised = page.get("numberMatched") or context.get("matched") or 0
             features |= {(f.get("collection"), f.get("id")): f for f in page["features"]}
             if max(promised, len(features), number) > MOST_ITEMS:
                 raise too_many(self.url)

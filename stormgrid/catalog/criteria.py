@@ -41,9 +41,8 @@ def parse_period(text: Any) -> Period:
         r"last (\d{1,4}) (day|week|month|year)s?", str(text).strip().lower()
     ):
         today = datetime.now(UTC).replace(hour=0, minute=0, second=0, microsecond=0)
-        length: Any = {
-            f"{trailing[2]}s": min(int(trailing[1]), 100 if trailing[2] == "year" else 9999)
-        }
+        count, unit = int(trailing[1]), trailing[2]
+        length: Any = {f"{unit}s": min(count, 100) if unit == "year" else count}
         return Period(today - relativedelta(**length), today + timedelta(days=1))
     ends = [part.strip() for part in str(text).split("/")]
     try:
@@ -92,7 +91,7 @@ def time_of(item: pystac.Item) -> datetime:
 
 
 def cloud_cover(item: pystac.Item) -> float | None:
-    """In percent; None where unknown, which USGS writes as -1."""
+    """The cloud cover in percent; None where unknown, which USGS writes as -1."""
     cover = item.properties.get("eo:cloud_cover")
     return float(cover) if isinstance(cover, int | float) and cover >= 0 else None
 

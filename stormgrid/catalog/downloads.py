@@ -58,7 +58,8 @@ def skipping(damaged: list[UnreadableError] | None) -> Iterator[None]:
 
 def _files(path: Path, damaged: list[UnreadableError] | None) -> Iterator[str]:
     """Unpacked files come first, so that they are preferred to their copies in an archive."""
-    found, visited = [] if path.is_dir() else [path], set()
+    found = [] if path.is_dir() else [path]
+    visited = set()
     for folder, subfolders, names in os.walk(path, followlinks=True):
         if (real := Path(folder).resolve()) in visited or folder.endswith(".zarr"):
             subfolders.clear()

@@ -1,4 +1,9 @@
-"""Build the STAC JSON that stormgrid writes."""
+"""Build the STAC JSON that stormgrid writes.
+
+These are plain dicts so that a stored file does not depend on the installed pystac. Its objects
+take their `stac_version` from the library or from an environment variable, and pystac 1.16 writes
+version 1.1 of the raster and eo extensions, where these items use 2.0. Items are read with pystac.
+"""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -25,12 +30,10 @@ def new_item(
     spans = [(west, east)] if west <= east else [(west, 180), (-180, east)]
     footprint = shapely.union_all([shapely.box(w, south, e, north) for w, e in spans])
     code = crs.proj.to_epsg(min_confidence=100)
-    projection = {
-        "proj:code": f"EPSG:{code}" if code else None,
-        **({} if code else {"proj:wkt2": crs.to_wkt()}),
-        "proj:shape": list(grid.shape),
-        "proj:transform": list(grid.affine)[:6],
-    }
+    projection: dict[str, Any] = {"proj:code": f"EPSG:{code}" if code else None}
+    if not code:
+        projection["proj:wkt2"] = crs.to_wkt()
+    projection |= {"proj:shape": list(grid.shape), "proj:transform": list(grid.affine)[:6]}
     return {
         "type": "Feature",
         "stac_version": STAC_VERSION,
@@ -60,4 +63,5 @@ def new_catalog(
 
 
 def credits_of(items: Sequence[pystac.Item]) -> list[str]:
-    return list(dict.fromkeys(filter(None, (i.properties.get("stormgrid:credit") for i in items))))
+    credits = (item.properties.get("stormgrid:credit") for item in items)
+    return list(dict.fromkeys(credit for credit in credits if credit))

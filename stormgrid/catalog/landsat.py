@@ -44,7 +44,7 @@ class Product:
 
     @property
     def band_numbers(self) -> dict[str, str]:
-        """As they stand in file names and in the MTL."""
+        """Each band's number, as it stands in file names and in the MTL."""
         numbers = dict(
             zip(BANDS, _BAND_NUMBERS["oli" if self.satellite >= 8 else "tm"], strict=True)
         )
@@ -57,7 +57,8 @@ class Product:
         """Each asset's key, by how its file's name ends, in lower case and without `.tif`."""
         suffixes = {}
         for band, number in self.band_numbers.items():
-            prefix = "" if self.level == 1 else "st_" if band == "lwir" else "sr_"
+            level_2_prefix = "st_" if band == "lwir" else "sr_"
+            prefix = "" if self.level == 1 else level_2_prefix
             suffixes[f"{prefix}b{number.lower()}"] = band
         quality = ("bqa",) if self.collection == 1 else ("qa_pixel", "qa_radsat")
         return suffixes | {key: key for key in (*quality, "mtl.txt", "mtl.json", "mtl.xml")}
@@ -65,10 +66,10 @@ class Product:
     @property
     def saturation_patterns(self) -> tuple[int, ...]:
         """QA_RADSAT's bits for the six reflective bands."""
-        return tuple(1 << int(n) - 1 for band, n in self.band_numbers.items() if band != "lwir")
+        return tuple(1 << (int(n) - 1) for band, n in self.band_numbers.items() if band != "lwir")
 
     def encoding(self, band: str) -> Encoding:
-        """Level-1 counts get their scale from the MTL."""
+        """Level-1 digital numbers get their scale from the MTL."""
         if self.level == 1:
             return Encoding("uint16" if self.satellite >= 8 else "uint8", 0)
         return TEMPERATURE if band == "lwir" else REFLECTANCE
@@ -82,5 +83,10 @@ def identify(text: str) -> Product | None:
         acquired = datetime.strptime(match["acquired"], "%Y%m%d").replace(tzinfo=UTC)
     except ValueError:
         return None
-    numbers = int(match["satellite"]), int(match["level"][1]), int(match["collection"])
-    return Product(match["sensor"].upper(), *numbers, acquired)
+    return Product(
+        sensor=match["sensor"].upper(),
+        satellite=int(match["satellite"]),
+        level=int(match["level"][1]),
+        collection=int(match["collection"]),
+        acquired=acquired,
+    )

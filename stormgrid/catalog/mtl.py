@@ -26,8 +26,10 @@ class Mtl:
     groups: Groups
 
     def get(self, key: str, groups: tuple[str, ...] | None = None) -> str | None:
-        found = (self.groups.get(group, {}).get(key) for group in groups or self.groups)
-        return next(filter(None, found), None)
+        for group in groups or self.groups:
+            if value := self.groups.get(group, {}).get(key):
+                return value
+        return None
 
     def number(self, key: str, groups: tuple[str, ...] | None = None) -> float:
         try:
@@ -49,7 +51,7 @@ class Mtl:
             return None
 
     def rescaling(self, quantity: str, band_number: str) -> tuple[float, float]:
-        """The scale and offset from Level-1 counts to RADIANCE or to REFLECTANCE."""
+        """The scale and offset from Level-1 digital numbers to RADIANCE or to REFLECTANCE."""
         scale = self.number(f"{quantity}_MULT_BAND_{band_number}", _RESCALING)
         offset = self.number(f"{quantity}_ADD_BAND_{band_number}", _RESCALING)
         if quantity == "RADIANCE":

@@ -40,26 +40,28 @@ def own_item(image: OwnImage) -> dict[str, Any]:
             "Your own GeoTIFFs need both `--bands` and `--date`, such as "
             "`--bands blue,green,red --date 2023-06-01`. USGS products need neither."
         )
-    files = [require_file(f, "image") for f in (*image.files, *filter(None, [image.mask]))]
-    names = _words(image.bands.casefold()) + [MASK] * bool(image.mask)
+    files = [require_file(file, "image") for file in image.files]
+    names = _words(image.bands.casefold())
+    if image.mask:
+        files.append(require_file(image.mask, "image"))
+        names.append(MASK)
     counts = [band_count(file, "image") for file in files]
     _check_names(names, sum(counts), image.drop)
-    if not (
-        0 < (1 if image.scale is None else image.scale) < math.inf
-        and math.isfinite(image.offset or 0)
-    ):
+    scale = 1 if image.scale is None else image.scale
+    if not 0 < scale < math.inf or not math.isfinite(image.offset or 0):
         raise InputError(
             f"--scale is {image.scale} and --offset is {image.offset}. "
             "Give a scale above 0, such as 0.0001."
         )
     first = open_raster(files[0], "image", band=1).grid
-    assets, grids, remaining = {}, [], iter(names)
+    assets, grids = {}, []
     for number, (file, count) in enumerate(zip(files, counts, strict=True), start=1):
-        own = [next(remaining) for _ in range(count)]
+        own, names = names[:count], names[count:]
         grid = open_raster(file, "image", band=1).grid
         if source_window(grid, first, whole(first), padded=False) is None:
             raise InputError(f"{file} does not overlap {files[0]}. Give the files of one scene.")
-        grids += [grid] if set(own) & set(BANDS) else []
+        if set(own) & set(BANDS):
+            grids.append(grid)
         key = own[0] if count == 1 and own[0] != SKIP else f"image-{number}"
         bands = [_band(name, index, image) for index, name in enumerate(own, start=1)]
         assets[key] = {"href": str(file), "type": GEOTIFF, "roles": ["data"], "bands": bands}

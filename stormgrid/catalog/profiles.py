@@ -38,11 +38,17 @@ class Profile(BaseModel):
     def access(self, requester_pays: bool) -> Access:
         gdal = tuple((key, str(value)) for key, value in self.gdal.items())
         if self.signing is None:
-            return Access(None, (), gdal, requester_pays, images_only=True)
+            return Access(gdal=gdal, requester_pays=requester_pays, images_only=True)
         token_url = self.signing.token_url
         if "planetarycomputer.microsoft.com" in token_url and "PC_SDK_SAS_URL" in os.environ:
             token_url = os.environ["PC_SDK_SAS_URL"].rstrip("/") + "/{account}/{container}"
-        return Access(token_url, self.signing.hosts, gdal, requester_pays, images_only=True)
+        return Access(
+            token_url=token_url,
+            signed_hosts=self.signing.hosts,
+            gdal=gdal,
+            requester_pays=requester_pays,
+            images_only=True,
+        )
 
 
 def built_in_name(catalog: object) -> str | None:

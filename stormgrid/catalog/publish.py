@@ -34,17 +34,17 @@ def item_list(items: Sequence[pystac.Item]) -> dict[str, Any]:
 
 
 def files_of(item: pystac.Item) -> set[str]:
-    copies = [
-        c for a in item.assets.values() for c in (a.extra_fields.get("alternate") or {}).values()
-    ]
-    hrefs = [asset.href for asset in item.assets.values()] + [c.get("href", "") for c in copies]
+    hrefs = []
+    for asset in item.assets.values():
+        copies = asset.extra_fields.get("alternate") or {}
+        hrefs += [asset.href, *(copy.get("href", "") for copy in copies.values())]
     return set(map(redact, hrefs))
 
 
 def results_catalog(note: str | None) -> dict[str, Any]:
-    description = "Land use and stormwater pollutant loads from stormgrid." + (
-        f" Note: {note}." if note else ""
-    )
+    description = "Land use and stormwater pollutant loads from stormgrid."
+    if note:
+        description += f" Note: {note}."
     return new_catalog("stormgrid", description, [f"./{RESULTS}"])
 
 

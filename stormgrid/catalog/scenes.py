@@ -171,7 +171,7 @@ def _masks(source: Source, listed: dict[str, Listed], product: Product | None) -
 
 
 def _calibrated(scene: Scene, product: Product, source: Source) -> Scene:
-    """Level-1 counts as top-of-atmosphere reflectance and radiance, by the scene's own MTL."""
+    """Level-1 digital numbers as top-of-atmosphere reflectance and radiance, by the MTL."""
     key = next((key for key in mtl.KEYS if key in source.listed), None)
     if key is None:
         raise InputError(

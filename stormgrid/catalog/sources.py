@@ -75,7 +75,8 @@ class Source:
             if {"thumbnail", "overview", "visual"} & {key, *(asset.roles or ())}:
                 continue
             given = asset.extra_fields
-            copy = (given.get("alternate") or {}).get(self.profile and self.profile.alternate, {})
+            alternate = self.profile.alternate if self.profile else None
+            copy = (given.get("alternate") or {}).get(alternate, {})
             href = copy.get("href") or asset.get_absolute_href() or asset.href
             lists = [given.get(name) or [] for name in ("eo:bands", "raster:bands", "bands")]
             count = max(1, *map(len, lists))
@@ -95,9 +96,8 @@ class Source:
     def href(self, band: Listed) -> str:
         """The link, once it is known to be allowed."""
         href = absolute(band.href, self.profile.url if self.profile else None)
-        billed = band.fields.get("storage:requester_pays") or (
-            self.profile and self.profile.requester_pays
-        )
+        catalog_is_billed = self.profile is not None and self.profile.requester_pays
+        billed = band.fields.get("storage:requester_pays") or catalog_is_billed
         if billed and href.startswith("s3://") and not self.requester_pays:
             raise InputError(
                 f"The item {self.item.id} is in a requester-pays bucket, so AWS bills you for what "
@@ -112,7 +112,7 @@ class Source:
         A remote header costs a request, so it is read only if the others leave something unsaid.
         """
         href, fields = self.href(band), band.fields
-        dtype = fields.get("data_type") or (known and known.dtype)
+        dtype = fields.get("data_type") or (known.dtype if known else None)
         grid = self._stated_grid(fields) if is_url(href) else None
         if grid and dtype in _PLAIN_TYPES and (known or {"nodata", "scale"} <= set(fields)):
             raster = Raster(href, band.index, grid, Encoding(str(dtype)), self.access)
@@ -152,9 +152,9 @@ class Source:
         if crs is None or not (crs.geographic or crs.projected):
             return None
         west, south, east, north = lon_lat_bounds(tuple(grid.boundingbox), crs)
-        return (
-            grid if touches(self.item, (west, south, east + 360 * (east < west), north)) else None
-        )
+        if east < west:  # across the antimeridian
+            east += 360
+        return grid if touches(self.item, (west, south, east, north)) else None
 
 
 def _plain(fields: dict[str, Any]) -> dict[str, Any]:

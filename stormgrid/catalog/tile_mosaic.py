@@ -40,7 +40,9 @@ class TileMosaic:
         codes = np.zeros(shape_of(window), self.encoding.dtype)
         found = np.zeros(codes.shape, bool)
         under = source_window(self.grid, grid, window)
-        for at in np.sort(self._index.query(box_of(under))) if under else ():
+        if under is None:
+            return Pixels(codes, found)
+        for at in np.sort(self._index.query(box_of(under))):
             values, valid = self.rasters[at].read(grid, window)
             np.copyto(codes, values, where=valid & ~found)
             found |= valid

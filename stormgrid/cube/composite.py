@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime
-from functools import cached_property, reduce
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
@@ -26,8 +26,8 @@ from stormgrid.io.zarr.schema import DatasetSchema, Variable, joined_notes, note
 
 METHODS = ("median", "clearest")
 CLEAR_LOOKS = "clear_looks"
-STACK_BYTES = 400_000_000  # a window whose looks would take more is composited in parts
-_LOOK_COUNT = Encoding("uint16", 65535)
+STACK_BYTES = 400_000_000  # a window whose observations would take more is composited in parts
+_DAY_COUNT = Encoding("uint16", 65535)
 
 
 @dataclass(frozen=True)
@@ -63,14 +63,18 @@ class Composite:
 
     @cached_property
     def steps(self) -> list[list[Scene]]:
-        return [[s for s in self.scenes if s.time in p] for p in self.periods] or [
-            list(self.scenes)
-        ]
+        """The scenes of each composite along the time axis."""
+        if not self.periods:
+            return [list(self.scenes)]
+        return [[scene for scene in self.scenes if scene.time in period] for period in self.periods]
 
     @property
     def quantity(self) -> str:
         found = {scene.quantity for scene in self.scenes}
-        return next((q for q in (SURFACE, TOP_OF_ATMOSPHERE) if q in found), max(found))
+        for calibrated in (SURFACE, TOP_OF_ATMOSPHERE):
+            if calibrated in found:
+                return calibrated
+        return max(found)
 
     @property
     def note(self) -> str | None:
@@ -90,7 +94,7 @@ class Composite:
 
     @property
     def when(self) -> str:
-        """For a message."""
+        """The first composite's dates, worded for a message."""
         return " to ".join(dict.fromkeys(self.dates[0].split("/")))
 
     @property
@@ -103,11 +107,11 @@ class Composite:
         for name, encoding in self.encodings.items():
             units = {"units": "K" if name == "lwir" else "1"} if calibrated else {}
             layers[name] = Variable(encoding, {"long_name": name, **units}, "time")
-        layers[CLEAR_LOOKS] = Variable(_LOOK_COUNT, {"long_name": "days with a clear look"}, "time")
+        layers[CLEAR_LOOKS] = Variable(_DAY_COUNT, {"long_name": "days with a clear look"}, "time")
         starts = [min(scene.time for scene in scenes) for scenes in self.steps]
-        starts = [
-            p.start if p.start > EARLIEST else s for p, s in zip(self.periods, starts, strict=False)
-        ] or starts
+        for step, period in enumerate(self.periods):
+            if period.start > EARLIEST:  # an open-ended period keeps its first scene's time
+                starts[step] = period.start
         time = np.array([start.replace(tzinfo=None) for start in starts], "M8[us]")
         about = {
             "quantity": self.quantity,
@@ -128,7 +132,7 @@ class Composite:
         return shapely.STRtree([outlines[grid] for _, grid in pairs]), [scene for scene, _ in pairs]
 
     def touching(self, step: int, window: Window) -> list[Scene]:
-        """Clearest first."""
+        """The scenes of one period that touch a window, clearest first."""
         tree, owners = self._index
         near = {
             id(owners[at]): owners[at] for at in np.sort(tree.query(box_of(window), "intersects"))
@@ -148,19 +152,18 @@ class Composite:
         return list(by_day.values())
 
     def stack_bytes(self, n_days: int, window: Window) -> int:
-        """The memory that holding a window's looks would take."""
+        """The memory that holding a window's observations would take."""
         per_pixel = sum(np.dtype(encoding.dtype).itemsize for encoding in self.encodings.values())
         return (n_days if self.method == "median" else 1) * per_pixel * math.prod(shape_of(window))
 
     @cached_property
     def most_days(self) -> int:
-        """At any one scene's centre, which stands for the deepest place."""
-        centres = shapely.get_coordinates(
-            shapely.centroid(self._index[0].geometries[:: 1 + len(self.scenes) // 200])
-        )
-        places = (
-            np.clip(centres, 0, [self.grid.width - 1, self.grid.height - 1]).astype(int).tolist()
-        )
+        """The most days of imagery over any pixel, judged at a sample of the scenes' centres."""
+        tree, _ = self._index
+        stride = 1 + len(self.scenes) // 200
+        centres = shapely.get_coordinates(shapely.centroid(tree.geometries[::stride]))
+        last_pixel = [self.grid.width - 1, self.grid.height - 1]
+        places = np.clip(centres, 0, last_pixel).astype(int).tolist()
         windows = [(slice(y, y + 1), slice(x, x + 1)) for x, y in places]
         return max(
             (len(self.days(step, w)) for step in range(len(self.steps)) for w in windows), default=0
@@ -176,10 +179,10 @@ class Composite:
             )
 
     def __call__(self, window: Window) -> dict[str, np.ndarray]:
-        """Each band, in its stored encoding, and the clear looks, all as (time, y, x)."""
+        """Each band, in its stored encoding, and the count of clear days, all as (time, y, x)."""
         shape = len(self.steps), *shape_of(window)
         layers = {name: np.full(shape, e.fill, e.dtype) for name, e in self.encodings.items()}
-        layers[CLEAR_LOOKS] = np.zeros(shape, _LOOK_COUNT.dtype)
+        layers[CLEAR_LOOKS] = np.zeros(shape, _DAY_COUNT.dtype)
         for step in range(len(self.steps)):
             for part in self._parts(len(self.days(step, window)), window):
                 at = (step, *relative_to(part, window))
@@ -191,46 +194,51 @@ class Composite:
         if self.stack_bytes(n_days, window) <= STACK_BYTES or height * width == 1:
             yield window
             return
-        span = window[width > height]
-        middle = (span.start + span.stop) // 2
-        for half in (slice(span.start, middle), slice(middle, span.stop)):
-            yield from self._parts(
-                n_days, (window[0], half) if width > height else (half, window[1])
-            )
+        rows, columns = window
+        if width > height:
+            halves = [(rows, half) for half in _halves(columns)]
+        else:
+            halves = [(half, columns) for half in _halves(rows)]
+        for part in halves:
+            yield from self._parts(n_days, part)
 
     def _combine(self, step: int, window: Window, out: dict[str, np.ndarray]) -> None:
         days = self.days(step, window)
         is_stacked = self.method == "median" and len(days) > 1
-        shape = len(days) * is_stacked, *shape_of(window)
+        shape = (len(days) if is_stacked else 0, *shape_of(window))
         stack = {name: np.empty(shape, encoding.dtype) for name, encoding in self.encodings.items()}
-        best, count = None, 0
+        best, n_stacked = None, 0
         for scenes in days:
-            if (look := self._look(step, scenes, window)) is None:
+            observation = self._read_day(step, scenes, window)
+            if observation is None:
                 continue
-            out[CLEAR_LOOKS] += look.n_bands > 0
+            out[CLEAR_LOOKS] += observation.n_bands > 0
             if is_stacked:
-                for name, values in look.bands.items():
-                    stack[name][count] = values
-                count += 1
+                for name, values in observation.bands.items():
+                    stack[name][n_stacked] = values
+                n_stacked += 1
             else:
-                best = look if best is None else first_fullest(best, look)
+                best = observation if best is None else first_fullest(best, observation)
         for name, encoding in self.encodings.items():
-            if count or best:
-                out[name][:] = (
-                    best.bands[name] if best else median(stack[name][:count], encoding.fill)
-                )
+            if best is not None:
+                out[name][:] = best.bands[name]
+            elif n_stacked:
+                out[name][:] = median(stack[name][:n_stacked], encoding.fill)
 
-    def _look(self, step: int, scenes: list[Scene], window: Window) -> Observation | None:
-        """One day's scenes overlap at their ends, and count once."""
-        looks = (
-            read_observation(
-                scene, self.encodings, self.grid, window, self.curves.get((step, scene.id), {})
-            )
-            for scene in scenes
-        )
-        seen = (look for look in looks if look is not None)
-        first = next(seen, None)
-        return first and reduce(first_fullest, seen, first)
+    def _read_day(self, step: int, scenes: list[Scene], window: Window) -> Observation | None:
+        """One day's scenes as one observation: they overlap at their ends, and count once."""
+        merged = None
+        for scene in scenes:
+            curves = self.curves.get((step, scene.id), {})
+            observation = read_observation(scene, self.encodings, self.grid, window, curves)
+            if observation is not None:
+                merged = observation if merged is None else first_fullest(merged, observation)
+        return merged
+
+
+def _halves(span: slice) -> tuple[slice, slice]:
+    middle = (span.start + span.stop) // 2
+    return slice(span.start, middle), slice(middle, span.stop)
 
 
 def _clearest_first(scene: Scene) -> tuple[float, datetime, str, str]:
@@ -250,7 +258,7 @@ def _check_one_quantity(scenes: Sequence[Scene]) -> None:
 
 
 def _stored_as(band: str, scenes: Sequence[Scene]) -> Encoding:
-    """Counts stay counts where the scenes agree on them. Anything else becomes float values."""
+    """Digital numbers are kept where the scenes agree on their encoding. Else it is float32."""
     first, *others = {scene.bands[band].encoding for scene in scenes if band in scene.bands}
     is_radiance = band == "lwir" and any(scene.thermal_constants for scene in scenes)
     if others or is_radiance or first.is_float or np.dtype(first.dtype).itemsize > 2:
@@ -258,5 +266,5 @@ def _stored_as(band: str, scenes: Sequence[Scene]) -> Encoding:
     limits, nodata = np.iinfo(first.dtype), first.nodata
     if nodata is not None and nodata % 1 == 0 and limits.min <= nodata <= limits.max:
         return first
-    wider = f"int{2 * limits.bits}"  # every count is data, so a gap needs more room
+    wider = f"int{2 * limits.bits}"  # every digital number is data, so nodata needs more room
     return Encoding(wider, np.iinfo(wider).min, first.scale, first.offset)

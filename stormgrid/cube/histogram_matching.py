@@ -45,13 +45,14 @@ def _match_outward(composite: Composite, scenes: list[Scene]) -> dict[int, Curve
     while len(done) < len(scenes):
         if not untried:
             at = min(set(range(len(scenes))) - set(done))
-            apart += [scenes[at].id] * bool(done)
+            if done:  # the first scene is the reference, and needs no match
+                apart.append(scenes[at].id)
             settle(at, {})
             continue
         _, at, reference = untried.pop()
-        if at not in done and (
-            curves := _fit(composite, scenes[at], scenes[reference], done[reference])
-        ):
+        if at in done:
+            continue
+        if curves := _fit(composite, scenes[at], scenes[reference], done[reference]):
             settle(at, curves)
     if apart:
         warn(
@@ -69,29 +70,34 @@ def _patches(scene: Scene, reference: Scene) -> list[Window]:
     within = cover(overlap.bounds)
     if within is None:
         return []
-    rows, columns = (
-        [slice(a, min(a + _PATCH_PIXELS, b)) for a, b in pairwise(edges) if b > a]
-        for edges in (
-            np.linspace(s.start, s.stop, _PATCHES_ACROSS + 1).astype(int).tolist() for s in within
-        )
-    )
+    rows, columns = map(_patch_spans, within)
     return [(down, across) for down in rows for across in columns]
+
+
+def _patch_spans(span: slice) -> list[slice]:
+    edges = np.linspace(span.start, span.stop, _PATCHES_ACROSS + 1).astype(int).tolist()
+    return [
+        slice(start, min(start + _PATCH_PIXELS, stop))
+        for start, stop in pairwise(edges)
+        if stop > start
+    ]
 
 
 def _fit(composite: Composite, scene: Scene, reference: Scene, its_curves: Curves) -> Curves:
     encodings, pairs = composite.encodings, []
     for patch in _patches(scene, reference):
         own = read_observation(scene, encodings, reference.grid, patch, {})
-        if own and (
-            theirs := read_observation(reference, encodings, reference.grid, patch, its_curves)
-        ):
+        if own is None:
+            continue
+        theirs = read_observation(reference, encodings, reference.grid, patch, its_curves)
+        if theirs is not None:
             pairs.append((own.bands, theirs.bands))
+    if not pairs:
+        return {}
     curves = {}
-    for name, encoding in encodings.items() if pairs else ():
-        given, wanted = (
-            np.concatenate([bands[name].ravel() for bands in side])
-            for side in zip(*pairs, strict=True)
-        )
+    for name, encoding in encodings.items():
+        given = np.concatenate([bands[name].ravel() for bands, _ in pairs])
+        wanted = np.concatenate([bands[name].ravel() for _, bands in pairs])
         both = encoding.valid(given) & encoding.valid(wanted)
         if both.sum() >= _FEWEST_PIXELS:
             curves[name] = _curve(given[both], wanted[both])

@@ -1,4 +1,4 @@
-"""Indices and texture, from bands as float values with NaN in the gaps."""
+"""Indices and texture, from bands as float values with NaN for nodata."""
 
 from collections.abc import Iterable
 
@@ -19,17 +19,17 @@ _CAP_OF_REFLECTANCE = {
     "haze": (0.8669, 0.1835, -0.3856, -0.0408, 0.1132, -0.2272),
 }
 # Crist and Cicone (1984), with the fourth axis turned likewise.
-_CAP_OF_COUNTS = {
+_CAP_OF_DIGITAL_NUMBERS = {
     "brightness": (0.3037, 0.2793, 0.4743, 0.5585, 0.5082, 0.1863),
     "greenness": (-0.2848, -0.2435, -0.5436, 0.7243, 0.0840, -0.1800),
     "wetness": (0.1509, 0.1973, 0.3279, 0.3406, -0.7112, -0.4572),
     "haze": (0.8242, -0.0849, -0.4392, 0.0580, -0.2012, 0.2768),
 }
-TASSELED_CAP = tuple(_CAP_OF_COUNTS)
+TASSELED_CAP = tuple(_CAP_OF_DIGITAL_NUMBERS)
 
 
 def tasseled_cap_weights(axis: str, quantity: str) -> tuple[tuple[str, float], ...]:
-    weights = (_CAP_OF_COUNTS if quantity == COUNTS else _CAP_OF_REFLECTANCE)[axis]
+    weights = (_CAP_OF_DIGITAL_NUMBERS if quantity == COUNTS else _CAP_OF_REFLECTANCE)[axis]
     return tuple(zip(REFLECTIVE, weights, strict=True))
 
 
@@ -48,7 +48,7 @@ def savi(nir: np.ndarray, red: np.ndarray) -> np.ndarray:
 
 
 def variance_3x3(values: np.ndarray) -> np.ndarray:
-    """Among the neighbours that have data. Differences from the centre keep float32 accurate."""
+    """The variance of the neighbours with data. Differences from the centre keep it accurate."""
     height, width = values.shape
     padded = np.pad(values, 1, constant_values=np.nan)
     count, total, squares = np.zeros((3, height, width), np.float32)

@@ -1,39 +1,39 @@
-"""Combine several looks at the same pixels."""
+"""Combine several observations of the same pixels."""
 
 import numpy as np
 
 from stormgrid.jit import kernel
 
-_TILE = 240  # pixels at a time, so that fifty looks at them stay in the first-level cache
+_TILE = 240  # pixels at a time, so that fifty observations of them stay in the first-level cache
 
 
-def median(looks: np.ndarray, fill: float) -> np.ndarray:
-    """The median over (look, y, x), in the input's type. Gaps hold `fill`, going in and out."""
-    out = np.empty(looks.shape[1:], looks.dtype)
-    _median(looks.reshape(len(looks), -1), float(fill), looks.dtype.kind != "f", out.reshape(-1))
+def median(stack: np.ndarray, fill: float) -> np.ndarray:
+    """The median over (day, y, x), in the input's type. Nodata is `fill`, going in and out."""
+    out = np.empty(stack.shape[1:], stack.dtype)
+    _median(stack.reshape(len(stack), -1), float(fill), stack.dtype.kind != "f", out.reshape(-1))
     return out
 
 
 @kernel
-def _median(looks: np.ndarray, fill: float, is_whole: bool, out: np.ndarray) -> None:
-    ordered, counts = np.zeros((len(looks), _TILE), np.float32), np.empty(_TILE, np.int32)
+def _median(stack: np.ndarray, fill: float, is_whole: bool, out: np.ndarray) -> None:
+    ordered, counts = np.zeros((len(stack), _TILE), np.float32), np.empty(_TILE, np.int32)
     for start in range(0, len(out), _TILE):
         size = min(_TILE, len(out) - start)
         counts[:] = 0
-        for look in range(len(looks)):
-            given, row = looks[look, start : start + size], ordered[look]
+        for day in range(len(stack)):
+            given, row = stack[day, start : start + size], ordered[day]
             for pixel in range(size):
                 value = np.float32(given[pixel])
-                is_gap = (value == np.float32(fill)) | np.isnan(value)
-                row[pixel] = np.inf if is_gap else value
-                counts[pixel] += not is_gap
+                is_nodata = (value == np.float32(fill)) | np.isnan(value)
+                row[pixel] = np.inf if is_nodata else value
+                counts[pixel] += not is_nodata
         _sort_columns(ordered)
         for pixel in range(size):
             count = counts[pixel]
             lower = ordered[max(count - 1, 0) // 2, pixel]
             middle = (np.float64(lower) + np.float64(ordered[count // 2, pixel])) / 2
             middle = np.rint(middle) if is_whole else middle
-            # The mean of two counts must not turn into the gap's marker.
+            # The mean of two digital numbers must not turn into the nodata value.
             out[start + pixel] = fill if count == 0 else lower if middle == fill else middle
 
 

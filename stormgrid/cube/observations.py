@@ -1,4 +1,4 @@
-"""One scene's look at a window: masked, calibrated, and in the cube's own encodings."""
+"""One scene's observation of a window: masked, calibrated, and in the cube's own encodings."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from stormgrid.grid.windows import Window, shape_of
 
 
 class Observation(NamedTuple):
-    bands: dict[str, np.ndarray]  # gaps hold the encoding's fill
+    bands: dict[str, np.ndarray]  # nodata is the encoding's fill
     n_bands: np.ndarray  # with data, per pixel
 
 
@@ -28,9 +28,9 @@ class Curve(NamedTuple):
         if stored.is_float:
             return shifted.astype(stored.dtype)
         limits = np.iinfo(stored.dtype)
-        counts = np.rint(shifted).clip(limits.min, limits.max).astype(stored.dtype)
+        digital_numbers = np.rint(shifted).clip(limits.min, limits.max).astype(stored.dtype)
         beside_fill = stored.fill + (1 if stored.fill < limits.max else -1)
-        return np.where(counts == stored.fill, beside_fill, counts)
+        return np.where(digital_numbers == stored.fill, beside_fill, digital_numbers)
 
 
 def read_observation(
@@ -40,7 +40,7 @@ def read_observation(
     window: Window,
     curves: Mapping[str, Curve],
 ) -> Observation | None:
-    """None if no pixel is clear. The bands of a wholly clouded window are never read."""
+    """The scene's clear pixels, or None. The bands of a wholly clouded window are never read."""
     clear = np.ones(shape_of(window), bool)
     for mask in scene.masks:
         clear &= ~_dropped(mask, grid, window)
@@ -73,9 +73,11 @@ def _dropped(mask: Mask, grid: GeoBox, window: Window) -> np.ndarray:
         dropped |= flags == value
     if mask.patterns:
         flags = np.where(valid, flags, 0).astype(np.uint16, copy=False)
-        dropped |= flags & sum(p for p in mask.patterns if p.bit_count() == 1) != 0
-        for pattern in (p for p in mask.patterns if p.bit_count() > 1):
-            dropped |= flags & pattern == pattern
+        single_bits = sum(pattern for pattern in mask.patterns if pattern.bit_count() == 1)
+        dropped |= (flags & single_bits) != 0
+        for pattern in mask.patterns:
+            if pattern.bit_count() > 1:
+                dropped |= (flags & pattern) == pattern
     return dropped
 
 
@@ -84,7 +86,7 @@ def _brightness_temperature(radiance: np.ndarray, k1: float, k2: float) -> np.nd
 
 
 def first_fullest(first: Observation, second: Observation) -> Observation:
-    """Per pixel, the first look unless the second has more bands. Bands are never mixed."""
+    """Per pixel, the first observation unless the second has more bands. Bands are never mixed."""
     fuller = second.n_bands > first.n_bands
     bands = {name: np.where(fuller, second.bands[name], v) for name, v in first.bands.items()}
     return Observation(bands, np.maximum(first.n_bands, second.n_bands))

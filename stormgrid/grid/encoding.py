@@ -1,4 +1,4 @@
-"""How stored numbers stand for values and gaps."""
+"""How stored numbers stand for values and nodata."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,12 +7,12 @@ import numpy as np
 
 from stormgrid.jit import every_count, take
 
-_SENTINEL = 1e30  # tools mark gaps with the largest float, often without a matching tag
+_SENTINEL = 1e30  # tools mark nodata with the largest float, often without a matching tag
 
 
 @dataclass(frozen=True)
 class Encoding:
-    """value = count * scale + offset, unless the count is `nodata` or not finite."""
+    """value = digital number * scale + offset, unless that number is `nodata` or not finite."""
 
     dtype: str
     nodata: float | None = None
@@ -25,27 +25,26 @@ class Encoding:
 
     @property
     def fill(self) -> float:
-        """What to store in a gap."""
+        """What to store for nodata."""
         return np.nan if self.is_float or self.nodata is None else int(self.nodata)
 
-    def valid(self, counts: np.ndarray) -> np.ndarray:
-        if counts.dtype.kind != "f":
-            whole = self.nodata is not None and float(self.nodata).is_integer()
-            return counts != int(self.nodata or 0) if whole else np.ones(counts.shape, bool)
-        valid = np.abs(counts) < np.float32(_SENTINEL)
+    def valid(self, stored: np.ndarray) -> np.ndarray:
+        if stored.dtype.kind != "f":
+            if self.nodata is None or not float(self.nodata).is_integer():
+                return np.ones(stored.shape, bool)
+            return stored != int(self.nodata)
+        valid = np.abs(stored) < np.float32(_SENTINEL)
         if self.nodata is not None and abs(self.nodata) < _SENTINEL:
-            valid &= counts != counts.dtype.type(self.nodata)
+            valid &= stored != stored.dtype.type(self.nodata)
         return valid
 
-    def decode(self, counts: np.ndarray, valid: np.ndarray | None = None) -> np.ndarray:
-        """float32 values with NaN in the gaps."""
-        if (
-            valid is None
-            and counts.size > 2**17
-            and (every := every_count(counts.dtype)) is not None
-        ):
-            return take(self.decode(every), counts.view(f"u{counts.itemsize}"))
-        values = np.where(self.valid(counts) if valid is None else valid, counts, np.nan)
+    def decode(self, stored: np.ndarray, valid: np.ndarray | None = None) -> np.ndarray:
+        """float32 values with NaN for nodata."""
+        if valid is None and stored.size > 2**17:
+            every = every_count(stored.dtype)
+            if every is not None:  # decoding each possible number once is faster
+                return take(self.decode(every), stored.view(f"u{stored.itemsize}"))
+        values = np.where(self.valid(stored) if valid is None else valid, stored, np.nan)
         if (self.scale, self.offset) != (1, 0):
             values = values.astype(np.float64, copy=False) * self.scale + self.offset
         return values.astype(np.float32, copy=False)

@@ -52,11 +52,8 @@ def _visible(shapes: np.ndarray) -> np.ndarray:
     """Points at their pixel's centre, and polygons too small to hold a centre as such points."""
     shapes = shapes.copy()
     is_point = shapely.get_dimensions(shapes) == 0
-    for at in np.flatnonzero(
-        (shapely.get_dimensions(shapes) == 2)
-        & (shapely.area(shapes) < 4)
-        & ~shapely.is_empty(shapes)
-    ):
+    is_polygon = (shapely.get_dimensions(shapes) == 2) & ~shapely.is_empty(shapes)
+    for at in np.flatnonzero(is_polygon & (shapely.area(shapes) < 4)):
         left, top, right, bottom = shapes[at].bounds
         centres = np.meshgrid(np.arange(left // 1, right) + 0.5, np.arange(top // 1, bottom) + 0.5)
         if not shapely.contains_xy(shapes[at], *centres).any():

@@ -41,7 +41,8 @@ def resample(
     read: Callable[[Window], Pixels], source: GeoBox, dtype: str, grid: GeoBox, window: Window
 ) -> Pixels:
     """One window of `grid`, from a function that reads windows of `source`."""
-    return _gather(read, dtype, *_source_indices(source, grid, window), shape_of(window))
+    rows, columns = _source_indices(source, grid, window)
+    return _gather(read, dtype, rows, columns, shape_of(window))
 
 
 def _source_indices(source: GeoBox, grid: GeoBox, window: Window) -> tuple[np.ndarray, np.ndarray]:
@@ -116,7 +117,7 @@ def _gather(
     if span is None:
         return Pixels(np.zeros(shape, dtype), np.zeros(shape, bool))
     if math.prod(shape_of(span)) > max(_MOST_SOURCE_PIXELS, 4 * math.prod(shape)):
-        axis = int(shape[1] > shape[0])
+        axis = 1 if shape[1] > shape[0] else 0
         halves = (np.array_split(np.broadcast_to(a, shape), 2, axis) for a in (rows, columns))
         parts = [_gather(read, dtype, r, c, r.shape) for r, c in zip(*halves, strict=True)]
         return Pixels(*(np.concatenate(layer, axis) for layer in zip(*parts, strict=True)))

@@ -121,12 +121,12 @@ def _edge_of(offer: int) -> int:
 
 @kernel
 def _pass_threshold(
-    alive: np.ndarray, offers: np.ndarray, costs: np.ndarray, share: float
+    alive: np.ndarray, offers: np.ndarray, costs: np.ndarray, fraction: float
 ) -> float:
-    """The cost that this share of the regions' cheapest edges stay within."""
+    """The cost that this fraction of the regions' cheapest edges stay within."""
     ranked = offers[alive[:: 1 + len(alive) // _RANKED]]
     ranked = np.sort(ranked[ranked != _NO_OFFER])
-    return costs[_edge_of(ranked[int(share * (len(ranked) - 1))])] if len(ranked) else np.inf
+    return costs[_edge_of(ranked[int(fraction * (len(ranked) - 1))])] if len(ranked) else np.inf
 
 
 @kernel
@@ -157,11 +157,11 @@ def _merge_mutual(
             continue
         owner[b], changed[a] = a, True
         size = regions[a, _SIZE] + regions[b, _SIZE]
-        share = regions[b, _SIZE] / size
+        fraction = regions[b, _SIZE] / size
         for at in range(_CHANNELS, regions.shape[1], 2):
             apart = regions[b, at] - regions[a, at]
-            regions[a, at] += apart * share
-            regions[a, at + 1] += regions[b, at + 1] + apart * apart * share * regions[a, _SIZE]
+            regions[a, at] += apart * fraction
+            regions[a, at + 1] += regions[b, at + 1] + apart * apart * fraction * regions[a, _SIZE]
         for at in (_TOP, _LEFT):
             regions[a, at] = min(regions[a, at], regions[b, at])
             regions[a, at + 1] = max(regions[a, at + 1], regions[b, at + 1])

@@ -24,43 +24,41 @@ LAYERS = {
 class Mapper:
     planes: PhotoPlanes
     classifier: Classifier
-    impervious_classes: np.ndarray  # a mask over the classifier's
+    impervious_classes: np.ndarray  # a mask over the classifier's classes
     roads: Ancillary | None
 
     def __call__(self, window: Window) -> dict[str, np.ndarray]:
         """The layers, and `rgb`. The window must begin at a tile's corner."""
         grid, shape = self.planes.grid, shape_of(window)
-        chance = np.empty(shape, np.float32)
+        probability = np.empty(shape, np.float32)
         rgb = np.empty((3, *shape), np.float32)
         for part in chunk_windows(subgrid(grid, window), TILE, TILE):
             down, across = (
                 slice(w.start + p.start, w.start + p.stop)
                 for w, p in zip(window, part, strict=True)
             )
-            chance[part], rgb[(..., *part)] = self._tile((down, across))
+            probability[part], rgb[(..., *part)] = self._tile((down, across))
         if self.roads:
-            chance[(self.roads.presence(grid, window) == 1) & np.isfinite(chance)] = 1
+            probability[(self.roads.presence(grid, window) == 1) & np.isfinite(probability)] = 1
         return {
-            "impervious": np.where(np.isnan(chance), GAP, chance > 0.5).astype(np.uint8),
+            "impervious": np.where(np.isnan(probability), GAP, probability > 0.5).astype(np.uint8),
             # To the nearest 1/256: finer digits mean nothing, and do not compress.
-            "confidence": np.round(np.maximum(chance, 1 - chance) * 256) / 256,
+            "confidence": np.round(np.maximum(probability, 1 - probability) * 256) / 256,
             "rgb": rgb,
         }
 
     def _tile(self, tile: Window) -> tuple[np.ndarray, np.ndarray]:
-        """The chance that each pixel is impervious, and its colour."""
+        """The probability that each pixel is impervious, and its colour."""
         grid, planes = self.planes.grid, self.planes
         wide = pad_window(tile, MARGIN, grid)
         bands, inner = planes.photo.read(grid, wide), relative_to(tile, wide)
         if np.isnan(bands[0][inner]).all():
             return bands[0][inner], bands[(slice(3), *inner)]
         objects, own = planes.segmenter(bands), relative_to(wide, wide)
-        shares = self.classifier.of_whole(wide, planes.of(bands, objects, own)).layers[
-            "probability"
-        ]
-        chance = shares[self.impervious_classes].sum(axis=0)
+        classified = self.classifier.of_whole(wide, planes.of(bands, objects, own))
+        probability = classified.layers["probability"][self.impervious_classes].sum(axis=0)
         if not planes.are_of_objects:  # context finds the surface, and objects sharpen its edges
-            chance = (chance + objects.mean(chance)) / 2
-        border = objects.shadow_borders(chance > 0.5)
-        settled = border if planes.are_of_objects else (3 * chance + border) / 4
-        return np.where(np.isnan(border), chance, settled)[inner], bands[(slice(3), *inner)]
+            probability = (probability + objects.mean(probability)) / 2
+        border = objects.shadow_borders(probability > 0.5)
+        settled = border if planes.are_of_objects else (3 * probability + border) / 4
+        return np.where(np.isnan(border), probability, settled)[inner], bands[(slice(3), *inner)]

@@ -21,7 +21,7 @@ def texture(bands: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Objects:
-    numbers: np.ndarray  # per pixel; 0 is every gap
+    numbers: np.ndarray  # per pixel; 0 is nodata
     first_shadow: int  # those from this number on are parts of shadows
 
     @cached_property
@@ -32,23 +32,26 @@ class Objects:
         return np.bincount(self.numbers.ravel(), values.ravel()) / self._sizes
 
     def mean(self, values: np.ndarray) -> np.ndarray:
-        """Each pixel gets its object's."""
+        """The mean over each pixel's object."""
         return self._means(values).astype(np.float32)[self.numbers]
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         return np.sqrt(self.mean((values - self.mean(values)) ** 2))
 
     def shadow_borders(self, is_impervious: np.ndarray) -> np.ndarray:
-        """The impervious share of each shadow's border with lit ground, and NaN elsewhere."""
-        numbers, totals = self.numbers, np.zeros((2, len(self._sizes)))
+        """The impervious fraction of each shadow's border with lit ground, and NaN elsewhere."""
+        numbers, n_objects = self.numbers, len(self._sizes)
+        impervious_length, lit_length = np.zeros((2, n_objects))
         is_shadow = numbers >= self.first_shadow
         is_lit = ~is_shadow & (numbers > 0)
         for one, other in ((np.s_[1:], np.s_[:-1]), (np.s_[:, 1:], np.s_[:, :-1])):
             for own, beside in ((one, other), (other, one)):
                 edge = is_shadow[own] & is_lit[beside]
-                for total, weights in zip(totals, (is_impervious[beside][edge], None), strict=True):
-                    total += np.bincount(numbers[own][edge], weights, len(total))
-        return (totals[0] / np.where(totals[1] > 0, totals[1], np.nan)).astype(np.float32)[numbers]
+                shadows = numbers[own][edge]
+                impervious_length += np.bincount(shadows, is_impervious[beside][edge], n_objects)
+                lit_length += np.bincount(shadows, minlength=n_objects)
+        fractions = impervious_length / np.where(lit_length > 0, lit_length, np.nan)
+        return fractions.astype(np.float32)[numbers]
 
 
 @dataclass(frozen=True)

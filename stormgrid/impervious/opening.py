@@ -57,32 +57,35 @@ def open_photo(
             f"The image has corners of {listing(collars)} in every band, so such pixels are taken "
             "for gaps. If they are ground, set `image_nodata` to a value that it does not hold."
         )
-    tiles = [
-        tile
-        if value is None
-        else [replace(r, encoding=replace(r.encoding, nodata=value)) for r in tile]
-        for tile, value in zip(tiles, found, strict=True)
-    ]
-    return Photo(
-        tuple(TileMosaic.of(redact(image), band) for band in zip(*tiles, strict=True))
-    ), items
+    tiles = [_with_nodata(tile, value) for tile, value in zip(tiles, found, strict=True)]
+    bands = tuple(TileMosaic.of(redact(image), band) for band in zip(*tiles, strict=True))
+    return Photo(bands), items
+
+
+def _with_nodata(tile: list[Raster], nodata: float | None) -> list[Raster]:
+    if nodata is None:
+        return tile
+    return [replace(band, encoding=replace(band.encoding, nodata=nodata)) for band in tile]
 
 
 def _collar(tile: list[Raster]) -> float | None:
     """The value that pads a tile without a nodata tag, as a corner shows it."""
-    grid = tile[0].grid
+    red, *others = tile[:3]
+    if red.encoding.nodata is not None:
+        return None
+    grid = red.grid
     down, across = ([slice(0, _CORNER), slice(max(n - _CORNER, 0), n)] for n in grid.shape)
-    for corner in product(down, across) if tile[0].encoding.nodata is None else ():
-        pixels = (raster.read(grid, corner) for raster in tile[:3])
-        first, valid = next(pixels)
-        is_flat = valid.all() and (value := first.flat[0]) in _COLLARS and (first == value).all()
-        if is_flat and all((values == first).all() for values, _ in pixels):
+    for corner in product(down, across):
+        values, valid = red.read(grid, corner)
+        value = values.flat[0]
+        is_flat = valid.all() and value in _COLLARS and (values == value).all()
+        if is_flat and all((band.read(grid, corner).values == value).all() for band in others):
             return float(value)
     return None
 
 
 def _files(image: str, others: Sequence[str]) -> list[str]:
-    """Empty for a catalog."""
+    """The image's file, or the tiles in its folder. There are none if it names a catalog."""
     name = redact(image).lower()
     if name.endswith((".json", ".geojson", ".toml")) or built_in_name(image):
         return []
@@ -115,7 +118,8 @@ def _of_item(source: Source, order: Sequence[str]) -> list[Raster]:
     listed = source.listed
     if listed.keys() >= set(RGB):
         has_nir = "nir08" in listed and (not order or NIR in order)
-        return [source.raster(listed[name], "image") for name in (*RGB, *["nir08"] * has_nir)]
+        names = (*RGB, "nir08") if has_nir else RGB
+        return [source.raster(listed[name], "image") for name in names]
     assets = source.item.assets
     keys = [key for key, asset in assets.items() if "data" in (asset.roles or ())] or list(assets)
     if len(keys) != 1 or keys[0].casefold() not in listed:

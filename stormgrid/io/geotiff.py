@@ -32,7 +32,15 @@ def write_cog(
     layout = {"tiled": True, "compress": "zstd", "zstd_level": 1, "bigtiff": "if_safer"}
     with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):
         with rasterio.open(
-            plain, "w", "GTiff", grid.width, grid.height, 1, dtype=encoding.dtype, **place, **layout
+            plain,
+            "w",
+            driver="GTiff",
+            width=grid.width,
+            height=grid.height,
+            count=1,
+            dtype=encoding.dtype,
+            **place,
+            **layout,
         ) as file:
             file.descriptions, file.units = (description,), (units,)
             file.scales, file.offsets = (encoding.scale,), (encoding.offset,)
@@ -65,7 +73,7 @@ def class_sidecar(classes: Classes) -> bytes:
         "GDALRasterAttributeTable",
         tableType="thematic",
     )
-    # With GDAL's types and usages.
+    # Each field's name, and GDAL's numbers for its type and its usage.
     fields = ("Value", 0, 5), ("Class", 2, 2), ("Red", 0, 6), ("Green", 0, 7), ("Blue", 0, 8)
     for index, own in enumerate(fields):
         definition = SubElement(table, "FieldDefn", index=str(index))

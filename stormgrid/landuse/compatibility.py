@@ -39,7 +39,7 @@ class TrainedOn:
         )
 
     def check(self, cube: CubeContents) -> None:
-        """What can be told without reading a pixel."""
+        """Refuse or warn of the differences that show without reading a pixel."""
         if not are_comparable(self.quantity, cube.quantity):
             raise InputError(
                 f"The model was trained on {self.quantity}, "

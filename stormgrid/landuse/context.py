@@ -29,7 +29,7 @@ class Context:
         return max(self.windows) // 2
 
     def probabilities(self, logs: np.ndarray) -> np.ndarray:
-        """(sample, class), from the (sample, window, class) result of `log_shares`."""
+        """(sample, class) probabilities, from the (sample, window, class) `log_probabilities`."""
         scores = (
             logs.reshape(len(logs), -1) @ self.weights.reshape(len(self.bias), -1).T + self.bias
         )
@@ -60,5 +60,5 @@ def is_window(size: Any) -> bool:
     return type(size) is int and size % 2 == 1 and 0 < size <= WIDEST_WINDOW
 
 
-def log_shares(sums: np.ndarray) -> np.ndarray:
+def log_probabilities(sums: np.ndarray) -> np.ndarray:
     return np.log2(sums / np.maximum(sums.sum(axis=-1, keepdims=True), 1) + FLOOR)

@@ -15,11 +15,11 @@ _TILE = 480
 
 
 @kernel
-def quantise(shares: np.ndarray, seen: np.ndarray) -> np.ndarray:
+def quantise(probabilities: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """(class, pixel) probabilities as parts of `WHOLE`, and 0 where a pixel was not seen."""
-    out = np.empty(shares.shape, np.uint16)
-    for index in range(len(shares)):
-        given, row = shares[index], out[index]
+    out = np.empty(probabilities.shape, np.uint16)
+    for index in range(len(probabilities)):
+        given, row = probabilities[index], out[index]
         for pixel in range(len(seen)):
             part = np.int32(given[pixel] * np.float32(WHOLE) + np.float32(0.5))
             row[pixel] = min(part, WHOLE) if seen[pixel] else 0
@@ -84,11 +84,11 @@ def calibrate(
     bias: np.ndarray,
     classes: np.ndarray,
     confidence: np.ndarray,
-    shares: np.ndarray,
+    probabilities: np.ndarray,
 ) -> None:
     """Classify the part of (class, y, x) `parts` that begins at `top` and `left`.
 
-    `weights` is (class, window, class). `shares` is filled unless it is empty.
+    `weights` is (class, window, class). `probabilities` is filled unless it is empty.
     """
     n_classes, n_rows, n_columns = parts.shape
     height, width = classes.shape
@@ -110,13 +110,13 @@ def calibrate(
             _add_row(down[window], parts, top + row - reach - 1, -1)
             for index in range(n_classes):
                 _sum_across(down[window, index], left, reach, running, logs[index])
-            _log_shares(logs, confidence[row])
+            _log_probabilities(logs, confidence[row])
             _mix(logs, weights[:, window], scores)
         softmax(scores, classes[row], confidence[row])
-        if shares.size:
+        if probabilities.size:
             for index in range(n_classes):
                 for pixel in range(width):
-                    shares[index, row, pixel] = scores[index, pixel] * confidence[row, pixel]
+                    probabilities[index, row, pixel] = scores[index, pixel] * confidence[row, pixel]
 
 
 @kernel
@@ -145,7 +145,7 @@ def _sum_across(
 
 
 @kernel
-def _log_shares(sums: np.ndarray, scratch: np.ndarray) -> None:
+def _log_probabilities(sums: np.ndarray, scratch: np.ndarray) -> None:
     scratch[:] = 0
     for index in range(len(sums)):
         row = sums[index]
@@ -182,7 +182,9 @@ def softmax(scores: np.ndarray, classes: np.ndarray, confidence: np.ndarray) -> 
     classes[:] = 0
     for index in range(1, len(scores)):
         row = scores[index]
-        for pixel in range(len(best)):  # the index only grows, so the largest is the latest lead
+        # A product stands in for a branch in this hot loop. The index only grows, so the
+        # largest is the latest to take the lead.
+        for pixel in range(len(best)):
             classes[pixel] = max(classes[pixel], np.uint16(index * (row[pixel] > best[pixel])))
             best[pixel] = max(best[pixel], row[pixel])
     confidence[:] = 0

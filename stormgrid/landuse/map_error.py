@@ -1,4 +1,12 @@
-"""How a map errs, and how its errors cluster in space, as measured on held-out samples."""
+"""How a map errs, and how its errors cluster in space, by spatial cross-validation.
+
+The aim is the variance of a watershed's mean load. Neighbouring pixels err alike, so it falls far
+more slowly than 1 / pixels. For square blocks of 2, 4, 8, ... pixels a side, the covariance of two
+different pixels' residuals is estimated from all pairs of samples that share a block. A block's
+mean residual then has the covariance `pairs + (single - pairs) / pixels`. A watershed takes the
+value for its area, interpolated in logarithms. Added to that is a part that no area averages out:
+the squared bias of the whole map, and that bias's variance, from the cross-validation groups.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,8 +27,8 @@ class MapError:
     """A pixel's residual is its true class less its mapped class, each as zeros and a one."""
 
     labels: tuple[Label, ...]
-    truth: np.ndarray  # (mapped, true): the chance of each true class
-    mapped_shares: np.ndarray
+    truth: np.ndarray  # (mapped, true): the probability of each true class
+    mapped_shares: np.ndarray  # the fraction mapped as each class; the name is a stored key
     areas_m2: np.ndarray  # of square blocks, from one pixel up
     covariances: np.ndarray  # (area, class, class) of a block's mean residual
     shared: np.ndarray  # (class, class): the bias that all blocks have, and the doubt about it
@@ -50,13 +58,13 @@ class MapError:
         return cls(labels, **arrays)
 
     def squared_errors(self, unit_loads: np.ndarray) -> np.ndarray:
-        """The mean for one pixel of each mapped class."""
+        """The mean squared error in the unit load of one pixel of each mapped class."""
         return (self.truth * (unit_loads - unit_loads[:, None]) ** 2).sum(axis=1)
 
     def variance_of_mean(
         self, unit_loads: np.ndarray, areas_m2: np.ndarray, local_variance: np.ndarray
     ) -> np.ndarray:
-        """Of the mean unit load over places of these areas, whose single pixels vary this much."""
+        """The variance of the mean unit load over each area, given that of its single pixels."""
         typical = self.mapped_shares @ self.squared_errors(unit_loads)
         if not typical > 0:
             return local_variance * 0
@@ -81,7 +89,7 @@ def measure_map_error(
     weights: np.ndarray,
     pixel_size_m: float,
 ) -> MapError | None:
-    """`weights` bring the samples' true classes to their priors."""
+    """`places` are rows and columns. `weights` bring the true classes to their priors."""
     size = len(labels)
     if size > _MOST_CLASSES:
         return None
@@ -96,7 +104,8 @@ def measure_map_error(
     single = residuals.T @ (residuals / weights[:, None]) / len(weights)
     sides, covariances = [1], [single]
     for side in 2 ** np.arange(1, 17):
-        block = np.unique((places[0] // side << 32) + places[1] // side, return_inverse=True)[1]
+        block_rows, block_columns = places[0] // side, places[1] // side
+        _, block = np.unique((block_rows << 32) + block_columns, return_inverse=True)
         members = np.bincount(block)
         if len(members) >= _FEWEST_BLOCKS and (members * (members - 1)).sum() >= 2 * _FEWEST_PAIRS:
             sums = _sums_by(block, residuals)
@@ -106,15 +115,13 @@ def measure_map_error(
             sides.append(int(side))
             covariances.append(of_pairs + (single - of_pairs) / side**2)
     by_group = _sums_by(groups, residuals) / len(weights)
-    tables = (np.round(a, 9) for a in (truth, counts.sum(axis=1) / counts.sum()))
-    areas_m2 = (np.array(sides) * pixel_size_m) ** 2
     return MapError(
-        tuple(labels),
-        next(tables),
-        next(tables),
-        areas_m2,
-        np.round(covariances, 9),
-        np.round(by_group.T @ by_group + np.outer(bias, bias), 12),
+        labels=tuple(labels),
+        truth=np.round(truth, 9),
+        mapped_shares=np.round(counts.sum(axis=1) / counts.sum(), 9),
+        areas_m2=(np.array(sides) * pixel_size_m) ** 2,
+        covariances=np.round(covariances, 9),
+        shared=np.round(by_group.T @ by_group + np.outer(bias, bias), 12),
     )
 
 

@@ -14,7 +14,7 @@ _ACROSS = 4
 
 
 def cluster_table(model: Model, classes: np.ndarray, bands: dict[str, np.ndarray]) -> pd.DataFrame:
-    """Each cluster's share of these pixels, and its mean in each band."""
+    """Each cluster's fraction of these pixels, and its mean in each band."""
     mapped = classes < len(model.legend)
     groups = pd.DataFrame({name: values[mapped] for name, values in bands.items()}).groupby(
         classes[mapped]

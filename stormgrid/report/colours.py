@@ -38,11 +38,14 @@ def class_colours(names: Sequence[str]) -> list[str]:
         )
         if (choice := next((i for i in liked if i not in taken.values()), None)) is not None:
             taken[at] = choice
-    spare = iter([colour for at, colour in enumerate(_CLASSES) if at not in taken.values()])
-    return [
-        _CLASSES[taken[at]] if at in taken else next(spare, _any_colour(at))
-        for at in range(len(names))
-    ]
+    spare = [colour for at, colour in enumerate(_CLASSES) if at not in taken.values()]
+    chosen = []
+    for at in range(len(names)):
+        if at in taken:
+            chosen.append(_CLASSES[taken[at]])
+        else:
+            chosen.append(spare.pop(0) if spare else _any_colour(at))
+    return chosen
 
 
 def water_colours(count: int) -> list[str]:

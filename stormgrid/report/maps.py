@@ -51,9 +51,10 @@ class MapView:
 
     @property
     def first(self) -> dict[str, Any]:
-        versions: dict[str, Any] = next(
-            iter(self.layers.values()), {"": {"title": "", "legend": [], "image": None}}
-        )
+        """The layer that the page shows when it opens."""
+        if not self.layers:
+            return {"title": "", "legend": [], "image": None}
+        versions = next(iter(self.layers.values()))
         return versions.get(self.pollutant) or next(iter(versions.values()))
 
     def add(
@@ -74,9 +75,8 @@ class MapView:
         self.layers.setdefault(name, {})[pollutant] = layer
 
     def add_classes(self, name: str, classes: np.ndarray, names: Sequence[str]) -> None:
-        present = np.flatnonzero(np.bincount(classes.ravel(), minlength=len(names))[: len(names)])[
-            :GAP
-        ]
+        n_pixels = np.bincount(classes.ravel(), minlength=len(names))[: len(names)]
+        present = np.flatnonzero(n_pixels)[:GAP]
         table = np.full(2**16, GAP, np.uint8)
         table[present] = np.arange(len(present))
         palette = np.array(colours.class_colours(names))[present].tolist()
@@ -89,22 +89,19 @@ class MapView:
         self.add("Confidence", "Chance that the class is right", legend, paletted(steps, shades))
 
     def add_outlines(self, shapes: np.ndarray) -> None:
-        """From the grid's pixel coordinates, simplified until they are few enough."""
+        """Add shapes in the grid's pixel coordinates, simplified to few enough vertices."""
         shapes = shapely.transform(shapes, lambda xy: xy / self.step)
         tolerance = 0.15
-        while (
-            shapely.get_num_coordinates(simple := shapely.simplify(shapes, tolerance)).sum()
-            > _MOST_VERTICES
-            and tolerance < 5
-        ):
+        simple = shapely.simplify(shapes, tolerance)
+        while shapely.get_num_coordinates(simple).sum() > _MOST_VERTICES and tolerance < 5:
             tolerance *= 2
+            simple = shapely.simplify(shapes, tolerance)
         parts, owner = shapely.get_parts(simple, return_index=True)
         rings, part = shapely.get_rings(parts, return_index=True)
         points, ring = shapely.get_coordinates(rings, return_index=True)
         self.outlines = [""] * len(shapes)
-        for at, own in zip(
-            owner[part], np.split(points.round(2), np.flatnonzero(np.diff(ring)) + 1), strict=False
-        ):
+        by_ring = np.split(points.round(2), np.flatnonzero(np.diff(ring)) + 1)
+        for at, own in zip(owner[part], by_ring, strict=False):
             self.outlines[at] += "M" + " ".join(f"{v:g}" for v in own[:-1].ravel().tolist()) + "Z"
 
 
@@ -126,20 +123,17 @@ def paletted(indices: np.ndarray, palette: Sequence[str]) -> str:
 
 
 def stretched(band: np.ndarray) -> np.ndarray:
-    """From 0 to 255 between its own 1st and 99th percentiles. Gaps are white."""
+    """A band from 0 to 255, between its own 1st and 99th percentiles. Nodata is white."""
     known = band[np.isfinite(band)]
-    low, high = (
-        np.percentile(known[:: 1 + known.size // 50_000], [1, 99]).tolist()
-        if known.size
-        else (0, 1)
-    )
-    return np.nan_to_num(
-        ((band - low) / (high - low or 1)).clip(0, 1) ** 0.8 * 255, nan=255
-    ).astype(np.uint8)
+    low, high = 0, 1
+    if known.size:
+        low, high = np.percentile(known[:: 1 + known.size // 50_000], [1, 99]).tolist()
+    fractions = ((band - low) / (high - low or 1)).clip(0, 1)
+    return np.nan_to_num(fractions**0.8 * 255, nan=255).astype(np.uint8)
 
 
 def true_colour(bands: Sequence[np.ndarray]) -> np.ndarray:
-    """From three bands, or in grey from one."""
+    """An RGB picture of three bands, or a grey one of a single band."""
     return np.dstack(list(map(stretched, bands)) * (3 // len(bands)))
 
 

@@ -1,9 +1,9 @@
-"""Numbers as people read them. A gap is never shown as zero."""
+"""Numbers as people read them. Nodata is never shown as zero."""
 
 import math
 
 
-def _is_gap(value: float | None) -> bool:
+def _is_nodata(value: float | None) -> bool:
     return value is None or math.isnan(value)
 
 
@@ -13,12 +13,12 @@ def figure(value: float | None) -> str:
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
 
-def percent(share: float | None, decimals: int = 0) -> str:
-    return "-" if _is_gap(share) else f"{share:.{decimals}%}"
+def percent(fraction: float | None, decimals: int = 0) -> str:
+    return "-" if _is_nodata(fraction) else f"{fraction:.{decimals}%}"
 
 
 def span(low: float | None, high: float | None) -> str:
-    return "-" if _is_gap(low) else f"{figure(low)} to {figure(high)}"
+    return "-" if _is_nodata(low) else f"{figure(low)} to {figure(high)}"
 
 
 def rounded(value: float) -> str:

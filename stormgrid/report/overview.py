@@ -57,7 +57,7 @@ def add_run_layers(
     names: Sequence[str],
     period: str,
 ) -> None:
-    """The most telling come first, in case the page runs out of room."""
+    """Add a run's layers to the map, the most telling first in case the page runs out of room."""
     if not pictures:
         return
     view.layers |= {"Load": {}, "Level": {}}
@@ -70,10 +70,10 @@ def add_run_layers(
     drawn = list(enumerate(view.pollutants[: len(pictures["load"])]))
     for at, name in sorted(drawn, key=lambda pair: pair[1] != view.pollutant):
         top, (low, medium) = overview.highest_kg_ha[at], overview.cutoffs[at]
-        legend = [
-            (shades[s], figure(top * s / STEPS) + " or more" * (s == STEPS))
-            for s in range(STEPS, -1, -STEPS // 4)
-        ]
+        legend = []
+        for step in range(STEPS, -1, -STEPS // 4):
+            text = figure(top * step / STEPS)
+            legend.append((shades[step], f"{text} or more" if step == STEPS else text))
         view.add("Load", f"{name}, {units}", legend, paletted(pictures["load"][at], shades), name)
         ranges = (
             [f"up to {figure(low)}", f"up to {figure(medium)}", f"over {figure(medium)}"]

@@ -19,9 +19,5 @@ def _templates() -> jinja2.Environment:
 
 
 def render(template: str, **values: Any) -> bytes:
-    return (
-        _templates()
-        .get_template(template)
-        .render(version=__version__, **values)
-        .encode(errors="replace")
-    )
+    page = _templates().get_template(template).render(version=__version__, **values)
+    return page.encode(errors="replace")

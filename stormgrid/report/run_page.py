@@ -1,4 +1,4 @@
-"""report.html."""
+"""A run's page, report.html."""
 
 import json
 from collections import defaultdict
@@ -51,6 +51,11 @@ def run_page(
     covers = defaultdict(list)
     for name in pollutants:
         covers[record[f"{name}_interval_covers"]].append(name)
+    diagram = model_classes = None
+    if model is not None:
+        model_classes = [names[join.legend.labels.index(label)] for label in model.legend.labels]
+        if model.method == "bayes_net":
+            diagram = Markup(network_svg(model))  # it escapes its own text
     return render(
         "run.html",
         title="Stormwater pollutant loads",
@@ -64,11 +69,8 @@ def run_page(
         variants=_variants(record, pollutants),
         scenario=record["settings"]["output"]["scenario"],
         model=model,
-        diagram=model
-        and model.method == "bayes_net"
-        and Markup(network_svg(model)),  # it escapes its own text
-        class_names=model
-        and [names[join.legend.labels.index(label)] for label in model.legend.labels],
+        diagram=diagram,
+        class_names=model_classes,
         table_name=join.table.name.replace("\\", "/").rpartition("/")[2],
         coefficients=_coefficients(join),
         credits=credits,
@@ -79,10 +81,15 @@ def run_page(
 def class_names(join: Crosswalk) -> list[str]:
     """A numbered class goes by its row's name, with its number if several share the row."""
     rows = join.row_names
-    return [
-        label if isinstance(label, str) else spaced(row) + f" ({label})" * (rows.count(row) > 1)
-        for label, row in zip(join.legend.labels, rows, strict=True)
-    ]
+    names = []
+    for label, row in zip(join.legend.labels, rows, strict=True):
+        if isinstance(label, str):
+            names.append(label)
+        elif rows.count(row) > 1:
+            names.append(f"{spaced(row)} ({label})")
+        else:
+            names.append(spaced(row))
+    return names
 
 
 def _pollutant_columns(frame: pd.DataFrame, name: str) -> list[Column]:
@@ -122,13 +129,13 @@ def _table(
         by_zone[zone].append(row)
     by_pollutant = {name: _pollutant_columns(frame, name) for name in view.pollutants}
     return WatershedTable(
-        before,
-        by_pollutant,
-        after,
-        view.pollutant,
-        n_zones - len(frame),
-        names,
-        [by_zone[z] for z in frame.index],
+        before=before,
+        by_pollutant=by_pollutant,
+        after=after,
+        shown=view.pollutant,
+        n_left_out=n_zones - len(frame),
+        classes=names,
+        sources=[by_zone[zone] for zone in frame.index],
     )
 
 

@@ -32,7 +32,7 @@ class Thumbnails:
         return {_PREFIX + name: part for name, part in {"corner": corner, **thinned}.items()}
 
     def assemble(self, summaries: Iterable[Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
-        """Gaps hold NaN, or the largest number of their type."""
+        """The whole thumbnails. Nodata is NaN, or the largest number of an integer type."""
         shape = tuple(-(-size // self.step) for size in self.grid.shape)
         whole = {}
         for summary in summaries:
@@ -42,14 +42,14 @@ class Thumbnails:
             top, left = parts.pop("corner", (0, 0))
             for name, part in parts.items():
                 if name not in whole:
-                    gap = np.nan if part.dtype.kind == "f" else np.iinfo(part.dtype).max
-                    whole[name] = np.full(part.shape[:-2] + shape, gap, part.dtype)
+                    nodata = np.nan if part.dtype.kind == "f" else np.iinfo(part.dtype).max
+                    whole[name] = np.full(part.shape[:-2] + shape, nodata, part.dtype)
                 whole[name][..., top : top + part.shape[-2], left : left + part.shape[-1]] = part
         return whole
 
 
-def in_steps(shares: np.ndarray) -> np.ndarray:
-    return np.nan_to_num(np.rint(shares.clip(0, 1) * STEPS), nan=GAP).astype(np.uint8)
+def in_steps(fractions: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(np.rint(fractions.clip(0, 1) * STEPS), nan=GAP).astype(np.uint8)
 
 
 def shown_bands(bands: Collection[str]) -> tuple[str, ...]:

@@ -14,7 +14,7 @@ MOST_CELLS = 30_000  # watersheds times pollutants
 class Column(NamedTuple):
     heading: str
     texts: list[str]
-    values: list[float | None]  # to sort by; None for text and for gaps
+    values: list[float | None]  # to sort by; None for text and for nodata
 
 
 def text_column(heading: str, texts: Sequence[Any]) -> Column:
@@ -24,7 +24,7 @@ def text_column(heading: str, texts: Sequence[Any]) -> Column:
 
 
 def number_column(heading: str, values: pd.Series, show: Callable[[Any], str] = figure) -> Column:
-    known = [None if value != value else float(f"{value:.10g}") for value in values.tolist()]
+    known = [None if pd.isna(value) else float(f"{value:.10g}") for value in values.tolist()]
     return Column(heading, list(map(show, known)), known)
 
 
@@ -32,7 +32,7 @@ def coverage_column(heading: str, frame: pd.DataFrame) -> Column:
     column = number_column(heading, frame["coverage"], percent)
     return column._replace(
         texts=[
-            text + " (low)" * low
+            f"{text} (low)" if low else text
             for text, low in zip(column.texts, frame["low_coverage"], strict=True)
         ]
     )

@@ -16,11 +16,11 @@ REACH = 2.0  # of a class's segment, in standard deviations each way
 @dataclass(frozen=True)
 class Clustering:
     fraction: float = 0.9  # of the sample, at least, goes to a class
-    separation: float = 0.5  # two peaks stay apart if the density between falls under this share
+    separation: float = 0.5  # peaks stay apart if the density between falls under this fraction
     k: int = 10
 
     def __call__(self, points: np.ndarray) -> "Classes":
-        """Numbered from the darkest."""
+        """The classes of (sample, band) points, numbered from the darkest."""
         k = min(self.k, len(points) - 1)
         distances, neighbours = KDTree(points).query(points, list(range(1, k + 2)))
         # Equation 2, as a logarithm. One estimate is noisy enough to make false peaks, so each
@@ -29,13 +29,14 @@ class Clustering:
         lowest = float(np.quantile(density, 1 - self.fraction))
         peak_of = _peaks(density, neighbours, np.log(self.separation), lowest)
         peaks, sizes = np.unique(peak_of, return_counts=True)
-        largest = np.argsort(-sizes, kind="stable")[: np.clip((sizes > k).sum(), 1, MOST_CLASSES)]
+        n_classes = np.clip((sizes > k).sum(), 1, MOST_CLASSES)
+        largest = np.argsort(-sizes, kind="stable")[:n_classes]
         members = []
-        for own in (peak_of == peak for peak in peaks[largest]):
+        for peak in peaks[largest]:
+            own = peak_of == peak
             # A thin class that stands apart keeps its densest part too.
-            members.append(
-                points[own & (density >= min(lowest, np.quantile(density[own], 1 - self.fraction)))]
-            )
+            floor = min(lowest, np.quantile(density[own], 1 - self.fraction))
+            members.append(points[own & (density >= floor)])
         return Classes(tuple(sorted(members, key=lambda own: own.mean())))
 
 
@@ -80,7 +81,7 @@ class Classes:
         return segments
 
     def assign(self, spectra: np.ndarray, how: str = NEAREST) -> tuple[np.ndarray, np.ndarray]:
-        """Each spectrum's class, and its standard deviations along it. Gaps are left out."""
+        """Each spectrum's class, and its standard deviations along it. NaN bands are ignored."""
         classes = np.zeros(len(spectra), np.uint8)
         positions = np.zeros(len(spectra), np.float32)
         known = np.isfinite(spectra)

@@ -18,7 +18,7 @@ from stormgrid.io.tables.read import TableSource
 from stormgrid.io.zarr.chunks import Store
 
 _NOT_VALUES = {"id", "site", "station", "location", "place", "name", "sample", "notes", "time"}
-_GAP_MARKS = (-99, -999, -9_999, -99_999, -999.9, -32_768, 9_999, 99_999)
+_NODATA_MARKS = (-99, -999, -9_999, -99_999, -999.9, -32_768, 9_999, 99_999)
 _SHRINKAGE = 1.0  # in samples: a class with few leans toward the mean of all
 _FEWEST_GROUPS = 3
 
@@ -48,7 +48,7 @@ def read_field_samples(source: TableSource, value_column: str | None) -> tuple[s
     samples.insert(0, "line", [line for line, _ in table.rows])
     samples["date"] = column_dates(table, when)
     samples["value"] = [table.number(row, at) for row in table.rows]
-    if len(marked := samples[samples["value"].isin(_GAP_MARKS)]):
+    if len(marked := samples[samples["value"].isin(_NODATA_MARKS)]):
         raise InputError(
             f"{table.subject}, line {marked['line'].iloc[0]}, has {marked['value'].iloc[0]:g}, "
             "which looks like a mark for no data. Leave such cells blank."
@@ -90,7 +90,9 @@ def held_out(
     predicted = np.full((2, len(values)), np.nan)
     distinct = np.unique(groups, return_inverse=True)[1]
     folds = distinct % 100
-    for fold in np.unique(folds) if len(np.unique(folds)) >= _FEWEST_GROUPS else ():
+    if len(np.unique(folds)) < _FEWEST_GROUPS:
+        return predicted
+    for fold in np.unique(folds):
         hidden = folds == fold
         relation = Relation.fit(classes[~hidden], blends[~hidden], values[~hidden])
         predicted[0, hidden] = relation.predict(classes[hidden], blends[hidden])
@@ -108,7 +110,7 @@ def error_figures(predicted: np.ndarray, values: np.ndarray) -> dict[str, Any]:
 
 
 def sampled_days(samples: pd.DataFrame, days: Iterable[date], max_days: int) -> list[date]:
-    """Those with enough samples near them to give an error."""
+    """The days with enough samples near them to estimate an error."""
     taken = np.array([day.toordinal() for day in samples["date"]])
     return [
         day for day in days if (np.abs(taken - day.toordinal()) <= max_days).sum() >= _FEWEST_GROUPS
@@ -123,7 +125,7 @@ def relate(
     store: Store,
     grid: GeoBox,
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """Each sample's class and whether it was used, and the error with whole places held out."""
+    """Each sample's class and whether it was used, and the error by spatial cross-validation."""
     places = to_pixels(
         samples["longitude"].to_numpy(), samples["latitude"].to_numpy(), LON_LAT, grid
     )

@@ -42,30 +42,33 @@ class Candidates(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Sequence["Candidates"]) -> tuple["Candidates", np.ndarray]:
-        """In random order, and in the bands that nearly all of them have; and which those are."""
+        """All parts in random order, cut to the bands that nearly all have; and a band mask."""
         random_keys, spectra, modes, distances = map(np.concatenate, zip(*parts, strict=True))
         present = np.isfinite(spectra).sum(axis=0)
         used = present >= min(0.95 * len(spectra), np.sort(present)[-2])
         rows = np.argsort(random_keys)
         rows = rows[np.isfinite(spectra[rows][:, used]).all(axis=1)]
-        return cls(
+        joined = cls(
             random_keys[rows], spectra[rows][:, used], modes[rows][:, used], distances[rows]
-        ), used
+        )
+        return joined, used
 
 
 @dataclass(frozen=True)
 class DrawCandidates:
     finder: Finder
-    share: float  # of the water
+    fraction: float  # of the water
 
     def __call__(self, window: Window) -> Candidates:
         wide = pad_window(window, _REACH, self.finder.composite.grid)
         spectra, inner = self.finder.spectra(wide), relative_to(window, wide)
         is_water = self.finder.is_water(wide, spectra)
-        corner = (window[0].start, window[1].start)
-        limits = np.array([0, self.share])
         rows, columns, random_keys = draw(
-            is_water[inner].astype(np.uint16), *corner, limits, np.zeros(2, np.int64)
+            is_water[inner].astype(np.uint16),
+            top=window[0].start,
+            left=window[1].start,
+            limits=np.array([0, self.fraction]),  # for land, and for water
+            counts=np.zeros(2, np.int64),
         )
         rows, columns = rows + inner[0].start, columns + inner[1].start
         own, side = spectra[:, rows, columns], 2 * _REACH + 1
@@ -83,12 +86,12 @@ class DrawCandidates:
 
 
 def biased_sample(candidates: Candidates, size: int) -> np.ndarray:
-    """By the ratio of local to global density (equation 1).
+    """Draw spectra by the ratio of local to global density (equation 1).
 
-    The chance goes with the ratio's square root. The ratio itself would flatten the very peaks
+    The probability goes with the ratio's square root. The ratio itself would flatten the very peaks
     that clustering looks for.
     """
-    # Water spans only a few counts. Undithered, equal pixels would have infinite density.
+    # Water spans few digital numbers. Undithered, equal pixels would have infinite density.
     steps, modes = _steps(candidates.spectra), candidates.modes
     points = modes + np.random.default_rng(0).uniform(-0.5, 0.5, modes.shape) * steps
     everywhere, floor = points[:_GLOBAL_SAMPLES], np.linalg.norm(steps) / 2
@@ -102,7 +105,7 @@ def biased_sample(candidates: Candidates, size: int) -> np.ndarray:
 
 
 def _steps(spectra: np.ndarray) -> np.ndarray:
-    """The gap between each band's neighbouring values: one count, where they are counts."""
+    """The least step between each band's values: one digital number, where they are integers."""
     gaps = [np.diff(np.unique(band)) for band in spectra.T]
     steps = np.array([gap.min() if len(gap) else np.nan for gap in gaps], float)
     return np.nan_to_num(steps, nan=np.nanmin(steps, initial=1) / 100)

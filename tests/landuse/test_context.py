@@ -11,7 +11,7 @@ import stormgrid
 from stormgrid import InputError, StormgridWarning
 from stormgrid.grid import hash_sampling as lottery
 from stormgrid.landuse import classify, kernels
-from stormgrid.landuse.context import Context, log_shares
+from stormgrid.landuse.context import Context, log_probabilities
 from tests.synthetic import Town, cube_of, layer, on_grid, pixel_box, write_raster
 
 EVERYTHING = [
@@ -50,7 +50,7 @@ def test_the_kernels_match_numpy(seed, n_classes, sizes):
     classes, confidence = np.empty((9, 12), np.uint16), np.empty((9, 12), np.float32)
     found, cube = np.empty((n_classes, 9, 12), np.float32), parts.reshape(-1, 14, 17)
     kernels.calibrate(cube, 2, 5, np.array(sizes), weights, bias, classes, confidence, found)
-    logs = log_shares(numpy_sums(cube, sizes)[2:11, 5:]).reshape(-1, len(sizes), n_classes)
+    logs = log_probabilities(numpy_sums(cube, sizes)[2:11, 5:]).reshape(-1, len(sizes), n_classes)
     expected = Context(sizes, weights, bias).probabilities(logs).T.reshape(found.shape)
     np.testing.assert_allclose(found, expected, atol=1e-4)
     np.testing.assert_array_equal(classes, found.argmax(axis=0))

@@ -31,7 +31,7 @@ def _cells(column: pd.Series) -> list[str]:
 
 
 def csv_bytes(frame: pd.DataFrame) -> bytes:
-    """UTF-8, with gaps left blank. Excel needs a byte-order mark to show other than ASCII."""
+    """UTF-8, with nodata left blank. Excel needs a byte-order mark to show other than ASCII."""
     writer = csv.writer(buffer := io.StringIO())
     writer.writerow(map(_as_text, frame.columns))
     for start in range(0, len(frame), 10_000):

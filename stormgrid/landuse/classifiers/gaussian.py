@@ -26,7 +26,7 @@ class Signatures:
     means: np.ndarray  # (signature, input)
     covariances: np.ndarray
     half_widths: np.ndarray | None = None  # of a parallelepiped's boxes
-    classes: np.ndarray | None = None  # (class, signature) shares, for clusters named by labels
+    classes: np.ndarray | None = None  # (class, signature) probabilities, for labelled clusters
 
     @property
     def n_classes(self) -> int:
@@ -58,7 +58,7 @@ class Signatures:
             all((np.abs(array) < 1e30).all() for array in arrays.values())
             and (arrays["weights"] > 0).all()
         )
-        if data["method"] not in SUPERVISED + UNSUPERVISED or not is_sound or not count * size:
+        if data["method"] not in SUPERVISED + UNSUPERVISED or not is_sound or 0 in (count, size):
             raise ValueError("its signatures are not understood")
         np.linalg.cholesky(arrays["covariances"])  # its error is a ValueError
         return cls(data["method"], **arrays)
@@ -70,8 +70,8 @@ def spreads(values: np.ndarray) -> np.ndarray:
     return np.where(deviation > 0, deviation, 1)
 
 
-def without_gaps(values: np.ndarray, fallback: np.ndarray) -> np.ndarray:
-    """The complete rows if they are plenty; else all, with each gap at its input's mean."""
+def without_nodata(values: np.ndarray, fallback: np.ndarray) -> np.ndarray:
+    """The complete rows if they are plenty; else all, with each NaN set to its input's mean."""
     known = np.isfinite(values)
     if known.all(axis=1).sum() >= min(len(values), 30 * values.shape[1]):
         return values[known.all(axis=1)].astype(np.float64)
@@ -89,7 +89,7 @@ def learn_signatures(
     overall = np.nan_to_num(np.nanmean(values, axis=0))
     spread = spreads(values)
     size = values.shape[1]
-    members = [without_gaps(values[classes == index], overall) for index in range(len(prior))]
+    members = [without_nodata(values[classes == index], overall) for index in range(len(prior))]
     counts = np.array(list(map(len, members)))
     # A class with no samples, as in some folds, is put out of reach.
     means = np.array([own.mean(axis=0) if len(own) else overall + 1e3 * spread for own in members])
@@ -100,9 +100,8 @@ def learn_signatures(
     covariances = scatter / np.maximum(counts - 1, 1)[:, None, None]
     if method != MAXIMUM_LIKELIHOOD:
         widths = _BOX_DEVIATIONS * np.sqrt(covariances.diagonal(axis1=1, axis2=2))
-        return nearest_mean(
-            method, means, scales, pooled.diagonal(), widths if method == PARALLELEPIPED else None
-        )
+        half_widths = widths if method == PARALLELEPIPED else None
+        return nearest_mean(method, means, scales, pooled.diagonal(), half_widths)
     is_flat = np.linalg.eigvalsh(covariances / np.outer(spread, spread))[:, 0] < _FLATTEST
     if (is_flat & (counts > 0)).any():
         warn(
@@ -125,9 +124,9 @@ def nearest_mean(
     """One round covariance for all makes the likeliest signature the nearest."""
     covariance = np.diag(scales**2) * (float(np.mean(variances / scales**2)) or 1)
     return Signatures(
-        method,
-        np.full(len(means), 1 / len(means)),
-        means,
-        np.tile(covariance, (len(means), 1, 1)),
-        half_widths,
+        method=method,
+        weights=np.full(len(means), 1 / len(means)),
+        means=means,
+        covariances=np.tile(covariance, (len(means), 1, 1)),
+        half_widths=half_widths,
     )

@@ -10,11 +10,11 @@ from stormgrid.landuse.classifiers.gaussian import (
     MOST_CLUSTERS,
     Signatures,
     nearest_mean,
-    without_gaps,
+    without_nodata,
 )
 
 _ROUNDS, _STEPS = 8, 10
-_SMALLEST_SHARE = 0.05  # of an even share of the samples
+_SMALLEST_FRACTION = 0.05  # of an even split of the samples
 _SPLIT_ABOVE, _MERGE_BELOW = 1.25, 0.8  # times the clusters' mean radius
 
 
@@ -24,13 +24,10 @@ def learn_clusters(
     """ISODATA may end with from half to twice as many as it is asked."""
     from sklearn.cluster import KMeans
 
-    points = without_gaps(values, np.zeros(values.shape[1])) / scales
+    points = without_nodata(values, np.zeros(values.shape[1])) / scales
     count = min(n_clusters, len(np.unique(points, axis=0)))
-    centres = (
-        KMeans(count, n_init=3 if method == KMEANS else 1, random_state=0)
-        .fit(points)
-        .cluster_centers_
-    )
+    kmeans = KMeans(count, n_init=3 if method == KMEANS else 1, random_state=0)
+    centres = kmeans.fit(points).cluster_centers_
     if method != KMEANS:
         centres = _isodata(points, centres, n_clusters)
     centres = centres[np.argsort(centres.sum(axis=1))]
@@ -42,22 +39,25 @@ def named_by_labels(
     clusters: Signatures, of_sample: np.ndarray, classes: np.ndarray, prior: np.ndarray
 ) -> Signatures:
     """Each cluster stands for the classes of its labelled pixels."""
-    shares = np.outer(prior, np.full(len(clusters.means), 1e-6))
-    np.add.at(shares, (classes, of_sample), prior[classes] / np.bincount(classes)[classes])
-    return replace(clusters, classes=shares / shares.sum(axis=0))
+    joint = np.outer(prior, np.full(len(clusters.means), 1e-6))
+    np.add.at(joint, (classes, of_sample), prior[classes] / np.bincount(classes)[classes])
+    return replace(clusters, classes=joint / joint.sum(axis=0))
 
 
 def _isodata(points: np.ndarray, centres: np.ndarray, wanted: int) -> np.ndarray:
-    fewest = _SMALLEST_SHARE * len(points) / wanted
+    fewest = _SMALLEST_FRACTION * len(points) / wanted
     for number in range(_ROUNDS):
         members = _settled(points, centres, fewest)
         radius = np.sqrt(sum(len(own) * own.var(axis=0).sum() for own in members) / len(points))
         if number % 2 == 0:
             centres = _split(
-                members, _SPLIT_ABOVE * radius, 4 * fewest, min(2 * wanted, MOST_CLUSTERS)
+                members,
+                widest=_SPLIT_ABOVE * radius,
+                fewest=4 * fewest,
+                most=min(2 * wanted, MOST_CLUSTERS),
             )
         else:
-            centres = _merge(members, _MERGE_BELOW * radius, -(-wanted // 2))
+            centres = _merge(members, closest=_MERGE_BELOW * radius, fewest=-(-wanted // 2))
     return np.array([own.mean(axis=0) for own in _settled(points, centres, fewest)])
 
 
@@ -71,7 +71,7 @@ def _settled(points: np.ndarray, centres: np.ndarray, fewest: float) -> list[np.
 
 
 def _split(members: list[np.ndarray], widest: float, fewest: float, most: int) -> np.ndarray:
-    """Each wide cluster in two, along its widest input."""
+    """The centres after cutting each wide cluster in two, along its widest input."""
     centres: list[np.ndarray] = []
     room = most - len(members)
     for own in sorted(members, key=lambda own: -own.var(axis=0).sum()):
@@ -85,13 +85,12 @@ def _split(members: list[np.ndarray], widest: float, fewest: float, most: int) -
 
 
 def _merge(members: list[np.ndarray], closest: float, fewest: int) -> np.ndarray:
-    """The nearest pair, again and again, while it is too close."""
+    """The centres after merging the nearest pair for as long as it is too close."""
     members = list(members)
     while True:
         centres = np.array([own.mean(axis=0) for own in members])
-        apart = np.linalg.norm(centres[:, None] - centres, axis=2) + np.diag(
-            [np.inf] * len(centres)
-        )
+        apart = np.linalg.norm(centres[:, None] - centres, axis=2)
+        np.fill_diagonal(apart, np.inf)
         if len(members) <= fewest or apart.min() >= closest:
             return centres
         first, second = divmod(int(apart.argmin()), len(centres))

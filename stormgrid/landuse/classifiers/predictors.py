@@ -69,8 +69,10 @@ class NetworkPredictor:
 
 
 def _rule(breaks: np.ndarray, encoding: Encoding) -> np.ndarray:
-    counts = every_count(np.dtype(encoding.dtype))
-    return breaks if counts is None else count_table(breaks, encoding.decode(counts))
+    digital_numbers = every_count(np.dtype(encoding.dtype))
+    return (
+        breaks if digital_numbers is None else count_table(breaks, encoding.decode(digital_numbers))
+    )
 
 
 def _decoded(columns: Columns, encodings: Sequence[Encoding]) -> np.ndarray:
@@ -93,16 +95,16 @@ class SignaturePredictor:
             return odds
         return np.asarray(
             sum(
-                own[:, None].astype(np.float32) * share
-                for own, share in zip(classes.T, odds, strict=True)
+                own[:, None].astype(np.float32) * of_cluster
+                for own, of_cluster in zip(classes.T, odds, strict=True)
             )
         )
 
     def predict(self, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
         if self.signatures.classes is None:
             return self._odds(columns)[1:]
-        shares = self.predict_proba(columns)
-        return shares.argmax(axis=0).astype(np.uint16), shares.max(axis=0)
+        probabilities = self.predict_proba(columns)
+        return probabilities.argmax(axis=0).astype(np.uint16), probabilities.max(axis=0)
 
     def _odds(self, columns: Columns) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         values = _decoded(columns, self.encodings)
@@ -133,9 +135,8 @@ class SignaturePredictor:
         tables = means, np.linalg.inv(roots) / np.sqrt(2 * np.log(2)), constants
         scores = np.empty((len(means), values.shape[1]), np.float32)
         gaussian_scores(values, *(np.ascontiguousarray(t, np.float32) for t in tables), scores)
-        if (
-            own.half_widths is not None
-        ):  # the nearest mean decides between boxes, and outside them all
+        # The nearest mean decides between boxes, and outside them all.
+        if own.half_widths is not None:
             boxes = zip(
                 means.astype(np.float32), own.half_widths[:, used].astype(np.float32), strict=True
             )
@@ -148,11 +149,11 @@ class SignaturePredictor:
 
 @dataclass(frozen=True)
 class EstimatorPredictor:
-    """A fitted scikit-learn classifier. A pixel with a gap gets no class, unless it takes NaN."""
+    """A fitted scikit-learn classifier. A pixel with nodata gets no class, unless it takes NaN."""
 
     estimator: Any
     encodings: tuple[Encoding, ...]
-    takes_gaps: bool
+    allows_nan: bool
 
     @property
     def n_classes(self) -> int:
@@ -160,28 +161,29 @@ class EstimatorPredictor:
 
     def _table(self, columns: Columns) -> tuple[Any, np.ndarray]:
         values = _decoded(columns, self.encodings).T
-        usable = (
-            np.isfinite(values).any(axis=1) if self.takes_gaps else np.isfinite(values).all(axis=1)
-        )
+        known = np.isfinite(values)
+        usable = known.any(axis=1) if self.allows_nan else known.all(axis=1)
         names = getattr(self.estimator, "feature_names_in_", None)
-        return values[usable] if names is None else pd.DataFrame(
-            values[usable], columns=names
-        ), usable
+        if names is None:
+            return values[usable], usable
+        return pd.DataFrame(values[usable], columns=names), usable
 
     def predict_proba(self, columns: Columns) -> np.ndarray:
         table, usable = self._table(columns)
-        shares = np.full((self.n_classes, len(usable)), np.nan, np.float32)
+        probabilities = np.full((self.n_classes, len(usable)), np.nan, np.float32)
         if usable.any() and hasattr(self.estimator, "predict_proba"):
-            shares[:, usable] = self.estimator.predict_proba(table).T
-        return shares
+            probabilities[:, usable] = self.estimator.predict_proba(table).T
+        return probabilities
 
     def predict(self, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
-        (table, usable), shares = self._table(columns), self.predict_proba(columns)
-        classes = np.where(usable, shares.argmax(axis=0), self.n_classes).astype(np.uint16)
+        (table, usable), probabilities = self._table(columns), self.predict_proba(columns)
+        classes = np.where(usable, probabilities.argmax(axis=0), self.n_classes).astype(np.uint16)
         if usable.any() and (
-            hasattr(self.estimator, "decision_function") or np.isnan(shares[0, usable]).any()
+            hasattr(self.estimator, "decision_function") or np.isnan(probabilities[0, usable]).any()
         ):
             classes[usable] = pd.Index(self.estimator.classes_).get_indexer(
                 self.estimator.predict(table)
             )
-        return classes, shares[np.minimum(classes, self.n_classes - 1), np.arange(len(classes))]
+        return classes, probabilities[
+            np.minimum(classes, self.n_classes - 1), np.arange(len(classes))
+        ]

@@ -37,7 +37,7 @@ class Ancillary:
     def read(
         self, grid: GeoBox, window: Window, categories: tuple[Label, ...] | None
     ) -> np.ndarray:
-        """float32, with NaN in the gaps. Categories are numbered as the caller lists them."""
+        """float32, with NaN for nodata. Categories are numbered as the caller lists them."""
         if isinstance(self.source, Shapes):
             assert self.of_shape is not None
             values = self.of_shape[self.source.rasterize(grid, window)]
@@ -52,7 +52,7 @@ class Ancillary:
         return renumbered[np.nan_to_num(values, nan=-1).astype(int)]
 
     def presence(self, grid: GeoBox, window: Window) -> np.ndarray:
-        """1 on a shape, or where a raster is not 0; else 0, or NaN in a raster's gaps."""
+        """1 on a shape, or where a raster is not 0; else 0, or NaN for a raster's nodata."""
         if isinstance(self.source, Shapes):
             return (self.source.rasterize(grid, window) >= 0).astype(np.float32)
         values, valid = self.source.read(grid, window)
@@ -108,11 +108,8 @@ def _from_shapes(
         raise _misses(subject, describe_place(frame), grid)
     values = find_column(frame, column, role) if column else pd.Series([INSIDE] * len(frame))
     if pd.api.types.is_numeric_dtype(values) and not categorical:
-        return Ancillary(
-            shapes,
-            None,
-            np.append(values.to_numpy(float, na_value=np.nan), np.nan).astype(np.float32),
-        )
+        of_shape = np.append(values.to_numpy(float, na_value=np.nan), np.nan)
+        return Ancillary(shapes, of_shape=of_shape.astype(np.float32))
     labels = clean_labels(values, subject, ())
     categories = (*sorted(set(labels) - {None}), OUTSIDE)
     return Ancillary(shapes, categories, _positions(np.append(labels, OUTSIDE), categories))

@@ -32,7 +32,7 @@ class FeatureArrays(NamedTuple):
     seen: np.ndarray  # has imagery, and at least one input
 
     def values_at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """(pixel, input) float32, with NaN in the gaps."""
+        """(pixel, input) float32, with NaN for nodata."""
         pairs = zip(self.arrays, self.encodings, strict=True)
         return np.array([encoding.decode(array[rows, columns]) for array, encoding in pairs]).T
 
@@ -56,7 +56,7 @@ class Features:
 
     @property
     def bands(self) -> tuple[str, ...]:
-        """Those that must be read."""
+        """The cube's bands that must be read: all of them, if no input uses any."""
         used = {band for given in self.inputs if self.has(given) for band in given.bands}
         return tuple(band for band in self.cube.encodings if band in used or not used)
 
@@ -69,7 +69,7 @@ class Features:
         ]
 
     def __call__(self, window: Window, bands: Bands) -> FeatureArrays:
-        """An input that is not at hand is all gaps."""
+        """An input that is not available is all nodata."""
         arrays = [self._plane(given, window, bands) for given in self.inputs]
         encodings = self.encodings
         seen = np.zeros(shape_of(window), bool)
@@ -89,12 +89,13 @@ class Features:
         if given.kind == LAYER:
             return self.layers[given.name].read(self.grid, window, given.categories)
         if given.kind == LOCATION:
-            return lon_lat(self.grid, window)[given.name == "y"].astype(np.float32)
+            longitude, latitude = lon_lat(self.grid, window)
+            return (latitude if given.name == "y" else longitude).astype(np.float32)
         values = [self.cube.encodings[band].decode(bands[band][given.step]) for band in given.bands]
         if given.kind == LINEAR:
             return indices.weighted_sum(zip(values, given.weights, strict=True))
         if given.kind == VARIANCE:
             return indices.variance_3x3(*values)
-        return (indices.savi if given.name == "savi" else indices.normalised_difference)(
-            values[0], values[1]
-        )
+        if given.name == "savi":
+            return indices.savi(values[0], values[1])
+        return indices.normalised_difference(values[0], values[1])

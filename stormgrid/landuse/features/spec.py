@@ -31,6 +31,10 @@ GROUPS = {
 }
 
 
+class MissingBandsError(InputError):
+    """An input's name is known, but the scenes lack the bands that it is computed from."""
+
+
 @dataclass(frozen=True)
 class CubeContents:
     encodings: dict[str, Encoding]
@@ -60,15 +64,15 @@ class Feature:
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> "Feature":
         categories = data["categories"]
+        if categories is not None:
+            categories = tuple(c if type(c) is int else str(c) for c in categories)
         given = cls(
-            str(data["name"]),
-            int(data["step"]),
-            str(data["kind"]),
-            tuple(map(str, data["bands"])),
-            tuple(map(float, data["weights"])),
-            None
-            if categories is None
-            else tuple(c if type(c) is int else str(c) for c in categories),
+            name=str(data["name"]),
+            step=int(data["step"]),
+            kind=str(data["kind"]),
+            bands=tuple(map(str, data["bands"])),
+            weights=tuple(map(float, data["weights"])),
+            categories=categories,
         )
         n_bands = {
             BAND: 1,
@@ -95,7 +99,7 @@ def resolve_features(names: Sequence[str] | str, cube: CubeContents) -> tuple[Fe
     found = [_resolve(str(name), step, cube) for step in range(cube.n_steps) for name in single]
     for given in found:
         if absent := [band for band in given.bands if band not in cube.encodings]:
-            raise InputError(
+            raise MissingBandsError(
                 f"The input {given.name!r} needs {listing(absent)}, and the scenes have only "
                 f"{listing(cube.encodings)}. Remove it from `inputs`."
             )
@@ -109,23 +113,18 @@ def _resolve(name: str, step: int, cube: CubeContents) -> Feature:
     if name in RATIOS:
         return Feature(name, step, RATIO, RATIOS[name])
     if name in TASSELED_CAP:
-        return Feature(
-            name, step, LINEAR, *zip(*tasseled_cap_weights(name, cube.quantity), strict=True)
-        )
+        bands, weights = zip(*tasseled_cap_weights(name, cube.quantity), strict=True)
+        return Feature(name, step, LINEAR, bands=bands, weights=weights)
     if re.fullmatch(r"pc[1-9]", name):
         if int(name[2]) > len(reflective):
-            raise InputError(
+            raise MissingBandsError(
                 f"{name!r} needs {name[2]} bands, and there are {len(reflective)}. "
                 "Name fewer, such as 'pc1'."
             )
         return Feature(name, step, LINEAR, reflective)
     if name == "variance":
-        return Feature(
-            name,
-            step,
-            VARIANCE,
-            ("red" if "red" in cube.encodings else next(iter(cube.encodings)),),
-        )
+        band = "red" if "red" in cube.encodings else next(iter(cube.encodings))
+        return Feature(name, step, VARIANCE, bands=(band,))
     if name.endswith("_variance"):
         return Feature(name, step, VARIANCE, (name.removesuffix("_variance"),))
     if name in GROUPS["location"]:

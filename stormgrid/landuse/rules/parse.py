@@ -9,7 +9,7 @@ import numpy as np
 from stormgrid.errors import InputError
 
 COMPARISONS = {"<=": operator.le, ">=": operator.ge, "<": operator.lt, ">": operator.gt}
-_IS = {"is not": True, "!=": True, "is": False, "==": False, "=": False}
+_IS_NEGATED = {"is not": True, "!=": True, "is": False, "==": False, "=": False}
 _FORMS = (
     'Write one such as "class is forest", "zoning is not R-1 or R-2", "ndvi > 0.3", '
     '"inside parks" or "distance to water <= 150".'
@@ -37,7 +37,13 @@ def parse_condition(given: str) -> Condition:
         except ValueError:
             number = np.nan
         if np.isfinite(number):
-            return Condition(text, match[2], bool(match[1]), match[3], number)
+            return Condition(
+                text,
+                subject=match[2],
+                is_distance=bool(match[1]),
+                comparison=match[3],
+                number=number,
+            )
     elif match := re.fullmatch(r"(inside|outside) (.+)", text, re.IGNORECASE):
         return Condition(text, match[2], is_negated=match[1].lower() == "outside")
     elif match := re.fullmatch(r"(.+?)( is not | is | ?!= ?| ?==? ?)(.+)", text, re.IGNORECASE):
@@ -45,6 +51,6 @@ def parse_condition(given: str) -> Condition:
             text,
             match[1],
             values=tuple(match[3].split(" or ")),
-            is_negated=_IS[match[2].strip().lower()],
+            is_negated=_IS_NEGATED[match[2].strip().lower()],
         )
     raise InputError(f"The condition {given[:200]!r} is not understood. {_FORMS}")

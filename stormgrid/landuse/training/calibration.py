@@ -20,7 +20,7 @@ _LN2 = np.log(2)
 class OutOfFoldPredictions(NamedTuple):
     """Labelled pixels, as seen by a classifier that was not trained on them."""
 
-    logs: np.ndarray  # (sample, window, class), from `log_shares`
+    logs: np.ndarray  # (sample, window, class), from `log_probabilities`
     classes: np.ndarray
     weights: np.ndarray  # they sum to the number of independent samples that these are worth
 
@@ -48,10 +48,9 @@ def fit_context(
 
 
 def _loss(context: Context, predictions: OutOfFoldPredictions) -> float:
-    shares = context.probabilities(predictions.logs)
-    return float(
-        -predictions.weights @ np.log(shares[np.arange(len(shares)), predictions.classes] + 1e-12)
-    )
+    probabilities = context.probabilities(predictions.logs)
+    of_true_class = probabilities[np.arange(len(probabilities)), predictions.classes]
+    return float(-predictions.weights @ np.log(of_true_class + 1e-12))
 
 
 def _cross_entropy(
@@ -64,9 +63,8 @@ def _cross_entropy(
     total = odds.sum(axis=0)
     odds /= total
     odds[own] -= 1
-    return float(predictions.weights @ (np.log(total) - scores[own])), odds * (
-        predictions.weights * _LN2
-    )
+    loss = float(predictions.weights @ (np.log(total) - scores[own]))
+    return loss, odds * (predictions.weights * _LN2)
 
 
 def _solve(objective: Callable[[np.ndarray], tuple[float, np.ndarray]], size: int) -> np.ndarray:

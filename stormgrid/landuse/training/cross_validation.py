@@ -1,4 +1,4 @@
-"""Predict each sample without it, and fit the context from such predictions.
+"""Spatial cross-validation, and the context that is fitted from its predictions.
 
 Validation is nested. To score a fold, the windows and the calibration are fitted on the other
 folds, as seen by classifiers that were trained on neither that fold nor their own.
@@ -12,7 +12,7 @@ import numpy as np
 
 from stormgrid.grid.windows import Window
 from stormgrid.landuse.classifiers.predictors import Predictor
-from stormgrid.landuse.context import Context, log_shares
+from stormgrid.landuse.context import Context, log_probabilities
 from stormgrid.landuse.features.compute import Features
 from stormgrid.landuse.training.calibration import OutOfFoldPredictions, fit_context
 from stormgrid.landuse.training.folds import N_FOLDS, Folds
@@ -23,9 +23,8 @@ Learn = Callable[[np.ndarray], Predictor]  # from the samples that a mask select
 
 _WINDOW_CANDIDATES = ((1,), (1, 3), (3, 9), (5, 21))
 _FINE_WINDOWS, _FINE_M = (9, 41), 5.0
-# Drawn polygons avoid edges, so held-out ones never show the harm that a wide window does there.
+# Training sites avoid edges, so held-out ones never show the harm that a wide window does there.
 _TRAINING_SITE_CANDIDATES = ((1,), (1, 3), (1, 5))
-_SAMPLES_PER_GROUP = {"whole polygons": 10, "spatial blocks": 300}  # what one is worth, at most
 
 
 class HeldOut(NamedTuple):
@@ -42,19 +41,17 @@ def window_candidates(
         return ((context,),)
     if is_training_sites:
         return _TRAINING_SITE_CANDIDATES
-    return (
-        (*_WINDOW_CANDIDATES, _FINE_WINDOWS)
-        if (pixel_size_m or np.inf) < _FINE_M
-        else _WINDOW_CANDIDATES
-    )
+    if pixel_size_m and pixel_size_m < _FINE_M:
+        return (*_WINDOW_CANDIDATES, _FINE_WINDOWS)
+    return _WINDOW_CANDIDATES
 
 
 def per_pixel(samples: Samples, folds: Folds, n_classes: int, learn: Learn) -> np.ndarray:
-    shares = np.empty((len(samples.classes), n_classes))
+    probabilities = np.empty((len(samples.classes), n_classes))
     for fold in range(N_FOLDS):
         if (hidden := folds.of_sample == fold).any():
-            shares[hidden] = learn(~hidden).predict_proba(list(samples.values[hidden].T)).T
-    return shares
+            probabilities[hidden] = learn(~hidden).predict_proba(list(samples.values[hidden].T)).T
+    return probabilities
 
 
 def with_context(
@@ -74,24 +71,30 @@ def with_context(
     views = np.array(
         [[pairs.index((min(a, b), max(a, b))) for b in range(N_FOLDS)] for a in range(N_FOLDS)]
     )
-    look = Neighbourhoods(
-        features, tuple(sizes), samples.rows, samples.columns, predictors, views[fold]
+    neighbourhoods = Neighbourhoods(
+        features=features,
+        sizes=tuple(sizes),
+        rows=samples.rows,
+        columns=samples.columns,
+        predictors=predictors,
+        views=views[fold],
     )
     sums = np.empty((len(fold), N_FOLDS, len(sizes), len(prior)), np.float32)
-    for own, found in run("Learning context", look, [w for w in windows if len(look.within(w))]):
+    sampled_windows = [window for window in windows if len(neighbourhoods.within(window))]
+    for own, found in run("Learning context", neighbourhoods, sampled_windows):
         sums[own] = found
-    logs, everyone = log_shares(sums), np.arange(len(fold))
+    logs, everyone = log_probabilities(sums), np.arange(len(fold))
 
     def fit(used: np.ndarray, view: np.ndarray) -> Context:
         """`view` names, per sample, the other fold that its classifier did not see."""
         by_fold = np.zeros((len(prior), N_FOLDS), bool)
         by_fold[samples.classes[used], fold[used]] = True
-        # A class that lies in one fold was unknown to the classifier that looks at it.
+        # A class that lies in one fold was unknown to the classifier that predicts it.
         used = used & (by_fold.sum(axis=1) > 1)[samples.classes]
         if len(np.unique(samples.classes[used])) < 2:
             return Context.plain(1, len(prior))
         classes, groups = samples.classes[used], folds.groups[used]
-        weights = _weights(classes, groups, prior, _SAMPLES_PER_GROUP[folds.description["method"]])
+        weights = _weights(classes, groups, prior, folds.samples_per_group)
         return fit_context(
             OutOfFoldPredictions(logs[everyone, view][used], classes, weights), sizes, candidates
         )
@@ -103,9 +106,8 @@ def with_context(
             logs[fold == hidden, hidden][:, list(map(sizes.index, context.windows))]
         )
     alone = sums[everyone, fold, 0]
-    return HeldOut(alone / np.maximum(alone.sum(axis=1, keepdims=True), 1), final), fit(
-        fold >= 0, fold
-    )
+    alone = alone / np.maximum(alone.sum(axis=1, keepdims=True), 1)
+    return HeldOut(per_pixel=alone, final=final), fit(used=np.ones(len(fold), bool), view=fold)
 
 
 def _weights(

@@ -1,4 +1,4 @@
-"""Split samples for validation. Neighbouring pixels are near copies, so they stay together."""
+"""Folds for spatial cross-validation. Neighbours are near copies, so they stay together."""
 
 from typing import Any, NamedTuple
 
@@ -13,12 +13,14 @@ _BLOCK_PIXELS = (64, 32, 16, 8)  # the largest that gives enough blocks is used
 _ENOUGH_BLOCKS = 16
 _FEWEST_SAMPLES = 20
 _BUFFER_PIXELS = 2
+_SAMPLES_PER_POLYGON, _SAMPLES_PER_BLOCK = 10, 300
 
 
 class Folds(NamedTuple):
     of_sample: np.ndarray
     groups: np.ndarray  # each sample's block or polygon
     description: dict[str, Any]
+    samples_per_group: int  # the most independent samples that one group is worth
 
     def apart(self, samples: Samples) -> np.ndarray:
         """The samples that are not next to one of another fold, and so may be scored."""
@@ -59,7 +61,8 @@ def _by_polygon(samples: Samples) -> Folds | None:
         return None  # holding out a class's only polygon would test nothing
     # Dealing class by class puts each class in as many folds as it can reach.
     folds = _deal(np.lexsort((samples.random_keys[first], classes)))
-    return Folds(folds[polygon], polygon, {"method": "whole polygons", "polygons": len(first)})
+    description = {"method": "whole polygons", "polygons": len(first)}
+    return Folds(folds[polygon], polygon, description, _SAMPLES_PER_POLYGON)
 
 
 def _by_block(samples: Samples, sizes: tuple[int, ...], fewest: int = N_FOLDS) -> Folds | None:
@@ -71,7 +74,7 @@ def _by_block(samples: Samples, sizes: tuple[int, ...], fewest: int = N_FOLDS) -
     if len(blocks) < fewest:
         return None
     description = {"method": "spatial blocks", "block_pixels": size, "blocks": len(blocks)}
-    return Folds(_deal(np.arange(len(blocks)))[block], block, description)
+    return Folds(_deal(np.arange(len(blocks)))[block], block, description, _SAMPLES_PER_BLOCK)
 
 
 def _deal(order: np.ndarray) -> np.ndarray:

@@ -40,13 +40,12 @@ def learn(
     if options.method == BAYES_NET:
         unordered = [at for at, given in enumerate(inputs) if given.categories is not None]
         network = learn_network(values, classes, len(prior), options.params, unordered)
-        # Rare classes were topped up, so the samples' shares are not the priors.
+        # Rare classes were topped up, so the samples' class fractions are not the priors.
         prior = np.where(np.bincount(classes, minlength=len(prior)) > 0, prior, network.prior)
         return replace(network, prior=prior / prior.sum())
     scales = distance_scales(values, inputs)
     if options.method in SUPERVISED:
         return learn_signatures(options.method, values, classes, prior, scales)
     clusters = learn_clusters(options.method, values, options.clusters, scales)
-    return named_by_labels(
-        clusters, predictor_of(clusters).predict(list(values.T))[0], classes, prior
-    )
+    of_sample, _ = predictor_of(clusters).predict(list(values.T))
+    return named_by_labels(clusters, of_sample, classes, prior)

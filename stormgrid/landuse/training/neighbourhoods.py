@@ -20,7 +20,7 @@ class Neighbourhoods:
     rows: np.ndarray
     columns: np.ndarray
     predictors: tuple[Predictor, ...]
-    views: np.ndarray  # (sample, view): the predictors that look at each sample
+    views: np.ndarray  # (sample, view): the predictors that classify each sample
 
     @property
     def halo(self) -> int:

@@ -16,7 +16,7 @@ from stormgrid.landuse.labels import Labels
 from stormgrid.landuse.legend import Legend
 
 DEFAULT_SAMPLES = 20_000
-_OVERDRAW = 3  # chunks return this many times their expected share
+_OVERDRAW = 3  # chunks return this many times the samples expected of them
 
 
 class Samples(NamedTuple):
@@ -51,9 +51,8 @@ class ChunkFunction(Protocol):
     def __call__(self, window: Window, bands: Bands) -> Any: ...
 
 
-MapChunks = Callable[
-    [str, ChunkFunction, list[Window]], Iterable[Any]
-]  # what it is doing comes first
+# Runs a chunk function over windows. The text says what it is doing, for the progress display.
+MapChunks = Callable[[str, ChunkFunction, list[Window]], Iterable[Any]]
 
 
 @dataclass(frozen=True)
@@ -70,24 +69,30 @@ class Sampler:
         return self.features.halo
 
     def __call__(self, window: Window, bands: Bands) -> Drawn:
-        grid, gap = self.features.grid, len(self.legend)
+        grid, nodata = self.features.grid, len(self.legend)
         wide = pad_window(window, self.halo, grid)
         planes, inner = self.features(wide, bands), relative_to(window, wide)
-        classes = np.where(planes.seen[inner], self.labels.classes(grid, window, self.legend), gap)
-        counts = np.zeros(gap + 1, np.int64)
+        classes = np.where(
+            planes.seen[inner], self.labels.classes(grid, window, self.legend), nodata
+        )
+        counts = np.zeros(nodata + 1, np.int64)
         rows, columns, drawn = draw(
-            classes, window[0].start, window[1].start, np.append(self.limits, 0), counts
+            classes,
+            top=window[0].start,
+            left=window[1].start,
+            limits=np.append(self.limits, 0),
+            counts=counts,
         )
         polygons = self.labels.polygons(grid, window)
         samples = Samples(
-            planes.values_at(rows + inner[0].start, columns + inner[1].start),
-            classes[rows, columns].astype(np.int64),
-            rows + window[0].start,
-            columns + window[1].start,
-            np.full(len(rows), -1) if polygons is None else polygons[rows, columns],
-            drawn,
+            values=planes.values_at(rows + inner[0].start, columns + inner[1].start),
+            classes=classes[rows, columns].astype(np.int64),
+            rows=rows + window[0].start,
+            columns=columns + window[1].start,
+            polygons=np.full(len(rows), -1) if polygons is None else polygons[rows, columns],
+            random_keys=drawn,
         )
-        return samples, counts[:gap]
+        return samples, counts[:nodata]
 
 
 def draw_samples(
@@ -117,9 +122,8 @@ def subsample(training: TrainingSet, wanted: int) -> TrainingSet:
         members = samples.classes == index
         rank[members] = np.arange(members.sum())
     kept = np.zeros(len(rank), bool)
-    kept[
-        np.argsort(rank >= _reserve(wanted, n_classes), kind="stable")[: max(wanted, n_classes)]
-    ] = True
+    reserves_first = np.argsort(rank >= _reserve(wanted, n_classes), kind="stable")
+    kept[reserves_first[: max(wanted, n_classes)]] = True
     # Up to the first key that was passed over, the draw is a simple random sample.
     unbroken = np.logical_and.accumulate(kept & training.is_random)
     return training._replace(samples=samples.at(kept), is_random=unbroken[kept])
@@ -138,8 +142,8 @@ def no_imagery_error(labelled: LabelCounts) -> InputError:
 
 def _limits(counts: np.ndarray, wanted: int) -> np.ndarray:
     at_least = _reserve(wanted, len(counts))
-    shares = np.maximum(wanted / counts.sum(), (at_least + 10) / np.maximum(counts, 1))
-    return np.minimum(_OVERDRAW * shares, 1)
+    fractions = np.maximum(wanted / counts.sum(), (at_least + 10) / np.maximum(counts, 1))
+    return np.minimum(_OVERDRAW * fractions, 1)
 
 
 def _merge(drawn: Iterable[Drawn]) -> Drawn:

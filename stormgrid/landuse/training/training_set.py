@@ -19,12 +19,11 @@ _PER_INPUT = 30  # Mather (1999): pixels per class and input
 
 def wanted_features(available: Features, options: TrainingOptions) -> Features:
     layers = (layer.as_feature(name) for name, layer in available.layers.items())
-    inputs = (*resolve_features(options.inputs, available.cube), *layers)
+    named = resolve_features(options.inputs, available.cube)
+    inputs = (*named, *layers)
     if not inputs:
         raise InputError('`inputs` is empty. Name some, such as ["bands", "ndvi"].')
-    if clash := available.layers.keys() & {
-        given.name for given in inputs[: len(inputs) - len(available.layers)]
-    }:
+    if clash := available.layers.keys() & {given.name for given in named}:
         raise InputError(
             f"The ancillary layers {listing(clash)} have the names of other inputs. Rename them."
         )
