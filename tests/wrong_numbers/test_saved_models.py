@@ -9,7 +9,7 @@ from tests.wrong_numbers.places import QUICK, bands_of, in_degrees, stripes
 
 TRUTH = stripes(1, 2, 3, 4, width=40, height=8)
 NAMES = {"1": 11, "2": 41, "3": 82, "4": 22}
-CLUSTERS = {"method": "kmeans", "clusters": 4, "context": False, "classes": NAMES}
+CLUSTERS = {"method": "kmeans", "clusters": 4, "samples": 100, "context": False, "classes": NAMES}
 
 
 @pytest.fixture
@@ -44,11 +44,11 @@ def test_named_clusters_outlast_a_change_of_scene(named):
 
 
 @pytest.mark.parametrize(
-    "change", [{"clusters": 3}, {"method": "isodata"}, {"inputs": ["ndvi"]}], ids=lambda c: [*c][0]
+    "change", [{"clusters": 3}, {"method": "isodata"}, {"inputs": ["ndvi"]}], ids=str
 )
 def test_other_clusters_need_other_names(named, change):
     for _ in range(2):  # a refusal must not make the old names pass for new ones
-        with pytest.raises(stormgrid.InputError, match="(?i)name"):
+        with pytest.raises(stormgrid.InputError, match=r"(?i)name"):
             named.run(land_use=CLUSTERS | change)
     n_clusters = len(named.table("clusters.csv"))
     renamed = {str(number + 1): 24 for number in range(n_clusters)}
