@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from stormgrid.lazy.cube import load_cube
     from stormgrid.lazy.land_use import classify, train
     from stormgrid.lazy.loads import estimate_loads
+    from stormgrid.lazy.rules import apply_rules
     from stormgrid.lazy.totals import watershed_totals
 
 __all__ = [
@@ -28,6 +29,7 @@ __all__ = [
     "RunResult",
     "StormgridError",
     "StormgridWarning",
+    "apply_rules",
     "assess",
     "classify",
     "compare",
@@ -47,6 +49,7 @@ __all__ = [
 _HOMES = {
     "BayesNetClassifier": "bayes.classifier",
     "RunResult": "engine.run_record",
+    "apply_rules": "lazy.rules",
     "assess": "commands.assess.api",
     "classify": "lazy.land_use",
     "compare": "commands.compare.api",

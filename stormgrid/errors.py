@@ -64,13 +64,19 @@ def listing(values: Iterable[object], most: int = 12) -> str:
     return ", ".join(shown[:most]) + more
 
 
+def nearest(word: str, known: Iterable[str]) -> str | None:
+    """The known word that this one is likely a misspelling of, if any."""
+    by_folded = {name.casefold(): name for name in known}
+    close = difflib.get_close_matches(word.casefold(), by_folded, n=1)
+    return by_folded[close[0]] if close else None
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known word, or else lists them."""
-    by_folded = {name.casefold(): name for name in known}
-    nearest = difflib.get_close_matches(word.casefold(), by_folded, n=1)
-    if nearest:
-        return f"Did you mean {by_folded[nearest[0]]!r}?"
-    return f"Choose from {listing(by_folded.values(), most=20)}."
+    names = list({name.casefold(): name for name in known}.values())
+    if (meant := nearest(word, names)) is not None:
+        return f"Did you mean {meant!r}?"
+    return f"Choose from {listing(names, most=20)}."
 
 
 def check_choice(given: object, known: Collection[str], kind: str) -> str:

@@ -17,6 +17,7 @@ from stormgrid.catalog.scenes import NOTE_PROPERTY
 from stormgrid.io.storage.urls import redact
 
 CATALOG, RESULTS, SOURCES = "catalog.json", "results.json", "scenes.json"
+INDEX_ID = "stormgrid-index"  # of a catalog of scenes, which `index` writes under the same name
 _ITEM_TYPE = "application/geo+json"
 _MEDIA_TYPES = {
     ".zarr": "application/vnd.zarr; version=3",

@@ -24,11 +24,16 @@ Quiet = Annotated[
 ]
 
 
-def local_workers(workers: int | None, scheduler: str | None = None) -> int | None:
-    """Call this before the heavy imports, so that the workers' run beside them."""
+def local_workers(
+    workers: int | None, scheduler: str | None = None, tasks: str = "stormgrid.stages.order"
+) -> int | None:
+    """Call this before the heavy imports, so that the workers' run beside them.
+
+    `tasks` names the module that holds what the workers will run.
+    """
     if scheduler:
         return workers
-    prestart()
+    prestart(tasks)
     from dask.system import CPU_COUNT
 
     return CPU_COUNT if workers is None else workers

@@ -9,7 +9,7 @@ from typing import Any, TypeVar, get_args, get_origin
 from pydantic import ValidationError
 
 from stormgrid.config.types import Section
-from stormgrid.errors import InputError, suggestion
+from stormgrid.errors import InputError, nearest, suggestion
 from stormgrid.io.storage.files import read_text, require_file
 from stormgrid.io.storage.urls import is_url, redact
 
@@ -29,8 +29,15 @@ def read_pipeline(pipeline: str | Path | Mapping[str, Any], kind: type[_Kind]) -
     else:
         path = require_file(pipeline, "pipeline file")
         document, folder, subject = _parse(path), path.parent, path.name
+    return validate(document, kind, subject, folder)
+
+
+def validate(
+    document: Mapping[str, Any], kind: type[_Kind], subject: str, folder: str | Path | None = None
+) -> _Kind:
+    """Check keys against a section. Paths count from `folder`, or else the working folder."""
     try:
-        return kind.model_validate(document, context={"folder": folder})
+        return kind.model_validate(document, context={"folder": folder or Path.cwd()})
     except ValidationError as error:
         # A misspelt key also shows up as a missing one, and the spelling is the cause.
         first = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
@@ -82,8 +89,9 @@ def _place(location: tuple[str | int, ...], root: type[Section]) -> tuple[type[S
     names = [part for part in location if isinstance(part, str) and not part.startswith("~")]
     depth = 0
     while depth < len(names) - 1 and names[depth] in tables_of(owner):
-        is_named = get_origin(owner.model_fields[names[depth]].annotation) is dict
-        owner, depth = tables_of(owner)[names[depth]], depth + 1 + is_named
+        has_named_tables = get_origin(owner.model_fields[names[depth]].annotation) is dict
+        owner = tables_of(owner)[names[depth]]
+        depth += 2 if has_named_tables else 1
     table = f"[{'.'.join(names[:depth])}]" if depth else ""
     return owner, table, ".".join(names[depth:])
 
@@ -91,9 +99,9 @@ def _place(location: tuple[str | int, ...], root: type[Section]) -> tuple[type[S
 def _unknown(owner: type[Section], table: str, key: str, root: type[Section]) -> str:
     unknown = f"{table} has no key {key!r}." if table else f"There is no section or key {key!r}."
     if homes := [home for home, kind in tables_of(root).items() if key in kind.model_fields]:
-        if not (hint := suggestion(key, owner.model_fields)).endswith("?") or not table:
+        if not table or nearest(key, owner.model_fields) is None:
             return f"{unknown} Move it under [{homes[0]}]."
-        return f"{unknown} {hint} Or move it under [{homes[0]}]."
+        return f"{unknown} {suggestion(key, owner.model_fields)} Or move it under [{homes[0]}]."
     return f"{unknown} {suggestion(key, owner.model_fields)}"
 
 

@@ -4,25 +4,29 @@ import re
 from collections.abc import Sequence
 from datetime import date
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar, TypeVar
 from urllib.parse import urlsplit
 
+import pandas as pd
 from pydantic import (
     AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
     ValidationInfo,
+    ValidatorFunctionWrapHandler,
+    WrapSerializer,
+    WrapValidator,
 )
 
 from stormgrid.catalog.criteria import parse_periods
 from stormgrid.catalog.profiles import built_in_name as built_in_catalog
-from stormgrid.errors import check_choice
+from stormgrid.errors import check_choice, warn
 from stormgrid.io.storage.urls import is_url, join_url, local_path
-from stormgrid.loads.coefficients import built_in_name
 
 # In double quotes, TOML reads the "\t" of "data\tables" as a tab.
 _UNESCAPED = str.maketrans({"\\": "/", "\b": "/b", "\f": "/f", "\n": "/n", "\r": "/r", "\t": "/t"})
+_Part = TypeVar("_Part", bound="Section")
 
 
 def locate(text: str, info: ValidationInfo) -> str:
@@ -68,9 +72,22 @@ def one_of(known: Sequence[str], kind: str) -> AfterValidator:
     return AfterValidator(lambda given: check_choice(given, known, kind))
 
 
-_Text = Annotated[str, BeforeValidator(lambda v: str(v) if isinstance(v, Path) else v)]
-PathOrUrl = Annotated[_Text, AfterValidator(locate)]
-Catalog = Annotated[_Text, AfterValidator(locate_catalog)]
+def _frame_or_path(given: Any, as_path: ValidatorFunctionWrapHandler) -> Any:
+    return given if isinstance(given, pd.DataFrame) else as_path(given)
+
+
+def _describe_frame(given: Any, as_text: Any) -> Any:
+    if isinstance(given, pd.DataFrame):
+        return f"(a {type(given).__name__} of {len(given):,} rows)"
+    return as_text(given)
+
+
+# Where Python gives a pipeline as a dict, a table or a vector file may be a frame instead.
+OR_FRAME = WrapValidator(_frame_or_path), WrapSerializer(_describe_frame)
+Text = Annotated[str, BeforeValidator(lambda v: str(v) if isinstance(v, Path) else v)]
+PathOrUrl = Annotated[Text, AfterValidator(locate)]
+PathOrFrame = Annotated[PathOrUrl, *OR_FRAME]
+Catalog = Annotated[Text, AfterValidator(locate_catalog)]
 Dates = Annotated[tuple[str, ...], BeforeValidator(_as_dates)]
 Names = Annotated[tuple[str, ...], BeforeValidator(as_list)]
 Number = Annotated[float, BeforeValidator(_not_a_switch)]
@@ -78,7 +95,26 @@ Integer = Annotated[int, BeforeValidator(_not_a_switch)]
 
 
 class Section(BaseModel):
+    """Keys of the pipeline file. A table that serves several stages inherits a part from each."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    not_in_key: ClassVar[tuple[str, ...]] = ()  # keys that cannot change the stage's result
+
+    def part(self, kind: type[_Part]) -> _Part:
+        """Just the keys of one of the sections that this one inherits from."""
+        own = {key: getattr(self, key) for key in kind.model_fields}
+        return kind.model_construct(self.model_fields_set & own.keys(), **own)
+
+    def given(self, *keys: str) -> list[str]:
+        """Those of the keys that the user wrote."""
+        written = (key for key in keys if key in self.model_fields_set)
+        return [key for key in written if getattr(self, key) is not None]
+
+    def warn_unused(self, because: str, *keys: str) -> None:
+        """Warn of each of these keys that the user set to other than its default."""
+        for key in self.given(*keys):
+            if getattr(self, key) != type(self).model_fields[key].default:
+                warn(f"`{key}` is not used, because {because}.")
 
 
 def _as_fraction(given: Any) -> Any:
@@ -97,10 +133,6 @@ def _number_or_file(given: Any, info: ValidationInfo) -> Any:
     return float(str(given))  # a huge whole number becomes infinity, which the readers refuse
 
 
-def _table_name_or_file(given: str, info: ValidationInfo) -> str:
-    return built_in_name(given) or locate(given, info)
-
-
 def _one_row(row: Any) -> Any:
     if isinstance(row, bool) or not isinstance(row, str | int | float):
         raise ValueError(
@@ -112,6 +144,5 @@ def _one_row(row: Any) -> Any:
 
 Fraction = Annotated[float, BeforeValidator(_as_fraction)]
 NumberOrFile = Annotated[Any, BeforeValidator(_number_or_file)]
-TableName = Annotated[_Text, AfterValidator(_table_name_or_file)]
 TableRowRef = Annotated[Any, AfterValidator(_one_row)]
 TableRowRefs = Annotated[tuple[TableRowRef, ...], BeforeValidator(as_list)]

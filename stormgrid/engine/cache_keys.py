@@ -1,151 +1,143 @@
-"""Short names for all that goes into a result, so that a rerun can tell what is still good."""
+"""Short names for all that goes into a result, so that a rerun can tell what is still good.
+
+A key is derived from the objects that make the result, by walking every field of them. Nothing
+is listed by hand, so a field that is added later counts without anyone remembering it:
+
+- A dataclass counts by its fields, but for those marked `field(compare=False)`.
+- A section of the pipeline file counts by its keys, but for those that it names in `not_in_key`.
+- Tables, shapes and models were read into memory, so they count by their content.
+- A raster is read later, so it counts by its file's signature.
+- An object with a `__cache_key__` method counts by what that returns.
+
+`dask.tokenize` would not do: it falls back on pickle, which holds cached state and differs from
+process to process, and it knows nothing of the file behind a path.
+"""
 
 import hashlib
-import json
-from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import cached_property
-from pathlib import Path
+from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import fields, is_dataclass
+from datetime import date
+from functools import lru_cache
+from types import FunctionType
 from typing import Any
-from uuid import uuid4
 
+import numpy as np
+import pandas as pd
+import shapely
+from odc.geo.crs import CRS
 from odc.geo.geobox import GeoBox
+from pydantic import BaseModel
 
 from stormgrid._version import __version__
-from stormgrid.catalog.scenes import Scene
-from stormgrid.cube.composite import Composite
-from stormgrid.grid.coordinates import crs_of
-from stormgrid.grid.windows import Window
-from stormgrid.io.rasters import Raster
-from stormgrid.io.storage.archives import split_member
-from stormgrid.io.storage.http import validator
-from stormgrid.io.storage.paths import storage_path
-from stormgrid.io.storage.urls import BUCKET_SCHEMES, is_url, redact
-from stormgrid.landuse.label_counts import LabelCounts
-from stormgrid.landuse.model import Model
-from stormgrid.stages.plan import LandUsePlan, Plan
+from stormgrid.io.signatures import InputFile
+from stormgrid.io.storage.urls import is_url, redact
 
-_ELSEWHERE: dict[str, Any] = {"scenes": True, "impervious": True, "water": True, "output": {"path"}}
-_RULE_KEYS = ("rules", "layers", "neighbour_rule")
+_SIGNING_THREADS = 16  # a remote file's signature costs a round trip
+_signatures: ContextVar[dict[InputFile, bytes] | None] = ContextVar("signatures", default=None)
 
 
-def digest(*parts: Any) -> str:
-    def plain(value: Any) -> Any:
-        return (
-            hashlib.sha256(value.tobytes()).hexdigest()
-            if hasattr(value, "tobytes")
-            else repr(value)
-        )
-
-    return hashlib.sha256(json.dumps([__version__, *parts], default=plain).encode()).hexdigest()[
-        :20
-    ]
+def cache_key(*parts: Any) -> str:
+    """A name that differs if anything in the parts does, or stormgrid's version."""
+    return cache_keys([parts])[0]
 
 
-def _stamp(href: str) -> Any:
-    """A file that cannot show that it is unchanged counts as changed."""
-    if is_url(href) and not href.startswith(BUCKET_SCHEMES):
-        return validator(href) or uuid4().hex
-    return storage_path((split_member(href) or [href])[0]).stamp()
+def cache_keys(each: Iterable[Any]) -> list[str]:
+    """One key for each thing. All their files are signed together, which is quicker."""
+    walked = [list(_leaves((__version__, thing))) for thing in each]
+    signed = _sign({leaf for leaves in walked for leaf in leaves if isinstance(leaf, InputFile)})
+    keys = []
+    for leaves in walked:
+        digest = hashlib.sha256()
+        for leaf in leaves:
+            data = signed[leaf] if isinstance(leaf, InputFile) else leaf
+            digest.update(b"%d:%b" % (len(data), data))
+        keys.append(digest.hexdigest()[:20])
+    return keys
 
 
-def stamped(settings: Any) -> Any:
-    """Settings, with each file's stamp beside its name."""
-    if isinstance(settings, dict):
-        return {
-            key: value if key == "catalog" else stamped(value) for key, value in settings.items()
-        }
-    if isinstance(settings, list | tuple):
-        return list(map(stamped, settings))
-    is_file = isinstance(settings, str) and (is_url(settings) or Path(settings).is_absolute())
-    return [redact(settings), _stamp(settings)] if is_file else settings
+def files_in(thing: Any) -> list[InputFile]:
+    """The files that something will read."""
+    return list(dict.fromkeys(leaf for leaf in _leaves(thing) if isinstance(leaf, InputFile)))
 
 
-def of_grid(grid: GeoBox) -> Any:
-    return grid.shape.yx, grid.affine[:6], crs_of(grid).proj.to_wkt()
+@contextmanager
+def signing_once() -> Iterator[None]:
+    """Within the block, each file is looked at once, so that all of a run's keys agree on it."""
+    token = _signatures.set({})
+    try:
+        yield
+    finally:
+        _signatures.reset(token)
 
 
-def of_rasters(rasters: Iterable[Raster]) -> list[Any]:
-    """A catalog's remote files are taken never to change under one link, unless it says so."""
-    return [(r.name, r.band, r.encoding, is_url(r.href) or _stamp(r.href)) for r in rasters]
+def _sign(files: set[InputFile]) -> dict[InputFile, bytes]:
+    known = _signatures.get()
+    known = {} if known is None else known
+    if new := [file for file in files if file not in known]:
+        with ThreadPoolExecutor(_SIGNING_THREADS) as pool:
+            signatures = pool.map(InputFile.signature, new)
+            known.update(zip(new, (repr(each).encode() for each in signatures), strict=True))
+    return known
 
 
-def of_label_counts(labelled: LabelCounts) -> Any:
-    only = getattr(labelled.labels, "only", None)
-    return of_grid(labelled.grid), only and only.tiles, sorted(labelled.counts.items())
+def _leaves(value: Any) -> Iterator[bytes | InputFile]:
+    if isinstance(value, str):
+        yield ascii(redact(value) if is_url(value) else value).encode()  # a link's token changes
+    elif value is None or isinstance(value, int | float | bytes | slice | date | np.generic):
+        yield repr(value).encode()
+    elif isinstance(value, InputFile):
+        yield value
+    elif isinstance(value, np.ndarray) and value.dtype != object:
+        yield f"{value.dtype} {value.shape}".encode()
+        yield hashlib.sha256(value.tobytes()).digest()
+    else:
+        parts = list(_parts(value))
+        yield f"{type(value).__name__} of {len(parts)}".encode()
+        for part in parts:
+            yield from _leaves(part)
 
 
-def of_scene(scene: Scene) -> str:
-    files = of_rasters(scene.rasters)
-    masks = [(mask.patterns, mask.values) for mask in scene.masks]
-    return digest(
-        scene.id, scene.time, scene.updated, list(scene.bands), files, masks, scene.grid.affine[:6]
+def _parts(value: Any) -> Iterable[Any]:
+    if hasattr(value, "__cache_key__"):
+        return [value.__cache_key__()]
+    if isinstance(value, BaseModel):
+        left_out = getattr(value, "not_in_key", ())
+        return [(name, given) for name, given in value if name not in left_out]
+    if is_dataclass(value):
+        return [getattr(value, each.name) for each in fields(value) if each.compare]
+    if isinstance(value, Mapping):
+        return value.items()
+    if isinstance(value, list | tuple):
+        return value
+    if isinstance(value, GeoBox):
+        return value.shape.yx, value.affine[:6], value.crs
+    if isinstance(value, CRS):
+        return [_wkt(value)]
+    if isinstance(value, shapely.STRtree):
+        return [value.geometries]
+    if isinstance(value, np.ndarray):
+        return _objects(value)
+    if isinstance(value, pd.DataFrame):
+        plain = value.to_wkb() if hasattr(value, "to_wkb") else value
+        rows = pd.util.hash_pandas_object(plain.map(repr)).to_numpy()
+        return list(map(str, value.columns)), rows, str(getattr(value, "crs", ""))
+    if isinstance(value, FunctionType) and not value.__closure__:
+        return value.__module__, value.__qualname__
+    raise TypeError(
+        f"A cache key cannot be derived from a {type(value).__name__}. Give it a "
+        "`__cache_key__` method, or mark its field `compare=False` if no result depends on it."
     )
 
 
-@dataclass(frozen=True)
-class Fingerprints:
-    plan: LandUsePlan
+def _objects(array: np.ndarray) -> Iterable[Any]:
+    if not shapely.is_geometry(array).any():
+        return array.tolist()
+    return [hashlib.sha256(b"-".join(wkb or b"" for wkb in shapely.to_wkb(array))).digest()]
 
-    @cached_property
-    def _scenes(self) -> dict[int, str]:
-        composite = self.plan.composite
-        return {id(scene): of_scene(scene) for scene in composite.scenes} if composite else {}
 
-    @cached_property
-    def _grid(self) -> str:
-        return digest(of_grid(self.plan.grid))
-
-    @cached_property
-    def _settings(self) -> dict[str, Any]:
-        return stamped(self.plan.settings.model_dump(exclude=_ELSEWHERE))
-
-    def imagery(self, composite: Composite | None, window: Window | None = None) -> str:
-        """Of a window, or of everything."""
-        if composite is None:
-            return ""
-        wanted = self.plan.settings.scenes
-        is_matched = bool(wanted and wanted.match_histograms)  # then any scene can change any other
-        steps = composite.steps
-        if window and not is_matched:
-            steps = [composite.touching(step, window) for step in range(len(steps))]
-        scenes = [[self._scenes[id(scene)] for scene in step] for step in steps]
-        return digest(self._grid, composite.encodings, composite.method, is_matched, scenes)
-
-    def training(self, composite: Composite, labelled: LabelCounts) -> str:
-        levels = getattr(self.plan, "direct_levels", {})
-        given = {
-            key: value
-            for key, value in self._settings["land_use"].items()
-            if key not in ("classes", "reference", *_RULE_KEYS)
-        }
-        return digest(self.imagery(composite), given, of_label_counts(labelled), repr(levels))
-
-    def land_use(self, model: Model | None) -> str:
-        """Apart from the imagery."""
-        given = self._settings["land_use"]
-        source = (
-            model.to_dict()
-            if model
-            else [given["map"], given["nodata"], [item.id for item in self.plan.items]]
-        )
-        return digest(source, given["ancillary"], [given[key] for key in _RULE_KEYS])
-
-    def map(self, model: Model | None, composite: Composite | None) -> str:
-        return digest(self.land_use(model), self.imagery(composite))
-
-    def mosaic(self, model: Model | None) -> str:
-        """What all of its chunks share."""
-        settings, checked = self._settings, self.plan.settings.land_use.checked_against
-        assert isinstance(self.plan, Plan)
-        sections = (settings[name] for name in ("loads", "scenarios", "output"))
-        return digest(
-            self._grid,
-            self.land_use(model),
-            self.plan.join.records(),
-            stamped(checked and checked.model_dump()),
-            *sections,
-        )
-
-    def run(self, model: Model | None, composite: Composite | None) -> str:
-        return digest(self.mosaic(model), self.imagery(composite), self._settings["area"])
+@lru_cache(maxsize=64)
+def _wkt(crs: CRS) -> str:
+    return crs.proj.to_wkt()

@@ -7,7 +7,8 @@ from uuid import uuid4
 from stormgrid._version import __version__
 from stormgrid.engine.lock import FencingToken
 from stormgrid.errors import InputError, StormgridError
-from stormgrid.io.rasters import Raster, band_count
+from stormgrid.io.rasters import band_count
+from stormgrid.io.signatures import InputFile
 from stormgrid.io.storage.archives import split_member
 from stormgrid.io.storage.files import require_file
 from stormgrid.io.storage.paths import storage_path
@@ -17,7 +18,7 @@ _WAIT_SECONDS = 600
 
 
 def check_cluster(
-    client: Any, rasters: list[Raster], fence: FencingToken, say: Callable[[str], None]
+    client: Any, files: list[InputFile], fence: FencingToken, say: Callable[[str], None]
 ) -> None:
     if not client.nthreads():
         say("Waiting for a worker to join the cluster.")
@@ -42,9 +43,7 @@ def check_cluster(
             )
     # As tasks, because `client.run` would block each worker's event loop while it imports.
     checks = {
-        w: client.submit(
-            _trouble, rasters, fence, workers=[w], allow_other_workers=True, pure=False
-        )
+        w: client.submit(_trouble, files, fence, workers=[w], allow_other_workers=True, pure=False)
         for w in client.nthreads()
     }
     for worker, trouble in client.gather(checks).items():
@@ -55,19 +54,18 @@ def check_cluster(
             )
 
 
-def _trouble(rasters: list[Raster], fence: FencingToken) -> str | None:
+def _trouble(files: list[InputFile], fence: FencingToken) -> str | None:
     try:
         if not fence.holds():
             return f"The output folder's {fence.place} is not visible."
         (probe := storage_path(f"{fence.place}-{uuid4().hex}")).write(b"")
         probe.delete()
-        for raster in rasters:
-            if is_url(raster.href):
-                band_count(raster.href, "input", raster.access)
-            else:
-                require_file(
-                    (split_member(raster.href) or [raster.href])[0], "input", folder_too=True
-                )
+        for file in files:
+            if not is_url(file.href):
+                archive, _ = split_member(file.href) or (file.href, None)
+                require_file(archive, "input", folder_too=True)
+            elif ".zarr/" not in file.href:
+                band_count(file.href, "input", file.access)
     except (StormgridError, OSError) as error:
         return str(error)
     return None

@@ -20,6 +20,7 @@ from dask.system import CPU_COUNT
 from stormgrid._version import __version__
 from stormgrid.engine.forkserver import start_method
 from stormgrid.errors import InputError, StormgridError
+from stormgrid.io.rasters import forget_remote_files
 from stormgrid.io.storage.urls import is_url, redact
 
 _CONNECT_SECONDS = 15
@@ -44,6 +45,7 @@ class DaskExecutor:
 
     def __init__(self, connect: Callable[[], Any], is_own: bool) -> None:
         self._connect, self.is_own = connect, is_own
+        self._run = uuid4().hex
 
     @cached_property
     def client(self) -> Any:
@@ -52,7 +54,7 @@ class DaskExecutor:
     def map(self, task: Callable[[Any], Any], jobs: Iterable[Any]) -> Iterator[Any]:
         # The task carries the compiled tables. As a result of its own that every job depends on,
         # it reaches each worker once; unlike scattered data, it also survives a worker's death.
-        client, key = self.client, f"{type(task).__name__}-{uuid4().hex}"
+        client, key = self.client, f"{_name_of(task)}-{uuid4().hex}"
         parcel = client.submit(bytes, pickle.dumps(task), key=f"tables-{key}")
         numbered, running = enumerate(jobs), deque[Any]()
         ahead = _FEWEST_AHEAD  # 0 once all are submitted
@@ -66,11 +68,8 @@ class DaskExecutor:
             if batch := list(islice(numbered, max(ahead - len(running), 0))):
                 keys = [(key, number) for number, _ in batch]
                 given = [_Opaque(job) for _, job in batch]
-                running.extend(
-                    client.map(
-                        _apply, given, parcel=parcel, name=key, version=__version__, key=keys
-                    )
-                )
+                about = {"name": key, "run": self._run, "version": __version__}
+                running.extend(client.map(_apply, given, parcel=parcel, key=keys, **about))
             if len(running) < ahead:
                 ahead = 0
 
@@ -107,6 +106,11 @@ class DaskExecutor:
                 self.client.cancel(list(running))
 
 
+def _name_of(task: Any) -> str:
+    """For Dask's dashboard."""
+    return type(getattr(task, "task", task)).__name__
+
+
 class _Opaque:
     """Keeps Dask from searching a job for keys and tasks."""
 
@@ -115,14 +119,18 @@ class _Opaque:
 
 
 _unpacked: dict[str, Callable[[Any], Any]] = {}  # on a worker: the task that it last used
+_runs_seen: set[str] = set()
 
 
-def _apply(given: _Opaque, parcel: bytes, name: str, version: str) -> Any:
+def _apply(given: _Opaque, parcel: bytes, name: str, run: str, version: str) -> Any:
     if version != __version__:  # a worker that joined late was not checked
         raise StormgridError(
             f"A worker has stormgrid {__version__}, and the client {version}. "
             "Install the same on all."
         )
+    if run not in _runs_seen:
+        _runs_seen.add(run)
+        forget_remote_files()
     if (task := _unpacked.get(name)) is None:
         _unpacked.clear()
         task = _unpacked[name] = pickle.loads(parcel)  # noqa: S301  (from the run's own client)

@@ -14,6 +14,7 @@ _KEEP_MEMORY = {
     "MALLOC_TRIM_THRESHOLD_": str(2**30),
     "MALLOC_ARENA_MAX": "1",
 }
+PRELOAD_VARIABLE = "STORMGRID_PRELOAD"  # tells the server which modules the tasks need
 _started_with: dict[str, str] = {}  # the environment, which the server cannot catch up with
 
 
@@ -22,7 +23,7 @@ def start_method() -> str:
     return "forkserver" if _started_with and same else "spawn"
 
 
-def prestart() -> None:
+def prestart(*modules: str) -> None:
     gc.set_threshold(100_000)  # imports make many objects, and collecting among them frees none
     if sys.platform != "linux" or "DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD" in os.environ:
         return
@@ -31,7 +32,8 @@ def prestart() -> None:
     multiprocessing.set_forkserver_preload(["stormgrid.engine._forkserver_preload"])
     added = _KEEP_MEMORY.keys() - os.environ.keys()
     os.environ.update({key: _KEEP_MEMORY[key] for key in added})
+    os.environ[PRELOAD_VARIABLE] = " ".join(modules)
     forkserver.ensure_running()
-    for key in added:
+    for key in (*added, PRELOAD_VARIABLE):
         del os.environ[key]
     _started_with.update(_started_with or os.environ)

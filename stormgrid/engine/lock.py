@@ -15,9 +15,9 @@ from uuid import uuid4
 import psutil
 from filelock import FileLock, Timeout
 
-from stormgrid.engine.output_folder import WORK
 from stormgrid.errors import StormgridError
 from stormgrid.io.storage.paths import LocalPath, ObjectPath, StoragePath
+from stormgrid.io.zarr.checksums import WORK
 
 RENEW_SECONDS, LAPSE_SECONDS = 4.0, 30.0
 
@@ -86,9 +86,7 @@ def _lease(place: ObjectPath, folder: StoragePath) -> Iterator[None]:
     def renew() -> None:
         nonlocal version
         while not done.wait(RENEW_SECONDS):
-            with suppress(
-                BaseError, OSError
-            ):  # if the lease is lost, its token stops the run
+            with suppress(BaseError, OSError):  # if the lease is lost, its token stops the run
                 version = put(version)
 
     with place.explaining():

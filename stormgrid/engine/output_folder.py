@@ -16,6 +16,7 @@ from stormgrid.errors import InputError, StormgridError, warn
 from stormgrid.io.storage.files import json_bytes
 from stormgrid.io.storage.paths import LocalPath, StoragePath, storage_path
 from stormgrid.io.tables.write import csv_bytes
+from stormgrid.io.zarr.checksums import WORK
 from stormgrid.io.zarr.metadata import is_foreign
 
 
@@ -32,6 +33,15 @@ class OutputFolder:
         """A URL stays text."""
         return self.place.path if isinstance(self.place, LocalPath) else str(self.place)
 
+    def holds(self, location: str, name: str = "") -> bool:
+        """Whether a path or a URL is this file of the folder, or else the folder itself."""
+        if location.startswith("http"):
+            return False
+        given, own = storage_path(location), self / name if name else self.place
+        if isinstance(given, LocalPath) and isinstance(own, LocalPath):
+            return given.path.resolve() == own.path.resolve()
+        return str(given) == str(own)
+
     def check(self, names: Iterable[str]) -> None:
         """Refuse, before anything is touched, if writing these would fail or destroy a file."""
         if isinstance(path := self.path, Path):
@@ -46,11 +56,11 @@ class OutputFolder:
                 raise InputError(str(error)) from None
         manifest = self._manifest()
         for name in names:
-            if (
-                is_foreign(self / name)
-                if name.endswith(".zarr")
-                else name not in manifest and (self / name).exists()
-            ):
+            if name.endswith(".zarr"):
+                is_in_the_way = is_foreign(self / name)
+            else:
+                is_in_the_way = name not in manifest and (self / name).exists()
+            if is_in_the_way:
                 raise InputError(
                     f"{self / name} is in the way: stormgrid did not write it, so will not "
                     "replace it. Move it, or choose another output folder."
@@ -62,6 +72,9 @@ class OutputFolder:
         return (
             data if data is not None and _digest(data) in self._manifest().get(name, ()) else None
         )
+
+    def is_as_written(self, name: str) -> bool:
+        return (self / name).digest() in self._manifest().get(name, ())
 
     def remove(self, name: str) -> None:
         """Remove a file that stormgrid wrote. If it was edited since, it is renamed instead."""
@@ -77,9 +90,16 @@ class OutputFolder:
         if digest in self._manifest().get(name, ()) and (self / name).digest() == digest:
             return
         self._keep_if_edited(name)
+        self._claim_and_write(name, data, str(digest))
+
+    def overwrite(self, name: str, data: bytes) -> None:
+        """For a working file, which is damaged and not edited if it has changed."""
+        self._claim_and_write(name, data, _digest(data))
+
+    def _claim_and_write(self, name: str, data: bytes | Path, digest: str) -> None:
         manifest = self._manifest()
         # Claimed first, beside what it replaces, in case the run dies in between.
-        self._save_manifest(manifest | {name: [*manifest.get(name, [])[-1:], str(digest)]})
+        self._save_manifest(manifest | {name: [*manifest.get(name, [])[-1:], digest]})
         (self / name).write(data)
 
     def write_json(self, name: str, data: Any, indent: int | None = 2) -> None:
@@ -118,6 +138,3 @@ class OutputFolder:
 
 def _digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()
-
-
-WORK = ".stormgrid"  # what a rerun needs: the lock, checkpoints, and the list of files

@@ -21,15 +21,34 @@ from stormgrid.io.zarr.schema import noted
 
 RECORD, REPORT = "run.json", "report.html"
 FORMAT_VERSION = 1  # of run.json and accuracy.json
-RUN, IMPERVIOUS, WATER = "run", "impervious", "water"
+RUN = "run"  # the command that always has those two names
 _LIBRARIES = ("numpy", "numba", "pgmpy", "dask", "distributed", "zarr", "rasterio", "pyproj")
 
 
 @dataclass(frozen=True, repr=False)
 class RunResult:
-    path: Any  # the output folder: a Path, or a URL as text
-    record: dict[str, Any]  # what run.json holds
-    totals: Any  # the main table; None after a dry run, and after an update that found nothing
+    """What `run`, `map_impervious` and `map_water` return.
+
+    Attributes
+    ----------
+    path : pathlib.Path or str
+        The output folder. A URL stays text.
+    record : dict
+        What `run.json` holds.
+    totals : pandas.DataFrame or None
+        The main table. It is None after a dry run, and after an update that found nothing new.
+
+    Examples
+    --------
+    >>> import stormgrid
+    >>> result = stormgrid.run("town.toml", dry_run=True, progress=False)
+    >>> result.path.name, result.record["complete"], result.totals
+    ('out', False, None)
+    """
+
+    path: Any
+    record: dict[str, Any]
+    totals: Any
 
     def __repr__(self) -> str:
         return f"<stormgrid {'run' if self.record['complete'] else 'dry run'} in {self.path}>"

@@ -4,7 +4,7 @@ import numpy as np
 from affine import Affine
 from odc.geo.geobox import GeoBox
 
-from stormgrid.grid.coordinates import pixel_size_m
+from stormgrid.grid.coordinates import nominal_pixel_size_m
 from stormgrid.grid.resample import RasterLike, source_window
 from stormgrid.grid.windows import Window, chunk_windows, shape_of, subgrid
 
@@ -14,7 +14,7 @@ _POINTS_AT_ONCE = 2048
 
 def read_mean(raster: RasterLike, grid: GeoBox, window: Window) -> np.ndarray:
     """From a lattice of points in each pixel. It is a gap where under half of them have data."""
-    ratio = pixel_size_m(grid) / pixel_size_m(raster.grid)
+    ratio = nominal_pixel_size_m(grid) / nominal_pixel_size_m(raster.grid)
     n = int(np.clip(np.ceil(ratio - 0.01), 1, _MOST_POINTS_ACROSS))
     fine = GeoBox((grid.height * n, grid.width * n), grid.affine @ Affine.scale(1 / n), grid.crs)
     means = np.full(shape_of(window), np.nan, np.float32)

@@ -8,8 +8,11 @@ from affine import Affine
 from odc.geo.crs import CRS
 from odc.geo.geobox import GeoBox
 
+Bounds = tuple[float, float, float, float]  # west, south, east, north
+
 LON_LAT = CRS("EPSG:4326")
 _METRES_PER_DEGREE = 111_320.0
+_NEARLY_TRUE = 0.02  # covers UTM, state planes and the Albers grid of the United States
 
 
 def crs_of(grid: GeoBox) -> CRS:
@@ -22,17 +25,50 @@ def metres_per_unit(crs: CRS) -> float:
     return _METRES_PER_DEGREE if crs.geographic else crs.proj.axis_info[0].unit_conversion_factor
 
 
-def pixel_size_m(grid: GeoBox) -> float:
+def nominal_pixel_size_m(grid: GeoBox) -> float:
+    """The side of a square of the pixel's area on the map, which may be far from the ground's."""
     return float(np.sqrt(abs(grid.affine.determinant))) * metres_per_unit(crs_of(grid))
 
 
+def pixel_size_m(grid: GeoBox) -> float:
+    """The side of a square of the pixel's area on the ground, at the grid's centre."""
+    height_m, width_m = pixel_sides_m(grid)
+    return float(np.sqrt(height_m * width_m))
+
+
+@lru_cache(maxsize=64)
 def pixel_sides_m(grid: GeoBox) -> tuple[float, float]:
-    """Height and width, in the CRS's nominal metres. Degrees count as at the grid's centre."""
+    """A pixel's height and width on the ground, at the grid's centre."""
+    heights_m, widths_m = row_sides_m(grid, np.array([grid.height // 2]))
+    return float(heights_m[0]), float(widths_m[0])
+
+
+def shortest_side_m(grid: GeoBox) -> float:
+    """Of any row's pixels. It turns a distance into the most pixels that it can span."""
+    return float(np.min(row_sides_m(grid, np.linspace(0, grid.height - 1, 33).round())))
+
+
+def row_sides_m(grid: GeoBox, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The height and width on the ground of each row's middle pixel.
+
+    A projection that is nearly true to scale there is taken at its word, so that five 30 m pixels
+    of UTM are 150 m and not 150.06. Web Mercator is off by half at 47 degrees.
+    """
     crs, affine = crs_of(grid), grid.affine
-    shrink = np.cos(np.radians(centre_lon_lat(grid)[1])) if crs.geographic else 1
-    return abs(affine.e) * metres_per_unit(crs), float(
-        abs(affine.a) * metres_per_unit(crs) * shrink
-    )
+    to_degrees, ellipsoid = transformer(crs, LON_LAT).transform, pyproj.Geod(ellps="WGS84")
+    column, row = np.full(len(rows), grid.width / 2), rows + 0.5
+
+    def side_m(across: float, down: float) -> np.ndarray:
+        start = to_degrees(*apply(affine, column - across / 2, row - down / 2))
+        end = to_degrees(*apply(affine, column + across / 2, row + down / 2))
+        return np.asarray(ellipsoid.inv(*start, *end)[2])
+
+    on_ground = np.array([side_m(across=0, down=1), side_m(across=1, down=0)])
+    on_map = np.hypot([[affine.b], [affine.a]], [[affine.e], [affine.d]]) * metres_per_unit(crs)
+    is_true = crs.projected & (np.abs(on_ground / on_map - 1) < _NEARLY_TRUE).all(axis=0)
+    is_off_the_earth = ~(on_ground > 0).all(axis=0)
+    heights_m, widths_m = np.where(is_true | is_off_the_earth, on_map, on_ground)
+    return heights_m, widths_m
 
 
 @lru_cache(maxsize=64)
@@ -77,6 +113,3 @@ def describe_bounds(bounds: tuple[float, ...], crs: CRS) -> str:
     """Where something is, in degrees, for a message."""
     west, south, east, north = lon_lat_bounds(bounds, crs)
     return f"longitude {west:.3f} to {east:.3f}, latitude {south:.3f} to {north:.3f}"
-
-
-Bounds = tuple[float, float, float, float]

@@ -5,7 +5,13 @@ import shapely
 from odc.geo.crs import CRS
 from odc.geo.geobox import GeoBox
 
-from stormgrid.grid.coordinates import apply, centre_lon_lat, crs_of, pixel_size_m, transformer
+from stormgrid.grid.coordinates import (
+    apply,
+    centre_lon_lat,
+    crs_of,
+    nominal_pixel_size_m,
+    transformer,
+)
 from stormgrid.grid.lattice import interpolated
 from stormgrid.grid.shapes import densified
 from stormgrid.grid.windows import Window
@@ -19,7 +25,7 @@ def pixel_areas_m2(grid: GeoBox, window: Window) -> np.ndarray:
     ellipsoid, to_angles = crs.proj.get_geod(), transformer(crs, geodetic)
     assert ellipsoid is not None  # every geographic or projected CRS has one
     radians = geodetic.proj.axis_info[0].unit_conversion_factor
-    step = max(0.25, _SHORTEST_STEP_M / pixel_size_m(grid))
+    step = max(0.25, _SHORTEST_STEP_M / nominal_pixel_size_m(grid))
 
     def in_space(columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
         longitude, latitude = np.multiply(

@@ -9,7 +9,7 @@ from stormgrid.grid.coordinates import (
     LON_LAT,
     apply,
     crs_of,
-    pixel_size_m,
+    nominal_pixel_size_m,
     transformer,
 )
 from stormgrid.grid.windows import Window
@@ -28,7 +28,7 @@ def interpolated(
     It is evaluated on a lattice that is tied to the whole grid, never to the window, so a pixel
     gets the same bits in whichever window it falls.
     """
-    step = int(np.clip(_LATTICE_M / pixel_size_m(grid), 1, 64))
+    step = int(np.clip(_LATTICE_M / nominal_pixel_size_m(grid), 1, 64))
     rows, row_cell, down = _lattice(window[0], grid.height, step)
     columns, column_cell, across = _lattice(window[1], grid.width, step)
     fields = []
@@ -51,10 +51,14 @@ def _between_rows(rows: np.ndarray, cells: np.ndarray, shares: np.ndarray, out: 
 def _lattice(span: slice, size: int, step: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The lattice's positions, each pixel's cell, and how far across that cell it lies."""
     pixels = np.arange(span.start, span.stop)
-    first = span.start // step
-    nodes = np.minimum(np.arange(first, (span.stop - 1) // step + 2) * step, size - 1)
-    cell = pixels // step - first
-    return nodes, cell, (pixels - nodes[cell]) / np.maximum(np.diff(nodes)[cell], 1)
+    # The last pixel is a node too, since a projection may end at the edge of a grid.
+    last = size - 1
+    before = np.arange(span.start // step * step, min(span.stop + step, last), step)
+    after = np.arange(last, span.stop + step, step) if span.stop > size else [last, last]
+    nodes = np.concatenate([before, after])
+    cell = np.minimum(np.searchsorted(nodes, pixels, side="right") - 1, len(nodes) - 2)
+    fraction = (pixels - nodes[cell]) / np.maximum(np.diff(nodes)[cell], 1)
+    return nodes[: cell[-1] + 2], cell, fraction
 
 
 def lon_lat(grid: GeoBox, window: Window) -> list[np.ndarray]:

@@ -21,7 +21,7 @@ from stormgrid.grid.coordinates import (
     describe_extent,
     lon_lat_bounds,
     metres_per_unit,
-    pixel_size_m,
+    nominal_pixel_size_m,
 )
 from stormgrid.grid.shapes import outline, shapes_to_pixels
 from stormgrid.grid.windows import Window, cover, subgrid, whole
@@ -115,7 +115,7 @@ def _pixels(own: GeoBox, crs: Any, resolution: float | None) -> GeoBox:
         corner = own.boundingbox.left, own.boundingbox.top
     else:
         corner = 0.0, 0.0
-    size = resolution or pixel_size_m(own) / metres_per_unit(target)
+    size = resolution or nominal_pixel_size_m(own) / metres_per_unit(target)
     if target.geographic and size > 5:
         raise InputError(
             f"resolution = {size:g} is in degrees, the units of this CRS. "

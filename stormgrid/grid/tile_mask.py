@@ -48,25 +48,26 @@ class TileMask:
         return cls(tiles)
 
     def padded(self, pixels: int) -> "TileMask":
+        """With every tile that lies within so many pixels of one of these."""
         return TileMask(maximum_filter(self.tiles, 2 * -(-pixels // TILE) + 1))
 
     def under(self, window: Window) -> np.ndarray:
-        return self.tiles[
-            tuple(slice(span.start // TILE, -(-span.stop // TILE)) for span in window)
-        ]
+        """The window's tiles. Those beyond the grid count as the nearest on it."""
+        rows, columns = (
+            np.arange(span.start // TILE, -(-span.stop // TILE)).clip(0, n_tiles - 1)
+            for span, n_tiles in zip(window, self.tiles.shape, strict=True)
+        )
+        return self.tiles[rows[:, None], columns]
 
     def mask(self, window: Window) -> np.ndarray:
+        """The same, pixel by pixel."""
         top, left = (span.start % TILE for span in window)
         height, width = shape_of(window)
-        return (
-            self.under(window)
-            .repeat(TILE, 0)
-            .repeat(TILE, 1)[top : top + height, left : left + width]
-        )
+        pixels = self.under(window).repeat(TILE, 0).repeat(TILE, 1)
+        return pixels[top : top + height, left : left + width]
 
-    def blank(self, window: Window, values: np.ndarray, gap: float) -> np.ndarray:
-        return (
-            values
-            if self.under(window).all()
-            else np.where(self.mask(window), values, gap).astype(values.dtype)
-        )
+    def blank(self, window: Window, values: np.ndarray, nodata: float) -> np.ndarray:
+        """The values, with `nodata` outside the tiles."""
+        if self.under(window).all():
+            return values
+        return np.where(self.mask(window), values, values.dtype.type(nodata))

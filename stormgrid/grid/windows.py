@@ -1,4 +1,4 @@
-"""Windows of a grid, and quantities that vary smoothly over it."""
+"""Windows of a grid, as pairs of slices. One may reach beyond the grid, and start below zero."""
 
 from collections.abc import Iterator
 
@@ -30,12 +30,52 @@ def relative_to(inner: Window, outer: Window) -> Window:
 
 
 def pad_window(window: Window, halo: int, grid: GeoBox) -> Window:
-    """The window with a margin, as far as the grid reaches."""
-    rows, columns = window
-    return (
-        slice(max(rows.start - halo, 0), min(rows.stop + halo, grid.height)),
-        slice(max(columns.start - halo, 0), min(columns.stop + halo, grid.width)),
+    """The window with a halo, as far as the grid reaches."""
+    return pad_within(window, halo, whole(grid))
+
+
+def pad_within(window: Window, halo: int, limits: Window) -> Window:
+    """The window with a halo, as far as `limits` reach."""
+    rows, columns = (
+        slice(max(span.start - halo, limit.start), min(span.stop + halo, limit.stop))
+        for span, limit in zip(window, limits, strict=True)
     )
+    return rows, columns
+
+
+def overlap(first: Window, second: Window) -> Window | None:
+    """The pixels that two windows share; None if there are none."""
+    shared = pad_within(first, 0, second)
+    return shared if min(shape_of(shared)) > 0 else None
+
+
+def margins(inner: Window, outer: Window) -> dict[str, Window]:
+    """The strips of `outer` round `inner`, by side. The top and bottom hold the corners."""
+    (rows, columns), (all_rows, all_columns) = inner, outer
+    strips = {
+        "top": (slice(all_rows.start, rows.start), all_columns),
+        "bottom": (slice(rows.stop, all_rows.stop), all_columns),
+        "left": (rows, slice(all_columns.start, columns.start)),
+        "right": (rows, slice(columns.stop, all_columns.stop)),
+    }
+    return {side: strip for side, strip in strips.items() if min(shape_of(strip)) > 0}
+
+
+def out_to_limits(window: Window, grid: GeoBox, limits: Window) -> Window:
+    """The window, carried on to `limits` on each side where it touches the grid's edge."""
+    rows, columns = (
+        slice(
+            limit.start if span.start == 0 else span.start,
+            limit.stop if span.stop == size else span.stop,
+        )
+        for span, size, limit in zip(window, grid.shape.yx, limits, strict=True)
+    )
+    return rows, columns
+
+
+def crop(values: np.ndarray, held: Window, wanted: Window) -> np.ndarray:
+    """A view of part of an array whose last two axes cover the window `held`."""
+    return values[(..., *relative_to(wanted, held))]
 
 
 def chunk_windows(grid: GeoBox, height: int, width: int) -> Iterator[Window]:

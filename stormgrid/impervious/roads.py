@@ -1,5 +1,7 @@
 """Roads to burn in, for the pavement that trees hide."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import shapely
@@ -12,9 +14,9 @@ from stormgrid.landuse.features.ancillary import Ancillary, open_ancillary
 WIDEST_M = 200
 
 
-def open_roads(path: str, layer: str | None, width_m: float | str, grid: GeoBox) -> Ancillary:
+def open_roads(source: Any, layer: str | None, width_m: float | str, grid: GeoBox) -> Ancillary:
     """Lines get the width, or that of the column that it names. Polygons count as they are."""
-    frame = read_vector(path, "road layer", layer)
+    frame = read_vector(source, "road layer", layer)
     given = find_column(frame, width_m, "road layer") if isinstance(width_m, str) else width_m
     given = pd.Series(given, frame.index)
     widths = pd.to_numeric(given, errors="coerce").to_numpy(float)

@@ -1,8 +1,10 @@
 """Raster files: what their headers say, and their pixels on any grid."""
 
+import threading
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -20,6 +22,7 @@ from stormgrid.errors import InputError, UnreadableError, UnreadableInputError, 
 from stormgrid.grid.encoding import Encoding
 from stormgrid.grid.resample import Pixels, resample, source_window
 from stormgrid.grid.windows import Window
+from stormgrid.io.signatures import InputFile
 from stormgrid.io.storage.archives import split_member
 from stormgrid.io.storage.files import require_file
 from stormgrid.io.storage.signing import Access, gdal_path
@@ -28,6 +31,9 @@ from stormgrid.io.storage.urls import is_url, redact
 _Result = TypeVar("_Result")
 _ATTEMPTS, _PAUSE_SECONDS = 6, 0.05
 _OPEN_ACCESS = Access()
+_in_gdals_cache: set[str] = set()  # the remote files that this process has opened
+_maybe_stale: set[str] = set()
+_dropping = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,9 @@ class Raster:
     @property
     def name(self) -> str:
         return redact(self.href)
+
+    def __cache_key__(self) -> Any:
+        return InputFile(self.href, self.access), self.band, self.grid, self.encoding
 
     def reaches(self, grid: GeoBox, window: Window) -> bool:
         return source_window(self.grid, grid, window) is not None
@@ -71,22 +80,44 @@ class Raster:
         return Pixels(counts, valid)
 
 
+def forget_remote_files() -> None:
+    """GDAL keeps a remote file's bytes for the life of the process. A new run must ask again."""
+    _maybe_stale.update(_in_gdals_cache)
+
+
+def _uncached(link: str) -> dict[str, str]:
+    """The option that makes GDAL forget a file when it closes it."""
+    return {"CPL_VSIL_CURL_NON_CACHED": gdal_path(link).split("://")[0]}
+
+
+def _drop_from_gdals_cache(href: str, access: Access) -> None:
+    with _dropping:
+        if href in _maybe_stale:
+            link = access.link(href)
+            driver = "GTiff" if access.images_only else None
+            with suppress(RasterioError), rasterio.Env(**access.options(href), **_uncached(link)):
+                rasterio.open(gdal_path(link), driver=driver).close()
+            _maybe_stale.discard(href)
+
+
 def _using(href: str, access: Access, action: Callable[[Any], _Result]) -> _Result:
     """Open a file and act on it. A remote one is tried again, with a new token if it has one."""
     link, options = None, access.options(href)
+    if href in _maybe_stale:
+        _drop_from_gdals_cache(href, access)
     for attempt in range(_ATTEMPTS if is_url(href) else 1):
         if attempt > 1:
             time.sleep(_PAUSE_SECONDS * (attempt - 1) ** 2)
         link = access.link(href, rejected=link)
+        if is_url(href):
+            _in_gdals_cache.add(href)
         driver = "GTiff" if access.images_only else None
         try:
             with rasterio.Env(**options), rasterio.open(gdal_path(link), driver=driver) as file:
                 return action(file)
         except RasterioError as error:
             reason = redact(str(error.__cause__ or error)).rstrip(".")
-        options["CPL_VSIL_CURL_NON_CACHED"] = gdal_path(link).split("://")[
-            0
-        ]  # GDAL remembers failures
+        options |= _uncached(link)  # GDAL remembers failures
     # Raised out here, so that the original, which may show a token, is not chained to it.
     message = f"Could not read {redact(href)}: {reason}. It may be absent, damaged or cut short."
     raise UnreadableError(message, redact(href))

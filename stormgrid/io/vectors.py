@@ -26,14 +26,17 @@ _SUFFIXES = {".gpkg", ".shp", ".geojson", ".json", ".fgb", ".zip", ".gdb", ".kml
 def is_vector(source: Any) -> bool:
     if isinstance(source, str | Path):
         return Path(redact(str(source))).suffix.lower() in {*_SUFFIXES, *points.SUFFIXES}
-    return isinstance(source, gpd.GeoDataFrame)
+    return isinstance(source, pd.DataFrame)
 
 
 def read_vector(source: Any, role: str, layer: str | None = None) -> gpd.GeoDataFrame:
-    """A file or a GeoDataFrame, with a CRS and valid 2-D shapes. `attrs["name"]` names it."""
+    """A file or a frame, with a CRS and valid 2-D shapes. `attrs["name"]` names it."""
     if isinstance(source, gpd.GeoDataFrame | gpd.GeoSeries):
         frame = source.to_frame("geometry") if source.ndim == 1 else source
         name = "given"
+    elif isinstance(source, pd.DataFrame):
+        name = "given"
+        _, frame = points.read_point_table(source, role)
     else:
         href = source if is_url(str(source)) else require_file(source, role, folder_too=True)
         name = redact(str(href))
@@ -61,9 +64,20 @@ def read_vector(source: Any, role: str, layer: str | None = None) -> gpd.GeoData
     frame = frame.set_geometry(
         gpd.GeoSeries(shapes, frame.index, frame.crs, name=frame.geometry.name)
     )
-    frame = frame.reset_index(drop=True)
-    frame.attrs = {"name": name}
+    frame, index_column = _index_as_column(frame)
+    frame.attrs = {"name": name, "index_column": index_column}
     return frame
+
+
+def _index_as_column(frame: gpd.GeoDataFrame) -> tuple[gpd.GeoDataFrame, str | None]:
+    """An index that has a name or holds text is data, as after `dissolve` or `set_index`."""
+    index = frame.index.get_level_values(-1)
+    column = str(index.name or "index")
+    is_data = index.name is not None or not pd.api.types.is_numeric_dtype(index)
+    frame = frame.reset_index(drop=True)
+    if not is_data or column in frame:
+        return frame, None
+    return frame.assign(**{column: index.to_numpy()}), column
 
 
 def _read_file(href: str, subject: str, layer: str | None) -> Any:
@@ -73,7 +87,8 @@ def _read_file(href: str, subject: str, layer: str | None) -> Any:
         }
         options.pop("GDAL_DISABLE_READDIR_ON_OPEN", None)  # a shapefile needs its other parts
         pyogrio.set_gdal_config_options(options)
-        href = "/vsizip/" * redact(href).lower().endswith(".zip") + gdal_path(href)
+        is_zipped = redact(href).lower().endswith(".zip")
+        href = f"/vsizip/{gdal_path(href)}" if is_zipped else gdal_path(href)
     elif href.lower().endswith(".zip"):
         href = zipped_layers(Path(href))
     try:
@@ -112,3 +127,10 @@ def find_column(frame: gpd.GeoDataFrame, wanted: str, role: str) -> pd.Series:
 
 def describe_place(frame: gpd.GeoDataFrame) -> str:
     return describe_bounds(tuple(frame.total_bounds), CRS(frame.crs))
+
+
+def warn_of_vector_keys(raster_name: str, **keys: str | None) -> None:
+    """Warn of each key that was given for a raster, but that only a vector file has a use for."""
+    for key, value in keys.items():
+        if value is not None:
+            warn(f"{key} = {value!r} is not used, because {raster_name} is a raster.")

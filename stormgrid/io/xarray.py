@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -18,11 +19,13 @@ from rioxarray.exceptions import RioXarrayError
 
 from stormgrid.errors import InputError
 from stormgrid.grid.encoding import Encoding
-from stormgrid.grid.resample import Pixels, resample, source_window
+from stormgrid.grid.resample import Pixels, RasterLike, resample, source_window
 from stormgrid.grid.windows import DEFAULT_CHUNK, Window, chunk_windows, relative_to, shape_of
+from stormgrid.io.signatures import InputFile
 from stormgrid.io.zarr.schema import DatasetSchema
 
 Chunks = tuple[int, int]
+ReadValues = Callable[[RasterLike, GeoBox, Window], np.ndarray]
 
 
 def grid_of(data: xr.Dataset | xr.DataArray, role: str) -> GeoBox:
@@ -124,11 +127,16 @@ def decoded(dataset: xr.Dataset) -> xr.Dataset:
 class ArrayRaster:
     """An xarray layer that reads like a raster file."""
 
-    def __init__(self, array: xr.DataArray, role: str) -> None:
+    def __init__(self, array: xr.DataArray, role: str, stored_at: str | None = None) -> None:
+        self.stored_at = stored_at  # the array's folder in a zarr store
         self.grid = grid_of(array, role)
         self.array = plane(array, role)
         self.encoding = Encoding.from_cf(array.dtype, array.attrs)
         self.name = str(array.name or "given")
+
+    def __cache_key__(self) -> Any:
+        content = InputFile(self.stored_at) if self.stored_at else self.array.to_numpy()
+        return content, self.grid, self.encoding
 
     def read(self, grid: GeoBox, window: Window) -> Pixels:
         def read_own(part: Window) -> Pixels:
@@ -137,13 +145,13 @@ class ArrayRaster:
 
         return resample(read_own, self.grid, self.encoding.dtype, grid, window)
 
-    def lazy_values(self, grid: GeoBox, chunks: Chunks) -> da.Array:
-        """Decoded values on another grid. Each chunk depends on just the blocks under it."""
+    def lazy_values(self, grid: GeoBox, chunks: Chunks, read: ReadValues) -> da.Array:
+        """What `read` gives on another grid. Each chunk depends on just the blocks under it."""
         source = blocks_of(self.array, chunks_of(self.array))
         if self.grid == grid:
             return source.rechunk(chunks).map_blocks(self.encoding.decode, dtype=np.float32)
         blocks = source.to_delayed()
-        warp = partial(_warp_blocks, self.grid, self.encoding, grid)
+        warp = partial(_warp_blocks, read, self.grid, self.encoding, grid)
         pieces = []
         for window in chunk_windows(grid, *chunks):
             top, left, under = 0, 0, []
@@ -151,7 +159,7 @@ class ArrayRaster:
                 down, across = map(_blocks_under, part, source.chunksize)
                 top, left = down.start * source.chunksize[0], across.start * source.chunksize[1]
                 under = blocks[down, across].tolist()
-            piece = dask.delayed(warp)(window, top, left, under)
+            piece = dask.delayed(warp)(window, (top, left), under)
             pieces.append(da.from_delayed(piece, shape_of(window), np.float32))
         per_row = -(-grid.width // chunks[1])
         return da.block([pieces[at : at + per_row] for at in range(0, len(pieces), per_row)])
@@ -161,17 +169,32 @@ def _blocks_under(span: slice, size: Any) -> slice:
     return slice(span.start // size, (span.stop - 1) // size + 1)
 
 
+@dataclass(frozen=True)
+class _BlockRaster:
+    """Some computed blocks of an array, which read like the whole raster."""
+
+    grid: GeoBox
+    encoding: Encoding
+    corner: tuple[int, int]  # the first block's row and column
+    blocks: Sequence[Sequence[np.ndarray]]
+    name: str = "given"
+
+    def read(self, grid: GeoBox, window: Window) -> Pixels:
+        def read_own(part: Window) -> Pixels:
+            held = slice(self.corner[0], None), slice(self.corner[1], None)
+            values = np.block(list(self.blocks))[relative_to(part, held)]
+            return Pixels(values, self.encoding.valid(values))
+
+        return resample(read_own, self.grid, self.encoding.dtype, grid, window)
+
+
 def _warp_blocks(
+    read: ReadValues,
     source: GeoBox,
     encoding: Encoding,
     grid: GeoBox,
     window: Window,
-    top: int,
-    left: int,
+    corner: tuple[int, int],
     blocks: Sequence[Sequence[np.ndarray]],
 ) -> np.ndarray:
-    def read(part: Window) -> Pixels:
-        counts = np.block(list(blocks))[relative_to(part, (slice(top, None), slice(left, None)))]
-        return Pixels(counts, encoding.valid(counts))
-
-    return encoding.decode(*resample(read, source, encoding.dtype, grid, window))
+    return read(_BlockRaster(source, encoding, corner, blocks), grid, window)

@@ -8,7 +8,7 @@ import numpy as np
 
 from stormgrid.errors import InputError, listing, warn
 from stormgrid.grid.encoding import FLOAT32
-from stormgrid.grid.windows import Window, pad_window, relative_to, shape_of, whole
+from stormgrid.grid.windows import Window, overlap, relative_to, shape_of, whole
 from stormgrid.io.names import whole_if_possible
 from stormgrid.io.zarr.schema import Variable
 from stormgrid.landuse.classifiers.predictors import EstimatorPredictor, Predictor, predictor_of
@@ -21,7 +21,7 @@ from stormgrid.landuse.legend import CONFIDENCE, Legend
 from stormgrid.landuse.map_error import MAP_ERROR
 from stormgrid.landuse.model import Model
 
-_STRIP_VALUES = 16_000_000  # probabilities held at once, so that many classes take no more memory
+STRIP_VALUES = 16_000_000  # probabilities held at once, so that many classes take no more memory
 _BATCH = 2**15  # pixels whose float probabilities stay in cache until they are rounded
 PROBABILITY = Variable(FLOAT32, {"long_name": "probability of each class", "units": "1"}, "class")
 
@@ -98,12 +98,11 @@ class Classifier:
     def axes(self) -> dict[str, np.ndarray]:
         return {"class": self.legend.codes} if self.with_probabilities else {}
 
-    def __call__(self, window: Window, bands: Bands) -> Classified:
-        self.trained_on.check_values(
-            self.features.cube, [bands], window == whole(self.features.grid)
-        )
-        wide = pad_window(window, self.halo, self.features.grid)
-        return self._classify(self.features(wide, bands), relative_to(window, wide))
+    def __call__(self, padded: Window, window: Window, bands: Bands) -> Classified:
+        """Classify `window`, given the bands over `padded`, which adds as much halo as exists."""
+        is_whole_area = overlap(window, whole(self.features.grid)) == whole(self.features.grid)
+        self.trained_on.check_values(self.features.cube, [bands], is_whole_area)
+        return self._classify(self.features(padded, bands), relative_to(window, padded))
 
     def of_whole(self, window: Window, bands: Bands) -> Classified:
         """With no halo, so the context is cut short at the edges. Units are not checked."""
@@ -111,21 +110,21 @@ class Classifier:
 
     def _classify(self, planes: FeatureArrays, inner: Window) -> Classified:
         if self.context:
-            classes, confidence, shares = self._in_context(planes, inner, self.context)
+            classes, confidence, probabilities = self._in_context(planes, inner, self.context)
         else:
-            classes, confidence, shares = self._per_pixel(planes, inner)
+            classes, confidence, probabilities = self._per_pixel(planes, inner)
         if not (seen := planes.seen[inner]).all():
             classes[~seen] = len(self.legend)
             confidence[~seen] = np.nan
-            shares[:, ~seen] = np.nan
-        layers = {"confidence": confidence, "probability": shares}
+            probabilities[:, ~seen] = np.nan
+        layers = {"confidence": confidence, "probability": probabilities}
         return Classified(classes, {name: layers[name] for name in self.layers})
 
     def _per_pixel(self, planes: FeatureArrays, inner: Window) -> tuple[np.ndarray, ...]:
         columns = [array[inner].reshape(-1) for array in planes.arrays]
         shape = shape_of(inner)
         classes, confidence = self.predictor.predict(columns)
-        shares = (
+        probabilities = (
             self.predictor.predict_proba(columns)
             if self.with_probabilities
             else np.empty((0, len(classes)))
@@ -133,7 +132,7 @@ class Classifier:
         return (
             classes.reshape(shape),
             confidence.reshape(shape),
-            shares.reshape(len(shares), *shape),
+            probabilities.reshape(len(probabilities), *shape),
         )
 
     def _in_context(
@@ -142,23 +141,25 @@ class Classifier:
         (height, width), n_classes = shape_of(inner), len(self.legend)
         classes = np.empty((height, width), np.uint16)
         confidence = np.empty((height, width), np.float32)
-        shares = np.empty((n_classes * self.with_probabilities, height, width), np.float32)
+        probabilities = np.empty(
+            (n_classes if self.with_probabilities else 0, height, width), np.float32
+        )
         tables = (
             np.array(context.windows),
             context.weights.astype(np.float32),
             context.bias.astype(np.float32),
         )
-        step = max(4 * context.halo + 1, _STRIP_VALUES // (n_classes * width))
+        step = max(4 * context.halo + 1, STRIP_VALUES // (n_classes * width))
         for start in range(0, height, step):
             rows, top = slice(start, start + step), inner[0].start + start
             first = max(top - context.halo, 0)
             parts = self._parts(planes, slice(first, top + step + context.halo))
-            strip = np.ascontiguousarray(shares[:, rows])
+            strip = np.ascontiguousarray(probabilities[:, rows])
             calibrate(
                 parts, top - first, inner[1].start, *tables, classes[rows], confidence[rows], strip
             )
-            shares[:, rows] = strip
-        return classes, confidence, shares
+            probabilities[:, rows] = strip
+        return classes, confidence, probabilities
 
     def _parts(self, planes: FeatureArrays, rows: slice) -> np.ndarray:
         """(class, y, x) probabilities as integers."""
@@ -166,8 +167,8 @@ class Classifier:
         seen = planes.seen[rows]
         parts = np.empty((len(self.legend), seen.size), np.uint16)
         for batch in (slice(start, start + _BATCH) for start in range(0, seen.size, _BATCH)):
-            shares = self.predictor.predict_proba([column[batch] for column in columns])
-            parts[:, batch] = quantise(shares, seen.reshape(-1)[batch])
+            probabilities = self.predictor.predict_proba([column[batch] for column in columns])
+            parts[:, batch] = quantise(probabilities, seen.reshape(-1)[batch])
         return parts.reshape(len(parts), *seen.shape)
 
 

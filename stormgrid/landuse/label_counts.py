@@ -2,7 +2,7 @@
 
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -13,7 +13,17 @@ from stormgrid.errors import InputError, listing, warn
 from stormgrid.grid.coordinates import describe_extent
 from stormgrid.grid.hash_sampling import random_keys
 from stormgrid.grid.tile_mask import TileMask
-from stormgrid.grid.windows import Window, box_of, chunk_windows, cover, subgrid, whole
+from stormgrid.grid.windows import (
+    DEFAULT_CHUNK,
+    Window,
+    box_of,
+    chunk_windows,
+    cover,
+    margins,
+    out_to_limits,
+    subgrid,
+    whole,
+)
 from stormgrid.landuse.labels import Labels, RasterLabels, ShapeLabels, add_counts
 from stormgrid.landuse.legend import Label, Legend
 
@@ -25,7 +35,7 @@ _BLOCK_TILES, _ENOUGH_TILES = 8, 2**14  # 512-pixel blocks, which add up to abou
 class LabelCounts:
     labels: Labels
     grid: GeoBox
-    windows: list[Window]  # the chunks that hold labels
+    windows: list[Window] = field(compare=False)  # the chunks that hold labels
     counts: Counter[Label]
 
     @property
@@ -68,6 +78,17 @@ def count_labels(labels: Labels, grid: GeoBox, chunks: tuple[int, int]) -> Label
     return LabelCounts(labels, grid, windows, add_counts(counts, labels.subject))
 
 
+def count_in_margin(labels: RasterLabels, grid: GeoBox, limits: Window) -> Counter[Label]:
+    """Of the ground between the edge of a grid and `limits`."""
+    strips = (
+        strip
+        for window in chunk_windows(grid, DEFAULT_CHUNK, DEFAULT_CHUNK)
+        for strip in margins(window, out_to_limits(window, grid, limits)).values()
+        if not labels.only or labels.only.under(strip).any()
+    )
+    return add_counts((labels.count(grid, strip) for strip in strips), labels.subject)
+
+
 def count_within(
     labels: RasterLabels, grid: GeoBox, coverage: TileMask, chunk: int, wanted: float
 ) -> tuple[LabelCounts, bool]:
@@ -103,7 +124,7 @@ def count_training_labels(
 def _count_around(
     labels: Labels, scenes: GeoBox, area: Window, chunk: int, wanted: int
 ) -> LabelCounts:
-    """A census of the area, widened over the scenes where labels outside it are of use.
+    """The counts of the area, widened over the scenes where labels outside it are of use.
 
     Drawn labels are scarce, so all of them count. A raster may cover a continent, so the area
     grows only until it holds a quarter of the wanted pixels: each step reads more of the scenes.

@@ -31,6 +31,7 @@ from stormgrid.io.vectors import (
     find_column,
     is_vector,
     read_vector,
+    warn_of_vector_keys,
 )
 from stormgrid.landuse.legend import LARGEST_CODE, Label, Legend, to_classes
 
@@ -167,8 +168,7 @@ def open_labels(
             f"The labels are a {type(source).__name__}. Give a path, a GeoDataFrame or a DataArray."
         )
     raster = open_raster(source, "label raster")
-    if column is not None:
-        warn(f"column = {column!r} is not used, because {raster.name} is a raster.")
+    warn_of_vector_keys(raster.name, column=column, layer=layer)
     return RasterLabels(raster, f"The label raster {raster.name}", tuple(nodata))
 
 
@@ -178,6 +178,8 @@ def _shape_labels(
     frame = read_vector(source, "label layer", layer)
     subject = f"The label layer {frame.attrs['name']}"
     columns = attribute_names(frame)
+    if len(columns) == 2 and frame.attrs["index_column"]:
+        columns.remove(frame.attrs["index_column"])
     if column is None and len(columns) != 1:
         raise InputError(
             f"{subject} has the columns {listing(columns) or '(none)'}. "

@@ -89,7 +89,7 @@ def measure_map_error(
     weights: np.ndarray,
     pixel_size_m: float,
 ) -> MapError | None:
-    """`places` are rows and columns. `weights` bring the true classes to their priors."""
+    """`places` are rows and columns. `weights` bring the true classes to their real shares."""
     size = len(labels)
     if size > _MOST_CLASSES:
         return None

@@ -17,8 +17,9 @@ from stormgrid.landuse.classifiers.gaussian import Signatures
 from stormgrid.landuse.compatibility import TrainedOn
 from stormgrid.landuse.context import Context
 from stormgrid.landuse.features.spec import Feature
-from stormgrid.landuse.legend import LARGEST_CODE, Legend
+from stormgrid.landuse.legend import LARGEST_CODE, Label, Legend
 from stormgrid.landuse.map_error import MapError
+from stormgrid.landuse.stored_rows import StoredRows, rows_from_list, rows_to_list
 
 FORMAT_VERSION = 1
 _FORMAT = "stormgrid-model"
@@ -41,6 +42,8 @@ class Model:
     note: str | None = None
     map_errors: dict[str, MapError] = field(default_factory=dict)  # "per_pixel" and "final"
     direct: dict[str, "Model"] = field(default_factory=dict)  # of load levels, by pollutant
+    direct_levels: dict[str, dict[Label, int]] = field(default_factory=dict)  # that those learned
+    rows: StoredRows = field(default_factory=dict)  # that the user gave its labels
 
     @property
     def method(self) -> str:
@@ -57,6 +60,10 @@ class Model:
     @property
     def map_error(self) -> MapError | None:
         return self.map_errors.get("final" if self.context else "per_pixel")
+
+    def __cache_key__(self) -> Any:
+        """All that its map depends on."""
+        return self.estimator.to_dict(), self.context, self.inputs, self.legend, self.trained_on
 
     def __repr__(self) -> str:
         return (
@@ -77,7 +84,8 @@ class Model:
         ]
         for row, node in zip(rows, getattr(self.estimator, "nodes", ()), strict=False):
             above = [] if node.parent is None else [str(self.inputs[node.parent])]
-            row |= {"states": node.n_states, "parents": [_TARGET] * node.of_class + above}
+            parents = [_TARGET, *above] if node.of_class else above
+            row |= {"states": node.n_states, "parents": parents}
         return sorted(rows, key=lambda row: -row["mutual_information_bits"])
 
     def to_pgmpy(self) -> Any:
@@ -115,11 +123,30 @@ class Model:
             else "signatures": self.estimator.to_dict(),
             "map_errors": {name: error.to_dict() for name, error in self.map_errors.items()},
             "direct": {name: model.to_dict() for name, model in self.direct.items()},
+            "direct_levels": {name: list(of.items()) for name, of in self.direct_levels.items()},
+            "table_rows": rows_to_list(self.rows),
         }
 
 
 def load_model(path: str | Path) -> Model:
-    """Read a `model.json`. The file is data: nothing in it is run."""
+    """Read a saved model. The file is data: nothing in it is run.
+
+    Parameters
+    ----------
+    path : str or Path
+        A `model.json`, from a run, from `stormgrid train` or from `Model.save`. It may be a URL.
+
+    Returns
+    -------
+    Model
+        What `classify` takes. Its `accuracy` holds the held-out figures, as fractions.
+
+    Examples
+    --------
+    >>> import stormgrid
+    >>> stormgrid.load_model("out/model.json").method
+    'bayes_net'
+    """
     text = read_text(path, "model file", _MOST_MB)
     try:
         document = json.loads(text, parse_constant=_refuse)
@@ -184,4 +211,9 @@ def model_from_dict(document: dict[str, Any]) -> Model:
             str(name): MapError.from_dict(e) for name, e in dict(document["map_errors"]).items()
         },
         direct={str(name): model_from_dict(m) for name, m in dict(document["direct"]).items()},
+        direct_levels={
+            str(name): dict(pairs)
+            for name, pairs in dict(document.get("direct_levels", {})).items()
+        },
+        rows=rows_from_list(document.get("table_rows", [])),
     )

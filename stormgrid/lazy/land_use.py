@@ -6,41 +6,41 @@ from pathlib import Path
 from typing import Any
 
 import dask
-import dask.array as da
 import numpy as np
 import xarray as xr
-from odc.geo.geobox import GeoBox
 
 from stormgrid.bayes.learn import NetworkParams
-from stormgrid.catalog.scenes import VALUES
-from stormgrid.cube.composite import CLEAR_LOOKS
-from stormgrid.errors import InputError, check_choice
-from stormgrid.grid.coordinates import pixel_size_m
-from stormgrid.grid.encoding import Encoding
 from stormgrid.grid.windows import Window
+from stormgrid.io.rasters import forget_remote_files
+from stormgrid.io.vectors import warn_of_vector_keys
 from stormgrid.io.xarray import (
     ArrayRaster,
-    Chunks,
-    blocks_of,
-    chunks_of,
-    decoded,
-    grid_of,
-    lazy_dataset,
     map_windows,
     with_halo,
 )
-from stormgrid.io.zarr.schema import NOTE, DatasetSchema, joined_notes, noted
+from stormgrid.io.zarr.schema import joined_notes, noted
 from stormgrid.landuse.classifiers.gaussian import UNSUPERVISED
 from stormgrid.landuse.classify import Classifier, map_attributes
-from stormgrid.landuse.features.ancillary import Ancillary, open_ancillary
 from stormgrid.landuse.features.compute import Features
-from stormgrid.landuse.features.spec import DEFAULT_INPUTS, CubeContents
+from stormgrid.landuse.features.spec import DEFAULT_INPUTS
 from stormgrid.landuse.label_counts import count_labels
 from stormgrid.landuse.labels import Labels, RasterLabels, everywhere, open_labels
 from stormgrid.landuse.model import Model, load_model
+from stormgrid.landuse.stored_rows import with_stored_rows
 from stormgrid.landuse.training.fit import cluster_model, train_model
 from stormgrid.landuse.training.options import Priors, TrainingOptions
 from stormgrid.landuse.training.sampling import DEFAULT_SAMPLES, ChunkFunction
+from stormgrid.lazy.bands import LazyCube, open_layers
+from stormgrid.lazy.steps import lazy_steps
+from stormgrid.stages.classify import (
+    Classify,
+    as_applied,
+    warn_of_other_context,
+    warn_of_training_sites,
+)
+from stormgrid.stages.layers import WriteCodes
+from stormgrid.stages.rules import warn_of_unread_layers
+from stormgrid.stages.train import without_likely_nodata
 
 
 def train(
@@ -65,58 +65,92 @@ def train(
 
     Parameters
     ----------
-    cube
-        From `load_cube`, or any georeferenced dataset of bands.
-    labels
-        A raster, polygons or points, in any CRS: a path, a DataArray or a GeoDataFrame. Or the
-        STAC items of a land-cover collection, from `search`.
-    column, layer
+    cube : xarray.Dataset
+        From `load_cube`, or any georeferenced dataset of bands. One that holds `qa_pixel`, as from
+        odc-stac, has its clouds masked and its dates composited by the median.
+    labels : str, Path, DataArray, GeoDataFrame or list of pystac.Item, optional
+        A raster, polygons or points, in any CRS. Or the items of a land-cover collection.
+    column, layer : str, optional
         Where a vector file keeps the land use, if it has several. For items, `layer` is the asset.
-    nodata
+    nodata : float, optional
         A value that means "no label", besides the raster's own tag.
-    samples
+    samples : int
         The most pixels to learn from.
-    inputs
+    inputs : list of str
         Such as ["bands", "ndvi", "savi", "tasseled_cap", "principal_components", "variance",
         "location"].
-    ancillary
+    ancillary : dict, optional
         More inputs by name: a path, a DataArray or a GeoDataFrame, or a dict of `path`, `column`,
         `layer` and `categorical`.
-    priors
+    priors : str or dict
         "labels" for the labels' class shares, "equal", or a weight for each label.
-    context
-        Whether to use each pixel's surroundings and calibrate. An odd number fixes the window.
-    method, clusters
+    context : bool or int
+        Whether to use each pixel's surroundings and calibrate. An odd number fixes the window,
+        in pixels.
+    method : str
         "bayes_net", "maximum_likelihood", "minimum_distance" or "parallelepiped". Or "isodata" or
-        "kmeans" with a number of clusters; these need no labels, and are named by any given.
+        "kmeans", which need no labels, and are named by any given.
+    clusters : int
+        How many clusters those two look for.
     structure, n_states, discretisation
         As for `BayesNetClassifier`.
+
+    Returns
+    -------
+    Model
+        What `classify` takes. Its `accuracy` holds the held-out figures, as fractions.
+
+    Examples
+    --------
+    >>> import stormgrid
+    >>> cube = stormgrid.load_cube(stormgrid.search("stac.json"))
+    >>> model = stormgrid.train(cube, "labels.tif", method="minimum_distance", context=False)
+    >>> model.legend.labels
+    (11, 22, 41, 82)
     """
-    params = NetworkParams(structure, n_states, discretisation=discretisation)
-    options = TrainingOptions(params, samples, inputs, priors, context, method, clusters)
-    features, chunks, blocks = _unpack(cube, ancillary)
-    grid, gaps = features.grid, () if nodata is None else (nodata,)
+    options = TrainingOptions(
+        params=NetworkParams(structure, n_states, discretisation=discretisation),
+        samples=samples,
+        inputs=inputs,
+        priors=priors,
+        context=context,
+        method=method,
+        clusters=clusters,
+    )
+    forget_remote_files()
+    given = LazyCube.of(cube)
+    available = Features((), given.contents, given.grid, open_layers(ancillary, given.grid))
     source: Labels
+    nodata_values = () if nodata is None else (nodata,)
     if labels is None and method in UNSUPERVISED:
-        source = everywhere(grid)
+        source = everywhere(given.grid)
     elif isinstance(labels, xr.DataArray):
-        source = RasterLabels(ArrayRaster(labels, "label array"), "The label array", gaps)
+        warn_of_vector_keys("the label array", column=column, layer=layer)
+        source = RasterLabels(ArrayRaster(labels, "label array"), "The label array", nodata_values)
     else:
-        source = open_labels(labels, column, layer, gaps)
-    labelled = count_labels(source, grid, chunks).checked("the cube")
-
-    def run(_: str, function: ChunkFunction, windows: list[Window]) -> Iterable[Any]:
-        results = map_windows(
-            partial(_by_name, function), grid, chunks, *_read_by(function, blocks)
-        )
-        tasks = results.to_delayed()
-        return dask.compute(
-            *(tasks[r.start // chunks[0], c.start // chunks[1]] for r, c in windows)
-        )
-
+        source = open_labels(labels, column, layer, nodata_values)
+    labelled = count_labels(source, given.grid, given.chunks).checked("the cube")
+    if fewer := without_likely_nodata(labelled):
+        labelled = count_labels(fewer, given.grid, given.chunks)
+    options.check_for(labelled.legend, has_labels=labels is not None)
     if labels is None:
-        return cluster_model(labelled, features, options, run)[0]
-    return train_model(labelled, features, options, run)
+        return cluster_model(labelled, available, options, partial(_map_chunks, given))[0]
+    model = train_model(labelled, available, options, partial(_map_chunks, given))
+    warn_of_training_sites(model)
+    return model
+
+
+def _map_chunks(
+    cube: LazyCube, _: str, function: ChunkFunction, windows: list[Window]
+) -> Iterable[Any]:
+    padded = (with_halo(cube.bands[band], function.halo) for band in function.features.bands)
+    tasks = map_windows(partial(_by_name, function), cube.grid, cube.chunks, *padded).to_delayed()
+    height, width = cube.chunks
+    return dask.compute(*(tasks[r.start // height, c.start // width] for r, c in windows))
+
+
+def _by_name(function: ChunkFunction, window: Window, *blocks: np.ndarray) -> Any:
+    return function(window, dict(zip(function.features.bands, blocks, strict=True)))
 
 
 def classify(
@@ -127,92 +161,51 @@ def classify(
     context: bool = True,
     probabilities: bool = False,
 ) -> xr.Dataset:
-    """Lazy `land_use` and `confidence`, both (y, x), with NaN where a pixel has no band.
-
-    `land_use` holds the labels' own codes. Text labels are numbered from 1 in sorted order, and
-    listed in its `labels` attribute.
+    """Classify a cube, lazily.
 
     Parameters
     ----------
-    model
-        From `train`, or its path; or a fitted scikit-learn classifier, which is applied per pixel
-        to the cube's scaled values.
-    ancillary
+    cube : xarray.Dataset
+        As for `train`.
+    model : Model, str, Path or scikit-learn classifier
+        From `train`, or its path. A fitted scikit-learn classifier is applied per pixel to the
+        cube's scaled values.
+    ancillary : dict, optional
         The layers that the model was trained with, as for `train`.
-    context
+    context : bool
         False gives the plain per-pixel result.
-    probabilities
+    probabilities : bool
         Add `probability`, over (class, y, x).
+
+    Returns
+    -------
+    xarray.Dataset
+        `land_use` and `confidence`, both (y, x), with NaN where a pixel has no band. `land_use`
+        holds the labels' own codes. Text labels are numbered from 1 in sorted order, and listed
+        in its `labels` attribute. `confidence` is a probability, from 0 to 1.
+
+    Examples
+    --------
+    >>> import stormgrid
+    >>> cube = stormgrid.load_cube(stormgrid.search("stac.json"))
+    >>> land_use = stormgrid.classify(cube, "out/model.json")
+    >>> list(land_use.data_vars), land_use.land_use.flag_values
+    (['land_use', 'confidence'], [11, 22, 41, 82])
     """
-    features, chunks, blocks = _unpack(cube, ancillary)
     model = load_model(model) if isinstance(model, str | Path) else model
-    attributes = noted(joined_notes([features.cube.note, getattr(model, "note", None)]))
+    given = LazyCube.of(cube, model.trained_on.n_steps if isinstance(model, Model) else 1)
+    available = Features((), given.contents, given.grid, open_layers(ancillary, given.grid))
+    attributes = noted(joined_notes([given.contents.note, getattr(model, "note", None)]))
     if isinstance(model, Model):
-        model = model if context else model.per_pixel()
-        classifier = Classifier.compile(model, features, probabilities)
-        attributes = attributes | map_attributes(model)
+        if not isinstance(context, bool):
+            warn_of_other_context(model, context)
+        model = as_applied(model, context)
+        classifier = Classifier.compile(model, available, probabilities)
+        attributes, rows = attributes | map_attributes(model), model.rows
     else:
-        classifier = Classifier.of_estimator(model, features, probabilities)
-    layers = {"land_use": classifier.legend.layer(), **classifier.layers}
-    schema = DatasetSchema(features.grid, layers, classifier.axes, attributes)
-    return decoded(
-        lazy_dataset(schema, partial(_classify, classifier), chunks, *_read_by(classifier, blocks))
-    )
-
-
-def _read_by(function: ChunkFunction, blocks: Mapping[str, da.Array]) -> list[da.Array]:
-    return [with_halo(blocks[band], function.halo) for band in function.features.bands]
-
-
-def _by_name(function: ChunkFunction, window: Window, *blocks: np.ndarray) -> Any:
-    return function(window, dict(zip(function.features.bands, blocks, strict=True)))
-
-
-def _classify(classifier: Classifier, window: Window, *blocks: np.ndarray) -> dict[str, np.ndarray]:
-    classes, layers = _by_name(classifier, window, *blocks)
-    return {"land_use": classifier.legend.to_codes(classes), **layers}
-
-
-def _open_layer(name: str, given: Any, grid: GeoBox) -> Ancillary:
-    keys = dict(given) if isinstance(given, Mapping) else {"path": given}
-    for key in keys:
-        check_choice(key, ("path", "column", "layer", "categorical"), "key of a layer")
-    source = keys.pop("path", "")
-    source = ArrayRaster(source, f"layer {name!r}") if isinstance(source, xr.DataArray) else source
-    return open_ancillary(name, source, grid, **keys)
-
-
-def _unpack(
-    cube: xr.Dataset, ancillary: Mapping[str, Any] | None
-) -> tuple[Features, Chunks, dict[str, da.Array]]:
-    """The cube's bands as evenly chunked (time, y, x) arrays."""
-    if not isinstance(cube, xr.Dataset):
-        raise InputError(
-            f"The cube is a {type(cube).__name__}. Give an xarray Dataset with one variable per "
-            'band, such as from `load_cube` or `array.to_dataset("band")`.'
-        )
-    grid = grid_of(cube, "cube")
-    others = ("qa_", CLEAR_LOOKS)
-    bands = {str(n): b for n, b in cube.items() if b.ndim >= 2 and not str(n).startswith(others)}
-    if (
-        not bands
-        or len({band.size for band in bands.values()}) > 1
-        or max(b.ndim for b in bands.values()) > 3
-    ):
-        raise InputError(
-            f"The cube has the variables {list(cube)} over {dict(cube.sizes)}. "
-            "It needs bands that are all (y, x) or all (time, y, x)."
-        )
-    chunks = chunks_of(next(iter(bands.values())))
-    blocks = {name: blocks_of(band, chunks) for name, band in bands.items()}
-    blocks = {name: data if data.ndim == 3 else data[None] for name, data in blocks.items()}
-    encodings = {name: Encoding.from_cf(band.dtype, band.attrs) for name, band in bands.items()}
-    n_steps = len(next(iter(blocks.values())))
-    about = (
-        cube.attrs.get(NOTE),
-        cube.attrs.get("quantity", VALUES),
-        tuple(cube.attrs.get("dates", ())),
-    )
-    contents = CubeContents(encodings, n_steps, *about, pixel_size_m(grid))
-    layers = {name: _open_layer(name, given, grid) for name, given in (ancillary or {}).items()}
-    return Features((), contents, grid, layers), chunks, blocks
+        classifier, rows = Classifier.of_estimator(model, available, probabilities), {}
+    warn_of_unread_layers(available.layers, {each.name for each in classifier.features.inputs})
+    codes = WriteCodes(classifier.legend, with_stored_rows(classifier.legend.layer(), rows))
+    steps = [Classify(classifier, stores_probability=probabilities), codes]
+    arrays = given.arrays(classifier.features.bands)
+    return lazy_steps(steps, given.grid, given.chunks, arrays, attributes)

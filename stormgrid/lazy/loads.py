@@ -1,50 +1,42 @@
-"""Loads and totals on xarray objects."""
+"""Loads on xarray objects."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+import dask.array as da
 import xarray as xr
 
-from stormgrid.errors import InputError
-from stormgrid.grid.encoding import Encoding
-from stormgrid.grid.resample import Pixels, RasterLike
-from stormgrid.grid.windows import DEFAULT_CHUNK, Window, pad_window, relative_to, whole
-from stormgrid.io.rasters import open_raster
-from stormgrid.io.xarray import (
-    ArrayRaster,
-    blocks_of,
-    chunks_of,
-    decoded,
-    grid_of,
-    lazy_dataset,
-    plane,
-    with_halo,
-)
-from stormgrid.io.zarr.schema import NOTE, DatasetSchema
-from stormgrid.landuse.labels import RasterLabels
-from stormgrid.landuse.legend import CONFIDENCE, Legend, stored_legend, to_classes
-from stormgrid.landuse.map_error import MAP_ERROR
-from stormgrid.loads.coefficients import Coefficients, load_coefficients
-from stormgrid.loads.crosswalk import Classes, joinable_codes, make_crosswalk, missing_codes
+from stormgrid.config.loader import validate
+from stormgrid.errors import check_choice
+from stormgrid.io.tables.read import TableSource
+from stormgrid.io.xarray import ArrayRaster, Chunks
+from stormgrid.lazy.maps import LandUse, LazyMap
+from stormgrid.lazy.steps import lazy_steps
+from stormgrid.loads.coefficients import load_coefficients
+from stormgrid.loads.crosswalk import Classes
+from stormgrid.loads.layers import DERIVED, LEVEL_LAYERS
 from stormgrid.loads.model import LoadModel, LoadOptions
+from stormgrid.loads.runoff import CURVE_NUMBER
+from stormgrid.stages.crosswalk import plan_crosswalk
+from stormgrid.stages.layers import PROBABILITY, layer_steps
+from stormgrid.stages.loads import ComputeLoads, site_key
+from stormgrid.stages.scenarios import ApplyScenario, ScenarioConfig, plan_scenario
 
-Surface = float | str | Path | xr.DataArray | None
-_CARRIED = (NOTE, MAP_ERROR)
+NumberOrRaster = float | str | Path | xr.DataArray | None
 
 
 def estimate_loads(
-    land_use: xr.Dataset | xr.DataArray | str | Path,
-    coefficients: str | Path,
-    rainfall_mm: Surface = None,
+    land_use: LandUse,
+    coefficients: TableSource,
+    rainfall_mm: NumberOrRaster = None,
     *,
     classes: Classes | None = None,
     nodata: float | None = None,
-    storm_mm: Surface = None,
-    soil_groups: Surface = None,
-    impervious: Surface = None,
+    storm_mm: NumberOrRaster = None,
+    soil_groups: NumberOrRaster = None,
+    impervious: NumberOrRaster = None,
     runoff: str | None = None,
     rain_days: float | None = None,
     retention_radius_m: float | None = None,
@@ -52,140 +44,108 @@ def estimate_loads(
     weighting: str = "class",
     levels: Mapping[str, Sequence[float]] | None = None,
     layers: Sequence[str] = (),
+    scenario: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
-    """Lazy `land_use`, `impervious`, `runoff` and `retained` (mm), and `load` (kg/ha).
+    """Estimate runoff and pollutant loads per pixel, lazily (Park 2004, chapter 4).
 
     Parameters
     ----------
-    land_use
-        From `classify`, or a finished map as a DataArray or a path.
-    coefficients
-        "nlcd", "santa-monica", "nurp", or a CSV or xlsx file.
-    rainfall_mm, storm_mm
-        Per year, or else for one storm: a number, or a raster as a path or a DataArray.
-    classes
+    land_use : Dataset, DataArray, str, Path or RunResult
+        From `classify` or `apply_rules`, a finished map, or an earlier run.
+    coefficients : str, Path or DataFrame
+        The name of a built-in table, such as "nlcd", or a table of your own.
+    rainfall_mm : float, str, Path or DataArray, optional
+        A year's rainfall, in millimetres: one number, or a raster on any grid.
+    classes : dict, optional
         Labels to the names or codes of the table's rows, where they differ. The attribute
         `join` of the result lists the row that each label got.
-    nodata
+    nodata : float, optional
         A value of the map that means "no data", besides its own tag.
-    soil_groups
+    storm_mm : float, str, Path or DataArray, optional
+        One storm's rainfall, in place of a year's.
+    soil_groups : str, Path or DataArray, optional
         A raster of 1 to 4, or one letter from A to D.
-    impervious
-        A measured raster. A file may hold percentages, and is averaged if it is finer.
-    runoff, rain_days
-        "table", "impervious", "morgan", "simple", or "curve_number" with the days that have rain.
-    retention_radius_m, roads
-        For InVEST's retention adjustment.
-    weighting
+    impervious : str, Path or DataArray, optional
+        A measured raster of fractions or percent, which is averaged if it is finer. A Dask array
+        is not read to tell which, and must hold fractions.
+    runoff : str, optional
+        "table", "impervious", "morgan", "simple" or "curve_number".
+    rain_days : float, optional
+        The days of a year that have rain, for curve numbers.
+    retention_radius_m : float, optional
+        Switches on InVEST's retention adjustment, within this many metres.
+    roads : str, Path or GeoDataFrame, optional
+        Lines that count as drains in that adjustment.
+    weighting : str
         "class", or "probability" for land use that was classified with `probabilities=True`.
-    levels
+    levels : dict, optional
         By pollutant, the most kg/ha that is low and the most that is medium.
-    layers
+    layers : list of str
         Any of "concentration", "avoided_load", "level" and "normalised_level" to add.
+    scenario : dict, optional
+        Give the loads under a scenario. It has the keys of a pipeline's `[[scenarios]]`.
+
+    Returns
+    -------
+    xarray.Dataset
+        `land_use`, `impervious` as a fraction, `runoff` and `retained` in mm, and `load` in kg/ha
+        over (pollutant, y, x). All are per year or per storm, and NaN where an input is missing.
+
+    Examples
+    --------
+    >>> import stormgrid
+    >>> loads = stormgrid.estimate_loads("labels.tif", "nlcd", rainfall_mm=1000)
+    >>> loads.load.units
+    'kg/ha/yr'
+    >>> ponds = {"name": "ponds", "steps": [{"removal": {"TSS": 0.5}}]}
+    >>> treated = stormgrid.estimate_loads("labels.tif", "nlcd", 1000, scenario=ponds)
+    >>> round(float((treated.load / loads.load).sel(pollutant="TSS").mean()), 3)
+    0.5
     """
-    options = LoadOptions(
-        rainfall_mm, storm_mm, soil_groups, impervious, runoff, rain_days, retention_radius_m,
-        roads, weighting, levels or {}, layers,
-    )  # fmt: skip
+    names = [layers] if isinstance(layers, str) else layers
+    derived = [check_choice(name, DERIVED, "layer") for name in names]
+    scenarios = [] if scenario is None else [validate(scenario, ScenarioConfig, "The scenario")]
     table = load_coefficients(coefficients)
-    gaps = (*missing_codes(table, classes), *(() if nodata is None else (nodata,)))
-    carried = {
-        key: value for key, value in getattr(land_use, "attrs", {}).items() if key in _CARRIED
-    }
-    others: Any = land_use if isinstance(land_use, xr.Dataset) else {}
-    raster, blocks = None, {}
-    if isinstance(land_use, str | Path):
-        raster = open_raster(land_use, "land-use map")
-        grid, chunks, encoding = raster.grid, (DEFAULT_CHUNK, DEFAULT_CHUNK), raster.encoding
-        legend, names = joinable_codes(table, classes), None
-    else:
-        array = _land_use_array(land_use)
-        grid, chunks = grid_of(array, "land use"), chunks_of(array)
-        encoding = Encoding.from_cf(array.dtype, array.attrs)
-        legend, names = _legend(array, table, classes, gaps)
-        blocks["land_use"] = blocks_of(array, chunks)
-
-    join = make_crosswalk(legend, table, classes, names)
-    join.warn_of_blanks()
-    model = LoadModel.of(join, grid, options, scan=False)
-    for name, surface in model.surfaces.items():
-        if surface.source is None:
-            blocks[name] = ArrayRaster(
-                getattr(options, surface.kind.key), surface.kind.role
-            ).lazy_values(grid, chunks)
-    blocks = {name: with_halo(data, model.halo) for name, data in blocks.items()}
+    given = LazyMap.of(land_use, table, classes, nodata)
+    crosswalk = plan_crosswalk(given.classes, table, classes, scenarios=scenarios)
+    options = LoadOptions(
+        rainfall_mm=_as_raster(rainfall_mm, "rainfall"),
+        storm_mm=_as_raster(storm_mm, "rainfall"),
+        soil_groups=_as_raster(soil_groups, "soil group"),
+        impervious=_as_raster(impervious, "impervious"),
+        runoff=runoff,
+        rain_days=rain_days,
+        retention_radius_m=retention_radius_m,
+        roads=roads,
+        weighting=weighting,
+        levels=levels or {},
+    )
+    needs_mean_rainfall = runoff == CURVE_NUMBER or any(name in LEVEL_LAYERS for name in derived)
+    model = LoadModel.of(crosswalk, given.grid, options, needs_mean_rainfall)
+    model, arrays = _with_arrays_apart(model, given.chunks)
     if model.is_weighted:
-        if "probability" not in others:
-            raise InputError(
-                "Weighting needs probabilities. Pass the result of `classify(..., "
-                "probabilities=True)`."
+        arrays[PROBABILITY] = given.probability()
+    steps = [
+        *given.steps(crosswalk),
+        ComputeLoads(model),
+        *(ApplyScenario(model, plan_scenario(each, model)) for each in scenarios),
+        *layer_steps(model, derived),
+    ]
+    loads = lazy_steps(steps, given.grid, given.chunks, given.arrays | arrays, given.attributes)
+    return loads.assign_attrs(join=crosswalk.records())
+
+
+def _as_raster(given: NumberOrRaster, role: str) -> Any:
+    return ArrayRaster(given, role) if isinstance(given, xr.DataArray) else given
+
+
+def _with_arrays_apart(model: LoadModel, chunks: Chunks) -> tuple[LoadModel, dict[str, da.Array]]:
+    """So that an array reaches each task block by block, and not whole inside the model."""
+    inputs, arrays = dict(model.inputs), {}
+    for name, given in model.inputs.items():
+        if isinstance(given.source, ArrayRaster) and not given.source.stored_at:
+            arrays[site_key(name)] = given.source.lazy_values(
+                model.grid, chunks, given.kind.resample
             )
-        blocks["probability"] = blocks_of(
-            others["probability"].sel({"class": legend.codes}), chunks
-        )
-    schema = DatasetSchema(
-        grid,
-        {"land_use": legend.layer(join.row_names), **model.layers},
-        model.axes,
-        carried | model.attributes,
-    )
-    function = partial(_loads, model, raster, encoding, gaps, tuple(blocks))
-    loads = decoded(lazy_dataset(schema, function, chunks, *blocks.values()))
-    if "confidence" in others:
-        data = blocks_of(plane(others["confidence"], "confidence"), chunks)
-        loads["confidence"] = (("y", "x"), data, CONFIDENCE.cf_attributes())
-    return loads.assign_attrs(join=join.records())
-
-
-def _land_use_array(land_use: Any) -> xr.DataArray:
-    if isinstance(land_use, xr.Dataset):
-        land_use = land_use.set_coords([n for n, v in land_use.items() if v.ndim == 0])
-        land_use = land_use.get(
-            "land_use", next(iter(land_use.values())) if len(land_use) == 1 else None
-        )
-    if not isinstance(land_use, xr.DataArray):
-        raise InputError("The land use must be the result of `classify`, a DataArray or a path.")
-    grid_of(land_use, "land use")
-    return plane(land_use, "land use")
-
-
-def _legend(
-    array: xr.DataArray, table: Coefficients, classes: Classes | None, gaps: tuple[float, ...]
-) -> tuple[Legend, list[str] | None]:
-    """The map's classes and their names, without reading a lazy map."""
-    if "flag_values" in array.attrs:
-        legend, names = stored_legend(array.attrs)
-        kept = [at for at, label in enumerate(legend.labels) if label not in gaps]
-        return Legend(tuple(legend.labels[at] for at in kept)), names and [names[at] for at in kept]
-    if array.chunks is None and array.variable._in_memory:
-        source = RasterLabels(ArrayRaster(array, "land use"), "The land use", gaps)
-        if counts := source.count(source.raster.grid, whole(source.raster.grid)):
-            return Legend(tuple(sorted(counts))), None
-    return joinable_codes(table, classes), None
-
-
-def _loads(
-    model: LoadModel,
-    raster: RasterLike | None,
-    encoding: Encoding,
-    gaps: tuple[float, ...],
-    names: tuple[str, ...],
-    window: Window,
-    *given: np.ndarray,
-) -> dict[str, np.ndarray]:
-    blocks, legend = dict(zip(names, given, strict=True)), model.join.legend
-    wide = pad_window(window, model.halo, model.grid)
-    codes, valid = (
-        raster.read(model.grid, wide)
-        if raster
-        else (blocks["land_use"], encoding.valid(blocks["land_use"]))
-    )
-    classes = to_classes(Pixels(codes, valid & ~np.isin(codes, gaps)), legend.codes)
-    site = model.site(window, classes, blocks)
-    classes = classes[relative_to(window, wide)]
-    layers = model(classes, site, blocks.get("probability"))
-    return {
-        "land_use": legend.to_codes(classes),
-        **layers,
-        **model.optional_layers(classes, layers),
-    }
+            inputs[name] = replace(given, source=None)
+    return replace(model, inputs=inputs), arrays

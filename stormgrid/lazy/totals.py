@@ -1,6 +1,7 @@
 """Totals per watershed, from loads on xarray objects."""
 
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import dask
@@ -9,21 +10,30 @@ import geopandas as gpd
 import numpy as np
 import xarray as xr
 
+from stormgrid.engine.run_record import RunResult
 from stormgrid.errors import InputError
+from stormgrid.grid.encoding import FLOAT32
 from stormgrid.grid.resample import Pixels
 from stormgrid.grid.target import window_of
 from stormgrid.grid.windows import chunk_windows
 from stormgrid.io.xarray import blocks_of, chunks_of, grid_of
-from stormgrid.io.zarr.schema import NOTE
+from stormgrid.io.zarr.open import check_source
+from stormgrid.io.zarr.schema import NOTE, Total, Variable
 from stormgrid.landuse.legend import Legend, to_classes
 from stormgrid.loads.class_properties import ClassProperties
-from stormgrid.loads.totals import summarise
-from stormgrid.zonal.sums import DEPTHS, Sums, ZonalStats
-from stormgrid.zonal.zones import planning_cells, read_watersheds, watershed_zones
+from stormgrid.loads.inputs import warn_if_like_inches
+from stormgrid.loads.layers import VARIABLES
+from stormgrid.loads.sums import sum_mapped
+from stormgrid.stages.open_run import open_mosaic
+from stormgrid.stages.totals import add_up
+from stormgrid.zonal.sums import ZonalStats, ZonalSums
+from stormgrid.zonal.zones import read_zones, zones_on
+
+_MM_PER_M3_HA = 0.1
 
 
 def watershed_totals(
-    loads: xr.Dataset,
+    loads: xr.Dataset | str | Path | RunResult,
     watersheds: Any = None,
     *,
     name_column: str | None = None,
@@ -31,65 +41,104 @@ def watershed_totals(
     cell_size_m: float | None = None,
     by_land_use: bool = False,
 ) -> gpd.GeoDataFrame:
-    """Totals per watershed, by true ground area and fractional pixel overlap.
+    """Total the loads per watershed, by true ground area and fractional pixel overlap.
 
     Parameters
     ----------
-    loads
-        From `estimate_loads`, or an opened `mosaic.zarr`.
-    watersheds
-        Polygons in any CRS, as a path or a GeoDataFrame. Without them, totals are per square
-        planning cell, of about `cell_size_m`.
-    name_column, layer
+    loads : Dataset, str, Path or RunResult
+        From `estimate_loads`, or a run's `mosaic.zarr`, opened or not.
+    watersheds : str, Path or GeoDataFrame, optional
+        Polygons in any CRS. Without them, totals are per square planning cell.
+    name_column, layer : str, optional
         The column of names, and the layer of a file that has several.
-    by_land_use
+    cell_size_m : float, optional
+        The side of a planning cell, in metres. By default, about 1,000.
+    by_land_use : bool
         Give a plain table of area and load per watershed and land use instead.
-    """
-    if not isinstance(loads, xr.Dataset) or not {"runoff", "load"} <= set(loads):
-        raise InputError("The loads must be a Dataset from `estimate_loads`, or a mosaic.zarr.")
-    if "pollutant" not in loads.dims:
-        loads = loads.assign(load=loads["load"].expand_dims("pollutant"))
-    grid, chunks = grid_of(loads, "load dataset"), chunks_of(loads.runoff)
-    if watersheds is None:
-        zones = planning_cells(grid, cell_size_m)
-    else:
-        given = read_watersheds(watersheds, name_column, layer)
-        window_of(grid, [given.region], "the loads")
-        zones = watershed_zones(given, grid)
 
-    profile = ClassProperties.from_attributes(
+    Returns
+    -------
+    geopandas.GeoDataFrame
+        The columns of a run's `watersheds.csv`, or else of its `sources.csv`. Areas are in
+        hectares, runoff in m3 and loads in kg, per year or per storm.
+
+    Examples
+    --------
+    >>> import stormgrid
+    >>> loads = stormgrid.estimate_loads("labels.tif", "nlcd", rainfall_mm=1000)
+    >>> totals = stormgrid.watershed_totals(loads, cell_size_m=5000)
+    >>> len(totals), round(float(totals.area_ha[0]))
+    (1, 1037)
+    """
+    loads = _dataset_of(loads)
+    grid, chunks = grid_of(loads, "load dataset"), chunks_of(loads.runoff)
+    given = read_zones(watersheds, name_column=name_column, layer=layer, cell_size_m=cell_size_m)
+    if given:
+        window_of(grid, [given.region], "the loads")
+    zones, variables = zones_on(grid, given, cell_size_m), _totalled(loads)
+    properties = ClassProperties.from_attributes(
         loads.attrs if "land_use" in loads else {}, tuple(map(str, loads["pollutant"].to_numpy()))
     )
-    layers = {
-        name: blocks_of(loads[name], chunks)
-        for name in ("land_use", *DEPTHS, "load")
-        if name in loads
-    }
-    layers = (
-        dict.fromkeys(("retained", "impervious"), da.full_like(layers["runoff"], np.nan)) | layers
-    )
+    names = [name for name in ("land_use", *variables) if name in loads]
+    check_source(loads, names)
+    layers = {name: blocks_of(loads[name], chunks) for name in names}
+    layers = dict.fromkeys(variables, da.full_like(layers["runoff"], np.nan)) | layers
     # Optimising each layer apart would fuse, and so repeat, the work that they share.
     blocks = {name: data.to_delayed(optimize_graph=False) for name, data in layers.items()}
     tasks = []
     for window in chunk_windows(grid, *chunks):
-        if len((pieces := zones.pieces(window)).indices):
+        if len((under := zones.under(window)).indices):
             at = window[0].start // chunks[0], window[1].start // chunks[1]
             own = {name: parts[(..., *at)].item() for name, parts in blocks.items()}
-            tasks.append(
-                dask.delayed(partial(_sum_chunk, ZonalStats(grid, window, pieces), profile))(own)
+            function = partial(
+                _sum_chunk, ZonalStats(grid, window, under), Legend(properties.labels)
             )
-    sums = Sums.of(
-        dask.compute(*tasks), len(zones.names), len(profile.labels), len(profile.pollutants)
+            tasks.append(dask.delayed(function)(own))
+    totals = add_up(
+        parts=dask.compute(*tasks),
+        unmapped=(),
+        zones=zones,
+        variables=variables,
+        properties=properties,
+        note=loads.attrs.get(NOTE),
     )
-    totals = summarise(zones, sums, profile, loads.attrs.get(NOTE))
+    if properties.period == "yr":
+        _check_rainfall(totals.overall)
     return totals.sources.reset_index(drop=True) if by_land_use else totals.table
 
 
-def _sum_chunk(
-    footprint: ZonalStats, profile: ClassProperties, layers: dict[str, np.ndarray]
-) -> np.ndarray:
-    classes = np.zeros(layers["runoff"].shape, np.uint16)
-    if len(profile.labels) > 1:
-        is_mapped = np.isfinite(layers["runoff"]) & np.isfinite(layers["land_use"])
-        classes = to_classes(Pixels(layers["land_use"], is_mapped), Legend(profile.labels).codes)
-    return footprint.sum_loads(classes, len(profile.labels), layers)
+def _dataset_of(loads: Any) -> xr.Dataset:
+    loads = loads.path if isinstance(loads, RunResult) else loads
+    loads = open_mosaic(loads, chunks={}) if isinstance(loads, str | Path) else loads
+    if not isinstance(loads, xr.Dataset) or not {"runoff", "load"} <= set(loads):
+        raise InputError("The loads must be a Dataset from `estimate_loads`, or a mosaic.zarr.")
+    if "pollutant" not in loads.dims:
+        return loads.assign(load=loads["load"].expand_dims("pollutant"))
+    return loads
+
+
+def _totalled(loads: xr.Dataset) -> dict[str, Variable]:
+    """The usual layers, and any other whose attributes say how it is totalled."""
+    always = {"impervious", "runoff", "retained", "load"}
+    found = {n: v for n, v in VARIABLES.items() if v.total and (n in always or n in loads)}
+    for name, array in loads.items():
+        if name not in found and (total := Total.from_attributes(array.attrs)):
+            across = "pollutant" if "pollutant" in array.dims else None
+            found[str(name)] = Variable(FLOAT32, {}, across, total)
+    return found
+
+
+def _sum_chunk(stats: ZonalStats, legend: Legend, layers: dict[str, np.ndarray]) -> ZonalSums:
+    layers, classes = dict(layers), np.zeros(layers["runoff"].shape, np.uint16)
+    codes = layers.pop("land_use", None)
+    if codes is not None and len(legend) > 1:
+        is_mapped = np.isfinite(layers["runoff"]) & np.isfinite(codes)
+        classes = to_classes(Pixels(codes, is_mapped), legend.codes)
+    return sum_mapped(stats, classes, len(legend), layers)
+
+
+def _check_rainfall(overall: dict[str, Any]) -> None:
+    """Rainfall that was a Dask array has not been seen until now."""
+    if overall["runoff_m3"] is not None and overall["retained_m3"] is not None:
+        rain_m3 = overall["runoff_m3"] + overall["retained_m3"]
+        warn_if_like_inches(rain_m3 / overall["mapped_ha"] * _MM_PER_M3_HA)

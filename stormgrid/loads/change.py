@@ -12,23 +12,31 @@ from stormgrid.grid.resample import RasterLike
 from stormgrid.grid.windows import Window
 from stormgrid.landuse.legend import Legend, to_classes
 from stormgrid.loads.class_properties import ClassProperties
-from stormgrid.loads.intervals import uncertainty
-from stormgrid.loads.totals import LOW_COVERAGE, M2_PER_HA
-from stormgrid.zonal.sums import ALL_ZONES, Sums, ZonalStats, merged
+from stormgrid.loads.intervals import Uncertainty, uncertainty
+from stormgrid.loads.sums import M2_PER_HA, LoadSums
+from stormgrid.loads.totals import area_columns
+from stormgrid.zonal.sums import ALL_ZONES, ZonalStats, ZonalSums
 from stormgrid.zonal.zones import ChunkZones, Zones
 
 _Z = 1.645  # 90 %
+_SIDES = ("before", "after")
 
 
 @dataclass(frozen=True)
 class RunLayers:
-    profile: ClassProperties
+    properties: ClassProperties
     land_use: RasterLike
-    layers: Sequence[RasterLike]  # runoff, retained, impervious, then each pollutant's load
+    runoff: RasterLike
+    retained: RasterLike
+    loads: Sequence[RasterLike]  # per pollutant
 
-    def read(self, grid: GeoBox, window: Window) -> tuple[np.ndarray, np.ndarray]:
-        classes = to_classes(self.land_use.read(grid, window), Legend(self.profile.labels).codes)
-        return classes, np.stack([r.encoding.decode(*r.read(grid, window)) for r in self.layers])
+    def read(self, grid: GeoBox, window: Window) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        def values(raster: RasterLike) -> np.ndarray:
+            return raster.encoding.decode(*raster.read(grid, window))
+
+        classes = to_classes(self.land_use.read(grid, window), Legend(self.properties.labels).codes)
+        depths = {"runoff": values(self.runoff), "retained": values(self.retained)}
+        return classes, depths | {"load": np.stack(list(map(values, self.loads)))}
 
 
 @dataclass(frozen=True)
@@ -41,93 +49,78 @@ class Change:
 
     @property
     def _shape(self) -> tuple[int, int]:
-        return len(self.before.profile.labels), len(self.after.profile.labels)
+        return len(self.before.properties.labels), len(self.after.properties.labels)
 
-    def __call__(self, job: tuple[Window, ChunkZones]) -> np.ndarray:
-        (old, old_layers), (new, new_layers) = (
-            s.read(self.grid, job[0]) for s in (self.before, self.after)
-        )
-        in_both = np.isfinite(old_layers[0]) & np.isfinite(new_layers[0])
-        pairs = np.where(in_both, old.astype(np.int64) * self._shape[1] + new, np.prod(self._shape))
+    @property
+    def _nodata_pair(self) -> int:
+        return self._shape[0] * self._shape[1]
+
+    def __call__(self, job: tuple[Window, ChunkZones]) -> ZonalSums:
+        window, zones = job
+        old, old_layers = self.before.read(self.grid, window)
+        new, new_layers = self.after.read(self.grid, window)
+        in_both = np.isfinite(old_layers["runoff"]) & np.isfinite(new_layers["runoff"])
+        pairs = np.where(in_both, old.astype(np.int64) * self._shape[1] + new, self._nodata_pair)
         present = np.flatnonzero(np.bincount(pairs.ravel()))
-        rows = ZonalStats(self.grid, *job).sum_layers(
-            np.searchsorted(present, pairs), len(present), old_layers, new_layers
-        )
-        rows[:, 1] = present[rows[:, 1].astype(int)]
-        return rows
+        layers = {f"before.{name}": values for name, values in old_layers.items()}
+        layers |= {f"after.{name}": values for name, values in new_layers.items()}
+        stats = ZonalStats(self.grid, window, zones)
+        sums = stats.sum(np.searchsorted(present, pairs), len(present), layers)
+        return ZonalSums(sums.zone, present[sums.of_class], sums.area_m2, sums.layers)
 
-    def _sums(self, rows: np.ndarray, n_zones: int) -> list[Sums]:
-        is_gap = rows[:, 1] == np.prod(self._shape)
-        n_layers = len(self.before.layers)
-        sides = zip(
-            np.divmod(rows[:, 1], self._shape[1]),
-            self._shape,
-            np.split(rows[:, 3:], 2, axis=1),
-            strict=True,
-        )
-        return [
-            Sums.of(
-                [np.column_stack([rows[:, 0], np.where(is_gap, gap, classes), rows[:, 2], layers])],
-                n_zones,
-                gap,
-                n_layers - 3,
-            )
-            for classes, gap, layers in sides
-        ]
+    def _one_side(self, pairs: ZonalSums, side: str, n_zones: int) -> LoadSums:
+        at = _SIDES.index(side)
+        classes, nodata_index = np.divmod(pairs.of_class, self._shape[1])[at], self._shape[at]
+        classes = np.where(pairs.of_class == self._nodata_pair, nodata_index, classes)
+        layers = {name: pairs.layers[f"{side}.{name}"] for name in ("runoff", "retained", "load")}
+        sums = ZonalSums.merged([ZonalSums(pairs.zone, classes, pairs.area_m2, layers)])
+        return LoadSums.of(sums, n_zones, nodata_index)
 
-    def per_zone(
-        self, chunks: Sequence[np.ndarray], zones: Zones, is_one_map: bool
-    ) -> pd.DataFrame:
+    def per_zone(self, pairs: ZonalSums, zones: Zones, is_one_map: bool) -> pd.DataFrame:
         """The last row is for all the zones together."""
-        old, new = self._sums(np.concatenate(chunks), len(zones.names))
-        compared_m2 = np.nan_to_num(old.per_zone(old.area_m2))
-        area_m2 = np.fmax(np.append(zones.beyond_grid_m2, 0), compared_m2 + old.masked_m2)
-        coverage = compared_m2 / np.where(area_m2 > 0, area_m2, 1)
+        old, new = (self._one_side(pairs, side, len(zones.names)) for side in _SIDES)
+        areas = area_columns(zones, old.mapped_m2, old.masked_m2)
         columns: dict[str, Any] = {
             "watershed": [*zones.names, ""],
-            "compared_ha": compared_m2 / M2_PER_HA,
-            "coverage": coverage,
-            "low_coverage": coverage < LOW_COVERAGE,
+            "compared_ha": areas["mapped_ha"],
+            "coverage": areas["coverage"],
+            "low_coverage": areas["low_coverage"],
         }
-        columns |= _difference(
-            "runoff_m3", *(s.per_zone(s.depths["runoff"]) / 1000 for s in (old, new))
-        )
-        for at, name in enumerate(self.before.profile.pollutants):
-            a = uncertainty(old, self.before.profile, at)
-            b = uncertainty(new, self.after.profile, at)
-            columns |= _difference(f"{name}_kg", a.estimate, b.estimate)
-            change = np.abs(b.estimate - a.estimate)
-            could = change <= _Z * np.sqrt(a.map_variance + b.map_variance)
-            # One map has the same errors on both sides. With no errors known, a "no" is unfounded.
-            measured = ["map error" in side.covers for side in (a, b)]
-            is_known = np.isfinite(change) & (
-                is_one_map or all(measured) or (any(measured) & could)
-            )
-            columns[f"{name}_could_be_map_error"] = np.where(
-                is_known, could & (not is_one_map), np.array(None)
-            )
+        runoff_m3 = (sums.per_zone(sums.layers["runoff"]) / 1000 for sums in (old, new))
+        columns |= _difference("runoff_m3", *runoff_m3)
+        for at, name in enumerate(self.before.properties.pollutants):
+            before = uncertainty(old, self.before.properties, at)
+            after = uncertainty(new, self.after.properties, at)
+            columns |= _difference(f"{name}_kg", before.estimate, after.estimate)
+            columns[f"{name}_could_be_map_error"] = _could_be_map_error(before, after, is_one_map)
         return pd.DataFrame(columns)
 
-    def from_to(self, chunks: Sequence[np.ndarray]) -> pd.DataFrame:
-        rows = merged(np.concatenate(chunks))
-        rows = rows[(rows[:, 0] == ALL_ZONES) & (rows[:, 1] < np.prod(self._shape))]
+    def from_to(self, pairs: ZonalSums) -> pd.DataFrame:
+        pairs = pairs.at((pairs.zone == ALL_ZONES) & (pairs.of_class != self._nodata_pair))
+        old, new = np.divmod(pairs.of_class, self._shape[1])
         columns: dict[str, np.ndarray] = {}
-        for key, side, classes in zip(
-            ("from", "to"),
-            (self.before, self.after),
-            np.divmod(rows[:, 1].astype(int), self._shape[1]),
-            strict=True,
-        ):
-            columns |= {
-                key: np.array(side.profile.labels, object)[classes],
-                f"{key}_name": np.array(side.profile.names)[classes],
-            }
-        old, new = (layers[:, 3:].T / M2_PER_HA for layers in np.split(rows[:, 3:], 2, axis=1))
-        changes = {
-            f"{name}_kg_change": kg
-            for name, kg in zip(self.before.profile.pollutants, new - old, strict=True)
-        }
-        return pd.DataFrame(columns | {"area_ha": rows[:, 2] / M2_PER_HA} | changes)
+        for key, side, classes in (("from", self.before, old), ("to", self.after, new)):
+            columns[key] = np.array(side.properties.labels, object)[classes]
+            columns[f"{key}_name"] = np.array(side.properties.names)[classes]
+        columns["area_ha"] = pairs.area_m2 / M2_PER_HA
+        change_kg = (pairs.layers["after.load"] - pairs.layers["before.load"]) / M2_PER_HA
+        for name, kg in zip(self.before.properties.pollutants, change_kg, strict=True):
+            columns[f"{name}_kg_change"] = kg
+        return pd.DataFrame(columns)
+
+
+def _could_be_map_error(before: Uncertainty, after: Uncertainty, is_one_map: bool) -> np.ndarray:
+    """True, False, or None where it cannot be told."""
+    change = np.abs(after.estimate - before.estimate)
+    is_known = np.isfinite(change)
+    if is_one_map:  # both sides have the same errors
+        return np.where(is_known, False, np.array(None))
+    could = change <= _Z * np.sqrt(before.map_variance + after.map_variance)
+    if not before.of_map and not after.of_map:
+        is_known[:] = False
+    elif not before.of_map or not after.of_map:
+        is_known &= could  # the error that is not known could turn a "no" into a "yes"
+    return np.where(is_known, could, np.array(None))
 
 
 def _difference(name: str, before: np.ndarray, after: np.ndarray) -> Mapping[str, np.ndarray]:

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from stormgrid.landuse.legend import Label
 from stormgrid.landuse.map_error import MAP_ERROR, MapError
 
-CLASS_PROPERTIES = "classes"
+CLASS_PROPERTIES, SCENARIO = "classes", "scenario"  # attributes of a dataset of loads
 
 
 @dataclass(frozen=True)
@@ -25,19 +25,17 @@ class ClassProperties:
     is_weighted: bool = False
     period: str = "yr"
     map_error: MapError | None = None
+    is_scenario: bool = False  # so that a load may be less than its runoff carries
 
     def to_dict(self) -> dict[str, Any]:
-        fields = {name: value for name, value in vars(self).items() if name != MAP_ERROR}
+        """Without what has an attribute of its own."""
+        fields = {k: v for k, v in vars(self).items() if k not in (MAP_ERROR, "is_scenario")}
         return {
             name: np.where(np.isnan(v), np.array(None), v).tolist()
             if isinstance(v, np.ndarray)
             else v
             for name, v in fields.items()
         }
-
-    def with_map_error(self, attributes: Mapping[Any, Any]) -> "ClassProperties":
-        stated = attributes.get(MAP_ERROR)
-        return replace(self, map_error=MapError.from_dict(json.loads(stated)) if stated else None)
 
     @classmethod
     def from_attributes(
@@ -58,6 +56,7 @@ class ClassProperties:
             key: np.array(data[key], float)[kept]
             for key in ("concentration_mg_l", "concentration_cv")
         }
-        return cls(**data | {"runoff_ratio": np.array(data["runoff_ratio"], float)}).with_map_error(
-            attributes
-        )
+        data["runoff_ratio"] = np.array(data["runoff_ratio"], float)
+        if stated := attributes.get(MAP_ERROR):
+            data[MAP_ERROR] = MapError.from_dict(json.loads(stated))
+        return cls(**data, is_scenario=SCENARIO in attributes)

@@ -6,16 +6,16 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from stormgrid.errors import InputError, listing, suggestion, warn
+from stormgrid.errors import InputError, listing, nearest, suggestion, warn
 from stormgrid.io.names import normalise_name
-from stormgrid.io.storage.urls import redact
-from stormgrid.io.tables.read import Row, Table, read_table
+from stormgrid.io.tables.read import Row, Table, TableSource, read_table, table_name
 
 BUILT_IN = ("nlcd", "santa-monica", "nurp")
 MOST_ROWS = 2_000
@@ -66,25 +66,28 @@ class Coefficients:
         return self.names[row] or f"class_{self.codes[row]}"
 
 
-def load_coefficients(source: str | Path) -> Coefficients:
-    """A built-in table by name, or a CSV or xlsx file."""
+def load_coefficients(source: TableSource) -> Coefficients:
+    """A built-in table by name, a CSV or xlsx file, or a DataFrame."""
     if name := built_in_name(source):
         return _built_in(name)
-    if not Path(source).suffix and not Path(source).exists():
+    if isinstance(source, str | Path) and not Path(source).suffix and not Path(source).exists():
         raise InputError(
             f"There is no built-in coefficient table {Path(source).name!r}. "
             f"{suggestion(Path(source).name, BUILT_IN)} Or give a CSV or xlsx file."
         )
     return _parse(
-        read_table(source, "coefficient table", _is_header, _HEADER_RULE), redact(str(source))
+        read_table(source, "coefficient table", _is_header, _HEADER_RULE), table_name(source)
     )
 
 
-def built_in_name(source: str | Path) -> str | None:
+def built_in_name(source: TableSource) -> str | None:
+    if not isinstance(source, str) or "/" in source:
+        return None
     name = normalise_name(source).replace("_", "-")
-    return name if isinstance(source, str) and name in BUILT_IN and "/" not in source else None
+    return name if name in BUILT_IN else None
 
 
+@cache
 def _built_in(name: str) -> Coefficients:
     file = resources.files("stormgrid.loads") / "tables" / f"{name}.toml"
     document = tomllib.loads(file.read_text(encoding="utf-8"))
@@ -144,9 +147,9 @@ def _parse(table: Table, name: str) -> Coefficients:
     curve_number = _by_soil(table, column, "cn", _curve_numbers)
     if curve_number is None and "curve_number" in column:
         curve_number = _curve_numbers(table, column["curve_number"])[:, None].repeat(4, axis=1)
-    given = _shares(table, column.get("runoff_coefficient"))
-    given = given if by_soil is None else np.where(np.isnan(given), by_soil.mean(axis=1), given)
-    runoff = np.where(np.isnan(given), 0.7 * impervious + 0.1, given)  # Park 2004, equation 4.1
+    runoff, by_soil = _runoff_coefficients(
+        _shares(table, column.get("runoff_coefficient")), by_soil, impervious
+    )
     for (line, _), code, text, value in zip(table.rows, codes, names, runoff, strict=True):
         if not (code or text) or (np.isnan(value) and curve_number is None and by_soil is None):
             raise InputError(f"{table.subject}, line {line}, is incomplete. {_HEADER_RULE}")
@@ -165,24 +168,35 @@ def _parse(table: Table, name: str) -> Coefficients:
             f"Name it after one of {listing(headings)}."
         )
     return Coefficients(
-        name,
-        codes,
-        names,
-        impervious,
-        runoff,
-        headings,
-        np.array([_concentrations(table, at) for at in pollutants]),
-        np.array(
+        name=name,
+        codes=codes,
+        names=names,
+        impervious=impervious,
+        runoff_coefficient=runoff,
+        pollutants=headings,
+        concentration_mg_l=np.array([_concentrations(table, at) for at in pollutants]),
+        concentration_cv=np.array(
             [
                 _bounded(table, at, 10, "Give a relative uncertainty, such as 0.3 or 30%.")
                 for at in spreads
             ]
         ),
-        by_soil,
-        _by_soil(table, column, "pe", _shares),
-        curve_number,
-        _switches(table, column["is_connected"]) if "is_connected" in column else None,
+        runoff_by_soil=by_soil,
+        percolation=_by_soil(table, column, "pe", _shares),
+        curve_number=curve_number,
+        is_connected=_switches(table, column["is_connected"]) if "is_connected" in column else None,
     )
+
+
+def _runoff_coefficients(
+    given: np.ndarray, by_soil: np.ndarray | None, impervious: np.ndarray
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Each row's coefficient, and those by soil group, with every blank at its row's default."""
+    default = np.where(np.isnan(given), 0.7 * impervious + 0.1, given)  # Park 2004, equation 4.1
+    if by_soil is None:
+        return default, None
+    by_soil = np.where(np.isnan(by_soil), default[:, None], by_soil)
+    return np.where(np.isnan(given), by_soil.mean(axis=1), given), by_soil
 
 
 def _by_soil(
@@ -259,10 +273,8 @@ def _concentrations(table: Table, column: int) -> np.ndarray:
         raise InputError(
             f"{table.subject} gives {name} in {unit!r}. Loads are masses, so give mg/L or µg/L."
         )
-    if nearly := [
-        s for s in ("impervious", "runoff_coefficient") if suggestion(name, [s]).endswith("?")
-    ]:
-        warn(f"{table.subject} has the column {name!r}, read as a pollutant. Is it {nearly[0]!r}?")
+    if meant := nearest(name, ("impervious", "runoff_coefficient")):
+        warn(f"{table.subject} has the column {name!r}, read as a pollutant. Is it {meant!r}?")
     values = np.array([table.number(row, column) for row in table.rows])
     for row, value in zip(table.rows, values, strict=True):
         if value < 0 or value > 1e9 or "%" in row[1][column]:

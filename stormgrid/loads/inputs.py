@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from odc.geo.geobox import GeoBox
 
-from stormgrid.errors import InputError
+from stormgrid.errors import InputError, warn
 from stormgrid.grid.averaging import read_mean
 from stormgrid.grid.coordinates import describe_extent
 from stormgrid.grid.resample import RasterLike, source_window
@@ -18,6 +18,7 @@ from stormgrid.io.rasters import open_raster
 from stormgrid.io.storage.paths import storage_path
 
 Values = float | np.ndarray
+_LIKE_INCHES_MM = 100
 _SCAN_PIXELS, _ENOUGH_PIXELS = 2048, 64_000_000
 
 
@@ -29,6 +30,12 @@ class Kind:
     highest: float
     rule: str
     is_whole: bool = False
+
+    def resample(self, raster: RasterLike, grid: GeoBox, window: Window) -> np.ndarray:
+        """Imperviousness is often finer than the grid, so it is averaged and not sampled."""
+        if self == IMPERVIOUS:
+            return read_mean(raster, grid, window)
+        return raster.encoding.decode(*raster.read(grid, window))
 
     def check(self, given: Values, subject: str) -> None:
         values = np.asarray(given)
@@ -77,16 +84,19 @@ class ScalarOrRaster:
     factor: float = 1.0
     mean: float | None = None  # known once it is scanned
 
+    @property
+    def is_lazy(self) -> bool:
+        """Whether it is a Dask array, which may cost much to compute."""
+        return getattr(getattr(self.source, "array", None), "chunks", None) is not None
+
     def read(self, grid: GeoBox, window: Window, block: np.ndarray | None = None) -> Values:
         if isinstance(self.source, float):
             return self.source
         if self.source is None:
             assert block is not None
             values = block
-        elif self.kind == IMPERVIOUS:
-            values = read_mean(self.source, grid, window)
         else:
-            values = self.source.encoding.decode(*self.source.read(grid, window))
+            values = self.kind.resample(self.source, grid, window)
         self.kind.check(values, f"The {self.kind.role} raster holds")
         if self.kind == IMPERVIOUS and np.nanmax(values, initial=0) * self.factor > 1:
             raise InputError(
@@ -131,8 +141,6 @@ def open_input(kind: Kind, given: Any, grid: GeoBox) -> ScalarOrRaster:
         given = open_layer(storage_path(given), kind.key)
     if isinstance(given, str | Path):
         given = open_raster(given, f"{kind.role} raster")
-    if hasattr(given, "dims"):
-        return ScalarOrRaster(kind, None)
     if hasattr(given, "grid"):
         if source_window(given.grid, grid, whole(grid), padded=False) is None:
             raise _misses(kind, given, grid)
@@ -146,6 +154,14 @@ def open_input(kind: Kind, given: Any, grid: GeoBox) -> ScalarOrRaster:
         raise InputError(f"{kind.key} is {given!r}, but {kind.rule} It may be a raster.")
     kind.check(float(given), f"{kind.key} is")
     return ScalarOrRaster(kind, float(given), mean=float(given))
+
+
+def warn_if_like_inches(mean_rainfall_mm: float | None) -> None:
+    if mean_rainfall_mm and 0 < mean_rainfall_mm < _LIKE_INCHES_MM:
+        warn(
+            f"A year's rainfall of {mean_rainfall_mm:.3g} mm looks like inches. If it is, "
+            "multiply it by 25.4. For one storm, use `storm_mm`."
+        )
 
 
 def _is_store(given: Any) -> bool:

@@ -7,16 +7,19 @@ from stormgrid.jit import kernel
 
 @kernel
 def disc_sums(values: np.ndarray, reaches: np.ndarray) -> np.ndarray:
-    """The sum over a disc round each pixel, given the disc's half-width on each of its rows."""
+    """The sum over a disc round each pixel.
+
+    `reaches` is (row, row of its disc): the disc's half-width there, or -1 beyond the disc.
+    """
     height, width = values.shape
     running, out = np.zeros((height, width + 1), np.int64), np.zeros((height, width), np.int64)
     for row in range(height):
         for at in range(width):
             running[row, at + 1] = running[row, at] + values[row, at]
     for row in range(height):
-        for index in range(len(reaches)):
-            other, reach = row + index - len(reaches) // 2, reaches[index]
-            if 0 <= other < height:
+        for index in range(reaches.shape[1]):
+            other, reach = row + index - reaches.shape[1] // 2, reaches[row, index]
+            if 0 <= other < height and reach >= 0:
                 for at in range(width):
                     out[row, at] += (
                         running[other, min(at + reach + 1, width)]

@@ -96,9 +96,11 @@ class Levels:
             }
         )
         groups = frame.groupby(["pollutant", "normalised_level"])["land_use"]
-        return frame.assign(
-            group=groups.transform(lambda rows: " + ".join(rows[:12]) + " + ..." * (len(rows) > 12))
-        )
+        return frame.assign(group=groups.transform(_group_name))
+
+
+def _group_name(rows: pd.Series) -> str:
+    return " + ".join([*rows[:12], "..."] if len(rows) > 12 else rows)
 
 
 def pollutant_index(pollutants: Sequence[str], name: str) -> int:

@@ -10,27 +10,24 @@ import numpy as np
 from odc.geo.geobox import GeoBox
 
 from stormgrid.errors import InputError, check_choice, warn
-from stormgrid.grid.windows import Window, pad_window, relative_to
-from stormgrid.io.zarr.schema import Variable
+from stormgrid.grid.windows import Window, crop
 from stormgrid.jit import look_up, take
-from stormgrid.loads import inputs as surfaces
+from stormgrid.loads import inputs as kinds
 from stormgrid.loads import runoff as methods
 from stormgrid.loads.class_properties import CLASS_PROPERTIES, ClassProperties
 from stormgrid.loads.crosswalk import Crosswalk
-from stormgrid.loads.inputs import ScalarOrRaster, open_input
-from stormgrid.loads.layers import OPTIONAL, load_layers
+from stormgrid.loads.inputs import ScalarOrRaster, open_input, warn_if_like_inches
 from stormgrid.loads.levels import Levels
 from stormgrid.loads.retention import Retention
-from stormgrid.loads.runoff import Ground, Runoff, by_soil, padded
+from stormgrid.loads.runoff import Runoff, SiteInputs, by_soil, padded
 
 KG_HA_PER_MM_MG_L = 0.01  # 1 mm on 1 ha is 10 m3, and 1 mg/L is 1 g/m3
 WEIGHTINGS = ("class", "probability")
-_LIKE_INCHES_MM = 100
 
 Layers = dict[str, np.ndarray]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class LoadOptions:
     """As `estimate_loads` describes them."""
 
@@ -44,251 +41,221 @@ class LoadOptions:
     roads: Any = None
     weighting: str = WEIGHTINGS[0]
     levels: Mapping[str, Sequence[float]] = field(default_factory=dict)
-    layers: Sequence[str] = ()
-
-
-@dataclass(frozen=True)
-class Site:
-    """All that one window's loads depend on, apart from its classes."""
-
-    ground: Ground
-    escaping: np.ndarray | None  # from the retention adjustment
 
 
 @dataclass(frozen=True)
 class LoadModel:
-    join: Crosswalk
+    crosswalk: Crosswalk
     grid: GeoBox
     runoff: Runoff
-    surfaces: dict[str, ScalarOrRaster]  # by the field of `Ground` that each fills
+    inputs: dict[str, ScalarOrRaster]  # by the field of `SiteInputs` that each fills
     retention: Retention | None
     is_weighted: bool
-    optional: tuple[str, ...]
     cutoffs: Mapping[str, Sequence[float]]
 
     @classmethod
-    def of(cls, join: Crosswalk, grid: GeoBox, options: LoadOptions, scan: bool) -> "LoadModel":
-        """With `scan`, rasters are read through now, so that a bad value stops a run early."""
-        found = _open_surfaces(options, grid, scan)
-        table, per_storm = join.table, options.storm_mm is not None
-        method = options.runoff or (methods.IMPERVIOUS if "impervious" in found else methods.TABLE)
-        runoff = Runoff(method, table, per_storm, options.rain_days)
-        runoff.check(
-            [r for r in join.rows if r is not None], "soil_group" in found, "impervious" in found
-        )
-        if "soil_group" in found and not runoff.needs_soil and table.percolation is None:
+    def of(
+        cls,
+        crosswalk: Crosswalk,
+        grid: GeoBox,
+        options: LoadOptions,
+        needs_mean_rainfall: bool = True,
+    ) -> "LoadModel":
+        """Rasters are read through now, so that a bad value stops a run early.
+
+        A Dask array is not, unless its mean rainfall is needed.
+        """
+        inputs = _open_inputs(options, grid, needs_mean_rainfall)
+        table, per_storm = crosswalk.table, options.storm_mm is not None
+        usual_method = methods.IMPERVIOUS if "impervious" in inputs else methods.TABLE
+        runoff = Runoff(options.runoff or usual_method, table, per_storm, options.rain_days)
+        runoff.check(crosswalk.used_rows, "soil_group" in inputs, "impervious" in inputs)
+        if "soil_group" in inputs and not runoff.needs_soil and table.percolation is None:
             warn(
-                f"soil_groups is not used: with runoff = {method!r}, "
+                f"soil_groups is not used: with runoff = {runoff.method!r}, "
                 f"nothing in the table {table.name} depends on the soil."
             )
-        if not per_storm and 0 < (mean := found["rainfall_mm"].mean or 0) < _LIKE_INCHES_MM:
-            warn(
-                f"A year's rainfall of {mean:.3g} mm looks like inches. If it is, "
-                "multiply it by 25.4. For one storm, use `storm_mm`."
-            )
+        if not per_storm:
+            warn_if_like_inches(inputs["rainfall_mm"].mean)
         if options.roads is not None and options.retention_radius_m is None:
             raise InputError(
                 "`roads` serves only the retention adjustment. Give `retention_radius_m` too."
             )
         radius_m = options.retention_radius_m
-        retention = None if radius_m is None else Retention.of(radius_m, options.roads, table, grid)
-        is_weighted = check_choice(options.weighting, WEIGHTINGS, "weighting") == WEIGHTINGS[1]
-        optional = tuple(check_choice(name, OPTIONAL, "layer") for name in options.layers)
-        return cls(join, grid, runoff, found, retention, is_weighted, optional, options.levels)
+        model = cls(
+            crosswalk=crosswalk,
+            grid=grid,
+            runoff=runoff,
+            inputs=inputs,
+            retention=None
+            if radius_m is None
+            else Retention.of(radius_m, options.roads, table, grid),
+            is_weighted=check_choice(options.weighting, WEIGHTINGS, "weighting") == "probability",
+            cutoffs=options.levels,
+        )
+        _ = model.levels  # checks the cut-offs
+        return model
 
     @property
     def halo(self) -> int:
         return self.retention.halo if self.retention else 0
 
     @property
+    def pollutants(self) -> tuple[str, ...]:
+        return self.crosswalk.table.pollutants
+
+    @property
     def is_uniform(self) -> bool:
         """Whether a class has the same load everywhere."""
-        return all(isinstance(surface.source, float) for surface in self.surfaces.values())
+        return all(isinstance(given.source, float) for given in self.inputs.values())
 
     @property
     def period(self) -> str:
         return "storm" if self.runoff.per_storm else "yr"
 
     @property
-    def _percolates(self) -> bool:
-        return self.join.table.percolation is not None and "soil_group" in self.surfaces
-
-    @property
-    def layers(self) -> dict[str, Variable]:
-        names = (
+    def layer_names(self) -> list[str]:
+        """Of the layers that it gives."""
+        percolates = self.crosswalk.table.percolation is not None and "soil_group" in self.inputs
+        return [
             "impervious",
             "runoff",
             "retained",
-            *["percolation"] * self._percolates,
+            *(["percolation"] if percolates else []),
             "load",
-            *self.optional,
-        )
-        return {name: load_layers(self.period)[name] for name in names}
+        ]
 
     @property
-    def n_summed_layers(self) -> int:
-        return 3 + self._percolates + len(self.join.table.pollutants)
-
-    @property
-    def axes(self) -> dict[str, np.ndarray]:
-        return {"pollutant": np.array(self.join.table.pollutants, object)}
+    def mean_rainfall_mm(self) -> float:
+        """A lazy raster is not read for it unless a result depends on it, so it may be a guess."""
+        return self.inputs["rainfall_mm"].mean or (50 if self.runoff.per_storm else 1_000)
 
     @cached_property
     def _typical_ratios(self) -> np.ndarray:
-        return self.runoff.typical_ratios(self._mean_rainfall_mm)
-
-    @property
-    def _mean_rainfall_mm(self) -> float:
-        return self.surfaces["rainfall_mm"].mean or (50 if self.runoff.per_storm else 1_000)
+        return self.runoff.typical_ratios(self.mean_rainfall_mm)
 
     @cached_property
     def _concentrations(self) -> np.ndarray:
         """No runoff carries no load, even where the concentration is unknown."""
-        table = self.join.table
-        return np.where(
-            np.isnan(table.concentration_mg_l) & (table.runoff_coefficient == 0),
-            0,
-            table.concentration_mg_l,
-        )
+        table = self.crosswalk.table
+        is_dry = np.isnan(table.concentration_mg_l) & (table.runoff_coefficient == 0)
+        return np.where(is_dry, 0, table.concentration_mg_l)
 
     @cached_property
     def levels(self) -> Levels:
-        rainfall_mm = self._mean_rainfall_mm
+        rainfall_mm = self.mean_rainfall_mm
         unit_loads = self._concentrations * self._typical_ratios * rainfall_mm * KG_HA_PER_MM_MG_L
-        return Levels.of(self.join.table, rainfall_mm, unit_loads, self.cutoffs)
+        return Levels.of(self.crosswalk.table, rainfall_mm, unit_loads, self.cutoffs)
 
     @cached_property
-    def load_per_mm(self) -> np.ndarray | None:
-        """(class, pollutant) kg/ha per millimetre of runoff, unless classes are mixed."""
-        return (
-            None
-            if self.is_weighted
-            else self.join.per_class(self._concentrations).T * KG_HA_PER_MM_MG_L
-        )
+    def load_per_mm(self) -> np.ndarray:
+        """(pollutant, class) kg/ha for each millimetre of runoff."""
+        return self.crosswalk.per_class(self._concentrations) * KG_HA_PER_MM_MG_L
 
     @property
-    def profile(self) -> ClassProperties:
-        join = self.join
-        columns = self._typical_ratios, self._concentrations, join.table.concentration_cv
-        ratios, concentrations, spreads = (join.per_class(column)[..., :-1] for column in columns)
-        is_measured = "impervious" in self.surfaces and self.runoff.method not in (
-            methods.TABLE,
-            methods.CURVE_NUMBER,
-        )
+    def class_properties(self) -> ClassProperties:
+        crosswalk = self.crosswalk
+
+        def per_class(column: np.ndarray) -> np.ndarray:
+            return crosswalk.per_class(column)[..., :-1]
+
         return ClassProperties(
-            join.legend.labels,
-            tuple(join.row_names),
-            join.table.pollutants,
-            ratios,
-            concentrations,
-            spreads,
-            is_measured,
-            self.is_weighted,
-            self.period,
+            labels=crosswalk.legend.labels,
+            names=tuple(crosswalk.row_names),
+            pollutants=self.pollutants,
+            runoff_ratio=per_class(self._typical_ratios),
+            concentration_mg_l=per_class(self._concentrations),
+            concentration_cv=per_class(crosswalk.table.concentration_cv),
+            runoff_is_measured="impervious" in self.inputs and self.runoff.reads_impervious,
+            is_weighted=self.is_weighted,
+            period=self.period,
         )
 
     @property
     def attributes(self) -> dict[str, str]:
-        return {CLASS_PROPERTIES: json.dumps(self.profile.to_dict())}
+        return {CLASS_PROPERTIES: json.dumps(self.class_properties.to_dict())}
 
-    def for_table(self, join: Crosswalk) -> "LoadModel":
-        """The same place and method with another table, as far as that table allows."""
-        usable = join.table.curve_number is not None or self.runoff.method != methods.CURVE_NUMBER
-        runoff = (
-            replace(self.runoff, table=join.table)
-            if usable
-            else Runoff(methods.TABLE, join.table, self.runoff.per_storm)
-        )
-        runoff.check(
-            [r for r in join.rows if r is not None],
-            "soil_group" in self.surfaces,
-            "impervious" in self.surfaces,
-        )
-        return replace(self, join=join, runoff=runoff, optional=(), cutoffs={})
+    def for_table(self, crosswalk: Crosswalk) -> "LoadModel":
+        """The same place with another table, and the same runoff method if that table allows."""
+        table, runoff = crosswalk.table, replace(self.runoff, table=crosswalk.table)
+        if runoff.method == methods.CURVE_NUMBER and table.curve_number is None:
+            runoff = Runoff(methods.TABLE, table, runoff.per_storm)
+        runoff.check(crosswalk.used_rows, "soil_group" in self.inputs, "impervious" in self.inputs)
+        return replace(self, crosswalk=crosswalk, runoff=runoff, cutoffs={})
 
-    def site(self, window: Window, classes: np.ndarray, blocks: Mapping[str, np.ndarray]) -> Site:
-        """`classes` and `blocks` cover the window and its halo."""
-        wide = pad_window(window, self.halo, self.grid)
-        ground = Ground(
-            **{name: s.read(self.grid, wide, blocks.get(name)) for name, s in self.surfaces.items()}
-        )
-        if self.retention is None:
-            return Site(ground, None)
-        rows = take(self.join.row_indices, classes)
-        inner = relative_to(window, wide)
-        escaping = self.retention.escaping(rows, self.runoff.ratio(rows, ground), self.grid, wide)
-        cropped: list[Any] = [v[inner].copy() if isinstance(v, np.ndarray) else v for v in ground]
-        return Site(Ground(*cropped), escaping[inner])
+    def read_site(
+        self, padded_window: Window, window: Window, classes: np.ndarray, given: Layers
+    ) -> SiteInputs:
+        """Over `window`. The classes, and the `given` blocks of lazy inputs, have a halo."""
+        values = {
+            name: source.read(self.grid, padded_window, given.get(name))
+            for name, source in self.inputs.items()
+        }
+        site = SiteInputs(**values)
+        if self.retention:
+            rows = take(self.crosswalk.row_indices, classes)
+            ratio = self.runoff.ratio(rows, site)
+            adjustment = self.retention.runoff_adjustment(rows, ratio, self.grid, padded_window)
+            site = site._replace(runoff_adjustment=adjustment)
+        return site.map_arrays(lambda array: crop(array, padded_window, window))
 
     def __call__(
-        self, classes: np.ndarray, site: Site, probability: np.ndarray | None = None
+        self, classes: np.ndarray, site: SiteInputs, probability: np.ndarray | None = None
     ) -> Layers:
-        """The layers that totals need. With weighting, `probability` is (class, y, x)."""
+        """The layers of `layer_names`. With weighting, `probability` is (class, y, x)."""
         if not self.is_weighted or probability is None:
-            return self.of_rows(take(self.join.row_indices, classes), site)
+            return self.of_rows(take(self.crosswalk.row_indices, classes), site)
         mixed: Layers = {}
-        for row, share in zip(self.join.row_indices, probability, strict=False):
+        for row, chance in zip(self.crosswalk.row_indices, probability, strict=False):
             for name, values in self.of_rows(np.full(classes.shape, row), site).items():
-                values *= share
-                mixed[name] = mixed[name] + values if name in mixed else values
+                values *= chance
+                mixed[name] = np.add(mixed[name], values, out=values) if name in mixed else values
         return mixed
 
-    def of_rows(self, rows: np.ndarray, site: Site) -> Layers:
+    def of_rows(self, rows: np.ndarray, site: SiteInputs) -> Layers:
         """Park 2004, equations 4.4 and 4.7, per unit of area."""
-        table, ground = self.join.table, site.ground
-        rainfall_mm = np.asarray(ground.rainfall_mm, np.float32)
-        runoff = self.runoff.ratio(rows, ground)
-        runoff *= rainfall_mm if site.escaping is None else rainfall_mm * site.escaping
+        table = self.crosswalk.table
+        rainfall_mm = np.asarray(site.rainfall_mm, np.float32)
+        runoff = self.runoff.ratio(rows, site)
+        if site.runoff_adjustment is None:
+            runoff *= rainfall_mm
+        else:
+            runoff *= rainfall_mm * site.runoff_adjustment
         layers = {
             "runoff": runoff,
             "retained": rainfall_mm - runoff,
-            "load": self._carried(rows, runoff),
+            "load": self.carried_by(runoff, rows),
         }
-        if ground.impervious is None:
+        if site.impervious is None:
             layers["impervious"] = take(padded(table.impervious), rows)
         else:
-            layers["impervious"] = np.where(
-                rows < len(table.codes), ground.impervious, np.nan
-            ).astype(np.float32)
-        if self._percolates:
-            layers["percolation"] = (
-                by_soil(np.asarray(table.percolation), rows, ground.soil_group) * rainfall_mm
-            )
+            has_class = rows < len(table.codes)
+            layers["impervious"] = np.where(has_class, site.impervious, np.nan).astype(np.float32)
+        if "percolation" in self.layer_names:
+            percolation = by_soil(np.asarray(table.percolation), rows, site.soil_group)
+            layers["percolation"] = percolation * rainfall_mm
         return layers
 
-    def _carried(self, rows: np.ndarray, depth_mm: np.ndarray) -> np.ndarray:
+    def carried_by(self, depth_mm: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """(pollutant, ...) kg/ha in this much water from each pixel's row of the table."""
         loads = np.empty((len(self._concentrations), *rows.shape), np.float32)
         for concentrations, layer in zip(self._concentrations, loads, strict=True):
             look_up(rows.reshape(-1), padded(concentrations * KG_HA_PER_MM_MG_L), layer.reshape(-1))
             layer *= depth_mm
         return loads
 
-    def optional_layers(self, classes: np.ndarray, layers: Layers) -> Layers:
-        if not self.optional:
-            return {}
-        rows, load = take(self.join.row_indices, classes), layers["load"]
-        rainfall_mm = np.maximum(layers["runoff"] + layers["retained"], 1e-6)
-        makers = {
-            "concentration": lambda: padded(self.join.table.concentration_mg_l.T).T[:, rows],
-            "avoided_load": lambda: self._carried(rows, layers["retained"]),
-            "level": lambda: self.levels.plain(load),
-            "normalised_level": lambda: self.levels.normalised(
-                load * (self._mean_rainfall_mm / rainfall_mm)
-            ),
-        }
-        return {name: makers[name]() for name in self.optional}
 
-
-def _open_surfaces(options: LoadOptions, grid: GeoBox, scan: bool) -> dict[str, ScalarOrRaster]:
+def _open_inputs(
+    options: LoadOptions, grid: GeoBox, needs_mean_rainfall: bool
+) -> dict[str, ScalarOrRaster]:
     if options.storm_mm is not None and options.rainfall_mm is not None:
         raise InputError("Give `rainfall_mm` for a year or `storm_mm` for one storm, and not both.")
-    rain = surfaces.RAINFALL if options.storm_mm is None else surfaces.STORM
-    kinds = {"rainfall_mm": rain, "soil_group": surfaces.SOIL, "impervious": surfaces.IMPERVIOUS}
-    found = {}
-    for name, kind in kinds.items():
+    rain = kinds.RAINFALL if options.storm_mm is None else kinds.STORM
+    by_name = {"rainfall_mm": rain, "soil_group": kinds.SOIL, "impervious": kinds.IMPERVIOUS}
+    inputs = {}
+    for name, kind in by_name.items():
         if (given := getattr(options, kind.key)) is not None or kind == rain:
-            surface = open_input(kind, given, grid)
-            # Percentages are told from shares by their values, and levels need the mean rainfall.
-            must = kind == surfaces.IMPERVIOUS or (kind == rain and "level" in options.layers)
-            found[name] = surface.scanned(grid) if scan or must else surface
-    return found
+            opened = open_input(kind, given, grid)
+            must_scan = not opened.is_lazy or (kind == rain and needs_mean_rainfall)
+            inputs[name] = opened.scanned(grid) if must_scan else opened
+    return inputs

@@ -1,7 +1,8 @@
 """The share of the rain that runs off, by each method."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,10 +21,18 @@ TABLE, IMPERVIOUS, MORGAN, SIMPLE, CURVE_NUMBER = METHODS = (
 _STORMS_WITH_RUNOFF = 0.9  # Schueler's Pj
 
 
-class Ground(NamedTuple):
+class SiteInputs(NamedTuple):
+    """All that some pixels' loads depend on, apart from their classes."""
+
     rainfall_mm: Values
     soil_group: Values | None = None
     impervious: Values | None = None  # measured
+    runoff_adjustment: Values | None = None  # from the retention adjustment
+
+    def map_arrays(self, function: Callable[[np.ndarray], np.ndarray]) -> "SiteInputs":
+        """With the function applied to each input that is not one number."""
+        values: list[Any] = [function(v) if isinstance(v, np.ndarray) else v for v in self]
+        return SiteInputs(*values)
 
 
 def padded(column: np.ndarray) -> np.ndarray:
@@ -63,6 +72,10 @@ class Runoff:
         )
         return used is not None and bool((np.ptp(used, axis=1) > 0).any())
 
+    @property
+    def reads_impervious(self) -> bool:
+        return self.method not in (TABLE, CURVE_NUMBER)
+
     def check(self, rows: list[int], has_soil: bool, is_measured: bool) -> None:
         table = self.table
         method = check_choice(self.method, METHODS, "runoff method")
@@ -98,23 +111,22 @@ class Runoff:
                 f"{listing(blank)}. Add it, or choose another `runoff`."
             )
 
-    def ratio(self, rows: np.ndarray, ground: Ground) -> np.ndarray:
+    def ratio(self, rows: np.ndarray, site: SiteInputs) -> np.ndarray:
         table = self.table
         if self.method == TABLE and table.runoff_by_soil is None:
             return take(padded(table.runoff_coefficient), rows)
         if self.method == TABLE:
-            return by_soil(np.asarray(table.runoff_by_soil), rows, ground.soil_group)
+            return by_soil(np.asarray(table.runoff_by_soil), rows, site.soil_group)
         if self.method == CURVE_NUMBER:
-            numbers = by_soil(np.asarray(table.curve_number), rows, ground.soil_group)
+            numbers = by_soil(np.asarray(table.curve_number), rows, site.soil_group)
             depth = curve_number_runoff_mm(
-                np.asarray(ground.rainfall_mm, np.float32), numbers, self.rain_days or 1
+                np.asarray(site.rainfall_mm, np.float32), numbers, self.rain_days or 1
             )
-            return depth / np.maximum(np.float32(1e-6), ground.rainfall_mm)
-        share = (
-            take(padded(table.impervious), rows) if ground.impervious is None else ground.impervious
-        )
-        sheds = take(padded(table.runoff_coefficient != 0), rows)  # open water still yields none
-        return sheds * self._from_impervious(np.asarray(share, np.float32))
+            return depth / np.maximum(np.float32(1e-6), site.rainfall_mm)
+        share = take(padded(table.impervious), rows) if site.impervious is None else site.impervious
+        # 1, but 0 for open water, which still yields none, and NaN for a pixel with no class.
+        factor = take(padded(np.where(table.runoff_coefficient == 0, 0.0, 1.0)), rows)
+        return factor * self._from_impervious(np.asarray(share, np.float32))
 
     def _from_impervious(self, share: np.ndarray) -> np.ndarray:
         if self.method == IMPERVIOUS:  # Park 2004, equation 4.1
@@ -129,7 +141,7 @@ class Runoff:
         if self.method == TABLE:
             return self.table.runoff_coefficient
         return np.mean(
-            [self.ratio(rows, Ground(rainfall_mm, soil)) for soil in (1, 2, 3, 4)],
+            [self.ratio(rows, SiteInputs(rainfall_mm, soil)) for soil in (1, 2, 3, 4)],
             axis=0,
             dtype=float,
         )

@@ -2,8 +2,10 @@
 
 import tomllib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from importlib import resources
+from operator import itemgetter
+from typing import Any
 
 import numpy as np
 import shapely
@@ -18,9 +20,10 @@ from stormgrid.io.names import normalise_name
 from stormgrid.io.vectors import describe_place, read_vector
 from stormgrid.jit import take
 from stormgrid.loads.levels import pollutant_index
-from stormgrid.loads.model import Layers, LoadModel, Site
+from stormgrid.loads.model import Layers, LoadModel
+from stormgrid.loads.runoff import SiteInputs
+from stormgrid.zonal.edges import ring_edges
 from stormgrid.zonal.kernels import coverage_fraction
-from stormgrid.zonal.sums import ring_edges
 
 _PUBLISHED_AS = {"n": "TN", "tn": "TN", "p": "TP", "tp": "TP", "tss": "TSS"} | dict.fromkeys(
     ("cu", "pb", "zn", "cd", "cr", "ni", "copper", "lead", "zinc"), "metals"
@@ -34,21 +37,25 @@ class Selection:
     parts: shapely.STRtree | None  # in pixel coordinates, with no overlaps
     rows: tuple[int, ...] = ()
 
-    def shares(self, window: Window, rows: np.ndarray) -> np.ndarray | None:
-        """Of each pixel's ground; None if it does not reach the window."""
+    def reaches(self, window: Window) -> bool:
+        return self.parts is None or len(self.parts.query(box_of(window))) > 0
+
+    def fractions(self, window: Window, rows: np.ndarray) -> np.ndarray:
+        """How much of each pixel is selected, given its row of the table."""
         if self.parts is None:
-            shares = np.ones(shape_of(window), np.float32)
-        elif len(near := np.sort(self.parts.query(box_of(window)))):
+            fractions = np.ones(shape_of(window), np.float32)
+        else:
+            near = np.sort(self.parts.query(box_of(window)))
             edges, _ = ring_edges(self.parts.geometries[near])
             exact = coverage_fraction(edges, window[0].start, window[1].start, *shape_of(window))
-            shares = exact.round(6).astype(np.float32)  # the last digits depend on the window
-        else:
-            return None
-        return shares * np.isin(rows, self.rows) if self.rows else shares
+            fractions = exact.round(6).astype(np.float32)  # the last digits depend on the window
+        if self.rows:
+            fractions[~np.isin(rows, self.rows)] = 0
+        return fractions
 
 
-def read_polygons(path: str, layer: str | None, grid: GeoBox) -> shapely.STRtree:
-    frame = read_vector(path, "scenario layer", layer)
+def read_polygons(source: Any, layer: str | None, grid: GeoBox) -> shapely.STRtree:
+    frame = read_vector(source, "scenario layer", layer)
     shapes = shapes_to_pixels(frame.geometry.to_numpy(), CRS(frame.crs), grid)
     shapes = shapes[
         (shapely.get_dimensions(shapes) == 2) & shapely.intersects(shapes, box_of(whole(grid)))
@@ -91,32 +98,61 @@ class Scenario:
 
     name: str
     changes: tuple[tuple[Selection, int], ...]  # to a row of the table
-    practices: tuple[
-        tuple[Selection, np.ndarray], ...
-    ]  # the share of each pollutant that is removed
+    practices: tuple[tuple[Selection, np.ndarray], ...]  # the fraction removed of each pollutant
 
     def apply(
-        self, model: LoadModel, window: Window, classes: np.ndarray, site: Site, layers: Layers
-    ) -> tuple[np.ndarray, Layers]:
-        """The new classes and layers. Where nothing changes, they are the ones given."""
-        before, row_of = classes, model.join.row_indices
-        # What was measured is of the old land use.
-        rebuilt = replace(site, ground=site.ground._replace(impervious=None))
-        for where, row in self.changes:
-            if (shares := where.shares(window, take(row_of, before))) is not None:
-                shares *= np.isfinite(layers["runoff"])
-                new = model.of_rows(np.full(classes.shape, row, np.uint16), rebuilt)
-                layers = {
-                    name: _blend(values, new[name], shares) for name, values in layers.items()
-                }
-                classes = np.where(shares >= 0.5, np.uint16(model.join.rows.index(row)), classes)
-        for where, removed in self.practices:
-            if (shares := where.shares(window, take(row_of, classes))) is not None:
-                load = layers["load"]
-                treated = np.where(load == 0, load, load * (1 - removed[:, None, None]))
-                layers = layers | {"load": _blend(load, treated, shares)}
+        self, model: LoadModel, window: Window, classes: np.ndarray, site: SiteInputs, old: Layers
+    ) -> tuple[np.ndarray, Layers] | None:
+        """The new classes and layers; None if the scenario does not reach the window."""
+        steps = self.changes + self.practices
+        if not any(selection.reaches(window) for selection, _ in steps):
+            return None
+        row_of = model.crosswalk.row_indices
+        old_rows, is_mapped = take(row_of, classes), np.isfinite(old["runoff"])
+        classes, layers = classes.copy(), {name: old[name].copy() for name in model.layer_names}
+        for selection, row in self.changes:
+            fractions = np.where(is_mapped, selection.fractions(window, old_rows), np.float32(0))
+            at = fractions > 0
+            new = _rebuilt_as(row, model, old_rows[at], site.map_arrays(itemgetter(at)))
+            for name, values in layers.items():
+                for plane, new_values in zip(
+                    _planes(values, 2), _planes(new[name], 1), strict=True
+                ):
+                    plane[at] = _blend(plane[at], new_values, fractions[at])
+            classes[fractions >= 0.5] = model.crosswalk.rows.index(row)
+        for selection, rates in self.practices:
+            fractions = selection.fractions(window, take(row_of, classes))
+            at = fractions > 0
+            for plane, rate in zip(layers["load"], rates, strict=True):
+                load = plane[at]
+                treated = np.where(
+                    load == 0, load, load * (1 - rate)
+                )  # even if the rate is unknown
+                plane[at] = _blend(load, treated, fractions[at])
         return classes, layers
 
 
-def _blend(old: np.ndarray, new: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    return np.where(shares == 0, old, np.where(shares == 1, new, old + (new - old) * shares))
+def _rebuilt_as(row: int, model: LoadModel, old_rows: np.ndarray, site: SiteInputs) -> Layers:
+    """The layers of some pixels, once they have this land use.
+
+    What was measured is of the old land use, so the table's imperviousness takes its place. But
+    building on land never leaves less of it paved than was measured.
+    """
+    table = model.crosswalk.table
+    if site.impervious is not None:
+        usual = table.impervious[row]
+        sheds_as_much = table.runoff_coefficient[row] >= table.runoff_coefficient[old_rows]
+        is_built_on = sheds_as_much & (usual > 0)
+        site = site._replace(
+            impervious=np.where(is_built_on, np.fmax(site.impervious, usual), usual)
+        )
+    return model.of_rows(np.full(old_rows.shape, row, np.uint16), site)
+
+
+def _planes(values: np.ndarray, ndim: int) -> np.ndarray:
+    """A layer as a stack, so that one plane is worked on at a time and memory stays small."""
+    return values[None] if values.ndim == ndim else values
+
+
+def _blend(old: np.ndarray, new: np.ndarray, fractions: np.ndarray) -> np.ndarray:
+    return np.where(fractions == 1, new, old + (new - old) * fractions)

@@ -1,5 +1,6 @@
 """The tables of totals: per zone, and per zone and land use."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import geopandas as gpd
@@ -7,16 +8,17 @@ import numpy as np
 import pandas as pd
 
 from stormgrid.errors import listing, warn
-from stormgrid.io.zarr.schema import noted
+from stormgrid.io.zarr.schema import Total, noted
 from stormgrid.loads.class_properties import ClassProperties
 from stormgrid.loads.intervals import uncertainty
-from stormgrid.zonal.sums import Sums
+from stormgrid.loads.sums import M2_PER_HA, LoadSums
 from stormgrid.zonal.zones import Zones
 
-M2_PER_HA = 10_000
 LOW_COVERAGE = 0.9
 _IMPACTED, _DEGRADED = 0.1, 0.3  # impervious shares (Arnold and Gibbons 1996; Park, section 4.1)
 _RELATIVE = ("_rank", "_top_tenth", "low_coverage")  # they mean nothing for all zones together
+
+Columns = dict[str, np.ndarray]  # each has a value per zone, and then that of them all
 
 
 class Totals(NamedTuple):
@@ -31,18 +33,24 @@ def period_column(period: str) -> dict[str, str]:
 
 
 def summarise(
-    zones: Zones, sums: Sums, profile: ClassProperties, note: str | None = None
+    zones: Zones,
+    sums: LoadSums,
+    totalled: Mapping[str, Total],
+    properties: ClassProperties,
+    note: str | None,
 ) -> Totals:
-    """A zone with no mapped pixel has no totals."""
-    columns = _columns(zones, sums, profile)
-    labels = period_column(profile.period) | noted(note)
+    """`totalled` says how each of the summed layers is. A zone with no mapped pixel has none."""
+    columns = _columns(zones, sums, totalled, properties)
+    labels = period_column(properties.period) | noted(note)
     overall = {
-        n: None if pd.isna(v[-1]) else np.asarray(v[-1]).item()
-        for n, v in columns.items()
-        if not n.endswith(_RELATIVE)
+        name: None if pd.isna(values[-1]) else np.asarray(values[-1]).item()
+        for name, values in columns.items()
+        if not name.endswith(_RELATIVE)
     }
-    by_zone = {"watershed": zones.names, **{n: v[:-1] for n, v in columns.items()}, **labels}
-    table = gpd.GeoDataFrame(by_zone, geometry=zones.outlines)
+    by_zone = {name: values[:-1] for name, values in columns.items()}
+    table = gpd.GeoDataFrame(
+        {"watershed": zones.names, **by_zone, **labels}, geometry=zones.outlines
+    )
     if not table.mapped_ha.any():
         warn("No pixel in the area has both land use and rainfall, so every total is unknown.")
     elif zones.are_cells:
@@ -52,58 +60,68 @@ def summarise(
             f"Under {LOW_COVERAGE:.0%} of the ground is mapped in {listing(partial, most=5)}. "
             "Totals count only the mapped part: see `coverage`."
         )
-    sources = _sources(zones, sums, profile).assign(**labels)
+    sources = _sources(zones, sums, properties).assign(**labels)
     return Totals(table.reset_index(drop=True), overall | labels, sources, table.index.to_numpy())
 
 
-def _columns(zones: Zones, sums: Sums, profile: ClassProperties) -> dict[str, np.ndarray]:
-    mapped_m2 = np.nan_to_num(sums.per_zone(sums.area_m2))
-    outside_m2 = np.fmax(zones.beyond_grid_m2 - (mapped_m2 + sums.masked_m2)[:-1], 0)
-    outside_m2 = np.append(outside_m2, outside_m2.sum())
-    area_m2 = mapped_m2 + sums.masked_m2 + outside_m2
-    coverage = np.minimum(mapped_m2 / np.where(area_m2 > 0, area_m2, 1), 1)
-    volumes = {
-        f"{name}_m3": sums.per_zone(v) / 1000
-        for name, v in sums.depths.items()
-        if name != "impervious"
-    }
-    impervious = sums.per_zone(sums.depths["impervious"]) / np.where(mapped_m2 > 0, mapped_m2, 1)
-    grade = np.array(["protected", "impacted", "degraded"], object)[
-        (impervious > _IMPACTED - 1e-6) * 1 + (impervious > _DEGRADED + 1e-6)
-    ]
-    columns = {
-        "area_ha": area_m2 / M2_PER_HA,
-        "coverage": coverage,
-        "impervious": impervious,
-        "runoff_m3": volumes.pop("runoff_m3"),
-        **{
-            f"{p}_kg": sums.per_zone(kg)
-            for p, kg in zip(profile.pollutants, sums.load_kg, strict=True)
-        },
-        "low_coverage": coverage < LOW_COVERAGE,
-        "stream_class": np.where(np.isnan(impervious), np.array(None), grade),
-        **volumes,
-        "mapped_ha": mapped_m2 / M2_PER_HA,
-        "masked_ha": sums.masked_m2 / M2_PER_HA,
-        "outside_ha": outside_m2 / M2_PER_HA,
-    }
-    for at, name in enumerate(profile.pollutants):
-        columns |= {
-            f"{name}_{key}": v
-            for key, v in _pollutant_columns(sums, profile, at, mapped_m2).items()
-        }
+def layer_columns(
+    sums: LoadSums, totalled: Mapping[str, Total], pollutants: Sequence[str]
+) -> Columns:
+    """Each layer's total, as its `Total` describes. A layer by pollutant has a column for each."""
+    columns = {}
+    for name, total in totalled.items():
+        values = sums.per_zone(sums.layers[name]) * total.factor
+        if total.method == "mean":
+            values /= np.where(sums.mapped_m2 > 0, sums.mapped_m2, 1)
+        if values.ndim == 1:
+            columns[total.column] = values
+        else:
+            columns |= {f"{p}_{total.column}": v for p, v in zip(pollutants, values, strict=True)}
     return columns
 
 
-def _pollutant_columns(
-    sums: Sums, profile: ClassProperties, at: int, mapped_m2: np.ndarray
-) -> dict[str, np.ndarray]:
-    doubt = uncertainty(sums, profile, at)
+def area_columns(zones: Zones, mapped_m2: np.ndarray, masked_m2: np.ndarray) -> Columns:
+    """Each zone's area, and how much of it is mapped, masked, and beyond the grid."""
+    outside_m2 = zones.outside_m2(on_grid_m2=mapped_m2 + masked_m2)
+    area_m2 = mapped_m2 + masked_m2 + outside_m2
+    coverage = np.minimum(mapped_m2 / np.where(area_m2 > 0, area_m2, 1), 1)
+    return {
+        "area_ha": area_m2 / M2_PER_HA,
+        "coverage": coverage,
+        "low_coverage": coverage < LOW_COVERAGE,
+        "mapped_ha": mapped_m2 / M2_PER_HA,
+        "masked_ha": masked_m2 / M2_PER_HA,
+        "outside_ha": outside_m2 / M2_PER_HA,
+    }
+
+
+def _columns(
+    zones: Zones, sums: LoadSums, totalled: Mapping[str, Total], properties: ClassProperties
+) -> Columns:
+    of_layers = layer_columns(sums, totalled, properties.pollutants)
+    columns = of_layers | {"stream_class": _stream_classes(of_layers["impervious"])}
+    columns |= area_columns(zones, sums.mapped_m2, sums.masked_m2)
+    for at, name in enumerate(properties.pollutants):
+        own = _pollutant_columns(sums, properties, at)
+        columns |= {f"{name}_{key}": values for key, values in own.items()}
+    loads = [f"{name}_kg" for name in properties.pollutants]
+    first = "area_ha", "coverage", "impervious", "runoff_m3", *loads, "low_coverage", "stream_class"
+    return {name: columns[name] for name in first} | columns
+
+
+def _stream_classes(impervious: np.ndarray) -> np.ndarray:
+    grades = np.array(["protected", "impacted", "degraded"], object)
+    grade = grades[np.digitize(impervious, [_IMPACTED - 1e-6, _DEGRADED + 1e-6], right=True)]
+    return np.where(np.isnan(impervious), np.array(None), grade)
+
+
+def _pollutant_columns(sums: LoadSums, properties: ClassProperties, at: int) -> Columns:
+    doubt, mapped_m2 = uncertainty(sums, properties, at), sums.mapped_m2
     low, high = doubt.bounds()
     yields = doubt.estimate / np.where(mapped_m2 > 0, mapped_m2, 1) * M2_PER_HA
     # Equal yields tie, whatever the order of their additions has left in the last digits.
     ranks = pd.Series(yields[:-1].astype(np.float32)).rank(method="min", ascending=False)
-    avoided = sums.depths["retained"] * profile.concentration_mg_l[at, sums.of_class] * 1e-6
+    avoided = sums.layers["retained"] * properties.concentration_mg_l[at, sums.of_class] * 1e-6
     return {
         "kg_low": low,
         "kg_high": high,
@@ -115,18 +133,16 @@ def _pollutant_columns(
     }
 
 
-def _sources(zones: Zones, sums: Sums, profile: ClassProperties) -> pd.DataFrame:
+def _sources(zones: Zones, sums: LoadSums, properties: ClassProperties) -> pd.DataFrame:
     """Its index is the zone's position, since names may repeat."""
     own = sums.zone < sums.n_zones
     zone, of_class = sums.zone[own], sums.of_class[own]
     columns = {
         "watershed": np.array(zones.names, object)[zone],
-        "land_use": np.array(profile.labels, object)[of_class],
-        "name": np.array(profile.names, object)[of_class],
-        "area_ha": sums.area_m2[own] / M2_PER_HA,
-        "runoff_m3": sums.depths["runoff"][own] / 1000,
+        "land_use": np.array(properties.labels, object)[of_class],
+        "name": np.array(properties.names, object)[of_class],
+        "area_ha": sums.entries.area_m2[own] / M2_PER_HA,
+        "runoff_m3": sums.layers["runoff"][own] / 1000,
     }
-    loads = {
-        f"{name}_kg": kg[own] for name, kg in zip(profile.pollutants, sums.load_kg, strict=True)
-    }
+    loads = {f"{name}_kg": sums.load_kg(at)[own] for at, name in enumerate(properties.pollutants)}
     return pd.DataFrame(columns | loads, index=zone)

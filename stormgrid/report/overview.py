@@ -26,7 +26,7 @@ class Overview(Thumbnails):
     @classmethod
     def of(cls, model: LoadModel, imagery: dict[str, Encoding]) -> "Overview":
         levels = model.levels
-        highest = np.nanmax(model.join.per_class(levels.unit_loads), axis=1, initial=0)
+        highest = np.nanmax(model.crosswalk.per_class(levels.unit_loads), axis=1, initial=0)
         # Wetter places, and tighter soils, go above the classes' typical loads.
         highest = np.where(highest > 0, highest, 1) * (1 if model.is_uniform else 1.5)
         return cls(model.grid, highest[:MOST_POLLUTANTS], levels.cutoffs[:MOST_POLLUTANTS], imagery)

@@ -11,6 +11,7 @@ from markupsafe import Markup
 
 from stormgrid.landuse.model import Model
 from stormgrid.loads.crosswalk import Crosswalk
+from stormgrid.loads.intervals import NOTHING_KNOWN
 from stormgrid.loads.ranking import highest_yields
 from stormgrid.loads.totals import Totals
 from stormgrid.report.diagram import network_svg
@@ -33,27 +34,29 @@ def run_page(
     record: Mapping[str, Any],
     totals: Totals,
     zones: Zones,
-    join: Crosswalk,
+    crosswalk: Crosswalk,
     model: Model | None,
     overview: Overview,
     pictures: Mapping[str, np.ndarray],
     credits: Sequence[str],
 ) -> bytes:
-    pollutants, names = join.table.pollutants, class_names(join)
+    pollutants, names = crosswalk.table.pollutants, class_names(crosswalk)
     view = MapView(overview.grid, overview.step, pollutants)
     lead, frame = view.pollutant, totals.table.set_axis(totals.zone_numbers)
     shown = most_telling(frame, frame[f"{lead}_kg_ha"], len(pollutants))
     add_run_layers(view, overview, pictures, names, record["period"])
     view.add_outlines(zones.in_pixels[shown.index])
     sources = totals.sources.assign(
-        of_class=totals.sources["land_use"].map(join.legend.labels.index)
+        of_class=totals.sources["land_use"].map(crosswalk.legend.labels.index)
     )
     covers = defaultdict(list)
     for name in pollutants:
         covers[record[f"{name}_interval_covers"]].append(name)
     diagram = model_classes = None
     if model is not None:
-        model_classes = [names[join.legend.labels.index(label)] for label in model.legend.labels]
+        model_classes = [
+            names[crosswalk.legend.labels.index(label)] for label in model.legend.labels
+        ]
         if model.method == "bayes_net":
             diagram = Markup(network_svg(model))  # it escapes its own text
     return render(
@@ -66,23 +69,24 @@ def run_page(
         first=_first(frame, lead),
         totals=_totals(record, pollutants),
         covers=covers,
+        nothing_known=NOTHING_KNOWN,
         variants=_variants(record, pollutants),
         scenario=record["settings"]["output"]["scenario"],
         model=model,
         diagram=diagram,
         class_names=model_classes,
-        table_name=join.table.name.replace("\\", "/").rpartition("/")[2],
-        coefficients=_coefficients(join),
+        table_name=crosswalk.table.name.replace("\\", "/").rpartition("/")[2],
+        coefficients=_coefficients(crosswalk),
         credits=credits,
         rules=[(rule["rule"], figure(rule["changed_ha"])) for rule in record.get("rules", ())],
     )
 
 
-def class_names(join: Crosswalk) -> list[str]:
+def class_names(crosswalk: Crosswalk) -> list[str]:
     """A numbered class goes by its row's name, with its number if several share the row."""
-    rows = join.row_names
+    rows = crosswalk.row_names
     names = []
-    for label, row in zip(join.legend.labels, rows, strict=True):
+    for label, row in zip(crosswalk.legend.labels, rows, strict=True):
         if isinstance(label, str):
             names.append(label)
         elif rows.count(row) > 1:
@@ -181,10 +185,12 @@ def _variants(record: Mapping[str, Any], pollutants: Sequence[str]) -> dict[str,
     }
 
 
-def _coefficients(join: Crosswalk) -> list[list[Any]]:
-    table = join.table
-    values = join.per_class(np.vstack([table.runoff_coefficient, table.concentration_mg_l])).T
+def _coefficients(crosswalk: Crosswalk) -> list[list[Any]]:
+    table = crosswalk.table
+    values = crosswalk.per_class(np.vstack([table.runoff_coefficient, table.concentration_mg_l])).T
     return [
         [label, spaced(row), *map(figure, own)]
-        for label, row, own in zip(join.legend.labels, join.row_names, values, strict=False)
+        for label, row, own in zip(
+            crosswalk.legend.labels, crosswalk.row_names, values, strict=False
+        )
     ]

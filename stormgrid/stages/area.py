@@ -1,65 +1,140 @@
-"""[area] as a grid, and the zones on it."""
+"""[area]: where to work, and the zones to total by."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Annotated, Self
 
-import numpy as np
 from odc.geo.geobox import GeoBox
+from pydantic import BeforeValidator, Field
 
-from stormgrid.commands.schema import AreaConfig
+from stormgrid.catalog.criteria import parse_bbox
+from stormgrid.config.types import Integer, Number, PathOrFrame, Section
 from stormgrid.errors import InputError
-from stormgrid.grid.coordinates import Bounds, pixel_size_m
+from stormgrid.grid.coordinates import Bounds
 from stormgrid.grid.target import Region, covering_grid, window_of
 from stormgrid.grid.tile_mask import TileMask
-from stormgrid.grid.windows import Window, pad_window, subgrid
-from stormgrid.zonal.zones import (
-    Watersheds,
-    Zones,
-    planning_cells,
-    read_watersheds,
-    watershed_zones,
+from stormgrid.grid.windows import (
+    DEFAULT_CHUNK,
+    Window,
+    chunk_windows,
+    pad_window,
+    relative_to,
+    shape_of,
+    subgrid,
 )
+from stormgrid.stages.base import Plan, Stage
+from stormgrid.zonal.zones import Watersheds, Zones, read_zones, zones_on
 
 MOST_CHUNKS = 200_000
 
 
+class AreaConfig(Section):
+    watersheds: PathOrFrame | None = None
+    layer: str | None = None
+    name_column: str | None = None
+    bbox: Annotated[tuple[float, float, float, float], BeforeValidator(parse_bbox)] | None = None
+    crs: str | int | None = None
+    resolution: Number | None = Field(default=None, gt=0)
+    cell_size_m: Number | None = Field(default=None, gt=0)
+
+
+class ChunkConfig(Section):
+    chunk: Integer = Field(DEFAULT_CHUNK, ge=1, le=8192)
+
+
 @dataclass(frozen=True)
-class AreaOfInterest:
-    given: AreaConfig
-    regions: list[Region]
-    watersheds: Watersheds | None
+class Domain:
+    """The grid that every layer of a run shares, and what lies on it."""
+
+    grid: GeoBox
+    source_grid: GeoBox  # the same pixels, over all that the scenes or the map cover
+    window: Window  # of the grid, in the source grid
+    margin: int  # pixels beyond the watersheds that halos may read
+    chunk: int
+    zones: Zones
+    tiles: TileMask  # those that the zones reach, which alone are mapped
+
+    @property
+    def limits(self) -> Window:
+        return self.limits_with(self.margin)
+
+    def limits_with(self, margin: int) -> Window:
+        """The grid and a margin, as far as the sources reach. It starts at or below zero."""
+        return relative_to(pad_window(self.window, margin, self.source_grid), self.window)
+
+    @cached_property
+    def windows(self) -> list[Window]:
+        return list(chunk_windows(self.grid, self.chunk, self.chunk))
+
+    @cached_property
+    def mapped_windows(self) -> list[Window]:
+        return [window for window in self.windows if self.tiles.under(window).any()]
+
+    @cached_property
+    def most_zones_in_a_chunk(self) -> int:
+        return self.zones.most_under(self.mapped_windows)
+
+    @property
+    def pixels_per_task(self) -> int:
+        """Of the largest chunk, with its halo."""
+        sides = zip(shape_of(self.windows[0]), shape_of(self.limits), strict=True)
+        return math.prod(min(side + 2 * self.margin, most) for side, most in sides)
+
+
+@dataclass(frozen=True)
+class AreaStage(Stage):
+    """It only reads the area. The stage that finds the scenes or the map fixes the `Domain`."""
+
+    config: AreaConfig
+    chunks: ChunkConfig
+    watersheds: Watersheds | None = field(compare=False)  # they count as the domain's zones
 
     @classmethod
-    def of(cls, given: AreaConfig) -> "AreaOfInterest":
-        regions = [Region.of_bbox(given.bbox)] if given.bbox else []
-        if not given.watersheds:
-            return cls(given, regions, None)
-        watersheds = read_watersheds(given.watersheds, given.name_column, given.layer)
-        return cls(given, [*regions, watersheds.region], watersheds)
+    def plan(cls, plan: Plan) -> Self:
+        config = plan.section(AreaConfig)
+        watersheds = read_zones(
+            config.watersheds,
+            name_column=config.name_column,
+            layer=config.layer,
+            cell_size_m=config.cell_size_m,
+        )
+        return cls(config, plan.section(ChunkConfig), watersheds)
+
+    @property
+    def regions(self) -> list[Region]:
+        of_bbox = [Region.of_bbox(self.config.bbox)] if self.config.bbox else []
+        return [*of_bbox, self.watersheds.region] if self.watersheds else of_bbox
 
     @property
     def bbox(self) -> Bounds | None:
         """Where to search."""
         return self.regions[0].bbox if self.regions else None
 
-    def fix_grid(
-        self, sources: list[GeoBox], covered_by: str, chunk: int, margin_m: float = 0
-    ) -> tuple[GeoBox, Window, GeoBox]:
-        """A grid over all the sources, the area's window of it, and that window as a grid."""
-        full = covering_grid(sources, self.given.crs, self.given.resolution)
-        margin = int(np.clip(np.ceil(margin_m / pixel_size_m(full)), 0, 200))
-        window = pad_window(
-            window_of(full, self.regions, covered_by), margin * bool(self.watersheds), full
-        )
-        grid = subgrid(full, window)
+    def state(self, plan: Plan) -> tuple[Self, Domain]:
+        return self, plan[Domain]
+
+    def fix_domain(
+        self, plan: Plan, sources: Sequence[GeoBox], covered_by: str, chunk: int | None = None
+    ) -> Domain:
+        """Lay a grid over the sources, and provide the area's part of it."""
+        source_grid = covering_grid(sources, self.config.crs, self.config.resolution)
+        window = window_of(source_grid, self.regions, covered_by)
+        grid, chunk = subgrid(source_grid, window), chunk or self.chunks.chunk
         if (count := -(-grid.width // chunk) * -(-grid.height // chunk)) > MOST_CHUNKS:
             raise InputError(
                 f"{grid.width:,} x {grid.height:,} pixels with chunk = {chunk} make {count:,} "
                 f"chunks, and the limit is {MOST_CHUNKS:,}. Raise `chunk`, or coarsen `resolution`."
             )
-        return full, window, grid
-
-    def zones_on(self, grid: GeoBox) -> tuple[Zones, TileMask]:
-        if self.watersheds is None:
-            return planning_cells(grid, self.given.cell_size_m), TileMask.of(grid)
-        zones = watershed_zones(self.watersheds, grid)
-        return zones, TileMask.of(grid, zones.in_pixels)
+        zones = zones_on(grid, self.watersheds, self.config.cell_size_m)
+        domain = Domain(
+            grid=grid,
+            source_grid=source_grid,
+            window=window,
+            margin=plan.margin(grid),
+            chunk=chunk,
+            zones=zones,
+            tiles=TileMask.of(grid, None if zones.are_cells else zones.in_pixels),
+        )
+        return plan.provide(domain)

@@ -1,103 +1,145 @@
-"""The part of a plan that leads from land use to loads: the model, its scenarios, other tables."""
+"""[loads]: from classes and rainfall to runoff and loads."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any, Self
 
+import numpy as np
 from odc.geo.geobox import GeoBox
+from pydantic import model_validator
 
-from stormgrid.commands.schema import OtherTableConfig, RunPipeline, ScenarioConfig
-from stormgrid.errors import InputError, check_choice, warn
-from stormgrid.landuse.legend import Label, Legend
-from stormgrid.landuse.rules.compile import with_rule_classes
-from stormgrid.landuse.training.fit import Levels
-from stormgrid.loads.coefficients import Coefficients, load_coefficients
-from stormgrid.loads.crosswalk import Crosswalk, find_row, make_crosswalk
-from stormgrid.loads.levels import NO_LEVEL, pollutant_index
-from stormgrid.loads.model import LoadModel
-from stormgrid.loads.scenarios import Scenario, Selection, read_polygons, removal_rates
+from stormgrid.config.types import Number, NumberOrFile, PathOrFrame, PathOrUrl, Section
+from stormgrid.engine.checkpoints import Arrays
+from stormgrid.errors import InputError
+from stormgrid.io.zarr.schema import Variable, noted
+from stormgrid.loads.crosswalk import Crosswalk
+from stormgrid.loads.layers import variables_of
+from stormgrid.loads.model import WEIGHTINGS, LoadModel, LoadOptions
+from stormgrid.loads.retention import radius_in_pixels
+from stormgrid.loads.runoff import SiteInputs
+from stormgrid.loads.totals import period_column
+from stormgrid.stages.area import Domain
+from stormgrid.stages.base import Cost, Plan, Run, Stage
+from stormgrid.stages.cube import Imagery, bytes_under
+from stormgrid.stages.steps import CLASSES, Block, Step
+
+LEVELS = "levels.csv"
+CLASS_PROBABILITY = "class_probability"  # the array for weighting, in the crosswalk's order
+_SITE = "site."
+
+
+class LoadsConfig(Section):
+    rainfall_mm: NumberOrFile = None
+    storm_mm: NumberOrFile = None
+    soil_groups: NumberOrFile = None
+    impervious: PathOrUrl | None = None
+    runoff: str | None = None
+    rain_days: Number | None = None
+    retention_radius_m: Number | None = None
+    roads: PathOrFrame | None = None
+    weighting: str = WEIGHTINGS[0]
+    levels: dict[str, tuple[Number, ...]] = {}
+
+    @model_validator(mode="after")
+    def _has_rain(self) -> Self:
+        if self.rainfall_mm is None and self.storm_mm is None:
+            raise ValueError("It needs `rainfall_mm`, or `storm_mm` for one storm. Add it.")
+        return self
+
+
+def site_key(name: str) -> str:
+    """The name of the array that holds one of the `SiteInputs`."""
+    return _SITE + name
+
+
+def site_of(model: LoadModel, arrays: Arrays) -> SiteInputs:
+    """What `ComputeLoads` left among the arrays, with the inputs that are one number."""
+    numbers = {name: given.source for name, given in model.inputs.items()}
+    values: list[Any] = [
+        arrays.get(site_key(name), numbers.get(name)) for name in SiteInputs._fields
+    ]
+    return SiteInputs(*values)
 
 
 @dataclass(frozen=True)
-class LoadsPlan:
+class ComputeLoads(Step):
     model: LoadModel
-    scenarios: tuple[Scenario, ...]
-    applied: Scenario | None  # the one that the mosaic shows
-    others: tuple[LoadModel, ...]
 
-    def direct_levels(self, pollutants: tuple[str, ...]) -> Levels:
-        """Each label's level, for the pollutants whose levels are to be learned directly."""
-        join, levels, found = self.model.join, self.model.levels, {}
-        for name in pollutants:
-            at = pollutant_index(join.table.pollutants, name)
-            of_row = levels.plain(levels.unit_loads)[at]
-            of_label = {
-                label: int(of_row[row])
-                for label, row in zip(join.legend.labels, join.rows, strict=True)
-                if row is not None
-            }
-            if NO_LEVEL in of_label.values():
-                raise InputError(
-                    f"`direct` names {name}, "
-                    "which the table leaves blank for some classes. Fill them in."
-                )
-            found[join.table.pollutants[at]] = of_label
-        return found
+    @property
+    def halo(self) -> int:
+        return self.model.halo
 
+    @property
+    def variables(self) -> dict[str, Variable]:
+        return variables_of(self.model.layer_names, self.model.period)
 
-def plan_loads(
-    settings: RunPipeline,
-    table: Coefficients,
-    legend: Legend,
-    names: Mapping[Label, str],
-    grid: GeoBox,
-) -> LoadsPlan:
-    given, classes = settings.loads, settings.land_use.classes
-    assert given is not None
-    join = make_crosswalk(legend, table, classes, [names.get(label, "") for label in legend.labels])
-    join = with_rule_classes(join, settings.land_use)
-    scenarios = tuple(_scenario(scenario, table, grid) for scenario in settings.scenarios)
-    by_name = {scenario.name: scenario for scenario in scenarios}
-    if len(by_name) < len(scenarios):
-        raise InputError("Two scenarios have the same name. Rename one.")
-    wanted = settings.output.scenario
-    applied = None if wanted is None else by_name[check_choice(wanted, by_name, "scenario")]
-    others = [_other_join(other, join, classes) for other in given.other_tables]
-    join = join.with_rows(row for scenario in scenarios for _, row in scenario.changes)
-    for each in (join, *others):
-        each.warn_of_blanks()
-        if each.table.caveat:
-            warn(each.table.caveat)
-    model = LoadModel.of(join, grid, settings.load_options, scan=True)
-    _ = model.levels
-    return LoadsPlan(model, scenarios, applied, tuple(map(model.for_table, others)))
+    @property
+    def axes(self) -> dict[str, np.ndarray]:
+        return {"pollutant": np.array(self.model.pollutants, object)}
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        return self.model.attributes
+
+    def __call__(self, block: Block) -> Arrays:
+        model, arrays = self.model, block.arrays
+        given = {name: arrays[site_key(name)] for name in model.inputs if site_key(name) in arrays}
+        site = model.read_site(block.padded, block.window, arrays[CLASSES], given)
+        probability = block.inner(CLASS_PROBABILITY) if model.is_weighted else None
+        read = {site_key(k): v for k, v in site._asdict().items() if isinstance(v, np.ndarray)}
+        return model(block.inner(CLASSES), site, probability) | read
 
 
-def _other_join(other: OtherTableConfig, join: Crosswalk, classes: dict[str, object]) -> Crosswalk:
-    try:
-        own = classes if other.classes is None else other.classes
-        return make_crosswalk(
-            join.legend, load_coefficients(other.coefficients), own, join.row_names
-        )
-    except InputError as error:
-        raise InputError(
-            f"In `other_tables`: {error} Such a table takes its own classes: "
-            '{ coefficients = "nurp", classes = { 1 = "residential" } }.'
-        ) from None
+def layer_bytes(model: LoadModel, pixels: int) -> int:
+    """The memory that one set of the model's layers takes."""
+    return 4 * pixels * (len(model.layer_names) + len(model.pollutants))
 
 
-def _scenario(given: ScenarioConfig, table: Coefficients, grid: GeoBox) -> Scenario:
-    subject, changes, practices = f"The scenario {given.name!r} names", [], []
-    for step in given.steps:
-        parts = read_polygons(step.polygons, step.layer, grid) if step.polygons else None
-        where = Selection(parts, tuple(find_row(table, row, subject) for row in step.only))
-        if step.land_use is None:
-            practices.append(
-                (
-                    where,
-                    step.treated_share
-                    * removal_rates(step.practice, step.removal, table.pollutants),
-                )
+def table_labels(plan: Plan) -> dict[str, str]:
+    """The columns that end each table of loads."""
+    return period_column(plan[LoadModel].period) | noted(plan.note)
+
+
+@dataclass(frozen=True)
+class LoadsStage(Stage):
+    may_write = (LEVELS,)
+
+    config: LoadsConfig
+    model: LoadModel
+
+    @classmethod
+    def reach(cls, plan: Plan, grid: GeoBox) -> int:
+        radius_m = plan.section(LoadsConfig).retention_radius_m
+        return 0 if radius_m is None else radius_in_pixels(radius_m, grid)
+
+    @classmethod
+    def plan(cls, plan: Plan) -> Self:
+        config = plan.section(LoadsConfig)
+        options = LoadOptions(**dict(config))
+        model = LoadModel.of(plan[Crosswalk], plan[Domain].grid, options)
+        if model.is_weighted and not plan.get(Imagery):
+            raise InputError(
+                "A finished `map` has no probabilities. Remove `weighting`, or classify scenes."
             )
-        else:
-            changes.append((where, find_row(table, step.land_use, subject)))
-    return Scenario(given.name, tuple(changes), tuple(practices))
+        return cls(config, plan.provide(model))
+
+    def cost(self, plan: Plan) -> Cost:
+        model, pixels = self.model, plan[Domain].pixels_per_task
+        rasters = [given.source for given in model.inputs.values() if hasattr(given.source, "grid")]
+        # Resampling holds two coordinates a pixel, and averaging works on 2,048 points square.
+        reading = 70 * max(pixels, 2048**2 if "impervious" in model.inputs else 0) if rasters else 0
+        retention = 80 * pixels if model.retention else 0
+        mixing = 2 * layer_bytes(model, pixels) if model.is_weighted else 0
+        return Cost(
+            bytes_to_read=bytes_under(rasters, model.grid),
+            held_bytes=layer_bytes(model, pixels) + 4 * pixels * (len(rasters) + 1),
+            scratch_bytes=max(reading, retention, mixing),
+        )
+
+    def steps(self, plan: Plan) -> list[Step]:
+        return [ComputeLoads(self.model)]
+
+    def finish(self, run: Run) -> None:
+        levels = self.model.levels
+        run.folder.write_csv(LEVELS, levels.classes().assign(**table_labels(run.plan)))
+        cutoffs = [[float(v) if np.isfinite(v) else None for v in row] for row in levels.cutoffs]
+        run.record["level_cutoffs_kg_ha"] = dict(zip(self.model.pollutants, cutoffs, strict=True))

@@ -1,171 +1,215 @@
-"""The chunk function that gives the mosaic its classes, and what is reported of the rules."""
+"""[[land_use.rules]]: correct the first classes with an expert system."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any, Self
 
 import numpy as np
+from odc.geo.geobox import GeoBox
+from pydantic import Field, field_validator
 
-from stormgrid.accuracy.matrix import describe_matrix, error_matrix
-from stormgrid.accuracy.weights import weighted_agreement
-from stormgrid.engine.checkpoints import ChunkResult
-from stormgrid.errors import listing, warn
+from stormgrid.config.types import Section, TableRowRef
+from stormgrid.engine.checkpoints import Arrays, ChunkResult
+from stormgrid.errors import InputError, listing, warn
 from stormgrid.grid.encoding import Encoding
-from stormgrid.grid.windows import Window, pad_window, relative_to
+from stormgrid.grid.windows import crop
 from stormgrid.io.zarr.schema import Variable
-from stormgrid.jit import take
-from stormgrid.landuse.classify import Classified
+from stormgrid.landuse.features.ancillary import Ancillary
 from stormgrid.landuse.features.compute import Features
-from stormgrid.landuse.features.spec import Bands
-from stormgrid.landuse.label_counts import LabelCounts
+from stormgrid.landuse.features.spec import CubeContents
 from stormgrid.landuse.legend import Legend
 from stormgrid.landuse.rules.apply import RuleInputs, Rules
-from stormgrid.landuse.rules.compile import RulesPlan
-from stormgrid.loads.model import LoadModel
-from stormgrid.zonal.sums import ALL_ZONES, ZonalStats
+from stormgrid.landuse.rules.compile import RuleCompiler, reach_of
+from stormgrid.landuse.rules.parse import parse_condition
+from stormgrid.loads.crosswalk import Crosswalk
+from stormgrid.loads.sums import M2_PER_HA
+from stormgrid.stages.area import Domain
+from stormgrid.stages.base import Cost, Plan, Run, Stage
+from stormgrid.stages.cube import Imagery
+from stormgrid.stages.land_use import AncillaryConfig, LayerConfig, SourceClasses
+from stormgrid.stages.loads import LoadsConfig
+from stormgrid.stages.mosaic import Mosaic
+from stormgrid.stages.steps import CLASSES, Block, Chunk, Step
+from stormgrid.zonal.sums import ALL_ZONES
 
-RULE, _FIRST, _FIRED = "rule", "first class", "fired"
-_NO_RULE = 255
+FIRST_CLASSES = "first_classes"  # the array of classes before any rule
+_RULE, _FIRED, _NO_RULE = "rule", "fired", 255
+_TEXTURE_AND_NEIGHBOURS = 2  # pixels
+
+Conditions = Annotated[tuple[str, ...], Field(min_length=1, max_length=50)]
 
 
-def rule_layer(rules: Rules) -> Variable:
-    flags = Legend(tuple(range(len(rules.names) + 1))).layer(["unchanged", *rules.names]).attributes
-    return Variable(
-        Encoding("uint8", _NO_RULE), flags | {"long_name": "the rule that changed the class"}
-    )
+class RuleConfig(Section):
+    name: str | None = None
+    then: TableRowRef
+    when: tuple[Conditions, ...] = Field(min_length=1, max_length=50)
+
+    @field_validator("when", mode="before")
+    @classmethod
+    def _one_alternative(cls, when: Any) -> Any:
+        when = [when] if isinstance(when, str) else when
+        return [when] if isinstance(when, list) and all(isinstance(w, str) for w in when) else when
 
 
-@dataclass(frozen=True)
-class LandUseOf:
-    """First classes, in the legend of the loads, and then the rules."""
+class RulesConfig(AncillaryConfig):
+    layers: dict[str, LayerConfig] = {}
+    rules: tuple[RuleConfig, ...] = Field((), max_length=250)
+    neighbour_rule: bool = False
 
-    first: Callable[[Window], Classified]
-    positions: np.ndarray  # of its classes, and then of its gap, in that legend
-    plan: RulesPlan | None
-    features: Features  # that the rules read
-    read: Callable[[Window], Bands] | None
-
-    def __call__(self, window: Window) -> Classified:
-        grid, gap = self.features.grid, int(self.positions[-1])
-        wide = pad_window(window, self.plan.rules.halo if self.plan else 0, grid)
-        first, layers = self.first(wide)
-        first, inner = take(self.positions, first), relative_to(window, wide)
-        if self.plan is None:
-            return Classified(first, layers)
-        classes, fired = self.plan.rules.apply(
-            RuleInputs(grid, wide, first, layers | self._values(wide), self.plan.layers), gap
-        )
-        layers |= {
-            RULE: np.where(first == gap, np.uint8(_NO_RULE), fired * (classes != first)),
-            _FIRST: first,
-            _FIRED: fired,
-        }
-        if "confidence" in layers:  # the classifier's was for another class
-            layers["confidence"] = np.where(
-                classes == first, layers["confidence"], np.float32(np.nan)
-            )
-        return Classified(
-            classes[inner], {name: values[(..., *inner)] for name, values in layers.items()}
-        )
-
-    def _values(self, window: Window) -> dict[str, np.ndarray]:
-        if self.read is None or not self.features.inputs:
-            return {}
-        wide = pad_window(window, self.features.halo, self.features.grid)
-        planes = self.features(wide, self.read(wide))
-        inner = relative_to(window, wide)
-        return {
-            i.name: e.decode(a[inner])
-            for i, a, e in zip(self.features.inputs, planes.arrays, planes.encodings, strict=True)
-        }
+    @property
+    def has_rules(self) -> bool:
+        return bool(self.rules) or self.neighbour_rule
 
 
 @dataclass(frozen=True)
-class Reference:
-    labelled: LabelCounts
-    positions: np.ndarray  # in the map's legend; then one for "another class", and one for a gap
-    description: str
+class ApplyRules(Step):
+    rules: Rules
+    features: Features  # what the conditions read from the cube
+    layers: Mapping[str, Ancillary]
+    nodata_index: int
 
     @classmethod
-    def of(cls, labelled: LabelCounts, model: LoadModel, description: str) -> "Reference":
-        size = len(model.join.legend)
-        found = [
-            next(iter(model.join.classes_named(label)), size) for label in labelled.legend.labels
-        ]
-        return cls(labelled, np.array([*found, size + 1]), description)
-
-
-def summarise_rules(
-    classes: np.ndarray,
-    layers: dict[str, np.ndarray],
-    gap: int,
-    footprint: ZonalStats,
-    reference: Reference | None,
-) -> ChunkResult:
-    summary, mapped = {}, classes < gap
-    if RULE in layers:
-        rows = footprint.sum_areas(layers[RULE], _NO_RULE + 1)
-        rows = rows[rows[:, 0] == ALL_ZONES]
-        summary["rule_m2"] = np.bincount(rows[:, 1].astype(int), rows[:, 2], _NO_RULE + 1)
-        summary["rule_fired"] = np.bincount(layers[_FIRED][mapped], minlength=_NO_RULE + 1)
-    if reference:
-        labelled = reference.labelled
-        true = reference.positions[
-            labelled.labels.classes(labelled.grid, footprint.window, labelled.legend)
-        ]
-        both = [own[mapped] for own in (layers.get(_FIRST, classes), classes)]
-        summary["matrices"] = np.array(
-            [error_matrix(own, true[mapped], gap + 2)[:-1, :-1] for own in both]
+    def of(
+        cls,
+        config: RulesConfig,
+        crosswalk: Crosswalk,
+        grid: GeoBox,
+        layers: Mapping[str, Ancillary],
+        cube: CubeContents | None,
+        has_confidence: bool,
+    ) -> Self:
+        compiler = RuleCompiler(
+            classes_named=crosswalk.classes_named,
+            class_names=[*map(str, crosswalk.legend.labels), *crosswalk.row_names],
+            cube=cube,
+            has_confidence=has_confidence,
+            layers=layers,
+            grid=grid,
         )
-    return summary
+        rules = tuple(
+            compiler.rule(rule.name or f"{number}: to {rule.then}", rule.then, rule.when)
+            for number, rule in enumerate(config.rules, start=1)
+        )
+        features = Features(tuple(compiler.inputs), cube or CubeContents({}), grid)
+        read = {name: layer for name, layer in layers.items() if name in compiler.layers_read}
+        return cls(Rules(rules, config.neighbour_rule), features, read, len(crosswalk.legend))
+
+    @property
+    def halo(self) -> int:
+        return self.rules.halo + self.features.halo
+
+    @property
+    def bands(self) -> tuple[str, ...]:
+        return self.features.bands if self.features.inputs else ()
+
+    @property
+    def variables(self) -> dict[str, Variable]:
+        numbers = Legend(tuple(range(len(self.rules.names) + 1)))
+        flags = numbers.layer(["unchanged", *self.rules.names]).attributes
+        about = flags | {"long_name": "the rule that changed the class"}
+        return {_RULE: Variable(Encoding("uint8", _NO_RULE), about)}
+
+    def __call__(self, block: Block) -> Arrays:
+        first = block.arrays[CLASSES]
+        inputs = RuleInputs(
+            self.features.grid, block.padded, first, self._values(block), self.layers
+        )
+        classes, fired = self.rules.apply(inputs, self.nodata_index)
+        rule = np.where(classes == first, np.uint8(0), fired)
+        rule[first == self.nodata_index] = _NO_RULE
+        arrays = {CLASSES: classes, FIRST_CLASSES: first, _RULE: rule, _FIRED: fired}
+        if "confidence" in block.arrays:  # the classifier's was for another class
+            unknown = np.float32(np.nan)
+            arrays["confidence"] = np.where(classes == first, block.arrays["confidence"], unknown)
+        return {name: crop(values, block.padded, block.window) for name, values in arrays.items()}
+
+    def _values(self, block: Block) -> Arrays:
+        values = {name: block.arrays[name] for name in ["confidence"] if name in block.arrays}
+        if self.features.inputs:
+            found = self.features(block.padded, block.bands(self.bands))
+            each = zip(self.features.inputs, found.arrays, found.encodings, strict=True)
+            values |= {given.name: encoding.decode(array) for given, array, encoding in each}
+        return values
+
+    def summarise(self, chunk: Chunk) -> ChunkResult:
+        sums = chunk.stats.sum(chunk.arrays[_RULE], _NO_RULE + 1)
+        sums = sums.at(sums.zone == ALL_ZONES)
+        fired = chunk.arrays[_FIRED][chunk.stats.zones.hold_centres()]
+        return {
+            "rules.changed_m2": np.bincount(sums.of_class, sums.area_m2, _NO_RULE + 1),
+            "rules.matched": np.bincount(fired, minlength=_NO_RULE + 1),
+        }
 
 
-def rule_figures(
-    chunks: Sequence[ChunkResult],
-    plan: RulesPlan | None,
-    reference: Reference | None,
-    model: LoadModel,
-) -> dict[str, Any]:
-    def total(key: str, shape: tuple[int, ...]) -> np.ndarray:
-        return np.asarray(
-            sum((chunk[key] for chunk in chunks if key in chunk), np.zeros(shape, np.int64))
+def warn_of_unread_layers(given: Mapping[str, Any], read: set[str]) -> None:
+    if unread := [name for name in given if name not in read]:
+        warn(f"The layers {listing(unread)} are not used: no model and no rule reads them.")
+
+
+@dataclass(frozen=True)
+class RulesStage(Stage):
+    serves = "`rules`, and a model that reads layers"
+
+    config: RulesConfig
+    step: ApplyRules
+
+    @classmethod
+    def reach(cls, plan: Plan, grid: GeoBox) -> int:
+        config, reaches = plan.section(RulesConfig), [0]
+        for text in (text for rule in config.rules for texts in rule.when for text in texts):
+            with suppress(InputError):  # planning explains it, with the rule's name
+                if (condition := parse_condition(text)).is_distance:
+                    reaches.append(reach_of(condition, grid))
+        return max(reaches) + _TEXTURE_AND_NEIGHBOURS if config.has_rules else 0
+
+    @classmethod
+    def plan(cls, plan: Plan) -> Self | None:
+        config, imagery, grid = plan.section(RulesConfig), plan.get(Imagery), plan[Domain].grid
+        read = set(plan[SourceClasses].layers_read)
+        if not config.has_rules:
+            warn_of_unread_layers(config.ancillary if imagery else {}, read)
+            return None
+        if plan.section(LoadsConfig).weighting == "probability":
+            raise InputError(
+                "Rules give classes and no probabilities, "
+                "so they cannot go with `weighting`. Remove one."
+            )
+        given = config.ancillary | config.layers
+        layers = {name: layer.open(name, grid) for name, layer in given.items()}
+        cube = imagery.contents if imagery else None
+        step = ApplyRules.of(config, plan[Crosswalk], grid, layers, cube, cube is not None)
+        warn_of_unread_layers(given, read | set(step.layers))
+        return cls(config, step)
+
+    def bands(self, plan: Plan) -> tuple[str, ...]:
+        return self.step.bands
+
+    def cost(self, plan: Plan) -> Cost:
+        pixels = plan[Domain].pixels_per_task
+        n_quantities = len(self.step.rules.quantities)
+        # The neighbour rule holds nine votes, and their comparisons, for each pixel in doubt.
+        of_neighbours = 400 if self.config.neighbour_rule else 0
+        return Cost(
+            held_bytes=10 * pixels, scratch_bytes=(40 + 12 * n_quantities + of_neighbours) * pixels
         )
 
-    figures: dict[str, Any] = {}
-    if plan:
-        areas_m2, fired = (total(key, (_NO_RULE + 1,))[1:] for key in ("rule_m2", "rule_fired"))
-        named = list(zip(plan.rules.names, areas_m2.tolist(), fired.tolist(), strict=False))
-        figures["rules"] = [
-            {"rule": name, "changed_ha": m2 / 10_000, "pixels_matched": n} for name, m2, n in named
+    def steps(self, plan: Plan) -> list[Step]:
+        return [self.step]
+
+    def finish(self, run: Run) -> None:
+        mosaic = run.plan[Mosaic]
+        changed_m2, matched = (
+            mosaic.total(key, (_NO_RULE + 1,))[1:].tolist()
+            for key in ("rules.changed_m2", "rules.matched")
+        )
+        named = list(zip(self.step.rules.names, changed_m2, matched, strict=False))
+        run.record["rules"] = [
+            {"rule": name, "changed_ha": area_m2 / M2_PER_HA, "pixels_matched": count}
+            for name, area_m2, count in named
         ]
-        if idle := [name for name, _, n in named if not n]:
+        if idle := [name for name, area_m2, count in named if not count and not area_m2]:
             warn(
                 f"The rules {listing(idle)} never fired. Check their conditions, "
                 "and whether an earlier rule takes their pixels."
             )
-    size = len(model.join.legend) + 1
-    if reference and (matrices := total("matrices", (2, size, size))).any():
-        before, after = (_agreement(matrix, model) for matrix in matrices)
-        figures["reference"] = {
-            "measured_on": reference.description,
-            "before_rules": before,
-            "after_rules": after,
-        }
-    return figures
-
-
-def _agreement(matrix: np.ndarray, model: LoadModel) -> dict[str, Any]:
-    plain, weighted = describe_matrix(matrix, ()), {}
-    for name, loads in zip(
-        model.join.table.pollutants,
-        model.join.per_class(model.levels.unit_loads)[:, :-1],
-        strict=True,
-    ):
-        if np.isfinite(loads).all() and matrix[:-1, :-1].any():
-            found = weighted_agreement(matrix[:-1, :-1], loads)["neighbours"]
-            weighted[name] = {key: found[key] for key in ("overall_accuracy", "kappa")}
-    return {
-        "overall_accuracy": plain["overall_accuracy"],
-        "kappa": plain["kappa"],
-        "load_weighted": weighted,
-    }

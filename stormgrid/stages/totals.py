@@ -1,103 +1,97 @@
-"""From the chunks' sums to a run's tables and figures."""
+"""Totals per watershed, of every layer that says how it is totalled."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 
-import numpy as np
 import pandas as pd
 
 from stormgrid.engine.checkpoints import ChunkResult
-from stormgrid.io.names import normalise_name
-from stormgrid.io.storage.urls import redact
-from stormgrid.io.zarr.schema import noted
+from stormgrid.io.zarr.schema import Variable
+from stormgrid.loads.class_properties import ClassProperties
 from stormgrid.loads.model import LoadModel
-from stormgrid.loads.totals import LOW_COVERAGE, Totals, period_column, summarise
-from stormgrid.stages import names
-from stormgrid.stages.plan import Plan
-from stormgrid.stages.rules import rule_figures
-from stormgrid.zonal.sums import Sums
+from stormgrid.loads.sums import LoadSums, sum_mapped
+from stormgrid.loads.totals import Totals, summarise
+from stormgrid.stages.area import Domain
+from stormgrid.stages.base import Cost, MainTable, Plan, Run, Stage
+from stormgrid.stages.loads import ComputeLoads
+from stormgrid.stages.mosaic import Mosaic
+from stormgrid.stages.steps import CLASSES, Chunk, Step
+from stormgrid.zonal.sums import ZonalSums
+from stormgrid.zonal.zones import Zones
+
+TOTALS, OUTLINES, SOURCES = "watersheds.csv", "watersheds.gpkg", "sources.csv"
+SUMS = "totals"
 
 
 @dataclass(frozen=True)
-class Findings:
-    totals: Totals
-    tables: dict[str, pd.DataFrame]  # by file name
-    figures: dict[str, Any]  # for run.json
+class SumLayers(Step):
+    nodata_index: int
+
+    def summarise(self, chunk: Chunk) -> ChunkResult:
+        names = [name for name, variable in chunk.variables.items() if variable.total]
+        maker = chunk.made_by.get("load")
+        if isinstance(maker, ComputeLoads) and not maker.model.is_weighted:
+            names.remove("load")  # it is each class's runoff times a constant: see `_with_loads`
+        layers = {name: chunk.arrays[name] for name in names}
+        sums = sum_mapped(chunk.stats, chunk.arrays[CLASSES], self.nodata_index, layers)
+        return sums.to_result(SUMS)
 
 
-def gather(plan: Plan, attributes: Mapping[str, Any], chunks: Sequence[ChunkResult]) -> Findings:
-    loads, model = plan.loads, plan.loads.model
+def _with_loads(sums: ZonalSums, model: LoadModel) -> ZonalSums:
+    """Multiplying here saves each worker from summing, and sending, a layer per pollutant."""
+    if "load" in sums.layers:
+        return sums
+    load = sums.layers["runoff"] * model.load_per_mm[:, sums.of_class]
+    return replace(sums, layers=sums.layers | {"load": load})
 
-    def sums(at: int, of: LoadModel = model) -> Sums:
-        sizes = len(plan.zones.names), len(of.join.legend), len(of.join.table.pollutants)
-        return Sums.of((chunk[f"sums_{at}"] for chunk in chunks), *sizes)
 
-    totals = summarise(plan.zones, sums(0), model.profile.with_map_error(attributes), plan.note)
-    labels = period_column(model.period) | noted(plan.note)
-    tables = {names.SOURCES: totals.sources, names.LEVELS: model.levels.classes().assign(**labels)}
-    figures = {
-        "mapped_pixels": sum(int(chunk["mapped_pixels"]) for chunk in chunks),
-        **totals.overall,
-    }
-    cutoffs = [[float(v) if np.isfinite(v) else None for v in row] for row in model.levels.cutoffs]
-    figures["level_cutoffs_kg_ha"] = dict(zip(model.join.table.pollutants, cutoffs, strict=True))
-    figures |= rule_figures(chunks, plan.rules, plan.reference, model)
-    before, variants = _totals(sums(1), model), {}
-    if loads.scenarios:
-        after = {s.name: _totals(sums(at), model) for at, s in enumerate(loads.scenarios, start=2)}
-        variants[names.SCENARIOS] = _scenario_table(before, after)
-    if loads.others:
-        others = enumerate(loads.others, start=2 + len(loads.scenarios))
-        by_table = [
-            (model, before),
-            *((other, _totals(sums(at, other), other)) for at, other in others),
-        ]
-        variants[names.TABLES] = _spread_table(
-            [(m.join.table.name, found) for m, found in by_table]
+def add_up(
+    parts: Iterable[ZonalSums],
+    unmapped: Iterable[ZonalSums | None],
+    zones: Zones,
+    variables: Mapping[str, Variable],
+    properties: ClassProperties,
+    note: str | None,
+) -> Totals:
+    """From the chunks' sums to the tables."""
+    totalled = {name: each.total for name, each in variables.items() if each.total}
+    n_pollutants = len(properties.pollutants)
+    shapes = {name: (n_pollutants,) if variables[name].across else () for name in totalled}
+    merged = ZonalSums.merged(parts).or_empty(shapes)
+    sums = LoadSums.of(merged, len(zones.names), len(properties.labels), unmapped)
+    return summarise(zones, sums, totalled, properties, note)
+
+
+@dataclass(frozen=True)
+class TotalsStage(Stage):
+    may_write = (TOTALS, OUTLINES, SOURCES)
+
+    def cost(self, plan: Plan) -> Cost:
+        """An entry is a zone and a class that meet, so a chunk has at most about one a pixel."""
+        domain, model = plan[Domain], plan[LoadModel]
+        n_zones = domain.most_zones_in_a_chunk + 1
+        n_entries = min(n_zones * (len(model.crosswalk.legend) + 1), 2 * domain.pixels_per_task)
+        n_columns = 8 + len(model.pollutants)
+        return Cost(scratch_bytes=5 * 8 * n_entries * n_columns)
+
+    def steps(self, plan: Plan) -> list[Step]:
+        return [SumLayers(len(plan[LoadModel].crosswalk.legend))]
+
+    def run(self, run: Run) -> None:
+        plan, mosaic, model = run.plan, run.plan[Mosaic], run.plan[LoadModel]
+        totals = add_up(
+            parts=(_with_loads(sums, model) for sums in mosaic.sums(SUMS) if sums),
+            unmapped=mosaic.unmapped,
+            zones=plan[Domain].zones,
+            variables=mosaic.schema.layers,
+            properties=ClassProperties.from_attributes(mosaic.schema.attributes, model.pollutants),
+            note=plan.note,
         )
-    for name, table in variants.items():
-        overall = table.loc[[len(plan.zones.names)]]
-        figures[name.removesuffix(".csv")] = (
-            overall.astype(object).where(overall.notna(), None).to_dict("records")
-        )
-        tables[name] = _by_watershed(table, plan, sums(1)).assign(**labels)
-    return Findings(totals, tables, figures)
-
-
-def _totals(sums: Sums, model: LoadModel) -> pd.DataFrame:
-    loads = zip(model.join.table.pollutants, sums.load_kg, strict=True)
-    columns = {f"{name}_kg": sums.per_zone(kg) for name, kg in loads}
-    return pd.DataFrame({"runoff_m3": sums.per_zone(sums.depths["runoff"]) / 1000, **columns})
-
-
-def _scenario_table(before: pd.DataFrame, after: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
-    parts = []
-    for name, totals in after.items():
-        removed = (before - totals).mask(np.isclose(before, totals, rtol=1e-6, atol=0), 0)
-        parts.append(pd.concat([totals, removed.add_suffix("_removed")], axis=1))
-        parts[-1].insert(0, "scenario", name)
-    return pd.concat(parts)
-
-
-def _spread_table(by_table: Sequence[tuple[str, pd.DataFrame]]) -> pd.DataFrame:
-    """Each total under each table. Pollutants are matched by name."""
-    spelling = {normalise_name(column): column for _, found in by_table[::-1] for column in found}
-    parts = []
-    for name, totals in by_table:
-        parts.append(totals.rename(columns=lambda column: spelling[normalise_name(column)]))
-        parts[-1].insert(0, "table", redact(name).rpartition("/")[2])
-    each = pd.concat(parts)
-    spread = each.drop(columns="table").groupby(level=0)
-    ends = (spread.min().assign(table="(lowest)"), spread.max().assign(table="(highest)"))
-    return pd.concat([each, *ends])
-
-
-def _by_watershed(table: pd.DataFrame, plan: Plan, sums: Sums) -> pd.DataFrame:
-    zones = plan.zones
-    mapped_m2 = np.nan_to_num(sums.per_zone(sums.area_m2))[:-1]
-    area_m2 = np.fmax(zones.beyond_grid_m2, mapped_m2 + sums.masked_m2[:-1])
-    about = pd.DataFrame(
-        {"watershed": zones.names, "low_coverage": ~(mapped_m2 > LOW_COVERAGE * area_m2)}
-    )
-    return about[(mapped_m2 > 0) | (not zones.are_cells)].join(table)
+        plan.provide(totals)
+        plan.provide(MainTable(totals.table))
+        run.record.update(totals.overall)
+        run.folder.write_csv(SOURCES, totals.sources)
+        run.folder.write_csv(TOTALS, pd.DataFrame(totals.table.drop(columns="geometry")))
+        with run.folder.writing(OUTLINES) as path:
+            # GeoPackage 1.2 opens without a warning in the GDAL of older desktop GIS.
+            totals.table.to_file(path, layer="watersheds", dataset_options={"VERSION": "1.2"})

@@ -10,9 +10,9 @@ from stormgrid.catalog.landsat import QA_PIXEL_PATTERNS, QA_PIXEL_WATER
 from stormgrid.catalog.scenes import Mask, Scene
 from stormgrid.cube.composite import Composite
 from stormgrid.errors import InputError, listing
-from stormgrid.grid.tile_mask import TileMask
 from stormgrid.grid.windows import Window, shape_of
 from stormgrid.landuse.features.ancillary import Ancillary
+from stormgrid.zonal.study_area import StudyArea
 
 POLYGONS, QA, INDEX = "polygons", "qa", "index"
 EDGES = np.linspace(-1, 1, 101)
@@ -28,7 +28,7 @@ def qa_of(scene: Scene) -> Mask | None:
 @dataclass(frozen=True)
 class Finder:
     composite: Composite
-    coverage: TileMask
+    area: StudyArea
     source: str
     polygons: Ancillary | None = None
     threshold: float | None = None  # of the index
@@ -54,12 +54,13 @@ class Finder:
             raise InputError('`find` is "qa", but some scenes have no `qa_pixel`. Use "index".')
 
     def spectra(self, window: Window) -> np.ndarray:
-        """(band, y, x), with NaN in the gaps."""
+        """(band, y, x), with NaN for nodata and outside the area."""
         stored, encodings = self.composite(window), self.composite.encodings
         values = np.array(
             [encoding.decode(stored[name][0]) for name, encoding in encodings.items()]
         )
-        return self.coverage.blank(window, values, np.nan)
+        values[:, ~self.area.holds(window)] = np.nan
+        return values
 
     def index(self, spectra: np.ndarray) -> np.ndarray:
         """MNDWI (Xu 2006), or else NDWI (McFeeters 1996). Dark water can read below zero."""

@@ -1,7 +1,7 @@
-"""Sums over polygons, by the exact share of each pixel that they cover.
+"""Sums over polygons, by the exact fraction of each pixel that they cover.
 
-exactextract gives the same shares and is the tests' twin, but at about 10 Mpx/s it would take as
-long as all the reading and writing of a run.
+exactextract gives the same fractions and is the tests' twin, but at about 10 Mpx/s it would take
+as long as all the reading and writing of a run.
 """
 
 import numpy as np
@@ -13,7 +13,7 @@ from stormgrid.jit import kernel
 def coverage_fraction(
     edges: np.ndarray, top: int, left: int, height: int, width: int
 ) -> np.ndarray:
-    """The share of each pixel inside the rings that the (x0, y0, x1, y1) edges form.
+    """The fraction of each pixel inside the rings that the (x0, y0, x1, y1) edges form.
 
     Outer rings must run one way and holes the other. Each edge adds the signed area between
     itself and the right side of each pixel that it crosses; a running sum along the row then
@@ -31,16 +31,16 @@ def coverage_fraction(
             upper, lower = max(low, row), min(high, row + 1)
             a, b = x0 + (upper - y0) * slope, x0 + (lower - y0) * slope
             _add_edge(change[row], min(a, b), max(a, b), sign * (lower - upper))
-    shares = np.empty((height, width))
+    fractions = np.empty((height, width))
     largest = 0.0
     for row in range(height):
         running = 0.0
         for column in range(width):
             running += change[row, column]
-            shares[row, column] = abs(running)
-        largest = max(largest, shares[row].max())
+            fractions[row, column] = abs(running)
+        largest = max(largest, fractions[row].max())
     noise = max(1e-9 * largest, 1e-13)  # what rounding leaves outside the polygon is not overlap
-    return np.where(shares > noise, shares, 0.0)
+    return np.where(fractions > noise, fractions, 0.0)
 
 
 @kernel
@@ -70,34 +70,20 @@ def zone_sums(
     layers: np.ndarray,
     more_layers: np.ndarray,
 ) -> np.ndarray:
-    """One row per zone and class met: the two numbers, the area, then area times each layer.
-
-    One zone after the last stands for them all together, counting overlaps once.
-    """
+    """One row per zone and class met: the two numbers, the area, then area times each layer."""
     n_zones, n_sums = len(first_edges) - 1, 1 + len(layers) + len(more_layers)
     out, n_rows = np.empty((4 * n_zones + 2 * n_classes, 2 + n_sums)), 0
-    sums, overall = np.zeros((n_classes, n_sums)), np.zeros((n_classes, n_sums))
-    together = np.zeros(areas.shape, np.float32)
-    for zone in range(n_zones + 1):
-        if zone < n_zones:
-            own = edges[first_edges[zone] : first_edges[zone + 1]]
-            if len(own) == 0:
-                continue
-            top, bottom = _span(own[:, 1], areas.shape[0])
-            left, right = _span(own[:, 0], areas.shape[1])
-            if top == bottom or left == right:
-                continue
-            shares = coverage_fraction(own, top, left, bottom - top, right - left)
-            for row in range(top, bottom):
-                so_far = together[row, left:right]
-                for at in range(len(so_far)):
-                    so_far[at] += shares[row - top, at]
-            _sum_layers(shares, top, left, areas, classes, layers, more_layers, sums)
-            overall += sums
-        elif (together > 1.001).any():
-            _sum_layers(np.minimum(together, 1.0), 0, 0, areas, classes, layers, more_layers, sums)
-        else:
-            sums = overall
+    sums = np.zeros((n_classes, n_sums))
+    for zone in range(n_zones):
+        own = edges[first_edges[zone] : first_edges[zone + 1]]
+        if len(own) == 0:
+            continue
+        top, bottom = _span(own[:, 1], areas.shape[0])
+        left, right = _span(own[:, 0], areas.shape[1])
+        if top == bottom or left == right:
+            continue
+        fractions = coverage_fraction(own, top, left, bottom - top, right - left)
+        _sum_layers(fractions, top, left, areas, classes, layers, more_layers, sums)
         if n_rows + n_classes > len(out):
             out = np.concatenate((out, out))
         for index in range(n_classes):
@@ -111,7 +97,7 @@ def zone_sums(
 
 @kernel
 def _sum_layers(
-    shares: np.ndarray,
+    fractions: np.ndarray,
     top: int,
     left: int,
     areas: np.ndarray,
@@ -121,15 +107,15 @@ def _sum_layers(
     out: np.ndarray,
 ) -> None:
     """Sums run down the columns, which vectorises, and are handed over when the class changes."""
-    height, width = shares.shape
+    height, width = fractions.shape
     right, n_sums = left + width, out.shape[1]
     by_column = np.zeros((n_sums, width + 8))  # padded, so that its rows use different cache sets
     weight = np.empty(width)
     out[:] = 0
     for row in range(top, top + height):
-        share, area, total = shares[row - top], areas[row, left:right], by_column[0]
+        fraction, area, total = fractions[row - top], areas[row, left:right], by_column[0]
         for at in range(width):
-            weight[at] = share[at] * area[at]
+            weight[at] = fraction[at] * area[at]
         for at in range(width):
             total[at] += weight[at]
         for index in range(len(layers)):
@@ -139,7 +125,7 @@ def _sum_layers(
                 by_column[1 + len(layers) + index], weight, more_layers[index, row, left:right]
             )
         is_last = row == top + height - 1
-        here, below = classes[row, left:right], classes[row + 1 - is_last, left:right]
+        here, below = classes[row, left:right], classes[min(row + 1, top + height - 1), left:right]
         for at in range(width):
             if is_last or here[at] != below[at]:
                 for quantity in range(n_sums):

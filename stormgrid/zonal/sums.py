@@ -1,20 +1,99 @@
 """Sums per zone and class: a chunk's, and those of the whole grid."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import shapely
 from odc.geo.geobox import GeoBox
 
 from stormgrid.grid.ground import pixel_areas_m2
-from stormgrid.grid.windows import Window, shape_of
+from stormgrid.grid.windows import Window
+from stormgrid.zonal.edges import ring_edges
 from stormgrid.zonal.kernels import zone_sums
 from stormgrid.zonal.zones import ChunkZones
 
-DEPTHS = ("runoff", "retained", "impervious", "percolation")  # the last is left out where unknown
-ALL_ZONES = -1  # the zone that stands for them all
+ALL_ZONES = -1  # the zone that stands for them all, with overlaps counted once
+_FIELDS = ("zone", "of_class", "area_m2")
+
+
+@dataclass(frozen=True)
+class ZonalSums:
+    """One entry for each zone and class that meet, so that many of both take little room."""
+
+    zone: np.ndarray
+    of_class: np.ndarray
+    area_m2: np.ndarray
+    layers: dict[str, np.ndarray]  # each value times its area in m2, with the entries last
+
+    def at(self, which: np.ndarray) -> "ZonalSums":
+        layers = {name: values[..., which] for name, values in self.layers.items()}
+        return ZonalSums(self.zone[which], self.of_class[which], self.area_m2[which], layers)
+
+    def or_empty(self, shapes: Mapping[str, tuple[int, ...]]) -> "ZonalSums":
+        """With no entries, it still has these layers, each of this shape ahead of the entries."""
+        if len(self.zone):
+            return self
+        return replace(self, layers={name: np.empty((*shape, 0)) for name, shape in shapes.items()})
+
+    def differs_from(self, other: "ZonalSums") -> np.ndarray:
+        """Whether each entry's zone has other sums there. Each zone has one entry in both."""
+        order = np.argsort(other.zone)
+        at = order[np.searchsorted(other.zone, self.zone, sorter=order)]
+        differs = np.zeros(len(self.zone), bool)
+        for name, own in self.layers.items():
+            theirs = other.layers[name][..., at]
+            is_same = (own == theirs) | (np.isnan(own) & np.isnan(theirs))
+            differs |= ~np.atleast_2d(is_same).all(axis=0)
+        return differs
+
+    def updated(self, changed: "ZonalSums | None") -> "ZonalSums":
+        """With the entries of `changed` in place of its own for those zones."""
+        if changed is None:
+            return self
+        return ZonalSums.merged([self.at(~np.isin(self.zone, changed.zone)), changed])
+
+    def to_result(self, name: str) -> dict[str, np.ndarray]:
+        """As part of what a chunk's task returns."""
+        own = {f"{name}.{field}": getattr(self, field) for field in _FIELDS}
+        return own | {f"{name}.layer.{layer}": sums for layer, sums in self.layers.items()}
+
+    @classmethod
+    def from_result(cls, name: str, result: Mapping[str, np.ndarray]) -> "ZonalSums | None":
+        if f"{name}.zone" not in result:
+            return None
+        prefix = f"{name}.layer."
+        layers = {k.removeprefix(prefix): v for k, v in result.items() if k.startswith(prefix)}
+        zone, of_class, area_m2 = (result[f"{name}.{field}"] for field in _FIELDS)
+        return cls(zone, of_class, area_m2, layers)
+
+    @classmethod
+    def merged(cls, parts: Iterable["ZonalSums | None"]) -> "ZonalSums":
+        """Add up parts that have the same layers, in the order given."""
+        given = [part for part in parts if part is not None]
+        if not given:
+            return cls(np.empty(0, int), np.empty(0, int), np.empty(0), {})
+        zone, of_class, area_m2 = (
+            np.concatenate([getattr(part, field) for part in given]) for field in _FIELDS
+        )
+        _, first, entry = np.unique((zone << 32) + of_class, return_index=True, return_inverse=True)
+        layers = {
+            name: _sum_by(entry, np.concatenate([part.layers[name] for part in given], axis=-1))
+            for name in given[0].layers
+        }
+        return cls(zone[first], of_class[first], _sum_by(entry, area_m2), layers)
+
+    def per_zone(self, values: np.ndarray, n_zones: int) -> np.ndarray:
+        """Add up a value of each entry. All the zones together come last; one with none is NaN."""
+        zone = self.zone % (n_zones + 1)
+        has_entries = np.bincount(zone, minlength=n_zones + 1) > 0
+        return np.where(has_entries, _sum_by(zone, values, n_zones + 1), np.nan)
+
+
+def _sum_by(group: np.ndarray, values: np.ndarray, n_groups: int = 0) -> np.ndarray:
+    if values.ndim == 1:
+        return np.bincount(group, values, n_groups)
+    return np.array([np.bincount(group, row, n_groups) for row in values])
 
 
 @dataclass(frozen=True)
@@ -23,99 +102,49 @@ class ZonalStats:
 
     grid: GeoBox
     window: Window
-    pieces: ChunkZones
+    zones: ChunkZones
+
+    @cached_property
+    def _shapes(self) -> np.ndarray:
+        """Where zones may overlap, their union comes last, and is summed as one more."""
+        shapes = self.zones.shapes
+        return shapes if self.zones.are_disjoint else np.append(shapes, self.zones.union)
 
     @cached_property
     def _geometry(self) -> tuple[np.ndarray, ...]:
-        edges, first_edges = ring_edges(self.pieces.shapes)
+        edges, first_edges = ring_edges(self._shapes)
         edges -= [self.window[1].start, self.window[0].start] * 2
         return edges, first_edges, pixel_areas_m2(self.grid, self.window)
 
-    def sum_layers(
-        self, classes: np.ndarray, n_classes: int, layers: np.ndarray, more_layers: np.ndarray
-    ) -> np.ndarray:
-        """Rows as from `zone_sums`, with the zones' own numbers."""
-        arrays = (np.ascontiguousarray(array, np.float32) for array in (layers, more_layers))
+    def sum(
+        self, classes: np.ndarray, n_classes: int, layers: Mapping[str, np.ndarray] | None = None
+    ) -> ZonalSums:
+        """Sum (y, x) and (plane, y, x) layers by zone and class. A NaN makes its sum NaN."""
+        flat = {name: values for name, values in (layers or {}).items() if values.ndim == 2}
+        stacked = {name: values for name, values in (layers or {}).items() if values.ndim == 3}
         rows = zone_sums(
-            *self._geometry, np.ascontiguousarray(classes, np.uint32), n_classes, *arrays
+            *self._geometry,
+            np.ascontiguousarray(classes, np.uint32),
+            n_classes,
+            _as_one_stack([values[None] for values in flat.values()], classes.shape),
+            _as_one_stack(list(stacked.values()), classes.shape),
         )
-        rows[:, 0] = np.append(self.pieces.indices, ALL_ZONES)[rows[:, 0].astype(int)]
-        return rows
-
-    def sum_areas(self, classes: np.ndarray, n_classes: int) -> np.ndarray:
-        """Rows of zone, class and square metres."""
-        nothing = np.empty((0, *classes.shape), np.float32)
-        return self.sum_layers(classes, n_classes, nothing, nothing)
-
-    def sum_gap(self, gap: int, n_layers: int) -> np.ndarray:
-        """What `sum_loads` gives where nothing is mapped."""
-        areas = self.sum_areas(np.full(shape_of(self.window), gap), gap + 1)
-        return np.pad(areas, ((0, 0), (0, n_layers)))
-
-    def sum_loads(
-        self,
-        classes: np.ndarray,
-        gap: int,
-        layers: Mapping[str, np.ndarray],
-        load_per_mm: np.ndarray | None = None,
-    ) -> np.ndarray:
-        """A pixel is mapped if it has runoff. Any other NaN on it makes that sum NaN.
-
-        Where each load is just runoff times a (class, pollutant) table, passing it saves the work.
-        """
-        classes = np.where(np.isnan(layers["runoff"]), gap, classes)
-        depths = np.stack([layers[name] for name in DEPTHS if name in layers])
-        if load_per_mm is None:
-            return self.sum_layers(classes, gap + 1, depths, layers["load"])
-        rows = self.sum_layers(classes, gap + 1, depths, depths[:0])
-        return np.hstack([rows, rows[:, [3]] * load_per_mm[rows[:, 1].astype(int)]])
+        columns = iter(rows.T[3:])
+        sums = {name: next(columns) for name in flat}
+        sums |= {name: np.array([next(columns) for _ in stack]) for name, stack in stacked.items()}
+        zone = np.append(self.zones.indices, ALL_ZONES)[rows[:, 0].astype(int)]
+        each = ZonalSums(zone, rows[:, 1].astype(np.int64), rows[:, 2], sums)
+        return _with_all_zones(each) if self.zones.are_disjoint else each
 
 
-def ring_edges(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Every ring's (x0, y0, x1, y1) edges, and where each shape's begin."""
-    members, shape_of_member = shapely.get_parts(shapes, return_index=True)  # of collections
-    parts, member_of_part = shapely.get_parts(members, return_index=True)
-    rings, part_of_ring = shapely.get_rings(shapely.orient_polygons(parts), return_index=True)
-    points, ring = shapely.get_coordinates(rings, return_index=True)
-    joined = ring[:-1] == ring[1:]
-    owner = shape_of_member[member_of_part[part_of_ring[ring[:-1][joined]]]]
-    edges = np.hstack([points[:-1], points[1:]])[joined]
-    return edges, np.searchsorted(owner, np.arange(len(shapes) + 1))
+def _as_one_stack(stacks: Sequence[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+    """A single stack, such as the loads of fifty pollutants, is not copied."""
+    if not stacks:
+        return np.empty((0, *shape), np.float32)
+    joined = stacks[0] if len(stacks) == 1 else np.concatenate(stacks)
+    return np.ascontiguousarray(joined, np.float32)
 
 
-def merged(rows: np.ndarray) -> np.ndarray:
-    """One row per zone and class. Rows are added in the order given."""
-    keys = (rows[:, 0].astype(np.int64) << 32) + rows[:, 1].astype(np.int64)
-    _, first, key = np.unique(keys, return_index=True, return_inverse=True)
-    return np.column_stack([rows[first, :2], *(np.bincount(key, column) for column in rows.T[2:])])
-
-
-@dataclass(frozen=True)
-class Sums:
-    """One entry per zone and mapped class. Sums per zone end with all the zones together."""
-
-    n_zones: int
-    zone: np.ndarray
-    of_class: np.ndarray
-    area_m2: np.ndarray
-    depths: dict[str, np.ndarray]  # each layer times area
-    load_kg: np.ndarray  # (pollutant, entry)
-    masked_m2: np.ndarray  # per zone
-
-    @classmethod
-    def of(cls, chunks: Iterable[np.ndarray], n_zones: int, gap: int, n_pollutants: int) -> "Sums":
-        rows = merged(np.concatenate([*chunks] or [np.empty((0, 6 + n_pollutants))]))
-        zone = rows[:, 0].astype(int) % (n_zones + 1)
-        is_mapped = rows[:, 1] != gap
-        masked_m2 = np.bincount(zone[~is_mapped], rows[~is_mapped, 2], n_zones + 1)
-        of_class, area_m2, *columns = rows[is_mapped, 1:].T
-        depths = dict(zip(DEPTHS, columns[:-n_pollutants], strict=False))
-        load_kg = np.array(columns[-n_pollutants:]) / 10_000
-        return cls(
-            n_zones, zone[is_mapped], of_class.astype(int), area_m2, depths, load_kg, masked_m2
-        )
-
-    def per_zone(self, values: np.ndarray) -> np.ndarray:
-        """NaN for a zone with no mapped pixel."""
-        totals = np.bincount(self.zone, values, self.n_zones + 1)
-        return np.where(np.bincount(self.zone, minlength=self.n_zones + 1) > 0, totals, np.nan)
+def _with_all_zones(each: ZonalSums) -> ZonalSums:
+    as_one = ZonalSums(np.full_like(each.zone, ALL_ZONES), each.of_class, each.area_m2, each.layers)
+    return ZonalSums.merged([each, ZonalSums.merged([as_one])])

@@ -1,8 +1,8 @@
 """What loads are totalled over: the user's watersheds, or square planning cells."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import geopandas as gpd
 import numpy as np
@@ -12,30 +12,53 @@ from odc.geo.crs import CRS
 from odc.geo.geobox import GeoBox
 
 from stormgrid.errors import InputError, listing, warn
-from stormgrid.grid.coordinates import apply, crs_of, pixel_size_m
+from stormgrid.grid.coordinates import apply, crs_of, pixel_sides_m, pixel_size_m
 from stormgrid.grid.ground import shape_areas_m2
 from stormgrid.grid.shapes import shapes_to_pixels
 from stormgrid.grid.target import Region
-from stormgrid.grid.windows import Window, box_of, chunk_windows, whole
+from stormgrid.grid.windows import Window, box_of, chunk_windows, shape_of, whole
 from stormgrid.io.names import whole_if_possible
 from stormgrid.io.vectors import attribute_names, find_column, read_vector
+from stormgrid.zonal.edges import ring_edges
+from stormgrid.zonal.kernels import coverage_fraction
 
 _NAME_COLUMNS = ("watershed", "name", "basin", "catchment", "huc12", "huc10", "huc8", "id")
+_WHOLE = 1 - 1e-6  # rounding leaves a covered pixel's fraction just short of 1
 _CELL_M = 1_000.0
 _FEWEST_CELLS, _MOST_CELLS = 16, 2_500
 _MANY_VERTICES = 2_000  # a shape with more is clipped before it is sent to a chunk's task
 
 
-class ChunkZones(NamedTuple):
-    """The zones that reach one chunk, in the grid's pixel coordinates."""
+@dataclass(frozen=True)
+class ChunkZones:
+    """The zones that reach one window, in the grid's pixel coordinates."""
 
+    window: Window
     indices: np.ndarray
     shapes: np.ndarray
+    are_disjoint: bool  # False where they may overlap
 
-    @property
-    def key(self) -> tuple[np.ndarray, np.ndarray]:
-        """Numbers that differ if the pieces do."""
-        return self.indices, shapely.get_coordinates(self.shapes)
+    @cached_property
+    def union(self) -> shapely.Geometry:
+        box = box_of(self.window)
+        return box if shapely.covers(self.shapes, box).any() else shapely.union_all(self.shapes)
+
+    def covered_fraction(self) -> np.ndarray:
+        """Of each pixel, by any of the zones."""
+        edges, _ = ring_edges(self.shapes if self.are_disjoint else np.array([self.union]))
+        top, left = (span.start for span in self.window)
+        return coverage_fraction(edges, top, left, *shape_of(self.window))
+
+    def hold_centres(self) -> np.ndarray:
+        """Whether each pixel's centre lies in any of the zones."""
+        fraction = self.covered_fraction()
+        inside = fraction >= _WHOLE
+        rows, columns = np.nonzero((fraction > 0) & ~inside)
+        if len(rows):
+            top, left = (span.start for span in self.window)
+            x, y = left + columns + 0.5, top + rows + 0.5
+            inside[rows, columns] = shapely.contains_xy(self.union, x, y)
+        return inside
 
 
 @dataclass(frozen=True)
@@ -46,23 +69,70 @@ class Watersheds:
 
 @dataclass(frozen=True)
 class Zones:
+    grid: GeoBox
     names: list[str]
-    outlines: gpd.GeoSeries
+    outlines: gpd.GeoSeries = field(compare=False)  # the same shapes, in their own CRS
     in_pixels: np.ndarray
-    beyond_grid_m2: np.ndarray  # the whole area of a zone that leaves the grid, else NaN
+    whole_m2: np.ndarray  # the area of a zone that leaves the grid, else NaN
     are_cells: bool = False
+    uncut: np.ndarray | None = None  # the shapes in pixels, if `in_pixels` holds only parts of them
 
     @cached_property
     def _tree(self) -> shapely.STRtree:
         return shapely.STRtree(self.in_pixels)
 
-    def pieces(self, window: Window) -> ChunkZones:
+    def under(self, window: Window) -> ChunkZones:
         box = box_of(window)
         indices = np.sort(self._tree.query(box, predicate="intersects"))
         shapes = self.in_pixels[indices]
         intricate = shapely.get_num_coordinates(shapes) > _MANY_VERTICES
         shapes[intricate] = shapely.intersection(shapes[intricate], box)
-        return ChunkZones(indices, shapes)
+        return ChunkZones(window, indices, shapes, are_disjoint=self.are_cells or len(shapes) < 2)
+
+    def most_under(self, windows: list[Window]) -> int:
+        """The most zones whose bounds reach any one of the windows."""
+        boxes = np.array([box_of(window) for window in windows], object)
+        return int(np.bincount(self._tree.query(boxes)[0]).max(initial=0))
+
+    def outside_m2(self, on_grid_m2: np.ndarray) -> np.ndarray:
+        """Each zone's area beyond the grid. Like `on_grid_m2`, it ends with that of them all."""
+        each = np.fmax(self.whole_m2 - on_grid_m2[:-1], 0)
+        return np.append(each, max(each.sum() - self._shared_outside_m2, 0))
+
+    @cached_property
+    def _shared_outside_m2(self) -> float:
+        """What a plain sum of the areas beyond the grid counts more than once."""
+        leaves = np.isfinite(self.whole_m2) & shapely.is_geometry(self.in_pixels)
+        if leaves.sum() < 2:
+            return 0.0
+        counted = shapely.intersection(self.in_pixels[leaves], box_of(whole(self.grid)))
+        uncut = self.in_pixels if self.uncut is None else self.uncut
+        outside = shapely.difference(uncut[leaves], counted)
+        shapes = _on_map(np.append(outside, shapely.union_all(outside)), self.grid)
+        *each, together = shape_areas_m2(shapes, crs_of(self.grid), self.grid)
+        return float(sum(each) - together)
+
+
+def _on_map(in_pixels: np.ndarray, grid: GeoBox) -> np.ndarray:
+    return shapely.transform(in_pixels, lambda x, y: apply(grid.affine, x, y), interleaved=False)
+
+
+def read_zones(
+    watersheds: Any, *, name_column: str | None, layer: str | None, cell_size_m: float | None
+) -> Watersheds | None:
+    """None stands for planning cells. A key that serves only the other kind earns a warning."""
+    if watersheds is not None:
+        if cell_size_m is not None:
+            warn("`cell_size_m` is not used, because totals are by the `watersheds`.")
+        return read_watersheds(watersheds, name_column, layer)
+    for key, value in (("name_column", name_column), ("layer", layer)):
+        if value is not None:
+            warn(f"`{key}` is not used, because there are no `watersheds`.")
+    return None
+
+
+def zones_on(grid: GeoBox, watersheds: Watersheds | None, cell_size_m: float | None) -> Zones:
+    return watershed_zones(watersheds, grid) if watersheds else planning_cells(grid, cell_size_m)
 
 
 def read_watersheds(source: Any, name_column: str | None, layer: str | None) -> Watersheds:
@@ -86,7 +156,8 @@ def likely_name_column(frame: gpd.GeoDataFrame) -> str | None:
     columns = attribute_names(frame)
     likely = [c for wanted in _NAME_COLUMNS for c in columns if c.casefold() == wanted]
     texts = [column for column in columns if pd.api.types.is_string_dtype(frame[column])]
-    return next(iter(likely + texts), None)
+    index = [column for column in columns if column == frame.attrs.get("index_column")]
+    return next(iter(likely + index + texts), None)
 
 
 def _names(frame: gpd.GeoDataFrame, name_column: str | None) -> list[str]:
@@ -106,9 +177,9 @@ def watershed_zones(watersheds: Watersheds, grid: GeoBox) -> Zones:
     broken = shapely.is_geometry(in_pixels) & ~shapely.is_valid(in_pixels)
     in_pixels[broken] = shapely.make_valid(in_pixels[broken], method="structure")
     leaves = ~shapely.covers(box_of(whole(grid)).buffer(1e-6), in_pixels)
-    beyond_m2 = np.full(len(shapes), np.nan)
-    beyond_m2[leaves] = shape_areas_m2(shapes[leaves], crs, grid)
-    return Zones(watersheds.names, gpd.GeoSeries(shapes, crs=crs.proj), in_pixels, beyond_m2)
+    whole_m2 = np.full(len(shapes), np.nan)
+    whole_m2[leaves] = shape_areas_m2(shapes[leaves], crs, grid)
+    return Zones(grid, watersheds.names, gpd.GeoSeries(shapes, crs=crs.proj), in_pixels, whole_m2)
 
 
 def planning_cells(grid: GeoBox, cell_size_m: float | None = None) -> Zones:
@@ -125,11 +196,11 @@ def planning_cells(grid: GeoBox, cell_size_m: float | None = None) -> Zones:
         )
     else:
         side = cell_size_m / pixel_size_m(grid)
-    stretch = np.sqrt(abs(grid.affine.a / grid.affine.e))  # pixels need not be square
+    height_m, width_m = pixel_sides_m(grid)
+    stretch = np.sqrt(width_m / height_m)  # pixels need not be square
     height, width = max(1, round(side * stretch)), max(1, round(side / stretch))
     windows = list(chunk_windows(grid, height, width))
     names = [f"r{r.start // height + 1:03}c{c.start // width + 1:03}" for r, c in windows]
     in_pixels = np.array([box_of(window) for window in windows])
-    on_map = shapely.transform(in_pixels, lambda x, y: apply(grid.affine, x, y), interleaved=False)
-    outlines = gpd.GeoSeries(on_map, crs=crs_of(grid).proj)
-    return Zones(names, outlines, in_pixels, np.full(len(names), np.nan), are_cells=True)
+    outlines = gpd.GeoSeries(_on_map(in_pixels, grid), crs=crs_of(grid).proj)
+    return Zones(grid, names, outlines, in_pixels, np.full(len(names), np.nan), are_cells=True)

@@ -19,7 +19,7 @@ NOT_ITEMS = ("root", "collection_", "queryables", "S2", "CMIP", "earth-search_se
 FILES = [
     str(path.relative_to(STAC))
     for path in sorted(STAC.rglob("*.json"))
-    if path.parent.name != "mtl" and not path.name.startswith(NOT_ITEMS)
+    if not {"mtl", "other-collections"} & set(path.parts) and not path.name.startswith(NOT_ITEMS)
 ]
 REFUSED = {"landsat-c2-l1-pc.json": "MSS sensor", "proj-example.json": "none of the bands"}
 RED = ("red", "SR_B4", "SR_B4.TIF")

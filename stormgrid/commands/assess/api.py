@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import geopandas as gpd
 import numpy as np
@@ -16,21 +16,23 @@ from stormgrid.accuracy.matrix_file import read_matrix
 from stormgrid.accuracy.weights import weighted_agreement
 from stormgrid.commands.arguments import Run, has_layers, location_of, warn_unused
 from stormgrid.commands.assess.reference import LandUseMap
-from stormgrid.commands.study_area import StudyArea, study_area_of
 from stormgrid.engine.progress import Progress
 from stormgrid.errors import InputError, listing, recording_warnings, warn
+from stormgrid.io.rasters import forget_remote_files
 from stormgrid.io.storage.files import replacing
 from stormgrid.io.storage.urls import local_path
 from stormgrid.io.tables.points import read_point_table
+from stormgrid.io.tables.read import TableSource
 from stormgrid.io.tables.write import csv_bytes
 from stormgrid.io.vectors import attribute_names, is_vector, read_vector
 from stormgrid.landuse.labels import open_labels
 from stormgrid.landuse.legend import Label, Legend
+from stormgrid.landuse.stored_rows import StoredRows
 from stormgrid.loads.coefficients import load_coefficients
 from stormgrid.loads.crosswalk import make_crosswalk
-from stormgrid.stages.open_run import open_land_use
+from stormgrid.stages.open_run import open_land_use, study_area_of
+from stormgrid.zonal.study_area import StudyArea
 
-TableSource: TypeAlias = str | Path | pd.DataFrame
 Numbers = str | Sequence[float]  # one for each class, as a list or as "0,0.71,4.82"
 
 _POINTS = "points.gpkg"
@@ -145,15 +147,21 @@ class LoadWeights:
         return _is_given(self.coefficients) or _is_given(self.loads)
 
     def apply(
-        self, matrix: np.ndarray, labels: Sequence[Label], names: Sequence[str] | None = None
+        self,
+        matrix: np.ndarray,
+        labels: Sequence[Label],
+        names: Sequence[str] | None = None,
+        rows: StoredRows | None = None,
     ) -> dict[str, Any]:
         by_pollutant = {}
         if _is_given(self.loads):
             by_pollutant["load"] = _numbers(self.loads, "--loads", labels)
         if _is_given(self.coefficients):
             table = load_coefficients(self.coefficients)
-            join = make_crosswalk(Legend(tuple(labels)), table, None, names)
-            unit_loads = join.per_class(table.concentration_mg_l * table.runoff_coefficient)[:, :-1]
+            crosswalk = make_crosswalk(Legend(tuple(labels)), table, names=names, stored=rows)
+            unit_loads = crosswalk.per_class(table.concentration_mg_l * table.runoff_coefficient)[
+                :, :-1
+            ]
             by_pollutant |= {
                 p: v
                 for p, v in zip(table.pollutants, unit_loads, strict=True)
@@ -215,10 +223,12 @@ def _assess_matrix(source: Any, weights: LoadWeights, areas_ha: Numbers | None) 
 
 
 def _open_map(path: str, nodata: float | None, progress: Progress) -> LandUseMap:
-    source, names, _ = open_land_use(path, () if nodata is None else (nodata,))
+    forget_remote_files()
+    opened = open_land_use(path, () if nodata is None else (nodata,))
+    source = opened.labels
     is_run = source.stored is not None
     study_area = study_area_of(path, source.raster.grid) if is_run else StudyArea()
-    return LandUseMap(source, names, study_area, progress)
+    return LandUseMap(source, opened.names, opened.rows, study_area, progress)
 
 
 def _assess_map(
@@ -249,7 +259,9 @@ def _assess_map(
     n_extra = len(labels) - len(mapped.classes)
     names = [mapped.names.get(label, "") for label in mapped.classes] + [""] * n_extra
     areas = _areas(matrix, np.pad(mapped.areas_ha(), (0, n_extra)), "ha", is_random=is_random)
-    return describe_matrix(matrix, labels) | weights.apply(matrix, labels, names) | areas
+    return (
+        describe_matrix(matrix, labels) | weights.apply(matrix, labels, names, mapped.rows) | areas
+    )
 
 
 def _is_random_sample(points: gpd.GeoDataFrame, mapped: LandUseMap) -> bool:

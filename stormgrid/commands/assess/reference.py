@@ -10,7 +10,6 @@ import numpy as np
 
 from stormgrid.accuracy.areas import allocate
 from stormgrid.accuracy.matrix import error_matrix
-from stormgrid.commands.study_area import StudyArea
 from stormgrid.engine.progress import Progress
 from stormgrid.errors import InputError, listing, warn
 from stormgrid.grid.coordinates import apply, crs_of
@@ -21,6 +20,8 @@ from stormgrid.io.names import normalise_name
 from stormgrid.landuse.label_counts import LabelCounts, count_labels
 from stormgrid.landuse.labels import Labels, RasterLabels
 from stormgrid.landuse.legend import Label
+from stormgrid.landuse.stored_rows import StoredRows
+from stormgrid.zonal.study_area import StudyArea
 
 _CHUNKS = DEFAULT_CHUNK, DEFAULT_CHUNK
 MOST_POINTS = 100_000
@@ -40,6 +41,7 @@ class LandUseMap:
 
     source: RasterLabels
     names: Mapping[Label, str]  # where the map states them
+    rows: StoredRows  # of a coefficient table, that a run gave its classes
     study_area: StudyArea
     progress: Progress
 

@@ -4,55 +4,37 @@ import json
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import shapely
 import xarray as xr
-from odc.geo.geobox import GeoBox
-from shapely.affinity import affine_transform
 
 from stormgrid.commands.arguments import Run, location_of
 from stormgrid.commands.compare.page import compare_page
-from stormgrid.commands.study_area import study_area_of
 from stormgrid.engine.executors import ExecutorConfig
 from stormgrid.engine.output_folder import OutputFolder
 from stormgrid.engine.progress import Progress
 from stormgrid.errors import InputError, listing, recording_warnings, warn
-from stormgrid.grid.coordinates import crs_of
-from stormgrid.grid.ground import shape_areas_m2
 from stormgrid.grid.target import Region, window_of
-from stormgrid.grid.windows import DEFAULT_CHUNK, box_of, chunk_windows, whole
+from stormgrid.grid.windows import DEFAULT_CHUNK, chunk_windows
 from stormgrid.io.names import normalise_name
-from stormgrid.io.storage.paths import storage_path
 from stormgrid.io.xarray import ArrayRaster, grid_of
 from stormgrid.io.zarr.schema import NOTE, joined_notes, noted
 from stormgrid.loads.change import Change, RunLayers
 from stormgrid.loads.class_properties import ClassProperties
-from stormgrid.loads.totals import LOW_COVERAGE, M2_PER_HA, period_column
-from stormgrid.stages import names
-from stormgrid.stages.names import MAP_ID
-from stormgrid.stages.open_run import open_mosaic, read_record
-from stormgrid.stages.outputs import write_tables
-from stormgrid.zonal.zones import Zones, read_watersheds, watershed_zones
+from stormgrid.loads.totals import period_column
+from stormgrid.stages.land_use import MAP_ID
+from stormgrid.stages.open_run import folder_of, open_mosaic, read_record, study_area_of, zones_of
+from stormgrid.zonal.sums import ZonalSums
 
 CHANGES, FROM_TO, PAGE = "changes.csv", "from_to.csv", "comparison.html"
 
 
-def _folder_of(run: Run) -> str:
-    return str(storage_path(location_of(run))).removesuffix(names.MOSAIC).rstrip("/\\")
-
-
-def _area_on_grid_ha(zones: Zones, grid: GeoBox) -> float:
-    """Measure the zones together, counting overlaps once."""
-    in_pixels = shapely.union_all(zones.in_pixels).intersection(box_of(whole(grid)))
-    on_map = affine_transform(in_pixels, grid.affine.to_shapely())
-    return float(shape_areas_m2(np.array([on_map]), crs_of(grid), grid)[0]) / M2_PER_HA
-
-
-def _side(mosaic: xr.Dataset, pollutants: tuple[str, ...]) -> RunLayers:
-    arrays = [mosaic[name] for name in ("land_use", "runoff", "retained", "impervious")]
-    arrays += [mosaic["load"].sel(pollutant=name) for name in pollutants]
-    land_use, *layers = (ArrayRaster(array, "mosaic") for array in arrays)
-    return RunLayers(ClassProperties.from_attributes(mosaic.attrs, pollutants), land_use, layers)
+def _layers(mosaic: xr.Dataset, pollutants: tuple[str, ...]) -> RunLayers:
+    return RunLayers(
+        properties=ClassProperties.from_attributes(mosaic.attrs, pollutants),
+        land_use=ArrayRaster(mosaic["land_use"], "mosaic"),
+        runoff=ArrayRaster(mosaic["runoff"], "mosaic"),
+        retained=ArrayRaster(mosaic["retained"], "mosaic"),
+        loads=[ArrayRaster(mosaic["load"].sel(pollutant=name), "mosaic") for name in pollutants],
+    )
 
 
 def _shared_pollutants(first: xr.Dataset, second: xr.Dataset) -> list[tuple[str, ...]]:
@@ -102,7 +84,7 @@ def compare(
     >>> change["TSS_kg_change"]
     0.0
     """
-    first, second = _folder_of(before), _folder_of(after)
+    first, second = (str(folder_of(location_of(run))) for run in (before, after))
     folder = OutputFolder(str(out))
     mosaics = [open_mosaic(path) for path in (first, second)]
     if read_record(first)["period"] != read_record(second)["period"]:
@@ -115,12 +97,10 @@ def compare(
         window_of(grid, [Region.of_grid(f"The run {second}", other)], f"the run {first}")
         if (grid.crs, grid.resolution) != (other.crs, other.resolution):
             warn("The runs have different grids, so the second is resampled by nearest neighbour.")
-        change = Change(grid, *map(_side, mosaics, _shared_pollutants(*mosaics)))
-        zones = watershed_zones(
-            read_watersheds(str(storage_path(first) / names.OUTLINES), "watershed", None), grid
-        )
-        shared = study_area_of(second, grid).clip(zones, grid)
-        jobs = [(w, shared.pieces(w)) for w in chunk_windows(grid, DEFAULT_CHUNK, DEFAULT_CHUNK)]
+        change = Change(grid, *map(_layers, mosaics, _shared_pollutants(*mosaics)))
+        zones = zones_of(first, grid)
+        shared = study_area_of(second, grid).clip(zones)
+        jobs = [(w, shared.under(w)) for w in chunk_windows(grid, DEFAULT_CHUNK, DEFAULT_CHUNK)]
         jobs = [job for job in jobs if len(job[1].indices)]
         if not jobs:
             raise InputError(
@@ -129,27 +109,27 @@ def compare(
         with ExecutorConfig().open() as pool:
             chunks = Progress(progress).track("Comparing", pool.map(change, jobs), len(jobs))
     is_one_map = mosaics[0].attrs.get(MAP_ID, 0) == mosaics[1].attrs.get(MAP_ID)
-    table = change.per_zone(chunks, shared, is_one_map)
-    if shared is not zones:  # what was cut off counts as not compared, in the last row too
-        coverage = table["compared_ha"].iloc[-1] / _area_on_grid_ha(zones, grid)
-        table.loc[table.index[-1], ["coverage", "low_coverage"]] = coverage, coverage < LOW_COVERAGE
-    profile = change.before.profile
+    pairs, properties = ZonalSums.merged(chunks), change.before.properties
+    table = change.per_zone(pairs, shared, is_one_map)
     if not table["compared_ha"].any():
         raise InputError(
             f"No pixel is mapped in both {first} and {second}. Compare runs of one place."
         )
-    labels = period_column(profile.period) | noted(joined_notes(m.attrs.get(NOTE) for m in mosaics))
+    labels = period_column(properties.period) | noted(
+        joined_notes(m.attrs.get(NOTE) for m in mosaics)
+    )
     tables = {
         CHANGES: table[:-1].assign(**labels),
-        FROM_TO: change.from_to(chunks).assign(**labels),
+        FROM_TO: change.from_to(pairs).assign(**labels),
     }
-    write_tables(folder, tables)
+    for name, frame in tables.items():
+        folder.write_csv(name, frame)
     overall = json.loads(table.iloc[-1].drop("watershed").to_json(double_precision=15))
     about = {
         "output": str(folder.path),
         "before": str(first),
         "after": str(second),
-        "pollutants": list(profile.pollutants),
+        "pollutants": list(properties.pollutants),
     }
     record = about | overall | labels | {"warnings": warnings}
     short = {key: record[key].replace("\\", "/").rpartition("/")[2] for key in ("before", "after")}

@@ -8,6 +8,8 @@ from typing import Any
 import xarray as xr
 
 from stormgrid.commands.arguments import Run, location_of, name_list
+from stormgrid.commands.impervious.stage import ImperviousStage
+from stormgrid.commands.water.stage import WaterStage
 from stormgrid.engine.output_folder import OutputFolder
 from stormgrid.engine.progress import Progress
 from stormgrid.errors import InputError, check_choice, listing, recording_warnings, warn
@@ -20,10 +22,16 @@ from stormgrid.io.zarr.schema import NOTE
 from stormgrid.loads.levels import pollutant_index
 from stormgrid.report import colours
 from stormgrid.report.numbers import spaced
-from stormgrid.stages import names
+from stormgrid.stages.base import Stage
 from stormgrid.stages.open_run import read_record
+from stormgrid.stages.order import RUN_STAGES
+from stormgrid.stages.totals import TOTALS
 
 WORKBOOK, TABLES = "tables.xlsx", "tables"
+_STAGES: tuple[type[Stage], ...] = (*RUN_STAGES, ImperviousStage, WaterStage)
+_FILES = [name for kind in _STAGES for name in kind.may_write]
+_STORES = [name for name in _FILES if name.endswith(".zarr")]
+_CSV_FILES = sorted((name for name in _FILES if name.endswith(".csv")), key=lambda n: n != TOTALS)
 _TEXT_COLUMNS = ("watershed", "name", "land_use", "scenario", "table", "pollutant", "group")
 
 
@@ -81,8 +89,8 @@ def export(
 def _open_layers(source: StoragePath, run: str) -> dict[str, tuple[xr.Dataset, xr.DataArray]]:
     """Open the store that `run` names, or else all in the folder. Return each layer by name."""
     arrays: dict[str, tuple[xr.Dataset, xr.DataArray]] = {}
-    named = [name for name in names.STORES if run.rstrip("/\\").endswith(name)]
-    for name in named or (name for name in names.STORES if (source / name / "zarr.json").exists()):
+    named = [name for name in _STORES if run.rstrip("/\\").endswith(name)]
+    for name in named or (name for name in _STORES if (source / name / "zarr.json").exists()):
         store = open_store(source / name)
         for key, array in store.items():
             if array.ndim >= 2:
@@ -183,7 +191,7 @@ def _write(folder: OutputFolder, file: str, plane: xr.DataArray, store: xr.Datas
 
 
 def _sheets(source: StoragePath) -> dict[str, Any]:
-    found = ((name, (source / name).read()) for name in names.CSV_FILES)
+    found = ((name, (source / name).read()) for name in _CSV_FILES)
     return {
         name.removesuffix(".csv"): read_own_csv(data, _TEXT_COLUMNS) for name, data in found if data
     }

@@ -25,7 +25,7 @@ def impervious(
     """Map roofs and paving in an orthophoto."""
     with reporting(as_json, quiet):
         if not dry_run:
-            workers = local_workers(workers, scheduler)
+            workers = local_workers(workers, scheduler, "stormgrid.commands.impervious.task")
         from stormgrid.commands.impervious import api
         from stormgrid.commands.impervious.summary import show_impervious
         from stormgrid.commands.summary import result_record

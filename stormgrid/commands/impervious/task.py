@@ -1,35 +1,57 @@
 """What a worker does with one chunk of a photo."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
-from stormgrid.engine.checkpoints import ChunkCheckpoints, ChunkResult, Job
+import numpy as np
+
+from stormgrid.engine.checkpoints import Arrays, ChunkResult, Job
 from stormgrid.grid.tile_mask import TileMask
+from stormgrid.grid.windows import Window, pad_window
 from stormgrid.impervious.mapping import LAYERS, Mapper
+from stormgrid.impervious.planes import PhotoPlanes
+from stormgrid.landuse.training.sampling import ChunkFunction
 from stormgrid.report.thumbnails import Thumbnails, in_steps
 from stormgrid.zonal.sums import ZonalStats
+from stormgrid.zonal.zones import ChunkZones
+
+AREAS = "areas"
+PERVIOUS, IMPERVIOUS, NODATA = range(3)  # the classes that those are summed by
+
+
+@dataclass(frozen=True)
+class OverPhoto:
+    """A chunk function of training, with the photo that it reads."""
+
+    function: ChunkFunction
+    planes: PhotoPlanes
+
+    def __call__(self, window: Window) -> Any:
+        padded = pad_window(window, self.function.halo, self.planes.grid)
+        return self.function(window, self.planes(padded))
+
+
+class PhotoChunk(NamedTuple):
+    zones: ChunkZones
+    tiles: np.ndarray
 
 
 @dataclass(frozen=True)
 class ImperviousTask:
     mapper: Mapper
-    coverage: TileMask
-    checkpoints: ChunkCheckpoints
+    tiles: TileMask = field(compare=False)  # each job holds its own part of it
 
-    def __call__(self, job: Job) -> ChunkResult:
-        assert job.pieces is not None
+    def __call__(self, job: Job[PhotoChunk]) -> tuple[Arrays, ChunkResult]:
         window, thumbnails = job.window, Thumbnails(self.mapper.planes.grid)
         layers, at = self.mapper(window), thumbnails.picks(window)
         rgb = layers.pop("rgb")
         for name, layer in LAYERS.items():
-            layers[name] = self.coverage.blank(window, layers[name], layer.encoding.fill)
-        areas = ZonalStats(thumbnails.grid, window, job.pieces).sum_areas(
-            layers["impervious"].clip(max=2), 3
-        )
+            layers[name] = self.tiles.blank(window, layers[name], layer.encoding.fill)
+        stats = ZonalStats(thumbnails.grid, window, job.payload.zones)
+        areas = stats.sum(layers["impervious"].clip(max=NODATA), NODATA + 1)
         shown = {
             "impervious": layers["impervious"][at],
             "confidence": in_steps(layers["confidence"][at]),
             "rgb": rgb[at],
         }
-        summary = {"areas": areas} | thumbnails.pieces(window, shown)
-        self.checkpoints.write(window, job.fingerprint, layers, summary)
-        return summary
+        return layers, areas.to_result(AREAS) | thumbnails.pieces(window, shown)

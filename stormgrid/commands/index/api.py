@@ -9,7 +9,7 @@ from typing import Any
 
 from stormgrid.catalog.downloads import index_folder
 from stormgrid.catalog.items import new_catalog
-from stormgrid.catalog.publish import CATALOG
+from stormgrid.catalog.publish import CATALOG, INDEX_ID
 from stormgrid.catalog.scenes import to_scenes
 from stormgrid.catalog.static import links, read_json, to_item
 from stormgrid.engine.output_folder import OutputFolder
@@ -17,8 +17,6 @@ from stormgrid.errors import InputError
 from stormgrid.io.storage.archives import member_link, split_member
 from stormgrid.io.storage.files import require_file
 from stormgrid.io.storage.urls import local_path
-
-INDEX_ID = "stormgrid-index"
 
 
 def product_items(paths: Sequence[Path]) -> list[dict[str, Any]]:

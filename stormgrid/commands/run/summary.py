@@ -8,28 +8,9 @@ from rich.filesize import decimal
 
 from stormgrid.commands.summary import show_accuracy, show_grid, show_result
 from stormgrid.engine.console import text_table
-from stormgrid.engine.progress import Progress
 from stormgrid.engine.run_record import RunResult
-from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.loads.ranking import highest_yields, leading_pollutant
 from stormgrid.report.numbers import figure, percent, span
-
-
-def show_crosswalk(progress: Progress, crosswalk: Crosswalk) -> None:
-    """Show which row of the coefficient table each label takes."""
-    rows = [
-        (
-            r["label"],
-            f"-> {r['row']}",
-            r["row_code"] or "",
-            r["matched_by"],
-            r["runoff_coefficient"],
-        )
-        for r in crosswalk.records()
-    ]
-    title = f"Labels joined to the coefficient table {crosswalk.table.name}:"
-    headings = "label", "   row", "code", "matched by", "runoff coefficient"
-    progress.table(title, headings, rows, n_left=4)
 
 
 def show_run(result: RunResult) -> None:

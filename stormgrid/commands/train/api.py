@@ -5,24 +5,27 @@ from pathlib import Path
 
 import pandas as pd
 
-from stormgrid.commands.schema import RunPipeline
+from stormgrid.commands.schema import TrainPipeline
 from stormgrid.config.loader import read_pipeline
 from stormgrid.engine.executors import ExecutorConfig
 from stormgrid.engine.lock import locked
 from stormgrid.engine.output_folder import OutputFolder
 from stormgrid.engine.progress import Progress
 from stormgrid.engine.run_record import RUN, last_record, write_record
-from stormgrid.errors import InputError, recording_warnings, warn
-from stormgrid.landuse.label_counts import LabelCounts
+from stormgrid.engine.session import Workers
+from stormgrid.errors import InputError, warn
 from stormgrid.landuse.model import Model
+from stormgrid.landuse.training.levels import with_levels
 from stormgrid.landuse.training.options import BAYES_NET
 from stormgrid.landuse.training.sensitivity import run_study
 from stormgrid.report.diagram import network_svg
-from stormgrid.stages import names, outputs
-from stormgrid.stages.learning import Learning
-from stormgrid.stages.planning import make_plan, plan_land_use
-from stormgrid.stages.probe import probe_scenes
-from stormgrid.stages.unsupervised import find_clusters
+from stormgrid.stages.base import Plan
+from stormgrid.stages.direct_levels import DirectLevelsStage
+from stormgrid.stages.model_files import ACCURACY, write_accuracy, write_model
+from stormgrid.stages.order import MODEL_STAGES, SOURCE_STAGES
+from stormgrid.stages.runner import fresh_start, plan_stages
+from stormgrid.stages.saved_model import MODEL
+from stormgrid.stages.train import Training, with_rows
 
 DIAGRAM, STUDY, STUDY_PICTURE = "network.svg", "study.csv", "study.png"
 
@@ -39,46 +42,45 @@ def train_pipeline(
     pipeline: str, out: str | None, with_study: bool, workers: int | None, scheduler: str | None
 ) -> Trained:
     executor_config = ExecutorConfig(None, workers, scheduler)
-    with recording_warnings() as warnings:
-        settings = read_pipeline(pipeline, RunPipeline)
-        if settings.land_use.labels is None and (with_study or not settings.land_use.is_unlabelled):
+    with fresh_start() as warnings:
+        settings = read_pipeline(pipeline, TrainPipeline)
+        has_labels = settings.land_use.labels is not None
+        if not has_labels and (with_study or not settings.land_use.is_unlabelled):
             raise InputError(
                 "Training needs `labels` under [land_use], in place of `model` or `map`."
             )
         folder = OutputFolder(out or settings.output.path)
-        folder.check([names.MODEL, names.ACCURACY, DIAGRAM, *[STUDY, STUDY_PICTURE] * with_study])
-        plan = (
-            make_plan(settings)
-            if settings.loads and settings.loads.direct
-            else plan_land_use(settings)
-        )
-        labelled, composite, study = plan.land_use, plan.composite, None
-        assert isinstance(labelled, LabelCounts) and composite
-        probe_scenes(plan)
-        with executor_config.for_chunks(len(labelled.windows)).open() as pool:
-            learning = Learning(plan, pool, Progress(visible=True))
-            composite = learning.prepared(composite)
-            if settings.land_use.is_unlabelled:
-                model = find_clusters(learning, folder)
-            else:
-                model = learning.train(
-                    labelled, composite, None, getattr(plan, "direct_levels", {})
-                )
-            if with_study:
-                available = plan.features(composite, labelled.grid)
-                run = learning.runner(composite, None)
-                study = run_study(labelled, available, settings.land_use.options, run)
+        folder.check([MODEL, ACCURACY, DIAGRAM, *([STUDY, STUDY_PICTURE] if with_study else [])])
+        learns_levels = has_labels and settings.loads is not None and bool(settings.loads.direct)
+        stage_types = MODEL_STAGES if learns_levels else SOURCE_STAGES
+        plan = plan_stages(Plan(settings, stage_types, folder, executor_config, Progress(True)))
+        # Without labels, planning has found the clusters.
+        model, study = _learn(plan, with_study) if has_labels else (plan[Model], None)
         with locked(folder.place):
             _write(folder, model, study)
     return Trained(folder.path, model, study, warnings)
 
 
+def _learn(plan: Plan, with_study: bool) -> tuple[Model, pd.DataFrame | None]:
+    """From the scenes themselves, since there is no cube."""
+    training = plan[Training]
+    training.check_pixels()
+    with plan.executor_config.for_chunks(len(training.labelled.windows)).open() as executor:
+        map_chunks = training.chunk_mapper(Workers(executor, plan.progress), None)
+        model = with_rows(training.learn(map_chunks), plan)
+        if direct := plan.get(DirectLevelsStage):
+            model = with_levels(model, direct.learn(training, map_chunks), direct.levels)
+        if not with_study:
+            return model, None
+        options = training.config.options
+        return model, run_study(training.labelled, training.available, options, map_chunks)
+
+
 def _write(folder: OutputFolder, model: Model, study: pd.DataFrame | None) -> None:
-    earlier = folder.read(names.MODEL)
-    outputs.write_model(folder, model, trained_here=True)
-    if (record := last_record(folder)).get("command") == RUN and earlier != folder.read(
-        names.MODEL
-    ):
+    earlier = folder.read(MODEL)
+    write_model(folder, model)
+    write_accuracy(folder, model, is_trained_here=True)
+    if (record := last_record(folder)).get("command") == RUN and earlier != folder.read(MODEL):
         warn(
             f"The maps in {folder.path} came from another model, "
             "so that run is now marked incomplete. Run it again."

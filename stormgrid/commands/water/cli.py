@@ -25,7 +25,7 @@ def water(
     """Find the water in Landsat scenes, and class it by its spectra."""
     with reporting(as_json, quiet):
         if not dry_run:
-            workers = local_workers(workers, scheduler)
+            workers = local_workers(workers, scheduler, "stormgrid.commands.water.task")
         from stormgrid.commands.summary import result_record
         from stormgrid.commands.water import api
         from stormgrid.commands.water.summary import show_water

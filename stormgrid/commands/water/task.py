@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from stormgrid.engine.checkpoints import ChunkCheckpoints, ChunkResult, Job
+from stormgrid.engine.checkpoints import Arrays, ChunkResult, Job
 from stormgrid.report.thumbnails import Thumbnails, in_steps, shown_bands
 from stormgrid.water.mapping import Mapper
 
@@ -10,9 +10,8 @@ from stormgrid.water.mapping import Mapper
 @dataclass(frozen=True)
 class WaterTask:
     mapper: Mapper
-    checkpoints: ChunkCheckpoints
 
-    def __call__(self, job: Job) -> ChunkResult:
+    def __call__(self, job: Job[None]) -> tuple[Arrays, ChunkResult]:
         finder, window = self.mapper.finder, job.window
         layers, sums = self.mapper(window)
         thumbnails = Thumbnails(finder.composite.grid)
@@ -23,6 +22,4 @@ class WaterTask:
             "blend": in_steps(layers["blend"][at]),
             "imagery": layers.pop("spectra")[at][bands],
         }
-        summary = sums | thumbnails.pieces(window, shown)
-        self.checkpoints.write(window, job.fingerprint, layers, summary)
-        return summary
+        return layers, sums | thumbnails.pieces(window, shown)

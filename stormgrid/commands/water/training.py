@@ -9,9 +9,9 @@ import numpy as np
 import shapely
 
 from stormgrid.catalog.scenes import Scene
-from stormgrid.commands.water.plan import WaterPlan
+from stormgrid.commands.water.config import WaterConfig
 from stormgrid.cube.composite import Composite
-from stormgrid.engine.session import Session
+from stormgrid.engine.session import Workers
 from stormgrid.errors import InputError, warn
 from stormgrid.grid.shapes import outline
 from stormgrid.grid.windows import Window, box_of, chunk_windows, whole
@@ -23,37 +23,33 @@ _DAYS_READ, _CHUNKS_READ = 12, 16
 _FEWEST_PIXELS = 50
 
 
-def learn_water(plan: WaterPlan, session: Session, finder: Finder) -> dict[str, Any]:
-    """As plain data."""
-    given = plan.settings.water
-    day = (
-        clearest_day(finder, plan.days_to_try(finder.composite), session)
-        if plan.settings.is_one_date
-        else None
-    )
+def learn_water(
+    config: WaterConfig, finder: Finder, days: list[date], windows: list[Window], workers: Workers
+) -> dict[str, Any]:
+    """As plain data. It takes the clearest of `days`, or with none a composite of them all."""
+    day = clearest_day(finder, days, workers) if days else None
     finder = replace(finder, composite=on_day(finder.composite, day)) if day else finder
-    n_clear, counts = map(
-        np.array, zip(*session.each("Finding water", Survey(finder), plan.windows), strict=True)
-    )
-    if finder.source == INDEX and given.threshold is None:
+    surveyed = workers.each("Finding water", Survey(finder), windows)
+    n_clear, counts = map(np.array, zip(*surveyed, strict=True))
+    if finder.source == INDEX and config.threshold is None:
         finder = replace(finder, threshold=index_threshold(counts.sum(axis=0)))
     lowest = (
         -1 if finder.source != INDEX else np.inf if finder.threshold is None else finder.threshold
     )
     n_water = counts[:, EDGES[1:] > lowest].sum(axis=1)
-    wet = [window for window, count in zip(plan.windows, n_water, strict=True) if count]
+    wet = [window for window, count in zip(windows, n_water, strict=True) if count]
     if not wet:
-        _check_enough(0, finder, given.k)
+        _check_enough(0, finder, config.k)
     draw = DrawCandidates(finder, CANDIDATES / n_water.sum())
-    candidates, used = Candidates.joined(session.each("Sampling water", draw, wet))
-    _check_enough(len(candidates.random_keys), finder, given.k)
-    coverage = float(n_clear.sum() / sum(finder.coverage.mask(w).sum() for w in plan.windows))
+    candidates, used = Candidates.joined(workers.each("Sampling water", draw, wet))
+    _check_enough(len(candidates.random_keys), finder, config.k)
+    coverage = float(n_clear.sum() / sum(finder.area.holds(w).sum() for w in windows))
     if coverage < LOW_COVERAGE:
         warn(
             f"The scenes of {finder.composite.when} show only {coverage:.0%} of the "
             "area. Water elsewhere is missing."
         )
-    classes = given.clustering(biased_sample(candidates, given.samples))
+    classes = config.clustering(biased_sample(candidates, config.samples))
     return {
         "day": day and day.isoformat(),
         "threshold": finder.threshold,
@@ -99,7 +95,7 @@ def on_day(composite: Composite, day: date) -> Composite:
     return replace(composite, scenes=tuple(scene for scene in composite.scenes if scene.day == day))
 
 
-def clearest_day(finder: Finder, days: list[date], session: Session) -> date:
+def clearest_day(finder: Finder, days: list[date], workers: Workers) -> date:
     """A scene's stated cloud says little about one lake, so the likeliest days' masks are read."""
     grid, by_day = finder.composite.grid, defaultdict[date, list[Scene]](list)
     for scene in finder.composite.scenes:
@@ -115,9 +111,9 @@ def clearest_day(finder: Finder, days: list[date], session: Session) -> date:
     days = sorted(days, key=lambda day: (promise(day), day), reverse=True)[:_DAYS_READ]
     if len(days) == 1:
         return days[0]
-    windows = [w for w in chunk_windows(grid, 512, 512) if finder.coverage.under(w).any()]
+    windows = [w for w in chunk_windows(grid, 512, 512) if finder.area.reaches(w)]
     if finder.polygons:
         windows = [w for w in windows if finder.polygons.reaches(grid, w)]
     jobs = [(day, w) for day in days for w in windows[:: 1 + len(windows) // _CHUNKS_READ]]
-    counts = session.each("Finding the clearest date", _ClearPixels(finder), jobs)
+    counts = workers.each("Finding the clearest date", _ClearPixels(finder), jobs)
     return days[int(np.reshape(counts, (len(days), -1)).sum(axis=1).argmax())]

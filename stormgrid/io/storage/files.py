@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from stormgrid.errors import InputError, UnreadableInputError, suggestion, warn
+from stormgrid.errors import InputError, UnreadableInputError, nearest, suggestion, warn
 from stormgrid.io.storage.http import fetch
 from stormgrid.io.storage.paths import ObjectPath
 from stormgrid.io.storage.urls import BUCKET_SCHEMES, is_url, local_path, redact
@@ -34,8 +34,7 @@ def require_file(path: str | Path, role: str, folder_too: bool = False) -> Path:
         raise InputError(
             f"Cannot reach the {role} {path}: {error.strerror}. Check the path."
         ) from None
-    hint = suggestion(path.name, beside)
-    hint = f" {hint}" if hint.endswith("?") else ""
+    hint = f" {suggestion(path.name, beside)}" if nearest(path.name, beside) else ""
     message = f"The {role} {path} does not exist. Check the path.{hint}"
     raise UnreadableInputError(message, str(path))
 

@@ -10,6 +10,8 @@ from urllib3 import Retry
 from stormgrid.errors import StormgridError
 from stormgrid.io.storage.urls import redact
 
+_MAY_REFUSE_ONLY_HEAD = (400, 403, 405, 501)  # a presigned link is good for one method
+
 
 def timeout_seconds() -> float:
     return float(os.environ.get("STORMGRID_HTTP_TIMEOUT", 30))
@@ -24,9 +26,7 @@ def retries() -> Retry:
 def fetch(url: str, most_mb: int, headers: dict[str, str] | None = None) -> bytes:
     body = bytearray()
     try:
-        with requests.Session() as session:
-            session.mount("http://", HTTPAdapter(max_retries=retries()))
-            session.mount("https://", HTTPAdapter(max_retries=retries()))
+        with _session() as session:
             reply = session.get(url, headers=headers, timeout=timeout_seconds(), stream=True)
             reply.raise_for_status()
             for piece in reply.iter_content(2**16):
@@ -41,13 +41,29 @@ def fetch(url: str, most_mb: int, headers: dict[str, str] | None = None) -> byte
     )
 
 
-def validator(url: str) -> str | None:
-    """What a server says that changes with the file."""
+def head(url: str, headers: dict[str, str]) -> requests.Response:
+    """A file's status and headers, which may be those of a refusal."""
     try:
-        headers = requests.head(url, timeout=timeout_seconds(), allow_redirects=True).headers
-    except requests.RequestException:
-        return None
-    return headers.get("ETag") or headers.get("Last-Modified")
+        with _session() as session:
+            options: dict[str, Any] = {"timeout": timeout_seconds(), "allow_redirects": True}
+            reply = session.head(url, headers=headers, **options)
+            if reply.status_code in _MAY_REFUSE_ONLY_HEAD:
+                one_byte = headers | {"Range": "bytes=0-0"}
+                reply = session.get(url, headers=one_byte, stream=True, **options)
+                reply.close()
+            return reply
+    except requests.RequestException as error:
+        reason = describe_failure(error)
+    raise StormgridError(
+        f"Could not reach {redact(url)}: {reason}. Check the address, or try later."
+    )
+
+
+def _session() -> requests.Session:
+    session = requests.Session()
+    for scheme in ("http://", "https://"):
+        session.mount(scheme, HTTPAdapter(max_retries=retries()))
+    return session
 
 
 def describe_failure(error: Any) -> str:

@@ -32,6 +32,10 @@ class LocalPath:
     def name(self) -> str:
         return self.path.name
 
+    @property
+    def parent(self) -> "LocalPath":
+        return LocalPath(self.path.parent)
+
     def exists(self) -> bool:
         return os.path.lexists(self.path)
 
@@ -47,8 +51,8 @@ class LocalPath:
         with self.path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
 
-    def write(self, data: bytes | Path) -> None:
-        """Bytes, or a scratch file to move here."""
+    def write(self, data: bytes | memoryview | Path) -> str | None:
+        """Bytes, or a scratch file to move here. A disk has no ETag to return."""
         draft = self.path.with_name(f"{self.path.name}.{uuid4().hex[:8]}.draft")
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
@@ -64,6 +68,7 @@ class LocalPath:
                 f"Could not write {self}: {error.strerror}. Make room or correct that, "
                 "and run again: finished chunks are kept."
             ) from None
+        return None
 
     def delete(self) -> None:
         """The file, and the folders that it leaves empty."""
@@ -84,33 +89,29 @@ class LocalPath:
                     )
         return found
 
-    def stamp(self) -> Any:
-        """It changes when the file does, or one that goes with it, such as a shapefile's parts."""
-        if (self.path / "run.json").is_file():
-            return (self / "run.json").stamp()
-        beside = [self.path.with_suffix(s) for s in (".dbf", ".prj", ".DBF", ".PRJ", ".tfw")]
-        beside += [Path(f"{self}{ending}") for ending in (".aux.xml", ".msk", "-wal")]
-        files = sorted(self.path.iterdir()) if self.path.is_dir() else [self.path, *beside]
-        return [
-            (file.name, (s := file.stat()).st_size, s.st_mtime_ns)
-            for file in files
-            if file.is_file() and file.stat().st_size
-        ]
+    def versions(self) -> dict[str, str]:
+        """Of every file below, by its relative name: a text that changes when the file does."""
+        return {name: file_version(self.path / name) for name in self.sizes()}
 
 
 @dataclass(frozen=True)
 class ObjectPath:
     url: str
+    settings: tuple[tuple[str, Any], ...] = ()  # obstore's, over those of the environment
 
     def __str__(self) -> str:
         return self.url
 
     def __truediv__(self, name: str) -> "ObjectPath":
-        return ObjectPath(f"{self.url}/{name}")
+        return ObjectPath(f"{self.url}/{name}", self.settings)
 
     @property
     def name(self) -> str:
         return self.url.rpartition("/")[2]
+
+    @property
+    def parent(self) -> "ObjectPath":
+        return ObjectPath(self.url.rpartition("/")[0], self.settings) if self.key else self
 
     @property
     def key(self) -> str:
@@ -126,7 +127,7 @@ class ObjectPath:
                 if item[0].startswith(("AWS_", "AZURE_", "GOOGLE_"))
             )
         )
-        return _bucket("/".join(self.url.split("/")[:3]), cloud)
+        return _bucket("/".join(self.url.split("/")[:3]), self.settings, cloud)
 
     @contextmanager
     def explaining(self) -> Iterator[None]:
@@ -166,29 +167,34 @@ class ObjectPath:
             return running.hexdigest()
         return None
 
-    def write(self, data: bytes | Path) -> None:
+    def write(self, data: bytes | memoryview | Path) -> str | None:
+        """Returns the new object's ETag."""
         with self.explaining():
-            self.bucket.put(self.key, data)
+            return self.bucket.put(self.key, data)["e_tag"]
 
     def delete(self) -> None:
         with self.explaining(), suppress(FileNotFoundError):
             self.bucket.delete(self.key)
 
-    def sizes(self) -> dict[str, int]:
+    def _listing(self) -> dict[str, Any]:
         with self.explaining():
             listed = self.bucket.list(self.key or None).collect()
-        return {entry["path"].removeprefix(self.key).lstrip("/"): entry["size"] for entry in listed}
+        return {entry["path"].removeprefix(self.key).lstrip("/"): entry for entry in listed}
 
-    def stamp(self) -> Any:
-        others = [self.url[:-4] + ending for ending in (".dbf", ".prj")] * self.url.endswith(".shp")
-        heads = [
-            ObjectPath(url).head()
-            for url in (self.url, f"{self}/run.json", f"{self}/zarr.json", *others)
-        ]
-        return [head and (head["size"], head["e_tag"]) for head in heads]
+    def sizes(self) -> dict[str, int]:
+        return {name: entry["size"] for name, entry in self._listing().items()}
+
+    def versions(self) -> dict[str, str]:
+        return {name: entry["e_tag"] for name, entry in self._listing().items()}
 
 
 StoragePath = LocalPath | ObjectPath
+
+
+def file_version(path: Path) -> str:
+    """A tool can restore a file's time of modification, but not that of its last change."""
+    status = path.stat()
+    return f"{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
 
 
 def storage_path(location: str | Path) -> StoragePath:
@@ -215,7 +221,9 @@ def s3_endpoint() -> str | None:
 
 
 @lru_cache(maxsize=16)
-def _bucket(url: str, _environment: tuple[tuple[str, str], ...]) -> Any:
+def _bucket(
+    url: str, settings: tuple[tuple[str, Any], ...], _environment: tuple[tuple[str, str], ...]
+) -> Any:
     from obstore.store import from_url
 
     options: dict[str, Any] = {}
@@ -226,4 +234,4 @@ def _bucket(url: str, _environment: tuple[tuple[str, str], ...]) -> Any:
         }
     if url.startswith("s3://") and os.environ.get("AWS_NO_SIGN_REQUEST", "").upper() == "YES":
         options["skip_signature"] = True
-    return from_url(url, **options)
+    return from_url(url, **options | dict(settings))

@@ -11,127 +11,77 @@ from typing import Any
 import numpy as np
 from numcodecs import Blosc, Zstd, blosc
 
-from stormgrid.errors import StormgridError
 from stormgrid.grid.encoding import Encoding
-from stormgrid.grid.windows import Window, relative_to, shape_of
+from stormgrid.grid.windows import Window, crop, shape_of
 from stormgrid.io.storage.paths import StoragePath
+from stormgrid.io.zarr.checksums import Checksums, damaged, write_checked
 
-ZSTD = Zstd(1, checksum=True)
-# For imagery, which hardly compresses and is read three times: it decodes four times as fast.
+FOR_LAYERS = (Zstd(1, checksum=True),)
+# Imagery hardly compresses and is read three times, and LZ4 decodes four times as fast as zstd.
+# It has no checksum, so a zstd frame that barely looks at its bytes carries one. zarr's own
+# crc32c codec would do, but GDAL 3.11 and 3.12 cannot open a store that has it.
 LZ4 = Blosc("lz4", 5, Blosc.SHUFFLE)
+FOR_IMAGERY = (LZ4, Zstd(-1000, checksum=True))
+DECODING_ERRORS = (RuntimeError, ValueError, MemoryError)  # a damaged header can state any size
 blosc.use_threads = False  # Dask supplies the parallelism
-RIM_PIXELS = 16
-_RIMS: dict[str, Any] = {
-    "top": np.s_[..., :RIM_PIXELS, :],
-    "bottom": np.s_[..., -RIM_PIXELS:, :],
-    "left": np.s_[..., :, :RIM_PIXELS],
-    "right": np.s_[..., :, -RIM_PIXELS:],
-}
 
 
 @dataclass(frozen=True)
 class Store:
-    place: StoragePath
+    place: StoragePath = field(compare=False)  # a folder may be moved
     chunk: int
     shape: tuple[int, int]
     arrays: dict[str, tuple[Encoding, tuple[int, ...]]]  # with the shape ahead of y and x
-    # Copies of each chunk's edges. Without them, a halo would mean decoding nine chunks for one.
-    rims: StoragePath | None = None
-    codec: Any = field(default_factory=lambda: ZSTD)
+    codecs: tuple[Any, ...] = field(compare=False)
 
     def name_of(self, window: Window) -> str:
         return f"{window[0].start // self.chunk}.{window[1].start // self.chunk}"
-
-    def _planes(self, name: str, window: Window) -> Iterator[tuple[tuple[int, ...], str]]:
-        for at in np.ndindex(self.arrays[name][1]):
-            yield at, "/".join([name, "c", *map(str, at), *self.name_of(window).split(".")])
 
     @property
     def chunk_shape(self) -> tuple[int, int]:
         return min(self.chunk, self.shape[0]), min(self.chunk, self.shape[1])
 
-    def _is_one_chunk(self, window: Window) -> bool:
-        pairs = zip(window, self.shape, strict=True)
-        return all(
-            s.start % self.chunk == 0 and s.stop == min(s.start + self.chunk, n) for s, n in pairs
-        )
+    def chunks_under(self, window: Window) -> Iterator[Window]:
+        """The chunks that a window reaches. Ground beyond the grid belongs to the nearest."""
+        spans = []
+        for span, size in zip(window, self.shape, strict=True):
+            first, last = np.clip([span.start, span.stop - 1], 0, size - 1) // self.chunk
+            starts = range(first * self.chunk, last * self.chunk + 1, self.chunk)
+            spans.append([slice(start, min(start + self.chunk, size)) for start in starts])
+        return product(spans[0], spans[1])
 
-    def write(self, window: Window, layers: Mapping[str, np.ndarray]) -> dict[str, int]:
-        """The size of each file written."""
-        if not self._is_one_chunk(window):  # tasks that shared one would overwrite each other
+    def encode(self, values: Any) -> bytes:
+        for codec in self.codecs:
+            values = codec.encode(values)
+        return bytes(values)
+
+    def decode(self, data: bytes, out: np.ndarray) -> None:
+        """Raises one of `DECODING_ERRORS` for damaged data."""
+        first, *others = self.codecs
+        for codec in reversed(others):
+            data = codec.decode(data)
+        first.decode(data, out)
+
+    def write(self, window: Window, layers: Mapping[str, np.ndarray]) -> Checksums:
+        """Write one whole chunk of each layer."""
+        if list(self.chunks_under(window)) != [window]:  # tasks would overwrite each other
             raise ValueError(f"{window} is not one whole {self.chunk}-pixel chunk")
-        sizes = {}
         room = [
             (0, full - own) for full, own in zip(self.chunk_shape, shape_of(window), strict=True)
         ]
+        folder = self.place.parent
+        checksums: Checksums = {}
         for name, values in layers.items():
             encoding = self.arrays[name][0]
             for at, key in self._planes(name, window):
                 plane = np.ascontiguousarray(values[at], encoding.dtype)
                 if plane.shape != self.chunk_shape:
                     plane = np.pad(plane, room, constant_values=encoding.fill)
-                (self.place / key).write(data := self.codec.encode(plane))
-                sizes[key] = len(data)
-        for side, part in _RIMS.items() if self.rims else ():
-            strips = (
-                np.asarray(layers[name][part], self.arrays[name][0].dtype).tobytes()
-                for name in self.arrays
-            )
-            self._rim(window, side).write(self.codec.encode(b"".join(strips)))
-        return sizes
+                checksums |= write_checked(folder, f"{self.place.name}/{key}", self.encode(plane))
+        return checksums
 
-    def _rim(self, window: Window, side: str) -> StoragePath:
-        assert self.rims is not None
-        return self.rims / f"{self.name_of(window)}.{side}"
-
-    def read(self, names: tuple[str, ...], window: Window) -> dict[str, np.ndarray]:
-        """Any window. A chunk that was never written reads as gaps."""
-        if self._is_one_chunk(window):
-            return {
-                name: self._from_chunk(name, window)[(..., *relative_to(window, window))]
-                for name in names
-            }
-        out = {
-            name: np.empty(self.arrays[name][1] + shape_of(window), self.arrays[name][0].dtype)
-            for name in names
-        }
-        starts = (
-            range(span.start - span.start % self.chunk, span.stop, self.chunk) for span in window
-        )
-        for top, left in product(*starts):
-            own = (
-                slice(top, min(top + self.chunk, self.shape[0])),
-                slice(left, min(left + self.chunk, self.shape[1])),
-            )
-            part = _shared(own, window)
-            held, layers = self._from_rim(own, part) or (
-                own,
-                {name: self._from_chunk(name, own) for name in names},
-            )
-            for name in names:
-                out[name][(..., *relative_to(part, window))] = layers[name][
-                    (..., *relative_to(part, held))
-                ]
-        return out
-
-    def values_at(
-        self, names: tuple[str, ...], rows: np.ndarray, columns: np.ndarray
-    ) -> np.ndarray:
-        """(layer, point) values of (y, x) layers, with NaN in the gaps and off the grid."""
-        values = np.full((len(names), len(rows)), np.nan, np.float32)
-        places = np.column_stack([rows, columns])
-        inside = ((places >= 0) & (places < self.shape)).all(axis=1)
-        corners = places // self.chunk * self.chunk
-        for top, left in np.unique(corners[inside], axis=0).tolist():
-            own = inside & (corners == (top, left)).all(axis=1)
-            for layer, name in zip(values, names, strict=True):
-                stored = self._from_chunk(name, np.s_[top:, left:])
-                layer[own] = self.arrays[name][0].decode(
-                    stored[rows[own] - top, columns[own] - left]
-                )
-        return values
-
-    def _from_chunk(self, name: str, window: Window) -> np.ndarray:
+    def read(self, name: str, window: Window) -> np.ndarray:
+        """One whole chunk of a layer. One that was never written reads as nodata."""
         encoding, leading = self.arrays[name]
         values = np.empty(leading + self.chunk_shape, encoding.dtype)
         for at, key in self._planes(name, window):
@@ -139,34 +89,27 @@ class Store:
                 values[at] = encoding.fill
                 continue
             try:
-                self.codec.decode(data, values[at])
-            except (RuntimeError, ValueError):
-                raise StormgridError(
-                    f"{self.place / key} is damaged. Delete it, and run again."
-                ) from None
+                self.decode(data, values[at])
+            except DECODING_ERRORS:
+                raise damaged(self.place / key) from None
+        return crop(values, window, window)
+
+    def values_at(
+        self, names: tuple[str, ...], rows: np.ndarray, columns: np.ndarray
+    ) -> np.ndarray:
+        """(layer, point) values of (y, x) layers, with NaN for nodata and off the grid."""
+        values = np.full((len(names), len(rows)), np.nan, np.float32)
+        places = np.column_stack([rows, columns])
+        inside = ((places >= 0) & (places < self.shape)).all(axis=1)
+        corners = places // self.chunk * self.chunk
+        for top, left in np.unique(corners[inside], axis=0).tolist():
+            own = inside & (corners == (top, left)).all(axis=1)
+            (window,) = self.chunks_under((slice(top, top + 1), slice(left, left + 1)))
+            for layer, name in zip(values, names, strict=True):
+                stored = self.read(name, window)[rows[own] - top, columns[own] - left]
+                layer[own] = self.arrays[name][0].decode(stored)
         return values
 
-    def _from_rim(self, own: Window, part: Window) -> tuple[Window, dict[str, np.ndarray]] | None:
-        for side, cut in _RIMS.items() if self.rims else ():
-            spans = (range(s.start, s.stop)[c] for s, c in zip(own, cut[1:], strict=True))
-            down, across = (slice(span.start, span.stop) for span in spans)
-            if _shared((down, across), part) == part:
-                try:
-                    data = self.codec.decode(self._rim(own, side).read() or bytes(32))
-                except (RuntimeError, ValueError):
-                    return None
-                strips, offset = {}, 0
-                for name, (encoding, leading) in self.arrays.items():
-                    shape = leading + shape_of((down, across))
-                    strips[name] = np.ndarray(shape, encoding.dtype, data, offset)
-                    offset += strips[name].nbytes
-                return (down, across), strips
-        return None
-
-
-def _shared(first: Window, second: Window) -> Window:
-    down, across = (
-        slice(max(a.start, b.start), min(a.stop, b.stop))
-        for a, b in zip(first, second, strict=True)
-    )
-    return down, across
+    def _planes(self, name: str, window: Window) -> Iterator[tuple[tuple[int, ...], str]]:
+        for at in np.ndindex(self.arrays[name][1]):
+            yield at, "/".join([name, "c", *map(str, at), *self.name_of(window).split(".")])

@@ -3,17 +3,20 @@
 import json
 import re
 import warnings
+import zlib
 from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import zarr
+from numcodecs import Zstd
 from zarr.codecs import BloscCodec, ZstdCodec
 
 from stormgrid._version import __version__
 from stormgrid.grid.coordinates import crs_of
 from stormgrid.io.storage.paths import DRAFT_SUFFIX, LocalPath, StoragePath
-from stormgrid.io.zarr.chunks import LZ4, ZSTD, Store
+from stormgrid.io.zarr.checksums import Checksum, Checksums, list_of, to_json
+from stormgrid.io.zarr.chunks import FOR_IMAGERY, FOR_LAYERS, Store
 from stormgrid.io.zarr.schema import CRS_VARIABLE, DatasetSchema
 
 FORMAT_VERSION = 1
@@ -22,23 +25,13 @@ _TIME_UNITS = {"units": "microseconds since 1970-01-01", "calendar": "proleptic_
 
 
 def store_for(
-    place: StoragePath,
-    schema: DatasetSchema,
-    chunk: int,
-    rims: StoragePath | None = None,
-    is_imagery: bool = False,
+    place: StoragePath, schema: DatasetSchema, chunk: int, is_imagery: bool = False
 ) -> Store:
     arrays = {
         name: (layer.encoding, schema.leading_shape(layer)) for name, layer in schema.layers.items()
     }
-    return Store(
-        place,
-        chunk,
-        (schema.grid.height, schema.grid.width),
-        arrays,
-        rims,
-        LZ4 if is_imagery else ZSTD,
-    )
+    shape = schema.grid.height, schema.grid.width
+    return Store(place, chunk, shape, arrays, FOR_IMAGERY if is_imagery else FOR_LAYERS)
 
 
 def metadata_files(store: Store, schema: DatasetSchema, complete: bool) -> dict[str, bytes]:
@@ -63,6 +56,7 @@ def metadata_files(store: Store, schema: DatasetSchema, complete: bool) -> dict[
             shape=values.shape,
             chunks=values.shape,
             dtype=str if values.dtype.kind in "OU" else values.dtype,
+            compressors=ZstdCodec(checksum=True),
             dimension_names=dimensions,
             attributes=attributes,
         )[...] = values
@@ -79,7 +73,7 @@ def metadata_files(store: Store, schema: DatasetSchema, complete: bool) -> dict[
             chunks=(1,) * len(leading) + store.chunk_shape,
             dtype=layer.encoding.dtype,
             fill_value=layer.encoding.fill,
-            compressors=_described(store.codec),
+            compressors=list(map(_described, store.codecs)),
             dimension_names=layer.dimensions,
             attributes={**layer.cf_attributes(), **placement},
         )
@@ -91,7 +85,7 @@ def metadata_files(store: Store, schema: DatasetSchema, complete: bool) -> dict[
 
 
 def _described(codec: Any) -> BloscCodec | ZstdCodec:
-    if codec == ZSTD:
+    if isinstance(codec, Zstd):
         return ZstdCodec(level=codec.level, checksum=codec.checksum)
     return BloscCodec(cname=codec.cname, clevel=codec.clevel, shuffle="shuffle")
 
@@ -108,9 +102,14 @@ def begin_store(store: Store, schema: DatasetSchema, kept: Collection[str] = ())
     _write_changed(store.place, files)
 
 
-def finish_store(store: Store, schema: DatasetSchema) -> None:
-    """Mark the store complete, once every chunk is written."""
-    _write_changed(store.place, metadata_files(store, schema, complete=True))
+def finish_store(store: Store, schema: DatasetSchema, chunks: Checksums) -> None:
+    """Once every chunk is written, list the store's checksums and then mark it complete."""
+    files = metadata_files(store, schema, complete=True)
+    own = {
+        f"{store.place.name}/{key}": Checksum(zlib.crc32(data), None) for key, data in files.items()
+    }
+    list_of(store.place).write(to_json(chunks | own))
+    _write_changed(store.place, files)
 
 
 def mark_incomplete(place: StoragePath) -> None:
@@ -143,10 +142,21 @@ def _own_files(place: StoragePath) -> set[str]:
     return set(filter(own.fullmatch, place.sizes()))
 
 
+def has_damaged_root(place: StoragePath) -> bool:
+    """Whether the file that says who wrote the store is there, and is no longer JSON."""
+    try:
+        json.loads((place / _ROOT).read() or b"{}")
+    except ValueError:
+        return True
+    return False
+
+
 def is_foreign(place: StoragePath) -> bool:
     """Whether writing a store here could replace something that stormgrid did not write."""
     if isinstance(place, LocalPath) and place.exists() and not place.path.is_dir():
         return True
+    if has_damaged_root(place) and list_of(place).exists():
+        return False
     return _own_arrays(place) is None and any(
         (place / n).exists() for n in (_ROOT, ".zgroup", ".zarray")
     )
@@ -155,5 +165,6 @@ def is_foreign(place: StoragePath) -> bool:
 def clear_store(place: StoragePath) -> None:
     """Remove what stormgrid wrote in a store, and nothing else that was put there."""
     mark_incomplete(place)
+    list_of(place).delete()
     for key in sorted(_own_files(place), key=lambda key: key == _ROOT):
         (place / key).delete()

@@ -1,8 +1,8 @@
 """What a dataset holds. One description serves the lazy result and the zarr store."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any, Literal
 
 import numpy as np
 from odc.geo.geobox import GeoBox
@@ -15,19 +15,40 @@ NOTE = "note"  # an attribute that follows the data into every output, such as "
 
 
 @dataclass(frozen=True)
+class Total:
+    """How a layer is totalled per watershed."""
+
+    column: str  # of the table; for a layer by pollutant, it follows the pollutant's name
+    method: Literal["sum", "mean"] = "sum"  # of the value times ground area in m2, or its mean
+    factor: float = 1.0  # into the column's unit
+
+    def to_attributes(self) -> dict[str, Any]:
+        return {f"total_{name}": value for name, value in asdict(self).items()}
+
+    @classmethod
+    def from_attributes(cls, attributes: Mapping[Any, Any]) -> "Total | None":
+        if "total_column" not in attributes:
+            return None
+        return cls(*(attributes[f"total_{each.name}"] for each in fields(cls)))
+
+
+@dataclass(frozen=True)
 class Variable:
     """A variable over (y, x), or over (`across`, y, x)."""
 
     encoding: Encoding
     attributes: dict[str, Any]
     across: str | None = None
+    total: Total | None = None
 
     @property
     def dimensions(self) -> tuple[str, ...]:
         return (self.across, "y", "x") if self.across else ("y", "x")
 
     def cf_attributes(self) -> dict[str, Any]:
-        return {**self.attributes, **self.encoding.cf_attributes(), "grid_mapping": CRS_VARIABLE}
+        total = self.total.to_attributes() if self.total else {}
+        encoding = self.encoding.cf_attributes()
+        return {**self.attributes, **total, **encoding, "grid_mapping": CRS_VARIABLE}
 
 
 @dataclass(frozen=True)

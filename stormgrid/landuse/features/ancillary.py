@@ -17,7 +17,13 @@ from stormgrid.grid.rasterize import Shapes
 from stormgrid.grid.resample import RasterLike, source_window
 from stormgrid.grid.windows import DEFAULT_CHUNK, Window, box_of, whole
 from stormgrid.io.rasters import open_raster
-from stormgrid.io.vectors import describe_place, find_column, is_vector, read_vector
+from stormgrid.io.vectors import (
+    describe_place,
+    find_column,
+    is_vector,
+    read_vector,
+    warn_of_vector_keys,
+)
 from stormgrid.landuse.features.spec import LAYER, Feature
 from stormgrid.landuse.label_counts import count_labels
 from stormgrid.landuse.labels import RasterLabels, clean_labels
@@ -91,6 +97,7 @@ def open_ancillary(
         return _from_shapes(read_vector(source, role, layer), role, grid, column, categorical)
     raster = open_raster(source, role) if isinstance(source, str | Path) else source
     subject = f"The {role} {raster.name}"
+    warn_of_vector_keys(raster.name, column=column, layer=layer)
     if source_window(raster.grid, grid, whole(grid), padded=False) is None:
         raise _misses(subject, describe_extent(raster.grid), grid)
     if not categorical:

@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 from odc.geo.geobox import GeoBox
-from scipy.ndimage import distance_transform_edt
 
-from stormgrid.grid.coordinates import pixel_sides_m
-from stormgrid.grid.windows import Window, relative_to
+from stormgrid.grid.windows import Window, crop
 from stormgrid.landuse.features.ancillary import Ancillary
+from stormgrid.landuse.rules.distances import distances_m
 from stormgrid.landuse.rules.parse import COMPARISONS
 
 NEIGHBOUR_RULE = "neighbour rule"
@@ -24,7 +23,7 @@ class RuleInputs:
     grid: GeoBox
     window: Window
     classes: np.ndarray  # the first classes
-    values: dict[str, np.ndarray]  # confidence, bands and indices, with NaN in the gaps
+    values: dict[str, np.ndarray]  # confidence, bands and indices, with NaN for nodata
     layers: Mapping[str, Ancillary]
     _found: dict[object, np.ndarray] = field(default_factory=dict)
 
@@ -54,20 +53,13 @@ class Quantity:
         if self.kind == "presence":
             return inputs.layers[self.name].presence(inputs.grid, inputs.window)
         if self.classes:
-            return _distances_m(np.isin(inputs.classes, self.classes), inputs.grid)
-        # A layer goes on beyond the grid.
-        down, across = (
-            slice(span.start - self.reach, span.stop + self.reach) for span in inputs.window
-        )
-        is_target = inputs.layers[self.name].presence(inputs.grid, (down, across)) == 1
-        return _distances_m(is_target, inputs.grid)[relative_to(inputs.window, (down, across))]
-
-
-def _distances_m(is_target: np.ndarray, grid: GeoBox) -> np.ndarray:
-    """Between pixel centres, to the millimetre."""
-    if not is_target.any():
-        return np.full(is_target.shape, np.inf)
-    return np.round(distance_transform_edt(~is_target, pixel_sides_m(grid)), 3)
+            is_target = np.isin(inputs.classes, self.classes)
+            return distances_m(is_target, inputs.grid, inputs.window, self.reach)
+        # A layer can be read anywhere, so it brings its own halo.
+        rows, columns = (slice(s.start - self.reach, s.stop + self.reach) for s in inputs.window)
+        is_target = inputs.layers[self.name].presence(inputs.grid, (rows, columns)) == 1
+        found = distances_m(is_target, inputs.grid, (rows, columns), self.reach)
+        return crop(found, (rows, columns), inputs.window)
 
 
 @dataclass(frozen=True)
@@ -105,25 +97,29 @@ class Rules:
 
     @property
     def names(self) -> list[str]:
-        return [rule.name for rule in self.rules] + [NEIGHBOUR_RULE] * self.with_neighbour_rule
+        names = [rule.name for rule in self.rules]
+        return [*names, NEIGHBOUR_RULE] if self.with_neighbour_rule else names
+
+    @property
+    def quantities(self) -> set[Quantity]:
+        tests = (test for rule in self.rules for tests in rule.alternatives for test in tests)
+        return {test.quantity for test in tests}
 
     @property
     def halo(self) -> int:
-        quantities = (
-            test.quantity for rule in self.rules for tests in rule.alternatives for test in tests
-        )
-        return max((q.reach for q in quantities if q.classes), default=0) + self.with_neighbour_rule
+        farthest = max((each.reach for each in self.quantities if each.classes), default=0)
+        return farthest + 1 if self.with_neighbour_rule else farthest
 
-    def apply(self, inputs: RuleInputs, gap: int) -> Ruled:
+    def apply(self, inputs: RuleInputs, nodata_index: int) -> Ruled:
         """Every rule sees the first classes, and the first rule that holds wins."""
         classes = inputs.classes.copy()
         fired = np.zeros(inputs.classes.shape, np.uint8)
         for number, rule in enumerate(self.rules, start=1):
             for tests in rule.alternatives:
-                holds = _all_hold(tests, inputs, (fired == 0) & (classes < gap))
+                holds = _all_hold(tests, inputs, (fired == 0) & (classes < nodata_index))
                 classes[holds], fired[holds] = rule.new_class, number
         if self.with_neighbour_rule:
-            tidied = neighbour_rule(classes, gap)
+            tidied = neighbour_rule(classes, nodata_index)
             fired[tidied != classes], classes = len(self.rules) + 1, tidied
         return Ruled(classes, fired)
 
@@ -135,21 +131,21 @@ def _all_hold(tests: Sequence[Predicate], inputs: RuleInputs, holds: np.ndarray)
     return holds
 
 
-def neighbour_rule(classes: np.ndarray, gap: int) -> np.ndarray:
+def neighbour_rule(classes: np.ndarray, nodata_index: int) -> np.ndarray:
     """A pixel with under three of its four neighbours in its class takes the 3 x 3 majority.
 
-    Gaps have no vote. A tie keeps the pixel's own class, or else goes to the first.
+    Nodata has no vote. A tie keeps the pixel's own class, or else goes to the first.
     """
-    padded = np.pad(classes, 1, constant_values=gap)
+    padded = np.pad(classes, 1, constant_values=nodata_index)
     height, width = classes.shape
     around = [
         padded[row : row + height, column : column + width] for row, column in np.ndindex(3, 3)
     ]
     alike = np.sum([around[at] == classes for at in (1, 3, 5, 7)], axis=0, dtype=np.uint8)
-    weak = np.nonzero((alike < 3) & (classes < gap))
+    weak = np.nonzero((alike < 3) & (classes < nodata_index))
     votes = np.array([view[weak] for view in around], np.int64)
-    counts = (votes[:, None] == votes).sum(axis=1) * (votes < gap)
-    ranks = (2 * counts + (votes == votes[4])) * (gap + 1) - votes
+    counts = np.where(votes < nodata_index, (votes[:, None] == votes).sum(axis=1), 0)
+    ranks = (2 * counts + (votes == votes[4])) * (nodata_index + 1) - votes
     tidied = classes.copy()
     tidied[weak] = np.take_along_axis(votes, ranks.argmax(axis=0)[None], 0)[0]
     return tidied

@@ -1,79 +1,61 @@
-"""Check the pipeline's rules, and tie their words to classes, inputs and layers."""
+"""Check rules, and tie their words to classes, inputs and layers."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from odc.geo.geobox import GeoBox
 
-from stormgrid.commands.schema import LandUseConfig
 from stormgrid.errors import InputError, suggestion
-from stormgrid.grid.coordinates import pixel_sides_m
+from stormgrid.grid.coordinates import shortest_side_m
 from stormgrid.io.names import normalise_name
 from stormgrid.landuse.features.ancillary import OUTSIDE, Ancillary
-from stormgrid.landuse.features.spec import RATIOS, CubeContents, Feature, resolve_features
-from stormgrid.landuse.rules.apply import FARTHEST_PIXELS, Predicate, Quantity, Rule, Rules
+from stormgrid.landuse.features.spec import (
+    RATIOS,
+    CubeContents,
+    Feature,
+    MissingBandsError,
+    resolve_features,
+)
+from stormgrid.landuse.rules.apply import FARTHEST_PIXELS, Predicate, Quantity, Rule
 from stormgrid.landuse.rules.parse import Condition, parse_condition
-from stormgrid.loads.crosswalk import Crosswalk, find_row
+
+
+def reach_of(condition: Condition, grid: GeoBox) -> int:
+    """How many pixels away a condition on distance must look."""
+    reach = int(np.ceil(condition.number / shortest_side_m(grid))) + 1
+    if not 0 < reach <= FARTHEST_PIXELS + 1:
+        raise InputError(
+            f"{condition.text!r} must look from 0 to {FARTHEST_PIXELS} pixels "
+            "away. Give fewer metres."
+        )
+    return reach
 
 
 @dataclass(frozen=True)
-class RulesPlan:
-    rules: Rules
-    inputs: tuple[Feature, ...]  # that its conditions read from the cube
-    layers: Mapping[str, Ancillary]
+class RuleCompiler:
+    """It notes the inputs and the layers that the compiled rules read."""
 
-
-def with_rule_classes(join: Crosswalk, given: LandUseConfig) -> Crosswalk:
-    """A rule may give a class that the map lacks: a row of the table, or a name under `classes`."""
-    rows = {normalise_name(label): row for label, row in given.classes.items()}
-    for rule in given.rules:
-        if not join.classes_named(rule.then):
-            try:
-                row = find_row(join.table, rows.get(normalise_name(rule.then), rule.then), "")
-            except InputError:
-                known = [*map(str, join.legend.labels), *given.classes, *join.table.names]
-                raise InputError(
-                    f"A rule gives the class {rule.then!r}, which is no class and no row of the "
-                    f"table. {suggestion(str(rule.then), known)} A new class needs a row under "
-                    "[land_use.classes]."
-                ) from None
-            join = join.with_class(str(rule.then), row)
-    return join
-
-
-def plan_rules(
-    given: LandUseConfig,
-    join: Crosswalk,
-    cube: CubeContents | None,
-    layers: Mapping[str, Ancillary],
-    grid: GeoBox,
-) -> RulesPlan | None:
-    if not given.rules and not given.neighbour_rule:
-        return None
-    resolver, rules = _Resolver(join, cube, layers, grid), []
-    for number, rule in enumerate(given.rules, start=1):
-        name = rule.name or f"{number}: to {rule.then}"
-        try:
-            alternatives = tuple(
-                tuple(resolver.test(parse_condition(text)) for text in texts) for texts in rule.when
-            )
-        except InputError as error:
-            raise InputError(f"In the rule {name!r}: {error}") from None
-        rules.append(Rule(name, join.classes_named(rule.then)[0], alternatives))
-    return RulesPlan(Rules(tuple(rules), given.neighbour_rule), tuple(resolver.inputs), layers)
-
-
-@dataclass(frozen=True)
-class _Resolver:
-    join: Crosswalk
+    classes_named: Callable[[Any], list[int]]
+    class_names: Sequence[str]  # to suggest
     cube: CubeContents | None
+    has_confidence: bool
     layers: Mapping[str, Ancillary]
     grid: GeoBox
     inputs: dict[Feature, None] = field(default_factory=dict)
+    layers_read: set[str] = field(default_factory=set)
 
-    def test(self, condition: Condition) -> Predicate:
+    def rule(self, name: str, then: Any, when: Sequence[Sequence[str]]) -> Rule:
+        try:
+            alternatives = tuple(
+                tuple(self._predicate(parse_condition(text)) for text in texts) for texts in when
+            )
+        except InputError as error:
+            raise InputError(f"In the rule {name!r}: {error}") from None
+        return Rule(name, self.classes_named(then)[0], alternatives)
+
+    def _predicate(self, condition: Condition) -> Predicate:
         quantity, categories = self._quantity(condition)
         if not condition.comparison and not condition.values:
             return Predicate(replace(quantity, kind="presence"), None, (1,), condition.is_negated)
@@ -86,26 +68,24 @@ class _Resolver:
                 raise InputError(f"{condition.text!r} is out of range. Confidence is from 0 to 1.")
             return Predicate(quantity, condition.comparison, (condition.number,))
         if quantity.kind == "class":
-            names = _rejoined(condition.values, self.join.classes_named)
+            names = _rejoined(condition.values, self.classes_named)
             numbers: list[float] = [at for name in names for at in self._classes(name)]
         else:
             known = {category.casefold() for category in categories}
             values = _rejoined(condition.values, lambda text: text.casefold() in known)
             # Ground outside every polygon has no value, so it does not pass "is not" either.
-            values += [OUTSIDE] * (condition.is_negated and OUTSIDE in categories)
+            if condition.is_negated and OUTSIDE in categories:
+                values.append(OUTSIDE)
             numbers = [_number(value, categories, condition) for value in values]
         return Predicate(quantity, None, tuple(numbers), condition.is_negated)
 
     def _quantity(self, condition: Condition) -> tuple[Quantity, list[str]]:
         key = normalise_name(condition.subject)
         layer = next((name for name in self.layers if normalise_name(name) == key), None)
+        if layer:
+            self.layers_read.add(layer)
         if condition.is_distance:
-            reach = int(np.ceil(condition.number / min(pixel_sides_m(self.grid)))) + 1
-            if not 0 < reach <= FARTHEST_PIXELS + 1:
-                raise InputError(
-                    f"{condition.text!r} must look from 0 to {FARTHEST_PIXELS} pixels "
-                    "away. Give fewer metres."
-                )
+            reach = reach_of(condition, self.grid)
             classes = () if layer else tuple(self._classes(condition.subject, *self.layers))
             return Quantity("distance", layer or "", classes, reach), []
         if layer:
@@ -120,33 +100,31 @@ class _Resolver:
         return Quantity("value", self._value(key)), []
 
     def _value(self, key: str) -> str:
-        if self.cube is None:
+        if key == "confidence" and self.has_confidence:
+            return key
+        if self.cube is None or key == "confidence":
             raise InputError(
                 f"{key!r} is no layer, and a finished map has no bands or confidence. "
                 f"{suggestion(key, ['class', *self.layers])}"
             )
-        if key == "confidence":
-            return key
         known = ["class", "confidence", *self.layers, *self.cube.encodings, *RATIOS, "variance"]
         try:
             given, *others = (i for i in resolve_features(key, self.cube) if i.step == 0)
-        except InputError as error:
-            raise (
-                error
-                if "needs" in str(error)
-                else InputError(f"There is no input or layer {key!r}. {suggestion(key, known)}")
-            ) from None
+        except MissingBandsError:
+            raise
+        except InputError:
+            hint = suggestion(key, known)
+            raise InputError(f"There is no input or layer {key!r}. {hint}") from None
         if others or given.is_unfitted:
             raise InputError(f"A condition cannot test {key!r}. Name one band, index or layer.")
         self.inputs[given] = None
         return given.name
 
     def _classes(self, name: str, *others: str) -> list[int]:
-        if not (found := self.join.classes_named(name)):
-            known = [*map(str, self.join.legend.labels), *self.join.row_names, *others]
-            raise InputError(
-                f"There is no class {'or layer ' * bool(others)}{name!r}. {suggestion(name, known)}"
-            )
+        if not (found := self.classes_named(name)):
+            known = [*self.class_names, *others]
+            kind = "class or layer" if others else "class"
+            raise InputError(f"There is no {kind} {name!r}. {suggestion(name, known)}")
         return found
 
 

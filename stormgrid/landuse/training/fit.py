@@ -1,7 +1,6 @@
 """From labels to a model, and its accuracy on labels that it did not see."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -25,7 +24,7 @@ from stormgrid.landuse.context import Context
 from stormgrid.landuse.features.compute import Features
 from stormgrid.landuse.features.spec import BAND
 from stormgrid.landuse.label_counts import LabelCounts
-from stormgrid.landuse.legend import CLUSTER, Label, Legend
+from stormgrid.landuse.legend import CLUSTER, Legend
 from stormgrid.landuse.map_error import MapError, measure_map_error
 from stormgrid.landuse.model import Model
 from stormgrid.landuse.training import cross_validation as validation
@@ -35,54 +34,16 @@ from stormgrid.landuse.training.options import TrainingOptions
 from stormgrid.landuse.training.sampling import MapChunks, Samples, TrainingSet, subsample
 from stormgrid.landuse.training.training_set import collect, wanted_features, warn_of_doubts
 
-Levels = Mapping[str, Mapping[Label, int]]  # by pollutant, each label's level
-
 _FIGURES = ("overall_accuracy", "kappa", "majority_baseline", "matrix", "split")
 MOST_VALIDATED = 40_000  # more samples would not change a held-out figure
 
 
 def train_model(
-    labelled: LabelCounts,
-    available: Features,
-    options: TrainingOptions,
-    run: MapChunks,
-    levels: Levels | None = None,
+    labelled: LabelCounts, available: Features, options: TrainingOptions, run: MapChunks
 ) -> Model:
-    """With `levels`, also learn each pollutant's load levels directly, from the same samples."""
-    training, features = collect(
-        labelled, wanted_features(available, options), options.samples, run
-    )
-    warn_of_doubts(training, features.inputs)
-    trainer = Trainer(
-        features, options, labelled, run, held_out_split(subsample(training, MOST_VALIDATED))
-    )
-    prior = options.class_shares(training.legend, training.class_counts)
-    model = trainer.fit(training, prior)
-    groupings = {
-        name: tuple(of[label] for label in training.legend.labels)
-        for name, of in (levels or {}).items()
-    }
-    direct = {
-        grouping: trainer.fit_levels(training, prior, grouping)
-        for grouping in dict.fromkeys(groupings.values())
-    }
-    compared = {name: _side_by_side(model, direct[g], g) for name, g in groupings.items()}
-    accuracy = model.accuracy | ({"levels": compared} if compared else {})
-    return replace(
-        model, accuracy=accuracy, direct={name: direct[g] for name, g in groupings.items()}
-    )
-
-
-def _side_by_side(model: Model, direct: Model, grouping: tuple[int, ...]) -> dict[str, Any] | None:
-    if model.accuracy["matrix"] is None:
-        return None
-    merge = np.equal.outer(direct.legend.codes, grouping).astype(np.int64)
-    merged = describe_matrix(merge @ model.accuracy["matrix"] @ merge.T, direct.legend.labels)
-    keys = "overall_accuracy", "kappa", "majority_baseline"
-    return {
-        "via_land_use": {key: merged[key] for key in keys},
-        "direct": {key: direct.accuracy[key] for key in keys},
-    }
+    trainer, training = Trainer.with_samples(labelled, available, options, run)
+    warn_of_doubts(training, trainer.features.inputs)
+    return trainer.fit(training, options.class_shares(training.legend, training.class_counts))
 
 
 @dataclass(frozen=True)
@@ -93,19 +54,14 @@ class Trainer:
     run: MapChunks
     held_out: HeldOutSplit | None
 
-    def fit_levels(
-        self, training: TrainingSet, prior: np.ndarray, grouping: tuple[int, ...]
-    ) -> Model:
-        codes, group = np.unique(grouping, return_inverse=True)
-        legend = Legend(tuple(codes.tolist()))
-        samples = training.samples._replace(classes=group[training.samples.classes])
-        held_out = self.held_out
-        if held_out:
-            fewer = held_out.samples._replace(classes=group[held_out.samples.classes])
-            held_out = held_out._replace(samples=fewer)
-        return replace(self, held_out=held_out).fit(
-            training._replace(samples=samples, legend=legend), np.bincount(group, prior)
-        )
+    @classmethod
+    def with_samples(
+        cls, labelled: LabelCounts, available: Features, options: TrainingOptions, run: MapChunks
+    ) -> tuple["Trainer", TrainingSet]:
+        wanted = wanted_features(available, options)
+        training, features = collect(labelled, wanted, options.samples, run)
+        held_out = held_out_split(subsample(training, MOST_VALIDATED))
+        return cls(features, options, labelled, run, held_out), training
 
     def fit(self, training: TrainingSet, prior: np.ndarray) -> Model:
         with threadpool_limits(1):  # BLAS's thread count would change the last digits
@@ -114,7 +70,7 @@ class Trainer:
     def _fit(self, training: TrainingSet, prior: np.ndarray) -> Model:
         inputs, legend, samples = self.features.inputs, training.legend, training.samples
         estimator = learn(samples.values, samples.classes, inputs, prior, self.options)
-        context, accuracy, map_errors = self._validate(legend, prior)
+        context, accuracy, map_errors = self._validate(training, prior)
         ordered = [given.categories is None for given in inputs]
         accuracy["separability"] = jeffries_matusita(
             samples.values[:, ordered], samples.classes, legend.labels
@@ -133,9 +89,9 @@ class Trainer:
         )
 
     def _validate(
-        self, legend: Legend, prior: np.ndarray
+        self, training: TrainingSet, prior: np.ndarray
     ) -> tuple[Context | None, dict[str, Any], dict[str, MapError]]:
-        features, options = self.features, self.options
+        features, options, legend = self.features, self.options, training.legend
         if self.held_out is None:
             warn(
                 "The labels are too few or too close together to hold any out, "
@@ -176,7 +132,8 @@ class Trainer:
                 self.labelled.windows,
             )
         true, places = samples.classes[scored], (samples.rows[scored], samples.columns[scored])
-        weights = prior[true] / np.bincount(true)[true]
+        # Priors steer the classifier, and say nothing of how much of each class there is.
+        weights = training.class_counts[true] / np.bincount(true)[true]
         size_m = pixel_size_m(features.grid)
         errors = {
             name: measure_map_error(

@@ -7,16 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from stormgrid.bayes.learn import NetworkParams
-from stormgrid.errors import InputError, check_choice, listing
+from stormgrid.bayes.learn import NetworkParams, check_class_count
+from stormgrid.errors import InputError, check_choice, listing, warn
 from stormgrid.io.names import normalise_name
-from stormgrid.landuse.classifiers.gaussian import MOST_CLUSTERS, SUPERVISED, UNSUPERVISED
+from stormgrid.landuse.classifiers.gaussian import (
+    MINIMUM_DISTANCE,
+    MOST_CLUSTERS,
+    PARALLELEPIPED,
+    SUPERVISED,
+    UNSUPERVISED,
+)
 from stormgrid.landuse.context import WIDEST_WINDOW, is_window
 from stormgrid.landuse.features.spec import DEFAULT_INPUTS
 from stormgrid.landuse.legend import Legend
 from stormgrid.landuse.training.sampling import DEFAULT_SAMPLES
 
 BAYES_NET = "bayes_net"
+_WITHOUT_PRIORS = (MINIMUM_DISTANCE, PARALLELEPIPED)
 Priors = str | Mapping[Any, float]
 
 
@@ -50,6 +57,31 @@ class TrainingOptions:
                 f"The priors of {listing(wrong)} are not above 0. "
                 "Give each class a share or a weight."
             )
+
+    def check_for(self, legend: Legend, has_labels: bool = True) -> None:
+        """Refuse what does not fit the labels, and warn of what the method has no use for."""
+        for key in self._unused_keys(has_labels):
+            without = "" if has_labels else " and no labels"
+            warn(f"`{key}` is not used with method = {self.method!r}{without}.")
+        if not has_labels:
+            return
+        check_class_count(len(legend))
+        self.class_shares(legend, np.ones(len(legend)))
+        known = set(map(normalise_name, legend.labels))
+        given = self.priors if isinstance(self.priors, Mapping) else ()
+        if unknown := [label for label in given if normalise_name(label) not in known]:
+            warn(f"`priors` names {listing(unknown)}, which the labels do not hold.")
+
+    def _unused_keys(self, has_labels: bool) -> list[str]:
+        usual, unused = TrainingOptions(), []
+        if self.method != BAYES_NET:
+            of_network = vars(self.params).items()
+            unused += [key for key, value in of_network if value != getattr(usual.params, key)]
+        if self.method not in UNSUPERVISED and self.clusters != usual.clusters:
+            unused.append("clusters")
+        if self.priors != usual.priors and (self.method in _WITHOUT_PRIORS or not has_labels):
+            unused.append("priors")
+        return unused
 
     def class_shares(self, legend: Legend, counts: np.ndarray) -> np.ndarray:
         if isinstance(self.priors, str):

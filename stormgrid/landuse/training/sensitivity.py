@@ -19,7 +19,7 @@ from stormgrid.landuse.training.cross_validation import per_pixel
 from stormgrid.landuse.training.fit import MOST_VALIDATED, figures
 from stormgrid.landuse.training.folds import held_out_split
 from stormgrid.landuse.training.methods import learn
-from stormgrid.landuse.training.options import TrainingOptions
+from stormgrid.landuse.training.options import BAYES_NET, TrainingOptions
 from stormgrid.landuse.training.sampling import MapChunks, subsample
 from stormgrid.landuse.training.training_set import collect, wanted_features
 
@@ -66,9 +66,8 @@ def run_study(
                 is_random=training.is_random[allowed],
             )
             drawn = subsample(pool, trial.n_samples).samples
-            return predictor_of(
-                learn(drawn.values, drawn.classes, inputs, prior, TrainingOptions(trial.params))
-            )
+            tried = replace(options, params=trial.params)
+            return predictor_of(learn(drawn.values, drawn.classes, inputs, prior, tried))
 
         shares = per_pixel(samples._replace(values=values), folds, len(labels), predictor)
         found = figures(shares[scored], samples.classes[scored], labels)
@@ -77,7 +76,7 @@ def run_study(
         }
 
     n_available = int(len(samples.classes) - np.bincount(folds.of_sample).max())
-    return pd.DataFrame(map(score, _trials(options.params, own, additions, n_available)))
+    return pd.DataFrame(map(score, _trials(options, own, additions, n_available)))
 
 
 def _additions(available: Features) -> dict[str, tuple[Feature, ...]]:
@@ -95,18 +94,24 @@ def _additions(available: Features) -> dict[str, tuple[Feature, ...]]:
 
 
 def _trials(
-    params: NetworkParams,
+    options: TrainingOptions,
     own: tuple[Feature, ...],
     additions: dict[str, tuple[Feature, ...]],
     available: int,
 ) -> Iterator[Trial]:
+    params = options.params
     for size in (*(size for size in _SIZES if size < available), available):
         yield Trial("sample size", size, params, own, size)
+    if options.method == BAYES_NET:
+        yield from _network_trials(params, own)
+    for name, inputs in additions.items():
+        yield Trial("inputs", name, params, inputs)
+
+
+def _network_trials(params: NetworkParams, own: tuple[Feature, ...]) -> Iterator[Trial]:
     for method in DISCRETISATIONS:
         yield Trial("discretisation", method, replace(params, discretisation=method), own)
     for count in _STATES:
         yield Trial("state count", count, replace(params, n_states=count), own)
     for structure in STRUCTURES:
         yield Trial("structure", structure, replace(params, structure=structure), own)
-    for name, inputs in additions.items():
-        yield Trial("inputs", name, params, inputs)

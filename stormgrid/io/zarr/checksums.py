@@ -1,0 +1,88 @@
+"""The checksums of the files that a run stored, which tell a lost or changed chunk.
+
+Each chunk also holds a checksum of its own, in its zstd frame, which every zarr reader checks.
+That cannot tell a chunk that was deleted, or replaced by another.
+"""
+
+import json
+import zlib
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+from stormgrid.errors import StormgridError
+from stormgrid.io.storage.paths import ObjectPath, StoragePath
+
+WORK = ".stormgrid"  # beside a run's stores: the lock, checkpoints, checksums and list of files
+_THREADS = 8
+
+
+class Checksum(NamedTuple):
+    crc32: int
+    etag: str | None  # in a bucket, where it saves fetching the file to check it
+
+
+Checksums = dict[str, Checksum]  # by the file's name, counted from the output folder
+
+
+class DamagedStoreError(StormgridError):
+    """A stored file is not as it was written."""
+
+
+def damaged(file: StoragePath) -> DamagedStoreError:
+    return DamagedStoreError(
+        f"{file} is damaged or missing. Run its pipeline again, which mends it."
+    )
+
+
+def write_checked(folder: StoragePath, name: str, data: bytes) -> Checksums:
+    return {name: Checksum(zlib.crc32(data), (folder / name).write(data))}
+
+
+def matches(data: bytes | None, checksum: Checksum) -> bool:
+    return data is not None and zlib.crc32(data) == checksum.crc32
+
+
+def find_damaged(folder: StoragePath, checksums: Mapping[str, Checksum]) -> set[str]:
+    """The names of the files that are gone or changed."""
+    etags = folder.versions() if isinstance(folder, ObjectPath) and checksums else {}
+
+    def is_whole(name: str) -> bool:
+        checksum = checksums[name]
+        if checksum.etag and etags.get(name) == checksum.etag:
+            return True
+        return matches((folder / name).read(), checksum)
+
+    with ThreadPoolExecutor(_THREADS) as pool:
+        verdicts = zip(checksums, pool.map(is_whole, checksums), strict=True)
+        return {name for name, whole in verdicts if not whole}
+
+
+def to_json(checksums: Checksums) -> bytes:
+    return json.dumps(checksums).encode()
+
+
+def from_json(data: bytes) -> Checksums:
+    return {name: Checksum(*values) for name, values in json.loads(data).items()}
+
+
+def list_of(store: StoragePath) -> StoragePath:
+    """Where a finished store's checksums are kept. zarr warns of a strange file inside a store."""
+    return store.parent / WORK / f"{store.name}.checksums"
+
+
+def read_checksums(store: StoragePath) -> Checksums:
+    """Empty for a store that was written without them, or was copied without its folder."""
+    try:
+        return from_json(list_of(store).read() or b"{}")
+    except (ValueError, TypeError, AttributeError):
+        raise damaged(list_of(store)) from None
+
+
+def is_intact(store: StoragePath) -> bool:
+    """Whether a store is finished, and each of its files is as it was written."""
+    try:
+        checksums = read_checksums(store)
+    except DamagedStoreError:
+        return False
+    return bool(checksums) and not find_damaged(store.parent, checksums)

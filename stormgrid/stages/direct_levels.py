@@ -1,0 +1,156 @@
+"""[loads] direct: learn load levels from the imagery, without land use between (Park 2004)."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+from odc.geo.geobox import GeoBox
+
+from stormgrid.config.types import Names, Section
+from stormgrid.engine.cache_keys import cache_key
+from stormgrid.engine.checkpoints import Arrays
+from stormgrid.engine.result_cache import cached
+from stormgrid.errors import InputError, listing, warn
+from stormgrid.grid.windows import shape_of
+from stormgrid.io.zarr.schema import Variable
+from stormgrid.landuse.classify import Classifier, check_fit
+from stormgrid.landuse.legend import Legend
+from stormgrid.landuse.model import Model, model_from_dict
+from stormgrid.landuse.training.levels import Levels, has_learned, train_levels, with_levels
+from stormgrid.landuse.training.sampling import MapChunks
+from stormgrid.loads.layers import level_variable
+from stormgrid.loads.levels import NO_LEVEL, pollutant_index
+from stormgrid.loads.model import LoadModel
+from stormgrid.stages.area import Domain
+from stormgrid.stages.base import Cost, Plan, Run, Stage
+from stormgrid.stages.classify import ClassifyStage, classifier_reach
+from stormgrid.stages.cube import Imagery, StoredCube
+from stormgrid.stages.land_use import LabelsConfig, SourceClasses
+from stormgrid.stages.steps import Block, Step
+from stormgrid.stages.train import Training
+
+_LAYER = "direct_level"
+
+
+class DirectConfig(Section):
+    direct: Names = ()
+
+
+@dataclass(frozen=True)
+class ClassifyLevels(Step):
+    classifiers: tuple[Classifier | None, ...]  # per pollutant
+
+    @property
+    def halo(self) -> int:
+        return max(each.halo for each in self.classifiers if each)
+
+    @property
+    def variables(self) -> dict[str, Variable]:
+        return {_LAYER: level_variable("load level, learned directly")}
+
+    def __call__(self, block: Block) -> Arrays:
+        levels = np.full((len(self.classifiers), *shape_of(block.window)), NO_LEVEL, np.uint8)
+        for plane, classifier in zip(levels, self.classifiers, strict=True):
+            if classifier:
+                bands = block.bands(classifier.features.bands)
+                classes = classifier(block.padded, block.window, bands).classes
+                plane[...] = classifier.legend.to_codes(classes)
+        return {_LAYER: levels}
+
+
+@dataclass(frozen=True)
+class DirectLevelsStage(Stage):
+    timing = "train"
+
+    config: DirectConfig
+    levels: Levels
+    training: Training | None = field(compare=False)  # None if the model has learned these levels
+
+    @classmethod
+    def reach(cls, plan: Plan, grid: GeoBox) -> int:
+        return classifier_reach(plan, grid) if plan.section(DirectConfig).direct else 0
+
+    @classmethod
+    def plan(cls, plan: Plan) -> Self | None:
+        config, model = plan.section(DirectConfig), plan.get(Model)
+        if not config.direct:
+            return None
+        levels = _levels_of_labels(plan[LoadModel], plan[SourceClasses].legend, config.direct)
+        if training := plan.get(Training):
+            return cls(config, levels, training)
+        stale = [
+            name for name, own in levels.items() if not (model and has_learned(model, name, own))
+        ]
+        if not stale:
+            return cls(config, levels, None)
+        if plan.section(LabelsConfig).labels is None:
+            raise InputError(
+                f"`direct` trains on the load levels of {listing(stale)}, so it needs `labels`, or "
+                "a model that was trained with it, and with the same table and `levels`."
+            )
+        warn(f"The load levels of {listing(stale)} have changed, so `direct` learns them again.")
+        training = Training.of(plan)
+        known = plan[SourceClasses].legend.labels
+        if new := [label for label in training.labelled.legend.labels if label not in known]:
+            raise InputError(
+                f"The labels now hold {listing(new)}, which the folder's model does not know. "
+                "Use `stormgrid run`, which trains it again."
+            )
+        return cls(config, levels, training)
+
+    def cost(self, plan: Plan) -> Cost:
+        n_windows = len(self.training.labelled.windows) if self.training else 0
+        n_pollutants = len(plan[LoadModel].pollutants)
+        return Cost(
+            tasks=n_windows * (1 + len(self.levels)),
+            held_bytes=n_pollutants * plan[Domain].pixels_per_task,
+        )
+
+    def learn(self, training: Training, map_chunks: MapChunks) -> dict[str, Model]:
+        options = training.config.options
+        return train_levels(training.labelled, training.available, options, map_chunks, self.levels)
+
+    def run(self, run: Run) -> None:
+        if self.training is None:
+            return
+        plan = run.plan
+        training = replace(self.training, imagery=plan[Imagery])
+
+        def learn() -> dict[str, Any]:
+            map_chunks = training.chunk_mapper(run.session.workers, plan[StoredCube])
+            return {name: each.to_dict() for name, each in self.learn(training, map_chunks).items()}
+
+        learned = cached(run.folder, "levels.json", cache_key(training, self.levels), learn)
+        direct = {name: model_from_dict(each) for name, each in learned.items()}
+        plan.provide(with_levels(plan[Model], direct, self.levels))
+
+    def bands(self, plan: Plan) -> tuple[str, ...]:
+        available, direct = plan[ClassifyStage].available(plan), plan[Model].direct
+        return tuple(
+            band for name in self.levels for band in check_fit(direct[name], available).bands
+        )
+
+    def steps(self, plan: Plan) -> list[Step]:
+        available, direct = plan[ClassifyStage].available(plan), plan[Model].direct
+        classifiers = (
+            Classifier.compile(direct[name], available) if name in self.levels else None
+            for name in plan[LoadModel].pollutants
+        )
+        return [ClassifyLevels(tuple(classifiers))]
+
+
+def _levels_of_labels(model: LoadModel, legend: Legend, pollutants: tuple[str, ...]) -> Levels:
+    row_of = dict(zip(model.crosswalk.legend.labels, model.crosswalk.rows, strict=True))
+    rows = {label: row for label in legend.labels if (row := row_of[label]) is not None}
+    levels = {}
+    for name in pollutants:
+        at = pollutant_index(model.pollutants, name)
+        of_row = model.levels.plain(model.levels.unit_loads)[at]
+        of_label = {label: int(of_row[row]) for label, row in rows.items()}
+        if NO_LEVEL in of_label.values():
+            raise InputError(
+                f"`direct` names {name}, which the table leaves blank for some classes. "
+                "Fill them in."
+            )
+        levels[model.pollutants[at]] = of_label
+    return levels

@@ -1,0 +1,131 @@
+"""Land use from a finished map: a raster, a catalog's tiles, or another run's mosaic."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import pystac
+import shapely
+from odc.geo.geobox import GeoBox
+
+from stormgrid.engine.cache_keys import cache_key
+from stormgrid.engine.checkpoints import Arrays
+from stormgrid.errors import InputError
+from stormgrid.grid.windows import Window, box_of
+from stormgrid.io.zarr.schema import NOTE, Variable
+from stormgrid.landuse.label_counts import count_in_margin, count_within
+from stormgrid.landuse.labels import RasterLabels
+from stormgrid.landuse.legend import CONFIDENCE, Label, Legend
+from stormgrid.landuse.map_error import MAP_ERROR
+from stormgrid.loads.coefficients import Coefficients
+from stormgrid.loads.crosswalk import joinable_codes
+from stormgrid.stages.area import AreaStage, Domain
+from stormgrid.stages.base import Cost, Plan, Stage
+from stormgrid.stages.coefficients import ClassesConfig, nodata_codes_of_table
+from stormgrid.stages.cube import bytes_under
+from stormgrid.stages.land_use import (
+    MAP_ID,
+    CollectionConfig,
+    FinishedMapConfig,
+    SourceClasses,
+    find_land_cover,
+)
+from stormgrid.stages.mosaic import MOSAIC
+from stormgrid.stages.steps import CLASSES, Block, Step
+
+
+@dataclass(frozen=True)
+class ReadMap(Step):
+    labels: RasterLabels
+    grid: GeoBox
+    legend: Legend
+    about: dict[str, Any] = field(default_factory=dict, compare=False)  # no chunk holds these
+
+    @property
+    def variables(self) -> dict[str, Variable]:
+        return {"confidence": CONFIDENCE}  # always there, and missing throughout
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        return self.about
+
+    def reaches(self, window: Window) -> bool:
+        return bool(shapely.intersects(self._footprint, box_of(window)))
+
+    @cached_property
+    def _footprint(self) -> shapely.Geometry:
+        return self.labels.footprints(self.grid)[0]
+
+    def __call__(self, block: Block) -> Arrays:
+        return {CLASSES: self.labels.classes(self.grid, block.window, self.legend)}
+
+
+@dataclass(frozen=True)
+class FinishedMapStage(Stage):
+    serves = "a finished `map`"
+
+    config: FinishedMapConfig
+    labels: RasterLabels
+    classes: SourceClasses
+    attributes: dict[str, Any]  # of a run's mosaic
+    tiles: list[pystac.Item] = field(compare=False)  # they count as the labels' rasters
+
+    @classmethod
+    def plan(cls, plan: Plan) -> Self | None:
+        from stormgrid.stages.open_run import LandUseFile, open_land_use  # scenes need no xarray
+
+        config, area = plan.section(FinishedMapConfig), plan[AreaStage]
+        if config.map is None:
+            return None
+        items: list[pystac.Item] = []
+        if isinstance(config.map, CollectionConfig):
+            tiles, items = find_land_cover(config.map, area.bbox, ())
+            opened = LandUseFile(tiles)
+        elif any(plan.folder.holds(config.map, name) for name in ("", MOSAIC)):
+            raise InputError(
+                f"The map {config.map} would be replaced by this run. Choose another output folder."
+            )
+        else:
+            opened = open_land_use(config.map, ())
+        nodata = config.nodata_values + nodata_codes_of_table(plan, opened.rows)
+        domain = area.fix_domain(plan, [opened.labels.raster.grid], "the land-use map")
+        labels = replace(opened.labels, nodata=nodata, only=domain.tiles.padded(domain.margin))
+        legend = Legend(tuple(sorted(_labels_on(labels, plan) - set(nodata))))
+        names = [opened.names.get(label, "") for label in legend.labels]
+        classes = plan.provide(SourceClasses(legend, names, opened.rows))
+        return cls(config, labels, classes, opened.attributes, items)
+
+    @property
+    def items(self) -> list[pystac.Item]:
+        return self.tiles
+
+    @property
+    def note(self) -> str | None:
+        return self.attributes.get(NOTE)
+
+    def describe(self, plan: Plan) -> dict[str, Any]:
+        return {"scenes": [], "skipped": [], "bands": []}
+
+    def cost(self, plan: Plan) -> Cost:
+        return Cost(bytes_to_read=bytes_under([self.labels.raster], plan[Domain].grid))
+
+    def steps(self, plan: Plan) -> list[Step]:
+        own_id = {MAP_ID: cache_key(self.labels.raster, self.config.nodata)}
+        carried = {
+            key: value for key, value in self.attributes.items() if key in (MAP_ERROR, MAP_ID)
+        }
+        return [ReadMap(self.labels, plan[Domain].grid, self.classes.legend, own_id | carried)]
+
+
+def _labels_on(labels: RasterLabels, plan: Plan) -> set[Label]:
+    """Every label that a chunk or its halo can meet."""
+    domain = plan[Domain]
+    assert labels.only is not None
+    counted, is_whole = count_within(labels, domain.grid, labels.only, domain.chunk, wanted=1)
+    found = set(counted.checked("the area").counts)
+    if labels.stored:  # every class stays, because its map error speaks of them all
+        return found | set(labels.stored.labels)
+    if not is_whole:
+        joinable = joinable_codes(plan[Coefficients], plan.section(ClassesConfig).classes)
+        return found | set(joinable.labels)
+    return found | set(count_in_margin(labels, domain.grid, domain.limits))

@@ -1,0 +1,47 @@
+"""model.json and accuracy.json."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from stormgrid.engine.output_folder import OutputFolder
+from stormgrid.engine.run_record import FORMAT_VERSION
+from stormgrid.io.zarr.schema import noted
+from stormgrid.landuse.model import Model
+from stormgrid.stages.base import Plan, Run, Stage
+from stormgrid.stages.classify import ClassifyStage
+from stormgrid.stages.saved_model import MODEL, SavedModelStage
+
+ACCURACY = "accuracy.json"
+
+
+@dataclass(frozen=True)
+class ModelFilesStage(Stage):
+    """It comes after every stage that adds to the model."""
+
+    timing, may_write = "train", (MODEL, ACCURACY)
+
+    @classmethod
+    def plan(cls, plan: Plan) -> Self | None:
+        return cls() if plan.get(ClassifyStage) else None
+
+    def run(self, run: Run) -> None:
+        model, saved = run.plan[Model], run.plan.get(SavedModelStage)
+        if not (saved and saved.is_the_folders and saved.model is model):
+            write_model(run.folder, model)
+        applied = run.plan[ClassifyStage].model(run.plan)
+        write_accuracy(run.folder, applied, is_trained_here=saved is None)
+        run.record.update(
+            {name: applied.accuracy.get(name) for name in ("overall_accuracy", "kappa", "levels")}
+        )
+
+
+def write_model(folder: OutputFolder, model: Model) -> None:
+    folder.write_json(MODEL, model.to_dict(), indent=None)
+
+
+def write_accuracy(folder: OutputFolder, model: Model, is_trained_here: bool) -> None:
+    source = (
+        "this run's labels" if is_trained_here else "the labels that the saved model learned from"
+    )
+    about = {"format_version": FORMAT_VERSION, **noted(model.note), "measured_on": source}
+    folder.write_json(ACCURACY, {**about, **model.accuracy})

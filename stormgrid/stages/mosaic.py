@@ -1,0 +1,144 @@
+"""The mosaic: every stage's steps, fused into one task per chunk."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from odc.geo.geobox import GeoBox
+
+from stormgrid.engine.checkpoints import Arrays, ChunkResult, Job
+from stormgrid.grid.tile_mask import TileMask
+from stormgrid.grid.windows import Window, pad_within, shape_of
+from stormgrid.io.zarr.metadata import store_for
+from stormgrid.io.zarr.schema import DatasetSchema, noted
+from stormgrid.loads.crosswalk import Crosswalk
+from stormgrid.stages.area import Domain
+from stormgrid.stages.base import Cost, Plan, Run, Stage
+from stormgrid.stages.cube import Imagery
+from stormgrid.stages.land_use import MAP_ID
+from stormgrid.stages.steps import CLASSES, Block, Chunk, FusedSteps, Step
+from stormgrid.zonal.sums import ZonalStats, ZonalSums
+from stormgrid.zonal.zones import ChunkZones
+
+MOSAIC = "mosaic.zarr"
+_UNMAPPED, _MAPPED_PIXELS = "unmapped", "mapped_pixels"
+_SCRATCH_BYTES_PER_PIXEL = 80  # ground areas, zones' fractions, masks and codec buffers
+
+
+@dataclass(frozen=True)
+class Mosaic:
+    """A finished mosaic, and what its chunks' steps returned."""
+
+    schema: DatasetSchema
+    results: list[ChunkResult]
+
+    def total(self, name: str, shape: tuple[int, ...] = ()) -> np.ndarray:
+        """The sum of a result over the chunks that have it."""
+        parts = (result[name] for result in self.results if name in result)
+        return np.asarray(sum(parts, np.zeros(shape, np.int64)))
+
+    def sums(self, name: str) -> list[ZonalSums | None]:
+        """Per chunk."""
+        return [ZonalSums.from_result(name, result) for result in self.results]
+
+    @property
+    def unmapped(self) -> list[ZonalSums | None]:
+        """The zones' areas in the chunks that no source reaches."""
+        return self.sums(_UNMAPPED)
+
+
+@dataclass(frozen=True)
+class MaskTiles(Step):
+    """Only the tiles that the zones reach are kept, so that the chunk size changes no pixel."""
+
+    tiles: TileMask = field(compare=False)  # each job holds its own part of it
+    nodata_index: int
+
+    def __call__(self, block: Block) -> Arrays:
+        if self.tiles.under(block.window).all():
+            return {}
+        nodata = {name: each.encoding.fill for name, each in block.variables.items()}
+        outside = ~self.tiles.mask(block.window)
+        for name, value in (nodata | {CLASSES: self.nodata_index}).items():
+            if name in block.arrays:
+                block.arrays[name][..., outside] = value  # in place, since the loads are large
+        return {}
+
+    def summarise(self, chunk: Chunk) -> ChunkResult:
+        n_mapped = np.count_nonzero(chunk.arrays[CLASSES] < self.nodata_index)
+        return {_MAPPED_PIXELS: np.array(n_mapped)}
+
+
+class MosaicChunk(NamedTuple):
+    padded: Window  # the chunk and its halo
+    zones: ChunkZones
+    tiles: np.ndarray
+    scenes_key: str | None
+    has_source: bool
+
+
+@dataclass(frozen=True)
+class MosaicTask:
+    grid: GeoBox
+    steps: FusedSteps
+
+    def __call__(self, job: Job[MosaicChunk]) -> tuple[Arrays, ChunkResult]:
+        window, chunk = job
+        stats = ZonalStats(self.grid, window, chunk.zones)
+        if chunk.has_source:
+            return self.steps(window, limits=chunk.padded, stats=stats)
+        # Ground that no source shows still counts toward its watershed's area.
+        return {}, stats.sum(np.zeros(shape_of(window), np.uint32), 1).to_result(_UNMAPPED)
+
+
+@dataclass(frozen=True)
+class MosaicStage(Stage):
+    """Steps of the stages after this one see only the pixels that are kept."""
+
+    timing, may_write = "mosaic", (MOSAIC,)
+
+    def cost(self, plan: Plan) -> Cost:
+        domain = plan[Domain]
+        return Cost(
+            tasks=len(domain.mapped_windows),
+            tasks_at_once=len(domain.windows),
+            held_bytes=_SCRATCH_BYTES_PER_PIXEL * domain.pixels_per_task,
+        )
+
+    def describe(self, plan: Plan) -> dict[str, Any]:
+        domain = plan[Domain]
+        return {
+            "pixels": domain.grid.width * domain.grid.height,
+            "chunks": len(domain.mapped_windows),
+        }
+
+    def steps(self, plan: Plan) -> list[Step]:
+        return [MaskTiles(plan[Domain].tiles, len(plan[Crosswalk].legend))]
+
+    def run(self, run: Run) -> None:
+        plan, domain = run.plan, run.plan[Domain]
+        steps = FusedSteps(tuple(step for stage in plan.stages for step in stage.steps(plan)))
+        assert steps.halo <= domain.margin, "a stage's steps reach farther than it declared"
+        schema = steps.schema(domain.grid, noted(plan.note))
+        store = store_for(run.folder / MOSAIC, schema, domain.chunk)
+        jobs = [_job(plan, steps, window) for window in domain.mapped_windows]
+        jobs = [job for job in jobs if job.payload.has_source or len(job.payload.zones.indices)]
+        task = MosaicTask(domain.grid, steps)
+        results = run.session.fill("Mapping loads", store, schema, task, jobs)
+        mosaic = plan.provide(Mosaic(schema, results))
+        run.record[MAP_ID] = schema.attributes[MAP_ID]
+        run.record[_MAPPED_PIXELS] = int(mosaic.total(_MAPPED_PIXELS))
+
+
+def _job(plan: Plan, steps: FusedSteps, window: Window) -> Job[MosaicChunk]:
+    domain, imagery = plan[Domain], plan.get(Imagery)
+    padded = pad_within(window, steps.halo, domain.limits)
+    has_source = steps.reaches(window) and (imagery is None or imagery.composite.reaches(window))
+    chunk = MosaicChunk(
+        padded=padded,
+        zones=domain.zones.under(window),
+        tiles=domain.tiles.under(window),
+        scenes_key=imagery.key_under(padded) if imagery else None,
+        has_source=has_source,
+    )
+    return Job(window, chunk)

@@ -1,0 +1,59 @@
+"""The stages of a run, in order. Each may ask for what an earlier one provides."""
+
+from stormgrid.stages.area import AreaStage
+from stormgrid.stages.base import Stage
+from stormgrid.stages.catalog import CatalogStage
+from stormgrid.stages.classify import ClassifyStage
+from stormgrid.stages.coefficients import CoefficientsStage
+from stormgrid.stages.crosswalk import CrosswalkStage
+from stormgrid.stages.cube import CubeStage
+from stormgrid.stages.direct_levels import DirectLevelsStage
+from stormgrid.stages.finished_map import FinishedMapStage
+from stormgrid.stages.layers import LayersStage
+from stormgrid.stages.loads import LoadsStage
+from stormgrid.stages.model_files import ModelFilesStage
+from stormgrid.stages.mosaic import MosaicStage
+from stormgrid.stages.other_tables import OtherTablesStage
+from stormgrid.stages.reference import ReferenceStage
+from stormgrid.stages.report import ReportStage
+from stormgrid.stages.rules import RulesStage
+from stormgrid.stages.saved_model import SavedModelStage
+from stormgrid.stages.scenarios import ScenariosStage
+from stormgrid.stages.scenes import ScenesStage
+from stormgrid.stages.totals import TotalsStage
+from stormgrid.stages.train import TrainStage
+from stormgrid.stages.unsupervised import ClusterNamesStage, ClustersStage
+
+# Up to a model or a map. The first of the last four that applies is the source of land use.
+SOURCE_STAGES: tuple[type[Stage], ...] = (
+    CoefficientsStage,
+    AreaStage,
+    ScenesStage,
+    CubeStage,
+    FinishedMapStage,
+    SavedModelStage,
+    ClustersStage,
+    TrainStage,
+)
+# Up to the last that adds to a model.
+MODEL_STAGES: tuple[type[Stage], ...] = (
+    *SOURCE_STAGES,
+    ClusterNamesStage,
+    ClassifyStage,
+    CrosswalkStage,
+    RulesStage,
+    ReferenceStage,
+    LoadsStage,
+    DirectLevelsStage,
+)
+RUN_STAGES: tuple[type[Stage], ...] = (
+    *MODEL_STAGES,
+    ModelFilesStage,
+    MosaicStage,
+    OtherTablesStage,
+    ScenariosStage,
+    LayersStage,
+    TotalsStage,
+    CatalogStage,
+    ReportStage,
+)

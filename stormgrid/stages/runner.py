@@ -1,0 +1,159 @@
+"""Plan a list of stages, and carry it out in a locked output folder."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field
+
+from stormgrid.config.loader import read_pipeline
+from stormgrid.config.types import PathOrUrl, Section
+from stormgrid.engine.cache_keys import cache_key, files_in, signing_once
+from stormgrid.engine.checkpoints import discard_checkpoints
+from stormgrid.engine.executors import ExecutorConfig
+from stormgrid.engine.output_folder import OutputFolder
+from stormgrid.engine.progress import Progress
+from stormgrid.engine.run_record import RunResult, last_record, start_record
+from stormgrid.engine.session import open_session
+from stormgrid.errors import recording_warnings
+from stormgrid.io.rasters import forget_remote_files
+from stormgrid.io.signatures import InputFile
+from stormgrid.io.zarr.checksums import is_intact
+from stormgrid.io.zarr.metadata import clear_store, mark_incomplete
+from stormgrid.stages.area import Domain
+from stormgrid.stages.base import Cost, MainTable, Plan, Run, Stage
+from stormgrid.stages.unused_keys import warn_of_unused_keys
+
+PipelineSource = str | Path | Mapping[str, Any]
+
+_IDLE_WORKER_BYTES = 400_000_000  # with its imports and compiled kernels
+_FRAGMENTATION = 1.25  # freed arrays do not all fit the next ones
+_FILES_CHECKED_PER_STAGE = 4
+
+
+class FolderConfig(Section):
+    path: PathOrUrl = Field("out", validate_default=True)
+
+
+@contextmanager
+def fresh_start() -> Iterator[list[str]]:
+    """Round any command: it looks at each input anew and once, and its warnings are collected."""
+    forget_remote_files()
+    with recording_warnings() as warnings, signing_once():
+        yield warnings
+
+
+def plan_stages(plan: Plan) -> Plan:
+    """Check every input, so that mistakes surface before the heavy work."""
+    for kind in plan.stage_types:
+        if (stage := kind.plan(plan)) is not None:
+            plan.provide(stage)
+    warn_of_unused_keys(plan)
+    return plan
+
+
+def run_stages(
+    command: str,
+    stage_types: Sequence[type[Stage]],
+    source: PipelineSource,
+    schema: type[Section],
+    executor_config: ExecutorConfig,
+    *,
+    progress: bool,
+    dry_run: bool,
+    update: bool = False,
+) -> RunResult:
+    """The whole of a command that is a list of stages."""
+    shown = Progress(progress)
+    with fresh_start() as warnings:
+        with shown.timing("plan"):
+            pipeline = read_pipeline(source, schema)
+            folder = OutputFolder(dict(pipeline)["output"].path)
+            plan = Plan(pipeline, stage_types, folder, executor_config, shown, dry_run, update)
+            plan_stages(plan)
+            folder.check(name for name in plan.files if name not in _kept(plan))
+        if update and _is_up_to_date(plan):
+            return RunResult(folder.path, last_record(folder) | {"changed": False}, None)
+        costs = [stage.cost(plan) for stage in plan.stages]
+        record = start_record(command, folder, pipeline, plan[Domain].grid, plan.note)
+        record |= _describe_cost(costs) | {"warnings": warnings, "timings": shown.seconds}
+        for stage in plan.stages:
+            record |= stage.describe(plan)
+            stage.show(shown)
+        if dry_run:
+            return RunResult(folder.path, record, None)
+        _carry_out(plan, record, max(cost.tasks_at_once for cost in costs))
+    changed = {"changed": True} if update else {}
+    return RunResult(folder.path, record | changed, plan[MainTable].frame)
+
+
+def _carry_out(plan: Plan, record: dict[str, Any], tasks_at_once: int) -> None:
+    _key_of(plan)  # signs every input, so that a server's outage stops it before anything is lost
+    for stage in plan.stages:
+        stage.check_pixels(plan)
+    executor_config = plan.executor_config.for_chunks(tasks_at_once)
+    inputs = partial(_some_inputs, plan)
+    with open_session(plan.folder, record, executor_config, plan.progress, inputs) as session:
+        _withdraw_earlier_results(plan)
+        run = Run(plan, session, record)
+        for stage in plan.stages:
+            with plan.progress.timing(stage.timing):
+                stage.run(run)
+        for stage in plan.stages:
+            with plan.progress.timing(stage.timing):
+                stage.finish(run)
+        record["fingerprint"] = _key_of(plan)
+
+
+def _key_of(plan: Plan) -> str:
+    return cache_key([stage.state(plan) for stage in plan.stages])
+
+
+def _kept(plan: Plan) -> set[str]:
+    return {name for stage in plan.stages for name in stage.kept}
+
+
+def _is_up_to_date(plan: Plan) -> bool:
+    """Whether the last run finished, nothing has changed since, and its files are whole."""
+    record = last_record(plan.folder)
+    if not record.get("complete") or record.get("fingerprint") != _key_of(plan):
+        return False
+    return all(
+        is_intact(plan.folder / name) if name.endswith(".zarr") else (plan.folder / name).exists()
+        for name in plan.files
+    )
+
+
+def _withdraw_earlier_results(plan: Plan) -> None:
+    """So that none of them is taken for this run's. A store keeps its chunks, to resume from."""
+    for name in (name for kind in plan.stage_types for name in kind.may_write):
+        if name in _kept(plan):
+            continue
+        if not name.endswith(".zarr"):
+            plan.folder.remove(name)
+        elif name in plan.files:
+            mark_incomplete(plan.folder / name)
+        else:
+            discard_checkpoints(plan.folder / name, {})
+            clear_store(plan.folder / name)
+
+
+def _some_inputs(plan: Plan) -> list[InputFile]:
+    """A spread of each stage's files, for a cluster's workers to try."""
+    by_stage = (files_in(stage) for stage in plan.stages)
+    spread = (files[:: 1 + len(files) // _FILES_CHECKED_PER_STAGE] for files in by_stage)
+    return list(dict.fromkeys(file for files in spread for file in files))
+
+
+def _describe_cost(costs: Sequence[Cost]) -> dict[str, int]:
+    if not any(cost.tasks for cost in costs):
+        return {}
+    of_mosaic = sum(cost.held_bytes for cost in costs) + max(cost.scratch_bytes for cost in costs)
+    peak = max(of_mosaic, *(cost.task_bytes for cost in costs))
+    return {
+        "tasks": sum(cost.tasks for cost in costs),
+        "bytes_to_read": sum(cost.bytes_to_read for cost in costs),
+        "peak_memory_bytes": _IDLE_WORKER_BYTES + round(_FRAGMENTATION * peak),
+    }

@@ -1,0 +1,192 @@
+"""[[scenarios]]: what a change of land use, or a practice, would do to the loads."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from pydantic import Field, model_validator
+
+from stormgrid.config.types import Fraction, PathOrFrame, Section, TableRowRef, TableRowRefs
+from stormgrid.engine.checkpoints import Arrays, ChunkResult
+from stormgrid.errors import InputError, check_choice, listing, warn
+from stormgrid.loads.class_properties import SCENARIO
+from stormgrid.loads.coefficients import Coefficients
+from stormgrid.loads.crosswalk import find_row
+from stormgrid.loads.model import LoadModel
+from stormgrid.loads.scenarios import Scenario, Selection, read_polygons, removal_rates
+from stormgrid.stages.area import Domain
+from stormgrid.stages.base import Cost, Plan, Run, Stage
+from stormgrid.stages.loads import layer_bytes, site_of
+from stormgrid.stages.mosaic import Mosaic
+from stormgrid.stages.steps import CLASSES, Block, Chunk, Step
+from stormgrid.stages.variants import sum_variant, variant_bytes, variant_totals, write_variants
+from stormgrid.zonal.sums import ZonalSums
+
+SCENARIOS = "scenarios.csv"
+_BASELINE = "baseline"
+
+
+class ScenarioStepConfig(Section):
+    """One thing that a scenario does."""
+
+    polygons: PathOrFrame | None = None
+    layer: str | None = None
+    only: TableRowRefs = ()
+    land_use: TableRowRef = None
+    practice: str | None = None
+    treated_share: Fraction = 1.0
+    removal: dict[str, Fraction] = {}
+
+    @model_validator(mode="after")
+    def _one_action(self) -> Self:
+        treats = bool(self.practice or self.removal)
+        if treats == (self.land_use is not None) or (not treats and self.treated_share != 1):
+            raise ValueError(
+                "Give either `land_use`, "
+                "or a `practice` or `removal` rates with any `treated_share`."
+            )
+        return self
+
+
+class ScenarioConfig(Section):
+    name: str = Field(min_length=1)
+    steps: tuple[ScenarioStepConfig, ...] = Field(min_length=1, max_length=200)
+
+    def row(self, table: Coefficients, given: Any) -> int:
+        return find_row(table, given, f"The scenario {self.name!r} names")
+
+    def new_rows(self, table: Coefficients) -> list[int]:
+        """Those that it changes land to."""
+        return [self.row(table, step.land_use) for step in self.steps if step.land_use is not None]
+
+
+class ScenariosConfig(Section):
+    scenarios: tuple[ScenarioConfig, ...] = Field((), max_length=100)
+
+
+class AppliedScenarioConfig(Section):
+    scenario: str | None = None
+
+
+def plan_scenario(config: ScenarioConfig, model: LoadModel) -> Scenario:
+    table, changes, practices = model.crosswalk.table, [], []
+    _check_new_rows(config, model)
+    on_map = model.crosswalk.without_scenario_rows().used_rows
+    for step in config.steps:
+        parts = None
+        if step.polygons is not None:
+            parts = read_polygons(step.polygons, step.layer, model.grid)
+        elif step.layer is not None:
+            warn(f"In the scenario {config.name!r}, `layer` is not used: it needs `polygons`.")
+        selection = Selection(parts, tuple(config.row(table, row) for row in step.only))
+        if step.land_use is None:
+            rates = removal_rates(step.practice, step.removal, table.pollutants)
+            practices.append((selection, step.treated_share * rates))
+            present = {*on_map, *config.new_rows(table)}  # land use changes first
+        else:
+            changes.append((selection, config.row(table, step.land_use)))
+            present = set(on_map)
+        if absent := [table.row_name(row) for row in selection.rows if row not in present]:
+            warn(
+                f"In the scenario {config.name!r}, `only` names {listing(absent)}, which the map "
+                "does not hold, so it selects nothing there."
+            )
+    return Scenario(config.name, tuple(changes), tuple(practices))
+
+
+def _check_new_rows(config: ScenarioConfig, model: LoadModel) -> None:
+    """What was measured is of the old land use, so new land use must say how paved it is."""
+    table = model.crosswalk.table
+    blank = [table.row_name(r) for r in config.new_rows(table) if np.isnan(table.impervious[r])]
+    if blank and model.runoff.reads_impervious:
+        raise InputError(
+            f"The scenario {config.name!r} changes land to {listing(blank)}, where the measured "
+            f"imperviousness no longer holds, and the table {table.name} gives no `impervious` for "
+            'it. Add that column, or set runoff = "table".'
+        )
+
+
+@dataclass(frozen=True)
+class SumScenarios(Step):
+    """Scenarios are worked out one at a time, and only the zones that each changes are kept."""
+
+    model: LoadModel
+    scenarios: tuple[Scenario, ...]
+
+    def summarise(self, chunk: Chunk) -> ChunkResult:
+        before = sum_variant(chunk.stats, chunk.arrays)
+        result = before.to_result(_BASELINE)
+        for number, scenario in enumerate(self.scenarios):
+            if after := self._sums(scenario, chunk):
+                result |= after.at(after.differs_from(before)).to_result(f"scenario:{number}")
+        return result
+
+    def _sums(self, scenario: Scenario, chunk: Chunk) -> ZonalSums | None:
+        classes, site = chunk.arrays[CLASSES], site_of(self.model, chunk.arrays)
+        changed = scenario.apply(self.model, chunk.window, classes, site, chunk.arrays)
+        return sum_variant(chunk.stats, changed[1]) if changed else None
+
+
+@dataclass(frozen=True)
+class ApplyScenario(Step):
+    model: LoadModel
+    scenario: Scenario
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        return {SCENARIO: self.scenario.name}
+
+    def __call__(self, block: Block) -> Arrays:
+        classes, site = block.arrays[CLASSES], site_of(self.model, block.arrays)
+        changed = self.scenario.apply(self.model, block.window, classes, site, block.arrays)
+        return {CLASSES: changed[0], **changed[1]} if changed else {}
+
+
+@dataclass(frozen=True)
+class ScenariosStage(Stage):
+    may_write = (SCENARIOS,)
+
+    config: ScenariosConfig
+    output: AppliedScenarioConfig
+    model: LoadModel
+    scenarios: dict[str, Scenario]
+
+    @classmethod
+    def plan(cls, plan: Plan) -> Self | None:
+        config, output = plan.section(ScenariosConfig), plan.section(AppliedScenarioConfig)
+        model = plan[LoadModel]
+        scenarios = {each.name: plan_scenario(each, model) for each in config.scenarios}
+        if len(scenarios) < len(config.scenarios):
+            raise InputError("Two scenarios have the same name. Rename one.")
+        if output.scenario is not None:
+            check_choice(output.scenario, scenarios, "scenario")
+        return cls(config, output, model, scenarios) if scenarios else None
+
+    def cost(self, plan: Plan) -> Cost:
+        layers = layer_bytes(self.model, plan[Domain].pixels_per_task)
+        sums = (1 + len(self.scenarios)) * variant_bytes(plan, len(self.model.pollutants))
+        changes_land_use = any(each.changes for each in self.scenarios.values())
+        return Cost(held_bytes=sums, scratch_bytes=layers * (2 if changes_land_use else 1))
+
+    def steps(self, plan: Plan) -> list[Step]:
+        steps: list[Step] = [SumScenarios(self.model, tuple(self.scenarios.values()))]
+        if self.output.scenario is not None:
+            steps.append(ApplyScenario(self.model, self.scenarios[self.output.scenario]))
+        return steps
+
+    def finish(self, run: Run) -> None:
+        mosaic, n_zones = run.plan[Mosaic], len(run.plan[Domain].zones.names)
+        baseline = mosaic.sums(_BASELINE)
+        before = variant_totals(ZonalSums.merged(baseline), n_zones, self.model.pollutants)
+        parts = []
+        for number, name in enumerate(self.scenarios):
+            pairs = zip(baseline, mosaic.sums(f"scenario:{number}"), strict=True)
+            sums = ZonalSums.merged(old.updated(new) for old, new in pairs if old)
+            after = variant_totals(sums, n_zones, self.model.pollutants)
+            removed = (before - after).mask(np.isclose(before, after, rtol=1e-6, atol=0), 0)
+            if (removed.iloc[-1] == 0).all():
+                warn(f"The scenario {name!r} changes no load. Check its `polygons` and its `only`.")
+            parts.append(pd.concat([after, removed.add_suffix("_removed")], axis=1))
+            parts[-1].insert(0, "scenario", name)
+        write_variants(run, SCENARIOS, pd.concat(parts))

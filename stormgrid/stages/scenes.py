@@ -1,0 +1,80 @@
+"""[scenes]: find the imagery, which fixes the grid."""
+
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import pystac
+from pydantic import Field
+
+from stormgrid.catalog.criteria import Criteria, parse_periods
+from stormgrid.catalog.publish import SOURCES
+from stormgrid.catalog.scenes import Scene, to_scenes
+from stormgrid.catalog.search import find_items
+from stormgrid.config.types import Catalog, Dates, Names, Number, Section
+from stormgrid.cube.composite import Composite
+from stormgrid.io.zarr.schema import joined_notes
+from stormgrid.stages.area import AreaStage
+from stormgrid.stages.base import Plan, Stage
+from stormgrid.stages.land_use import FinishedMapConfig
+from stormgrid.stages.unreadable import UnreadableScenePolicy
+
+
+class SearchConfig(Section):
+    catalog: Catalog
+    dates: Dates = ()
+    max_cloud: Number | None = Field(default=None, ge=0, le=100)
+    collections: Names = ()
+    requester_pays: bool = False
+    skip_unreadable: bool = False
+
+
+@dataclass(frozen=True)
+class ScenesStage(Stage):
+    serves = "land use that is classified from scenes, and not a finished `map`"
+
+    config: SearchConfig
+    scenes: list[Scene]
+    found: list[pystac.Item] = field(compare=False)  # they count as the scenes
+    skips: UnreadableScenePolicy = field(compare=False)
+    is_from_earlier_run: bool  # the catalog is the folder's own list of scenes
+
+    @classmethod
+    def plan(cls, plan: Plan) -> Self | None:
+        has_map = plan.section(FinishedMapConfig).map is not None
+        return None if has_map else cls.search(plan)
+
+    @classmethod
+    def search(cls, plan: Plan) -> Self:
+        config, area = plan.section(SearchConfig), plan[AreaStage]
+        skips = UnreadableScenePolicy(config.skip_unreadable)
+        periods = parse_periods(config.dates)
+        criteria = Criteria(area.bbox, periods, config.max_cloud, config.collections)
+        with skips.collecting() as damaged:
+            items = find_items(config.catalog, criteria, damaged)
+            scenes = to_scenes(items, config.requester_pays, damaged)
+        if not scenes:
+            raise skips.nothing_left()
+        area.fix_domain(plan, [scene.grid for scene in scenes], "the scenes")
+        return cls(config, scenes, items, skips, plan.folder.holds(config.catalog, SOURCES))
+
+    @property
+    def kept(self) -> tuple[str, ...]:
+        return (SOURCES,) if self.is_from_earlier_run else ()
+
+    @property
+    def items(self) -> list[pystac.Item]:
+        return self.found
+
+    @property
+    def note(self) -> str | None:
+        return joined_notes(scene.note for scene in self.scenes)
+
+    def describe(self, plan: Plan) -> dict[str, Any]:
+        return {"skipped": self.skips.records}
+
+
+def describe_scenes(composite: Composite) -> list[dict[str, Any]]:
+    return [
+        {"id": scene.id, "datetime": scene.time.isoformat(), "cloud_cover": scene.cloud_cover}
+        for scene in sorted(composite.scenes, key=lambda scene: (scene.time, scene.id))
+    ]
