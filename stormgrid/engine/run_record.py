@@ -29,7 +29,7 @@ _LIBRARIES = ("numpy", "numba", "pgmpy", "dask", "distributed", "zarr", "rasteri
 class RunResult:
     """What `run`, `map_impervious` and `map_water` return.
 
-    Attributes
+    Parameters
     ----------
     path : pathlib.Path or str
         The output folder. A URL stays text.

@@ -95,11 +95,11 @@ def estimate_loads(
     --------
     >>> import stormgrid
     >>> loads = stormgrid.estimate_loads("labels.tif", "nlcd", rainfall_mm=1000)
-    >>> loads.load.units
+    >>> loads["load"].units
     'kg/ha/yr'
     >>> ponds = {"name": "ponds", "steps": [{"removal": {"TSS": 0.5}}]}
     >>> treated = stormgrid.estimate_loads("labels.tif", "nlcd", 1000, scenario=ponds)
-    >>> round(float((treated.load / loads.load).sel(pollutant="TSS").mean()), 3)
+    >>> round(float((treated["load"] / loads["load"]).sel(pollutant="TSS").mean()), 3)
     0.5
     """
     names = [layers] if isinstance(layers, str) else layers
@@ -121,7 +121,7 @@ def estimate_loads(
         levels=levels or {},
     )
     needs_mean_rainfall = runoff == CURVE_NUMBER or any(name in LEVEL_LAYERS for name in derived)
-    model = LoadModel.of(crosswalk, given.grid, options, needs_mean_rainfall)
+    model = LoadModel.of(crosswalk, given.grid, options, scan=needs_mean_rainfall)
     model, arrays = _with_arrays_apart(model, given.chunks)
     if model.is_weighted:
         arrays[PROBABILITY] = given.probability()

@@ -138,7 +138,7 @@ def _sum_chunk(stats: ZonalStats, legend: Legend, layers: dict[str, np.ndarray])
 
 
 def _check_rainfall(overall: dict[str, Any]) -> None:
-    """Rainfall that was a Dask array has not been seen until now."""
+    """Rainfall that was a file or a Dask array has not been seen until now."""
     if overall["runoff_m3"] is not None and overall["retained_m3"] is not None:
         rain_m3 = overall["runoff_m3"] + overall["retained_m3"]
         warn_if_like_inches(rain_m3 / overall["mapped_ha"] * _MM_PER_M3_HA)

@@ -85,9 +85,13 @@ class ScalarOrRaster:
     mean: float | None = None  # known once it is scanned
 
     @property
-    def is_lazy(self) -> bool:
-        """Whether it is a Dask array, which may cost much to compute."""
+    def is_dask_array(self) -> bool:
         return getattr(getattr(self.source, "array", None), "chunks", None) is not None
+
+    @property
+    def is_in_memory(self) -> bool:
+        """Whether it is a DataArray without Dask, which costs little to look through."""
+        return hasattr(self.source, "array") and not self.is_dask_array
 
     def read(self, grid: GeoBox, window: Window, block: np.ndarray | None = None) -> Values:
         if isinstance(self.source, float):

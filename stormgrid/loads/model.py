@@ -59,13 +59,10 @@ class LoadModel:
         crosswalk: Crosswalk,
         grid: GeoBox,
         options: LoadOptions,
-        needs_mean_rainfall: bool = True,
+        scan: bool = True,
     ) -> "LoadModel":
-        """Rasters are read through now, so that a bad value stops a run early.
-
-        A Dask array is not, unless its mean rainfall is needed.
-        """
-        inputs = _open_inputs(options, grid, needs_mean_rainfall)
+        """With `scan`, rasters are read through now, so that a bad value stops a run early."""
+        inputs = _open_inputs(options, grid, scan)
         table, per_storm = crosswalk.table, options.storm_mm is not None
         usual_method = methods.IMPERVIOUS if "impervious" in inputs else methods.TABLE
         runoff = Runoff(options.runoff or usual_method, table, per_storm, options.rain_days)
@@ -245,9 +242,7 @@ class LoadModel:
         return loads
 
 
-def _open_inputs(
-    options: LoadOptions, grid: GeoBox, needs_mean_rainfall: bool
-) -> dict[str, ScalarOrRaster]:
+def _open_inputs(options: LoadOptions, grid: GeoBox, scan: bool) -> dict[str, ScalarOrRaster]:
     if options.storm_mm is not None and options.rainfall_mm is not None:
         raise InputError("Give `rainfall_mm` for a year or `storm_mm` for one storm, and not both.")
     rain = kinds.RAINFALL if options.storm_mm is None else kinds.STORM
@@ -256,6 +251,8 @@ def _open_inputs(
     for name, kind in by_name.items():
         if (given := getattr(options, kind.key)) is not None or kind == rain:
             opened = open_input(kind, given, grid)
-            must_scan = not opened.is_lazy or (kind == rain and needs_mean_rainfall)
+            # Percentages are told from fractions by their values, so those must be read.
+            may_be_percent = kind == kinds.IMPERVIOUS and not opened.is_dask_array
+            must_scan = scan or may_be_percent or opened.is_in_memory
             inputs[name] = opened.scanned(grid) if must_scan else opened
     return inputs

@@ -26,6 +26,7 @@ class Totals(NamedTuple):
     overall: dict[str, Any]  # the same figures for all the zones together
     sources: pd.DataFrame
     zone_numbers: np.ndarray  # of the table's rows: empty planning cells are left out
+    sums: LoadSums
 
 
 def period_column(period: str) -> dict[str, str]:
@@ -61,7 +62,13 @@ def summarise(
             "Totals count only the mapped part: see `coverage`."
         )
     sources = _sources(zones, sums, properties).assign(**labels)
-    return Totals(table.reset_index(drop=True), overall | labels, sources, table.index.to_numpy())
+    return Totals(
+        table=table.reset_index(drop=True),
+        overall=overall | labels,
+        sources=sources,
+        zone_numbers=table.index.to_numpy(),
+        sums=sums,
+    )
 
 
 def layer_columns(

@@ -12,16 +12,24 @@ from stormgrid.config.types import Section, TableRowRef
 from stormgrid.engine.checkpoints import ChunkResult
 from stormgrid.errors import InputError, warn
 from stormgrid.io.names import normalise_name
+from stormgrid.loads.class_properties import SCENARIO
 from stormgrid.loads.coefficients import load_coefficients
 from stormgrid.loads.crosswalk import Classes, Crosswalk, make_crosswalk
 from stormgrid.loads.model import LoadModel
+from stormgrid.loads.totals import Totals
 from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Cost, Plan, Run, Stage
 from stormgrid.stages.coefficients import ClassesConfig, TableName
 from stormgrid.stages.loads import CLASS_PROBABILITY, layer_bytes, site_of
 from stormgrid.stages.mosaic import Mosaic
 from stormgrid.stages.steps import CLASSES, Chunk, Step
-from stormgrid.stages.variants import sum_variant, variant_bytes, variant_totals, write_variants
+from stormgrid.stages.variants import (
+    sum_variant,
+    variant_bytes,
+    variant_columns,
+    variant_totals,
+    write_variants,
+)
 from stormgrid.zonal.sums import ZonalSums
 
 TABLES = "tables.csv"
@@ -105,6 +113,8 @@ class OtherTablesStage(Stage):
             sums = ZonalSums.merged(run.plan[Mosaic].sums(f"table:{number}"))
             names = [spelling.setdefault(normalise_name(name), name) for name in model.pollutants]
             totals = variant_totals(sums, n_zones, names)
+            if number == 0 and SCENARIO not in run.plan[Mosaic].schema.attributes:
+                totals = variant_columns(run.plan[Totals].sums, names)  # the same to the last digit
             totals.insert(0, "table", model.crosswalk.table.name.rpartition("/")[2])
             parts.append(totals.assign(runoff_method=model.runoff.method))
         each, method = pd.concat(parts), self.step.own.runoff.method

@@ -32,7 +32,11 @@ def variant_bytes(plan: Plan, n_pollutants: int) -> int:
 def variant_totals(sums: ZonalSums, n_zones: int, pollutants: Sequence[str]) -> pd.DataFrame:
     """A row per zone, and a last one for them all."""
     sums = sums.or_empty({"runoff": (), "load": (len(pollutants),)})
-    return pd.DataFrame(layer_columns(LoadSums.of(sums, n_zones, 1), _TOTALLED, pollutants))
+    return variant_columns(LoadSums.of(sums, n_zones, 1), pollutants)
+
+
+def variant_columns(sums: LoadSums, pollutants: Sequence[str]) -> pd.DataFrame:
+    return pd.DataFrame(layer_columns(sums, _TOTALLED, pollutants))
 
 
 def write_variants(run: Run, name: str, table: pd.DataFrame) -> None:

@@ -9,18 +9,19 @@ from hypothesis import strategies as st
 from odc.geo.geobox import GeoBox
 
 from stormgrid.grid.encoding import FLOAT32
-from stormgrid.grid.windows import chunk_windows
+from stormgrid.grid.windows import chunk_windows, crop
 from stormgrid.io.storage.paths import LocalPath
+from stormgrid.io.zarr.halo_cache import HaloCache
 from stormgrid.io.zarr.metadata import begin_store, clear_store, finish_store, store_for
 from stormgrid.io.zarr.schema import DatasetSchema, Variable
 from stormgrid.landuse.legend import Legend
 from tests.synthetic import CRS, TRANSFORM
 
 
-def new_store(folder, shape, chunk, rims=None):
+def new_store(folder, shape, chunk):
     layers = {"load": Variable(FLOAT32, {}), "land_use": Legend((0, 7)).layer()}
     schema = DatasetSchema(GeoBox(shape, TRANSFORM, CRS), layers)
-    store = store_for(LocalPath(folder / "test.zarr"), schema, chunk, rims and LocalPath(rims))
+    store = store_for(LocalPath(folder / "test.zarr"), schema, chunk)
     begin_store(store, schema)
     return store, schema
 
@@ -30,7 +31,7 @@ def new_store(folder, shape, chunk, rims=None):
 def test_every_variable_keeps_its_place_in_plain_xarray(tmp_path, shape):
     """Pitfall 12."""
     store, schema = new_store(tmp_path, shape, 4)
-    finish_store(store, schema)
+    finish_store(store, schema, {})
     dataset = xr.open_zarr(store.place.path)
     for name in ("load", "land_use"):
         assert dataset[name].rio.crs == CRS
@@ -45,7 +46,7 @@ def test_zero_stays_zero_and_unwritten_is_missing(tmp_path):
     assert unfinished.attrs["complete"] is False
     np.testing.assert_array_equal(unfinished["load"], [[0, np.nan, np.nan, np.nan]])
     np.testing.assert_array_equal(unfinished["land_use"], [[0, 0, np.nan, np.nan]])
-    finish_store(store, schema)
+    finish_store(store, schema, {})
     assert xr.open_zarr(store.place.path).attrs["complete"] is True
 
 
@@ -75,19 +76,21 @@ def test_clearing_spares_what_others_put_in_a_store(tmp_path):
     assert {path for path in store.place.path.rglob("*") if path.is_file()} == theirs
 
 
-@given(
-    top=st.integers(0, 140),
-    left=st.integers(0, 140),
-    size=st.integers(1, 110),
-    with_rims=st.booleans(),
-)
-def test_any_window_reads_the_same_with_and_without_rims(
-    tmp_path_factory, top, left, size, with_rims
-):
-    folder = tmp_path_factory.mktemp("store")
-    store, schema = new_store(folder, (150, 143), 70, folder / "rims" if with_rims else None)
-    values = np.arange(150 * 143, dtype=np.float32).reshape(150, 143)
+@pytest.fixture(scope="module")
+def with_margin(tmp_path_factory):
+    """A store of 150 x 143 pixels, and 9 more on each side that only its halo cache holds."""
+    store, schema = new_store(tmp_path_factory.mktemp("store"), (150, 143), 70)
+    cache = HaloCache(store, schema.grid, np.s_[-9:159, -9:152])
+    values = np.arange(168 * 161, dtype=np.float32).reshape(168, 161)
     for window in chunk_windows(schema.grid, 70, 70):
-        store.write(window, {"load": values[window], "land_use": values[window] * 0})
-    window = np.s_[top : min(top + size, 150), left : min(left + size, 143)]
-    np.testing.assert_array_equal(store.read(("load",), window)["load"], values[window])
+        held = crop(values, cache.limits, cache.held_by(window))
+        cache.write(window, {"load": held, "land_use": np.zeros_like(held)})
+    return cache, values
+
+
+@given(top=st.integers(-9, 150), left=st.integers(-9, 145), size=st.integers(1, 110))
+def test_any_window_reads_the_same_through_the_halo_cache(with_margin, top, left, size):
+    cache, values = with_margin
+    window = np.s_[top : min(top + size, 159), left : min(left + size, 152)]
+    found = cache.read(("load",), window)["load"]
+    np.testing.assert_array_equal(found, crop(values, cache.limits, window))

@@ -115,7 +115,7 @@ def test_chunks_and_strips_do_not_change_a_model_or_its_map(rich, tmp_path, monk
         tmp_path / "cut.json"
     )
     assert (tmp_path / "whole.json").read_text() == (tmp_path / "cut.json").read_text()
-    monkeypatch.setattr(classify, "_STRIP_VALUES", 1)
+    monkeypatch.setattr(classify, "STRIP_VALUES", 1)
     found = stormgrid.classify(
         cube_of(town.item),
         tmp_path / "cut.json",

@@ -53,7 +53,7 @@ def test_sums_match_numpy(seed):
     areas, layers = rng.uniform(1, 2, (SIZE, SIZE)), rng.random((4, SIZE, SIZE), np.float32)
     classes = rng.integers(3, size=(SIZE, SIZE), dtype=np.uint32)
     shares = [shapely_shares(shape) for shape in shapes]
-    weights = np.array([*shares, np.minimum(sum(shares), 1)]) * areas
+    weights = np.array(shares) * areas
     expected = np.einsum("zyx,yxc,qyx->zcq", weights, np.eye(3)[classes], [areas * 0 + 1, *layers])
     rows = zone_sums(*ring_edges(shapes), areas, classes, 3, layers[:1], layers[1:])
     found = np.zeros_like(expected)
@@ -65,7 +65,7 @@ def test_disc_sums_match_a_convolution():
     values, reaches = np.random.default_rng(0).integers(9, size=(7, 9)), np.array([0, 2, 3, 2, 0])
     disc = (np.abs(np.arange(-3, 4)) <= reaches[:, None]).astype(int)
     np.testing.assert_array_equal(
-        disc_sums(values, reaches), convolve(values, disc, mode="constant")
+        disc_sums(values, np.tile(reaches, (7, 1))), convolve(values, disc, mode="constant")
     )
 
 

@@ -203,7 +203,7 @@ def test_a_failed_run_is_not_marked_complete(town):
 def test_workers_never_import_pgmpy(finished, client):
     stormgrid.run(finished.pipeline(output={"path": "imports", "chunk": 32}), client=client)
     loaded = client.run(lambda: list(sys.modules))
-    assert all("stormgrid.stages.tasks" in names for names in loaded.values())
+    assert all("stormgrid.stages.mosaic" in names for names in loaded.values())
     assert not any("pgmpy" in names for names in loaded.values())
 
 

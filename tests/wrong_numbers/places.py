@@ -21,6 +21,7 @@ QUICK = {"labels": "labels.tif", "method": "minimum_distance", "context": False}
 # What describes the work that a run did, and not its result.
 NOT_FIGURES = {
     "settings", "timings", "warnings", "computed_chunks", "changed", "fingerprint", "map_id",
+    "tasks", "peak_memory_bytes",
 }  # fmt: skip
 
 

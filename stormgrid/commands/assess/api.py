@@ -241,10 +241,14 @@ def _assess_map(
 ) -> dict[str, Any]:
     if not has_layers(reference):
         warn_unused("the reference has no layers", layer=layer)
+        layer = None
     if isinstance(reference, pd.DataFrame) and not isinstance(reference, gpd.GeoDataFrame):
         _, reference = read_point_table(reference, "reference")
     is_random = False
-    if is_vector(reference):
+    if not is_vector(reference):
+        warn_unused("the reference is a raster", column=column)
+        column = None
+    else:
         frame = read_vector(reference, "reference", layer)
         if {"stratum", "design", "reference"} <= set(attribute_names(frame)):
             column = column or "reference"

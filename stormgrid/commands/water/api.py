@@ -38,7 +38,7 @@ def map_water(
     >>> import stormgrid
     >>> pipeline = {"scenes": {"catalog": "stac.json"}, "output": {"path": "lakes"}}
     >>> stormgrid.map_water(pipeline, dry_run=True, progress=False).record["found_by"]
-    'qa'
+    'index'
     """
     return run_stages(
         "water",

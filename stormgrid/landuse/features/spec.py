@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -39,9 +39,9 @@ class MissingBandsError(InputError):
 class CubeContents:
     encodings: dict[str, Encoding]
     n_steps: int = 1
-    note: str | None = None
+    note: str | None = field(default=None, compare=False)  # no pixel depends on this or the dates
     quantity: str = VALUES
-    dates: tuple[str, ...] = ()
+    dates: tuple[str, ...] = field(default=(), compare=False)
     pixel_size_m: float | None = None
 
 
