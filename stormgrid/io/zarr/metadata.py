@@ -86,7 +86,8 @@ def metadata_files(store: Store, schema: DatasetSchema, complete: bool) -> dict[
 
 def _described(codec: Any) -> BloscCodec | ZstdCodec:
     if isinstance(codec, Zstd):
-        return ZstdCodec(level=codec.level, checksum=codec.checksum)
+        # GDAL refuses a negative level, and a reader has no need of the true one.
+        return ZstdCodec(level=max(codec.level, 1), checksum=codec.checksum)
     return BloscCodec(cname=codec.cname, clevel=codec.clevel, shuffle="shuffle")
 
 
