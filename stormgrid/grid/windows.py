@@ -1,4 +1,8 @@
-"""Windows of a grid, as pairs of slices. One may reach beyond the grid, and start below zero."""
+"""Windows of a grid, as pairs of slices. One may reach beyond the grid, and start below zero.
+
+odc.geo has `roi_pad` and `GeoboxTiles`, but a call to them takes about 5 times as long. And a
+halo needs pixels before the grid's first, which slicing a GeoBox with a negative start cannot give.
+"""
 
 from collections.abc import Iterator
 

@@ -67,7 +67,11 @@ def blocks_of(array: xr.DataArray, chunks: Chunks) -> da.Array:
 
 
 def with_halo(data: da.Array, halo: int) -> da.Array:
-    """Each block with its neighbours' edges. Unlike Dask's overlap, blocks may be of any size."""
+    """Each block with its neighbours' edges.
+
+    Blocks may be of any size, and keep their places. Given one that is narrower than the halo,
+    Dask's overlap either raises an error or changes the chunks.
+    """
     for axis in (data.ndim - 2, data.ndim - 1) if halo else ():
         edges = np.cumsum([0, *data.chunks[axis]]).tolist()
         spans = (slice(max(start - halo, 0), stop + halo) for start, stop in pairwise(edges))

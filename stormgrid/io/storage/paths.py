@@ -1,4 +1,8 @@
-"""A file or folder, on disk or in an object store. A write is whole, or does not happen."""
+"""A file or folder, on disk or in an object store. A write is whole, or does not happen.
+
+Only buckets go through obstore. Its LocalStore needs 0.13 ms to read a small file where pathlib
+needs 0.06, and it refuses any name that ends in # and digits.
+"""
 
 import hashlib
 import os
