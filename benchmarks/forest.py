@@ -19,18 +19,20 @@ from stormgrid.accuracy.reliability import calibration_error
 from stormgrid.grid.windows import whole
 from stormgrid.io.xarray import ArrayRaster
 from stormgrid.landuse.classify import Classifier
+from stormgrid.landuse.features.compute import Features
 from stormgrid.landuse.label_counts import count_labels
 from stormgrid.landuse.labels import RasterLabels, open_labels
 from stormgrid.landuse.training.folds import split
 from stormgrid.landuse.training.options import TrainingOptions
 from stormgrid.landuse.training.training_set import collect, wanted_features
-from stormgrid.lazy.land_use import _unpack
+from stormgrid.lazy.bands import LazyCube
 
 
 def samples_of(cube, labels):
     """Those that `stormgrid.train` draws."""
-    available, _, blocks = _unpack(cube, None)
-    bands = {name: block.compute() for name, block in blocks.items()}
+    given = LazyCube.of(cube)
+    available = Features((), given.contents, given.grid, {})
+    bands = {name: band.compute() for name, band in given.bands.items()}
     labelled = count_labels(labels, available.grid, available.grid.shape.yx)
     features = wanted_features(available, TrainingOptions())
     training, _ = collect(labelled, features, 20_000, lambda _, f, windows: [f(windows[0], bands)])
@@ -96,11 +98,11 @@ def on_raleigh():
         expected,
     )
 
-    classifier = Classifier.compile(model, features)
+    classifier, window = Classifier.compile(model, features), whole(features.grid)
     seconds = best_seconds(
         {
             "forest": lambda: forest.predict_proba(pixels),
-            "network": lambda: classifier(whole(features.grid), bands),
+            "network": lambda: classifier(window, window, bands),
         },
         rounds=4,
     )

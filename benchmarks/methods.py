@@ -34,13 +34,13 @@ def main():
     training, features, bands = samples_of(
         cube, RasterLabels(ArrayRaster(labels, "labels"), "labels")
     )
-    true, classify = block_loads(truth, blocks), {}
+    true, classify, window = block_loads(truth, blocks), {}, whole(features.grid)
     print(f"{'':20}{'per pixel: accuracy, load error, Mpx/s':>40}{'with context':>26}")
     for method in ("bayes_net", *SUPERVISED, *UNSUPERVISED):
         model, line = stormgrid.train(cube, labels, method=method, clusters=20), f"{method:34}"
         for own in (model, model.per_pixel())[::-1]:
             mapped = stormgrid.classify(cube, own).land_use.load()
-            run = partial(Classifier.compile(own, features), whole(features.grid), bands)
+            run = partial(Classifier.compile(own, features), window, window, bands)
             classify.setdefault(method, run)
             error = np.abs(block_loads(mapped, blocks) - true).sum() / true.sum()
             speed = truth.size / best_seconds({0: run})[0] / 1e6

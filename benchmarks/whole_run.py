@@ -13,7 +13,7 @@ from numcodecs import Zstd
 from real_data import BANDS
 from scene import write_scene
 
-from stormgrid.io.zarr.chunks import LZ4
+from stormgrid.io.zarr.chunks import FOR_IMAGERY, FOR_LAYERS
 
 SIZE = 7_680
 USUAL = Path(__file__).with_name("usual_stack.py")
@@ -37,8 +37,10 @@ def floor_seconds(folder):
     seconds, codec = time.perf_counter() - start, Zstd(1)
     for path in (folder / "out").glob("*.zarr/*/c/**/*"):
         if path.is_file() and path.parent.name != "c":  # not a coordinate
-            stored = LZ4 if "cube.zarr" in path.parts else codec
-            plane, start = stored.decode(path.read_bytes()), time.perf_counter()
+            plane = path.read_bytes()
+            for stored in reversed(FOR_IMAGERY if "cube.zarr" in path.parts else FOR_LAYERS):
+                plane = stored.decode(plane)
+            start = time.perf_counter()
             codec.encode(plane)
             seconds += time.perf_counter() - start
     return seconds / psutil.cpu_count()
