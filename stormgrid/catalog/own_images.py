@@ -12,7 +12,7 @@ from stormgrid.catalog.criteria import parse_period
 from stormgrid.catalog.items import GEOTIFF, extension, new_item
 from stormgrid.catalog.landsat import BANDS
 from stormgrid.catalog.scenes import DROP_FIELD
-from stormgrid.errors import InputError, listing, suggestion
+from stormgrid.errors import InputError, listing, suggestion, warn
 from stormgrid.grid.resample import source_window
 from stormgrid.grid.windows import whole
 from stormgrid.io.rasters import band_count, open_raster
@@ -53,6 +53,8 @@ def own_item(image: OwnImage) -> dict[str, Any]:
             f"--scale is {image.scale} and --offset is {image.offset}. "
             "Give a scale above 0, such as 0.0001."
         )
+    if (image.scale, image.offset) != (None, None) and set(names) & set(BANDS) == {"lwir"}:
+        warn("`--scale` and `--offset` are not used, because they are for the reflective bands.")
     first = open_raster(files[0], "image", band=1).grid
     assets, grids = {}, []
     for number, (file, count) in enumerate(zip(files, counts, strict=True), start=1):
@@ -66,6 +68,8 @@ def own_item(image: OwnImage) -> dict[str, Any]:
         bands = [_band(name, index, image) for index, name in enumerate(own, start=1)]
         assets[key] = {"href": str(file), "type": GEOTIFF, "roles": ["data"], "bands": bands}
     start = parse_period(image.date).start
+    if re.search(r"\d{4}.*/.*\d{4}", image.date):
+        warn(f"`--date` is a range, and a scene has one date, so it is given {start.date()}.")
     # Scenes in folders of their own often have the same file names, and one date.
     place = zlib.crc32(str(files[0].resolve()).encode())
     stem = re.sub(r"[^\w.-]+", "-", image.name or f"{files[0].stem}-{start.date()}-{place:08x}")

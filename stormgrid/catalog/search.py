@@ -1,7 +1,6 @@
 """Find scenes."""
 
 from collections.abc import Sequence
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,7 @@ from stormgrid.catalog.downloads import index_files, index_folder
 from stormgrid.catalog.profiles import BUILT_IN, Profile, built_in_name, find_profile
 from stormgrid.catalog.sources import remember_catalog
 from stormgrid.catalog.static import absolute, links, read_json, walk
-from stormgrid.errors import InputError, UnreadableError
+from stormgrid.errors import InputError, UnreadableError, nearest
 from stormgrid.io.storage.archives import SUFFIXES
 from stormgrid.io.storage.files import require_file
 from stormgrid.io.storage.paths import storage_path
@@ -104,8 +103,8 @@ def _remote_items(
 
 def _local_items(href: str, damaged: list[UnreadableError] | None) -> list[pystac.Item]:
     path = Path(href)
-    if not path.exists() and (near := get_close_matches(path.name.casefold(), BUILT_IN, n=1)):
-        raise InputError(f"The catalog {path} does not exist. Did you mean {near[0]!r}?")
+    if not path.exists() and (near := nearest(path.name, BUILT_IN)):
+        raise InputError(f"The catalog {path} does not exist. Did you mean {near!r}?")
     require_file(path, "catalog", folder_too=True)
     if path.is_dir() or path.name.lower().endswith(SUFFIXES):
         if items := index_folder(path, damaged=damaged):

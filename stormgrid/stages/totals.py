@@ -15,6 +15,7 @@ from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Cost, MainTable, Plan, Run, Stage
 from stormgrid.stages.loads import ComputeLoads
 from stormgrid.stages.mosaic import Mosaic
+from stormgrid.stages.scenarios import AppliedScenarioConfig
 from stormgrid.stages.steps import CLASSES, Chunk, Step
 from stormgrid.zonal.sums import ZonalSums
 from stormgrid.zonal.zones import Zones
@@ -71,7 +72,8 @@ class TotalsStage(Stage):
         domain, model = plan[Domain], plan[LoadModel]
         n_zones = domain.most_zones_in_a_chunk + 1
         n_entries = min(n_zones * (len(model.crosswalk.legend) + 1), 2 * domain.pixels_per_task)
-        n_columns = 8 + len(model.pollutants)
+        is_treated = plan.section(AppliedScenarioConfig).scenario is not None
+        n_columns = 8 + (len(model.pollutants) if model.is_weighted or is_treated else 0)
         return Cost(scratch_bytes=5 * 8 * n_entries * n_columns)
 
     def steps(self, plan: Plan) -> list[Step]:
