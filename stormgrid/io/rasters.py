@@ -133,6 +133,11 @@ def _header(href: str, role: str, access: Access, action: Callable[[Any], _Resul
         raise UnreadableInputError(message, error.file) from None
 
 
+def read_tags(raster: Raster) -> dict[str, str]:
+    """The file's metadata, and then its band's."""
+    return _using(raster.href, raster.access, lambda file: file.tags() | file.tags(raster.band))
+
+
 def band_count(href: str | Path, role: str, access: Access = _OPEN_ACCESS) -> int:
     return _header(str(href), role, access, lambda file: int(file.count))
 

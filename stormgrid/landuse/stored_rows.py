@@ -58,6 +58,22 @@ def rows_from_attributes(land_use: Mapping[Any, Any], dataset: Mapping[Any, Any]
     return {label: row for label, row in rows.items() if row != StoredRow("", str(label))}
 
 
+def rows_to_tags(land_use: Mapping[Any, Any], dataset: Mapping[Any, Any]) -> dict[str, str]:
+    """For a GeoTIFF of a `land_use` variable. It has only codes, so they stand for the labels."""
+    if not (rows := rows_from_attributes(land_use, dataset)):
+        return {}
+    legend, _ = stored_legend(land_use)
+    code_of = dict(zip(legend.labels, legend.codes.tolist(), strict=True))
+    return {_ATTRIBUTE: json.dumps(rows_to_list({code_of[k]: row for k, row in rows.items()}))}
+
+
+def rows_from_tags(tags: Mapping[str, str]) -> StoredRows:
+    try:
+        return rows_from_list(json.loads(tags.get(_ATTRIBUTE, "[]")))
+    except (ValueError, TypeError):  # another program's tag of that name
+        return {}
+
+
 def _without_own_number(meaning: str, label: Label) -> str:
     """Classes that share a row are told apart by their numbers."""
     return meaning if _UNNAMED.fullmatch(meaning) else meaning.removesuffix(f"_{label}")

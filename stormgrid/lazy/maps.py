@@ -15,14 +15,14 @@ from stormgrid.errors import InputError
 from stormgrid.grid.encoding import Encoding
 from stormgrid.grid.resample import Pixels
 from stormgrid.grid.windows import DEFAULT_CHUNK, whole
-from stormgrid.io.rasters import forget_remote_files, open_raster
+from stormgrid.io.rasters import forget_remote_files, open_raster, read_tags
 from stormgrid.io.xarray import ArrayRaster, Chunks, blocks_of, chunks_of, grid_of, plane
 from stormgrid.io.zarr.open import check_source
 from stormgrid.io.zarr.schema import NOTE, Variable
 from stormgrid.landuse.labels import RasterLabels
 from stormgrid.landuse.legend import CONFIDENCE, Legend, stored_legend, to_classes
 from stormgrid.landuse.map_error import MAP_ERROR
-from stormgrid.landuse.stored_rows import rows_from_attributes
+from stormgrid.landuse.stored_rows import StoredRows, rows_from_attributes, rows_from_tags
 from stormgrid.loads.coefficients import Coefficients
 from stormgrid.loads.crosswalk import Classes, Crosswalk, joinable_codes, missing_codes
 from stormgrid.stages.crosswalk import Renumber
@@ -76,18 +76,14 @@ class LazyMap:
         stated = () if nodata is None else (nodata,)
         given = given.path if isinstance(given, RunResult) else given
         if isinstance(given, str | Path) and not is_run(given):
-            raster, legend = open_raster(given, "land-use map"), joinable_codes(table, classes)
-            reader = ReadCodes(
-                legend, raster.encoding, stated + missing_codes(table, classes), raster
-            )
-            return cls(raster.grid, (DEFAULT_CHUNK, DEFAULT_CHUNK), SourceClasses(legend), reader)
+            return cls._of_raster(given, table, classes, stated)
         given = open_mosaic(given, chunks={}) if isinstance(given, str | Path) else given
         array = _land_use_array(given)
         dataset = given if isinstance(given, xr.Dataset) else xr.Dataset(attrs=given.attrs)
         check_source(dataset, ["land_use", "confidence"])
         rows = rows_from_attributes(array.attrs, dataset.attrs)
         left_out = stated + missing_codes(table, classes, rows)
-        legend, names = _legend(array, table, classes, left_out)
+        legend, names = _legend(array, table, classes, rows, left_out)
         chunks = chunks_of(array)
         arrays = {_CODES: blocks_of(array, chunks)}
         if "confidence" in dataset:
@@ -96,6 +92,23 @@ class LazyMap:
         reader = ReadCodes(legend, encoding, left_out, has_confidence="confidence" in arrays)
         source = SourceClasses(legend, names, rows)
         return cls(grid_of(array, "land use"), chunks, source, reader, arrays, dataset)
+
+    @classmethod
+    def _of_raster(
+        cls,
+        path: str | Path,
+        table: Coefficients,
+        classes: Classes | None,
+        nodata: tuple[float, ...],
+    ) -> Self:
+        """Its pixels are not read, so its legend is every code that it could hold."""
+        raster = open_raster(path, "land-use map")
+        rows = rows_from_tags(read_tags(raster))
+        legend = joinable_codes(table, classes, rows)
+        nodata += missing_codes(table, classes, rows)
+        reader = ReadCodes(legend, raster.encoding, nodata, raster)
+        source = SourceClasses(legend, stored_rows=rows)
+        return cls(raster.grid, (DEFAULT_CHUNK, DEFAULT_CHUNK), source, reader)
 
     @property
     def attributes(self) -> dict[str, Any]:
@@ -129,7 +142,11 @@ def _land_use_array(land_use: Any) -> xr.DataArray:
 
 
 def _legend(
-    array: xr.DataArray, table: Coefficients, classes: Classes | None, nodata: tuple[float, ...]
+    array: xr.DataArray,
+    table: Coefficients,
+    classes: Classes | None,
+    rows: StoredRows,
+    nodata: tuple[float, ...],
 ) -> tuple[Legend, list[str] | None]:
     """The map's classes and their names, without reading a lazy map."""
     if "flag_values" in array.attrs:
@@ -140,4 +157,4 @@ def _legend(
         source = RasterLabels(ArrayRaster(array, "land use"), "The land use", nodata)
         if counts := source.count(source.raster.grid, whole(source.raster.grid)):
             return Legend(tuple(sorted(counts))), None
-    return joinable_codes(table, classes), None
+    return joinable_codes(table, classes, rows), None

@@ -17,7 +17,7 @@ from stormgrid.grid.resample import Pixels
 from stormgrid.grid.target import window_of
 from stormgrid.grid.windows import chunk_windows
 from stormgrid.io.xarray import blocks_of, chunks_of, grid_of
-from stormgrid.io.zarr.open import check_source
+from stormgrid.io.zarr.open import check_source, naming_damage
 from stormgrid.io.zarr.schema import NOTE, Total, Variable
 from stormgrid.landuse.legend import Legend, to_classes
 from stormgrid.loads.class_properties import ClassProperties
@@ -94,8 +94,10 @@ def watershed_totals(
                 _sum_chunk, ZonalStats(grid, window, under), Legend(properties.labels)
             )
             tasks.append(dask.delayed(function)(own))
+    with naming_damage(loads):
+        parts = dask.compute(*tasks)
     totals = add_up(
-        parts=dask.compute(*tasks),
+        parts=parts,
         unmapped=(),
         zones=zones,
         variables=variables,

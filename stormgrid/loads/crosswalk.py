@@ -199,9 +199,11 @@ def unused_classes(crosswalk: Crosswalk, classes: Classes) -> list[Any]:
     return [label for key, label in keys.items() if key not in used]
 
 
-def joinable_codes(table: Coefficients, classes: Classes | None) -> Legend:
+def joinable_codes(
+    table: Coefficients, classes: Classes | None, stored: StoredRows | None = None
+) -> Legend:
     """Every number that has a row: the legend for a map whose pixels cannot be looked at yet."""
-    keys = {*_chosen_rows(table, classes or {}), *map(str, table.missing_codes)}
+    keys = {*_chosen_rows(table, classes or {}), *map(str, [*table.missing_codes, *(stored or ())])}
     keys |= set(table.codes) if table.standard_legend else set()
     codes = sorted(int(key) for key in keys if key.removeprefix("-").isdecimal())
     if not codes:

@@ -17,6 +17,7 @@ from stormgrid.landuse.label_counts import count_in_margin, count_within
 from stormgrid.landuse.labels import RasterLabels
 from stormgrid.landuse.legend import CONFIDENCE, Label, Legend
 from stormgrid.landuse.map_error import MAP_ERROR
+from stormgrid.landuse.stored_rows import StoredRows
 from stormgrid.loads.coefficients import Coefficients
 from stormgrid.loads.crosswalk import joinable_codes
 from stormgrid.stages.area import AreaStage, Domain
@@ -90,7 +91,7 @@ class FinishedMapStage(Stage):
         nodata = config.nodata_values + nodata_codes_of_table(plan, opened.rows)
         domain = area.fix_domain(plan, [opened.labels.raster.grid], "the land-use map")
         labels = replace(opened.labels, nodata=nodata, only=domain.tiles.padded(domain.margin))
-        legend = Legend(tuple(sorted(_labels_on(labels, plan) - set(nodata))))
+        legend = Legend(tuple(sorted(_labels_on(labels, opened.rows, plan) - set(nodata))))
         names = [opened.names.get(label, "") for label in legend.labels]
         classes = plan.provide(SourceClasses(legend, names, opened.rows))
         return cls(config, labels, classes, opened.attributes, items)
@@ -117,7 +118,7 @@ class FinishedMapStage(Stage):
         return [ReadMap(self.labels, plan[Domain].grid, self.classes.legend, own_id | carried)]
 
 
-def _labels_on(labels: RasterLabels, plan: Plan) -> set[Label]:
+def _labels_on(labels: RasterLabels, rows: StoredRows, plan: Plan) -> set[Label]:
     """Every label that a chunk or its halo can meet."""
     domain = plan[Domain]
     assert labels.only is not None
@@ -126,6 +127,6 @@ def _labels_on(labels: RasterLabels, plan: Plan) -> set[Label]:
     if labels.stored:  # every class stays, because its map error speaks of them all
         return found | set(labels.stored.labels)
     if not is_whole:
-        joinable = joinable_codes(plan[Coefficients], plan.section(ClassesConfig).classes)
+        joinable = joinable_codes(plan[Coefficients], plan.section(ClassesConfig).classes, rows)
         return found | set(joinable.labels)
     return found | set(count_in_margin(labels, domain.grid, domain.limits))

@@ -10,7 +10,7 @@ from odc.geo.geobox import GeoBox
 
 from stormgrid.engine.run_record import RECORD
 from stormgrid.errors import InputError, recording_warnings, warn
-from stormgrid.io.rasters import open_raster
+from stormgrid.io.rasters import open_raster, read_tags
 from stormgrid.io.storage.files import read_text
 from stormgrid.io.storage.paths import StoragePath, storage_path
 from stormgrid.io.storage.urls import redact
@@ -18,7 +18,7 @@ from stormgrid.io.xarray import ArrayRaster
 from stormgrid.io.zarr.open import open_store
 from stormgrid.landuse.labels import RasterLabels
 from stormgrid.landuse.legend import Label, stored_legend
-from stormgrid.landuse.stored_rows import StoredRows, rows_from_attributes
+from stormgrid.landuse.stored_rows import StoredRows, rows_from_attributes, rows_from_tags
 from stormgrid.stages.mosaic import MOSAIC
 from stormgrid.stages.totals import OUTLINES
 from stormgrid.zonal.study_area import StudyArea
@@ -67,7 +67,10 @@ def open_land_use(path: str | Path, nodata: tuple[float, ...]) -> LandUseFile:
     """A raster, or a run's map."""
     subject = f"The land-use map {redact(str(path))}"
     if not is_run(path):
-        return LandUseFile(RasterLabels(open_raster(path, "land-use map"), subject, nodata))
+        file = open_raster(path, "land-use map")
+        return LandUseFile(
+            RasterLabels(file, subject, nodata), rows=rows_from_tags(read_tags(file))
+        )
     mosaic = open_mosaic(path)
     land_use = mosaic["land_use"]
     legend, names = stored_legend(land_use.attrs)

@@ -19,6 +19,7 @@ from stormgrid.io.tables.write import read_own_csv, write_workbook
 from stormgrid.io.xarray import ArrayRaster
 from stormgrid.io.zarr.open import open_store
 from stormgrid.io.zarr.schema import NOTE
+from stormgrid.landuse.stored_rows import rows_to_tags
 from stormgrid.loads.levels import pollutant_index
 from stormgrid.report import colours
 from stormgrid.report.numbers import spaced
@@ -181,6 +182,8 @@ def _write(folder: OutputFolder, file: str, plane: xr.DataArray, store: xr.Datas
     tags = {
         key: str(store.attrs[key]) for key in ("source", NOTE, "scenario") if key in store.attrs
     }
+    if plane.name == "land_use":
+        tags |= rows_to_tags(plane.attrs, store.attrs)
     description, units = plane.attrs.get("long_name", ""), plane.attrs.get("units", "")
     classes = _classes(plane)
     with folder.writing(file) as path:

@@ -2,7 +2,8 @@
 
 import json
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import xarray as xr
@@ -110,16 +111,31 @@ def open_layer(path: StoragePath, name: str) -> ArrayRaster:
     return ArrayRaster(store[name], f"{name} layer", str(path / name))
 
 
+def _source_of(opened: xr.Dataset | xr.DataArray) -> StoragePath | None:
+    source = str(opened.encoding.get("source", ""))
+    is_readable = source.startswith(BUCKET_SCHEMES) or (source and not is_url(source))
+    return storage_path(source) if is_readable and "stormgrid_arrays" in opened.attrs else None
+
+
+@contextmanager
+def naming_damage(opened: xr.Dataset) -> Iterator[None]:
+    """For computing on such a store. If it has no list of checksums, it is searched on an error."""
+    try:
+        yield
+    except DECODING_ERRORS as error:
+        if not isinstance(error, InputError) and (place := _source_of(opened)):
+            checker = _Checker(place)
+            for key in sorted(place.sizes()):
+                checker.check(key, (place / key).read())
+        raise
+
+
 def check_source(opened: xr.Dataset | xr.DataArray, names: Iterable[str]) -> None:
     """Check these layers of a store that the user opened with xarray, if it is one of ours.
 
     xarray reads a lost chunk as nodata, and does not say which chunk it cannot decode.
     """
-    source = str(opened.encoding.get("source", ""))
-    if not source or (is_url(source) and not source.startswith(BUCKET_SCHEMES)):
-        return
-    place = storage_path(source)
-    if not list_of(place).exists():
+    if (place := _source_of(opened)) is None or not list_of(place).exists():
         return
     folders = tuple(f"{place.name}/{name}/" for name in names)
     listed = _Checker(place).checksums
