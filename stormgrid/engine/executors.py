@@ -5,7 +5,6 @@ import os
 import pickle
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,10 +14,10 @@ from typing import Any, Protocol
 from uuid import uuid4
 
 import dask
-from dask.system import CPU_COUNT
 
 from stormgrid._version import __version__
 from stormgrid.engine.forkserver import start_method
+from stormgrid.engine.threads import BorrowedThreads
 from stormgrid.errors import InputError, StormgridError
 from stormgrid.io.rasters import forget_remote_files
 from stormgrid.io.storage.urls import is_url, redact
@@ -33,7 +32,7 @@ class Executor(Protocol):
 
 
 class ThreadExecutor:
-    def __init__(self, pool: ThreadPoolExecutor) -> None:
+    def __init__(self, pool: BorrowedThreads) -> None:
         self.pool = pool
 
     def map(self, task: Callable[[Any], Any], jobs: Iterable[Any]) -> Iterator[Any]:
@@ -172,8 +171,8 @@ class ExecutorConfig:
                 return opened.enter_context(_connect(address))
 
             if self == ExecutorConfig():
-                pool = ThreadPoolExecutor(CPU_COUNT)
-                opened.callback(pool.shutdown, cancel_futures=True)
+                pool = BorrowedThreads()
+                opened.callback(pool.give_back)
                 yield ThreadExecutor(pool)
             else:
                 yield DaskExecutor(connect, is_own=self.workers is not None)

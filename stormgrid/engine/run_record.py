@@ -7,6 +7,7 @@ finds them taken, it goes by its own name, as water.json and water.html.
 import json
 import platform
 from dataclasses import dataclass
+from functools import cache
 from importlib.metadata import version
 from typing import Any
 
@@ -23,6 +24,7 @@ RECORD, REPORT = "run.json", "report.html"
 FORMAT_VERSION = 1  # of run.json and accuracy.json
 RUN = "run"  # the command that always has those two names
 _LIBRARIES = ("numpy", "numba", "pgmpy", "dask", "distributed", "zarr", "rasterio", "pyproj")
+_version_of = cache(version)  # each look-up searches the installed packages
 
 
 @dataclass(frozen=True, repr=False)
@@ -64,7 +66,7 @@ def start_record(
     has_usual_names = command in (RUN, last_record(folder).get("command", command))
     files = (RECORD, REPORT) if has_usual_names else _own_names(command)
     folder.check(files)
-    versions = {name: version(name) for name in _LIBRARIES}
+    versions = {name: _version_of(name) for name in _LIBRARIES}
     return {
         "format_version": FORMAT_VERSION,
         "complete": False,

@@ -73,7 +73,8 @@ def count_labels(labels: Labels, grid: GeoBox, chunks: tuple[int, int]) -> Label
     if isinstance(labels, RasterLabels) and labels.only:
         near = [window for window in near if labels.only.under(window).any()]
     with ThreadPoolExecutor(_THREADS) as pool:
-        counts = list(pool.map(partial(labels.count, grid), near))
+        each = pool.map if len(near) > 1 else map  # a new thread must first open PROJ's database
+        counts = list(each(partial(labels.count, grid), near))
     windows = [window for window, found in zip(near, counts, strict=True) if found]
     return LabelCounts(labels, grid, windows, add_counts(counts, labels.subject))
 

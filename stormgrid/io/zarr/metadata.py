@@ -1,6 +1,8 @@
 """A zarr store's metadata, and which of its files are stormgrid's own."""
 
+import hashlib
 import json
+import pickle
 import re
 import warnings
 import zlib
@@ -22,6 +24,9 @@ from stormgrid.io.zarr.schema import CRS_VARIABLE, DatasetSchema
 FORMAT_VERSION = 1
 _ROOT = "zarr.json"
 _TIME_UNITS = {"units": "microseconds since 1970-01-01", "calendar": "proleptic_gregorian"}
+# zarr is slow to write metadata, and a store's is needed as it is begun and as it is finished.
+_built: dict[bytes, dict[str, bytes]] = {}
+_MOST_KEPT = 8
 
 
 def store_for(
@@ -36,14 +41,28 @@ def store_for(
 
 def metadata_files(store: Store, schema: DatasetSchema, complete: bool) -> dict[str, bytes]:
     """Every file but the layers' chunks, with the root's last."""
-    files: dict[str, Any] = {}
     coordinates = schema.coordinates()
+    described = coordinates, schema.layers, schema.attributes, store.shape, store.chunk_shape
+    key = hashlib.sha256(pickle.dumps((described, store.codecs))).digest()
+    if (files := _built.get(key)) is None:
+        if len(_built) >= _MOST_KEPT:
+            _built.clear()
+        files = _built[key] = _build_files(store, schema, coordinates)
+    root = json.loads(files[_ROOT])
+    root["attributes"]["complete"] = complete
+    return files | {_ROOT: json.dumps(root, indent=2).encode()}
+
+
+def _build_files(
+    store: Store, schema: DatasetSchema, coordinates: dict[str, Any]
+) -> dict[str, bytes]:
+    files: dict[str, Any] = {}
     about: dict[str, Any] = {
         "Conventions": "CF-1.10",
         "source": f"stormgrid {__version__}",
         "format_version": FORMAT_VERSION,
         "stormgrid_arrays": [*coordinates, *schema.layers],
-        "complete": complete,
+        "complete": False,
     }
     group = zarr.create_group(files, zarr_format=3)
     group.attrs.put({**schema.attributes, **about})
