@@ -1,10 +1,13 @@
+import gc
 import os
 from pathlib import Path
 
 import pytest
 import rioxarray  # noqa: F401  (adds the .rio accessor)
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
+from stormgrid.engine import forkserver
 from tests import servers, synthetic
 
 # Tests stay on this machine: no cloud credential look-ups, no grid downloads, no package index.
@@ -29,6 +32,17 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    threadpool_limits(1)  # a plugin loads NumPy before `tests` sets the environment
+    gc.freeze()  # what has been imported stays, so no collection need look through it again
+
+
+def pytest_runtest_setup():
+    # Workers are forked only while the environment is as the fork server found it. pytest changes
+    # this variable for each test, so every command would start fresh interpreters instead.
+    forkserver._started_with.pop("PYTEST_CURRENT_TEST", None)
 
 
 @pytest.fixture(scope="session")

@@ -166,7 +166,7 @@ class Town:
         return self.pipeline(scenes=None, land_use=land_use, **changes)
 
     def mosaic(self):
-        return xr.open_zarr(self.out / "mosaic.zarr").load()
+        return xr.open_zarr(self.out / "mosaic.zarr", chunks=None).load()
 
     def record(self):
         return json.loads((self.out / "run.json").read_text())

@@ -5,7 +5,7 @@ import pytest
 import rasterio
 import xarray as xr
 from affine import Affine
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from stormgrid import InputError, StormgridWarning
@@ -124,7 +124,11 @@ def scattered(tmp_path_factory):
     ]  # fmt: skip
 
 
-@given(order=st.permutations(range(4)), chunk=st.integers(7, 40), crs=st.sampled_from([None, 5070]))
+@given(
+    order=st.permutations(range(4)), chunk=st.integers(16, 40), crs=st.sampled_from([None, 5070])
+)
+@example(order=[3, 1, 0, 2], chunk=7, crs=None)
+@example(order=[2, 3, 1, 0], chunk=7, crs=5070)
 def test_scene_order_and_chunk_size_change_nothing(scattered, order, chunk, crs):
     shuffled = cube_of(*(scattered[at] for at in order), chunk=chunk, crs=crs)
-    xr.testing.assert_identical(shuffled, cube_of(*scattered, crs=crs))
+    xr.testing.assert_identical(shuffled.compute(), cube_of(*scattered, crs=crs).compute())

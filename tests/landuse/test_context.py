@@ -105,7 +105,7 @@ def test_chunks_leave_no_seam(rich, chunk):
     town, options, model, whole = rich
     cube = cube_of(town.item, chunk=chunk, mask_and_scale=chunk % 2 == 0)
     found = stormgrid.classify(cube, model, ancillary=options["ancillary"], probabilities=True)
-    xr.testing.assert_identical(found, whole)
+    xr.testing.assert_identical(found.compute(), whole)
 
 
 def test_chunks_and_strips_do_not_change_a_model_or_its_map(rich, tmp_path, monkeypatch):
@@ -122,7 +122,7 @@ def test_chunks_and_strips_do_not_change_a_model_or_its_map(rich, tmp_path, monk
         ancillary=options["ancillary"],
         probabilities=True,
     )
-    xr.testing.assert_identical(found, whole)
+    xr.testing.assert_identical(found.compute(), whole)
 
 
 def test_other_inputs_do_not_map_a_pixel_without_imagery(rich):

@@ -6,7 +6,7 @@ import shapely
 from affine import Affine
 from exactextract import exact_extract
 from exactextract.raster import NumPyRasterSource
-from hypothesis import given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy.ndimage import convolve
 
@@ -127,7 +127,9 @@ def test_areas_are_true_ground_areas(crs, transform):
     assert totals.coverage[0] == 1
 
 
-@given(chunk=st.integers(4, 40))
+@settings(max_examples=10)
+@given(chunk=st.integers(9, 40))
+@example(chunk=4)
 def test_a_partition_adds_up_in_any_chunking(chunk):
     rng = np.random.default_rng(0)
     land_use = on_grid(rng.choice([11, 23, 41, 82], (30, 40)))

@@ -17,6 +17,7 @@ from tests.servers import Site, wait_for
 from tests.synthetic import Town, command
 
 LOOPBACK = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
+CHUNK, N_CHUNKS = 16, 48  # enough for a run to be caught half way
 
 
 class Cluster:
@@ -67,7 +68,7 @@ def cluster(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def job(tmp_path_factory):
-    """A pipeline of 120 chunks, with a clean run's result beside it."""
+    """The inputs, with a clean run's model and result beside them."""
     town = Town(tmp_path_factory.mktemp("job"))
     stormgrid.run(town.pipeline(output={"path": "clean"}))
     return town
@@ -76,7 +77,7 @@ def job(tmp_path_factory):
 def pipeline(job, name, **changes):
     return job.pipeline(
         land_use={"labels": None, "model": "clean/model.json"},
-        output={"path": name, "chunk": 10},
+        output={"path": name, "chunk": CHUNK},
         **changes,
     )
 
@@ -121,7 +122,7 @@ def test_a_stopped_client_resumes(job, cluster, how):
     assert "Traceback" not in stderr
     assert not is_complete(job.folder / how.name)
     record = stormgrid.run(pipeline(job, how.name), scheduler=cluster.file).record
-    assert record["computed_chunks"]["cube"] == 0 < record["computed_chunks"]["mosaic"] < 120
+    assert record["computed_chunks"]["cube"] == 0 < record["computed_chunks"]["mosaic"] < N_CHUNKS
     assert_same_results(job.folder / how.name, job.folder / "clean")
 
 

@@ -31,7 +31,8 @@ def times(folder, pattern="*"):
 
 
 def assert_same_results(first, second):
-    xr.testing.assert_equal(*(xr.open_zarr(folder / "mosaic.zarr") for folder in (first, second)))
+    mosaics = (xr.open_zarr(folder / "mosaic.zarr", chunks=None) for folder in (first, second))
+    xr.testing.assert_equal(*(mosaic.load() for mosaic in mosaics))
     pd.testing.assert_frame_equal(*(pd.read_csv(f / "watersheds.csv") for f in (first, second)))
 
 
@@ -132,11 +133,11 @@ def test_a_trailing_window(town):
 
 
 def test_chunks_outside_the_watersheds_or_the_scenes_are_skipped(town):
-    far = TRANSFORM @ Affine.translation(600, 400)
+    far = TRANSFORM @ Affine.translation(280, 144)
     write_catalog(
         town.folder, [town.item, write_scene(town.folder, "far", town.bands, transform=far)]
     )
-    shapes = [pixel_box(5, 5, 40, 40), pixel_box(500, 410, 650, 440)]
+    shapes = [pixel_box(5, 5, 40, 40), pixel_box(180, 154, 330, 184)]
     layer(shapes, name=["near", "far"]).to_file(town.basins)
     totals = stormgrid.run(town.pipeline(output=SMALL)).totals
     assert len(times(town.out / "mosaic.zarr/runoff/c")) <= 4 + 4 * 2
@@ -144,5 +145,5 @@ def test_chunks_outside_the_watersheds_or_the_scenes_are_skipped(town):
     stormgrid.run(town.pipeline(output={"path": "whole"}))
     assert_same_results(town.out, town.folder / "whole")
     xr.testing.assert_equal(
-        *(xr.open_zarr(f / "cube.zarr").red for f in (town.out, town.folder / "whole"))
+        *(xr.open_zarr(f / "cube.zarr", chunks=None).red for f in (town.out, town.folder / "whole"))
     )

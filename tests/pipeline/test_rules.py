@@ -106,7 +106,7 @@ def test_chunk_size_changes_no_rule(ruled, chunk):
     again = stormgrid.run(
         ruled.pipeline(land_use=ruled.land_use, output={"path": "again", "chunk": chunk})
     )
-    xr.testing.assert_equal(xr.open_zarr(again.path / "mosaic.zarr"), ruled.mosaic())
+    xr.testing.assert_equal(xr.open_zarr(again.path / "mosaic.zarr", chunks=None), ruled.mosaic())
     assert again.record["reference"] == ruled.result.record["reference"]
 
 

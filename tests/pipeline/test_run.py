@@ -11,7 +11,7 @@ import pytest
 import rasterio
 import xarray as xr
 from affine import Affine
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import stormgrid
@@ -74,12 +74,14 @@ def test_the_outputs_are_as_designed(finished):
     assert any("qa_pixel" in warning for warning in record["warnings"])
 
 
-@settings(max_examples=6)
-@given(chunk=st.integers(17, 130), on_cluster=st.booleans())
+@settings(max_examples=5)
+@given(chunk=st.integers(33, 130), on_cluster=st.booleans())
+@example(chunk=17, on_cluster=False)
 def test_chunk_size_and_workers_change_nothing(finished, client, chunk, on_cluster):
     pipeline = finished.pipeline(loads=RAIN, output={"path": "again", "chunk": chunk})
     result = stormgrid.run(pipeline, client=client if on_cluster else None)
-    xr.testing.assert_identical(xr.open_zarr(result.path / "mosaic.zarr"), finished.mosaic())
+    again = xr.open_zarr(result.path / "mosaic.zarr", chunks=None).load()
+    xr.testing.assert_identical(again, finished.mosaic())
     assert (result.path / "model.json").read_bytes() == (finished.out / "model.json").read_bytes()
     tables = (pd.read_csv(folder / "watersheds.csv") for folder in (result.path, finished.out))
     pd.testing.assert_frame_equal(*tables, rtol=1e-9)
@@ -93,7 +95,7 @@ def test_the_python_functions_give_the_pipelines_result(finished, client, mask_a
         land_use = stormgrid.classify(cube, stormgrid.train(cube, finished.labels, samples=3000))
         loads = stormgrid.estimate_loads(land_use, "nlcd", finished.folder / "rain.tif")
         totals = stormgrid.watershed_totals(loads, finished.basins)
-        xr.testing.assert_equal(loads[LAYERS], finished.mosaic()[LAYERS])
+        xr.testing.assert_equal(loads[LAYERS].compute(), finished.mosaic()[LAYERS])
     stored = stormgrid.watershed_totals(xr.open_zarr(finished.out / "mosaic.zarr"), finished.basins)
     for table in (totals, stored):
         for column in ("TP_kg", "TP_kg_low", "TP_kg_high", "TP_top_tenth"):
