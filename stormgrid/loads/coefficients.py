@@ -5,7 +5,7 @@ import tomllib
 import unicodedata
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from importlib import resources
 from pathlib import Path
@@ -16,8 +16,9 @@ import numpy as np
 from stormgrid.errors import InputError, listing, nearest, suggestion, warn
 from stormgrid.io.names import normalise_name
 from stormgrid.io.tables.read import Row, Table, TableSource, read_table, table_name
+from stormgrid.loads.spread import Spread
 
-BUILT_IN = ("nlcd", "santa-monica", "nurp")
+BUILT_IN = ("nsqd", "nlcd", "santa-monica", "nurp")
 MOST_ROWS = 2_000
 MOST_POLLUTANTS = 200
 
@@ -61,13 +62,17 @@ class Coefficients:
     caveat: str | None = None
     standard_legend: bool = True  # whether a map's bare numbers may be taken for its codes
     missing_codes: tuple[int, ...] = ()
+    runoff_line: tuple[float, float] | None = None  # the coefficient at no paving, and its slope
+    spreads: dict[str, Spread] = field(default_factory=dict)  # by pollutant, and of the runoff
 
     def row_name(self, row: int) -> str:
         return self.names[row] or f"class_{self.codes[row]}"
 
 
-def load_coefficients(source: TableSource) -> Coefficients:
+def load_coefficients(source: TableSource | Coefficients) -> Coefficients:
     """A built-in table by name, a CSV or xlsx file, or a DataFrame."""
+    if isinstance(source, Coefficients):
+        return source
     if name := built_in_name(source):
         return _built_in(name)
     if isinstance(source, str | Path) and not Path(source).suffix and not Path(source).exists():
@@ -90,12 +95,18 @@ def built_in_name(source: TableSource) -> str | None:
 @cache
 def _built_in(name: str) -> Coefficients:
     file = resources.files("stormgrid.loads") / "tables" / f"{name}.toml"
-    document = tomllib.loads(file.read_text(encoding="utf-8"))
+    return parse_built_in(file.read_text(encoding="utf-8"), name)
+
+
+def parse_built_in(text: str, name: str) -> Coefficients:
+    """A table in the TOML form of those in `tables/`."""
+    document = tomllib.loads(text)
+    spreads = {key: Spread(**levels) for key, levels in document.pop("spreads", {}).items()}
     columns = document.pop("columns")
     rows = list(enumerate(list(map(str, row)) for row in zip(*columns.values(), strict=True)))
     parsed = _parse(Table(f"The table {name}", list(columns), rows, decimal_mark="."), name)
     about: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in document.items()}
-    return replace(parsed, **about)
+    return replace(parsed, spreads=spreads, **about)
 
 
 def _split_unit(heading: str) -> tuple[str, str]:

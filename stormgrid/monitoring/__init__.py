@@ -1,0 +1,1 @@
+"""What a place's own samples say about its runoff and concentrations."""
