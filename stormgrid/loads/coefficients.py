@@ -2,7 +2,6 @@
 
 import re
 import tomllib
-import unicodedata
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -16,7 +15,9 @@ import numpy as np
 from stormgrid.errors import InputError, listing, nearest, suggestion, warn
 from stormgrid.io.names import normalise_name
 from stormgrid.io.tables.read import Row, Table, TableSource, read_table, table_name
+from stormgrid.loads.headings import concentration_factor, is_count, split_unit
 from stormgrid.loads.spread import Spread
+from stormgrid.loads.units import held_per_unit, is_counted
 
 BUILT_IN = ("nsqd", "nlcd", "santa-monica", "nurp")
 MOST_ROWS = 2_000
@@ -34,9 +35,6 @@ _RUNOFF_COLUMNS = {"impervious", "runoff_coefficient", "curve_number", "rc_a", "
 _ROLES = {spelling: role for role, spellings in _SPELLINGS.items() for spelling in spellings}
 _REMARKS = {"description", "source", "sources", "note", "notes", "comment", "comments"}
 _REMARKS |= {"id", "fid", "oid", "objectid", "shape_length", "shape_leng", "shape_area"}  # a GIS's
-_MG_PER_L = {"ppm": 1.0, "ppb": 1e-3, "gl": 1e3, "mgl": 1.0, "ngl": 1e-6, "gm3": 1.0, "mgm3": 1e-3}
-_MG_PER_L |= dict.fromkeys(("μgl", "ugl", "mcgl"), 1e-3)
-_UNIT = r"%|pp[mb]|(?:[mnuµμ]|mc)?g[ _./]*(?:per[ _]*)?(?:l|lit(?:er|re)|m[3³]|m-3)(?:[ _^]?-1)?"
 _HEADER_RULE = (
     "It needs `code` or `name`, then `impervious` or `runoff_coefficient`, "
     "then one column per pollutant in mg/L."
@@ -51,7 +49,7 @@ class Coefficients:
     impervious: np.ndarray  # NaN is unknown
     runoff_coefficient: np.ndarray
     pollutants: tuple[str, ...]
-    concentration_mg_l: np.ndarray  # (pollutant, row); NaN is unknown
+    concentration_mg_l: np.ndarray  # (pollutant, row); NaN is unknown; for bacteria, see `units`
     concentration_cv: np.ndarray  # the relative uncertainty of each of those means
     # (row, soil group), where the table has them
     runoff_by_soil: np.ndarray | None = None
@@ -109,17 +107,8 @@ def parse_built_in(text: str, name: str) -> Coefficients:
     return replace(parsed, spreads=spreads, **about)
 
 
-def _split_unit(heading: str) -> tuple[str, str]:
-    """`Cu (µg/L)` as its name and its unit."""
-    heading = unicodedata.normalize("NFKC", heading[:200]).replace("\u2212", "-")
-    match = re.fullmatch(r"(.+?)\s*[(\[](.*)[)\]]", heading) or re.fullmatch(
-        rf"(.+?)[\s_,]+({_UNIT})", heading, re.IGNORECASE
-    )
-    return (match[1], match[2].strip()) if match else (heading, "")
-
-
 def _role(heading: str) -> str | None:
-    return _ROLES.get(normalise_name(_split_unit(heading)[0]))
+    return _ROLES.get(normalise_name(split_unit(heading)[0]))
 
 
 def _is_header(cells: list[str]) -> bool:
@@ -127,7 +116,7 @@ def _is_header(cells: list[str]) -> bool:
 
 
 def _parse(table: Table, name: str) -> Coefficients:
-    keys = [_role(heading) or normalise_name(_split_unit(heading)[0]) for heading in table.header]
+    keys = [_role(heading) or normalise_name(split_unit(heading)[0]) for heading in table.header]
     _refuse_repeats(table, keys, "column")
     column = {key: at for at, key in enumerate(keys)}
     pollutants = [
@@ -164,12 +153,10 @@ def _parse(table: Table, name: str) -> Coefficients:
     for (line, _), code, text, value in zip(table.rows, codes, names, runoff, strict=True):
         if not (code or text) or (np.isnan(value) and curve_number is None and by_soil is None):
             raise InputError(f"{table.subject}, line {line}, is incomplete. {_HEADER_RULE}")
-    headings = tuple(
-        re.sub(r"(?i)^emc[_ ]", "", _split_unit(table.header[at])[0]) for at in pollutants
-    )
+    headings = tuple(_pollutant_name(table.header[at]) for at in pollutants)
     spreads = [
-        column.get(f"{keys[at]}_cv", column.get(f"{normalise_name(h)}_cv"))
-        for at, h in zip(pollutants, headings, strict=True)
+        column.get(f"{keys[at]}_cv", column.get(f"{keys[at].removeprefix('emc_')}_cv"))
+        for at in pollutants
     ]
     if orphans := [
         table.header[at] for at, key in enumerate(keys) if key.endswith("_cv") and at not in spreads
@@ -267,7 +254,7 @@ def _switches(table: Table, column: int) -> np.ndarray:
 def _bounded(table: Table, column: int | None, most: float, rule: str) -> np.ndarray:
     if column is None:
         return np.full(len(table.rows), np.nan)
-    in_percent = _split_unit(table.header[column])[1].casefold() in ("%", "percent")
+    in_percent = split_unit(table.header[column])[1].casefold() in ("%", "percent")
     values = []
     for row in table.rows:
         value = table.number(row, column, below_1000=True)
@@ -277,17 +264,28 @@ def _bounded(table: Table, column: int | None, most: float, rule: str) -> np.nda
     return np.array(values)
 
 
+def _pollutant_name(heading: str) -> str:
+    """Its name is all that later tells a counted pollutant from a weighed one."""
+    name, unit = split_unit(heading)
+    name = re.sub(r"(?i)^emc[_ ]", "", name)
+    return f"{name}_bacteria" if is_count(unit) and not is_counted(name) else name
+
+
 def _concentrations(table: Table, column: int) -> np.ndarray:
-    name, unit = _split_unit(table.header[column])
-    key = re.sub(r"(?<=l)_?1$|per|_|it(er|re)", "", normalise_name(unit))
-    if unit and key not in _MG_PER_L:
-        raise InputError(
-            f"{table.subject} gives {name} in {unit!r}. Loads are masses, so give mg/L or µg/L."
+    name, unit = split_unit(table.header[column])
+    pollutant = _pollutant_name(table.header[column])
+    factor = concentration_factor(pollutant, unit)
+    if factor is None:
+        rule = (
+            "Bacteria are counted, so give CFU/100 mL or MPN/100 mL."
+            if is_counted(pollutant)
+            else "Loads are masses, so give mg/L or µg/L. Give bacteria in CFU/100 mL."
         )
+        raise InputError(f"{table.subject} gives {name} in {unit!r}. {rule}")
     if meant := nearest(name, ("impervious", "runoff_coefficient")):
         warn(f"{table.subject} has the column {name!r}, read as a pollutant. Is it {meant!r}?")
     values = np.array([table.number(row, column) for row in table.rows])
     for row, value in zip(table.rows, values, strict=True):
         if value < 0 or value > 1e9 or "%" in row[1][column]:
             raise _refuse(table, row, column, "Give a concentration of 0 or more, or a blank.")
-    return values * _MG_PER_L.get(key, 1)
+    return values * factor * held_per_unit(pollutant)
