@@ -69,7 +69,7 @@ def estimate_loads(
         A measured raster of fractions or percent, which is averaged if it is finer. A Dask array
         is not read to tell which, and must hold fractions.
     runoff : str, optional
-        "table", "impervious", "morgan", "simple" or "curve_number".
+        "table", "fitted", "impervious", "morgan", "simple" or "curve_number".
     rain_days : float, optional
         The days of a year that have rain, for curve numbers.
     retention_radius_m : float, optional

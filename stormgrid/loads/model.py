@@ -13,7 +13,6 @@ from stormgrid.errors import InputError, check_choice, warn
 from stormgrid.grid.windows import Window, crop
 from stormgrid.jit import look_up, take
 from stormgrid.loads import inputs as kinds
-from stormgrid.loads import runoff as methods
 from stormgrid.loads.class_properties import CLASS_PROPERTIES, ClassProperties
 from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.loads.inputs import ScalarOrRaster, open_input, warn_if_like_inches
@@ -64,8 +63,9 @@ class LoadModel:
         """With `scan`, rasters are read through now, so that a bad value stops a run early."""
         inputs = _open_inputs(options, grid, scan)
         table, per_storm = crosswalk.table, options.storm_mm is not None
-        usual_method = methods.IMPERVIOUS if "impervious" in inputs else methods.TABLE
-        runoff = Runoff(options.runoff or usual_method, table, per_storm, options.rain_days)
+        runoff = Runoff.of(
+            options.runoff, table, "impervious" in inputs, per_storm, options.rain_days
+        )
         runoff.check(crosswalk.used_rows, "soil_group" in inputs, "impervious" in inputs)
         if "soil_group" in inputs and not runoff.needs_soil and table.percolation is None:
             warn(
@@ -174,9 +174,7 @@ class LoadModel:
 
     def for_table(self, crosswalk: Crosswalk) -> "LoadModel":
         """The same place with another table, and the same runoff method if that table allows."""
-        table, runoff = crosswalk.table, replace(self.runoff, table=crosswalk.table)
-        if runoff.method == methods.CURVE_NUMBER and table.curve_number is None:
-            runoff = Runoff(methods.TABLE, table, runoff.per_storm)
+        runoff = self.runoff.for_table(crosswalk.table, "impervious" in self.inputs)
         runoff.check(crosswalk.used_rows, "soil_group" in self.inputs, "impervious" in self.inputs)
         return replace(self, crosswalk=crosswalk, runoff=runoff, cutoffs={})
 

@@ -1,7 +1,7 @@
 """The share of the rain that runs off, by each method."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +11,9 @@ from stormgrid.jit import take
 from stormgrid.loads.coefficients import Coefficients
 from stormgrid.loads.inputs import Values
 
-TABLE, IMPERVIOUS, MORGAN, SIMPLE, CURVE_NUMBER = METHODS = (
+TABLE, FITTED, IMPERVIOUS, MORGAN, SIMPLE, CURVE_NUMBER = METHODS = (
     "table",
+    "fitted",
     "impervious",
     "morgan",
     "simple",
@@ -58,12 +59,44 @@ def curve_number_runoff_mm(
         return np.where(excess == 0, excess, excess**2 / (excess + storage_mm))
 
 
+def usual_method(table: Coefficients, is_measured: bool) -> str:
+    """The table's own way, with or without a measured raster of imperviousness."""
+    if not is_measured:
+        return TABLE
+    return IMPERVIOUS if table.runoff_line is None else FITTED
+
+
 @dataclass(frozen=True)
 class Runoff:
     method: str
     table: Coefficients
     per_storm: bool = False
     rain_days: float | None = None
+    is_chosen: bool = True  # by the user, and not as the table's usual method
+
+    @classmethod
+    def of(
+        cls,
+        method: str | None,
+        table: Coefficients,
+        is_measured: bool,
+        per_storm: bool,
+        rain_days: float | None,
+    ) -> "Runoff":
+        usual = usual_method(table, is_measured)
+        return cls(method or usual, table, per_storm, rain_days, is_chosen=bool(method))
+
+    def for_table(self, table: Coefficients, is_measured: bool) -> "Runoff":
+        """The chosen method if the table allows it, or with none chosen the table's own."""
+        if not self.is_chosen:
+            return replace(self, method=usual_method(table, is_measured), table=table)
+        if self.method == CURVE_NUMBER and table.curve_number is None:
+            return Runoff(TABLE, table, self.per_storm)
+        return replace(self, table=table)
+
+    def is_comparable(self, other: "Runoff") -> bool:
+        """Whether results by the two differ only by what their tables say."""
+        return self.method == other.method or not (self.is_chosen or other.is_chosen)
 
     @property
     def needs_soil(self) -> bool:
@@ -90,6 +123,11 @@ class Runoff:
             raise InputError(
                 "Curve numbers would treat the year's rain as one storm. Give `rain_days`, the "
                 "days on which it falls, or `storm_mm` in place of `rainfall_mm`."
+            )
+        if method == FITTED and table.runoff_line is None:
+            raise InputError(
+                f"runoff = 'fitted' needs a fitted relation of runoff to imperviousness, which "
+                f'the table {table.name} lacks. Use the table "nsqd", or remove `runoff`.'
             )
         if self.needs_soil and not has_soil:
             raise InputError(
@@ -129,6 +167,10 @@ class Runoff:
         return factor * self._from_impervious(np.asarray(share, np.float32))
 
     def _from_impervious(self, share: np.ndarray) -> np.ndarray:
+        if self.method == FITTED:
+            assert self.table.runoff_line is not None
+            intercept, slope = self.table.runoff_line
+            return intercept + slope * share
         if self.method == IMPERVIOUS:  # Park 2004, equation 4.1
             return 0.7 * share + 0.1
         if self.method == MORGAN:  # equations 4.2 and 4.3, which meet at a half

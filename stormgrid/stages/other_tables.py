@@ -82,7 +82,7 @@ class OtherTablesStage(Stage):
         crosswalks = (_crosswalk(other, model.crosswalk, classes) for other in config.other_tables)
         others = tuple(map(model.for_table, crosswalks))
         for other in others:
-            if other.runoff.method != model.runoff.method:
+            if not other.runoff.is_comparable(model.runoff):
                 warn(
                     f"The table {other.crosswalk.table.name} has no curve numbers, so its totals "
                     "come from its runoff coefficients. That is another runoff method, so they "
@@ -117,10 +117,14 @@ class OtherTablesStage(Stage):
                 totals = variant_columns(run.plan[Totals].sums, names)  # the same to the last digit
             totals.insert(0, "table", model.crosswalk.table.name.rpartition("/")[2])
             parts.append(totals.assign(runoff_method=model.runoff.method))
-        each, method = pd.concat(parts), self.step.own.runoff.method
+        each, own = pd.concat(parts), self.step.own.runoff
         each["runoff_method"] = each.pop("runoff_method")  # after every table's pollutants
-        alike = each[each["runoff_method"] == method].groupby(level=0)
-        ends = alike.min().assign(table="(lowest)"), alike.max().assign(table="(highest)")
+        methods = sorted({m.runoff.method for m in models if m.runoff.is_comparable(own)})
+        alike = each[each["runoff_method"].isin(methods)].groupby(level=0)
+        ends = (
+            end.assign(table=name, runoff_method=" or ".join(methods))
+            for name, end in (("(lowest)", alike.min()), ("(highest)", alike.max()))
+        )
         write_variants(run, TABLES, pd.concat([each, *ends]))
 
 
