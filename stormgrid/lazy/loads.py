@@ -39,6 +39,7 @@ def estimate_loads(
     impervious: NumberOrRaster = None,
     runoff: str | None = None,
     rain_days: float | None = None,
+    wet_days: float | None = None,
     retention_radius_m: float | None = None,
     roads: Any = None,
     weighting: str = "class",
@@ -71,7 +72,10 @@ def estimate_loads(
     runoff : str, optional
         "table", "fitted", "impervious", "morgan", "simple" or "curve_number".
     rain_days : float, optional
-        The days of a year that have rain, for curve numbers.
+        For curve numbers, the days of a year with enough rain to make runoff, as equal storms.
+    wet_days : float, optional
+        In place of that, a climate table's count of days with any rain. It implies curve numbers,
+        over storms of every size, with paved and unpaved ground apart.
     retention_radius_m : float, optional
         Switches on InVEST's retention adjustment, within this many metres.
     roads : str, Path or GeoDataFrame, optional
@@ -115,12 +119,14 @@ def estimate_loads(
         impervious=_as_raster(impervious, "impervious"),
         runoff=runoff,
         rain_days=rain_days,
+        wet_days=wet_days,
         retention_radius_m=retention_radius_m,
         roads=roads,
         weighting=weighting,
         levels=levels or {},
     )
-    needs_mean_rainfall = runoff == CURVE_NUMBER or any(name in LEVEL_LAYERS for name in derived)
+    by_curve_number = runoff == CURVE_NUMBER or wet_days is not None
+    needs_mean_rainfall = by_curve_number or any(name in LEVEL_LAYERS for name in derived)
     model = LoadModel.of(crosswalk, given.grid, options, scan=needs_mean_rainfall)
     model, arrays = _with_arrays_apart(model, given.chunks)
     if model.is_weighted:

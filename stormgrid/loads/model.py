@@ -36,6 +36,7 @@ class LoadOptions:
     impervious: Any = None
     runoff: str | None = None
     rain_days: float | None = None
+    wet_days: float | None = None
     retention_radius_m: float | None = None
     roads: Any = None
     weighting: str = WEIGHTINGS[0]
@@ -64,9 +65,14 @@ class LoadModel:
         inputs = _open_inputs(options, grid, scan)
         table, per_storm = crosswalk.table, options.storm_mm is not None
         runoff = Runoff.of(
-            options.runoff, table, "impervious" in inputs, per_storm, options.rain_days
+            options.runoff,
+            table,
+            "impervious" in inputs,
+            per_storm,
+            options.rain_days,
+            options.wet_days,
         )
-        runoff.check(crosswalk.used_rows, "soil_group" in inputs, "impervious" in inputs)
+        runoff.check(crosswalk.used_rows, "soil_group" in inputs)
         if "soil_group" in inputs and not runoff.needs_soil and table.percolation is None:
             warn(
                 f"soil_groups is not used: with runoff = {runoff.method!r}, "
@@ -91,6 +97,8 @@ class LoadModel:
             cutoffs=options.levels,
         )
         _ = model.levels  # checks the cut-offs
+        soil_group = inputs["soil_group"].mean if "soil_group" in inputs else None
+        runoff.warn_if_dry(crosswalk.used_rows, model.mean_rainfall_mm, soil_group)
         return model
 
     @property
@@ -163,7 +171,7 @@ class LoadModel:
             runoff_ratio=per_class(self._typical_ratios),
             concentration_mg_l=per_class(self._concentrations),
             concentration_cv=per_class(crosswalk.table.concentration_cv),
-            runoff_is_measured="impervious" in self.inputs and self.runoff.reads_impervious,
+            runoff_is_measured=self.runoff.ignores_class,
             is_weighted=self.is_weighted,
             period=self.period,
         )
@@ -174,8 +182,8 @@ class LoadModel:
 
     def for_table(self, crosswalk: Crosswalk) -> "LoadModel":
         """The same place with another table, and the same runoff method if that table allows."""
-        runoff = self.runoff.for_table(crosswalk.table, "impervious" in self.inputs)
-        runoff.check(crosswalk.used_rows, "soil_group" in self.inputs, "impervious" in self.inputs)
+        runoff = self.runoff.for_table(crosswalk.table)
+        runoff.check(crosswalk.used_rows, "soil_group" in self.inputs)
         return replace(self, crosswalk=crosswalk, runoff=runoff, cutoffs={})
 
     def read_site(

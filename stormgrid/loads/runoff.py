@@ -6,9 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stormgrid.errors import InputError, check_choice, listing
+from stormgrid.errors import InputError, check_choice, listing, warn
 from stormgrid.jit import take
 from stormgrid.loads.coefficients import Coefficients
+from stormgrid.loads.curve_numbers import (
+    curve_number_runoff_mm,
+    is_built_up,
+    paved_and_unpaved,
+    wet_day_runoff_ratio,
+)
 from stormgrid.loads.inputs import Values
 
 TABLE, FITTED, IMPERVIOUS, MORGAN, SIMPLE, CURVE_NUMBER = METHODS = (
@@ -20,6 +26,7 @@ TABLE, FITTED, IMPERVIOUS, MORGAN, SIMPLE, CURVE_NUMBER = METHODS = (
     "curve_number",
 )
 _STORMS_WITH_RUNOFF = 0.9  # Schueler's Pj
+_DRY_RATIO = 0.01  # built-up land that sheds less of its rain counts as dry
 
 
 class SiteInputs(NamedTuple):
@@ -49,16 +56,6 @@ def by_soil(table: np.ndarray, rows: np.ndarray, soil_group: Values | None) -> n
     return take(np.pad(padded(table), ((0, 0), (1, 0)), constant_values=np.nan).ravel(), cells)
 
 
-def curve_number_runoff_mm(
-    rainfall_mm: Values, curve_number: Values, rain_days: float = 1
-) -> np.ndarray:
-    """TR-55 (USDA 1986). A year is that many equal storms, as in OpenNSPECT. 0 means no runoff."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        storage_mm = (np.divide(25_400, curve_number) - 254) * rain_days
-        excess = np.maximum(rainfall_mm - 0.2 * storage_mm, 0)
-        return np.where(excess == 0, excess, excess**2 / (excess + storage_mm))
-
-
 def usual_method(table: Coefficients, is_measured: bool) -> str:
     """The table's own way, with or without a measured raster of imperviousness."""
     if not is_measured:
@@ -72,6 +69,8 @@ class Runoff:
     table: Coefficients
     per_storm: bool = False
     rain_days: float | None = None
+    wet_days: float | None = None
+    is_measured: bool = False  # whether a raster gives the imperviousness
     is_chosen: bool = True  # by the user, and not as the table's usual method
 
     @classmethod
@@ -82,16 +81,21 @@ class Runoff:
         is_measured: bool,
         per_storm: bool,
         rain_days: float | None,
+        wet_days: float | None,
     ) -> "Runoff":
+        if not method and wet_days is not None:
+            method = CURVE_NUMBER
         usual = usual_method(table, is_measured)
-        return cls(method or usual, table, per_storm, rain_days, is_chosen=bool(method))
+        return cls(
+            method or usual, table, per_storm, rain_days, wet_days, is_measured, bool(method)
+        )
 
-    def for_table(self, table: Coefficients, is_measured: bool) -> "Runoff":
+    def for_table(self, table: Coefficients) -> "Runoff":
         """The chosen method if the table allows it, or with none chosen the table's own."""
         if not self.is_chosen:
-            return replace(self, method=usual_method(table, is_measured), table=table)
+            return replace(self, method=usual_method(table, self.is_measured), table=table)
         if self.method == CURVE_NUMBER and table.curve_number is None:
-            return Runoff(TABLE, table, self.per_storm)
+            return Runoff(TABLE, table, self.per_storm, is_measured=self.is_measured)
         return replace(self, table=table)
 
     def is_comparable(self, other: "Runoff") -> bool:
@@ -107,23 +111,20 @@ class Runoff:
 
     @property
     def reads_impervious(self) -> bool:
+        """Whether a pixel has no runoff figure without its impervious share."""
+        if self.wet_days is not None:
+            return self.is_measured
         return self.method not in (TABLE, CURVE_NUMBER)
 
-    def check(self, rows: list[int], has_soil: bool, is_measured: bool) -> None:
+    @property
+    def ignores_class(self) -> bool:
+        """Whether the measured raster alone sets the runoff of land."""
+        return self.is_measured and self.method not in (TABLE, CURVE_NUMBER)
+
+    def check(self, rows: list[int], has_soil: bool) -> None:
         table = self.table
         method = check_choice(self.method, METHODS, "runoff method")
-        if self.rain_days is not None and (
-            method != CURVE_NUMBER or self.per_storm or not 1 <= self.rain_days <= 366
-        ):
-            raise InputError(
-                f"rain_days is {self.rain_days!r}. It is from 1 to 366, and goes only with "
-                '`runoff = "curve_number"` and a year\'s `rainfall_mm`.'
-            )
-        if method == CURVE_NUMBER and not (self.per_storm or self.rain_days):
-            raise InputError(
-                "Curve numbers would treat the year's rain as one storm. Give `rain_days`, the "
-                "days on which it falls, or `storm_mm` in place of `rainfall_mm`."
-            )
+        self._check_days()
         if method == FITTED and table.runoff_line is None:
             raise InputError(
                 f"runoff = 'fitted' needs a fitted relation of runoff to imperviousness, which "
@@ -139,14 +140,70 @@ class Runoff:
             CURVE_NUMBER: ("cn_a` to `cn_d", table.curve_number),
         }
         column, values = needs.get(
-            method, ("impervious", np.ones(len(table.codes)) if is_measured else table.impervious)
+            method,
+            ("impervious", np.ones(len(table.codes)) if self.is_measured else table.impervious),
         )
         if blank := [
             table.row_name(row) for row in rows if values is None or np.isnan(values[row]).any()
         ]:
+            fix = "remove `wet_days`" if self.wet_days else "choose another `runoff`"
             raise InputError(
                 f"runoff = {method!r} needs `{column}`, which the table {table.name} lacks for "
-                f"{listing(blank)}. Add it, or choose another `runoff`."
+                f"{listing(blank)}. Add it, or {fix}."
+            )
+        if self.wet_days:
+            self._warn_of_single_surfaces(rows)
+
+    def _check_days(self) -> None:
+        if self.rain_days is not None and self.wet_days is not None:
+            raise InputError(
+                "Give `wet_days`, the days of a year with any rain, or `rain_days`, those with "
+                "enough rain to make runoff, and not both."
+            )
+        for key, days in (("rain_days", self.rain_days), ("wet_days", self.wet_days)):
+            if days is not None and (
+                self.method != CURVE_NUMBER or self.per_storm or not 1 <= days <= 366
+            ):
+                raise InputError(
+                    f"{key} is {days!r}. It is from 1 to 366, and goes only with "
+                    '`runoff = "curve_number"` and a year\'s `rainfall_mm`.'
+                )
+        if self.method == CURVE_NUMBER and not (self.per_storm or self.rain_days or self.wet_days):
+            raise InputError(
+                "Curve numbers would treat the year's rain as one storm. Give `wet_days`, the days "
+                "with any rain; or `rain_days`, those with enough rain to make runoff; or "
+                "`storm_mm` in place of `rainfall_mm`."
+            )
+
+    def _warn_of_single_surfaces(self, rows: list[int]) -> None:
+        table = self.table
+        sheds = np.asarray(table.curve_number).max(axis=1) > 0
+        blank = [
+            row for row in dict.fromkeys(rows) if sheds[row] and np.isnan(table.impervious[row])
+        ]
+        if names := [table.row_name(r) for r in blank if self.is_measured or is_built_up(table, r)]:
+            unused = " The measured raster does not change it." if self.is_measured else ""
+            warn(
+                f"The table {table.name} gives no `impervious` for {listing(names)}, so `wet_days` "
+                f"treats such land as one surface, which understates the runoff of any paving."
+                f"{unused} Add that column."
+            )
+
+    def warn_if_dry(self, rows: list[int], rainfall_mm: float, soil_group: float | None) -> None:
+        """Of a `rain_days` that makes each storm too small, at the mean rainfall and soil group."""
+        if not self.rain_days:
+            return
+        table, site = self.table, SiteInputs(rainfall_mm, round(soil_group or 4))
+        ratios = self.ratio(np.arange(len(table.codes), dtype=np.uint16), site)
+        if dry := [
+            r for r in dict.fromkeys(rows) if ratios[r] < _DRY_RATIO and is_built_up(table, r)
+        ]:
+            warn(
+                f"With rain_days = {self.rain_days:g}, each storm is "
+                f"{rainfall_mm / self.rain_days:.1f} mm, which leaves "
+                f"{listing(map(table.row_name, dry))} with little or no runoff. `rain_days` counts "
+                "only the days with enough rain to make runoff. For a climate table's count of "
+                "days with any rain, give `wet_days` instead."
             )
 
     def ratio(self, rows: np.ndarray, site: SiteInputs) -> np.ndarray:
@@ -155,6 +212,8 @@ class Runoff:
             return take(padded(table.runoff_coefficient), rows)
         if self.method == TABLE:
             return by_soil(np.asarray(table.runoff_by_soil), rows, site.soil_group)
+        if self.wet_days:
+            return self._over_wet_days(rows, site, site.rainfall_mm / self.wet_days)
         if self.method == CURVE_NUMBER:
             numbers = by_soil(np.asarray(table.curve_number), rows, site.soil_group)
             depth = curve_number_runoff_mm(
@@ -165,6 +224,18 @@ class Runoff:
         # 1, but 0 for open water, which still yields none, and NaN for a pixel with no class.
         factor = take(padded(np.where(table.runoff_coefficient == 0, 0.0, 1.0)), rows)
         return factor * self._from_impervious(np.asarray(share, np.float32))
+
+    def _over_wet_days(self, rows: np.ndarray, site: SiteInputs, depth_mm: Values) -> np.ndarray:
+        def shed_by(numbers: np.ndarray) -> np.ndarray:
+            if np.ndim(depth_mm):
+                return wet_day_runoff_ratio(depth_mm, by_soil(numbers, rows, site.soil_group))
+            return by_soil(wet_day_runoff_ratio(depth_mm, numbers), rows, site.soil_group)
+
+        paved, unpaved = map(shed_by, paved_and_unpaved(self.table))
+        share = site.impervious
+        if share is None:
+            share = take(padded(np.nan_to_num(self.table.impervious)), rows)
+        return unpaved + (paved - unpaved) * np.asarray(share, np.float32)
 
     def _from_impervious(self, share: np.ndarray) -> np.ndarray:
         if self.method == FITTED:

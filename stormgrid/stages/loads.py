@@ -34,6 +34,7 @@ class LoadsConfig(Section):
     impervious: PathOrUrl | None = None
     runoff: str | None = None
     rain_days: Number | None = None
+    wet_days: Number | None = None
     retention_radius_m: Number | None = None
     roads: PathOrFrame | None = None
     weighting: str = WEIGHTINGS[0]

@@ -139,6 +139,8 @@ WALKS = {
             Set("loads.rain_days", 40),
             Set("loads.soil_groups", "soil.tif"),
             Edit("loads.soil_groups"),
+            Given({"loads": NLCD | {"wet_days": 110, "soil_groups": "B"}}),
+            Set("loads.wet_days", 60),
             Given({"loads": {"coefficients": "nlcd", "storm_mm": 50}}),
             Set("loads.storm_mm", "storm.tif"),
             Edit("loads.storm_mm"),

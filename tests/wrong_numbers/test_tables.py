@@ -36,3 +36,14 @@ def test_a_table_without_curve_numbers_is_marked_and_kept_out_of_the_spread(plac
     methods = table.runoff_method[["nlcd", "doubled.csv", "plain.csv"]]
     assert methods.tolist() == ["curve_number", "curve_number", "table"]
     assert any("plain.csv" in warning for warning in record["warnings"])
+
+
+def test_tables_that_each_take_their_default_method_are_all_in_the_spread(place):
+    place.raster("map.tif", stripes(22))
+    loads = {"impervious": place.raster("paving.tif", stripes(50)), "other_tables": ["nsqd"]}
+    record = place.run(loads=loads, area={"cell_size_m": 1000}).record
+    table = place.table("tables.csv").set_index("table")
+    assert table.runoff_method.tolist() == ["impervious", "fitted", *["fitted or impervious"] * 2]
+    ends = table.TSS_kg[["(lowest)", "(highest)"]].tolist()
+    assert ends == sorted(table.TSS_kg[["nlcd", "nsqd"]])
+    assert not any("curve numbers" in warning for warning in record["warnings"])
