@@ -14,6 +14,7 @@ from stormgrid.stages.direct_levels import DirectConfig
 from stormgrid.stages.land_use import FinishedMapConfig
 from stormgrid.stages.layers import LayersConfig
 from stormgrid.stages.loads import LoadsConfig
+from stormgrid.stages.monitoring import MonitoringConfig
 from stormgrid.stages.other_tables import OtherTablesConfig
 from stormgrid.stages.reference import ReferenceConfig
 from stormgrid.stages.rules import RulesConfig
@@ -61,6 +62,7 @@ class Pipeline(ScenariosConfig):
     scenes: ScenesTable | None = None
     land_use: LandUseTable | None = None
     loads: LoadsTable | None = None
+    monitoring: MonitoringConfig | None = None
     impervious: ImperviousConfig | None = None
     water: WaterConfig = Field({}, validate_default=True)
     output: OutputTable = Field({}, validate_default=True)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import geopandas as gpd
 import numpy as np
 import shapely
 from affine import Affine
@@ -45,6 +46,10 @@ class Region:
     @classmethod
     def of_grid(cls, subject: str, grid: GeoBox) -> "Region":
         return cls(subject, np.array([grid.extent.geom]), crs_of(grid))
+
+    def joined(self, other: "Region") -> "Region":
+        theirs = gpd.GeoSeries(other.shapes, crs=other.crs.proj).to_crs(self.crs.proj).to_numpy()
+        return Region(self.subject, np.append(self.shapes, theirs), self.crs)
 
     @property
     def bbox(self) -> Bounds:

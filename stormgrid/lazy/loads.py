@@ -13,15 +13,18 @@ from stormgrid.errors import check_choice
 from stormgrid.io.tables.read import TableSource
 from stormgrid.io.xarray import ArrayRaster, Chunks
 from stormgrid.lazy.maps import LandUse, LazyMap
-from stormgrid.lazy.steps import lazy_steps
+from stormgrid.lazy.steps import lazy_steps, sum_chunks
 from stormgrid.loads.coefficients import load_coefficients
 from stormgrid.loads.crosswalk import Classes
 from stormgrid.loads.layers import DERIVED, LEVEL_LAYERS
-from stormgrid.loads.model import LoadModel, LoadOptions
+from stormgrid.loads.model import LoadModel, LoadOptions, site_key
 from stormgrid.loads.runoff import CURVE_NUMBER
+from stormgrid.monitoring.learn import learn_factors
+from stormgrid.monitoring.sites import Parts
 from stormgrid.stages.crosswalk import plan_crosswalk
 from stormgrid.stages.layers import PROBABILITY, layer_steps
-from stormgrid.stages.loads import ComputeLoads, site_key
+from stormgrid.stages.loads import ComputeLoads
+from stormgrid.stages.monitoring import MonitoringConfig, part_sums, sum_parts
 from stormgrid.stages.scenarios import ApplyScenario, ScenarioConfig, plan_scenario
 
 NumberOrRaster = float | str | Path | xr.DataArray | None
@@ -46,6 +49,7 @@ def estimate_loads(
     levels: Mapping[str, Sequence[float]] | None = None,
     layers: Sequence[str] = (),
     scenario: Mapping[str, Any] | None = None,
+    monitoring: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
     """Estimate runoff and pollutant loads per pixel, lazily (Park 2004, chapter 4).
 
@@ -88,6 +92,10 @@ def estimate_loads(
         Any of "concentration", "avoided_load", "level" and "normalised_level" to add.
     scenario : dict, optional
         Give the loads under a scenario. It has the keys of a pipeline's `[[scenarios]]`.
+    monitoring : dict, optional
+        Learn from samples. It has the keys of a pipeline's `[monitoring]`, and needs `catchments`.
+        The loads on those are computed at once. The attribute `monitored` of the result then
+        holds the rows of `monitoring.csv`.
 
     Returns
     -------
@@ -103,7 +111,8 @@ def estimate_loads(
     'kg/ha/yr'
     >>> ponds = {"name": "ponds", "steps": [{"removal": {"TSS": 0.5}}]}
     >>> treated = stormgrid.estimate_loads("labels.tif", "nlcd", 1000, scenario=ponds)
-    >>> round(float((treated["load"] / loads["load"]).sel(pollutant="TSS").mean()), 3)
+    >>> before, after = (each["load"].sel(pollutant="TSS").sum() for each in (loads, treated))
+    >>> round(float(after / before), 3)
     0.5
     """
     names = [layers] if isinstance(layers, str) else layers
@@ -131,14 +140,32 @@ def estimate_loads(
     model, arrays = _with_arrays_apart(model, given.chunks)
     if model.is_weighted:
         arrays[PROBABILITY] = given.probability()
+    arrays, about = given.arrays | arrays, {"join": crosswalk.records()}
+    if monitoring is not None:
+        by_table = [*given.steps(crosswalk), ComputeLoads(model)]
+        predicted = lazy_steps(by_table, given.grid, given.chunks, arrays, {})
+        model, about["monitored"] = _as_sampled(model, predicted, monitoring)
     steps = [
         *given.steps(crosswalk),
         ComputeLoads(model),
         *(ApplyScenario(model, plan_scenario(each, model)) for each in scenarios),
         *layer_steps(model, derived),
     ]
-    loads = lazy_steps(steps, given.grid, given.chunks, given.arrays | arrays, given.attributes)
-    return loads.assign_attrs(join=crosswalk.records())
+    loads = lazy_steps(steps, given.grid, given.chunks, arrays, given.attributes)
+    return loads.assign_attrs(about)
+
+
+def _as_sampled(
+    model: LoadModel, predicted: xr.Dataset, keys: Mapping[str, Any]
+) -> tuple[LoadModel, list[dict[str, Any]]]:
+    config = validate(keys, MonitoringConfig, "monitoring")
+    sites = config.read_sites(None, model.crosswalk.table)
+    parts = Parts.of(sites.catchments, model.grid)
+    layers = {name: predicted[name].data for name in ("runoff", "retained", "load")}
+    chunks = sum_chunks(sum_parts, parts.zones, layers)
+    sums = part_sums(chunks, len(parts.zones.names), len(model.pollutants))
+    factors, table = learn_factors(sites.samples, parts, sums, model)
+    return replace(model, local_factors=factors), table.to_dict("records")
 
 
 def _as_raster(given: NumberOrRaster, role: str) -> Any:

@@ -4,7 +4,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import dask
 import dask.array as da
 import geopandas as gpd
 import numpy as np
@@ -15,11 +14,11 @@ from stormgrid.errors import InputError
 from stormgrid.grid.encoding import FLOAT32
 from stormgrid.grid.resample import Pixels
 from stormgrid.grid.target import window_of
-from stormgrid.grid.windows import chunk_windows
 from stormgrid.io.xarray import blocks_of, chunks_of, grid_of
 from stormgrid.io.zarr.open import check_source, naming_damage
 from stormgrid.io.zarr.schema import NOTE, Total, Variable
 from stormgrid.landuse.legend import Legend, to_classes
+from stormgrid.lazy.steps import sum_chunks
 from stormgrid.loads.class_properties import ClassProperties
 from stormgrid.loads.inputs import warn_if_like_inches
 from stormgrid.loads.layers import VARIABLES
@@ -83,19 +82,8 @@ def watershed_totals(
     check_source(loads, names)
     layers = {name: blocks_of(loads[name], chunks) for name in names}
     layers = dict.fromkeys(variables, da.full_like(layers["runoff"], np.nan)) | layers
-    # Optimising each layer apart would fuse, and so repeat, the work that they share.
-    blocks = {name: data.to_delayed(optimize_graph=False) for name, data in layers.items()}
-    tasks = []
-    for window in chunk_windows(grid, *chunks):
-        if len((under := zones.under(window)).indices):
-            at = window[0].start // chunks[0], window[1].start // chunks[1]
-            own = {name: parts[(..., *at)].item() for name, parts in blocks.items()}
-            function = partial(
-                _sum_chunk, ZonalStats(grid, window, under), Legend(properties.labels)
-            )
-            tasks.append(dask.delayed(function)(own))
     with naming_damage(loads):
-        parts = dask.compute(*tasks)
+        parts = sum_chunks(partial(_sum_chunk, Legend(properties.labels)), zones, layers)
     totals = add_up(
         parts=parts,
         unmapped=(),
@@ -130,7 +118,7 @@ def _totalled(loads: xr.Dataset) -> dict[str, Variable]:
     return found
 
 
-def _sum_chunk(stats: ZonalStats, legend: Legend, layers: dict[str, np.ndarray]) -> ZonalSums:
+def _sum_chunk(legend: Legend, stats: ZonalStats, layers: dict[str, np.ndarray]) -> ZonalSums:
     layers, classes = dict(layers), np.zeros(layers["runoff"].shape, np.uint16)
     codes = layers.pop("land_use", None)
     if codes is not None and len(legend) > 1:

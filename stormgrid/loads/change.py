@@ -12,9 +12,10 @@ from stormgrid.grid.resample import RasterLike
 from stormgrid.grid.windows import Window
 from stormgrid.landuse.legend import Legend, to_classes
 from stormgrid.loads.class_properties import ClassProperties
-from stormgrid.loads.intervals import Uncertainty, uncertainty
+from stormgrid.loads.intervals import Bounds, Uncertainty, uncertainties
 from stormgrid.loads.sums import M2_PER_HA, LoadSums
 from stormgrid.loads.totals import area_columns
+from stormgrid.loads.units import load_column
 from stormgrid.zonal.sums import ALL_ZONES, ZonalStats, ZonalSums
 from stormgrid.zonal.zones import ChunkZones, Zones
 
@@ -88,10 +89,15 @@ class Change:
         }
         runoff_m3 = (sums.per_zone(sums.layers["runoff"]) / 1000 for sums in (old, new))
         columns |= _difference("runoff_m3", *runoff_m3)
-        for at, name in enumerate(self.before.properties.pollutants):
-            before = uncertainty(old, self.before.properties, at)
-            after = uncertainty(new, self.after.properties, at)
-            columns |= _difference(f"{name}_kg", before.estimate, after.estimate)
+        first, second = self.before.properties, self.after.properties
+        doubts = uncertainties(zones, old, first), uncertainties(zones, new, second)
+        for name, before, after in zip(first.pollutants, *doubts, strict=True):
+            load = load_column(name)
+            columns |= _difference(load, before.estimate, after.estimate)
+            low, high = np.full((2, len(before.estimate)), np.nan)
+            if before.factors and _share_their_errors(first, second):
+                low, high = _bounds_of_change(before, after, is_one_map)
+            columns |= {f"{load}_change_low": low, f"{load}_change_high": high}
             columns[f"{name}_could_be_map_error"] = _could_be_map_error(before, after, is_one_map)
         return pd.DataFrame(columns)
 
@@ -105,8 +111,19 @@ class Change:
         columns["area_ha"] = pairs.area_m2 / M2_PER_HA
         change_kg = (pairs.layers["after.load"] - pairs.layers["before.load"]) / M2_PER_HA
         for name, kg in zip(self.before.properties.pollutants, change_kg, strict=True):
-            columns[f"{name}_kg_change"] = kg
+            columns[f"{load_column(name)}_change"] = kg
         return pd.DataFrame(columns)
+
+
+def _share_their_errors(first: ClassProperties, second: ClassProperties) -> bool:
+    """Whether both rest on one table and the same samples, or none."""
+    sampled = [sorted(p.local_factors.evidence) if p.local_factors else [] for p in (first, second)]
+    return first.spreads == second.spreads and sampled[0] == sampled[1]
+
+
+def _bounds_of_change(before: Uncertainty, after: Uncertainty, is_one_map: bool) -> Bounds:
+    of_maps = before.estimate * 0 if is_one_map else before.map_variance + after.map_variance
+    return before.bounds_of_change(after.estimate - before.estimate, of_maps)
 
 
 def _could_be_map_error(before: Uncertainty, after: Uncertainty, is_one_map: bool) -> np.ndarray:

@@ -2,15 +2,20 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from stormgrid.errors import listing, warn
 from stormgrid.landuse.legend import Label
 from stormgrid.landuse.map_error import MAP_ERROR, MapError
+from stormgrid.loads.local_factors import MONITORING, LocalFactors
+from stormgrid.loads.spread import Spread
+from stormgrid.loads.units import is_counted
 
 CLASS_PROPERTIES, SCENARIO = "classes", "scenario"  # attributes of a dataset of loads
+_APART = (MAP_ERROR, "local_factors", "is_scenario")
 
 
 @dataclass(frozen=True)
@@ -24,12 +29,14 @@ class ClassProperties:
     runoff_is_measured: bool = False  # and so does not depend on the class
     is_weighted: bool = False
     period: str = "yr"
+    spreads: dict[str, Spread] = field(default_factory=dict)  # by pollutant, and of the runoff
     map_error: MapError | None = None
+    local_factors: LocalFactors | None = None
     is_scenario: bool = False  # so that a load may be less than its runoff carries
 
     def to_dict(self) -> dict[str, Any]:
         """Without what has an attribute of its own."""
-        fields = {k: v for k, v in vars(self).items() if k not in (MAP_ERROR, "is_scenario")}
+        fields = {k: v for k, v in vars(self).items() if k not in _APART}
         return {
             name: np.where(np.isnan(v), np.array(None), v).tolist()
             if isinstance(v, np.ndarray)
@@ -57,6 +64,14 @@ class ClassProperties:
             for key in ("concentration_mg_l", "concentration_cv")
         }
         data["runoff_ratio"] = np.array(data["runoff_ratio"], float)
+        if "spreads" not in data and (counted := list(filter(is_counted, pollutants))):
+            warn(
+                f"These loads of {listing(counted)} were worked out as if they were masses, and "
+                "are 100 times too high as counts. Run their pipeline again."
+            )
+        data["spreads"] = {name: Spread(*each) for name, each in data.get("spreads", {}).items()}
+        if stated := attributes.get(MONITORING):
+            data["local_factors"] = LocalFactors.from_json(stated, data["spreads"])
         if stated := attributes.get(MAP_ERROR):
             data[MAP_ERROR] = MapError.from_dict(json.loads(stated))
         return cls(**data, is_scenario=SCENARIO in attributes)

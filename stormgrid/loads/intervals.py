@@ -1,69 +1,120 @@
-"""How sure each total is, given map error and the uncertainty of the concentrations."""
+"""How sure each total is, given the errors of the runoff, the concentrations and the map."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.special import gammaincinv
+from scipy.special import ndtri
 
 from stormgrid.loads.class_properties import ClassProperties
+from stormgrid.loads.log_errors import LogError, Overlaps
+from stormgrid.loads.map_effect import MapErrorEffect, map_error_effect
+from stormgrid.loads.spread import RUNOFF, TAIL, gamma_bounds, lognormal_bounds
 from stormgrid.loads.sums import LoadSums
+from stormgrid.zonal.zones import Zones
 
-_TAIL = 0.05
-_MOST_DRAWS, _FEWEST_DRAWS, _DRAW_BUDGET = 2_000, 100, 500_000
-_KG_PER_MM_M2_MG_L = 1e-6
 NOTHING_KNOWN = "none: no uncertainty is known"
+CONCENTRATION, MAP = "concentration", "map"
 
+_MOST_DRAWS, _FEWEST_DRAWS, _DRAW_BUDGET = 2_000, 100, 500_000
+_LATTICE_POINTS, _LATTICE_STEP = 233, 144  # Fibonacci numbers spread points evenly over a square
 
-class MapErrorEffect(NamedTuple):
-    """What a wrong class can do to one pollutant's load, in kg per zone."""
-
-    variance: np.ndarray
-    lowest: np.ndarray  # if every pixel were of the cleanest class
-    highest: np.ndarray
+Bounds = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """Of one pollutant's load, in kg per zone."""
+    """Of one pollutant's load, per zone."""
 
     estimate: np.ndarray
     of_map: MapErrorEffect | None
-    spreads: sparse.csr_array  # (zone, class): the standard deviation due to each concentration
+    of_classes: sparse.csr_array  # (zone, class): the deviation due to each class's concentration
+    factors: dict[str, LogError]  # of the runoff and the concentration, if the table has spreads
     covers: str
+    omits: str
 
     @property
     def map_variance(self) -> np.ndarray:
         return self.of_map.variance if self.of_map else self.estimate * 0
 
-    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        """The 90 % interval of a gamma distribution, within what the classes can give."""
-        if self.covers == NOTHING_KNOWN:
+    @cached_property
+    def _class_variance(self) -> np.ndarray:
+        return np.asarray((self.of_classes**2).sum(axis=1))
+
+    @cached_property
+    def _mean(self) -> np.ndarray:
+        """A mapped zero may hide some load."""
+        return np.maximum(self.estimate, np.sqrt(self.map_variance + self._class_variance) / 2)
+
+    @cached_property
+    def log_variances(self) -> dict[str, np.ndarray]:
+        """What each source adds to the variance of the load's logarithm. It needs `factors`."""
+        return {
+            RUNOFF: self.factors[RUNOFF].variance,
+            CONCENTRATION: self.factors[CONCENTRATION].variance
+            + self._in_logs(self._class_variance),
+            MAP: self._in_logs(self.map_variance),
+        }
+
+    def _in_logs(self, variance: np.ndarray) -> np.ndarray:
+        return np.log1p(variance / np.where(self._mean > 0, self._mean, 1) ** 2)
+
+    @cached_property
+    def bounds(self) -> Bounds:
+        """The 90 % interval."""
+        if self.factors:
+            low, high = lognormal_bounds(self._mean, np.sum([*self.log_variances.values()], axis=0))
+        elif self.covers == NOTHING_KNOWN:
             return self.estimate * np.nan, self.estimate * np.nan
-        variance = self.map_variance + (self.spreads**2).sum(axis=1)
-        mean = np.maximum(self.estimate, np.sqrt(variance) / 2)  # a mapped zero may hide some load
-        low, high = (
-            np.where(variance == 0, self.estimate, _gamma_quantile(mean, variance, q))
-            for q in (_TAIL, 1 - _TAIL)
-        )
-        if self.of_map:
-            low, high = np.maximum(low, self.of_map.lowest), np.minimum(high, self.of_map.highest)
+        else:
+            variance = self.map_variance + self._class_variance
+            low, high = np.where(variance == 0, self.estimate, gamma_bounds(self._mean, variance))
+            if self.of_map:  # no more, and no less, than the classes can give
+                low, high = (
+                    np.maximum(low, self.of_map.lowest),
+                    np.minimum(high, self.of_map.highest),
+                )
         return np.minimum(low, self.estimate), np.maximum(high, self.estimate)
 
+    def bounds_of(self, amount: np.ndarray) -> Bounds:
+        """Of a load, or a change of load, that errs by the same factor as this one."""
+        scale = np.where(self.estimate > 0, self.estimate, np.nan)
+        if self.factors:
+            variance = self._variance_of_part(np.abs(amount) / scale) + self.log_variances[MAP]
+            first, second = lognormal_bounds(amount, variance)
+        else:
+            first, second = (amount * bound / scale for bound in self.bounds)
+        if self.covers != NOTHING_KNOWN:
+            first, second = np.where(amount == 0, 0, [first, second])
+        return np.minimum(first, second), np.maximum(first, second)
+
+    def bounds_of_change(self, change: np.ndarray, map_variance: np.ndarray) -> Bounds:
+        """Of the change to another map of this place. Both share all errors but the maps'."""
+        share = np.abs(change) / np.where(self.estimate > 0, self.estimate, np.nan)
+        variance = self._variance_of_part(share)
+        if not np.nansum(map_variance):
+            first, second = lognormal_bounds(change, variance)
+            return np.minimum(first, second), np.maximum(first, second)
+        ranks = np.arange(_LATTICE_POINTS)
+        normal = ndtri((ranks + 0.5) / _LATTICE_POINTS)[:, None]
+        mapped = change + np.sqrt(map_variance) * normal[ranks * _LATTICE_STEP % _LATTICE_POINTS]
+        draws = mapped * np.exp(np.sqrt(variance) * normal - variance / 2)
+        low, high = np.quantile(draws, [TAIL, 1 - TAIL], axis=0)
+        return low, high
+
+    def _variance_of_part(self, share: np.ndarray) -> np.ndarray:
+        of_factors = (each.variance_of_part(np.nan_to_num(share)) for each in self.factors.values())
+        return np.asarray(sum(of_factors) + self._in_logs(self._class_variance))
+
     def chance_of_top_tenth(self, mapped_m2: np.ndarray) -> np.ndarray:
-        """By yield. A concentration's error hits all zones at once; map errors are their own."""
+        """By yield. An error that all zones share changes no rank."""
         chances = self.estimate * np.nan
         known = np.flatnonzero(np.isfinite(self.estimate + self.map_variance)[:-1])
         if self.covers == NOTHING_KNOWN or not len(known):
             return chances
-        rng = np.random.default_rng(0)
         n_draws = int(np.clip(_DRAW_BUDGET / len(known), _FEWEST_DRAWS, _MOST_DRAWS))
-        draws = rng.standard_normal((n_draws, len(known)), np.float32)
-        draws = draws * np.sqrt(self.map_variance[known])
-        if self.spreads.count_nonzero():
-            draws += (self.spreads[known] @ rng.standard_normal((self.spreads.shape[1], n_draws))).T
-        yields = ((draws + self.estimate[known]) / mapped_m2[known]).astype(np.float32)
+        yields = (self.draws(known, n_draws) / mapped_m2[known]).astype(np.float32)
         n_top = -(-len(known) // 10)
         bar = np.partition(yields, -n_top, axis=1)[:, [-n_top]]
         above, tied = yields > bar, yields == bar
@@ -71,79 +122,95 @@ class Uncertainty:
         chances[known] = np.where(tied, share_of_tie, above).mean(axis=0)
         return chances
 
+    def draws(self, zones: np.ndarray, n_draws: int) -> np.ndarray:
+        """(draw, zone) loads that could be true together. They are the same on every call."""
+        rng = np.random.default_rng(0)
+        draws = rng.standard_normal((n_draws, len(zones)), np.float32)
+        draws = draws * np.sqrt(self.map_variance[zones])
+        if self.of_classes.count_nonzero():
+            by_class = rng.standard_normal((self.of_classes.shape[1], n_draws))
+            draws += (self.of_classes[zones] @ by_class).T
+        draws += self.estimate[zones]
+        if not self.factors:
+            return draws
+        factors = self.factors.values()
+        own = np.sqrt(sum(each.own_variance[zones] for each in factors)).astype(np.float32)
+        logs = own * rng.standard_normal(draws.shape, np.float32)
+        for each in factors:
+            logs += (
+                rng.standard_normal((n_draws, 1)) * each.shared[zones] - each.variance[zones] / 2
+            )
+        return np.asarray(np.maximum(draws, 0) * np.exp(logs))
 
-def _gamma_quantile(mean: np.ndarray, variance: np.ndarray, q: float) -> np.ndarray:
-    shape = np.clip(mean**2 / np.maximum(variance, 1e-80), 0.25, 1e12)
-    return mean * gammaincinv(shape, q) / shape
+
+def uncertainties(zones: Zones, sums: LoadSums, properties: ClassProperties) -> list[Uncertainty]:
+    """One for each pollutant."""
+    local = properties.local_factors
+    overlaps = Overlaps.of(zones, local, sums.mapped_m2 + sums.masked_m2) if local else None
+    return [
+        _uncertainty(sums, properties, at, overlaps) for at in range(len(properties.pollutants))
+    ]
 
 
-def uncertainty(sums: LoadSums, properties: ClassProperties, pollutant: int) -> Uncertainty:
+def _uncertainty(
+    sums: LoadSums, properties: ClassProperties, pollutant: int, overlaps: Overlaps | None
+) -> Uncertainty:
     loads, cv = sums.load_kg(pollutant), properties.concentration_cv[pollutant]
-    spread = np.nan_to_num(loads * cv[sums.of_class])
-    spreads = sparse.csr_array((spread, (sums.zone, sums.of_class)), (sums.n_zones + 1, len(cv)))
-    of_map = _map_error_effect(sums, properties, pollutant)
-    is_stated = np.isfinite(cv[sums.of_class])
-    sources = ["map error"] if of_map else []
-    if is_stated.any():
-        of_some = "" if is_stated[loads > 0].all() else " (of some classes)"
-        sources.append(f"concentration uncertainty{of_some}")
-    covers = f"{sources[0]} only" if len(sources) == 1 else " and ".join(sources)
-    return Uncertainty(sums.per_zone(loads), of_map, spreads, covers or NOTHING_KNOWN)
-
-
-def _map_error_effect(
-    sums: LoadSums, properties: ClassProperties, pollutant: int
-) -> MapErrorEffect | None:
-    """A class that the model does not know, such as a rule's, has no map error."""
-    error, n_classes = properties.map_error, len(properties.labels)
-    if error is None or not set(error.labels) <= set(properties.labels):
-        return None
-    known = list(map(properties.labels.index, error.labels))
-    water, ratios = _water_and_runoff_ratios(sums, properties)
-    concentrations = properties.concentration_mg_l[pollutant] * _KG_PER_MM_M2_MG_L
-    least, unit_loads, most = (ratios * concentrations)[:, known]  # kg per mm and m2
-    if not np.isfinite(unit_loads).all():
-        return None
-    of_pixel = np.zeros(n_classes)
-    of_pixel[known] = error.squared_errors(unit_loads)
-    total = sums.per_zone(water)
-    local = sums.per_zone(water * of_pixel[sums.of_class]) / np.where(total > 0, total, 1)
-    variance = error.variance_of_mean(unit_loads, sums.mapped_m2, local) * total**2
-
-    cv = np.nan_to_num(properties.concentration_cv[pollutant])
-    down, up = (
-        np.where(cv > 0, _gamma_quantile(np.ones(n_classes), cv**2, q), 1)
-        for q in (_TAIL, 1 - _TAIL)
-    )
-    as_mapped = sums.layers["runoff"] * concentrations[sums.of_class]
-    lowest = np.minimum(water * (least * down[known]).min(), as_mapped * down[sums.of_class])
-    highest = np.maximum(water * (most * up[known]).max(), as_mapped * up[sums.of_class])
-
-    # A practice lets only part of a load through, and so only that part of its error.
-    passed = np.ones(sums.n_zones + 1)
-    if properties.is_scenario:
-        untreated = sums.per_zone(as_mapped)
-        np.divide(sums.per_zone(sums.load_kg(pollutant)), untreated, passed, where=untreated > 0)
-    return MapErrorEffect(
-        variance * passed**2, sums.per_zone(lowest) * passed, sums.per_zone(highest) * passed
+    name, factors = properties.pollutants[pollutant], {}
+    deviations = np.nan_to_num(loads * cv[sums.of_class])
+    if name in properties.spreads:
+        area_m2 = _contributing_m2(sums, loads)
+        for source, quantity in ((RUNOFF, RUNOFF), (CONCENTRATION, name)):
+            factors[source] = _log_error(quantity, properties, area_m2, overlaps)
+        deviations *= factors[CONCENTRATION].unlearned[sums.zone]
+    shape = sums.n_zones + 1, len(cv)
+    of_map = map_error_effect(sums, properties, pollutant)
+    covers, omits = _coverage(bool(factors), bool(of_map), np.isfinite(cv[sums.of_class]), loads)
+    return Uncertainty(
+        estimate=sums.per_zone(loads),
+        of_map=of_map,
+        of_classes=sparse.csr_array((deviations, (sums.zone, sums.of_class)), shape),
+        factors=factors,
+        covers=covers,
+        omits=omits,
     )
 
 
-def _water_and_runoff_ratios(
-    sums: LoadSums, properties: ClassProperties
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each entry's water that its class acts on, and each class's least, mean and most runoff."""
-    runoff, n_classes = sums.layers["runoff"], len(properties.labels)
-    if properties.runoff_is_measured:
-        return runoff, np.ones((3, n_classes))
-    water = runoff + sums.layers["retained"]
-    ratios = np.tile(properties.runoff_ratio, (3, 1))
-    if properties.is_weighted:
-        return water, ratios
-    # What ran off in this run reflects its soils and rainfall better than the table does.
-    shed, fallen = (np.bincount(sums.of_class, values, n_classes) for values in (runoff, water))
-    ratios[:, fallen > 0] = shed[fallen > 0] / fallen[fallen > 0]
-    is_wet = water > 0
-    np.minimum.at(ratios[0], sums.of_class[is_wet], runoff[is_wet] / water[is_wet])
-    np.maximum.at(ratios[2], sums.of_class[is_wet], runoff[is_wet] / water[is_wet])
-    return water, ratios
+def _contributing_m2(sums: LoadSums, loads: np.ndarray) -> np.ndarray:
+    """The area that a zone's load effectively comes from: a town in a forest counts as the town."""
+    squares = sums.per_zone(loads**2 / sums.entries.area_m2)
+    return np.nan_to_num(sums.per_zone(loads) ** 2 / np.where(squares > 0, squares, np.nan))
+
+
+def _log_error(
+    quantity: str, properties: ClassProperties, area_m2: np.ndarray, overlaps: Overlaps | None
+) -> LogError:
+    spread, local = properties.spreads[quantity], properties.local_factors
+    if local and overlaps and quantity in local.evidence:
+        error = LogError.monitored(local.evidence[quantity], area_m2, overlaps)
+    else:
+        error = LogError.unmonitored(spread, area_m2)
+    return error.for_one_storm(spread, area_m2) if properties.period == "storm" else error
+
+
+def _coverage(
+    has_spreads: bool, has_map_error: bool, has_cv: np.ndarray, loads: np.ndarray
+) -> tuple[str, str]:
+    """In words, what an interval covers and what it leaves out."""
+    if has_spreads and has_map_error:
+        return "runoff, concentration and map error", ""
+    if has_spreads:
+        return "runoff and concentration", "map error"
+    covered, left_out = [], ["runoff"]
+    if has_map_error:
+        covered.append("map error")
+    if has_cv.any():
+        of_some = "" if has_cv[loads > 0].all() else " (of some classes)"
+        covered.append(f"concentration uncertainty{of_some}")
+        left_out.append("the spread between places and sites")
+    else:
+        left_out.append("concentration")
+    if not has_map_error:
+        left_out.append("map error")
+    covers = f"{covered[0]} only" if len(covered) == 1 else " and ".join(covered)
+    return covers or NOTHING_KNOWN, f"{', '.join(left_out[:-1])} and {left_out[-1]}"

@@ -4,6 +4,7 @@ To add one, write a function under `@derived`. It can then be named in `layers`,
 of `estimate_loads`. If it has a `total`, the totals gain its column too.
 """
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
@@ -12,8 +13,9 @@ import numpy as np
 from stormgrid.grid.encoding import FLOAT32, Encoding
 from stormgrid.io.zarr.schema import Total, Variable
 from stormgrid.loads.levels import LEVELS, NO_LEVEL, NORMALISED_LEVELS
-from stormgrid.loads.model import LoadModel
+from stormgrid.loads.model import LoadModel, site_key
 from stormgrid.loads.runoff import padded
+from stormgrid.loads.units import concentration_unit, is_counted, load_unit
 
 # It is given the model, each pixel's row of the table, and the model's own layers.
 Derive = Callable[[LoadModel, np.ndarray, Mapping[str, np.ndarray]], np.ndarray]
@@ -52,18 +54,38 @@ DERIVED: dict[str, Derive] = {}
 LEVEL_LAYERS = ("level", "normalised_level")  # these depend on the mean rainfall
 
 
-def variables_of(names: Sequence[str], period: str) -> dict[str, Variable]:
+def variables_of(
+    names: Sequence[str], period: str, pollutants: Sequence[str] = ()
+) -> dict[str, Variable]:
     """`period` is "yr" or "storm"."""
     words = {"units": period, "long_name": "year" if period == "yr" else period}
 
-    def for_period(variable: Variable) -> Variable:
+    def described(variable: Variable) -> Variable:
         given = variable.attributes
         filled = {
             key: given[key].format(period=word) for key, word in words.items() if key in given
         }
+        if variable.across == "pollutant" and "units" in filled:
+            filled["units"] = _with_counted(filled["units"], pollutants)
         return replace(variable, attributes=given | filled)
 
-    return {name: for_period(VARIABLES[name]) for name in names}
+    return {name: described(VARIABLES[name]) for name in names}
+
+
+def _with_counted(units: str, pollutants: Sequence[str]) -> str:
+    """Such as "kg/ha/yr; billion CFU/ha/yr for fecal_coliform"."""
+    counted = list(filter(is_counted, pollutants))
+    if not counted:
+        return units
+    own = re.sub(r"^kg\b", load_unit(counted[0]), units)
+    own = re.sub(r"^mg/L$", concentration_unit(counted[0]), own)
+    return units if own == units else f"{units}; {own} for {', '.join(counted)}"
+
+
+def units_for(pollutant: str, units: str) -> str:
+    """One pollutant's unit, from the `units` of a layer that has several pollutants."""
+    match = re.fullmatch(r"(.+?); (.+?) for .+", units, re.DOTALL)
+    return match[2 if is_counted(pollutant) else 1] if match else units
 
 
 def derived(variable: Variable) -> Callable[[Derive], Derive]:
@@ -77,8 +99,11 @@ def derived(variable: Variable) -> Callable[[Derive], Derive]:
 
 
 @derived(quantity("event mean concentration", "mg/L", "pollutant"))
-def concentration(model: LoadModel, rows: np.ndarray, _: Mapping[str, np.ndarray]) -> np.ndarray:
-    return padded(model.crosswalk.table.concentration_mg_l.T).T[:, rows]
+def concentration(
+    model: LoadModel, rows: np.ndarray, layers: Mapping[str, np.ndarray]
+) -> np.ndarray:
+    by_table = padded(model.crosswalk.table.stated_concentrations.T).T[:, rows]
+    return model.as_sampled(by_table, layers.get(site_key("catchment")))
 
 
 @derived(
@@ -89,7 +114,8 @@ def concentration(model: LoadModel, rows: np.ndarray, _: Mapping[str, np.ndarray
 def avoided_load(
     model: LoadModel, rows: np.ndarray, layers: Mapping[str, np.ndarray]
 ) -> np.ndarray:
-    return model.carried_by(layers["retained"], rows)
+    by_table = model.carried_by(layers["retained"], rows)
+    return model.as_sampled(by_table, layers.get(site_key("catchment")))
 
 
 @derived(level_variable("load level"))

@@ -17,13 +17,20 @@ from stormgrid.loads.class_properties import CLASS_PROPERTIES, ClassProperties
 from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.loads.inputs import ScalarOrRaster, open_input, warn_if_like_inches
 from stormgrid.loads.levels import Levels
+from stormgrid.loads.local_factors import MONITORING, LocalFactors
 from stormgrid.loads.retention import Retention
 from stormgrid.loads.runoff import Runoff, SiteInputs, by_soil, padded
+from stormgrid.loads.spread import RUNOFF
 
 KG_HA_PER_MM_MG_L = 0.01  # 1 mm on 1 ha is 10 m3, and 1 mg/L is 1 g/m3
 WEIGHTINGS = ("class", "probability")
 
 Layers = dict[str, np.ndarray]
+
+
+def site_key(name: str) -> str:
+    """The name of the array that holds one of the `SiteInputs`."""
+    return f"site.{name}"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,6 +59,7 @@ class LoadModel:
     retention: Retention | None
     is_weighted: bool
     cutoffs: Mapping[str, Sequence[float]]
+    local_factors: LocalFactors | None = None
 
     @classmethod
     def of(
@@ -112,7 +120,12 @@ class LoadModel:
     @property
     def is_uniform(self) -> bool:
         """Whether a class has the same load everywhere."""
-        return all(isinstance(given.source, float) for given in self.inputs.values())
+        are_numbers = (isinstance(given.source, float) for given in self.inputs.values())
+        return all(are_numbers) and not self.local_factors
+
+    @property
+    def has_one_concentration_per_class(self) -> bool:
+        return not self.is_weighted and not self.local_factors
 
     @property
     def period(self) -> str:
@@ -174,11 +187,13 @@ class LoadModel:
             runoff_is_measured=self.runoff.ignores_class,
             is_weighted=self.is_weighted,
             period=self.period,
+            spreads=self.local_factors.spreads if self.local_factors else crosswalk.table.spreads,
         )
 
     @property
     def attributes(self) -> dict[str, str]:
-        return {CLASS_PROPERTIES: json.dumps(self.class_properties.to_dict())}
+        sampled = {MONITORING: self.local_factors.to_json()} if self.local_factors else {}
+        return {CLASS_PROPERTIES: json.dumps(self.class_properties.to_dict()), **sampled}
 
     def for_table(self, crosswalk: Crosswalk) -> "LoadModel":
         """The same place with another table, and the same runoff method if that table allows."""
@@ -200,7 +215,10 @@ class LoadModel:
             ratio = self.runoff.ratio(rows, site)
             adjustment = self.retention.runoff_adjustment(rows, ratio, self.grid, padded_window)
             site = site._replace(runoff_adjustment=adjustment)
-        return site.map_arrays(lambda array: crop(array, padded_window, window))
+        site = site.map_arrays(lambda array: crop(array, padded_window, window))
+        if self.local_factors:
+            return site._replace(catchment=self.local_factors.parts.rasterize(self.grid, window))
+        return site
 
     def __call__(
         self, classes: np.ndarray, site: SiteInputs, probability: np.ndarray | None = None
@@ -220,6 +238,8 @@ class LoadModel:
         table = self.crosswalk.table
         rainfall_mm = np.asarray(site.rainfall_mm, np.float32)
         runoff = self.runoff.ratio(rows, site)
+        if self.local_factors:
+            runoff = np.minimum(runoff * self.local_factors.of(RUNOFF)[site.catchment], 1)
         if site.runoff_adjustment is None:
             runoff *= rainfall_mm
         else:
@@ -227,7 +247,7 @@ class LoadModel:
         layers = {
             "runoff": runoff,
             "retained": rainfall_mm - runoff,
-            "load": self.carried_by(runoff, rows),
+            "load": self.as_sampled(self.carried_by(runoff, rows), site.catchment),
         }
         if site.impervious is None:
             layers["impervious"] = take(padded(table.impervious), rows)
@@ -238,6 +258,14 @@ class LoadModel:
             percolation = by_soil(np.asarray(table.percolation), rows, site.soil_group)
             layers["percolation"] = percolation * rainfall_mm
         return layers
+
+    def as_sampled(self, by_pollutant: np.ndarray, catchment: Any) -> np.ndarray:
+        """Scale the table's concentrations, or what they carry, by any local factors, in place."""
+        if self.local_factors:
+            for name, plane in zip(self.pollutants, by_pollutant, strict=True):
+                if name in self.local_factors.evidence:
+                    plane *= self.local_factors.of(name)[catchment]
+        return by_pollutant
 
     def carried_by(self, depth_mm: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """(pollutant, ...) kg/ha in this much water from each pixel's row of the table."""

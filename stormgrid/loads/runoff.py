@@ -36,6 +36,7 @@ class SiteInputs(NamedTuple):
     soil_group: Values | None = None
     impervious: Values | None = None  # measured
     runoff_adjustment: Values | None = None  # from the retention adjustment
+    catchment: Any = None  # the monitored ground that each pixel lies in, or -1
 
     def map_arrays(self, function: Callable[[np.ndarray], np.ndarray]) -> "SiteInputs":
         """With the function applied to each input that is not one number."""

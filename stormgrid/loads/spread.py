@@ -3,14 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import gammaincinv, ndtri
 
 RUNOFF = "runoff"  # its spread is listed beside the pollutants'
 
 # Nine in ten monitored catchments are smaller. A larger watershed counts as several such sites.
 SITE_M2 = 1_500_000
 
-_Z_90 = float(ndtri(0.95))
+TAIL = 0.05  # on each side of an interval
+_Z_90 = float(ndtri(1 - TAIL))
 
 
 class Spread(NamedTuple):
@@ -31,3 +32,9 @@ def lognormal_bounds(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray
     """The 90 % interval, given the mean and the variance of the logarithm."""
     median, factor = mean * np.exp(-variance / 2), np.exp(_Z_90 * np.sqrt(variance))
     return median / factor, median * factor
+
+
+def gamma_bounds(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The 90 % interval, given the mean and the variance."""
+    shape = np.clip(mean**2 / np.maximum(variance, 1e-80), 0.25, 1e12)
+    return mean * gammaincinv(shape, TAIL) / shape, mean * gammaincinv(shape, 1 - TAIL) / shape

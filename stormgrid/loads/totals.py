@@ -10,8 +10,9 @@ import pandas as pd
 from stormgrid.errors import listing, warn
 from stormgrid.io.zarr.schema import Total, noted
 from stormgrid.loads.class_properties import ClassProperties
-from stormgrid.loads.intervals import uncertainty
+from stormgrid.loads.intervals import MAP, Uncertainty, uncertainties
 from stormgrid.loads.sums import M2_PER_HA, LoadSums
+from stormgrid.loads.units import load_column
 from stormgrid.zonal.zones import Zones
 
 LOW_COVERAGE = 0.9
@@ -27,6 +28,7 @@ class Totals(NamedTuple):
     sources: pd.DataFrame
     zone_numbers: np.ndarray  # of the table's rows: empty planning cells are left out
     sums: LoadSums
+    uncertainties: list[Uncertainty]  # per pollutant
 
 
 def period_column(period: str) -> dict[str, str]:
@@ -41,7 +43,8 @@ def summarise(
     note: str | None,
 ) -> Totals:
     """`totalled` says how each of the summed layers is. A zone with no mapped pixel has none."""
-    columns = _columns(zones, sums, totalled, properties)
+    doubts = uncertainties(zones, sums, properties)
+    columns = _columns(zones, sums, totalled, properties, doubts)
     labels = period_column(properties.period) | noted(note)
     overall = {
         name: None if pd.isna(values[-1]) else np.asarray(values[-1]).item()
@@ -68,6 +71,7 @@ def summarise(
         sources=sources,
         zone_numbers=table.index.to_numpy(),
         sums=sums,
+        uncertainties=doubts,
     )
 
 
@@ -83,8 +87,15 @@ def layer_columns(
         if values.ndim == 1:
             columns[total.column] = values
         else:
-            columns |= {f"{p}_{total.column}": v for p, v in zip(pollutants, values, strict=True)}
+            columns |= {_column_of(p, total): v for p, v in zip(pollutants, values, strict=True)}
     return columns
+
+
+def _column_of(pollutant: str, total: Total) -> str:
+    """A total in kg is in the pollutant's own unit."""
+    if total.column.startswith("kg"):
+        return load_column(pollutant) + total.column.removeprefix("kg")
+    return f"{pollutant}_{total.column}"
 
 
 def area_columns(zones: Zones, mapped_m2: np.ndarray, masked_m2: np.ndarray) -> Columns:
@@ -103,15 +114,18 @@ def area_columns(zones: Zones, mapped_m2: np.ndarray, masked_m2: np.ndarray) -> 
 
 
 def _columns(
-    zones: Zones, sums: LoadSums, totalled: Mapping[str, Total], properties: ClassProperties
+    zones: Zones,
+    sums: LoadSums,
+    totalled: Mapping[str, Total],
+    properties: ClassProperties,
+    doubts: Sequence[Uncertainty],
 ) -> Columns:
     of_layers = layer_columns(sums, totalled, properties.pollutants)
     columns = of_layers | {"stream_class": _stream_classes(of_layers["impervious"])}
     columns |= area_columns(zones, sums.mapped_m2, sums.masked_m2)
-    for at, name in enumerate(properties.pollutants):
-        own = _pollutant_columns(sums, properties, at)
-        columns |= {f"{name}_{key}": values for key, values in own.items()}
-    loads = [f"{name}_kg" for name in properties.pollutants]
+    for at, doubt in enumerate(doubts):
+        columns |= _pollutant_columns(sums, properties, at, doubt)
+    loads = map(load_column, properties.pollutants)
     first = "area_ha", "coverage", "impervious", "runoff_m3", *loads, "low_coverage", "stream_class"
     return {name: columns[name] for name in first} | columns
 
@@ -122,22 +136,43 @@ def _stream_classes(impervious: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(impervious), np.array(None), grade)
 
 
-def _pollutant_columns(sums: LoadSums, properties: ClassProperties, at: int) -> Columns:
-    doubt, mapped_m2 = uncertainty(sums, properties, at), sums.mapped_m2
-    low, high = doubt.bounds()
+def _pollutant_columns(
+    sums: LoadSums, properties: ClassProperties, at: int, doubt: Uncertainty
+) -> Columns:
+    name, mapped_m2 = properties.pollutants[at], sums.mapped_m2
+    load, (low, high) = load_column(name), doubt.bounds
     yields = doubt.estimate / np.where(mapped_m2 > 0, mapped_m2, 1) * M2_PER_HA
     # Equal yields tie, whatever the order of their additions has left in the last digits.
     ranks = pd.Series(yields[:-1].astype(np.float32)).rank(method="min", ascending=False)
-    avoided = sums.layers["retained"] * properties.concentration_mg_l[at, sums.of_class] * 1e-6
     return {
-        "kg_low": low,
-        "kg_high": high,
-        "interval_covers": np.full(len(low), doubt.covers, object),
-        "kg_ha": yields,
-        "rank": np.append(ranks, np.nan),
-        "top_tenth": doubt.chance_of_top_tenth(mapped_m2),
-        "kg_avoided": sums.per_zone(avoided),
+        f"{load}_low": low,
+        f"{load}_high": high,
+        f"{name}_interval_covers": np.full(len(low), doubt.covers, object),
+        f"{name}_interval_omits": np.full(len(low), doubt.omits, object),
+        **{f"{name}_share_{source}": share for source, share in _shares(doubt).items()},
+        f"{load}_ha": yields,
+        f"{name}_rank": np.append(ranks, np.nan),
+        f"{name}_top_tenth": doubt.chance_of_top_tenth(mapped_m2),
+        f"{load}_avoided": sums.per_zone(_avoided(sums, properties, at)),
     }
+
+
+def _shares(doubt: Uncertainty) -> Columns:
+    """Of the variance of the load's logarithm. A map whose error is unknown has none."""
+    if not doubt.factors:
+        return {}
+    total = np.sum([*doubt.log_variances.values()], axis=0)
+    shares = {source: variance / total for source, variance in doubt.log_variances.items()}
+    return shares if doubt.of_map else shares | {MAP: total * np.nan}
+
+
+def _avoided(sums: LoadSums, properties: ClassProperties, at: int) -> np.ndarray:
+    """What the retained water would carry, per entry."""
+    per_mm_m2 = properties.concentration_mg_l[at, sums.of_class] * 1e-6
+    if properties.local_factors:  # the runoff shows each entry's own concentration
+        runoff = sums.layers["runoff"]
+        np.divide(sums.load_kg(at), runoff, out=per_mm_m2, where=runoff > 0)
+    return np.asarray(sums.layers["retained"] * per_mm_m2)
 
 
 def _sources(zones: Zones, sums: LoadSums, properties: ClassProperties) -> pd.DataFrame:
@@ -151,5 +186,7 @@ def _sources(zones: Zones, sums: LoadSums, properties: ClassProperties) -> pd.Da
         "area_ha": sums.entries.area_m2[own] / M2_PER_HA,
         "runoff_m3": sums.layers["runoff"][own] / 1000,
     }
-    loads = {f"{name}_kg": sums.load_kg(at)[own] for at, name in enumerate(properties.pollutants)}
+    loads = {
+        load_column(name): sums.load_kg(at)[own] for at, name in enumerate(properties.pollutants)
+    }
     return pd.DataFrame(columns | loads, index=zone)

@@ -13,6 +13,7 @@ from stormgrid.catalog.criteria import parse_bbox
 from stormgrid.config.types import Integer, Number, PathOrFrame, Section
 from stormgrid.errors import InputError
 from stormgrid.grid.coordinates import Bounds
+from stormgrid.grid.shapes import shapes_to_pixels
 from stormgrid.grid.target import Region, covering_grid, window_of
 from stormgrid.grid.tile_mask import TileMask
 from stormgrid.grid.windows import (
@@ -84,12 +85,20 @@ class Domain:
 
 
 @dataclass(frozen=True)
+class AlsoMapped:
+    """Ground that another stage needs, though it may lie outside the watersheds."""
+
+    region: Region
+
+
+@dataclass(frozen=True)
 class AreaStage(Stage):
     """It only reads the area. The stage that finds the scenes or the map fixes the `Domain`."""
 
     config: AreaConfig
     chunks: ChunkConfig
     watersheds: Watersheds | None = field(compare=False)  # they count as the domain's zones
+    wanted: Region | None = field(compare=False)  # those, and all that is also mapped
 
     @classmethod
     def plan(cls, plan: Plan) -> Self:
@@ -100,12 +109,15 @@ class AreaStage(Stage):
             layer=config.layer,
             cell_size_m=config.cell_size_m,
         )
-        return cls(config, plan.section(ChunkConfig), watersheds)
+        wanted = watersheds.region if watersheds else None
+        if wanted and (also := plan.get(AlsoMapped)):
+            wanted = wanted.joined(also.region)
+        return cls(config, plan.section(ChunkConfig), watersheds, wanted)
 
     @property
     def regions(self) -> list[Region]:
         of_bbox = [Region.of_bbox(self.config.bbox)] if self.config.bbox else []
-        return [*of_bbox, self.watersheds.region] if self.watersheds else of_bbox
+        return [*of_bbox, self.wanted] if self.wanted else of_bbox
 
     @property
     def bbox(self) -> Bounds | None:
@@ -128,6 +140,9 @@ class AreaStage(Stage):
                 f"chunks, and the limit is {MOST_CHUNKS:,}. Raise `chunk`, or coarsen `resolution`."
             )
         zones = zones_on(grid, self.watersheds, self.config.cell_size_m)
+        shapes = None if zones.are_cells else zones.in_pixels
+        if self.wanted and plan.get(AlsoMapped):
+            shapes = shapes_to_pixels(self.wanted.shapes, self.wanted.crs, grid)
         domain = Domain(
             grid=grid,
             source_grid=source_grid,
@@ -135,6 +150,6 @@ class AreaStage(Stage):
             margin=plan.margin(grid),
             chunk=chunk,
             zones=zones,
-            tiles=TileMask.of(grid, None if zones.are_cells else zones.in_pixels),
+            tiles=TileMask.of(grid, shapes),
         )
         return plan.provide(domain)

@@ -53,7 +53,7 @@ class DeriveLayers(Step):
 
     @property
     def variables(self) -> dict[str, Variable]:
-        return variables_of(self.names, self.model.period)
+        return variables_of(self.names, self.model.period, self.model.pollutants)
 
     def __call__(self, block: Block) -> Arrays:
         rows = take(self.model.crosswalk.row_indices, block.arrays[CLASSES])
@@ -87,10 +87,12 @@ class LayersStage(Stage):
         pixels, n_pollutants = plan[Domain].pixels_per_task, len(self.model.pollutants)
         held = sum(
             np.dtype(each.encoding.dtype).itemsize * (n_pollutants if each.across else 1)
-            for each in variables_of(self._derived, self.model.period).values()
+            for each in variables_of(
+                self._derived, self.model.period, self.model.pollutants
+            ).values()
         )
         scratch = 2 * layer_bytes(self.model, pixels) if self._derived else 0
         return Cost(held_bytes=held * pixels, scratch_bytes=scratch)
 
     def steps(self, plan: Plan) -> list[Step]:
-        return layer_steps(self.model, self._derived)
+        return layer_steps(plan[LoadModel], self._derived)

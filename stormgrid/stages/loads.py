@@ -13,10 +13,11 @@ from stormgrid.errors import InputError
 from stormgrid.io.zarr.schema import Variable, noted
 from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.loads.layers import variables_of
-from stormgrid.loads.model import WEIGHTINGS, LoadModel, LoadOptions
+from stormgrid.loads.model import WEIGHTINGS, LoadModel, LoadOptions, site_key
 from stormgrid.loads.retention import radius_in_pixels
 from stormgrid.loads.runoff import SiteInputs
 from stormgrid.loads.totals import period_column
+from stormgrid.loads.units import load_column
 from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Cost, Plan, Run, Stage
 from stormgrid.stages.cube import Imagery, bytes_under
@@ -24,7 +25,6 @@ from stormgrid.stages.steps import CLASSES, Block, Step
 
 LEVELS = "levels.csv"
 CLASS_PROBABILITY = "class_probability"  # the array for weighting, in the crosswalk's order
-_SITE = "site."
 
 
 class LoadsConfig(Section):
@@ -47,11 +47,6 @@ class LoadsConfig(Section):
         return self
 
 
-def site_key(name: str) -> str:
-    """The name of the array that holds one of the `SiteInputs`."""
-    return _SITE + name
-
-
 def site_of(model: LoadModel, arrays: Arrays) -> SiteInputs:
     """What `ComputeLoads` left among the arrays, with the inputs that are one number."""
     numbers = {name: given.source for name, given in model.inputs.items()}
@@ -71,7 +66,7 @@ class ComputeLoads(Step):
 
     @property
     def variables(self) -> dict[str, Variable]:
-        return variables_of(self.model.layer_names, self.model.period)
+        return variables_of(self.model.layer_names, self.model.period, self.model.pollutants)
 
     @property
     def axes(self) -> dict[str, np.ndarray]:
@@ -137,10 +132,12 @@ class LoadsStage(Stage):
         )
 
     def steps(self, plan: Plan) -> list[Step]:
-        return [ComputeLoads(self.model)]
+        return [ComputeLoads(plan[LoadModel])]
 
     def finish(self, run: Run) -> None:
         levels = self.model.levels
         run.folder.write_csv(LEVELS, levels.classes().assign(**table_labels(run.plan)))
         cutoffs = [[float(v) if np.isfinite(v) else None for v in row] for row in levels.cutoffs]
-        run.record["level_cutoffs_kg_ha"] = dict(zip(self.model.pollutants, cutoffs, strict=True))
+        for name, limits in zip(self.model.pollutants, cutoffs, strict=True):
+            unit = load_column(name).removeprefix(name)
+            run.record.setdefault(f"level_cutoffs{unit}_ha", {})[name] = limits

@@ -18,7 +18,7 @@ from stormgrid.stages.cube import Imagery
 from stormgrid.stages.land_use import MAP_ID
 from stormgrid.stages.steps import CLASSES, Block, Chunk, FusedSteps, Step
 from stormgrid.zonal.sums import ZonalStats, ZonalSums
-from stormgrid.zonal.zones import ChunkZones
+from stormgrid.zonal.zones import ChunkZones, Zones
 
 MOSAIC = "mosaic.zarr"
 _UNMAPPED, _MAPPED_PIXELS = "unmapped", "mapped_pixels"
@@ -121,7 +121,7 @@ class MosaicStage(Stage):
         assert steps.halo <= domain.margin, "a stage's steps reach farther than it declared"
         schema = steps.schema(domain.grid, noted(plan.note))
         store = store_for(run.folder / MOSAIC, schema, domain.chunk)
-        jobs = [_job(plan, steps, window) for window in domain.mapped_windows]
+        jobs = [mosaic_job(plan, steps, window, domain.zones) for window in domain.mapped_windows]
         jobs = [job for job in jobs if job.payload.has_source or len(job.payload.zones.indices)]
         task = MosaicTask(domain.grid, steps)
         results = run.session.fill("Mapping loads", store, schema, task, jobs)
@@ -130,13 +130,13 @@ class MosaicStage(Stage):
         run.record[_MAPPED_PIXELS] = int(mosaic.total(_MAPPED_PIXELS))
 
 
-def _job(plan: Plan, steps: FusedSteps, window: Window) -> Job[MosaicChunk]:
+def mosaic_job(plan: Plan, steps: FusedSteps, window: Window, zones: Zones) -> Job[MosaicChunk]:
     domain, imagery = plan[Domain], plan.get(Imagery)
     padded = pad_within(window, steps.halo, domain.limits)
     has_source = steps.reaches(window) and (imagery is None or imagery.composite.reaches(window))
     chunk = MosaicChunk(
         padded=padded,
-        zones=domain.zones.under(window),
+        zones=zones.under(window),
         tiles=domain.tiles.under(window),
         scenes_key=imagery.key_under(padded) if imagery else None,
         has_source=has_source,

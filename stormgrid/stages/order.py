@@ -12,6 +12,7 @@ from stormgrid.stages.finished_map import FinishedMapStage
 from stormgrid.stages.layers import LayersStage
 from stormgrid.stages.loads import LoadsStage
 from stormgrid.stages.model_files import ModelFilesStage
+from stormgrid.stages.monitoring import CatchmentsStage, MonitoringStage
 from stormgrid.stages.mosaic import MosaicStage
 from stormgrid.stages.other_tables import OtherTablesStage
 from stormgrid.stages.reference import ReferenceStage
@@ -27,6 +28,7 @@ from stormgrid.stages.unsupervised import ClusterNamesStage, ClustersStage
 # Up to a model or a map. The first of the last four that applies is the source of land use.
 SOURCE_STAGES: tuple[type[Stage], ...] = (
     CoefficientsStage,
+    CatchmentsStage,
     AreaStage,
     ScenesStage,
     CubeStage,
@@ -49,6 +51,7 @@ MODEL_STAGES: tuple[type[Stage], ...] = (
 RUN_STAGES: tuple[type[Stage], ...] = (
     *MODEL_STAGES,
     ModelFilesStage,
+    MonitoringStage,
     MosaicStage,
     OtherTablesStage,
     ScenariosStage,

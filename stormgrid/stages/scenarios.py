@@ -1,5 +1,6 @@
 """[[scenarios]]: what a change of land use, or a practice, would do to the loads."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -15,6 +16,8 @@ from stormgrid.loads.coefficients import Coefficients
 from stormgrid.loads.crosswalk import find_row
 from stormgrid.loads.model import LoadModel
 from stormgrid.loads.scenarios import Scenario, Selection, read_polygons, removal_rates
+from stormgrid.loads.totals import Totals
+from stormgrid.loads.units import load_column
 from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Cost, Plan, Run, Stage
 from stormgrid.stages.loads import layer_bytes, site_of
@@ -170,9 +173,10 @@ class ScenariosStage(Stage):
         return Cost(held_bytes=sums, scratch_bytes=layers * (2 if changes_land_use else 1))
 
     def steps(self, plan: Plan) -> list[Step]:
-        steps: list[Step] = [SumScenarios(self.model, tuple(self.scenarios.values()))]
+        model = plan[LoadModel]  # with what any samples have taught it since
+        steps: list[Step] = [SumScenarios(model, tuple(self.scenarios.values()))]
         if self.output.scenario is not None:
-            steps.append(ApplyScenario(self.model, self.scenarios[self.output.scenario]))
+            steps.append(ApplyScenario(model, self.scenarios[self.output.scenario]))
         return steps
 
     def finish(self, run: Run) -> None:
@@ -187,6 +191,19 @@ class ScenariosStage(Stage):
             removed = (before - after).mask(np.isclose(before, after, rtol=1e-6, atol=0), 0)
             if (removed.iloc[-1] == 0).all():
                 warn(f"The scenario {name!r} changes no load. Check its `polygons` and its `only`.")
-            parts.append(pd.concat([after, removed.add_suffix("_removed")], axis=1))
+            figures = pd.concat([after, removed.add_suffix("_removed")], axis=1)
+            parts.append(_with_intervals(figures, self.model.pollutants, run.plan[Totals]))
             parts[-1].insert(0, "scenario", name)
         write_variants(run, SCENARIOS, pd.concat(parts))
+
+
+def _with_intervals(
+    figures: pd.DataFrame, pollutants: Sequence[str], totals: Totals
+) -> pd.DataFrame:
+    """A scenario shares the run's errors, so what it removes errs by a factor, as the load does."""
+    bounds: dict[str, np.ndarray] = {}
+    for name, doubt in zip(pollutants, totals.uncertainties, strict=True):
+        for column in (load_column(name), f"{load_column(name)}_removed"):
+            low, high = doubt.bounds_of(figures[column].to_numpy())
+            bounds |= {f"{column}_low": low, f"{column}_high": high}
+    return pd.concat([figures, pd.DataFrame(bounds, figures.index)], axis=1)

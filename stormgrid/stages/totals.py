@@ -31,7 +31,7 @@ class SumLayers(Step):
     def summarise(self, chunk: Chunk) -> ChunkResult:
         names = [name for name, variable in chunk.variables.items() if variable.total]
         maker = chunk.made_by.get("load")
-        if isinstance(maker, ComputeLoads) and not maker.model.is_weighted:
+        if isinstance(maker, ComputeLoads) and maker.model.has_one_concentration_per_class:
             names.remove("load")  # it is each class's runoff times a constant: see `_with_loads`
         layers = {name: chunk.arrays[name] for name in names}
         sums = sum_mapped(chunk.stats, chunk.arrays[CLASSES], self.nodata_index, layers)

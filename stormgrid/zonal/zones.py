@@ -108,12 +108,12 @@ class Zones:
         counted = shapely.intersection(self.in_pixels[leaves], box_of(whole(self.grid)))
         uncut = self.in_pixels if self.uncut is None else self.uncut
         outside = shapely.difference(uncut[leaves], counted)
-        shapes = _on_map(np.append(outside, shapely.union_all(outside)), self.grid)
+        shapes = on_map(np.append(outside, shapely.union_all(outside)), self.grid)
         *each, together = shape_areas_m2(shapes, crs_of(self.grid), self.grid)
         return float(sum(each) - together)
 
 
-def _on_map(in_pixels: np.ndarray, grid: GeoBox) -> np.ndarray:
+def on_map(in_pixels: np.ndarray, grid: GeoBox) -> np.ndarray:
     return shapely.transform(in_pixels, lambda x, y: apply(grid.affine, x, y), interleaved=False)
 
 
@@ -202,5 +202,5 @@ def planning_cells(grid: GeoBox, cell_size_m: float | None = None) -> Zones:
     windows = list(chunk_windows(grid, height, width))
     names = [f"r{r.start // height + 1:03}c{c.start // width + 1:03}" for r, c in windows]
     in_pixels = np.array([box_of(window) for window in windows])
-    outlines = gpd.GeoSeries(_on_map(in_pixels, grid), crs=crs_of(grid).proj)
+    outlines = gpd.GeoSeries(on_map(in_pixels, grid), crs=crs_of(grid).proj)
     return Zones(grid, names, outlines, in_pixels, np.full(len(names), np.nan), are_cells=True)

@@ -1,0 +1,74 @@
+"""What a map's errors can do to a load."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stormgrid.loads.class_properties import ClassProperties
+from stormgrid.loads.spread import gamma_bounds
+from stormgrid.loads.sums import LoadSums
+
+_KG_PER_MM_M2_MG_L = 1e-6
+
+
+class MapErrorEffect(NamedTuple):
+    """What a wrong class can do to one pollutant's load, in kg per zone."""
+
+    variance: np.ndarray
+    lowest: np.ndarray  # if every pixel were of the cleanest class
+    highest: np.ndarray
+
+
+def map_error_effect(
+    sums: LoadSums, properties: ClassProperties, pollutant: int
+) -> MapErrorEffect | None:
+    """A class that the model does not know, such as a rule's, has no map error."""
+    error, n_classes = properties.map_error, len(properties.labels)
+    if error is None or not set(error.labels) <= set(properties.labels):
+        return None
+    known = list(map(properties.labels.index, error.labels))
+    water, ratios = _water_and_runoff_ratios(sums, properties)
+    concentrations = properties.concentration_mg_l[pollutant] * _KG_PER_MM_M2_MG_L
+    least, unit_loads, most = (ratios * concentrations)[:, known]  # kg per mm and m2
+    if not np.isfinite(unit_loads).all():
+        return None
+    of_pixel = np.zeros(n_classes)
+    of_pixel[known] = error.squared_errors(unit_loads)
+    total = sums.per_zone(water)
+    local = sums.per_zone(water * of_pixel[sums.of_class]) / np.where(total > 0, total, 1)
+    variance = error.variance_of_mean(unit_loads, sums.mapped_m2, local) * total**2
+
+    cv = np.nan_to_num(properties.concentration_cv[pollutant])
+    down, up = np.where(cv > 0, gamma_bounds(np.ones(n_classes), cv**2), 1)
+    as_mapped = sums.layers["runoff"] * concentrations[sums.of_class]
+    lowest = np.minimum(water * (least * down[known]).min(), as_mapped * down[sums.of_class])
+    highest = np.maximum(water * (most * up[known]).max(), as_mapped * up[sums.of_class])
+
+    # A practice, or a factor from samples, scales a load and its error alike.
+    passed = np.ones(sums.n_zones + 1)
+    if properties.is_scenario or properties.local_factors:
+        untreated = sums.per_zone(as_mapped)
+        np.divide(sums.per_zone(sums.load_kg(pollutant)), untreated, passed, where=untreated > 0)
+    return MapErrorEffect(
+        variance * passed**2, sums.per_zone(lowest) * passed, sums.per_zone(highest) * passed
+    )
+
+
+def _water_and_runoff_ratios(
+    sums: LoadSums, properties: ClassProperties
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each entry's water that its class acts on, and each class's least, mean and most runoff."""
+    runoff, n_classes = sums.layers["runoff"], len(properties.labels)
+    if properties.runoff_is_measured:
+        return runoff, np.ones((3, n_classes))
+    water = runoff + sums.layers["retained"]
+    ratios = np.tile(properties.runoff_ratio, (3, 1))
+    if properties.is_weighted:
+        return water, ratios
+    # What ran off in this run reflects its soils and rainfall better than the table does.
+    shed, fallen = (np.bincount(sums.of_class, values, n_classes) for values in (runoff, water))
+    ratios[:, fallen > 0] = shed[fallen > 0] / fallen[fallen > 0]
+    is_wet = water > 0
+    np.minimum.at(ratios[0], sums.of_class[is_wet], runoff[is_wet] / water[is_wet])
+    np.maximum.at(ratios[2], sums.of_class[is_wet], runoff[is_wet] / water[is_wet])
+    return water, ratios

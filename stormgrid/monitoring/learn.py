@@ -1,0 +1,187 @@
+"""From samples, and what the table predicts for their catchments, to local factors."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from odc.geo.crs import CRS
+
+from stormgrid.errors import listing, warn
+from stormgrid.grid.rasterize import Shapes
+from stormgrid.io.names import normalise_name
+from stormgrid.loads.coefficients import Coefficients, load_coefficients
+from stormgrid.loads.local_factors import Evidence, LocalFactors, Normal
+from stormgrid.loads.model import KG_HA_PER_MM_MG_L, LoadModel
+from stormgrid.loads.runoff import CURVE_NUMBER
+from stormgrid.loads.spread import RUNOFF, Spread, lognormal_bounds
+from stormgrid.loads.totals import LOW_COVERAGE
+from stormgrid.loads.units import concentration_unit, held_per_unit
+from stormgrid.monitoring.samples import Samples
+from stormgrid.monitoring.site_means import log_mean_concentration, log_runoff_ratio
+from stormgrid.monitoring.sites import Parts
+
+COLUMNS = [
+    "watershed", "pollutant", "unit", "samples", "non_detects", "measured", "predicted_by_table",
+    "predicted", "predicted_without_site", "without_site_low", "without_site_high",
+]  # fmt: skip
+
+
+class PartSums(NamedTuple):
+    """What the table alone gives each part. Depths and loads are summed over m2."""
+
+    mapped_m2: np.ndarray
+    rain: np.ndarray
+    runoff: np.ndarray
+    loads: np.ndarray  # (pollutant, part)
+
+
+class SiteMean(NamedTuple):
+    """One site's samples of one quantity."""
+
+    site: int
+    n_samples: int
+    n_non_detects: int
+    measured: float
+    log_ratio: float  # to the table's prediction
+    variance: float
+
+
+def spreads_for(table: Coefficients) -> dict[str, Spread]:
+    """A table without spreads borrows those that monitoring across the United States has shown."""
+    if table.spreads:
+        return table.spreads
+    warn(
+        f"The table {table.name} has no spreads, which weigh samples against it. Those of `nsqd` "
+        "are used, for the intervals too."
+    )
+    known = {normalise_name(name): each for name, each in load_coefficients("nsqd").spreads.items()}
+    usual = Spread(
+        *np.median([each for name, each in known.items() if name != RUNOFF], axis=0).tolist()
+    )
+    return {name: known.get(normalise_name(name), usual) for name in (RUNOFF, *table.pollutants)}
+
+
+def learn_factors(
+    samples: Samples, parts: Parts, sums: PartSums, model: LoadModel
+) -> tuple[LocalFactors, pd.DataFrame]:
+    """Also a table of what was measured and what is predicted."""
+    spreads, names = spreads_for(model.crosswalk.table), parts.zones.names
+    _warn_of_unmapped(parts, sums)
+    evidence, rows, water = {}, [], sums.runoff
+    # Each quantity is what a part gives, over what carries it: runoff over rain, load over runoff.
+    quantities = {RUNOFF: (sums.runoff, sums.rain)} | {
+        name: (load / KG_HA_PER_MM_MG_L / held_per_unit(name), sums.runoff)
+        for name, load in zip(model.pollutants, sums.loads, strict=True)
+    }
+    for name, (given, carrier) in quantities.items():
+        by_table = _ratio(parts, given, carrier)
+        if name == RUNOFF:
+            means = list(_runoff_means(samples.storms, parts, by_table, spreads[name], model))
+        else:
+            own = samples.concentrations[samples.concentrations["pollutant"] == name]
+            means = list(_concentration_means(own, names, by_table, spreads[name]))
+        if not means:
+            continue
+        sites = [mean.site for mean in means]
+        weights = parts.draining[sites] * np.nan_to_num(given)
+        measured = Normal(*np.array([(mean.log_ratio, mean.variance) for mean in means]).T)
+        weights /= weights.sum(axis=1, keepdims=True)
+        evidence[name] = Evidence(spreads[name], sums.mapped_m2, weights, measured)
+        factors = evidence[name].of_parts.factor[:-1]
+        if name == RUNOFF:
+            water = np.minimum(sums.runoff * factors, sums.rain)
+            predicted = _ratio(parts, water, sums.rain)
+        else:
+            per_runoff = given / np.where(sums.runoff > 0, sums.runoff, np.inf)
+            predicted = _ratio(parts, per_runoff * factors * water, water)
+        rows += _rows(name, names, means, by_table, predicted, evidence[name].without_each_site())
+    shapes = Shapes(parts.zones.outlines.to_numpy(), CRS(parts.zones.outlines.crs))
+    return LocalFactors(shapes, sums.mapped_m2, spreads, evidence), pd.DataFrame(
+        rows, columns=COLUMNS
+    )
+
+
+def _ratio(parts: Parts, given: np.ndarray, carrier: np.ndarray) -> np.ndarray:
+    """Per site. It is NaN if nothing passes the site, or a part of it is unknown."""
+    passing = parts.draining @ carrier
+    is_known = (passing > 0) & (parts.draining @ np.isnan(given) == 0)
+    return np.where(is_known, parts.draining @ np.nan_to_num(given), np.nan) / np.where(
+        is_known, passing, 1
+    )
+
+
+def _warn_of_unmapped(parts: Parts, sums: PartSums) -> None:
+    coverage = parts.draining @ sums.mapped_m2 / np.maximum(parts.catchment_m2, 1e-9)
+    names = np.array(parts.zones.names, object)
+    if len(partial := names[(coverage > 0) & (coverage < LOW_COVERAGE)]):
+        warn(
+            f"Under {LOW_COVERAGE:.0%} of the catchments {listing(partial, most=5)} is mapped. "
+            "Their samples are set against the mapped part."
+        )
+
+
+def _usable(sites: pd.Series, names: list[str], by_table: np.ndarray) -> dict[str, int]:
+    """The sampled sites that the table predicts something for, and their positions."""
+    sampled = {name: at for at, name in enumerate(names) if name in set(sites)}
+    if unusable := [name for name, at in sampled.items() if not by_table[at] > 0]:
+        warn(
+            f"Some samples of {listing(unusable, most=5)} are not used: the catchment is not "
+            "mapped, or the table gives it no runoff or no concentration to scale."
+        )
+    return {name: at for name, at in sampled.items() if name not in unusable}
+
+
+def _concentration_means(
+    samples: pd.DataFrame, names: list[str], by_table: np.ndarray, spread: Spread
+) -> Iterator[SiteMean]:
+    by_site = samples.groupby("site")
+    for name, at in _usable(samples["site"], names, by_table).items():
+        own = by_site.get_group(name)
+        values, censored = own["value"].to_numpy(float), own["censored"].to_numpy()
+        found = log_mean_concentration(
+            values / by_table[at], censored, spread.storm, spread.place**2 + spread.site**2
+        )
+        plain_mean = np.where(censored < 0, values / 2, values).mean()
+        yield SiteMean(at, len(values), int((censored < 0).sum()), plain_mean, *found)
+
+
+def _runoff_means(
+    storms: pd.DataFrame, parts: Parts, by_table: np.ndarray, spread: Spread, model: LoadModel
+) -> Iterator[SiteMean]:
+    if len(storms) and model.runoff.per_storm and model.runoff.method == CURVE_NUMBER:
+        warn("The sampled runoff is not used: it is of other storms than the curve numbers' one.")
+        return
+    by_site = storms.groupby("site")
+    for name, at in _usable(storms["site"], parts.zones.names, by_table).items():
+        own = by_site.get_group(name)
+        rain_mm = own["rain_mm"].to_numpy(float)
+        runoff_mm = own["runoff_mm"].fillna(own["runoff_m3"] * 1000 / parts.catchment_m2[at])
+        ratio = runoff_mm.sum() / rain_mm.sum()
+        if ratio > 1:
+            warn(
+                f"The runoff at {name!r} is {ratio:.3g} times the rain, so it is not used. "
+                "Check its units, the catchment's outline, and whether it holds base flow."
+            )
+            continue
+        log_ratio, variance = log_runoff_ratio(rain_mm, runoff_mm.to_numpy(float), spread.storm)
+        yield SiteMean(at, len(own), 0, ratio, log_ratio - np.log(by_table[at]), variance)
+
+
+def _rows(
+    quantity: str,
+    names: list[str],
+    means: list[SiteMean],
+    by_table: np.ndarray,
+    predicted: np.ndarray,
+    held_out: Normal,
+) -> list[tuple[Any, ...]]:
+    unit = "share of rain" if quantity == RUNOFF else concentration_unit(quantity)
+    without_site = by_table[[mean.site for mean in means]] * held_out.factor
+    figures = np.array([without_site, *lognormal_bounds(without_site, held_out.variance)])
+    figures = np.minimum(figures, 1) if quantity == RUNOFF else figures
+    return [
+        (names[m.site], quantity, unit, m.n_samples, m.n_non_detects, m.measured,
+         by_table[m.site], predicted[m.site], *held)
+        for m, held in zip(means, figures.T, strict=True)
+    ]  # fmt: skip

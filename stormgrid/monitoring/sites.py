@@ -1,0 +1,86 @@
+"""The sampled sites: their samples, their catchments, and the parts of the ground in those."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import shapely
+from odc.geo.geobox import GeoBox
+
+from stormgrid.errors import InputError, warn
+from stormgrid.grid.coordinates import crs_of
+from stormgrid.grid.ground import shape_areas_m2
+from stormgrid.grid.target import Region
+from stormgrid.io.tables.read import TableSource
+from stormgrid.loads.coefficients import Coefficients
+from stormgrid.loads.units import concentration_unit, held_per_unit
+from stormgrid.monitoring.samples import Samples, read_samples
+from stormgrid.zonal.zones import Watersheds, Zones, on_map, watershed_zones
+
+MOST_SITES = 1_000
+_LIKE_ANOTHER_UNIT = 100  # times off the table; real sites lie within about ten
+
+
+@dataclass(frozen=True)
+class Sites:
+    catchments: Watersheds  # one for each site that has samples
+    samples: Samples
+
+    @classmethod
+    def read(cls, source: TableSource, outlines: Watersheds, table: Coefficients) -> Self:
+        samples = read_samples(source, list(dict.fromkeys(outlines.names)), table.pollutants)
+        sampled = {*samples.concentrations["site"], *samples.storms["site"]}
+        if len(sampled) > MOST_SITES:
+            raise InputError(
+                f"The samples are of {len(sampled):,} sites, and the limit is {MOST_SITES:,}. "
+                "Run each city or county by itself."
+            )
+        names = [name for name in dict.fromkeys(outlines.names) if name in sampled]
+        every_name, region = np.array(outlines.names, object), outlines.region
+        shapes = [shapely.union_all(region.shapes[every_name == name]) for name in names]
+        catchments = Watersheds(names, replace(region, shapes=np.array(shapes, object)))
+        return cls(catchments, _without_other_units(samples, table))
+
+
+def _without_other_units(samples: Samples, table: Coefficients) -> Samples:
+    kept = samples.concentrations
+    for name, of_rows in zip(table.pollutants, table.concentration_mg_l, strict=True):
+        values = kept["value"][(kept["pollutant"] == name) & (kept["censored"] == 0)]
+        if values.empty or not (of_rows > 0).any():
+            continue
+        usual = np.median(of_rows[of_rows > 0]) / held_per_unit(name)
+        if not 1 / _LIKE_ANOTHER_UNIT < values.median() / usual < _LIKE_ANOTHER_UNIT:
+            warn(
+                f"The samples of {name} are about {values.median():.3g} "
+                f"{concentration_unit(name)}, and the table has about {usual:.3g}. That looks like "
+                "a mistake of units, so they are not used. Check the unit in their heading."
+            )
+            kept = kept[kept["pollutant"] != name]
+    return replace(samples, concentrations=kept)
+
+
+@dataclass(frozen=True)
+class Parts:
+    """Each site's catchment, less the smaller ones that lie in it."""
+
+    zones: Zones  # one for each site, in the grid's own CRS; it may be empty
+    draining: np.ndarray  # (site, part): the fraction of the part that drains to the site
+    catchment_m2: np.ndarray
+
+    @classmethod
+    def of(cls, catchments: Watersheds, grid: GeoBox) -> Self:
+        whole = watershed_zones(catchments, grid)
+        shapes = np.where(shapely.is_missing(whole.in_pixels), shapely.Polygon(), whole.in_pixels)
+        rank = np.argsort(np.argsort(shapely.area(shapes), kind="stable"))
+        site, other = shapely.STRtree(shapes).query(shapes, "intersects")
+        parts = shapes.copy()
+        for at in np.unique(site[rank[other] < rank[site]]):
+            smaller = shapes[other[(site == at) & (rank[other] < rank[at])]]
+            parts[at] = shapely.difference(shapes[at], shapely.union_all(smaller))
+        draining = np.zeros((len(shapes), len(shapes)))
+        shared = shapely.area(shapely.intersection(shapes[site], parts[other]))
+        draining[site, other] = (shared / np.maximum(shapely.area(parts[other]), 1e-12)).round(6)
+        region = Region(catchments.region.subject, on_map(parts, grid), crs_of(grid))
+        zones = watershed_zones(Watersheds(catchments.names, region), grid)
+        outlines = catchments.region
+        return cls(zones, draining, shape_areas_m2(outlines.shapes, outlines.crs, grid))
