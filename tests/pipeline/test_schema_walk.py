@@ -155,6 +155,17 @@ WALKS = {
             Set("loads.other_tables.0.classes", {"41": 22}),
         ],
     ),
+    "monitoring": (
+        stormgrid.run,
+        FINISHED
+        | {"monitoring": {"samples": "storms.csv", "catchments": "zones.gpkg", "layer": "first"}},
+        [
+            *file("monitoring.samples", "storms.csv"),
+            *file("monitoring.catchments", "zones.gpkg"),
+            Set("monitoring.layer", "second"),
+            Set("monitoring.name_column", "reversed"),
+        ],
+    ),
     "scenarios": (
         stormgrid.run,
         FINISHED
@@ -375,6 +386,7 @@ def write_inputs(folder, seed):
     write_raster(folder / "ortho.tif", photo(rng), photometric="minisblack")
     rows = [f"{code},0.{at + 1},{int(code == 22)},{100 + seed}" for at, code in enumerate(CODES)]
     (folder / "table.csv").write_text("\n".join(["code,impervious,is_connected,TSS", *rows]))
+    (folder / "storms.csv").write_text(f"watershed,date,TSS\na,2020-05-01,{200 + seed}\n")
     write_vectors(folder, rng)
     write_scenes(folder, rng, seed)
     write_lake(folder, rng)
@@ -404,6 +416,7 @@ def write_vectors(folder, rng):
             [pixel_box(x, y, x + 10, y + 12) for x, y in corners],
             name=list("abcdef"),
             alias=list("uvwxyz"),
+            reversed=list("fedcba"),
             use=rng.permutation([22, 22, 41, 41, 82, 82]),
             plan=rng.permutation([22, 22, 22, 41, 41, 82]),
         )
