@@ -16,7 +16,7 @@ lint: .venv/installed-dev
 	$(BIN)/lint-imports
 
 benchmark: .venv/installed-dev
-	for name in kernel median forest methods impervious water intervals planning whole_run; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in kernel median forest methods impervious water intervals outfalls planning whole_run; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 # A current pip installs twice as fast as the one that comes with Python 3.11.
 $(BIN)/python:
