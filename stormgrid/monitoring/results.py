@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from datetime import date
 from typing import NamedTuple
@@ -25,7 +26,7 @@ _BELOW_WORDS = re.compile(r"no[tn]_?(detect|present)|below|not_quantified|less_t
 _ABOVE_WORDS = re.compile(r"above|greater_than|^gt$|^tntc$")
 _PLAIN_CODES = {"", "j", "e", "est", "estimated"}
 _CELL = re.compile(
-    r"(?P<before>[<>≤≥]?=?|[EJ]|ND ?<?) ?(?P<number>[+\u2212-]?[.,]?\d[\d.,' \u2019]*?"
+    r"(?P<before>[<>≤≥]?=?|[EJ]|ND ?\(?<?) ?(?P<number>[+\u2212-]?[.,]?\d[\d.,' \u2019]*?"
     r"(?:e[+-]?\d+)?) ?\(?(?P<after>[a-z]*)\)?",
     re.IGNORECASE,
 )
@@ -62,7 +63,7 @@ def censoring(qualifier: str) -> int | None:
 
 def split_result(cell: str) -> tuple[str, int]:
     """`<0.05` as its number and its censoring. What cannot be read comes back whole."""
-    if match := _CELL.fullmatch(cell):
+    if match := _CELL.fullmatch(unicodedata.normalize("NFKC", cell)):
         before, after = censoring(match["before"]), censoring(match["after"])
         if before is not None and after is not None:
             return match["number"].strip(), before or after
@@ -114,14 +115,23 @@ def storm_concentrations(
         storm = storms.setdefault((result.site, result.date), {})
         storm.setdefault(result.analyte, []).append(result)
     rows = []
+    used = set(map(analyte, pollutants))
     for (site, day), storm in sorted(storms.items()):
         means = {measured: _mean(samples) for measured, samples in storm.items()}
         for whole, parts in _SUMS.items():
             if whole not in means and all(part in means for part in parts):
                 means[whole] = _sum([means[part] for part in parts])
+                used.update(parts)
         for pollutant in pollutants:
             if mean := means.get(analyte(pollutant)):
                 rows.append((site, day, pollutant, mean.value, mean.censored, mean.line))
+    given = {result.analyte for result in results}
+    for whole, parts in _SUMS.items():
+        if whole not in given and (alone := [p.substance for p in parts if p in given - used]):
+            warn(
+                f"{subject} has {listing(alone)}, which is not used, because {whole.substance} "
+                f"needs {' and '.join(part.substance for part in parts)} from the same storm."
+            )
     frame = pd.DataFrame(rows, columns=["site", "date", "pollutant", "value", "censored", "line"])
     return frame.astype({"date": "datetime64[s]", "value": float, "censored": int, "line": int})
 

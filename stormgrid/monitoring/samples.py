@@ -8,8 +8,10 @@ import pandas as pd
 from stormgrid.errors import InputError, listing
 from stormgrid.io.tables.read import TableSource, read_table
 from stormgrid.monitoring.plain import is_plain_header, read_plain
+from stormgrid.monitoring.portal import read_portal
+from stormgrid.monitoring.portal_file import read_download
 from stormgrid.monitoring.results import storm_concentrations
-from stormgrid.monitoring.storms import gauged_storms
+from stormgrid.monitoring.storms import Gauging, gauged_storms
 
 _ROLE = "table of samples"
 _HEADER_RULE = (
@@ -39,8 +41,11 @@ class Samples:
 
 def read_samples(source: TableSource, sites: Sequence[str], pollutants: Sequence[str]) -> Samples:
     """Read samples, and spell their sites and pollutants as `sites` and `pollutants` do."""
-    table = read_table(source, _ROLE, is_plain_header, _HEADER_RULE)
-    results, gaugings = read_plain(table, sites, pollutants)
+    if table := read_download(source, _ROLE):
+        results, gaugings = read_portal(table, sites, pollutants), list[Gauging]()
+    else:
+        table = read_table(source, _ROLE, is_plain_header, _HEADER_RULE)
+        results, gaugings = read_plain(table, sites, pollutants)
     samples = Samples(
         storm_concentrations(results, pollutants, table.subject),
         gauged_storms(gaugings, table.subject),

@@ -68,4 +68,4 @@ def gauged_storms(gaugings: Sequence[Gauging], subject: str) -> pd.DataFrame:
             f"{subject} has more runoff than rain on {on_lines(lines)}. "
             "Check the units, and whether the runoff includes base flow or snowmelt."
         )
-    return storms.astype({"date": "datetime64[s]", "line": int})
+    return storms.astype({"site": str, "date": "datetime64[s]", "line": int})

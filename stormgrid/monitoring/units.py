@@ -5,7 +5,6 @@ from functools import cache
 
 from stormgrid.io.names import normalise_name
 from stormgrid.loads.headings import concentration_factor
-from stormgrid.loads.units import is_counted
 from stormgrid.monitoring.names import Analyte
 
 # The share of the element in the mass of each form that a result may be given as.
@@ -47,9 +46,7 @@ def sample_factor(measured: Analyte, unit: str, form: str = "") -> float | None:
     Nutrients are weighed as their element, and are taken to be so where no form is stated.
     """
     unit, form_in_unit = split_form(unit)
-    if is_counted(measured.substance):
-        unit = re.sub(r"(?i)^(mpn|#|count|col(onies)?|org(anisms)?|no\.?) ?(?=/)", "CFU", unit)
-    factor = concentration_factor(measured.substance, unit) if unit else 1.0
+    factor = concentration_factor(measured.substance, unit)
     form = form_in_unit or split_form(form)[1] or form.casefold()
     if factor is None or not form or measured.substance not in _FORMS:
         return factor

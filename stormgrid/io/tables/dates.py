@@ -35,6 +35,10 @@ def column_dates(table: Table, column: int) -> list[date]:
     return [found for _, cells in table.rows if (found := readings[cells[column]][min(possible)])]
 
 
+def is_date(text: str) -> bool:
+    return any(_readings(text))
+
+
 def _readings(text: str) -> tuple[date | None, date | None]:
     """The date if the day comes first, and if the month does. None where it cannot be."""
     if re.fullmatch(r"[2-6]\d{4}(\.\d+)?", text):  # a spreadsheet's serial number

@@ -178,10 +178,10 @@ def _from_header(
 
 
 def _trimmed(rows: Iterable[Row]) -> Iterator[Row]:
-    return ((line, cells) for line, raw in rows if any(cells := list(map(_trim, raw))))
+    return ((line, cells) for line, raw in rows if any(cells := list(map(trim_cell, raw))))
 
 
-def _trim(cell: str) -> str:
+def trim_cell(cell: str) -> str:
     cell = re.sub(r"[\0\u200b\u200e\u200f\ufeff]", "", unicodedata.normalize("NFC", cell))
     cell = " ".join(cell.split())
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
