@@ -63,6 +63,11 @@ class Coefficients:
     runoff_line: tuple[float, float] | None = None  # the coefficient at no paving, and its slope
     spreads: dict[str, Spread] = field(default_factory=dict)  # by pollutant, and of the runoff
 
+    @property
+    def stated_concentrations(self) -> np.ndarray:
+        """(pollutant, row), each in the unit that users give and see."""
+        return self.concentration_mg_l / np.array([[held_per_unit(p)] for p in self.pollutants])
+
     def row_name(self, row: int) -> str:
         return self.names[row] or f"class_{self.codes[row]}"
 

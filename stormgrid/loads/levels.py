@@ -9,6 +9,7 @@ import pandas as pd
 from stormgrid.errors import InputError, suggestion
 from stormgrid.io.names import normalise_name
 from stormgrid.loads.coefficients import Coefficients
+from stormgrid.loads.units import is_counted, load_unit
 
 LEVELS = ("low", "medium", "high")
 NORMALISED_LEVELS = ("very_low", "low", "medium_low", "medium", "medium_high", "high", "very_high")
@@ -48,7 +49,7 @@ class Levels:
 
     table: Coefficients
     rainfall_mm: float
-    unit_loads: np.ndarray  # (pollutant, row), in kg/ha
+    unit_loads: np.ndarray  # (pollutant, row), in kg/ha or billion CFU/ha
     cutoffs: np.ndarray  # (pollutant, 2)
 
     @classmethod
@@ -64,7 +65,7 @@ class Levels:
             if np.shape(limits) != (2,) or not 0 <= limits[0] <= limits[1]:
                 raise InputError(
                     f"The levels of {name} are {limits!r}. Give the most that is low, "
-                    "then the most that is medium, in kg/ha."
+                    f"then the most that is medium, in {load_unit(name)}/ha."
                 )
             cutoffs[pollutant_index(table.pollutants, name)] = limits
         return cls(table, rainfall_mm, unit_loads, cutoffs)
@@ -85,8 +86,7 @@ class Levels:
             {
                 "pollutant": np.repeat(table.pollutants, len(names)),
                 "land_use": names * len(table.pollutants),
-                "concentration_mg_l": table.concentration_mg_l.ravel(),
-                "load_kg_ha": self.unit_loads.ravel(),
+                **self._quantities(),
                 "level": pd.Series(self.plain(self.unit_loads).ravel()).map(
                     dict(enumerate(LEVELS, 1))
                 ),
@@ -97,6 +97,21 @@ class Levels:
         )
         groups = frame.groupby(["pollutant", "normalised_level"])["land_use"]
         return frame.assign(group=groups.transform(_group_name))
+
+    def _quantities(self) -> dict[str, np.ndarray]:
+        """Bacteria have columns of their own, so that no count stands under a mass's heading."""
+        counted = np.array([[is_counted(name)] for name in self.table.pollutants])
+        kinds = [(~counted, "mg_l", "kg")]
+        if counted.any():
+            kinds.append((counted, "cfu_100_ml", "billion_cfu"))
+        return {
+            column: np.where(own, values, np.nan).ravel()
+            for own, concentration, load in kinds
+            for column, values in (
+                (f"concentration_{concentration}", self.table.stated_concentrations),
+                (f"load_{load}_ha", self.unit_loads),
+            )
+        }
 
 
 def _group_name(rows: pd.Series) -> str:

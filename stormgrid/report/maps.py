@@ -13,7 +13,8 @@ from PIL import Image
 
 from stormgrid.grid.coordinates import pixel_sides_m
 from stormgrid.grid.ground import pixel_areas_m2
-from stormgrid.loads.ranking import leading_pollutant
+from stormgrid.loads.ranking import in_reading_order, leading_pollutant
+from stormgrid.loads.units import load_unit
 from stormgrid.report import colours
 from stormgrid.report.numbers import percent
 from stormgrid.report.thumbnails import GAP, STEPS
@@ -48,6 +49,14 @@ class MapView:
         )
         self.pollutants = self.all_pollutants
         self.pollutant = leading_pollutant(self.pollutants) if self.pollutants else ""
+
+    @property
+    def choices(self) -> list[str]:
+        return in_reading_order(self.pollutants)
+
+    @property
+    def load_units(self) -> dict[str, str]:
+        return {name: load_unit(name) for name in self.pollutants}
 
     @property
     def first(self) -> dict[str, Any]:

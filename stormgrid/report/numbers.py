@@ -1,6 +1,7 @@
 """Numbers as people read them. Nodata is never shown as zero."""
 
 import math
+from collections.abc import Callable
 
 
 def _is_nodata(value: float | None) -> bool:
@@ -17,13 +18,20 @@ def percent(fraction: float | None, decimals: int = 0) -> str:
     return "-" if _is_nodata(fraction) else f"{fraction:.{decimals}%}"
 
 
-def span(low: float | None, high: float | None) -> str:
-    return "-" if _is_nodata(low) else f"{figure(low)} to {figure(high)}"
+def span(
+    low: float | None, high: float | None, show: Callable[[float | None], str] = figure
+) -> str:
+    return "-" if _is_nodata(low) else f"{show(low)} to {show(high)}"
 
 
-def rounded(value: float) -> str:
+def rough(value: float | None) -> str:
+    """To two figures, for a value with a wide interval."""
+    return figure(None if value is None else float(f"{value:.2g}"))
+
+
+def rounded(value: float | None) -> str:
     """To three figures, for prose."""
-    return figure(float(f"{value:.3g}"))
+    return figure(None if value is None else float(f"{value:.3g}"))
 
 
 def spaced(name: object) -> str:

@@ -9,6 +9,8 @@ from stormgrid.grid.encoding import Encoding
 from stormgrid.grid.windows import Window
 from stormgrid.loads.levels import LEVELS, grade
 from stormgrid.loads.model import LoadModel
+from stormgrid.loads.spread import RUNOFF
+from stormgrid.loads.units import load_unit
 from stormgrid.report import colours
 from stormgrid.report.maps import MapView, paletted, photograph
 from stormgrid.report.numbers import figure
@@ -19,7 +21,7 @@ MOST_POLLUTANTS = 12
 
 @dataclass(frozen=True)
 class Overview(Thumbnails):
-    highest_kg_ha: np.ndarray  # the top of each pollutant's colour scale
+    highest_yield: np.ndarray  # the top of each pollutant's colour scale
     cutoffs: np.ndarray
     imagery: dict[str, Encoding]
 
@@ -27,6 +29,8 @@ class Overview(Thumbnails):
     def of(cls, model: LoadModel, imagery: dict[str, Encoding]) -> "Overview":
         levels = model.levels
         highest = np.nanmax(model.crosswalk.per_class(levels.unit_loads), axis=1, initial=0)
+        if local := model.local_factors:  # of unmonitored ground, which is most of the map
+            highest *= [local.of(RUNOFF)[-1] * local.of(name)[-1] for name in model.pollutants]
         # Wetter places, and tighter soils, go above the classes' typical loads.
         highest = np.where(highest > 0, highest, 1) * (1 if model.is_uniform else 1.5)
         return cls(model.grid, highest[:MOST_POLLUTANTS], levels.cutoffs[:MOST_POLLUTANTS], imagery)
@@ -38,7 +42,7 @@ class Overview(Thumbnails):
         load = layers["load"][:MOST_POLLUTANTS][at]
         parts = {
             "classes": classes[at].astype(np.uint16),
-            "load": in_steps(load / self.highest_kg_ha[:, None, None]),
+            "load": in_steps(load / self.highest_yield[:, None, None]),
             "level": grade(load, self.cutoffs),
         }
         if "confidence" in layers:
@@ -66,11 +70,11 @@ def add_run_layers(
         view.add_confidence(pictures["confidence"])
     if bands := [pictures[f"band_{name}"] for name in overview.imagery]:
         view.add("Imagery", f"Imagery: {', '.join(overview.imagery)}", [], photograph(bands))
-    shades, units = colours.ramp(colours.LOADS, STEPS + 1), f"kg/ha {period}"
+    shades = colours.ramp(colours.LOADS, STEPS + 1)
     drawn = list(enumerate(view.pollutants[: len(pictures["load"])]))
     for at, name in sorted(drawn, key=lambda pair: pair[1] != view.pollutant):
-        top, (low, medium) = overview.highest_kg_ha[at], overview.cutoffs[at]
-        legend = []
+        top, (low, medium) = overview.highest_yield[at], overview.cutoffs[at]
+        units, legend = f"{load_unit(name)}/ha {period}", []
         for step in range(STEPS, -1, -STEPS // 4):
             text = figure(top * step / STEPS)
             legend.append((shades[step], f"{text} or more" if step == STEPS else text))

@@ -7,9 +7,12 @@ import numpy as np
 import pandas as pd
 from odc.geo.geobox import GeoBox
 
+from stormgrid.loads.ranking import in_reading_order
+from stormgrid.loads.units import load_column, load_unit
 from stormgrid.report import colours
+from stormgrid.report.intervals import load_heading, precision
 from stormgrid.report.maps import MapView
-from stormgrid.report.numbers import figure, spaced
+from stormgrid.report.numbers import figure, rounded, spaced, span
 from stormgrid.report.render import render
 from stormgrid.report.watershed_table import (
     Column,
@@ -23,18 +26,43 @@ from stormgrid.zonal.zones import Zones
 
 VERDICTS = {True: "yes", False: "no", None: "unknown"}
 KEYS = ("before", "after", "change")
+CHANGE_HEADINGS = ("before", "after", "change", "90 % interval", "could be map error")
+SHARED_ERROR = (
+    "The interval is that of the change. Both runs share their errors of runoff and "
+    "concentration, so the direction of a change is surer than its size."
+)
 _MOST_PAIRS = 40
 
 
 def change_rows(record: Mapping[str, Any]) -> list[tuple[str, ...]]:
-    return [
-        (
-            name,
-            *(figure(record[f"{name}_kg_{key}"]) for key in KEYS),
-            VERDICTS[record[f"{name}_could_be_map_error"]],
+    """One row for each pollutant: its name, and then `CHANGE_HEADINGS`."""
+    rows: list[tuple[str, ...]] = []
+    for name in in_reading_order(record["pollutants"]):
+        column, ends = load_column(name), _change_interval(record, name)
+        # Before and after keep a figure more than the change, or a small one would not show.
+        show = precision(*ends)
+        show_total = figure if show is figure else rounded
+        rows.append(
+            (
+                load_heading(name),
+                *(show_total(record[f"{column}_{key}"]) for key in ("before", "after")),
+                show(record[f"{column}_change"]),
+                span(*ends, show),
+                VERDICTS[record[f"{name}_could_be_map_error"]],
+            )
         )
-        for name in record["pollutants"]
-    ]
+    return rows
+
+
+def change_note(record: Mapping[str, Any]) -> str:
+    if any(_change_interval(record, name)[0] is not None for name in record["pollutants"]):
+        return SHARED_ERROR
+    return "The change has no interval: the errors of runoff and concentration are unknown."
+
+
+def _change_interval(record: Mapping[str, Any], name: str) -> tuple[float | None, float | None]:
+    column = f"{load_column(name)}_change"
+    return record.get(f"{column}_low"), record.get(f"{column}_high")
 
 
 def compare_page(
@@ -45,12 +73,15 @@ def compare_page(
     grid: GeoBox,
 ) -> bytes:
     view = MapView(grid, -(-max(grid.shape) // 1_000), record["pollutants"])
-    lead = f"{view.pollutant}_kg_change"
+    lead = f"{load_column(view.pollutant)}_change"
     shown = most_telling(changes, changes[lead].abs(), len(view.pollutants))
     view.add_outlines(zones.in_pixels[shown.index])
     for name in view.pollutants:
         _add_changes(
-            view, name, shown[f"{name}_kg_change"] / shown["compared_ha"], record["period"]
+            view,
+            name,
+            shown[f"{load_column(name)}_change"] / shown["compared_ha"],
+            record["period"],
         )
     before = [
         text_column("Watershed", shown["watershed"]),
@@ -65,7 +96,9 @@ def compare_page(
         record=record,
         view=view,
         table=WatershedTable(before, by_pollutant, [], view.pollutant, len(changes) - len(shown)),
+        headings=CHANGE_HEADINGS,
         totals=change_rows(record),
+        note=change_note(record),
         from_to=list(
             zip(
                 *(map(spaced, pairs[c]) for c in ("from_name", "to_name")),
@@ -81,8 +114,12 @@ def _columns(frame: pd.DataFrame, name: str) -> list[Column]:
         VERDICTS[None if could is None else bool(could)]
         for could in frame[f"{name}_could_be_map_error"]
     ]
+    column, unit = load_column(name), load_unit(name)
+    ends = frame.reindex(columns=[f"{column}_change_low", f"{column}_change_high"]).astype(float)
+    spans = [span(low, high, precision(low, high)) for low, high in ends.to_numpy().tolist()]
     return [
-        *(number_column(f"{name} {key}, kg", frame[f"{name}_kg_{key}"]) for key in KEYS),
+        *(number_column(f"{name} {key}, {unit}", frame[f"{column}_{key}"]) for key in KEYS),
+        number_column(f"90 % interval, {unit}", ends.iloc[:, 1])._replace(texts=spans),
         text_column("Could be map error", verdicts),
     ]
 
@@ -91,9 +128,9 @@ def _signed(value: float) -> str:
     return f"+{figure(value)}" if value > 0 else figure(value)
 
 
-def _add_changes(view: MapView, name: str, kg_ha: pd.Series, period: str) -> None:
+def _add_changes(view: MapView, name: str, per_ha: pd.Series, period: str) -> None:
     shades = colours.ramp(colours.CHANGES, 9)
-    top = float(np.nanmax(kg_ha.abs().to_numpy(), initial=0)) or 1
-    fills = [None if np.isnan(value) else shades[round(4 + 4 * value / top)] for value in kg_ha]
+    top = float(np.nanmax(per_ha.abs().to_numpy(), initial=0)) or 1
+    fills = [None if np.isnan(value) else shades[round(4 + 4 * value / top)] for value in per_ha]
     legend = [(shades[at], _signed(top * (at - 4) / 4)) for at in range(8, -1, -2)]
-    view.add("Change", f"{name}, kg/ha {period}", legend, None, name, fills=fills)
+    view.add("Change", f"{load_heading(name)}/ha {period}", legend, None, name, fills=fills)

@@ -131,8 +131,11 @@ labels = "inputs/{LABELS}"  # or polygons or points, with `column`
 {classes}
 
 [loads]
-coefficients = "nlcd"  # or "santa-monica", or your own CSV
+coefficients = "nsqd"  # or "nlcd", "santa-monica", "nurp" or your own CSV
 rainfall_mm = 1170  # per year: a number or a raster
+
+# [monitoring]  # learn from your own samples
+# samples = "storms.csv"  # watershed, date, and pollutants such as "TP (mg/L)"
 
 [output]
 path = "."

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from stormgrid.loads.ranking import highest_yields
+from stormgrid.loads.units import load_unit
 
 
 def save_picture(
@@ -34,7 +35,8 @@ def save_picture(
     load = mosaic["load"].sel(pollutant=pollutant).to_numpy()
     image = right.imshow(load, extent=extent, cmap="YlOrBr", vmin=0, interpolation="nearest")
     bar = right.inset_axes((0.1, -0.04, 0.8, 0.025))
-    figure.colorbar(image, bar, orientation="horizontal", label=f"{pollutant}, kg/ha/yr")
+    label = f"{pollutant}, {load_unit(pollutant)}/ha/yr"
+    figure.colorbar(image, bar, orientation="horizontal", label=label)
     right.set_title(f"{pollutant} load, with the highest-loading areas ranked")
     badge = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "edgecolor": "none"}
     for rank, outline in enumerate(highest_yields(totals, pollutant).geometry, start=1):

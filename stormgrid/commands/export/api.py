@@ -20,6 +20,7 @@ from stormgrid.io.xarray import ArrayRaster
 from stormgrid.io.zarr.open import open_store
 from stormgrid.io.zarr.schema import NOTE
 from stormgrid.landuse.stored_rows import rows_to_tags
+from stormgrid.loads.layers import units_for
 from stormgrid.loads.levels import pollutant_index
 from stormgrid.report import colours
 from stormgrid.report.numbers import spaced
@@ -157,6 +158,8 @@ def _planes(
     chosen = [pollutant_index(labels, p) for p in pollutants if across == "pollutant"]
     for at in dict.fromkeys(chosen) or range(len(labels)):
         plane = array[at].assign_attrs(long_name=f"{array.attrs['long_name']}: {labels[at]}")
+        if across == "pollutant" and "units" in plane.attrs:
+            plane = plane.assign_attrs(units=units_for(labels[at], plane.attrs["units"]))
         yield "{}_{}.tif".format(name, re.sub(r"[^\w.-]+", "_", labels[at])[:80]), plane
 
 

@@ -94,6 +94,7 @@ def _write(path: Path, given: InitOptions) -> dict[str, Any]:
         load_coefficients(name)
         for name in ([given.coefficients] if given.coefficients else BUILT_IN)
     ]
+    # Of those that fit the labels equally, the first is taken, and that is nsqd.
     table = min(tables, key=lambda table: len(_without_rows(labels, table)))
     needed = _without_rows(labels, table)
     guesses = {label: row for label in needed if (row := _guess(label, table))}

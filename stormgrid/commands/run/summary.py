@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import geopandas as gpd
 from rich.console import Console
 from rich.filesize import decimal
 
@@ -10,7 +9,17 @@ from stormgrid.commands.summary import show_accuracy, show_grid, show_result
 from stormgrid.engine.console import text_table
 from stormgrid.engine.run_record import RunResult
 from stormgrid.loads.ranking import highest_yields, leading_pollutant
-from stormgrid.report.numbers import figure, percent, span
+from stormgrid.loads.units import load_column, load_unit
+from stormgrid.report.intervals import (
+    interval_notes,
+    load_precision,
+    runoff_text,
+    share_headings,
+    total_rows,
+    with_interval,
+)
+from stormgrid.report.monitoring import AGREEMENT_HEADINGS, AGREEMENT_NOTE, agreement_rows
+from stormgrid.report.numbers import figure, percent
 
 
 def show_run(result: RunResult) -> None:
@@ -32,7 +41,8 @@ def _show_loads(console: Console, result: RunResult) -> None:
     _show_figures(console, result.record)
     pollutant = leading_pollutant(result.record["pollutants"])
     _show_variants(console, result.record, pollutant)
-    _show_ranking(console, result.totals, pollutant)
+    _show_monitoring(console, result.record)
+    _show_ranking(console, result, pollutant)
 
 
 def _show_figures(console: Console, record: dict[str, Any]) -> None:
@@ -41,14 +51,20 @@ def _show_figures(console: Console, record: dict[str, Any]) -> None:
         f"{figure(record['mapped_ha'])} ha, {record['coverage']:.0%} of the area."
     )
     show_accuracy(console, record)
-    rows = [("runoff, m3", figure(record["runoff_m3"]), "", "")]
-    for name in record["pollutants"]:
-        doubt = (
-            span(record[f"{name}_kg_low"], record[f"{name}_kg_high"]),
-            record[f"{name}_interval_covers"],
-        )
-        rows.append((f"{name}, kg", figure(record[f"{name}_kg"]), *doubt))
-    console.print(text_table(("", record["period"], "90 % interval", "it covers"), rows, n_left=1))
+    shares = share_headings(record)
+    rows = [*total_rows(record), ("runoff, m3", runoff_text(record))]
+    console.print(text_table(("", record["period"], "90 % interval", *shares), rows, n_left=1))
+    if shares:
+        console.print("The last three columns are each source's share of the uncertainty.")
+    for note in interval_notes(record):
+        console.print(note)
+
+
+def _show_monitoring(console: Console, record: dict[str, Any]) -> None:
+    if sites := record.get("monitoring"):
+        console.print("\nAgainst your samples:")
+        console.print(text_table(AGREEMENT_HEADINGS, agreement_rows(sites), n_left=1))
+        console.print(AGREEMENT_NOTE)
 
 
 def _show_variants(console: Console, record: dict[str, Any], pollutant: str) -> None:
@@ -69,6 +85,7 @@ def _show_variants(console: Console, record: dict[str, Any], pollutant: str) -> 
         console.print(
             f"Agreement with {reference['measured_on']}: {before} before any rules, {after} after"
         )
+    rows: list[tuple[str, ...]]
     if levels := {name: both for name, both in (record.get("levels") or {}).items() if both}:
         rows = [
             (name, *(f"{method['overall_accuracy']:.1%}" for method in both.values()))
@@ -78,23 +95,24 @@ def _show_variants(console: Console, record: dict[str, Any], pollutant: str) -> 
         console.print(text_table(("", "via land use", "direct"), rows, n_left=1))
     for key, kind, ending in (("scenarios", "scenario", "_removed"), ("tables", "table", "")):
         if key in record:
-            rows = [(row[kind], figure(row[f"{pollutant}_kg{ending}"])) for row in record[key]]
+            column = load_column(pollutant) + ending
+            rows = [(row[kind], *with_interval(row, column)) for row in record[key]]
+            unit = f"{load_unit(pollutant)} {record['period']}"
+            headings = [kind, f"{pollutant}{ending.replace('_', ' ')}, {unit}"]
+            if any(interval != "-" for _, _, interval in rows):
+                headings.append("90 % interval")
             console.print()
-            console.print(
-                text_table(
-                    (kind, f"{pollutant}{ending.replace('_', ' ')}, kg {record['period']}"),
-                    rows,
-                    n_left=1,
-                )
-            )
+            console.print(text_table(headings, [row[: len(headings)] for row in rows], n_left=1))
 
 
-def _show_ranking(console: Console, totals: gpd.GeoDataFrame, pollutant: str) -> None:
+def _show_ranking(console: Console, result: RunResult, pollutant: str) -> None:
+    totals, column, unit = result.totals, load_column(pollutant), load_unit(pollutant)
+    show = load_precision(result.record, pollutant)
     rows = [
         (
             row["watershed"],
-            figure(row[f"{pollutant}_kg_ha"]),
-            figure(row[f"{pollutant}_kg"]),
+            figure(row[f"{column}_ha"]),
+            show(row[column]),
             percent(row[f"{pollutant}_top_tenth"]),
             percent(row["coverage"]) + (" (low)" if row["low_coverage"] else ""),
         )
@@ -103,5 +121,7 @@ def _show_ranking(console: Console, totals: gpd.GeoDataFrame, pollutant: str) ->
     if rows:
         console.print(f"\nHighest-loading areas, by {pollutant} {totals['period'][0]}:")
         console.print(
-            text_table(("area", "kg/ha", "kg", "chance of top tenth", "mapped"), rows, n_left=1)
+            text_table(
+                ("area", f"{unit}/ha", unit, "chance of top tenth", "mapped"), rows, n_left=1
+            )
         )

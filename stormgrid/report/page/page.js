@@ -118,7 +118,8 @@ function choose(at) {
     const column = 2 + data.table.order.indexOf(pollutant());
     const lines = [...sources].sort((a, b) => b[column] - a[column])
       .map((s) => [data.table.classes[s[0]], figure(s[1]), figure(s[column])]);
-    parts.push(element("h3", "Sources"), smallTable(["Land use", "ha", `${pollutant()}, kg`], lines));
+    const load = `${pollutant()}, ${data.units[pollutant()]}`;
+    parts.push(element("h3", "Sources"), smallTable(["Land use", "ha", load], lines));
   }
   byId("details").replaceChildren(element("h3", row.cells[0].textContent), ...parts);
 }
