@@ -156,3 +156,18 @@ def test_the_impervious_and_water_pages(visit, tmp_path):
     page.select_option("#layer", "Classes")
     assert "class 2" in page.inner_text("#legend")
     assert page.locator("#classes tbody tr").count() == 2
+
+
+def test_measured_is_plotted_against_predicted(town, visit):
+    rows = [
+        (name, "2021-06-13", value) for name, value in zip(NAMES, (0.2, 0.5, 0.9), strict=False)
+    ]
+    samples = pd.DataFrame(rows, columns=["watershed", "date", "TP"])
+    samples.to_csv(town.folder / "storms.csv", index=False)
+    keys = {"loads": {"coefficients": "nsqd"}, "monitoring": {"samples": "storms.csv"}}
+    result = stormgrid.run(town.map_pipeline(**keys, output={"path": "sampled"}))
+    page = visit(result.path / "report.html")
+    plot = page.locator("svg", has_text="Measured")
+    assert plot.locator("circle").count() == 2 * len(samples)
+    assert NAMES[1] in plot.text_content()
+    assert f"{result.record['TP_share_runoff']:.0%}" in page.inner_text("body")
