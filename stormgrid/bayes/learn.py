@@ -4,12 +4,10 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from scipy.ndimage import gaussian_filter
 
 from stormgrid.bayes.breaks import DISCRETISATIONS, equal_frequency_breaks, find_breaks
 from stormgrid.bayes.information import cross_count
-from stormgrid.bayes.library import import_pgmpy
 from stormgrid.bayes.network import MAX_CLASSES, MAX_STATES, Network, Node
 from stormgrid.bayes.states import to_states
 from stormgrid.bayes.structures import STRUCTURES, Arcs
@@ -116,38 +114,27 @@ def _probabilities(
     n_classes: int,
     smoothing: float,
 ) -> list[np.ndarray]:
-    """Each node's (class, parent's state, state) table.
-
-    pgmpy counts "missing" as one more state. Dropping that state afterwards leaves the estimate
-    from just the samples in which the node and its parent were both seen.
-    """
-    pgmpy, nothing = import_pgmpy(), np.zeros_like(classes)
-    names = [f"x{index}" for index in range(len(states))]  # pgmpy sorts parents: "class" is first
-    graph = pgmpy.Network()
-    graph.add_nodes_from(["class", *names])
-    state_names = {"class": list(range(n_classes))}
-    pseudo_counts, shapes = {"class": np.ones((n_classes, 1))}, {}
-    for at, (name, (parent, of_class)) in enumerate(zip(names, arcs, strict=True)):
+    """Each node's (class, parent's state, state) table."""
+    nothing, tables = np.zeros_like(classes), []
+    for at, (parent, of_class) in enumerate(arcs):
         above, n_above, blur = nothing, 1, 0.0
         if parent is not None:
             above, n_above, blur = states[parent], sizes[parent] + 1, blurs[parent]
-            graph.add_edge(names[parent], name)
-        if of_class:
-            graph.add_edge("class", name)
-        shapes[name] = n_classes if of_class else 1, n_above, sizes[at] + 1
-        counts = cross_count([classes if of_class else nothing, above, states[at]], shapes[name])
-        prior = _pseudo_counts(counts, (blur, blurs[at]), smoothing)
-        missing_rows = 0 if parent is None else 1  # for the parent's "missing" state
-        padded = np.pad(prior, ((0, 0), (missing_rows, 0), (1, 0)), constant_values=1)
-        pseudo_counts[name] = padded.reshape(-1, sizes[at] + 1).T
-        state_names[name] = list(range(sizes[at] + 1))
-
-    data = pd.DataFrame({"class": classes, **dict(zip(names, states, strict=True))})
-    estimator = pgmpy.Estimator(state_names, prior_type="dirichlet", pseudo_counts=pseudo_counts)
-    fitted = {cpd.variable: cpd for cpd in estimator.fit(graph, data).parameters_}
-    tables = []
-    for name, (parent, _) in zip(names, arcs, strict=True):
-        missing_rows = 0 if parent is None else 1
-        table = fitted[name].get_values().T.reshape(shapes[name])[:, missing_rows:, 1:]
-        tables.append(np.broadcast_to(_normalise_rows(table), (n_classes, *table.shape[1:])))
+        shape = n_classes if of_class else 1, n_above, sizes[at] + 1
+        counts = cross_count([classes if of_class else nothing, above, states[at]], shape)
+        table = _posterior_mean(counts, _pseudo_counts(counts, (blur, blurs[at]), smoothing))
+        tables.append(np.broadcast_to(table, (n_classes, *table.shape[1:])))
     return tables
+
+
+def _posterior_mean(counts: np.ndarray, pseudo_counts: np.ndarray) -> np.ndarray:
+    """The estimate from just the samples in which the node and its parent were both seen.
+
+    "Missing" is counted as one more state and then dropped, and the sums run in the order of
+    pgmpy's Bayesian estimator, so the two agree to the last bit.
+    """
+    missing_rows = counts.shape[1] - pseudo_counts.shape[1]  # 1 if the node has a parent
+    padded = np.pad(pseudo_counts, ((0, 0), (missing_rows, 0), (1, 0)), constant_values=1)
+    by_state = np.ascontiguousarray(np.moveaxis(counts + padded, -1, 0))
+    table = np.moveaxis(by_state / by_state.sum(axis=0), 0, -1)
+    return _normalise_rows(table[:, missing_rows:, 1:])

@@ -9,10 +9,8 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from stormgrid.bayes.information import cross_count, pair_counts, shared_bits
-from stormgrid.bayes.library import import_pgmpy
 from stormgrid.bayes.network import MISSING
 
 
@@ -42,19 +40,27 @@ def spanning_tree(states: np.ndarray, classes: np.ndarray) -> list[Arcs]:
 
 
 def _spanning_tree(states: np.ndarray, given: np.ndarray, root: int) -> list[int | None]:
+    """Each input's parent in Kruskal's (1956) tree of the most mutual information."""
+
+    def weight(pair: tuple[int, int]) -> float:
+        # Adding 1 rounds off the last bits, so pairs that differ only by rounding keep their order.
+        return 1 + shared_bits(pair_counts(states[pair[0]], states[pair[1]], given))
+
+    tree_of = np.arange(len(states))
+    neighbours: list[list[int]] = [[] for _ in states]
+    for first, second in sorted(combinations(range(len(states)), 2), key=weight, reverse=True):
+        if tree_of[first] != tree_of[second]:
+            tree_of[tree_of == tree_of[second]] = tree_of[first]
+            neighbours[first].append(second)
+            neighbours[second].append(first)
+
     parents: list[int | None] = [None] * len(states)
-    if len(states) == 1:
-        return parents
-
-    # pgmpy's own weights would count "missing" as a state, and are slow for many inputs.
-    def weight(first: pd.Series, second: pd.Series) -> float:
-        bits = shared_bits(pair_counts(first.to_numpy(), second.to_numpy(), given))
-        return 1 + bits  # a weight of 0 would mean "no edge" and split the tree
-
-    search = import_pgmpy().TreeSearch(pd.DataFrame(states.T), root_node=root, n_jobs=1)
-    tree = search.estimate("chow-liu", edge_weights_fn=weight, show_progress=False)
-    for parent, child in tree.edges():
-        parents[child] = int(parent)
+    reached = [root]
+    for parent in reached:  # the list grows as it is walked
+        for child in neighbours[parent]:
+            if child != parents[parent]:
+                parents[child] = parent
+                reached.append(child)
     return parents
 
 

@@ -10,7 +10,6 @@ from odc.geo.geobox import GeoBox
 from pydantic import Field, model_validator
 
 from stormgrid.bayes.learn import NetworkParams
-from stormgrid.bayes.library import import_pgmpy
 from stormgrid.config.types import Integer, Names
 from stormgrid.cube.composite import Composite
 from stormgrid.engine.cache_keys import cache_key
@@ -28,7 +27,7 @@ from stormgrid.landuse.label_counts import LabelCounts, count_training_labels
 from stormgrid.landuse.labels import Labels, RasterLabels, everywhere, open_labels
 from stormgrid.landuse.model import Model, model_from_dict
 from stormgrid.landuse.training.fit import train_model
-from stormgrid.landuse.training.options import BAYES_NET, TrainingOptions
+from stormgrid.landuse.training.options import TrainingOptions
 from stormgrid.landuse.training.sampling import (
     DEFAULT_SAMPLES,
     ChunkFunction,
@@ -242,10 +241,6 @@ class TrainStage(Stage):
     def check_pixels(self, plan: Plan) -> None:
         if not is_cached(plan.folder, _CACHE, cache_key(self.training)):
             self.training.check_pixels()
-
-    def warm_up(self) -> None:
-        if self.config.method == BAYES_NET:
-            import_pgmpy()
 
     def run(self, run: Run) -> None:
         plan = run.plan

@@ -3,13 +3,15 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from pgmpy.estimators import TreeSearch
+from pgmpy.parameter_estimator import DiscreteBayesianEstimator
 from sklearn.model_selection import GridSearchCV
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from stormgrid import BayesNetClassifier, InputError
 from stormgrid.bayes.breaks import DISCRETISATIONS, equal_frequency_breaks, find_breaks
 from stormgrid.bayes.learn import NetworkParams, learn_network
-from stormgrid.bayes.library import import_pgmpy
+from stormgrid.bayes.library import to_pgmpy
 from stormgrid.bayes.states import count_table, to_states
 from stormgrid.bayes.structures import STRUCTURES
 from stormgrid.jit import every_count, take
@@ -55,7 +57,7 @@ def test_the_tree_is_the_one_that_pgmpy_calls_tan():
     values, classes = correlated(4000, 6, 3)
     network = learn_network(values[:, [3, 0, 5, 1, 4, 2]], classes, 3, NetworkParams("tan"))
     frame = pd.DataFrame(states_of(values[:, [3, 0, 5, 1, 4, 2]], network).T).assign(use=classes)
-    tan = import_pgmpy().TreeSearch(frame, 0, n_jobs=1).estimate("tan", "use", show_progress=False)
+    tan = TreeSearch(frame, 0, n_jobs=1).estimate("tan", "use", show_progress=False)
     found = {(node.parent, i) for i, node in enumerate(network.nodes) if node.parent is not None}
     assert found == {edge for edge in tan.edges() if edge[0] != "use"}
 
@@ -159,3 +161,21 @@ def test_a_grid_search_prefers_the_default_on_correlated_features():
 @parametrize_with_checks([BayesNetClassifier()])
 def test_scikit_learn_conventions(estimator, check):
     check(estimator)
+
+
+@pytest.mark.parametrize("structure", STRUCTURES)
+def test_the_tables_are_those_of_pgmpys_bayesian_estimator(structure, monkeypatch):
+    def flat_prior(counts, blurs, smoothing):
+        n_classes, n_above, n_states = counts.shape
+        return np.full((n_classes, max(n_above - 1, 1), n_states - 1), smoothing)
+
+    monkeypatch.setattr("stormgrid.bayes.learn._pseudo_counts", flat_prior)
+    values, classes = correlated(2000, 4, 3)
+    network = learn_network(values, classes, 3, NetworkParams(structure, 5, smoothing=2.0))
+    names = ["x0", "x1", "x2", "x3"]
+    frame = pd.DataFrame(states_of(values, network).T - 1, columns=names).assign(c=classes)
+    ours = to_pgmpy(network, names, range(3), "c")
+    estimator = DiscreteBayesianEstimator(prior_type="dirichlet", pseudo_counts=2)
+    theirs = {table.variable: table for table in estimator.fit(ours, frame).parameters_}
+    for name in names:
+        np.testing.assert_allclose(ours.get_cpds(name).values, theirs[name].values, rtol=1e-12)
