@@ -57,7 +57,10 @@ def change_rows(record: Mapping[str, Any]) -> list[tuple[str, ...]]:
 def change_note(record: Mapping[str, Any]) -> str:
     if any(_change_interval(record, name)[0] is not None for name in record["pollutants"]):
         return SHARED_ERROR
-    return "The change has no interval: the errors of runoff and concentration are unknown."
+    return (
+        "The change has no interval. For one, both runs need the same samples, if any, "
+        "and the same table with known spreads, such as nsqd."
+    )
 
 
 def _change_interval(record: Mapping[str, Any], name: str) -> tuple[float | None, float | None]:

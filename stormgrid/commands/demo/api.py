@@ -136,6 +136,7 @@ rainfall_mm = 1170  # per year: a number or a raster
 
 # [monitoring]  # learn from your own samples
 # samples = "storms.csv"  # watershed, date, and pollutants such as "TP (mg/L)"
+# catchments = "outfalls.gpkg"  # what drains to each site, if not your watersheds
 
 [output]
 path = "."
