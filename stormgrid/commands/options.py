@@ -1,13 +1,21 @@
 """The flags that commands share. This module must stay light, so that `--help` answers at once."""
 
+from importlib import import_module
 from typing import Annotated
 
 import typer
 
 from stormgrid.engine.forkserver import prestart
+from stormgrid.engine.process import importing, keep_freed_memory
+
+_MOST_THREADS = 8  # chunk tasks hold the GIL for about a tenth of their time
 
 Workers = Annotated[
-    int | None, typer.Option(metavar="N", help="Local worker processes. [default: one per core]")
+    int | None,
+    typer.Option(
+        metavar="N",
+        help="Local worker processes. [default: a thread per core, or past 8 cores a process each]",
+    ),
 ]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler's address or file.")
@@ -27,13 +35,23 @@ Quiet = Annotated[
 def local_workers(
     workers: int | None, scheduler: str | None = None, tasks: str = "stormgrid.stages.order"
 ) -> int | None:
-    """Call this before the heavy imports, so that the workers' run beside them.
+    """How many processes to start; None for threads, which start sooner and copy nothing.
 
-    `tasks` names the module that holds what the workers will run.
+    Call this before the heavy imports, so that the workers' run beside them. `tasks` names the
+    module that holds what the workers will run.
     """
-    if scheduler:
-        return workers
-    prestart(tasks)
+    with importing():
+        if not scheduler:
+            workers = _default_workers() if workers is None else workers
+            if workers is None:
+                keep_freed_memory()
+            else:
+                prestart(tasks)
+        import_module(tasks)
+    return workers
+
+
+def _default_workers() -> int | None:
     from dask.system import CPU_COUNT
 
-    return CPU_COUNT if workers is None else workers
+    return CPU_COUNT if CPU_COUNT > _MOST_THREADS else None

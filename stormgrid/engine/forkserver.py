@@ -3,17 +3,13 @@
 One server process does it once, and the workers are forked from it. This module must stay light.
 """
 
-import gc
 import multiprocessing
 import os
 import sys
 
-# glibc would hand each chunk's arrays back to the kernel, and fault them in again for the next.
-_KEEP_MEMORY = {
-    "MALLOC_MMAP_MAX_": "0",
-    "MALLOC_TRIM_THRESHOLD_": str(2**30),
-    "MALLOC_ARENA_MAX": "1",
-}
+from stormgrid.engine.process import KEEP_MEMORY
+
+_KEEP_MEMORY = {name: str(value) for name, (_, value) in KEEP_MEMORY.items()}
 PRELOAD_VARIABLE = "STORMGRID_PRELOAD"  # tells the server which modules the tasks need
 _started_with: dict[str, str] = {}  # the environment, which the server cannot catch up with
 
@@ -24,7 +20,6 @@ def start_method() -> str:
 
 
 def prestart(*modules: str) -> None:
-    gc.set_threshold(100_000)  # imports make many objects, and collecting among them frees none
     if sys.platform != "linux" or "DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD" in os.environ:
         return
     from multiprocessing import forkserver

@@ -73,11 +73,11 @@ class FinishedMapStage(Stage):
 
     @classmethod
     def plan(cls, plan: Plan) -> Self | None:
-        from stormgrid.stages.open_run import LandUseFile, open_land_use  # scenes need no xarray
-
         config, area = plan.section(FinishedMapConfig), plan[AreaStage]
         if config.map is None:
             return None
+        from stormgrid.stages.open_run import LandUseFile, open_land_use  # scenes need no xarray
+
         items: list[pystac.Item] = []
         if isinstance(config.map, CollectionConfig):
             tiles, items = find_land_cover(config.map, area.bbox, ())
