@@ -4,19 +4,24 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pystac
 import shapely
 from dateutil.relativedelta import relativedelta
+from shapely.affinity import translate
 from shapely.geometry import shape
 
+from stormgrid.catalog.missions import platform_of, tier_of
 from stormgrid.errors import InputError, listing, suggestion
 from stormgrid.grid.coordinates import Bounds
 
 WIDEN = 'Widen `dates`. One range is written with a slash: "2023-05-01/2023-09-30".'
 EARLIEST, LATEST = datetime(1900, 1, 1, tzinfo=UTC), datetime(2200, 1, 1, tzinfo=UTC)  # open ends
+# A run's list of items holds its scenes and any land-cover tiles. This marks the tiles.
+ROLE_PROPERTY, LAND_COVER = "stormgrid:role", "land cover"
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,10 @@ class Period:
 
     def __contains__(self, time: datetime) -> bool:
         return self.start <= time < self.end
+
+    def overlaps(self, first: datetime, last: datetime) -> bool:
+        """As in the STAC API, a range includes both its ends, and one shared instant is enough."""
+        return first < self.end and last >= self.start
 
     def __str__(self) -> str:
         return f"{self.start.date()}/{(self.end - timedelta(microseconds=1)).date()}"
@@ -90,6 +99,16 @@ def time_of(item: pystac.Item) -> datetime:
     return as_utc(time)
 
 
+def span_of(item: pystac.Item) -> tuple[datetime, datetime]:
+    """Its first and last instant, which are the same unless it states a range."""
+    time, stated = time_of(item), item.common_metadata
+    return as_utc(stated.start_datetime or time), as_utc(stated.end_datetime or time)
+
+
+def is_within(item: pystac.Item, period: Period | None) -> bool:
+    return period is None or period.overlaps(*span_of(item))
+
+
 def cloud_cover(item: pystac.Item) -> float | None:
     """The cloud cover in percent; None where unknown, which USGS writes as -1."""
     cover = item.properties.get("eo:cloud_cover")
@@ -122,6 +141,15 @@ def touches(item: pystac.Item, bbox: Bounds) -> bool:
     return bool(shapely.intersects(np.array(parts)[:, None], boxes).any())
 
 
+def footprint(item: pystac.Item) -> shapely.Geometry:
+    """In degrees, and on both sides of the antimeridian if it crosses. Empty if it states none."""
+    if not item.geometry:
+        return shapely.Polygon()
+    parts = [_unwrapped(part) for part in shapely.get_parts(shape(item.geometry))]
+    parts += [translate(part, -360) for part in parts if part.bounds[2] > 180]
+    return shapely.union_all(shapely.make_valid(parts))
+
+
 def _unwrapped(part: shapely.Geometry) -> shapely.Geometry:
     """A footprint that jumps from 180 to -180 degrees would otherwise go round the globe."""
     west, _, east, _ = part.bounds
@@ -136,9 +164,13 @@ class Criteria:
     periods: tuple[Period, ...] = ()
     max_cloud: float | None = None
     collections: tuple[str, ...] = ()
+    platforms: tuple[str, ...] = ()
+    tiers: tuple[str, ...] = ()
+    role: str | None = None  # scenes have none
 
     def select(self, items: list[pystac.Item], catalog: str) -> list[pystac.Item]:
         """The items that meet every criterion. If none do, say which removed the last of them."""
+        items = [i for i in items if i.properties.get(ROLE_PROPERTY) == self.role] or items
         for keep, explain in self._tests():
             kept = [item for item in items if keep(item)]
             if not kept:
@@ -154,8 +186,14 @@ class Criteria:
             tests.append((lambda item: touches(item, bbox), self._explain_area))
         if self.periods:
             tests.append(
-                (lambda i: any(time_of(i) in p for p in self.periods), self._explain_dates)
+                (lambda i: any(is_within(i, p) for p in self.periods), self._explain_dates)
             )
+        if self.platforms:
+            explain = partial(_explain_kind, "platforms", self.platforms, platform_of)
+            tests.append((lambda item: platform_of(item) in self.platforms, explain))
+        if self.tiers:
+            explain = partial(_explain_kind, "tiers", self.tiers, tier_of)
+            tests.append((lambda item: tier_of(item) in self.tiers, explain))
         if (limit := self.max_cloud) is not None:
             tests.append((lambda item: (cloud_cover(item) or 0) <= limit, self._explain_cloud))
         return tests
@@ -173,7 +211,7 @@ class Criteria:
         )
 
     def _explain_dates(self, items: list[pystac.Item]) -> str:
-        days = [time_of(item).date() for item in items]
+        days = [time.date() for item in items for time in span_of(item)]
         return (
             f"the dates {', '.join(map(str, self.periods))} removed the last {len(items)}, "
             f"which run from {min(days)} to {max(days)}. {WIDEN}"
@@ -184,3 +222,17 @@ class Criteria:
             f"max_cloud = {self.max_cloud:g} removed the last {len(items)}, of which the clearest "
             f"has {min(cloud_cover(item) or 0 for item in items):g} % cloud. Raise `max_cloud`."
         )
+
+
+def _explain_kind(
+    key: str,
+    wanted: tuple[str, ...],
+    kind_of: Callable[[pystac.Item], str | None],
+    items: list[pystac.Item],
+) -> str:
+    found = sorted({kind for item in items if (kind := kind_of(item))})
+    what = f"are of {listing(found)}" if found else "do not state theirs"
+    return (
+        f"{key} = {list(wanted)} removed the last {len(items)}, which {what}. "
+        f"Change `{key}`, or leave it out."
+    )

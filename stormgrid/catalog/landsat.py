@@ -15,6 +15,7 @@ TEMPERATURE = Encoding("uint16", 0, 0.00341802, 149.0)  # kelvin
 # off for TM's water and on for OLI's shadow.
 QA_PIXEL_PATTERNS = tuple(1 << bit for bit in range(6))
 QA_PIXEL_WATER = 1 << 7
+_DROPPED_PIXEL, _TERRAIN_OCCLUSION = 1 << 9, 1 << 11  # QA_RADSAT, of TM and ETM+, and of OLI
 # Collection 1's BQA: fill, terrain or dropped pixel, two saturation bits, cloud, medium or high
 # cloud confidence, then high confidence of shadow, snow and cirrus.
 BQA_PATTERNS = (*(1 << bit for bit in (0, 1, 2, 3, 4, 6)), 3 << 7, 3 << 9, 3 << 11)
@@ -23,7 +24,7 @@ HLS_PATTERNS = tuple(1 << bit for bit in (1, 2, 3, 4))
 
 PRODUCT_ID = re.compile(
     r"L(?P<sensor>[COTEM])0(?P<satellite>\d)_(?P<level>L[12][A-Z]{2})_(?P<path_row>\d{6})_"
-    r"(?P<acquired>\d{8})(_(?P<processed>\d{8}))?_(?P<collection>\d\d)_(T1|T2|RT)",
+    r"(?P<acquired>\d{8})(_(?P<processed>\d{8}))?_(?P<collection>\d\d)_(?P<tier>T1|T2|RT)",
     re.IGNORECASE,
 )
 _BAND_NUMBERS = {
@@ -64,9 +65,10 @@ class Product:
         return suffixes | {key: key for key in (*quality, "mtl.txt", "mtl.json", "mtl.xml")}
 
     @property
-    def saturation_patterns(self) -> tuple[int, ...]:
-        """QA_RADSAT's bits for the six reflective bands."""
-        return tuple(1 << (int(n) - 1) for band, n in self.band_numbers.items() if band != "lwir")
+    def radsat_patterns(self) -> tuple[int, ...]:
+        """QA_RADSAT's bits for saturation in the six reflective bands, and for ground not seen."""
+        saturated = (1 << (int(n) - 1) for band, n in self.band_numbers.items() if band != "lwir")
+        return *saturated, _TERRAIN_OCCLUSION if self.satellite >= 8 else _DROPPED_PIXEL
 
     def encoding(self, band: str) -> Encoding:
         """Level-1 digital numbers get their scale from the MTL."""

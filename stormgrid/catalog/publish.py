@@ -11,9 +11,10 @@ from typing import Any
 import pystac
 from odc.geo.geobox import GeoBox
 
-from stormgrid.catalog.criteria import time_of
+from stormgrid.catalog.criteria import LAND_COVER, ROLE_PROPERTY, span_of
 from stormgrid.catalog.items import extension, new_catalog, new_item
 from stormgrid.catalog.scenes import NOTE_PROPERTY
+from stormgrid.catalog.static import COLLECTION_PROPERTY
 from stormgrid.io.storage.urls import redact
 
 CATALOG, RESULTS, SOURCES = "catalog.json", "results.json", "scenes.json"
@@ -30,8 +31,17 @@ _MEDIA_TYPES = {
 
 def item_list(items: Sequence[pystac.Item]) -> dict[str, Any]:
     """The items, without any token in their links. The list serves as a `catalog` again."""
-    features = [item.to_dict(include_self_link=False, transform_hrefs=False) for item in items]
+    features = [_feature(item) for item in items]
     return {"type": "FeatureCollection", "features": json.loads(redact(json.dumps(features)))}
+
+
+def _feature(item: pystac.Item) -> dict[str, Any]:
+    feature = item.to_dict(include_self_link=False, transform_hrefs=False)
+    if "collection" in feature and not item.get_single_link("collection"):
+        # STAC allows the field only beside a link to the collection.
+        moved = {COLLECTION_PROPERTY: feature.pop("collection")}
+        feature["properties"] = feature["properties"] | moved
+    return feature
 
 
 def files_of(item: pystac.Item) -> set[str]:
@@ -57,8 +67,11 @@ def results_item(
     note: str | None,
 ) -> dict[str, Any]:
     """Links are relative, so that the output folder can be moved."""
+    # The results date from the scenes, and not from the land cover that labelled them.
+    scenes = [item for item in sources if item.properties.get(ROLE_PROPERTY) != LAND_COVER]
+    times = [time for item in scenes or sources for time in span_of(item)]
     # A finished map from a file has no date, so the run's own stands in.
-    times = [time_of(item) for item in sources] or [datetime.now(UTC).replace(microsecond=0)]
+    times = times or [datetime.now(UTC).replace(microsecond=0)]
     span = {"start_datetime": min(times).isoformat(), "end_datetime": max(times).isoformat()}
     properties = {"datetime": None, **span, **({NOTE_PROPERTY: note} if note else {})}
     stems = Counter(PurePath(name).stem for name in files)

@@ -10,7 +10,7 @@ import pystac
 from odc.geo.geobox import GeoBox
 
 from stormgrid.catalog import landsat, mtl
-from stormgrid.catalog.criteria import cloud_cover, time_of
+from stormgrid.catalog.criteria import Period, cloud_cover, span_of, time_of
 from stormgrid.catalog.downloads import skipping
 from stormgrid.catalog.landsat import BANDS, Product
 from stormgrid.catalog.sources import Listed, Source
@@ -45,6 +45,10 @@ class Scene:
     thermal_constants: tuple[float, float] | None = None  # K1 and K2, if `lwir` is radiance
     note: str | None = None
     updated: str | None = None
+    span: tuple[datetime, datetime] | None = None  # its first and last instant
+
+    def is_within(self, period: Period) -> bool:
+        return period.overlaps(*(self.span or (self.time, self.time)))
 
     @property
     def rasters(self) -> list[Raster]:
@@ -129,6 +133,7 @@ def _scene(source: Source) -> Scene:
         quantity=_unnamed_quantity(encodings),
         note=item.properties.get(NOTE_PROPERTY),
         updated=item.properties.get("updated"),
+        span=span_of(item),
     )
     if product is None or any(encoding.is_float for encoding in encodings):
         return scene
@@ -157,7 +162,7 @@ def _masks(source: Source, listed: dict[str, Listed], product: Product | None) -
         "bqa": (landsat.BQA_PATTERNS, (0,)),
     }
     if product:
-        rules["qa_radsat"] = product.saturation_patterns, ()
+        rules["qa_radsat"] = product.radsat_patterns, ()
     if source.item.id.startswith("HLS."):
         rules["fmask"] = landsat.HLS_PATTERNS, (255,)
     if "mask" in listed and (drop := listed["mask"].fields.get(DROP_FIELD)):

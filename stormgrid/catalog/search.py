@@ -6,8 +6,10 @@ from typing import Any
 
 import pystac
 
+from stormgrid.catalog.choice import choose
 from stormgrid.catalog.criteria import Criteria, parse_bbox, parse_periods, time_of
 from stormgrid.catalog.downloads import index_files, index_folder
+from stormgrid.catalog.missions import parse_platforms, parse_tiers
 from stormgrid.catalog.profiles import BUILT_IN, Profile, built_in_name, find_profile
 from stormgrid.catalog.sources import remember_catalog
 from stormgrid.catalog.static import absolute, links, read_json, walk
@@ -25,8 +27,13 @@ def search(
     max_cloud: float | None = None,
     *,
     collections: str | Sequence[str] | None = None,
+    platforms: str | Sequence[str] | None = None,
+    tiers: str | Sequence[str] | None = None,
 ) -> list[pystac.Item]:
     """Find the scenes of a catalog.
+
+    Tier 2 scenes, and those of Landsat 7 from 2017 on, are left out with a warning where better
+    scenes of the same date range cover the place. Naming them in `tiers` or `platforms` keeps them.
 
     Parameters
     ----------
@@ -41,6 +48,10 @@ def search(
         The most cloud cover, in percent. An item that states none is kept.
     collections : str or sequence of str, optional
         Those to search, in place of the profile's.
+    platforms : str or sequence of str, optional
+        The satellites to keep, such as "landsat-8", "LANDSAT_8" or "L8".
+    tiers : str or sequence of str, optional
+        Those of "T1", "T2" and "RT" to keep.
 
     Returns
     -------
@@ -61,7 +72,12 @@ def search(
     """
     names = (collections,) if isinstance(collections, str) else tuple(collections or ())
     area = None if bbox is None else parse_bbox(bbox)
-    return find_items(catalog, Criteria(area, parse_periods(dates), max_cloud, names))
+    criteria = Criteria(
+        area, parse_periods(dates), max_cloud, names, parse_platforms(platforms), parse_tiers(tiers)
+    )
+    choice = choose(find_items(catalog, criteria), criteria)
+    choice.announce()
+    return choice.kept
 
 
 def find_items(

@@ -1,6 +1,7 @@
 """Items from STAC JSON files: a catalog, a collection, an item or a list of items."""
 
 import json
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import pystac
 import shapely
 from pystac.utils import make_absolute_href
 
+from stormgrid.catalog.criteria import span_of
 from stormgrid.errors import InputError, listing, warn
 from stormgrid.io.storage.archives import member_link, split_member
 from stormgrid.io.storage.files import read_text
@@ -17,6 +19,7 @@ from stormgrid.io.storage.signing import REMOTE_SCHEMES
 from stormgrid.io.storage.urls import is_url, join_url, redact
 
 MOST_ITEMS = 50_000
+COLLECTION_PROPERTY = "stormgrid:collection"  # where there is no link to go with `collection`
 _MOST_MB = 500
 _MALFORMED = (pystac.STACError, pystac.STACTypeError, shapely.errors.ShapelyError)
 _MALFORMED += (LookupError, TypeError, ValueError, AttributeError)  # type: ignore[assignment]
@@ -88,8 +91,15 @@ def absolute(href: str, base: str | None) -> str:
     if member := split_member(href):
         return member_link(make_absolute_href(member[0], base), member[1])
     if href.startswith("file://"):
-        return unquote(urlsplit(href).path)
+        return _file_path(href)
     return href if is_url(href) or href.startswith("/vsi") else make_absolute_href(href, base)
+
+
+def _file_path(url: str) -> str:
+    """On Windows, file:///C:/x is C:/x, and file://server/share/x is a network path."""
+    _, host, path, *_ = urlsplit(url)
+    whole = unquote(path if host in ("", "localhost") else f"//{host}{path}")
+    return re.sub(r"^/+(?=[A-Za-z]:/)", "", whole)
 
 
 def to_item(document: Any, found_at: str, keep_own_link: bool = False) -> pystac.Item:
@@ -109,6 +119,7 @@ def to_item(document: Any, found_at: str, keep_own_link: bool = False) -> pystac
         # pystac would follow the other links, and its migrations fail on USGS's older items.
         fields = {"stac_version": "1.0.0", **document, "assets": assets, "links": []}
         item = pystac.Item.from_dict(fields, migrate=False)
+        span_of(item)  # a malformed date shows here
         if item.geometry:
             shapely.geometry.shape(item.geometry)
     except InputError:
@@ -119,4 +130,8 @@ def to_item(document: Any, found_at: str, keep_own_link: bool = False) -> pystac
             f"({type(error).__name__}: {redact(str(error))[:200]}). Correct or remove the item."
         ) from None
     item.add_link(pystac.Link("via", home))
+    item.collection_id = item.properties.pop(COLLECTION_PROPERTY, item.collection_id)
+    collection = str(next(links(document, "collection"), {}).get("href"))
+    if item.collection_id and collection.startswith(("http://", "https://")):
+        item.add_link(pystac.Link("collection", collection, "application/json"))
     return item

@@ -64,12 +64,23 @@ class Region:
 
 
 def covering_grid(
-    sources: Sequence[GeoBox], crs: Any = None, resolution: float | None = None
+    sources: Sequence[GeoBox],
+    crs: Any = None,
+    resolution: float | None = None,
+    area: Bounds | None = None,
+    earlier: GeoBox | None = None,
 ) -> GeoBox:
-    """A grid over all the sources. Unless told otherwise, it keeps the commonest one's pixels."""
-    pixels = _pixels(_commonest(sources), crs, resolution)
+    """A grid over all the sources.
+
+    Unless told otherwise, it keeps the pixels of the `earlier` grid, or else of the sources in the
+    area's UTM zone, or else of the commonest.
+    """
+    chosen = _commonest(_in_zone_of(area, sources) if area and crs is None else sources)
+    pixels = _pixels(chosen, crs, resolution)
+    if earlier is not None and not _have_same_pixels(earlier, pixels):
+        pixels = earlier
     if crs is None and not crs_of(pixels).geographic:
-        _check_near(_commonest(sources), sources)
+        _check_near(chosen, sources)
     outlines = [outline(source, pixels) for source in set(sources)]
     window = None if None in outlines else cover(tuple(shapely.total_bounds(outlines)))
     if window and crs_of(pixels).geographic and any(map(_crosses_antimeridian, sources)):
@@ -98,6 +109,23 @@ def _check_near(chosen: GeoBox, sources: Sequence[GeoBox]) -> None:
                 f"The scenes lie {apart:.0f} degrees of longitude apart, too far for the CRS of "
                 'any one. Narrow the area, or name a `crs` for the whole, such as "EPSG:5070".'
             )
+
+
+def _have_same_pixels(first: GeoBox, second: GeoBox) -> bool:
+    a, b, column, d, e, row = (~first.affine @ second.affine)[:6]
+    whole_shift = [1, 0, round(column), 0, 1, round(row)]
+    return first.crs == second.crs and np.allclose([a, b, column, d, e, row], whole_shift, 0, 1e-6)
+
+
+def _in_zone_of(area: Bounds, sources: Sequence[GeoBox]) -> Sequence[GeoBox]:
+    """Of sources in several UTM zones, those in the zone nearest to the area's centre."""
+    names = {crs: crs.proj.utm_zone for crs in set(map(crs_of, sources))}
+    meridians = {crs: 6 * int(name[:-1]) - 183 for crs, name in names.items() if name}
+    if len(set(meridians.values())) < 2:
+        return sources
+    centre = (area[0] + area[2]) / 2
+    nearest = min(sorted(meridians.values()), key=lambda m: abs((m - centre + 180) % 360 - 180))
+    return [source for source in sources if meridians.get(crs_of(source)) == nearest]
 
 
 def _commonest(sources: Sequence[GeoBox]) -> GeoBox:

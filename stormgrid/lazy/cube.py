@@ -8,7 +8,7 @@ import dask
 import pystac
 import xarray as xr
 
-from stormgrid.catalog.criteria import parse_bbox, parse_periods, time_of
+from stormgrid.catalog.criteria import is_within, parse_bbox, parse_periods
 from stormgrid.catalog.scenes import to_scenes
 from stormgrid.cube.composite import Composite
 from stormgrid.cube.histogram_matching import matched
@@ -36,9 +36,11 @@ def load_cube(
     Parameters
     ----------
     items : iterable of pystac.Item
-        STAC items, such as those from `search`.
+        STAC items, such as those from `search`, which chooses among tiers and platforms. All that
+        are given here are used.
     bbox : sequence of float, optional
         West, south, east and north, in degrees. The default is all that the scenes cover.
+        Of scenes in several UTM zones, the grid takes the zone of this box.
     dates : str or list of str, optional
         A date range, or a list of them for one composite each. The default is one of all items.
     composite : {"median", "clearest"}
@@ -84,15 +86,16 @@ def load_cube(
         raise InputError(
             f"load_cube takes STAC items, not {repr(items)[:80]}. Pass what `search` returns."
         )
-    wanted = [item for item in given if not periods or any(time_of(item) in p for p in periods)]
+    wanted = [item for item in given if not periods or any(is_within(item, p) for p in periods)]
     if not wanted:
         within = f" within the dates {dates}" if periods else ""
         raise InputError(f"There are no items{within} to load. Pass those that `search` returns.")
     scenes = to_scenes(wanted, requester_pays)
     if not isinstance(chunk, int) or chunk < 1:
         raise InputError(f"chunk is {chunk!r}. Give a whole number of pixels, such as 1024.")
-    full = covering_grid([scene.grid for scene in scenes], crs, resolution)
-    regions = [] if bbox is None else [Region.of_bbox(parse_bbox(bbox))]
+    area = None if bbox is None else parse_bbox(bbox)
+    full = covering_grid([scene.grid for scene in scenes], crs, resolution, area)
+    regions = [] if area is None else [Region.of_bbox(area)]
     grid = subgrid(full, window_of(full, regions, "the scenes"))
     reader = Composite.of(scenes, periods, grid, composite)
     reader.warn_if_heavy(next(chunk_windows(grid, chunk, chunk)))

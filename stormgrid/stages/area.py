@@ -128,10 +128,17 @@ class AreaStage(Stage):
         return self, plan[Domain]
 
     def fix_domain(
-        self, plan: Plan, sources: Sequence[GeoBox], covered_by: str, chunk: int | None = None
+        self,
+        plan: Plan,
+        sources: Sequence[GeoBox],
+        covered_by: str,
+        chunk: int | None = None,
+        earlier: GeoBox | None = None,
     ) -> Domain:
         """Lay a grid over the sources, and provide the area's part of it."""
-        source_grid = covering_grid(sources, self.config.crs, self.config.resolution)
+        has_several_crs = len({source.crs for source in sources}) > 1
+        area = self.bbox if has_several_crs else None
+        source_grid = covering_grid(sources, self.config.crs, self.config.resolution, area, earlier)
         window = window_of(source_grid, self.regions, covered_by)
         grid, chunk = subgrid(source_grid, window), chunk or self.chunks.chunk
         if (count := -(-grid.width // chunk) * -(-grid.height // chunk)) > MOST_CHUNKS:

@@ -10,7 +10,7 @@ import pystac
 from odc.geo.geobox import GeoBox
 from pydantic import Discriminator, Tag, model_validator
 
-from stormgrid.catalog.criteria import Criteria, parse_periods
+from stormgrid.catalog.criteria import LAND_COVER, ROLE_PROPERTY, Criteria, parse_periods
 from stormgrid.catalog.search import find_items
 from stormgrid.catalog.tile_mosaic import latest_year, open_tiles
 from stormgrid.config.types import Catalog, Dates, Number, PathOrFrame, PathOrUrl, Section
@@ -109,7 +109,9 @@ def find_land_cover(
     wanted: CollectionConfig, bbox: Bounds | None, nodata: tuple[float, ...]
 ) -> tuple[RasterLabels, list[pystac.Item]]:
     collections = (wanted.collection,) if wanted.collection else ()
-    criteria = Criteria(bbox, parse_periods(wanted.dates), collections=collections)
+    criteria = Criteria(bbox, parse_periods(wanted.dates), collections=collections, role=LAND_COVER)
     items = latest_year(find_items(wanted.catalog, criteria))
+    for item in items:
+        item.properties[ROLE_PROPERTY] = LAND_COVER
     tiles = open_tiles(items, wanted.asset, wanted.requester_pays)
     return RasterLabels(tiles, f"The collection {tiles.name}", nodata), items

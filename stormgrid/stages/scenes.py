@@ -1,20 +1,24 @@
 """[scenes]: find the imagery, which fixes the grid."""
 
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import pystac
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
+from stormgrid.catalog.choice import Choice, choose
 from stormgrid.catalog.criteria import Criteria, parse_periods
-from stormgrid.catalog.publish import SOURCES
+from stormgrid.catalog.missions import parse_platforms, parse_tiers
+from stormgrid.catalog.publish import SOURCES, files_of
 from stormgrid.catalog.scenes import Scene, to_scenes
 from stormgrid.catalog.search import find_items
 from stormgrid.config.types import Catalog, Dates, Names, Number, Section
 from stormgrid.cube.composite import Composite
+from stormgrid.errors import UnreadableError
 from stormgrid.io.zarr.schema import joined_notes
 from stormgrid.stages.area import AreaStage
 from stormgrid.stages.base import Plan, Stage
+from stormgrid.stages.earlier_grid import earlier_grid
 from stormgrid.stages.land_use import FinishedMapConfig
 from stormgrid.stages.unreadable import UnreadableScenePolicy
 
@@ -24,6 +28,8 @@ class SearchConfig(Section):
     dates: Dates = ()
     max_cloud: Number | None = Field(default=None, ge=0, le=100)
     collections: Names = ()
+    platforms: Annotated[tuple[str, ...], BeforeValidator(parse_platforms)] = ()
+    tiers: Annotated[tuple[str, ...], BeforeValidator(parse_tiers)] = ()
     requester_pays: bool = False
     skip_unreadable: bool = False
 
@@ -34,7 +40,7 @@ class ScenesStage(Stage):
 
     config: SearchConfig
     scenes: list[Scene]
-    found: list[pystac.Item] = field(compare=False)  # they count as the scenes
+    choice: Choice = field(compare=False)  # it counts as the scenes
     skips: UnreadableScenePolicy = field(compare=False)
     is_from_earlier_run: bool  # the catalog is the folder's own list of scenes
 
@@ -48,14 +54,18 @@ class ScenesStage(Stage):
         config, area = plan.section(SearchConfig), plan[AreaStage]
         skips = UnreadableScenePolicy(config.skip_unreadable)
         periods = parse_periods(config.dates)
-        criteria = Criteria(area.bbox, periods, config.max_cloud, config.collections)
+        criteria = Criteria(
+            area.bbox, periods, config.max_cloud, config.collections, config.platforms, config.tiers
+        )
         with skips.collecting() as damaged:
             items = find_items(config.catalog, criteria, damaged)
-            scenes = to_scenes(items, config.requester_pays, damaged)
+            choice, scenes = _open_best(items, criteria, config.requester_pays, damaged)
         if not scenes:
             raise skips.nothing_left()
-        area.fix_domain(plan, [scene.grid for scene in scenes], "the scenes")
-        return cls(config, scenes, items, skips, plan.folder.holds(config.catalog, SOURCES))
+        choice.announce()
+        earlier = earlier_grid(plan, config.catalog, scenes)
+        area.fix_domain(plan, [scene.grid for scene in scenes], "the scenes", earlier=earlier)
+        return cls(config, scenes, choice, skips, plan.folder.holds(config.catalog, SOURCES))
 
     @property
     def kept(self) -> tuple[str, ...]:
@@ -63,14 +73,31 @@ class ScenesStage(Stage):
 
     @property
     def items(self) -> list[pystac.Item]:
-        return self.found
+        return self.choice.kept
 
     @property
     def note(self) -> str | None:
         return joined_notes(scene.note for scene in self.scenes)
 
     def describe(self, plan: Plan) -> dict[str, Any]:
-        return {"skipped": self.skips.records}
+        return {"skipped": self.skips.records, "left_out": self.choice.left_out}
+
+
+def _open_best(
+    items: list[pystac.Item],
+    criteria: Criteria,
+    requester_pays: bool,
+    damaged: list[UnreadableError] | None,
+) -> tuple[Choice, list[Scene]]:
+    """A better scene that cannot be opened covers nothing, so the choice is made again."""
+    while True:
+        choice = choose(items, criteria)
+        scenes = to_scenes(choice.kept, requester_pays, damaged)
+        lost = {error.file for error in damaged or ()}
+        sound = [item for item in items if not lost & files_of(item)]
+        if not choice.left_out or len(sound) == len(items):
+            return choice, scenes
+        items = sound
 
 
 def describe_scenes(composite: Composite) -> list[dict[str, Any]]:

@@ -230,6 +230,10 @@ WALKS = {
         stormgrid.run,
         TRAINED | {"scenes": {"catalog": "stac.json"}, "land_use": {"model": "model.json"}},
         [
+            Set("scenes.platforms", ["landsat-8"]),
+            Given({"scenes": {"catalog": "stac.json"}}),
+            Set("scenes.tiers", ["RT"]),
+            Given({"scenes": {"catalog": "stac.json"}}),
             Set("scenes.max_cloud", 50),
             Set("scenes.collections", ["summer"]),
             Set("scenes.match_histograms", True),
@@ -442,6 +446,8 @@ def write_scenes(folder, rng, seed):
         qa = np.where(rng.random(SHAPE) < 0.03, CLOUD, CLEAR)
         bands = dict(zip(("red", "nir08", "qa_pixel"), np.uint16([*counts, qa]), strict=True))
         item = write_scene(folder, name, bands, date=date, **{"eo:cloud_cover": cloud})
+        if name == "july":
+            item["properties"] |= {"platform": "landsat-8", "landsat:collection_category": "RT"}
         items.append(item | {"collection": group})
     write_catalog(folder, items)
     options = {"method": "maximum_likelihood", "context": False}

@@ -1,0 +1,121 @@
+"""Leave out Tier 2 and late Landsat 7 scenes where better ones cover the place.
+
+Tier 2 is not registered well enough to stack pixel on pixel. Landsat 7's orbit has drifted to an
+earlier hour since 2017, which lowers the sun. Either is still better than a gap.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import UTC, date, datetime
+
+import numpy as np
+import pystac
+import shapely
+import shapely.affinity
+
+from stormgrid.catalog.criteria import Criteria, cloud_cover, footprint, is_within, time_of
+from stormgrid.catalog.missions import path_row_of, platform_of, tier_of
+from stormgrid.errors import listing, warn
+from stormgrid.grid.coordinates import Bounds
+
+TIER_2, LATE_LANDSAT_7 = "Tier 2", "Landsat 7 from 2017 on"
+_DRIFT_BEGAN = datetime(2017, 1, 1, tzinfo=UTC)
+_MOST_LEFT_CLOUDY = 0.1  # the share of a place that the better scenes may be expected to miss
+_SLIVER = 1e-6  # of a place's area; footprints are rounded
+_POINTS_A_SIDE = 48
+_WHOLE_SCENE_DEGREES = 1.5  # of latitude
+_SURELY_IMAGED = 0.6  # of each side of the box round a whole scene, whose corners are fill
+
+
+@dataclass(frozen=True)
+class Choice:
+    kept: list[pystac.Item]
+    left_out: list[dict[str, str]]  # the id and the reason of each, for run.json
+    needed: list[str]  # lesser scenes that stay beside better ones
+
+    def announce(self) -> None:
+        if self.left_out:
+            reasons = " or ".join(sorted({record["reason"] for record in self.left_out}))
+            names = listing((record["id"] for record in self.left_out), most=3)
+            warn(
+                f"Scenes of {reasons} are left out, as better ones cover the place: {names}. "
+                "To keep them, name them in `tiers` or `platforms`."
+            )
+        if self.needed:
+            warn(
+                f"Scenes of {TIER_2} or {LATE_LANDSAT_7} are used, as better ones leave part of "
+                f"the area uncovered or under cloud: {listing(self.needed, most=3)}. "
+                "To do without them, set `tiers` or `platforms`."
+            )
+
+
+def choose(items: Sequence[pystac.Item], criteria: Criteria) -> Choice:
+    """A lesser scene is judged against the better ones alone, so order changes nothing."""
+    flaws = [_flaw(item, criteria) for item in items]
+    better = [item for item, flaw in zip(items, flaws, strict=True) if not flaw]
+    if not better or not any(flaws):
+        return Choice(list(items), [], [])
+    better_by_period = {
+        period: [item for item in better if is_within(item, period)]
+        for period in criteria.periods or (None,)
+    }
+    kept, left_out, needed = [], [], []
+    for item, flaw in zip(items, flaws, strict=True):
+        rivals = (own for period, own in better_by_period.items() if is_within(item, period))
+        if flaw and all(_is_covered(item, own, criteria.bbox) for own in rivals):
+            left_out.append({"id": item.id, "reason": flaw})
+            continue
+        kept.append(item)
+        if flaw:
+            needed.append(item.id)
+    return Choice(kept, sorted(left_out, key=lambda record: record["id"]), sorted(needed))
+
+
+def _flaw(item: pystac.Item, criteria: Criteria) -> str | None:
+    """None for a better scene, and for one of a kind that was asked for by name."""
+    if tier_of(item) == "T2" and "T2" not in criteria.tiers:
+        return TIER_2
+    is_late_7 = platform_of(item) == "landsat-7" and time_of(item) >= _DRIFT_BEGAN
+    return LATE_LANDSAT_7 if is_late_7 and "landsat-7" not in criteria.platforms else None
+
+
+def _is_covered(item: pystac.Item, better: Sequence[pystac.Item], bbox: Bounds | None) -> bool:
+    """Whether the better scenes reach all that this one adds to the area, and see it clear."""
+    place = footprint(item)
+    if bbox is not None:
+        area = shapely.box(*bbox)
+        place = area if place.is_empty else place & area
+    if place.area == 0:
+        return False
+    path_row = path_row_of(item)
+    outlines = [_imaged(other, path_row) for other in better]
+    near = np.flatnonzero(shapely.intersects(outlines, place)).tolist()
+    if (place - shapely.union_all([outlines[at] for at in near])).area > _SLIVER * place.area:
+        return False
+    x, y = _points_in(place)
+    cloud_by_day: dict[date, np.ndarray] = {}  # scenes of one pass see the same clouds
+    for at in near:
+        share = (cloud_cover(better[at]) or 0) / 100
+        cloud = np.where(shapely.intersects_xy(outlines[at], x, y), share, 1)
+        day = time_of(better[at]).date()
+        cloud_by_day[day] = np.minimum(cloud_by_day.get(day, 1), cloud)
+    always_cloudy = np.prod([cloud_by_day[day] for day in sorted(cloud_by_day)], axis=0)
+    return bool(always_cloudy.max() <= _MOST_LEFT_CLOUDY)
+
+
+def _imaged(item: pystac.Item, path_row: str | None) -> shapely.Geometry:
+    """The footprint of a download is only its box, which overstates what it adds to another row."""
+    outline = footprint(item)
+    _, south, _, north = outline.bounds
+    is_box = north - south > _WHOLE_SCENE_DEGREES and outline.equals(outline.envelope)
+    if is_box and path_row_of(item) != path_row:
+        return shapely.affinity.scale(outline, _SURELY_IMAGED, _SURELY_IMAGED)
+    return outline
+
+
+def _points_in(place: shapely.Geometry) -> tuple[np.ndarray, np.ndarray]:
+    west, south, east, north = place.bounds
+    steps = (np.arange(_POINTS_A_SIDE) + 0.5) / _POINTS_A_SIDE
+    x, y = np.meshgrid(west + steps * (east - west), south + steps * (north - south))
+    inside, surely = shapely.contains_xy(place, x, y), place.representative_point()
+    return np.append(x[inside], surely.x), np.append(y[inside], surely.y)

@@ -1,0 +1,74 @@
+"""Which satellite took a scene, and the tier that USGS gave it."""
+
+import re
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import pystac
+
+from stormgrid.catalog.landsat import PRODUCT_ID
+from stormgrid.errors import InputError, suggestion
+
+PLATFORMS = ("landsat-4", "landsat-5", "landsat-7", "landsat-8", "landsat-9")
+TIERS = ("T1", "T2", "RT")
+
+
+def parse_platforms(given: Any) -> tuple[str, ...]:
+    return _parsed(given, _as_platform, PLATFORMS, "platforms")
+
+
+def parse_tiers(given: Any) -> tuple[str, ...]:
+    return _parsed(given, _as_tier, TIERS, "tiers")
+
+
+def platform_of(item: pystac.Item) -> str | None:
+    if stated := _as_platform(item.properties.get("platform")):
+        return stated
+    product = _product_id(item)
+    return f"landsat-{product['satellite']}" if product else None
+
+
+def tier_of(item: pystac.Item) -> str | None:
+    if stated := _as_tier(item.properties.get("landsat:collection_category")):
+        return stated
+    product = _product_id(item)
+    return product["tier"].upper() if product else None
+
+
+def path_row_of(item: pystac.Item) -> str | None:
+    product = _product_id(item)
+    return product["path_row"] if product else None
+
+
+def _product_id(item: pystac.Item) -> re.Match[str] | None:
+    """An item with a name of its own may still point at files under their USGS names."""
+    files = (asset.href.rpartition("/")[2] for asset in item.assets.values())
+    return PRODUCT_ID.search(item.id) or next(filter(None, map(PRODUCT_ID.search, files)), None)
+
+
+def _as_platform(text: Any) -> str | None:
+    match = re.fullmatch(r"(?:landsat|l[cotes]?)?0?(\d)", _bare(text))
+    return f"landsat-{match[1]}" if match else None
+
+
+def _as_tier(text: Any) -> str | None:
+    if _bare(text) in ("rt", "realtime"):
+        return "RT"
+    match = re.fullmatch(r"(?:tier|t)?(\d)", _bare(text))
+    return f"T{match[1]}" if match else None
+
+
+def _bare(text: Any) -> str:
+    return re.sub(r"[\s_-]", "", str(text).casefold())
+
+
+def _parsed(
+    given: Any, spell: Callable[[Any], str | None], known: tuple[str, ...], key: str
+) -> tuple[str, ...]:
+    if given is None:
+        return ()
+    values = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    for value in values:
+        if spell(value) not in known:
+            raise InputError(f"`{key}` cannot hold {value!r}. {suggestion(str(value), known)}")
+    return tuple(name for name in known if name in map(spell, values))
