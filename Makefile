@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint benchmark live
 
 demo: .venv/installed
 	$(BIN)/stormgrid demo
@@ -16,7 +16,11 @@ lint: .venv/installed-dev
 	$(BIN)/lint-imports
 
 benchmark: .venv/installed-dev
-	for name in kernel median forest methods impervious water intervals outfalls planning whole_run; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in kernel classes median forest methods impervious water intervals outfalls planning whole_run; do $(BIN)/python benchmarks/$$name.py || exit; done
+
+# Uses the real public catalogs. LIVE=--requester-pays also reads the files that AWS bills for.
+live: .venv/installed
+	$(BIN)/python benchmarks/live.py $(LIVE)
 
 # A current pip installs twice as fast as the one that comes with Python 3.11.
 $(BIN)/python:

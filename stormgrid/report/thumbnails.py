@@ -49,7 +49,8 @@ class Thumbnails:
 
 
 def in_steps(fractions: np.ndarray) -> np.ndarray:
-    return np.nan_to_num(np.rint(fractions.clip(0, 1) * STEPS), nan=GAP).astype(np.uint8)
+    steps = np.rint(fractions.clip(0, 1) * STEPS)
+    return np.fmin(steps, GAP, out=steps).astype(np.uint8)  # `fmin` turns NaN into GAP
 
 
 def shown_bands(bands: Collection[str]) -> tuple[str, ...]:

@@ -56,15 +56,17 @@ def _loss(context: Context, predictions: OutOfFoldPredictions) -> float:
 def _cross_entropy(
     scores: np.ndarray, predictions: OutOfFoldPredictions
 ) -> tuple[float, np.ndarray]:
-    """The loss in nats, and its gradient, for (class, sample) scores in bits."""
-    own = predictions.classes, np.arange(scores.shape[1])
-    scores = (scores - scores.max(axis=0)) * _LN2
-    odds = np.exp(scores)
+    """The loss in nats, and its gradient, for (class, sample) scores in bits. It uses them up."""
+    own = predictions.classes * scores.shape[1] + np.arange(scores.shape[1])  # flat positions
+    scores -= scores.max(axis=0)
+    scores *= _LN2
+    of_true_class = scores.take(own)
+    odds = np.exp(scores, out=scores)
     total = odds.sum(axis=0)
     odds /= total
-    odds[own] -= 1
-    loss = float(predictions.weights @ (np.log(total) - scores[own]))
-    return loss, odds * (predictions.weights * _LN2)
+    odds.put(own, odds.take(own) - 1)
+    odds *= predictions.weights * _LN2
+    return float(predictions.weights @ (np.log(total) - of_true_class)), odds
 
 
 def _solve(objective: Callable[[np.ndarray], tuple[float, np.ndarray]], size: int) -> np.ndarray:

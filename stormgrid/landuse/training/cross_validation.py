@@ -5,10 +5,12 @@ folds, as seen by classifiers that were trained on neither that fold nor their o
 """
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from stormgrid.grid.windows import Window
 from stormgrid.landuse.classifiers.predictors import Predictor
@@ -21,6 +23,7 @@ from stormgrid.landuse.training.sampling import MapChunks, Samples
 
 Learn = Callable[[np.ndarray], Predictor]  # from the samples that a mask selects
 
+_FITS_AT_ONCE = 2  # each holds several copies of the predictions
 _WINDOW_CANDIDATES = ((1,), (1, 3), (3, 9), (5, 21))
 _FINE_WINDOWS, _FINE_M = (9, 41), 5.0
 # Training sites avoid edges, so held-out ones never show the harm that a wide window does there.
@@ -99,15 +102,23 @@ def with_context(
             OutOfFoldPredictions(logs[everyone, view][used], classes, weights), sizes, candidates
         )
 
+    # Some builds of BLAS count threads per caller, and their number would change the last digits.
+    with (
+        threadpool_limits(1),
+        ThreadPoolExecutor(_FITS_AT_ONCE, initializer=threadpool_limits, initargs=(1,)) as pool,
+    ):
+        of_all = pool.submit(fit, np.ones(len(fold), bool), fold)
+        folds_used = np.unique(fold)
+        contexts = list(pool.map(lambda f: fit(fold != f, np.full(len(fold), f)), folds_used))
+
     final = np.empty((len(fold), len(prior)))
-    for hidden in np.unique(fold):
-        context = fit(fold != hidden, np.full(len(fold), hidden))
+    for hidden, context in zip(folds_used, contexts, strict=True):
         final[fold == hidden] = context.probabilities(
             logs[fold == hidden, hidden][:, list(map(sizes.index, context.windows))]
         )
     alone = sums[everyone, fold, 0]
     alone = alone / np.maximum(alone.sum(axis=1, keepdims=True), 1)
-    return HeldOut(per_pixel=alone, final=final), fit(used=np.ones(len(fold), bool), view=fold)
+    return HeldOut(per_pixel=alone, final=final), of_all.result()
 
 
 def _weights(
