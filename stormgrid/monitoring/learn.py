@@ -18,7 +18,11 @@ from stormgrid.loads.spread import RUNOFF, Spread, lognormal_bounds
 from stormgrid.loads.totals import LOW_COVERAGE
 from stormgrid.loads.units import concentration_unit, held_per_unit
 from stormgrid.monitoring.samples import Samples
-from stormgrid.monitoring.site_means import log_mean_concentration, log_runoff_ratio
+from stormgrid.monitoring.site_means import (
+    log_mean_concentration,
+    log_runoff_ratio,
+    pooled_deviation,
+)
 from stormgrid.monitoring.sites import Parts
 
 COLUMNS = [
@@ -136,11 +140,13 @@ def _concentration_means(
     samples: pd.DataFrame, names: list[str], by_table: np.ndarray, spread: Spread
 ) -> Iterator[SiteMean]:
     by_site = samples.groupby("site")
+    whole = (own["value"].to_numpy(float) for _, own in by_site if not own["censored"].any())
+    deviation = pooled_deviation(whole, spread.storm)
     for name, at in _usable(samples["site"], names, by_table).items():
         own = by_site.get_group(name)
         values, censored = own["value"].to_numpy(float), own["censored"].to_numpy()
         found = log_mean_concentration(
-            values / by_table[at], censored, spread.storm, spread.place**2 + spread.site**2
+            values / by_table[at], censored, deviation, spread.place**2 + spread.site**2
         )
         plain_mean = np.where(censored < 0, values / 2, values).mean()
         yield SiteMean(at, len(values), int((censored < 0).sum()), plain_mean, *found)

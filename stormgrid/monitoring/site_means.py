@@ -1,5 +1,7 @@
 """What one site's storms say of its long-run mean."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy.special import log_ndtr, softmax
 
@@ -8,7 +10,19 @@ _DEVIATION_SPREAD = 0.35
 _DEVIATION_STEPS = np.linspace(-3.5, 1.4, 50)[:, None]
 _MEAN_STEPS = np.linspace(-9, 9, 73)
 _VAGUE_VARIANCE = 9.0
+# Bacteria vary more than this, but with lighter tails than a lognormal's, whose mean is too high.
+_WIDEST_LOGNORMAL = 1.6
+_PRIOR_STORMS = 8  # what the table's deviation counts as
 _LEAST_VARIANCE = 0.02**2  # no laboratory is better
+
+
+def pooled_deviation(by_site: Iterable[np.ndarray], usual: float) -> float:
+    """How much the logarithms of storms vary at a place's sites, starting from what is usual."""
+    squares, n_free = _PRIOR_STORMS * usual**2, _PRIOR_STORMS
+    for values in by_site:
+        squares += len(values) * np.log(values).var()
+        n_free += len(values) - 1
+    return float(np.sqrt(squares / n_free))
 
 
 def log_mean_concentration(
@@ -25,8 +39,9 @@ def log_mean_concentration(
     deviation = storm_deviation * np.exp(_DEVIATION_STEPS)
     # For each deviation, means are tried round the one that the measured values suggest.
     width = (1 / variance + len(measured) / deviation**2) ** -0.5
-    mean = centre + width * _MEAN_STEPS + (deviation**2 / 2 if len(measured) else 0)
-    median = mean - deviation**2 / 2
+    median_to_mean = np.minimum(deviation, _WIDEST_LOGNORMAL) ** 2 / 2
+    mean = centre + width * _MEAN_STEPS + (median_to_mean if len(measured) else 0)
+    median = mean - median_to_mean
 
     weights = np.log(width) - (mean - centre) ** 2 / (2 * variance)
     weights -= (_DEVIATION_STEPS + _DEVIATION_SPREAD**2) ** 2 / (2 * _DEVIATION_SPREAD**2)
