@@ -19,6 +19,7 @@ os.environ.update(
     NO_GCE_CHECK="true",
     PROJ_NETWORK="OFF",
     PIP_NO_INDEX="1",
+    STORMGRID_OUTAGE_SECONDS="3",  # a test of a longer outage sets its own
     NO_PROXY="127.0.0.1",
     no_proxy="127.0.0.1",
 )

@@ -8,12 +8,14 @@ import pystac
 from pystac_client import ItemSearch
 from pystac_client.exceptions import APIError
 from pystac_client.stac_api_io import StacApiIO
+from urllib3 import Retry
 
 from stormgrid.catalog.criteria import Criteria, Period
 from stormgrid.catalog.static import MOST_ITEMS, absolute, links, read_json, to_item, too_many
 from stormgrid.errors import InputError, StormgridError, listing
 from stormgrid.grid.coordinates import Bounds
-from stormgrid.io.storage.http import describe_failure, retries, timeout_seconds
+from stormgrid.io.remote.limits import timeout_seconds
+from stormgrid.io.remote.replies import describe_failure
 from stormgrid.io.storage.urls import redact
 
 _PAGE_SIZE = 100  # busy servers fail on large pages
@@ -109,7 +111,16 @@ class Api:
         ]
 
     def _pages(self, bbox: Bounds | None, period: Period | None, size: int) -> Iterator[Any]:
-        reader = _Pages(timeout=timeout_seconds(), max_retries=retries())
+        reader = _Pages(
+            timeout=timeout_seconds(),
+            max_retries=Retry(
+                4,
+                read=2,
+                backoff_factor=0.5,
+                status_forcelist=(429, 500, 502, 503, 504),
+                allowed_methods=None,
+            ),
+        )
         search = ItemSearch(
             self.endpoint,
             method=self.method,

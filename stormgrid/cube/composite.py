@@ -5,8 +5,8 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime
-from functools import cached_property
-from itertools import combinations
+from functools import cached_property, reduce
+from itertools import combinations, islice
 
 import numpy as np
 import shapely
@@ -16,7 +16,7 @@ from stormgrid.catalog.criteria import EARLIEST, WIDEN, Period
 from stormgrid.catalog.landsat import BANDS
 from stormgrid.catalog.scenes import COUNTS, SURFACE, TOP_OF_ATMOSPHERE, Scene, are_comparable
 from stormgrid.cube.kernels import median
-from stormgrid.cube.observations import Curve, Observation, first_fullest, read_observation
+from stormgrid.cube.observations import Curve, Look, Observation, first_fullest, read_observations
 from stormgrid.errors import InputError, check_choice, warn
 from stormgrid.grid.encoding import FLOAT32, Encoding
 from stormgrid.grid.shapes import outline
@@ -208,8 +208,7 @@ class Composite:
         shape = (len(days) if is_stacked else 0, *shape_of(window))
         stack = {name: np.empty(shape, encoding.dtype) for name, encoding in self.encodings.items()}
         best, n_stacked = None, 0
-        for scenes in days:
-            observation = self._read_day(step, scenes, window)
+        for observation in self._read_days(step, days, window):
             if observation is None:
                 continue
             out[CLEAR_LOOKS] += observation.n_bands > 0
@@ -225,15 +224,15 @@ class Composite:
             elif n_stacked:
                 out[name][:] = median(stack[name][:n_stacked], encoding.fill)
 
-    def _read_day(self, step: int, scenes: list[Scene], window: Window) -> Observation | None:
-        """One day's scenes as one observation: they overlap at their ends, and count once."""
-        merged = None
-        for scene in scenes:
-            curves = self.curves.get((step, scene.id), {})
-            observation = read_observation(scene, self.encodings, self.grid, window, curves)
-            if observation is not None:
-                merged = observation if merged is None else first_fullest(merged, observation)
-        return merged
+    def _read_days(
+        self, step: int, days: list[list[Scene]], window: Window
+    ) -> Iterator[Observation | None]:
+        """A day's scenes are one observation: they overlap at their ends, and count once."""
+        looks = [Look(s, window, self.curves.get((step, s.id), {})) for day in days for s in day]
+        observations = read_observations(looks, self.encodings, self.grid)
+        for scenes in days:
+            seen = [each for each in islice(observations, len(scenes)) if each is not None]
+            yield reduce(first_fullest, seen) if seen else None
 
 
 def _halves(span: slice) -> tuple[slice, slice]:

@@ -8,7 +8,7 @@ import shapely
 
 from stormgrid.catalog.scenes import Scene
 from stormgrid.cube.composite import Composite
-from stormgrid.cube.observations import Curve, read_observation
+from stormgrid.cube.observations import Curve, Look, read_observations
 from stormgrid.errors import listing, warn
 from stormgrid.grid.shapes import outline
 from stormgrid.grid.windows import Window, box_of, cover, whole
@@ -84,14 +84,11 @@ def _patch_spans(span: slice) -> list[slice]:
 
 
 def _fit(composite: Composite, scene: Scene, reference: Scene, its_curves: Curves) -> Curves:
-    encodings, pairs = composite.encodings, []
-    for patch in _patches(scene, reference):
-        own = read_observation(scene, encodings, reference.grid, patch, {})
-        if own is None:
-            continue
-        theirs = read_observation(reference, encodings, reference.grid, patch, its_curves)
-        if theirs is not None:
-            pairs.append((own.bands, theirs.bands))
+    encodings, patches = composite.encodings, _patches(scene, reference)
+    looks = [Look(s, p, c) for p in patches for s, c in ((scene, {}), (reference, its_curves))]
+    seen = list(read_observations(looks, encodings, reference.grid))
+    both_seen = zip(seen[::2], seen[1::2], strict=True)
+    pairs = [(own.bands, theirs.bands) for own, theirs in both_seen if own and theirs]
     if not pairs:
         return {}
     curves = {}

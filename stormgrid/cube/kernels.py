@@ -53,3 +53,10 @@ def _sort_columns(rows: np.ndarray) -> None:
                             lower[pixel], upper[pixel] = (a if a < b else b), (b if a < b else a)
             gap //= 2
         run *= 2
+
+
+@kernel
+def fill_invalid(values: np.ndarray, valid: np.ndarray, fill: float) -> None:
+    """In place. NumPy's `where` takes several times as long."""
+    for at in range(len(values)):
+        values[at] = values[at] if valid[at] else fill

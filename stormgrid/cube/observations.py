@@ -1,14 +1,19 @@
 """One scene's observation of a window: masked, calibrated, and in the cube's own encodings."""
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from odc.geo.geobox import GeoBox
 
 from stormgrid.catalog.scenes import Mask, Scene
+from stormgrid.cube.kernels import fill_invalid
+from stormgrid.grid.cells import Cells
 from stormgrid.grid.encoding import Encoding
+from stormgrid.grid.resample import Pixels, cells_under
 from stormgrid.grid.windows import Window, shape_of
+from stormgrid.io.remote.pools import concurrently, looking_ahead
 
 
 class Observation(NamedTuple):
@@ -33,40 +38,93 @@ class Curve(NamedTuple):
         return np.where(digital_numbers == stored.fill, beside_fill, digital_numbers)
 
 
-def read_observation(
-    scene: Scene,
-    encodings: Mapping[str, Encoding],
-    grid: GeoBox,
-    window: Window,
-    curves: Mapping[str, Curve],
+class Look(NamedTuple):
+    """One window of one scene."""
+
+    scene: Scene
+    window: Window
+    curves: Mapping[str, Curve] = {}
+
+
+class _Clear(NamedTuple):
+    pixels: np.ndarray
+    cells: dict[GeoBox, Cells]  # those pixels, on the grid of each of the scene's files
+
+
+def read_observations(
+    looks: Sequence[Look], encodings: Mapping[str, Encoding], grid: GeoBox
+) -> Iterator[Observation | None]:
+    """Each one's clear pixels, or None. Remote ones are fetched while earlier ones are decoded."""
+    is_remote = any(look.scene.rasters[0].is_remote for look in looks)
+    find_clear = partial(_find_clear, encodings, grid)
+    found = looking_ahead("windows", find_clear, looks) if is_remote else map(find_clear, looks)
+    for look, clear in zip(looks, found, strict=True):
+        yield clear and _read_bands(look, clear, encodings, grid)
+
+
+def _decoding(scene: Scene, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """A remote scene may be all of a small job, so its files are decoded on several cores."""
+    if scene.rasters[0].is_remote:
+        return concurrently("decoding", function, items)
+    return list(map(function, items))
+
+
+def _find_clear(encodings: Mapping[str, Encoding], grid: GeoBox, look: Look) -> _Clear | None:
+    """Read the cloud mask, and fetch of the other files just the tiles where it is clear."""
+    scene, window = look.scene, look.window
+    pixels = np.ones(shape_of(window), bool)
+    for mask in scene.masks[:1]:
+        cells = cells_under(mask.raster.grid, grid, window) if mask.raster.is_remote else None
+        if cells:
+            mask.raster.fetch(cells)
+        (dropped,) = _decoding(scene, partial(_dropped, mask, grid, window), [cells])
+        pixels = ~dropped
+    if not pixels.any():
+        return None
+    others = [band for name, band in scene.bands.items() if name in encodings]
+    others += [mask.raster for mask in scene.masks[1:]]
+    by_grid = {own: cells_under(own, grid, window, pixels) for own in {r.grid for r in others}}
+    remote = [raster for raster in others if raster.is_remote]
+    concurrently("files", lambda raster: raster.fetch(by_grid[raster.grid]), remote)
+    return _Clear(pixels, by_grid)
+
+
+def _read_bands(
+    look: Look, clear: _Clear, encodings: Mapping[str, Encoding], grid: GeoBox
 ) -> Observation | None:
-    """The scene's clear pixels, or None. The bands of a wholly clouded window are never read."""
-    clear = np.ones(shape_of(window), bool)
-    for mask in scene.masks:
-        clear &= ~_dropped(mask, grid, window)
-        if not clear.any():
-            return None
-    bands, n_bands = {}, np.zeros(clear.shape, np.uint8)
-    for name, stored in encodings.items():
-        if name not in scene.bands:
-            bands[name] = np.full(clear.shape, stored.fill, stored.dtype)
-            continue
-        values, valid = scene.bands[name].read(grid, window)
-        if stored.is_float:
-            values = scene.bands[name].encoding.decode(values, valid)
-        if name == "lwir" and scene.thermal_constants:
-            values = _brightness_temperature(values, *scene.thermal_constants)
-            valid = valid & np.isfinite(values)
-        values = values.astype(stored.dtype, copy=False)
-        values = curves[name].apply(values, stored) if name in curves else values
-        valid = valid & clear
-        bands[name] = values if valid.all() else np.where(valid, values, stored.fill)
-        n_bands += valid
+    for mask in look.scene.masks[1:]:
+        clear.pixels[_dropped(mask, grid, look.window, clear.cells[mask.raster.grid])] = False
+    if not clear.pixels.any():
+        return None
+    read = _decoding(look.scene, partial(_read_band, look, clear, grid), encodings.items())
+    n_bands = np.zeros(clear.pixels.shape, np.uint8)
+    for _, valid in read:
+        n_bands += valid.view(np.uint8)
+    bands = {name: values for name, (values, _) in zip(encodings, read, strict=True)}
     return Observation(bands, n_bands) if n_bands.any() else None
 
 
-def _dropped(mask: Mask, grid: GeoBox, window: Window) -> np.ndarray:
-    flags, valid = mask.raster.read(grid, window)
+def _read_band(look: Look, clear: _Clear, grid: GeoBox, band: tuple[str, Encoding]) -> Pixels:
+    """In the cube's encoding, with its fill wherever it is not valid."""
+    (name, stored), scene, shape = band, look.scene, clear.pixels.shape
+    if name not in scene.bands:
+        return Pixels(np.full(shape, stored.fill, stored.dtype), np.zeros(shape, bool))
+    raster = scene.bands[name]
+    values, valid = raster.read(grid, look.window, clear.cells[raster.grid])
+    if stored.is_float:
+        values = raster.encoding.decode(values, valid)
+    if name == "lwir" and scene.thermal_constants:
+        values = _brightness_temperature(values, *scene.thermal_constants)
+        valid = valid & np.isfinite(values)
+    values = np.ascontiguousarray(values, stored.dtype)
+    values = look.curves[name].apply(values, stored) if name in look.curves else values
+    valid = np.ascontiguousarray(valid & clear.pixels)
+    fill_invalid(values.reshape(-1), valid.reshape(-1), values.dtype.type(stored.fill))
+    return Pixels(values, valid)
+
+
+def _dropped(mask: Mask, grid: GeoBox, window: Window, cells: Cells | None) -> np.ndarray:
+    flags, valid = mask.raster.read(grid, window, cells)
     # Where 0 means "nothing wrong", a nodata tag of 0 must not hide the scene.
     dropped = ~valid & (flags != 0)
     for value in mask.values:

@@ -15,7 +15,6 @@ process to process, and it knows nothing of the file behind a path.
 
 import hashlib
 from collections.abc import Iterable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import fields, is_dataclass
@@ -32,10 +31,10 @@ from odc.geo.geobox import GeoBox
 from pydantic import BaseModel
 
 from stormgrid._version import __version__
-from stormgrid.io.signatures import InputFile
+from stormgrid.io.remote.pools import concurrently
+from stormgrid.io.signatures import ABSENT, InputFile
 from stormgrid.io.storage.urls import is_url, redact
 
-_SIGNING_THREADS = 16  # a remote file's signature costs a round trip
 _signatures: ContextVar[dict[InputFile, bytes] | None] = ContextVar("signatures", default=None)
 
 
@@ -63,6 +62,13 @@ def files_in(thing: Any) -> list[InputFile]:
     return list(dict.fromkeys(leaf for leaf in _leaves(thing) if isinstance(leaf, InputFile)))
 
 
+def absent_files(thing: Any) -> list[InputFile]:
+    """Those of its remote files that their servers do not have."""
+    remote = [file for file in files_in(thing) if is_url(file.href)]
+    signed = _sign(set(remote))
+    return [file for file in remote if signed[file] == repr(ABSENT).encode()]
+
+
 @contextmanager
 def signing_once() -> Iterator[None]:
     """Within the block, each file is looked at once, so that all of a run's keys agree on it."""
@@ -77,9 +83,8 @@ def _sign(files: set[InputFile]) -> dict[InputFile, bytes]:
     known = _signatures.get()
     known = {} if known is None else known
     if new := [file for file in files if file not in known]:
-        with ThreadPoolExecutor(_SIGNING_THREADS) as pool:
-            signatures = pool.map(InputFile.signature, new)
-            known.update(zip(new, (repr(each).encode() for each in signatures), strict=True))
+        signatures = concurrently("files", InputFile.signature, new)
+        known.update(zip(new, (repr(each).encode() for each in signatures), strict=True))
     return known
 
 

@@ -7,10 +7,10 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 from uuid import uuid4
 
 import dask
@@ -19,7 +19,9 @@ from stormgrid._version import __version__
 from stormgrid.engine.forkserver import start_method
 from stormgrid.engine.threads import BorrowedThreads
 from stormgrid.errors import InputError, StormgridError
-from stormgrid.io.rasters import forget_remote_files
+from stormgrid.io.opening import forget_remote_files
+from stormgrid.io.remote.limits import limits_set, take_limits
+from stormgrid.io.remote.outages import tell_of_wait, telling_of_waits
 from stormgrid.io.storage.urls import is_url, redact
 
 _CONNECT_SECONDS = 15
@@ -48,7 +50,13 @@ class DaskExecutor:
 
     @cached_property
     def client(self) -> Any:
-        return self._connect()
+        client = self._connect()
+        client.subscribe_topic(self._run, lambda event: tell_of_wait(event[1]))
+        return client
+
+    def close(self) -> None:
+        if "client" in vars(self) and self.client.status == "running":
+            self.client.unsubscribe_topic(self._run)
 
     def map(self, task: Callable[[Any], Any], jobs: Iterable[Any]) -> Iterator[Any]:
         # The task carries the compiled tables. As a result of its own that every job depends on,
@@ -67,8 +75,9 @@ class DaskExecutor:
             if batch := list(islice(numbered, max(ahead - len(running), 0))):
                 keys = [(key, number) for number, _ in batch]
                 given = [_Opaque(job) for _, job in batch]
-                about = {"name": key, "run": self._run, "version": __version__}
-                running.extend(client.map(_apply, given, parcel=parcel, key=keys, **about))
+                sender = _Opaque(_Sender(self._run, __version__, limits_set()))
+                about = {"parcel": parcel, "name": key, "sender": sender}
+                running.extend(client.map(_apply, given, key=keys, **about))
             if len(running) < ahead:
                 ahead = 0
 
@@ -117,11 +126,20 @@ class _Opaque:
         self.job = job
 
 
+class _Sender(NamedTuple):
+    run: str
+    version: str
+    limits: dict[str, str]  # on remote reading
+
+
 _unpacked: dict[str, Callable[[Any], Any]] = {}  # on a worker: the task that it last used
 _runs_seen: set[str] = set()
 
 
-def _apply(given: _Opaque, parcel: bytes, name: str, run: str, version: str) -> Any:
+def _apply(given: _Opaque, parcel: bytes, name: str, sender: _Opaque) -> Any:
+    from distributed import get_worker
+
+    run, version, limits = sender.job
     if version != __version__:  # a worker that joined late was not checked
         raise StormgridError(
             f"A worker has stormgrid {__version__}, and the client {version}. "
@@ -130,10 +148,12 @@ def _apply(given: _Opaque, parcel: bytes, name: str, run: str, version: str) -> 
     if run not in _runs_seen:
         _runs_seen.add(run)
         forget_remote_files()
+        take_limits(limits)
     if (task := _unpacked.get(name)) is None:
         _unpacked.clear()
         task = _unpacked[name] = pickle.loads(parcel)  # noqa: S301  (from the run's own client)
-    return task(given.job)
+    with telling_of_waits(partial(get_worker().log_event, run)):
+        return task(given.job)
 
 
 @dataclass(frozen=True)
@@ -175,7 +195,11 @@ class ExecutorConfig:
                 opened.callback(pool.give_back)
                 yield ThreadExecutor(pool)
             else:
-                yield DaskExecutor(connect, is_own=self.workers is not None)
+                executor = DaskExecutor(connect, is_own=self.workers is not None)
+                try:
+                    yield executor
+                finally:
+                    executor.close()
 
 
 def _is_file(scheduler: Any) -> bool:

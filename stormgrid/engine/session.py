@@ -24,6 +24,7 @@ from stormgrid.engine.output_folder import OutputFolder
 from stormgrid.engine.progress import Progress
 from stormgrid.engine.run_record import make_room, write_record
 from stormgrid.errors import StormgridError
+from stormgrid.io.remote.outages import stop_waiting
 from stormgrid.io.signatures import InputFile
 from stormgrid.io.storage.urls import redact
 from stormgrid.io.zarr.chunks import Store
@@ -130,7 +131,11 @@ def open_session(
         try:
             yield session
             fence.check()
+        except KeyboardInterrupt:
+            stop_waiting()
+            raise
         except Exception as error:
+            stop_waiting()
             with suppress(StormgridError, OSError):  # the disk may be full
                 fence.check()
                 write_record(folder, record | {"error": redact(str(error))})

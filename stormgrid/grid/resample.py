@@ -6,11 +6,13 @@ different sizes disagree about some pixels.
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from odc.geo.geobox import GeoBox
 
+from stormgrid.grid.cells import Cells
 from stormgrid.grid.coordinates import apply, crs_of, to_pixels
 from stormgrid.grid.encoding import Encoding
 from stormgrid.grid.lattice import interpolated
@@ -45,8 +47,23 @@ def resample(
     return _gather(read, dtype, rows, columns, shape_of(window))
 
 
+def cells_under(
+    source: GeoBox, grid: GeoBox, window: Window, wanted: np.ndarray | None = None
+) -> Cells:
+    """The part of the source that `resample` takes for a window, or for its `wanted` pixels."""
+    return Cells.of_pixels(*_source_indices(source, grid, window), wanted)
+
+
 def _source_indices(source: GeoBox, grid: GeoBox, window: Window) -> tuple[np.ndarray, np.ndarray]:
     """The source row and column under each pixel centre, broadcastable to the window."""
+    return _indices_within(source, grid, *((span.start, span.stop) for span in window))
+
+
+@lru_cache(maxsize=4)  # a scene's bands share them
+def _indices_within(
+    source: GeoBox, grid: GeoBox, rows_span: tuple[int, int], columns_span: tuple[int, int]
+) -> tuple[np.ndarray, np.ndarray]:
+    window = slice(*rows_span), slice(*columns_span)
 
     def locate(columns: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return to_pixels(*apply(grid.affine, columns, rows), crs_of(grid), source)

@@ -113,3 +113,9 @@ def subgrid(grid: GeoBox, window: Window) -> GeoBox:
     """The same pixels over another extent, which may reach beyond the grid."""
     shift = Affine.translation(window[1].start, window[0].start)
     return GeoBox(shape_of(window), grid.affine @ shift, grid.crs)
+
+
+def place_in(grid: GeoBox, other: GeoBox) -> Window:
+    """The window of a grid that another with the same pixels covers. It undoes `subgrid`."""
+    left, top = map(round, ~grid.affine @ (other.affine.c, other.affine.f))
+    return slice(top, top + other.height), slice(left, left + other.width)

@@ -1,11 +1,8 @@
 """Raster files: what their headers say, and their pixels on any grid."""
 
-import threading
-import time
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -19,21 +16,22 @@ from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from stormgrid.errors import InputError, UnreadableError, UnreadableInputError, listing
+from stormgrid.grid.cells import Cells
 from stormgrid.grid.encoding import Encoding
-from stormgrid.grid.resample import Pixels, resample, source_window
-from stormgrid.grid.windows import Window
+from stormgrid.grid.resample import Pixels, cells_under, resample, source_window
+from stormgrid.grid.windows import Window, crop, overlap, shape_of
+from stormgrid.io.opening import Opening, using
+from stormgrid.io.remote.files import RemoteFile
+from stormgrid.io.remote.mirror import mirrored
+from stormgrid.io.remote.tile_cache import current_scope
 from stormgrid.io.signatures import InputFile
 from stormgrid.io.storage.archives import split_member
 from stormgrid.io.storage.files import require_file
-from stormgrid.io.storage.signing import Access, gdal_path
+from stormgrid.io.storage.signing import Access
 from stormgrid.io.storage.urls import is_url, redact
 
 _Result = TypeVar("_Result")
-_ATTEMPTS, _PAUSE_SECONDS = 6, 0.05
 _OPEN_ACCESS = Access()
-_in_gdals_cache: set[str] = set()  # the remote files that this process has opened
-_maybe_stale: set[str] = set()
-_dropping = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -45,6 +43,7 @@ class Raster:
     grid: GeoBox
     encoding: Encoding
     access: Access = _OPEN_ACCESS
+    scope: str = field(default_factory=current_scope, compare=False, repr=False)
 
     @property
     def name(self) -> str:
@@ -56,78 +55,69 @@ class Raster:
     def reaches(self, grid: GeoBox, window: Window) -> bool:
         return source_window(self.grid, grid, window) is not None
 
-    def read(self, grid: GeoBox, window: Window) -> Pixels:
-        """The counts under each pixel centre of a window of any grid."""
-        return _using(self.href, self.access, partial(self._resampled, grid, window))
+    @property
+    def is_remote(self) -> bool:
+        return is_url(self.href)
 
-    def _resampled(self, grid: GeoBox, window: Window, file: Any) -> Pixels:
+    def fetch(self, cells: Cells) -> None:
+        """Bring these cells of a remote file near, so that reading them waits for nothing."""
+        if self.is_remote:
+            mirrored(RemoteFile(self.href, self.access), self.scope, self.band, cells)
+
+    def read(self, grid: GeoBox, window: Window, cells: Cells | None = None) -> Pixels:
+        """The digital numbers under each pixel centre of a window of any grid.
+
+        With `cells`, blocks of the file that hold none of them are not read, and are not valid.
+        """
+        if cells is None and self.is_remote:
+            cells = cells_under(self.grid, grid, window)
+        action = partial(self._resampled, grid, window, cells)
+        found = using(Opening(self.href, self.access, self.scope, self.band, cells), action)
+        return replace(self, grid=found).read(grid, window) if isinstance(found, GeoBox) else found
+
+    def _resampled(
+        self, grid: GeoBox, window: Window, cells: Cells | None, file: Any
+    ) -> Pixels | GeoBox:
+        """The file's own grid instead, if an item misstated it."""
         own, dtype = self.grid, self.encoding.dtype
-        if (file.shape, file.transform) != (own.shape.yx, own.affine):  # an item misstated it
-            own = _grid(file, self.href, "raster", own.crs)
+        if (file.shape, file.transform) != (own.shape.yx, own.affine):
+            return _grid(file, self.href, "raster", own.crs)
         if file.count < self.band or not np.can_cast(file.dtypes[self.band - 1], dtype):
             raise RasterioError(f"it has no band {self.band} of {dtype}, as its item says.")
-        return resample(partial(self._read_own, file), own, dtype, grid, window)
+        return resample(partial(self._read_cells, file, cells), own, dtype, grid, window)
+
+    def _read_cells(self, file: Any, cells: Cells | None, window: Window) -> Pixels:
+        blocks = (
+            [window] if cells is None else cells.block_windows(file.block_shapes[self.band - 1])
+        )
+        parts = [part for block in blocks if (part := overlap(block, window))]
+        if parts == [window]:
+            return self._read_own(file, window)
+        pixels = Pixels(
+            np.zeros(shape_of(window), self.encoding.dtype), np.zeros(shape_of(window), bool)
+        )
+        for part in parts:
+            for whole, piece in zip(pixels, self._read_own(file, part), strict=True):
+                crop(whole, window, part)[...] = piece
+        return pixels
 
     def _read_own(self, file: Any, window: Window) -> Pixels:
         part = rasterio.windows.Window.from_slices(*window)
-        counts = file.read(self.band, window=part).astype(self.encoding.dtype, copy=False)
-        valid = self.encoding.valid(counts)
+        values = file.read(self.band, window=part).astype(self.encoding.dtype, copy=False)
+        valid = self.encoding.valid(values)
         tag = file.nodatavals[self.band - 1]
         if tag is not None and tag != self.encoding.nodata:
-            valid &= Encoding(counts.dtype.name, tag).valid(counts)
+            valid &= Encoding(values.dtype.name, tag).valid(values)
         if MaskFlags.per_dataset in file.mask_flag_enums[self.band - 1]:
             valid &= file.read_masks(self.band, window=part) > 0
-        return Pixels(counts, valid)
-
-
-def forget_remote_files() -> None:
-    """GDAL keeps a remote file's bytes for the life of the process. A new run must ask again."""
-    _maybe_stale.update(_in_gdals_cache)
-
-
-def _uncached(link: str) -> dict[str, str]:
-    """The option that makes GDAL forget a file when it closes it."""
-    return {"CPL_VSIL_CURL_NON_CACHED": gdal_path(link).split("://")[0]}
-
-
-def _drop_from_gdals_cache(href: str, access: Access) -> None:
-    with _dropping:
-        if href in _maybe_stale:
-            link = access.link(href)
-            driver = "GTiff" if access.images_only else None
-            with suppress(RasterioError), rasterio.Env(**access.options(href), **_uncached(link)):
-                rasterio.open(gdal_path(link), driver=driver).close()
-            _maybe_stale.discard(href)
-
-
-def _using(href: str, access: Access, action: Callable[[Any], _Result]) -> _Result:
-    """Open a file and act on it. A remote one is tried again, with a new token if it has one."""
-    link, options = None, access.options(href)
-    if href in _maybe_stale:
-        _drop_from_gdals_cache(href, access)
-    for attempt in range(_ATTEMPTS if is_url(href) else 1):
-        if attempt > 1:
-            time.sleep(_PAUSE_SECONDS * (attempt - 1) ** 2)
-        link = access.link(href, rejected=link)
-        if is_url(href):
-            _in_gdals_cache.add(href)
-        driver = "GTiff" if access.images_only else None
-        try:
-            with rasterio.Env(**options), rasterio.open(gdal_path(link), driver=driver) as file:
-                return action(file)
-        except RasterioError as error:
-            reason = redact(str(error.__cause__ or error)).rstrip(".")
-        options |= _uncached(link)  # GDAL remembers failures
-    # Raised out here, so that the original, which may show a token, is not chained to it.
-    message = f"Could not read {redact(href)}: {reason}. It may be absent, damaged or cut short."
-    raise UnreadableError(message, redact(href))
+        return Pixels(values, valid)
 
 
 def _header(href: str, role: str, access: Access, action: Callable[[Any], _Result]) -> _Result:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", NotGeoreferencedWarning)
-            return _using(href, access, action)
+            return using(Opening(href, access, current_scope()), action)
     except UnreadableError as error:
         message = f"{error} The {role} must be a GeoTIFF, or another format that GDAL reads."
         raise UnreadableInputError(message, error.file) from None
@@ -135,7 +125,10 @@ def _header(href: str, role: str, access: Access, action: Callable[[Any], _Resul
 
 def read_tags(raster: Raster) -> dict[str, str]:
     """The file's metadata, and then its band's."""
-    return _using(raster.href, raster.access, lambda file: file.tags() | file.tags(raster.band))
+    return using(
+        Opening(raster.href, raster.access, raster.scope),
+        lambda file: file.tags() | file.tags(raster.band),
+    )
 
 
 def band_count(href: str | Path, role: str, access: Access = _OPEN_ACCESS) -> int:
@@ -167,18 +160,18 @@ def open_raster(
 def colour_bands(href: str, access: Access = _OPEN_ACCESS) -> list[Raster]:
     """An image's bands, less any that is only a mask. Near infrared is often tagged as alpha."""
 
-    def count(file: Any) -> int:
-        if file.count < 2 or file.colorinterp[-1] != ColorInterp.alpha:
-            return int(file.count)
-        middle = rasterio.windows.Window(
-            max(file.width // 2 - 128, 0), max(file.height // 2 - 128, 0), 256, 256
-        )
-        return int(file.count) - (len(np.unique(file.read(file.count, window=middle))) <= 2)
-
     first = open_raster(href, "image", 1, access=access)
-    return [
-        replace(first, band=1 + at) for at in range(_header(first.href, "image", access, count))
-    ]
+    n_bands, last_kind = _header(
+        first.href, "image", access, lambda f: (f.count, f.colorinterp[-1])
+    )
+    bands = [replace(first, band=1 + at) for at in range(n_bands)]
+    if n_bands < 2 or last_kind != ColorInterp.alpha:
+        return bands
+    rows, columns = (
+        slice(max(size // 2 - 128, 0), min(size // 2 + 128, size)) for size in first.grid.shape.yx
+    )
+    is_mask = len(np.unique(bands[-1].read(first.grid, (rows, columns)).values)) <= 2
+    return bands[:-1] if is_mask else bands
 
 
 def _band_index(file: Any, band: int | None, subject: str) -> int:

@@ -10,14 +10,16 @@ from uuid import uuid4
 import rasterio
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
-from stormgrid.errors import StormgridError
-from stormgrid.io.storage.http import head
+from stormgrid.io.remote.files import RemoteFile
+from stormgrid.io.remote.outages import AbsentError, RefusedError
+from stormgrid.io.remote.tiff import MARKS
 from stormgrid.io.storage.paths import LocalPath, ObjectPath, file_version
 from stormgrid.io.storage.signing import Access, gdal_path
 from stormgrid.io.storage.urls import BUCKET_SCHEMES, is_url, redact
 
+ABSENT = "absent"  # the signature of a remote file that its server does not have
+
 _HASHED_BYTES = 8_000_000  # a larger file is known by its size and its times
-_TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _SIDECARS = (".aux.xml", ".msk")  # a grid from a .tfw or .prj is part of the raster's own key
 _GDAL_SCHEMES = {"/vsicurl/": "", "/vsis3/": "s3://", "/vsigs/": "gs://", "/vsiaz/": "az://"}
 _ARCHIVE_PREFIX = re.compile(r"/vsi(tar|zip|gzip)/\{?")
@@ -34,6 +36,8 @@ class InputFile:
     def signature(self, depth: int = 0) -> Any:
         """Its own, and those of the files that it is made from, such as a VRT's sources."""
         own = self._remote_signature() if is_url(self.href) else _local_signature(self.href)
+        if own == ABSENT:
+            return ABSENT
         sources = self._sources() if depth < _DEEPEST_VRT else []
         return redact(self.href), own, [source.signature(depth + 1) for source in sources]
 
@@ -56,35 +60,25 @@ class InputFile:
             return self.access.images_only or name.endswith((".tif", ".tiff")) or ".zarr/" in name
         try:
             with Path(self.href).open("rb") as file:
-                return file.read(4) in _TIFF_MARKS
+                return file.read(4) in MARKS
         except OSError:
             return True
 
     def _remote_signature(self) -> Any:
-        stated = self._from_bucket() if self.href.startswith(BUCKET_SCHEMES) else self._from_web()
-        if stated:
-            return stated
+        if self.href.startswith(BUCKET_SCHEMES) and ".zarr/" in self.href:
+            return sorted(ObjectPath(self.href).versions().items())
+        file = RemoteFile(self.href, self.access)
+        try:
+            if stated := file.version():
+                return stated
+        except AbsentError:
+            return ABSENT
+        except RefusedError:
+            if not file.needs_gdal:  # else it lacks only GDAL's login
+                raise
         # A catalog's server that states nothing is taken to keep one file under one link. Any
         # other file that cannot show that it is unchanged counts as changed.
         return self.href if self.access.images_only else uuid4().hex
-
-    def _from_web(self) -> Any:
-        headers = _http_headers(self.access)
-        link = self.access.link(self.href)
-        reply = head(link, headers)
-        if reply.status_code in (401, 403) and self.access.signs(self.href):
-            reply = head(self.access.link(self.href, rejected=link), headers)
-        if not reply.ok:
-            return f"status {reply.status_code}"
-        return reply.headers.get("ETag") or _time_and_size(reply.headers)
-
-    def _from_bucket(self) -> Any:
-        path = ObjectPath(self.href, _bucket_settings(self.href, self.access))
-        try:
-            found = path.head()
-            return found["e_tag"] if found else sorted(path.versions().items()) or "absent"
-        except StormgridError:  # GDAL may have credentials that obstore does not read
-            return None
 
 
 def _local_signature(href: str) -> Any:
@@ -113,30 +107,3 @@ def _href_of(gdal_name: str) -> str:
         if gdal_name.startswith(prefix):
             return scheme + gdal_name.removeprefix(prefix)
     return gdal_name
-
-
-def _time_and_size(headers: Any) -> tuple[str, str] | None:
-    if "Last-Modified" not in headers:
-        return None
-    size = headers.get("Content-Range", "").rpartition("/")[2] or headers.get("Content-Length")
-    return headers["Last-Modified"], size
-
-
-def _http_headers(access: Access) -> dict[str, str]:
-    """Those that a catalog's profile has GDAL send."""
-    lines = re.split(r"\r?\n|,(?=\s*[\w-]+:)", dict(access.gdal).get("GDAL_HTTP_HEADERS", ""))
-    pairs = (line.partition(":") for line in lines if ":" in line)
-    return {name.strip(): value.strip() for name, _, value in pairs}
-
-
-def _bucket_settings(href: str, access: Access) -> tuple[tuple[str, Any], ...]:
-    """A catalog's settings for GDAL, under obstore's names."""
-    if not href.startswith("s3://"):
-        return ()
-    gdal = dict(access.gdal)
-    settings = {
-        "skip_signature": gdal.get("AWS_NO_SIGN_REQUEST", "").upper() == "YES",
-        "request_payer": access.requester_pays,
-        "region": gdal.get("AWS_REGION"),
-    }
-    return tuple((name, value) for name, value in settings.items() if value)

@@ -11,7 +11,7 @@ import xarray as xr
 
 from stormgrid.bayes.learn import NetworkParams
 from stormgrid.grid.windows import Window
-from stormgrid.io.rasters import forget_remote_files
+from stormgrid.io.opening import forget_remote_files
 from stormgrid.io.vectors import warn_of_vector_keys
 from stormgrid.io.xarray import (
     ArrayRaster,

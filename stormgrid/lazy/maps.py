@@ -15,7 +15,8 @@ from stormgrid.errors import InputError
 from stormgrid.grid.encoding import Encoding
 from stormgrid.grid.resample import Pixels
 from stormgrid.grid.windows import DEFAULT_CHUNK, whole
-from stormgrid.io.rasters import forget_remote_files, open_raster, read_tags
+from stormgrid.io.opening import forget_remote_files
+from stormgrid.io.rasters import open_raster, read_tags
 from stormgrid.io.xarray import ArrayRaster, Chunks, blocks_of, chunks_of, grid_of, plane
 from stormgrid.io.zarr.open import check_source
 from stormgrid.io.zarr.schema import NOTE, Variable

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Annotated, Any, NamedTuple, Self
@@ -14,14 +14,25 @@ from stormgrid.catalog.criteria import parse_periods
 from stormgrid.config.types import Section, one_of
 from stormgrid.cube.composite import METHODS, STACK_BYTES, Composite
 from stormgrid.cube.histogram_matching import matched
-from stormgrid.engine.cache_keys import cache_key, cache_keys
+from stormgrid.engine.cache_keys import absent_files, cache_key, cache_keys
 from stormgrid.engine.checkpoints import Arrays, CheckpointedTask, ChunkResult, Job
-from stormgrid.errors import UnreadableError
+from stormgrid.engine.result_cache import recall, remember
+from stormgrid.engine.session import Workers
+from stormgrid.errors import UnreadableError, recording_warnings, warn
 from stormgrid.grid.coordinates import pixel_size_m
 from stormgrid.grid.encoding import Encoding
 from stormgrid.grid.resample import source_window
 from stormgrid.grid.tile_mask import TileMask
-from stormgrid.grid.windows import Window, out_to_limits, shape_of, whole
+from stormgrid.grid.windows import (
+    Window,
+    out_to_limits,
+    overlap,
+    place_in,
+    relative_to,
+    shape_of,
+    whole,
+)
+from stormgrid.io.remote.outages import absent
 from stormgrid.io.zarr.halo_cache import HaloCache
 from stormgrid.io.zarr.metadata import store_for
 from stormgrid.landuse.features.spec import CubeContents
@@ -32,6 +43,7 @@ from stormgrid.stages.steps import Block, Step, band_key
 from stormgrid.stages.unreadable import UnreadableScenePolicy
 
 CUBE = "cube.zarr"
+_DAMAGED = "damaged_files.json"
 _MARGIN_STEP = 16  # so that a small change to a halo does not fetch the edge chunks again
 _SCRATCH_BYTES_PER_PIXEL = 80  # masks, resampling indices and codec buffers
 
@@ -86,16 +98,53 @@ class Imagery:
         scenes = self.composite.scenes
         return dict(zip(map(id, scenes), cache_keys(scenes), strict=True))
 
-    def ready_to_read(self) -> Composite:
-        """With histograms matched, if that is wanted."""
-        is_due = self.config.match_histograms and not self.composite.curves
-        return self.skips.trying(matched, self.composite) if is_due else self.composite
+    def without_skipped(self) -> "Imagery":
+        kept = self.composite.without(record["file"] for record in self.skips.records)
+        return (
+            self
+            if len(kept.scenes) == len(self.composite.scenes)
+            else replace(self, composite=kept)
+        )
+
+    def ready_to_read(self, workers: Workers | None = None) -> Composite:
+        """With histograms matched, if that is wanted. A worker does that, if there are any."""
+
+        def on_a_worker(composite: Composite) -> Composite:
+            assert workers
+            ((curves, warnings),) = workers.each(
+                "Matching histograms", MatchHistograms(composite), [None]
+            )
+            for message in warnings:
+                warn(message)
+            return replace(composite, curves=curves)
+
+        if not self.config.match_histograms or self.composite.curves:
+            return self.composite
+        return self.skips.trying(on_a_worker if workers else matched, self.composite)
+
+
+@dataclass(frozen=True)
+class MatchHistograms:
+    composite: Composite
+
+    def __call__(self, _: None) -> tuple[Any, list[str]]:
+        with recording_warnings(quietly=True) as warnings:
+            return matched(self.composite).curves, warnings
 
 
 @dataclass(frozen=True)
 class StoredCube:
     cache: HaloCache
     tiles: TileMask  # those that it holds
+
+    def holding(self, grid: GeoBox, window: Window) -> Window | None:
+        """Where it holds all of a window of a grid that has the same pixels, if it does."""
+        own = relative_to(window, place_in(grid, self.cache.grid))
+        return (
+            own
+            if overlap(own, whole(self.cache.grid)) == own and self.tiles.under(own).all()
+            else None
+        )
 
 
 class CubeChunk(NamedTuple):
@@ -182,16 +231,37 @@ class CubeStage(Stage):
         names = tuple(band for band in plan[Imagery].composite.encodings if band in wanted)
         return [ReadBands(plan[StoredCube].cache, names)]
 
+    def check_pixels(self, plan: Plan) -> None:
+        """Files that their server lacks, or that an earlier run could not decode, are not tried."""
+        composite, skips = self.imagery.composite, self.imagery.skips
+        errors: list[UnreadableError] = [
+            absent(file.href) for file in absent_files(composite.scenes)
+        ]
+        known = recall(plan.folder, _DAMAGED) if skips.allowed else {}
+        for name, key in _keys_of(composite, known).items():
+            if known[name]["key"] == key:
+                errors.append(UnreadableError(known[name]["reason"], name))
+        if errors:
+            skips.drop(composite, errors)
+
     def run(self, run: Run) -> None:
         """It provides the imagery again, without any scenes that were skipped."""
-        imagery, skips = self.imagery, self.imagery.skips
-        while True:
-            kept = imagery.composite.without(record["file"] for record in skips.records)
-            if len(kept.scenes) < len(imagery.composite.scenes):
-                imagery = replace(imagery, composite=kept)
-            if _write_cube(run, imagery):
-                break
+        imagery = self.imagery.without_skipped()
+        while not _write_cube(run, imagery):
+            imagery = imagery.without_skipped()
         run.record["scenes"] = describe_scenes(imagery.composite)
+        if reasons := {record["file"]: record["reason"] for record in imagery.skips.records}:
+            keys = _keys_of(self.imagery.composite, reasons).items()
+            remember(
+                run.folder, _DAMAGED, {n: {"key": key, "reason": reasons[n]} for n, key in keys}
+            )
+
+
+def _keys_of(composite: Composite, names: Collection[str]) -> dict[str, str]:
+    """For those of these files that the scenes have: a key that changes when the file is mended."""
+    rasters = (raster for scene in composite.scenes for raster in scene.rasters)
+    named = {raster.name: raster for raster in rasters if raster.name in names}
+    return dict(zip(named, cache_keys(named.values()), strict=True))
 
 
 def _write_cube(run: Run, imagery: Imagery) -> bool:
@@ -208,7 +278,7 @@ def _write_cube(run: Run, imagery: Imagery) -> bool:
         if tiles.under(window).any() and composite.reaches(held):
             jobs.append(Job(window, CubeChunk(held, tiles.under(held), imagery.key_under(held))))
     opened = run.session.resume(store, schema, task, jobs)
-    ready = imagery.ready_to_read() if opened.jobs_left else composite
+    ready = imagery.ready_to_read(run.session.workers) if opened.jobs_left else composite
     if len(ready.scenes) < len(composite.scenes):  # matching met a damaged file
         return False
 

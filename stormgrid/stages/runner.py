@@ -18,7 +18,10 @@ from stormgrid.engine.progress import Progress
 from stormgrid.engine.run_record import RunResult, last_record, start_record
 from stormgrid.engine.session import open_session
 from stormgrid.errors import recording_warnings
-from stormgrid.io.rasters import forget_remote_files
+from stormgrid.io.opening import forget_remote_files
+from stormgrid.io.remote import tile_cache
+from stormgrid.io.remote.limits import limits_set
+from stormgrid.io.remote.outages import stop_waiting, telling_of_waits
 from stormgrid.io.signatures import InputFile
 from stormgrid.io.zarr.checksums import is_intact
 from stormgrid.io.zarr.metadata import clear_store, mark_incomplete
@@ -38,11 +41,19 @@ class FolderConfig(Section):
 
 
 @contextmanager
-def fresh_start() -> Iterator[list[str]]:
+def fresh_start(progress: Progress) -> Iterator[list[str]]:
     """Round any command: it looks at each input anew and once, and its warnings are collected."""
+    limits_set()  # refuses a bad one
     forget_remote_files()
-    with recording_warnings() as warnings, signing_once():
-        yield warnings
+    scope = tile_cache.current_scope()
+    try:
+        with recording_warnings() as warnings, signing_once(), telling_of_waits(progress.say):
+            yield warnings
+    except KeyboardInterrupt:
+        stop_waiting()
+        raise
+    finally:
+        tile_cache.discard(scope)
 
 
 def plan_stages(plan: Plan) -> Plan:
@@ -67,7 +78,7 @@ def run_stages(
 ) -> RunResult:
     """The whole of a command that is a list of stages."""
     shown = Progress(progress)
-    with fresh_start() as warnings:
+    with fresh_start(shown) as warnings:
         with shown.timing("plan"):
             pipeline = read_pipeline(source, schema)
             folder = OutputFolder(dict(pipeline)["output"].path)

@@ -17,7 +17,7 @@ from stormgrid.engine.result_cache import cached, is_cached, remember
 from stormgrid.engine.session import Workers
 from stormgrid.errors import warn
 from stormgrid.grid.coordinates import crs_of, lon_lat_bounds
-from stormgrid.grid.windows import Window, pad_window
+from stormgrid.grid.windows import Window, overlap, pad_window, place_in, subgrid
 from stormgrid.io.rasters import band_count
 from stormgrid.io.vectors import warn_of_vector_keys
 from stormgrid.landuse.features.ancillary import Ancillary
@@ -41,7 +41,7 @@ from stormgrid.loads.crosswalk import missing_codes_of_likely_legend, rows_given
 from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Cost, Plan, Run, Stage
 from stormgrid.stages.coefficients import ClassesConfig, nodata_codes_of_table
-from stormgrid.stages.cube import Imagery, StoredCube
+from stormgrid.stages.cube import Imagery, StoredCube, bytes_under
 from stormgrid.stages.land_use import (
     CollectionConfig,
     ContextConfig,
@@ -94,8 +94,8 @@ class OverBands:
     def __call__(self, window: Window) -> Any:
         features = self.function.features
         padded = pad_window(window, self.function.halo, features.grid)
-        if self.cube and self.cube.tiles.under(padded).all():
-            return self.function(window, self.cube.cache.read(features.bands, padded))
+        if self.cube and (in_cube := self.cube.holding(features.grid, padded)):
+            return self.function(window, self.cube.cache.read(features.bands, in_cube))
         return self.function(window, self.scenes(padded))
 
 
@@ -137,9 +137,8 @@ class Training:
         return self.features_on(self.labelled.grid)
 
     def chunk_mapper(self, workers: Workers, cube: StoredCube | None) -> MapChunks:
-        """It reads the cube, unless there is none or the labels reach beyond it."""
-        composite, grid = self.imagery.ready_to_read(), self.labelled.grid
-        cube = cube if grid == composite.grid else None
+        """It reads the cube where that holds the labels, and elsewhere the scenes."""
+        composite, grid = self.imagery.ready_to_read(workers), self.labelled.grid
 
         def map_chunks(doing: str, function: ChunkFunction, windows: list[Window]) -> list[Any]:
             def attempt(scenes: Composite) -> list[Any]:
@@ -149,6 +148,22 @@ class Training:
             return self.imagery.skips.trying(attempt, composite)
 
         return map_chunks
+
+    def bytes_beyond(self, cube: GeoBox) -> int:
+        """Of the scenes' pixels in the chunks that hold labels outside the cube."""
+        grid, scenes = self.labelled.grid, self.imagery.composite.scenes
+        if grid == cube:
+            return 0
+        rasters, inside = (
+            [raster for scene in scenes for raster in scene.rasters],
+            place_in(grid, cube),
+        )
+        parts = ((window, overlap(window, inside)) for window in self.labelled.windows)
+        return sum(
+            bytes_under(rasters, subgrid(grid, window))
+            - (bytes_under(rasters, subgrid(grid, shared)) if shared else 0)
+            for window, shared in parts
+        )
 
     def learn(self, map_chunks: MapChunks) -> Model:
         return train_model(self.labelled, self.available, self.config.options, map_chunks)
@@ -235,6 +250,7 @@ class TrainStage(Stage):
         n_inputs = len(wanted_features(self.training.available, self.config.options).inputs)
         return Cost(
             tasks=passes * len(self.training.labelled.windows),
+            bytes_to_read=self.training.bytes_beyond(plan[Domain].grid),
             task_bytes=_SAMPLING_BYTES + pixels * (8 * n_inputs + 40),
         )
 

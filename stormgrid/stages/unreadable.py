@@ -52,6 +52,7 @@ class UnreadableScenePolicy:
         return kept
 
     def trying(self, action: Callable[[Composite], _Result], composite: Composite) -> _Result:
+        composite = composite.without(record["file"] for record in self.records)
         while True:
             try:
                 return action(composite)

@@ -18,7 +18,7 @@ from stormgrid.commands.arguments import Run, has_layers, location_of, warn_unus
 from stormgrid.commands.assess.reference import LandUseMap
 from stormgrid.engine.progress import Progress
 from stormgrid.errors import InputError, listing, recording_warnings, warn
-from stormgrid.io.rasters import forget_remote_files
+from stormgrid.io.opening import forget_remote_files
 from stormgrid.io.storage.files import replacing
 from stormgrid.io.storage.urls import local_path
 from stormgrid.io.tables.points import read_point_table

@@ -42,7 +42,8 @@ def train_pipeline(
     pipeline: str, out: str | None, with_study: bool, workers: int | None, scheduler: str | None
 ) -> Trained:
     executor_config = ExecutorConfig(None, workers, scheduler)
-    with fresh_start() as warnings:
+    progress = Progress(visible=True)
+    with fresh_start(progress) as warnings:
         settings = read_pipeline(pipeline, TrainPipeline)
         has_labels = settings.land_use.labels is not None
         if not has_labels and (with_study or not settings.land_use.is_unlabelled):
@@ -53,7 +54,7 @@ def train_pipeline(
         folder.check([MODEL, ACCURACY, DIAGRAM, *([STUDY, STUDY_PICTURE] if with_study else [])])
         learns_levels = has_labels and settings.loads is not None and bool(settings.loads.direct)
         stage_types = MODEL_STAGES if learns_levels else SOURCE_STAGES
-        plan = plan_stages(Plan(settings, stage_types, folder, executor_config, Progress(True)))
+        plan = plan_stages(Plan(settings, stage_types, folder, executor_config, progress))
         # Without labels, planning has found the clusters.
         model, study = _learn(plan, with_study) if has_labels else (plan[Model], None)
         with locked(folder.place):

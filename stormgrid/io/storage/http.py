@@ -1,70 +1,52 @@
-"""HTTP requests that time out and retry."""
+"""Fetch a whole small file from the web, waiting out any outage."""
 
-import os
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import requests
-from requests.adapters import HTTPAdapter
-from urllib3 import Retry
 
 from stormgrid.errors import StormgridError
+from stormgrid.io.remote.limits import timeout_seconds
+from stormgrid.io.remote.outages import Busy, patiently
+from stormgrid.io.remote.replies import describe_failure, is_unreachable, raise_if_busy
 from stormgrid.io.storage.urls import redact
 
-_MAY_REFUSE_ONLY_HEAD = (400, 403, 405, 501)  # a presigned link is good for one method
+_PASSING_ERRORS = (
+    requests.ConnectionError,
+    requests.Timeout,
+    requests.exceptions.ChunkedEncodingError,
+)
 
 
-def timeout_seconds() -> float:
-    return float(os.environ.get("STORMGRID_HTTP_TIMEOUT", 30))
-
-
-def retries() -> Retry:
-    """Four more tries, a little longer apart each time. A search is a POST, but safe to repeat."""
-    busy = (429, 500, 502, 503, 504)
-    return Retry(4, read=2, backoff_factor=0.5, status_forcelist=busy, allowed_methods=None)
-
-
-def fetch(url: str, most_mb: int, headers: dict[str, str] | None = None) -> bytes:
-    body = bytearray()
-    try:
-        with _session() as session:
-            reply = session.get(url, headers=headers, timeout=timeout_seconds(), stream=True)
+def fetch(
+    url: str, most_mb: int, headers: dict[str, str] | None = None, may_be_mistyped: bool = True
+) -> bytes:
+    def attempt() -> bytes:
+        body = bytearray()
+        with (
+            one_attempt(url),
+            requests.get(url, headers=headers, timeout=timeout_seconds(), stream=True) as reply,
+        ):
+            raise_if_busy(reply.status_code, reply.headers)
             reply.raise_for_status()
             for piece in reply.iter_content(2**16):
                 body += piece
                 if len(body) > most_mb * 1e6:
                     raise StormgridError(f"{redact(url)} is larger than the limit of {most_mb} MB.")
-            return bytes(body)
-    except requests.RequestException as error:
-        reason = describe_failure(error)
-    raise StormgridError(
-        f"Could not fetch {redact(url)}: {reason}. Check the address, or try later."
-    )
+        return bytes(body)
+
+    return patiently(url, attempt, may_be_mistyped)
 
 
-def head(url: str, headers: dict[str, str]) -> requests.Response:
-    """A file's status and headers, which may be those of a refusal."""
+@contextmanager
+def one_attempt(url: str) -> Iterator[None]:
+    """Turn an error of requests into `Busy` if it may pass, and else into a message."""
     try:
-        with _session() as session:
-            options: dict[str, Any] = {"timeout": timeout_seconds(), "allow_redirects": True}
-            reply = session.head(url, headers=headers, **options)
-            if reply.status_code in _MAY_REFUSE_ONLY_HEAD:
-                one_byte = headers | {"Range": "bytes=0-0"}
-                reply = session.get(url, headers=one_byte, stream=True, **options)
-                reply.close()
-            return reply
+        yield
+    except _PASSING_ERRORS as error:
+        raise Busy(describe_failure(error), is_unreachable=is_unreachable(error)) from None
     except requests.RequestException as error:
-        reason = describe_failure(error)
-    raise StormgridError(
-        f"Could not reach {redact(url)}: {reason}. Check the address, or try later."
-    )
-
-
-def _session() -> requests.Session:
-    session = requests.Session()
-    for scheme in ("http://", "https://"):
-        session.mount(scheme, HTTPAdapter(max_retries=retries()))
-    return session
-
-
-def describe_failure(error: Any) -> str:
-    return redact(" ".join(str(error).split()))[:300]
+        reason = redact(" ".join(str(error).split()))[:300]
+        raise StormgridError(
+            f"Could not fetch {redact(url)}: {reason}. Check the address, or try later."
+        ) from None

@@ -11,10 +11,13 @@ from fnmatch import fnmatch
 from typing import Any
 from urllib.parse import urlsplit
 
+from rasterio.session import DummySession
+
 from stormgrid.errors import StormgridError
-from stormgrid.io.storage.http import fetch, timeout_seconds
-from stormgrid.io.storage.paths import s3_endpoint
-from stormgrid.io.storage.urls import is_url, redact
+from stormgrid.io.remote.limits import timeout_seconds
+from stormgrid.io.storage.credentials import Pairs, locate
+from stormgrid.io.storage.http import fetch
+from stormgrid.io.storage.urls import BUCKET_SCHEMES, is_url, redact
 
 _GDAL_PREFIXES = {
     "http": "/vsicurl/",
@@ -24,6 +27,7 @@ _GDAL_PREFIXES = {
     "az": "/vsiaz/",
 }
 REMOTE_SCHEMES = tuple(_GDAL_PREFIXES)
+_AWS_KEYS = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN")
 _RENEW_SECONDS_EARLY = 120
 _REMOTE_OPTIONS = {
     "GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR",
@@ -65,26 +69,41 @@ class Access:
                 token, _ = _tokens[token_url] = _new_token(token_url)
         return parts._replace(query=token).geturl()
 
+    @property
+    def catalog_options(self) -> Pairs:
+        """What the catalog and the pipeline say of a bucket, under GDAL's names."""
+        return (
+            (*self.gdal, ("AWS_REQUEST_PAYER", "requester")) if self.requester_pays else self.gdal
+        )
+
     def options(self, href: str) -> dict[str, Any]:
+        """The arguments of `rasterio.Env`, which takes AWS keys only from a session."""
+        config = self.gdal_config(href)
+        keys = {name: config.pop(name) for name in _AWS_KEYS if name in config}
+        return {**config, "session": _GivenKeys(keys)}
+
+    def gdal_config(self, href: str) -> dict[str, str]:
         options = {"CPL_VSIL_GZIP_WRITE_PROPERTIES": "NO"}  # write nothing beside a user's archive
         if is_url(href):
             seconds = str(max(1, round(timeout_seconds())))
             limits = {"GDAL_HTTP_CONNECTTIMEOUT": seconds, "GDAL_HTTP_LOW_SPEED_TIME": seconds}
             defaults = _REMOTE_OPTIONS | limits | {"GDAL_HTTP_LOW_SPEED_LIMIT": "1"}
             options |= {key: value for key, value in defaults.items() if key not in os.environ}
-        if (
-            href.startswith("s3://")
-            and (endpoint := s3_endpoint())
-            and "AWS_S3_ENDPOINT" not in os.environ
-        ):
-            scheme, _, host = endpoint.rstrip("/").partition("://")
-            options |= {
-                "AWS_S3_ENDPOINT": host,
-                "AWS_HTTPS": "NO" if scheme == "http" else "YES",
-                "AWS_VIRTUAL_HOSTING": "FALSE",
-            }
-        paying = {"AWS_REQUEST_PAYER": "requester"} if self.requester_pays else {}
-        return options | dict(self.gdal) | paying
+        options |= dict(self.catalog_options)
+        if href.startswith(BUCKET_SCHEMES):
+            options |= locate(href, self.catalog_options).for_gdal()
+        return options
+
+
+class _GivenKeys(DummySession):
+    """It also keeps rasterio from starting a boto3 session of its own for every file."""
+
+    def __init__(self, keys: dict[str, str]) -> None:
+        super().__init__()
+        self._keys = keys
+
+    def get_credential_options(self) -> dict[str, str]:
+        return self._keys
 
 
 def gdal_path(link: str) -> str:

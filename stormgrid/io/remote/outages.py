@@ -1,0 +1,145 @@
+"""Tell an outage from damage, and wait it out."""
+
+import logging
+import random
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+from urllib.parse import urlsplit
+
+from stormgrid.errors import StormgridError, UnreadableError
+from stormgrid.io.remote.limits import outage_seconds
+from stormgrid.io.remote.throttle import throttle_for
+from stormgrid.io.storage.urls import redact
+
+_Result = TypeVar("_Result")
+
+_FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.05, 10
+_PAUSE_PER_WAIT = 0.1  # so that the end of an outage is seen within a tenth of its length
+_UNKNOWN_HOST_SECONDS = 1.5
+_QUIET_SECONDS, _REMINDER_SECONDS = 2, 30
+
+
+class Busy(Exception):
+    """One attempt failed in a way that may pass. It never reaches the user."""
+
+    def __init__(
+        self,
+        reason: str,
+        *,
+        pushes_back: bool = False,
+        retry_after_seconds: float = 0,
+        is_unreachable: bool = False,
+    ) -> None:
+        super().__init__(redact(" ".join(reason.split()))[:300].rstrip("."))
+        self.pushes_back = pushes_back  # it asks for fewer requests
+        self.retry_after_seconds = retry_after_seconds
+        self.is_unreachable = is_unreachable  # no such host, or nothing listens there
+
+
+class OutageError(StormgridError):
+    """A server stayed down. Its files may be sound, so they are never skipped."""
+
+
+class RefusedError(StormgridError):
+    """A server will not give a file, for a reason that a setting mends."""
+
+
+class AbsentError(UnreadableError):
+    """A server says that it has no such file."""
+
+
+def absent(href: str) -> AbsentError:
+    name = redact(href)
+    return AbsentError(f"Could not read {name}: the server has no such file.", name)
+
+
+_listeners: list[Callable[[str], None]] = []
+_told_at: dict[str, float] = {}  # by server
+_stopping = threading.Condition()
+_n_stops = 0
+
+
+@contextmanager
+def telling_of_waits(listener: Callable[[str], None]) -> Iterator[None]:
+    """Within the block, it hears of each wait for a server. With no listener, those are logged."""
+    _listeners.append(listener)
+    try:
+        yield
+    finally:
+        _listeners.remove(listener)
+
+
+def stop_waiting() -> None:
+    """End every wait that is under way, so that an interrupted run can close."""
+    global _n_stops
+    with _stopping:
+        _n_stops += 1
+        _stopping.notify_all()
+
+
+def patiently(url: str, attempt: Callable[[], _Result], may_be_mistyped: bool = False) -> _Result:
+    """Call `attempt` until it raises no `Busy`, for as long as an outage may last.
+
+    An address that `may_be_mistyped` is given up on quickly if its server has never answered.
+    """
+    server = redact(f"//{urlsplit(url).netloc.rpartition('@')[2]}").removeprefix("//")
+    throttle, n_stops = throttle_for(server), _n_stops
+    since, pause = time.monotonic(), _FIRST_PAUSE_SECONDS
+    while True:
+        _sleep(throttle.seconds_to_wait(), n_stops)
+        with throttle.slot():
+            try:
+                result = attempt()
+            except Busy as error:
+                busy = error
+            else:
+                throttle.succeeded()
+                return result
+        limit = outage_seconds()
+        since = min(since, throttle.failed(busy.pushes_back, min(busy.retry_after_seconds, limit)))
+        waited = time.monotonic() - since
+        if may_be_mistyped and busy.is_unreachable and not throttle.has_answered:
+            if waited >= min(_UNKNOWN_HOST_SECONDS, limit):
+                raise OutageError(
+                    f"Could not reach {redact(url)}: {busy}. Check the address, or try later."
+                )
+        elif waited >= limit or busy.retry_after_seconds > limit:
+            raise _gave_up(server, url, busy, waited)
+        elif max(waited, busy.retry_after_seconds) >= _QUIET_SECONDS:
+            _tell(server, f"Waiting for {server} ({busy}): {waited:.0f} s of at most {limit:.0f}.")
+        _sleep(pause * random.uniform(0.5, 1), n_stops)
+        longest = min(max(_PAUSE_PER_WAIT * waited, 0.5), _LONGEST_PAUSE_SECONDS)
+        pause = min(2 * pause, longest)
+
+
+def _gave_up(server: str, url: str, busy: Busy, waited: float) -> OutageError:
+    how = f"failed for {waited:.0f} s"
+    if busy.retry_after_seconds > outage_seconds():
+        how = f"asks for a wait of {busy.retry_after_seconds:.0f} s"
+    return OutageError(
+        f"The server {server} {how}, on {redact(url)}: {busy}. Run again later: finished chunks "
+        f"are kept. To wait longer, raise {outage_seconds.variable}."
+    )
+
+
+def _sleep(seconds: float, n_stops: int) -> None:
+    with _stopping:
+        if _stopping.wait_for(lambda: _n_stops != n_stops, max(seconds, 0)) and seconds > 0:
+            raise OutageError("The run was stopped while it waited for a server.")
+
+
+def _tell(server: str, message: str) -> None:
+    now = time.monotonic()
+    with _stopping:
+        if now - _told_at.get(server, -_REMINDER_SECONDS) < _REMINDER_SECONDS:
+            return
+        _told_at[server] = now
+    tell_of_wait(message)
+
+
+def tell_of_wait(message: str) -> None:
+    listener = _listeners[-1] if _listeners else logging.getLogger("stormgrid").warning
+    listener(message)
