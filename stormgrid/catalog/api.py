@@ -8,14 +8,16 @@ import pystac
 from pystac_client import ItemSearch
 from pystac_client.exceptions import APIError
 from pystac_client.stac_api_io import StacApiIO
-from urllib3 import Retry
+from requests import RequestException
 
 from stormgrid.catalog.criteria import Criteria, Period
 from stormgrid.catalog.static import MOST_ITEMS, absolute, links, read_json, to_item, too_many
 from stormgrid.errors import InputError, StormgridError, listing
 from stormgrid.grid.coordinates import Bounds
 from stormgrid.io.remote.limits import timeout_seconds
-from stormgrid.io.remote.replies import describe_failure
+from stormgrid.io.remote.outages import Busy, patiently
+from stormgrid.io.remote.replies import describe_failure, raise_if_busy
+from stormgrid.io.storage.http import one_attempt
 from stormgrid.io.storage.urls import redact
 
 _PAGE_SIZE = 100  # busy servers fail on large pages
@@ -24,6 +26,22 @@ _LANDSAT_LEVEL_2 = ("landsat-c2-l2", "landsat-c2l2-sr", "landsat-c2l2-st")
 
 class _Pages(StacApiIO):
     """pystac-client's own paging ends quietly at an empty page, or at an error sent as 200."""
+
+    def request(self, href: str, *args: Any, **kwargs: Any) -> str:
+        """A page waits out an outage as a file does, so the pages before it are not lost."""
+        send = super().request
+        self.session.hooks["response"] = [lambda r, **_: raise_if_busy(r.status_code, r.headers)]
+
+        def attempt() -> str:
+            try:
+                return send(href, *args, **kwargs)
+            except APIError as error:  # pystac-client wraps whatever went wrong in this
+                if isinstance(error.__context__, Busy | RequestException):
+                    with one_attempt(href):
+                        raise error.__context__ from None
+                raise
+
+        return patiently(href, attempt)
 
     def get_pages(self, url: str, method: Any = None, parameters: Any = None) -> Iterator[Any]:
         page = self.read_json(url, method=method, parameters=parameters)
@@ -111,16 +129,7 @@ class Api:
         ]
 
     def _pages(self, bbox: Bounds | None, period: Period | None, size: int) -> Iterator[Any]:
-        reader = _Pages(
-            timeout=timeout_seconds(),
-            max_retries=Retry(
-                4,
-                read=2,
-                backoff_factor=0.5,
-                status_forcelist=(429, 500, 502, 503, 504),
-                allowed_methods=None,
-            ),
-        )
+        reader = _Pages(timeout=timeout_seconds(), max_retries=None)
         search = ItemSearch(
             self.endpoint,
             method=self.method,

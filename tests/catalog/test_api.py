@@ -89,6 +89,16 @@ def test_criteria_are_checked_again_on_the_client(site):
     assert [item.id for item in stormgrid.search(site.url, AREA, "2020", 20)] == ["good"]
 
 
+def test_a_search_waits_out_an_outage_up_to_the_limit(site, monkeypatch):
+    monkeypatch.setenv("STORMGRID_OUTAGE_SECONDS", "20")
+    script(site, (200, [feature("a")]), *[(502, {})] * 6, (200, [feature("b")]))
+    assert [item.id for item in stormgrid.search(site.url, AREA)] == ["a", "b"]
+    monkeypatch.setenv("STORMGRID_OUTAGE_SECONDS", "0.2")
+    script(site, *[(502, {})] * 50)
+    with pytest.raises(StormgridError, match=r"server 127\.0\.0\.1.*502.*STORMGRID_OUTAGE_SECONDS"):
+        stormgrid.search(site.url, AREA)
+
+
 def test_a_busy_page_is_asked_for_again(site):
     """Pitfall 9."""
     asked = script(site, (200, [feature("a")]), (502, {}), (200, []), (200, [feature("b")]))
@@ -116,7 +126,7 @@ def test_a_silent_server_times_out(site, monkeypatch):
     script(site, (200, []))
     done = threading.Event()
     site.routes["/search"] = lambda _: (done.wait(30), (200, {}))[1]
-    with pytest.raises(StormgridError, match=r"did not finish.*timed out"):
+    with pytest.raises(StormgridError, match=r"The server .* failed.*timed out"):
         stormgrid.search(site.url, AREA)
     done.set()
 
