@@ -120,14 +120,21 @@ def _is_nearly_always(n_cloudy: np.ndarray, n_days: np.ndarray) -> np.ndarray:
     return (n_cloudy >= FEWEST_DAYS) & (n_cloudy >= _NEARLY_ALWAYS * n_days)
 
 
+def _grown(pixels: np.ndarray) -> np.ndarray:
+    """By one pixel all round. Shifting is far quicker than SciPy's filters."""
+    padded = np.pad(pixels, 1)
+    tall = padded[:-2] | padded[1:-1] | padded[2:]
+    return tall[:, :-2] | tall[:, 1:-1] | tall[:, 2:]
+
+
 def _judge(
     skies: Sequence[np.ndarray], persistent: np.ndarray, wanted: Window
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The rows and columns of small patches within `wanted`, and a (day, pixel) verdict."""
     from scipy import ndimage, spatial  # most chunks never get here
 
-    inside = ndimage.maximum_filter(persistent, 2 * _RING - 1)
-    patches, n_patches = ndimage.label(ndimage.maximum_filter(inside, 3))
+    inside = _grown(persistent)  # and the next pixel out is the ring
+    patches, n_patches = ndimage.label(_grown(inside))
     sides = [max(shape_of(box)) for box in ndimage.find_objects(patches)]
     is_small = np.array([0, *sides]) <= _WIDEST_PATCH
     rows, columns = np.nonzero(persistent[wanted] & is_small[patches[wanted]])
@@ -143,7 +150,8 @@ def _judge(
         n_obscured = np.bincount(ring_patch[obscured], minlength=n_patches + 1)
         clear[:] = (n_obscured <= allowed)[pixel_patch] & _is_seen(sky[pixels])
         if clear.any() and obscured.any():
-            distances, _ = spatial.KDTree(ring_points[obscured]).query(
+            tree = spatial.KDTree(ring_points[obscured], balanced_tree=False, compact_nodes=False)
+            distances, _ = tree.query(
                 pixel_points[clear], p=np.inf, distance_upper_bound=_CLEARANCE
             )
             clear[clear.copy()] = np.isinf(distances)

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from itertools import combinations, islice
 
 import numpy as np
@@ -15,6 +15,7 @@ from odc.geo.geobox import GeoBox
 from stormgrid.catalog.criteria import EARLIEST, WIDEN, Period
 from stormgrid.catalog.landsat import BANDS
 from stormgrid.catalog.scenes import COUNTS, SURFACE, TOP_OF_ATMOSPHERE, Scene, are_comparable
+from stormgrid.cube.bright_roofs import FEWEST_DAYS, unflagged_skies, with_halo
 from stormgrid.cube.kernels import median
 from stormgrid.cube.observations import Curve, Look, Observation, first_fullest, read_observations
 from stormgrid.errors import InputError, check_choice, warn
@@ -66,7 +67,9 @@ class Composite:
         """The scenes of each composite along the time axis."""
         if not self.periods:
             return [list(self.scenes)]
-        return [[scene for scene in self.scenes if scene.time in period] for period in self.periods]
+        return [
+            [scene for scene in self.scenes if scene.is_within(period)] for period in self.periods
+        ]
 
     @property
     def quantity(self) -> str:
@@ -89,7 +92,7 @@ class Composite:
     @property
     def dates(self) -> list[str]:
         """The first and last day of each step's scenes."""
-        days = [[scene.time.date() for scene in scenes] for scenes in self.steps]
+        days = [[t.date() for s in scenes for t in s.span or [s.time]] for scenes in self.steps]
         return [f"{min(step)}/{max(step)}" for step in days]
 
     @property
@@ -138,8 +141,15 @@ class Composite:
             id(owners[at]): owners[at] for at in np.sort(tree.query(box_of(window), "intersects"))
         }
         return [
-            scene for scene in near.values() if not self.periods or scene.time in self.periods[step]
+            scene
+            for scene in near.values()
+            if not self.periods or scene.is_within(self.periods[step])
         ]
+
+    def deciding(self, step: int, window: Window) -> list[Scene]:
+        """Those, and any beside it whose cloud masks help to tell its roofs from cloud."""
+        has_enough_days = len(self.days(step, window)) >= FEWEST_DAYS
+        return self.touching(step, with_halo(window) if has_enough_days else window)
 
     def reaches(self, window: Window) -> bool:
         return bool(len(self._index[0].query(box_of(window), "intersects")))
@@ -154,7 +164,9 @@ class Composite:
     def stack_bytes(self, n_days: int, window: Window) -> int:
         """The memory that holding a window's observations would take."""
         per_pixel = sum(np.dtype(encoding.dtype).itemsize for encoding in self.encodings.values())
-        return (n_days if self.method == "median" else 1) * per_pixel * math.prod(shape_of(window))
+        of_bands = (n_days if self.method == "median" else 1) * per_pixel
+        of_skies = 2 * n_days if n_days >= FEWEST_DAYS else 0  # with a halo, and without
+        return (of_bands + of_skies) * math.prod(shape_of(window))
 
     @cached_property
     def most_days(self) -> int:
@@ -228,7 +240,12 @@ class Composite:
         self, step: int, days: list[list[Scene]], window: Window
     ) -> Iterator[Observation | None]:
         """A day's scenes are one observation: they overlap at their ends, and count once."""
-        looks = [Look(s, window, self.curves.get((step, s.id), {})) for day in days for s in day]
+        skies = unflagged_skies(partial(self.touching, step), self.grid, window)
+        looks = [
+            Look(s, window, self.curves.get((step, s.id), {}), skies.get(id(s)))
+            for day in days
+            for s in day
+        ]
         observations = read_observations(looks, self.encodings, self.grid)
         for scenes in days:
             seen = [each for each in islice(observations, len(scenes)) if each is not None]

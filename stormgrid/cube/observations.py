@@ -44,6 +44,7 @@ class Look(NamedTuple):
     scene: Scene
     window: Window
     curves: Mapping[str, Curve] = {}
+    sky: np.ndarray | None = None  # its cloud mask, if that has been read: 0 where clear
 
 
 class _Clear(NamedTuple):
@@ -72,8 +73,8 @@ def _decoding(scene: Scene, function: Callable[[Any], Any], items: Iterable[Any]
 def _find_clear(encodings: Mapping[str, Encoding], grid: GeoBox, look: Look) -> _Clear | None:
     """Read the cloud mask, and fetch of the other files just the tiles where it is clear."""
     scene, window = look.scene, look.window
-    pixels = np.ones(shape_of(window), bool)
-    for mask in scene.masks[:1]:
+    pixels = np.ones(shape_of(window), bool) if look.sky is None else look.sky == 0
+    for mask in scene.masks[:1] if look.sky is None else ():
         cells = cells_under(mask.raster.grid, grid, window) if mask.raster.is_remote else None
         if cells:
             mask.raster.fetch(cells)

@@ -84,7 +84,7 @@ class Imagery:
         composite = self.composite
         by_period = composite.steps
         if window and not self.config.match_histograms:  # else any scene can change any other
-            by_period = [composite.touching(at, window) for at in range(len(by_period))]
+            by_period = [composite.deciding(at, window) for at in range(len(by_period))]
         scenes = [[self._scene_keys[id(scene)] for scene in own] for own in by_period]
         return cache_key(self._key_without_scenes, scenes)
 
