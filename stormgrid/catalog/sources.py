@@ -18,6 +18,7 @@ from stormgrid.errors import InputError
 from stormgrid.grid.coordinates import lon_lat_bounds
 from stormgrid.grid.encoding import Encoding
 from stormgrid.io.rasters import Raster, open_raster
+from stormgrid.io.storage.bucket_settings import own_settings
 from stormgrid.io.storage.signing import Access
 from stormgrid.io.storage.urls import is_url, redact
 
@@ -98,13 +99,17 @@ class Source:
         href = absolute(band.href, self.profile.url if self.profile else None)
         catalog_is_billed = self.profile is not None and self.profile.requester_pays
         billed = band.fields.get("storage:requester_pays") or catalog_is_billed
-        if billed and href.startswith("s3://") and not self.requester_pays:
+        if billed and href.startswith("s3://") and not self._accepts_bill(href):
             raise InputError(
                 f"The item {self.item.id} is in a requester-pays bucket, so AWS bills you for what "
-                "is read. To accept that, set `requester_pays = true` under [scenes] and give AWS "
-                'credentials. Or use the free catalog = "planetary-computer".'
+                "is read. To accept that, set `requester_pays = true` beside `catalog` and give "
+                'AWS credentials. Or use the free catalog = "planetary-computer".'
             )
         return href
+
+    def _accepts_bill(self, href: str) -> bool:
+        """In the pipeline, or for the whole bucket. A catalog's profile cannot accept it."""
+        return self.requester_pays or own_settings(href).requester_pays is True
 
     def raster(self, band: Listed, role: str, known: Encoding | None = None) -> Raster:
         """The item's word counts first, then the product's constants, then the file's header.

@@ -14,6 +14,7 @@ from pyogrio.errors import DataLayerError, DataSourceError
 
 from stormgrid.errors import InputError, listing, suggestion, warn
 from stormgrid.grid.coordinates import describe_bounds
+from stormgrid.io.remote.buckets import check_reachable
 from stormgrid.io.storage.archives import zipped_layers
 from stormgrid.io.storage.files import require_file
 from stormgrid.io.storage.signing import Access, gdal_path
@@ -81,8 +82,9 @@ def _index_as_column(frame: gpd.GeoDataFrame) -> tuple[gpd.GeoDataFrame, str | N
 
 
 def _read_file(href: str, subject: str, layer: str | None) -> Any:
+    check_reachable(href)
     if is_url(href):
-        options = Access().options(href) | {
+        options = Access().gdal_config(href) | {
             "CPL_VSIL_CURL_NON_CACHED": gdal_path(href).split("://")[0]
         }
         options.pop("GDAL_DISABLE_READDIR_ON_OPEN", None)  # a shapefile needs its other parts

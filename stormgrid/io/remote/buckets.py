@@ -8,6 +8,7 @@ from stormgrid.io.storage.credentials import locate
 from stormgrid.io.storage.paths import ObjectPath
 from stormgrid.io.storage.signing import Access
 from stormgrid.io.storage.stores import attempt
+from stormgrid.io.storage.urls import BUCKET_SCHEMES
 
 _GOOGLE_LOGINS_OF_GDAL = (
     "GS_SECRET_ACCESS_KEY",
@@ -25,6 +26,12 @@ def needs_gdal(href: str, access: Access) -> bool:
     """Whether the login is of a kind that obstore does not know."""
     names = _LOGINS_OF_GDAL.get(href[:2], ())
     return any(name in os.environ or name in dict(access.gdal) for name in names)
+
+
+def check_reachable(href: str) -> None:
+    """Before GDAL opens a file in a bucket: it would report a refusal as a faulty file."""
+    if href.startswith(BUCKET_SCHEMES) and not needs_gdal(href, Access()):
+        ObjectPath(href).head()
 
 
 def read_range(href: str, access: Access, start: int, stop: int) -> Reply:

@@ -6,18 +6,23 @@ needs 0.06, and it refuses any name that ends in # and digits.
 
 import hashlib
 import os
-import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 from uuid import uuid4
 
 from stormgrid.errors import InputError, StormgridError
+from stormgrid.io.remote.outages import AbsentError, patiently
+from stormgrid.io.storage.credentials import locate
+from stormgrid.io.storage.refusals import DeniedError, Failure, refusal
+from stormgrid.io.storage.stores import attempt, store_of
 from stormgrid.io.storage.urls import BUCKET_SCHEMES, is_url, local_path, redact
+
+_Result = TypeVar("_Result")
 
 DRAFT_SUFFIX = r"\.[0-9a-f]{8}\.draft"
 
@@ -101,13 +106,12 @@ class LocalPath:
 @dataclass(frozen=True)
 class ObjectPath:
     url: str
-    settings: tuple[tuple[str, Any], ...] = ()  # obstore's, over those of the environment
 
     def __str__(self) -> str:
         return self.url
 
     def __truediv__(self, name: str) -> "ObjectPath":
-        return ObjectPath(f"{self.url}/{name}", self.settings)
+        return ObjectPath(f"{self.url}/{name}")
 
     @property
     def name(self) -> str:
@@ -115,7 +119,7 @@ class ObjectPath:
 
     @property
     def parent(self) -> "ObjectPath":
-        return ObjectPath(self.url.rpartition("/")[0], self.settings) if self.key else self
+        return ObjectPath(self.url.rpartition("/")[0]) if self.key else self
 
     @property
     def key(self) -> str:
@@ -123,15 +127,8 @@ class ObjectPath:
 
     @property
     def bucket(self) -> Any:
-        """An obstore store, with credentials from the environment."""
-        cloud = tuple(
-            sorted(
-                item
-                for item in os.environ.items()
-                if item[0].startswith(("AWS_", "AZURE_", "GOOGLE_"))
-            )
-        )
-        return _bucket("/".join(self.url.split("/")[:3]), self.settings, cloud)
+        """An obstore store that retries for itself. Use it within `explaining`."""
+        return store_of(locate(self.url), retries=True)
 
     @contextmanager
     def explaining(self) -> Iterator[None]:
@@ -140,49 +137,65 @@ class ObjectPath:
         try:
             yield
         except (BaseError, FileNotFoundError, PermissionError) as error:
-            reason = re.sub(r"<\?xml.*|<Error.*", "", redact(str(error)).split("\n")[0])[:300]
-            raise StormgridError(
-                f"Could not use {self}: {reason}. Check the bucket and the credentials."
-            ) from None
+            raise refusal(self.url, locate(self.url), Failure.of(error)) from None
+
+    def _ask(self, request: Callable[[Any], _Result]) -> _Result:
+        """Every request here is safe to repeat, so each waits out an outage."""
+        return patiently(self.url, partial(attempt, self.url, locate(self.url), request))
+
+    def _ask_if_there(self, request: Callable[[Any], _Result]) -> _Result | None:
+        with suppress(AbsentError):
+            return self._ask(request)
+        return None
 
     def head(self) -> Any:
-        with self.explaining(), suppress(FileNotFoundError):
-            return self.bucket.head(self.key)
+        return self._ask_if_there(lambda store: store.head(self.key))
 
     def exists(self) -> bool:
-        return self.head() is not None
+        """Where S3 will not tell an absent file from a forbidden one, neither counts as there."""
+        try:
+            return self.head() is not None
+        except DeniedError:
+            if self.url.startswith("s3://") and not self._may_list():
+                return False
+            raise
+
+    def _may_list(self) -> bool:
+        with suppress(DeniedError):
+            self._ask(lambda store: store.list_with_delimiter(self.key or None))
+            return True
+        return False
 
     def read(self, most_mb: float = float("inf")) -> bytes | None:
-        with self.explaining(), suppress(FileNotFoundError):
-            reply = self.bucket.get(self.key)
+        def request(store: Any) -> bytes:
+            reply = store.get(self.key)
             if reply.meta["size"] > most_mb * 1e6:
                 raise InputError(
                     f"{self} is larger than the limit of {most_mb} MB. "
                     "Check that it is the right file."
                 )
             return bytes(reply.bytes())
-        return None
+
+        return self._ask_if_there(request)
 
     def digest(self) -> str | None:
-        with self.explaining(), suppress(FileNotFoundError):
+        def request(store: Any) -> str:
             running = hashlib.sha256()
-            for piece in self.bucket.get(self.key).stream():
+            for piece in store.get(self.key).stream():
                 running.update(piece)
             return running.hexdigest()
-        return None
+
+        return self._ask_if_there(request)
 
     def write(self, data: bytes | memoryview | Path) -> str | None:
         """Returns the new object's ETag."""
-        with self.explaining():
-            return self.bucket.put(self.key, data)["e_tag"]
+        return self._ask(lambda store: store.put(self.key, data)["e_tag"])
 
     def delete(self) -> None:
-        with self.explaining(), suppress(FileNotFoundError):
-            self.bucket.delete(self.key)
+        self._ask_if_there(lambda store: store.delete(self.key))
 
     def _listing(self) -> dict[str, Any]:
-        with self.explaining():
-            listed = self.bucket.list(self.key or None).collect()
+        listed = self._ask(lambda store: store.list(self.key or None).collect())
         return {entry["path"].removeprefix(self.key).lstrip("/"): entry for entry in listed}
 
     def sizes(self) -> dict[str, int]:
@@ -211,31 +224,3 @@ def storage_path(location: str | Path) -> StoragePath:
             f"or a URL that begins {', '.join(BUCKET_SCHEMES)}."
         )
     return LocalPath(local_path(location).resolve())
-
-
-def s3_endpoint() -> str | None:
-    """Of a service other than Amazon's, by any of the variables that tools use."""
-    if host := os.environ.get("AWS_S3_ENDPOINT"):
-        is_plain = os.environ.get("AWS_HTTPS", "").upper() in ("NO", "FALSE", "OFF")
-        host = host if is_url(host) else f"{'http' if is_plain else 'https'}://{host}"
-    named = (
-        os.environ.get(name) for name in ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT")
-    )
-    return next(filter(None, named), host)
-
-
-@lru_cache(maxsize=16)
-def _bucket(
-    url: str, settings: tuple[tuple[str, Any], ...], _environment: tuple[tuple[str, str], ...]
-) -> Any:
-    from obstore.store import from_url
-
-    options: dict[str, Any] = {}
-    if url.startswith("s3://") and (endpoint := s3_endpoint()):
-        options = {
-            "endpoint": endpoint,
-            "client_options": {"allow_http": endpoint.startswith("http:")},
-        }
-    if url.startswith("s3://") and os.environ.get("AWS_NO_SIGN_REQUEST", "").upper() == "YES":
-        options["skip_signature"] = True
-    return from_url(url, **options | dict(settings))

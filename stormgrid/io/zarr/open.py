@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import xarray as xr
@@ -11,7 +11,7 @@ from numcodecs import Zstd
 from zarr.storage import LocalStore, ObjectStore, StorePath, WrapperStore
 
 from stormgrid.errors import InputError
-from stormgrid.io.storage.paths import LocalPath, StoragePath, storage_path
+from stormgrid.io.storage.paths import LocalPath, ObjectPath, StoragePath, storage_path
 from stormgrid.io.storage.urls import BUCKET_SCHEMES, is_url
 from stormgrid.io.xarray import ArrayRaster
 from stormgrid.io.zarr.checksums import (
@@ -71,7 +71,9 @@ class _CheckedStore(WrapperStore[Any]):
         return _CheckedStore(store, self.checker, self.prefix)
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        found = await super().get(key, prototype, byte_range)
+        place = self.checker.place
+        with place.explaining() if isinstance(place, ObjectPath) else nullcontext():
+            found = await super().get(key, prototype, byte_range)
         if byte_range is None:
             own_key = key.removeprefix(self.prefix).lstrip("/")
             self.checker.check(own_key, None if found is None else found.to_bytes())
@@ -80,7 +82,7 @@ class _CheckedStore(WrapperStore[Any]):
 
 def open_store(path: StoragePath, chunks: Any = None) -> xr.Dataset:
     """Values are as stored, and read on demand. `chunks` is as for `xarray.open_zarr`."""
-    if not (path / "zarr.json").exists():
+    if (path / "zarr.json").read() is None:  # which, unlike `exists`, reports a refusal
         raise InputError(
             f"{path} is not there, or is no zarr store. Give the output folder of a run."
         )
