@@ -1,6 +1,7 @@
 """How stored numbers stand for values and nodata."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -40,14 +41,21 @@ class Encoding:
 
     def decode(self, stored: np.ndarray, valid: np.ndarray | None = None) -> np.ndarray:
         """float32 values with NaN for nodata."""
-        if valid is None and stored.size > 2**17:
-            every = every_count(stored.dtype)
-            if every is not None:  # decoding each possible number once is faster
-                return take(self.decode(every), stored.view(f"u{stored.itemsize}"))
+        if valid is None and stored.size > 2**14:
+            table = _every_value(self, stored.dtype)
+            if table is not None:  # decoding each possible number once is faster
+                return take(table, stored.view(f"u{stored.itemsize}"))
         values = np.where(self.valid(stored) if valid is None else valid, stored, np.nan)
         if (self.scale, self.offset) != (1, 0):
             values = values.astype(np.float64, copy=False) * self.scale + self.offset
         return values.astype(np.float32, copy=False)
+
+    def is_decoded(self, stored: np.ndarray) -> bool:
+        """Whether `decode` would change nothing, which is quicker to ask than to do."""
+        if self != FLOAT32 or stored.dtype != np.float32:
+            return False
+        highest = np.fmax.reduce(np.abs(stored), axis=None, initial=0)
+        return bool(highest < np.float32(_SENTINEL))
 
     def cf_attributes(self) -> dict[str, Any]:
         attributes: dict[str, Any] = {} if self.is_float else {"_FillValue": self.fill}
@@ -65,6 +73,12 @@ class Encoding:
             float(attributes.get("scale_factor", 1)),
             float(attributes.get("add_offset", 0)),
         )
+
+
+@lru_cache(maxsize=32)
+def _every_value(encoding: Encoding, dtype: np.dtype) -> np.ndarray | None:
+    every = every_count(dtype)
+    return None if every is None else encoding.decode(every, encoding.valid(every))
 
 
 FLOAT32 = Encoding("float32")

@@ -1,4 +1,4 @@
-"""Gaussian scores; and class probabilities averaged over two windows, then calibrated.
+"""Label counts; Gaussian scores; and class probabilities averaged over windows, then calibrated.
 
 Probabilities are rounded to integers before they are added, so a window's sum does not depend on
 where the running sum began, and chunks join without a seam.
@@ -12,6 +12,15 @@ from stormgrid.jit import kernel
 FLOOR = 1e-3  # added before the logarithm: the network's smallest probabilities mean little
 WHOLE = 65_535
 _TILE = 480
+
+
+@kernel
+def count_codes(codes: np.ndarray, valid: np.ndarray, n_codes: int) -> np.ndarray:
+    """`np.bincount(codes[valid], minlength=n_codes)`, for unsigned codes under `n_codes`."""
+    tally = np.zeros((4, n_codes), np.int64)  # in a run of one code, no sum waits for the last
+    for pixel in range(len(codes)):
+        tally[pixel & 3, codes[pixel]] += valid[pixel]
+    return tally[0] + tally[1] + tally[2] + tally[3]
 
 
 @kernel

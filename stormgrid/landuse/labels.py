@@ -33,6 +33,7 @@ from stormgrid.io.vectors import (
     read_vector,
     warn_of_vector_keys,
 )
+from stormgrid.landuse.kernels import count_codes
 from stormgrid.landuse.legend import LARGEST_CODE, Label, Legend, to_classes
 
 MOST_CLASSES = 2_000
@@ -68,8 +69,8 @@ class RasterLabels:
 
     def count(self, grid: GeoBox, window: Window) -> Counter[Label]:
         codes, valid = self._read(grid, window)
-        if codes.dtype.kind == "u" and codes.itemsize <= 2:
-            tally = np.bincount(codes[valid])
+        if codes.dtype.kind == "u" and codes.itemsize <= 2 and codes.dtype.isnative:
+            tally = count_codes(codes.reshape(-1), valid.reshape(-1), 256**codes.itemsize)
             found, counts = np.flatnonzero(tally), tally[tally > 0]
         else:
             found, counts = np.unique(codes[valid], return_counts=True)

@@ -56,7 +56,9 @@ class NetworkPredictor:
 
     def _states(self, columns: Columns) -> np.ndarray:
         ready = [
-            column if rule.dtype == np.uint8 else encoding.decode(column)
+            column
+            if rule.dtype == np.uint8 or encoding.is_decoded(column)
+            else encoding.decode(column)
             for column, rule, encoding in zip(columns, self.rules, self.encodings, strict=True)
         ]
         return to_states(ready, self.rules)
