@@ -97,3 +97,10 @@ def test_flagged_roofs_cost_no_load(tmp_path):
         return stormgrid.run(place.pipeline(land_use=QUICK), progress=False).totals
 
     assert totals("flagged", roofs).equals(totals("clean", NONE))
+
+
+def test_remote_scenes_give_the_same(tmp_path, site):
+    items = season(tmp_path, ROOF | patch(20, 100, 4), [patch(40, 40, 50), NONE, NONE, NONE])
+    local = composite(items)
+    assert (local.red == GROUND).all()
+    assert composite([site.serve(item) for item in items], chunk=64).equals(local)
