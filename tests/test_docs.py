@@ -18,6 +18,7 @@ from stormgrid.catalog.profiles import Profile
 from stormgrid.cli.main import app
 from stormgrid.commands.schema import Pipeline
 from stormgrid.config.loader import tables_of
+from stormgrid.io.storage.bucket_settings import read_bucket_settings
 from stormgrid.loads.coefficients import load_coefficients
 from tests.synthetic import command
 
@@ -105,7 +106,11 @@ def test_the_walk_through(town, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES)
 def test_keys_flags_and_links(page):
-    for document in map(tomllib.loads, examples(page, "toml")):
+    for text in examples(page, "toml"):
+        if text.startswith('["s3://'):
+            assert read_bucket_settings(text)
+            continue
+        document = tomllib.loads(text)
         if "url" in document:
             Profile.model_validate(document)
             continue
