@@ -16,7 +16,7 @@ lint: .venv/installed-dev
 	$(BIN)/lint-imports
 
 benchmark: .venv/installed-dev
-	for name in kernel classes median forest methods impervious water intervals outfalls planning whole_run; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in kernel classes median forest methods impervious water intervals outfalls planning remote whole_run; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 # Uses the real public catalogs. LIVE=--requester-pays also reads the files that AWS bills for.
 live: .venv/installed

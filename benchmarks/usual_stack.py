@@ -6,6 +6,7 @@ It writes the same layers as stormgrid, with the same codec. Usage: FOLDER {baye
 import sys
 from pathlib import Path
 
+import dask
 import numpy as np
 import odc.stac
 import pandas as pd
@@ -16,20 +17,40 @@ from sklearn.ensemble import RandomForestClassifier
 from sklearn.naive_bayes import GaussianNB
 from zarr.codecs import ZstdCodec
 
+CHUNKS = {"x": 1024, "y": 1024}
+
 
 def save(dataset, path):
     codecs = {name: {"compressors": ZstdCodec(level=1)} for name in dataset}
     dataset.drop_encoding().to_zarr(path, mode="w", encoding=codecs, consolidated=False)
 
 
-def main(folder, kind):
+def one_scene(folder):
     item = pystac.Item.from_file(folder / "item.json")
-    save(
-        odc.stac.load([item], dtype="uint16", nodata=0, chunks={"x": 1024, "y": 1024}),
-        folder / "usual/cube.zarr",
-    )
+    return odc.stac.load([item], dtype="uint16", nodata=0, chunks=CHUNKS)
+
+
+def median_of_season(folder):
+    """Remote scenes, read on 32 threads with the settings that odc-stac advises."""
+    dask.config.set(num_workers=32)
+    odc.stac.configure_rio(cloud_defaults=True)
+    items = pystac.ItemCollection.from_file(str(folder / "items.json"))
+    scenes = odc.stac.load(items, dtype="uint16", nodata=0, chunks=CHUNKS)
+    clear = scenes.drop_vars("qa_pixel").where(scenes.qa_pixel & 0b111111 == 0)
+    median = clear.chunk(time=-1).median("time").fillna(0).round().astype("uint16")
+    return median.expand_dims(time=scenes.time[:1])
+
+
+def main(folder, kind):
+    is_season = (folder / "items.json").exists()
+    save(median_of_season(folder) if is_season else one_scene(folder), folder / "usual/cube.zarr")
+    dask.config.set(num_workers=None)
     cube = xr.open_zarr(folder / "usual/cube.zarr", consolidated=False, mask_and_scale=False)
-    bands = cube[list(item.assets)].isel(time=0, drop=True).to_dataarray("band")
+    bands = (
+        cube[[name for name, band in cube.items() if band.ndim == 3]]
+        .isel(time=0, drop=True)
+        .to_dataarray("band")
+    )
     with rasterio.open(folder / "labels.tif") as file:
         labels = file.read(1)
     rows, columns = np.random.default_rng(0).integers(len(labels), size=(2, 20_000))

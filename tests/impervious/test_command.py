@@ -190,3 +190,11 @@ def test_an_untagged_collar_is_a_gap_and_other_files_are_no_tiles(street, collar
         mapped = street.run(image="tiles", labels="tiles/known.tif")
     assert (np.isnan(mapped) == (np.arange(600) < 30)).all()
     assert np.isfinite(street.run(image="tiles/a.tif", image_nodata=-1)).all()
+
+
+def test_a_remote_photo_is_fetched_once(site):
+    street = Street(site.folder)
+    tiles = {"tiled": True, "blockxsize": 64, "blockysize": 64, "photometric": "minisblack"}
+    photo = write_raster(site.folder / "ortho.tif", street.image, 0, transform=METRE, **tiles)
+    street.run(image=f"{site.url}/ortho.tif")
+    assert 0.9 < sum(site.reads) / photo.stat().st_size < 1.1

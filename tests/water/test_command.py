@@ -183,3 +183,10 @@ def test_a_date_with_field_samples_comes_first(lake):
     assert (lake.record["dates"], lake.record["field"]["used"]) == ("2020-06-01", 4)
     with pytest.raises(InputError, match="line 6, has -9999"):
         lake.run(field_samples=lake.field([*rows, (1, 1, "2020-06-02", -9999)]))
+
+
+def test_a_remote_scene_is_fetched_once(site):
+    lake = Lake(site.folder)
+    write_catalog(site.folder, [site.serve(lake.scene("lake"))])
+    lake.run()
+    assert 0.9 < sum(site.reads) / sum(p.stat().st_size for p in site.folder.glob("lake/*")) < 1.1

@@ -105,7 +105,8 @@ class _Copy:
         spans = spans[spans[:, 1] > spans[:, 0]]  # a sparse file leaves out its empty tiles
         stops = np.append(self.held[:, 1], 0)
         before = np.searchsorted(self.held[:, 0], spans[:, 0], "right") - 1
-        return np.asarray(spans[stops[before] < spans[:, 1]])
+        rest = np.column_stack([np.maximum(spans[:, 0], stops[before]), spans[:, 1]])
+        return rest[rest[:, 0] < rest[:, 1]]
 
     def _fetch(self, requests: list[tuple[int, int]], must_be_whole: bool) -> None:
         size = self.about.file_size
