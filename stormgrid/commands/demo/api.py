@@ -85,7 +85,7 @@ def run_demo(path: str | Path, workers: int | None = None) -> RunResult:
     result = run(root / PIPELINE, workers=workers)
     classes = {label: (name, colour) for label, (name, _, colour) in _CLASSES.items()}
     with folder.writing(PICTURE) as draft:
-        mosaic = xr.open_zarr(root / MOSAIC)
+        mosaic = xr.open_zarr(root / MOSAIC, chunks=None)
         save_picture(
             draft,
             mosaic,
