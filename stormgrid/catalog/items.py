@@ -6,8 +6,10 @@ version 1.1 of the raster and eo extensions, where these items use 2.0. Items ar
 """
 
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from typing import Any
 
+import pyproj
 import pystac
 import shapely
 from odc.geo.geobox import GeoBox
@@ -22,6 +24,11 @@ def extension(name: str, version: str) -> str:
     return f"https://stac-extensions.github.io/{name}/v{version}/schema.json"
 
 
+@lru_cache(maxsize=16)  # PROJ searches its whole database for it
+def _epsg_code(crs: pyproj.CRS) -> int | None:
+    return crs.to_epsg(min_confidence=100)
+
+
 def new_item(
     name: str, grid: GeoBox, properties: dict[str, Any], assets: dict[str, dict[str, Any]]
 ) -> dict[str, Any]:
@@ -29,7 +36,7 @@ def new_item(
     west, south, east, north = bbox = lon_lat_bounds(tuple(grid.boundingbox), crs)
     spans = [(west, east)] if west <= east else [(west, 180), (-180, east)]
     footprint = shapely.union_all([shapely.box(w, south, e, north) for w, e in spans])
-    code = crs.proj.to_epsg(min_confidence=100)
+    code = _epsg_code(crs.proj)
     projection: dict[str, Any] = {"proj:code": f"EPSG:{code}" if code else None}
     if not code:
         projection["proj:wkt2"] = crs.to_wkt()

@@ -17,7 +17,14 @@ from stormgrid.catalog.landsat import BANDS
 from stormgrid.catalog.scenes import COUNTS, SURFACE, TOP_OF_ATMOSPHERE, Scene, are_comparable
 from stormgrid.cube.bright_roofs import FEWEST_DAYS, unflagged_skies, with_halo
 from stormgrid.cube.kernels import median
-from stormgrid.cube.observations import Curve, Look, Observation, first_fullest, read_observations
+from stormgrid.cube.observations import (
+    Curve,
+    Look,
+    Observation,
+    by_band,
+    first_fullest,
+    read_observations,
+)
 from stormgrid.errors import InputError, check_choice, warn
 from stormgrid.grid.encoding import FLOAT32, Encoding
 from stormgrid.grid.shapes import outline
@@ -216,25 +223,32 @@ class Composite:
 
     def _combine(self, step: int, window: Window, out: dict[str, np.ndarray]) -> None:
         days = self.days(step, window)
-        is_stacked = self.method == "median" and len(days) > 1
-        shape = (len(days) if is_stacked else 0, *shape_of(window))
+        observations = _counting(self._read_days(step, days, window), out[CLEAR_LOOKS])
+        if self.method == "median" and len(days) > 1:
+            self._take_median(observations, days, out)
+        elif first := next(observations, None):
+            for name, values in reduce(first_fullest, observations, first).bands.items():
+                out[name][:] = values
+
+    def _take_median(
+        self,
+        observations: Iterator[Observation],
+        days: list[list[Scene]],
+        out: dict[str, np.ndarray],
+    ) -> None:
+        shape, scene = (len(days), *out[CLEAR_LOOKS].shape), days[0][0]
         stack = {name: np.empty(shape, encoding.dtype) for name, encoding in self.encodings.items()}
-        best, n_stacked = None, 0
-        for observation in self._read_days(step, days, window):
-            if observation is None:
-                continue
-            out[CLEAR_LOOKS] += observation.n_bands > 0
-            if is_stacked:
-                for name, values in observation.bands.items():
-                    stack[name][n_stacked] = values
-                n_stacked += 1
-            else:
-                best = observation if best is None else first_fullest(best, observation)
-        for name, encoding in self.encodings.items():
-            if best is not None:
-                out[name][:] = best.bands[name]
-            elif n_stacked:
-                out[name][:] = median(stack[name][:n_stacked], encoding.fill)
+        n_stacked = 0
+        for observation in observations:
+            copies = [(stack[name][n_stacked], band) for name, band in observation.bands.items()]
+            by_band(scene, lambda pair: np.copyto(*pair), copies)
+            n_stacked += 1
+
+        def fill(name: str) -> None:
+            out[name][:] = median(stack[name][:n_stacked], self.encodings[name].fill)
+
+        if n_stacked:
+            by_band(scene, fill, stack)
 
     def _read_days(
         self, step: int, days: list[list[Scene]], window: Window
@@ -250,6 +264,15 @@ class Composite:
         for scenes in days:
             seen = [each for each in islice(observations, len(scenes)) if each is not None]
             yield reduce(first_fullest, seen) if seen else None
+
+
+def _counting(
+    observations: Iterable[Observation | None], clear_looks: np.ndarray
+) -> Iterator[Observation]:
+    for observation in observations:
+        if observation is not None:
+            clear_looks += observation.n_bands > 0
+            yield observation
 
 
 def _halves(span: slice) -> tuple[slice, slice]:

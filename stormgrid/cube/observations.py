@@ -63,8 +63,8 @@ def read_observations(
         yield clear and _read_bands(look, clear, encodings, grid)
 
 
-def _decoding(scene: Scene, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-    """A remote scene may be all of a small job, so its files are decoded on several cores."""
+def by_band(scene: Scene, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """A remote scene may be all of a small job, so its bands are worked on several cores."""
     if scene.rasters[0].is_remote:
         return concurrently("decoding", function, items)
     return list(map(function, items))
@@ -78,7 +78,7 @@ def _find_clear(encodings: Mapping[str, Encoding], grid: GeoBox, look: Look) -> 
         cells = cells_under(mask.raster.grid, grid, window) if mask.raster.is_remote else None
         if cells:
             mask.raster.fetch(cells)
-        (dropped,) = _decoding(scene, partial(_dropped, mask, grid, window), [cells])
+        (dropped,) = by_band(scene, partial(_dropped, mask, grid, window), [cells])
         pixels = ~dropped
     if not pixels.any():
         return None
@@ -97,7 +97,7 @@ def _read_bands(
         clear.pixels[_dropped(mask, grid, look.window, clear.cells[mask.raster.grid])] = False
     if not clear.pixels.any():
         return None
-    read = _decoding(look.scene, partial(_read_band, look, clear, grid), encodings.items())
+    read = by_band(look.scene, partial(_read_band, look, clear, grid), encodings.items())
     n_bands = np.zeros(clear.pixels.shape, np.uint8)
     for _, valid in read:
         n_bands += valid.view(np.uint8)

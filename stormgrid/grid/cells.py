@@ -1,11 +1,13 @@
 """The part of a source raster that is needed, in squares that no file's blocks cut through."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
 
 from stormgrid.grid.windows import Window
+
+Blocks = tuple[np.ndarray, np.ndarray]  # rows and columns
 
 SIDE = 16  # a TIFF's tiles are multiples of this
 
@@ -14,6 +16,9 @@ SIDE = 16  # a TIFF's tiles are multiples of this
 class Cells:
     corner: tuple[int, int]  # the first cell's row and column
     is_needed: np.ndarray
+    _blocks: dict[tuple[int, int], Blocks] = field(
+        default_factory=dict
+    )  # a scene's bands share them
 
     @classmethod
     def of_window(cls, window: Window) -> Self:
@@ -39,8 +44,13 @@ class Cells:
         is_needed[rows - top, columns - left] = True
         return cls((top, left), is_needed)
 
-    def blocks(self, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+    def blocks(self, shape: tuple[int, int]) -> Blocks:
         """The row and column of each block of this shape that holds a needed cell, in order."""
+        if shape not in self._blocks:
+            self._blocks[shape] = self._find_blocks(shape)
+        return self._blocks[shape]
+
+    def _find_blocks(self, shape: tuple[int, int]) -> Blocks:
         needed, firsts = self.is_needed, []
         for axis, size in enumerate(shape):
             n_cells, start = needed.shape[axis], self.corner[axis] * SIDE

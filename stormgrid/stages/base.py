@@ -175,9 +175,6 @@ class Stage:
     def check_pixels(self, plan: Plan) -> None:
         """Checks that read imagery. They come last before the folder is touched."""
 
-    def warm_up(self) -> None:
-        """Import what it will need, while the workers are busy with the cube."""
-
     def bands(self, plan: Plan) -> tuple[str, ...]:
         """Those of the cube that its steps read."""
         return ()

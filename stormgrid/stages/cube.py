@@ -287,8 +287,6 @@ def _write_cube(run: Run, imagery: Imagery) -> bool:
     started = workers.start(
         ReturningErrors(writing) if skips.allowed else writing, opened.jobs_left
     )
-    for stage in run.plan.stages if opened.jobs_left else ():
-        stage.warm_up()
     try:
         made = workers.progress.track("Building the cube", started, len(opened.jobs_left))
     except UnreadableError as error:

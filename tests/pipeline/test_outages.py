@@ -108,7 +108,7 @@ def test_the_lazy_functions_read_each_tile_once(season):
     assert season.share_read < 1
 
 
-@pytest.mark.parametrize(("setting", "fewest", "most"), [("3", 2, 3), ("", 6, 32)])
+@pytest.mark.parametrize(("setting", "fewest", "most"), [("3", 2, 3), ("", 6, 64)])
 def test_requests_overlap_up_to_a_limit(season, monkeypatch, setting, fewest, most):
     monkeypatch.setenv("STORMGRID_REQUESTS", setting)
     active, peak, lock = [0], [0], threading.Lock()

@@ -28,7 +28,7 @@ class Limit(NamedTuple):
         return value
 
 
-most_requests = Limit("STORMGRID_REQUESTS", 32, 1, 256)  # in flight to one server, per process
+most_requests = Limit("STORMGRID_REQUESTS", 64, 1, 256)  # in flight to one server, per process
 timeout_seconds = Limit("STORMGRID_HTTP_TIMEOUT", 30, 0.01, 86_400)
 outage_seconds = Limit("STORMGRID_OUTAGE_SECONDS", 120, 0, 86_400)
 tile_cache_mb = Limit("STORMGRID_TILE_CACHE_MB", 2_000, 1, 10_000_000)  # on each machine's disk

@@ -14,6 +14,7 @@ from dataclasses import asdict, dataclass
 from functools import lru_cache, partial
 from pathlib import Path
 from uuid import uuid4
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from filelock import FileLock
@@ -33,6 +34,8 @@ _MOST_REQUEST_BYTES = 4_000_000
 _MOST_BLOCK_BYTES = 32_000_000  # GDAL can read a larger strip line by line
 _LOCK_POLL_SECONDS = 0.01
 
+_filled = WeakKeyDictionary[Cells, dict[tuple[RemoteFile, str, int], Path]]()
+
 
 def is_tiff(file: RemoteFile) -> bool:
     """By its name, or because a catalog's links may be nothing else."""
@@ -43,12 +46,15 @@ def mirrored(
     file: RemoteFile, scope: str, band: int = 1, cells: Cells | None = None
 ) -> Path | None:
     """A local file with the header, and the blocks under the cells. None if GDAL must fetch it."""
+    if cells is not None and (path := _filled.get(cells, {}).pop((file, scope, band), None)):
+        return path  # cells are fetched ahead, and then asked for once more to be read
     if not is_tiff(file) or file.needs_gdal or (layout := _layout(file, scope)) is None:
         return None
     with _copy_of(file, scope) as copy:
         copy.fill(layout.header)
         if cells is not None:
             copy.fill(layout.spans_under(cells, band))
+            _filled.setdefault(cells, {})[file, scope, band] = copy.path
         return copy.path
 
 

@@ -14,6 +14,7 @@ from stormgrid.landuse.context import Context
 
 _SHARED_RIDGE, _BIAS_RIDGE, _MATRIX_RIDGE = 1.0, 0.5, 30.0
 _CHOOSING_SAMPLES = 4_000
+_MOST_CLASSES_FOR_MATRIX = 50  # its weights, and the time to fit them, grow with the square of this
 _LN2 = np.log(2)
 
 
@@ -44,6 +45,8 @@ def fit_context(
         _fit_shared(option, windows) for option, windows in zip(fewer, candidates, strict=True)
     ]
     chosen = int(np.argmin(list(map(_loss, shared, options))))
+    if len(shared[chosen].bias) > _MOST_CLASSES_FOR_MATRIX:
+        return shared[chosen]
     return _fit_matrix(options[chosen], shared[chosen])
 
 
