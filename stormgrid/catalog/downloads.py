@@ -1,4 +1,4 @@
-"""USGS products as people keep them: unpacked or in archives, nested, and with files missing."""
+"""Products as people keep them: unpacked or in archives, nested, and with files missing."""
 
 import os
 from collections import defaultdict
@@ -9,7 +9,7 @@ from typing import Any
 
 import pystac
 
-from stormgrid.catalog import landsat, mtl
+from stormgrid.catalog import hls_downloads, landsat, mtl, sentinel2_downloads
 from stormgrid.catalog.criteria import as_utc
 from stormgrid.catalog.items import GEOTIFF, extension, new_item
 from stormgrid.catalog.static import MOST_ITEMS, too_many
@@ -25,6 +25,29 @@ def index_folder(*paths: Path, damaged: list[UnreadableError] | None = None) -> 
 
 
 def index_files(hrefs: Iterable[str], damaged: list[UnreadableError] | None) -> list[pystac.Item]:
+    found = list(hrefs)
+    products = [
+        (name, files, describe)
+        for group, describe in (
+            (_landsat_products, _item),
+            (hls_downloads.granules, hls_downloads.granule_item),
+            (sentinel2_downloads.products, sentinel2_downloads.product_item),
+        )
+        for name, files in sorted(group(found).items())
+    ]
+    if len(products) > MOST_ITEMS:
+        raise too_many("The folder")
+    items = []
+    for name, files, describe in products:
+        if not set(files) & {*landsat.BANDS, "nir"}:
+            warn(f"The product {name} has none of the bands that stormgrid reads, and is left out.")
+            continue
+        with skipping(damaged):
+            items.append(pystac.Item.from_dict(describe(name, files), migrate=False))
+    return items
+
+
+def _landsat_products(hrefs: Iterable[str]) -> dict[str, dict[str, str]]:
     products: dict[str, dict[str, str]] = defaultdict(dict)
     for href in hrefs:
         name = href.replace("\\", "/").rpartition("/")[2]
@@ -33,16 +56,7 @@ def index_files(hrefs: Iterable[str], damaged: list[UnreadableError] | None) -> 
             suffix = name[match.end() + 1 :].lower().removesuffix(".tiff").removesuffix(".tif")
             if key := product.file_suffixes.get(suffix):
                 products[match[0].upper()].setdefault(key, href)
-    if len(products) > MOST_ITEMS:
-        raise too_many("The folder")
-    items = []
-    for name, files in sorted(products.items()):
-        if not set(files) & set(landsat.BANDS):
-            warn(f"The product {name} has none of the bands that stormgrid reads, and is left out.")
-            continue
-        with skipping(damaged):
-            items.append(pystac.Item.from_dict(_item(name, files), migrate=False))
-    return items
+    return products
 
 
 @contextmanager

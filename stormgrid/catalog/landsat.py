@@ -19,12 +19,13 @@ _DROPPED_PIXEL, _TERRAIN_OCCLUSION = 1 << 9, 1 << 11  # QA_RADSAT, of TM and ETM
 # Collection 1's BQA: fill, terrain or dropped pixel, two saturation bits, cloud, medium or high
 # cloud confidence, then high confidence of shadow, snow and cirrus.
 BQA_PATTERNS = (*(1 << bit for bit in (0, 1, 2, 3, 4, 6)), 3 << 7, 3 << 9, 3 << 11)
-# Harmonized Landsat Sentinel-2's Fmask: cloud, next to cloud, shadow, snow.
-HLS_PATTERNS = tuple(1 << bit for bit in (1, 2, 3, 4))
 
+# A U.S. Analysis Ready Data (ARD) tile has a region for a level, a tile for a path and row, and no
+# tier. Its bands, scales and QA bits are those of Level-2.
 PRODUCT_ID = re.compile(
-    r"L(?P<sensor>[COTEM])0(?P<satellite>\d)_(?P<level>L[12][A-Z]{2})_(?P<path_row>\d{6})_"
-    r"(?P<acquired>\d{8})(_(?P<processed>\d{8}))?_(?P<collection>\d\d)_(?P<tier>T1|T2|RT)",
+    r"L(?P<sensor>[COTEM])0(?P<satellite>\d)_((?P<level>L[12][A-Z]{2})|CU|AK|HI)_(?P<path_row>\d{6})_"
+    r"(?P<acquired>\d{8})(_(?P<processed>\d{8}))?_(?P<collection>\d\d)"
+    r"(?(level)_(?P<tier>T1|T2|RT)|(?!\d))",
     re.IGNORECASE,
 )
 _BAND_NUMBERS = {
@@ -88,7 +89,7 @@ def identify(text: str) -> Product | None:
     return Product(
         sensor=match["sensor"].upper(),
         satellite=int(match["satellite"]),
-        level=int(match["level"][1]),
+        level=int(match["level"][1]) if match["level"] else 2,
         collection=int(match["collection"]),
         acquired=acquired,
     )

@@ -9,12 +9,14 @@ import pystac
 from stormgrid.catalog.landsat import PRODUCT_ID
 from stormgrid.errors import InputError, suggestion
 
-PLATFORMS = ("landsat-4", "landsat-5", "landsat-7", "landsat-8", "landsat-9")
+_SENTINELS = ("sentinel-2", "sentinel-2a", "sentinel-2b", "sentinel-2c")
+PLATFORMS = ("landsat-4", "landsat-5", "landsat-7", "landsat-8", "landsat-9", *_SENTINELS)
 TIERS = ("T1", "T2", "RT")
 
 
 def parse_platforms(given: Any) -> tuple[str, ...]:
-    return _parsed(given, _as_platform, PLATFORMS, "platforms")
+    named = _parsed(given, _as_platform, PLATFORMS, "platforms")
+    return tuple(dict.fromkeys(named + _SENTINELS)) if "sentinel-2" in named else named
 
 
 def parse_tiers(given: Any) -> tuple[str, ...]:
@@ -24,15 +26,19 @@ def parse_tiers(given: Any) -> tuple[str, ...]:
 def platform_of(item: pystac.Item) -> str | None:
     if stated := _as_platform(item.properties.get("platform")):
         return stated
-    product = _product_id(item)
-    return f"landsat-{product['satellite']}" if product else None
+    if product := _product_id(item):
+        return f"landsat-{product['satellite']}"
+    if match := re.match(r"S2[A-D](?=_)", item.id):
+        return _as_platform(match[0])
+    is_s30 = item.id.startswith("HLS.S30")
+    return "sentinel-2" if is_s30 else _as_platform(item.properties.get("constellation"))
 
 
 def tier_of(item: pystac.Item) -> str | None:
     if stated := _as_tier(item.properties.get("landsat:collection_category")):
         return stated
     product = _product_id(item)
-    return product["tier"].upper() if product else None
+    return product["tier"].upper() if product and product["tier"] else None
 
 
 def path_row_of(item: pystac.Item) -> str | None:
@@ -47,6 +53,8 @@ def _product_id(item: pystac.Item) -> re.Match[str] | None:
 
 
 def _as_platform(text: Any) -> str | None:
+    if sentinel := re.fullmatch(r"(?:sentinel|s)(2[a-d]?)", _bare(text)):
+        return f"sentinel-{sentinel[1]}"
     match = re.fullmatch(r"(?:landsat|l[cotes]?)?0?(\d)", _bare(text))
     return f"landsat-{match[1]}" if match else None
 

@@ -9,7 +9,7 @@ from functools import cached_property
 import pystac
 from odc.geo.geobox import GeoBox
 
-from stormgrid.catalog import landsat, mtl
+from stormgrid.catalog import hls, landsat, mtl, sentinel2
 from stormgrid.catalog.criteria import Period, cloud_cover, span_of, time_of
 from stormgrid.catalog.downloads import skipping
 from stormgrid.catalog.landsat import BANDS, Product
@@ -23,6 +23,8 @@ NOTE_PROPERTY = "stormgrid:note"
 DROP_FIELD = "stormgrid:drop"  # on an asset or band named "mask": the values to drop
 SURFACE, TOP_OF_ATMOSPHERE = "surface reflectance", "top-of-atmosphere reflectance"
 COUNTS, SCALED, VALUES = "raw counts", "scaled values", "values of no stated kind"
+
+_SENTINEL_2 = "Sentinel-2"
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,7 @@ def to_scenes(
     """With `damaged`, scenes with an unreadable file are listed there and left out."""
     scenes: list[Scene] = []
     position: dict[str, int] = {}
+    items = list(items)
     for item in items:
         with skipping(damaged):
             scene = _scene(Source(item, requester_pays))
@@ -97,13 +100,48 @@ def to_scenes(
             f"There is no QA band (`qa_pixel`) for {listing(unmasked, most=3)}, "
             "so clouds there are not masked."
         )
-    return scenes
+    return _beside_sentinel_2(scenes, items)
+
+
+def _beside_sentinel_2(scenes: list[Scene], items: list[pystac.Item]) -> list[Scene]:
+    """Say what is in doubt, and keep to the bands that both missions have."""
+    kinds = {item.id: _kind_of(item) for item in items}
+    if doubtful := [item.id for item in items if sentinel2.has_doubtful_offset(item)]:
+        warn(
+            f"The offset of {listing(doubtful, most=3)} is taken as stated, but Earth Search has "
+            'misstated it for some such scenes. `collections = ["sentinel-2-c1-l2a"]` is safer.'
+        )
+    if _SENTINEL_2 in kinds.values() and any(landsat.identify(scene.id) for scene in scenes):
+        warn(
+            "Sentinel-2 and Landsat scenes share the cube, and their bands are alike but not the "
+            "same. HLS adjusts one to the other. To keep one mission, set `platforms`."
+        )
+    lacks_thermal = {_SENTINEL_2, "S30"} & set(kinds.values())
+    if not lacks_thermal or not any("lwir" in scene.bands for scene in scenes):
+        return scenes
+    warn("The thermal band is left out, because the Sentinel-2 scenes have none.")
+    reflective = [
+        replace(scene, bands={k: band for k, band in scene.bands.items() if k != "lwir"})
+        for scene in scenes
+    ]
+    return [scene for scene in reflective if scene.bands]
+
+
+def _kind_of(item: pystac.Item) -> str | None:
+    """HLS's L30 or S30, or Sentinel-2 itself. An S30 item names Sentinel-2 as its platform too."""
+    return hls.kind_of(item) or (_SENTINEL_2 if sentinel2.is_sentinel_2(item) else None)
 
 
 def _scene(source: Source) -> Scene:
     item, listed = source.item, source.listed
     product = landsat.identify(item.id) or _product_of_files(listed)
+    kind = None if product else _kind_of(item)
     if product:
+        if re.search(r"_\d\d_(TOA|BT)$", item.id):
+            raise InputError(
+                f"The item {item.id} is a top-of-atmosphere ARD product, which is not read. Set "
+                '`collections = ["landsat-c2ard-sr", "landsat-c2ard-st"]`.'
+            )
         if product.sensor == "M":
             raise InputError(
                 f"The item {item.id} is from the MSS sensor, which has no blue or shortwave "
@@ -111,12 +149,12 @@ def _scene(source: Source) -> Scene:
             )
         by_suffix = product.file_suffixes.items()
         listed = {key: listed[suffix] for suffix, key in by_suffix if suffix in listed} | listed
+    elif kind:
+        listed = sentinel2.layers(listed) if kind == _SENTINEL_2 else hls.layers(listed, kind)
+    if kind == "S30" and "nir" in listed and listed["nir08"] is listed["nir"]:
+        warn(f"{item.id} has no B8A, so B08 stands in, which HLS does not match to Landsat.")
     bands = {
-        name: source.raster(
-            listed[name], f"{name} band", product.encoding(name) if product else None
-        )
-        for name in BANDS
-        if name in listed
+        name: _band(source, listed[name], name, product, kind) for name in BANDS if name in listed
     }
     if not bands:
         raise InputError(
@@ -129,17 +167,30 @@ def _scene(source: Source) -> Scene:
         time=time_of(item),
         cloud_cover=cloud_cover(item),
         bands=bands,
-        masks=_masks(source, listed, product),
+        masks=_masks(source, listed, product, kind),
         quantity=_unnamed_quantity(encodings),
         note=item.properties.get(NOTE_PROPERTY),
         updated=item.properties.get("updated"),
         span=span_of(item),
     )
-    if product is None or any(encoding.is_float for encoding in encodings):
+    if any(encoding.is_float for encoding in encodings):
+        return scene
+    if kind:
+        is_level_1 = kind == _SENTINEL_2 and sentinel2.is_level_1(item)
+        return replace(scene, quantity=TOP_OF_ATMOSPHERE if is_level_1 else SURFACE)
+    if product is None:
         return scene
     if product.level == 2:
         return replace(scene, quantity=SURFACE)
     return _calibrated(scene, product, source)
+
+
+def _band(
+    source: Source, band: Listed, name: str, product: Product | None, kind: str | None
+) -> Raster:
+    if kind:
+        return (sentinel2 if kind == _SENTINEL_2 else hls).band_raster(source, band, name)
+    return source.raster(band, f"{name} band", product.encoding(name) if product else None)
 
 
 def _unnamed_quantity(encodings: list[Encoding]) -> str:
@@ -155,16 +206,19 @@ def _product_of_files(listed: dict[str, Listed]) -> Product | None:
     return landsat.identify(names[0]) if is_level_2 else None
 
 
-def _masks(source: Source, listed: dict[str, Listed], product: Product | None) -> tuple[Mask, ...]:
+def _masks(
+    source: Source, listed: dict[str, Listed], product: Product | None, kind: str | None
+) -> tuple[Mask, ...]:
     # 0 is no real value of Landsat's cloud bands, but it is what clipping tools pad with.
     rules: dict[str, tuple[tuple[int, ...], tuple[float, ...]]] = {
         "qa_pixel": (landsat.QA_PIXEL_PATTERNS, (0,)),
         "bqa": (landsat.BQA_PATTERNS, (0,)),
+        "scl": ((), sentinel2.SCL_DROPPED),
     }
     if product:
         rules["qa_radsat"] = product.radsat_patterns, ()
-    if source.item.id.startswith("HLS."):
-        rules["fmask"] = landsat.HLS_PATTERNS, (255,)
+    if kind in hls.BAND_NUMBERS:
+        rules["fmask"] = hls.FMASK_PATTERNS, (hls.FMASK_FILL,)
     if "mask" in listed and (drop := listed["mask"].fields.get(DROP_FIELD)):
         rules["mask"] = (), tuple(drop)
     flags = Encoding("uint16") if product else None

@@ -9,7 +9,7 @@ import pystac
 from stormgrid.catalog.choice import choose
 from stormgrid.catalog.criteria import Criteria, parse_bbox, parse_periods, time_of
 from stormgrid.catalog.downloads import index_files, index_folder
-from stormgrid.catalog.missions import parse_platforms, parse_tiers
+from stormgrid.catalog.missions import parse_platforms, parse_tiers, tier_of
 from stormgrid.catalog.profiles import BUILT_IN, Profile, built_in_name, find_profile
 from stormgrid.catalog.sources import remember_catalog
 from stormgrid.catalog.static import absolute, links, read_json, walk
@@ -39,7 +39,7 @@ def search(
     ----------
     catalog : str or Path
         "planetary-computer", "earth-search", "usgs-landsatlook", a profile of your own (.toml),
-        a STAC API's URL, a STAC JSON file or URL, or a folder of USGS downloads.
+        a STAC API's URL, a STAC JSON file or URL, or a folder of downloads.
     bbox : sequence of float, optional
         West, south, east and north, in degrees.
     dates : str or list of str, optional
@@ -49,7 +49,7 @@ def search(
     collections : str or sequence of str, optional
         Those to search, in place of the profile's.
     platforms : str or sequence of str, optional
-        The satellites to keep, such as "landsat-8", "LANDSAT_8" or "L8".
+        The satellites to keep, such as "landsat-8", "LANDSAT_8", "L8" or "sentinel-2".
     tiers : str or sequence of str, optional
         Those of "T1", "T2" and "RT" to keep.
 
@@ -107,8 +107,11 @@ def _remote_items(
 ) -> list[pystac.Item]:
     if profile.url.startswith(BUCKET_SCHEMES) and not profile.url.lower().endswith("json"):
         folder = storage_path(profile.url)
-        files = (str(folder / name) for name in sorted(folder.sizes()))
-        return index_files(files, damaged) or list(walk(str(folder / "catalog.json")))
+        names = sorted(folder.sizes())
+        items = index_files((str(folder / name) for name in names), damaged)
+        if _are_preferred(items, has_catalog="catalog.json" in names):
+            return items
+        return list(walk(str(folder / "catalog.json")))
     landing = read_json(profile.url)
     if not any(links(landing, "search")):
         return list(walk(profile.url, landing))
@@ -117,19 +120,26 @@ def _remote_items(
     return Api(profile.url, landing, criteria.collections or profile.collections).find(criteria)
 
 
+def _are_preferred(products: list[pystac.Item], has_catalog: bool) -> bool:
+    """A folder's own catalog may know more than file names do, unless they are Landsat scenes'."""
+    return any(map(tier_of, products)) if has_catalog else bool(products)
+
+
 def _local_items(href: str, damaged: list[UnreadableError] | None) -> list[pystac.Item]:
     path = Path(href)
     if not path.exists() and (near := nearest(path.name, BUILT_IN)):
         raise InputError(f"The catalog {path} does not exist. Did you mean {near!r}?")
     require_file(path, "catalog", folder_too=True)
     if path.is_dir() or path.name.lower().endswith(SUFFIXES):
-        if items := index_folder(path, damaged=damaged):
-            return items
+        items = index_folder(path, damaged=damaged)
         path /= "catalog.json"
+        if _are_preferred(items, has_catalog=path.is_file()):
+            return items
         if not path.is_file():
             raise InputError(
                 f"{href} holds no USGS Landsat product, whose files have names such as "
-                "LC08_L2SP_016035_20230601_20230607_02_T1_SR_B4.TIF. For other GeoTIFFs, "
+                "LC08_L2SP_016035_20230601_20230607_02_T1_SR_B4.TIF, and no HLS or Sentinel-2 "
+                "product under its own names. Unpack a .zip first. For other GeoTIFFs, "
                 "make a catalog with `stormgrid index FILES --bands ... --date ...`."
             )
     return list(walk(str(path)))

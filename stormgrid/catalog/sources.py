@@ -44,6 +44,17 @@ class Listed:
     index: int
     fields: dict[str, Any]
 
+    def with_defaults(self, known: Encoding) -> "Listed":
+        defaults = {"nodata": known.nodata, "scale": known.scale, "offset": known.offset}
+        return replace(self, fields=defaults | self.fields)
+
+    def without_unit_scale(self) -> "Listed":
+        """Tools that describe a file write a scale of 1 and an offset of 0 where it has none."""
+        if self.fields.get("scale") != 1:
+            return self
+        unsaid = ("scale",) if self.fields.get("offset") else ("scale", "offset")
+        return replace(self, fields={k: v for k, v in self.fields.items() if k not in unsaid})
+
 
 @dataclass(frozen=True)
 class Source:
@@ -90,7 +101,8 @@ class Source:
                 if count == 1:
                     by_key[key.casefold().removesuffix(".tif")] = band
                 name = fields.get("common_name") or fields.get("name")
-                by_metadata.setdefault(str(name).casefold(), band)
+                for label in (name, fields.get("name") or name):
+                    by_metadata.setdefault(str(label).casefold(), band)
         listed = by_metadata | by_key
         return {name: listed[alias] for alias, name in _ALIASES.items() if alias in listed} | listed
 

@@ -8,6 +8,7 @@ import numpy as np
 from odc.geo.geobox import GeoBox
 
 from stormgrid.catalog.scenes import Mask, Scene
+from stormgrid.cube.fill import FEWEST_BANDS, is_fill
 from stormgrid.cube.kernels import fill_invalid
 from stormgrid.grid.cells import Cells
 from stormgrid.grid.encoding import Encoding
@@ -97,7 +98,8 @@ def _read_bands(
         clear.pixels[_dropped(mask, grid, look.window, clear.cells[mask.raster.grid])] = False
     if not clear.pixels.any():
         return None
-    read = by_band(look.scene, partial(_read_band, look, clear, grid), encodings.items())
+    held = _drop_untagged_fill(look, clear, encodings, grid)
+    read = by_band(look.scene, partial(_read_band, look, clear, grid, held), encodings.items())
     n_bands = np.zeros(clear.pixels.shape, np.uint8)
     for _, valid in read:
         n_bands += valid.view(np.uint8)
@@ -105,13 +107,32 @@ def _read_bands(
     return Observation(bands, n_bands) if n_bands.any() else None
 
 
-def _read_band(look: Look, clear: _Clear, grid: GeoBox, band: tuple[str, Encoding]) -> Pixels:
+def _drop_untagged_fill(
+    look: Look, clear: _Clear, encodings: Mapping[str, Encoding], grid: GeoBox
+) -> dict[str, Pixels]:
+    """Returns the bands that it had to read. With a nodata of 0, as Landsat has, there are none."""
+    bands = {n: band for n, band in look.scene.bands.items() if n in encodings and n != "lwir"}
+    if len(bands) < FEWEST_BANDS or all(band.encoding.nodata == 0 for band in bands.values()):
+        return {}
+    read = by_band(
+        look.scene,
+        lambda band: band.read(grid, look.window, clear.cells[band.grid]),
+        bands.values(),
+    )
+    clear.pixels[is_fill([pixels.values for pixels in read])] = False
+    return dict(zip(bands, read, strict=True))
+
+
+def _read_band(
+    look: Look, clear: _Clear, grid: GeoBox, held: dict[str, Pixels], band: tuple[str, Encoding]
+) -> Pixels:
     """In the cube's encoding, with its fill wherever it is not valid."""
     (name, stored), scene, shape = band, look.scene, clear.pixels.shape
     if name not in scene.bands:
         return Pixels(np.full(shape, stored.fill, stored.dtype), np.zeros(shape, bool))
     raster = scene.bands[name]
-    values, valid = raster.read(grid, look.window, clear.cells[raster.grid])
+    cells = clear.cells[raster.grid]
+    values, valid = held.pop(name) if name in held else raster.read(grid, look.window, cells)
     if stored.is_float:
         values = raster.encoding.decode(values, valid)
     if name == "lwir" and scene.thermal_constants:

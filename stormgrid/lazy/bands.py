@@ -9,9 +9,12 @@ import numpy as np
 import xarray as xr
 from odc.geo.geobox import GeoBox
 
+from stormgrid.catalog.hls import FMASK_FILL, FMASK_PATTERNS
 from stormgrid.catalog.landsat import QA_PIXEL_PATTERNS
 from stormgrid.catalog.scenes import VALUES
+from stormgrid.catalog.sentinel2 import SCL_DROPPED
 from stormgrid.cube.composite import CLEAR_LOOKS
+from stormgrid.cube.fill import FEWEST_BANDS, is_fill
 from stormgrid.cube.kernels import median
 from stormgrid.errors import InputError, check_choice
 from stormgrid.grid.coordinates import pixel_size_m
@@ -23,6 +26,7 @@ from stormgrid.landuse.features.ancillary import Ancillary, open_ancillary
 from stormgrid.landuse.features.spec import CubeContents
 from stormgrid.stages.steps import band_key
 
+_CLOUD_MASKS = ("qa_pixel", "SCL", "scl", "Fmask")
 _SATURATED = (
     0b1011110  # QA_RADSAT's bits for the reflective bands that all the sensors number alike
 )
@@ -37,7 +41,7 @@ class LazyCube:
 
     @classmethod
     def of(cls, cube: xr.Dataset, n_periods: int = 1) -> Self:
-        """A cube that still holds `qa_pixel` is single dates, so it is masked and composited.
+        """A cube that still holds a cloud mask is single dates, so it is masked and composited.
 
         If there are just `n_periods` dates, each stays by itself.
         """
@@ -46,7 +50,16 @@ class LazyCube:
         grid, chunks = grid_of(cube, "cube"), chunks_of(next(iter(given.values())))
         bands = {name: _with_time(band, chunks) for name, band in given.items()}
         encodings = {name: Encoding.from_cf(band.dtype, band.attrs) for name, band in given.items()}
-        if "qa_pixel" in cube:
+        untagged = [
+            band
+            for name, band in bands.items()
+            if name != "lwir" and band.dtype.kind in "iu" and encodings[name].nodata is None
+        ]
+        if len(untagged) >= max(FEWEST_BANDS, len(bands.keys() - {"lwir"})):
+            has_data = ~is_fill(untagged)
+            for name, band in bands.items():
+                bands[name], encodings[name] = _masked(band, encodings[name], has_data)
+        if any(name in cube for name in _CLOUD_MASKS):
             is_clear = _is_clear(cube, chunks)
             for name, band in bands.items():
                 band, encodings[name] = _masked(band, encodings[name], is_clear)
@@ -73,7 +86,7 @@ def _bands_of(cube: Any) -> dict[str, xr.DataArray]:
             'band, such as from `load_cube` or `array.to_dataset("band")`.'
         )
     grid_of(cube, "cube")
-    others = ("qa_", CLEAR_LOOKS)
+    others = ("qa_", CLEAR_LOOKS, *_CLOUD_MASKS)
     bands = {str(n): b for n, b in cube.items() if b.ndim >= 2 and not str(n).startswith(others)}
     if len({band.size for band in bands.values()}) != 1 or max(b.ndim for b in bands.values()) > 3:
         raise InputError(
@@ -89,9 +102,13 @@ def _with_time(band: xr.DataArray, chunks: Chunks) -> da.Array:
 
 
 def _is_clear(cube: xr.Dataset, chunks: Chunks) -> da.Array:
-    def flags(name: str) -> da.Array:
-        return _with_time(cube[name].fillna(0), chunks).astype(np.uint16)
+    def flags(name: str, fill: int = 0) -> da.Array:
+        return _with_time(cube[name].fillna(fill), chunks).astype(np.uint16)
 
+    if "qa_pixel" not in cube:
+        if "Fmask" in cube:
+            return flags("Fmask", FMASK_FILL) & sum(FMASK_PATTERNS) == 0
+        return ~da.isin(flags("SCL" if "SCL" in cube else "scl"), SCL_DROPPED)
     is_clear = (flags("qa_pixel") != 0) & (flags("qa_pixel") & sum(QA_PIXEL_PATTERNS) == 0)
     return is_clear & (flags("qa_radsat") & _SATURATED == 0) if "qa_radsat" in cube else is_clear
 

@@ -24,7 +24,8 @@ def product_items(paths: Sequence[Path]) -> list[dict[str, Any]]:
     items = index_folder(*found)
     if not items:
         raise InputError(
-            f"{', '.join(map(str, paths))} holds no USGS Landsat product. For your own GeoTIFFs, "
+            f"{', '.join(map(str, paths))} holds no USGS Landsat product, and none of HLS or "
+            "Sentinel-2. Unpack a .zip first. For your own GeoTIFFs, "
             "name the bands and the date: `--bands blue,green,red --date 2023-06-01`."
         )
     return [item.to_dict(include_self_link=False, transform_hrefs=False) for item in items]

@@ -37,8 +37,14 @@ _LOCK_POLL_SECONDS = 0.01
 _filled = WeakKeyDictionary[Cells, dict[tuple[RemoteFile, str, int], Path]]()
 
 
+def is_jpeg_2000(href: str) -> bool:
+    return href.partition("?")[0].lower().endswith(".jp2")
+
+
 def is_tiff(file: RemoteFile) -> bool:
     """By its name, or because a catalog's links may be nothing else."""
+    if is_jpeg_2000(file.href):
+        return False
     return file.access.images_only or redact(file.href).lower().endswith((".tif", ".tiff"))
 
 

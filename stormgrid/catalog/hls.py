@@ -1,0 +1,52 @@
+"""Facts about Harmonized Landsat Sentinel-2 (HLS), from NASA's user guide to version 2.0."""
+
+import re
+from dataclasses import replace
+
+import pystac
+
+from stormgrid.catalog.band_numbers import by_band_number
+from stormgrid.catalog.float_counts import are_float_counts
+from stormgrid.catalog.landsat import BANDS
+from stormgrid.catalog.sources import Listed, Source
+from stormgrid.grid.encoding import Encoding
+from stormgrid.io.rasters import Raster
+
+GRANULE_ID = re.compile(
+    r"HLS\.(?P<kind>[LS]30)\.T\d\d[A-Z]{3}\.(?P<acquired>\d{7}T\d{6})\.v\d\.\d", re.IGNORECASE
+)
+# S30's B8A is the band that is matched to Landsat's near infrared. Its B10 is cirrus.
+BAND_NUMBERS = {
+    "L30": dict(zip(BANDS, ("b02", "b03", "b04", "b05", "b06", "b07", "b10"), strict=True)),
+    "S30": dict(zip(BANDS[:6], ("b02", "b03", "b04", "b8a", "b11", "b12"), strict=True)),
+}
+FMASK_PATTERNS = tuple(1 << bit for bit in (1, 2, 3, 4))  # cloud, next to cloud, shadow, snow
+FMASK_FILL = 255
+_REFLECTANCE = Encoding("int16", -9999, 0.0001)
+_CELSIUS = Encoding("int16", -9999, 0.01)
+_FREEZING_K = 273.15
+
+
+def kind_of(item: pystac.Item) -> str | None:
+    """L30 or S30, by the item's name, its collection or its files. None for other imagery."""
+    files = (asset.href.rpartition("/")[2] for asset in item.assets.values())
+    for name in (item.id, item.collection_id or "", *files):
+        if match := re.match(r"HLS2?[._-]?([LS]30)", name, re.IGNORECASE):
+            return match[1].upper()
+    return None
+
+
+def layers(listed: dict[str, Listed], kind: str) -> dict[str, Listed]:
+    return by_band_number(listed, BAND_NUMBERS[kind] | {"fmask": "fmask"})
+
+
+def band_raster(source: Source, band: Listed, name: str) -> Raster:
+    """Some granules have no scale in their headers, and LP DAAC's items state none."""
+    known = _CELSIUS if name == "lwir" else _REFLECTANCE
+    band, role = band.without_unit_scale(), f"{name} band"
+    raster = source.raster(band, role, known)
+    if name != "lwir" and are_float_counts(raster):
+        raster = source.raster(band.with_defaults(known), role)
+    if name == "lwir" and (raster.encoding.scale, raster.encoding.offset) == (known.scale, 0):
+        return replace(raster, encoding=replace(raster.encoding, offset=_FREEZING_K))
+    return raster
