@@ -7,6 +7,7 @@ from rich.console import Console
 
 from stormgrid.engine.console import summary_console, text_table
 from stormgrid.engine.run_record import RunResult
+from stormgrid.grid.coordinates import describe_crs
 from stormgrid.io.zarr.schema import NOTE
 
 
@@ -18,7 +19,7 @@ def result_record(result: RunResult) -> dict[str, Any]:
 def show_grid(console: Console, record: dict[str, Any]) -> None:
     grid = record["grid"]
     (height, width), size = grid["shape"], grid["transform"][0]
-    console.print(f"Grid: {width:,} x {height:,} pixels of {size:g} in {grid['crs'][:60]}")
+    console.print(f"Grid: {width:,} x {height:,} pixels of {size:g} in {describe_crs(grid['crs'])}")
 
 
 def show_result(

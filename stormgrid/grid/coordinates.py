@@ -105,6 +105,17 @@ def centre_lon_lat(grid: GeoBox) -> tuple[float, float]:
     return transformer(crs_of(grid), LON_LAT).transform(x, y)
 
 
+def describe_crs(text: str) -> str:
+    """A CRS by its code, or else by its name or its projection."""
+    crs = pyproj.CRS(text)
+    if authority := crs.to_authority(min_confidence=100):
+        return ":".join(authority)
+    if crs.name.casefold() not in ("", "unknown", "unnamed", "undefined"):
+        return crs.name.replace("_", " ")
+    operation = (crs.source_crs if crs.is_bound and crs.source_crs else crs).coordinate_operation
+    return f"a custom {operation.method_name} projection" if operation else "a custom CRS"
+
+
 def describe_extent(grid: GeoBox) -> str:
     return describe_bounds(tuple(grid.boundingbox), crs_of(grid))
 

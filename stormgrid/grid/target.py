@@ -38,25 +38,26 @@ class Region:
     subject: str  # "The bbox [...]", to begin a message with
     shapes: np.ndarray
     crs: CRS
+    is_box: bool = False  # so that its west and east edges are known, however far apart
 
     @classmethod
     def of_bbox(cls, bbox: Bounds) -> "Region":
-        return cls(f"The bbox {list(bbox)}", np.array([shapely.box(*bbox)]), LON_LAT)
+        return cls(f"The bbox {list(bbox)}", np.array([shapely.box(*bbox)]), LON_LAT, is_box=True)
 
     @classmethod
     def of_grid(cls, subject: str, grid: GeoBox) -> "Region":
-        return cls(subject, np.array([grid.extent.geom]), crs_of(grid))
+        return cls(subject, np.array([grid.extent.geom]), crs_of(grid), crs_of(grid).geographic)
 
     def joined(self, other: "Region") -> "Region":
         theirs = gpd.GeoSeries(other.shapes, crs=other.crs.proj).to_crs(self.crs.proj).to_numpy()
-        return Region(self.subject, np.append(self.shapes, theirs), self.crs)
+        return Region(self.subject, np.append(self.shapes, theirs), self.crs, self.is_box)
 
     @property
     def bbox(self) -> Bounds:
         west, south, east, north = lon_lat_bounds(
             tuple(shapely.total_bounds(self.shapes)), self.crs
         )
-        if west > east or east - west > 350:
+        if west > east or (east - west > 350 and not self.is_box):
             raise InputError(
                 f"{self.subject} crosses the antimeridian (180 degrees). Run each side by itself."
             )

@@ -194,6 +194,11 @@ def planning_cells(grid: GeoBox, cell_size_m: float | None = None) -> Zones:
         raise InputError(
             f"cell_size_m is {cell_size_m!r}. Give a size that makes at most a million cells."
         )
+    elif cell_size_m < 0.9 * pixel_size_m(grid):  # a pixel's own size is often given rounded
+        raise InputError(
+            f"cell_size_m is {cell_size_m:g}, but a cell cannot be smaller than a pixel, which is "
+            f"{pixel_size_m(grid):.3g} m. Give the side of a cell in metres, such as 1000 for 1 km."
+        )
     else:
         side = cell_size_m / pixel_size_m(grid)
     height_m, width_m = pixel_sides_m(grid)
