@@ -10,7 +10,7 @@ from stormgrid.io.names import normalise_name
 from stormgrid.io.tables.read import Table, TableSource, read_table
 
 _TOTALS = ("correct", "map_total", "reference_total")
-_SUMS = {"total", "totals", "sum", "all", "row_total", "column_total"}
+_SUMS = {"total", "totals", "sum", "all", "row_total", "column_total", "grand_total"}
 _AREAS = {
     "area_ha": "ha",
     "mapped_ha": "ha",
@@ -38,7 +38,7 @@ def read_matrix(source: TableSource) -> MatrixFile:
     table = read_table(
         source, "matrix", lambda cells: sum(map(bool, cells[1:])) > 1, _RULE, corner="?"
     )
-    table = _names_first(table)
+    table = _names_first(table.with_units_in_header())
     keys = list(map(normalise_name, table.header))
     rows = {
         normalise_name(row[1][0]): row

@@ -4,17 +4,27 @@ import re
 import tomllib
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 from importlib import resources
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from stormgrid.errors import InputError, listing, nearest, suggestion, warn
+from stormgrid.errors import InputError, listing, suggestion, warn
 from stormgrid.io.names import normalise_name
+from stormgrid.io.tables.margins import is_summary, is_total
 from stormgrid.io.tables.read import Row, Table, TableSource, read_table, table_name
+from stormgrid.loads.columns import (
+    heading_key,
+    is_from_nspect,
+    pollutant_columns,
+    roles,
+    usual_heading,
+)
 from stormgrid.loads.headings import concentration_factor, is_count, split_unit
 from stormgrid.loads.spread import Spread
 from stormgrid.loads.units import held_per_unit, is_counted
@@ -23,21 +33,12 @@ BUILT_IN = ("nsqd", "nlcd", "santa-monica", "nurp")
 MOST_ROWS = 2_000
 MOST_POLLUTANTS = 200
 
-_SPELLINGS: dict[str, tuple[str, ...]] = {
-    "code": ("code", "lucode"),
-    "name": ("name",),
-    "impervious": ("impervious", "imperviousness"),
-    "runoff_coefficient": ("runoff_coefficient", "runoffcoefficient", "runoff_coeff"),
-    "curve_number": ("curve_number", "cn"),
-    "is_connected": ("is_connected",),
-} | {f"{kind}_{soil}": (f"{kind}_{soil}",) for kind in ("rc", "pe", "cn") for soil in "abcd"}
 _RUNOFF_COLUMNS = {"impervious", "runoff_coefficient", "curve_number", "rc_a", "cn_a"}
-_ROLES = {spelling: role for role, spellings in _SPELLINGS.items() for spelling in spellings}
-_REMARKS = {"description", "source", "sources", "note", "notes", "comment", "comments"}
-_REMARKS |= {"id", "fid", "oid", "objectid", "shape_length", "shape_leng", "shape_area"}  # a GIS's
+_MOST_TAKEN_UP = 98  # times a device's own rain; -99 and below are marks for no data
+_NOT_LAND = ("background", "no_data", "nodata", "unclassified")
 _HEADER_RULE = (
-    "It needs `code` or `name`, then `impervious` or `runoff_coefficient`, "
-    "then one column per pollutant in mg/L."
+    "It needs `code` or `name`; then `impervious`, `runoff_coefficient`, `rc_a` to `rc_d` or "
+    "`cn_a` to `cn_d`; then a column for each pollutant, such as `TSS` or `emc_tss`, in mg/L."
 )
 
 
@@ -66,7 +67,9 @@ class Coefficients:
     @property
     def stated_concentrations(self) -> np.ndarray:
         """(pollutant, row), each in the unit that users give and see."""
-        return self.concentration_mg_l / np.array([[held_per_unit(p)] for p in self.pollutants])
+        return (
+            self.concentration_mg_l / np.array(list(map(held_per_unit, self.pollutants)))[:, None]
+        )
 
     def row_name(self, row: int) -> str:
         return self.names[row] or f"class_{self.codes[row]}"
@@ -112,35 +115,27 @@ def parse_built_in(text: str, name: str) -> Coefficients:
     return replace(parsed, spreads=spreads, **about)
 
 
-def _role(heading: str) -> str | None:
-    return _ROLES.get(normalise_name(split_unit(heading)[0]))
-
-
 def _is_header(cells: list[str]) -> bool:
-    return bool({"code", "name"} & set(map(_role, cells))) and sum(map(bool, cells)) > 1
+    return bool({"code", "name"} & set(roles(cells))) and sum(map(bool, cells)) > 1
 
 
 def _parse(table: Table, name: str) -> Coefficients:
-    keys = [_role(heading) or normalise_name(split_unit(heading)[0]) for heading in table.header]
+    table = table.with_units_in_header()
+    table = _without_totals(replace(table, header=list(map(usual_heading, table.header))))
+    parts, pollutants = roles(table.header), pollutant_columns(table)
+    keys = [
+        key if role or at in pollutants or key.endswith("_cv") else ""
+        for at, role in enumerate(parts)
+        for key in [role or heading_key(table.header[at])]
+    ]
     _refuse_repeats(table, keys, "column")
     column = {key: at for at, key in enumerate(keys)}
-    pollutants = [
-        at
-        for at, key in enumerate(keys)
-        if key not in _SPELLINGS and key not in _REMARKS and not key.endswith("_cv")
-    ]
-    if prefixed := [at for at in pollutants if keys[at].startswith("emc_")]:
-        pollutants = prefixed  # InVEST's tables often carry its other models' columns too
     if len(table.rows) > MOST_ROWS or len(pollutants) > MOST_POLLUTANTS:
         raise InputError(
             f"{table.subject} has {len(table.rows):,} rows and {len(pollutants):,} pollutants; "
             f"the limits are {MOST_ROWS:,} and {MOST_POLLUTANTS}. Remove those that are not used."
         )
-    if texts := [at for at in pollutants if table.is_text(at)]:
-        unused = listing(table.header[at] for at in texts)
-        warn(f"{table.subject} has text under {unused}, so that is not read as a pollutant.")
-        pollutants = [at for at in pollutants if at not in texts]
-    if not pollutants or not _RUNOFF_COLUMNS & set(column):
+    if not _RUNOFF_COLUMNS & set(column):
         raise InputError(f"{table.subject} has the columns {listing(table.header)}. {_HEADER_RULE}")
     codes = tuple(map(plain_code, _texts(table, column.get("code"))))
     names = _texts(table, column.get("name"))
@@ -148,7 +143,7 @@ def _parse(table: Table, name: str) -> Coefficients:
     if not all(codes):
         _refuse_repeats(table, list(map(normalise_name, names)), "class")
     impervious = _shares(table, column.get("impervious"))
-    by_soil = _by_soil(table, column, "rc", _shares)
+    by_soil = _by_soil(table, column, "rc", _runoff_shares)
     curve_number = _by_soil(table, column, "cn", _curve_numbers)
     if curve_number is None and "curve_number" in column:
         curve_number = _curve_numbers(table, column["curve_number"])[:, None].repeat(4, axis=1)
@@ -160,15 +155,31 @@ def _parse(table: Table, name: str) -> Coefficients:
             raise InputError(f"{table.subject}, line {line}, is incomplete. {_HEADER_RULE}")
     headings = tuple(_pollutant_name(table.header[at]) for at in pollutants)
     spreads = [
-        column.get(f"{keys[at]}_cv", column.get(f"{keys[at].removeprefix('emc_')}_cv"))
+        next((column[key] for key in _spread_keys(table.header[at]) if key in column), None)
         for at in pollutants
     ]
+    all_keys = set(map(heading_key, table.header))
     if orphans := [
-        table.header[at] for at, key in enumerate(keys) if key.endswith("_cv") and at not in spreads
+        table.header[at]
+        for at, key in enumerate(keys)
+        if key.endswith("_cv") and at not in spreads and key.removesuffix("_cv") not in all_keys
     ]:
         raise InputError(
             f"{table.subject} has {listing(orphans)}, but no such pollutant. "
             f"Name it after one of {listing(headings)}."
+        )
+    if not pollutants:
+        warn(
+            f"{table.subject} has no concentrations, so the results are volumes of water alone. "
+            "For loads, add a column for each pollutant in mg/L, such as `TSS` or `emc_tss`."
+        )
+    shape = len(pollutants), len(codes)
+    is_device = np.zeros(len(codes), bool) if by_soil is None else (by_soil < 0).any(axis=1)
+    if devices := [names[row] or codes[row] for row in np.flatnonzero(is_device)]:
+        warn(
+            f"{table.subject} has runoff coefficients below 0 for {listing(devices)}. "
+            "As in InVEST, such land takes up runoff from around it, so its runoff and loads are "
+            "subtracted."
         )
     return Coefficients(
         name=name,
@@ -177,18 +188,61 @@ def _parse(table: Table, name: str) -> Coefficients:
         impervious=impervious,
         runoff_coefficient=runoff,
         pollutants=headings,
-        concentration_mg_l=np.array([_concentrations(table, at) for at in pollutants]),
+        concentration_mg_l=np.array([_concentrations(table, at) for at in pollutants]).reshape(
+            shape
+        ),
         concentration_cv=np.array(
             [
                 _bounded(table, at, 10, "Give a relative uncertainty, such as 0.3 or 30%.")
                 for at in spreads
             ]
-        ),
+        ).reshape(shape),
         runoff_by_soil=by_soil,
-        percolation=_by_soil(table, column, "pe", _shares),
+        percolation=_by_soil(
+            table, column, "pe", partial(_percolation, is_device=np.asarray(is_device))
+        ),
         curve_number=curve_number,
         is_connected=_switches(table, column["is_connected"]) if "is_connected" in column else None,
+        missing_codes=_missing_codes(codes, names) if is_from_nspect(table.header) else (),
     )
+
+
+def _spread_keys(heading: str) -> list[str]:
+    key = heading_key(heading)
+    return [f"{stem}_cv" for stem in (key, key.removeprefix("emc_"), normalise_name(heading))]
+
+
+def _missing_codes(codes: tuple[str, ...], names: tuple[str, ...]) -> tuple[int, ...]:
+    """QNSPECT gives a map's gaps rows of zeros, which would pass for land that sheds nothing."""
+    rows = zip(codes, map(normalise_name, names), strict=True)
+    return tuple(int(code) for code, name in rows if code.isdecimal() and name in _NOT_LAND)
+
+
+def _without_totals(table: Table) -> Table:
+    parts = roles(table.header)
+    codes, names = (
+        _texts(table, parts.index(role) if role in parts else None) for role in ("code", "name")
+    )
+    lines = set()
+    for (line, cells), code, name in zip(table.rows, codes, names, strict=True):
+        label = code.strip("-") or name or next(filter(None, cells), "")
+        if is_summary(label) or is_total(name):
+            lines.add(line)
+    if not (codes[-1] or names[-1]) and _ends_with_sums(table):
+        lines.add(table.rows[-1][0])
+    if not 0 < len(lines) < len(table.rows):
+        return table
+    warn(f"{table.subject} has totals or averages on line {listing(sorted(lines))}, left out.")
+    return replace(table, rows=[row for row in table.rows if row[0] not in lines])
+
+
+def _ends_with_sums(table: Table) -> bool:
+    for at in range(len(table.header)):
+        with suppress(InputError):  # a column of text
+            *above, last = (table.number(row, at) for row in table.rows)
+            if len(above) > 1 and last > 0 and np.isclose(np.nansum(above), last, rtol=1e-3):
+                return True
+    return False
 
 
 def _runoff_coefficients(
@@ -241,9 +295,26 @@ def _shares(table: Table, column: int | None) -> np.ndarray:
     return _bounded(table, column, 1, "It must be from 0 to 1: write 42 % as 0.42 or 42%.")
 
 
+def _runoff_shares(table: Table, column: int) -> np.ndarray:
+    """InVEST gives a device that takes up its neighbours' runoff a coefficient below 0."""
+    rule = (
+        "It is at most 1: write 42 % as 0.42 or 42%. Leave an unknown one blank. "
+        f"A retention device may go down to -{_MOST_TAKEN_UP}."
+    )
+    return _bounded(table, column, 1, rule, least=-_MOST_TAKEN_UP)
+
+
+def _percolation(table: Table, column: int, is_device: np.ndarray) -> np.ndarray:
+    """Only a retention device can soak away more than its own rain."""
+    _shares(replace(table, rows=list(compress(table.rows, ~is_device))), column)
+    return _bounded(table, column, _MOST_TAKEN_UP + 1, "Give a share of the rain, from 0.")
+
+
 def _curve_numbers(table: Table, column: int) -> np.ndarray:
     values = _bounded(table, column, 100, "A curve number is from 0, for no runoff, to 100.")
     if 0 < np.nanmax(values, initial=0) <= 1:
+        if is_from_nspect(table.header):  # OpenNSPECT keeps them as fractions
+            return values * 100
         raise _refuse(table, table.rows[int(np.nanargmax(values))], column, "Write 0.85 as 85.")
     return values
 
@@ -256,15 +327,17 @@ def _switches(table: Table, column: int) -> np.ndarray:
     return np.array([meanings[plain_code(cells[column])] for _, cells in table.rows])
 
 
-def _bounded(table: Table, column: int | None, most: float, rule: str) -> np.ndarray:
+def _bounded(
+    table: Table, column: int | None, most: float, rule: str, least: float = 0
+) -> np.ndarray:
     if column is None:
         return np.full(len(table.rows), np.nan)
-    in_percent = split_unit(table.header[column])[1].casefold() in ("%", "percent")
+    in_percent = split_unit(table.header[column])[1].casefold() in ("%", "percent", "pct")
     values = []
     for row in table.rows:
         value = table.number(row, column, below_1000=True)
         values.append(value / 100 if in_percent and "%" not in row[1][column] else value)
-        if values[-1] < 0 or values[-1] > most:
+        if values[-1] < least or values[-1] > most:
             raise _refuse(table, row, column, rule)
     return np.array(values)
 
@@ -287,8 +360,6 @@ def _concentrations(table: Table, column: int) -> np.ndarray:
             else "Loads are masses, so give mg/L or µg/L. Give bacteria in CFU/100 mL."
         )
         raise InputError(f"{table.subject} gives {name} in {unit!r}. {rule}")
-    if meant := nearest(name, ("impervious", "runoff_coefficient")):
-        warn(f"{table.subject} has the column {name!r}, read as a pollutant. Is it {meant!r}?")
     values = np.array([table.number(row, column) for row in table.rows])
     for row, value in zip(table.rows, values, strict=True):
         if value < 0 or value > 1e9 or "%" in row[1][column]:

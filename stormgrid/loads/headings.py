@@ -7,13 +7,14 @@ from stormgrid.io.names import normalise_name
 from stormgrid.loads.units import is_counted
 
 _MG_PER_L = {"ppm": 1.0, "ppb": 1e-3, "gl": 1e3, "mgl": 1.0, "ngl": 1e-6, "gm3": 1.0, "mgm3": 1e-3}
+_MG_PER_L |= {"kgm3": 1e3, "mgml": 1e3, "ugml": 1.0, "μgml": 1.0, "ngml": 1e-3}
 _MG_PER_L |= dict.fromkeys(("μgl", "ugl", "mcgl", "μg", "ug", "mcg"), 1e-3)
 _MG_PER_L |= {"mg": 1.0, "ng": 1e-6}
 _PER_100_ML = {"100ml": 1.0, "dl": 1.0, "ml": 100.0, "l": 0.1}
 
 _PER = r"[ _./]*(?:per[ _]*)?"
 _INVERSE = r"(?:[ _^]?-1)?"
-_MASS = rf"pp[mb]|(?:[mnuµμ]|mc)?g{_PER}(?:l|lit(?:er|re)|m[3³]|m-3){_INVERSE}"
+_MASS = rf"pp[mb]|(?:[kmnuµμ]|mc)?g{_PER}(?:m?l|lit(?:er|re)|m[3³]|m-3){_INVERSE}"
 _BARE_MASS = r"(?:[nuµμ]|mc)g|(?-i:mg)"  # per litre is understood; Mg is magnesium
 _COUNT = (
     r"(?:cfus?|mpn|col(?:onies)?|counts?|org(?:anisms|s)?|no|#)"

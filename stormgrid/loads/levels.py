@@ -60,7 +60,7 @@ class Levels:
         unit_loads: np.ndarray,
         given: Mapping[str, Sequence[float]],
     ) -> "Levels":
-        cutoffs = np.array(list(map(natural_breaks, unit_loads)))
+        cutoffs = np.array(list(map(natural_breaks, unit_loads))).reshape(-1, 2)
         for name, limits in given.items():
             if np.shape(limits) != (2,) or not 0 <= limits[0] <= limits[1]:
                 raise InputError(
@@ -100,7 +100,7 @@ class Levels:
 
     def _quantities(self) -> dict[str, np.ndarray]:
         """Bacteria have columns of their own, so that no count stands under a mass's heading."""
-        counted = np.array([[is_counted(name)] for name in self.table.pollutants])
+        counted = np.array(list(map(is_counted, self.table.pollutants)), bool)[:, None]
         kinds = [(~counted, "mg_l", "kg")]
         if counted.any():
             kinds.append((counted, "cfu_100_ml", "billion_cfu"))
@@ -120,6 +120,8 @@ def _group_name(rows: pd.Series) -> str:
 
 def pollutant_index(pollutants: Sequence[str], name: str) -> int:
     keys = list(map(normalise_name, pollutants))
+    if not keys:
+        raise InputError(f"The table has no pollutant at all. Add a column {name!r}, in mg/L.")
     if normalise_name(name) not in keys:
         raise InputError(f"The table has no pollutant {name!r}. {suggestion(name, pollutants)}")
     return keys.index(normalise_name(name))

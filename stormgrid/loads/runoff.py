@@ -60,7 +60,8 @@ def by_soil(table: np.ndarray, rows: np.ndarray, soil_group: Values | None) -> n
 def usual_method(table: Coefficients, is_measured: bool) -> str:
     """The table's own way, with or without a measured raster of imperviousness."""
     if not is_measured:
-        return TABLE
+        has_no_other = table.curve_number is not None and np.isnan(table.runoff_coefficient).all()
+        return CURVE_NUMBER if has_no_other else TABLE
     return IMPERVIOUS if table.runoff_line is None else FITTED
 
 

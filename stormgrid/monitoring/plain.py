@@ -58,6 +58,7 @@ def is_plain_header(cells: list[str]) -> bool:
 def read_plain(
     table: Table, sites: Sequence[str], pollutants: Sequence[str]
 ) -> tuple[list[Result], list[Gauging]]:
+    table = table.with_units_in_header().without_summaries(_columns(table.header, "date")[:1])
     row_sites = _row_sites(table, sites)
     dates = column_dates(table, _columns(table.header, "date")[0])
     sources = _row_sources(table, pollutants)

@@ -64,7 +64,8 @@ def add_run_layers(
     """Add a run's layers to the map, the most telling first in case the page runs out of room."""
     if not pictures:
         return
-    view.layers |= {"Load": {}, "Level": {}}
+    if view.pollutants:
+        view.layers |= {"Load": {}, "Level": {}}
     view.add_classes("Land use", pictures["classes"], names)
     if "confidence" in pictures:
         view.add_confidence(pictures["confidence"])

@@ -55,7 +55,9 @@ def run_page(
     pollutants, names = crosswalk.table.pollutants, class_names(crosswalk)
     view = MapView(overview.grid, overview.step, pollutants)
     lead, frame = view.pollutant, totals.table.set_axis(totals.zone_numbers)
-    shown = most_telling(frame, frame[f"{load_column(lead)}_ha"], len(pollutants))
+    shown = most_telling(
+        frame, frame[f"{load_column(lead)}_ha" if lead else "runoff_m3"], len(pollutants)
+    )
     add_run_layers(view, overview, pictures, names, record["period"])
     view.add_outlines(zones.in_pixels[shown.index])
     sources = totals.sources.assign(
@@ -75,14 +77,14 @@ def run_page(
         record=record,
         view=view,
         table=_table(record, shown, len(frame), view, names, sources),
-        headline=_headline(record, lead),
-        largest_source=_largest_source(sources, lead, names),
-        first=_first(frame, lead),
+        headline=_headline(record, lead) if lead else [None] * 3,
+        largest_source=_largest_source(sources, lead, names) if lead else None,
+        first=_first(frame, lead) if lead else [],
         totals=_leading_totals(record, loads),
         all_totals=loads if share_headings(record) or len(loads) > _MOST_AT_THE_TOP else [],
         share_headings=share_headings(record),
         interval_notes=interval_notes(record),
-        load_headings=list(map(load_heading, view.choices)),
+        load_headings=list(map(load_heading, view.choices)) or ["Runoff, m³"],
         variants=_variants(record, view.choices),
         monitoring=_monitoring(record.get("monitoring")),
         scenario=record["settings"]["output"]["scenario"],
@@ -205,13 +207,14 @@ def _leading_totals(
 
 
 def _variants(record: Mapping[str, Any], pollutants: Sequence[str]) -> dict[str, list[list[str]]]:
+    columns = list(map(load_column, pollutants)) or ["runoff_m3"]
     kinds = {
         "scenarios": ("scenario", "_removed", "What each scenario removes"),
         "tables": ("table", "", "Totals by each coefficient table"),
     }
     return {
         f"{heading}, {record['period']}": [
-            [row[name], *(_variant_cell(row, load_column(p) + ending) for p in pollutants)]
+            [row[name], *(_variant_cell(row, column + ending) for column in columns)]
             for row in record[key]
         ]
         for key, (name, ending, heading) in kinds.items()

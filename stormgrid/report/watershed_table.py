@@ -41,7 +41,7 @@ def coverage_column(heading: str, frame: pd.DataFrame) -> Column:
 def most_telling(frame: pd.DataFrame, importance: pd.Series, n_pollutants: int) -> pd.DataFrame:
     """As many rows as a page can hold, most important first."""
     order = importance.sort_values(ascending=False, kind="stable").index
-    return frame.loc[order[: max(100, min(5_000, MOST_CELLS // n_pollutants))]]
+    return frame.loc[order[: max(100, min(5_000, MOST_CELLS // max(1, n_pollutants)))]]
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class WatershedTable:
 
     @property
     def _columns(self) -> list[Column]:
-        return [*self.before, *self.by_pollutant[self.shown], *self.after]
+        return [*self.before, *self.by_pollutant.get(self.shown, ()), *self.after]
 
     @property
     def headings(self) -> list[str]:

@@ -93,7 +93,9 @@ class ZonalSums:
 def _sum_by(group: np.ndarray, values: np.ndarray, n_groups: int = 0) -> np.ndarray:
     if values.ndim == 1:
         return np.bincount(group, values, n_groups)
-    return np.array([np.bincount(group, row, n_groups) for row in values])
+    n_groups = max(n_groups, group.max(initial=-1) + 1)
+    sums = np.array([np.bincount(group, row, n_groups) for row in values])
+    return sums.reshape(len(values), n_groups)
 
 
 @dataclass(frozen=True)
@@ -131,7 +133,8 @@ class ZonalStats:
         )
         columns = iter(rows.T[3:])
         sums = {name: next(columns) for name in flat}
-        sums |= {name: np.array([next(columns) for _ in stack]) for name, stack in stacked.items()}
+        for name, stack in stacked.items():  # which has no planes if there is no pollutant
+            sums[name] = np.array([next(columns) for _ in stack]).reshape(len(stack), len(rows))
         zone = np.append(self.zones.indices, ALL_ZONES)[rows[:, 0].astype(int)]
         each = ZonalSums(zone, rows[:, 1].astype(np.int64), rows[:, 2], sums)
         return _with_all_zones(each) if self.zones.are_disjoint else each

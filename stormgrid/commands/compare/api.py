@@ -42,6 +42,11 @@ def _shared_pollutants(first: xr.Dataset, second: xr.Dataset) -> list[tuple[str,
         {normalise_name(name): str(name) for name in m["pollutant"].to_numpy()}
         for m in (first, second)
     )
+    if not (first.sizes["pollutant"] and second.sizes["pollutant"]):
+        raise InputError(
+            "`compare` needs loads, but a run's table has no pollutant. Add one to it, or set "
+            "`runoff_m3` of the two runs side by side."
+        )
     if not (shared := [key for key in old if key in new]):
         raise InputError(
             f"One run has {listing(old.values())}, and the other {listing(new.values())}. "

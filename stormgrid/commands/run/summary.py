@@ -39,10 +39,12 @@ def _show_plan(console: Console, record: dict[str, Any]) -> None:
 
 def _show_loads(console: Console, result: RunResult) -> None:
     _show_figures(console, result.record)
-    pollutant = leading_pollutant(result.record["pollutants"])
+    pollutants = result.record["pollutants"]
+    pollutant = leading_pollutant(pollutants) if pollutants else ""
     _show_variants(console, result.record, pollutant)
     _show_monitoring(console, result.record)
-    _show_ranking(console, result, pollutant)
+    if pollutant:
+        _show_ranking(console, result, pollutant)
 
 
 def _show_figures(console: Console, record: dict[str, Any]) -> None:
@@ -94,7 +96,11 @@ def _show_variants(console: Console, record: dict[str, Any], pollutant: str) -> 
         console.print("\nHeld-out accuracy of load levels:")
         console.print(text_table(("", "via land use", "direct"), rows, n_left=1))
     for key, kind, ending in (("scenarios", "scenario", "_removed"), ("tables", "table", "")):
-        if key in record:
+        if key in record and not pollutant:
+            rows = [(row[kind], figure(row[f"runoff_m3{ending}"])) for row in record[key]]
+            heading = f"runoff{ending.replace('_', ' ')}, m3 {record['period']}"
+            console.print(text_table((kind, heading), rows, n_left=1))
+        elif key in record:
             column = load_column(pollutant) + ending
             rows = [(row[kind], *with_interval(row, column)) for row in record[key]]
             unit = f"{load_unit(pollutant)} {record['period']}"

@@ -23,6 +23,7 @@ def read_point_table(source: TableSource, role: str) -> tuple[Table, gpd.GeoData
     """The table, and its points with the other columns as text."""
     table = read_table(source, role, lambda cells: _coordinate_columns(cells) is not None, _RULE)
     columns = _coordinate_columns(table.header) or ()
+    table = table.without_summaries(columns)
     places = np.array(
         [[table.number(row, at, below_1000=True) for at in columns] for row in table.rows]
     )

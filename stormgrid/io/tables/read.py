@@ -5,7 +5,7 @@ import io
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain, islice
 from pathlib import Path
@@ -18,6 +18,7 @@ from stormgrid.errors import InputError, listing
 from stormgrid.io.storage.files import decode_text, read_bytes
 from stormgrid.io.storage.urls import redact
 from stormgrid.io.tables.frames import frame_as_csv
+from stormgrid.io.tables.margins import is_row_of_units, is_summary, with_unit
 from stormgrid.io.tables.xlsx import read_sheets, too_many_cells
 
 _MOST_MB = 20
@@ -39,6 +40,7 @@ class Table:
     header: list[str]
     rows: list[Row]
     decimal_mark: str | None = None  # where it is known beforehand
+    units: tuple[str, ...] = ()  # the row under the header, if it holds units
 
     def number(self, row: Row, column: int, below_1000: bool = False) -> float:
         """A cell as a number. A blank is NaN, and `42%` is 0.42."""
@@ -67,6 +69,25 @@ class Table:
         """Whether a column holds words, and no cell that even begins like a number."""
         filled = [row[column] for _, row in self.rows if row[column].casefold() not in _BLANKS]
         return bool(filled) and not any(re.match(r"\W*\d", cell) for cell in filled)
+
+    def with_units_in_header(self) -> "Table":
+        """With each unit from under the header put in brackets after its heading."""
+        header = list(self.header)
+        for at, unit in enumerate(self.units):
+            if not self.is_text(at):
+                header[at] = with_unit(header[at], unit, self.subject)
+        return replace(self, header=header, units=())
+
+    def without_summaries(self, needed: Iterable[int]) -> "Table":
+        """Without rows headed Total or Mean that lack a figure that every record has."""
+        columns = list(needed)
+        rows = [
+            (line, cells)
+            for line, cells in self.rows
+            if not is_summary(next(filter(None, cells), ""))
+            or all(re.search(r"\d", cells[at]) for at in columns)
+        ]
+        return replace(self, rows=rows or self.rows)
 
     @cached_property
     def _decimal_mark(self) -> str | None:
@@ -216,6 +237,9 @@ def _under_header(subject: str, header: list[str], rows: list[Row]) -> Table:
                 "Name the column, or put quotes round any value that holds the separator."
             )
         body.append((line, [cells[at] if at < len(cells) else "" for at in named]))
+    header, units = [header[at] for at in named], list[str]()
+    if body and is_row_of_units(header, body[0][1]):
+        _, units = body.pop(0)
     if not body:
         raise InputError(f"{subject} has a header but no rows. Add them.")
-    return Table(subject, [header[at] for at in named], body)
+    return Table(subject, header, body, units=tuple(units))

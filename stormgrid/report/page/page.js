@@ -109,12 +109,12 @@ function choose(at) {
   row.classList.add("chosen");
   table.parentElement.scrollTop = row.offsetTop - 2 * table.tHead.offsetHeight;
   byId("chosen").setAttribute("d", outlines[at].getAttribute("d"));
-  const own = data.table.columns[pollutant()];
+  const own = data.table.columns[pollutant()] ?? [];
   const headings = table.tHead.rows[0].cells;
   const shown = [...row.cells].slice(1, data.table.start + own.length);
   const parts = [smallTable([], shown.map((c) => [headings[c.cellIndex].textContent, c.textContent]))];
   const sources = data.table.sources[at] ?? [];
-  if (sources.length) {
+  if (sources.length && pollutant()) {
     const column = 2 + data.table.order.indexOf(pollutant());
     const lines = [...sources].sort((a, b) => b[column] - a[column])
       .map((s) => [data.table.classes[s[0]], figure(s[1]), figure(s[column])]);
@@ -125,7 +125,7 @@ function choose(at) {
 }
 
 function showPollutant() {
-  data.table.columns[pollutant()].forEach(({ heading, texts, values }, offset) => {
+  data.table.columns[pollutant()]?.forEach(({ heading, texts, values }, offset) => {
     const column = data.table.start + offset;
     const header = table.tHead.rows[0].cells[column];
     header.firstChild.textContent = heading;
