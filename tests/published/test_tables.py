@@ -106,6 +106,7 @@ def test_a_plain_column_is_a_pollutant_unless_the_table_serves_other_models(tmp_
     "head",
     [
         "code,impervious_pct,Zn_ug,Ecoli_cfu_100ml,TN_mgN_L",
+        "code,impervious (%),Zn_ppb,Ecoli,TN\n,-,-,-,-",
         "code,% impervious,Zn (ug/L),Ecoli_MPN,TN (mg/L as N)",
         "code,impervious,Zn,Ecoli,TN\n,%,µg/L,CFU/100 mL,mg/L",
         "code,impervious,Zn_ug,Ecoli,TN\nUnits,(%),[ppb],MPN/100mL,-",

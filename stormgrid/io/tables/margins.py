@@ -36,13 +36,13 @@ def is_summary(label: str) -> bool:
 
 
 def is_row_of_units(header: list[str], cells: list[str]) -> bool:
-    """It names a unit and holds no figure. A table with a column of units has no such row."""
+    """It holds units or dashes, and no figure. A table with a column of units has none."""
     if any(re.fullmatch(r"(result_)?units?|uom", normalise_name(name)) for name in header):
         return False
     texts = [_plain(cell) for cell in cells]
     others = [text for text in texts if not _UNIT.fullmatch(text) and not _NO_UNIT.fullmatch(text)]
     says_so = any(map(_UNIT.fullmatch, texts)) or texts[0].rstrip("s:") == "unit"
-    return says_so and not any(re.search(r"\d", text) for text in others)
+    return not others or (says_so and not any(re.search(r"\d", text) for text in others))
 
 
 def with_unit(heading: str, cell: str, subject: str) -> str:
