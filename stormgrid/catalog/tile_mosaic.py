@@ -1,7 +1,7 @@
 """Tiles of a land-cover collection or of a photo, read as one raster."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +17,7 @@ from stormgrid.grid.resample import Pixels, source_window
 from stormgrid.grid.shapes import outline
 from stormgrid.grid.target import covering_grid
 from stormgrid.grid.windows import Window, box_of, shape_of
+from stormgrid.io.class_names import ClassNames, names_in_asset
 from stormgrid.io.rasters import Raster
 
 
@@ -26,6 +27,7 @@ class TileMosaic:
     rasters: tuple[Raster, ...]  # where they overlap, the first counts
     grid: GeoBox
     encoding: Encoding
+    class_names: ClassNames = field(default_factory=dict)  # as the catalog gives them
 
     @classmethod
     def of(cls, name: str, rasters: Sequence[Raster]) -> "TileMosaic":
@@ -61,6 +63,7 @@ def open_tiles(
     items: Sequence[pystac.Item], asset: str | None, requester_pays: bool = False
 ) -> TileMosaic:
     rasters = []
+    names: ClassNames = {}
     for item in latest_year(items):
         source = Source(item, requester_pays)
         key = (asset or _likely_asset(item)).casefold()
@@ -68,7 +71,11 @@ def open_tiles(
             hint = suggestion(key, item.assets)
             raise InputError(f"The item {item.id} has no one-band asset {asset!r}. {hint}")
         rasters.append(source.raster(source.listed[key], "land-cover tile"))
-    return TileMosaic.of(items[0].collection_id or items[0].id, rasters)
+        for name, listed in item.assets.items():
+            if name.casefold() == key:
+                names |= names_in_asset(item.properties | listed.extra_fields)
+    mosaic = TileMosaic.of(items[0].collection_id or items[0].id, rasters)
+    return replace(mosaic, class_names=names)
 
 
 def _likely_asset(item: pystac.Item) -> str:

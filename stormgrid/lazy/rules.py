@@ -13,7 +13,7 @@ from stormgrid.lazy.bands import LazyCube, open_layers
 from stormgrid.lazy.maps import LandUse, LazyMap
 from stormgrid.lazy.steps import lazy_steps
 from stormgrid.loads.coefficients import load_coefficients
-from stormgrid.loads.crosswalk import Classes
+from stormgrid.loads.join import Classes
 from stormgrid.stages.crosswalk import plan_crosswalk
 from stormgrid.stages.layers import WriteCodes
 from stormgrid.stages.rules import ApplyRules, RulesConfig, warn_of_unread_layers
@@ -25,6 +25,7 @@ def apply_rules(
     coefficients: TableSource,
     *,
     classes: Classes | None = None,
+    legend: str | None = None,
     nodata: float | None = None,
     cube: xr.Dataset | None = None,
     layers: Mapping[str, Any] | None = None,
@@ -41,7 +42,7 @@ def apply_rules(
         Distances in conditions are in metres.
     coefficients : str, Path or DataFrame
         The table whose rows the rules may name.
-    classes, nodata
+    classes, legend, nodata
         As for `estimate_loads`. The result keeps the rows that `classes` gives.
     cube : xarray.Dataset, optional
         The imagery, on the same grid, for conditions on bands and indices.
@@ -66,8 +67,8 @@ def apply_rules(
     """
     keys = {"rules": rules, "neighbour_rule": neighbour_rule}
     config, table = validate(keys, RulesConfig, "apply_rules"), load_coefficients(coefficients)
-    given = LazyMap.of(land_use, table, classes, nodata)
-    crosswalk = plan_crosswalk(given.classes, table, classes, rules=config.rules)
+    given = LazyMap.of(land_use, table, classes, nodata, legend)
+    crosswalk = plan_crosswalk(given.classes, table, classes, rules=config.rules, legend=legend)
     imagery = None if cube is None else _on_the_same_grid(cube, given)
     opened = open_layers(layers, given.grid)
     step = ApplyRules.of(

@@ -1,22 +1,32 @@
 """Which label becomes which row of the coefficient table."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from stormgrid.errors import InputError, listing, suggestion, warn
-from stormgrid.io.names import normalise_name, whole_if_possible
+from stormgrid.errors import InputError, listing, warn
+from stormgrid.io.names import normalise_name
 from stormgrid.io.zarr.schema import Variable
-from stormgrid.landuse.legend import CLUSTER, Label, Legend
+from stormgrid.landuse.clues import Clues
+from stormgrid.landuse.legend import Label, Legend
 from stormgrid.landuse.stored_rows import StoredRow, StoredRows, with_stored_rows
-from stormgrid.loads.coefficients import Coefficients, load_coefficients, plain_code
-
-_BY_CODE = "code"
-_VAGUE_WORDS = {"", "and", "or", "land", "open", "area", "areas"}
-
-Classes = Mapping[Any, Any]  # a label, to the name or code of a row
+from stormgrid.loads.coefficients import Coefficients, load_coefficients
+from stormgrid.loads.join import (
+    BY_CODE,
+    MISSING,
+    NO_CLUES,
+    Classes,
+    Join,
+    chosen_key,
+    chosen_rows,
+    find_row,
+    label_key,
+    row_by_name,
+    unmatched_error,
+)
+from stormgrid.loads.legends import NLCD, contradict, covers
 
 
 @dataclass(frozen=True)
@@ -27,10 +37,11 @@ class Crosswalk:
     matched_by: tuple[str, ...]
     added: dict[str, int] = field(default_factory=dict)  # by the names that they were added under
     n_mapped: int | None = None  # how many classes there were before scenarios added theirs
+    map_names: dict[Label, str] = field(default_factory=dict)  # what the map calls its labels
 
     @property
     def row_names(self) -> list[str]:
-        return ["missing" if row is None else self.table.row_name(row) for row in self.rows]
+        return [MISSING if row is None else self.table.row_name(row) for row in self.rows]
 
     @property
     def used_rows(self) -> list[int]:
@@ -63,14 +74,16 @@ class Crosswalk:
     def renumbered_rows(self) -> StoredRows:
         """The stored rows of the labels that are not simply their row's code."""
         by_code = zip(self.legend.labels, self.matched_by, strict=True)
-        own_codes = {label for label, how in by_code if how == _BY_CODE}
+        own_codes = {label for label, how in by_code if how == BY_CODE}
         return {label: row for label, row in self.stored_rows.items() if label not in own_codes}
 
     def without_scenario_rows(self) -> "Crosswalk":
         """Just the classes that the map holds before any scenario. They come first."""
         kept = slice(self.n_mapped)
         legend = Legend(self.legend.labels[kept])
-        return Crosswalk(self.table, legend, self.rows[kept], self.matched_by[kept])
+        return Crosswalk(
+            self.table, legend, self.rows[kept], self.matched_by[kept], map_names=self.map_names
+        )
 
     def with_scenario_rows(self, rows: Iterable[int]) -> "Crosswalk":
         """With a new class for each of these rows that no class has yet."""
@@ -87,13 +100,14 @@ class Crosswalk:
             legend,
             (*self.rows, row),
             (*self.matched_by, "added"),
-            self.added | {_key(name): len(self.rows)},
+            self.added | {label_key(name): len(self.rows)},
+            map_names=self.map_names,
         )
 
     def classes_named(self, name: Any) -> list[int]:
         """The class with this label, or else all that were joined to a row of this name or code."""
-        key = _key(name)
-        own = [at for at, label in enumerate(self.legend.labels) if _key(label) == key]
+        key = label_key(name)
+        own = [at for at, label in enumerate(self.legend.labels) if label_key(label) == key]
         by_name = [
             at
             for at, row in enumerate(self.row_names)
@@ -104,6 +118,19 @@ class Crosswalk:
             at for at, code in enumerate(codes) if code == key and self.table.standard_legend
         ]
         return own or ([self.added[key]] if key in self.added else by_name or by_code)
+
+    def row_of_label(self, given: Any) -> int | None:
+        """The row of the map's own label. A row's name keeps meaning that row."""
+        if not label_key(given).isdecimal() and label_key(given) in map(
+            label_key, self.table.names
+        ):
+            return None
+        pairs = zip(self.legend.labels, self.rows[: self.n_mapped], strict=False)
+        return next((row for label, row in pairs if label_key(label) == label_key(given)), None)
+
+    def is_row(self, given: Any, row: int) -> bool:
+        """Whether this is also the row's own code or name."""
+        return label_key(given) == self.table.codes[row] or row_by_name(given, self.table) == row
 
     def records(self) -> list[dict[str, Any]]:
         runoff = self.per_class(self.table.runoff_coefficient)
@@ -116,6 +143,7 @@ class Crosswalk:
                 "matched_by": self.matched_by[at],
                 "runoff_coefficient": None if np.isnan(runoff[at]) else round(float(runoff[at]), 6),
             }
+            | ({"map_name": self.map_names.get(self.legend.labels[at])} if self.map_names else {})
             for at, (code, row) in enumerate(zip(self.legend.codes, self.rows, strict=True))
         ]
 
@@ -138,24 +166,74 @@ def make_crosswalk(
     classes: Classes | None = None,
     names: Sequence[str] | None = None,
     stored: StoredRows | None = None,
+    *,
+    clues: Clues = NO_CLUES,
+    stated: str | None = None,
 ) -> Crosswalk:
-    """Match by `classes`, then by the rows that were `stored`, then by code, then by name."""
-    chosen, stored = _chosen_rows(table, classes or {}), stored or {}
-    found = [
-        _match(label, name, stored.get(label), table, chosen)
-        for label, name in zip(legend.labels, names or [""] * len(legend), strict=True)
-    ]
+    """Match by `classes`, then by the rows that were `stored`, then by code, then by name.
+
+    A code is read in the legend that is `stated`, or else in the one that the `clues` point to.
+    """
+    join = Join.of(legend, table, classes, names, stored, clues=clues, stated=stated)
+    found = [join.match(label) for label in legend.labels]
     if unmatched := [label for label, match in zip(legend.labels, found, strict=True) if not match]:
-        raise _unmatched_error(unmatched, table, stored)
+        raise unmatched_error(unmatched, join)
     rows, matched_by = zip(*filter(None, found), strict=True)
-    return Crosswalk(table, legend, rows, matched_by)
+    own_names = {k: name for k, name in join.names.items() if k in legend.labels}
+    own_names = {k: name for k, name in own_names.items() if k not in join.stored}
+    crosswalk = Crosswalk(table, legend, rows, matched_by, map_names=own_names)
+    _warn_of_legend(crosswalk, join, clues, stated)
+    return crosswalk
+
+
+def _warn_of_legend(crosswalk: Crosswalk, join: Join, clues: Clues, stated: str | None) -> None:
+    table, reading = join.table, join.reading
+    by_number = {
+        label: row
+        for label, row, how in zip(
+            crosswalk.legend.labels, crosswalk.rows, crosswalk.matched_by, strict=True
+        )
+        if row is not None and (how == BY_CODE or how.startswith("legend"))
+        if clues.is_counted or not clues.codes or label in clues.codes
+    }
+    if reading and reading.legend and reading.remark and by_number:
+        warn(reading.remark)
+    if not reading and stated is not None:
+        warn(f"`legend` is not used, because the table {table.name} has classes of its own.")
+    for label, row in by_number.items():
+        if not reading and contradict(name := join.names.get(label, ""), table.names[row]):
+            warn(
+                f"The map calls {label} {name!r}, but the table's row with that code is "
+                f"{table.names[row]!r}. If that is other land, map it under [land_use.classes]."
+            )
+    for code in table.missing_codes:
+        if covers(name := clues.names.get(code, "")) and str(code) not in join.chosen:
+            warn(
+                f"The map calls {code} {name!r}, but the table {table.name} takes {code} for no "
+                "data. To count that land, map it under [land_use.classes]."
+            )
+
+
+def rows_of_legend(legend: Legend, clues: Clues, stated: str | None) -> StoredRows:
+    """What a model must keep of its labels' meaning, since it will not have their file."""
+    nlcd = load_coefficients(NLCD)
+    join = Join.of(legend, nlcd, clues=clues, stated=stated)
+    rows: StoredRows = {}
+    by_codes_alone = Join.of(legend, nlcd)
+    for label in (each for each in legend.labels if isinstance(each, int)):
+        row, how = join.match(label) or (None, None)
+        if row is not None and (stated or (row, how) != by_codes_alone.match(label)):
+            rows[label] = stored_row(nlcd, row)
+        elif how is None and label in clues.names and str(label) in nlcd.codes:
+            rows[label] = StoredRow(clues.names[label], "")
+    return rows
 
 
 def missing_codes(
     table: Coefficients, classes: Classes | None, stored: StoredRows | None = None
 ) -> tuple[int, ...]:
     """Codes that the table's legend keeps for "no data", unless the user gave them a row."""
-    given = {*_chosen_rows(table, classes or {}), *map(str, stored or ())}
+    given = {*chosen_rows(table, classes or {}), *map(str, stored or ())}
     return tuple(code for code in table.missing_codes if str(code) not in given)
 
 
@@ -174,8 +252,8 @@ def stored_row(table: Coefficients, row: int) -> StoredRow:
 
 def chosen_for(legend: Legend, classes: Classes) -> dict[Label, Any]:
     """What `classes` gives each of the legend's labels that it names."""
-    by_key = {_key(label): row for label, row in classes.items()}
-    keys = {label: _chosen_key(label, by_key) for label in legend.labels}
+    by_key = {label_key(label): row for label, row in classes.items()}
+    keys = {label: chosen_key(label, by_key) for label in legend.labels}
     return {label: by_key[key] for label, key in keys.items() if key is not None}
 
 
@@ -185,8 +263,8 @@ def rows_given(legend: Legend, classes: Classes, table: Coefficients | None) -> 
     for label, given in chosen_for(legend, classes).items():
         if table:
             rows[label] = stored_row(table, find_row(table, given, f"`classes` maps {label!r} to"))
-        elif _key(given).isdecimal():
-            rows[label] = StoredRow("", _key(given))
+        elif label_key(given).isdecimal():
+            rows[label] = StoredRow("", label_key(given))
         else:
             rows[label] = StoredRow(str(given), "")
     return rows
@@ -194,17 +272,29 @@ def rows_given(legend: Legend, classes: Classes, table: Coefficients | None) -> 
 
 def unused_classes(crosswalk: Crosswalk, classes: Classes) -> list[Any]:
     """The labels of `classes` that are no class of the crosswalk."""
-    keys = {_key(label): label for label in classes}
-    used = {_chosen_key(label, keys) for label in crosswalk.legend.labels} | crosswalk.added.keys()
+    keys = {label_key(label): label for label in classes}
+    used = {chosen_key(label, keys) for label in crosswalk.legend.labels} | crosswalk.added.keys()
     return [label for key, label in keys.items() if key not in used]
 
 
 def joinable_codes(
-    table: Coefficients, classes: Classes | None, stored: StoredRows | None = None
+    table: Coefficients,
+    classes: Classes | None,
+    stored: StoredRows | None = None,
+    clues: Clues = NO_CLUES,
+    stated: str | None = None,
 ) -> Legend:
     """Every number that has a row: the legend for a map whose pixels cannot be looked at yet."""
-    keys = {*_chosen_rows(table, classes or {}), *map(str, [*table.missing_codes, *(stored or ())])}
-    keys |= set(table.codes) if table.standard_legend else set()
+    keys = {*chosen_rows(table, classes or {}), *map(str, [*table.missing_codes, *(stored or ())])}
+    join = Join.of(Legend(()), table, classes, None, stored, clues=clues, stated=stated)
+    if join.reading is None:
+        keys |= set(table.codes) if table.standard_legend else set()
+    elif legend := join.reading.legend:
+        keys |= {str(code) for code in legend.rows if join.match(code)}
+        keys |= {str(code) for code in legend.missing if code in clues.codes}
+    else:  # so that those without a row are refused now, and with the reason
+        keys |= set(map(str, clues.codes or clues.names))
+    keys |= {str(code) for code in clues.names if join.match(code)}
     codes = sorted(int(key) for key in keys if key.removeprefix("-").isdecimal())
     if not codes:
         raise InputError(
@@ -212,114 +302,3 @@ def joinable_codes(
             f"Map each to a row, such as `classes={{1: {table.row_name(0)!r}}}`."
         )
     return Legend(tuple(codes))
-
-
-def _key(value: Any) -> str:
-    return plain_code(" ".join(str(whole_if_possible(value)).split()))
-
-
-def _by_code(value: Any, table: Coefficients) -> int | None:
-    return table.codes.index(_key(value)) if _key(value) and _key(value) in table.codes else None
-
-
-def _by_name(value: Any, table: Coefficients) -> int | None:
-    rows = [
-        row
-        for row, name in enumerate(table.names)
-        if name and normalise_name(name) == normalise_name(value)
-    ]
-    if len(rows) > 1:
-        raise InputError(
-            f"The table {table.name} has {len(rows)} rows named {value!r}. "
-            "Rename one, or map the label to a code under [land_use.classes]."
-        )
-    return rows[0] if rows else None
-
-
-def find_row(table: Coefficients, target: Any, subject: str) -> int:
-    row = _by_code(target, table)
-    row = _by_name(target, table) if row is None else row
-    if row is None:
-        known = table.codes if _key(target).isdecimal() else table.names
-        raise InputError(
-            f"{subject} {target!r}, which is no row of the table {table.name}. "
-            f"{suggestion(str(target), filter(None, known))}"
-        )
-    return row
-
-
-def _chosen_rows(table: Coefficients, classes: Classes) -> dict[str, int]:
-    return {_key(k): find_row(table, row, f"`classes` maps {k!r} to") for k, row in classes.items()}
-
-
-def _chosen_key(label: Label, chosen: Mapping[str, Any]) -> str | None:
-    """A cluster may be named by its number alone."""
-    spellings = _key(label), str(label).removeprefix(f"{CLUSTER} ")
-    return next((key for key in spellings if key in chosen), None)
-
-
-def _match(
-    label: Label, name: str, stored: StoredRow | None, table: Coefficients, chosen: dict[str, int]
-) -> tuple[int | None, str] | None:
-    """The label's row and how it was found; None if it has none."""
-    if (key := _chosen_key(label, chosen)) is not None:
-        return chosen[key], "classes"
-    if stored:
-        if (row := _carried_row(label, stored, table)) is not None:
-            return row, "stored row"
-    elif label in table.missing_codes:
-        return None, _BY_CODE
-    elif table.standard_legend and (row := _by_code(label, table)) is not None:
-        return row, _BY_CODE
-    text = label if isinstance(label, str) else name
-    if text and (row := _by_name(text, table)) is not None:
-        return row, "name"
-    return None
-
-
-def _carried_row(label: Label, stored: StoredRow, table: Coefficients) -> int | None:
-    """The row that stands for one which may be of another table."""
-    nlcd = load_coefficients("nlcd")
-    in_nlcd = _by_name(stored.name, nlcd)
-    code = stored.code or ("" if in_nlcd is None else nlcd.codes[in_nlcd])
-    by_code = _by_code(code or label, table) if table.standard_legend else None
-    name_there = "" if by_code is None else table.names[by_code]
-    if stored.name and normalise_name(name_there) == normalise_name(stored.name):
-        return by_code  # also where several rows have that name
-    if stored.name and (row := _by_name(stored.name, table)) is not None:
-        return row
-    if by_code is None or _share_a_word(stored.name, name_there):
-        return by_code
-    if not code:
-        return None
-    if not stored.name or not name_there:
-        return by_code
-    if in_nlcd is None:
-        return None
-    warn(
-        f"The label {label!r} was NLCD's {stored.name!r}, and takes the row with its code, "
-        f"{name_there!r}. If that is another land use, map it under [land_use.classes]."
-    )
-    return by_code
-
-
-def _share_a_word(first: str, second: str) -> bool:
-    first_words, second_words = (set(normalise_name(n).split("_")) for n in (first, second))
-    return bool(first_words & second_words - _VAGUE_WORDS)
-
-
-def _unmatched_error(labels: list[Label], table: Coefficients, stored: StoredRows) -> InputError:
-    rows = [table.row_name(row) for row in range(len(table.codes))]
-    first, why, nodata_hint = labels[0], "", ""
-    if first in stored:
-        meant = stored[first].name or stored[first].code
-        why = f" Where it comes from, {first!r} stood for the row {meant!r}."
-    elif isinstance(first, int):
-        nodata_hint = " If a value means no data, set `nodata`."
-        if not table.standard_legend:
-            why = " Its numbers are no standard legend, so a bare number is never joined to it."
-    return InputError(
-        f"The land-use classes {listing(labels, most=30)} have no row in the coefficient table "
-        f'{table.name}.{why} Map each under [land_use.classes], such as "{first}" = "{rows[0]}", '
-        f"or pass `classes` in Python.{nodata_hint} The rows are {listing(rows, most=20)}."
-    )

@@ -9,6 +9,7 @@ from stormgrid.config.types import OR_FRAME, Section, TableRowRef, Text, locate
 from stormgrid.landuse.stored_rows import StoredRows
 from stormgrid.loads.coefficients import Coefficients, built_in_name, load_coefficients
 from stormgrid.loads.crosswalk import missing_codes
+from stormgrid.loads.legends import legend_key
 from stormgrid.stages.base import Plan, Stage
 
 
@@ -25,6 +26,7 @@ class CoefficientsConfig(Section):
 
 class ClassesConfig(Section):
     classes: dict[str, TableRowRef] = {}
+    legend: Annotated[Text, AfterValidator(legend_key)] | None = None
 
 
 @dataclass(frozen=True)

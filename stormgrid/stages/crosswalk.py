@@ -14,7 +14,8 @@ from stormgrid.jit import take
 from stormgrid.landuse.legend import Legend
 from stormgrid.landuse.model import Model
 from stormgrid.loads.coefficients import Coefficients
-from stormgrid.loads.crosswalk import Classes, Crosswalk, find_row, make_crosswalk, unused_classes
+from stormgrid.loads.crosswalk import Crosswalk, make_crosswalk, unused_classes
+from stormgrid.loads.join import Classes, find_row
 from stormgrid.stages.base import Plan, Stage
 from stormgrid.stages.coefficients import ClassesConfig
 from stormgrid.stages.land_use import SourceClasses
@@ -31,9 +32,18 @@ def plan_crosswalk(
     classes: Classes | None,
     rules: Sequence[RuleConfig] = (),
     scenarios: Sequence[ScenarioConfig] = (),
+    legend: str | None = None,
 ) -> Crosswalk:
     """With a class for everything that the map can come to hold."""
-    crosswalk = make_crosswalk(source.legend, table, classes, source.names, source.stored_rows)
+    crosswalk = make_crosswalk(
+        source.legend,
+        table,
+        classes,
+        source.names,
+        source.stored_rows,
+        clues=source.clues,
+        stated=legend,
+    )
     crosswalk = _with_rule_classes(crosswalk, (rule.then for rule in rules), classes or {})
     if unused := unused_classes(crosswalk, classes or {}):
         warn(f"`classes` names {listing(unused)}, which the land use does not hold.")
@@ -101,6 +111,7 @@ class CrosswalkStage(Stage):
             config.classes,
             rules=plan.section(RulesConfig).rules,
             scenarios=plan.section(ScenariosConfig).scenarios,
+            legend=config.legend,
         )
         return cls(config, plan.provide(crosswalk))
 
@@ -111,7 +122,7 @@ class CrosswalkStage(Stage):
         headings = "label", "   row", "code", "matched by", "runoff coefficient"
         rows = [
             (
-                r["label"],
+                f"{r['label']} {r['map_name']}" if r.get("map_name") else r["label"],
                 f"-> {r['row']}",
                 r["row_code"] or "",
                 r["matched_by"],

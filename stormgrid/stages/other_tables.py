@@ -14,7 +14,8 @@ from stormgrid.errors import InputError, warn
 from stormgrid.io.names import normalise_name
 from stormgrid.loads.class_properties import SCENARIO
 from stormgrid.loads.coefficients import load_coefficients
-from stormgrid.loads.crosswalk import Classes, Crosswalk, make_crosswalk
+from stormgrid.loads.crosswalk import Crosswalk, make_crosswalk
+from stormgrid.loads.join import Classes
 from stormgrid.loads.model import LoadModel
 from stormgrid.loads.totals import Totals
 from stormgrid.stages.area import Domain

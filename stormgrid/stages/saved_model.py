@@ -1,5 +1,6 @@
 """Land use from a model that was saved earlier. The run applies it, and never alters it."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
@@ -10,14 +11,21 @@ from stormgrid.config.types import PathOrUrl, Section
 from stormgrid.cube.composite import Composite
 from stormgrid.engine.cache_keys import cache_key
 from stormgrid.engine.result_cache import is_cached, recall, remember
-from stormgrid.errors import warn
+from stormgrid.errors import StormgridError, recording_warnings, warn
+from stormgrid.landuse.clues import Clues, clues_of
 from stormgrid.landuse.features.spec import LAYER
 from stormgrid.landuse.model import Model, load_model
 from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Plan, Run, Stage
 from stormgrid.stages.cube import CubeStage, Imagery
-from stormgrid.stages.land_use import FinishedMapConfig, SourceClasses
-from stormgrid.stages.train import TRAINED_WITH, TrainConfig, check_one_header, settings_of
+from stormgrid.stages.land_use import CollectionConfig, FinishedMapConfig, SourceClasses
+from stormgrid.stages.train import (
+    TRAINED_WITH,
+    TrainConfig,
+    check_one_header,
+    open_training_labels,
+    settings_of,
+)
 
 MODEL = "model.json"
 _CHECKED = "checked_imagery.json"
@@ -56,8 +64,11 @@ class SavedModelStage(Stage):
             plan.provide(SourceClasses(model.legend, None, model.rows, layers_read))
             return cls(config, model, plan.folder.holds(config.model, MODEL), None)
         # The pipeline that trained it still says what its labels' rows are.
-        plan.provide(SourceClasses(model.legend, layers_read=layers_read))
-        training = plan.section(TrainConfig)
+        training, clues = plan.section(TrainConfig), Clues()
+        if not isinstance(training.labels, CollectionConfig):
+            with suppress(StormgridError), recording_warnings(quietly=True):  # they may be gone
+                clues = clues_of(open_training_labels(training, plan)[0])
+        plan.provide(SourceClasses(model.legend, layers_read=layers_read, clues=clues))
         _warn_of_new_settings(training, plan)
         return cls(config, model, is_the_folders=True, kept_from=training)
 

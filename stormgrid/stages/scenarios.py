@@ -13,7 +13,8 @@ from stormgrid.engine.checkpoints import Arrays, ChunkResult
 from stormgrid.errors import InputError, check_choice, listing, warn
 from stormgrid.loads.class_properties import SCENARIO
 from stormgrid.loads.coefficients import Coefficients
-from stormgrid.loads.crosswalk import find_row
+from stormgrid.loads.crosswalk import Crosswalk
+from stormgrid.loads.join import find_row
 from stormgrid.loads.model import LoadModel
 from stormgrid.loads.scenarios import Scenario, Selection, read_polygons, removal_rates
 from stormgrid.loads.totals import Totals
@@ -59,6 +60,22 @@ class ScenarioConfig(Section):
     def row(self, table: Coefficients, given: Any) -> int:
         return find_row(table, given, f"The scenario {self.name!r} names")
 
+    def selected(self, crosswalk: Crosswalk, given: Any) -> int:
+        """The row that `only` means: that of the map's own label, or else the table's."""
+        row = crosswalk.row_of_label(given)
+        if row is None:
+            return self.row(crosswalk.table, given)
+        pairs = zip(crosswalk.legend.labels, crosswalk.without_scenario_rows().rows, strict=False)
+        sharing = [label for label, each in pairs if each == row]
+        if len(sharing) > 1 and not crosswalk.is_row(given, row):
+            name = crosswalk.table.row_name(row)
+            raise InputError(
+                f"The scenario {self.name!r} names the label {given!r} under `only`, which "
+                f"selects by row, and the labels {listing(sharing)} share the row {name!r}. "
+                f'Write only = ["{name}"] for them all, or draw `polygons` round the one.'
+            )
+        return row
+
     def new_rows(self, table: Coefficients) -> list[int]:
         """Those that it changes land to."""
         return [self.row(table, step.land_use) for step in self.steps if step.land_use is not None]
@@ -82,7 +99,9 @@ def plan_scenario(config: ScenarioConfig, model: LoadModel) -> Scenario:
             parts = read_polygons(step.polygons, step.layer, model.grid)
         elif step.layer is not None:
             warn(f"In the scenario {config.name!r}, `layer` is not used: it needs `polygons`.")
-        selection = Selection(parts, tuple(config.row(table, row) for row in step.only))
+        selection = Selection(
+            parts, tuple(config.selected(model.crosswalk, row) for row in step.only)
+        )
         if step.land_use is None:
             rates = removal_rates(step.practice, step.removal, table.pollutants)
             practices.append((selection, step.treated_share * rates))

@@ -18,13 +18,15 @@ from stormgrid.commands.arguments import Run, has_layers, location_of, warn_unus
 from stormgrid.commands.assess.reference import LandUseMap
 from stormgrid.engine.progress import Progress
 from stormgrid.errors import InputError, listing, recording_warnings, warn
+from stormgrid.io.layers.open import is_vector
 from stormgrid.io.opening import forget_remote_files
 from stormgrid.io.storage.files import replacing
 from stormgrid.io.storage.urls import local_path
 from stormgrid.io.tables.points import read_point_table
 from stormgrid.io.tables.read import TableSource
 from stormgrid.io.tables.write import csv_bytes
-from stormgrid.io.vectors import attribute_names, is_vector, read_vector
+from stormgrid.io.vectors import attribute_names, read_vector
+from stormgrid.landuse.clues import Clues, clues_of
 from stormgrid.landuse.labels import open_labels
 from stormgrid.landuse.legend import Label, Legend
 from stormgrid.landuse.stored_rows import StoredRows
@@ -57,6 +59,7 @@ def assess(
     coefficients: TableSource | None = None,
     loads: Numbers | None = None,
     areas: Numbers | None = None,
+    legend: str | None = None,
     progress: bool = True,
 ) -> dict[str, Any]:
     """Measure a map's accuracy and adjust its areas for error, or draw points to label.
@@ -90,6 +93,8 @@ def assess(
         Weight errors by these loads, one for each class in order, in any one unit.
     areas : str or list of float, optional
         With `matrix`, the mapped area of each class in order, in hectares.
+    legend : str, optional
+        With `coefficients`, the legend that the classes' codes are in, such as "corine".
     progress : bool
         Show the progress on stderr.
 
@@ -115,10 +120,12 @@ def assess(
         raise InputError(
             "Give a map and reference data, a map and `--sample N`, or `--matrix FILE`."
         )
-    weights = LoadWeights(coefficients, loads)
+    weights = LoadWeights(coefficients, loads, legend)
     with recording_warnings() as warnings:
         if sample is None:
             warn_unused("no `--sample` is drawn", out=out, seed=seed)
+        if not _is_given(coefficients):
+            warn_unused("there is no `--coefficients` table", legend=legend)
         if reference is None:
             warn_unused("there is no reference", column=column, layer=layer)
         if map is None:
@@ -141,6 +148,7 @@ class LoadWeights:
 
     coefficients: Any = None  # a table's name or path, or a DataFrame
     loads: Numbers | None = None
+    legend: str | None = None
 
     @property
     def are_given(self) -> bool:
@@ -152,13 +160,21 @@ class LoadWeights:
         labels: Sequence[Label],
         names: Sequence[str] | None = None,
         rows: StoredRows | None = None,
+        clues: Clues | None = None,
     ) -> dict[str, Any]:
         by_pollutant = {}
         if _is_given(self.loads):
             by_pollutant["load"] = _numbers(self.loads, "--loads", labels)
         if _is_given(self.coefficients):
             table = load_coefficients(self.coefficients)
-            crosswalk = make_crosswalk(Legend(tuple(labels)), table, names=names, stored=rows)
+            crosswalk = make_crosswalk(
+                Legend(tuple(labels)),
+                table,
+                names=names,
+                stored=rows,
+                clues=clues or Clues(),
+                stated=self.legend,
+            )
             unit_loads = crosswalk.per_class(table.concentration_mg_l * table.runoff_coefficient)[
                 :, :-1
             ]
@@ -226,7 +242,7 @@ def _open_map(path: str, nodata: float | None, progress: Progress) -> LandUseMap
     forget_remote_files()
     opened = open_land_use(path, () if nodata is None else (nodata,))
     source = opened.labels
-    is_run = source.stored is not None
+    is_run = bool(opened.attributes)
     study_area = study_area_of(path, source.raster.grid) if is_run else StudyArea()
     return LandUseMap(source, opened.names, opened.rows, study_area, progress)
 
@@ -263,9 +279,9 @@ def _assess_map(
     n_extra = len(labels) - len(mapped.classes)
     names = [mapped.names.get(label, "") for label in mapped.classes] + [""] * n_extra
     areas = _areas(matrix, np.pad(mapped.areas_ha(), (0, n_extra)), "ha", is_random=is_random)
-    return (
-        describe_matrix(matrix, labels) | weights.apply(matrix, labels, names, mapped.rows) | areas
-    )
+    clues = clues_of(mapped.source) if _is_given(weights.coefficients) else None
+    weighted = weights.apply(matrix, labels, names, mapped.rows, clues)
+    return describe_matrix(matrix, labels) | weighted | areas
 
 
 def _is_random_sample(points: gpd.GeoDataFrame, mapped: LandUseMap) -> bool:

@@ -48,6 +48,9 @@ def assess(
         str | None,
         typer.Option(metavar="A,B,...", help="With --matrix: mapped hectares per class."),
     ] = None,
+    legend: Annotated[
+        str | None, typer.Option(help="With --coefficients: the codes' legend, such as corine.")
+    ] = None,
     as_json: AsJson = False,
     quiet: Quiet = False,
 ) -> None:
@@ -69,6 +72,7 @@ def assess(
             coefficients=coefficients,
             loads=loads,
             areas=areas,
+            legend=legend,
         )
         if as_json:
             print_json(figures)

@@ -16,13 +16,16 @@ from stormgrid.errors import InputError, recording_warnings, warn
 from stormgrid.grid.target import Region
 from stormgrid.grid.tile_mask import TileMask
 from stormgrid.grid.windows import DEFAULT_CHUNK
+from stormgrid.io.layers.open import is_vector
 from stormgrid.io.storage.urls import is_url, local_path, redact
-from stormgrid.io.vectors import attribute_names, is_vector, read_vector
+from stormgrid.io.vectors import attribute_names, read_vector
+from stormgrid.landuse.clues import Clues, clues_of
 from stormgrid.landuse.label_counts import count_within
 from stormgrid.landuse.labels import RasterLabels, open_labels
 from stormgrid.landuse.legend import Label, Legend
 from stormgrid.loads.coefficients import BUILT_IN, Coefficients, built_in_name, load_coefficients
-from stormgrid.loads.crosswalk import make_crosswalk
+from stormgrid.loads.join import Join
+from stormgrid.loads.legends import LEGENDS, NLCD, OWN
 from stormgrid.zonal.zones import likely_name_column, read_watersheds
 
 _USUAL_RAINFALL_MM = 1_000
@@ -89,15 +92,18 @@ def _write(path: Path, given: InitOptions) -> dict[str, Any]:
     column = given.column or (
         _label_column(source, given.labels_layer) if is_vector(source) else None
     )
-    labels, region = _look_at(source, column, given.labels_layer, is_map=bool(given.map))
+    labels, clues, region = _look_at(source, column, given.labels_layer, is_map=bool(given.map))
     tables = [
         load_coefficients(name)
         for name in ([given.coefficients] if given.coefficients else BUILT_IN)
     ]
     # Of those that fit the labels equally, the first is taken, and that is nsqd.
-    table = min(tables, key=lambda table: len(_without_rows(labels, table)))
-    needed = _without_rows(labels, table)
-    guesses = {label: row for label in needed if (row := _guess(label, table))}
+    joins = [Join.of(Legend(tuple(labels)), table, clues=clues) for table in tables]
+    join = min(joins, key=lambda join: sum(not join.match(label) for label in labels))
+    table, needed = join.table, [label for label in labels if not join.match(label)]
+    guesses = {k: row for k in needed if (row := _guess(join.names.get(k, k), table))}
+    if join.reading and join.reading.remark:
+        warn(join.reading.remark)
 
     lines = ["# Paths count from this file's folder. `stormgrid run FILE --dry-run` checks it.", ""]
     lines += _area(given, region, home) + ([] if given.map else _scenes(given, home))
@@ -105,15 +111,22 @@ def _write(path: Path, given: InitOptions) -> dict[str, Any]:
     lines += [
         *_layer(given.labels_layer),
         f"column = {_quoted(column)}" if column else "# nodata = 0  # a value that means no data",
+        *_legend(join, labels),
         "",
     ]
     lines += (
-        _classes(needed, guesses, table) + _loads(given, table, home) + ["[output]", 'path = "out"']
+        _classes(labels, guesses, join) + _loads(given, table, home) + ["[output]", 'path = "out"']
     )
     home.mkdir(parents=True, exist_ok=True)
     path.write_text("\n".join(lines) + "\n", encoding="utf-8")
     unmatched = [label for label in needed if label not in guesses]
-    return {"pipeline": str(path), "classes": labels, "guessed": guesses, "need_a_row": unmatched}
+    return {
+        "pipeline": str(path),
+        "classes": labels,
+        "guessed": guesses,
+        "need_a_row": unmatched,
+        "names": {k: join.names[k] for k in labels if k in join.names},
+    }
 
 
 def _label_column(source: str, layer: str | None) -> str | None:
@@ -126,31 +139,37 @@ def _label_column(source: str, layer: str | None) -> str | None:
 
 def _look_at(
     source: str, column: str | None, layer: str | None, is_map: bool
-) -> tuple[list[Label], Region]:
+) -> tuple[list[Label], Clues, Region]:
     labels = open_labels(source, column, layer)
     if isinstance(labels, RasterLabels):
         grid = labels.raster.grid
         labelled, _ = count_within(labels, grid, TileMask.of(grid), DEFAULT_CHUNK, 1)
-        return list(labelled.checked("its own grid").legend.labels), Region.of_grid(
-            labels.subject, grid
+        return (
+            list(labelled.checked("its own grid").legend.labels),
+            clues_of(labels),
+            Region.of_grid(labels.subject, grid),
         )
     if is_map:
         raise InputError(
             f"{source} holds shapes, and a finished map must be a raster. Give it as `--labels`."
         )
-    return list(labels.legend.labels), Region(
-        labels.subject, labels.shapes.shapes, labels.shapes.crs
+    return (
+        list(labels.legend.labels),
+        Clues(),
+        Region(labels.subject, labels.shapes.shapes, labels.shapes.crs),
     )
 
 
-def _without_rows(labels: list[Label], table: Coefficients) -> list[Label]:
-    needed = []
-    for label in labels:
-        try:
-            make_crosswalk(Legend((label,)), table)
-        except InputError:
-            needed.append(label)
-    return needed
+def _legend(join: Join, labels: list[Label]) -> list[str]:
+    reading = join.reading
+    if reading is None or Legend(tuple(labels)).is_text:
+        return []
+    choices = ", ".join((*LEGENDS, OWN))
+    if reading.legend is None:
+        return [f'# legend = "{OWN}"  # one of {choices}']
+    if reading.legend.key == NLCD or reading.remark:  # a run repeats a doubt until it is settled
+        return [f'# legend = "{reading.legend.key}"  # one of {choices}']
+    return [f'legend = "{reading.legend.key}"  # from the names in the file']
 
 
 def _guess(label: Label, table: Coefficients) -> str | None:
@@ -205,19 +224,23 @@ def _scenes(given: InitOptions, home: Path) -> list[str]:
     ]
 
 
-def _classes(needed: list[Label], guesses: dict[Label, str], table: Coefficients) -> list[str]:
-    if not needed:
-        return []
+def _classes(labels: list[Label], guesses: dict[Label, str], join: Join) -> list[str]:
+    """Every label. Those that find their row unaided are comments, to show which row it is."""
+    table = join.table
     rows = ", ".join(map(_quoted, map(table.row_name, range(len(table.codes)))))
     lines = ["[land_use.classes]  # label = the name or code of a row in the coefficient table"]
     lines += [f"# {line}" for line in textwrap.wrap(f"The rows are {rows}.", 90)]
-    for label in needed:
-        line = f"{_quoted(label)} = {_quoted(guesses.get(label, ''))}"
-        lines.append(
-            f"{line}  # a guess: check it"
-            if label in guesses
-            else f"# {line}  # fill in, and remove the first #"
-        )
+    for label in labels:
+        key, name = _quoted(label), f"{_quoted(join.names[label])}, " if label in join.names else ""
+        row, how = join.match(label) or (None, "")
+        if row is not None:
+            lines.append(f"# {key} = {_quoted(table.row_name(row))}  # {name}joined by {how}")
+        elif how:
+            lines.append(f"# {key} means no data")
+        elif label in guesses:
+            lines.append(f"{key} = {_quoted(guesses[label])}  # {name}a guess: check it")
+        else:
+            lines.append(f'# {key} = ""  # {name}fill in, and remove the first #')
     return [*lines, ""]
 
 

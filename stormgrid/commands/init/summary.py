@@ -9,6 +9,8 @@ from stormgrid.errors import listing
 def show_starter(starter: dict[str, Any]) -> None:
     console = summary_console()
     console.print(f"Wrote {starter['pipeline']}, for {len(starter['classes'])} classes.")
+    if starter["names"]:
+        console.print(text_table(("label", "name in the map"), starter["names"].items(), n_left=2))
     if starter["guessed"]:
         console.print("Check these guesses under [land_use.classes]:")
         console.print(text_table(("label", "row"), starter["guessed"].items(), n_left=2))
