@@ -5,9 +5,9 @@ from pathlib import Path
 
 from stormgrid.engine.run_record import RunResult
 from stormgrid.errors import InputError, warn
+from stormgrid.io.layers.open import is_vector
 from stormgrid.io.storage.urls import redact
 from stormgrid.io.tables import points
-from stormgrid.io.vectors import is_vector
 
 Run = str | Path | RunResult
 

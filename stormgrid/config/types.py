@@ -1,7 +1,7 @@
 """The kinds of value that pipeline keys take."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import date
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, TypeVar
@@ -22,6 +22,7 @@ from pydantic import (
 from stormgrid.catalog.criteria import parse_periods
 from stormgrid.catalog.profiles import built_in_name as built_in_catalog
 from stormgrid.errors import check_choice, warn
+from stormgrid.io.layers.layer import Layer
 from stormgrid.io.storage.urls import is_url, join_url, local_path
 
 # In double quotes, TOML reads the "\t" of "data\tables" as a tab.
@@ -125,9 +126,27 @@ def _as_fraction(given: Any) -> Any:
     return share
 
 
+def _layer(given: Any, info: ValidationInfo) -> Any:
+    """A bare path stays one, and a table stays a dict, with its path located."""
+    path = Layer.of(given).path
+    if isinstance(path, str | Path):
+        path = locate(str(path), info)
+    elif not isinstance(path, pd.DataFrame):
+        raise ValueError('Give a path, or a table such as { path = "rain.tif", band = 1 }.')
+    return {**given, "path": path} if isinstance(given, Mapping) else path
+
+
+def _describe_layer(given: Any, as_json: Any) -> Any:
+    if isinstance(given, Mapping):
+        return {**given, "path": _describe_frame(given["path"], str)}
+    return _describe_frame(given, as_json)
+
+
 def _number_or_file(given: Any, info: ValidationInfo) -> Any:
+    if isinstance(given, Mapping | pd.DataFrame):
+        return _layer(given, info)
     if isinstance(given, str | Path) and not re.fullmatch(r"\s*-?\d+(\.\d+)?\s*", str(given)):
-        return given if re.fullmatch(r"[A-Da-d]", str(given)) else locate(str(given), info)
+        return given if re.fullmatch(r"[A-Da-d](/[Dd])?", str(given)) else locate(str(given), info)
     if isinstance(given, bool) or not isinstance(given, str | int | float):
         raise ValueError("Give a number, or the path of a raster.")
     return float(str(given))  # a huge whole number becomes infinity, which the readers refuse
@@ -143,6 +162,7 @@ def _one_row(row: Any) -> Any:
 
 
 Fraction = Annotated[float, BeforeValidator(_as_fraction)]
-NumberOrFile = Annotated[Any, BeforeValidator(_number_or_file)]
+LayerFile = Annotated[Any, BeforeValidator(_layer), WrapSerializer(_describe_layer)]
+NumberOrFile = Annotated[Any, BeforeValidator(_number_or_file), WrapSerializer(_describe_layer)]
 TableRowRef = Annotated[Any, AfterValidator(_one_row)]
 TableRowRefs = Annotated[tuple[TableRowRef, ...], BeforeValidator(as_list)]

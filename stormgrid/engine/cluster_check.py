@@ -8,11 +8,13 @@ from stormgrid._version import __version__
 from stormgrid.engine.lock import FencingToken
 from stormgrid.errors import InputError, StormgridError
 from stormgrid.io.rasters import band_count
+from stormgrid.io.remote.files import RemoteFile
 from stormgrid.io.signatures import InputFile
-from stormgrid.io.storage.archives import split_member
+from stormgrid.io.storage.archives import split_member, split_zip_member
 from stormgrid.io.storage.files import require_file
 from stormgrid.io.storage.paths import storage_path
 from stormgrid.io.storage.urls import is_url
+from stormgrid.io.unpacking import is_netcdf, is_packed
 
 _WAIT_SECONDS = 600
 
@@ -61,11 +63,13 @@ def _trouble(files: list[InputFile], fence: FencingToken) -> str | None:
         (probe := storage_path(f"{fence.place}-{uuid4().hex}")).write(b"")
         probe.delete()
         for file in files:
-            if not is_url(file.href):
-                archive, _ = split_member(file.href) or (file.href, None)
-                require_file(archive, "input", folder_too=True)
-            elif ".zarr/" not in file.href:
-                band_count(file.href, "input", file.access)
+            whole, _ = split_member(file.href) or split_zip_member(file.href) or (file.href, None)
+            if not is_url(whole):
+                require_file(whole, "input", folder_too=True)
+            elif is_packed(file.href) or is_netcdf(whole):
+                RemoteFile(whole, file.access).version()
+            elif ".zarr/" not in whole:
+                band_count(whole, "input", file.access)
     except (StormgridError, OSError) as error:
         return str(error)
     return None

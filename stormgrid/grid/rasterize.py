@@ -20,12 +20,14 @@ _RASTERIZING = threading.Lock()  # rasterio swaps the process's warning filters 
 class Shapes:
     shapes: np.ndarray
     crs: CRS
+    keeps_slivers: bool = True  # a polygon too small to hold a centre takes the pixel that it is in
     _placed: dict[GeoBox, shapely.STRtree] = field(default_factory=dict, compare=False)
 
     def on(self, grid: GeoBox) -> shapely.STRtree:
         """The shapes in a grid's pixel coordinates."""
         if grid not in self._placed:
-            placed = _visible(shapes_to_pixels(self.shapes, self.crs, grid))
+            placed = shapes_to_pixels(self.shapes, self.crs, grid)
+            placed = _visible(placed) if self.keeps_slivers else placed
             self._placed[grid] = shapely.STRtree(placed)
         return self._placed[grid]
 

@@ -18,6 +18,7 @@ from stormgrid.errors import InputError, UnreadableError
 from stormgrid.io.opening import Opening, using
 from stormgrid.io.rasters import Raster
 from stormgrid.io.storage.files import read_bytes
+from stormgrid.io.unpacking import local_copy
 
 ClassNames = dict[int, str]
 
@@ -40,11 +41,10 @@ def read_class_names(raster: Raster) -> ClassNames:
     names = using(opening, from_header)
     if names or raster.is_remote:
         return names
-    stem = raster.href.rpartition(".")[0]
+    href = str(local_copy(raster.href, raster.access, raster.scope))
+    stem = href.rpartition(".")[0]
     return (
-        _from_dbf(f"{raster.href}.vat.dbf")
-        or _from_dbf(f"{stem}.vat.dbf")
-        or _from_style(f"{stem}.qml")
+        _from_dbf(f"{href}.vat.dbf") or _from_dbf(f"{stem}.vat.dbf") or _from_style(f"{stem}.qml")
     )
 
 

@@ -12,12 +12,14 @@ from rasterio.errors import RasterioError
 from stormgrid.errors import UnreadableError
 from stormgrid.grid.cells import Cells
 from stormgrid.io.remote.files import RemoteFile
-from stormgrid.io.remote.mirror import mirrored
+from stormgrid.io.remote.mirror import is_jpeg_2000, mirrored
 from stormgrid.io.remote.outages import RefusedError
 from stormgrid.io.remote.throttle import forget_failures
 from stormgrid.io.remote.tile_cache import new_scope
+from stormgrid.io.storage.archives import shown_name
 from stormgrid.io.storage.signing import Access, gdal_path
 from stormgrid.io.storage.urls import is_url, redact
+from stormgrid.io.unpacking import is_packed, local_copy
 
 _Result = TypeVar("_Result")
 
@@ -46,20 +48,25 @@ def using(opening: Opening, action: Callable[[Any], _Result]) -> _Result:
     """Open a file and act on it. `UnreadableError` means that it is absent or damaged."""
     href, access = opening.href, opening.access
     try:
+        if is_packed(href):
+            return _with_gdal(local_copy(href, access, opening.scope), access, {}, action)
         if not is_url(href):
             return _with_gdal(href, access, access.options(href), action)
         return _using_remote(opening, action)
     except RasterioError as error:
         reason = redact(str(error.__cause__ or error)).rstrip(".")
     # Raised out here, so that the original, which may show a token, is not chained to it.
-    message = f"Could not read {redact(href)}: {reason}. It may be absent, damaged or cut short."
-    raise UnreadableError(message, redact(href))
+    name = shown_name(href)
+    raise UnreadableError(
+        f"Could not read {name}: {reason}. It may be absent, damaged or cut short.", name
+    )
 
 
 def _with_gdal(
     path: str | Path, access: Access, options: dict[str, Any], action: Callable[[Any], _Result]
 ) -> _Result:
-    driver = "GTiff" if access.images_only else None
+    image_driver = "JP2OpenJPEG" if is_jpeg_2000(str(path)) else "GTiff"
+    driver = image_driver if access.images_only else None
     with rasterio.Env(**options), rasterio.open(path, driver=driver) as file:
         return action(file)
 

@@ -25,10 +25,11 @@ from stormgrid.io.remote.files import RemoteFile
 from stormgrid.io.remote.mirror import mirrored
 from stormgrid.io.remote.tile_cache import current_scope
 from stormgrid.io.signatures import InputFile
-from stormgrid.io.storage.archives import split_member
+from stormgrid.io.storage.archives import shown_name, split_member, split_zip_member
 from stormgrid.io.storage.files import require_file
 from stormgrid.io.storage.signing import Access
-from stormgrid.io.storage.urls import is_url, redact
+from stormgrid.io.storage.urls import is_url
+from stormgrid.io.unpacking import is_packed
 
 _Result = TypeVar("_Result")
 _OPEN_ACCESS = Access()
@@ -43,21 +44,28 @@ class Raster:
     grid: GeoBox
     encoding: Encoding
     access: Access = _OPEN_ACCESS
+    heeds_tag: bool = True  # the file's own nodata, where `encoding` has another
     scope: str = field(default_factory=current_scope, compare=False, repr=False)
 
     @property
     def name(self) -> str:
-        return redact(self.href)
+        return shown_name(self.href)
 
     def __cache_key__(self) -> Any:
-        return InputFile(self.href, self.access), self.band, self.grid, self.encoding
+        return (
+            InputFile(self.href, self.access),
+            self.band,
+            self.grid,
+            self.encoding,
+            self.heeds_tag,
+        )
 
     def reaches(self, grid: GeoBox, window: Window) -> bool:
         return source_window(self.grid, grid, window) is not None
 
     @property
     def is_remote(self) -> bool:
-        return is_url(self.href)
+        return is_url(self.href) and not is_packed(self.href)
 
     def fetch(self, cells: Cells) -> None:
         """Bring these cells of a remote file near, so that reading them waits for nothing."""
@@ -106,7 +114,7 @@ class Raster:
         values = file.read(self.band, window=part).astype(self.encoding.dtype, copy=False)
         valid = self.encoding.valid(values)
         tag = file.nodatavals[self.band - 1]
-        if tag is not None and tag != self.encoding.nodata:
+        if self.heeds_tag and tag is not None and tag != self.encoding.nodata:
             valid &= Encoding(values.dtype.name, tag).valid(values)
         if MaskFlags.per_dataset in file.mask_flag_enums[self.band - 1]:
             valid &= file.read_masks(self.band, window=part) > 0
@@ -143,18 +151,40 @@ def open_raster(
     access: Access = _OPEN_ACCESS,
 ) -> Raster:
     """Read a header. Without `band`, the file must have just one; `crs` serves if it has none."""
-    path = str(href)
-    if not is_url(path) and not split_member(path):
-        path = str(require_file(path, role, folder_too=True))
+    path = _located(href, role)
 
     def describe(file: Any) -> Raster:
-        index = _band_index(file, band, f"The {role} {redact(path)}")
-        tag = file.nodatavals[index]
-        nodata = None if tag is None or np.isnan(tag) else tag
-        encoding = Encoding(file.dtypes[index], nodata, file.scales[index], file.offsets[index])
-        return Raster(path, index + 1, _grid(file, path, role, crs), encoding, access)
+        index = _band_index(file, band, f"The {role} {shown_name(path)}")
+        return Raster(path, index + 1, _grid(file, path, role, crs), _encoding(file, index), access)
 
     return _header(path, role, access, describe)
+
+
+def open_bands(href: str, role: str) -> tuple[list[Raster], str | None]:
+    """Every band but a mask, and the units that the header states."""
+    path = _located(href, role)
+
+    def describe(file: Any) -> tuple[list[Raster], str | None]:
+        _band_index(file, 1, f"The {role} {shown_name(path)}")
+        grid = _grid(file, path, role, None)
+        count = 1 if MaskFlags.alpha in file.mask_flag_enums[0] else file.count
+        tags = {key.lower(): text for key, text in (file.tags() | file.tags(1)).items()}
+        units = file.units[0] or tags.get("units") or tags.get("unit")
+        return [Raster(path, at + 1, grid, _encoding(file, at)) for at in range(count)], units
+
+    return _header(path, role, _OPEN_ACCESS, describe)
+
+
+def _located(href: str | Path, role: str) -> str:
+    path = str(href)
+    is_link = is_url(path) or split_member(path) or split_zip_member(path)
+    return path if is_link else str(require_file(path, role, folder_too=True))
+
+
+def _encoding(file: Any, index: int) -> Encoding:
+    tag = file.nodatavals[index]
+    nodata = None if tag is None or np.isnan(tag) else tag
+    return Encoding(file.dtypes[index], nodata, file.scales[index], file.offsets[index])
 
 
 def colour_bands(href: str, access: Access = _OPEN_ACCESS) -> list[Raster]:
@@ -194,23 +224,27 @@ def _band_index(file: Any, band: int | None, subject: str) -> int:
 
 
 def _grid(file: Any, href: str, role: str, fallback: CRS | None) -> GeoBox:
-    crs = CRS(file.crs.to_wkt(version="WKT2_2019")) if file.crs else _sidecar_crs(href) or fallback
-    if crs is None or not (crs.geographic or crs.projected) or file.transform.is_identity:
+    crs = CRS(file.crs.to_wkt(version="WKT2_2019")) if file.crs else _sidecar_crs(file) or fallback
+    subject = f"The {role} {shown_name(href)}"
+    if file.transform.is_identity or not 0 < abs(file.transform.determinant) < np.inf:
         raise InputError(
-            f"The {role} {redact(href)} has no coordinate reference system (CRS) or no transform, "
-            "so it cannot be placed on the ground. "
-            "Assign its own, such as with `rio edit-info --crs EPSG:32617 FILE`."
+            f"{subject} has no transform from its pixels to a CRS, so it "
+            "cannot be placed on the ground. Download it again, with any world file or header."
+        )
+    if crs is None or not (crs.geographic or crs.projected):
+        fix = "Put its .prj file beside it."
+        if file.driver == "GTiff" and not is_packed(href):
+            fix = "Assign its own, such as with `rio edit-info --crs EPSG:32617 FILE`."
+        raise InputError(
+            f"{subject} has no coordinate reference system (CRS), so it cannot be placed on the "
+            f"ground. {fix}"
         )
     return GeoBox(file.shape, file.transform, crs)
 
 
-def _sidecar_crs(href: str) -> CRS | None:
+def _sidecar_crs(file: Any) -> CRS | None:
     """Some desktop tools keep a GeoTIFF's CRS only in a .prj file, which GDAL ignores."""
     try:
-        return (
-            None
-            if is_url(href)
-            else CRS(Path(href).with_suffix(".prj").read_text(errors="replace"))
-        )
+        return CRS(Path(file.name).with_suffix(".prj").read_text(errors="replace"))
     except (OSError, CRSError):
         return None

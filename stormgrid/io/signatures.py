@@ -13,9 +13,11 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from stormgrid.io.remote.files import RemoteFile
 from stormgrid.io.remote.outages import AbsentError, RefusedError
 from stormgrid.io.remote.tiff import MARKS
+from stormgrid.io.storage.archives import split_zip_member
 from stormgrid.io.storage.paths import LocalPath, ObjectPath, file_version
 from stormgrid.io.storage.signing import Access, gdal_path
 from stormgrid.io.storage.urls import BUCKET_SCHEMES, is_url, redact
+from stormgrid.io.unpacking import is_netcdf, is_packed
 
 ABSENT = "absent"  # the signature of a remote file that its server does not have
 
@@ -35,6 +37,8 @@ class InputFile:
 
     def signature(self, depth: int = 0) -> Any:
         """Its own, and those of the files that it is made from, such as a VRT's sources."""
+        if (member := split_zip_member(self.href)) and is_url(member[0]):
+            return InputFile(member[0], self.access).signature(), member[1]
         own = self._remote_signature() if is_url(self.href) else _local_signature(self.href)
         if own == ABSENT:
             return ABSENT
@@ -56,6 +60,8 @@ class InputFile:
     def _is_self_contained(self) -> bool:
         """Whether it is a GeoTIFF or a folder, which saves opening thousands of scenes' files."""
         name = redact(self.href).lower()
+        if is_packed(self.href) or is_netcdf(self.href):
+            return True
         if is_url(self.href) or _ARCHIVE_PREFIX.match(self.href):
             return self.access.images_only or name.endswith((".tif", ".tiff")) or ".zarr/" in name
         try:

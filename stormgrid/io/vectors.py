@@ -1,6 +1,5 @@
 """Polygons and points as users save them, and their place on a grid."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -20,14 +19,13 @@ from stormgrid.io.storage.files import require_file
 from stormgrid.io.storage.signing import Access, gdal_path
 from stormgrid.io.storage.urls import is_url, redact
 from stormgrid.io.tables import points
+from stormgrid.io.vector_text import layer_numbers, read_layer
 
 _SUFFIXES = {".gpkg", ".shp", ".geojson", ".json", ".fgb", ".zip", ".gdb", ".kml", ".gml"}
 
 
-def is_vector(source: Any) -> bool:
-    if isinstance(source, str | Path):
-        return Path(redact(str(source))).suffix.lower() in {*_SUFFIXES, *points.SUFFIXES}
-    return isinstance(source, pd.DataFrame)
+def has_vector_suffix(name: str) -> bool:
+    return Path(name).suffix.lower() in {*_SUFFIXES, *points.SUFFIXES}
 
 
 def read_vector(source: Any, role: str, layer: str | None = None) -> gpd.GeoDataFrame:
@@ -94,18 +92,14 @@ def _read_file(href: str, subject: str, layer: str | None) -> Any:
     elif href.lower().endswith(".zip"):
         href = zipped_layers(Path(href))
     try:
-        layers = [name for name, kind in pyogrio.list_layers(href) if kind is not None]
+        layers = layer_numbers(href)
         if layer is not None and layer not in layers:
             raise InputError(f"{subject} has no layer {layer!r}. {suggestion(layer, layers)}")
         if layer is None and len(layers) > 1:
             raise InputError(
                 f"{subject} has several layers: {listing(layers)}. Name one with `layer`."
             )
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message="Measured")  # M values are dropped
-            return pyogrio.read_dataframe(
-                href, layer=layer or next(iter(layers), None), on_invalid="fix"
-            )
+        return read_layer(href, layers.get(layer or next(iter(layers), ""), 0), subject)
     except (DataSourceError, DataLayerError) as error:
         raise InputError(
             f"{subject} cannot be opened: {redact(str(error)).split(';')[0]} "

@@ -20,7 +20,14 @@ from rioxarray.exceptions import RioXarrayError
 from stormgrid.errors import InputError
 from stormgrid.grid.encoding import Encoding
 from stormgrid.grid.resample import Pixels, RasterLike, resample, source_window
-from stormgrid.grid.windows import DEFAULT_CHUNK, Window, chunk_windows, relative_to, shape_of
+from stormgrid.grid.windows import (
+    DEFAULT_CHUNK,
+    Window,
+    chunk_windows,
+    relative_to,
+    shape_of,
+    whole,
+)
 from stormgrid.io.signatures import InputFile
 from stormgrid.io.zarr.schema import DatasetSchema
 
@@ -131,8 +138,13 @@ def decoded(dataset: xr.Dataset) -> xr.Dataset:
 class ArrayRaster:
     """An xarray layer that reads like a raster file."""
 
-    def __init__(self, array: xr.DataArray, role: str, stored_at: str | None = None) -> None:
-        self.stored_at = stored_at  # the array's folder in a zarr store
+    def __init__(
+        self, array: xr.DataArray, role: str, stored_at: str | None = None, step: int = 0
+    ) -> None:
+        self.stored_at, self.step = (
+            stored_at,
+            step,
+        )  # its folder in a zarr store, and its place there
         self.grid = grid_of(array, role)
         self.array = plane(array, role)
         self.encoding = Encoding.from_cf(array.dtype, array.attrs)
@@ -140,7 +152,7 @@ class ArrayRaster:
 
     def __cache_key__(self) -> Any:
         content = InputFile(self.stored_at) if self.stored_at else self.array.to_numpy()
-        return content, self.grid, self.encoding
+        return content, self.step, self.grid, self.encoding
 
     def read(self, grid: GeoBox, window: Window) -> Pixels:
         def read_own(part: Window) -> Pixels:
@@ -153,7 +165,8 @@ class ArrayRaster:
         """What `read` gives on another grid. Each chunk depends on just the blocks under it."""
         source = blocks_of(self.array, chunks_of(self.array))
         if self.grid == grid:
-            return source.rechunk(chunks).map_blocks(self.encoding.decode, dtype=np.float32)
+            read_own = partial(_read_block, read, self.grid, self.encoding)
+            return source.rechunk(chunks).map_blocks(read_own, meta=np.empty((0, 0), np.float32))
         blocks = source.to_delayed()
         warp = partial(_warp_blocks, read, self.grid, self.encoding, grid)
         pieces = []
@@ -190,6 +203,13 @@ class _BlockRaster:
             return Pixels(values, self.encoding.valid(values))
 
         return resample(read_own, self.grid, self.encoding.dtype, grid, window)
+
+
+def _read_block(
+    read: ReadValues, grid: GeoBox, encoding: Encoding, block: np.ndarray
+) -> np.ndarray:
+    own = GeoBox(block.shape, grid.affine, grid.crs)  # where it lies makes no difference
+    return read(_BlockRaster(own, encoding, (0, 0), [[block]]), own, whole(own))
 
 
 def _warp_blocks(

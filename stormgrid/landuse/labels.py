@@ -4,7 +4,6 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,15 +22,13 @@ from stormgrid.grid.resample import Pixels, RasterLike
 from stormgrid.grid.shapes import outline
 from stormgrid.grid.tile_mask import TileMask
 from stormgrid.grid.windows import Window, shape_of
+from stormgrid.io.layers.fills import WithGaps, is_among, usual_fills, warn_of_usual_fills
+from stormgrid.io.layers.layer import Layer
+from stormgrid.io.layers.open import is_vector, open_band, read_shapes, value_column
+from stormgrid.io.layers.polygons import PolygonRaster
 from stormgrid.io.names import whole_if_possible
-from stormgrid.io.rasters import open_raster
 from stormgrid.io.vectors import (
-    attribute_names,
     describe_place,
-    find_column,
-    is_vector,
-    read_vector,
-    warn_of_vector_keys,
 )
 from stormgrid.landuse.kernels import count_codes
 from stormgrid.landuse.legend import LARGEST_CODE, Label, Legend, to_classes
@@ -63,9 +60,16 @@ class RasterLabels:
         codes, valid = self.raster.read(grid, window)
         if self.only and not self.only.under(window).all():
             valid = valid & self.only.mask(window)
-        for value in self.nodata:
-            valid = valid & (codes != value)
-        return Pixels(codes, valid)
+        return Pixels(codes, valid & ~is_among(codes, gaps) if (gaps := self.gaps) else valid)
+
+    @property
+    def gaps(self) -> tuple[float, ...]:
+        """The values that are no class, though the file does not tag them."""
+        return self.nodata + (() if self.stored else usual_fills(self.raster.encoding))
+
+    def warn_of_fills(self, grid: GeoBox) -> None:
+        if not self.stored and set(self.gaps) - set(self.nodata):
+            warn_of_usual_fills(self.subject, WithGaps(self.raster, self.nodata), grid)
 
     def count(self, grid: GeoBox, window: Window) -> Counter[Label]:
         codes, valid = self._read(grid, window)
@@ -111,6 +115,9 @@ class ShapeLabels:
 
     def footprints(self, grid: GeoBox) -> np.ndarray:
         return self.shapes.on(grid).geometries
+
+    def warn_of_fills(self, grid: GeoBox) -> None:
+        """Shapes have none."""
 
     def _own_classes(self, grid: GeoBox, window: Window) -> np.ndarray:
         gap = len(self.legend)
@@ -162,33 +169,45 @@ def open_labels(
     if isinstance(source, list) and source and all(isinstance(i, pystac.Item) for i in source):
         tiles = open_tiles(source, layer)
         return RasterLabels(tiles, f"The collection {tiles.name}", tuple(nodata))
-    if is_vector(source):
-        return _shape_labels(source, column, layer, tuple(nodata))
-    if not isinstance(source, str | Path):
-        raise InputError(
-            f"The labels are a {type(source).__name__}. Give a path, a GeoDataFrame or a DataArray."
-        )
-    raster = open_raster(source, "label raster")
-    warn_of_vector_keys(raster.name, column=column, layer=layer)
-    return RasterLabels(raster, f"The label raster {raster.name}", tuple(nodata))
+    given = Layer.of(source, column=column, layer=layer)
+    if is_vector(given):
+        return _shape_labels(given, _all_nodata(given, nodata))
+    raster = open_band(given, "label raster")
+    return RasterLabels(raster, f"The label raster {raster.name}", _all_nodata(given, nodata))
 
 
-def _shape_labels(
-    source: Any, column: str | None, layer: str | None, nodata: tuple[float, ...]
-) -> ShapeLabels:
-    frame = read_vector(source, "label layer", layer)
-    subject = f"The label layer {frame.attrs['name']}"
-    columns = attribute_names(frame)
-    if len(columns) == 2 and frame.attrs["index_column"]:
-        columns.remove(frame.attrs["index_column"])
-    if column is None and len(columns) != 1:
-        raise InputError(
-            f"{subject} has the columns {listing(columns) or '(none)'}. "
-            "Name the one that holds the land use with `column`."
-        )
-    labels = clean_labels(find_column(frame, column or columns[0], "label layer"), subject, nodata)
+def open_map(given: Layer, nodata: Iterable[float]) -> RasterLabels:
+    """A finished map, as a raster or as polygons."""
+    role, nodata = "land-use map", _all_nodata(given, nodata)
+    subject = f"The {role} {given.name}"
+    if not is_vector(given):
+        return RasterLabels(open_band(given, role), subject, nodata)
+    frame, labels = _labelled_shapes(given, role, nodata)
+    legend = Legend(tuple(sorted(set(labels) - {None})))
+    _check_class_count(len(legend), subject)
+    code_of = dict(zip(legend.labels, legend.codes.tolist(), strict=True))
+    polygons = PolygonRaster.of(frame, np.array([code_of.get(v, np.nan) for v in labels]), role)
+    return RasterLabels(polygons, subject, stored=legend if legend.is_text else None)
+
+
+def _all_nodata(given: Layer, nodata: Iterable[float]) -> tuple[float, ...]:
+    given.warn_unused("holds classes", "units")
+    return (*nodata, *(() if given.nodata is None else (given.nodata,)))
+
+
+def _labelled_shapes(given: Layer, role: str, nodata: tuple[float, ...]) -> tuple[Any, np.ndarray]:
+    frame = read_shapes(given, role)
+    subject = f"The {role} {frame.attrs['name']}"
+    column = value_column(frame, given.column, role, "the land use")
+    labels = clean_labels(column, subject, nodata)
     if pd.isna(labels).all():
-        raise InputError(f"{subject} has nothing under {column or columns[0]!r}. Fill it in.")
+        raise InputError(f"{subject} has nothing under {column.name!r}. Fill it in.")
+    return frame, labels
+
+
+def _shape_labels(given: Layer, nodata: tuple[float, ...]) -> ShapeLabels:
+    frame, labels = _labelled_shapes(given, "label layer", nodata)
+    subject = f"The label layer {frame.attrs['name']}"
     shapes = frame.geometry.to_numpy()
     drawn = shapely.is_geometry(shapes) & ~shapely.is_empty(shapes)
     usable = drawn & (shapely.get_dimensions(shapes) != 1) & pd.notna(labels)

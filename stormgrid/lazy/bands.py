@@ -16,10 +16,10 @@ from stormgrid.catalog.sentinel2 import SCL_DROPPED
 from stormgrid.cube.composite import CLEAR_LOOKS
 from stormgrid.cube.fill import FEWEST_BANDS, is_fill
 from stormgrid.cube.kernels import median
-from stormgrid.errors import InputError, check_choice
+from stormgrid.errors import InputError
 from stormgrid.grid.coordinates import pixel_size_m
 from stormgrid.grid.encoding import FLOAT32, Encoding
-from stormgrid.io.xarray import ArrayRaster, Chunks, blocks_of, chunks_of, grid_of
+from stormgrid.io.xarray import Chunks, blocks_of, chunks_of, grid_of
 from stormgrid.io.zarr.open import check_source
 from stormgrid.io.zarr.schema import NOTE
 from stormgrid.landuse.features.ancillary import Ancillary, open_ancillary
@@ -132,8 +132,5 @@ def open_layers(given: Mapping[str, Any] | None, grid: GeoBox) -> dict[str, Anci
 
 def _open_layer(name: str, given: Any, grid: GeoBox) -> Ancillary:
     keys = dict(given) if isinstance(given, Mapping) else {"path": given}
-    for key in keys:
-        check_choice(key, ("path", "column", "layer", "categorical"), "key of a layer")
-    source = keys.pop("path", "")
-    source = ArrayRaster(source, f"layer {name!r}") if isinstance(source, xr.DataArray) else source
-    return open_ancillary(name, source, grid, **keys)
+    categorical = bool(keys.pop("categorical", False))
+    return open_ancillary(name, keys, grid, categorical=categorical)

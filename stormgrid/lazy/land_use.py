@@ -1,6 +1,7 @@
 """Training and classifying on xarray cubes."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ from stormgrid.io.xarray import (
 from stormgrid.io.zarr.schema import joined_notes, noted
 from stormgrid.landuse.classifiers.gaussian import UNSUPERVISED
 from stormgrid.landuse.classify import Classifier, map_attributes
+from stormgrid.landuse.clues import clues_of
 from stormgrid.landuse.features.compute import Features
 from stormgrid.landuse.features.spec import DEFAULT_INPUTS
 from stormgrid.landuse.label_counts import count_labels
@@ -32,6 +34,7 @@ from stormgrid.landuse.training.options import Priors, TrainingOptions
 from stormgrid.landuse.training.sampling import DEFAULT_SAMPLES, ChunkFunction
 from stormgrid.lazy.bands import LazyCube, open_layers
 from stormgrid.lazy.steps import lazy_steps
+from stormgrid.loads.crosswalk import rows_of_legend
 from stormgrid.stages.classify import (
     Classify,
     as_applied,
@@ -137,7 +140,7 @@ def train(
         return cluster_model(labelled, available, options, partial(_map_chunks, given))[0]
     model = train_model(labelled, available, options, partial(_map_chunks, given))
     warn_of_training_sites(model)
-    return model
+    return replace(model, rows=rows_of_legend(model.legend, clues_of(labelled.labels), None))
 
 
 def _map_chunks(

@@ -15,7 +15,7 @@ from stormgrid.io.xarray import ArrayRaster, Chunks
 from stormgrid.lazy.maps import LandUse, LazyMap
 from stormgrid.lazy.steps import lazy_steps, sum_chunks
 from stormgrid.loads.coefficients import load_coefficients
-from stormgrid.loads.crosswalk import Classes
+from stormgrid.loads.join import Classes
 from stormgrid.loads.layers import DERIVED, LEVEL_LAYERS
 from stormgrid.loads.model import LoadModel, LoadOptions, site_key
 from stormgrid.loads.runoff import CURVE_NUMBER
@@ -27,7 +27,7 @@ from stormgrid.stages.loads import ComputeLoads
 from stormgrid.stages.monitoring import MonitoringConfig, part_sums, sum_parts
 from stormgrid.stages.scenarios import ApplyScenario, ScenarioConfig, plan_scenario
 
-NumberOrRaster = float | str | Path | xr.DataArray | None
+NumberOrRaster = float | str | Path | xr.DataArray | Mapping[str, Any] | None
 
 
 def estimate_loads(
@@ -36,9 +36,12 @@ def estimate_loads(
     rainfall_mm: NumberOrRaster = None,
     *,
     classes: Classes | None = None,
+    legend: str | None = None,
     nodata: float | None = None,
     storm_mm: NumberOrRaster = None,
     soil_groups: NumberOrRaster = None,
+    dual_groups: str = "undrained",
+    missing_soil_group: str | None = None,
     impervious: NumberOrRaster = None,
     runoff: str | None = None,
     rain_days: float | None = None,
@@ -60,16 +63,24 @@ def estimate_loads(
     coefficients : str, Path or DataFrame
         The name of a built-in table, such as "nlcd", or a table of your own.
     rainfall_mm : float, str, Path or DataArray, optional
-        A year's rainfall, in millimetres: one number, or a raster on any grid.
+        A year's rainfall, in millimetres: one number, or a raster on any grid. Any layer may also
+        be a dict with `path`, `band`, `nodata`, `units`, `column` and `layer`.
     classes : dict, optional
         Labels to the names or codes of the table's rows, where they differ. The attribute
         `join` of the result lists the row that each label got.
+    legend : str, optional
+        The legend that the map's codes are in, where the map cannot tell: "nlcd", "nlcd-1992",
+        "corine", "worldcover", "c-cap", "io-lulc", or "own" to join no code by its number.
     nodata : float, optional
         A value of the map that means "no data", besides its own tag.
     storm_mm : float, str, Path or DataArray, optional
         One storm's rainfall, in place of a year's.
     soil_groups : str, Path or DataArray, optional
-        A raster of 1 to 4, or one letter from A to D.
+        A raster of 1 to 4, the polygons of a soil survey, or one letter from A to D.
+    dual_groups : str
+        "undrained" counts a group such as B/D as D, and "drained" as B.
+    missing_soil_group : str, optional
+        The group of land that `soil_groups` gives none, which is otherwise left out.
     impervious : str, Path or DataArray, optional
         A measured raster of fractions or percent, which is averaged if it is finer. A Dask array
         is not read to tell which, and must hold fractions.
@@ -119,13 +130,15 @@ def estimate_loads(
     derived = [check_choice(name, DERIVED, "layer") for name in names]
     scenarios = [] if scenario is None else [validate(scenario, ScenarioConfig, "The scenario")]
     table = load_coefficients(coefficients)
-    given = LazyMap.of(land_use, table, classes, nodata)
-    crosswalk = plan_crosswalk(given.classes, table, classes, scenarios=scenarios)
+    given = LazyMap.of(land_use, table, classes, nodata, legend)
+    crosswalk = plan_crosswalk(given.classes, table, classes, scenarios=scenarios, legend=legend)
     options = LoadOptions(
-        rainfall_mm=_as_raster(rainfall_mm, "rainfall"),
-        storm_mm=_as_raster(storm_mm, "rainfall"),
-        soil_groups=_as_raster(soil_groups, "soil group"),
-        impervious=_as_raster(impervious, "impervious"),
+        rainfall_mm=rainfall_mm,
+        storm_mm=storm_mm,
+        soil_groups=soil_groups,
+        dual_groups=dual_groups,
+        missing_soil_group=missing_soil_group,
+        impervious=impervious,
         runoff=runoff,
         rain_days=rain_days,
         wet_days=wet_days,
@@ -140,7 +153,10 @@ def estimate_loads(
     model, arrays = _with_arrays_apart(model, given.chunks)
     if model.is_weighted:
         arrays[PROBABILITY] = given.probability()
-    arrays, about = given.arrays | arrays, {"join": crosswalk.records()}
+    arrays = given.arrays | arrays
+    about: dict[str, Any] = {"join": crosswalk.records()}
+    if (mean_mm := model.inputs["rainfall_mm"].mean) is not None:
+        about["mean_rainfall_mm"] = mean_mm
     if monitoring is not None:
         by_table = [*given.steps(crosswalk), ComputeLoads(model)]
         predicted = lazy_steps(by_table, given.grid, given.chunks, arrays, {})
@@ -168,17 +184,13 @@ def _as_sampled(
     return replace(model, local_factors=factors), table.to_dict("records")
 
 
-def _as_raster(given: NumberOrRaster, role: str) -> Any:
-    return ArrayRaster(given, role) if isinstance(given, xr.DataArray) else given
-
-
 def _with_arrays_apart(model: LoadModel, chunks: Chunks) -> tuple[LoadModel, dict[str, da.Array]]:
     """So that an array reaches each task block by block, and not whole inside the model."""
     inputs, arrays = dict(model.inputs), {}
     for name, given in model.inputs.items():
         if isinstance(given.source, ArrayRaster) and not given.source.stored_at:
             arrays[site_key(name)] = given.source.lazy_values(
-                model.grid, chunks, given.kind.resample
+                model.grid, chunks, given.quantity.resample
             )
             inputs[name] = replace(given, source=None)
     return replace(model, inputs=inputs), arrays

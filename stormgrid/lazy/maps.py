@@ -1,11 +1,13 @@
 """Land use, as it is given in Python: the result of `classify`, any array, a raster or a run."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
 from odc.geo.geobox import GeoBox
 
@@ -15,23 +17,27 @@ from stormgrid.errors import InputError
 from stormgrid.grid.encoding import Encoding
 from stormgrid.grid.resample import Pixels
 from stormgrid.grid.windows import DEFAULT_CHUNK, whole
+from stormgrid.io.class_names import names_in_attributes
 from stormgrid.io.opening import forget_remote_files
-from stormgrid.io.rasters import open_raster, read_tags
 from stormgrid.io.xarray import ArrayRaster, Chunks, blocks_of, chunks_of, grid_of, plane
 from stormgrid.io.zarr.open import check_source
 from stormgrid.io.zarr.schema import NOTE, Variable
+from stormgrid.landuse.clues import Clues, clues_of
 from stormgrid.landuse.labels import RasterLabels
 from stormgrid.landuse.legend import CONFIDENCE, Legend, stored_legend, to_classes
 from stormgrid.landuse.map_error import MAP_ERROR
-from stormgrid.landuse.stored_rows import StoredRows, rows_from_attributes, rows_from_tags
+from stormgrid.landuse.stored_rows import StoredRows, rows_from_attributes
 from stormgrid.loads.coefficients import Coefficients
-from stormgrid.loads.crosswalk import Classes, Crosswalk, joinable_codes, missing_codes
+from stormgrid.loads.crosswalk import Crosswalk, joinable_codes, missing_codes
+from stormgrid.loads.join import Classes
 from stormgrid.stages.crosswalk import Renumber
 from stormgrid.stages.land_use import SourceClasses
-from stormgrid.stages.open_run import is_run, open_mosaic
+from stormgrid.stages.open_run import is_run, open_land_use, open_mosaic
 from stormgrid.stages.steps import CLASSES, Block, Step
 
-LandUse = xr.Dataset | xr.DataArray | str | Path | RunResult
+LandUse: TypeAlias = (
+    xr.Dataset | xr.DataArray | str | Path | RunResult | Mapping[str, Any] | pd.DataFrame
+)
 
 _CODES = "codes"
 _CARRIED = (NOTE, MAP_ERROR)
@@ -71,44 +77,52 @@ class LazyMap:
 
     @classmethod
     def of(
-        cls, given: LandUse, table: Coefficients, classes: Classes | None, nodata: float | None
+        cls,
+        given: LandUse,
+        table: Coefficients,
+        classes: Classes | None,
+        nodata: float | None,
+        known_as: str | None = None,
     ) -> Self:
         forget_remote_files()
         stated = () if nodata is None else (nodata,)
         given = given.path if isinstance(given, RunResult) else given
-        if isinstance(given, str | Path) and not is_run(given):
-            return cls._of_raster(given, table, classes, stated)
+        is_layer = isinstance(given, Mapping | pd.DataFrame) and not isinstance(given, xr.Dataset)
+        if is_layer or (isinstance(given, str | Path) and not is_run(given)):
+            return cls._of_raster(given, table, classes, stated, known_as)
         given = open_mosaic(given, chunks={}) if isinstance(given, str | Path) else given
         array = _land_use_array(given)
         dataset = given if isinstance(given, xr.Dataset) else xr.Dataset(attrs=given.attrs)
         check_source(dataset, ["land_use", "confidence"])
         rows = rows_from_attributes(array.attrs, dataset.attrs)
         left_out = stated + missing_codes(table, classes, rows)
-        legend, names = _legend(array, table, classes, rows, left_out)
+        legend, names, clues = _legend(array, table, classes, rows, left_out, known_as)
         chunks = chunks_of(array)
         arrays = {_CODES: blocks_of(array, chunks)}
         if "confidence" in dataset:
             arrays["confidence"] = blocks_of(plane(dataset["confidence"], "confidence"), chunks)
         encoding = Encoding.from_cf(array.dtype, array.attrs)
         reader = ReadCodes(legend, encoding, left_out, has_confidence="confidence" in arrays)
-        source = SourceClasses(legend, names, rows)
+        source = SourceClasses(legend, names, rows, clues=clues)
         return cls(grid_of(array, "land use"), chunks, source, reader, arrays, dataset)
 
     @classmethod
     def _of_raster(
         cls,
-        path: str | Path,
+        given: Any,
         table: Coefficients,
         classes: Classes | None,
         nodata: tuple[float, ...],
+        known_as: str | None,
     ) -> Self:
-        """Its pixels are not read, so its legend is every code that it could hold."""
-        raster = open_raster(path, "land-use map")
-        rows = rows_from_tags(read_tags(raster))
-        legend = joinable_codes(table, classes, rows)
+        """At most a sample is read, so its legend is every code that it could hold."""
+        opened = open_land_use(given, nodata)
+        raster, rows, nodata = opened.labels.raster, opened.rows, opened.labels.gaps
+        clues = replace(clues_of(RasterLabels(raster, "The land use", nodata)), is_counted=False)
+        legend = opened.labels.stored or joinable_codes(table, classes, rows, clues, known_as)
         nodata += missing_codes(table, classes, rows)
         reader = ReadCodes(legend, raster.encoding, nodata, raster)
-        source = SourceClasses(legend, stored_rows=rows)
+        source = SourceClasses(legend, stored_rows=rows, clues=clues)
         return cls(raster.grid, (DEFAULT_CHUNK, DEFAULT_CHUNK), source, reader)
 
     @property
@@ -148,14 +162,18 @@ def _legend(
     classes: Classes | None,
     rows: StoredRows,
     nodata: tuple[float, ...],
-) -> tuple[Legend, list[str] | None]:
+    known_as: str | None,
+) -> tuple[Legend, list[str] | None, Clues]:
     """The map's classes and their names, without reading a lazy map."""
-    if "flag_values" in array.attrs:
+    clues = Clues({} if "labels" in array.attrs else names_in_attributes(array.attrs))
+    if not isinstance(array.attrs.get("flag_values", ""), str):
         legend, names = stored_legend(array.attrs)
         kept = [at for at, label in enumerate(legend.labels) if label not in nodata]
-        return Legend(tuple(legend.labels[at] for at in kept)), names and [names[at] for at in kept]
+        labels = tuple(legend.labels[at] for at in kept)
+        return Legend(labels), names and [names[at] for at in kept], clues
     if array.chunks is None and array.variable._in_memory:
         source = RasterLabels(ArrayRaster(array, "land use"), "The land use", nodata)
         if counts := source.count(source.raster.grid, whole(source.raster.grid)):
-            return Legend(tuple(sorted(counts))), None
-    return joinable_codes(table, classes, rows), None
+            return Legend(tuple(sorted(counts))), None, clues
+    clues = replace(clues, is_counted=False)
+    return joinable_codes(table, classes, rows, clues, known_as), None, clues

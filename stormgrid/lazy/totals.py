@@ -20,8 +20,8 @@ from stormgrid.io.zarr.schema import NOTE, Total, Variable
 from stormgrid.landuse.legend import Legend, to_classes
 from stormgrid.lazy.steps import sum_chunks
 from stormgrid.loads.class_properties import ClassProperties
-from stormgrid.loads.inputs import warn_if_like_inches
 from stormgrid.loads.layers import VARIABLES
+from stormgrid.loads.site.rain import YEAR, warn_if_unlikely
 from stormgrid.loads.sums import sum_mapped
 from stormgrid.stages.open_run import open_mosaic
 from stormgrid.stages.totals import add_up
@@ -131,4 +131,4 @@ def _check_rainfall(overall: dict[str, Any]) -> None:
     """Rainfall that was a file or a Dask array has not been seen until now."""
     if overall["runoff_m3"] is not None and overall["retained_m3"] is not None:
         rain_m3 = overall["runoff_m3"] + overall["retained_m3"]
-        warn_if_like_inches(rain_m3 / overall["mapped_ha"] * _MM_PER_M3_HA)
+        warn_if_unlikely(YEAR, rain_m3 / overall["mapped_ha"] * _MM_PER_M3_HA, is_number=True)

@@ -22,6 +22,7 @@ from stormgrid.loads.legends import (
 _FILL_VALUES = {-32768, -9999, -128, -1, 0, 127, 250, 255, 65535}
 _ALASKAN = {51, 72, 73, 74}  # NLCD's, though no table has their rows
 _ICE = 12  # rare in NLCD, and common in other legends
+_FOREST = 41
 _MOST_OWN_CODES = 2
 _MANY_CLASSES = 8  # a map of so many would hold one that only the later NLCD has
 _ALIKE = 0.5  # the least likeness of two names for one class
@@ -130,7 +131,9 @@ def _by_codes(
     if rivals:
         not_nlcd += f" Its legend may be its own, though its codes are in {_either(rivals)}."
     is_few = len(foreign) <= _MOST_OWN_CODES
-    native_per_foreign = 3 if rivals else 1 if is_few else 2
+    # Nearly any NLCD map has forest, farms or wetland, which other legends number lower.
+    is_nlcd_with_own = is_few and foreign <= set(mapped) and max(native, default=0) >= _FOREST
+    native_per_foreign = 3 if rivals and not is_nlcd_with_own else 1 if is_few else 2
     if len(native) < native_per_foreign * len(foreign):
         return None, not_nlcd
     if fitting or _ICE in native or not is_few:

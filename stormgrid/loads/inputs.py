@@ -1,171 +1,148 @@
-"""Rainfall, soil groups and imperviousness: each one number, or a raster on any grid."""
+"""Rainfall, soil groups and imperviousness: each one number, or a layer on any grid."""
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from odc.geo.geobox import GeoBox
 
-from stormgrid.errors import InputError, warn
-from stormgrid.grid.averaging import read_mean
+from stormgrid.errors import InputError, listing, warn
 from stormgrid.grid.coordinates import describe_extent
-from stormgrid.grid.resample import RasterLike, source_window
-from stormgrid.grid.windows import Window, chunk_windows, subgrid, whole
-from stormgrid.io.rasters import open_raster
+from stormgrid.grid.resample import Pixels, RasterLike, source_window
+from stormgrid.grid.windows import Window, whole
+from stormgrid.io.class_names import read_class_names
+from stormgrid.io.layers.fills import scan, tally, warn_of_fills
+from stormgrid.io.layers.layer import Layer, Stack
+from stormgrid.io.layers.open import is_vector, open_band, open_stack, read_shapes, value_column
+from stormgrid.io.layers.polygons import PolygonRaster
+from stormgrid.io.rasters import Raster
 from stormgrid.io.storage.paths import storage_path
+from stormgrid.loads.site.imperviousness import Imperviousness, measured_imperviousness
+from stormgrid.loads.site.quantity import Quantity
+from stormgrid.loads.site.rain import STORM, YEAR, storm_rain, yearly_rain
+from stormgrid.loads.site.soil_surveys import soil_polygons
+from stormgrid.loads.site.soils import SoilGroups, code_of, one_group, with_class_names
 
 Values = float | np.ndarray
-_LIKE_INCHES_MM = 100
-_SCAN_PIXELS, _ENOUGH_PIXELS = 2048, 64_000_000
-
-
-@dataclass(frozen=True)
-class Kind:
-    key: str
-    role: str
-    lowest: float
-    highest: float
-    rule: str
-    is_whole: bool = False
-
-    def resample(self, raster: RasterLike, grid: GeoBox, window: Window) -> np.ndarray:
-        """Imperviousness is often finer than the grid, so it is averaged and not sampled."""
-        if self == IMPERVIOUS:
-            return read_mean(raster, grid, window)
-        return raster.encoding.decode(*raster.read(grid, window))
-
-    def check(self, given: Values, subject: str) -> None:
-        values = np.asarray(given)
-        wrong = values[
-            (values < self.lowest)
-            | (values > self.highest)
-            | (values % 1 > 0 if self.is_whole else False)
-        ]
-        if wrong.size:
-            gap = " If that value marks gaps, set it as the raster's nodata." if values.ndim else ""
-            raise InputError(f"{subject} {wrong.flat[0]:g}, but {self.rule}{gap}")
-
-
-RAINFALL = Kind(
-    "rainfall_mm",
-    "rainfall",
-    0,
-    30_000,
-    "a year's rainfall cannot be negative or above 30,000 mm. Give millimetres per year.",
-)
-STORM = Kind(
-    "storm_mm",
-    "rainfall",
-    0,
-    5_000,
-    "a storm cannot be negative or above 5,000 mm. Give millimetres.",
-)
-SOIL = Kind(
-    "soil_groups",
-    "soil group",
-    1,
-    4,
-    "soil groups are 1 to 4, or A to D. Resample by nearest neighbour, "
-    "and give a dual group such as A/D one of its two.",
-    True,
-)
-IMPERVIOUS = Kind(
-    "impervious", "impervious", 0, 100, "imperviousness is a share from 0 to 1, or a percentage."
-)
 
 
 @dataclass(frozen=True)
 class ScalarOrRaster:
-    kind: Kind
+    quantity: Quantity
     source: float | RasterLike | None  # None for a lazy array, whose blocks come with each chunk
-    factor: float = 1.0
     mean: float | None = None  # known once it is scanned
 
     @property
-    def is_dask_array(self) -> bool:
-        return getattr(getattr(self.source, "array", None), "chunks", None) is not None
-
-    @property
-    def is_in_memory(self) -> bool:
-        """Whether it is a DataArray without Dask, which costs little to look through."""
-        return hasattr(self.source, "array") and not self.is_dask_array
+    def is_lazy(self) -> bool:
+        """Whether it is a Dask array or a remote file, which may cost much to look through."""
+        is_dask = getattr(getattr(self.source, "array", None), "chunks", None) is not None
+        return is_dask or getattr(self.source, "is_remote", False)
 
     def read(self, grid: GeoBox, window: Window, block: np.ndarray | None = None) -> Values:
         if isinstance(self.source, float):
             return self.source
         if self.source is None:
             assert block is not None
-            values = block
-        else:
-            values = self.kind.resample(self.source, grid, window)
-        self.kind.check(values, f"The {self.kind.role} raster holds")
-        if self.kind == IMPERVIOUS and np.nanmax(values, initial=0) * self.factor > 1:
-            raise InputError(
-                "The impervious array goes above 1. Give shares: divide a percentage by 100."
-            )
-        return values * np.float32(self.factor) if self.factor != 1 else values
-
-    def _scan(self, raster: RasterLike, grid: GeoBox) -> Iterator[np.ndarray]:
-        under = source_window(raster.grid, grid, whole(grid), padded=False)
-        part = subgrid(raster.grid, under or whole(raster.grid))
-        windows = list(chunk_windows(part, _SCAN_PIXELS, _SCAN_PIXELS))
-        n_seen = 0
-        for at in np.random.default_rng(0).permutation(len(windows)):
-            if n_seen > _ENOUGH_PIXELS:  # the rest is checked chunk by chunk
-                return
-            window = windows[at]
-            values = raster.encoding.decode(*raster.read(part, window))
-            self.kind.check(values, f"The {self.kind.role} raster {raster.name} holds")
-            n_seen += len(known := values[np.isfinite(values)])
-            yield known
+            return block
+        return self.quantity.resample(self.source, grid, window)
 
     def scanned(self, grid: GeoBox) -> "ScalarOrRaster":
         """Read a raster's own pixels under the grid, so that a bad one stops the run early."""
-        raster = self.source
+        raster, quantity = self.source, self.quantity
         if raster is None or isinstance(raster, float) or self.mean is not None:
             return self
-        found = np.array(
-            [(v.size, v.sum(dtype=float), v.max(initial=0)) for v in self._scan(raster, grid)]
-        )
-        if not found[:, 0].any():
-            raise _misses(self.kind, raster, grid)
-        factor = 0.01 if self.kind == IMPERVIOUS and found[:, 2].max() > 1 else 1.0
-        return replace(self, factor=factor, mean=factor * found[:, 1].sum() / found[:, 0].sum())
+        fills: Counter[float] = Counter()
+        codes, total, count = set(), 0.0, 0
+        for stored in scan(raster, grid):
+            values, is_fill = quantity.convert(raster, Pixels(stored, np.ones(stored.shape, bool)))
+            fills += tally(stored[is_fill])
+            total, count = total + np.nansum(values, dtype=float), count + np.isfinite(values).sum()
+            codes |= set(tally(stored)) if isinstance(quantity, SoilGroups) else set()
+        warn_of_fills(f"The {quantity.role} layer {raster.name}", fills)
+        if isinstance(quantity, SoilGroups):
+            quantity.warn_of_dual_groups(raster.name, codes)
+        if not count:
+            raise _misses(quantity, raster, grid)
+        return replace(self, mean=float(total / count))
 
 
-def open_input(kind: Kind, given: Any, grid: GeoBox) -> ScalarOrRaster:
-    if kind == SOIL and isinstance(given, str) and given.strip().upper() in tuple("ABCD"):
-        given = "ABCD".index(given.strip().upper()) + 1
-    if kind == IMPERVIOUS and _is_store(given):
+def open_rain(given: Any, grid: GeoBox, per_storm: bool) -> ScalarOrRaster:
+    key, rain = ("storm_mm", STORM) if per_storm else ("rainfall_mm", YEAR)
+    if given is not None and not isinstance(given, Real):
+        return _opened(Layer.of(given), "rainfall", grid, storm_rain if per_storm else yearly_rain)
+    if given is None or isinstance(given, bool) or not 0 <= float(given) <= rain.highest:
+        shown = f"{given:g}" if isinstance(given, float) else repr(given)
+        raise InputError(f"{key} is {shown}, but {rain.rule}")
+    return ScalarOrRaster(rain, float(given), mean=float(given))
+
+
+def open_soils(given: Any, grid: GeoBox, soils: SoilGroups) -> ScalarOrRaster:
+    if isinstance(given, Real) or (isinstance(given, str) and code_of(given) is not None):
+        group = one_group(given, soils, "soil_groups")
+        return ScalarOrRaster(soils, group, mean=group)
+    layer = Layer.of(given)
+    layer.warn_unused("holds classes", "units")
+    if is_vector(layer):
+        raster: RasterLike = soil_polygons(layer)
+    else:
+        raster = open_band(layer, "soil group raster")
+        if isinstance(raster, Raster):
+            soils = with_class_names(soils, read_class_names(raster))
+        if raster.encoding.nodata in (1, 2, 3, 4) and raster.encoding.nodata != layer.nodata:
+            warn(
+                f"The soil group raster {raster.name} has the nodata tag "
+                f"{raster.encoding.nodata:g}, which is also a soil group. Those cells are gaps. "
+                "If they are that group, name it as `missing_soil_group`."
+            )
+    return _over(grid, raster, soils.with_nodata(layer.nodata))
+
+
+def open_imperviousness(given: Any, grid: GeoBox) -> ScalarOrRaster:
+    if isinstance(given, Real):
+        raise InputError(f"impervious is {given!r}, but it must be a layer. Give a raster's path.")
+    layer = Layer.of(given)
+    if _is_store(layer.path) and layer.layer is None:
         from stormgrid.io.zarr.open import open_layer
 
-        given = open_layer(storage_path(given), kind.key)
-    if isinstance(given, str | Path):
-        given = open_raster(given, f"{kind.role} raster")
-    if hasattr(given, "grid"):
-        if source_window(given.grid, grid, whole(grid), padded=False) is None:
-            raise _misses(kind, given, grid)
-        return ScalarOrRaster(kind, given)
-    if (
-        isinstance(given, bool)
-        or not isinstance(given, Real)
-        or np.isnan(float(given))
-        or kind == IMPERVIOUS
-    ):
-        raise InputError(f"{kind.key} is {given!r}, but {kind.rule} It may be a raster.")
-    kind.check(float(given), f"{kind.key} is")
-    return ScalarOrRaster(kind, float(given), mean=float(given))
+        raster = open_layer(storage_path(layer.path), "impervious")
+        return _over(grid, raster, Imperviousness())
+    return _opened(layer, "impervious", grid, measured_imperviousness)
 
 
-def warn_if_like_inches(mean_rainfall_mm: float | None) -> None:
-    if mean_rainfall_mm and 0 < mean_rainfall_mm < _LIKE_INCHES_MM:
-        warn(
-            f"A year's rainfall of {mean_rainfall_mm:.3g} mm looks like inches. If it is, "
-            "multiply it by 25.4. For one storm, use `storm_mm`."
+def _opened(
+    layer: Layer,
+    role: str,
+    grid: GeoBox,
+    interpret: Callable[[Stack, Layer, GeoBox], tuple[RasterLike, Quantity]],
+) -> ScalarOrRaster:
+    if is_vector(layer):
+        stack = Stack((_polygons_of_numbers(layer, f"{role} layer"),))
+    else:
+        stack = open_stack(layer, f"{role} raster")
+    return _over(grid, *interpret(stack, layer, grid))
+
+
+def _polygons_of_numbers(layer: Layer, role: str) -> PolygonRaster:
+    frame = read_shapes(layer, role)
+    column = value_column(frame, layer.column, role, "its values")
+    numbers = pd.to_numeric(column, errors="coerce")
+    if len(words := column[numbers.isna() & column.notna() & (column != "")].unique()):
+        raise InputError(
+            f"The {role} {layer.name} holds {listing(words, most=3)} under {column.name!r}, and "
+            "must hold numbers. Name another `column`."
         )
+    return PolygonRaster.of(frame, numbers.to_numpy(float, na_value=np.nan), role)
+
+
+def _over(grid: GeoBox, raster: RasterLike, quantity: Quantity) -> ScalarOrRaster:
+    if source_window(raster.grid, grid, whole(grid), padded=False) is None:
+        raise _misses(quantity, raster, grid)
+    return ScalarOrRaster(quantity, raster)
 
 
 def _is_store(given: Any) -> bool:
@@ -174,8 +151,8 @@ def _is_store(given: Any) -> bool:
     return str(given).rstrip("/").endswith(".zarr") or (storage_path(given) / "run.json").exists()
 
 
-def _misses(kind: Kind, raster: RasterLike, grid: GeoBox) -> InputError:
+def _misses(quantity: Quantity, raster: RasterLike, grid: GeoBox) -> InputError:
     return InputError(
-        f"The {kind.role} raster {raster.name} ({describe_extent(raster.grid)}) has no data over "
-        f"the mapped area ({describe_extent(grid)}). Check its place and its CRS."
+        f"The {quantity.role} raster {raster.name} ({describe_extent(raster.grid)}) has no data "
+        f"over the mapped area ({describe_extent(grid)}). Check its place and its CRS."
     )

@@ -12,14 +12,15 @@ from odc.geo.geobox import GeoBox
 from stormgrid.errors import InputError, check_choice, warn
 from stormgrid.grid.windows import Window, crop
 from stormgrid.jit import look_up, take
-from stormgrid.loads import inputs as kinds
 from stormgrid.loads.class_properties import CLASS_PROPERTIES, ClassProperties
 from stormgrid.loads.crosswalk import Crosswalk
-from stormgrid.loads.inputs import ScalarOrRaster, open_input, warn_if_like_inches
+from stormgrid.loads.inputs import ScalarOrRaster, open_imperviousness, open_rain, open_soils
 from stormgrid.loads.levels import Levels
 from stormgrid.loads.local_factors import MONITORING, LocalFactors
 from stormgrid.loads.retention import Retention
 from stormgrid.loads.runoff import Runoff, SiteInputs, by_soil, padded
+from stormgrid.loads.site.rain import STORM, YEAR, warn_if_unlikely
+from stormgrid.loads.site.soils import DUAL_CHOICES, soil_groups
 from stormgrid.loads.spread import RUNOFF
 
 KG_HA_PER_MM_MG_L = 0.01  # 1 mm on 1 ha is 10 m3, and 1 mg/L is 1 g/m3
@@ -40,6 +41,8 @@ class LoadOptions:
     rainfall_mm: Any = None
     storm_mm: Any = None
     soil_groups: Any = None
+    dual_groups: str = DUAL_CHOICES[0]
+    missing_soil_group: Any = None
     impervious: Any = None
     runoff: str | None = None
     rain_days: float | None = None
@@ -86,8 +89,8 @@ class LoadModel:
                 f"soil_groups is not used: with runoff = {runoff.method!r}, "
                 f"nothing in the table {table.name} depends on the soil."
             )
-        if not per_storm:
-            warn_if_like_inches(inputs["rainfall_mm"].mean)
+        rain = inputs["rainfall_mm"]
+        warn_if_unlikely(STORM if per_storm else YEAR, rain.mean, isinstance(rain.source, float))
         if options.roads is not None and options.retention_radius_m is None:
             raise InputError(
                 "`roads` serves only the retention adjustment. Give `retention_radius_m` too."
@@ -277,16 +280,19 @@ class LoadModel:
 
 
 def _open_inputs(options: LoadOptions, grid: GeoBox, scan: bool) -> dict[str, ScalarOrRaster]:
-    if options.storm_mm is not None and options.rainfall_mm is not None:
+    per_storm = options.storm_mm is not None
+    if per_storm and options.rainfall_mm is not None:
         raise InputError("Give `rainfall_mm` for a year or `storm_mm` for one storm, and not both.")
-    rain = kinds.RAINFALL if options.storm_mm is None else kinds.STORM
-    by_name = {"rainfall_mm": rain, "soil_group": kinds.SOIL, "impervious": kinds.IMPERVIOUS}
-    inputs = {}
-    for name, kind in by_name.items():
-        if (given := getattr(options, kind.key)) is not None or kind == rain:
-            opened = open_input(kind, given, grid)
-            # Percentages are told from fractions by their values, so those must be read.
-            may_be_percent = kind == kinds.IMPERVIOUS and not opened.is_dask_array
-            must_scan = scan or may_be_percent or opened.is_in_memory
-            inputs[name] = opened.scanned(grid) if must_scan else opened
-    return inputs
+    rain = options.storm_mm if per_storm else options.rainfall_mm
+    inputs = {"rainfall_mm": open_rain(rain, grid, per_storm)}
+    soils = soil_groups(options.dual_groups, options.missing_soil_group)
+    if options.soil_groups is not None:
+        inputs["soil_group"] = open_soils(options.soil_groups, grid, soils)
+    elif options.missing_soil_group is not None or soils.is_drained:
+        warn("`dual_groups` and `missing_soil_group` are not used without `soil_groups`.")
+    if options.impervious is not None:
+        inputs["impervious"] = open_imperviousness(options.impervious, grid)
+    return {
+        name: given.scanned(grid) if scan or not given.is_lazy else given
+        for name, given in inputs.items()
+    }

@@ -10,9 +10,11 @@ from odc.geo.geobox import GeoBox
 
 from stormgrid.engine.cache_keys import cache_key
 from stormgrid.engine.checkpoints import Arrays
-from stormgrid.errors import InputError
+from stormgrid.errors import InputError, warn
 from stormgrid.grid.windows import Window, box_of
+from stormgrid.io.layers.layer import Layer
 from stormgrid.io.zarr.schema import NOTE, Variable
+from stormgrid.landuse.clues import Clues, clues_of
 from stormgrid.landuse.label_counts import count_in_margin, count_within
 from stormgrid.landuse.labels import RasterLabels
 from stormgrid.landuse.legend import CONFIDENCE, Label, Legend
@@ -82,18 +84,21 @@ class FinishedMapStage(Stage):
         if isinstance(config.map, CollectionConfig):
             tiles, items = find_land_cover(config.map, area.bbox, ())
             opened = LandUseFile(tiles)
-        elif any(plan.folder.holds(config.map, name) for name in ("", MOSAIC)):
-            raise InputError(
-                f"The map {config.map} would be replaced by this run. Choose another output folder."
-            )
+            config.warn_unused("a collection's tile is a raster", "column", "layer")
         else:
-            opened = open_land_use(config.map, ())
-        nodata = config.nodata_values + nodata_codes_of_table(plan, opened.rows)
+            given = Layer.of(config.map, column=config.column, layer=config.layer)
+            _check_not_replaced(given, plan)
+            opened = open_land_use(given, config.nodata_values)
+        nodata = (*opened.labels.nodata, *config.nodata_values)
+        nodata += nodata_codes_of_table(plan, opened.rows)
         domain = area.fix_domain(plan, [opened.labels.raster.grid], "the land-use map")
         labels = replace(opened.labels, nodata=nodata, only=domain.tiles.padded(domain.margin))
-        legend = Legend(tuple(sorted(_labels_on(labels, opened.rows, plan) - set(nodata))))
+        labels.warn_of_fills(domain.grid)
+        _doubt_tag(labels, plan[Coefficients])
+        found, clues = _labels_on(labels, opened.rows, plan)
+        legend = Legend(tuple(sorted(found - set(nodata))))
         names = [opened.names.get(label, "") for label in legend.labels]
-        classes = plan.provide(SourceClasses(legend, names, opened.rows))
+        classes = plan.provide(SourceClasses(legend, names, opened.rows, clues=clues))
         return cls(config, labels, classes, opened.attributes, items)
 
     @property
@@ -118,15 +123,35 @@ class FinishedMapStage(Stage):
         return [ReadMap(self.labels, plan[Domain].grid, self.classes.legend, own_id | carried)]
 
 
-def _labels_on(labels: RasterLabels, rows: StoredRows, plan: Plan) -> set[Label]:
-    """Every label that a chunk or its halo can meet."""
+def _check_not_replaced(given: Layer, plan: Plan) -> None:
+    if given.is_file and any(plan.folder.holds(given.path, name) for name in ("", MOSAIC)):
+        raise InputError(
+            f"The map {given.name} would be replaced by this run. Choose another output folder."
+        )
+
+
+def _doubt_tag(labels: RasterLabels, table: Coefficients) -> None:
+    tag = labels.raster.encoding.nodata
+    if tag and f"{tag:g}" in table.codes and tag not in labels.nodata and not labels.stored:
+        warn(
+            f"{labels.subject} has the nodata tag {tag:g}, which is also a class of the table "
+            f"{table.name}. Those pixels are gaps. Confirm that with `nodata = {tag:g}`, or remove "
+            "the tag with `rio edit-info --unset-nodata FILE`."
+        )
+
+
+def _labels_on(labels: RasterLabels, rows: StoredRows, plan: Plan) -> tuple[set[Label], Clues]:
+    """Every label that a chunk or its halo can meet, and what tells their legend."""
     domain = plan[Domain]
     assert labels.only is not None
     counted, is_whole = count_within(labels, domain.grid, labels.only, domain.chunk, wanted=1)
     found = set(counted.checked("the area").counts)
+    clues = clues_of(labels)
     if labels.stored:  # every class stays, because its map error speaks of them all
-        return found | set(labels.stored.labels)
+        return found | set(labels.stored.labels), clues
     if not is_whole:
-        joinable = joinable_codes(plan[Coefficients], plan.section(ClassesConfig).classes, rows)
-        return found | set(joinable.labels)
-    return found | set(count_in_margin(labels, domain.grid, domain.limits))
+        seen = tuple(sorted({*clues.codes, *map(int, found)}))
+        clues, config = replace(clues, codes=seen, is_counted=False), plan.section(ClassesConfig)
+        joinable = joinable_codes(plan[Coefficients], config.classes, rows, clues, config.legend)
+        return found | set(joinable.labels), clues
+    return found | set(count_in_margin(labels, domain.grid, domain.limits)), clues

@@ -8,13 +8,15 @@ from typing import Annotated, Any
 import pandas as pd
 import pystac
 from odc.geo.geobox import GeoBox
-from pydantic import Discriminator, Tag, model_validator
+from pydantic import Discriminator, Field, Tag, model_validator
 
 from stormgrid.catalog.criteria import LAND_COVER, ROLE_PROPERTY, Criteria, parse_periods
 from stormgrid.catalog.search import find_items
 from stormgrid.catalog.tile_mosaic import latest_year, open_tiles
-from stormgrid.config.types import Catalog, Dates, Number, PathOrFrame, PathOrUrl, Section
+from stormgrid.config.types import Catalog, Dates, Integer, LayerFile, Number, PathOrFrame, Section
 from stormgrid.grid.coordinates import Bounds
+from stormgrid.io.layers.layer import Layer
+from stormgrid.landuse.clues import Clues
 from stormgrid.landuse.features.ancillary import Ancillary, open_ancillary
 from stormgrid.landuse.labels import RasterLabels
 from stormgrid.landuse.legend import Legend
@@ -35,17 +37,25 @@ class CollectionConfig(Section):
 
 # pydantic puts a tag in an error's location, and the "~" tells it from a key.
 _Collection = Annotated[CollectionConfig, Tag("~table")]
-_BY_FORM = Discriminator(
-    lambda given: "~table" if isinstance(given, Mapping | CollectionConfig) else "~file"
-)
-RasterOrCollection = Annotated[Annotated[PathOrUrl, Tag("~file")] | _Collection, _BY_FORM]
-LayerOrCollection = Annotated[Annotated[PathOrFrame, Tag("~file")] | _Collection, _BY_FORM]
+
+
+def _form(given: Any) -> str:
+    is_search = isinstance(given, Mapping) and given.keys() & CollectionConfig.model_fields.keys()
+    return "~table" if is_search or isinstance(given, CollectionConfig) else "~file"
+
+
+LayerOrCollection = Annotated[
+    Annotated[LayerFile, Tag("~file")] | _Collection, Discriminator(_form)
+]
 
 
 class LayerConfig(Section):
     """A raster or vector file. A bare path will do."""
 
     path: PathOrFrame
+    band: Integer | None = Field(None, ge=1)
+    nodata: Number | None = None
+    units: str | None = None
     column: str | None = None
     layer: str | None = None
     categorical: bool = False
@@ -56,14 +66,11 @@ class LayerConfig(Section):
         return {"path": given} if isinstance(given, str | Path | pd.DataFrame) else given
 
     def open(self, name: str, grid: GeoBox) -> Ancillary:
-        return open_ancillary(
-            name,
-            self.path,
-            grid,
-            column=self.column,
-            layer=self.layer,
-            categorical=self.categorical,
-        )
+        return open_ancillary(name, self.source, grid, categorical=self.categorical)
+
+    @property
+    def source(self) -> Layer:
+        return Layer.of({key: value for key, value in self if key != "categorical"})
 
 
 class NodataConfig(Section):
@@ -74,14 +81,19 @@ class NodataConfig(Section):
         return () if self.nodata is None else (self.nodata,)
 
 
-class LabelsConfig(NodataConfig):
-    labels: LayerOrCollection | None = None
+class ClassLayerConfig(NodataConfig):
+    """These keys may stand beside a layer of classes, as well as in its own table."""
+
     column: str | None = None
     layer: str | None = None
 
 
-class FinishedMapConfig(NodataConfig):
-    map: RasterOrCollection | None = None
+class LabelsConfig(ClassLayerConfig):
+    labels: LayerOrCollection | None = None
+
+
+class FinishedMapConfig(ClassLayerConfig):
+    map: LayerOrCollection | None = None
 
 
 class AncillaryConfig(Section):
@@ -103,6 +115,7 @@ class SourceClasses:
     names: list[str] | None = None  # where a finished map states them
     stored_rows: StoredRows = field(default_factory=dict)
     layers_read: tuple[str, ...] = ()  # the ancillary layers that a model reads
+    clues: Clues = field(default_factory=Clues)
 
 
 def find_land_cover(

@@ -1,13 +1,13 @@
 """[loads]: from classes and rainfall to runoff and loads."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from odc.geo.geobox import GeoBox
 from pydantic import model_validator
 
-from stormgrid.config.types import Number, NumberOrFile, PathOrFrame, PathOrUrl, Section
+from stormgrid.config.types import LayerFile, Number, NumberOrFile, PathOrFrame, Section, one_of
 from stormgrid.engine.checkpoints import Arrays
 from stormgrid.errors import InputError
 from stormgrid.io.zarr.schema import Variable, noted
@@ -16,6 +16,7 @@ from stormgrid.loads.layers import variables_of
 from stormgrid.loads.model import WEIGHTINGS, LoadModel, LoadOptions, site_key
 from stormgrid.loads.retention import radius_in_pixels
 from stormgrid.loads.runoff import SiteInputs
+from stormgrid.loads.site.soils import DUAL_CHOICES
 from stormgrid.loads.totals import period_column
 from stormgrid.loads.units import load_column
 from stormgrid.stages.area import Domain
@@ -31,7 +32,9 @@ class LoadsConfig(Section):
     rainfall_mm: NumberOrFile = None
     storm_mm: NumberOrFile = None
     soil_groups: NumberOrFile = None
-    impervious: PathOrUrl | None = None
+    dual_groups: Annotated[str, one_of(DUAL_CHOICES, "kind of `dual_groups`")] = DUAL_CHOICES[0]
+    missing_soil_group: str | int | None = None
+    impervious: LayerFile | None = None
     runoff: str | None = None
     rain_days: Number | None = None
     wet_days: Number | None = None

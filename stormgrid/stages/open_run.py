@@ -10,13 +10,13 @@ from odc.geo.geobox import GeoBox
 
 from stormgrid.engine.run_record import RECORD
 from stormgrid.errors import InputError, recording_warnings, warn
-from stormgrid.io.rasters import open_raster, read_tags
+from stormgrid.io.layers.layer import Layer
+from stormgrid.io.rasters import Raster, read_tags
 from stormgrid.io.storage.files import read_text
 from stormgrid.io.storage.paths import StoragePath, storage_path
-from stormgrid.io.storage.urls import redact
 from stormgrid.io.xarray import ArrayRaster
 from stormgrid.io.zarr.open import open_store
-from stormgrid.landuse.labels import RasterLabels
+from stormgrid.landuse.labels import RasterLabels, open_map
 from stormgrid.landuse.legend import Label, stored_legend
 from stormgrid.landuse.stored_rows import StoredRows, rows_from_attributes, rows_from_tags
 from stormgrid.stages.mosaic import MOSAIC
@@ -63,14 +63,16 @@ def open_mosaic(location: str | Path, chunks: Any = None) -> xr.Dataset:
     return mosaic
 
 
-def open_land_use(path: str | Path, nodata: tuple[float, ...]) -> LandUseFile:
-    """A raster, or a run's map."""
-    subject = f"The land-use map {redact(str(path))}"
-    if not is_run(path):
-        file = open_raster(path, "land-use map")
-        return LandUseFile(
-            RasterLabels(file, subject, nodata), rows=rows_from_tags(read_tags(file))
-        )
+def open_land_use(source: Any, nodata: tuple[float, ...]) -> LandUseFile:
+    """A raster, polygons, or a run's map."""
+    given = Layer.of(source)
+    subject, path = f"The land-use map {given.name}", given.path
+    if not given.is_file or not is_run(path):
+        labels = open_map(given, nodata)
+        tags = read_tags(labels.raster) if isinstance(labels.raster, Raster) else {}
+        return LandUseFile(labels, rows=rows_from_tags(tags))
+    given.warn_unused("is a run", "band", "units", "column", "layer")
+    nodata += () if given.nodata is None else (given.nodata,)
     mosaic = open_mosaic(path)
     land_use = mosaic["land_use"]
     legend, names = stored_legend(land_use.attrs)

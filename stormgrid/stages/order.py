@@ -21,6 +21,7 @@ from stormgrid.stages.rules import RulesStage
 from stormgrid.stages.saved_model import SavedModelStage
 from stormgrid.stages.scenarios import ScenariosStage
 from stormgrid.stages.scenes import ScenesStage
+from stormgrid.stages.site_gaps import SiteGapsStage
 from stormgrid.stages.totals import TotalsStage
 from stormgrid.stages.train import TrainStage
 from stormgrid.stages.unsupervised import ClusterNamesStage, ClustersStage
@@ -56,6 +57,7 @@ RUN_STAGES: tuple[type[Stage], ...] = (
     OtherTablesStage,
     ScenariosStage,
     LayersStage,
+    SiteGapsStage,
     TotalsStage,
     CatalogStage,
     ReportStage,

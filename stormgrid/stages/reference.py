@@ -10,6 +10,7 @@ from stormgrid.accuracy.matrix import describe_matrix, error_matrix
 from stormgrid.accuracy.weights import weighted_agreement
 from stormgrid.engine.checkpoints import ChunkResult
 from stormgrid.errors import warn
+from stormgrid.io.layers.layer import Layer
 from stormgrid.io.tables.read import table_name
 from stormgrid.landuse.label_counts import count_labels
 from stormgrid.landuse.labels import Labels, open_labels
@@ -72,7 +73,8 @@ class ReferenceStage(Stage):
         if layer.categorical:
             warn("`categorical` is not used for the `reference`, which always holds classes.")
         nodata = config.nodata_values + nodata_codes_of_table(plan, plan[SourceClasses].stored_rows)
-        labels = open_labels(layer.path, layer.column, layer.layer, nodata)
+        labels = open_labels(layer.source, nodata=nodata)
+        labels.warn_of_fills(domain.grid)
         counted = count_labels(labels, domain.grid, (domain.chunk, domain.chunk))
         measured_on = "the training labels, which flatters both figures"
         if config.reference:
@@ -106,7 +108,8 @@ def _labels_in_place_of_one(plan: Plan) -> LayerConfig | None:
     given = plan.section(LabelsConfig)
     if not plan.get(RulesStage) or isinstance(given.labels, CollectionConfig | None):
         return None
-    return LayerConfig.model_construct(path=given.labels, column=given.column, layer=given.layer)
+    labels = Layer.of(given.labels, column=given.column, layer=given.layer)
+    return LayerConfig.model_construct(**vars(labels))
 
 
 def _agreement(matrix: np.ndarray, model: LoadModel) -> dict[str, Any]:

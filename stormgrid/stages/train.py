@@ -20,6 +20,7 @@ from stormgrid.grid.coordinates import crs_of, lon_lat_bounds
 from stormgrid.grid.windows import Window, overlap, pad_window, place_in, subgrid
 from stormgrid.io.rasters import band_count
 from stormgrid.io.vectors import warn_of_vector_keys
+from stormgrid.landuse.clues import clues_of
 from stormgrid.landuse.features.ancillary import Ancillary
 from stormgrid.landuse.features.compute import Features
 from stormgrid.landuse.features.spec import DEFAULT_INPUTS, resolve_features
@@ -36,8 +37,8 @@ from stormgrid.landuse.training.sampling import (
     no_imagery_error,
 )
 from stormgrid.landuse.training.training_set import wanted_features
-from stormgrid.loads.coefficients import Coefficients
-from stormgrid.loads.crosswalk import missing_codes_of_likely_legend, rows_given
+from stormgrid.loads.coefficients import BUILT_IN, Coefficients
+from stormgrid.loads.crosswalk import missing_codes_of_likely_legend, rows_given, rows_of_legend
 from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Cost, Plan, Run, Stage
 from stormgrid.stages.coefficients import ClassesConfig, nodata_codes_of_table
@@ -114,7 +115,7 @@ class Training:
         config, imagery, domain = plan.section(TrainConfig), plan[Imagery], plan[Domain]
         layers = config.open_layers(domain.grid)
         wanted_features(Features((), imagery.contents, domain.grid, layers), config.options)
-        labels, tiles = _open_labels(config, plan)
+        labels, tiles = open_training_labels(config, plan)
         count = partial(
             count_training_labels,
             scenes=domain.source_grid,
@@ -189,7 +190,7 @@ def check_one_header(composite: Composite) -> None:
     band_count(raster.href, "band", raster.access)
 
 
-def _open_labels(config: TrainConfig, plan: Plan) -> tuple[Labels, list[pystac.Item]]:
+def open_training_labels(config: TrainConfig, plan: Plan) -> tuple[Labels, list[pystac.Item]]:
     domain, nodata = plan[Domain], config.nodata_values + nodata_codes_of_table(plan)
     if config.labels is None:
         return everywhere(domain.source_grid), []
@@ -197,7 +198,9 @@ def _open_labels(config: TrainConfig, plan: Plan) -> tuple[Labels, list[pystac.I
         warn_of_vector_keys("a collection's tile", column=config.column, layer=config.layer)
         bbox = lon_lat_bounds(tuple(domain.grid.boundingbox), crs_of(domain.grid))
         return find_land_cover(config.labels, bbox, nodata)
-    return open_labels(config.labels, config.column, config.layer, nodata), []
+    labels = open_labels(config.labels, config.column, config.layer, nodata)
+    labels.warn_of_fills(domain.grid)
+    return labels, []
 
 
 def without_likely_nodata(labelled: LabelCounts) -> RasterLabels | None:
@@ -216,8 +219,12 @@ def without_likely_nodata(labelled: LabelCounts) -> RasterLabels | None:
 
 def with_rows(model: Model, plan: Plan) -> Model:
     """The model keeps the rows that its labels were given, for when it is used again."""
-    classes = plan.section(ClassesConfig).classes
-    return replace(model, rows=rows_given(model.legend, classes, plan.get(Coefficients)))
+    config, table = plan.section(ClassesConfig), plan.get(Coefficients)
+    rows = rows_given(model.legend, config.classes, table)
+    source = plan.get(SourceClasses)  # clusters have none yet
+    if source and (table is None or table.name in BUILT_IN):  # else the codes are the table's
+        rows = rows_of_legend(model.legend, source.clues, config.legend) | rows
+    return replace(model, rows=rows)
 
 
 @dataclass(frozen=True)
@@ -234,7 +241,8 @@ class TrainStage(Stage):
             return None
         training = plan.provide(Training.of(plan))
         layers_read = tuple(training.layers)
-        plan.provide(SourceClasses(training.labelled.legend, layers_read=layers_read))
+        clues = clues_of(training.labelled.labels)
+        plan.provide(SourceClasses(training.labelled.legend, layers_read=layers_read, clues=clues))
         return cls(training.config, training)
 
     @property

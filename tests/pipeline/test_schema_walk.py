@@ -67,6 +67,17 @@ def file(address, name):
     return Edit(address), Set(address, f"other/{name}")
 
 
+def raster_keys(address):
+    """The keys of a layer that only a raster of several bands has a use for."""
+    return (
+        Given({address: {"path": "maps.tif", "band": 1}}),
+        Set(f"{address}.band", 2),
+        Set(f"{address}.nodata", 22),
+        Set(f"{address}.units", "m", same="it earns a warning, as only rain and shares have units"),
+        Edit(f"{address}.path"),
+    )
+
+
 def collection(address):
     """The keys of a land-cover map that is found in a catalog."""
     return (
@@ -119,6 +130,7 @@ WALKS = {
             *file("land_use.map", "map.tif"),
             Set("land_use.nodata", 82),
             Set("land_use.classes", {"41": 24}),
+            Set("land_use.legend", "nlcd-1992"),
             Given({"land_use": {"map": COVER}}),
             *collection("land_use.map"),
         ],
@@ -139,6 +151,9 @@ WALKS = {
             Set("loads.rain_days", 40),
             Set("loads.soil_groups", "soil.tif"),
             Edit("loads.soil_groups"),
+            Given({"loads.soil_groups": {"path": "dual.tif", "nodata": 2}}),
+            Set("loads.dual_groups", "drained"),
+            Set("loads.missing_soil_group", "C"),
             Given({"loads": NLCD | {"wet_days": 110, "soil_groups": "B"}}),
             Set("loads.wet_days", 60),
             Given({"loads": {"coefficients": "nlcd", "storm_mm": 50}}),
@@ -212,6 +227,7 @@ WALKS = {
             Given({f"{RULE}.when": ["zone is 22"]}),
             Set("land_use.layers.zone.categorical", True, same="`is` matches the same values"),
             Set("land_use.neighbour_rule", True),
+            *raster_keys("land_use.layers.zone"),
             Given(
                 {
                     "land_use": {
@@ -224,6 +240,7 @@ WALKS = {
             Set("land_use.reference.layer", "second"),
             Set("land_use.reference.column", "plan"),
             Set("land_use.reference.categorical", True, same="a reference always holds classes"),
+            *raster_keys("land_use.reference"),
         ],
     ),
     "scenes": (
@@ -291,6 +308,7 @@ WALKS = {
             Set("land_use.ancillary.zone.layer", "second"),
             Set("land_use.ancillary.zone.column", "plan"),
             Set("land_use.ancillary.zone.categorical", True),
+            *raster_keys("land_use.ancillary.zone"),
             Set("loads.direct", ["TSS"]),
             Set("land_use.context", 3, along={"loads.direct": None}),
         ],
@@ -387,6 +405,8 @@ def write_inputs(folder, seed):
     write_raster(folder / "storm.tif", rng.uniform(40, 80, SHAPE).astype("f4"))
     write_raster(folder / "paving.tif", rng.random(SHAPE, "f4"))
     write_raster(folder / "soil.tif", rng.integers(1, 5, SHAPE, np.uint8))
+    write_raster(folder / "dual.tif", np.uint8([2, 11, 12, 13])[KINDS])
+    write_raster(folder / "maps.tif", np.stack([land_use(own) for own in rng.spawn(2)]))
     write_raster(folder / "ortho.tif", photo(rng), photometric="minisblack")
     rows = [f"{code},0.{at + 1},{int(code == 22)},{100 + seed}" for at, code in enumerate(CODES)]
     (folder / "table.csv").write_text("\n".join(["code,impervious,is_connected,TSS", *rows]))

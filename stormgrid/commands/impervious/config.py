@@ -13,6 +13,7 @@ from stormgrid.config.types import (
     Catalog,
     Dates,
     Integer,
+    LayerFile,
     Names,
     Number,
     PathOrFrame,
@@ -27,7 +28,7 @@ from stormgrid.landuse.training.sampling import DEFAULT_SAMPLES
 
 class ImperviousConfig(Section):
     image: Catalog
-    labels: PathOrFrame
+    labels: LayerFile
     classes: Annotated[tuple[Any, ...], BeforeValidator(as_list)] = Field(min_length=1)
     column: str | None = None
     layer: str | None = None

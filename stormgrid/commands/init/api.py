@@ -16,12 +16,13 @@ from stormgrid.errors import InputError, recording_warnings, warn
 from stormgrid.grid.target import Region
 from stormgrid.grid.tile_mask import TileMask
 from stormgrid.grid.windows import DEFAULT_CHUNK
+from stormgrid.io.layers.layer import Layer
 from stormgrid.io.layers.open import is_vector
 from stormgrid.io.storage.urls import is_url, local_path, redact
 from stormgrid.io.vectors import attribute_names, read_vector
 from stormgrid.landuse.clues import Clues, clues_of
 from stormgrid.landuse.label_counts import count_within
-from stormgrid.landuse.labels import RasterLabels, open_labels
+from stormgrid.landuse.labels import RasterLabels, open_labels, open_map
 from stormgrid.landuse.legend import Label, Legend
 from stormgrid.loads.coefficients import BUILT_IN, Coefficients, built_in_name, load_coefficients
 from stormgrid.loads.join import Join
@@ -150,9 +151,7 @@ def _look_at(
             Region.of_grid(labels.subject, grid),
         )
     if is_map:
-        raise InputError(
-            f"{source} holds shapes, and a finished map must be a raster. Give it as `--labels`."
-        )
+        open_map(Layer(source, column=column, layer=layer), ())  # refuses points and lines
     return (
         list(labels.legend.labels),
         Clues(),

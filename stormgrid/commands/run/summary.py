@@ -28,6 +28,7 @@ def show_run(result: RunResult) -> None:
 
 def _show_plan(console: Console, record: dict[str, Any]) -> None:
     show_grid(console, record)
+    _show_rainfall(console, record)
     console.print(f"Chunks: {record['chunks']:,}, in {record['tasks']:,} tasks")
     console.print(f"To read: {decimal(record['bytes_to_read'])} of pixels, less once compressed")
     console.print(f"Peak memory: about {decimal(record['peak_memory_bytes'])} per worker")
@@ -35,6 +36,10 @@ def _show_plan(console: Console, record: dict[str, Any]) -> None:
         console.print(f"Bands: {', '.join(record['bands'])}")
         rows = [(s["id"], s["datetime"][:10], figure(s["cloud_cover"])) for s in record["scenes"]]
         console.print(text_table(("scene", "date", "cloud, %"), rows, n_left=2))
+
+
+def _show_rainfall(console: Console, record: dict[str, Any]) -> None:
+    console.print(f"Mean rainfall used: {figure(record['mean_rainfall_mm'])} mm")
 
 
 def _show_loads(console: Console, result: RunResult) -> None:
@@ -52,6 +57,7 @@ def _show_figures(console: Console, record: dict[str, Any]) -> None:
         f"\nMapped {record['mapped_pixels']:,} pixels. Totals cover "
         f"{figure(record['mapped_ha'])} ha, {record['coverage']:.0%} of the area."
     )
+    _show_rainfall(console, record)
     show_accuracy(console, record)
     shares = share_headings(record)
     rows = [*total_rows(record), ("runoff, m3", runoff_text(record))]

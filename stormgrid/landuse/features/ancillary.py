@@ -1,7 +1,6 @@
 """Other layers beside the imagery: rasters such as elevation, and polygons such as zoning."""
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,14 +15,10 @@ from stormgrid.grid.coordinates import describe_extent
 from stormgrid.grid.rasterize import Shapes
 from stormgrid.grid.resample import RasterLike, source_window
 from stormgrid.grid.windows import DEFAULT_CHUNK, Window, box_of, whole
-from stormgrid.io.rasters import open_raster
-from stormgrid.io.vectors import (
-    describe_place,
-    find_column,
-    is_vector,
-    read_vector,
-    warn_of_vector_keys,
-)
+from stormgrid.io.layers.fills import WithGaps, is_among, usual_fills, warn_of_usual_fills
+from stormgrid.io.layers.layer import Layer
+from stormgrid.io.layers.open import is_vector, open_band, read_shapes
+from stormgrid.io.vectors import describe_place, find_column
 from stormgrid.landuse.features.spec import LAYER, Feature
 from stormgrid.landuse.label_counts import count_labels
 from stormgrid.landuse.labels import RasterLabels, clean_labels
@@ -91,15 +86,20 @@ def open_ancillary(
     layer: str | None = None,
     categorical: bool = False,
 ) -> Ancillary:
-    """`source` is a path, a GeoDataFrame or a raster. Text is always categorical."""
-    role = f"layer {name!r} in"
-    if is_vector(source):
-        return _from_shapes(read_vector(source, role, layer), role, grid, column, categorical)
-    raster = open_raster(source, role) if isinstance(source, str | Path) else source
+    """`source` is a path, a frame, an array or a layer's table. Text is always categorical."""
+    role, given = f"layer {name!r} in", Layer.of(source, column=column, layer=layer)
+    given.warn_unused("is read as it stands", "units")
+    nodata = () if given.nodata is None else (given.nodata,)
+    if is_vector(given):
+        return _from_shapes(read_shapes(given, role), role, grid, given.column, categorical, nodata)
+    raster = open_band(given, role)
     subject = f"The {role} {raster.name}"
-    warn_of_vector_keys(raster.name, column=column, layer=layer)
     if source_window(raster.grid, grid, whole(grid), padded=False) is None:
         raise _misses(subject, describe_extent(raster.grid), grid)
+    if getattr(getattr(raster, "array", None), "chunks", None) is None:  # Dask's stay unread
+        warn_of_usual_fills(subject, WithGaps(raster, nodata), grid)
+    if gaps := nodata + usual_fills(raster.encoding):
+        raster = WithGaps(raster, gaps)
     if not categorical:
         return Ancillary(raster)
     labelled = count_labels(RasterLabels(raster, subject), grid, (DEFAULT_CHUNK, DEFAULT_CHUNK))
@@ -107,7 +107,12 @@ def open_ancillary(
 
 
 def _from_shapes(
-    frame: Any, role: str, grid: GeoBox, column: str | None, categorical: bool
+    frame: Any,
+    role: str,
+    grid: GeoBox,
+    column: str | None,
+    categorical: bool,
+    nodata: tuple[float, ...],
 ) -> Ancillary:
     subject = f"The {role} {frame.attrs['name']}"
     shapes = Shapes(frame.geometry.to_numpy(), CRS(frame.crs))
@@ -116,8 +121,9 @@ def _from_shapes(
     values = find_column(frame, column, role) if column else pd.Series([INSIDE] * len(frame))
     if pd.api.types.is_numeric_dtype(values) and not categorical:
         of_shape = np.append(values.to_numpy(float, na_value=np.nan), np.nan)
+        of_shape[is_among(of_shape, nodata)] = np.nan
         return Ancillary(shapes, of_shape=of_shape.astype(np.float32))
-    labels = clean_labels(values, subject, ())
+    labels = clean_labels(values, subject, nodata)
     categories = (*sorted(set(labels) - {None}), OUTSIDE)
     return Ancillary(shapes, categories, _positions(np.append(labels, OUTSIDE), categories))
 
