@@ -9,7 +9,6 @@ import numpy as np
 from stormgrid.catalog.tile_mosaic import TileMosaic
 from stormgrid.io.class_names import ClassNames, names_in_attributes, read_class_names
 from stormgrid.io.rasters import Raster
-from stormgrid.io.xarray import ArrayRaster
 from stormgrid.landuse.labels import MOST_CLASSES, RasterLabels
 
 _PATCH = 256  # pixels along a side
@@ -24,18 +23,18 @@ class Clues:
     is_counted: bool = True  # if not, the map's labels are only those that it could hold
 
 
-def clues_of(labels: Any) -> Clues:
+def clues_of(labels: Any, may_sample: bool = True) -> Clues:
     """Of a raster of labels. Shapes have none."""
     if not isinstance(labels, RasterLabels) or labels.stored:
         return Clues()
     raster = labels.raster
     if isinstance(raster, TileMosaic):
         return Clues(raster.class_names or read_class_names(raster.rasters[0]), (), raster.name)
-    if isinstance(raster, ArrayRaster):
-        return Clues(names_in_attributes(raster.array.attrs))
+    if (array := getattr(raster, "array", None)) is not None:
+        return Clues(names_in_attributes(array.attrs))
     if not isinstance(raster, Raster):
         return Clues()
-    codes = () if raster.is_remote else _sampled_codes(raster, labels.nodata)
+    codes = () if raster.is_remote or not may_sample else _sampled_codes(raster, labels.nodata)
     file_name = raster.name.replace("\\", "/").rpartition("/")[2]
     return Clues(read_class_names(raster), codes, file_name)
 

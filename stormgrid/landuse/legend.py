@@ -96,7 +96,7 @@ def to_classes(pixels: Pixels, codes: np.ndarray) -> np.ndarray:
         found = listing(map(whole_if_possible, np.unique(values[unknown])))
         raise InputError(
             f"The land use holds {found}, with no row in the coefficient table. "
-            "Add a row, or map the value with `classes`."
+            "Add a row, map the value with `classes`, or name the map's `legend`."
         )
     classes[~valid] = gap
     return classes

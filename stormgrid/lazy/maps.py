@@ -92,7 +92,7 @@ class LazyMap:
             return cls._of_raster(given, table, classes, stated, known_as)
         given = open_mosaic(given, chunks={}) if isinstance(given, str | Path) else given
         array = _land_use_array(given)
-        dataset = given if isinstance(given, xr.Dataset) else xr.Dataset(attrs=given.attrs)
+        dataset = given if isinstance(given, xr.Dataset) else xr.Dataset(attrs=array.attrs)
         check_source(dataset, ["land_use", "confidence"])
         rows = rows_from_attributes(array.attrs, dataset.attrs)
         left_out = stated + missing_codes(table, classes, rows)
@@ -118,7 +118,9 @@ class LazyMap:
         """At most a sample is read, so its legend is every code that it could hold."""
         opened = open_land_use(given, nodata)
         raster, rows, nodata = opened.labels.raster, opened.rows, opened.labels.gaps
-        clues = replace(clues_of(RasterLabels(raster, "The land use", nodata)), is_counted=False)
+        # Without `classes`, a code of another legend stops the computation, so none is sought.
+        clues = clues_of(RasterLabels(raster, "The land use", nodata), may_sample=bool(classes))
+        clues = replace(clues, is_counted=False)
         legend = opened.labels.stored or joinable_codes(table, classes, rows, clues, known_as)
         nodata += missing_codes(table, classes, rows)
         reader = ReadCodes(legend, raster.encoding, nodata, raster)

@@ -298,7 +298,7 @@ def _shares(table: Table, column: int | None) -> np.ndarray:
 def _runoff_shares(table: Table, column: int) -> np.ndarray:
     """InVEST gives a device that takes up its neighbours' runoff a coefficient below 0."""
     rule = (
-        "It is at most 1: write 42 % as 0.42 or 42%. Leave an unknown one blank. "
+        "It is usually from 0 to 1: write 42 % as 0.42 or 42%. Leave an unknown one blank. "
         f"A retention device may go down to -{_MOST_TAKEN_UP}."
     )
     return _bounded(table, column, 1, rule, least=-_MOST_TAKEN_UP)

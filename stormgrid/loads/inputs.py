@@ -38,10 +38,11 @@ class ScalarOrRaster:
     mean: float | None = None  # known once it is scanned
 
     @property
-    def is_lazy(self) -> bool:
-        """Whether it is a Dask array or a remote file, which may cost much to look through."""
-        is_dask = getattr(getattr(self.source, "array", None), "chunks", None) is not None
-        return is_dask or getattr(self.source, "is_remote", False)
+    def is_in_memory(self) -> bool:
+        """Whether it is a DataArray without Dask, or polygons, which cost little to look through."""
+        array = getattr(self.source, "array", None)
+        is_array = array is not None and array.chunks is None
+        return is_array or isinstance(self.source, PolygonRaster)
 
     def read(self, grid: GeoBox, window: Window, block: np.ndarray | None = None) -> Values:
         if isinstance(self.source, float):

@@ -293,6 +293,6 @@ def _open_inputs(options: LoadOptions, grid: GeoBox, scan: bool) -> dict[str, Sc
     if options.impervious is not None:
         inputs["impervious"] = open_imperviousness(options.impervious, grid)
     return {
-        name: given.scanned(grid) if scan or not given.is_lazy else given
+        name: given.scanned(grid) if scan or given.is_in_memory else given
         for name, given in inputs.items()
     }

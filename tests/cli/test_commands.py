@@ -100,7 +100,7 @@ def messy_town(town):
         ({"land_use": {"labels": "no_crs.tif"}}, ["no_crs.tif", "CRS", "rio edit-info"]),
         ({"land_use": {"labels": "stac.json"}}, ["stac.json"]),
         ({"loads": {"rainfall_mm": -360}}, ["-360", "negative"]),
-        ({"loads": {"rainfall_mm": "dry.tif"}}, ["dry.tif holds -5", "negative"]),
+        ({"loads": {"rainfall_mm": {"path": "dry.tif", "units": "m"}}}, ["dry.tif", "30,000"]),
         ({"loads": {"rainfall_mm": "far.tif"}}, ["far.tif", "no data over"]),
         ({"land_use": {"map": "labels.tif"}}, ["exactly one", "labels and map"]),
         ({"scenes": None}, ["Add [scenes]"]),

@@ -63,7 +63,7 @@ def test_rasters_of_rain_and_soil_give_what_their_numbers_do():
     shed = runoff_mm([22, 23, 12, 11, 22], rainfall_mm=rain, soil_groups=soil, wet_days=110)
     suburb = runoff_mm([22, 22], soil_groups="B", **YEAR)[0]
     town = runoff_mm([23, 23], rainfall_mm=600, soil_groups="D", wet_days=110)[0]
-    np.testing.assert_allclose(shed, [suburb, town, 0, np.nan, np.nan], rtol=1e-5)
+    np.testing.assert_allclose(shed, [suburb, town, *[np.nan] * 3], rtol=1e-5)  # no year is dry
 
 
 def test_the_unpaved_number_is_bounded():

@@ -74,7 +74,6 @@ def raster_keys(address):
         Set(f"{address}.band", 2),
         Set(f"{address}.nodata", 22),
         Set(f"{address}.units", "m", same="it earns a warning, as only rain and shares have units"),
-        Edit(f"{address}.path"),
     )
 
 

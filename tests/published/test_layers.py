@@ -122,7 +122,8 @@ def test_any_form_of_a_layer_gives_the_same_totals(
     by_class = np.vectorize(TSS_KG_HA.get)(MAP) / 1_000
     expected = np.where(IS_GAP, np.nan, RAIN_MM).repeat(2, 0).repeat(2, 1) * by_class
     np.testing.assert_allclose(load, expected, rtol=1e-5)
-    assert any("in 1 cell" in str(w.message) for w in told) == (fill in ("untagged", "zero"))
+    if container == "array":  # a file is not read until the result is computed
+        assert any("in 1 cell" in str(w.message) for w in told) == (fill in ("untagged", "zero"))
 
 
 # Rain

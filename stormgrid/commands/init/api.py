@@ -228,6 +228,11 @@ def _classes(labels: list[Label], guesses: dict[Label, str], join: Join) -> list
     table = join.table
     rows = ", ".join(map(_quoted, map(table.row_name, range(len(table.codes)))))
     lines = ["[land_use.classes]  # label = the name or code of a row in the coefficient table"]
+    if all(map(join.match, labels)):
+        lines = [
+            "# To give a label another row, remove the # from its line and the next.",
+            f"# {lines[0]}",
+        ]
     lines += [f"# {line}" for line in textwrap.wrap(f"The rows are {rows}.", 90)]
     for label in labels:
         key, name = _quoted(label), f"{_quoted(join.names[label])}, " if label in join.names else ""
