@@ -11,6 +11,7 @@ from stormgrid.stages.area import AreaConfig, ChunkConfig
 from stormgrid.stages.coefficients import ClassesConfig, CoefficientsConfig
 from stormgrid.stages.cube import CubeConfig
 from stormgrid.stages.direct_levels import DirectConfig
+from stormgrid.stages.imperviousness import ImperviousnessConfig
 from stormgrid.stages.land_use import FinishedMapConfig
 from stormgrid.stages.layers import LayersConfig
 from stormgrid.stages.loads import LoadsConfig
@@ -30,7 +31,13 @@ class ScenesTable(CubeConfig, SearchConfig):
 
 
 class LandUseTable(
-    ClassesConfig, ReferenceConfig, RulesConfig, FinishedMapConfig, SavedModelConfig, TrainConfig
+    ImperviousnessConfig,
+    ClassesConfig,
+    ReferenceConfig,
+    RulesConfig,
+    FinishedMapConfig,
+    SavedModelConfig,
+    TrainConfig,
 ):
     @property
     def is_unlabelled(self) -> bool:

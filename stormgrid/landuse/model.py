@@ -17,6 +17,7 @@ from stormgrid.landuse.classifiers.gaussian import Signatures
 from stormgrid.landuse.compatibility import TrainedOn
 from stormgrid.landuse.context import Context
 from stormgrid.landuse.features.spec import Feature
+from stormgrid.landuse.imperviousness.estimator import ImperviousnessEstimator
 from stormgrid.landuse.legend import LARGEST_CODE, Label, Legend
 from stormgrid.landuse.map_error import MapError
 from stormgrid.landuse.stored_rows import StoredRows, rows_from_list, rows_to_list
@@ -44,6 +45,7 @@ class Model:
     direct: dict[str, "Model"] = field(default_factory=dict)  # of load levels, by pollutant
     direct_levels: dict[str, dict[Label, int]] = field(default_factory=dict)  # that those learned
     rows: StoredRows = field(default_factory=dict)  # that the user gave its labels
+    imperviousness: ImperviousnessEstimator | None = None
 
     @property
     def method(self) -> str:
@@ -125,6 +127,7 @@ class Model:
             "direct": {name: model.to_dict() for name, model in self.direct.items()},
             "direct_levels": {name: list(of.items()) for name, of in self.direct_levels.items()},
             "table_rows": rows_to_list(self.rows),
+            **({"imperviousness": self.imperviousness.to_dict()} if self.imperviousness else {}),
         }
 
 
@@ -199,7 +202,7 @@ def model_from_dict(document: dict[str, Any]) -> Model:
     context, note = document["context"], document.get(NOTE)
     return Model(
         estimator=estimator,
-        context=None if context is None else Context.from_dict(context, len(labels)),
+        context=None if context is None else Context.from_dict(context, len(labels), len(inputs)),
         inputs=inputs,
         legend=Legend(labels),
         n_samples=int(document["samples"]),
@@ -216,4 +219,7 @@ def model_from_dict(document: dict[str, Any]) -> Model:
             for name, pairs in dict(document.get("direct_levels", {})).items()
         },
         rows=rows_from_list(document.get("table_rows", [])),
+        imperviousness=ImperviousnessEstimator.from_dict(document["imperviousness"])
+        if "imperviousness" in document
+        else None,
     )

@@ -33,6 +33,8 @@ from stormgrid.landuse.training.fit import cluster_model, train_model
 from stormgrid.landuse.training.options import Priors, TrainingOptions
 from stormgrid.landuse.training.sampling import DEFAULT_SAMPLES, ChunkFunction
 from stormgrid.lazy.bands import LazyCube, open_layers
+from stormgrid.lazy.imperviousness import plan_imperviousness
+from stormgrid.lazy.maps import RAW_ESTIMATE
 from stormgrid.lazy.steps import lazy_steps
 from stormgrid.loads.crosswalk import rows_of_legend
 from stormgrid.stages.classify import (
@@ -41,6 +43,7 @@ from stormgrid.stages.classify import (
     warn_of_other_context,
     warn_of_training_sites,
 )
+from stormgrid.stages.imperviousness import EstimateImperviousness
 from stormgrid.stages.layers import WriteCodes
 from stormgrid.stages.rules import warn_of_unread_layers
 from stormgrid.stages.train import without_likely_nodata
@@ -63,6 +66,8 @@ def train(
     structure: str = NetworkParams.structure,
     n_states: int = NetworkParams.n_states,
     discretisation: str = NetworkParams.discretisation,
+    texture: bool = True,
+    imperviousness: str | Mapping[str, Any] | None = None,
 ) -> Model:
     """Learn land use from a cube. Only the chunks at and around the labels are read.
 
@@ -97,6 +102,11 @@ def train(
         How many clusters those two look for.
     structure, n_states, discretisation
         As for `BayesNetClassifier`.
+    texture : bool
+        Whether the context may also use each band's mean and deviation over 3 and 9 pixels.
+    imperviousness : str or dict, optional
+        Estimate it per pixel too: "vegetation", or a dict with `labels` to learn it from, and for
+        polygons of ground cover `column` and `classes`. It becomes the model's `imperviousness`.
 
     Returns
     -------
@@ -119,10 +129,12 @@ def train(
         context=context,
         method=method,
         clusters=clusters,
+        texture=texture,
     )
     forget_remote_files()
     given = LazyCube.of(cube)
     available = Features((), given.contents, given.grid, open_layers(ancillary, given.grid))
+    fit_imperviousness = plan_imperviousness(imperviousness, given)
     source: Labels
     nodata_values = () if nodata is None else (nodata,)
     if labels is None and method in UNSUPERVISED:
@@ -137,9 +149,11 @@ def train(
         labelled = count_labels(fewer, given.grid, given.chunks)
     options.check_for(labelled.legend, has_labels=labels is not None)
     if labels is None:
-        return cluster_model(labelled, available, options, partial(_map_chunks, given))[0]
+        model = cluster_model(labelled, available, options, partial(_map_chunks, given))[0]
+        return replace(model, imperviousness=fit_imperviousness())
     model = train_model(labelled, available, options, partial(_map_chunks, given))
     warn_of_training_sites(model)
+    model = replace(model, imperviousness=fit_imperviousness())
     return replace(model, rows=rows_of_legend(model.legend, clues_of(labelled.labels), None))
 
 
@@ -186,6 +200,8 @@ def classify(
         `land_use` and `confidence`, both (y, x), with NaN where a pixel has no band. `land_use`
         holds the labels' own codes. Text labels are numbered from 1 in sorted order, and listed
         in its `labels` attribute. `confidence` is a probability, from 0 to 1.
+        A model with imperviousness adds `impervious_estimate`, which takes no account of the
+        class. `estimate_loads` applies it to the classes that it holds for.
 
     Examples
     --------
@@ -211,4 +227,8 @@ def classify(
     codes = WriteCodes(classifier.legend, with_stored_rows(classifier.legend.layer(), rows))
     steps = [Classify(classifier, stores_probability=probabilities), codes]
     arrays = given.arrays(classifier.features.bands)
+    if isinstance(model, Model) and (estimator := model.imperviousness):
+        compiled = estimator.compile(given.contents)
+        steps.append(EstimateImperviousness(compiled, estimator.estimate, RAW_ESTIMATE))
+        arrays |= given.arrays(tuple(compiled.encodings))
     return lazy_steps(steps, given.grid, given.chunks, arrays, attributes)

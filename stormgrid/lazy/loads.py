@@ -83,7 +83,8 @@ def estimate_loads(
         The group of land that `soil_groups` gives none, which is otherwise left out.
     impervious : str, Path or DataArray, optional
         A measured raster of fractions or percent, which is averaged if it is finer. A Dask array
-        is not read to tell which, and must hold fractions.
+        is not read to tell which, and must hold fractions. It takes the place of any estimate
+        that comes with the land use.
     runoff : str, optional
         "table", "fitted", "impervious", "morgan", "simple" or "curve_number".
     rain_days : float, optional
@@ -132,6 +133,7 @@ def estimate_loads(
     table = load_coefficients(coefficients)
     given = LazyMap.of(land_use, table, classes, nodata, legend)
     crosswalk = plan_crosswalk(given.classes, table, classes, scenarios=scenarios, legend=legend)
+    estimated = given.imperviousness() if impervious is None else None
     options = LoadOptions(
         rainfall_mm=rainfall_mm,
         storm_mm=storm_mm,
@@ -146,11 +148,14 @@ def estimate_loads(
         roads=roads,
         weighting=weighting,
         levels=levels or {},
+        estimate=estimated[0] if estimated else None,
     )
     by_curve_number = runoff == CURVE_NUMBER or wet_days is not None
     needs_mean_rainfall = by_curve_number or any(name in LEVEL_LAYERS for name in derived)
     model = LoadModel.of(crosswalk, given.grid, options, scan=needs_mean_rainfall)
     model, arrays = _with_arrays_apart(model, given.chunks)
+    if estimated:
+        arrays[site_key("impervious")] = estimated[1]
     if model.is_weighted:
         arrays[PROBABILITY] = given.probability()
     arrays = given.arrays | arrays

@@ -1,5 +1,6 @@
 """Land use, as it is given in Python: the result of `classify`, any array, a raster or a run."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -23,6 +24,7 @@ from stormgrid.io.xarray import ArrayRaster, Chunks, blocks_of, chunks_of, grid_
 from stormgrid.io.zarr.open import check_source
 from stormgrid.io.zarr.schema import NOTE, Variable
 from stormgrid.landuse.clues import Clues, clues_of
+from stormgrid.landuse.imperviousness.estimator import IMPERVIOUSNESS, Estimate
 from stormgrid.landuse.labels import RasterLabels
 from stormgrid.landuse.legend import CONFIDENCE, Legend, stored_legend, to_classes
 from stormgrid.landuse.map_error import MAP_ERROR
@@ -39,6 +41,7 @@ LandUse: TypeAlias = (
     xr.Dataset | xr.DataArray | str | Path | RunResult | Mapping[str, Any] | pd.DataFrame
 )
 
+RAW_ESTIMATE = "impervious_estimate"
 _CODES = "codes"
 _CARRIED = (NOTE, MAP_ERROR)
 
@@ -135,6 +138,16 @@ class LazyMap:
     def steps(self, crosswalk: Crosswalk) -> list[Step]:
         """Up to each pixel's class in the crosswalk."""
         return [self.reader, Renumber.between(self.classes.legend, crosswalk.legend)]
+
+    def imperviousness(self) -> tuple[Estimate, da.Array] | None:
+        """The estimate that `classify` adds."""
+        if RAW_ESTIMATE not in self.dataset or IMPERVIOUSNESS not in self.dataset.attrs:
+            return None
+        check_source(self.dataset, [RAW_ESTIMATE])
+        shares = blocks_of(plane(self.dataset[RAW_ESTIMATE], RAW_ESTIMATE), self.chunks).astype(
+            np.float32
+        )
+        return Estimate.from_dict(json.loads(self.dataset.attrs[IMPERVIOUSNESS])), shares
 
     def probability(self) -> da.Array:
         if "probability" not in self.dataset:

@@ -9,8 +9,9 @@ from stormgrid.config.loader import validate
 from stormgrid.errors import InputError
 from stormgrid.grid.coordinates import describe_extent
 from stormgrid.io.tables.read import TableSource
+from stormgrid.landuse.imperviousness.estimator import IMPERVIOUSNESS
 from stormgrid.lazy.bands import LazyCube, open_layers
-from stormgrid.lazy.maps import LandUse, LazyMap
+from stormgrid.lazy.maps import RAW_ESTIMATE, LandUse, LazyMap
 from stormgrid.lazy.steps import lazy_steps
 from stormgrid.loads.coefficients import load_coefficients
 from stormgrid.loads.join import Classes
@@ -85,7 +86,11 @@ def apply_rules(
         name: band.rechunk((-1, *given.chunks)) for name, band in bands.items()
     }
     steps = [*given.steps(crosswalk), step, WriteCodes(crosswalk.legend, crosswalk.variable)]
-    return lazy_steps(steps, given.grid, given.chunks, arrays, given.attributes)
+    ruled = lazy_steps(steps, given.grid, given.chunks, arrays, given.attributes)
+    if RAW_ESTIMATE in given.dataset and IMPERVIOUSNESS in given.dataset.attrs:
+        ruled[RAW_ESTIMATE] = given.dataset[RAW_ESTIMATE].variable
+        ruled.attrs[IMPERVIOUSNESS] = given.dataset.attrs[IMPERVIOUSNESS]
+    return ruled
 
 
 def _on_the_same_grid(cube: xr.Dataset, land_use: LazyMap) -> LazyCube:

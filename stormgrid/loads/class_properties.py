@@ -2,12 +2,13 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
 
 from stormgrid.errors import listing, warn
+from stormgrid.landuse.imperviousness.estimator import ShareError
 from stormgrid.landuse.legend import Label
 from stormgrid.landuse.map_error import MAP_ERROR, MapError
 from stormgrid.loads.local_factors import MONITORING, LocalFactors
@@ -33,10 +34,14 @@ class ClassProperties:
     map_error: MapError | None = None
     local_factors: LocalFactors | None = None
     is_scenario: bool = False  # so that a load may be less than its runoff carries
+    impervious_error: ShareError | None = None  # if imperviousness is estimated per pixel
+    runoff_per_impervious: np.ndarray | None = None  # then, the slope of each class's runoff ratio
 
     def to_dict(self) -> dict[str, Any]:
         """Without what has an attribute of its own."""
-        fields = {k: v for k, v in vars(self).items() if k not in _APART}
+        fields = {k: v for k, v in vars(self).items() if k not in _APART and v is not None}
+        if self.impervious_error:
+            fields["impervious_error"] = asdict(self.impervious_error)
         return {
             name: np.where(np.isnan(v), np.array(None), v).tolist()
             if isinstance(v, np.ndarray)
@@ -64,6 +69,9 @@ class ClassProperties:
             for key in ("concentration_mg_l", "concentration_cv")
         }
         data["runoff_ratio"] = np.array(data["runoff_ratio"], float)
+        if "impervious_error" in data:
+            data["impervious_error"] = ShareError.from_dict(data["impervious_error"])
+            data["runoff_per_impervious"] = np.array(data["runoff_per_impervious"], float)
         if "spreads" not in data and (counted := list(filter(is_counted, pollutants))):
             warn(
                 f"These loads of {listing(counted)} were worked out as if they were masses, and "

@@ -11,7 +11,7 @@ from stormgrid.loads.inputs import Values
 PAVED = 98  # TR-55's curve number for roofs and roads
 _LOWEST = 30  # TR-55 uses none below this
 _WEIBULL_SHAPE = 0.75  # of the depths on wet days (Selker and Haith 1990)
-_BUILT_UP_NAME = re.compile(
+BUILT_UP_NAME = re.compile(
     "develop|urban|built|resid|housing|family|commerc|industr|institut|transport|road|(high|free)way"
 )
 
@@ -55,7 +55,7 @@ def is_built_up(table: Coefficients, row: int) -> bool:
     if not np.isnan(table.impervious[row]):
         return bool(table.impervious[row] >= 0.2)
     is_drained = table.is_connected is not None and table.is_connected[row]
-    has_the_name = _BUILT_UP_NAME.search(table.names[row].casefold())
+    has_the_name = BUILT_UP_NAME.search(table.names[row].casefold())
     return bool(is_drained or has_the_name or 80 <= on_soil_b <= PAVED)
 
 

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from stormgrid.loads.class_properties import ClassProperties
 from stormgrid.loads.log_errors import LogError, Overlaps
-from stormgrid.loads.map_effect import MapErrorEffect, map_error_effect
+from stormgrid.loads.map_effect import MapErrorEffect, map_error_effect, with_impervious_error
 from stormgrid.loads.spread import RUNOFF, TAIL, gamma_bounds, lognormal_bounds
 from stormgrid.loads.sums import LoadSums
 from stormgrid.zonal.zones import Zones
@@ -166,9 +166,13 @@ def _uncertainty(
     shape = sums.n_zones + 1, len(cv)
     of_map = map_error_effect(sums, properties, pollutant)
     covers, omits = _coverage(bool(factors), bool(of_map), np.isfinite(cv[sums.of_class]), loads)
+    with_estimate = with_impervious_error(of_map, sums, properties, pollutant)
+    if with_estimate and not of_map:
+        others = "" if covers == NOTHING_KNOWN else f"{covers.removesuffix(' only')}, and "
+        covers = f"{others}the error of imperviousness"
     return Uncertainty(
         estimate=sums.per_zone(loads),
-        of_map=of_map,
+        of_map=with_estimate,
         of_classes=sparse.csr_array((deviations, (sums.zone, sums.of_class)), shape),
         factors=factors,
         covers=covers,

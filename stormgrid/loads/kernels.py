@@ -26,3 +26,11 @@ def disc_sums(values: np.ndarray, reaches: np.ndarray) -> np.ndarray:
                         - running[other, max(at - reach, 0)]
                     )
     return out
+
+
+@kernel
+def overlay(base: np.ndarray, values: np.ndarray, rows: np.ndarray, takes: np.ndarray) -> None:
+    """Write the values that are not NaN over `base`, where a pixel's row takes them. All flat."""
+    for at in range(len(base)):
+        value = values[at]
+        base[at] = value if takes[rows[at]] & (value == value) else base[at]

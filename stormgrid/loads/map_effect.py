@@ -9,6 +9,7 @@ from stormgrid.loads.spread import gamma_bounds
 from stormgrid.loads.sums import LoadSums
 
 _KG_PER_MM_M2_MG_L = 1e-6
+_MOST_DEVIATIONS = 3
 
 
 class MapErrorEffect(NamedTuple):
@@ -44,14 +45,41 @@ def map_error_effect(
     lowest = np.minimum(water * (least * down[known]).min(), as_mapped * down[sums.of_class])
     highest = np.maximum(water * (most * up[known]).max(), as_mapped * up[sums.of_class])
 
-    # A practice, or a factor from samples, scales a load and its error alike.
-    passed = np.ones(sums.n_zones + 1)
-    if properties.is_scenario or properties.local_factors:
-        untreated = sums.per_zone(as_mapped)
-        np.divide(sums.per_zone(sums.load_kg(pollutant)), untreated, passed, where=untreated > 0)
+    passed = _passed(sums, properties, pollutant)
     return MapErrorEffect(
         variance * passed**2, sums.per_zone(lowest) * passed, sums.per_zone(highest) * passed
     )
+
+
+def with_impervious_error(
+    effect: MapErrorEffect | None, sums: LoadSums, properties: ClassProperties, pollutant: int
+) -> MapErrorEffect | None:
+    """Add the error of an estimated imperviousness, as independent of that of the classes."""
+    error, slopes = properties.impervious_error, properties.runoff_per_impervious
+    if error is None or slopes is None or not np.nansum(slopes):
+        return effect
+    rain = sums.layers["runoff"] + sums.layers["retained"]
+    kg_per_water = slopes * properties.concentration_mg_l[pollutant] * _KG_PER_MM_M2_MG_L
+    if_all_paved = sums.per_zone(rain * np.where(slopes > 0, kg_per_water, 0)[sums.of_class])
+    estimated_m2 = sums.per_zone(sums.entries.area_m2 * (slopes > 0)[sums.of_class])
+    deviation = if_all_paved * error.deviation(estimated_m2) * _passed(sums, properties, pollutant)
+    if effect is None:
+        return MapErrorEffect(deviation**2, deviation * 0, np.full_like(deviation, np.inf))
+    return MapErrorEffect(
+        variance=effect.variance + deviation**2,
+        lowest=np.maximum(effect.lowest - _MOST_DEVIATIONS * deviation, 0),
+        highest=effect.highest + _MOST_DEVIATIONS * deviation,
+    )
+
+
+def _passed(sums: LoadSums, properties: ClassProperties, pollutant: int) -> np.ndarray:
+    """A practice, or a factor from samples, scales a load and its error alike."""
+    passed = np.ones(sums.n_zones + 1)
+    if properties.is_scenario or properties.local_factors:
+        concentrations = properties.concentration_mg_l[pollutant] * _KG_PER_MM_M2_MG_L
+        untreated = sums.per_zone(sums.layers["runoff"] * concentrations[sums.of_class])
+        np.divide(sums.per_zone(sums.load_kg(pollutant)), untreated, passed, where=untreated > 0)
+    return passed
 
 
 def _water_and_runoff_ratios(

@@ -12,6 +12,7 @@ from odc.geo.geobox import GeoBox
 from stormgrid.errors import InputError, check_choice, warn
 from stormgrid.grid.windows import Window, crop
 from stormgrid.jit import look_up, take
+from stormgrid.landuse.imperviousness.estimator import Estimate
 from stormgrid.loads.class_properties import CLASS_PROPERTIES, ClassProperties
 from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.loads.inputs import ScalarOrRaster, open_imperviousness, open_rain, open_soils
@@ -51,6 +52,7 @@ class LoadOptions:
     roads: Any = None
     weighting: str = WEIGHTINGS[0]
     levels: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    estimate: Estimate | None = None  # of a layer of imperviousness that comes with the classes
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,7 @@ class LoadModel:
     is_weighted: bool
     cutoffs: Mapping[str, Sequence[float]]
     local_factors: LocalFactors | None = None
+    estimate: Estimate | None = field(default=None, compare=False)  # `runoff` has its method
 
     @classmethod
     def of(
@@ -83,7 +86,10 @@ class LoadModel:
             options.rain_days,
             options.wet_days,
         )
+        if options.estimate:
+            runoff = replace(runoff, estimated_by=options.estimate.method)
         runoff.check(crosswalk.used_rows, "soil_group" in inputs)
+        runoff.warn_if_estimate_is_unused(crosswalk.used_rows)
         if "soil_group" in inputs and not runoff.needs_soil and table.percolation is None:
             warn(
                 f"soil_groups is not used: with runoff = {runoff.method!r}, "
@@ -106,6 +112,7 @@ class LoadModel:
             else Retention.of(radius_m, options.roads, table, grid),
             is_weighted=check_choice(options.weighting, WEIGHTINGS, "weighting") == "probability",
             cutoffs=options.levels,
+            estimate=options.estimate,
         )
         _ = model.levels  # checks the cut-offs
         soil_group = inputs["soil_group"].mean if "soil_group" in inputs else None
@@ -124,7 +131,7 @@ class LoadModel:
     def is_uniform(self) -> bool:
         """Whether a class has the same load everywhere."""
         are_numbers = (isinstance(given.source, float) for given in self.inputs.values())
-        return all(are_numbers) and not self.local_factors
+        return all(are_numbers) and not self.local_factors and not self.estimate
 
     @property
     def has_one_concentration_per_class(self) -> bool:
@@ -191,6 +198,10 @@ class LoadModel:
             is_weighted=self.is_weighted,
             period=self.period,
             spreads=self.local_factors.spreads if self.local_factors else crosswalk.table.spreads,
+            impervious_error=self.estimate.error if self.estimate else None,
+            runoff_per_impervious=per_class(self.runoff.slopes(self.mean_rainfall_mm))
+            if self.estimate
+            else None,
         )
 
     @property
@@ -213,6 +224,8 @@ class LoadModel:
             for name, source in self.inputs.items()
         }
         site = SiteInputs(**values)
+        if self.estimate:
+            site = site._replace(impervious=given["impervious"])
         if self.retention:
             rows = take(self.crosswalk.row_indices, classes)
             ratio = self.runoff.ratio(rows, site)
@@ -252,11 +265,7 @@ class LoadModel:
             "retained": rainfall_mm - runoff,
             "load": self.as_sampled(self.carried_by(runoff, rows), site.catchment),
         }
-        if site.impervious is None:
-            layers["impervious"] = take(padded(table.impervious), rows)
-        else:
-            has_class = rows < len(table.codes)
-            layers["impervious"] = np.where(has_class, site.impervious, np.nan).astype(np.float32)
+        layers["impervious"] = self.runoff.impervious(rows, site)
         if "percolation" in self.layer_names:
             percolation = by_soil(np.asarray(table.percolation), rows, site.soil_group)
             layers["percolation"] = percolation * rainfall_mm

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from stormgrid.errors import InputError, check_choice, listing, warn
 from stormgrid.jit import take
+from stormgrid.landuse.imperviousness.estimator import LABELS
 from stormgrid.loads.coefficients import Coefficients
 from stormgrid.loads.curve_numbers import (
     curve_number_runoff_mm,
@@ -15,7 +17,9 @@ from stormgrid.loads.curve_numbers import (
     paved_and_unpaved,
     wet_day_runoff_ratio,
 )
+from stormgrid.loads.estimated_rows import estimated_rows
 from stormgrid.loads.inputs import Values
+from stormgrid.loads.kernels import overlay
 
 TABLE, FITTED, IMPERVIOUS, MORGAN, SIMPLE, CURVE_NUMBER = METHODS = (
     "table",
@@ -34,7 +38,7 @@ class SiteInputs(NamedTuple):
 
     rainfall_mm: Values
     soil_group: Values | None = None
-    impervious: Values | None = None  # measured
+    impervious: Values | None = None  # measured, or estimated for any class
     runoff_adjustment: Values | None = None  # from the retention adjustment
     catchment: Any = None  # the monitored ground that each pixel lies in, or -1
 
@@ -74,6 +78,7 @@ class Runoff:
     wet_days: float | None = None
     is_measured: bool = False  # whether a raster gives the imperviousness
     is_chosen: bool = True  # by the user, and not as the table's usual method
+    estimated_by: str | None = None  # the method, if imagery gives the imperviousness
 
     @classmethod
     def of(
@@ -97,7 +102,7 @@ class Runoff:
         if not self.is_chosen:
             return replace(self, method=usual_method(table, self.is_measured), table=table)
         if self.method == CURVE_NUMBER and table.curve_number is None:
-            return Runoff(TABLE, table, self.per_storm, is_measured=self.is_measured)
+            return replace(self, method=TABLE, table=table, rain_days=None, wet_days=None)
         return replace(self, table=table)
 
     def is_comparable(self, other: "Runoff") -> bool:
@@ -120,8 +125,50 @@ class Runoff:
 
     @property
     def ignores_class(self) -> bool:
-        """Whether the measured raster alone sets the runoff of land."""
+        """Whether the pixel's own imperviousness alone sets the runoff of land."""
+        if self.estimated_by == LABELS:
+            return self.method_of_estimates not in (TABLE, CURVE_NUMBER)
         return self.is_measured and self.method not in (TABLE, CURVE_NUMBER)
+
+    @property
+    def method_of_estimates(self) -> str:
+        """A class's coefficient cannot follow a pixel, so unless it was chosen a line does."""
+        if self.method == TABLE and not self.is_chosen:
+            return usual_method(self.table, is_measured=True)
+        return self.method
+
+    @cached_property
+    def estimated_rows(self) -> np.ndarray:
+        """Whether each row takes the estimate, and then False for pixels that have no class."""
+        if self.estimated_by is None:
+            return np.zeros(len(self.table.codes) + 1, bool)
+        return np.append(estimated_rows(self.table, self.estimated_by), False)
+
+    def warn_if_estimate_is_unused(self, rows: list[int]) -> None:
+        if self.estimated_by and not self.estimated_rows[rows].any():
+            warn(
+                f"`imperviousness` changes nothing, because no class has a row of the table "
+                f"{self.table.name} for developed land. Such a row has an `impervious` of 0.2 or "
+                'more, or a name such as "residential" or "developed".'
+            )
+        elif self.estimated_by and self.method_of_estimates == TABLE:
+            warn(
+                'With runoff = "table", each class keeps its one coefficient, so `imperviousness` '
+                "is mapped but changes no load. Remove `runoff` to use it."
+            )
+
+    def impervious(self, rows: np.ndarray, site: SiteInputs) -> np.ndarray:
+        """Each pixel's share: as measured, or as estimated for its class, or else the table's."""
+        if site.impervious is not None and not self.estimated_by:
+            has_class = rows < len(self.table.codes)
+            return np.where(has_class, site.impervious, np.nan).astype(np.float32)
+        usual = take(padded(self.table.impervious), rows)
+        return usual if site.impervious is None else self._overlaid(usual, site.impervious, rows)
+
+    def _overlaid(self, usual: np.ndarray, own: Values, rows: np.ndarray) -> np.ndarray:
+        usual = np.ascontiguousarray(usual, np.float32)
+        overlay(usual.reshape(-1), np.ravel(own), rows.ravel(), self.estimated_rows)
+        return usual
 
     def check(self, rows: list[int], has_soil: bool) -> None:
         table = self.table
@@ -145,6 +192,8 @@ class Runoff:
             method,
             ("impervious", np.ones(len(table.codes)) if self.is_measured else table.impervious),
         )
+        if column == "impervious":
+            rows = [row for row in rows if not self.estimated_rows[row]]
         if blank := [
             table.row_name(row) for row in rows if values is None or np.isnan(values[row]).any()
         ]:
@@ -209,6 +258,29 @@ class Runoff:
             )
 
     def ratio(self, rows: np.ndarray, site: SiteInputs) -> np.ndarray:
+        if not self.estimated_by or site.impervious is None:
+            return self._ratio(rows, site)
+        usual = self._ratio(rows, site._replace(impervious=None))
+        method, share = self.method_of_estimates, np.asarray(site.impervious, np.float32)
+        if method == TABLE:
+            return usual
+        if method != CURVE_NUMBER:
+            own = replace(self, method=method)._from_impervious(share)
+        elif self.wet_days:
+            own = self._ratio(rows, site)
+        else:  # TR-55's composite number, at the pixel's own share
+            paved, unpaved = (
+                by_soil(numbers, rows, site.soil_group) for numbers in paved_and_unpaved(self.table)
+            )
+            own = self._over_equal_storms(unpaved + (paved - unpaved) * share, site)
+        return self._overlaid(usual, own, rows)
+
+    def _over_equal_storms(self, numbers: np.ndarray, site: SiteInputs) -> np.ndarray:
+        rainfall_mm = np.asarray(site.rainfall_mm, np.float32)
+        depth = curve_number_runoff_mm(rainfall_mm, numbers, self.rain_days or 1)
+        return np.asarray(depth / np.maximum(np.float32(1e-6), site.rainfall_mm))
+
+    def _ratio(self, rows: np.ndarray, site: SiteInputs) -> np.ndarray:
         table = self.table
         if self.method == TABLE and table.runoff_by_soil is None:
             return take(padded(table.runoff_coefficient), rows)
@@ -218,10 +290,7 @@ class Runoff:
             return self._over_wet_days(rows, site, site.rainfall_mm / self.wet_days)
         if self.method == CURVE_NUMBER:
             numbers = by_soil(np.asarray(table.curve_number), rows, site.soil_group)
-            depth = curve_number_runoff_mm(
-                np.asarray(site.rainfall_mm, np.float32), numbers, self.rain_days or 1
-            )
-            return depth / np.maximum(np.float32(1e-6), site.rainfall_mm)
+            return self._over_equal_storms(numbers, site)
         share = take(padded(table.impervious), rows) if site.impervious is None else site.impervious
         # 1, but 0 for open water, which still yields none, and NaN for a pixel with no class.
         factor = take(padded(np.where(table.runoff_coefficient == 0, 0.0, 1.0)), rows)
@@ -249,6 +318,17 @@ class Runoff:
         if self.method == MORGAN:  # equations 4.2 and 4.3, which meet at a half
             return np.maximum(0.3 * share + 0.2, share - 0.15)
         return (0.05 + 0.9 * share) * (1 if self.per_storm else _STORMS_WITH_RUNOFF)
+
+    def slopes(self, rainfall_mm: float) -> np.ndarray:
+        """Per row, how much more of the rain runs off a paved pixel than off an unpaved one."""
+        rows = np.arange(len(self.table.codes), dtype=np.uint16)
+
+        def at(share: float) -> np.ndarray:
+            shares = np.full(len(rows), share, np.float32)
+            by_group = [self.ratio(rows, SiteInputs(rainfall_mm, g, shares)) for g in (1, 2, 3, 4)]
+            return np.asarray(np.mean(by_group, axis=0, dtype=float))
+
+        return np.nan_to_num(at(1) - at(0))
 
     def typical_ratios(self, rainfall_mm: float) -> np.ndarray:
         """Per row of the table, averaged over the soil groups."""

@@ -140,12 +140,13 @@ def _rebuilt_as(row: int, model: LoadModel, old_rows: np.ndarray, site: SiteInpu
     """
     table = model.crosswalk.table
     if site.impervious is not None:
-        usual = table.impervious[row]
+        usual, before = table.impervious[row], model.runoff.impervious(old_rows, site)
         sheds_as_much = table.runoff_coefficient[row] >= table.runoff_coefficient[old_rows]
         is_built_on = sheds_as_much & (usual > 0)
-        site = site._replace(
-            impervious=np.where(is_built_on, np.fmax(site.impervious, usual), usual)
-        )
+        site = site._replace(impervious=np.where(is_built_on, np.fmax(before, usual), usual))
+        if model.estimate:  # the table's own runoff holds, unless the ground was more paved
+            kept = np.where(is_built_on & (before > usual), before, np.float32(np.nan))
+            site = site._replace(impervious=kept)
     return model.of_rows(np.full(old_rows.shape, row, np.uint16), site)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 from stormgrid.loads.intervals import NOTHING_KNOWN
 from stormgrid.loads.ranking import in_reading_order
 from stormgrid.loads.units import load_column, load_unit
+from stormgrid.report.imperviousness import imperviousness_notes
 from stormgrid.report.numbers import figure, percent, rough, span
 
 Record = Mapping[str, Any]
@@ -75,6 +76,7 @@ def interval_notes(record: Record) -> list[str]:
         _note(covers, omits, f" for {', '.join(names)}" if len(alike) > 1 else "")
         for (covers, omits), names in alike.items()
     ]
+    notes += imperviousness_notes(record)
     return [*notes, _SHARED_ERROR] if share_headings(record) else notes
 
 

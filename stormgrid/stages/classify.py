@@ -91,7 +91,7 @@ def classifier_reach(plan: Plan, grid: GeoBox) -> int:
     """It is the same before and after training, so that `update` can keep a run's chunks."""
     if plan.section(FinishedMapConfig).map is not None:
         return 0
-    candidates = window_candidates(True, pixel_size_m(grid), False)
+    candidates = window_candidates(True, pixel_size_m(grid), None)
     windows = [size for candidate in candidates for size in candidate]
     if is_window(given := plan.section(ContextConfig).context):
         windows.append(given)
@@ -113,7 +113,7 @@ class ClassifyStage(Stage):
 
     @classmethod
     def plan(cls, plan: Plan) -> Self | None:
-        if not plan.get(Imagery):
+        if not plan.get(Imagery) or plan.section(FinishedMapConfig).map is not None:
             return None
         config, training = plan.section(ContextConfig), plan.get(Training)
         stage = cls(config, training.layers if training else config.open_layers(plan[Domain].grid))

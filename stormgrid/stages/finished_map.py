@@ -25,7 +25,7 @@ from stormgrid.loads.crosswalk import joinable_codes
 from stormgrid.stages.area import AreaStage, Domain
 from stormgrid.stages.base import Cost, Plan, Stage
 from stormgrid.stages.coefficients import ClassesConfig, nodata_codes_of_table
-from stormgrid.stages.cube import bytes_under
+from stormgrid.stages.cube import Imagery, bytes_under
 from stormgrid.stages.land_use import (
     MAP_ID,
     CollectionConfig,
@@ -91,7 +91,8 @@ class FinishedMapStage(Stage):
             opened = open_land_use(given, config.nodata_values)
         nodata = (*opened.labels.nodata, *config.nodata_values)
         nodata += nodata_codes_of_table(plan, opened.rows)
-        domain = area.fix_domain(plan, [opened.labels.raster.grid], "the land-use map")
+        domain = plan.get(Domain)  # that of any scenes, which then give the imperviousness
+        domain = domain or area.fix_domain(plan, [opened.labels.raster.grid], "the land-use map")
         labels = replace(opened.labels, nodata=nodata, only=domain.tiles.padded(domain.margin))
         labels.warn_of_fills(domain.grid)
         _doubt_tag(labels, plan[Coefficients])
@@ -110,7 +111,7 @@ class FinishedMapStage(Stage):
         return self.attributes.get(NOTE)
 
     def describe(self, plan: Plan) -> dict[str, Any]:
-        return {"scenes": [], "skipped": [], "bands": []}
+        return {} if plan.get(Imagery) else {"scenes": [], "skipped": [], "bands": []}
 
     def cost(self, plan: Plan) -> Cost:
         return Cost(bytes_to_read=bytes_under([self.labels.raster], plan[Domain].grid))

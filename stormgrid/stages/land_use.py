@@ -96,6 +96,12 @@ class FinishedMapConfig(ClassLayerConfig):
     map: LayerOrCollection | None = None
 
 
+class ImperviousnessSwitch(Section):
+    """For stages that need to know only whether the key is on. Its own stage checks it."""
+
+    imperviousness: Any = None
+
+
 class AncillaryConfig(Section):
     ancillary: dict[str, LayerConfig] = {}
 

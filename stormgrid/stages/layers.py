@@ -17,7 +17,7 @@ from stormgrid.loads.layers import DERIVED, variables_of
 from stormgrid.loads.model import LoadModel
 from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Cost, Plan, Stage
-from stormgrid.stages.cube import Imagery
+from stormgrid.stages.land_use import FinishedMapConfig
 from stormgrid.stages.loads import layer_bytes
 from stormgrid.stages.steps import CLASSES, Block, Step
 
@@ -73,7 +73,7 @@ class LayersStage(Stage):
     @classmethod
     def plan(cls, plan: Plan) -> Self:
         config = plan.section(LayersConfig)
-        if PROBABILITY in config.layers and not plan.get(Imagery):
+        if PROBABILITY in config.layers and plan.section(FinishedMapConfig).map is not None:
             raise InputError(
                 "A finished `map` has no probabilities. Remove that layer, or classify scenes."
             )

@@ -11,6 +11,7 @@ from stormgrid.config.types import LayerFile, Number, NumberOrFile, PathOrFrame,
 from stormgrid.engine.checkpoints import Arrays
 from stormgrid.errors import InputError
 from stormgrid.io.zarr.schema import Variable, noted
+from stormgrid.landuse.imperviousness.estimator import Estimate
 from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.loads.layers import variables_of
 from stormgrid.loads.model import WEIGHTINGS, LoadModel, LoadOptions, site_key
@@ -21,7 +22,8 @@ from stormgrid.loads.totals import period_column
 from stormgrid.loads.units import load_column
 from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Cost, Plan, Run, Stage
-from stormgrid.stages.cube import Imagery, bytes_under
+from stormgrid.stages.cube import bytes_under
+from stormgrid.stages.land_use import FinishedMapConfig
 from stormgrid.stages.steps import CLASSES, Block, Step
 
 LEVELS = "levels.csv"
@@ -81,7 +83,8 @@ class ComputeLoads(Step):
 
     def __call__(self, block: Block) -> Arrays:
         model, arrays = self.model, block.arrays
-        given = {name: arrays[site_key(name)] for name in model.inputs if site_key(name) in arrays}
+        names = (name for name in SiteInputs._fields if site_key(name) in arrays)
+        given = {name: arrays[site_key(name)] for name in names}
         site = model.read_site(block.padded, block.window, arrays[CLASSES], given)
         probability = block.inner(CLASS_PROBABILITY) if model.is_weighted else None
         read = {site_key(k): v for k, v in site._asdict().items() if isinstance(v, np.ndarray)}
@@ -113,9 +116,9 @@ class LoadsStage(Stage):
     @classmethod
     def plan(cls, plan: Plan) -> Self:
         config = plan.section(LoadsConfig)
-        options = LoadOptions(**dict(config))
+        options = LoadOptions(**dict(config), estimate=plan.get(Estimate))
         model = LoadModel.of(plan[Crosswalk], plan[Domain].grid, options)
-        if model.is_weighted and not plan.get(Imagery):
+        if model.is_weighted and plan.section(FinishedMapConfig).map is not None:
             raise InputError(
                 "A finished `map` has no probabilities. Remove `weighting`, or classify scenes."
             )

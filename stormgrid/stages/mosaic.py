@@ -15,7 +15,7 @@ from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Cost, Plan, Run, Stage
 from stormgrid.stages.cube import Imagery
-from stormgrid.stages.land_use import MAP_ID
+from stormgrid.stages.land_use import MAP_ID, FinishedMapConfig
 from stormgrid.stages.steps import CLASSES, Block, Chunk, FusedSteps, Step
 from stormgrid.zonal.sums import ZonalStats, ZonalSums
 from stormgrid.zonal.zones import ChunkZones, Zones
@@ -133,7 +133,10 @@ class MosaicStage(Stage):
 def mosaic_job(plan: Plan, steps: FusedSteps, window: Window, zones: Zones) -> Job[MosaicChunk]:
     domain, imagery = plan[Domain], plan.get(Imagery)
     padded = pad_within(window, steps.halo, domain.limits)
-    has_source = steps.reaches(window) and (imagery is None or imagery.composite.reaches(window))
+    is_shown = imagery is None or imagery.composite.reaches(window)
+    has_source = steps.reaches(window) and (
+        is_shown or plan.section(FinishedMapConfig).map is not None
+    )
     chunk = MosaicChunk(
         padded=padded,
         zones=zones.under(window),

@@ -9,7 +9,9 @@ from stormgrid.stages.crosswalk import CrosswalkStage
 from stormgrid.stages.cube import CubeStage
 from stormgrid.stages.direct_levels import DirectLevelsStage
 from stormgrid.stages.finished_map import FinishedMapStage
+from stormgrid.stages.imperviousness import ImperviousnessStage
 from stormgrid.stages.layers import LayersStage
+from stormgrid.stages.level_shares import LevelSharesStage
 from stormgrid.stages.loads import LoadsStage
 from stormgrid.stages.model_files import ModelFilesStage
 from stormgrid.stages.monitoring import CatchmentsStage, MonitoringStage
@@ -46,6 +48,7 @@ MODEL_STAGES: tuple[type[Stage], ...] = (
     CrosswalkStage,
     RulesStage,
     ReferenceStage,
+    ImperviousnessStage,
     LoadsStage,
     DirectLevelsStage,
 )
@@ -59,6 +62,7 @@ RUN_STAGES: tuple[type[Stage], ...] = (
     LayersStage,
     SiteGapsStage,
     TotalsStage,
+    LevelSharesStage,
     CatalogStage,
     ReportStage,
 )

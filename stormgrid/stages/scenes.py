@@ -19,7 +19,7 @@ from stormgrid.io.zarr.schema import joined_notes
 from stormgrid.stages.area import AreaStage
 from stormgrid.stages.base import Plan, Stage
 from stormgrid.stages.earlier_grid import earlier_grid
-from stormgrid.stages.land_use import FinishedMapConfig
+from stormgrid.stages.land_use import FinishedMapConfig, ImperviousnessSwitch
 from stormgrid.stages.unreadable import UnreadableScenePolicy
 
 
@@ -47,7 +47,10 @@ class ScenesStage(Stage):
     @classmethod
     def plan(cls, plan: Plan) -> Self | None:
         has_map = plan.section(FinishedMapConfig).map is not None
-        return None if has_map else cls.search(plan)
+        needs_bands = plan.section(ImperviousnessSwitch).imperviousness
+        if has_map and not (needs_bands and plan.has_section(SearchConfig)):
+            return None
+        return cls.search(plan)
 
     @classmethod
     def search(cls, plan: Plan) -> Self:

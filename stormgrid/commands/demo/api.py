@@ -126,6 +126,7 @@ catalog = "inputs/catalog.json"  # an asset's key names its band
 
 [land_use]
 labels = "inputs/{LABELS}"  # or polygons or points, with `column`
+imperviousness = "vegetation"  # per pixel; or learn it: {{ labels = "impervious.tif" }}
 
 [land_use.classes]  # label = code or name of a row in the coefficient table
 {classes}

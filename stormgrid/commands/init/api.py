@@ -43,6 +43,9 @@ _NLCD_BY_WORD = {
     "shrub|scrub": "shrub_scrub",
     "barren|bare|sand|sediment": "barren_land",
 }
+_IMPERVIOUSNESS = (
+    'imperviousness = "vegetation"  # per pixel; or learn it: { labels = "impervious.tif" }'
+)
 
 
 @dataclass(frozen=True)
@@ -113,6 +116,7 @@ def _write(path: Path, given: InitOptions) -> dict[str, Any]:
         *_layer(given.labels_layer),
         f"column = {_quoted(column)}" if column else "# nodata = 0  # a value that means no data",
         *_legend(join, labels),
+        *([] if given.map else [_IMPERVIOUSNESS]),
         "",
     ]
     lines += (

@@ -1,11 +1,14 @@
 """Train a pipeline's model without mapping anything."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
+from stormgrid.accuracy.rows import by_row
 from stormgrid.commands.schema import TrainPipeline
+from stormgrid.commands.train.rows import rows_of_labels
 from stormgrid.config.loader import read_pipeline
 from stormgrid.engine.executors import ExecutorConfig
 from stormgrid.engine.lock import locked
@@ -15,12 +18,12 @@ from stormgrid.engine.run_record import RUN, last_record, write_record
 from stormgrid.engine.session import Workers
 from stormgrid.errors import InputError, warn
 from stormgrid.landuse.model import Model
-from stormgrid.landuse.training.levels import with_levels
 from stormgrid.landuse.training.options import BAYES_NET
 from stormgrid.landuse.training.sensitivity import run_study
 from stormgrid.report.diagram import network_svg
 from stormgrid.stages.base import Plan
 from stormgrid.stages.direct_levels import DirectLevelsStage
+from stormgrid.stages.imperviousness import ImperviousnessStage
 from stormgrid.stages.model_files import ACCURACY, write_accuracy, write_model
 from stormgrid.stages.order import MODEL_STAGES, SOURCE_STAGES
 from stormgrid.stages.runner import fresh_start, plan_stages
@@ -36,6 +39,7 @@ class Trained:
     model: Model
     study: pd.DataFrame | None
     warnings: list[str]
+    merged: dict[str, Any]  # the accuracy over the table's rows, if labels share any
 
 
 def train_pipeline(
@@ -52,14 +56,15 @@ def train_pipeline(
             )
         folder = OutputFolder(out or settings.output.path)
         folder.check([MODEL, ACCURACY, DIAGRAM, *([STUDY, STUDY_PICTURE] if with_study else [])])
-        learns_levels = has_labels and settings.loads is not None and bool(settings.loads.direct)
-        stage_types = MODEL_STAGES if learns_levels else SOURCE_STAGES
+        learns_levels = has_labels and settings.loads is not None and bool(settings.loads.by_layer)
+        stage_types = MODEL_STAGES if learns_levels else (*SOURCE_STAGES, ImperviousnessStage)
         plan = plan_stages(Plan(settings, stage_types, folder, executor_config, progress))
         # Without labels, planning has found the clusters.
         model, study = _learn(plan, with_study) if has_labels else (plan[Model], None)
+        merged = by_row(model.accuracy["matrix"], model.legend.labels, rows_of_labels(model, plan))
         with locked(folder.place):
-            _write(folder, model, study)
-    return Trained(folder.path, model, study, warnings)
+            _write(folder, model, merged, study)
+    return Trained(folder.path, model, study, warnings, merged)
 
 
 def _learn(plan: Plan, with_study: bool) -> tuple[Model, pd.DataFrame | None]:
@@ -70,17 +75,22 @@ def _learn(plan: Plan, with_study: bool) -> tuple[Model, pd.DataFrame | None]:
         map_chunks = training.chunk_mapper(Workers(executor, plan.progress), None)
         model = with_rows(training.learn(map_chunks), plan)
         if direct := plan.get(DirectLevelsStage):
-            model = with_levels(model, direct.learn(training, map_chunks), direct.levels)
+            model = direct.added_to(model, direct.learn(training, map_chunks), plan)
+        if stage := plan.get(ImperviousnessStage):
+            estimator = stage.learn(training.imagery, Workers(executor, plan.progress), None)
+            model = replace(model, imperviousness=estimator)
         if not with_study:
             return model, None
         options = training.config.options
         return model, run_study(training.labelled, training.available, options, map_chunks)
 
 
-def _write(folder: OutputFolder, model: Model, study: pd.DataFrame | None) -> None:
+def _write(
+    folder: OutputFolder, model: Model, merged: dict[str, Any], study: pd.DataFrame | None
+) -> None:
     earlier = folder.read(MODEL)
     write_model(folder, model)
-    write_accuracy(folder, model, is_trained_here=True)
+    write_accuracy(folder, model, merged, is_trained_here=True)
     if (record := last_record(folder)).get("command") == RUN and earlier != folder.read(MODEL):
         warn(
             f"The maps in {folder.path} came from another model, "

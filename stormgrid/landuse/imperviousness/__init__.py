@@ -1,0 +1,1 @@
+"""Imperviousness per pixel, from the bands that land use is classified from."""
