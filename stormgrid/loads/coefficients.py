@@ -63,6 +63,7 @@ class Coefficients:
     missing_codes: tuple[int, ...] = ()
     runoff_line: tuple[float, float] | None = None  # the coefficient at no paving, and its slope
     spreads: dict[str, Spread] = field(default_factory=dict)  # by pollutant, and of the runoff
+    levels: dict[str, list[str]] = field(default_factory=dict)  # each row's, where published
 
     @property
     def stated_concentrations(self) -> np.ndarray:

@@ -13,6 +13,13 @@ from stormgrid.loads.units import is_counted, load_unit
 
 LEVELS = ("low", "medium", "high")
 NORMALISED_LEVELS = ("very_low", "low", "medium_low", "medium", "medium_high", "high", "very_high")
+DIRECT, DIRECT_NORMALISED = "direct_level", "direct_normalised_level"
+LEVEL_NAMES: dict[str, tuple[str, ...]] = {  # by layer
+    "level": LEVELS,
+    "normalised_level": NORMALISED_LEVELS,
+    DIRECT: LEVELS,
+    DIRECT_NORMALISED: NORMALISED_LEVELS,
+}
 NO_LEVEL = 255
 _MULTIPLES = np.array([0, 1, 4, 8, 12, 16])  # Table 7.1: the most times the lowest load, per level
 _SLACK = 1 + 1e-5  # an upper bound is inclusive, despite rounding
@@ -32,6 +39,18 @@ def natural_breaks(loads: np.ndarray) -> np.ndarray:
     )
     cuts = np.array([first[best], second[best]])
     return (values[cuts - 1] + values[cuts]) / 2
+
+
+def cutoffs_between(loads: np.ndarray, levels: Sequence[str]) -> np.ndarray:
+    """The two cut-offs midway between rows of known levels. With no medium row they are equal."""
+    rank = np.array([LEVELS.index(level) for level in levels])
+    return np.sort([(loads[rank <= at].max() + loads[rank > at].min()) / 2 for at in (0, 1)])
+
+
+def _default_cutoffs(table: Coefficients, pollutant: str, loads: np.ndarray) -> np.ndarray:
+    if pollutant in table.levels and np.isfinite(loads).all():
+        return cutoffs_between(loads, table.levels[pollutant])
+    return natural_breaks(loads)
 
 
 def grade(loads: np.ndarray, bounds: np.ndarray) -> np.ndarray:
@@ -60,7 +79,8 @@ class Levels:
         unit_loads: np.ndarray,
         given: Mapping[str, Sequence[float]],
     ) -> "Levels":
-        cutoffs = np.array(list(map(natural_breaks, unit_loads))).reshape(-1, 2)
+        pairs = zip(table.pollutants, unit_loads, strict=True)
+        cutoffs = np.array([_default_cutoffs(table, *pair) for pair in pairs]).reshape(-1, 2)
         for name, limits in given.items():
             if np.shape(limits) != (2,) or not 0 <= limits[0] <= limits[1]:
                 raise InputError(

@@ -147,7 +147,7 @@ def test_parks_normalised_levels(shared, town):
     np.testing.assert_array_equal(listed.loc[expected.index, expected.columns], expected)
     names = np.array(mosaic.normalised_level.flag_meanings.split())
     np.testing.assert_array_equal(names[mosaic.normalised_level[:, 0].astype(int) - 1].T, expected)
-    assert mosaic.level.sel(pollutant="Cu").values.tolist() == [[2, 3, 3, 2, 3, 3, 1]]
+    assert mosaic.level.sel(pollutant="Cu").values.tolist() == [[2, 3, 3, 3, 3, 3, 1]]
     assert mosaic.concentration.sel(pollutant="TSS")[0, 0] == 290
     assert levels.query("pollutant == 'Pb'").group.iloc[1] == "multiple_family + transportation"
 
