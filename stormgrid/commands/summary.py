@@ -5,10 +5,12 @@ from typing import Any
 
 from rich.console import Console
 
+from stormgrid.accuracy.rows import BY_ROW, leading
 from stormgrid.engine.console import summary_console, text_table
 from stormgrid.engine.run_record import RunResult
 from stormgrid.grid.coordinates import describe_crs
 from stormgrid.io.zarr.schema import NOTE
+from stormgrid.report.levels import ACCURACY_HEADINGS, accuracy_rows
 
 
 def result_record(result: RunResult) -> dict[str, Any]:
@@ -44,12 +46,37 @@ def show_result(
 
 
 def show_accuracy(console: Console, record: dict[str, Any]) -> None:
-    if record.get("overall_accuracy") is not None:
-        kappa = "" if record["kappa"] is None else f" (kappa {record['kappa']:.2f})"
-        console.print(f"Agreement with held-out labels: {record['overall_accuracy']:.1%}{kappa}")
+    if record.get("overall_accuracy") is None:
+        return
+    first = leading(record)
+    kappa = "" if first["kappa"] is None else f" (kappa {first['kappa']:.2f})"
+    text = f"Agreement with held-out labels: {first['overall_accuracy']:.1%}{kappa}"
+    if merged := record.get(BY_ROW):
+        text += (
+            f" over the table's {len(merged['classes'])} rows, which set the loads; "
+            f"{record['overall_accuracy']:.1%} over the {sum(map(len, merged['labels']))} labels"
+        )
+    console.print(text)
+
+
+def show_levels(console: Console, record: dict[str, Any]) -> None:
+    if rows := accuracy_rows(record):
+        console.print("\nHeld-out accuracy of load levels:")
+        console.print(text_table(ACCURACY_HEADINGS, rows, n_left=1))
 
 
 def show_agreement(console: Console, figures: dict[str, Any]) -> None:
+    """The table's rows come first, where labels share them."""
+    if merged := figures.get(BY_ROW):
+        console.print(f"Over the table's {len(merged['classes'])} rows, which set the loads:")
+        _show_classes(console, merged)
+        if (by_area := merged.get("area_weighted_accuracy")) is not None:
+            console.print(f"Weighted by area, accuracy over the rows is {percent_text(by_area)}.")
+        console.print(f"\nOver the {len(figures['classes'])} labels, some of which share a row:")
+    _show_classes(console, figures)
+
+
+def _show_classes(console: Console, figures: dict[str, Any]) -> None:
     console.print(
         f"Overall accuracy {percent_text(figures['overall_accuracy'])}, "
         f"kappa {decimal_text(figures['kappa'])}. "

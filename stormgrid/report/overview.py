@@ -7,7 +7,7 @@ import numpy as np
 
 from stormgrid.grid.encoding import Encoding
 from stormgrid.grid.windows import Window
-from stormgrid.loads.levels import LEVELS, grade
+from stormgrid.loads.levels import DIRECT, DIRECT_NORMALISED, LEVELS, grade
 from stormgrid.loads.model import LoadModel
 from stormgrid.loads.spread import RUNOFF
 from stormgrid.loads.units import load_unit
@@ -45,6 +45,9 @@ class Overview(Thumbnails):
             "load": in_steps(load / self.highest_yield[:, None, None]),
             "level": grade(load, self.cutoffs),
         }
+        for name in (DIRECT, DIRECT_NORMALISED):
+            if name in layers:
+                parts[name] = layers[name][:MOST_POLLUTANTS][at]
         if "confidence" in layers:
             parts["confidence"] = in_steps(layers["confidence"][at])
         for name, encoding in self.imagery.items():
@@ -88,6 +91,7 @@ def add_run_layers(
         legend = [
             (c, f"{level}: {text}")
             for c, level, text in zip(colours.LEVELS, LEVELS, ranges, strict=False)
+            if level != "medium" or medium > low
         ][::-1]
         view.add(
             "Level",

@@ -25,10 +25,12 @@ from stormgrid.report.intervals import (
     total_rows,
     with_interval,
 )
+from stormgrid.report.levels import add_direct_layers, level_tables
 from stormgrid.report.maps import MapView
 from stormgrid.report.numbers import figure, percent, rounded, spaced, span
 from stormgrid.report.overview import Overview, add_run_layers
 from stormgrid.report.render import render
+from stormgrid.report.row_accuracy import reference_sentence, row_accuracy
 from stormgrid.report.watershed_table import (
     Column,
     WatershedTable,
@@ -59,6 +61,7 @@ def run_page(
         frame, frame[f"{load_column(lead)}_ha" if lead else "runoff_m3"], len(pollutants)
     )
     add_run_layers(view, overview, pictures, names, record["period"])
+    add_direct_layers(view, pictures, record, pollutants)
     view.add_outlines(zones.in_pixels[shown.index])
     sources = totals.sources.assign(
         of_class=totals.sources["land_use"].map(crosswalk.legend.labels.index)
@@ -89,6 +92,9 @@ def run_page(
         monitoring=_monitoring(record.get("monitoring")),
         scenario=record["settings"]["output"]["scenario"],
         model=model,
+        levels=level_tables(record),
+        by_row=row_accuracy(record),
+        reference_by_row=reference_sentence(record),
         diagram=diagram,
         class_names=model_classes,
         table_name=crosswalk.table.name.replace("\\", "/").rpartition("/")[2],

@@ -1,5 +1,6 @@
 """[loads] direct: learn load levels from the imagery, without land use between (Park 2004)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -16,10 +17,16 @@ from stormgrid.io.zarr.schema import Variable
 from stormgrid.landuse.classify import Classifier, check_fit
 from stormgrid.landuse.legend import Legend
 from stormgrid.landuse.model import Model, model_from_dict
-from stormgrid.landuse.training.levels import Levels, has_learned, train_levels, with_levels
+from stormgrid.landuse.training.levels import (
+    Levels,
+    has_learned,
+    normalised_key,
+    train_levels,
+    with_levels,
+)
 from stormgrid.landuse.training.sampling import MapChunks
 from stormgrid.loads.layers import level_variable
-from stormgrid.loads.levels import NO_LEVEL, pollutant_index
+from stormgrid.loads.levels import DIRECT, DIRECT_NORMALISED, LEVEL_NAMES, NO_LEVEL, pollutant_index
 from stormgrid.loads.model import LoadModel
 from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Cost, Plan, Run, Stage
@@ -29,15 +36,29 @@ from stormgrid.stages.land_use import LabelsConfig, SourceClasses
 from stormgrid.stages.steps import Block, Step
 from stormgrid.stages.train import Training
 
-_LAYER = "direct_level"
+_LONG_NAMES = {
+    DIRECT: "load level, learned directly",
+    DIRECT_NORMALISED: "load level by multiples of the lowest, learned directly",
+}
 
 
 class DirectConfig(Section):
     direct: Names = ()
+    direct_normalised: Names = ()
+
+    @property
+    def by_layer(self) -> dict[str, tuple[str, ...]]:
+        asked = {DIRECT: self.direct, DIRECT_NORMALISED: self.direct_normalised}
+        return {layer: pollutants for layer, pollutants in asked.items() if pollutants}
+
+
+def _key(layer: str, pollutant: str) -> str:
+    return pollutant if layer == DIRECT else normalised_key(pollutant)
 
 
 @dataclass(frozen=True)
 class ClassifyLevels(Step):
+    layer: str
     classifiers: tuple[Classifier | None, ...]  # per pollutant
 
     @property
@@ -46,7 +67,7 @@ class ClassifyLevels(Step):
 
     @property
     def variables(self) -> dict[str, Variable]:
-        return {_LAYER: level_variable("load level, learned directly")}
+        return {self.layer: level_variable(_LONG_NAMES[self.layer], LEVEL_NAMES[self.layer])}
 
     def __call__(self, block: Block) -> Arrays:
         levels = np.full((len(self.classifiers), *shape_of(block.window)), NO_LEVEL, np.uint8)
@@ -55,7 +76,25 @@ class ClassifyLevels(Step):
                 bands = block.bands(classifier.features.bands)
                 classes = classifier(block.padded, block.window, bands).classes
                 plane[...] = classifier.legend.to_codes(classes)
-        return {_LAYER: levels}
+        return {self.layer: levels}
+
+
+@dataclass(frozen=True)
+class ClassifyAllLevels(Step):
+    """The layers read only bands, so they share one halo."""
+
+    layers: tuple[ClassifyLevels, ...]
+
+    @property
+    def halo(self) -> int:
+        return max(each.halo for each in self.layers)
+
+    @property
+    def variables(self) -> dict[str, Variable]:
+        return {name: own for each in self.layers for name, own in each.variables.items()}
+
+    def __call__(self, block: Block) -> Arrays:
+        return {name: own for each in self.layers for name, own in each(block).items()}
 
 
 @dataclass(frozen=True)
@@ -68,14 +107,16 @@ class DirectLevelsStage(Stage):
 
     @classmethod
     def reach(cls, plan: Plan, grid: GeoBox) -> int:
-        return classifier_reach(plan, grid) if plan.section(DirectConfig).direct else 0
+        return classifier_reach(plan, grid) if plan.section(DirectConfig).by_layer else 0
 
     @classmethod
     def plan(cls, plan: Plan) -> Self | None:
         config, model = plan.section(DirectConfig), plan.get(Model)
-        if not config.direct:
+        if not config.by_layer:
             return None
-        levels = _levels_of_labels(plan[LoadModel], plan[SourceClasses].legend, config.direct)
+        levels: Levels = {}
+        for layer, names in config.by_layer.items():
+            levels |= _levels_of_labels(plan[LoadModel], plan[SourceClasses].legend, layer, names)
         if training := plan.get(Training):
             return cls(config, levels, training)
         stale = [
@@ -103,8 +144,23 @@ class DirectLevelsStage(Stage):
         n_pollutants = len(plan[LoadModel].pollutants)
         return Cost(
             tasks=n_windows * (1 + len(self.levels)),
-            held_bytes=n_pollutants * plan[Domain].pixels_per_task,
+            held_bytes=len(self.config.by_layer) * n_pollutants * plan[Domain].pixels_per_task,
         )
+
+    def planes(self, pollutants: Sequence[str]) -> list[tuple[str, int]]:
+        """Each layer, with the position of each pollutant that it holds."""
+        return [
+            (layer, at)
+            for layer in self.config.by_layer
+            for at, name in enumerate(pollutants)
+            if _key(layer, name) in self.levels
+        ]
+
+    def added_to(self, model: Model, direct: dict[str, Model], plan: Plan) -> Model:
+        pollutants = plan[LoadModel].pollutants
+        planes = self.planes(pollutants)
+        names = {_key(layer, pollutants[at]): LEVEL_NAMES[layer] for layer, at in planes}
+        return with_levels(model, direct, self.levels, names)
 
     def learn(self, training: Training, map_chunks: MapChunks) -> dict[str, Model]:
         options = training.config.options
@@ -122,7 +178,7 @@ class DirectLevelsStage(Stage):
 
         learned = cached(run.folder, "levels.json", cache_key(training, self.levels), learn)
         direct = {name: model_from_dict(each) for name, each in learned.items()}
-        plan.provide(with_levels(plan[Model], direct, self.levels))
+        plan.provide(self.added_to(plan[Model], direct, plan))
 
     def bands(self, plan: Plan) -> tuple[str, ...]:
         available, direct = plan[ClassifyStage].available(plan), plan[Model].direct
@@ -132,25 +188,31 @@ class DirectLevelsStage(Stage):
 
     def steps(self, plan: Plan) -> list[Step]:
         available, direct = plan[ClassifyStage].available(plan), plan[Model].direct
-        classifiers = (
-            Classifier.compile(direct[name], available) if name in self.levels else None
-            for name in plan[LoadModel].pollutants
+        compiled = {key: Classifier.compile(direct[key], available) for key in self.levels}
+        pollutants = plan[LoadModel].pollutants
+        layers = (
+            ClassifyLevels(layer, tuple(compiled.get(_key(layer, name)) for name in pollutants))
+            for layer in self.config.by_layer
         )
-        return [ClassifyLevels(tuple(classifiers))]
+        return [ClassifyAllLevels(tuple(layers))]
 
 
-def _levels_of_labels(model: LoadModel, legend: Legend, pollutants: tuple[str, ...]) -> Levels:
+def _levels_of_labels(
+    model: LoadModel, legend: Legend, layer: str, pollutants: tuple[str, ...]
+) -> Levels:
     row_of = dict(zip(model.crosswalk.legend.labels, model.crosswalk.rows, strict=True))
     rows = {label: row for label in legend.labels if (row := row_of[label]) is not None}
+    grade = model.levels.plain if layer == DIRECT else model.levels.normalised
+    setting = layer.removesuffix("_level")
     levels = {}
     for name in pollutants:
         at = pollutant_index(model.pollutants, name)
-        of_row = model.levels.plain(model.levels.unit_loads)[at]
+        of_row = grade(model.levels.unit_loads)[at]
         of_label = {label: int(of_row[row]) for label, row in rows.items()}
         if NO_LEVEL in of_label.values():
             raise InputError(
-                f"`direct` names {name}, which the table leaves blank for some classes. "
+                f"`{setting}` names {name}, which the table leaves blank for some classes. "
                 "Fill them in."
             )
-        levels[model.pollutants[at]] = of_label
+        levels[_key(layer, model.pollutants[at])] = of_label
     return levels

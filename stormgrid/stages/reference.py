@@ -17,6 +17,7 @@ from stormgrid.landuse.labels import Labels, open_labels
 from stormgrid.landuse.legend import Legend
 from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.loads.model import LoadModel
+from stormgrid.loads.shared_rows import agreement_by_row
 from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Plan, Run, Stage
 from stormgrid.stages.coefficients import nodata_codes_of_table
@@ -120,4 +121,5 @@ def _agreement(matrix: np.ndarray, model: LoadModel) -> dict[str, Any]:
             found = weighted_agreement(matrix[:-1, :-1], loads)["neighbours"]
             weighted[name] = {key: found[key] for key in figures}
     plain = describe_matrix(matrix, ())
-    return {key: plain[key] for key in figures} | {"load_weighted": weighted}
+    merged = agreement_by_row(matrix, model.crosswalk)
+    return merged | {key: plain[key] for key in figures} | {"load_weighted": weighted}

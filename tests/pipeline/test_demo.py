@@ -69,3 +69,9 @@ def test_the_papers_pipelines_run_on_raleigh(tmp_path, monkeypatch):
         assert all(rule["changed_ha"] > 0 for rule in record["rules"])
         after = record["reference"]["after_rules"]
         assert after["load_weighted"]["TSS"]["overall_accuracy"] > after["overall_accuracy"] > 0.5
+    record = stormgrid.run(pipelines / "park.toml").record
+    assert record["by_row"]["overall_accuracy"] > record["overall_accuracy"]
+    for scheme in ("levels", "normalised_levels"):
+        direct = record[scheme]["TSS"]["direct"]
+        assert direct["overall_accuracy"] > direct["majority_baseline"]
+    assert len({row["layer"] for row in record["level_shares"]}) == 4

@@ -309,7 +309,10 @@ WALKS = {
             Set("land_use.ancillary.zone.categorical", True),
             *raster_keys("land_use.ancillary.zone"),
             Set("loads.direct", ["TSS"]),
-            Set("land_use.context", 3, along={"loads.direct": None}),
+            Set("loads.direct_normalised", ["TSS"]),
+            Set(
+                "land_use.context", 3, along={"loads.direct": None, "loads.direct_normalised": None}
+            ),
         ],
     ),
     "impervious": (

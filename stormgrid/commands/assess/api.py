@@ -13,6 +13,7 @@ import pandas as pd
 from stormgrid.accuracy.areas import adjusted_areas
 from stormgrid.accuracy.matrix import describe_matrix, describe_totals
 from stormgrid.accuracy.matrix_file import read_matrix
+from stormgrid.accuracy.rows import by_row, with_area_weighting
 from stormgrid.accuracy.weights import weighted_agreement
 from stormgrid.commands.arguments import Run, has_layers, location_of, warn_unused
 from stormgrid.commands.assess.reference import LandUseMap
@@ -32,6 +33,7 @@ from stormgrid.landuse.legend import Label, Legend
 from stormgrid.landuse.stored_rows import StoredRows
 from stormgrid.loads.coefficients import load_coefficients
 from stormgrid.loads.crosswalk import make_crosswalk
+from stormgrid.loads.shared_rows import joined_rows, remembered_rows
 from stormgrid.stages.open_run import open_land_use, study_area_of
 from stormgrid.zonal.study_area import StudyArea
 
@@ -103,7 +105,9 @@ def assess(
     dict
         What `stormgrid assess --json` prints. An assessment has `overall_accuracy` as a
         fraction, `kappa`, `classes`, and a `matrix` with the mapped classes in its rows. A
-        map's `areas` are in hectares. A sample has its `output` file, and the number of
+        map's `areas` are in hectares. Where classes share a row of the coefficient table,
+        `by_row` has the same figures over the rows.
+        A sample has its `output` file, and the number of
         `points` in all and in each of the `strata`. Both list their `warnings`.
 
     Examples
@@ -139,7 +143,7 @@ def assess(
             else:
                 warn_unused("`--sample` only draws points", coefficients=coefficients, loads=loads)
                 figures = _write_sample(mapped, sample, seed or 0, local_path(out or _POINTS))
-    return figures | {"warnings": warnings}
+    return with_area_weighting(figures) | {"warnings": warnings}
 
 
 @dataclass(frozen=True)
@@ -162,7 +166,7 @@ class LoadWeights:
         rows: StoredRows | None = None,
         clues: Clues | None = None,
     ) -> dict[str, Any]:
-        by_pollutant = {}
+        by_pollutant, table_rows = {}, remembered_rows(rows or {}, labels)
         if _is_given(self.loads):
             by_pollutant["load"] = _numbers(self.loads, "--loads", labels)
         if _is_given(self.coefficients):
@@ -175,6 +179,7 @@ class LoadWeights:
                 clues=clues or Clues(),
                 stated=self.legend,
             )
+            table_rows = joined_rows(crosswalk, labels)
             unit_loads = crosswalk.per_class(table.concentration_mg_l * table.runoff_coefficient)[
                 :, :-1
             ]
@@ -189,7 +194,9 @@ class LoadWeights:
                     "a class has no concentration or no runoff coefficient in that table."
                 )
         weighted = {name: weighted_agreement(matrix, loads) for name, loads in by_pollutant.items()}
-        return {"load_weighted": weighted} if weighted else {}
+        return by_row(matrix, labels, table_rows) | (
+            {"load_weighted": weighted} if weighted else {}
+        )
 
 
 def _is_given(value: object) -> bool:

@@ -5,7 +5,7 @@ from typing import Any
 from rich.console import Console
 from rich.filesize import decimal
 
-from stormgrid.commands.summary import show_accuracy, show_grid, show_result
+from stormgrid.commands.summary import show_accuracy, show_grid, show_levels, show_result
 from stormgrid.engine.console import text_table
 from stormgrid.engine.run_record import RunResult
 from stormgrid.loads.ranking import highest_yields, leading_pollutant
@@ -20,6 +20,7 @@ from stormgrid.report.intervals import (
 )
 from stormgrid.report.monitoring import AGREEMENT_HEADINGS, AGREEMENT_NOTE, agreement_rows
 from stormgrid.report.numbers import figure, percent
+from stormgrid.report.row_accuracy import reference_sentence
 
 
 def show_run(result: RunResult) -> None:
@@ -85,6 +86,8 @@ def _show_variants(console: Console, record: dict[str, Any], pollutant: str) -> 
                 n_left=1,
             )
         )
+    if sentence := reference_sentence(record):
+        console.print(sentence)
     if reference := record.get("reference"):
         before, after = (
             percent(reference[key]["overall_accuracy"], 1)
@@ -94,13 +97,7 @@ def _show_variants(console: Console, record: dict[str, Any], pollutant: str) -> 
             f"Agreement with {reference['measured_on']}: {before} before any rules, {after} after"
         )
     rows: list[tuple[str, ...]]
-    if levels := {name: both for name, both in (record.get("levels") or {}).items() if both}:
-        rows = [
-            (name, *(f"{method['overall_accuracy']:.1%}" for method in both.values()))
-            for name, both in levels.items()
-        ]
-        console.print("\nHeld-out accuracy of load levels:")
-        console.print(text_table(("", "via land use", "direct"), rows, n_left=1))
+    show_levels(console, record)
     for key, kind, ending in (("scenarios", "scenario", "_removed"), ("tables", "table", "")):
         if key in record and not pollutant:
             rows = [(row[kind], figure(row[f"runoff_m3{ending}"])) for row in record[key]]

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from stormgrid.commands.summary import decimal_text, percent_text, show_agreement
+from stormgrid.commands.summary import decimal_text, percent_text, show_agreement, show_levels
 from stormgrid.commands.train.api import Trained
 from stormgrid.engine.console import summary_console, text_table
 
@@ -17,6 +17,7 @@ def training_record(trained: Trained) -> dict[str, Any]:
     about = {"output": str(trained.path), "samples": model.n_samples, "warnings": trained.warnings}
     return (
         about
+        | trained.merged
         | model.accuracy
         | study
         | {"inputs": model.explain(), "context_windows": context and context.windows}
@@ -40,11 +41,10 @@ def show_training(record: dict[str, Any]) -> None:
     if windows := record["context_windows"]:
         console.print(f"\nContext: windows of {' and '.join(map(str, windows))} pixels")
     if record["split"]:
-        console.print(
-            f"Held out: {record['split']['method']}. Per pixel: "
-            f"{percent_text(record['per_pixel']['overall_accuracy'])}"
-        )
+        console.print(f"Held out: {record['split']['method']}.")
         show_agreement(console, record)
+        console.print(f"Per pixel: {percent_text(record['per_pixel']['overall_accuracy'])}")
+    show_levels(console, record)
     if pairs := record.get("separability", [])[:5]:
         rows = [(*pair["classes"], decimal_text(pair["jeffries_matusita"])) for pair in pairs]
         console.print("\nHardest to tell apart (above 1.9 is good):")

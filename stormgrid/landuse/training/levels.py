@@ -1,6 +1,6 @@
 """Learn load levels straight from the imagery, with no land use between (Park 2004, chapter 7)."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,9 +15,15 @@ from stormgrid.landuse.training.fit import Trainer
 from stormgrid.landuse.training.options import TrainingOptions
 from stormgrid.landuse.training.sampling import MapChunks, TrainingSet
 
-Levels = dict[str, dict[Label, int]]  # by pollutant, each label's level
+Levels = dict[str, dict[Label, int]]  # each label's level, by pollutant or by `normalised_key`
 
 _COMPARED = "overall_accuracy", "kappa", "majority_baseline"
+_NORMALISED = " (normalised)"
+
+
+def normalised_key(pollutant: str) -> str:
+    """What a model calls its classifier of the seven normalised levels."""
+    return pollutant + _NORMALISED
 
 
 def train_levels(
@@ -34,10 +40,20 @@ def train_levels(
     return {name: models[grouping] for name, grouping in groupings.items()}
 
 
-def with_levels(model: Model, direct: Mapping[str, Model], levels: Levels) -> Model:
-    """The model of land use with those of levels, and their held-out accuracies side by side."""
-    compared = {name: _side_by_side(model, direct[name], own) for name, own in levels.items()}
-    accuracy = model.accuracy | {"levels": compared}
+def with_levels(
+    model: Model, direct: Mapping[str, Model], levels: Levels, names: Mapping[str, Sequence[str]]
+) -> Model:
+    """The model of land use with those of levels, and their held-out accuracies side by side.
+
+    `names` holds what each classifier's levels are called, from level 1.
+    """
+    compared: dict[str, dict[str, Any]] = {"levels": {}, "normalised_levels": {}}
+    for key, own in levels.items():
+        scheme = "normalised_levels" if key.endswith(_NORMALISED) else "levels"
+        both = _side_by_side(model, direct[key], own, names[key])
+        compared[scheme][key.removesuffix(_NORMALISED)] = both
+    accuracy = {key: value for key, value in model.accuracy.items() if key not in compared}
+    accuracy |= {scheme: figures for scheme, figures in compared.items() if figures}
     return replace(model, accuracy=accuracy, direct=dict(direct), direct_levels=levels)
 
 
@@ -81,13 +97,27 @@ def _merged_matrix(model: Model, direct: Model, grouping: tuple[int, ...]) -> np
 
 
 def _side_by_side(
-    model: Model, direct: Model, levels: Mapping[Label, int]
+    model: Model, direct: Model, levels: Mapping[Label, int], names: Sequence[str]
 ) -> dict[str, Any] | None:
     if model.accuracy["matrix"] is None:
         return None
     matrix = _merged_matrix(model, direct, _grouping(model.legend, levels))
-    via_land_use = describe_matrix(matrix, direct.legend.labels)
+    present = [names[code - 1] for code in direct.legend.codes]
     return {
-        "via_land_use": {key: via_land_use[key] for key in _COMPARED},
-        "direct": {key: direct.accuracy[key] for key in _COMPARED},
+        "via_land_use": level_figures(matrix, present),
+        "direct": level_figures(np.array(direct.accuracy["matrix"]), present),
+    }
+
+
+def level_figures(matrix: np.ndarray, levels: Sequence[str]) -> dict[str, Any]:
+    """Overall figures, and each level's errors as in Park's Figures 7.7 and 7.10."""
+    figures = describe_matrix(matrix, levels)
+
+    def errors(accuracies: Sequence[float | None]) -> dict[str, float | None]:
+        pairs = zip(levels, accuracies, strict=True)
+        return {level: None if share is None else 1 - share for level, share in pairs}
+
+    return {key: figures[key] for key in _COMPARED} | {
+        "omission_error": errors(figures["producers_accuracy"]),
+        "commission_error": errors(figures["users_accuracy"]),
     }

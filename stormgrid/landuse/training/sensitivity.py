@@ -104,6 +104,7 @@ def _trials(
         yield Trial("sample size", size, params, own, size)
     if options.method == BAYES_NET:
         yield from _network_trials(params, own)
+        yield from _location_trials(params, own, additions)
     for name, inputs in additions.items():
         yield Trial("inputs", name, params, inputs)
 
@@ -115,3 +116,16 @@ def _network_trials(params: NetworkParams, own: tuple[Feature, ...]) -> Iterator
         yield Trial("state count", count, replace(params, n_states=count), own)
     for structure in STRUCTURES:
         yield Trial("structure", structure, replace(params, structure=structure), own)
+
+
+def _location_trials(
+    params: NetworkParams, own: tuple[Feature, ...], additions: dict[str, tuple[Feature, ...]]
+) -> Iterator[Trial]:
+    """Each structure again, with location added, or taken away if it is there (section 6.3.1)."""
+    location = tuple(i for i in additions.get("+ location", ()) if i not in additions["bands"])
+    without = tuple(given for given in own if given not in location)
+    sign, inputs = ("+", own + location) if without == own else ("without", without)
+    if location and inputs:
+        for structure in STRUCTURES:
+            tried = replace(params, structure=structure)
+            yield Trial("structure", f"{structure} {sign} location", tried, inputs)
