@@ -7,7 +7,7 @@ from typing import Annotated, Any, Self
 
 import numpy as np
 from odc.geo.geobox import GeoBox
-from pydantic import BeforeValidator, Discriminator, Tag
+from pydantic import BeforeValidator, Discriminator, Tag, WrapValidator
 
 from stormgrid.config.types import Integer, LayerFile, Number, Section, TableRowRefs
 from stormgrid.cube.composite import Composite
@@ -53,8 +53,16 @@ _SQUARES_PER_TASK = 24
 _OF_ANY_CLASS = quantity("impervious share, if the class is one that takes an estimate", "1")
 
 
+def _unless_array(given: Any, validate: Callable[[Any], Any]) -> Any:
+    """A DataArray may stand for the file. Its type is not named, since a run needs no xarray."""
+    return given if hasattr(given, "dims") else validate(given)
+
+
+_LayerOrArray = Annotated[LayerFile, WrapValidator(_unless_array)]
+
+
 class ImperviousLabelsConfig(Section):
-    labels: LayerFile
+    labels: _LayerOrArray
     classes: TableRowRefs = ()
     column: str | None = None
     layer: str | None = None
@@ -93,8 +101,9 @@ class ImperviousnessConfig(ImperviousnessSwitch):
 
     @property
     def wanted_method(self) -> str | None:
-        is_learned = isinstance(self.imperviousness, ImperviousLabelsConfig)
-        return LABELS if is_learned else self.imperviousness or None
+        if isinstance(self.imperviousness, ImperviousLabelsConfig):
+            return LABELS
+        return VEGETATION if self.imperviousness else None
 
 
 @dataclass(frozen=True)

@@ -101,6 +101,7 @@ QUICK = {"labels": "labels.tif", "method": "minimum_distance", "context": False}
 TRAINED = {"scenes": {"catalog": "june-1.json"}, "land_use": QUICK, "loads": NLCD}
 COVER = {"catalog": "cover/stac.json", "asset": "map"}
 PHOTO = {"image": "ortho.tif", "labels": "labels.tif", "classes": [22], "method": "objects"}
+PAVED_ZONES = {"labels": "zones.gpkg", "layer": "first", "column": "use", "classes": [22]}
 STEP, RULE = "scenarios.0.steps.0", "land_use.rules.0"
 
 # Each is a command, the pipeline that it starts from, and the changes.
@@ -120,6 +121,23 @@ WALKS = {
             Set("output.layers", ["concentration"]),
             Set("output.path", "moved", same="it says where the result goes"),
             Set("output.chunk", 32, same="it changes speed and memory, never the map"),
+        ],
+    ),
+    "imperviousness": (
+        stormgrid.run,
+        TRAINED,
+        [
+            Set("land_use.imperviousness", "vegetation"),
+            Given({"land_use.imperviousness": {"labels": "paving.tif"}}),
+            *file("land_use.imperviousness.labels", "paving.tif"),
+            Set("land_use.imperviousness.units", "%"),
+            Given({"land_use.imperviousness": {"labels": "maps.tif", "band": 1}}),
+            Set("land_use.imperviousness.band", 2),
+            Set("land_use.imperviousness.nodata", 82),
+            Given({"land_use.imperviousness": PAVED_ZONES}),
+            Set("land_use.imperviousness.classes", [41]),
+            Set("land_use.imperviousness.column", "plan"),
+            Set("land_use.imperviousness.layer", "second"),
         ],
     ),
     "finished map": (
@@ -204,6 +222,23 @@ WALKS = {
             Set(f"{STEP}.treated_share", 0.5),
             Set(f"{STEP}.removal", {"TSS": 0.1}),
             Set("scenarios.0.steps.1.land_use", 23),
+        ],
+    ),
+    "steps": (
+        stormgrid.run,
+        FINISHED
+        | {
+            "scenes": {"catalog": "stac.json"},
+            "land_use": {"labels": "map.tif", "steps": [{"classes": [22, 41], "inputs": ["blue"]}]},
+        },
+        [
+            Set("land_use.steps.0.name", "woods"),
+            Set("land_use.steps.0.classes", [22, 82]),
+            Set("land_use.steps.0.within", [41]),
+            Set("land_use.steps.0.inputs", ["red"]),
+            Set("land_use.steps.0.context", True),
+            Set("land_use.steps.0.method", "kmeans"),
+            Set("land_use.steps.0.clusters", 3),
         ],
     ),
     "rules": (

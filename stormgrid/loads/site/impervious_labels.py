@@ -1,6 +1,6 @@
 """Labels of imperviousness, from shares in any layer or from polygons of ground cover."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -28,6 +28,7 @@ _LABELLED = 0.9  # the least of a pixel that must have a known cover
 def sample_impervious_labels(layer: Layer, classes: Sequence[Any], grid: GeoBox) -> Sample:
     """With `classes`, the layer holds kinds of cover, and those are the impervious ones."""
     source: Any
+    read: Callable[[Window], Any]
     if classes:
         source, sealed = _open_cover(layer, classes)
         read = partial(_share_of_cover, source, sealed, grid)
@@ -39,7 +40,7 @@ def sample_impervious_labels(layer: Layer, classes: Sequence[Any], grid: GeoBox)
             raise InputError(
                 f"In the `labels` of `imperviousness`: {error}{hint if is_vector(layer) else ''}"
             ) from None
-        source, read = given.source, partial(given.read, grid)  # type: ignore[arg-type]
+        source, read = given.source, partial(given.read, grid)
         if isinstance(source, PolygonRaster):
             read = partial(_mean_of_polygons, source, given.quantity, grid)
     sample = sample_labels(_windows_under(source.grid, grid), read)
