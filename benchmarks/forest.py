@@ -5,9 +5,10 @@ import warnings
 import dask
 import numpy as np
 import rioxarray
+from few_labels import CASES
 from harness import best_seconds, verdict
 from real_data import BANDS, DATA, raleigh
-from scipy.ndimage import uniform_filter
+from scipy.ndimage import binary_dilation, uniform_filter
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import cohen_kappa_score
@@ -52,6 +53,30 @@ def smoothed(shares, size):
     return uniform_filter(shares, (size, size, 1), mode="nearest").clip(0)
 
 
+def with_texture(cube):
+    """(y, x, input): the bands, and their means and deviations over 3 and 9 pixels."""
+    bands = np.dstack([cube[band].to_numpy() for band in BANDS]).astype(np.float64)
+    inputs = [bands]
+    for size in (3, 9):
+        mean, square = (uniform_filter(each, (size, size, 1)) for each in (bands, bands**2))
+        inputs += [mean, np.sqrt((square - mean**2).clip(0))]
+    return np.dstack(inputs)
+
+
+def peer(cube, training, scored):
+    """The scored pixels' probabilities from a forest with texture, averaged over 5 x 5."""
+    inputs, samples = with_texture(cube), training.samples
+    forest = RandomForestClassifier(100, random_state=0)
+    forest.fit(inputs[samples.rows, samples.columns], samples.classes)
+    near = binary_dilation(scored, np.ones((5, 5)))
+    shares = np.zeros((*scored.shape, forest.n_classes_))
+    shares[near] = forest.predict_proba(inputs[near])
+    as_drawn = smoothed(shares, 5)[scored]
+    shares *= training.class_counts / np.bincount(samples.classes)
+    shares[near] /= shares[near].sum(axis=-1, keepdims=True)
+    return as_drawn, smoothed(shares, 5)[scored]
+
+
 def forest_in_context(shares, forest, samples, windows):
     """stormgrid's windows and calibration. Out-of-bag votes stand in for the samples' own."""
     shares = shares.copy()
@@ -73,6 +98,13 @@ def on_raleigh():
     for name, context in (("network, per pixel", False), ("network, defaults", True)):
         found = stormgrid.classify(cube, model, context=context, probabilities=True).probability
         report(name, np.moveaxis(found.to_numpy(), 0, -1)[scored], expected)
+
+    plain = stormgrid.train(cube, labels, texture=False)
+    found = stormgrid.classify(cube, plain, probabilities=True).probability
+    report("network, without texture", np.moveaxis(found.to_numpy(), 0, -1)[scored], expected)
+    as_drawn, with_priors = peer(cube, training, scored)
+    report("forest with texture, 5 x 5, samples' priors", as_drawn, expected)
+    report("forest with texture, 5 x 5, labels' priors", with_priors, expected)
 
     weights = (training.class_counts / np.bincount(samples.classes))[samples.classes]
     forest = RandomForestClassifier(100, oob_score=True, random_state=0).fit(
@@ -131,8 +163,29 @@ def on_chiapas():
     )
 
 
+def on_few_labels(seeds=range(10, 16)):
+    """Seeds under 10 guided the design, so they are not scored."""
+    for name, draw in CASES.items():
+        scores = np.array([few_label_scores(draw(seed)) for seed in seeds])
+        (network, plain, forest), lead = scores.mean(axis=0), scores[:, 0] - scores[:, 2]
+        print(
+            f"{name}: network {network:.1%}, without texture {plain:.1%}, forest {forest:.1%}, "
+            f"lead {100 * lead.mean():.1f} +- {100 * lead.std(ddof=1) / len(lead) ** 0.5:.1f}"
+        )
+
+
+def few_label_scores(case):
+    cube, polygons, scored = case.cube, case.training, case.truth > 0
+    models = (stormgrid.train(cube, polygons, column="label", texture=t) for t in (True, False))
+    mapped = [stormgrid.classify(cube, model).land_use.to_numpy()[scored] for model in models]
+    training = samples_of(cube, open_labels(polygons, "label"))[0]
+    mapped.append(np.take(training.legend.labels, peer(cube, training, scored)[1].argmax(axis=1)))
+    return [(each == case.truth[scored]).mean() for each in mapped]
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     with threadpool_limits(1), dask.config.set(scheduler="synchronous"):
         on_raleigh()
         on_chiapas()
+        on_few_labels()

@@ -20,6 +20,7 @@ from stormgrid.landuse.kernels import calibrate, quantise
 from stormgrid.landuse.legend import CONFIDENCE, Legend
 from stormgrid.landuse.map_error import MAP_ERROR
 from stormgrid.landuse.model import Model
+from stormgrid.landuse.texture import CompiledTexture
 
 STRIP_VALUES = 16_000_000  # probabilities held at once, so that many classes take no more memory
 _BATCH = 2**15  # pixels whose float probabilities stay in cache until they are rounded
@@ -41,6 +42,7 @@ class Classifier:
     legend: Legend
     trained_on: TrainedOn
     with_probabilities: bool = False
+    texture: CompiledTexture | None = None
 
     @classmethod
     def compile(
@@ -48,8 +50,15 @@ class Classifier:
     ) -> "Classifier":
         features = check_fit(model, available)
         predictor = predictor_of(model.estimator, features.encodings)
+        tables = model.context.texture if model.context else ()
         return cls(
-            predictor, model.context, features, model.legend, model.trained_on, with_probabilities
+            predictor,
+            model.context,
+            features,
+            model.legend,
+            model.trained_on,
+            with_probabilities,
+            CompiledTexture.of(tables, features.encodings) if tables else None,
         )
 
     @classmethod
@@ -153,10 +162,19 @@ class Classifier:
         for start in range(0, height, step):
             rows, top = slice(start, start + step), inner[0].start + start
             first = max(top - context.halo, 0)
-            parts = self._parts(planes, slice(first, top + step + context.halo))
+            read = slice(first, top + step + context.halo)
+            parts = self._parts(planes, read)
+            texture = self.texture and self.texture.over([array[read] for array in planes.arrays])
             strip = np.ascontiguousarray(probabilities[:, rows])
             calibrate(
-                parts, top - first, inner[1].start, *tables, classes[rows], confidence[rows], strip
+                parts,
+                top - first,
+                inner[1].start,
+                *tables,
+                classes[rows],
+                confidence[rows],
+                strip,
+                texture,
             )
             probabilities[:, rows] = strip
         return classes, confidence, probabilities

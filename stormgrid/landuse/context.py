@@ -7,17 +7,19 @@ import numpy as np
 from scipy.special import softmax
 
 from stormgrid.landuse.kernels import FLOOR
+from stormgrid.landuse.texture import TextureTable
 
 WIDEST_WINDOW = 101
 
 
 @dataclass(frozen=True)
 class Context:
-    """scores = weights x log2(each window's mean probabilities) + bias, in bits."""
+    """scores = weights x log2(each window's mean probabilities) + bias + texture, in bits."""
 
     windows: tuple[int, ...]  # odd sizes, in pixels
     weights: np.ndarray  # (class, window, class)
     bias: np.ndarray
+    texture: tuple[TextureTable, ...] = ()
 
     @classmethod
     def plain(cls, size: int, n_classes: int) -> "Context":
@@ -26,24 +28,27 @@ class Context:
 
     @property
     def halo(self) -> int:
-        return max(self.windows) // 2
+        return max(*self.windows, *(table.window.size for table in self.texture), 1) // 2
 
-    def probabilities(self, logs: np.ndarray) -> np.ndarray:
-        """(sample, class) probabilities, from the (sample, window, class) `log_probabilities`."""
+    def probabilities(self, logs: np.ndarray, more_bits: np.ndarray | float = 0) -> np.ndarray:
+        """(sample, class) probabilities, from the (sample, window, class) `log_probabilities`.
+
+        Texture counts only through `more_bits`.
+        """
         scores = (
             logs.reshape(len(logs), -1) @ self.weights.reshape(len(self.bias), -1).T + self.bias
         )
-        return softmax(scores * np.log(2), axis=1)
+        return softmax((scores + more_bits) * np.log(2), axis=1)
 
     def to_dict(self) -> dict[str, Any]:
         return {
             "windows": self.windows,
             "weights": self.weights.tolist(),
             "bias": self.bias.tolist(),
-        }
+        } | ({"texture": [table.to_dict() for table in self.texture]} if self.texture else {})
 
     @classmethod
-    def from_dict(cls, data: dict[str, Any], n_classes: int) -> "Context":
+    def from_dict(cls, data: dict[str, Any], n_classes: int, n_inputs: int) -> "Context":
         """Raises ValueError for one that the kernel could not index safely."""
         windows = tuple(data["windows"])
         weights = np.array(data["weights"], np.float64)
@@ -53,7 +58,8 @@ class Context:
         fits = (weights.shape, bias.shape) == ((n_classes, len(windows), n_classes), (n_classes,))
         if not fits or not (np.abs(np.append(weights, bias)) < 1e6).all():
             raise ValueError("its context does not match its classes")
-        return cls(windows, weights, bias)
+        texture = (TextureTable.from_dict(t, n_classes, n_inputs) for t in data.get("texture", ()))
+        return cls(windows, weights, bias, tuple(texture))
 
 
 def is_window(size: Any) -> bool:

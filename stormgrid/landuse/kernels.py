@@ -8,6 +8,7 @@ import numpy as np
 
 from stormgrid.bayes.powers import exp2, log2
 from stormgrid.jit import kernel
+from stormgrid.landuse.texture_kernels import add_texture, texture_scratch
 
 FLOOR = 1e-3  # added before the logarithm: the network's smallest probabilities mean little
 WHOLE = 65_535
@@ -94,10 +95,12 @@ def calibrate(
     classes: np.ndarray,
     confidence: np.ndarray,
     probabilities: np.ndarray,
+    texture: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None,
 ) -> None:
     """Classify the part of (class, y, x) `parts` that begins at `top` and `left`.
 
     `weights` is (class, window, class). `probabilities` is filled unless it is empty.
+    `texture` is from `CompiledTexture.over`, for the same pixels as `parts`.
     """
     n_classes, n_rows, n_columns = parts.shape
     height, width = classes.shape
@@ -105,6 +108,8 @@ def calibrate(
     running = np.zeros(n_columns + 2 * sizes.max() + 1, np.int32)
     logs = np.empty((n_classes, width), np.float32)
     scores = np.empty((n_classes, width), np.float32)
+    if texture is not None:
+        scratch = texture_scratch(texture, width)
     for window in range(len(sizes)):
         for row in range(
             max(top - sizes[window] // 2 - 1, 0), min(top + sizes[window] // 2, n_rows)
@@ -121,6 +126,8 @@ def calibrate(
                 _sum_across(down[window, index], left, reach, running, logs[index])
             _log_probabilities(logs, confidence[row])
             _mix(logs, weights[:, window], scores)
+        if texture is not None:
+            add_texture(texture, top + row, left, row == 0, scratch, scores)
         softmax(scores, classes[row], confidence[row])
         if probabilities.size:
             for index in range(n_classes):

@@ -3,7 +3,7 @@
 import json
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from stormgrid._version import __version__
 from stormgrid.accuracy.matrix import check_figures
@@ -22,10 +22,29 @@ from stormgrid.landuse.legend import LARGEST_CODE, Label, Legend
 from stormgrid.landuse.map_error import MapError
 from stormgrid.landuse.stored_rows import StoredRows, rows_from_list, rows_to_list
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # adds texture, which an older release would pass over in silence
 _FORMAT = "stormgrid-model"
 _MOST_MB = 200
 _TARGET = "land_use"
+
+
+class ChainedModel(NamedTuple):
+    """A later classifier of a hierarchy."""
+
+    name: str
+    within: tuple[Label, ...]  # it decides again where the map so far has one of these
+    model: "Model"
+    settings: dict[str, Any]  # that it was trained with
+
+    def to_dict(self) -> dict[str, Any]:
+        return self._asdict() | {"model": self.model.to_dict()}
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any], labels: tuple[Label, ...]) -> "ChainedModel":
+        model = model_from_dict(data["model"])
+        if not set(model.legend.labels) <= set(labels):
+            raise ValueError(f"its step {data['name']!r} gives classes that it lacks")
+        return cls(str(data["name"]), tuple(data["within"]), model, dict(data["settings"]))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -46,6 +65,7 @@ class Model:
     direct_levels: dict[str, dict[Label, int]] = field(default_factory=dict)  # that those learned
     rows: StoredRows = field(default_factory=dict)  # that the user gave its labels
     imperviousness: ImperviousnessEstimator | None = None
+    steps: tuple[ChainedModel, ...] = ()
 
     @property
     def method(self) -> str:
@@ -63,9 +83,15 @@ class Model:
     def map_error(self) -> MapError | None:
         return self.map_errors.get("final" if self.context else "per_pixel")
 
+    @property
+    def has_texture(self) -> bool:
+        own = bool(self.context and self.context.texture)
+        return own or any(model.has_texture for model in self.direct.values())
+
     def __cache_key__(self) -> Any:
         """All that its map depends on."""
-        return self.estimator.to_dict(), self.context, self.inputs, self.legend, self.trained_on
+        own = self.estimator.to_dict(), self.context, self.inputs, self.legend, self.trained_on
+        return (*own, *((step.within, step.model) for step in self.steps))
 
     def __repr__(self) -> str:
         return (
@@ -110,7 +136,7 @@ class Model:
     def to_dict(self) -> dict[str, Any]:
         return {
             "format": _FORMAT,
-            "format_version": FORMAT_VERSION,
+            "format_version": FORMAT_VERSION if self.has_texture else 1,
             "written_by": f"stormgrid {__version__}",
             **noted(self.note),
             "classes": list(self.legend.labels),
@@ -127,6 +153,7 @@ class Model:
             "direct": {name: model.to_dict() for name, model in self.direct.items()},
             "direct_levels": {name: list(of.items()) for name, of in self.direct_levels.items()},
             "table_rows": rows_to_list(self.rows),
+            **({"steps": [step.to_dict() for step in self.steps]} if self.steps else {}),
             **({"imperviousness": self.imperviousness.to_dict()} if self.imperviousness else {}),
         }
 
@@ -218,6 +245,7 @@ def model_from_dict(document: dict[str, Any]) -> Model:
             str(name): dict(pairs)
             for name, pairs in dict(document.get("direct_levels", {})).items()
         },
+        steps=tuple(ChainedModel.from_dict(step, labels) for step in document.get("steps", ())),
         rows=rows_from_list(document.get("table_rows", [])),
         imperviousness=ImperviousnessEstimator.from_dict(document["imperviousness"])
         if "imperviousness" in document

@@ -43,6 +43,7 @@ from stormgrid.stages.classify import (
     warn_of_other_context,
     warn_of_training_sites,
 )
+from stormgrid.stages.hierarchy import chained_steps, refuse_probabilities
 from stormgrid.stages.imperviousness import EstimateImperviousness
 from stormgrid.stages.layers import WriteCodes
 from stormgrid.stages.rules import warn_of_unread_layers
@@ -227,6 +228,12 @@ def classify(
     codes = WriteCodes(classifier.legend, with_stored_rows(classifier.legend.layer(), rows))
     steps = [Classify(classifier, stores_probability=probabilities), codes]
     arrays = given.arrays(classifier.features.bands)
+    if isinstance(model, Model) and model.steps:
+        if probabilities:
+            refuse_probabilities("`probabilities`")
+        for step in chained_steps(model, available, model.legend):
+            steps.insert(-1, step)
+            arrays |= given.arrays(step.classifier.features.bands)
     if isinstance(model, Model) and (estimator := model.imperviousness):
         compiled = estimator.compile(given.contents)
         steps.append(EstimateImperviousness(compiled, estimator.estimate, RAW_ESTIMATE))

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pystac
 from odc.geo.geobox import GeoBox
-from pydantic import Field, model_validator
+from pydantic import Field, StrictBool, model_validator
 
 from stormgrid.bayes.learn import NetworkParams
 from stormgrid.config.types import Integer, Names
@@ -65,6 +65,7 @@ class TrainConfig(LabelsConfig, ContextConfig):
     priors: Any = "labels"
     method: str = TrainingOptions.method
     clusters: Integer = TrainingOptions.clusters
+    texture: StrictBool = TrainingOptions.texture
 
     @property
     def options(self) -> TrainingOptions:
@@ -76,6 +77,7 @@ class TrainConfig(LabelsConfig, ContextConfig):
             context=self.context,
             method=self.method,
             clusters=self.clusters,
+            texture=self.texture,
         )
 
     @model_validator(mode="after")

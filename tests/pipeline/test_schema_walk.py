@@ -226,11 +226,7 @@ WALKS = {
     ),
     "steps": (
         stormgrid.run,
-        FINISHED
-        | {
-            "scenes": {"catalog": "stac.json"},
-            "land_use": {"labels": "map.tif", "steps": [{"classes": [22, 41], "inputs": ["blue"]}]},
-        },
+        TRAINED | {"land_use": QUICK | {"steps": [{"classes": [22, 41], "inputs": ["nir08"]}]}},
         [
             Set("land_use.steps.0.name", "woods"),
             Set("land_use.steps.0.classes", [22, 82]),
@@ -329,6 +325,7 @@ WALKS = {
             Given({"land_use.method": None, "land_use.clusters": None}),
             Set("land_use.structure", "naive"),
             Set("land_use.n_states", 6),
+            Set("land_use.texture", False),
             Set("land_use.discretisation", "equal_width"),
             Set("land_use.priors", "equal"),
             Given(

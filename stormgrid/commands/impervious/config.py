@@ -50,7 +50,7 @@ class ImperviousConfig(Section):
 
     @property
     def options(self) -> TrainingOptions:
-        options = TrainingOptions(samples=self.samples, priors=self.priors)
+        options = TrainingOptions(samples=self.samples, priors=self.priors, texture=False)
         return (
             replace(options, method=MAXIMUM_LIKELIHOOD, context=False)
             if self.method == "objects"

@@ -2,19 +2,29 @@
 
 This is Dirichlet calibration (Kull et al. 2019). A first fit gives each window one weight for all
 classes. The full matrix is then held close to that, so few labels cannot bend it far.
+Between the two, each table of texture gets one weight, and their sum joins the windows.
+With enough labels, the matrix also bends a few tables, which lets it read one band against another.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
 
 from stormgrid.landuse.context import Context
+from stormgrid.landuse.texture import MOST_BITS, TextureTable
 
 _SHARED_RIDGE, _BIAS_RIDGE, _MATRIX_RIDGE = 1.0, 0.5, 30.0
 _CHOOSING_SAMPLES = 4_000
 _MOST_CLASSES_FOR_MATRIX = 50  # its weights, and the time to fit them, grow with the square of this
+_TABLE_WEIGHT, _TABLE_RIDGE = 0.03, 250.0  # where a table's weight stays if labels are few
+_TABLE_PRICE = 0.005  # nats per sample and unit of weight: a lasso, which drops the weak tables
+_LEAST_WEIGHT = 0.01
+_MOST_BENT, _TIMES_CHANCE = 4, 3.0  # each table costs time at every pixel
+_LEAST_VARIANCE = 1e-3
+_MOST_TEXTURE_VALUES = 8_000_000
 _LN2 = np.log(2)
 
 
@@ -29,9 +39,61 @@ class OutOfFoldPredictions(NamedTuple):
         return OutOfFoldPredictions(*(field[which] for field in self))
 
 
+class OutOfFoldTexture(NamedTuple):
+    """Labelled pixels, as seen by tables of texture that were not learned from them."""
+
+    bits: np.ndarray  # (table, row, class): the states of every view, one after another
+    curves: np.ndarray  # (table, state, curve), along which a table may be bent
+    states: np.ndarray  # (table, sample)
+    first_rows: np.ndarray  # of each sample's view
+
+    def on_curves(self, tables: Sequence[int], step: int = 1) -> np.ndarray:
+        """(table and curve, sample) values."""
+        rows = [c.take(self.states[at, ::step]) for at in tables for c in self.curves[at].T]
+        return np.reshape(rows, (len(rows), len(self.first_rows[::step])))
+
+    def weighted(self, weights: np.ndarray) -> np.ndarray:
+        """(sample, class) bits."""
+        total = np.zeros((len(self.first_rows), self.bits.shape[2]), np.float32)
+        for table in np.flatnonzero(weights):
+            rows = self.first_rows + self.states[table]
+            total += (self.bits[table] * np.float32(weights[table])).take(rows, axis=0)
+        return total
+
+
+class Calibration(NamedTuple):
+    context: Context  # if any table has weight, its last "window" is their weighted sum
+    table_weights: np.ndarray
+    bent: tuple[int, ...] = ()  # tables
+    bends: np.ndarray = np.empty(0)  # (class, bent table and curve)
+
+    def probabilities(self, logs: np.ndarray, texture: OutOfFoldTexture) -> np.ndarray:
+        more = (self.bends @ texture.on_curves(self.bent)).T if self.bent else 0
+        return self.context.probabilities(_with_texture(logs, texture, self.table_weights), more)
+
+    def with_tables(self, tables: Sequence[TextureTable], curves: np.ndarray) -> Context:
+        """The context to map with. Each kept table takes in its weight and the matrix."""
+        weights, kept = self.context.weights, []
+        for at in sorted({*np.flatnonzero(self.table_weights), *self.bent}):
+            bits = self.table_weights[at] * tables[at].bits @ weights[:, -1].T
+            if at in self.bent:
+                bends = np.split(self.bends, len(self.bent), axis=1)[self.bent.index(at)]
+                bits += curves[at, 1 : len(bits) + 1] @ bends.T
+            kept.append(replace(tables[at], bits=bits.clip(-MOST_BITS, MOST_BITS).round(4)))
+        of_windows = weights[:, : len(self.context.windows)].copy()
+        return replace(self.context, weights=of_windows, texture=tuple(kept))
+
+
+def _with_texture(logs: np.ndarray, texture: OutOfFoldTexture, weights: np.ndarray) -> np.ndarray:
+    return np.hstack([logs, texture.weighted(weights)[:, None]]) if weights.any() else logs
+
+
 def fit_context(
-    predictions: OutOfFoldPredictions, sizes: Sequence[int], candidates: Sequence[tuple[int, ...]]
-) -> Context:
+    predictions: OutOfFoldPredictions,
+    texture: OutOfFoldTexture,
+    sizes: Sequence[int],
+    candidates: Sequence[tuple[int, ...]],
+) -> Calibration:
     """`sizes` are the predictions' windows. `candidates` are the sets to try, smallest first."""
     options = [
         predictions._replace(logs=predictions.logs[:, list(map(sizes.index, w))])
@@ -45,9 +107,113 @@ def fit_context(
         _fit_shared(option, windows) for option, windows in zip(fewer, candidates, strict=True)
     ]
     chosen = int(np.argmin(list(map(_loss, shared, options))))
-    if len(shared[chosen].bias) > _MOST_CLASSES_FOR_MATRIX:
-        return shared[chosen]
-    return _fit_matrix(options[chosen], shared[chosen])
+    context, table_weights, *_ = _fit_texture(options[chosen], texture, shared[chosen])
+    if len(context.bias) > _MOST_CLASSES_FOR_MATRIX:
+        return Calibration(context, table_weights)
+    both = options[chosen]._replace(
+        logs=_with_texture(options[chosen].logs, texture, table_weights)
+    )
+    bent = _tables_to_bend(both, texture, context)
+    context, bends = _fit_matrix(both, context, texture.on_curves(bent))
+    return Calibration(context, table_weights, bent, bends)
+
+
+def _tables_to_bend(
+    predictions: OutOfFoldPredictions, texture: OutOfFoldTexture, context: Context
+) -> tuple[int, ...]:
+    """Forward selection by a score test: those whose curves best explain the errors left."""
+    (n_tables, _, n_curves), n_classes = texture.curves.shape, len(context.bias)
+    if not n_tables:
+        return ()
+    step = -(-len(predictions.classes) // (2 * _CHOOSING_SAMPLES))
+    logs, classes, weights = predictions.at(slice(None, None, step))
+    shares = context.probabilities(logs)
+    errors = (np.eye(n_classes)[classes] - shares) / np.sqrt(
+        np.average(shares * (1 - shares), axis=0, weights=weights) + _LEAST_VARIANCE
+    )
+    curves, given = texture.on_curves(range(n_tables), step), logs.reshape(len(logs), -1).T
+    columns = np.vstack([curves, given, np.ones(len(logs)), errors.T]) * np.sqrt(weights * step)
+    products = columns @ columns.T
+    products += np.eye(len(products)) * _MATRIX_RIDGE
+
+    def explained(own: slice, by: slice) -> np.ndarray:
+        return products[by, own] @ np.linalg.solve(products[own, own], products[own, by])
+
+    products -= explained(slice(len(curves), -n_classes), slice(None))
+    left = {at: slice(at * n_curves, (at + 1) * n_curves) for at in range(n_tables)}
+    bent: list[int] = []
+    while left and len(bent) < _MOST_BENT:
+        gains = {at: explained(own, slice(-n_classes, None)).trace() for at, own in left.items()}
+        best = max(gains, key=gains.__getitem__)
+        if gains[best] < _TIMES_CHANCE * n_curves * n_classes:
+            break
+        products -= explained(left.pop(best), slice(None))
+        bent.append(best)
+    return tuple(bent)
+
+
+def _fit_texture(
+    predictions: OutOfFoldPredictions, texture: OutOfFoldTexture, plain: Context
+) -> Calibration:
+    """One weight for each window and table. Tables that do not lower the loss get none."""
+    (n_tables, n_samples), n_windows = texture.states.shape, len(plain.windows)
+    none, n_classes = Calibration(plain, np.zeros(n_tables)), len(plain.bias)
+    if not n_tables:
+        return none
+    most = max(1, min(_CHOOSING_SAMPLES, _MOST_TEXTURE_VALUES // (n_tables * n_classes)))
+    step = -(-n_samples // most)
+    fewer = predictions.at(slice(None, None, step))
+    fewer = fewer._replace(weights=fewer.weights * step)
+    terms = np.empty((n_windows + n_tables, n_classes, len(fewer.classes)), np.float32)
+    terms[:n_windows] = (fewer.logs - fewer.logs.mean(axis=2, keepdims=True)).transpose(1, 2, 0)
+    for out, bits, states in zip(terms[n_windows:], texture.bits, texture.states, strict=True):
+        out[:] = bits.T.take(texture.first_rows[::step] + states[::step], axis=1)
+    weights, _, _ = _fit_terms(terms, fewer, plain, _TABLE_PRICE)
+    kept = np.append(np.ones(n_windows, bool), weights[n_windows:] > _LEAST_WEIGHT)
+    weights[~kept] = 0
+    weights[kept], bias, loss = _fit_terms(terms[kept], fewer, plain, 0)
+    if not weights[n_windows:].any() or loss >= _loss(plain, fewer):
+        return none
+    diagonals = np.eye(n_classes)[:, None] * np.append(weights[:n_windows], 1)[:, None]
+    return Calibration(Context(plain.windows, diagonals, bias), weights[n_windows:])
+
+
+def _fit_terms(
+    terms: np.ndarray, predictions: OutOfFoldPredictions, plain: Context, price: float
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The weights of (term, class, sample) bits, windows first; the bias; and the loss."""
+    n_windows, n_classes, n_terms = len(plain.windows), len(plain.bias), len(terms)
+    counts = n_windows, n_terms - n_windows, n_classes
+    flat, total = terms.reshape(n_terms, -1), predictions.weights.sum()
+    centre = np.repeat([1 / n_windows, _TABLE_WEIGHT, 0], counts)
+    ridge = np.repeat([_SHARED_RIDGE, _TABLE_RIDGE, _BIAS_RIDGE], counts)
+    lasso = np.repeat([0, price * total, 0], counts)
+    of_class = np.bincount(predictions.classes, predictions.weights, n_classes)
+    spread = np.einsum("ij,ij->i", flat, flat) / flat.shape[1]
+    scale = 1 / np.sqrt(np.append(spread * total, of_class) / 4 + ridge)
+
+    def objective(scaled: np.ndarray) -> tuple[float, np.ndarray]:
+        at = scaled * scale
+        scores = (at[:n_terms].astype(np.float32) @ flat).reshape(n_classes, -1)
+        loss, slope = _cross_entropy(scores + at[n_terms:, None], predictions)
+        gradient = np.append(flat @ slope.astype(np.float32).ravel(), slope.sum(axis=1))
+        penalty = ridge @ (at - centre) ** 2 / 2 + lasso @ at
+        return loss + penalty, (gradient + ridge * (at - centre) + lasso) * scale
+
+    found = minimize(
+        objective,
+        np.concatenate([plain.weights[0, :, 0], np.zeros(counts[1]), plain.bias]) / scale,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=[(least, None) for least in np.repeat([-np.inf, 0, -np.inf], counts)],
+        options={"maxiter": 40, "ftol": 1e-5},
+    )
+    weights, bias = np.split(found.x * scale, [n_terms])
+    return (
+        weights,
+        bias,
+        _cross_entropy(np.tensordot(weights, terms, 1) + bias[:, None], predictions)[0],
+    )
 
 
 def _loss(context: Context, predictions: OutOfFoldPredictions) -> float:
@@ -96,10 +262,14 @@ def _fit_shared(predictions: OutOfFoldPredictions, windows: tuple[int, ...]) -> 
     return Context(windows, np.eye(n_classes)[:, None] * shared[:, None], bias)
 
 
-def _fit_matrix(predictions: OutOfFoldPredictions, start: Context) -> Context:
+def _fit_matrix(
+    predictions: OutOfFoldPredictions, start: Context, more: np.ndarray
+) -> tuple[Context, np.ndarray]:
+    """The context, and the weights of `more`, which is further (input, sample) values."""
     n_classes = len(start.bias)
     logs = predictions.logs.reshape(len(predictions.logs), -1).T.astype(np.float64)
     base = start.weights.reshape(n_classes, -1) @ logs + start.bias[:, None]
+    n_logs, logs = len(logs), np.vstack([logs, more])
     mean = np.average(logs, axis=1, weights=predictions.weights)
     inputs = np.vstack([logs - mean[:, None], np.ones(logs.shape[1])])
     ridge = np.append(np.full(len(logs), _MATRIX_RIDGE), _BIAS_RIDGE)
@@ -116,5 +286,6 @@ def _fit_matrix(predictions: OutOfFoldPredictions, start: Context) -> Context:
         return loss + (ridge * change**2).sum() / 2, gradient.ravel()
 
     change = _solve(objective, n_classes * len(inputs)).reshape(n_classes, -1) @ whiten
-    weights = start.weights + change[:, :-1].reshape(start.weights.shape)
-    return Context(start.windows, weights, start.bias + change[:, -1] - change[:, :-1] @ mean)
+    weights = start.weights + change[:, :n_logs].reshape(start.weights.shape)
+    bias = start.bias + change[:, -1] - change[:, :-1] @ mean
+    return Context(start.windows, weights, bias), change[:, n_logs:-1]

@@ -16,10 +16,17 @@ from stormgrid.grid.windows import Window
 from stormgrid.landuse.classifiers.predictors import Predictor
 from stormgrid.landuse.context import Context, log_probabilities
 from stormgrid.landuse.features.compute import Features
-from stormgrid.landuse.training.calibration import OutOfFoldPredictions, fit_context
+from stormgrid.landuse.texture import BandWindow
+from stormgrid.landuse.training.calibration import (
+    Calibration,
+    OutOfFoldPredictions,
+    OutOfFoldTexture,
+    fit_context,
+)
 from stormgrid.landuse.training.folds import N_FOLDS, Folds
 from stormgrid.landuse.training.neighbourhoods import Neighbourhoods
 from stormgrid.landuse.training.sampling import MapChunks, Samples
+from stormgrid.landuse.training.texture import TextureCounts
 
 Learn = Callable[[np.ndarray], Predictor]  # from the samples that a mask selects
 
@@ -27,6 +34,7 @@ _FITS_AT_ONCE = 2  # each holds several copies of the predictions
 _WINDOW_CANDIDATES = ((1,), (1, 3), (3, 9), (5, 21))
 _FINE_WINDOWS, _FINE_M = (9, 41), 5.0
 # Training sites avoid edges, so held-out ones never show the harm that a wide window does there.
+# A site is taken to lie in a patch about twice its width, and no window may be wider than that.
 _TRAINING_SITE_CANDIDATES = ((1,), (1, 3), (1, 5))
 
 
@@ -38,15 +46,25 @@ class HeldOut(NamedTuple):
 
 
 def window_candidates(
-    context: bool | int, pixel_size_m: float | None, is_training_sites: bool
+    context: bool | int, pixel_size_m: float | None, site_pixels: float | None
 ) -> tuple[tuple[int, ...], ...]:
+    """`site_pixels` is the width of the training sites, if the labels are such."""
     if not isinstance(context, bool):
         return ((context,),)
-    if is_training_sites:
-        return _TRAINING_SITE_CANDIDATES
+    if site_pixels:
+        wider = (each for each in _WINDOW_CANDIDATES if 5 < max(each) <= 2 * site_pixels + 1)
+        return (*_TRAINING_SITE_CANDIDATES, *wider)
     if pixel_size_m and pixel_size_m < _FINE_M:
         return (*_WINDOW_CANDIDATES, _FINE_WINDOWS)
     return _WINDOW_CANDIDATES
+
+
+def site_width(samples: Samples, class_counts: np.ndarray) -> float:
+    """In pixels: the side of a square as large as the median class's mean polygon."""
+    classes, n_polygons = np.unique(
+        np.unique([samples.classes, samples.polygons], axis=1)[0], return_counts=True
+    )
+    return float(np.sqrt(np.median(class_counts[classes] / n_polygons)))
 
 
 def per_pixel(samples: Samples, folds: Folds, n_classes: int, learn: Learn) -> np.ndarray:
@@ -66,6 +84,7 @@ def with_context(
     features: Features,
     run: MapChunks,
     windows: list[Window],
+    texture: tuple[BandWindow, ...] = (),
 ) -> tuple[HeldOut, Context]:
     fold = folds.of_sample
     sizes = sorted({1, *(size for candidate in candidates for size in candidate)})
@@ -81,25 +100,39 @@ def with_context(
         columns=samples.columns,
         predictors=predictors,
         views=views[fold],
+        texture=texture,
     )
     sums = np.empty((len(fold), N_FOLDS, len(sizes), len(prior)), np.float32)
     sampled_windows = [window for window in windows if len(neighbourhoods.within(window))]
-    for own, found in run("Learning context", neighbourhoods, sampled_windows):
-        sums[own] = found
+    codes = np.empty((len(fold), len(texture), 2), np.uint8)
+    for own, *found in run("Learning context", neighbourhoods, sampled_windows):
+        sums[own], codes[own] = found
+    counts = TextureCounts.of(
+        texture, codes.reshape(len(fold), 2 * len(texture)), samples.classes, fold, len(prior)
+    )
+    bits = np.concatenate([counts.bits(without=pair) for pair in pairs], axis=1)
+    curves = counts.curves
     logs, everyone = log_probabilities(sums), np.arange(len(fold))
 
-    def fit(used: np.ndarray, view: np.ndarray) -> Context:
+    def texture_of(used: np.ndarray, view: np.ndarray) -> OutOfFoldTexture:
+        first_rows = views[fold, view][used] * (bits.shape[1] // len(pairs))
+        return OutOfFoldTexture(bits, curves, counts.states[:, used], first_rows)
+
+    def fit(used: np.ndarray, view: np.ndarray) -> Calibration:
         """`view` names, per sample, the other fold that its classifier did not see."""
         by_fold = np.zeros((len(prior), N_FOLDS), bool)
         by_fold[samples.classes[used], fold[used]] = True
         # A class that lies in one fold was unknown to the classifier that predicts it.
         used = used & (by_fold.sum(axis=1) > 1)[samples.classes]
         if len(np.unique(samples.classes[used])) < 2:
-            return Context.plain(1, len(prior))
+            return Calibration(Context.plain(1, len(prior)), np.zeros(len(bits)))
         classes, groups = samples.classes[used], folds.groups[used]
         weights = _weights(classes, groups, prior, folds.samples_per_group)
         return fit_context(
-            OutOfFoldPredictions(logs[everyone, view][used], classes, weights), sizes, candidates
+            OutOfFoldPredictions(logs[everyone, view][used], classes, weights),
+            texture_of(used, view),
+            sizes,
+            candidates,
         )
 
     # Some builds of BLAS count threads per caller, and their number would change the last digits.
@@ -109,16 +142,19 @@ def with_context(
     ):
         of_all = pool.submit(fit, np.ones(len(fold), bool), fold)
         folds_used = np.unique(fold)
-        contexts = list(pool.map(lambda f: fit(fold != f, np.full(len(fold), f)), folds_used))
+        calibrations = list(pool.map(lambda f: fit(fold != f, np.full(len(fold), f)), folds_used))
 
     final = np.empty((len(fold), len(prior)))
-    for hidden, context in zip(folds_used, contexts, strict=True):
-        final[fold == hidden] = context.probabilities(
-            logs[fold == hidden, hidden][:, list(map(sizes.index, context.windows))]
+    for hidden, calibration in zip(folds_used, calibrations, strict=True):
+        chosen = list(map(sizes.index, calibration.context.windows))
+        final[fold == hidden] = calibration.probabilities(
+            logs[fold == hidden, hidden][:, chosen], texture_of(fold == hidden, fold)
         )
     alone = sums[everyone, fold, 0]
     alone = alone / np.maximum(alone.sum(axis=1, keepdims=True), 1)
-    return HeldOut(per_pixel=alone, final=final), of_all.result()
+    return HeldOut(per_pixel=alone, final=final), of_all.result().with_tables(
+        counts.learned(), curves
+    )
 
 
 def _weights(

@@ -32,6 +32,7 @@ from stormgrid.landuse.training.folds import N_FOLDS, HeldOutSplit, held_out_spl
 from stormgrid.landuse.training.methods import distance_scales, learn
 from stormgrid.landuse.training.options import TrainingOptions
 from stormgrid.landuse.training.sampling import MapChunks, Samples, TrainingSet, subsample
+from stormgrid.landuse.training.texture import band_windows
 from stormgrid.landuse.training.training_set import collect, wanted_features, warn_of_doubts
 
 _FIGURES = ("overall_accuracy", "kappa", "majority_baseline", "matrix", "split")
@@ -118,8 +119,11 @@ class Trainer:
             shares = validation.per_pixel(samples, folds, len(legend), predictor)
             predicted, context = validation.HeldOut(shares, shares), None
         else:
+            site_pixels = None
+            if self.labelled.is_training_sites:
+                site_pixels = validation.site_width(training.samples, training.class_counts)
             candidates = validation.window_candidates(
-                options.context, features.cube.pixel_size_m, self.labelled.is_training_sites
+                options.context, features.cube.pixel_size_m, site_pixels
             )
             predicted, context = validation.with_context(
                 samples,
@@ -130,6 +134,9 @@ class Trainer:
                 features,
                 self.run,
                 self.labelled.windows,
+                band_windows(features.inputs, samples.values, options.context)
+                if options.texture
+                else (),
             )
         true, places = samples.classes[scored], (samples.rows[scored], samples.columns[scored])
         # Priors steer the classifier, and say nothing of how much of each class there is.

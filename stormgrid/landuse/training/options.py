@@ -36,6 +36,7 @@ class TrainingOptions:
     context: bool | int = True  # or one window's size
     method: str = BAYES_NET
     clusters: int = 10
+    texture: bool = True  # it is part of the context
 
     def __post_init__(self) -> None:
         check_choice(self.method, (BAYES_NET, *SUPERVISED, *UNSUPERVISED), "method")
@@ -48,6 +49,8 @@ class TrainingOptions:
                 f"context is {self.context!r}. Give true, false, "
                 f"or an odd number of pixels up to {WIDEST_WINDOW}."
             )
+        if not isinstance(self.texture, bool):
+            raise InputError(f"texture is {self.texture!r}. Give true or false.")
         if not isinstance(self.priors, Mapping):
             check_choice(self.priors, ("labels", "equal"), "kind of priors")
         elif wrong := [
