@@ -8,6 +8,8 @@ from scipy.sparse.linalg import spsolve
 
 from stormgrid.accuracy.matrix import kappa
 
+WATER_AND_LEVELS = ("water", "low", "medium", "high")
+
 
 def linear_weights(loads: np.ndarray) -> np.ndarray:
     """1 for equal loads, down to 0 for the lowest against the highest."""
@@ -37,4 +39,29 @@ def weighted_agreement(matrix: np.ndarray, loads: np.ndarray) -> dict[str, Any]:
             "weights": weights.tolist(),
         }
         for rule, weights in rules.items()
+    }
+
+
+def level_agreement(
+    matrix: np.ndarray, rows: np.ndarray, levels: np.ndarray, loads: np.ndarray
+) -> dict[str, Any]:
+    """The paper's matrix of water, low, medium and high, from a matrix of classes.
+
+    `rows` gives each class's row of the table. Each row has a load, and a level that indexes
+    `WATER_AND_LEVELS`. A level's load is the mean of its rows', and that of water is 0.
+    """
+    held = [level for level in range(len(WATER_AND_LEVELS)) if level == 0 or level in levels]
+    means = np.array([loads[levels == level].mean() if level else 0.0 for level in held])
+    is_of_level = (levels[rows][:, None] == held).astype(matrix.dtype)
+    merged = is_of_level.T @ matrix @ is_of_level
+    weighted = weighted_agreement(merged, means)["neighbours"]
+    return {
+        "classes": [WATER_AND_LEVELS[level] for level in held],
+        "loads": means.tolist(),
+        "matrix": merged.tolist(),
+        "weights": weighted["weights"],
+        "overall_accuracy": float(np.trace(merged) / merged.sum()),
+        "kappa": kappa(merged, np.eye(len(held))),
+        "weighted_accuracy": weighted["overall_accuracy"],
+        "weighted_kappa": weighted["kappa"],
     }

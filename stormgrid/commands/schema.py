@@ -11,6 +11,7 @@ from stormgrid.stages.area import AreaConfig, ChunkConfig
 from stormgrid.stages.coefficients import ClassesConfig, CoefficientsConfig
 from stormgrid.stages.cube import CubeConfig
 from stormgrid.stages.direct_levels import DirectConfig
+from stormgrid.stages.hierarchy import HierarchyConfig
 from stormgrid.stages.imperviousness import ImperviousnessConfig
 from stormgrid.stages.land_use import FinishedMapConfig
 from stormgrid.stages.layers import LayersConfig
@@ -35,6 +36,7 @@ class LandUseTable(
     ClassesConfig,
     ReferenceConfig,
     RulesConfig,
+    HierarchyConfig,
     FinishedMapConfig,
     SavedModelConfig,
     TrainConfig,

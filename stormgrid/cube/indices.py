@@ -1,6 +1,6 @@
 """Indices and texture, from bands as float values with NaN for nodata."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -47,8 +47,18 @@ def savi(nir: np.ndarray, red: np.ndarray) -> np.ndarray:
     return normalised_difference(nir, red, _SOIL)
 
 
-def variance_3x3(values: np.ndarray) -> np.ndarray:
-    """The variance of the neighbours with data. Differences from the centre keep it accurate."""
+def band_ratio(bands: Sequence[np.ndarray]) -> np.ndarray:
+    """The first over the second, times the third over the fourth, and so on."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        ratio = np.prod(np.divide(bands[::2], bands[1::2]), axis=0)
+    return np.where(np.isfinite(ratio), ratio, np.float32(np.nan))
+
+
+def variance_3x3(values: np.ndarray, of_sample: bool = False) -> np.ndarray:
+    """The variance of the n neighbours with data. Differences from the centre keep it accurate.
+
+    That of a sample divides by n - 1, as in equation 2 of Stefanov et al. (2001).
+    """
     height, width = values.shape
     padded = np.pad(values, 1, constant_values=np.nan)
     count, total, squares = np.zeros((3, height, width), np.float32)
@@ -59,5 +69,6 @@ def variance_3x3(values: np.ndarray) -> np.ndarray:
         count += present
         total += difference
         squares += difference * difference
-    count[count == 0] = np.nan
-    return np.maximum(squares / count - (total / count) ** 2, 0)
+    count[count < (2 if of_sample else 1)] = np.nan
+    variance = np.maximum(squares / count - (total / count) ** 2, 0)
+    return variance * count / (count - 1) if of_sample else variance

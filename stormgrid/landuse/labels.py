@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -91,6 +91,12 @@ class RasterLabels:
             if self.stored
             else {}
         )
+
+    def without(self, labels: set[Label]) -> "RasterLabels":
+        """Their pixels count as unlabelled."""
+        code_of = {label: code for code, label in self._label_of_code.items()}
+        codes = sorted(float(code_of.get(label, label)) for label in labels)
+        return replace(self, nodata=(*self.nodata, *codes))
 
     def classes(self, grid: GeoBox, window: Window, legend: Legend) -> np.ndarray:
         code_of = {label: code for code, label in self._label_of_code.items()}

@@ -31,6 +31,7 @@ from stormgrid.report.numbers import figure, percent, rounded, spaced, span
 from stormgrid.report.overview import Overview, add_run_layers
 from stormgrid.report.render import render
 from stormgrid.report.row_accuracy import reference_sentence, row_accuracy
+from stormgrid.report.steps import steps_section
 from stormgrid.report.watershed_table import (
     Column,
     WatershedTable,
@@ -94,6 +95,7 @@ def run_page(
         model=model,
         levels=level_tables(record),
         by_row=row_accuracy(record),
+        steps=steps_section(record),
         reference_by_row=reference_sentence(record),
         diagram=diagram,
         class_names=model_classes,

@@ -9,6 +9,7 @@ from stormgrid.stages.crosswalk import CrosswalkStage
 from stormgrid.stages.cube import CubeStage
 from stormgrid.stages.direct_levels import DirectLevelsStage
 from stormgrid.stages.finished_map import FinishedMapStage
+from stormgrid.stages.hierarchy import HierarchyStage
 from stormgrid.stages.imperviousness import ImperviousnessStage
 from stormgrid.stages.layers import LayersStage
 from stormgrid.stages.level_shares import LevelSharesStage
@@ -46,6 +47,7 @@ MODEL_STAGES: tuple[type[Stage], ...] = (
     ClusterNamesStage,
     ClassifyStage,
     CrosswalkStage,
+    HierarchyStage,
     RulesStage,
     ReferenceStage,
     ImperviousnessStage,

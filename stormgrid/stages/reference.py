@@ -1,26 +1,30 @@
-"""[land_use] reference: how well the map agrees with it, before and after any rules."""
+"""[land_use] reference: how well the map agrees with it, after each step and the rules."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 from odc.geo.geobox import GeoBox
 
 from stormgrid.accuracy.matrix import describe_matrix, error_matrix
-from stormgrid.accuracy.weights import weighted_agreement
+from stormgrid.accuracy.weights import level_agreement, weighted_agreement
 from stormgrid.engine.checkpoints import ChunkResult
 from stormgrid.errors import warn
 from stormgrid.io.layers.layer import Layer
+from stormgrid.io.names import normalise_name
 from stormgrid.io.tables.read import table_name
 from stormgrid.landuse.label_counts import count_labels
 from stormgrid.landuse.labels import Labels, open_labels
 from stormgrid.landuse.legend import Legend
+from stormgrid.landuse.model import Model
+from stormgrid.landuse.rules.apply import NEIGHBOUR_RULE
 from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.loads.model import LoadModel
 from stormgrid.loads.shared_rows import agreement_by_row
 from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Plan, Run, Stage
 from stormgrid.stages.coefficients import nodata_codes_of_table
+from stormgrid.stages.hierarchy import HierarchyStage, before_step
 from stormgrid.stages.land_use import (
     CollectionConfig,
     LabelsConfig,
@@ -29,10 +33,11 @@ from stormgrid.stages.land_use import (
     SourceClasses,
 )
 from stormgrid.stages.mosaic import Mosaic
-from stormgrid.stages.rules import FIRST_CLASSES, RulesStage
+from stormgrid.stages.rules import BEFORE_NEIGHBOURS, FIRST_CLASSES, RulesStage
 from stormgrid.stages.steps import CLASSES, Chunk, Step
 
 _MATRICES = "reference.matrices"
+_WATER_ROWS = ("water", "open_water")
 
 
 class ReferenceConfig(NodataConfig):
@@ -46,14 +51,15 @@ class CompareWithReference(Step):
     legend: Legend  # the reference's
     positions: np.ndarray  # of its classes in the map's legend, and then of its nodata
     n_classes: int  # of the map. One more stands for any other class, and the next for nodata
+    arrays: tuple[str, ...] = (CLASSES,)  # of the classes after each step
 
     def summarise(self, chunk: Chunk) -> ChunkResult:
         classes = chunk.arrays[CLASSES]
         counts = (classes < self.n_classes) & chunk.stats.zones.hold_centres()
         true = self.positions[self.labels.classes(self.grid, chunk.window, self.legend)[counts]]
         matrices = [
-            error_matrix(mapped[counts], true, self.n_classes + 2)[:-1, :-1]
-            for mapped in (chunk.arrays.get(FIRST_CLASSES, classes), classes)
+            error_matrix(chunk.arrays[name][counts], true, self.n_classes + 2)[:-1, :-1]
+            for name in self.arrays
         ]
         return {_MATRICES: np.array(matrices)}
 
@@ -90,24 +96,67 @@ class ReferenceStage(Stage):
         return cls(config, step, measured_on)
 
     def steps(self, plan: Plan) -> list[Step]:
-        return [self.step]
+        return [replace(self.step, arrays=tuple(array for _, array in _milestones(plan)))]
 
     def finish(self, run: Run) -> None:
-        size = self.step.n_classes + 1
-        if (matrices := run.plan[Mosaic].total(_MATRICES, (2, size, size))).any():
-            before, after = (_agreement(matrix, run.plan[LoadModel]) for matrix in matrices)
-            both = {"before_rules": before, "after_rules": after}
-            run.record["reference"] = {"measured_on": self.measured_on, **both}
+        size, model = self.step.n_classes + 1, run.plan[LoadModel]
+        names, arrays = zip(*_milestones(run.plan), strict=True)
+        if (matrices := run.plan[Mosaic].total(_MATRICES, (len(names), size, size))).any():
+            unruled = arrays.index(FIRST_CLASSES) if FIRST_CLASSES in arrays else -1
+            run.record["reference"] = {
+                "measured_on": self.measured_on,
+                "before_rules": _agreement(matrices[unruled], model),
+                "after_rules": _agreement(matrices[-1], model),
+                "after_each_step": [
+                    {
+                        "step": name,
+                        "overall_accuracy": float(np.trace(matrix) / matrix.sum()),
+                        "levels": _by_level(matrix, model),
+                    }
+                    for name, matrix in zip(names, matrices, strict=True)
+                ],
+            }
         elif self.config.reference:
             warn(
                 "The `reference` labels no mapped pixel of the area, so nothing is measured on it."
             )
 
 
+def _milestones(plan: Plan) -> list[tuple[str, str]]:
+    """Each step's name, and the array that holds the classes after it."""
+    model, rules = plan.get(Model), plan.get(RulesStage)
+    # What one step leaves is what the next one keeps as its input.
+    later = [(step.name, before_step(at)) for at, step in enumerate(model.steps if model else ())]
+    if rules and rules.config.rules:
+        later.append(("rules", FIRST_CLASSES))
+    if rules and rules.config.neighbour_rule:
+        later.append((NEIGHBOUR_RULE, BEFORE_NEIGHBOURS if rules.config.rules else FIRST_CLASSES))
+    names = ["first classifier" if model else "finished map", *(name for name, _ in later)]
+    return list(zip(names, [*(array for _, array in later), CLASSES], strict=True))
+
+
+def _by_level(matrix: np.ndarray, model: LoadModel) -> dict[str, Any]:
+    """Per pollutant. One that is blank for a class of the map is left out."""
+    crosswalk, unit_loads = model.crosswalk, model.levels.unit_loads
+    classes = [at for at, row in enumerate(crosswalk.rows[: len(matrix) - 1]) if row is not None]
+    rows, matrix = np.array(crosswalk.rows)[classes].astype(int), matrix[np.ix_(classes, classes)]
+    names = map(crosswalk.table.row_name, range(unit_loads.shape[1]))
+    is_water = np.array(
+        [normalise_name(name) in map(normalise_name, _WATER_ROWS) for name in names]
+    )
+    levels = np.where(is_water, 0, model.levels.plain(unit_loads))
+    return {
+        name: level_agreement(matrix, rows, own, loads)
+        for name, own, loads in zip(model.pollutants, levels, unit_loads, strict=True)
+        if matrix.any() and (is_water | np.isfinite(loads))[rows].all()
+    }
+
+
 def _labels_in_place_of_one(plan: Plan) -> LayerConfig | None:
-    """Rules are judged by the labels where there is nothing else."""
+    """Steps and rules are judged by the labels where there is nothing else."""
     given = plan.section(LabelsConfig)
-    if not plan.get(RulesStage) or isinstance(given.labels, CollectionConfig | None):
+    has_later_steps = plan.get(RulesStage) or plan.get(HierarchyStage)
+    if not has_later_steps or isinstance(given.labels, CollectionConfig | None):
         return None
     labels = Layer.of(given.labels, column=given.column, layer=given.layer)
     return LayerConfig.model_construct(**vars(labels))

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -34,6 +34,8 @@ from stormgrid.stages.steps import CLASSES, Block, Chunk, Step
 from stormgrid.zonal.sums import ALL_ZONES
 
 FIRST_CLASSES = "first_classes"  # the array of classes before any rule
+BEFORE_NEIGHBOURS = "classes_before_neighbour_rule"
+_OUTCOMES = "threshold_outcomes"
 _RULE, _FIRED, _NO_RULE = "rule", "fired", 255
 _TEXTURE_AND_NEIGHBOURS = 2  # pixels
 
@@ -119,6 +121,11 @@ class ApplyRules(Step):
         rule = np.where(classes == first, np.uint8(0), fired)
         rule[first == self.nodata_index] = _NO_RULE
         arrays = {CLASSES: classes, FIRST_CLASSES: first, _RULE: rule, _FIRED: fired}
+        if self.rules.rules and self.rules.with_neighbour_rule:
+            listed = replace(self.rules, with_neighbour_rule=False)
+            arrays[BEFORE_NEIGHBOURS] = listed.apply(inputs, self.nodata_index).classes
+        if tests := self.rules.thresholds:
+            arrays[_OUTCOMES] = np.array([test.outcomes(inputs) for test in tests])
         if "confidence" in block.arrays:  # the classifier's was for another class
             unknown = np.float32(np.nan)
             arrays["confidence"] = np.where(classes == first, block.arrays["confidence"], unknown)
@@ -135,8 +142,13 @@ class ApplyRules(Step):
     def summarise(self, chunk: Chunk) -> ChunkResult:
         sums = chunk.stats.sum(chunk.arrays[_RULE], _NO_RULE + 1)
         sums = sums.at(sums.zone == ALL_ZONES)
-        fired = chunk.arrays[_FIRED][chunk.stats.zones.hold_centres()]
+        inside = chunk.stats.zones.hold_centres()
+        fired = chunk.arrays[_FIRED][inside]
+        outcomes = [
+            np.bincount(own[inside], minlength=3) for own in chunk.arrays.get(_OUTCOMES, ())
+        ]
         return {
+            **({"rules.outcomes": np.array(outcomes)} if outcomes else {}),
             "rules.changed_m2": np.bincount(sums.of_class, sums.area_m2, _NO_RULE + 1),
             "rules.matched": np.bincount(fired, minlength=_NO_RULE + 1),
         }
@@ -191,7 +203,11 @@ class RulesStage(Stage):
         # The neighbour rule holds nine votes, and their comparisons, for each pixel in doubt.
         of_neighbours = 400 if self.config.neighbour_rule else 0
         return Cost(
-            held_bytes=10 * pixels, scratch_bytes=(40 + 12 * n_quantities + of_neighbours) * pixels
+            held_bytes=10 * pixels,
+            scratch_bytes=(
+                40 + 3 * len(self.step.rules.thresholds) + 12 * n_quantities + of_neighbours
+            )
+            * pixels,
         )
 
     def steps(self, plan: Plan) -> list[Step]:
@@ -208,6 +224,14 @@ class RulesStage(Stage):
             {"rule": name, "changed_ha": area_m2 / M2_PER_HA, "pixels_matched": count}
             for name, area_m2, count in named
         ]
+        if tests := self.step.rules.thresholds:
+            outcomes = mosaic.total("rules.outcomes", (len(tests), 3))
+            for test, (_, failed, held) in zip(tests, outcomes, strict=True):
+                if bool(failed) != bool(held):
+                    warn(
+                        f"The condition {test.text!r} holds for {'every' if held else 'no'} pixel. "
+                        "Check its number against the scenes' units: reflectance runs from 0 to 1."
+                    )
         if idle := [name for name, area_m2, count in named if not count and not area_m2]:
             warn(
                 f"The rules {listing(idle)} never fired. Check their conditions, "

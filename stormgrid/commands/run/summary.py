@@ -21,6 +21,7 @@ from stormgrid.report.intervals import (
 from stormgrid.report.monitoring import AGREEMENT_HEADINGS, AGREEMENT_NOTE, agreement_rows
 from stormgrid.report.numbers import figure, percent
 from stormgrid.report.row_accuracy import reference_sentence
+from stormgrid.report.steps import STEP_HEADINGS, accuracy_by_step
 
 
 def show_run(result: RunResult) -> None:
@@ -96,6 +97,9 @@ def _show_variants(console: Console, record: dict[str, Any], pollutant: str) -> 
         console.print(
             f"Agreement with {reference['measured_on']}: {before} before any rules, {after} after"
         )
+    if by_step := accuracy_by_step(record).get(pollutant):
+        console.print(f"\n{pollutant} as water, low, medium or high, after each step:")
+        console.print(text_table(STEP_HEADINGS, by_step, n_left=1))
     rows: list[tuple[str, ...]]
     show_levels(console, record)
     for key, kind, ending in (("scenarios", "scenario", "_removed"), ("tables", "table", "")):

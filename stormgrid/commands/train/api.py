@@ -23,6 +23,7 @@ from stormgrid.landuse.training.sensitivity import run_study
 from stormgrid.report.diagram import network_svg
 from stormgrid.stages.base import Plan
 from stormgrid.stages.direct_levels import DirectLevelsStage
+from stormgrid.stages.hierarchy import HierarchyStage
 from stormgrid.stages.imperviousness import ImperviousnessStage
 from stormgrid.stages.model_files import ACCURACY, write_accuracy, write_model
 from stormgrid.stages.order import MODEL_STAGES, SOURCE_STAGES
@@ -57,7 +58,9 @@ def train_pipeline(
         folder = OutputFolder(out or settings.output.path)
         folder.check([MODEL, ACCURACY, DIAGRAM, *([STUDY, STUDY_PICTURE] if with_study else [])])
         learns_levels = has_labels and settings.loads is not None and bool(settings.loads.by_layer)
-        stage_types = MODEL_STAGES if learns_levels else (*SOURCE_STAGES, ImperviousnessStage)
+        stage_types = (
+            MODEL_STAGES if learns_levels else (*SOURCE_STAGES, HierarchyStage, ImperviousnessStage)
+        )
         plan = plan_stages(Plan(settings, stage_types, folder, executor_config, progress))
         # Without labels, planning has found the clusters.
         model, study = _learn(plan, with_study) if has_labels else (plan[Model], None)
@@ -74,6 +77,10 @@ def _learn(plan: Plan, with_study: bool) -> tuple[Model, pd.DataFrame | None]:
     with plan.executor_config.for_chunks(len(training.labelled.windows)).open() as executor:
         map_chunks = training.chunk_mapper(Workers(executor, plan.progress), None)
         model = with_rows(training.learn(map_chunks), plan)
+        if chain := plan.get(HierarchyStage):
+            model = chain.added_to(
+                model, [each.learn(training, map_chunks) for each in chain.planned]
+            )
         if direct := plan.get(DirectLevelsStage):
             model = direct.added_to(model, direct.learn(training, map_chunks), plan)
         if stage := plan.get(ImperviousnessStage):

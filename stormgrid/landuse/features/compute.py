@@ -17,6 +17,8 @@ from stormgrid.landuse.features.spec import (
     LAYER,
     LINEAR,
     LOCATION,
+    QUOTIENT,
+    SAMPLE_VARIANCE,
     VARIANCE,
     Bands,
     CubeContents,
@@ -46,7 +48,7 @@ class Features:
 
     @property
     def halo(self) -> int:
-        return int(any(given.kind == VARIANCE for given in self.inputs))
+        return int(any(given.kind in (VARIANCE, SAMPLE_VARIANCE) for given in self.inputs))
 
     def has(self, given: Feature) -> bool:
         if given.kind == LAYER:
@@ -94,8 +96,10 @@ class Features:
         values = [self.cube.encodings[band].decode(bands[band][given.step]) for band in given.bands]
         if given.kind == LINEAR:
             return indices.weighted_sum(zip(values, given.weights, strict=True))
-        if given.kind == VARIANCE:
-            return indices.variance_3x3(*values)
+        if given.kind in (VARIANCE, SAMPLE_VARIANCE):
+            return indices.variance_3x3(values[0], of_sample=given.kind == SAMPLE_VARIANCE)
+        if given.kind == QUOTIENT:
+            return indices.band_ratio(values)
         if given.name == "savi":
             return indices.savi(values[0], values[1])
         return indices.normalised_difference(values[0], values[1])

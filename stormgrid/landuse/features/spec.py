@@ -7,20 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from stormgrid.catalog.scenes import VALUES
+from stormgrid.catalog.scenes import COUNTS, VALUES
 from stormgrid.cube.indices import REFLECTIVE, TASSELED_CAP, tasseled_cap_weights
-from stormgrid.errors import InputError, listing, suggestion
+from stormgrid.errors import InputError, listing, suggestion, warn
 from stormgrid.grid.encoding import Encoding
 
 Bands = Mapping[str, np.ndarray]  # each (time, y, x), as stored
 
-BAND, RATIO, LINEAR, VARIANCE, LOCATION, LAYER = KINDS = (
+BAND, RATIO, LINEAR, VARIANCE, LOCATION, LAYER, SAMPLE_VARIANCE, QUOTIENT = KINDS = (
     "band",
     "ratio",
     "linear",
     "variance",
     "location",
     "layer",
+    "sample_variance",
+    "quotient",
 )
 RATIOS = {"ndvi": ("nir08", "red"), "savi": ("nir08", "red"), "mndwi": ("green", "swir16")}
 DEFAULT_INPUTS = ("bands",)
@@ -77,6 +79,8 @@ class Feature:
         n_bands = {
             BAND: 1,
             VARIANCE: 1,
+            SAMPLE_VARIANCE: 1,
+            QUOTIENT: max(len(given.bands) // 2 * 2, 2),
             RATIO: 2,
             LINEAR: len(given.weights) or -1,
             LOCATION: 0,
@@ -106,10 +110,27 @@ def resolve_features(names: Sequence[str] | str, cube: CubeContents) -> tuple[Fe
     return tuple(dict.fromkeys(found))
 
 
+def _quotient(name: str, step: int) -> Feature:
+    name = name.replace(" ", "")
+    if not re.fullmatch(r"\w+/\w+(\*\w+/\w+)*", name):
+        raise InputError(
+            f"The ratio {name!r} is not understood. "
+            "Write one such as 'swir16/swir22', or 'swir16/nir08*red/nir08'."
+        )
+    return Feature(name, step, QUOTIENT, tuple(re.split(r"[/*]", name)))
+
+
 def _resolve(name: str, step: int, cube: CubeContents) -> Feature:
     reflective = tuple(band for band in cube.encodings if band != "lwir")
     if name in cube.encodings or name in (*REFLECTIVE, "lwir"):
         return band_feature(name, step)
+    if "/" in name:
+        return _quotient(name, step)
+    if name == "savi" and cube.quantity == COUNTS:
+        warn(
+            "The scenes hold raw counts, and the soil term of 'savi' is in reflectance, "
+            "so it gives about 1.5 times NDVI. Use 'ndvi', or scenes of reflectance."
+        )
     if name in RATIOS:
         return Feature(name, step, RATIO, RATIOS[name])
     if name in TASSELED_CAP:
@@ -122,9 +143,11 @@ def _resolve(name: str, step: int, cube: CubeContents) -> Feature:
                 "Name fewer, such as 'pc1'."
             )
         return Feature(name, step, LINEAR, reflective)
-    if name == "variance":
+    if name in (VARIANCE, SAMPLE_VARIANCE):
         band = "red" if "red" in cube.encodings else next(iter(cube.encodings))
-        return Feature(name, step, VARIANCE, bands=(band,))
+        return Feature(name, step, name, bands=(band,))
+    if name.endswith("_sample_variance"):
+        return Feature(name, step, SAMPLE_VARIANCE, (name.removesuffix("_sample_variance"),))
     if name.endswith("_variance"):
         return Feature(name, step, VARIANCE, (name.removesuffix("_variance"),))
     if name in GROUPS["location"]:

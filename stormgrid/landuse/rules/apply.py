@@ -68,6 +68,11 @@ class Predicate:
     comparison: str | None = None
     numbers: tuple[float, ...] = ()  # one to compare with, or those to be among
     is_negated: bool = False
+    text: str = field(default="", compare=False)
+
+    def outcomes(self, inputs: RuleInputs) -> np.ndarray:
+        """0 where its input is missing, 1 where it fails and 2 where it holds."""
+        return np.isfinite(self.quantity.read(inputs)).astype(np.uint8) + self.holds(inputs)
 
     def holds(self, inputs: RuleInputs) -> np.ndarray:
         """Never where its input is missing, even if it is negated."""
@@ -104,6 +109,18 @@ class Rules:
     def quantities(self) -> set[Quantity]:
         tests = (test for rule in self.rules for tests in rule.alternatives for test in tests)
         return {test.quantity for test in tests}
+
+    @property
+    def thresholds(self) -> list[Predicate]:
+        """The comparisons on a band or an index, whose numbers depend on the scenes' units."""
+        tests = (test for rule in self.rules for tests in rule.alternatives for test in tests)
+        return [
+            test
+            for test in dict.fromkeys(tests)
+            if test.comparison
+            and test.quantity.kind == "value"
+            and test.quantity.name != "confidence"
+        ]
 
     @property
     def halo(self) -> int:

@@ -66,7 +66,9 @@ class RuleCompiler:
         if condition.comparison:
             if quantity == Quantity("value", "confidence") and not 0 <= condition.number <= 1:
                 raise InputError(f"{condition.text!r} is out of range. Confidence is from 0 to 1.")
-            return Predicate(quantity, condition.comparison, (condition.number,))
+            return Predicate(
+                quantity, condition.comparison, (condition.number,), text=condition.text
+            )
         if quantity.kind == "class":
             names = _rejoined(condition.values, self.classes_named)
             numbers: list[float] = [at for name in names for at in self._classes(name)]
@@ -97,6 +99,8 @@ class RuleCompiler:
             )
         if key == "class":
             return Quantity("class"), []
+        if "/" in condition.subject:  # a ratio of bands
+            key = condition.subject.lower()
         return Quantity("value", self._value(key)), []
 
     def _value(self, key: str) -> str:
