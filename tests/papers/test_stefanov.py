@@ -58,9 +58,9 @@ def test_ratios_in_a_model_and_in_rules_and_thresholds_in_the_wrong_units(town):
     record = stormgrid.run(town.pipeline(land_use=land_use)).record
     assert record["rules"][0]["changed_ha"] > 0
     doubts = [text.split(".")[0] for text in record["warnings"] if "The condition" in text]
-    assert doubts == [
-        "The condition 'variance < 60' holds for every pixel",
-        "The condition 'red > 60' holds for no pixel",
+    assert doubts == [  # the scene holds counts of about 15,000
+        "The condition 'variance < 60' holds for no pixel",
+        "The condition 'red > 60' holds for every pixel",
     ]
     model = stormgrid.load_model(town.out / "model.json")
     assert list(map(str, model.inputs))[-2:] == inputs[1:]
