@@ -325,7 +325,7 @@ WALKS = {
             Given({"land_use.method": None, "land_use.clusters": None}),
             Set("land_use.structure", "naive"),
             Set("land_use.n_states", 6),
-            Set("land_use.texture", False),
+            Set("land_use.texture", False, same="no table of texture helps on these scenes"),
             Set("land_use.discretisation", "equal_width"),
             Set("land_use.priors", "equal"),
             Given(

@@ -17,6 +17,7 @@ from stormgrid.landuse.context import Context
 from stormgrid.landuse.texture import MOST_BITS, TextureTable
 
 _SHARED_RIDGE, _BIAS_RIDGE, _MATRIX_RIDGE = 1.0, 0.5, 30.0
+_AMPLE_PER_CLASS = 150  # with fewer, the matrix would learn single polygons, so it is held closer
 _CHOOSING_SAMPLES = 4_000
 _MOST_CLASSES_FOR_MATRIX = 50  # its weights, and the time to fit them, grow with the square of this
 _TABLE_WEIGHT, _TABLE_RIDGE = 0.03, 250.0  # where a table's weight stays if labels are few
@@ -272,7 +273,8 @@ def _fit_matrix(
     n_logs, logs = len(logs), np.vstack([logs, more])
     mean = np.average(logs, axis=1, weights=predictions.weights)
     inputs = np.vstack([logs - mean[:, None], np.ones(logs.shape[1])])
-    ridge = np.append(np.full(len(logs), _MATRIX_RIDGE), _BIAS_RIDGE)
+    scarcity = max(1, _AMPLE_PER_CLASS * n_classes / predictions.weights.sum())
+    ridge = np.append(np.full(len(logs), _MATRIX_RIDGE * scarcity), _BIAS_RIDGE)
     # The inputs are strongly correlated. Whitening them saves most of the iterations.
     spread, axes = np.linalg.eigh(
         (inputs * predictions.weights) @ inputs.T / (4 * n_classes) + np.diag(ridge)
