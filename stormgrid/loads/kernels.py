@@ -30,7 +30,12 @@ def disc_sums(values: np.ndarray, reaches: np.ndarray) -> np.ndarray:
 
 @kernel
 def overlay(base: np.ndarray, values: np.ndarray, rows: np.ndarray, takes: np.ndarray) -> None:
-    """Write the values that are not NaN over `base`, where a pixel's row takes them. All flat."""
+    """Write the values that are not NaN over `base`, where a pixel's row takes them.
+
+    All are flat, and the first two float32. It blends bits, since a branch on the class would
+    often be mispredicted.
+    """
+    old, new = base.view(np.int32), values.view(np.int32)
     for at in range(len(base)):
-        value = values[at]
-        base[at] = value if takes[rows[at]] & (value == value) else base[at]
+        mask = -np.int32(takes[rows[at]] & (values[at] == values[at]))
+        old[at] = (new[at] & mask) | (old[at] & ~mask)

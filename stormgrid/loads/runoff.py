@@ -167,7 +167,8 @@ class Runoff:
 
     def _overlaid(self, usual: np.ndarray, own: Values, rows: np.ndarray) -> np.ndarray:
         usual = np.ascontiguousarray(usual, np.float32)
-        overlay(usual.reshape(-1), np.ravel(own), rows.ravel(), self.estimated_rows)
+        own = np.ascontiguousarray(own, np.float32)
+        overlay(usual.reshape(-1), own.reshape(-1), rows.ravel(), self.estimated_rows)
         return usual
 
     def check(self, rows: list[int], has_soil: bool) -> None:

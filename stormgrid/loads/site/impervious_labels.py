@@ -37,9 +37,8 @@ def sample_impervious_labels(layer: Layer, classes: Sequence[Any], grid: GeoBox)
             given = open_imperviousness(layer, grid).scanned(grid)
         except InputError as error:
             hint = " For kinds of cover, list the impervious ones as `classes`."
-            raise InputError(
-                f"In the `labels` of `imperviousness`: {error}{hint if is_vector(layer) else ''}"
-            ) from None
+            hint = hint if layer.column else ""
+            raise InputError(f"In the `labels` of `imperviousness`: {error}{hint}") from None
         source, read = given.source, partial(given.read, grid)
         if isinstance(source, PolygonRaster):
             read = partial(_mean_of_polygons, source, given.quantity, grid)
