@@ -22,7 +22,7 @@ from stormgrid.landuse.legend import LARGEST_CODE, Label, Legend
 from stormgrid.landuse.map_error import MapError
 from stormgrid.landuse.stored_rows import StoredRows, rows_from_list, rows_to_list
 
-FORMAT_VERSION = 2  # adds texture, which an older release would pass over in silence
+FORMAT_VERSION = 2  # adds texture, steps and imperviousness, which 0.1 would pass over
 _FORMAT = "stormgrid-model"
 _MOST_MB = 200
 _TARGET = "land_use"
@@ -134,9 +134,10 @@ class Model:
         storage_path(path).write(json_bytes(self.to_dict(), indent=None))
 
     def to_dict(self) -> dict[str, Any]:
+        needs_format_2 = self.has_texture or self.steps or self.imperviousness
         return {
             "format": _FORMAT,
-            "format_version": FORMAT_VERSION if self.has_texture else 1,
+            "format_version": FORMAT_VERSION if needs_format_2 else 1,
             "written_by": f"stormgrid {__version__}",
             **noted(self.note),
             "classes": list(self.legend.labels),

@@ -94,6 +94,14 @@ class Classes:
             )
         return classes, positions
 
+    def distances(
+        self, spectra: np.ndarray, classes: np.ndarray, positions: np.ndarray
+    ) -> np.ndarray:
+        """From each spectrum to its place on its class's segment, over the bands that it has."""
+        centres, axes = map(np.array, zip(*self._segments, strict=True))
+        on_segment = centres[classes] + positions.clip(-REACH, REACH)[:, None] * axes[classes]
+        return np.asarray(np.sqrt(np.nansum((spectra - on_segment) ** 2, axis=1)))
+
     def _assign(
         self, spectra: np.ndarray, used: np.ndarray, how: str
     ) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,6 @@
 """Field samples, and how well the classes predict them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from datetime import date
 from typing import Any
@@ -15,7 +15,6 @@ from stormgrid.io.names import normalise_name
 from stormgrid.io.tables.dates import column_dates
 from stormgrid.io.tables.points import read_point_table
 from stormgrid.io.tables.read import TableSource
-from stormgrid.io.zarr.chunks import Store
 
 _NOT_VALUES = {"id", "site", "station", "location", "place", "name", "sample", "notes", "time"}
 _NODATA_MARKS = (-99, -999, -9_999, -99_999, -999.9, -32_768, 9_999, 99_999)
@@ -66,6 +65,7 @@ class Relation:
 
     mean: float
     lines: dict[int, tuple[float, float, float]]  # middle blend, value there, and slope
+    limits: tuple[float, float]  # of the samples: a trend is not followed beyond them
 
     @classmethod
     def fit(cls, classes: np.ndarray, blends: np.ndarray, values: np.ndarray) -> "Relation":
@@ -74,13 +74,19 @@ class Relation:
             blend, value = blends[classes == number], values[classes == number]
             level = (value.sum() + _SHRINKAGE * mean) / (len(value) + _SHRINKAGE)
             along = blend - blend.mean()
-            lines[number] = blend.mean(), level, along @ value / (along @ along + _SHRINKAGE / 4)
-        return cls(mean, lines)
+            slope = along @ value / (along @ along + _SHRINKAGE / 4)
+            lines[number] = float(blend.mean()), float(level), float(slope)
+        return cls(mean, lines, (float(values.min()), float(values.max())))
 
     def predict(self, classes: np.ndarray, blends: np.ndarray) -> np.ndarray:
-        lines = [self.lines.get(number, (0, self.mean, 0)) for number in classes.tolist()]
-        middle, level, slope = np.array(lines).T
-        return np.asarray(level + slope * (blends - middle))
+        numbers, which = np.unique(classes, return_inverse=True)
+        lines = [self.lines.get(number, (0, self.mean, 0)) for number in numbers.tolist()]
+        middle, level, slope = np.reshape(lines, (-1, 3))[which].T
+        return np.asarray((level + slope * (blends - middle)).clip(*self.limits))
+
+    def mapped(self, classes: np.ndarray, blends: np.ndarray) -> np.ndarray:
+        """NaN in a class that was never sampled, of which nothing is known."""
+        return np.where(np.isin(classes, list(self.lines)), self.predict(classes, blends), np.nan)
 
 
 def held_out(
@@ -122,17 +128,21 @@ def relate(
     samples: pd.DataFrame,
     days: Sequence[date],
     max_days: int,
-    store: Store,
+    classify: Callable[[np.ndarray, np.ndarray], np.ndarray],
     grid: GeoBox,
-) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """Each sample's class and whether it was used, and the error by spatial cross-validation."""
+) -> tuple[pd.DataFrame, dict[str, Any], Relation | None]:
+    """Each sample's class and whether it was used, and the error by spatial cross-validation.
+
+    `classify` gives the classes and blends at rows and columns. The relation comes back only if
+    its error is known.
+    """
     places = to_pixels(
         samples["longitude"].to_numpy(), samples["latitude"].to_numpy(), LON_LAT, grid
     )
     columns, rows = (
         np.floor(np.nan_to_num(p, nan=-1).clip(-1, 2**31)).astype(np.int64) for p in places
     )
-    classes, blends = store.values_at(("water_class", "blend"), rows, columns)
+    classes, blends = classify(rows, columns)
     apart = np.array(
         [min(abs((taken - day).days) for day in days) for taken in samples["date"]], int
     )
@@ -160,4 +170,7 @@ def relate(
         blend=blends,
         held_out_prediction=predicted[0],
     )
-    return table, {"measured": name, "samples": len(used), "used": int(used.sum()), **errors}
+    figures = {"measured": name, "samples": len(used), "used": int(used.sum()), **errors}
+    if errors["rmse"] is None:
+        return table, figures, None
+    return table, figures, Relation.fit(classes[used], blends[used], values[used])

@@ -1,10 +1,16 @@
 """How far a class's spread along its first component is from three smooth shapes."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 from scipy.special import ndtr
+from scipy.stats import kstwo
 
 BINS, WIDEST = 1_024, 8.0  # over this many standard deviations each way
 FIGURES = ("ks_gaussian", "ks_polygon_4", "ks_polygon_8")
+P_VALUES = ("p_gaussian", "p_polygon_4", "p_polygon_8")
+SIGNIFICANCE = 0.05  # the paper tests at the 95 % level
 
 
 def to_bins(positions: np.ndarray) -> np.ndarray:
@@ -24,6 +30,18 @@ def purity(counts: np.ndarray) -> dict[str, float]:
     return {
         name: float(np.abs(observed - own).max())
         for name, own in zip(FIGURES, expected, strict=True)
+    }
+
+
+def significance(distances: Mapping[str, float], n_pixels: int) -> dict[str, Any]:
+    """The three Kolmogorov-Smirnov tests. A class is pure unless the Gaussian is rejected."""
+    if np.isnan(distances[FIGURES[0]]):
+        return dict.fromkeys(("ks_critical", *P_VALUES), np.nan) | {"pure": None}
+    p_values = kstwo.sf([distances[name] for name in FIGURES], n_pixels).tolist()
+    return {
+        "ks_critical": float(kstwo.isf(SIGNIFICANCE, n_pixels)),
+        **dict(zip(P_VALUES, p_values, strict=True)),
+        "pure": p_values[0] >= SIGNIFICANCE,
     }
 
 

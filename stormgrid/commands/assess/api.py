@@ -17,6 +17,7 @@ from stormgrid.accuracy.rows import by_row, with_area_weighting
 from stormgrid.accuracy.weights import weighted_agreement
 from stormgrid.commands.arguments import Run, has_layers, location_of, warn_unused
 from stormgrid.commands.assess.reference import LandUseMap
+from stormgrid.commands.assess.surfaces import open_surfaces, surface_store
 from stormgrid.engine.progress import Progress
 from stormgrid.errors import InputError, listing, recording_warnings, warn
 from stormgrid.io.layers.open import is_vector
@@ -74,6 +75,7 @@ def assess(
     ----------
     map : str, Path or RunResult, optional
         A run's output folder, its mosaic.zarr, what `run` returned, or a raster of classes.
+        The folder or the impervious.zarr of `map_impervious` is a map of 0 and 1.
     reference : str, Path, GeoDataFrame or DataFrame, optional
         The true classes: a raster, polygons, points, or a table with `longitude` and
         `latitude` in degrees.
@@ -247,6 +249,8 @@ def _assess_matrix(source: Any, weights: LoadWeights, areas_ha: Numbers | None) 
 
 def _open_map(path: str, nodata: float | None, progress: Progress) -> LandUseMap:
     forget_remote_files()
+    if (store := surface_store(path)) is not None:
+        return open_surfaces(store, () if nodata is None else (nodata,), progress)
     opened = open_land_use(path, () if nodata is None else (nodata,))
     source = opened.labels
     is_run = bool(opened.attributes)
@@ -276,7 +280,7 @@ def _assess_map(
         if {"stratum", "design", "reference"} <= set(attribute_names(frame)):
             column = column or "reference"
             is_random = _is_random_sample(frame, mapped)
-    counts = mapped.against(open_labels(reference, column, layer, mapped.source.nodata))
+    counts = mapped.against(open_labels(reference, column, layer, mapped.reference_nodata))
     if counts.n_outside and is_vector(reference):
         warn(
             f"The reference labels {counts.n_outside:,} pixels outside the run's watersheds, "

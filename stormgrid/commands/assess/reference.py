@@ -85,6 +85,10 @@ class LandUseMap:
         ]
 
     @property
+    def reference_nodata(self) -> tuple[float, ...]:
+        return self.source.nodata
+
+    @property
     def classes(self) -> list[Label]:
         return list(self._inside)
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pystac
@@ -21,19 +22,18 @@ from stormgrid.commands.impervious.task import (
     ImperviousTask,
     PhotoChunk,
 )
-from stormgrid.commands.impervious.training import PhotoTraining, describe_accuracy, is_impervious
+from stormgrid.commands.impervious.training import PhotoTraining, mapper_of
 from stormgrid.engine.cache_keys import cache_key
 from stormgrid.engine.checkpoints import ChunkResult, Job
 from stormgrid.engine.result_cache import cached
 from stormgrid.errors import warn
-from stormgrid.grid.coordinates import pixel_size_m
-from stormgrid.impervious.mapping import LAYERS, Mapper
+from stormgrid.grid.coordinates import crs_of, pixel_size_m
+from stormgrid.impervious.mapping import LAYERS, STORE
 from stormgrid.impervious.opening import open_photo
 from stormgrid.impervious.planes import TILE
 from stormgrid.impervious.roads import open_roads
 from stormgrid.io.zarr.metadata import store_for
 from stormgrid.io.zarr.schema import DatasetSchema, joined_notes, noted
-from stormgrid.landuse.classify import Classifier
 from stormgrid.landuse.features.ancillary import Ancillary
 from stormgrid.landuse.model import Model, model_from_dict
 from stormgrid.loads.sums import M2_PER_HA
@@ -41,22 +41,24 @@ from stormgrid.loads.totals import area_columns
 from stormgrid.report.thumbnails import Thumbnails
 from stormgrid.stages.area import AreaStage, Domain
 from stormgrid.stages.base import Cost, MainTable, Plan, Run, Stage
+from stormgrid.stages.totals import OUTLINES
 from stormgrid.zonal.sums import ZonalSums
 from stormgrid.zonal.zones import Zones
 
-STORE, TOTALS = "impervious.zarr", "impervious.csv"
+TOTALS = "impervious.csv"
 
 _COARSEST_M = 5
 
 
 @dataclass(frozen=True)
 class ImperviousStage(Stage):
-    timing, may_write = "map", (STORE, TOTALS)
+    timing, may_write = "map", (STORE, TOTALS, OUTLINES)
 
     config: ImperviousConfig
     training: PhotoTraining
     roads: Ancillary | None
     tiles: list[pystac.Item] = field(compare=False)  # they count as the photo's rasters
+    has_watersheds: bool = False
 
     @classmethod
     def plan(cls, plan: Plan) -> Self:
@@ -85,11 +87,21 @@ class ImperviousStage(Stage):
             config.warn_unused(
                 "the `image` is no catalog", "dates", "collections", "requester_pays"
             )
-        return cls(config, PhotoTraining.of(config, photo, domain), roads, items)
+        return cls(
+            config,
+            PhotoTraining.of(config, photo, domain),
+            roads,
+            items,
+            not domain.zones.are_cells,
+        )
 
     @property
     def note(self) -> str | None:
         return joined_notes(item.properties.get(NOTE_PROPERTY) for item in self.tiles)
+
+    @property
+    def files(self) -> tuple[str, ...]:
+        return tuple(name for name in self.may_write if self.has_watersheds or name != OUTLINES)
 
     def describe(self, plan: Plan) -> dict[str, Any]:
         return {"threshold": self.training.planes.segmenter.threshold}
@@ -100,20 +112,25 @@ class ImperviousStage(Stage):
 
     def run(self, run: Run) -> None:
         def learn() -> dict[str, Any]:
-            return self.training.learn(run.session.workers).to_dict()
+            return self.training.learn(run.session.workers, self.config.classes, self.roads)
 
+        key = cache_key(self.training, self.config.classes, self.roads)
         with run.plan.progress.timing("train"):
-            learned = cached(run.folder, "impervious.json", cache_key(self.training), learn)
-        model, domain = model_from_dict(learned), run.plan[Domain]
+            learned = cached(run.folder, "impervious.json", key, learn)
+        model, domain = model_from_dict(learned["model"]), run.plan[Domain]
         chunks = self._map(run, model)
         table = _totals(domain.zones, chunks)
-        run.record.update(describe_accuracy(model, self.config.classes))
+        accuracy = learned["accuracy"]
+        run.record.update({n: accuracy and accuracy[n] for n in ("overall_accuracy", "kappa")})
+        run.record["accuracy"] = accuracy
         run.record.update(table.iloc[-1].drop("watershed").dropna().to_dict())
         totals = table[:-1]
         if domain.zones.are_cells:
             totals = totals[totals["mapped_ha"] > 0]
         run.plan.provide(MainTable(totals))
         run.folder.write_csv(TOTALS, totals.assign(**noted(self.note)))
+        if self.has_watersheds:
+            _write_outlines(run, domain)
         page = impervious_page(
             run.record,
             totals,
@@ -127,9 +144,8 @@ class ImperviousStage(Stage):
     def _map(self, run: Run, model: Model) -> list[ChunkResult]:
         domain = run.plan[Domain]
         planes = replace(self.training.planes, grid=domain.grid)
-        classifier = Classifier.compile(model, planes.features, with_probabilities=True)
-        is_paved = is_impervious(model.legend, self.config.classes)
-        task = ImperviousTask(Mapper(planes, classifier, is_paved, self.roads), domain.tiles)
+        mapper = mapper_of(model, planes, self.config.classes, self.roads)
+        task = ImperviousTask(mapper, domain.tiles)
         jobs = [
             Job(window, PhotoChunk(domain.zones.under(window), domain.tiles.under(window)))
             for window in domain.mapped_windows
@@ -137,6 +153,15 @@ class ImperviousStage(Stage):
         schema = DatasetSchema(domain.grid, LAYERS, {}, noted(self.note))
         store = store_for(run.folder / STORE, schema, domain.chunk)
         return run.session.fill("Mapping surfaces", store, schema, task, jobs)
+
+
+def _write_outlines(run: Run, domain: Domain) -> None:
+    """The store holds whole tiles, so `assess` needs these to count only what lies inside."""
+    shapes = gpd.GeoSeries(domain.zones.in_pixels, crs=crs_of(domain.grid).proj)
+    placed = shapes.affine_transform(domain.grid.affine.to_shapely())
+    outlines = gpd.GeoDataFrame({"watershed": list(domain.zones.names)}, geometry=placed)
+    with run.folder.writing(OUTLINES) as path:
+        outlines.to_file(path, layer="watersheds", dataset_options={"VERSION": "1.2"})
 
 
 def _totals(zones: Zones, chunks: Sequence[ChunkResult]) -> pd.DataFrame:

@@ -8,23 +8,27 @@ import numpy as np
 
 from stormgrid.accuracy.matrix import describe_matrix
 from stormgrid.commands.impervious.config import ImperviousConfig
+from stormgrid.commands.impervious.held_out import final_accuracy, model_of_part
 from stormgrid.commands.impervious.task import OverPhoto
 from stormgrid.engine.session import Workers
 from stormgrid.errors import InputError, listing, suggestion, warn
 from stormgrid.grid.coordinates import pixel_size_m
 from stormgrid.grid.windows import Window
-from stormgrid.impervious.mapping import NAMES
+from stormgrid.impervious.mapping import NAMES, Mapper
 from stormgrid.impervious.objects import SHADOW_THRESHOLD, Segmenter
 from stormgrid.impervious.photo import Photo
 from stormgrid.impervious.planes import TILE, PhotoPlanes
 from stormgrid.io.names import normalise_name, whole_if_possible
+from stormgrid.landuse.classify import Classifier
+from stormgrid.landuse.features.ancillary import Ancillary
 from stormgrid.landuse.label_counts import LabelCounts, count_training_labels
 from stormgrid.landuse.labels import open_labels
 from stormgrid.landuse.legend import Legend
 from stormgrid.landuse.model import Model
-from stormgrid.landuse.training.fit import train_model
+from stormgrid.landuse.training.fit import MOST_VALIDATED, Trainer
 from stormgrid.landuse.training.options import TrainingOptions
-from stormgrid.landuse.training.sampling import ChunkFunction
+from stormgrid.landuse.training.sampling import ChunkFunction, subsample
+from stormgrid.landuse.training.training_set import warn_of_doubts
 from stormgrid.stages.area import Domain
 
 _MEASURED_TILES = 8
@@ -34,7 +38,7 @@ _THRESHOLDS = {"objects": 2_000, "combined": 400}
 
 @dataclass(frozen=True)
 class PhotoTraining:
-    """Its cache key is that of the model."""
+    """The photo, the labels and the options that a model is learned from."""
 
     planes: PhotoPlanes  # on the grid of the labels
     labelled: LabelCounts
@@ -59,11 +63,36 @@ class PhotoTraining:
         planes = PhotoPlanes(photo, labelled.grid, segmenter, config.method == "objects")
         return cls(planes, labelled, config.options)
 
-    def learn(self, workers: Workers) -> Model:
+    def learn(
+        self, workers: Workers, classes: Sequence[Any], roads: Ancillary | None
+    ) -> dict[str, Any]:
+        """As plain data: the model, and the held-out accuracy of the final map."""
+
         def map_chunks(doing: str, function: ChunkFunction, windows: list[Window]) -> list[Any]:
             return workers.each(doing, OverPhoto(function, self.planes), windows)
 
-        return train_model(self.labelled, self.planes.features, self.options, map_chunks)
+        options, features = self.options, self.planes.features
+        trainer, training = Trainer.with_samples(self.labelled, features, options, map_chunks)
+        warn_of_doubts(training, trainer.features.inputs)
+        model = trainer.fit(training, options.class_shares(training.legend, training.class_counts))
+        if trainer.held_out is None:
+            return {"model": model.to_dict(), "accuracy": None}
+        validated, folds = subsample(training, MOST_VALIDATED), trainer.held_out.folds.of_sample
+        mappers = {}
+        for fold in np.unique(folds).tolist():
+            without = model_of_part(trainer, validated, folds != fold)
+            mappers[fold] = mapper_of(without, self.planes, classes, roads)
+        final = final_accuracy(mappers, trainer, is_impervious(model.legend, classes), workers)
+        split = model.accuracy["split"] | {"scored_pixels": int(np.sum(final["matrix"]))}
+        more = {"split": split, "classifier": _classifier_accuracy(model, classes)}
+        return {"model": model.to_dict(), "accuracy": final | more}
+
+
+def mapper_of(
+    model: Model, planes: PhotoPlanes, classes: Sequence[Any], roads: Ancillary | None
+) -> Mapper:
+    classifier = Classifier.compile(model, planes.features, with_probabilities=True)
+    return Mapper(planes, classifier, is_impervious(model.legend, classes), roads)
 
 
 def _segmenter(config: ImperviousConfig, photo: Photo, size_m: float) -> Segmenter:
@@ -100,11 +129,7 @@ def _check_classes(labelled: LabelCounts, classes: Sequence[Any]) -> None:
             warn(f"`classes` has {label!r}, which labels no pixel. {hint}")
 
 
-def describe_accuracy(model: Model, classes: Sequence[Any]) -> dict[str, Any]:
+def _classifier_accuracy(model: Model, classes: Sequence[Any]) -> dict[str, Any]:
     """The classifier's held-out matrix, with its classes merged into the two."""
-    if model.accuracy["matrix"] is None:
-        return {"overall_accuracy": None, "kappa": None, "accuracy": None}
     merge = np.equal.outer([False, True], is_impervious(model.legend, classes)).astype(np.int64)
-    found = describe_matrix(merge @ model.accuracy["matrix"] @ merge.T, NAMES)
-    figures = {key: found[key] for key in ("overall_accuracy", "kappa")}
-    return figures | {"accuracy": found | {"split": model.accuracy["split"]}}
+    return describe_matrix(merge @ model.accuracy["matrix"] @ merge.T, NAMES)

@@ -11,8 +11,8 @@ from stormgrid.report import colours
 from stormgrid.report.maps import MapView, data_url, paletted, photograph, stretched
 from stormgrid.report.numbers import figure, percent
 from stormgrid.report.render import render
-from stormgrid.report.thumbnails import GAP, STEPS, Thumbnails
-from stormgrid.water.purity import FIGURES
+from stormgrid.report.thumbnails import GAP, STEPS, Thumbnails, in_steps
+from stormgrid.water.purity import FIGURES, P_VALUES
 
 _SHADES, _GREYS = 7, 32
 
@@ -39,7 +39,6 @@ def blended_picture(pictures: Mapping[str, np.ndarray], n_classes: int) -> bytes
 def class_table(record: Mapping[str, Any]) -> tuple[list[str], list[list[str]]]:
     """Headings and rows."""
     shown = {"area_ha": "Area, ha", "share": "Share", **{band: band for band in record["bands"]}}
-    shown |= dict(zip(FIGURES, ("K-S, Gaussian", "K-S, 4 points", "K-S, 8 points"), strict=True))
     if "field" in record:
         shown |= {"field_samples": "Samples", "field_mean": record["field"]["measured"]}
     rows = [
@@ -50,6 +49,37 @@ def class_table(record: Mapping[str, Any]) -> tuple[list[str], list[list[str]]]:
         for row in record["classes"]
     ]
     return ["Class", *shown.values()], rows
+
+
+def purity_table(record: Mapping[str, Any]) -> tuple[list[str], list[list[str]]]:
+    """Headings and rows. Each shape has its distance, and the p-value in brackets."""
+
+    def test(distance: float | None, p_value: float) -> str:
+        if distance is None:
+            return "-"
+        return f"{distance:.3f} " + ("(p < 0.001)" if p_value < 0.001 else f"(p = {p_value:.3f})")
+
+    rows = [
+        [
+            str(row["water_class"]),
+            {True: "pure", False: "mixed", None: "not tested"}[row["pure"]],
+            figure(row["pixels"]),
+            *(test(row[d], row[p]) for d, p in zip(FIGURES, P_VALUES, strict=True)),
+        ]
+        for row in record["classes"]
+    ]
+    return ["Class", "Purity", "Pixels", "Gaussian", "4-point polygon", "8-point polygon"], rows
+
+
+def _add_values(view: MapView, name: str, title: str, values: np.ndarray) -> None:
+    if not np.isfinite(values).any():
+        return
+    low, high = np.nanquantile(values, [0, 0.99])
+    high = high if high > low else np.nanmax(values)
+    shades = colours.ramp(colours.CONFIDENCE, STEPS + 1)
+    marks = range(0, STEPS + 1, STEPS // 4) if high > low else [0]
+    legend = [(shades[at], figure(low + (high - low) * at / STEPS)) for at in marks]
+    view.add(name, title, legend, paletted(in_steps((values - low) / (high - low or 1)), shades))
 
 
 def water_page(
@@ -71,6 +101,10 @@ def water_page(
     view.add(
         "Classes", "Water classes", legend, paletted(pictures["water_class"], ["#ffffff", *palette])
     )
+    _add_values(view, "Distance", "Distance from the class, in band units", pictures["distance"])
+    if "field_value" in pictures:
+        title = f"{record['field']['measured']}, estimated"
+        _add_values(view, "Field value", title, pictures["field_value"])
     view.add("Imagery", "Imagery", [], photograph(list(pictures["imagery"])))
     headings, rows = class_table(record)
     return render(
@@ -80,5 +114,6 @@ def water_page(
         view=view,
         headings=headings,
         rows=rows,
+        purity=purity_table(record),
         credits=credits,
     )

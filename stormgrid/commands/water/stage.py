@@ -18,7 +18,6 @@ from stormgrid.cube.composite import Composite
 from stormgrid.engine.cache_keys import cache_key
 from stormgrid.engine.checkpoints import Job
 from stormgrid.engine.result_cache import cached
-from stormgrid.io.zarr.chunks import Store
 from stormgrid.io.zarr.metadata import store_for
 from stormgrid.io.zarr.schema import DatasetSchema, noted
 from stormgrid.landuse.features.ancillary import open_ancillary
@@ -102,12 +101,13 @@ class WaterStage(Stage):
     def _map(self, run: Run, scenes: Composite) -> None:
         mapper, coverage = self._learn(run, scenes)
         domain, scenes = run.plan[Domain], mapper.finder.composite
+        mapper, samples = self._with_field_samples(run, mapper)
         about = {"dates": scenes.dates, **noted(scenes.note)}
         schema = DatasetSchema(domain.grid, mapper.layers, {}, about)
         store = store_for(run.folder / STORE, schema, domain.chunk)
         jobs = [Job(window, None) for window in domain.mapped_windows if scenes.reaches(window)]
         chunks = run.session.fill("Mapping water", store, schema, WaterTask(mapper), jobs)
-        table = self._with_field_samples(run, mapper.table(chunks), scenes, store)
+        table = _with_field_means(mapper.table(chunks), samples)
         run.plan.provide(MainTable(table))
         run.folder.write_csv(CLASSES, table.assign(**noted(scenes.note)))
         run.record.update(
@@ -126,21 +126,46 @@ class WaterStage(Stage):
         page = water_page(run.record, thumbnails, pictures, credits_of(run.plan.items))
         run.folder.write(run.record["report"], page)
 
-    def _with_field_samples(
-        self, run: Run, table: pd.DataFrame, scenes: Composite, store: Store
-    ) -> pd.DataFrame:
+    def _with_field_samples(self, run: Run, mapper: Mapper) -> tuple[Mapper, pd.DataFrame | None]:
+        """A mapper of the field value too, if the samples allow; and each sample's class."""
         if self.field is None:
-            return table
-        days = sorted({scene.day for scene in scenes.scenes})
-        samples, run.record["field"] = relate(
-            *self.field, days=days, max_days=self.config.max_days, store=store, grid=scenes.grid
+            return mapper, None
+        scenes = mapper.finder.composite
+        samples, run.record["field"], relation = relate(
+            *self.field,
+            days=sorted({scene.day for scene in scenes.scenes}),
+            max_days=self.config.max_days,
+            classify=partial(_classify_points, run, mapper),
+            grid=scenes.grid,
         )
         run.folder.write_csv(FIELD_SAMPLES, samples)
-        values = samples[samples["status"] == "used"].groupby("water_class")["value"]
-        return table.assign(
-            field_samples=table["water_class"].map(values.size()).fillna(0).astype(int),
-            field_mean=table["water_class"].map(values.mean()),
-        )
+        return replace(mapper, field=(self.field[0], relation) if relation else None), samples
+
+
+def _classify_points(run: Run, mapper: Mapper, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The classes and the blends that the map will have there."""
+    groups = []
+    for down, across in run.plan[Domain].mapped_windows:
+        inside = (down.start <= rows) & (rows < down.stop)
+        inside &= (across.start <= columns) & (columns < across.stop)
+        if inside.any():
+            groups.append(inside)
+    jobs = [(rows[inside], columns[inside]) for inside in groups]
+    found = np.full((2, len(rows)), np.nan, np.float32)
+    parts = run.session.workers.each("Placing field samples", mapper.at_points, jobs)
+    for inside, part in zip(groups, parts, strict=True):
+        found[:, inside] = part
+    return found
+
+
+def _with_field_means(table: pd.DataFrame, samples: pd.DataFrame | None) -> pd.DataFrame:
+    if samples is None:
+        return table
+    values = samples[samples["status"] == "used"].groupby("water_class")["value"]
+    return table.assign(
+        field_samples=table["water_class"].map(values.size()).fillna(0).astype(int),
+        field_mean=table["water_class"].map(values.mean()),
+    )
 
 
 def _finder(config: WaterConfig, composite: Composite, domain: Domain) -> Finder:

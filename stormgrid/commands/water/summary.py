@@ -3,7 +3,7 @@
 from rich.console import Console
 
 from stormgrid.commands.summary import show_result
-from stormgrid.commands.water.page import class_table
+from stormgrid.commands.water.page import class_table, purity_table
 from stormgrid.engine.console import text_table
 from stormgrid.engine.run_record import RunResult
 from stormgrid.report.numbers import figure
@@ -19,6 +19,8 @@ def _show_classes(console: Console, result: RunResult) -> None:
         f"\nFound {figure(record['water_ha'])} ha of water in the scenes of {record['dates']}."
     )
     console.print(text_table(*class_table(record), n_left=1))
+    console.print("\nKolmogorov-Smirnov tests of purity, at the 95 % level:")
+    console.print(text_table(*purity_table(record), n_left=2))
     if (field := record.get("field")) and field["rmse"] is not None:
         console.print(
             f"Held-out error in {field['measured']}, at {field['used']} samples: "

@@ -22,4 +22,5 @@ class WaterTask:
             "blend": in_steps(layers["blend"][at]),
             "imagery": layers.pop("spectra")[at][bands],
         }
+        shown |= {name: layers[name][at] for name in ("distance", "field_value") if name in layers}
         return layers, sums | thumbnails.pieces(window, shown)
