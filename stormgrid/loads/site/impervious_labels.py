@@ -42,7 +42,7 @@ def sample_impervious_labels(layer: Layer, classes: Sequence[Any], grid: GeoBox)
         source, read = given.source, partial(given.read, grid)
         if isinstance(source, PolygonRaster):
             read = partial(_mean_of_polygons, source, given.quantity, grid)
-    sample = sample_labels(_windows_under(source.grid, grid), read)
+    sample = sample_labels(_windows_under(source.grid, grid), lambda at: np.asarray(read(at)))
     _check(sample, source, grid)
     return sample
 
