@@ -103,7 +103,8 @@ class AreaStage(Stage):
     @classmethod
     def plan(cls, plan: Plan) -> Self:
         config = plan.section(AreaConfig)
-        watersheds = read_zones(
+        watersheds = plan.get(Watersheds) if config.watersheds is None else None
+        watersheds = watersheds or read_zones(
             config.watersheds,
             name_column=config.name_column,
             layer=config.layer,

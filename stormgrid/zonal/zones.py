@@ -65,6 +65,7 @@ class ChunkZones:
 class Watersheds:
     names: list[str]
     region: Region
+    downstream: list[str | None] | None = None  # the name that each drains into; None at an outlet
 
 
 @dataclass(frozen=True)
