@@ -1,4 +1,4 @@
-"""Tiles of a land-cover collection or of a photo, read as one raster."""
+"""Tiles of a collection or of a photo, read as one raster."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -10,7 +10,7 @@ import shapely
 from odc.geo.geobox import GeoBox
 
 from stormgrid.catalog.criteria import time_of
-from stormgrid.catalog.sources import Source
+from stormgrid.catalog.sources import Listed, Source
 from stormgrid.errors import InputError, listing, suggestion
 from stormgrid.grid.encoding import Encoding
 from stormgrid.grid.resample import Pixels, source_window
@@ -33,6 +33,18 @@ class TileMosaic:
     def of(cls, name: str, rasters: Sequence[Raster]) -> "TileMosaic":
         encoding = Encoding(np.result_type(*(raster.encoding.dtype for raster in rasters)).name)
         return cls(name, tuple(rasters), covering_grid([r.grid for r in rasters]), encoding)
+
+    @classmethod
+    def of_quantity(cls, name: str, rasters: Sequence[Raster]) -> "TileMosaic":
+        """For heights or depths, whose scale and offset count, as those of classes do not."""
+        scalings = {(raster.encoding.scale, raster.encoding.offset) for raster in rasters}
+        if len(scalings) > 1:
+            raise InputError(
+                f"The tiles of {name} differ in their scale or offset: {listing(sorted(scalings))}. "
+                "Narrow `dates` to one edition, or merge them into one file."
+            )
+        mosaic, (scale, offset) = cls.of(name, rasters), scalings.pop()
+        return replace(mosaic, encoding=replace(mosaic.encoding, scale=scale, offset=offset))
 
     @cached_property
     def _index(self) -> shapely.STRtree:
@@ -65,17 +77,24 @@ def open_tiles(
     rasters = []
     names: ClassNames = {}
     for item in latest_year(items):
-        source = Source(item, requester_pays)
+        rasters.append(tile_of(item, asset, requester_pays, "land-cover tile")[0])
         key = (asset or _likely_asset(item)).casefold()
-        if key not in source.listed:
-            hint = suggestion(key, item.assets)
-            raise InputError(f"The item {item.id} has no one-band asset {asset!r}. {hint}")
-        rasters.append(source.raster(source.listed[key], "land-cover tile"))
         for name, listed in item.assets.items():
             if name.casefold() == key:
                 names |= names_in_asset(item.properties | listed.extra_fields)
     mosaic = TileMosaic.of(items[0].collection_id or items[0].id, rasters)
     return replace(mosaic, class_names=names)
+
+
+def tile_of(
+    item: pystac.Item, asset: str | None, requester_pays: bool, role: str
+) -> tuple[Raster, Listed]:
+    """An item's one-band asset, and what the item says of it."""
+    source, key = Source(item, requester_pays), (asset or _likely_asset(item)).casefold()
+    if key not in source.listed:
+        hint = suggestion(key, item.assets)
+        raise InputError(f"The item {item.id} has no one-band asset {asset!r}. {hint}")
+    return source.raster(source.listed[key], role), source.listed[key]
 
 
 def _likely_asset(item: pystac.Item) -> str:
