@@ -24,6 +24,7 @@ from stormgrid.stages.runner import FolderConfig
 from stormgrid.stages.saved_model import SavedModelConfig
 from stormgrid.stages.scenarios import AppliedScenarioConfig, ScenariosConfig
 from stormgrid.stages.scenes import SearchConfig
+from stormgrid.stages.terrain import TerrainConfig
 from stormgrid.stages.train import TrainConfig
 
 
@@ -60,6 +61,10 @@ class LoadsTable(OtherTablesConfig, DirectConfig, LoadsConfig, CoefficientsConfi
     pass
 
 
+class TerrainTable(TerrainConfig):
+    pass
+
+
 class OutputTable(AppliedScenarioConfig, LayersConfig, ChunkConfig, FolderConfig):
     pass
 
@@ -72,6 +77,7 @@ class Pipeline(ScenariosConfig):
     land_use: LandUseTable | None = None
     loads: LoadsTable | None = None
     monitoring: MonitoringConfig | None = None
+    terrain: TerrainTable | None = None
     impervious: ImperviousConfig | None = None
     water: WaterConfig = Field({}, validate_default=True)
     output: OutputTable = Field({}, validate_default=True)

@@ -58,18 +58,16 @@ def variables_of(
     names: Sequence[str], period: str, pollutants: Sequence[str] = ()
 ) -> dict[str, Variable]:
     """`period` is "yr" or "storm"."""
+    return {name: with_units(VARIABLES[name], period, pollutants) for name in names}
+
+
+def with_units(variable: Variable, period: str, pollutants: Sequence[str]) -> Variable:
     words = {"units": period, "long_name": "year" if period == "yr" else period}
-
-    def described(variable: Variable) -> Variable:
-        given = variable.attributes
-        filled = {
-            key: given[key].format(period=word) for key, word in words.items() if key in given
-        }
-        if variable.across == "pollutant" and "units" in filled:
-            filled["units"] = _with_counted(filled["units"], pollutants)
-        return replace(variable, attributes=given | filled)
-
-    return {name: described(VARIABLES[name]) for name in names}
+    given = variable.attributes
+    filled = {key: given[key].format(period=word) for key, word in words.items() if key in given}
+    if variable.across == "pollutant" and "units" in filled:
+        filled["units"] = _with_counted(filled["units"], pollutants)
+    return replace(variable, attributes=given | filled)
 
 
 def _with_counted(units: str, pollutants: Sequence[str]) -> str:

@@ -18,13 +18,16 @@ from stormgrid.stages.model_files import ModelFilesStage
 from stormgrid.stages.monitoring import CatchmentsStage, MonitoringStage
 from stormgrid.stages.mosaic import MosaicStage
 from stormgrid.stages.other_tables import OtherTablesStage
+from stormgrid.stages.outline import OutlineStage
 from stormgrid.stages.reference import ReferenceStage
 from stormgrid.stages.report import ReportStage
+from stormgrid.stages.routing import RoutingStage
 from stormgrid.stages.rules import RulesStage
 from stormgrid.stages.saved_model import SavedModelStage
 from stormgrid.stages.scenarios import ScenariosStage
 from stormgrid.stages.scenes import ScenesStage
 from stormgrid.stages.site_gaps import SiteGapsStage
+from stormgrid.stages.terrain import TerrainOfWatershedsStage, TerrainStage
 from stormgrid.stages.totals import TotalsStage
 from stormgrid.stages.train import TrainStage
 from stormgrid.stages.unsupervised import ClusterNamesStage, ClustersStage
@@ -32,7 +35,9 @@ from stormgrid.stages.unsupervised import ClusterNamesStage, ClustersStage
 # Up to a model or a map. The first of the last four that applies is the source of land use.
 SOURCE_STAGES: tuple[type[Stage], ...] = (
     CoefficientsStage,
+    OutlineStage,
     CatchmentsStage,
+    TerrainStage,
     AreaStage,
     ScenesStage,
     CubeStage,
@@ -56,6 +61,7 @@ MODEL_STAGES: tuple[type[Stage], ...] = (
 )
 RUN_STAGES: tuple[type[Stage], ...] = (
     *MODEL_STAGES,
+    TerrainOfWatershedsStage,
     ModelFilesStage,
     MonitoringStage,
     MosaicStage,
@@ -65,6 +71,7 @@ RUN_STAGES: tuple[type[Stage], ...] = (
     SiteGapsStage,
     TotalsStage,
     LevelSharesStage,
+    RoutingStage,
     CatalogStage,
     ReportStage,
 )

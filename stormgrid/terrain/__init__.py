@@ -1,0 +1,1 @@
+"""Where water flows, and what it carries there."""
