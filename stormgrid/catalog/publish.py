@@ -21,6 +21,7 @@ CATALOG, RESULTS, SOURCES = "catalog.json", "results.json", "scenes.json"
 INDEX_ID = "stormgrid-index"  # of a catalog of scenes, which `index` writes under the same name
 _ITEM_TYPE = "application/geo+json"
 _MEDIA_TYPES = {
+    ".geojson": "application/geo+json",
     ".zarr": "application/vnd.zarr; version=3",
     ".csv": "text/csv",
     ".gpkg": "application/geopackage+sqlite3",
@@ -68,8 +69,9 @@ def results_item(
 ) -> dict[str, Any]:
     """Links are relative, so that the output folder can be moved."""
     # The results date from the scenes, and not from the land cover that labelled them.
-    scenes = [item for item in sources if item.properties.get(ROLE_PROPERTY) != LAND_COVER]
-    times = [time for item in scenes or sources for time in span_of(item)]
+    scenes = [item for item in sources if item.properties.get(ROLE_PROPERTY) is None]
+    maps = [item for item in sources if item.properties.get(ROLE_PROPERTY) == LAND_COVER]
+    times = [time for item in scenes or maps for time in span_of(item)]
     # A finished map from a file has no date, so the run's own stands in.
     times = times or [datetime.now(UTC).replace(microsecond=0)]
     span = {"start_datetime": min(times).isoformat(), "end_datetime": max(times).isoformat()}

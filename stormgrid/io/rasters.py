@@ -139,6 +139,12 @@ def read_tags(raster: Raster) -> dict[str, str]:
     )
 
 
+def read_units(raster: Raster) -> str | None:
+    stated = using(Opening(raster.href, raster.access, raster.scope), lambda file: file.units)
+    tags = {key.lower(): text for key, text in read_tags(raster).items()}
+    return stated[raster.band - 1] or tags.get("units") or tags.get("unit")
+
+
 def band_count(href: str | Path, role: str, access: Access = _OPEN_ACCESS) -> int:
     return _header(str(href), role, access, lambda file: int(file.count))
 

@@ -10,6 +10,7 @@ import pystac
 from odc.geo.geobox import GeoBox
 from pydantic import Discriminator, Field, Tag, model_validator
 
+from stormgrid.catalog.collections import add_credit
 from stormgrid.catalog.criteria import LAND_COVER, ROLE_PROPERTY, Criteria, parse_periods
 from stormgrid.catalog.search import find_items
 from stormgrid.catalog.tile_mosaic import latest_year, open_tiles
@@ -132,5 +133,6 @@ def find_land_cover(
     items = latest_year(find_items(wanted.catalog, criteria))
     for item in items:
         item.properties[ROLE_PROPERTY] = LAND_COVER
+    add_credit(items, wanted.catalog)
     tiles = open_tiles(items, wanted.asset, wanted.requester_pays)
     return RasterLabels(tiles, f"The collection {tiles.name}", nodata), items

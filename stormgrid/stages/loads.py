@@ -1,15 +1,19 @@
 """[loads]: from classes and rainfall to runoff and loads."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, Any, Self
 
 import numpy as np
+import pystac
 from odc.geo.geobox import GeoBox
 from pydantic import model_validator
 
+from stormgrid.catalog.rain_tiles import YEARS_PROPERTY
 from stormgrid.config.types import LayerFile, Number, NumberOrFile, PathOrFrame, Section, one_of
 from stormgrid.engine.checkpoints import Arrays
 from stormgrid.errors import InputError
+from stormgrid.grid.coordinates import crs_of, lon_lat_bounds
+from stormgrid.io.layers.layer import Layer
 from stormgrid.io.zarr.schema import Variable, noted
 from stormgrid.landuse.imperviousness.estimator import Estimate
 from stormgrid.loads.crosswalk import Crosswalk
@@ -22,6 +26,7 @@ from stormgrid.loads.totals import period_column
 from stormgrid.loads.units import load_column
 from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Cost, Plan, Run, Stage
+from stormgrid.stages.collections import RainCollectionConfig, RainSource, open_collection
 from stormgrid.stages.cube import bytes_under
 from stormgrid.stages.land_use import FinishedMapConfig
 from stormgrid.stages.steps import CLASSES, Block, Step
@@ -31,7 +36,7 @@ CLASS_PROBABILITY = "class_probability"  # the array for weighting, in the cross
 
 
 class LoadsConfig(Section):
-    rainfall_mm: NumberOrFile = None
+    rainfall_mm: RainSource = None
     storm_mm: NumberOrFile = None
     soil_groups: NumberOrFile = None
     dual_groups: Annotated[str, one_of(DUAL_CHOICES, "kind of `dual_groups`")] = DUAL_CHOICES[0]
@@ -107,6 +112,7 @@ class LoadsStage(Stage):
 
     config: LoadsConfig
     model: LoadModel
+    rain_items: list[pystac.Item] = field(default_factory=list, compare=False)  # the model has it
 
     @classmethod
     def reach(cls, plan: Plan, grid: GeoBox) -> int:
@@ -116,13 +122,27 @@ class LoadsStage(Stage):
     @classmethod
     def plan(cls, plan: Plan) -> Self:
         config = plan.section(LoadsConfig)
-        options = LoadOptions(**dict(config), estimate=plan.get(Estimate))
-        model = LoadModel.of(plan[Crosswalk], plan[Domain].grid, options)
+        keys, grid = dict(config), plan[Domain].grid
+        items: list[pystac.Item] = []
+        if isinstance(rain := config.rainfall_mm, RainCollectionConfig):
+            bbox = lon_lat_bounds(tuple(grid.boundingbox), crs_of(grid))
+            stack, items = open_collection(rain, bbox, "rainfall")
+            keys["rainfall_mm"] = Layer(stack, units=rain.units)
+        options = LoadOptions(**keys, estimate=plan.get(Estimate))
+        model = LoadModel.of(plan[Crosswalk], grid, options)
         if model.is_weighted and plan.section(FinishedMapConfig).map is not None:
             raise InputError(
                 "A finished `map` has no probabilities. Remove `weighting`, or classify scenes."
             )
-        return cls(config, plan.provide(model))
+        return cls(config, plan.provide(model), items)
+
+    @property
+    def items(self) -> list[pystac.Item]:
+        return self.rain_items
+
+    def describe(self, plan: Plan) -> dict[str, Any]:
+        items = self.rain_items
+        return {"rainfall_dates": items[0].properties[YEARS_PROPERTY]} if items else {}
 
     def cost(self, plan: Plan) -> Cost:
         model, pixels = self.model, plan[Domain].pixels_per_task

@@ -1,17 +1,19 @@
-"""Write a first pipeline file from a look at the user's own files."""
+"""Write a first pipeline file from a look at the user's own files, or from a place."""
 
 import json
 import os
 import re
 import textwrap
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import date
 from pathlib import Path
 from typing import Any
 
 from stormgrid.catalog.profiles import built_in_name as built_in_catalog
 from stormgrid.commands.arguments import has_layers, warn_unused
+from stormgrid.commands.init import place as from_place
+from stormgrid.commands.init.place import CATALOG_VARIABLE, USUAL_CATALOG, PlaceOptions
 from stormgrid.errors import InputError, recording_warnings, warn
 from stormgrid.grid.target import Region
 from stormgrid.grid.tile_mask import TileMask
@@ -60,18 +62,27 @@ class InitOptions:
     rainfall_mm: str | None = None
     watersheds_layer: str | None = None
     labels_layer: str | None = None
+    place: PlaceOptions = field(default_factory=PlaceOptions)
 
 
 def write_starter(path: Path, given: InitOptions) -> dict[str, Any]:
     """Write a pipeline file, and return what the user still has to check in it."""
-    if bool(given.labels) == bool(given.map):
+    has_land_use = bool(given.labels or given.map)
+    if (given.labels and given.map) or not (has_land_use or given.place.is_given):
         raise InputError(
-            "Give `--labels FILE` to train on, or `--map FILE` for a finished land-use map."
+            "Give `--labels FILE` to train on, or `--map FILE` for a finished land-use map. "
+            "With no file of your own, name a place with `--huc`, `--gauge` or `--bbox`."
         )
+    if given.watersheds and given.place.names_outline:
+        raise InputError("`--huc` and `--gauge` take the place of `--watersheds`. Keep one.")
     if os.path.lexists(path):
         raise InputError(f"{path} exists, and stormgrid will not replace it. Name another file.")
     with recording_warnings() as warnings:
-        record = _write(path, _without_unused(given))
+        if not given.place.names_outline:
+            warn_unused("there is no `--huc` or `--gauge`", service=given.place.service)
+        if not given.watersheds:
+            warn_unused("there is no `--watersheds` file", layer=given.watersheds_layer)
+        record = _write(path, _without_unused(given)) if has_land_use else _write_place(path, given)
     return record | {"warnings": warnings}
 
 
@@ -79,9 +90,8 @@ def _without_unused(given: InitOptions) -> InitOptions:
     """Warn of the flags that do not apply, and keep them out of the file."""
     source = str(given.labels or given.map)
     if given.map:
-        warn_unused("a finished map needs no scenes", catalog=given.catalog, dates=given.dates)
-    if not given.watersheds:
-        warn_unused("there is no `--watersheds` file", layer=given.watersheds_layer)
+        catalog = None if given.place.is_given else given.catalog
+        warn_unused("a finished map needs no scenes", catalog=catalog, dates=given.dates)
     if not is_vector(source):
         warn_unused(f"{redact(source)} is a raster", column=given.column)
         given = replace(given, column=None)
@@ -109,8 +119,7 @@ def _write(path: Path, given: InitOptions) -> dict[str, Any]:
     if join.reading and join.reading.remark:
         warn(join.reading.remark)
 
-    lines = ["# Paths count from this file's folder. `stormgrid run FILE --dry-run` checks it.", ""]
-    lines += _area(given, region, home) + ([] if given.map else _scenes(given, home))
+    lines = _area(given, region, home) + ([] if given.map else _scenes(given, home))
     lines += ["[land_use]", f"{'map' if given.map else 'labels'} = {_location(source, home)}"]
     lines += [
         *_layer(given.labels_layer),
@@ -119,11 +128,7 @@ def _write(path: Path, given: InitOptions) -> dict[str, Any]:
         *([] if given.map else [_IMPERVIOUSNESS]),
         "",
     ]
-    lines += (
-        _classes(labels, guesses, join) + _loads(given, table, home) + ["[output]", 'path = "out"']
-    )
-    home.mkdir(parents=True, exist_ok=True)
-    path.write_text("\n".join(lines) + "\n", encoding="utf-8")
+    _save(path, lines + _classes(labels, guesses, join) + _loads(given, table, home), given)
     unmatched = [label for label in needed if label not in guesses]
     return {
         "pipeline": str(path),
@@ -132,6 +137,43 @@ def _write(path: Path, given: InitOptions) -> dict[str, Any]:
         "need_a_row": unmatched,
         "names": {k: join.names[k] for k in labels if k in join.names},
     }
+
+
+def _write_place(path: Path, given: InitOptions) -> dict[str, Any]:
+    """Nothing is fetched until the run, so this needs no network."""
+    warn_unused(
+        "the land cover is a collection's latest",
+        dates=given.dates,
+        column=given.column,
+        labels_layer=given.labels_layer,
+    )
+    home, table = path.absolute().parent, load_coefficients(given.coefficients or "nsqd")
+    land_use = from_place.land_cover_lines(_collections_catalog(given, home))
+    _save(path, _area(given, None, home) + land_use + _loads(given, table, home), given)
+    return {"pipeline": str(path), "classes": [], "guessed": {}, "need_a_row": [], "names": {}}
+
+
+def _save(path: Path, sections: list[str], given: InitOptions) -> None:
+    home = path.absolute().parent
+    lines = ["# Paths count from this file's folder. `stormgrid run FILE --dry-run` checks it.", ""]
+    lines += sections
+    if given.place.is_given:
+        lines += from_place.terrain_lines(_collections_catalog(given, home))
+    home.mkdir(parents=True, exist_ok=True)
+    path.write_text("\n".join([*lines, "[output]", 'path = "out"']) + "\n", encoding="utf-8")
+
+
+def _collections_catalog(given: InitOptions, home: Path) -> str:
+    """As TOML. With labels to train on, `--catalog` is that of the scenes alone."""
+    flag = None if given.labels else given.catalog
+    catalog = flag or os.environ.get(CATALOG_VARIABLE, "").strip() or USUAL_CATALOG
+    name = built_in_catalog(catalog)
+    if name not in (None, USUAL_CATALOG):
+        raise InputError(
+            f"The catalog {name} lacks the land cover and rainfall that a place needs. "
+            f"Give {USUAL_CATALOG}, or the address of a copy of its collections."
+        )
+    return _quoted(name) if name else _location(catalog, home)
 
 
 def _label_column(source: str, layer: str | None) -> str | None:
@@ -196,7 +238,10 @@ def _layer(name: str | None) -> list[str]:
     return [f"layer = {_quoted(name)}"] if name else []
 
 
-def _area(given: InitOptions, region: Region, home: Path) -> list[str]:
+def _area(given: InitOptions, region: Region | None, home: Path) -> list[str]:
+    bbox = [] if given.place.bbox is None else [from_place.bbox_line(given.place.bbox)]
+    if given.place.names_outline:
+        return ["[area]", *from_place.outline_lines(given.place), *bbox, ""]
     if given.watersheds:
         read_watersheds(given.watersheds, None, given.watersheds_layer)
         name = likely_name_column(
@@ -204,14 +249,14 @@ def _area(given: InitOptions, region: Region, home: Path) -> list[str]:
         )
         named = f"name_column = {_quoted(name)}" if name else '# name_column = "name"'
         place = f"watersheds = {_location(given.watersheds, home)}"
-        return ["[area]", place, *_layer(given.watersheds_layer), named, ""]
+        return ["[area]", place, *_layer(given.watersheds_layer), named, *bbox, ""]
     lines = [
         "[area]",
         '# watersheds = "basins.gpkg"  # without it, totals are per square planning cell',
     ]
-    if given.labels and built_in_catalog(given.catalog or "planetary-computer"):
+    if not bbox and region and given.labels and built_in_catalog(given.catalog or USUAL_CATALOG):
         lines.append(f"bbox = {[round(edge, 4) for edge in region.bbox]}  # round the labels")
-    return [*lines, ""]
+    return [*lines, *bbox, ""]
 
 
 def _scenes(given: InitOptions, home: Path) -> list[str]:
@@ -254,11 +299,15 @@ def _classes(labels: list[Label], guesses: dict[Label, str], join: Join) -> list
 
 def _loads(given: InitOptions, table: Coefficients, home: Path) -> list[str]:
     rain = given.rainfall_mm or str(_USUAL_RAINFALL_MM)
-    if not given.rainfall_mm:
+    is_collection = given.place.is_given and not given.rainfall_mm
+    if not given.rainfall_mm and not is_collection:
         warn(
             f"rainfall_mm is set to {rain}, which is only a placeholder. Change it to your area's."
         )
     rainfall = float(rain) if re.fullmatch(r"-?\d+(\.\d+)?", rain) else _location(rain, home)
+    rain_lines = [f"rainfall_mm = {rainfall}  # per year: a number or a raster"]
+    if is_collection:
+        rain_lines = from_place.rainfall_lines(_collections_catalog(given, home))
     coefficients = _quoted(table.name) if built_in_name(table.name) else _location(table.name, home)
     if table.runoff_by_soil is None:
         soil_groups = '# soil_groups = "B"  # a letter or raster'
@@ -267,7 +316,7 @@ def _loads(given: InitOptions, table: Coefficients, home: Path) -> list[str]:
     return [
         "[loads]",
         f"coefficients = {coefficients}",
-        f"rainfall_mm = {rainfall}  # per year: a number or a raster",
+        *rain_lines,
         soil_groups,
         "",
     ]

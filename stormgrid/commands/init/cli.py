@@ -26,7 +26,8 @@ def init(
     ] = None,
     column: Annotated[str | None, typer.Option(help="The labels' column of classes.")] = None,
     catalog: Annotated[
-        str | None, typer.Option(help="Of scenes. [default: planetary-computer]")
+        str | None,
+        typer.Option(help="Of scenes, or of a place's layers. [default: planetary-computer]"),
     ] = None,
     dates: Annotated[
         str | None, typer.Option(help="[default: last year's May to September]")
@@ -42,12 +43,25 @@ def init(
         str | None, typer.Option(help="The watersheds' layer, in a file of several.")
     ] = None,
     labels_layer: Annotated[str | None, typer.Option(help="The labels' layer, likewise.")] = None,
+    huc: Annotated[
+        str | None, typer.Option(metavar="CODE", help="A US hydrologic unit, or several: A,B.")
+    ] = None,
+    gauge: Annotated[
+        str | None, typer.Option(metavar="NUMBER", help="The basin of a USGS stream gauge.")
+    ] = None,
+    bbox: Annotated[
+        str | None, typer.Option(metavar="W,S,E,N", help="Anywhere on Earth, in degrees.")
+    ] = None,
+    service: Annotated[
+        str | None, typer.Option(metavar="URL", help="For --huc or --gauge. [default: USGS's]")
+    ] = None,
     as_json: AsJson = False,
     quiet: Quiet = False,
 ) -> None:
-    """Look at your files, and write a commented pipeline file for them."""
+    """Write a commented pipeline file for your files, or for a place."""
     with reporting(as_json, quiet):
         from stormgrid.commands.init.api import InitOptions, write_starter
+        from stormgrid.commands.init.place import PlaceOptions
         from stormgrid.commands.init.summary import show_starter
 
         given = InitOptions(
@@ -61,6 +75,7 @@ def init(
             rainfall_mm=rainfall_mm,
             watersheds_layer=layer,
             labels_layer=labels_layer,
+            place=PlaceOptions(huc, gauge, bbox, service),
         )
         record = write_starter(pipeline, given)
         if as_json:

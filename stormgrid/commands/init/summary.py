@@ -8,7 +8,8 @@ from stormgrid.errors import listing
 
 def show_starter(starter: dict[str, Any]) -> None:
     console = summary_console()
-    console.print(f"Wrote {starter['pipeline']}, for {len(starter['classes'])} classes.")
+    classes = f", for {len(starter['classes'])} classes" if starter["classes"] else ""
+    console.print(f"Wrote {starter['pipeline']}{classes}.")
     if starter["names"]:
         console.print(text_table(("label", "name in the map"), starter["names"].items(), n_left=2))
     if starter["guessed"]:

@@ -54,6 +54,8 @@ class Layer:
 
     @property
     def name(self) -> str:
+        if isinstance(self.path, Stack):
+            return self.path.name
         return shown_name(str(self.path)) if self.is_file else "given"
 
     def warn_unused(self, because: str, *keys: str) -> None:

@@ -91,6 +91,8 @@ def _stack_of_file(href: str, layer: Layer, role: str) -> Stack:
 
 
 def _stack_in_memory(layer: Layer, role: str) -> Stack:
+    if isinstance(layer.path, Stack):  # as a catalog's collection gives
+        return layer.path
     if hasattr(layer.path, "read") and hasattr(layer.path, "grid"):
         return Stack((layer.path,))
     if not hasattr(layer.path, "dims") or hasattr(layer.path, "data_vars"):
