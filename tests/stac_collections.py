@@ -109,3 +109,19 @@ class Collections:
 def years(first, last):
     start, end = f"{first}-01-01T00:00:00Z", f"{last}-12-31T23:59:59Z"
     return {"datetime": None, "start_datetime": start, "end_datetime": end}
+
+
+def write_rain_catalog(folder, seed):
+    """A catalog on disk of two collections, each with two stores of three years over the globe."""
+    rng, time = np.random.default_rng(seed), pd.date_range("2019", periods=3, freq="YS")
+    axes = {"time": time, "lat": np.arange(85, -90, -10.0), "lon": np.arange(5, 360, 10.0)}
+    folder.mkdir(parents=True)
+    for name in ("first", "second"):
+        maps = {key: (tuple(axes), rng.uniform(800, 1200, (3, 18, 36))) for key in ("ppt", "wet")}
+        xr.Dataset(maps, axes).to_zarr(folder / f"{name}.zarr", zarr_format=2, consolidated=False)
+    for name, stores in (("new", ["first", "second"]), ("old", ["second", "first"])):
+        assets = {key: {"href": f"{at}.zarr"} for key, at in zip("ab", stores, strict=True)}
+        record = {"type": "Collection", "id": name, "links": [], "assets": assets}
+        (folder / f"{name}.json").write_text(json.dumps(record))
+    below = [{"rel": "child", "href": f"{name}.json"} for name in ("new", "old")]
+    (folder / "catalog.json").write_text(json.dumps({"type": "Catalog", "links": below}))

@@ -14,7 +14,7 @@ from stormgrid.catalog.collections import (
     is_store,
     store_item,
 )
-from stormgrid.catalog.criteria import ROLE_PROPERTY, Criteria, parse_periods
+from stormgrid.catalog.criteria import ROLE_PROPERTY, Criteria, parse_periods, span_of
 from stormgrid.catalog.elevation import finest_tiles, open_elevation
 from stormgrid.catalog.rain_tiles import YEARS_PROPERTY, open_rain_tiles
 from stormgrid.catalog.search import find_items
@@ -78,6 +78,8 @@ def _open_rainfall(config: CollectionConfig, criteria: Criteria) -> tuple[Stack,
     found = find_collection(config.catalog, config.collection)
     store = store_item(*found, config.catalog) if found else None
     items = [store] if store else _find_tiles(config, criteria)
+    if not store and criteria.periods and len({span_of(item) for item in items}) == 1:
+        items = _find_tiles(config, replace(criteria, periods=()))  # the others show its length
     variable = getattr(config, "variable", None)
     if len(items) == 1 and any(is_store(asset.to_dict()) for asset in items[0].assets.values()):
         from stormgrid.catalog.rain_stores import open_rain_store  # most runs need no xarray

@@ -13,11 +13,11 @@ import xarray as xr
 from affine import Affine
 from odc.geo.geobox import GeoBox
 from pyproj import CRS, Transformer
-from stormgrid.cli.app import app
 from typer.testing import CliRunner
 
 import stormgrid
 from stormgrid.catalog.collections import store_item
+from stormgrid.cli.main import app
 from stormgrid.grid.windows import whole
 from stormgrid.io.layers.layer import Layer
 from stormgrid.loads.inputs import open_rain
@@ -208,3 +208,26 @@ def test_init_writes_a_place(tmp_path, flags, area):
 def test_init_refuses_a_bad_place_and_writes_nothing(tmp_path, flags):
     assert init(tmp_path, *flags.split()).exit_code == 2
     assert not list(tmp_path.iterdir())
+
+
+def test_one_year_of_a_yearly_series(served):
+    for year in (2018, 2019, 2020):
+        about, values = {"datetime": f"{year}-07-01T00:00:00Z"}, np.full((4, 4), year, np.float32)
+        served.add_tile("rain", values, COARSE, "EPSG:4326", about)
+    assert mean_mm(served.url, dates="2019", units="mm") == 2019
+
+
+def test_days_add_up_in_a_calendar_without_leap_days(served):
+    time = pd.date_range("2020-01-01", "2020-12-30")  # Daymet drops a leap year's last day
+    days = monthly_rain().isel(time=[0] * 365, lat=slice(8, 16), lon=slice(8, 16))
+    days = days.assign_coords(time=time)
+    days["ppt"] = xr.full_like(days.ppt, 3).assign_attrs(units="mm/day")
+    served.add_store("rain", days)
+    assert mean_mm(served.url, dates="2020") == pytest.approx(3 * 365)
+
+
+def test_a_cell_that_lacks_a_month_is_a_gap(served):
+    rain = monthly_rain("2020-01", "2020-12")
+    rain.ppt[5, 12, 12] = np.nan
+    served.add_store("rain", rain)
+    assert np.isnan(mean_mm(served.url, dates="2020"))

@@ -24,6 +24,7 @@ from pyproj import Transformer
 
 import stormgrid
 from stormgrid.pipeline.settings import Pipeline, tables_of
+from tests.stac_collections import write_rain_catalog
 from tests.synthetic import (
     CLEAR,
     CLOUD,
@@ -95,6 +96,7 @@ INCIDENTAL = {
     f"run.json: {key}"
     for key in ("chunks", "tasks", "bytes_to_read", "peak_memory_bytes", "threshold", "found_by")
 }
+RAIN = {"catalog": "rain", "collection": "new", "asset": "a", "dates": "2019/2021", "units": "mm"}
 NLCD = {"coefficients": "nlcd", "rainfall_mm": 1000}
 FINISHED = {"land_use": {"map": "map.tif"}, "loads": NLCD}
 QUICK = {"labels": "labels.tif", "method": "minimum_distance", "context": False}
@@ -118,6 +120,8 @@ WALKS = {
             *file("area.watersheds", "zones.gpkg"),
             Set("area.layer", "second"),
             Set("area.name_column", "alias"),
+            Set("area.downstream_column", "into"),
+            Set("area.downstream_column", "fork"),
             Set("output.layers", ["concentration"]),
             Set("output.path", "moved", same="it says where the result goes"),
             Set("output.chunk", 32, same="it changes speed and memory, never the map"),
@@ -150,6 +154,21 @@ WALKS = {
             Set("land_use.legend", "nlcd-1992"),
             Given({"land_use": {"map": COVER}}),
             *collection("land_use.map"),
+        ],
+    ),
+    "rainfall collection": (
+        stormgrid.run,
+        FINISHED,
+        [
+            Given({"loads.rainfall_mm": RAIN}),
+            Edit("loads.rainfall_mm.catalog", inner="rain/first.zarr/ppt/0.0.0"),
+            Set("loads.rainfall_mm.asset", "b"),
+            Set("loads.rainfall_mm.collection", "old"),
+            Set("loads.rainfall_mm.dates", "2020"),
+            Set("loads.rainfall_mm.variable", "wet"),
+            Set("loads.rainfall_mm.units", "2 mm"),
+            Set("loads.rainfall_mm.requester_pays", True, same=ONLY_BILLING),
+            Set("loads.rainfall_mm.catalog", "other/rain"),
         ],
     ),
     "loads": (
@@ -196,6 +215,16 @@ WALKS = {
             *file("monitoring.catchments", "zones.gpkg"),
             Set("monitoring.layer", "second"),
             Set("monitoring.name_column", "reversed"),
+        ],
+    ),
+    "flow": (
+        stormgrid.run,
+        FINISHED | {"terrain": {"dem": "rain.tif", "streams": "road.gpkg"}},
+        [
+            *file("terrain.dem", "rain.tif"),
+            *file("terrain.streams", "road.gpkg"),
+            Given({"terrain.streams": None, "terrain.flow_direction": "d8.tif"}),
+            *file("terrain.flow_direction", "d8.tif"),
         ],
     ),
     "scenarios": (
@@ -451,6 +480,7 @@ def write_inputs(folder, seed):
     write_editions(folder / "cover", lambda: {"map": land_use(rng), "draft": land_use(rng)})
     colours = {"eo:bands": [{"common_name": name} for name in ("red", "green", "blue", "nir")]}
     write_editions(folder / "photos", lambda: {"image": photo(rng)}, {"image": colours})
+    write_raster(folder / "d8.tif", rng.choice(np.uint8([1, 2, 4]), SHAPE))
     for path in folder.rglob("*.json"):  # so that the folder can be copied
         path.write_text(path.read_text().replace(json.dumps(str(path.parent))[:-1], '".'))
 
@@ -474,6 +504,8 @@ def write_vectors(folder, rng):
             [pixel_box(x, y, x + 10, y + 12) for x, y in corners],
             name=list("abcdef"),
             alias=list("uvwxyz"),
+            into=[*"vwxyz", ""],
+            fork=[*"zzzzz", ""],
             reversed=list("fedcba"),
             use=rng.permutation([22, 22, 41, 41, 82, 82]),
             plan=rng.permutation([22, 22, 22, 41, 41, 82]),
@@ -542,6 +574,7 @@ def inputs(tmp_path_factory):
     folder = tmp_path_factory.mktemp("walk") / "inputs"
     for seed, name in enumerate(["", "other", "edited"]):
         write_inputs(folder / name, seed)
+        write_rain_catalog(folder / name / "rain", seed)
     return folder
 
 
