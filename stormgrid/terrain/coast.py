@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-HIGHEST_SHORE_M = 10.0  # the usual bound of the low coastal zone (McGranahan and others, 2007)
+HIGHEST_SHORE_M = 10.0  # nodata beside higher ground may hide more land
+_LEAST_OPEN_WATER = 0.1  # of a sea's outer rim lies on the grid's edge, and not beside nodata
 _AROUND = np.ones((3, 3), bool)
 
 
@@ -19,28 +20,34 @@ def find_sea(heights_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     A sea reaches the grid's edge. It is a sheet of zeros, or nodata that borders low ground.
     """
-    is_gap, is_zero = np.isnan(heights_m), heights_m == 0
-    is_outside = _joined_to_edge(is_gap | is_zero)
-    is_sea = is_zero & is_outside
-    if (is_sheet := ~beside(~is_sea, beyond_edge=True)).any():
-        is_sea = _joined_to(is_sea, is_sheet)
-    else:
-        is_sea = is_sheet
+    is_gap = np.isnan(heights_m)
+    is_sea = _sheets_of_sea(heights_m == 0, is_gap)
     is_low = np.abs(heights_m) <= HIGHEST_SHORE_M
-    is_shore = beside(is_sea) | (beside(is_gap & is_outside) & is_low)
+    is_shore = beside(is_sea) | (beside(_joined_to_edge(is_gap | is_sea)) & is_low)
     return is_sea, is_shore & ~is_sea & ~is_gap
 
 
+def _sheets_of_sea(is_zero: np.ndarray, is_gap: np.ndarray) -> np.ndarray:
+    """Zeros that nodata hems in are a coastal plain, whose loads must still be routed."""
+    is_inner = ~beside(~is_zero, beyond_edge=True)
+    if not is_inner.any():
+        return is_inner
+    labels, count = ndimage.label(is_zero, _AROUND)
+    on_edge = np.bincount(_edge_of(labels), minlength=count + 1)
+    by_gap = np.bincount(labels[is_zero & beside(is_gap)], minlength=count + 1)
+    is_sheet = np.zeros(count + 1, bool)
+    is_sheet[labels[is_inner]] = True
+    return (is_sheet & (on_edge > _LEAST_OPEN_WATER * (on_edge + by_gap)))[labels]
+
+
 def _joined_to_edge(mask: np.ndarray) -> np.ndarray:
-    on_edge = np.ones(mask.shape, bool)
-    on_edge[1:-1, 1:-1] = False
-    return _joined_to(mask, on_edge)
-
-
-def _joined_to(mask: np.ndarray, seeds: np.ndarray) -> np.ndarray:
-    if not (seeds := mask & seeds).any():
-        return seeds
+    if not _edge_of(mask).any():
+        return np.zeros(mask.shape, bool)
     labels, count = ndimage.label(mask, _AROUND)
     is_joined = np.zeros(count + 1, bool)
-    is_joined[labels[seeds]] = True
-    return is_joined[labels]
+    is_joined[_edge_of(labels)] = True
+    return is_joined[labels] & mask
+
+
+def _edge_of(values: np.ndarray) -> np.ndarray:
+    return np.concatenate([values[0], values[-1], values[:, 0], values[:, -1]])
