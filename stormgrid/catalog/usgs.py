@@ -3,9 +3,10 @@
 import json
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from itertools import groupby
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 from urllib.parse import urlencode
 
 import geopandas as gpd
@@ -23,7 +24,7 @@ from stormgrid.io.storage.urls import redact
 
 _CODES_PER_REQUEST = 20  # keeps both the address and the reply small
 _SHORTEST_GAUGE = 8
-_ONE_HUC = "A HUC has 2, 4, 6, 8, 10 or 12 digits"
+_LINKED_DIGITS = 12  # only these units say which they drain into
 
 
 class Service(NamedTuple):
@@ -52,13 +53,47 @@ NLDI = Service(
 )
 
 
+@dataclass(frozen=True)
+class Place:
+    """Watersheds as a pipeline names them, by hydrologic unit or by gauge."""
+
+    kind: str  # "huc" or "gauge"
+    codes: tuple[str, ...]
+    service: str | None = None
+
+    @classmethod
+    def of(cls, table: Mapping[str, Any]) -> Self:
+        kinds = [key for key in table if key != "service"]
+        if kinds not in (["huc"], ["gauge"]):
+            raise InputError(
+                f"It has the keys {list(table)}. Give a path, or else "
+                'either { huc = "030202011102" } or { gauge = "02087324" }, and perhaps `service`.'
+            )
+        (kind,), service = kinds, table.get("service")
+        as_code, source = (huc_code, WBD) if kind == "huc" else (gauge_number, NLDI)
+        if not (codes := tuple(dict.fromkeys(map(as_code, _each(table[kind]))))):
+            raise InputError(f"`{kind}` is an empty list. Give at least one code.")
+        return cls(kind, codes, None if service is None else source.address(str(service)))
+
+    @property
+    def downstream_column(self) -> str | None:
+        are_linked = self.kind == "huc" and all(len(c) == _LINKED_DIGITS for c in self.codes)
+        return "tohuc" if are_linked else None
+
+    def as_table(self) -> dict[str, Any]:
+        return {self.kind: list(self.codes)} | ({"service": self.service} if self.service else {})
+
+    def fetch(self) -> gpd.GeoDataFrame:
+        return (fetch_hucs if self.kind == "huc" else fetch_gauges)(self.codes, self.service)
+
+
 def huc_code(given: Any) -> str:
     """Every HUC has an even number of digits, so an odd number has lost its leading zero."""
     digits = _digits(given)
     if not re.fullmatch(r"[0-9]{1,12}", digits):
         raise InputError(
-            f'{given!r} is not a hydrologic unit code. {_ONE_HUC}, such as "030202011102". '
-            "Write it in full, in quotes."
+            f"{given!r} is not a hydrologic unit code. A HUC has 2, 4, 6, 8, 10 or 12 digits, "
+            'such as "030202011102". Write it in full, in quotes.'
         )
     return digits.zfill(len(digits) + len(digits) % 2)
 

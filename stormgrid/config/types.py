@@ -77,14 +77,14 @@ def _frame_or_path(given: Any, as_path: ValidatorFunctionWrapHandler) -> Any:
     return given if isinstance(given, pd.DataFrame) else as_path(given)
 
 
-def _describe_frame(given: Any, as_text: Any) -> Any:
+def describe_frame(given: Any, as_text: Any) -> Any:
     if isinstance(given, pd.DataFrame):
         return f"(a {type(given).__name__} of {len(given):,} rows)"
     return as_text(given)
 
 
 # Where Python gives a pipeline as a dict, a table or a vector file may be a frame instead.
-OR_FRAME = WrapValidator(_frame_or_path), WrapSerializer(_describe_frame)
+OR_FRAME = WrapValidator(_frame_or_path), WrapSerializer(describe_frame)
 Text = Annotated[str, BeforeValidator(lambda v: str(v) if isinstance(v, Path) else v)]
 PathOrUrl = Annotated[Text, AfterValidator(locate)]
 PathOrFrame = Annotated[PathOrUrl, *OR_FRAME]
@@ -138,8 +138,8 @@ def _layer(given: Any, info: ValidationInfo) -> Any:
 
 def _describe_layer(given: Any, as_json: Any) -> Any:
     if isinstance(given, Mapping):
-        return {**given, "path": _describe_frame(given["path"], str)}
-    return _describe_frame(given, as_json)
+        return {**given, "path": describe_frame(given["path"], str)}
+    return describe_frame(given, as_json)
 
 
 def _number_or_file(given: Any, info: ValidationInfo) -> Any:

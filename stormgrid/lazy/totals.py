@@ -37,6 +37,7 @@ def watershed_totals(
     *,
     name_column: str | None = None,
     layer: str | None = None,
+    downstream_column: str | None = None,
     cell_size_m: float | None = None,
     by_land_use: bool = False,
 ) -> gpd.GeoDataFrame:
@@ -50,6 +51,8 @@ def watershed_totals(
         Polygons in any CRS. Without them, totals are per square planning cell.
     name_column, layer : str, optional
         The column of names, and the layer of a file that has several.
+    downstream_column : str, optional
+        The column that names the watershed which each drains into. It adds upstream totals.
     cell_size_m : float, optional
         The side of a planning cell, in metres. By default, about 1,000.
     by_land_use : bool
@@ -71,7 +74,13 @@ def watershed_totals(
     """
     loads = _dataset_of(loads)
     grid, chunks = grid_of(loads, "load dataset"), chunks_of(loads.runoff)
-    given = read_zones(watersheds, name_column=name_column, layer=layer, cell_size_m=cell_size_m)
+    given = read_zones(
+        watersheds,
+        name_column=name_column,
+        layer=layer,
+        cell_size_m=cell_size_m,
+        downstream_column=downstream_column,
+    )
     if given:
         window_of(grid, [given.region], "the loads")
     zones, variables = zones_on(grid, given, cell_size_m), _totalled(loads)

@@ -147,12 +147,10 @@ def uncertainties(zones: Zones, sums: LoadSums, properties: ClassProperties) -> 
     """One for each pollutant."""
     local = properties.local_factors
     overlaps = Overlaps.of(zones, local, sums.mapped_m2 + sums.masked_m2) if local else None
-    return [
-        _uncertainty(sums, properties, at, overlaps) for at in range(len(properties.pollutants))
-    ]
+    return [uncertainty(sums, properties, at, overlaps) for at in range(len(properties.pollutants))]
 
 
-def _uncertainty(
+def uncertainty(
     sums: LoadSums, properties: ClassProperties, pollutant: int, overlaps: Overlaps | None
 ) -> Uncertainty:
     loads, cv = sums.load_kg(pollutant), properties.concentration_cv[pollutant]

@@ -93,6 +93,8 @@ def _water_and_runoff_ratios(
     ratios = np.tile(properties.runoff_ratio, (3, 1))
     if properties.is_weighted:
         return water, ratios
+    if sums.added_from:  # grouping the zones changes nothing about a class
+        return water, _water_and_runoff_ratios(sums.added_from, properties)[1]
     # What ran off in this run reflects its soils and rainfall better than the table does.
     shed, fallen = (np.bincount(sums.of_class, values, n_classes) for values in (runoff, water))
     ratios[:, fallen > 0] = shed[fallen > 0] / fallen[fallen > 0]

@@ -25,6 +25,7 @@ class LoadSums:
     n_zones: int
     entries: ZonalSums
     masked_m2: np.ndarray  # per zone: ground on the grid that lacks an input
+    added_from: "LoadSums | None" = None  # the zones' own sums, if these are of groups of them
 
     @classmethod
     def of(

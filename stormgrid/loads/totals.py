@@ -13,6 +13,7 @@ from stormgrid.loads.class_properties import ClassProperties
 from stormgrid.loads.intervals import MAP, Uncertainty, uncertainties
 from stormgrid.loads.sums import M2_PER_HA, LoadSums
 from stormgrid.loads.units import load_column
+from stormgrid.loads.upstream import upstream_columns
 from stormgrid.zonal.zones import Zones
 
 LOW_COVERAGE = 0.9
@@ -52,6 +53,8 @@ def summarise(
         if not name.endswith(_RELATIVE)
     }
     by_zone = {name: values[:-1] for name, values in columns.items()}
+    if zones.drainage:
+        by_zone |= upstream_columns(zones, zones.drainage, sums, properties, by_zone)
     table = gpd.GeoDataFrame(
         {"watershed": zones.names, **by_zone, **labels}, geometry=zones.outlines
     )

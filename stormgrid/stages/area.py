@@ -1,16 +1,24 @@
 """[area]: where to work, and the zones to total by."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
+import pandas as pd
 from odc.geo.geobox import GeoBox
-from pydantic import BeforeValidator, Field
+from pydantic import (
+    BeforeValidator,
+    Field,
+    ValidatorFunctionWrapHandler,
+    WrapSerializer,
+    WrapValidator,
+)
 
 from stormgrid.catalog.criteria import parse_bbox
-from stormgrid.config.types import Integer, Number, PathOrFrame, Section
+from stormgrid.catalog.usgs import Place
+from stormgrid.config.types import Integer, Number, PathOrUrl, Section, describe_frame
 from stormgrid.errors import InputError
 from stormgrid.grid.coordinates import Bounds
 from stormgrid.grid.shapes import shapes_to_pixels
@@ -26,15 +34,30 @@ from stormgrid.grid.windows import (
     subgrid,
 )
 from stormgrid.stages.base import Plan, Stage
+from stormgrid.zonal.drainage import Drainage
 from stormgrid.zonal.zones import Watersheds, Zones, read_zones, zones_on
 
 MOST_CHUNKS = 200_000
 
 
+def _place_or_file(given: Any, as_path: ValidatorFunctionWrapHandler) -> Any:
+    if isinstance(given, Mapping):
+        return Place.of(given)
+    return given if isinstance(given, pd.DataFrame | Place) else as_path(given)
+
+
+def _describe(given: Any, as_text: Any) -> Any:
+    return given.as_table() if isinstance(given, Place) else describe_frame(given, as_text)
+
+
+PlaceOrFile = Annotated[PathOrUrl, WrapValidator(_place_or_file), WrapSerializer(_describe)]
+
+
 class AreaConfig(Section):
-    watersheds: PathOrFrame | None = None
+    watersheds: PlaceOrFile | None = None
     layer: str | None = None
     name_column: str | None = None
+    downstream_column: str | None = None
     bbox: Annotated[tuple[float, float, float, float], BeforeValidator(parse_bbox)] | None = None
     crs: str | int | None = None
     resolution: Number | None = Field(default=None, gt=0)
@@ -103,12 +126,17 @@ class AreaStage(Stage):
     @classmethod
     def plan(cls, plan: Plan) -> Self:
         config = plan.section(AreaConfig)
-        watersheds = plan.get(Watersheds) if config.watersheds is None else None
+        is_provided = config.watersheds is None or isinstance(config.watersheds, Place)
+        watersheds = plan.get(Watersheds) if is_provided else None
+        if watersheds and config.watersheds is None:
+            because = "the watersheds are delineated from the terrain"
+            config.warn_unused(because, "layer", "name_column", "downstream_column", "cell_size_m")
         watersheds = watersheds or read_zones(
             config.watersheds,
             name_column=config.name_column,
             layer=config.layer,
             cell_size_m=config.cell_size_m,
+            downstream_column=config.downstream_column,
         )
         wanted = watersheds.region if watersheds else None
         if wanted and (also := plan.get(AlsoMapped)):
@@ -125,8 +153,8 @@ class AreaStage(Stage):
         """Where to search."""
         return self.regions[0].bbox if self.regions else None
 
-    def state(self, plan: Plan) -> tuple[Self, Domain]:
-        return self, plan[Domain]
+    def state(self, plan: Plan) -> tuple[Self, Domain, Drainage | None]:
+        return self, plan[Domain], plan[Domain].zones.drainage
 
     def fix_domain(
         self,

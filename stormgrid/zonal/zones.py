@@ -19,8 +19,10 @@ from stormgrid.grid.target import Region
 from stormgrid.grid.windows import Window, box_of, chunk_windows, shape_of, whole
 from stormgrid.io.names import whole_if_possible
 from stormgrid.io.vectors import attribute_names, find_column, read_vector
+from stormgrid.zonal.drainage import Drainage, check_overlaps
 from stormgrid.zonal.edges import ring_edges
 from stormgrid.zonal.kernels import coverage_fraction
+from stormgrid.zonal.links import read_links, with_leading_zeros
 
 _NAME_COLUMNS = ("watershed", "name", "basin", "catchment", "huc12", "huc10", "huc8", "id")
 _WHOLE = 1 - 1e-6  # rounding leaves a covered pixel's fraction just short of 1
@@ -67,6 +69,10 @@ class Watersheds:
     region: Region
     downstream: list[str | None] | None = None  # the name that each drains into; None at an outlet
 
+    @cached_property
+    def drainage(self) -> Drainage | None:
+        return None if self.downstream is None else Drainage.of(self.names, self.downstream)
+
 
 @dataclass(frozen=True)
 class Zones:
@@ -77,6 +83,7 @@ class Zones:
     whole_m2: np.ndarray  # the area of a zone that leaves the grid, else NaN
     are_cells: bool = False
     uncut: np.ndarray | None = None  # the shapes in pixels, if `in_pixels` holds only parts of them
+    drainage: Drainage | None = field(default=None, compare=False)  # no chunk depends on it
 
     @cached_property
     def _tree(self) -> shapely.STRtree:
@@ -119,14 +126,20 @@ def on_map(in_pixels: np.ndarray, grid: GeoBox) -> np.ndarray:
 
 
 def read_zones(
-    watersheds: Any, *, name_column: str | None, layer: str | None, cell_size_m: float | None
+    watersheds: Any,
+    *,
+    name_column: str | None,
+    layer: str | None,
+    cell_size_m: float | None,
+    downstream_column: str | None = None,
 ) -> Watersheds | None:
     """None stands for planning cells. A key that serves only the other kind earns a warning."""
     if watersheds is not None:
         if cell_size_m is not None:
             warn("`cell_size_m` is not used, because totals are by the `watersheds`.")
-        return read_watersheds(watersheds, name_column, layer)
-    for key, value in (("name_column", name_column), ("layer", layer)):
+        return read_watersheds(watersheds, name_column, layer, downstream_column)
+    keys = {"name_column": name_column, "layer": layer, "downstream_column": downstream_column}
+    for key, value in keys.items():
         if value is not None:
             warn(f"`{key}` is not used, because there are no `watersheds`.")
     return None
@@ -136,11 +149,15 @@ def zones_on(grid: GeoBox, watersheds: Watersheds | None, cell_size_m: float | N
     return watershed_zones(watersheds, grid) if watersheds else planning_cells(grid, cell_size_m)
 
 
-def read_watersheds(source: Any, name_column: str | None, layer: str | None) -> Watersheds:
+def read_watersheds(
+    source: Any, name_column: str | None, layer: str | None, downstream_column: str | None = None
+) -> Watersheds:
     frame = read_vector(source, "watershed layer", layer)
     subject = f"The watershed layer {frame.attrs['name']}"
     shapes = frame.geometry.to_numpy().copy()
-    names = _names(frame, name_column)
+    names, downstream = _names(frame, name_column), None
+    if downstream_column is not None:
+        names, downstream = _linked_names(frame, name_column, downstream_column)
     flat = (shapely.get_dimensions(shapes) < 2) | shapely.is_empty(shapes)
     if flat.all():
         raise InputError(f"{subject} holds no polygons. Give outlines, not outlets or streams.")
@@ -150,7 +167,30 @@ def read_watersheds(source: Any, name_column: str | None, layer: str | None) -> 
         shapes[flat] = shapely.Polygon()
     if repeated := sorted(set(pd.Series(names)[pd.Series(names).duplicated()])):
         warn(f"Several watersheds are named {listing(repeated)}. Each keeps a row of its own.")
-    return Watersheds(names, Region(subject, shapes, CRS(frame.crs)))
+    watersheds = Watersheds(names, Region(subject, shapes, CRS(frame.crs)), downstream)
+    if watersheds.drainage:
+        check_overlaps(watersheds.drainage, names, shapes)
+    return watersheds
+
+
+def _linked_names(
+    frame: gpd.GeoDataFrame, name_column: str | None, downstream_column: str
+) -> tuple[list[str], list[str | None]]:
+    links = find_column(frame, downstream_column, "watershed layer")
+    unlinked = frame.drop(columns=links.name)  # so that the links are never taken for names
+    if name_column is not None and name_column.casefold() == downstream_column.casefold():
+        raise InputError(
+            f"`name_column` and `downstream_column` are both {name_column!r}. Give the column of "
+            "each watershed's own ID, and that of the ID which it drains into."
+        )
+    name_column = name_column or likely_name_column(unlinked)
+    if name_column is None:  # row numbers could match links by chance
+        raise InputError(
+            f"The links in {downstream_column!r} need IDs to refer to. Give that column as "
+            f"`name_column`. The watershed layer has {listing(attribute_names(frame))}."
+        )
+    names = with_leading_zeros(_names(unlinked, name_column), name_column)
+    return names, read_links(frame, downstream_column, names)
 
 
 def likely_name_column(frame: gpd.GeoDataFrame) -> str | None:
@@ -180,7 +220,10 @@ def watershed_zones(watersheds: Watersheds, grid: GeoBox) -> Zones:
     leaves = ~shapely.covers(box_of(whole(grid)).buffer(1e-6), in_pixels)
     whole_m2 = np.full(len(shapes), np.nan)
     whole_m2[leaves] = shape_areas_m2(shapes[leaves], crs, grid)
-    return Zones(grid, watersheds.names, gpd.GeoSeries(shapes, crs=crs.proj), in_pixels, whole_m2)
+    outlines = gpd.GeoSeries(shapes, crs=crs.proj)
+    return Zones(
+        grid, watersheds.names, outlines, in_pixels, whole_m2, drainage=watersheds.drainage
+    )
 
 
 def planning_cells(grid: GeoBox, cell_size_m: float | None = None) -> Zones:

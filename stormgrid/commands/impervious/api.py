@@ -7,6 +7,7 @@ from stormgrid.commands.schema import ImperviousPipeline
 from stormgrid.engine.executors import ExecutorConfig
 from stormgrid.engine.run_record import RunResult
 from stormgrid.stages.area import AreaStage
+from stormgrid.stages.outline import OutlineStage
 from stormgrid.stages.runner import PipelineSource, run_stages
 
 
@@ -44,7 +45,7 @@ def map_impervious(
     """
     return run_stages(
         "impervious",
-        (AreaStage, ImperviousStage),
+        (OutlineStage, AreaStage, ImperviousStage),
         pipeline,
         ImperviousPipeline,
         ExecutorConfig(client, workers, scheduler),

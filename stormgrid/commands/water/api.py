@@ -7,6 +7,7 @@ from stormgrid.commands.water.stage import WaterStage
 from stormgrid.engine.executors import ExecutorConfig
 from stormgrid.engine.run_record import RunResult
 from stormgrid.stages.area import AreaStage
+from stormgrid.stages.outline import OutlineStage
 from stormgrid.stages.runner import PipelineSource, run_stages
 
 
@@ -42,7 +43,7 @@ def map_water(
     """
     return run_stages(
         "water",
-        (AreaStage, WaterStage),
+        (OutlineStage, AreaStage, WaterStage),
         pipeline,
         WaterPipeline,
         ExecutorConfig(client, workers, scheduler),
