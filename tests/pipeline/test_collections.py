@@ -139,13 +139,14 @@ def test_a_dem_takes_the_finest_resolution_that_covers_the_area(served):
 @pytest.mark.parametrize(("name", "names"), [("io-lulc", IO_LULC), ("esa-worldcover", WORLDCOVER)])
 def test_global_land_cover_joins_nsqd_unaided(served, tmp_path, name, names):
     served.add_cover(name, names)
-    pipeline = {
-        "area": {"bbox": BBOX},
-        "land_use": {"map": {"catalog": served.url, "collection": name}},
-        "loads": {"coefficients": "nsqd", "rainfall_mm": 1000},
-        "output": {"path": tmp_path / "out"},
-    }
-    stormgrid.run(pipeline)
+    served.add_dem()
+    place = ["--bbox", ",".join(map(str, BBOX)), "--catalog", served.url]
+    assert init(tmp_path, *place, "--rainfall-mm", "1000").exit_code == 0
+    path = tmp_path / "pipeline.toml"
+    path.write_text(path.read_text().replace("io-lulc-annual-v02", name))
+    assert "planetary" not in path.read_text()
+    totals = stormgrid.run(path).totals
+    assert totals.mapped_ha.sum() == pytest.approx(totals.area_ha.sum(), rel=0.01)
     listed = pd.read_csv(tmp_path / "out/levels.csv").to_csv()
     assert all(row in listed for row in ("open", "water", "residential"))
 
