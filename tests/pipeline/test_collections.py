@@ -173,7 +173,7 @@ def test_init_from_a_huc_then_run_gives_a_report(served, site, tmp_path, monkeyp
         assert record["mean_rainfall_mm"] == pytest.approx(1146)
         assert record["rainfall_dates"] == "2011-01-01/2020-12-31"
         assert list(first.watershed) == ["030202011102"]
-        assert pd.read_csv(out / "outlets.csv").drained_ha.max() > 300
+        assert xr.open_zarr(out / "routed.zarr", consolidated=False).drained_ha.max() > 300
         report = (out / "report.html").read_text()
         for name in ("terraclimate", "cop-dem-glo-30", "io-lulc-annual-v02"):
             assert f"Synthetic {name}; Maker; CC0-1.0" in report
