@@ -17,7 +17,7 @@ from stormgrid.grid.coordinates import describe_extent, pixel_size_m
 from stormgrid.grid.target import Region
 from stormgrid.io.layers.layer import Layer
 from stormgrid.io.layers.open import open_band, open_stack, read_shapes
-from stormgrid.stages.area import AreaConfig, AreaStage
+from stormgrid.stages.area import AreaConfig, AreaStage, Domain
 from stormgrid.stages.base import Cost, Plan, Stage
 from stormgrid.stages.land_use import CollectionConfig, LayerOrCollection
 from stormgrid.terrain import inputs
@@ -45,7 +45,7 @@ class TerrainConfig(Section):
 
 @dataclass(frozen=True)
 class TerrainStage(Stage):
-    """Where no watersheds are given it precedes the area, which may be delineated from it."""
+    """It precedes the area where that is only a box, or is to be delineated from it."""
 
     timing = "terrain"
 
@@ -61,7 +61,9 @@ class TerrainStage(Stage):
         if not plan.has_section(TerrainConfig):
             return None
         area = plan.section(AreaConfig)
-        if area.watersheds is not None:
+        table = dict(dict(plan.pipeline)["terrain"])
+        delineates = any(table.get(key) is not None for key in ("outlets", "subbasin_ha"))
+        if area.watersheds is not None or not (area.bbox or delineates):
             return None
         return cls.open(plan, Region.of_bbox(area.bbox) if area.bbox else None)
 
@@ -116,13 +118,14 @@ class TerrainStage(Stage):
 
 @dataclass(frozen=True)
 class TerrainOfWatershedsStage(TerrainStage):
-    """Where watersheds are given it follows them, so that the DEM can be cropped to them."""
+    """Otherwise it follows the area, so that the DEM can be cropped to that."""
 
     @classmethod
     def plan(cls, plan: Plan) -> Self | None:
-        if not plan.has_section(TerrainConfig) or plan.get(TerrainStage):
+        if not plan.has_section(TerrainConfig) or plan.get(TerrainStage) is not None:
             return None
-        return cls.open(plan, plan[AreaStage].regions[0])
+        regions = plan[AreaStage].regions or [Region.of_grid("The area", plan[Domain].grid)]
+        return cls.open(plan, regions[0])
 
 
 def _open_dem(given: Any, area: Region | None) -> tuple[Surface, list[pystac.Item]]:

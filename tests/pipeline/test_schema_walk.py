@@ -225,6 +225,8 @@ WALKS = {
             *file("terrain.streams", "road.gpkg"),
             Given({"terrain.streams": None, "terrain.flow_direction": "d8.tif"}),
             *file("terrain.flow_direction", "d8.tif"),
+            Given({"terrain": {"dem": COVER}}),
+            *collection("terrain.dem"),
         ],
     ),
     "scenarios": (

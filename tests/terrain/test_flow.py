@@ -10,11 +10,15 @@ from affine import Affine
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from odc.geo.geobox import GeoBox
+from odc.geo.xr import xr_zeros
 
 from stormgrid.errors import InputError
 from stormgrid.grid.ground import pixel_areas_m2
 from stormgrid.grid.windows import whole
+from stormgrid.io.layers.layer import Layer
+from stormgrid.io.layers.open import open_band
 from stormgrid.terrain.directions import flow_from_codes, flow_from_heights
+from stormgrid.terrain.inputs import Surface, metres_in, read_heights_m
 from stormgrid.terrain.kernels import D8_CODES, descend, share_out
 from stormgrid.terrain.routing import Accumulated
 from stormgrid.terrain.transfer import transfer
@@ -96,6 +100,12 @@ def test_a_coastal_plain_at_zero_is_land():
     is_land = np.hypot(*np.ogrid[-20:21, -20:21]) < 19
     heights = np.where(is_land, np.pad(cone(), 5), np.float32(np.nan))
     assert (flow_from_heights(heights, utm((41, 41))).is_land == is_land).all()
+
+
+def test_heights_in_feet_become_metres():
+    layer = Layer.of(xr_zeros(utm((2, 2)), "float32") + 100)
+    dem = Surface(open_band(layer, "DEM"), "The DEM", None, metres_in("US survey foot", False))
+    assert read_heights_m(dem, utm((2, 2))) == pytest.approx(30.48)
 
 
 def test_a_gap_in_the_hills_flags_what_lies_below_it():

@@ -71,15 +71,15 @@ def test_what_falls_off_the_dem_is_told(run):
     assert "lies off the DEM" in (told := " ".join(record["warnings"])) and "-9999" in told
 
 
-def test_a_large_dem_is_cropped_to_the_area(run):
+@pytest.mark.parametrize("area", [{}, {"bbox": [-78.779, 36.122, -78.774, 36.125]}])
+def test_a_large_dem_is_cropped_to_the_area(run, area):
     wide = PLACE @ Affine.translation(-500, -500)
-    area = {"bbox": [-78.779, 36.122, -78.774, 36.125]}
     record = run("dem", np.ones((1000, 1000), np.uint8), wide, area, dry_run=True).record
     assert 133**2 < record["terrain_cells"] < 160**2
 
 
 def test_bad_terrain_is_refused_before_the_work(run, tmp_path, monkeypatch):
-    with pytest.raises(InputError, match="holds '3'. ESRI's D8"):
+    with pytest.raises(InputError, match=r"holds '3'\. ESRI's D8"):
         run("flow_direction", EAST * 3)
     with pytest.raises(InputError, match="does not overlap the DEM"):
         run("dem", SLOPE, PLACE @ Affine.translation(900, 0))
