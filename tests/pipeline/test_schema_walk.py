@@ -225,7 +225,7 @@ WALKS = {
             *file("terrain.streams", "road.gpkg"),
             Given({"terrain.streams": None, "terrain.flow_direction": "d8.tif"}),
             *file("terrain.flow_direction", "d8.tif"),
-            Given({"terrain": {"dem": COVER}}),
+            Given({"terrain": {"dem": COVER | {"collection": "new"}}}),
             *collection("terrain.dem"),
         ],
     ),
