@@ -24,6 +24,7 @@ from stormgrid.stages.runner import FolderConfig
 from stormgrid.stages.saved_model import SavedModelConfig
 from stormgrid.stages.scenarios import AppliedScenarioConfig, ScenariosConfig
 from stormgrid.stages.scenes import SearchConfig
+from stormgrid.stages.streams import StreamsConfig
 from stormgrid.stages.terrain import TerrainConfig
 from stormgrid.stages.train import TrainConfig
 
@@ -61,7 +62,7 @@ class LoadsTable(OtherTablesConfig, DirectConfig, LoadsConfig, CoefficientsConfi
     pass
 
 
-class TerrainTable(TerrainConfig):
+class TerrainTable(StreamsConfig, TerrainConfig):
     pass
 
 

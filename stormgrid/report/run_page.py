@@ -32,6 +32,7 @@ from stormgrid.report.overview import Overview, add_run_layers
 from stormgrid.report.render import render
 from stormgrid.report.row_accuracy import reference_sentence, row_accuracy
 from stormgrid.report.steps import steps_section
+from stormgrid.report.streams import StreamMap, streams_section
 from stormgrid.report.watershed_table import (
     Column,
     WatershedTable,
@@ -54,6 +55,8 @@ def run_page(
     overview: Overview,
     pictures: Mapping[str, np.ndarray],
     credits: Sequence[str],
+    stream_map: StreamMap | None = None,
+    stream_map: StreamMap | None = None,
 ) -> bytes:
     pollutants, names = crosswalk.table.pollutants, class_names(crosswalk)
     view = MapView(overview.grid, overview.step, pollutants)
@@ -96,6 +99,7 @@ def run_page(
         levels=level_tables(record),
         by_row=row_accuracy(record),
         steps=steps_section(record),
+        streams=streams_section(record, stream_map),
         reference_by_row=reference_sentence(record),
         diagram=diagram,
         class_names=model_classes,
@@ -103,6 +107,7 @@ def run_page(
         coefficients=_coefficients(crosswalk),
         counted={name: concentration_unit(name) for name in pollutants if is_counted(name)},
         credits=credits,
+        streams=streams_section(record, stream_map),
         rules=[(rule["rule"], figure(rule["changed_ha"])) for rule in record.get("rules", ())],
     )
 

@@ -2,6 +2,7 @@
 
 from stormgrid.stages.area import AreaStage
 from stormgrid.stages.base import Stage
+from stormgrid.stages.basins import BasinsStage
 from stormgrid.stages.catalog import CatalogStage
 from stormgrid.stages.classify import ClassifyStage
 from stormgrid.stages.coefficients import CoefficientsStage
@@ -27,6 +28,7 @@ from stormgrid.stages.saved_model import SavedModelStage
 from stormgrid.stages.scenarios import ScenariosStage
 from stormgrid.stages.scenes import ScenesStage
 from stormgrid.stages.site_gaps import SiteGapsStage
+from stormgrid.stages.streams import DelineationStage, StreamsStage
 from stormgrid.stages.terrain import TerrainOfWatershedsStage, TerrainStage
 from stormgrid.stages.totals import TotalsStage
 from stormgrid.stages.train import TrainStage
@@ -38,6 +40,8 @@ SOURCE_STAGES: tuple[type[Stage], ...] = (
     OutlineStage,
     CatchmentsStage,
     TerrainStage,
+    BasinsStage,
+    DelineationStage,
     AreaStage,
     ScenesStage,
     CubeStage,
@@ -72,6 +76,8 @@ RUN_STAGES: tuple[type[Stage], ...] = (
     TotalsStage,
     LevelSharesStage,
     RoutingStage,
+    StreamsStage,
+    StreamsStage,
     CatalogStage,
     ReportStage,
 )

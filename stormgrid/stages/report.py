@@ -9,6 +9,7 @@ from stormgrid.loads.model import LoadModel
 from stormgrid.loads.totals import Totals
 from stormgrid.report.overview import Overview
 from stormgrid.report.run_page import run_page
+from stormgrid.report.streams import StreamMap
 from stormgrid.report.thumbnails import shown_bands
 from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Plan, Run, Stage
@@ -55,5 +56,7 @@ class ReportStage(Stage):
             overview=overview,
             pictures=overview.assemble(plan[Mosaic].results),
             credits=credits_of(plan.items),
+            stream_map=plan.get(StreamMap),
+            stream_map=plan.get(StreamMap),
         )
         run.folder.write(REPORT, page)

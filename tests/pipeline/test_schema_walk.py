@@ -223,6 +223,13 @@ WALKS = {
         [
             *file("terrain.dem", "rain.tif"),
             *file("terrain.streams", "road.gpkg"),
+            Set("terrain.stream_ha", 0.05),
+            Set("terrain.subbasin_ha", 1.5),
+            Given({"terrain.subbasin_ha": None, "terrain.outlets": "outfalls.csv"}),
+            *file("terrain.outlets", "outfalls.csv"),
+            Set("terrain.outlet_column", "alias"),
+            Set("terrain.snap_m", 200, same="each outlet already lies on a stream"),
+            Given({"terrain.outlets": None, "terrain.outlet_column": None, "terrain.snap_m": None}),
             Given({"terrain.streams": None, "terrain.flow_direction": "d8.tif"}),
             *file("terrain.flow_direction", "d8.tif"),
             Given({"terrain": {"dem": COVER | {"collection": "new"}}}),
@@ -476,6 +483,8 @@ def write_inputs(folder, seed):
     rows = [f"{code},0.{at + 1},{int(code == 22)},{100 + seed}" for at, code in enumerate(CODES)]
     (folder / "table.csv").write_text("\n".join(["code,impervious,is_connected,TSS", *rows]))
     (folder / "storms.csv").write_text(f"watershed,date,TSS\na,2020-05-01,{200 + seed}\n")
+    longitude, latitude, *_ = in_degrees(pixel_box(10.5 + 3 * seed, 10, 20, 15.5))
+    (folder / "outfalls.csv").write_text(f"name,alias,lon,lat\na,b,{longitude},{latitude}\n")
     write_vectors(folder, rng)
     write_scenes(folder, rng, seed)
     write_lake(folder, rng)

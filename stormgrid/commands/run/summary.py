@@ -22,6 +22,7 @@ from stormgrid.report.monitoring import AGREEMENT_HEADINGS, AGREEMENT_NOTE, agre
 from stormgrid.report.numbers import figure, percent
 from stormgrid.report.row_accuracy import reference_sentence
 from stormgrid.report.steps import STEP_HEADINGS, accuracy_by_step
+from stormgrid.report.streams import FLAG_NOTE, WHAT_ROUTING_IS, outlet_table, streams_sentence
 
 
 def show_run(result: RunResult) -> None:
@@ -50,6 +51,8 @@ def _show_loads(console: Console, result: RunResult) -> None:
     pollutant = leading_pollutant(pollutants) if pollutants else ""
     _show_variants(console, result.record, pollutant)
     _show_monitoring(console, result.record)
+    _show_outlets(console, result.record)
+    _show_outlets(console, result.record)
     if pollutant:
         _show_ranking(console, result, pollutant)
 
@@ -70,11 +73,26 @@ def _show_figures(console: Console, record: dict[str, Any]) -> None:
         console.print(note)
 
 
+def _show_outlets(console: Console, record: dict[str, Any]) -> None:
+    if streams := record.get("streams"):
+        console.print(f"\n{streams_sentence(streams)}")
+        console.print(text_table(*outlet_table(record), n_left=1))
+
+
 def _show_monitoring(console: Console, record: dict[str, Any]) -> None:
     if sites := record.get("monitoring"):
         console.print("\nAgainst your samples:")
         console.print(text_table(AGREEMENT_HEADINGS, agreement_rows(sites), n_left=1))
         console.print(AGREEMENT_NOTE)
+
+
+def _show_outlets(console: Console, record: dict[str, Any]) -> None:
+    if streams := record.get("streams"):
+        console.print(f"\n{streams_sentence(streams)} Those with the most runoff:")
+        console.print(text_table(*outlet_table(record), n_left=1))
+        if any(outlet["flag"] for outlet in streams["largest_outlets"]):
+            console.print(FLAG_NOTE)
+        console.print(WHAT_ROUTING_IS)
 
 
 def _show_variants(console: Console, record: dict[str, Any], pollutant: str) -> None:

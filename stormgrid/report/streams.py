@@ -1,0 +1,154 @@
+"""The streams, drawn by concentration or by load, and the largest outlets."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+
+from stormgrid.loads.ranking import in_reading_order, leading_pollutant
+from stormgrid.loads.units import concentration_unit, load_column, load_unit
+from stormgrid.report.colours import ramp
+from stormgrid.report.numbers import figure, rounded
+from stormgrid.terrain.figures import concentration_column
+
+WHAT_ROUTING_IS = (
+    "Routing adds up the stormwater that washes off the land above each point. It has no "
+    "baseflow, no decay or settling on the way, and no knowledge of storm sewers beyond the "
+    "streams given. A concentration is the mean of that runoff, not what a sample of the stream "
+    "would show."
+)
+FLAG_NOTE = (
+    '"cut off": the catchment reaches the edge of the terrain. "gap": part of it has no loads. '
+    "Either way, the load counts only the known part and may be too low."
+)
+_SIDE = 2_000  # of the drawing's longer side, in the units of its SVG
+_MOST_REACHES, _MOST_MARKS = 4_000, 10
+_COLOURS = ("#7fcdbb", "#2c9fc4", "#5a55b0", "#a3217c", "#5c0022")  # none fades into the page
+_UNKNOWN = "#b5bbc1"
+
+
+class Line(NamedTuple):
+    path: str
+    width: float
+    is_flagged: bool
+
+
+class Colouring(NamedTuple):
+    title: str
+    legend: list[str]  # a label for each colour
+    colours: list[str]  # the last is for reaches with no figure
+    classes: str  # a digit for each line
+
+
+@dataclass(frozen=True)
+class StreamMap:
+    width: int
+    height: int
+    lines: list[Line]
+    colourings: list[Colouring]
+    marks: list[tuple[int, int, int]]  # a row of the table of outlets, from 1, and its x and y
+    n_left_out: int
+
+    @classmethod
+    def of(
+        cls, reaches: gpd.GeoDataFrame, outlets: pd.DataFrame, pollutants: Sequence[str]
+    ) -> "StreamMap | None":
+        if reaches.empty:
+            return None
+        shown = reaches.nlargest(_MOST_REACHES, "drained_ha").iloc[::-1]  # rivers go on top
+        first = outlets.head(_MOST_MARKS)
+        points = gpd.GeoSeries.from_xy(first["longitude"], first["latitude"], crs="EPSG:4326")
+        crs = shown.estimate_utm_crs() if shown.crs.is_geographic else shown.crs
+        shapes = np.append(shown.geometry.to_crs(crs).to_numpy(), points.to_crs(crs).to_numpy())
+        west, south, east, north = shapely.total_bounds(shapes)
+        scale = _SIDE / max(east - west, north - south)
+        drawn = shapely.transform(shapes, lambda xy: (xy - (west, north)) * (scale, -scale))
+        widths = 1 + 3.5 * np.sqrt(shown["drained_ha"] / shown["drained_ha"].max())
+        paths = map(_path, shapely.simplify(drawn[: len(shown)], 1.5))
+        marks = shapely.get_coordinates(drawn[len(shown) :]).round().astype(int).tolist()
+        return cls(
+            width=round((east - west) * scale),
+            height=round((north - south) * scale),
+            lines=list(map(Line, paths, widths.round(1), shown["flag"] != "")),
+            colourings=[_colouring(title, shown[name]) for title, name in _choices(pollutants)],
+            marks=[(number, x, y) for number, (x, y) in enumerate(marks, start=1)],
+            n_left_out=len(reaches) - len(shown),
+        )
+
+
+def _path(line: shapely.LineString) -> str:
+    return "M" + " ".join(f"{x:.0f},{y:.0f}" for x, y in line.coords)
+
+
+def _choices(pollutants: Sequence[str]) -> list[tuple[str, str]]:
+    lead = [leading_pollutant(pollutants)] if pollutants else []
+    choices = []
+    for name in dict.fromkeys([*lead, *in_reading_order(list(pollutants))]):
+        title = f"{name} concentration, {concentration_unit(name)}"
+        choices.append((title, concentration_column(name)))
+        choices.append((f"{name} load, {load_unit(name)}", load_column(name)))
+    return [*choices, ("Runoff, m³", "runoff_m3")]
+
+
+def _colouring(title: str, column: pd.Series) -> Colouring:
+    """Classes with about as many reaches in each, and limits that are exact as printed."""
+    values = column.to_numpy(float)
+    known = values[np.isfinite(values)]
+    if not len(known):
+        return Colouring(title, ["no data"], [_UNKNOWN], "0" * len(values))
+    quantiles = np.quantile(known, np.linspace(0, 1, len(_COLOURS) + 1))
+    low, *inner, high = (float(f"{value:.3g}") for value in quantiles)
+    breaks = sorted(set(inner) - {low, high})
+    limits = list(map(rounded, [low, *breaks, high]))
+    legend = [f"{limits[at]} to {limits[at + 1]}" for at in range(len(breaks) + 1)]
+    classes = np.where(np.isfinite(values), np.digitize(values, breaks), len(legend))
+    colours = [*ramp(_COLOURS, len(legend)), _UNKNOWN]
+    legend += ["no data"] if len(known) < len(values) else []
+    return Colouring(title, legend, colours, "".join(map(str, classes)))
+
+
+def outlet_table(record: Mapping[str, Any]) -> tuple[list[str], list[list[str]]]:
+    """The headings and rows of the largest outlets, for the console and the page."""
+    outlets = record["streams"]["largest_outlets"]
+    columns = {"drained, ha": "drained_ha"}
+    if record["pollutants"]:
+        lead = leading_pollutant(record["pollutants"])
+        columns[f"{lead}, {load_unit(lead)}"] = load_column(lead)
+        columns[concentration_unit(lead)] = concentration_column(lead)
+    else:
+        columns["runoff, m3"] = "runoff_m3"
+    if record["streams"]["outlets_are_given"]:
+        columns["moved, m"] = "moved_m"
+    rows = [
+        [row["outlet"], *(figure(row[name]) for name in columns.values()), row["flag"]]
+        for row in outlets
+    ]
+    return ["outlet", *columns, "flag"], rows
+
+
+def streams_sentence(streams: Mapping[str, Any]) -> str:
+    kind = "of your outlets" if streams["outlets_are_given"] else "places where flow ends or leaves"
+    return (
+        f"Loads were routed along {streams['reaches']:,} reaches, of which "
+        f"{streams['flagged_reaches']:,} are flagged, to {streams['outlets']:,} {kind}."
+    )
+
+
+def streams_section(record: Mapping[str, Any], drawing: StreamMap | None) -> dict[str, Any] | None:
+    if "streams" not in record:
+        return None
+    headings, rows = outlet_table(record)
+    return {
+        "map": drawing,
+        "sentence": streams_sentence(record["streams"]),
+        "headings": [
+            heading if "/" in heading else heading[0].upper() + heading[1:] for heading in headings
+        ],
+        "rows": [[f"{n}. {row[0]}", *row[1:]] for n, row in enumerate(rows, start=1)],
+        "what_it_is": WHAT_ROUTING_IS,
+        "flag_note": FLAG_NOTE,
+    }
