@@ -1,20 +1,10 @@
 "use strict";
 // Users' text goes into the page only through textContent.
-const byId = (id) => document.getElementById(id);
-const data = JSON.parse(byId("data").textContent);
-const map = byId("map");
-const outlines = [...byId("outlines").children];
+// map.js comes first, and gives byId, data, element and watershedMap.
 const table = byId("watersheds");
 const rows = table ? [...table.tBodies[0].rows] : [];
 const pollutant = () => byId("pollutant")?.value ?? "";
 let chosen = null;
-
-function element(tag, text = "", ...children) {
-  const made = document.createElement(tag);
-  made.textContent = text;
-  made.append(...children);
-  return made;
-}
 
 function figure(value) {
   if (value === null) return "no data";
@@ -28,78 +18,6 @@ function smallTable(headings, cells) {
   return element("table", "", ...head, ...cells.map((texts) => line("td", texts)));
 }
 
-// Layers
-
-function showLayer() {
-  const versions = data.layers[byId("layer").value];
-  const layer = versions[pollutant()] ?? versions[""] ?? {
-    title: "This pollutant is not drawn", legend: [], image: null,
-  };
-  if (layer.image === null) byId("picture").removeAttribute("href");
-  else byId("picture").setAttribute("href", data.images[layer.image]);
-  outlines.forEach((path, at) => { path.style.fill = layer.fills?.[at] ?? ""; });
-  byId("legend").replaceChildren(element("b", layer.title), ...layer.legend.map(([colour, text]) => {
-    const swatch = element("i");
-    swatch.style.background = colour;
-    return element("div", "", swatch, text);
-  }));
-}
-
-// Zoom and pan
-
-const { width: fullWidth, height: fullHeight } = map.viewBox.baseVal;
-let view = { x: 0, y: 0, size: 1 };
-
-function look(x, y, size) {
-  const within = (start, full) => Math.min(Math.max(start, 0), full * (1 - size));
-  view = { x: within(x, fullWidth), y: within(y, fullHeight), size };
-  map.setAttribute("viewBox", `${view.x} ${view.y} ${fullWidth * size} ${fullHeight * size}`);
-  map.classList.toggle("zoomed", size < 1);
-  const metresPerPixel = data.metres / map.getScreenCTM().a;
-  const power = 10 ** Math.floor(Math.log10(130 * metresPerPixel));
-  const metres = [5, 2, 1].map((n) => n * power).find((m) => m <= 130 * metresPerPixel);
-  byId("scale").style.width = `${metres / metresPerPixel}px`;
-  byId("scale").textContent = metres >= 1000 ? `${metres / 1000} km` : `${figure(metres)} m`;
-}
-
-function zoom(factor, at) {
-  at ??= { x: view.x + fullWidth * view.size / 2, y: view.y + fullHeight * view.size / 2 };
-  const size = Math.min(Math.max(view.size * factor, 1 / 64), 1);
-  const ratio = size / view.size;
-  look(at.x - (at.x - view.x) * ratio, at.y - (at.y - view.y) * ratio, size);
-}
-
-const onMap = (x, y) => new DOMPoint(x, y).matrixTransform(map.getScreenCTM().inverse());
-let drag = null;
-map.addEventListener("wheel", (event) => {
-  if (view.size === 1 && event.deltaY > 0) return; // the page still scrolls past the whole map
-  event.preventDefault();
-  zoom(event.deltaY > 0 ? 1.25 : 0.8, onMap(event.clientX, event.clientY));
-}, { passive: false });
-map.addEventListener("pointerdown", (event) => {
-  drag = { x: event.clientX, y: event.clientY, from: view, moved: false };
-});
-map.addEventListener("pointermove", (event) => {
-  if (!drag || !event.buttons) return;
-  const [right, down] = [event.clientX - drag.x, event.clientY - drag.y];
-  const scale = map.getScreenCTM().a;
-  drag.moved ||= Math.hypot(right, down) > 4;
-  if (drag.moved) look(drag.from.x - right / scale, drag.from.y - down / scale, view.size);
-});
-map.addEventListener("click", (event) => {
-  const at = outlines.indexOf(event.target);
-  if (at >= 0 && table && !drag?.moved) choose(at);
-  drag = null;
-});
-
-function centreOn(path) {
-  const box = path.getBoundingClientRect();
-  const [start, end] = [onMap(box.left, box.top), onMap(box.right, box.bottom)];
-  const extent = Math.max((end.x - start.x) / fullWidth, (end.y - start.y) / fullHeight);
-  const size = Math.min(Math.max(3 * extent, 1 / 16), 1);
-  look((start.x + end.x - fullWidth * size) / 2, (start.y + end.y - fullHeight * size) / 2, size);
-}
-
 // The table, and one watershed's figures
 
 function choose(at) {
@@ -108,7 +26,7 @@ function choose(at) {
   const row = rows[at];
   row.classList.add("chosen");
   table.parentElement.scrollTop = row.offsetTop - 2 * table.tHead.offsetHeight;
-  byId("chosen").setAttribute("d", outlines[at].getAttribute("d"));
+  watershedMap.highlight(at);
   const own = data.table.columns[pollutant()] ?? [];
   const headings = table.tHead.rows[0].cells;
   const shown = [...row.cells].slice(1, data.table.start + own.length);
@@ -155,22 +73,19 @@ function sortBy(header) {
   table.tBodies[0].append(...[...rows].sort((a, b) => order(a.cells[column], b.cells[column])));
 }
 
-document.body.classList.add("live");
-byId("layer").onchange = showLayer;
-byId("zoom-in").onclick = () => zoom(0.5);
-byId("zoom-out").onclick = () => zoom(2);
-byId("zoom-all").onclick = () => look(0, 0, 1);
-addEventListener("resize", () => zoom(1));
 if (table) {
-  byId("pollutant")?.addEventListener("change", () => { showLayer(); showPollutant(); });
+  byId("pollutant")?.addEventListener("change", () => {
+    document.dispatchEvent(new CustomEvent("pollutant", { detail: pollutant() }));
+    showPollutant();
+  });
+  document.addEventListener("watershed", (event) => choose(event.detail));
   table.tHead.onclick = (event) => sortBy(event.target.closest("th"));
   table.tBodies[0].onclick = (event) => {
     const at = rows.indexOf(event.target.closest("tr"));
     const { scrollTop } = table.parentElement;
     choose(at);
     table.parentElement.scrollTop = scrollTop;
-    if (outlines[at].getAttribute("d")) centreOn(outlines[at]);
-    map.scrollIntoView({ block: "nearest" });
+    watershedMap.goTo(at);
   };
   byId("search").oninput = (event) => {
     const wanted = event.target.value.trim().toLowerCase();
@@ -178,5 +93,3 @@ if (table) {
   };
   showPollutant();
 }
-showLayer();
-look(0, 0, 1);
