@@ -8,6 +8,7 @@ from stormgrid.commands.impervious.config import ImperviousConfig
 from stormgrid.commands.water.config import WaterConfig
 from stormgrid.landuse.classifiers.gaussian import UNSUPERVISED
 from stormgrid.stages.area import AreaConfig, ChunkConfig
+from stormgrid.stages.basins import OutletsConfig, SubbasinConfig
 from stormgrid.stages.coefficients import ClassesConfig, CoefficientsConfig
 from stormgrid.stages.cube import CubeConfig
 from stormgrid.stages.direct_levels import DirectConfig
@@ -24,7 +25,6 @@ from stormgrid.stages.runner import FolderConfig
 from stormgrid.stages.saved_model import SavedModelConfig
 from stormgrid.stages.scenarios import AppliedScenarioConfig, ScenariosConfig
 from stormgrid.stages.scenes import SearchConfig
-from stormgrid.stages.streams import StreamsConfig
 from stormgrid.stages.terrain import TerrainConfig
 from stormgrid.stages.train import TrainConfig
 
@@ -62,7 +62,7 @@ class LoadsTable(OtherTablesConfig, DirectConfig, LoadsConfig, CoefficientsConfi
     pass
 
 
-class TerrainTable(StreamsConfig, TerrainConfig):
+class TerrainTable(OutletsConfig, SubbasinConfig, TerrainConfig):
     pass
 
 

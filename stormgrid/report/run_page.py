@@ -56,7 +56,6 @@ def run_page(
     pictures: Mapping[str, np.ndarray],
     credits: Sequence[str],
     stream_map: StreamMap | None = None,
-    stream_map: StreamMap | None = None,
 ) -> bytes:
     pollutants, names = crosswalk.table.pollutants, class_names(crosswalk)
     view = MapView(overview.grid, overview.step, pollutants)
@@ -99,7 +98,6 @@ def run_page(
         levels=level_tables(record),
         by_row=row_accuracy(record),
         steps=steps_section(record),
-        streams=streams_section(record, stream_map),
         reference_by_row=reference_sentence(record),
         diagram=diagram,
         class_names=model_classes,

@@ -28,7 +28,7 @@ from stormgrid.stages.saved_model import SavedModelStage
 from stormgrid.stages.scenarios import ScenariosStage
 from stormgrid.stages.scenes import ScenesStage
 from stormgrid.stages.site_gaps import SiteGapsStage
-from stormgrid.stages.streams import DelineationStage, StreamsStage
+from stormgrid.stages.streams import StreamsStage
 from stormgrid.stages.terrain import TerrainOfWatershedsStage, TerrainStage
 from stormgrid.stages.totals import TotalsStage
 from stormgrid.stages.train import TrainStage
@@ -41,7 +41,6 @@ SOURCE_STAGES: tuple[type[Stage], ...] = (
     CatchmentsStage,
     TerrainStage,
     BasinsStage,
-    DelineationStage,
     AreaStage,
     ScenesStage,
     CubeStage,
@@ -76,7 +75,6 @@ RUN_STAGES: tuple[type[Stage], ...] = (
     TotalsStage,
     LevelSharesStage,
     RoutingStage,
-    StreamsStage,
     StreamsStage,
     CatalogStage,
     ReportStage,

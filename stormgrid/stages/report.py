@@ -57,6 +57,5 @@ class ReportStage(Stage):
             pictures=overview.assemble(plan[Mosaic].results),
             credits=credits_of(plan.items),
             stream_map=plan.get(StreamMap),
-            stream_map=plan.get(StreamMap),
         )
         run.folder.write(REPORT, page)

@@ -52,7 +52,6 @@ def _show_loads(console: Console, result: RunResult) -> None:
     _show_variants(console, result.record, pollutant)
     _show_monitoring(console, result.record)
     _show_outlets(console, result.record)
-    _show_outlets(console, result.record)
     if pollutant:
         _show_ranking(console, result, pollutant)
 
@@ -71,12 +70,6 @@ def _show_figures(console: Console, record: dict[str, Any]) -> None:
         console.print("The last three columns are each source's share of the uncertainty.")
     for note in interval_notes(record):
         console.print(note)
-
-
-def _show_outlets(console: Console, record: dict[str, Any]) -> None:
-    if streams := record.get("streams"):
-        console.print(f"\n{streams_sentence(streams)}")
-        console.print(text_table(*outlet_table(record), n_left=1))
 
 
 def _show_monitoring(console: Console, record: dict[str, Any]) -> None:
