@@ -1,9 +1,7 @@
 """What a change of land use, or a practice, would do to the loads."""
 
-import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from importlib import resources
 from operator import itemgetter
 from typing import Any
 
@@ -12,22 +10,18 @@ import shapely
 from odc.geo.crs import CRS
 from odc.geo.geobox import GeoBox
 
-from stormgrid.errors import InputError, check_choice, listing, warn
+from stormgrid.errors import InputError, listing, warn
 from stormgrid.grid.coordinates import describe_extent
 from stormgrid.grid.shapes import shapes_to_pixels
 from stormgrid.grid.windows import Window, box_of, shape_of, whole
-from stormgrid.io.names import normalise_name
 from stormgrid.io.vectors import describe_place, read_vector
 from stormgrid.jit import take
 from stormgrid.loads.levels import pollutant_index
 from stormgrid.loads.model import Layers, LoadModel
+from stormgrid.loads.practices import load_practices
 from stormgrid.loads.runoff import SiteInputs
 from stormgrid.zonal.edges import ring_edges
 from stormgrid.zonal.kernels import coverage_fraction
-
-_PUBLISHED_AS = {"n": "TN", "tn": "TN", "p": "TP", "tp": "TP", "tss": "TSS"} | dict.fromkeys(
-    ("cu", "pb", "zn", "cd", "cr", "ni", "copper", "lead", "zinc"), "metals"
-)
 
 
 @dataclass(frozen=True)
@@ -76,12 +70,9 @@ def removal_rates(
     """Per pollutant; NaN where no rate is known."""
     rates = np.full(len(pollutants), np.nan, np.float32)
     if practice:
-        file = resources.files("stormgrid.loads") / "tables" / "practices.toml"
-        practices = tomllib.loads(file.read_text(encoding="utf-8"))
-        published = practices[check_choice(normalise_name(practice), practices, "practice")]
-        rates[:] = [
-            published.get(_PUBLISHED_AS.get(normalise_name(name)), np.nan) for name in pollutants
-        ]
+        built_in = load_practices(pollutants=pollutants)
+        at = built_in.position(practice)
+        rates[:] = [built_in.removal[name][at] for name in pollutants]
     for name, rate in given.items():
         rates[pollutant_index(pollutants, name)] = rate
     if unknown := [name for name, rate in zip(pollutants, rates, strict=True) if np.isnan(rate)]:
