@@ -14,7 +14,10 @@ _CLASSES = (
     "#332288", "#88ccee", "#44aa99", "#117733", "#999933", "#ddcc77", "#cc6677", "#882255",
     "#aa4499", "#bbbbbb", "#77aadd", "#ee8866", "#ffaabb", "#bbcc33", "#225555", "#663333",
 )  # fmt: skip
-_WATER = ("#0072b2", "#009e73", "#e69f00", "#cc79a7", "#d55e00", "#56b4e9", "#f0e442", "#882255")
+_WATER = (
+    "#1f4fd8", "#00873c", "#ff9500", "#e6399b", "#00d0e0", "#f5ee1e", "#a50f15", "#7a1fa2",
+    "#8fe07a", "#5c4a1e", "#1a2b3c", "#c9b3ff",
+)  # fmt: skip
 _EXPECTED = {  # what a class's name suggests, and the colours to try for it
     "water|lake|river": (10, 0, 1),
     "wetland|marsh": (2, 1),
@@ -49,7 +52,7 @@ def class_colours(names: Sequence[str]) -> list[str]:
 
 
 def water_colours(count: int) -> list[str]:
-    """Okabe and Ito's colours, from blue for the darkest water."""
+    """From blue for the darkest water. No two differ in lightness alone, which shows the blend."""
     return [_WATER[at] if at < len(_WATER) else _any_colour(at) for at in range(count)]
 
 

@@ -2,25 +2,31 @@
 
 import base64
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import shapely
+from affine import Affine
+from numpy.typing import ArrayLike
 from odc.geo.geobox import GeoBox
 from PIL import Image
+from rasterio.features import rasterize
 
 from stormgrid.grid.coordinates import pixel_sides_m
 from stormgrid.grid.ground import pixel_areas_m2
 from stormgrid.loads.ranking import in_reading_order, leading_pollutant
 from stormgrid.loads.units import load_unit
 from stormgrid.report import colours
-from stormgrid.report.numbers import percent
+from stormgrid.report.numbers import figure, percent
+from stormgrid.report.places import Globe, label_points
+from stormgrid.report.shading import shade
 from stormgrid.report.thumbnails import GAP, STEPS
 
 Legend = list[tuple[str, str]]
 _MOST_VERTICES = 150_000
+_MOST_OUTLINES, _MOST_RANKS = 5_000, 10
 _MOST_IMAGE_BYTES = 8_000_000
 _NO_DATA = ("repeating-linear-gradient(45deg, #fff 0 3px, #ccd 3px 5px)", "no data")
 
@@ -30,9 +36,13 @@ class MapView:
     grid: GeoBox
     step: int  # of the grid's pixels in one of a picture's
     all_pollutants: Sequence[str]
+    units: Any = None
+    ranks_title: str = "Numbered on the map"
     outlines: list[str] = field(default_factory=list)
     layers: dict[str, dict[str, Any]] = field(default_factory=dict)  # then by pollutant, or ""
     images: list[str] = field(default_factory=list)
+    places: list[list[Any]] = field(default_factory=list)  # name, x, y and side, largest first
+    leaders: dict[str, list[dict[str, Any]]] = field(default_factory=dict)  # by pollutant
 
     def __post_init__(self) -> None:
         grid, affine = self.grid, self.grid.affine
@@ -49,6 +59,20 @@ class MapView:
         )
         self.pollutants = self.all_pollutants
         self.pollutant = leading_pollutant(self.pollutants) if self.pollutants else ""
+        self._globe = Globe(grid)
+        self._stretch = np.array([across, -1 if affine.e > 0 else 1]) / self.step
+
+    @property
+    def north_degrees(self) -> float | None:
+        """Clockwise from the top of the page."""
+        right, down = self._globe.north() * self._stretch
+        angle = float(np.degrees(np.arctan2(right, -down)))
+        return round(angle, 1) if np.isfinite([right, down]).all() else None
+
+    @property
+    def lengths(self) -> list[tuple[str, float]]:
+        """The scale bar's units, and the metres in each."""
+        return [("km", 1000), ("m", 1)]
 
     @property
     def choices(self) -> list[str]:
@@ -96,6 +120,91 @@ class MapView:
         shades = colours.ramp(colours.CONFIDENCE, STEPS + 1)
         legend = [(shades[at], percent(at / STEPS)) for at in range(STEPS, -1, -STEPS // 4)]
         self.add("Confidence", "Chance that the class is right", legend, paletted(steps, shades))
+
+    def add_watersheds(
+        self,
+        shapes: np.ndarray,
+        names: Sequence[str],
+        yields_by_pollutant: Mapping[str, ArrayLike],
+        leaders_by_pollutant: Mapping[str, Sequence[int]],
+        period: str = "",
+    ) -> None:
+        """Outline, name, mark and shade the watersheds, as the layer that the page opens on.
+
+        Shapes are in the grid's pixels, and yields per hectare. Leaders are positions, in rank
+        order. All are shaded, but only the first 5,000 get outlines.
+        """
+        self.add_outlines(shapes[:_MOST_OUTLINES])
+        self.add_names(shapes, names, leaders_by_pollutant)
+        if not (yields_by_pollutant and len(shapes)):
+            return
+        self.layers = {"Watersheds": {}} | self.layers
+        owners = self._owners(shapes) if len(shapes) > _MOST_OUTLINES else None
+        for name in sorted(yields_by_pollutant, key=lambda name: name != self.pollutant):
+            factor, unit = self.yield_unit(name)
+            steps, shades, legend = shade(
+                factor * np.asarray(yields_by_pollutant[name], float), figure
+            )
+            title = f"{name} by watershed, {unit} {period}".strip()
+            if owners is None:
+                fills = [None if step == GAP else step for step in steps.tolist()]
+                self.add("Watersheds", title, legend, None, name, shades=shades, fills=fills)
+            else:
+                picture = paletted(np.append(steps, np.uint8(GAP))[owners], shades)
+                self.add("Watersheds", title, legend, picture, name)
+        if not self.layers["Watersheds"]:  # the page had no room left
+            del self.layers["Watersheds"]
+
+    def yield_unit(self, pollutant: str) -> tuple[float, str]:
+        """What turns a load per hectare into the page's unit, and that unit."""
+        return 1, f"{load_unit(pollutant)}/ha"
+
+    def _owners(self, shapes: np.ndarray) -> np.ndarray:
+        """The position of the shape at each pixel of a picture, or one past the last."""
+        known = np.flatnonzero(shapely.area(shapes) > 0)
+        return rasterize(
+            zip(shapely.simplify(shapes[known], self.step / 2), known.tolist(), strict=True),
+            (self.picture_height, self.picture_width),
+            fill=len(shapes),
+            transform=Affine.scale(self.step),
+            dtype="int32",
+        )
+
+    def add_names(
+        self,
+        shapes: np.ndarray,
+        names: Sequence[str],
+        leaders_by_pollutant: Mapping[str, Sequence[int]],
+    ) -> None:
+        """Name the shapes that lie on the map, and number the leaders."""
+        names = list(map(str, names))
+        kept = sorted(
+            set(range(min(len(shapes), _MOST_OUTLINES))).union(
+                *(list(own)[:_MOST_RANKS] for own in leaders_by_pollutant.values())
+            )
+        )
+        shown = shapely.clip_by_rect(shapes[kept], 0, 0, self.grid.width, self.grid.height)
+        pixels = label_points(shown)
+        points = (pixels * self._stretch + [0, self.height * (self._stretch[1] < 0)]).round(2)
+        sides = np.sqrt(shapely.area(shown) * abs(self._stretch.prod())).round(2)
+        self.places = [
+            [names[kept[at]], *points[at].tolist(), float(sides[at])]
+            for at in np.argsort(-sides, kind="stable")
+            if sides[at] > 0
+        ]
+
+        def leader(position: int) -> dict[str, Any]:
+            at = kept.index(position)
+            if not sides[at] > 0:
+                return {"name": names[position], "x": None, "y": None, "where": ""}
+            x, y = points[at].tolist()
+            where = self._globe.address(*pixels[at])
+            return {"name": names[position], "x": x, "y": y, "where": where}
+
+        self.leaders = {
+            name: [leader(position) for position in list(own)[:_MOST_RANKS]]
+            for name, own in leaders_by_pollutant.items()
+        }
 
     def add_outlines(self, shapes: np.ndarray) -> None:
         """Add shapes in the grid's pixel coordinates, simplified to few enough vertices."""

@@ -10,7 +10,6 @@ from stormgrid.grid.windows import Window
 from stormgrid.loads.levels import DIRECT, DIRECT_NORMALISED, LEVELS, grade
 from stormgrid.loads.model import LoadModel
 from stormgrid.loads.spread import RUNOFF
-from stormgrid.loads.units import load_unit
 from stormgrid.report import colours
 from stormgrid.report.maps import MapView, paletted, photograph
 from stormgrid.report.numbers import figure
@@ -77,8 +76,9 @@ def add_run_layers(
     shades = colours.ramp(colours.LOADS, STEPS + 1)
     drawn = list(enumerate(view.pollutants[: len(pictures["load"])]))
     for at, name in sorted(drawn, key=lambda pair: pair[1] != view.pollutant):
-        top, (low, medium) = overview.highest_yield[at], overview.cutoffs[at]
-        units, legend = f"{load_unit(name)}/ha {period}", []
+        factor, unit = view.yield_unit(name)
+        top, (low, medium) = factor * overview.highest_yield[at], factor * overview.cutoffs[at]
+        units, legend = f"{unit} {period}", []
         for step in range(STEPS, -1, -STEPS // 4):
             text = figure(top * step / STEPS)
             legend.append((shades[step], f"{text} or more" if step == STEPS else text))

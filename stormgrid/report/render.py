@@ -1,5 +1,6 @@
 """Fill a page's template. Everything is escaped, the embedded JSON included."""
 
+from datetime import date
 from functools import cache
 from typing import Any
 
@@ -19,5 +20,6 @@ def _templates() -> jinja2.Environment:
 
 
 def render(template: str, **values: Any) -> bytes:
+    values.setdefault("today", date.today().isoformat())
     page = _templates().get_template(template).render(version=__version__, **values)
     return page.encode(errors="replace")

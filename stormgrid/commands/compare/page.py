@@ -134,6 +134,7 @@ def _signed(value: float) -> str:
 def _add_changes(view: MapView, name: str, per_ha: pd.Series, period: str) -> None:
     shades = colours.ramp(colours.CHANGES, 9)
     top = float(np.nanmax(per_ha.abs().to_numpy(), initial=0)) or 1
-    fills = [None if np.isnan(value) else shades[round(4 + 4 * value / top)] for value in per_ha]
+    fills = [None if np.isnan(value) else round(4 + 4 * value / top) for value in per_ha]
     legend = [(shades[at], _signed(top * (at - 4) / 4)) for at in range(8, -1, -2)]
-    view.add("Change", f"{load_heading(name)}/ha {period}", legend, None, name, fills=fills)
+    title = f"Change in {load_heading(name)}/ha {period}"
+    view.add("Change", title, legend, None, name, shades=shades, fills=fills)
