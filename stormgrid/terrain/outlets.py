@@ -151,7 +151,7 @@ def _choose(near: _Nearby, known_ha: float, is_on_stream: bool) -> int:
     """The nearest cell, unless a known area or a much larger stream about as near says otherwise.
 
     The usual rule takes the largest cell in range. That slides every outlet downstream, and
-    carries one that lies just above a confluence past it (Lindsay et al. 2008).
+    carries one that lies just above a confluence past it.
     """
     if known_ha > 0:
         misfit = np.abs(np.log(near.drained_ha / known_ha))
