@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
@@ -22,6 +22,9 @@ from stormgrid.loads.practices import load_practices
 from stormgrid.loads.runoff import SiteInputs
 from stormgrid.zonal.edges import ring_edges
 from stormgrid.zonal.kernels import coverage_fraction
+
+TREATED = "scenario.treated"  # the array of the share of each pixel that a practice treats
+COST = "scenario.cost"  # the array of what is spent on each pixel, per hectare of ground
 
 
 @dataclass(frozen=True)
@@ -48,15 +51,17 @@ class Selection:
         return fractions
 
 
-def read_polygons(source: Any, layer: str | None, grid: GeoBox) -> shapely.STRtree:
-    frame = read_vector(source, "scenario layer", layer)
+def read_polygons(
+    source: Any, layer: str | None, grid: GeoBox, role: str = "scenario layer"
+) -> shapely.STRtree:
+    frame = read_vector(source, role, layer)
     shapes = shapes_to_pixels(frame.geometry.to_numpy(), CRS(frame.crs), grid)
     shapes = shapes[
         (shapely.get_dimensions(shapes) == 2) & shapely.intersects(shapes, box_of(whole(grid)))
     ]
     if not len(shapes):
         raise InputError(
-            f"The scenario layer {frame.attrs['name']} ({describe_place(frame)}) has no polygon on "
+            f"The {role} {frame.attrs['name']} ({describe_place(frame)}) has no polygon on "
             f"the area ({describe_extent(grid)}). Give outlines, and check their CRS."
         )
     return shapely.STRtree(
@@ -83,25 +88,46 @@ def removal_rates(
     return rates
 
 
+def built_in_cost_per_ha(practice: str | None) -> float:
+    """NaN if there is no practice, or it has no published cost."""
+    built_in = load_practices(pollutants=())
+    return float(built_in.cost_per_ha[built_in.position(practice)]) if practice else np.nan
+
+
+class Change(NamedTuple):
+    selection: Selection
+    row: int  # of the table, which the land becomes
+    cost_per_ha: float  # of land changed; NaN if unknown
+
+
+class Treatment(NamedTuple):
+    selection: Selection
+    treated_share: float
+    rates: np.ndarray  # per pollutant, the share removed from the water treated
+    cost_per_ha: float  # of impervious surface treated; NaN if unknown
+
+
 @dataclass(frozen=True)
 class Scenario:
     """Land use changes first. Then each practice treats what the earlier ones let through."""
 
     name: str
-    changes: tuple[tuple[Selection, int], ...]  # to a row of the table
-    practices: tuple[tuple[Selection, np.ndarray], ...]  # the fraction removed of each pollutant
+    changes: tuple[Change, ...]
+    practices: tuple[Treatment, ...]
 
     def apply(
         self, model: LoadModel, window: Window, classes: np.ndarray, site: SiteInputs, old: Layers
     ) -> tuple[np.ndarray, Layers] | None:
-        """The new classes and layers; None if the scenario does not reach the window."""
-        steps = self.changes + self.practices
-        if not any(selection.reaches(window) for selection, _ in steps):
+        """The new classes and layers, with `TREATED` and `COST`. None if it misses the window."""
+        selections = [step.selection for step in self.changes]
+        selections += [step.selection for step in self.practices]
+        if not any(selection.reaches(window) for selection in selections):
             return None
         row_of = model.crosswalk.row_indices
         old_rows, is_mapped = take(row_of, classes), np.isfinite(old["runoff"])
         classes, layers = classes.copy(), {name: old[name].copy() for name in model.layer_names}
-        for selection, row in self.changes:
+        treated_shares, cost = np.zeros((2, *classes.shape), np.float32)
+        for selection, row, cost_per_ha in self.changes:
             fractions = np.where(is_mapped, selection.fractions(window, old_rows), np.float32(0))
             at = fractions > 0
             new = _rebuilt_as(row, model, old_rows[at], site.map_arrays(itemgetter(at)))
@@ -110,17 +136,28 @@ class Scenario:
                     _planes(values, 2), _planes(new[name], 1), strict=True
                 ):
                     plane[at] = _blend(plane[at], new_values, fractions[at])
+            is_changed = at & (old_rows != row)
+            cost[is_changed] += fractions[is_changed] * cost_per_ha
             classes[fractions >= 0.5] = model.crosswalk.rows.index(row)
-        for selection, rates in self.practices:
+        for selection, treated_share, rates, cost_per_ha in self.practices:
             fractions = selection.fractions(window, take(row_of, classes))
             at = fractions > 0
-            for plane, rate in zip(layers["load"], rates, strict=True):
+            for plane, rate in zip(layers["load"], treated_share * rates, strict=True):
                 load = plane[at]
                 treated = np.where(
                     load == 0, load, load * (1 - rate)
                 )  # even if the rate is unknown
                 plane[at] = _blend(load, treated, fractions[at])
-        return classes, layers
+            shares = fractions[at] * treated_share
+            treated_shares[at] += (1 - treated_shares[at]) * shares
+            paved = paved_part(shares, layers["impervious"][at])
+            cost[at] += np.where(paved == 0, 0, paved * cost_per_ha)
+        return classes, layers | {TREATED: treated_shares, COST: cost}
+
+
+def paved_part(shares: np.ndarray, impervious: np.ndarray) -> np.ndarray:
+    """The impervious surface in a share of each pixel. No share holds none, however paved."""
+    return np.where(shares == 0, shares, shares * impervious)
 
 
 def _rebuilt_as(row: int, model: LoadModel, old_rows: np.ndarray, site: SiteInputs) -> Layers:

@@ -1,12 +1,13 @@
 """[[scenarios]]: what a change of land use, or a practice, would do to the loads."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from stormgrid.config.types import Fraction, PathOrFrame, Section, TableRowRef, TableRowRefs
 from stormgrid.engine.checkpoints import Arrays, ChunkResult
@@ -16,7 +17,19 @@ from stormgrid.loads.coefficients import Coefficients
 from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.loads.join import find_row
 from stormgrid.loads.model import LoadModel
-from stormgrid.loads.scenarios import Scenario, Selection, read_polygons, removal_rates
+from stormgrid.loads.scenarios import (
+    COST,
+    TREATED,
+    Change,
+    Scenario,
+    Selection,
+    Treatment,
+    built_in_cost_per_ha,
+    paved_part,
+    read_polygons,
+    removal_rates,
+)
+from stormgrid.loads.sums import M2_PER_HA, sum_mapped
 from stormgrid.loads.totals import Totals
 from stormgrid.loads.units import load_column
 from stormgrid.stages.area import Domain
@@ -24,11 +37,26 @@ from stormgrid.stages.base import Cost, Plan, Run, Stage
 from stormgrid.stages.loads import layer_bytes, site_of
 from stormgrid.stages.mosaic import Mosaic
 from stormgrid.stages.steps import CLASSES, Block, Chunk, Step
-from stormgrid.stages.variants import sum_variant, variant_bytes, variant_totals, write_variants
-from stormgrid.zonal.sums import ZonalSums
+from stormgrid.stages.variants import variant_bytes, variant_totals, write_variants
+from stormgrid.zonal.sums import ZonalStats, ZonalSums
 
 SCENARIOS = "scenarios.csv"
 _BASELINE = "baseline"
+
+
+@dataclass(frozen=True)
+class ScenariosByPlace:
+    """The rows of scenarios.csv: one per watershed and scenario, indexed by the zone's position."""
+
+    frame: pd.DataFrame
+
+
+def _as_cost(given: Any) -> Any:
+    if isinstance(given, str) and re.fullmatch(r"\$? ?(\d{1,3}(,\d{3})+|\d+)(\.\d\d?)?", given):
+        return float(re.sub(r"[$, ]", "", given))
+    if isinstance(given, bool | str) or (isinstance(given, int | float) and given < 0):
+        raise ValueError('Give a cost of 0 or more, such as 40000 or "$40,000".')
+    return given
 
 
 class ScenarioStepConfig(Section):
@@ -41,6 +69,7 @@ class ScenarioStepConfig(Section):
     practice: str | None = None
     treated_share: Fraction = 1.0
     removal: dict[str, Fraction] = {}
+    cost_per_ha: Annotated[float, BeforeValidator(_as_cost)] | None = None
 
     @model_validator(mode="after")
     def _one_action(self) -> Self:
@@ -102,12 +131,13 @@ def plan_scenario(config: ScenarioConfig, model: LoadModel) -> Scenario:
         selection = Selection(
             parts, tuple(config.selected(model.crosswalk, row) for row in step.only)
         )
+        cost = built_in_cost_per_ha(step.practice) if step.cost_per_ha is None else step.cost_per_ha
         if step.land_use is None:
             rates = removal_rates(step.practice, step.removal, table.pollutants)
-            practices.append((selection, step.treated_share * rates))
+            practices.append(Treatment(selection, step.treated_share, rates, cost))
             present = {*on_map, *config.new_rows(table)}  # land use changes first
         else:
-            changes.append((selection, config.row(table, step.land_use)))
+            changes.append(Change(selection, config.row(table, step.land_use), cost))
             present = set(on_map)
         if absent := [table.row_name(row) for row in selection.rows if row not in present]:
             warn(
@@ -137,7 +167,8 @@ class SumScenarios(Step):
     scenarios: tuple[Scenario, ...]
 
     def summarise(self, chunk: Chunk) -> ChunkResult:
-        before = sum_variant(chunk.stats, chunk.arrays)
+        nothing = np.zeros(chunk.arrays[CLASSES].shape, np.float32)
+        before = _sum_by_zone(chunk.stats, chunk.arrays | {TREATED: nothing, COST: nothing})
         result = before.to_result(_BASELINE)
         for number, scenario in enumerate(self.scenarios):
             if after := self._sums(scenario, chunk):
@@ -147,7 +178,14 @@ class SumScenarios(Step):
     def _sums(self, scenario: Scenario, chunk: Chunk) -> ZonalSums | None:
         classes, site = chunk.arrays[CLASSES], site_of(self.model, chunk.arrays)
         changed = scenario.apply(self.model, chunk.window, classes, site, chunk.arrays)
-        return sum_variant(chunk.stats, changed[1]) if changed else None
+        return _sum_by_zone(chunk.stats, changed[1]) if changed else None
+
+
+def _sum_by_zone(stats: ZonalStats, layers: Arrays) -> ZonalSums:
+    summed = {name: layers[name] for name in ("runoff", "load", COST)}
+    summed[TREATED] = paved_part(layers[TREATED], layers["impervious"])
+    sums = sum_mapped(stats, np.zeros(layers["runoff"].shape, np.uint8), 1, summed)
+    return sums.at(sums.of_class == 0)
 
 
 @dataclass(frozen=True)
@@ -187,9 +225,11 @@ class ScenariosStage(Stage):
 
     def cost(self, plan: Plan) -> Cost:
         layers = layer_bytes(self.model, plan[Domain].pixels_per_task)
-        sums = (1 + len(self.scenarios)) * variant_bytes(plan, len(self.model.pollutants))
+        sums = (1 + len(self.scenarios)) * variant_bytes(plan, len(self.model.pollutants) + 2)
         changes_land_use = any(each.changes for each in self.scenarios.values())
-        return Cost(held_bytes=sums, scratch_bytes=layers * (2 if changes_land_use else 1))
+        spending = 4 * 4 * plan[Domain].pixels_per_task  # shares treated and costs, with copies
+        scratch = layers * (2 if changes_land_use else 1) + spending
+        return Cost(held_bytes=sums, scratch_bytes=scratch)
 
     def steps(self, plan: Plan) -> list[Step]:
         model = plan[LoadModel]  # with what any samples have taught it since
@@ -211,9 +251,33 @@ class ScenariosStage(Stage):
             if (removed.iloc[-1] == 0).all():
                 warn(f"The scenario {name!r} changes no load. Check its `polygons` and its `only`.")
             figures = pd.concat([after, removed.add_suffix("_removed")], axis=1)
-            parts.append(_with_intervals(figures, self.model.pollutants, run.plan[Totals]))
+            figures = _with_intervals(figures, self.model.pollutants, run.plan[Totals])
+            shares = _removed_shares(before, removed, self.model.pollutants)
+            parts.append(
+                pd.concat([figures, shares, _spending(sums, removed, self.scenarios[name])], axis=1)
+            )
             parts[-1].insert(0, "scenario", name)
-        write_variants(run, SCENARIOS, pd.concat(parts))
+        run.plan.provide(ScenariosByPlace(write_variants(run, SCENARIOS, pd.concat(parts))))
+
+
+def _removed_shares(
+    before: pd.DataFrame, removed: pd.DataFrame, pollutants: Sequence[str]
+) -> pd.DataFrame:
+    """Negative where the load grows, and blank where there was none."""
+    columns = {load_column(name): f"{name}_removed_share" for name in pollutants}
+    return (removed / before.where(before > 0))[list(columns)].rename(columns=columns)
+
+
+def _spending(sums: ZonalSums, removed: pd.DataFrame, scenario: Scenario) -> pd.DataFrame:
+    """The impervious hectares treated, and the cost, of each zone and then of them all."""
+    sums = sums.or_empty({TREATED: (), COST: ()})
+    treated_ha, cost = (
+        sums.per_zone(sums.layers[name], len(removed) - 1) / M2_PER_HA for name in (TREATED, COST)
+    )
+    if any(step.cost_per_ha != 0 for step in scenario.practices):
+        # A price per impervious hectare says nothing of treating fields alone, which is not free.
+        cost[(treated_ha == 0) & (cost == 0) & (removed != 0).any(axis=1)] = np.nan
+    return pd.DataFrame({"treated_ha": treated_ha, "cost": cost})
 
 
 def _with_intervals(

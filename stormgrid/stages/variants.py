@@ -39,11 +39,13 @@ def variant_columns(sums: LoadSums, pollutants: Sequence[str]) -> pd.DataFrame:
     return pd.DataFrame(layer_columns(sums, _TOTALLED, pollutants))
 
 
-def write_variants(run: Run, name: str, table: pd.DataFrame) -> None:
+def write_variants(run: Run, name: str, table: pd.DataFrame) -> pd.DataFrame:
     """The file gets each zone's rows, and the record those of them all. Zones are the index."""
     overall = table.loc[[len(run.plan[Domain].zones.names)]]
     records = overall.astype(object).where(overall.notna(), None).to_dict("records")
     run.record[name.removesuffix(".csv")] = records
     totals = run.plan[Totals]
     about = pd.DataFrame(totals.table[["watershed", "low_coverage"]]).set_axis(totals.zone_numbers)
-    run.folder.write_csv(name, about.join(table).assign(**table_labels(run.plan)))
+    rows = about.join(table).assign(**table_labels(run.plan))
+    run.folder.write_csv(name, rows)
+    return rows
