@@ -17,7 +17,7 @@ from stormgrid.io.tables.read import Row, Table, TableSource, read_table, table_
 MOST_PRACTICES = 200
 _ACRES_PER_HA = 2.4710538
 _FT3_PER_IMPERVIOUS_HA = 3_449 * _ACRES_PER_HA  # an inch of rain, of which 95 % runs off
-_COST_NOTES = (
+COST_NOTES = (
     "Costs are the US EPA's, in 2019 US dollars, to build a practice in new development that "
     "treats one inch of rain on paved ground and roofs.",
     "They leave out land and upkeep. Upkeep adds about 5 % of the cost each year, and fitting a "
@@ -29,6 +29,7 @@ _PUBLISHED_AS = {
     **dict.fromkeys(("tss", "total_suspended_solids"), "TSS"),
     **dict.fromkeys(("cu", "pb", "zn", "cd", "cr", "ni", "copper", "lead", "zinc"), "metals"),
 }
+_MEASURED_METALS = {"cu": "Cu", "copper": "Cu", "pb": "Pb", "lead": "Pb", "zn": "Zn", "zinc": "Zn"}
 _NAME_HEADINGS = ("practice", "practices", "practice_name", "bmp")
 _COST_HEADING = re.compile(r"cost_(?:(?:usd|eur|gbp)_)?(?:per_)?(ha|hectare|ac|acre)(?:_\w{3})?")
 _CURRENCY = re.compile(r"(?:US|CA?|AU?|NZ)?\$|[€£]|USD|CAD|AUD|EUR|GBP", re.IGNORECASE)
@@ -97,7 +98,7 @@ def _built_in(pollutants: Sequence[str]) -> Practices:
         for pollutant in pollutants
     }
     notes = (
-        *_COST_NOTES,
+        *COST_NOTES,
         "Removal rates are the Minnesota Stormwater Manual's (2022).",
         *_notes_on_measured(tuple(rates), removal),
     )
@@ -108,9 +109,7 @@ def _notes_on_measured(names: Sequence[str], removal: dict[str, np.ndarray]) -> 
     """One for each pollutant that has a rate above the measured median."""
     notes = []
     for pollutant, rates in removal.items():
-        key = _published_name(pollutant)
-        key = {"copper": "Cu", "lead": "Pb", "zinc": "Zn"}.get(pollutant.casefold(), key)
-        key = pollutant.capitalize() if key == "metals" else key
+        key = _MEASURED_METALS.get(normalise_name(pollutant)) or _published_name(pollutant)
         medians = [_published()["measured"].get(name, {}).get(key, np.nan) for name in names]
         above = [
             f"{_in_words([name])} {100 * rate:.0f} % against {100 * median:.0f} %"

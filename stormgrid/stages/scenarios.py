@@ -17,6 +17,7 @@ from stormgrid.loads.coefficients import Coefficients
 from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.loads.join import find_row
 from stormgrid.loads.model import LoadModel
+from stormgrid.loads.practices import COST_NOTES
 from stormgrid.loads.scenarios import (
     COST,
     TREATED,
@@ -49,6 +50,7 @@ class ScenariosByPlace:
     """The rows of scenarios.csv: one per watershed and scenario, indexed by the zone's position."""
 
     frame: pd.DataFrame
+    notes: tuple[str, ...] = ()  # the year and assumptions of any built-in costs in it
 
 
 def _as_cost(given: Any) -> Any:
@@ -257,7 +259,10 @@ class ScenariosStage(Stage):
                 pd.concat([figures, shares, _spending(sums, removed, self.scenarios[name])], axis=1)
             )
             parts[-1].insert(0, "scenario", name)
-        run.plan.provide(ScenariosByPlace(write_variants(run, SCENARIOS, pd.concat(parts))))
+        frame = write_variants(run, SCENARIOS, pd.concat(parts))
+        steps = (step for each in self.config.scenarios for step in each.steps)
+        has_built_in_costs = any(step.practice and step.cost_per_ha is None for step in steps)
+        run.plan.provide(ScenariosByPlace(frame, COST_NOTES if has_built_in_costs else ()))
 
 
 def _removed_shares(
