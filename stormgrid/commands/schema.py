@@ -20,6 +20,7 @@ from stormgrid.stages.loads import LoadsConfig
 from stormgrid.stages.monitoring import MonitoringConfig
 from stormgrid.stages.other_tables import OtherTablesConfig
 from stormgrid.stages.reference import ReferenceConfig
+from stormgrid.stages.report import ReportConfig
 from stormgrid.stages.rules import RulesConfig
 from stormgrid.stages.runner import FolderConfig
 from stormgrid.stages.saved_model import SavedModelConfig
@@ -81,6 +82,7 @@ class Pipeline(ScenariosConfig):
     terrain: TerrainTable | None = None
     impervious: ImperviousConfig | None = None
     water: WaterConfig = Field({}, validate_default=True)
+    report: ReportConfig = ReportConfig()
     output: OutputTable = Field({}, validate_default=True)
 
 

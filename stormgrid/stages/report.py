@@ -1,22 +1,34 @@
 """report.html, and the thumbnails that its map is made from."""
 
 from dataclasses import dataclass
+from typing import Annotated, Self
+
+from pydantic import Field
 
 from stormgrid.catalog.items import credits_of
+from stormgrid.config.types import Section, one_of
 from stormgrid.engine.checkpoints import ChunkResult
 from stormgrid.engine.run_record import REPORT
+from stormgrid.errors import InputError, check_choice
 from stormgrid.loads.model import LoadModel
 from stormgrid.loads.totals import Totals
 from stormgrid.report.overview import Overview
 from stormgrid.report.run_page import run_page
 from stormgrid.report.streams import StreamMap
 from stormgrid.report.thumbnails import shown_bands
+from stormgrid.report.units import SYSTEMS
 from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Plan, Run, Stage
 from stormgrid.stages.classify import ClassifyStage
 from stormgrid.stages.cube import Imagery
 from stormgrid.stages.mosaic import Mosaic
 from stormgrid.stages.steps import CLASSES, Chunk, Step, band_key
+
+
+class ReportConfig(Section):
+    title: str = Field("Stormwater pollutant loads", min_length=1, max_length=200)
+    pollutant: str | None = None
+    units: Annotated[str, one_of(tuple(SYSTEMS), "system of `units`")] = "si"
 
 
 @dataclass(frozen=True)
@@ -33,6 +45,21 @@ class ReportStage(Stage):
     """It comes last, since it shows the other stages' figures and warnings."""
 
     timing, may_write = "report", (REPORT,)
+
+    config: ReportConfig
+    pollutant: str | None  # the one asked for, as the table spells it
+
+    @classmethod
+    def plan(cls, plan: Plan) -> Self:
+        config, pollutants = plan.section(ReportConfig), plan[LoadModel].pollutants
+        if config.pollutant is None:
+            return cls(config, None)
+        if not pollutants:
+            raise InputError(
+                f"[report] asks for the pollutant {config.pollutant!r}, but the table has no "
+                "concentrations. Remove `pollutant`."
+            )
+        return cls(config, check_choice(config.pollutant, pollutants, "pollutant for [report]"))
 
     def bands(self, plan: Plan) -> tuple[str, ...]:
         imagery = plan.get(Imagery)
