@@ -259,6 +259,7 @@ WALKS = {
             Set(f"{STEP}.only", [22]),
             Set(f"{STEP}.treated_share", 0.5),
             Set(f"{STEP}.removal", {"TSS": 0.1}),
+            Set(f"{STEP}.cost_per_ha", 9_000),
             Set("scenarios.0.steps.1.land_use", 23),
         ],
     ),
