@@ -9,6 +9,7 @@ from stormgrid.stages.coefficients import CoefficientsStage
 from stormgrid.stages.crosswalk import CrosswalkStage
 from stormgrid.stages.cube import CubeStage
 from stormgrid.stages.direct_levels import DirectLevelsStage
+from stormgrid.stages.existing import ExistingStage
 from stormgrid.stages.finished_map import FinishedMapStage
 from stormgrid.stages.hierarchy import HierarchyStage
 from stormgrid.stages.imperviousness import ImperviousnessStage
@@ -73,6 +74,7 @@ RUN_STAGES: tuple[type[Stage], ...] = (
     LayersStage,
     SiteGapsStage,
     TotalsStage,
+    ExistingStage,
     LevelSharesStage,
     RoutingStage,
     StreamsStage,
