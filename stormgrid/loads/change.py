@@ -137,7 +137,7 @@ def _could_be_map_error(before: Uncertainty, after: Uncertainty, is_one_map: boo
         is_known[:] = False
     elif not before.of_map or not after.of_map:
         is_known &= could  # the error that is not known could turn a "no" into a "yes"
-    return np.where(is_known, could, np.array(None))
+    return np.where(change == 0, False, np.where(is_known, could, np.array(None)))
 
 
 def _difference(name: str, before: np.ndarray, after: np.ndarray) -> Mapping[str, np.ndarray]:

@@ -12,7 +12,7 @@ from stormgrid.loads.units import load_column, load_unit
 from stormgrid.report import colours
 from stormgrid.report.intervals import load_heading, precision
 from stormgrid.report.maps import MapView
-from stormgrid.report.numbers import figure, rounded, spaced, span
+from stormgrid.report.numbers import figure, rough, rounded, spaced, span
 from stormgrid.report.render import render
 from stormgrid.report.watershed_table import (
     Column,
@@ -31,6 +31,11 @@ SHARED_ERROR = (
     "The interval is that of the change. Both runs share their errors of runoff and "
     "concentration, so the direction of a change is surer than its size."
 )
+_DOUBTS = {
+    True: "Mistakes in the two land-use maps could explain a change of this size.",
+    False: "Mistakes in the land-use maps are unlikely to explain it.",
+    None: "A land-use map's accuracy is unknown, so its mistakes may be part of the change.",
+}
 _MOST_PAIRS = 40
 
 
@@ -48,10 +53,46 @@ def change_rows(record: Mapping[str, Any]) -> list[tuple[str, ...]]:
                 *(show_total(record[f"{column}_{key}"]) for key in ("before", "after")),
                 show(record[f"{column}_change"]),
                 span(*ends, show),
-                VERDICTS[record[f"{name}_could_be_map_error"]],
+                _verdict(record[f"{column}_change"], record[f"{name}_could_be_map_error"]),
             )
         )
     return rows
+
+
+def _verdict(change: float | None, could: bool | None) -> str:
+    return "no change" if change == 0 else VERDICTS[None if could is None else bool(could)]
+
+
+def _finding(record: Mapping[str, Any], changes: pd.DataFrame, name: str) -> str:
+    """How much one pollutant's load changed, how sure that is, and where."""
+    column, unit = load_column(name), load_unit(name)
+    before, change = record[f"{column}_before"], record[f"{column}_change"]
+    subject = f"The load of {name}"
+    if change is None:
+        return f"{subject} cannot be compared, because a run has no figure for some of the land."
+    if change == 0:
+        return f"{subject} is the same in both, at {rounded(before)} {unit} {record['period']}."
+    low, high = _change_interval(record, name)
+    show = rough if precision(low, high) is rough else rounded
+    share = f", or {rough(100 * abs(change) / before)} %" if before else ""
+    sentences = [
+        f"{subject} {'rose' if change > 0 else 'fell'} by about {show(abs(change))} {unit} "
+        f"{record['period']}{share}."
+    ]
+    if low is not None:
+        sentences.append(f"The change probably lies from {span(low, high, show)} {unit}.")
+    sentences.append(_DOUBTS[record[f"{name}_could_be_map_error"]])
+    if len(changes) > 1 and (leaders := _leaders(changes[f"{column}_change"])):
+        where, by = changes.iloc[leaders[0]][["watershed", f"{column}_change"]]
+        way = "rose" if by > 0 else "fell"
+        sentences.append(f"It changed most in {where}, where it {way} by {show(abs(by))} {unit}.")
+    return " ".join(sentences)
+
+
+def _leaders(change: pd.Series) -> list[int]:
+    """The positions of the largest changes, up or down."""
+    sizes = change.abs().reset_index(drop=True)
+    return sizes[sizes > 0].nlargest(5).index.tolist()
 
 
 def change_note(record: Mapping[str, Any]) -> str:
@@ -79,6 +120,9 @@ def compare_page(
     lead = f"{load_column(view.pollutant)}_change"
     shown = most_telling(changes, changes[lead].abs(), len(view.pollutants))
     view.add_outlines(zones.in_pixels[shown.index])
+    leaders = {name: _leaders(changes[f"{load_column(name)}_change"]) for name in view.pollutants}
+    view.add_names(zones.in_pixels[changes.index], changes["watershed"].tolist(), leaders)
+    view.ranks_title = "Largest changes"
     for name in view.pollutants:
         _add_changes(
             view,
@@ -91,7 +135,12 @@ def compare_page(
         number_column("Compared, ha", shown["compared_ha"]),
         coverage_column("Mapped in both", shown),
     ]
-    by_pollutant = {name: _columns(shown, name) for name in view.pollutants}
+    has_interval = change_note(record) == SHARED_ERROR
+    by_pollutant = {name: _columns(shown, name, has_interval) for name in view.pollutants}
+    headings, *totals = (
+        [*row[:-2], *([row[-2]] if has_interval else []), row[-1]]
+        for row in (CHANGE_HEADINGS, *change_rows(record))
+    )
     pairs = from_to.nlargest(_MOST_PAIRS, "area_ha")
     return render(
         "compare.html",
@@ -99,30 +148,37 @@ def compare_page(
         record=record,
         view=view,
         table=WatershedTable(before, by_pollutant, [], view.pollutant, len(changes) - len(shown)),
-        headings=CHANGE_HEADINGS,
-        totals=change_rows(record),
+        headings=headings,
+        totals=totals,
+        are_cells=zones.are_cells,
         note=change_note(record),
+        findings={name: _finding(record, changes, name) for name in view.choices},
+        from_to_headings=[
+            "From",
+            "To",
+            "Hectares",
+            *(f"{name} change, {load_unit(name)}" for name in view.choices),
+        ],
         from_to=list(
             zip(
                 *(map(spaced, pairs[c]) for c in ("from_name", "to_name")),
-                *(map(figure, pairs[c]) for c in ("area_ha", lead)),
+                map(figure, pairs["area_ha"]),
+                *(map(figure, pairs[f"{load_column(name)}_change"]) for name in view.choices),
                 strict=True,
             )
         ),
     )
 
 
-def _columns(frame: pd.DataFrame, name: str) -> list[Column]:
-    verdicts = [
-        VERDICTS[None if could is None else bool(could)]
-        for could in frame[f"{name}_could_be_map_error"]
-    ]
+def _columns(frame: pd.DataFrame, name: str, has_interval: bool) -> list[Column]:
     column, unit = load_column(name), load_unit(name)
+    verdicts = list(map(_verdict, frame[f"{column}_change"], frame[f"{name}_could_be_map_error"]))
     ends = frame.reindex(columns=[f"{column}_change_low", f"{column}_change_high"]).astype(float)
     spans = [span(low, high, precision(low, high)) for low, high in ends.to_numpy().tolist()]
+    interval = number_column(f"90 % interval, {unit}", ends.iloc[:, 1])._replace(texts=spans)
     return [
         *(number_column(f"{name} {key}, {unit}", frame[f"{column}_{key}"]) for key in KEYS),
-        number_column(f"90 % interval, {unit}", ends.iloc[:, 1])._replace(texts=spans),
+        *([interval] if has_interval else []),
         text_column("Could be map error", verdicts),
     ]
 
@@ -133,8 +189,11 @@ def _signed(value: float) -> str:
 
 def _add_changes(view: MapView, name: str, per_ha: pd.Series, period: str) -> None:
     shades = colours.ramp(colours.CHANGES, 9)
-    top = float(np.nanmax(per_ha.abs().to_numpy(), initial=0)) or 1
+    largest = float(np.nanmax(per_ha.abs().to_numpy(), initial=0))
+    top = largest or 1
     fills = [None if np.isnan(value) else round(4 + 4 * value / top) for value in per_ha]
     legend = [(shades[at], _signed(top * (at - 4) / 4)) for at in range(8, -1, -2)]
+    if not largest:
+        legend = [(shades[4], "no change")]
     title = f"Change in {load_heading(name)}/ha {period}"
     view.add("Change", title, legend, None, name, shades=shades, fills=fills)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from stormgrid.loads.totals import LOW_COVERAGE
 from stormgrid.report.maps import MapView, paletted, photograph
-from stormgrid.report.numbers import percent
+from stormgrid.report.numbers import percent, rounded
 from stormgrid.report.render import render
 from stormgrid.report.thumbnails import Thumbnails
 from stormgrid.report.watershed_table import (
@@ -20,7 +20,7 @@ from stormgrid.report.watershed_table import (
 )
 from stormgrid.zonal.zones import Zones
 
-_LEGEND = [("#e6eed8", "pervious"), ("#882255", "impervious")]
+_LEGEND = [("#e6eed8", "pervious: rain soaks in"), ("#882255", "impervious: roofs and paving")]
 
 
 def impervious_page(
@@ -40,6 +40,22 @@ def impervious_page(
     view.add_confidence(pictures["confidence"])
     shown = most_telling(totals, totals["impervious"], 1)
     view.add_outlines(zones.in_pixels[shown.index])
+    paved = totals["impervious_ha"].reset_index(drop=True)
+    leaders = paved[paved > 0].nlargest(5).index.tolist() if len(totals) > 1 else []
+    view.add_names(zones.in_pixels[totals.index], totals["watershed"].tolist(), {"": leaders})
+    view.ranks_title = "Most impervious surface"
+
+    def area(hectares: float | None) -> str:
+        return f"{rounded(hectares)} hectares"
+
+    most = None
+    if leaders:
+        row = totals.iloc[leaders[0]]
+        most = {
+            "name": row["watershed"],
+            "area": area(row["impervious_ha"]),
+            "share": row["impervious"],
+        }
     columns = [
         text_column("Watershed", shown["watershed"]),
         number_column("Area, ha", shown["area_ha"]),
@@ -55,4 +71,8 @@ def impervious_page(
         view=view,
         table=table,
         credits=credits,
+        mapped_area=area(record["mapped_ha"]),
+        impervious_area=area(record.get("impervious_ha")),
+        most=most,
+        are_cells=zones.are_cells,
     )

@@ -95,13 +95,18 @@ def water_page(
     view.add(
         "Blended",
         "Lighter is brighter water",
-        legend,
+        [*legend, ("#cccccc", "land")],
         data_url(blended_picture(pictures, count), "png"),
     )
     view.add(
         "Classes", "Water classes", legend, paletted(pictures["water_class"], ["#ffffff", *palette])
     )
-    _add_values(view, "Distance", "Distance from the class, in band units", pictures["distance"])
+    _add_values(
+        view,
+        "Distance",
+        "How unlike its class the water looks, in the bands' units",
+        pictures["distance"],
+    )
     if "field_value" in pictures:
         title = f"{record['field']['measured']}, estimated"
         _add_values(view, "Field value", title, pictures["field_value"])
@@ -116,4 +121,5 @@ def water_page(
         rows=rows,
         purity=purity_table(record),
         credits=credits,
+        water_area=f"{figure(record['water_ha'])} hectares",
     )

@@ -73,6 +73,8 @@ def warn_of_doubts(training: TrainingSet, inputs: tuple[Feature, ...]) -> None:
     counts = np.bincount(training.samples.classes)
     if scarce := [f"{label} ({n})" for label, n in zip(labels, counts, strict=True) if n < fewest]:
         warn(
-            f"The classes {listing(scarce)} have under {fewest} training pixels, which is Mather's "
-            f"minimum for {len(inputs)} inputs. Label more of them, or raise `samples`."
+            "Some classes have few labelled pixels to learn from. Here is each class, with its "
+            f"pixels in brackets: {listing(scarce)}. A class with under {fewest} may be mapped "
+            f"poorly: Mather (1999) advises {_PER_INPUT} for each of the {len(inputs)} inputs, "
+            "such as image bands. Label more of them, or raise `samples`."
         )
