@@ -245,7 +245,7 @@ WALKS = {
                     "name": "plan",
                     "steps": [
                         {"polygons": "zones.gpkg", "layer": "first", "practice": "wet_pond"},
-                        {"only": [82], "land_use": 24},
+                        {"only": [82], "land_use": 24, "cost_per_ha": 500},
                     ],
                 }
             ]
