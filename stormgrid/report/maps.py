@@ -17,12 +17,12 @@ from rasterio.features import rasterize
 from stormgrid.grid.coordinates import pixel_sides_m
 from stormgrid.grid.ground import pixel_areas_m2
 from stormgrid.loads.ranking import in_reading_order, leading_pollutant
-from stormgrid.loads.units import load_unit
 from stormgrid.report import colours
 from stormgrid.report.numbers import figure, percent
 from stormgrid.report.places import Globe, label_points
 from stormgrid.report.shading import shade
 from stormgrid.report.thumbnails import GAP, STEPS
+from stormgrid.report.units import SI, DisplayUnits
 
 Legend = list[tuple[str, str]]
 _MOST_VERTICES = 150_000
@@ -36,7 +36,7 @@ class MapView:
     grid: GeoBox
     step: int  # of the grid's pixels in one of a picture's
     all_pollutants: Sequence[str]
-    units: Any = None
+    units: DisplayUnits = SI
     ranks_title: str = "Numbered on the map"
     outlines: list[str] = field(default_factory=list)
     layers: dict[str, dict[str, Any]] = field(default_factory=dict)  # then by pollutant, or ""
@@ -72,7 +72,8 @@ class MapView:
     @property
     def lengths(self) -> list[tuple[str, float]]:
         """The scale bar's units, and the metres in each."""
-        return [("km", 1000), ("m", 1)]
+        long, short = self.units.distance, self.units.length
+        return [(long.label, 1000 / long.factor), (short.label, 1 / short.factor)]
 
     @property
     def choices(self) -> list[str]:
@@ -80,7 +81,7 @@ class MapView:
 
     @property
     def load_units(self) -> dict[str, str]:
-        return {name: load_unit(name) for name in self.pollutants}
+        return {name: self.units.mass(name).label for name in self.pollutants}
 
     @property
     def first(self) -> dict[str, Any]:
@@ -141,7 +142,7 @@ class MapView:
         self.layers = {"Watersheds": {}} | self.layers
         owners = self._owners(shapes) if len(shapes) > _MOST_OUTLINES else None
         for name in sorted(yields_by_pollutant, key=lambda name: name != self.pollutant):
-            factor, unit = self.yield_unit(name)
+            factor, unit = self.units.yield_(name)
             steps, shades, legend = shade(
                 factor * np.asarray(yields_by_pollutant[name], float), figure
             )
@@ -154,10 +155,6 @@ class MapView:
                 self.add("Watersheds", title, legend, picture, name)
         if not self.layers["Watersheds"]:  # the page had no room left
             del self.layers["Watersheds"]
-
-    def yield_unit(self, pollutant: str) -> tuple[float, str]:
-        """What turns a load per hectare into the page's unit, and that unit."""
-        return 1, f"{load_unit(pollutant)}/ha"
 
     def _owners(self, shapes: np.ndarray) -> np.ndarray:
         """The position of the shape at each pixel of a picture, or one past the last."""

@@ -76,7 +76,7 @@ def add_run_layers(
     shades = colours.ramp(colours.LOADS, STEPS + 1)
     drawn = list(enumerate(view.pollutants[: len(pictures["load"])]))
     for at, name in sorted(drawn, key=lambda pair: pair[1] != view.pollutant):
-        factor, unit = view.yield_unit(name)
+        factor, unit = view.units.yield_(name)
         top, (low, medium) = factor * overview.highest_yield[at], factor * overview.cutoffs[at]
         units, legend = f"{unit} {period}", []
         for step in range(STEPS, -1, -STEPS // 4):

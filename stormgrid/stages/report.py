@@ -30,6 +30,10 @@ class ReportConfig(Section):
     pollutant: str | None = None
     units: Annotated[str, one_of(tuple(SYSTEMS), "system of `units`")] = "si"
 
+    def title_or(self, default: str) -> str:
+        """For the page of a command other than `run`."""
+        return self.title if "title" in self.model_fields_set else default
+
 
 @dataclass(frozen=True)
 class TakeThumbnails(Step):

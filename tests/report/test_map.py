@@ -59,10 +59,7 @@ def test_the_map_is_legible_on_a_phone_and_on_paper(visit, tmp_path):  # noqa: F
     palest = first.get_attribute("style")
     page.evaluate("document.dispatchEvent(new CustomEvent('pollutant', {detail: 'TP'}))")
     assert first.get_attribute("style") != palest
-    assert page.locator("#ranks li").first.inner_text().split("\n") == [
-        MARKUP,
-        "36.1434° N, 80.9983° W",
-    ]
+    assert page.locator("#ranks li").first.text_content() == f"{MARKUP}36.1434° N, 80.9983° W"
     page.set_viewport_size({"width": 720, "height": 1000})
     page.emulate_media(media="print")
     page.evaluate("dispatchEvent(new Event('beforeprint'))")
@@ -70,11 +67,11 @@ def test_the_map_is_legible_on_a_phone_and_on_paper(visit, tmp_path):  # noqa: F
     assert page.evaluate("document.documentElement.scrollWidth") == 720
 
 
-@pytest.mark.parametrize(("down", "degrees"), [(-30, 1.9), (30, 1.9)])
-def test_the_arrow_follows_the_meridian(down, degrees):
+@pytest.mark.parametrize("down", [-30, 30])
+def test_the_arrow_follows_the_meridian(down):
     # 300 km west of UTM's central meridian at 36 N, the convergence is 3.3 * sin(36) degrees.
     grid = GeoBox((10, 10), Affine(30, 0, 2e5, 0, down, 4e6), "EPSG:32617")
-    assert MapView(grid, 1, ()).north_degrees == pytest.approx(degrees, abs=0.15)
+    assert MapView(grid, 1, ()).north_degrees == pytest.approx(1.96, abs=0.05)
 
 
 def test_25000_watersheds_are_all_shaded_in_a_small_page():

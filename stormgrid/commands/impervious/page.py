@@ -11,6 +11,7 @@ from stormgrid.report.maps import MapView, paletted, photograph
 from stormgrid.report.numbers import percent, rounded
 from stormgrid.report.render import render
 from stormgrid.report.thumbnails import Thumbnails
+from stormgrid.report.units import DisplayUnits
 from stormgrid.report.watershed_table import (
     WatershedTable,
     coverage_column,
@@ -30,8 +31,11 @@ def impervious_page(
     thumbnails: Thumbnails,
     chunks: Sequence[Mapping[str, np.ndarray]],
     credits: Sequence[str],
+    title: str,
+    units: DisplayUnits,
 ) -> bytes:
-    view = MapView(thumbnails.grid, thumbnails.step, ())
+    view = MapView(thumbnails.grid, thumbnails.step, (), units=units)
+    factor, unit = units.area
     pictures = thumbnails.assemble(chunks)
     view.add(
         "Surface", "Surface", _LEGEND, paletted(pictures["impervious"], [c for c, _ in _LEGEND])
@@ -46,7 +50,7 @@ def impervious_page(
     view.ranks_title = "Most impervious surface"
 
     def area(hectares: float | None) -> str:
-        return f"{rounded(hectares)} hectares"
+        return f"{rounded(hectares and hectares * factor)} {units.areas}"
 
     most = None
     if leaders:
@@ -58,15 +62,15 @@ def impervious_page(
         }
     columns = [
         text_column("Watershed", shown["watershed"]),
-        number_column("Area, ha", shown["area_ha"]),
+        number_column(f"Area, {unit}", shown["area_ha"] * factor),
         coverage_column("Mapped", shown.assign(low_coverage=~(shown["coverage"] > LOW_COVERAGE))),
         number_column("Impervious", shown["impervious"], percent),
-        number_column("Impervious, ha", shown["impervious_ha"]),
+        number_column(f"Impervious, {unit}", shown["impervious_ha"] * factor),
     ]
     table = WatershedTable(columns, {"": []}, [], "", len(totals) - len(shown))
     return render(
         "impervious.html",
-        title="Impervious surface",
+        title=title,
         record=record,
         view=view,
         table=table,

@@ -39,8 +39,10 @@ from stormgrid.landuse.model import Model, model_from_dict
 from stormgrid.loads.sums import M2_PER_HA
 from stormgrid.loads.totals import area_columns
 from stormgrid.report.thumbnails import Thumbnails
+from stormgrid.report.units import SYSTEMS
 from stormgrid.stages.area import AreaStage, Domain
 from stormgrid.stages.base import Cost, MainTable, Plan, Run, Stage
+from stormgrid.stages.report import ReportConfig
 from stormgrid.stages.totals import OUTLINES
 from stormgrid.zonal.sums import ZonalSums
 from stormgrid.zonal.zones import Zones
@@ -131,6 +133,7 @@ class ImperviousStage(Stage):
         run.folder.write_csv(TOTALS, totals.assign(**noted(self.note)))
         if self.has_watersheds:
             _write_outlines(run, domain)
+        report = run.plan.section(ReportConfig)
         page = impervious_page(
             run.record,
             totals,
@@ -138,6 +141,8 @@ class ImperviousStage(Stage):
             Thumbnails(domain.grid),
             chunks,
             credits_of(self.tiles),
+            report.title_or("Impervious surface"),
+            SYSTEMS[report.units],
         )
         run.folder.write(run.record["report"], page)
 

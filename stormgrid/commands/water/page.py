@@ -12,6 +12,7 @@ from stormgrid.report.maps import MapView, data_url, paletted, photograph, stret
 from stormgrid.report.numbers import figure, percent
 from stormgrid.report.render import render
 from stormgrid.report.thumbnails import GAP, STEPS, Thumbnails, in_steps
+from stormgrid.report.units import SI, DisplayUnits
 from stormgrid.water.purity import FIGURES, P_VALUES
 
 _SHADES, _GREYS = 7, 32
@@ -36,17 +37,24 @@ def blended_picture(pictures: Mapping[str, np.ndarray], n_classes: int) -> bytes
     return buffer.getvalue()
 
 
-def class_table(record: Mapping[str, Any]) -> tuple[list[str], list[list[str]]]:
+def class_table(
+    record: Mapping[str, Any], units: DisplayUnits = SI
+) -> tuple[list[str], list[list[str]]]:
     """Headings and rows."""
-    shown = {"area_ha": "Area, ha", "share": "Share", **{band: band for band in record["bands"]}}
+    shown = {
+        "area_ha": f"Area, {units.area.label}",
+        "share": "Share",
+        **{band: band for band in record["bands"]},
+    }
     if "field" in record:
         shown |= {"field_samples": "Samples", "field_mean": record["field"]["measured"]}
+    classes = [row | {"area_ha": row["area_ha"] * units.area.factor} for row in record["classes"]]
     rows = [
         [
             str(row["water_class"]),
             *(percent(row[key], 1) if key == "share" else figure(row[key]) for key in shown),
         ]
-        for row in record["classes"]
+        for row in classes
     ]
     return ["Class", *shown.values()], rows
 
@@ -87,8 +95,10 @@ def water_page(
     thumbnails: Thumbnails,
     pictures: Mapping[str, np.ndarray],
     credits: Sequence[str],
+    title: str,
+    units: DisplayUnits,
 ) -> bytes:
-    view = MapView(thumbnails.grid, thumbnails.step, ())
+    view = MapView(thumbnails.grid, thumbnails.step, (), units=units)
     count = len(record["classes"])
     palette = colours.water_colours(count)
     legend = [(colour, f"class {number}") for number, colour in enumerate(palette, start=1)]
@@ -108,18 +118,18 @@ def water_page(
         pictures["distance"],
     )
     if "field_value" in pictures:
-        title = f"{record['field']['measured']}, estimated"
-        _add_values(view, "Field value", title, pictures["field_value"])
+        caption = f"{record['field']['measured']}, estimated"
+        _add_values(view, "Field value", caption, pictures["field_value"])
     view.add("Imagery", "Imagery", [], photograph(list(pictures["imagery"])))
-    headings, rows = class_table(record)
+    headings, rows = class_table(record, units)
     return render(
         "water.html",
-        title="Water classes",
+        title=title,
         record=record,
         view=view,
         headings=headings,
         rows=rows,
         purity=purity_table(record),
         credits=credits,
-        water_area=f"{figure(record['water_ha'])} hectares",
+        water_area=f"{figure(record['water_ha'] * units.area.factor)} {units.areas}",
     )

@@ -22,9 +22,11 @@ from stormgrid.io.zarr.metadata import store_for
 from stormgrid.io.zarr.schema import DatasetSchema, noted
 from stormgrid.landuse.features.ancillary import open_ancillary
 from stormgrid.report.thumbnails import Thumbnails
+from stormgrid.report.units import SYSTEMS
 from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Cost, MainTable, Plan, Run, Stage
 from stormgrid.stages.cube import CompositeConfig, CubeConfig
+from stormgrid.stages.report import ReportConfig
 from stormgrid.stages.scenes import ScenesStage, describe_scenes
 from stormgrid.water.clustering import Classes
 from stormgrid.water.field import read_field_samples, relate, sampled_days
@@ -123,7 +125,15 @@ class WaterStage(Stage):
         thumbnails = Thumbnails(domain.grid)
         pictures = thumbnails.assemble(chunks)
         run.folder.write(PICTURE, blended_picture(pictures, len(mapper.classes)))
-        page = water_page(run.record, thumbnails, pictures, credits_of(run.plan.items))
+        report = run.plan.section(ReportConfig)
+        page = water_page(
+            run.record,
+            thumbnails,
+            pictures,
+            credits_of(run.plan.items),
+            report.title_or("Water classes"),
+            SYSTEMS[report.units],
+        )
         run.folder.write(run.record["report"], page)
 
     def _with_field_samples(self, run: Run, mapper: Mapper) -> tuple[Mapper, pd.DataFrame | None]:
