@@ -193,7 +193,7 @@ class MapView:
         def leader(position: int) -> dict[str, Any]:
             at = kept.index(position)
             if not sides[at] > 0:
-                return {"name": names[position], "x": None, "y": None, "where": ""}
+                return {"name": names[position], "x": None, "y": None, "where": "not on the map"}
             x, y = points[at].tolist()
             where = self._globe.address(*pixels[at])
             return {"name": names[position], "x": x, "y": y, "where": where}

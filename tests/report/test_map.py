@@ -13,6 +13,7 @@ from stormgrid.report.maps import MapView
 from stormgrid.report.render import render
 from stormgrid.report.shading import shade
 from stormgrid.report.thumbnails import GAP
+from stormgrid.report.watershed_table import WatershedTable, text_column
 from tests.report.test_pages import browser, visit  # noqa: F401
 
 MARKUP = "</script><b>east"
@@ -34,7 +35,9 @@ def cells(across, down, side=10):
 
 
 def page_of(view):
-    return render("base.html", title="Map", record={}, view=view)
+    columns = [text_column(f'Heading "{at}"', ["1,234,567"] * 2) for at in range(12)]
+    table = WatershedTable(columns, {"": []}, [], "", 0)
+    return render("base.html", title="Map", record={}, view=view, table=table)
 
 
 def assert_legible(page):
@@ -45,6 +48,7 @@ def assert_legible(page):
     assert not any(a.intersects(b) for a, b in combinations(shapes, 2))
     assert page.locator("#labels .mark").all_text_contents() == list("12345")
     assert page.locator("#labels .name").count() > 0
+    assert page.eval_on_selector(".scroll", "box => box.scrollWidth <= box.clientWidth + 1")
     count, unit = page.inner_text("#scale").split()
     bar, whole = (page.locator(part).bounding_box()["width"] for part in ("#scale", "#outlines"))
     assert (bar / whole, unit) == (pytest.approx(float(count) / 6, rel=0.02), "km")
@@ -55,6 +59,8 @@ def test_the_map_is_legible_on_a_phone_and_on_paper(visit, tmp_path):  # noqa: F
     page = visit(path, viewport={"width": 375, "height": 700})
     assert page.input_value("#layer") == "Watersheds"
     assert_legible(page)
+    last_cell = page.locator("#watersheds td").last
+    assert last_cell.evaluate("e => getComputedStyle(e, '::before').content") == r'"Heading \"11\""'
     first = page.locator("#outlines path").first
     palest = first.get_attribute("style")
     page.evaluate("document.dispatchEvent(new CustomEvent('pollutant', {detail: 'TP'}))")

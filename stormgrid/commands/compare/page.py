@@ -13,6 +13,7 @@ from stormgrid.report import colours
 from stormgrid.report.intervals import load_heading, precision
 from stormgrid.report.maps import MapView
 from stormgrid.report.numbers import figure, rough, rounded, spaced, span
+from stormgrid.report.pollutant_names import spelled_out
 from stormgrid.report.render import render
 from stormgrid.report.watershed_table import (
     Column,
@@ -67,7 +68,7 @@ def _finding(record: Mapping[str, Any], changes: pd.DataFrame, name: str) -> str
     """How much one pollutant's load changed, how sure that is, and where."""
     column, unit = load_column(name), load_unit(name)
     before, change = record[f"{column}_before"], record[f"{column}_change"]
-    subject = f"The load of {name}"
+    subject = f"The load of {spelled_out(name)}"
     if change is None:
         return f"{subject} cannot be compared, because a run has no figure for some of the land."
     if change == 0:
@@ -150,6 +151,7 @@ def compare_page(
         table=WatershedTable(before, by_pollutant, [], view.pollutant, len(changes) - len(shown)),
         headings=headings,
         totals=totals,
+        pollutant_names=list(map(spelled_out, view.choices)),
         are_cells=zones.are_cells,
         note=change_note(record),
         findings={name: _finding(record, changes, name) for name in view.choices},

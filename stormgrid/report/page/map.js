@@ -56,6 +56,9 @@ const watershedMap = (() => {
       height / 2 + (y - view.y - fullHeight * view.size / 2) * scale,
     ];
     const bar = showScale(data.metres / scale, width);
+    // Outlines of tiny watersheds would only grey their shades.
+    const typicalSide = data.places[data.places.length >> 1]?.[3] ?? Infinity;
+    byId("outlines").classList.toggle("crowded", outlines.length > 300 && typicalSide * scale < 6);
     const taken = [[0, height - 36, bar + 14, height], [width - 46, 0, width, 50]];
     const placed = [];
     function place(kind, text, x, y, across, down) {
@@ -96,7 +99,7 @@ const watershedMap = (() => {
     for (const { name, at: [x, y] } of marks) {
       const text = shortened(name), across = widthOf(text), beside = across / 2 + 11;
       [[0, 19], [0, -19], [beside, 0], [-beside, 0]]
-        .some(([right, down]) => place("name", text, x + right, y + down, across, FONT + 4));
+        .some(([right, down]) => place("name leader", text, x + right, y + down, across, FONT + 4));
     }
     const named = new Set(marks.map(({ name }) => name));
     for (const [name, x, y, side] of data.places) { // the largest come first
