@@ -83,7 +83,7 @@ class ExistingStage(Stage):
             unused := sorted(config.existing.keys() - {"path", "layer"})
         ):
             raise InputError(
-                f"`existing` takes only `path` and `layer`, since every polygon counts as treated. "
+                "`existing` takes only `path` and `layer`, since every polygon counts as treated. "
                 f"Remove {listing(unused)}."
             )
         layer, grid = Layer.of(config.existing), plan[Domain].grid
@@ -101,6 +101,10 @@ class ExistingStage(Stage):
         treated = run.plan.provide(_already_treated(sums, run.plan[Totals]))
         if self.drainage_areas and treated.area_ha == 0:
             warn("The `existing` drainage areas cover no mapped ground in any watershed.")
+        run.plan.progress.say(
+            f"Treated already, and left out of the plan: {treated.area_ha:,.1f} ha, "
+            f"of which {treated.impervious_ha:,.1f} ha is impervious"
+        )
         figures = {
             "area_ha": treated.area_ha,
             "impervious_ha": treated.impervious_ha,
