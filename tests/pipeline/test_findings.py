@@ -162,8 +162,9 @@ def test_cloud_and_noise_do_not_read_as_change(town):
     answer("compare", town.out, town.folder / "b", "-o", town.folder)
     changes = read(town.folder, "changes")
     assert changes.coverage.tolist() == pytest.approx([66 / 96] * 2, abs=1e-3)
-    assert changes.TSS_could_be_map_error.tolist() == [True, False]
-    assert abs(changes.TSS_kg_change[0]) < 0.02 * changes.TSS_kg_before[0]
+    assert changes.TSS_could_be_map_error.tolist() == [False, False]
+    assert changes.TSS_kg_change[0] == 0  # so there is nothing for map error to explain
+    assert changes.TSS_kg_change[1] > 0
 
     stormgrid.run(town.map_pipeline("b", loads={"rainfall_mm": 1001}, output={"path": "c"}))
     wetter = answer("compare", town.folder / "b", town.folder / "c", "-o", town.folder)
