@@ -236,6 +236,15 @@ WALKS = {
             *collection("terrain.dem"),
         ],
     ),
+    "existing facilities": (
+        stormgrid.run,
+        FINISHED | {"priorities": {"pollutant": "TSS", "budget": 1e12}},
+        [
+            Given({"priorities.existing": {"path": "zones.gpkg", "layer": "first"}}),
+            *file("priorities.existing.path", "zones.gpkg"),
+            Set("priorities.existing.layer", "second"),
+        ],
+    ),
     "scenarios": (
         stormgrid.run,
         FINISHED
