@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 
 import geopandas as gpd
+import numpy as np
+import pandas as pd
 
 from stormgrid.loads.units import load_column
 
 _LEADING = ("TSS", "TP", "TN")  # most permits set limits on these
-_LEAST_COVERAGE = 0.5  # a sliver's yield says little about the whole watershed
+_SLIVER = 0.1  # of the mean watershed's load
 
 
 def leading_pollutant(pollutants: Sequence[str]) -> str:
@@ -20,9 +22,25 @@ def in_reading_order(pollutants: Sequence[str]) -> list[str]:
     return leading + [name for name in pollutants if name not in leading]
 
 
-def highest_yields(totals: gpd.GeoDataFrame, pollutant: str, count: int = 5) -> gpd.GeoDataFrame:
-    """The watersheds with the most load per mapped hectare."""
-    yields = f"{load_column(pollutant)}_ha"
-    ranked = totals[totals[yields].notna()]
-    mostly_mapped = ranked[ranked["coverage"] >= _LEAST_COVERAGE]
-    return (mostly_mapped if len(mostly_mapped) else ranked).nlargest(count, yields)
+def excess_loads(totals: pd.DataFrame, pollutant: str) -> pd.Series:
+    """Each watershed's load, less what its mapped area would shed at the average yield."""
+    load, area_ha = totals[load_column(pollutant)], totals["mapped_ha"]
+    known_ha = area_ha[load.notna()].sum()
+    return load - area_ha * (load.sum() / known_ha if known_ha else np.nan)
+
+
+def priority_ranks(totals: pd.DataFrame, pollutant: str) -> pd.Series:
+    """From 1, by excess load, which grows with both size and yield. NaN for an unknown load.
+
+    Slivers come last: beside one large watershed, even a few paved pixels have the most excess.
+    """
+    load = totals[load_column(pollutant)].dropna()
+    excess = excess_loads(totals, pollutant)[load.index]
+    is_sliver = load < _SLIVER * load.mean()
+    # Equal yields tie, whatever rounding has left, and then the larger load leads.
+    order = np.lexsort((-load, -(excess / (load.max() or 1)).round(6), is_sliver))
+    return pd.Series(np.arange(1.0, len(load) + 1), load.index[order]).reindex(totals.index)
+
+
+def first_to_look_at(totals: gpd.GeoDataFrame, pollutant: str, count: int = 5) -> gpd.GeoDataFrame:
+    return totals.loc[priority_ranks(totals, pollutant).dropna().nsmallest(count).index]

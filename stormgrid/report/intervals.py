@@ -50,8 +50,12 @@ def share_headings(record: Record) -> list[str]:
     return [f"from {source}" for source in _SOURCES] if has_shares else []
 
 
+def runoff_precision(record: Record) -> Callable[[float | None], str]:
+    return rough if share_headings(record) else figure
+
+
 def runoff_text(record: Record) -> str:
-    return (rough if share_headings(record) else figure)(record["runoff_m3"])
+    return runoff_precision(record)(record["runoff_m3"])
 
 
 def total_rows(record: Record) -> list[tuple[str, ...]]:

@@ -1,7 +1,5 @@
-"""A run's page, report.html."""
+"""A run's page, report.html. It opens with the decision, and ends with the method."""
 
-import json
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,103 +9,132 @@ from markupsafe import Markup
 
 from stormgrid.landuse.model import Model
 from stormgrid.loads.crosswalk import Crosswalk
-from stormgrid.loads.ranking import highest_yields
+from stormgrid.loads.model import LoadModel
 from stormgrid.loads.totals import Totals
-from stormgrid.loads.units import concentration_unit, is_counted, load_column, load_unit
+from stormgrid.loads.units import load_column
 from stormgrid.report import monitoring
 from stormgrid.report.diagram import network_svg
-from stormgrid.report.intervals import (
-    interval_notes,
-    load_heading,
-    load_precision,
-    runoff_text,
-    share_headings,
-    total_rows,
-    with_interval,
-)
+from stormgrid.report.intervals import interval_notes
 from stormgrid.report.levels import add_direct_layers, level_tables
 from stormgrid.report.maps import MapView
-from stormgrid.report.numbers import figure, percent, rounded, spaced, span
+from stormgrid.report.numbers import figure, spaced
 from stormgrid.report.overview import Overview, add_run_layers
+from stormgrid.report.pollutant_names import spelled_out
 from stormgrid.report.render import render
 from stormgrid.report.row_accuracy import reference_sentence, row_accuracy
+from stormgrid.report.sections import assumptions, finding, scenarios, table
+from stormgrid.report.sections.figures import Figures
+from stormgrid.report.sections.plan import PlanTables, plan_section
 from stormgrid.report.steps import steps_section
 from stormgrid.report.streams import StreamMap, streams_section
-from stormgrid.report.watershed_table import (
-    Column,
-    WatershedTable,
-    coverage_column,
-    most_telling,
-    number_column,
-    text_column,
-)
+from stormgrid.report.units import DisplayUnits
 from stormgrid.zonal.zones import Zones
-
-_MOST_AT_THE_TOP, _N_LEADING = 4, 3  # of more pollutants, the page opens with the leading ones
 
 
 def run_page(
+    *,
+    title: str,
+    pollutant: str | None,
+    units: DisplayUnits,
     record: Mapping[str, Any],
     totals: Totals,
     zones: Zones,
-    crosswalk: Crosswalk,
+    loads: LoadModel,
     model: Model | None,
     overview: Overview,
     pictures: Mapping[str, np.ndarray],
     credits: Sequence[str],
     stream_map: StreamMap | None = None,
+    plan: PlanTables | None = None,
+    scenario_rows: pd.DataFrame | None = None,
+    scenario_notes: Sequence[str] = (),
 ) -> bytes:
-    pollutants, names = crosswalk.table.pollutants, class_names(crosswalk)
-    view = MapView(overview.grid, overview.step, pollutants)
-    lead, frame = view.pollutant, totals.table.set_axis(totals.zone_numbers)
-    shown = most_telling(
-        frame, frame[f"{load_column(lead)}_ha" if lead else "runoff_m3"], len(pollutants)
+    """It opens on `pollutant`, or else on the plan's, or else on the usual leading one."""
+    labels = loads.crosswalk.legend.labels
+    figures = Figures(
+        record=record,
+        watersheds=pd.DataFrame(totals.table).set_axis(totals.zone_numbers),
+        sources=totals.sources.assign(of_class=totals.sources["land_use"].map(labels.index)),
+        class_names=class_names(loads.crosswalk),
+        units=units,
+        are_cells=zones.are_cells,
     )
-    add_run_layers(view, overview, pictures, names, record["period"])
-    add_direct_layers(view, pictures, record, pollutants)
-    view.add_outlines(zones.in_pixels[shown.index])
-    sources = totals.sources.assign(
-        of_class=totals.sources["land_use"].map(crosswalk.legend.labels.index)
-    )
-    loads = total_rows(record)
-    diagram = model_classes = None
-    if model is not None:
-        model_classes = [
-            names[crosswalk.legend.labels.index(label)] for label in model.legend.labels
-        ]
-        if model.method == "bayes_net":
-            diagram = Markup(network_svg(model))  # it escapes its own text
+    view = MapView(overview.grid, overview.step, loads.pollutants, units=units)
+    view.pollutant = pollutant or record.get("priorities", {}).get("pollutant") or view.pollutant
+    shown = table.shown_rows(figures, view.pollutant)
+    _add_watersheds(view, figures, zones, shown.index, plan)
+    add_run_layers(view, overview, pictures, figures.class_names, record["period"])
+    add_direct_layers(view, pictures, record, loads.pollutants)
+    choices = view.choices or [""]
     return render(
         "run.html",
-        title="Stormwater pollutant loads",
+        title=title,
         record=record,
         view=view,
-        table=_table(record, shown, len(frame), view, names, sources),
-        headline=_headline(record, lead) if lead else [None] * 3,
-        largest_source=_largest_source(sources, lead, names) if lead else None,
-        first=_first(frame, lead) if lead else [],
-        totals=_leading_totals(record, loads),
-        all_totals=loads if share_headings(record) or len(loads) > _MOST_AT_THE_TOP else [],
-        share_headings=share_headings(record),
-        interval_notes=interval_notes(record),
-        load_headings=list(map(load_heading, view.choices)) or ["Runoff, m³"],
-        variants=_variants(record, view.choices),
-        monitoring=_monitoring(record.get("monitoring")),
+        units=units,
+        place=figures.place,
+        spelled={name: spelled_out(name) for name in view.choices},
+        findings={name: finding.finding(figures, name) for name in view.choices},
+        water=finding.water(figures),
+        has_gaps=finding.has_gaps(figures, pictures.get("classes")),
+        area_is_drawn=figures.area_is_drawn,
         scenario=record["settings"]["output"]["scenario"],
-        model=model,
+        plan=plan_section(figures, plan),
+        scenarios=scenarios.scenario_tables(figures, scenario_rows, choices),
+        scenario_notes=scenario_notes,
+        table=table.watershed_table(figures, shown, view.pollutant),
+        streams=streams_section(record, stream_map, units),
+        totals=finding.all_totals(figures),
+        doubts=finding.doubts(figures),
+        interval_notes=interval_notes(record),
+        other_tables={
+            name: scenarios.other_tables(figures, name) for name in choices if "tables" in record
+        },
+        assumptions=assumptions.assumptions(figures, loads),
+        coefficients=assumptions.coefficients(figures, loads),
+        monitoring=_monitoring(record.get("monitoring")),
         levels=level_tables(record),
-        by_row=row_accuracy(record),
-        steps=steps_section(record),
-        reference_by_row=reference_sentence(record),
-        diagram=diagram,
-        class_names=model_classes,
-        table_name=crosswalk.table.name.replace("\\", "/").rpartition("/")[2],
-        coefficients=_coefficients(crosswalk),
-        counted={name: concentration_unit(name) for name in pollutants if is_counted(name)},
         credits=credits,
-        streams=streams_section(record, stream_map),
-        rules=[(rule["rule"], figure(rule["changed_ha"])) for rule in record.get("rules", ())],
+        **_land_use(figures, loads.crosswalk, model),
     )
+
+
+def _add_watersheds(
+    view: MapView, figures: Figures, zones: Zones, in_table: pd.Index, plan: PlanTables | None
+) -> None:
+    """The table's rows come first, so that a row and its outline have the same position."""
+    frame = figures.watersheds
+    frame = frame.loc[in_table.append(frame.index.difference(in_table))]
+    leaders = {name: figures.leaders(name).index for name in view.pollutants}
+    if plan is not None and len(planned := plan.places):
+        leaders[figures.record["priorities"]["pollutant"]] = planned.index[:5]
+    view.add_watersheds(
+        zones.in_pixels[frame.index],
+        frame["watershed"].tolist(),
+        {name: frame[f"{load_column(name)}_ha"] for name in view.pollutants},
+        {name: frame.index.get_indexer(own).tolist() for name, own in leaders.items()},
+        figures.record["period"],
+    )
+
+
+def _land_use(figures: Figures, crosswalk: Crosswalk, model: Model | None) -> dict[str, Any]:
+    record, labels = figures.record, crosswalk.legend.labels
+    has_network = model is not None and model.method == "bayes_net"
+    return {
+        "model": model,
+        "diagram": Markup(network_svg(model)) if model and has_network else None,  # self-escaped
+        "class_names": [
+            figures.class_names[labels.index(label)]
+            for label in (model.legend.labels if model else ())
+        ],
+        "by_row": row_accuracy(record),
+        "steps": steps_section(record),
+        "reference_by_row": reference_sentence(record),
+        "rules": [
+            (rule["rule"], figure(rule["changed_ha"] * figures.units.area.factor))
+            for rule in record.get("rules", ())
+        ],
+    }
 
 
 def class_names(crosswalk: Crosswalk) -> list[str]:
@@ -124,120 +151,6 @@ def class_names(crosswalk: Crosswalk) -> list[str]:
     return names
 
 
-def _load_column(record: Mapping[str, Any], frame: pd.DataFrame, name: str) -> Column:
-    return number_column(load_heading(name), frame[load_column(name)], load_precision(record, name))
-
-
-def _pollutant_columns(record: Mapping[str, Any], frame: pd.DataFrame, name: str) -> list[Column]:
-    column, show = load_column(name), load_precision(record, name)
-    low, high = frame[f"{column}_low"], frame[f"{column}_high"]
-    spans = [span(*ends, show) for ends in zip(low, high, strict=True)]
-    return [
-        number_column("Rank by yield", frame[f"{name}_rank"]),
-        number_column(f"{load_heading(name)}/ha", frame[f"{column}_ha"]),
-        _load_column(record, frame, name),
-        number_column(f"90 % interval, {load_unit(name)}", high)._replace(texts=spans),
-        number_column("Chance of top tenth", frame[f"{name}_top_tenth"], percent),
-    ]
-
-
-def _table(
-    record: Mapping[str, Any],
-    frame: pd.DataFrame,
-    n_zones: int,
-    view: MapView,
-    names: list[str],
-    sources: pd.DataFrame,
-) -> WatershedTable:
-    before = [
-        text_column("Watershed", frame["watershed"]),
-        number_column("Area, ha", frame["area_ha"]),
-        coverage_column("Mapped", frame),
-    ]
-    after = [
-        number_column("Impervious", frame["impervious"], percent),
-        text_column("Stream", frame["stream_class"]),
-        number_column("Runoff, m³", frame["runoff_m3"]),
-    ]
-    after += [_load_column(record, frame, name) for name in view.choices]
-    own = sources.loc[
-        sources.index.isin(frame.index),
-        ["of_class", "area_ha", *map(load_column, view.pollutants)],
-    ]
-    by_zone = defaultdict(list)
-    for zone, row in zip(
-        own.index, json.loads(own.to_json(orient="values", double_precision=5)), strict=True
-    ):
-        by_zone[zone].append(row)
-    by_pollutant = {name: _pollutant_columns(record, frame, name) for name in view.pollutants}
-    return WatershedTable(
-        before=before,
-        by_pollutant=by_pollutant,
-        after=after,
-        shown=view.pollutant,
-        n_left_out=n_zones - len(frame),
-        classes=names,
-        sources=[by_zone[zone] for zone in frame.index],
-    )
-
-
-def _largest_source(
-    sources: pd.DataFrame, pollutant: str, names: list[str]
-) -> tuple[Any, ...] | None:
-    column = load_column(pollutant)
-    by_class = sources.groupby("of_class")[[column, "area_ha"]].sum()
-    if len(by_class) < 2 or not by_class[column].sum() > 0:
-        return None
-    largest = by_class[column].idxmax()
-    return names[largest], *(by_class.loc[largest] / by_class.sum())
-
-
-def _first(frame: pd.DataFrame, pollutant: str) -> list[tuple[str, ...]]:
-    top = highest_yields(frame, pollutant)
-    columns = (
-        top["watershed"],
-        map(figure, top[f"{load_column(pollutant)}_ha"]),
-        map(percent, top[f"{pollutant}_top_tenth"]),
-    )
-    return list(zip(*columns, coverage_column("", top).texts, strict=True))
-
-
-def _headline(record: Mapping[str, Any], pollutant: str) -> list[str | None]:
-    """The total and the ends of its interval, to three figures at most."""
-    column, show = load_column(pollutant), load_precision(record, pollutant)
-    values = (record[column + ending] for ending in ("", "_low", "_high"))
-    in_prose = rounded if show is figure else show
-    return [None if value is None else in_prose(value) for value in values]
-
-
-def _leading_totals(
-    record: Mapping[str, Any], loads: list[tuple[str, ...]]
-) -> list[tuple[str, ...]]:
-    leading = loads[:_N_LEADING] if len(loads) > _MOST_AT_THE_TOP else loads
-    return [*(row[:3] for row in leading), ("Runoff, m³", runoff_text(record), "")]
-
-
-def _variants(record: Mapping[str, Any], pollutants: Sequence[str]) -> dict[str, list[list[str]]]:
-    columns = list(map(load_column, pollutants)) or ["runoff_m3"]
-    kinds = {
-        "scenarios": ("scenario", "_removed", "What each scenario removes"),
-        "tables": ("table", "", "Totals by each coefficient table"),
-    }
-    return {
-        f"{heading}, {record['period']}": [
-            [row[name], *(_variant_cell(row, column + ending) for column in columns)]
-            for row in record[key]
-        ]
-        for key, (name, ending, heading) in kinds.items()
-        if key in record
-    }
-
-
-def _variant_cell(row: Mapping[str, Any], column: str) -> str:
-    value, interval = with_interval(row, column)
-    return value if interval == "-" else f"{value}\n({interval})"
-
-
 def _monitoring(sites: Sequence[monitoring.Site] | None) -> dict[str, Any] | None:
     if not sites:
         return None
@@ -248,16 +161,3 @@ def _monitoring(sites: Sequence[monitoring.Site] | None) -> dict[str, Any] | Non
         "rows": monitoring.agreement_rows(sites),
         "note": monitoring.AGREEMENT_NOTE,
     }
-
-
-def _coefficients(crosswalk: Crosswalk) -> list[list[Any]]:
-    table = crosswalk.table
-    values = crosswalk.per_class(
-        np.vstack([table.runoff_coefficient, table.stated_concentrations])
-    ).T
-    return [
-        [label, spaced(row), *map(figure, own)]
-        for label, row, own in zip(
-            crosswalk.legend.labels, crosswalk.row_names, values, strict=False
-        )
-    ]

@@ -13,6 +13,8 @@ from stormgrid.loads.ranking import in_reading_order, leading_pollutant
 from stormgrid.loads.units import concentration_unit, load_column, load_unit
 from stormgrid.report.colours import ramp
 from stormgrid.report.numbers import figure, rounded
+from stormgrid.report.sections.figures import Table, scaled
+from stormgrid.report.units import SI, DisplayUnits, Unit
 from stormgrid.terrain.figures import concentration_column
 
 WHAT_ROUTING_IS = (
@@ -49,7 +51,7 @@ class StreamMap:
     width: int
     height: int
     lines: list[Line]
-    colourings: list[Colouring]
+    figures: pd.DataFrame  # of each line
     marks: list[tuple[int, int, int]]  # a row of the table of outlets, from 1, and its x and y
     n_left_out: int
 
@@ -74,7 +76,7 @@ class StreamMap:
             width=round((east - west) * scale),
             height=round((north - south) * scale),
             lines=list(map(Line, paths, widths.round(1), shown["flag"] != "")),
-            colourings=[_colouring(title, shown[name]) for title, name in _choices(pollutants)],
+            figures=pd.DataFrame(shown[[name for _, _, name, _ in _choices(pollutants, SI)]]),
             marks=[(number, x, y) for number, (x, y) in enumerate(marks, start=1)],
             n_left_out=len(reaches) - len(shown),
         )
@@ -84,14 +86,14 @@ def _path(line: shapely.LineString) -> str:
     return "M" + " ".join(f"{x:.0f},{y:.0f}" for x, y in line.coords)
 
 
-def _choices(pollutants: Sequence[str]) -> list[tuple[str, str]]:
-    lead = [leading_pollutant(pollutants)] if pollutants else []
+def _choices(pollutants: Sequence[str], units: DisplayUnits) -> list[tuple[str, str, str, float]]:
+    """Each colouring's pollutant, title, column and factor."""
     choices = []
-    for name in dict.fromkeys([*lead, *in_reading_order(list(pollutants))]):
-        title = f"{name} concentration, {concentration_unit(name)}"
-        choices.append((title, concentration_column(name)))
-        choices.append((f"{name} load, {load_unit(name)}", load_column(name)))
-    return [*choices, ("Runoff, m³", "runoff_m3")]
+    for name in in_reading_order(list(pollutants)):
+        title, mass = f"{name} concentration, {concentration_unit(name)}", units.mass(name)
+        choices.append((name, title, concentration_column(name), 1.0))
+        choices.append((name, f"{name} load, {mass.label}", load_column(name), mass.factor))
+    return [*choices, ("", f"Runoff, {units.volume.label}", "runoff_m3", units.volume.factor)]
 
 
 def _colouring(title: str, column: pd.Series) -> Colouring:
@@ -138,17 +140,40 @@ def streams_sentence(streams: Mapping[str, Any]) -> str:
     )
 
 
-def streams_section(record: Mapping[str, Any], drawing: StreamMap | None) -> dict[str, Any] | None:
+def _outlets(record: Mapping[str, Any], pollutant: str, units: DisplayUnits) -> Table:
+    outlets = record["streams"]["largest_outlets"]
+    columns = {"Land drained": ("drained_ha", units.area)}
+    if pollutant:
+        columns[pollutant] = load_column(pollutant), units.mass(pollutant)
+        in_water = Unit(1, concentration_unit(pollutant))
+        columns["Concentration"] = concentration_column(pollutant), in_water
+    else:
+        columns["Runoff"] = "runoff_m3", units.volume
+    if record["streams"]["outlets_are_given"]:
+        columns["Moved to the stream"] = "moved_m", units.length
+    figures = {
+        f"{heading}, {unit.label}": [rounded(scaled(row[name], unit)) for row in outlets]
+        for heading, (name, unit) in columns.items()
+    }
+    names = [f"{n}. {row['outlet']}" for n, row in enumerate(outlets, start=1)]
+    return Table.of({"Outlet": names, **figures, "Flag": [row["flag"] for row in outlets]})
+
+
+def streams_section(
+    record: Mapping[str, Any], drawing: StreamMap | None, units: DisplayUnits
+) -> dict[str, Any] | None:
     if "streams" not in record:
         return None
-    headings, rows = outlet_table(record)
+    pollutants = record["pollutants"]
     return {
         "map": drawing,
-        "sentence": streams_sentence(record["streams"]),
-        "headings": [
-            heading if "/" in heading else heading[0].upper() + heading[1:] for heading in headings
+        "colourings": [
+            (name, _colouring(title, drawing.figures[column] * factor))
+            for name, title, column, factor in _choices(pollutants, units)
+            if drawing
         ],
-        "rows": [[f"{n}. {row[0]}", *row[1:]] for n, row in enumerate(rows, start=1)],
+        "sentence": streams_sentence(record["streams"]),
+        "outlets": {name: _outlets(record, name, units) for name in pollutants or [""]},
         "what_it_is": WHAT_ROUTING_IS,
         "flag_note": FLAG_NOTE,
     }

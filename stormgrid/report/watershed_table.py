@@ -53,6 +53,8 @@ class WatershedTable:
     n_left_out: int
     classes: Sequence[str] = ()
     sources: list[list[list[Any]]] = field(default_factory=list)  # per row: class, ha, then kg each
+    source_headings: Sequence[str] = ()  # of the area, and then of each load
+    is_ranked: bool = False  # whether a pollutant's first column orders the rows
 
     @property
     def _columns(self) -> list[Column]:
@@ -61,6 +63,12 @@ class WatershedTable:
     @property
     def headings(self) -> list[str]:
         return [column.heading for column in self._columns]
+
+    @property
+    def blank_columns(self) -> list[int]:
+        """The shown pollutant's columns that have no figure, counted from 1."""
+        own = enumerate(self.by_pollutant.get(self.shown, ()), start=len(self.before) + 1)
+        return [at for at, column in own if all(value is None for value in column.values)]
 
     @property
     def rows(self) -> list[tuple[Any, ...]]:
@@ -75,4 +83,6 @@ class WatershedTable:
             "order": list(columns),
             "classes": self.classes,
             "sources": self.sources,
+            "sourceHeadings": self.source_headings,
+            "isRanked": self.is_ranked,
         }

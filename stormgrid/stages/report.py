@@ -22,6 +22,7 @@ from stormgrid.stages.base import Plan, Run, Stage
 from stormgrid.stages.classify import ClassifyStage
 from stormgrid.stages.cube import Imagery
 from stormgrid.stages.mosaic import Mosaic
+from stormgrid.stages.scenarios import ScenariosByPlace
 from stormgrid.stages.steps import CLASSES, Chunk, Step, band_key
 
 
@@ -78,15 +79,21 @@ class ReportStage(Stage):
 
     def finish(self, run: Run) -> None:
         plan, overview, classify = run.plan, self._overview(run.plan), run.plan.get(ClassifyStage)
+        scenarios = plan.get(ScenariosByPlace)
         page = run_page(
+            title=self.config.title,
+            pollutant=self.pollutant,
+            units=SYSTEMS[self.config.units],
             record=run.record,
             totals=plan[Totals],
             zones=plan[Domain].zones,
-            crosswalk=plan[LoadModel].crosswalk,
+            loads=plan[LoadModel],
             model=classify.model(plan) if classify else None,
             overview=overview,
             pictures=overview.assemble(plan[Mosaic].results),
             credits=credits_of(plan.items),
             stream_map=plan.get(StreamMap),
+            scenario_rows=scenarios.frame if scenarios else None,
+            scenario_notes=scenarios.notes if scenarios else (),
         )
         run.folder.write(REPORT, page)

@@ -11,7 +11,7 @@ from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from stormgrid.loads.ranking import highest_yields
+from stormgrid.loads.ranking import first_to_look_at
 from stormgrid.loads.units import load_unit
 
 
@@ -39,7 +39,7 @@ def save_picture(
     figure.colorbar(image, bar, orientation="horizontal", label=label)
     right.set_title(f"{pollutant} load, with the highest-loading areas ranked")
     badge = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "edgecolor": "none"}
-    for rank, outline in enumerate(highest_yields(totals, pollutant).geometry, start=1):
+    for rank, outline in enumerate(first_to_look_at(totals, pollutant).geometry, start=1):
         right.plot(*outline.envelope.exterior.xy, color="#56B4E9", linewidth=1.6)
         right.text(*outline.centroid.coords[0], str(rank), ha="center", va="center", bbox=badge)
 

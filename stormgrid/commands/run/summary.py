@@ -8,7 +8,7 @@ from rich.filesize import decimal
 from stormgrid.commands.summary import show_accuracy, show_grid, show_levels, show_result
 from stormgrid.engine.console import text_table
 from stormgrid.engine.run_record import RunResult
-from stormgrid.loads.ranking import highest_yields, leading_pollutant
+from stormgrid.loads.ranking import first_to_look_at, leading_pollutant
 from stormgrid.loads.units import load_column, load_unit
 from stormgrid.report.intervals import (
     interval_notes,
@@ -131,21 +131,19 @@ def _show_variants(console: Console, record: dict[str, Any], pollutant: str) -> 
 
 def _show_ranking(console: Console, result: RunResult, pollutant: str) -> None:
     totals, column, unit = result.totals, load_column(pollutant), load_unit(pollutant)
-    show = load_precision(result.record, pollutant)
+    show, period = load_precision(result.record, pollutant), result.record["period"]
     rows = [
         (
             row["watershed"],
             figure(row[f"{column}_ha"]),
             show(row[column]),
-            percent(row[f"{pollutant}_top_tenth"]),
+            percent(row[column] / result.record[column] if result.record[column] else None, 1),
             percent(row["coverage"]) + (" (low)" if row["low_coverage"] else ""),
         )
-        for _, row in highest_yields(totals, pollutant).iterrows()
+        for _, row in first_to_look_at(totals, pollutant).iterrows()
     ]
     if rows:
-        console.print(f"\nHighest-loading areas, by {pollutant} {totals['period'][0]}:")
+        console.print(f"\nHighest-loading areas, by {pollutant} above average {period}:")
         console.print(
-            text_table(
-                ("area", f"{unit}/ha", unit, "chance of top tenth", "mapped"), rows, n_left=1
-            )
+            text_table(("area", f"{unit}/ha", unit, "share of the load", "mapped"), rows, n_left=1)
         )

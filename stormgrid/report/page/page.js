@@ -24,20 +24,26 @@ function choose(at) {
   rows[chosen]?.classList.remove("chosen");
   chosen = at;
   const row = rows[at];
+  if (!row) {
+    chosen = null;
+    watershedMap.highlight(at);
+    byId("details").replaceChildren(element("p", "This one's figures are in the CSV file."));
+    return;
+  }
   row.classList.add("chosen");
   table.parentElement.scrollTop = row.offsetTop - 2 * table.tHead.offsetHeight;
   watershedMap.highlight(at);
   const own = data.table.columns[pollutant()] ?? [];
   const headings = table.tHead.rows[0].cells;
-  const shown = [...row.cells].slice(1, data.table.start + own.length);
+  const shown = [...row.cells].slice(1, data.table.start + own.length).filter((c) => !c.hidden);
   const parts = [smallTable([], shown.map((c) => [headings[c.cellIndex].textContent, c.textContent]))];
   const sources = data.table.sources[at] ?? [];
   if (sources.length && pollutant()) {
     const column = 2 + data.table.order.indexOf(pollutant());
     const lines = [...sources].sort((a, b) => b[column] - a[column])
       .map((s) => [data.table.classes[s[0]], figure(s[1]), figure(s[column])]);
-    const load = `${pollutant()}, ${data.units[pollutant()]}`;
-    parts.push(element("h3", "Sources"), smallTable(["Land use", "ha", load], lines));
+    const [area, load] = [0, column - 1].map((at) => data.table.sourceHeadings[at]);
+    parts.push(element("h3", "Sources"), smallTable(["Land use", area, load], lines));
   }
   byId("details").replaceChildren(element("h3", row.cells[0].textContent), ...parts);
 }
@@ -48,21 +54,24 @@ function showPollutant() {
     const header = table.tHead.rows[0].cells[column];
     header.firstChild.textContent = heading;
     header.removeAttribute("aria-sort");
+    header.hidden = data.table.isRanked && values.every((value) => value === null);
     rows.forEach((row, at) => {
       const cell = row.cells[column];
+      cell.hidden = header.hidden;
       cell.textContent = texts[at];
       if (values[at] === null) delete cell.dataset.value;
       else cell.dataset.value = values[at];
     });
   });
+  if (data.table.isRanked && pollutant()) sortBy(table.tHead.rows[0].cells[data.table.start], 1);
   if (chosen !== null) choose(chosen);
 }
 
-function sortBy(header) {
+function sortBy(header, direction) {
   const column = header.cellIndex;
   const isNumeric = rows.some((row) => "value" in row.cells[column].dataset);
   const was = header.getAttribute("aria-sort");
-  const sign = (was ? was === "ascending" : isNumeric) ? -1 : 1;
+  const sign = direction ?? ((was ? was === "ascending" : isNumeric) ? -1 : 1);
   for (const other of header.parentElement.cells) other.removeAttribute("aria-sort");
   header.setAttribute("aria-sort", sign < 0 ? "descending" : "ascending");
   const byText = new Intl.Collator(undefined, { numeric: true }).compare;
