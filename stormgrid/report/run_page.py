@@ -12,6 +12,7 @@ from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.loads.model import LoadModel
 from stormgrid.loads.totals import Totals
 from stormgrid.loads.units import load_column
+from stormgrid.priorities.plan import TreatmentPlan
 from stormgrid.report import monitoring
 from stormgrid.report.diagram import network_svg
 from stormgrid.report.intervals import interval_notes
@@ -24,7 +25,7 @@ from stormgrid.report.render import render
 from stormgrid.report.row_accuracy import reference_sentence, row_accuracy
 from stormgrid.report.sections import assumptions, finding, scenarios, table
 from stormgrid.report.sections.figures import Figures
-from stormgrid.report.sections.plan import PlanTables, plan_section
+from stormgrid.report.sections.plan import plan_section
 from stormgrid.report.steps import steps_section
 from stormgrid.report.streams import StreamMap, streams_section
 from stormgrid.report.units import DisplayUnits
@@ -45,7 +46,7 @@ def run_page(
     pictures: Mapping[str, np.ndarray],
     credits: Sequence[str],
     stream_map: StreamMap | None = None,
-    plan: PlanTables | None = None,
+    plan: TreatmentPlan | None = None,
     scenario_rows: pd.DataFrame | None = None,
     scenario_notes: Sequence[str] = (),
 ) -> bytes:
@@ -100,13 +101,13 @@ def run_page(
 
 
 def _add_watersheds(
-    view: MapView, figures: Figures, zones: Zones, in_table: pd.Index, plan: PlanTables | None
+    view: MapView, figures: Figures, zones: Zones, in_table: pd.Index, plan: TreatmentPlan | None
 ) -> None:
     """The table's rows come first, so that a row and its outline have the same position."""
     frame = figures.watersheds
     frame = frame.loc[in_table.append(frame.index.difference(in_table))]
     leaders = {name: figures.leaders(name).index for name in view.pollutants}
-    if plan is not None and len(planned := plan.places):
+    if plan is not None and len(planned := plan.by_watershed):
         leaders[figures.record["priorities"]["pollutant"]] = planned.index[:5]
     view.add_watersheds(
         zones.in_pixels[frame.index],

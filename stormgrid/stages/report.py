@@ -12,6 +12,7 @@ from stormgrid.engine.run_record import REPORT
 from stormgrid.errors import InputError, check_choice
 from stormgrid.loads.model import LoadModel
 from stormgrid.loads.totals import Totals
+from stormgrid.priorities.plan import TreatmentPlan
 from stormgrid.report.overview import Overview
 from stormgrid.report.run_page import run_page
 from stormgrid.report.streams import StreamMap
@@ -64,7 +65,9 @@ class ReportStage(Stage):
                 f"[report] asks for the pollutant {config.pollutant!r}, but the table has no "
                 "concentrations. Remove `pollutant`."
             )
-        return cls(config, check_choice(config.pollutant, pollutants, "pollutant for [report]"))
+        spellings = {name.casefold(): name for name in pollutants}
+        name = spellings.get(config.pollutant.casefold(), config.pollutant)
+        return cls(config, check_choice(name, pollutants, "pollutant for [report]"))
 
     def bands(self, plan: Plan) -> tuple[str, ...]:
         imagery = plan.get(Imagery)
@@ -93,6 +96,7 @@ class ReportStage(Stage):
             pictures=overview.assemble(plan[Mosaic].results),
             credits=credits_of(plan.items),
             stream_map=plan.get(StreamMap),
+            plan=plan.get(TreatmentPlan),
             scenario_rows=scenarios.frame if scenarios else None,
             scenario_notes=scenarios.notes if scenarios else (),
         )

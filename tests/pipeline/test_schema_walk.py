@@ -206,6 +206,15 @@ WALKS = {
             Set("loads.other_tables.0.classes", {"41": 22}),
         ],
     ),
+    "report": (
+        stormgrid.run,
+        FINISHED,
+        [
+            Set("report.title", "Our town", same="it changes only the page"),
+            Set("report.pollutant", "TP", same="it changes only the page"),
+            Set("report.units", "us", same="the data files stay in SI"),
+        ],
+    ),
     "monitoring": (
         stormgrid.run,
         FINISHED

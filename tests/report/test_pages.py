@@ -1,6 +1,7 @@
 """The pages, in a real browser."""
 
 import os
+import re
 import shutil
 
 import pandas as pd
@@ -81,15 +82,13 @@ def test_the_numbers_are_the_csvs_with_and_without_scripts(town, visit):
         page = visit(town.out / "report.html", java_script_enabled=scripts)
         names = column(page, "Watershed").all_text_contents()
         assert sorted(names) == sorted(NAMES)
-        for name in ("TN", "TP", "BOD", "TSS"):
-            assert values(page, f"{name}, kg") == pytest.approx(
-                table.loc[names, f"{name}_kg"].tolist(), nan_ok=True
-            )
+        assert values(page, "TSS, kg") == pytest.approx(table.TSS_kg[names].tolist(), nan_ok=True)
         expected = [f"{kg:,.0f}".replace("nan", "no data") for kg in table.TSS_kg[names]]
         assert column(page, "TSS, kg").all_text_contents() == expected
     assert "screening estimates, not measurements" in page.inner_text("main")
     assert "<b>ponds" in page.inner_text("main")
     page.select_option("#pollutant", "TP")
+    names = column(page, "Watershed").all_text_contents()
     assert values(page, "TP, kg/ha") == pytest.approx(table.TP_kg_ha[names].tolist(), nan_ok=True)
 
 
@@ -128,8 +127,9 @@ def test_layers_zoom_and_clicks(town, visit):
 
 def test_sorting_and_searching(town, visit):
     page = visit(town.out / "report.html")
+    page.select_option("#pollutant", "TN")
     for descending in (True, False):
-        page.click("th:has-text('TN, kg')")
+        page.click("#watersheds th button:text-is('TN, kg')")
         assert values(page, "TN, kg")[:3] == sorted(values(page, "TN, kg")[:3], reverse=descending)
         assert column(page, "Watershed").last.inner_text() == "nowhere"
     page.fill("#search", "河")
@@ -171,3 +171,69 @@ def test_measured_is_plotted_against_predicted(town, visit):
     assert plot.locator("circle").count() == 2 * len(samples)
     assert NAMES[1] in plot.text_content()
     assert f"{result.record['TP_share_runoff']:.0%}" in page.inner_text("body")
+
+
+@pytest.fixture(scope="module")
+def planned(town):
+    keys = {
+        "loads": {"coefficients": "nsqd", "wet_days": 110, "soil_groups": "C"},
+        "scenarios": [{"name": "ponds", "steps": [{"practice": "wet_pond"}]}],
+        "priorities": {"pollutant": "TP", "target": "10%"},
+        "report": {"title": "<i>Our town", "units": "us"},
+    }
+    return stormgrid.run(town.map_pipeline(**keys, output={"path": "planned"}))
+
+
+def test_one_choice_changes_the_whole_page(planned, visit):
+    page = visit(planned.path / "report.html")
+    assert page.inner_text("h1") == "<i>Our town"
+    first = planned.record["priorities"]["leading_watersheds"][0]["watershed"]
+    assert f"Start in {first}" in page.inner_text("#finding")
+    assert "removes 10% of the load" in page.inner_text("#finding")
+    assert page.locator("#curve").is_visible()
+    page.select_option("#pollutant", "TSS")
+    assert "of total suspended solids (TSS) washes off" in page.inner_text("#finding")
+    assert "It also removes" in page.inner_text("#finding")
+    for part in ("#scenarios", "#legend", "#watersheds thead"):
+        assert "TSS" in page.inner_text(part)
+        assert "TP" not in page.inner_text(part)
+    assert values(page, "Rank")[:3] == [1, 2, 3]
+    leader = column(page, "Watershed").first.inner_text()
+    assert page.locator(".first:visible td").first.inner_text() == f"1. {leader}"
+    assert page.inner_text("#ranks li").startswith(leader)
+
+
+def test_us_units_are_on_the_page_and_not_in_the_files(planned, visit):
+    page = visit(planned.path / "report.html")
+    table = pd.read_csv(planned.path / "watersheds.csv").set_axis(NAMES)
+    table = table.loc[column(page, "Watershed").all_text_contents()]
+    for heading, expected in {
+        "TP, lb": table.TP_kg * 2.20462,
+        "TP, lb/acre": table.TP_kg_ha * 0.892179,
+        "Area, acres": table.area_ha * 2.47105,
+        "Runoff, acre-feet": table.runoff_m3 / 1233.48,
+        "Runoff, inches": table.runoff_m3 / table.mapped_ha / 254,
+    }.items():
+        assert values(page, heading) == pytest.approx(expected.tolist(), rel=1e-5, nan_ok=True)
+    page.click("#watersheds tbody tr")
+    assert re.findall(r"\b(?:kg|ha|hectares?|mm|m³)\b", page.inner_text("main")) == []
+    page.select_option("#pollutant", "fecal_coliform")
+    counts = dict(zip(table.index, table.fecal_coliform_billion_cfu, strict=True))
+    leader = column(page, "Watershed").first.inner_text()
+    assert values(page, "fecal_coliform, billion CFU")[0] == pytest.approx(counts[leader])
+
+
+def test_the_page_states_the_method_that_was_used(planned, visit):
+    page = visit(planned.path / "report.html", java_script_enabled=False)
+    for words in ("Group C everywhere", "Curve numbers", "110 days", "inches per year"):
+        assert words in page.inner_text("#assumptions")
+    headings = page.locator("#coefficients th").all_text_contents()
+    assert [text for text in headings if "soil" in text] == ["Curve number, soil C"]
+    assert "Share of rain that runs off" not in headings
+    assert "From the map" not in page.inner_text("#doubts")
+
+
+def test_an_unknown_pollutant_or_system_is_refused(town):
+    for key, value in (("pollutant", "TPP"), ("units", "imperial")):
+        with pytest.raises(stormgrid.StormgridError, match=value):
+            stormgrid.run(town.map_pipeline(report={key: value}, output={"path": "refused"}))

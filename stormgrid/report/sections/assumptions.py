@@ -54,12 +54,12 @@ def assumptions(figures: Figures, model: LoadModel) -> dict[str, str]:
 
 def _rainfall(figures: Figures, model: LoadModel, keys: Mapping[str, Any]) -> str:
     record = figures.record
-    depth = f"{amount(model.mean_rainfall_mm, figures.units.depth, figure)} {record['period']}"
+    depth = f"{amount(record['mean_rainfall_mm'], figures.units.depth, figure)} {record['period']}"
     if isinstance(model.inputs["rainfall_mm"].source, float):
         return f"{depth}, the same everywhere."
     source = file_name(keys["storm_mm" if model.runoff.per_storm else "rainfall_mm"])
     dates = f", for {record['rainfall_dates']}" if "rainfall_dates" in record else ""
-    return f"{depth} on average over the map's extent, varying by place as in {source}{dates}."
+    return f"{depth} on average, varying by place as in {source}{dates}."
 
 
 def _one_soil(model: LoadModel) -> str | None:

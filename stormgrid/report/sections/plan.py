@@ -1,12 +1,12 @@
 """The least-cost plan: what to do first, what it costs and removes, and how sure it is."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from stormgrid.loads.units import load_column
+from stormgrid.priorities.plan import TreatmentPlan
 from stormgrid.report.numbers import percent, rounded, spaced
 from stormgrid.report.pollutant_names import spelled_out
 from stormgrid.report.sections.figures import Figures, Table, amount, estimate, money, scaled, share
@@ -15,26 +15,13 @@ _N_LISTED, _SURE = 10, 0.8
 _WIDTH, _HEIGHT, _N_POINTS = 400, 220, 200
 
 
-@dataclass(frozen=True)
-class PlanTables:
-    rows: pd.DataFrame  # one per watershed, land use and practice, the best buy first
-    by_watershed: pd.DataFrame  # indexed by the zone's position
-    curve: pd.DataFrame
-
-    @property
-    def places(self) -> pd.DataFrame:
-        """The watersheds in the plan, from the one where it removes most."""
-        chosen = self.by_watershed[self.by_watershed["removed_kg"] > 0]
-        return chosen.sort_values("removed_kg", ascending=False, kind="stable")
-
-
-def plan_section(figures: Figures, tables: PlanTables | None) -> dict[str, Any] | None:
-    if tables is None:
+def plan_section(figures: Figures, plan: TreatmentPlan | None) -> dict[str, Any] | None:
+    if plan is None:
         return None
     about, units = figures.record["priorities"], figures.units
     pollutant = about["pollutant"]
     unit = units.mass(pollutant)
-    chosen = tables.places
+    chosen = plan.by_watershed
     removed, likely = estimate(about, "removed_kg", unit)
     chances = chosen["chance_in_plan"].dropna()
     return {
@@ -49,13 +36,14 @@ def plan_section(figures: Figures, tables: PlanTables | None) -> dict[str, Any] 
         "treated": figures.area(about["treated_ha"]),
         "n_places": len(chosen),
         "n_sure": int((chances >= _SURE).sum()) if len(chances) else None,
-        "first": _first_step(figures, tables.rows, chosen) if len(chosen) else None,
+        "first": _first_step(figures, plan.rows, chosen) if len(chosen) else None,
         "top": _places(figures, chosen.head(5), pollutant, with_odds=False),
         "places": _places(figures, chosen.head(_N_LISTED), pollutant, with_odds=True),
-        "practices": _practices(figures, tables.rows),
+        "practices": _practices(figures, plan.rows),
         "also": _also_removed(figures),
-        "curve": _curve(figures, tables.curve, pollutant) if len(chosen) else None,
+        "curve": _curve(figures, plan.curve, pollutant) if len(chosen) else None,
         "notes": about["cost_notes"],
+        "cautions": about["cautions"],
     }
 
 

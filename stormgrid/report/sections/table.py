@@ -17,7 +17,7 @@ from stormgrid.report.watershed_table import (
     text_column,
 )
 
-TOP_TENTH = "Odds of being among the dirtiest"
+TOP_TENTH = "Odds of being dirtiest"
 STREAM_HEALTH = "Likely stream health"
 _HEALTH = {"protected": "good", "impacted": "stressed", "degraded": "poor"}
 
