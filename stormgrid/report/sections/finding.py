@@ -9,7 +9,7 @@ from stormgrid.loads.ranking import excess_loads, in_reading_order
 from stormgrid.loads.totals import LOW_COVERAGE
 from stormgrid.loads.units import is_counted, load_column
 from stormgrid.report.intervals import runoff_precision
-from stormgrid.report.numbers import percent, rounded
+from stormgrid.report.numbers import figure, percent, rounded
 from stormgrid.report.pollutant_names import meaning, spelled_out
 from stormgrid.report.sections.figures import Figures, Table, amount, estimate, scaled, share
 
@@ -74,7 +74,7 @@ def water(figures: Figures) -> dict[str, str]:
         "area": figures.area(mapped_ha),
         "rain": amount(record.get("mean_rainfall_mm"), units.depth),
         "depth": amount(depth_mm, units.depth),
-        "volume": amount(volume_m3, units.volume, show),
+        "volume": amount(volume_m3, units.volume, rounded if show is figure else show),
     }
 
 

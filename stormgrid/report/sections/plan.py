@@ -11,7 +11,8 @@ from stormgrid.report.numbers import percent, rounded, spaced
 from stormgrid.report.pollutant_names import spelled_out
 from stormgrid.report.sections.figures import Figures, Table, amount, estimate, money, scaled, share
 
-_N_LISTED, _SURE = 10, 0.8
+_N_LISTED = 10
+_DOUBTFUL, _SURE = 0.5, 0.8  # chances of staying in the plan
 _WIDTH, _HEIGHT, _N_POINTS = 400, 220, 200
 
 
@@ -57,6 +58,7 @@ def _first_step(figures: Figures, rows: pd.DataFrame, chosen: pd.DataFrame) -> d
         "practices": " and ".join(map(spaced, practices)),
         "treated": figures.area(top["treated_ha"]),
         "cost": money(top["cost"]),
+        "is_doubtful": top["chance_in_plan"] < _DOUBTFUL,
     }
 
 
