@@ -12,6 +12,7 @@ from stormgrid.stages.basins import OutletsConfig, SubbasinConfig
 from stormgrid.stages.coefficients import ClassesConfig, CoefficientsConfig
 from stormgrid.stages.cube import CubeConfig
 from stormgrid.stages.direct_levels import DirectConfig
+from stormgrid.stages.existing import ExistingConfig
 from stormgrid.stages.hierarchy import HierarchyConfig
 from stormgrid.stages.imperviousness import ImperviousnessConfig
 from stormgrid.stages.land_use import FinishedMapConfig
@@ -19,6 +20,7 @@ from stormgrid.stages.layers import LayersConfig
 from stormgrid.stages.loads import LoadsConfig
 from stormgrid.stages.monitoring import MonitoringConfig
 from stormgrid.stages.other_tables import OtherTablesConfig
+from stormgrid.stages.priorities import PrioritiesConfig
 from stormgrid.stages.reference import ReferenceConfig
 from stormgrid.stages.report import ReportConfig
 from stormgrid.stages.rules import RulesConfig
@@ -67,6 +69,10 @@ class TerrainTable(OutletsConfig, SubbasinConfig, TerrainConfig):
     pass
 
 
+class PrioritiesTable(ExistingConfig, PrioritiesConfig):
+    pass
+
+
 class OutputTable(AppliedScenarioConfig, LayersConfig, ChunkConfig, FolderConfig):
     pass
 
@@ -80,6 +86,7 @@ class Pipeline(ScenariosConfig):
     loads: LoadsTable | None = None
     monitoring: MonitoringConfig | None = None
     terrain: TerrainTable | None = None
+    priorities: PrioritiesTable | None = None
     impervious: ImperviousConfig | None = None
     water: WaterConfig = Field({}, validate_default=True)
     report: ReportConfig = ReportConfig()

@@ -21,6 +21,7 @@ from stormgrid.stages.monitoring import CatchmentsStage, MonitoringStage
 from stormgrid.stages.mosaic import MosaicStage
 from stormgrid.stages.other_tables import OtherTablesStage
 from stormgrid.stages.outline import OutlineStage
+from stormgrid.stages.priorities import PrioritiesStage
 from stormgrid.stages.reference import ReferenceStage
 from stormgrid.stages.report import ReportStage
 from stormgrid.stages.routing import RoutingStage
@@ -75,6 +76,7 @@ RUN_STAGES: tuple[type[Stage], ...] = (
     SiteGapsStage,
     TotalsStage,
     ExistingStage,
+    PrioritiesStage,
     LevelSharesStage,
     RoutingStage,
     StreamsStage,

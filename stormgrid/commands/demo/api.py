@@ -139,6 +139,11 @@ rainfall_mm = 1170  # per year: a number or a raster
 # samples = "storms.csv"  # watershed, date, and pollutants such as "TP (mg/L)"
 # catchments = "outfalls.gpkg"  # what drains to each site, if not your watersheds
 
+[priorities]  # what to treat first
+pollutant = "{POLLUTANT}"
+budget = 5_000_000  # US dollars; or target = "20%"
+treatable_share = 0.5  # of any one land use in a watershed
+
 [output]
 path = "."
 """

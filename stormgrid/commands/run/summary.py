@@ -5,6 +5,7 @@ from typing import Any
 from rich.console import Console
 from rich.filesize import decimal
 
+from stormgrid.commands.run.plan_summary import show_treatment_plan
 from stormgrid.commands.summary import show_accuracy, show_grid, show_levels, show_result
 from stormgrid.engine.console import text_table
 from stormgrid.engine.run_record import RunResult
@@ -54,6 +55,7 @@ def _show_loads(console: Console, result: RunResult) -> None:
     _show_outlets(console, result.record)
     if pollutant:
         _show_ranking(console, result, pollutant)
+    show_treatment_plan(console, result.record)
 
 
 def _show_figures(console: Console, record: dict[str, Any]) -> None:
