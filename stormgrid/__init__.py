@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from stormgrid.lazy.cube import load_cube
     from stormgrid.lazy.land_use import classify, train
     from stormgrid.lazy.loads import estimate_loads
+    from stormgrid.lazy.priorities import plan_treatment
     from stormgrid.lazy.rules import apply_rules
     from stormgrid.lazy.totals import watershed_totals
 
@@ -39,6 +40,7 @@ __all__ = [
     "load_model",
     "map_impervious",
     "map_water",
+    "plan_treatment",
     "run",
     "search",
     "train",
@@ -59,6 +61,7 @@ _HOMES = {
     "load_model": "landuse.model",
     "map_impervious": "commands.impervious.api",
     "map_water": "commands.water.api",
+    "plan_treatment": "lazy.priorities",
     "run": "commands.run.api",
     "search": "catalog.search",
     "train": "lazy.land_use",

@@ -23,6 +23,7 @@ from stormgrid.loads.class_properties import ClassProperties
 from stormgrid.loads.layers import VARIABLES
 from stormgrid.loads.site.rain import YEAR, warn_if_unlikely
 from stormgrid.loads.sums import sum_mapped
+from stormgrid.loads.totals import Totals
 from stormgrid.stages.open_run import open_mosaic
 from stormgrid.stages.totals import add_up
 from stormgrid.zonal.sums import ZonalStats, ZonalSums
@@ -72,7 +73,26 @@ def watershed_totals(
     >>> len(totals), round(float(totals.area_ha[0]))
     (1, 1037)
     """
-    loads = _dataset_of(loads)
+    totals = totals_of(
+        dataset_of(loads),
+        watersheds,
+        name_column=name_column,
+        layer=layer,
+        downstream_column=downstream_column,
+        cell_size_m=cell_size_m,
+    )
+    return totals.sources.reset_index(drop=True) if by_land_use else totals.table
+
+
+def totals_of(
+    loads: xr.Dataset,
+    watersheds: Any,
+    *,
+    name_column: str | None,
+    layer: str | None,
+    cell_size_m: float | None,
+    downstream_column: str | None = None,
+) -> Totals:
     grid, chunks = grid_of(loads, "load dataset"), chunks_of(loads.runoff)
     given = read_zones(
         watersheds,
@@ -103,10 +123,10 @@ def watershed_totals(
     )
     if properties.period == "yr":
         _check_rainfall(totals.overall)
-    return totals.sources.reset_index(drop=True) if by_land_use else totals.table
+    return totals
 
 
-def _dataset_of(loads: Any) -> xr.Dataset:
+def dataset_of(loads: Any) -> xr.Dataset:
     loads = loads.path if isinstance(loads, RunResult) else loads
     loads = open_mosaic(loads, chunks={}) if isinstance(loads, str | Path) else loads
     if not isinstance(loads, xr.Dataset) or not {"runoff", "load"} <= set(loads):

@@ -27,8 +27,9 @@ class Goal:
     @classmethod
     def of(cls, budget: Any, target: Any, pollutant: str) -> Self:
         if (budget is None) == (target is None):
+            has = "neither a `budget` nor" if budget is None else "both a `budget` and"
             raise InputError(
-                f"A plan has {'neither a `budget` nor' if budget is None else 'both a `budget` and'}"
+                f"The plan has {has}"
                 " a `target`. Give just one: budget = 5_000_000 removes the most for that sum, and "
                 'target = "20%" spends the least to remove that much.'
             )

@@ -226,6 +226,17 @@ WALKS = {
             Set("monitoring.name_column", "reversed"),
         ],
     ),
+    "priorities": (
+        stormgrid.run,
+        FINISHED | {"priorities": {"budget": 1e5, "practices": "practices.csv"}},
+        [
+            *file("priorities.practices", "practices.csv"),
+            Set("priorities.pollutant", "TP"),
+            Set("priorities.budget", "$200,000"),
+            Set("priorities.treatable_share", 0.5),
+            Set("priorities.target", "5%", along={"priorities.budget": None}),
+        ],
+    ),
     "flow": (
         stormgrid.run,
         FINISHED | {"terrain": {"dem": "rain.tif", "streams": "road.gpkg"}},
@@ -243,6 +254,18 @@ WALKS = {
             *file("terrain.flow_direction", "d8.tif"),
             Given({"terrain": {"dem": COVER | {"collection": "new"}}}),
             *collection("terrain.dem"),
+        ],
+    ),
+    "priorities": (
+        stormgrid.run,
+        FINISHED | {"priorities": {"pollutant": "TSS", "budget": 100_000}},
+        [
+            Set("priorities.budget", 200_000),
+            Set("priorities.target", "5%", along={"priorities.budget": None}),
+            Set("priorities.pollutant", "TP"),
+            Set("priorities.treatable_share", 0.9),
+            Set("priorities.practices", "practices.csv"),
+            Edit("priorities.practices"),
         ],
     ),
     "existing facilities": (
@@ -501,9 +524,11 @@ def write_inputs(folder, seed):
     write_raster(folder / "ortho.tif", photo(rng), photometric="minisblack")
     rows = [f"{code},0.{at + 1},{int(code == 22)},{100 + seed}" for at, code in enumerate(CODES)]
     (folder / "table.csv").write_text("\n".join(["code,impervious,is_connected,TSS", *rows]))
+    (folder / "practices.csv").write_text(f"practice,cost_per_ha,TSS,TP\na,{900 + seed},0.8,0.5\n")
     (folder / "storms.csv").write_text(f"watershed,date,TSS\na,2020-05-01,{200 + seed}\n")
     longitude, latitude, *_ = in_degrees(pixel_box(10.5 + 3 * seed, 10, 20, 15.5))
     (folder / "outfalls.csv").write_text(f"name,alias,lon,lat\na,b,{longitude},{latitude}\n")
+    (folder / "practices.csv").write_text(f"practice,cost_per_ha,TP\npond,{900 + seed},60%\n")
     write_vectors(folder, rng)
     write_scenes(folder, rng, seed)
     write_lake(folder, rng)

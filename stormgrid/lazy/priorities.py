@@ -1,0 +1,85 @@
+"""The least-cost plan, from loads on xarray objects."""
+
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from stormgrid.config.loader import validate
+from stormgrid.engine.run_record import RunResult
+from stormgrid.errors import InputError, warn
+from stormgrid.lazy.totals import dataset_of, totals_of
+from stormgrid.loads.class_properties import SCENARIO
+from stormgrid.priorities.plan import TreatmentPlan, make_plan
+from stormgrid.stages.priorities import PrioritiesConfig
+
+
+def plan_treatment(
+    loads: xr.Dataset | str | Path | RunResult,
+    watersheds: Any = None,
+    *,
+    pollutant: str | None = None,
+    budget: float | str | None = None,
+    target: float | str | None = None,
+    practices: Any = None,
+    treatable_share: float | str = 1.0,
+    name_column: str | None = None,
+    layer: str | None = None,
+    cell_size_m: float | None = None,
+) -> TreatmentPlan:
+    """Find the plan that removes the most for a budget, or that meets a target most cheaply.
+
+    Parameters
+    ----------
+    loads : Dataset, str, Path or RunResult
+        From `estimate_loads`, or a run's `mosaic.zarr`, opened or not.
+    watersheds : str, Path or GeoDataFrame, optional
+        Polygons in any CRS. Without them, the plan is per square planning cell.
+    pollutant : str, optional
+        The one to plan for. By default TSS, or else the first.
+    budget, target : float or str, optional
+        Give one: a sum of money, or what to remove, in kg or as text such as "20%".
+    practices : str, Path or DataFrame, optional
+        A table with `practice`, `cost_per_ha` and removal rates, in place of the built-in one.
+    treatable_share : float or str
+        The most of any one land use in one watershed that may be treated.
+    name_column, layer : str, optional
+        The watersheds' column of names, and their layer in a file that has several.
+    cell_size_m : float, optional
+        The side of a planning cell, in metres. By default, about 1,000.
+
+    Returns
+    -------
+    TreatmentPlan
+        It has the tables `rows` (a run's `priorities.csv`), `by_watershed` and `curve`, and the
+        dict `summary`. Areas are in impervious hectares, and loads in kg.
+
+    Examples
+    --------
+    >>> import stormgrid
+    >>> loads = stormgrid.estimate_loads("labels.tif", "nlcd", rainfall_mm=1000)
+    >>> plan = stormgrid.plan_treatment(loads, pollutant="TP", budget="$40,000")
+    >>> round(plan.summary["cost"])
+    40000
+    """
+    keys = {
+        "pollutant": pollutant,
+        "budget": budget,
+        "target": target,
+        "practices": practices,
+        "treatable_share": treatable_share,
+    }
+    config = validate(keys, PrioritiesConfig, "plan_treatment")
+    loads = dataset_of(loads)
+    request = config.request(tuple(map(str, loads["pollutant"].to_numpy())))
+    if "land_use" not in loads:
+        raise InputError("A plan is made per land use, so the loads need their `land_use` layer.")
+    if scenario := loads.attrs.get(SCENARIO):
+        warn(
+            f"These loads are those of the scenario {scenario!r}, so the plan may treat land that "
+            "it treats already. Add [priorities] to the pipeline, which leaves that land out."
+        )
+    totals = totals_of(
+        loads, watersheds, name_column=name_column, layer=layer, cell_size_m=cell_size_m
+    )
+    return make_plan(request, totals)
