@@ -226,17 +226,6 @@ WALKS = {
             Set("monitoring.name_column", "reversed"),
         ],
     ),
-    "priorities": (
-        stormgrid.run,
-        FINISHED | {"priorities": {"budget": 1e5, "practices": "practices.csv"}},
-        [
-            *file("priorities.practices", "practices.csv"),
-            Set("priorities.pollutant", "TP"),
-            Set("priorities.budget", "$200,000"),
-            Set("priorities.treatable_share", 0.5),
-            Set("priorities.target", "5%", along={"priorities.budget": None}),
-        ],
-    ),
     "flow": (
         stormgrid.run,
         FINISHED | {"terrain": {"dem": "rain.tif", "streams": "road.gpkg"}},
@@ -524,7 +513,6 @@ def write_inputs(folder, seed):
     write_raster(folder / "ortho.tif", photo(rng), photometric="minisblack")
     rows = [f"{code},0.{at + 1},{int(code == 22)},{100 + seed}" for at, code in enumerate(CODES)]
     (folder / "table.csv").write_text("\n".join(["code,impervious,is_connected,TSS", *rows]))
-    (folder / "practices.csv").write_text(f"practice,cost_per_ha,TSS,TP\na,{900 + seed},0.8,0.5\n")
     (folder / "storms.csv").write_text(f"watershed,date,TSS\na,2020-05-01,{200 + seed}\n")
     longitude, latitude, *_ = in_degrees(pixel_box(10.5 + 3 * seed, 10, 20, 15.5))
     (folder / "outfalls.csv").write_text(f"name,alias,lon,lat\na,b,{longitude},{latitude}\n")
