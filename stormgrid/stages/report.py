@@ -28,7 +28,7 @@ from stormgrid.stages.steps import CLASSES, Chunk, Step, band_key
 
 
 class ReportConfig(Section):
-    title: str = Field("Stormwater pollutant loads", min_length=1, max_length=200)
+    title: str = Field(default="Stormwater pollutant loads", min_length=1, max_length=200)
     pollutant: str | None = None
     units: Annotated[str, one_of(tuple(SYSTEMS), "system of `units`")] = "si"
 

@@ -13,6 +13,7 @@ from scipy.optimize import linprog
 import stormgrid
 from stormgrid import InputError
 from stormgrid.priorities.knapsack import Upgrades, take
+from tests.synthetic import pixel_box
 from tests.wrong_numbers.places import TSS_KG_HA, Place, close_to, stripes
 
 
@@ -46,7 +47,8 @@ def place(tmp_path):
 
 
 def plan(place, **keys):
-    return place.run(priorities={"pollutant": "TSS", "practices": "ours.csv", **keys})
+    area = {"watersheds": place.polygons("basin.gpkg", basin=pixel_box(0, 0, 8, 8))}
+    return place.run(area=area, priorities={"pollutant": "TSS", "practices": "ours.csv", **keys})
 
 
 def test_a_budget_and_its_target_give_one_plan(place):

@@ -144,10 +144,6 @@ pollutant = "{POLLUTANT}"
 budget = 5_000_000  # US dollars; or target = "20%"
 treatable_share = 0.5  # of any one land use in a watershed
 
-[priorities]  # the least-cost plan of treatment
-pollutant = "TSS"
-target = "20%"  # or budget = 5_000_000
-
 [output]
 path = "."
 """

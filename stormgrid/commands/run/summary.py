@@ -55,27 +55,6 @@ def _show_loads(console: Console, result: RunResult) -> None:
     _show_outlets(console, result.record)
     if pollutant:
         _show_ranking(console, result, pollutant)
-    _show_treatment(console, result.record)
-
-
-def _show_treatment(console: Console, record: dict[str, Any]) -> None:
-    if not (plan := record.get("priorities")):
-        return
-    name, unit = plan["pollutant"], load_unit(plan["pollutant"])
-    console.print(
-        f"\nThe plan costs {plan['cost']:,.0f} and removes {figure(plan['removed_kg'])} {unit} of "
-        f"{name} {record['period']}, {percent(plan['removed_share'])} of the load."
-    )
-    rows = [
-        (
-            row["watershed"],
-            *(figure(row[key]) for key in ("treated_ha", "cost", "removed_kg")),
-            percent(row["chance_in_plan"]),
-        )
-        for row in plan["leading_watersheds"]
-    ]
-    headings = "treat first", "impervious ha", "cost", f"{unit} removed", "stays in the plan"
-    console.print(text_table(headings, rows, n_left=1))
     show_treatment_plan(console, result.record)
 
 
