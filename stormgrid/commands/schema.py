@@ -14,6 +14,7 @@ from stormgrid.stages.cube import CubeConfig
 from stormgrid.stages.direct_levels import DirectConfig
 from stormgrid.stages.existing import ExistingConfig
 from stormgrid.stages.hierarchy import HierarchyConfig
+from stormgrid.stages.history.config import HistoryConfig
 from stormgrid.stages.imperviousness import ImperviousnessConfig
 from stormgrid.stages.land_use import FinishedMapConfig
 from stormgrid.stages.layers import LayersConfig
@@ -87,6 +88,7 @@ class Pipeline(ScenariosConfig):
     monitoring: MonitoringConfig | None = None
     terrain: TerrainTable | None = None
     priorities: PrioritiesTable | None = None
+    history: HistoryConfig | None = None
     impervious: ImperviousConfig | None = None
     water: WaterConfig = Field({}, validate_default=True)
     report: ReportConfig = ReportConfig()
