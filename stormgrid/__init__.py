@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from stormgrid.commands.assess.api import assess
     from stormgrid.commands.compare.api import compare
     from stormgrid.commands.export.api import export
+    from stormgrid.commands.history.api import history
     from stormgrid.commands.impervious.api import map_impervious
     from stormgrid.commands.run.api import run
     from stormgrid.commands.water.api import map_water
@@ -36,6 +37,7 @@ __all__ = [
     "compare",
     "estimate_loads",
     "export",
+    "history",
     "load_cube",
     "load_model",
     "map_impervious",
@@ -57,6 +59,7 @@ _HOMES = {
     "compare": "commands.compare.api",
     "estimate_loads": "lazy.loads",
     "export": "commands.export.api",
+    "history": "commands.history.api",
     "load_cube": "lazy.cube",
     "load_model": "landuse.model",
     "map_impervious": "commands.impervious.api",

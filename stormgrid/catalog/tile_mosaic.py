@@ -40,7 +40,7 @@ class TileMosaic:
         scalings = {(raster.encoding.scale, raster.encoding.offset) for raster in rasters}
         if len(scalings) > 1:
             raise InputError(
-                f"The tiles of {name} differ in their scale or offset: {listing(sorted(scalings))}. "
+                f"The tiles of {name} differ in scale or offset: {listing(sorted(scalings))}. "
                 "Narrow `dates` to one edition, or merge them into one file."
             )
         mosaic, (scale, offset) = cls.of(name, rasters), scalings.pop()

@@ -15,6 +15,7 @@ from stormgrid.commands.assess import cli as assess
 from stormgrid.commands.compare import cli as compare
 from stormgrid.commands.demo import cli as demo
 from stormgrid.commands.export import cli as export
+from stormgrid.commands.history import cli as history
 from stormgrid.commands.impervious import cli as impervious
 from stormgrid.commands.index import cli as index
 from stormgrid.commands.init import cli as init
@@ -32,6 +33,7 @@ app = typer.Typer(
 )
 app.command(epilog=run.EXAMPLE)(run.run)
 app.command(epilog=run.UPDATE_EXAMPLE)(run.update)
+app.command(epilog=history.EXAMPLE)(history.history)
 app.command(epilog=impervious.EXAMPLE)(impervious.impervious)
 app.command(epilog=water.EXAMPLE)(water.water)
 app.command(epilog=demo.EXAMPLE)(demo.demo)

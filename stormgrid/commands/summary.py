@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from rich.console import Console
+from rich.filesize import decimal
 
 from stormgrid.accuracy.rows import BY_ROW, leading
 from stormgrid.engine.console import summary_console, text_table
@@ -22,6 +23,12 @@ def show_grid(console: Console, record: dict[str, Any]) -> None:
     grid = record["grid"]
     (height, width), size = grid["shape"], grid["transform"][0]
     console.print(f"Grid: {width:,} x {height:,} pixels of {size:g} in {describe_crs(grid['crs'])}")
+
+
+def show_cost(console: Console, record: dict[str, Any]) -> None:
+    console.print(f"Chunks: {record['chunks']:,}, in {record['tasks']:,} tasks")
+    console.print(f"To read: {decimal(record['bytes_to_read'])} of pixels, less once compressed")
+    console.print(f"Peak memory: about {decimal(record['peak_memory_bytes'])} per worker")
 
 
 def show_result(

@@ -39,7 +39,7 @@ class ScalarOrRaster:
 
     @property
     def is_in_memory(self) -> bool:
-        """Whether it is a DataArray without Dask, or polygons, which cost little to look through."""
+        """Whether it is a DataArray without Dask, or polygons, which cost little to scan."""
         array = getattr(self.source, "array", None)
         is_array = array is not None and array.chunks is None
         return is_array or isinstance(self.source, PolygonRaster)

@@ -34,5 +34,9 @@ def rounded(value: float | None) -> str:
     return figure(None if value is None else float(f"{value:.3g}"))
 
 
+def signed(value: float | None, show: Callable[[float | None], str] = figure) -> str:
+    return f"+{show(value)}" if value and value > 0 else show(value)
+
+
 def spaced(name: object) -> str:
     return str(name).replace("_", " ")

@@ -43,7 +43,6 @@ from stormgrid.stages.steps import Block, Step, band_key
 from stormgrid.stages.unreadable import UnreadableScenePolicy
 
 CUBE = "cube.zarr"
-_DAMAGED = "damaged_files.json"
 _MARGIN_STEP = 16  # so that a small change to a halo does not fetch the edge chunks again
 _SCRATCH_BYTES_PER_PIXEL = 80  # masks, resampling indices and codec buffers
 
@@ -196,6 +195,7 @@ class CubeStage(Stage):
 
     config: CubeConfig
     imagery: Imagery
+    name: str = CUBE
 
     @classmethod
     def plan(cls, plan: Plan) -> Self | None:
@@ -237,7 +237,7 @@ class CubeStage(Stage):
         errors: list[UnreadableError] = [
             absent(file.href) for file in absent_files(composite.scenes)
         ]
-        known = recall(plan.folder, _DAMAGED) if skips.allowed else {}
+        known = recall(plan.folder, self._damage_list) if skips.allowed else {}
         for name, key in _keys_of(composite, known).items():
             if known[name]["key"] == key:
                 errors.append(UnreadableError(known[name]["reason"], name))
@@ -246,15 +246,24 @@ class CubeStage(Stage):
 
     def run(self, run: Run) -> None:
         """It provides the imagery again, without any scenes that were skipped."""
-        imagery = self.imagery.without_skipped()
-        while not _write_cube(run, imagery):
-            imagery = imagery.without_skipped()
+        imagery, stored = self.build(run, "Building the cube")
+        run.plan.provide(imagery)
+        run.plan.provide(stored)
         run.record["scenes"] = describe_scenes(imagery.composite)
+
+    def build(self, run: Run, doing: str) -> tuple[Imagery, StoredCube]:
+        imagery = self.imagery.without_skipped()
+        while not (built := _write_cube(run, imagery, self.name, doing)):
+            imagery = imagery.without_skipped()
         if reasons := {record["file"]: record["reason"] for record in imagery.skips.records}:
             keys = _keys_of(self.imagery.composite, reasons).items()
-            remember(
-                run.folder, _DAMAGED, {n: {"key": key, "reason": reasons[n]} for n, key in keys}
-            )
+            damaged = {name: {"key": key, "reason": reasons[name]} for name, key in keys}
+            remember(run.folder, self._damage_list, damaged)
+        return built
+
+    @property
+    def _damage_list(self) -> str:
+        return f"{self.name.removesuffix('.zarr')}.damaged_files.json"
 
 
 def _keys_of(composite: Composite, names: Collection[str]) -> dict[str, str]:
@@ -264,11 +273,13 @@ def _keys_of(composite: Composite, names: Collection[str]) -> dict[str, str]:
     return dict(zip(named, cache_keys(named.values()), strict=True))
 
 
-def _write_cube(run: Run, imagery: Imagery) -> bool:
-    """False if a scene had to be skipped, so that it must be tried again without."""
+def _write_cube(
+    run: Run, imagery: Imagery, name: str, doing: str
+) -> tuple[Imagery, StoredCube] | None:
+    """None if a scene had to be skipped, so that it must be tried again without."""
     domain, composite, skips = run.plan[Domain], imagery.composite, imagery.skips
     schema, margin = composite.schema(), _MARGIN_STEP * math.ceil(domain.margin / _MARGIN_STEP)
-    store = store_for(run.folder / CUBE, schema, domain.chunk, is_imagery=True)
+    store = store_for(run.folder / name, schema, domain.chunk, is_imagery=True)
     cache = HaloCache(store, domain.grid, domain.limits_with(margin))
     tiles = domain.tiles.padded(margin)
     task = CubeTask(composite, tiles, {name: each.encoding for name, each in schema.layers.items()})
@@ -280,7 +291,7 @@ def _write_cube(run: Run, imagery: Imagery) -> bool:
     opened = run.session.resume(store, schema, task, jobs)
     ready = imagery.ready_to_read(run.session.workers) if opened.jobs_left else composite
     if len(ready.scenes) < len(composite.scenes):  # matching met a damaged file
-        return False
+        return None
 
     writing = opened.writing(replace(task, composite=ready), cache)
     workers = run.session.workers
@@ -288,16 +299,14 @@ def _write_cube(run: Run, imagery: Imagery) -> bool:
         ReturningErrors(writing) if skips.allowed else writing, opened.jobs_left
     )
     try:
-        made = workers.progress.track("Building the cube", started, len(opened.jobs_left))
+        made = workers.progress.track(doing, started, len(opened.jobs_left))
     except UnreadableError as error:
         made = [error]
     if errors := [each for each in made if isinstance(each, UnreadableError)]:
         skips.drop(composite, errors)
-        return False
+        return None
     opened.finish(made)
-    run.plan.provide(replace(imagery, composite=ready))
-    run.plan.provide(StoredCube(cache, tiles))
-    return True
+    return replace(imagery, composite=ready), StoredCube(cache, tiles)
 
 
 def bytes_under(rasters: Iterable[Any], grid: GeoBox) -> int:

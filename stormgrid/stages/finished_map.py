@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import pystac
 import shapely
@@ -35,6 +35,9 @@ from stormgrid.stages.land_use import (
 )
 from stormgrid.stages.mosaic import MOSAIC
 from stormgrid.stages.steps import CLASSES, Block, Step
+
+if TYPE_CHECKING:
+    from stormgrid.stages.open_run import LandUseFile
 
 
 @dataclass(frozen=True)
@@ -89,18 +92,10 @@ class FinishedMapStage(Stage):
             given = Layer.of(config.map, column=config.column, layer=config.layer)
             _check_not_replaced(given, plan)
             opened = open_land_use(given, config.nodata_values)
-        nodata = (*opened.labels.nodata, *config.nodata_values)
-        nodata += nodata_codes_of_table(plan, opened.rows)
-        domain = plan.get(Domain)  # that of any scenes, which then give the imperviousness
-        domain = domain or area.fix_domain(plan, [opened.labels.raster.grid], "the land-use map")
-        labels = replace(opened.labels, nodata=nodata, only=domain.tiles.padded(domain.margin))
-        labels.warn_of_fills(domain.grid)
-        _doubt_tag(labels, plan[Coefficients])
-        found, clues = _labels_on(labels, opened.rows, plan)
-        legend = Legend(tuple(sorted(found - set(nodata))))
-        names = [opened.names.get(label, "") for label in legend.labels]
-        classes = plan.provide(SourceClasses(legend, names, opened.rows, clues=clues))
-        return cls(config, labels, classes, opened.attributes, items)
+        if not plan.get(Domain):  # else it is that of the scenes that give the imperviousness
+            area.fix_domain(plan, [opened.labels.raster.grid], "the land-use map")
+        labels, classes = map_on_domain(opened, config.nodata_values, plan)
+        return cls(config, labels, plan.provide(classes), opened.attributes, items)
 
     @property
     def items(self) -> list[pystac.Item]:
@@ -122,6 +117,21 @@ class FinishedMapStage(Stage):
             key: value for key, value in self.attributes.items() if key in (MAP_ERROR, MAP_ID)
         }
         return [ReadMap(self.labels, plan[Domain].grid, self.classes.legend, own_id | carried)]
+
+
+def map_on_domain(
+    opened: "LandUseFile", nodata: tuple[float, ...], plan: Plan
+) -> tuple[RasterLabels, SourceClasses]:
+    """The part of a map that the domain needs, and the classes in it."""
+    domain = plan[Domain]
+    nodata = opened.labels.nodata + nodata + nodata_codes_of_table(plan, opened.rows)
+    labels = replace(opened.labels, nodata=nodata, only=domain.tiles.padded(domain.margin))
+    labels.warn_of_fills(domain.grid)
+    _doubt_tag(labels, plan[Coefficients])
+    found, clues = _labels_on(labels, opened.rows, plan)
+    legend = Legend(tuple(sorted(found - set(nodata))))
+    names = [opened.names.get(label, "") for label in legend.labels]
+    return labels, SourceClasses(legend, names, opened.rows, clues=clues)
 
 
 def _check_not_replaced(given: Layer, plan: Plan) -> None:

@@ -127,6 +127,26 @@ class Fitting:
             return cls(sample, learned_bands(cube), cube)
         return cls(sample_scene(grid, is_wanted), vegetation_bands(cube), cube)
 
+    @classmethod
+    def on_domain(cls, config: ImperviousnessConfig, imagery: Imagery, domain: Domain) -> Self:
+        def is_mapped(window: Window) -> bool:
+            return bool(domain.tiles.under(window).any()) and imagery.composite.reaches(window)
+
+        return cls.of(config, imagery.contents, domain.grid, is_mapped)
+
+    def pick(self, imagery: Imagery, workers: Workers, cube: StoredCube | None) -> Arrays:
+        """The (time, pixel) bands of the whole sample."""
+        squares = self.sample.squares
+        starts = range(0, len(squares), _SQUARES_PER_TASK)
+        batches = [squares[start : start + _SQUARES_PER_TASK] for start in starts]
+
+        def attempt(scenes: Composite) -> list[Any]:
+            task = PickSquares(self.bands, scenes, cube)
+            return workers.each("Sampling imperviousness", task, batches)
+
+        picked = imagery.skips.trying(attempt, imagery.ready_to_read(workers))
+        return {n: np.hstack([own[n] for batch in picked for own in batch]) for n in self.bands}
+
     def fit(self, picked: Sequence[Arrays]) -> ImperviousnessEstimator:
         """Given the bands of each square of the sample."""
         bands = {name: np.hstack([each[name] for each in picked]) for name in self.bands}
@@ -188,10 +208,7 @@ class ImperviousnessStage(Stage):
         if method is None:
             return None
         if plan.has_section(LoadsConfig) and plan.section(LoadsConfig).impervious is not None:
-            warn(
-                "[loads] gives a measured `impervious` layer, which takes the place of the "
-                "estimate from the scenes. Remove it, or set `imperviousness = false`."
-            )
+            warn_of_measured_layer()
             return None
         if (imagery := plan.get(Imagery)) is None:
             raise InputError(
@@ -208,12 +225,7 @@ class ImperviousnessStage(Stage):
             plan.provide(stored).compile(imagery.contents)  # checks the bands
             plan.provide(stored.estimate)
             return cls(config, None, joins_model=True)
-        domain = plan[Domain]
-
-        def is_mapped(window: Window) -> bool:
-            return bool(domain.tiles.under(window).any()) and imagery.composite.reaches(window)
-
-        fitting = Fitting.of(config, imagery.contents, domain.grid, is_mapped)
+        fitting = Fitting.on_domain(config, imagery, plan[Domain])
         plan.provide(Estimate(method, ASSUMED_ERROR))  # `run` gives it its own error
         return cls(config, fitting, not saved and plan.section(FinishedMapConfig).map is None)
 
@@ -232,16 +244,7 @@ class ImperviousnessStage(Stage):
         self, imagery: Imagery, workers: Workers, cube: StoredCube | None
     ) -> ImperviousnessEstimator:
         assert self.fitting
-        bands, squares = self.fitting.bands, self.fitting.sample.squares
-        starts = range(0, len(squares), _SQUARES_PER_TASK)
-        batches = [squares[start : start + _SQUARES_PER_TASK] for start in starts]
-
-        def attempt(scenes: Composite) -> list[Any]:
-            task = PickSquares(bands, scenes, cube)
-            return workers.each("Sampling imperviousness", task, batches)
-
-        picked = imagery.skips.trying(attempt, imagery.ready_to_read(workers))
-        return self.fitting.fit([each for batch in picked for each in batch])
+        return self.fitting.fit([self.fitting.pick(imagery, workers, cube)])
 
     def run(self, run: Run) -> None:
         plan, imagery = run.plan, run.plan[Imagery]
@@ -265,6 +268,13 @@ class ImperviousnessStage(Stage):
         estimator = plan[ImperviousnessEstimator]
         compiled = estimator.compile(plan[Imagery].contents)
         return [EstimateImperviousness(compiled, estimator.estimate)]
+
+
+def warn_of_measured_layer() -> None:
+    warn(
+        "The pipeline gives a measured `impervious` layer, which takes the place of the "
+        "estimate from the scenes. Remove it, or set `imperviousness = false`."
+    )
 
 
 def describe(estimator: ImperviousnessEstimator, loads: LoadModel) -> dict[str, Any]:

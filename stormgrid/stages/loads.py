@@ -121,7 +121,10 @@ class LoadsStage(Stage):
 
     @classmethod
     def plan(cls, plan: Plan) -> Self:
-        config = plan.section(LoadsConfig)
+        return cls.of(plan, plan.section(LoadsConfig))
+
+    @classmethod
+    def of(cls, plan: Plan, config: LoadsConfig) -> Self:
         keys, grid = dict(config), plan[Domain].grid
         items: list[pystac.Item] = []
         if isinstance(rain := config.rainfall_mm, RainCollectionConfig):

@@ -1,7 +1,7 @@
 """report.html, and the thumbnails that its map is made from."""
 
 from dataclasses import dataclass
-from typing import Annotated, Self
+from typing import Annotated, ClassVar, Self
 
 from pydantic import Field
 
@@ -50,7 +50,8 @@ class TakeThumbnails(Step):
 class ReportStage(Stage):
     """It comes last, since it shows the other stages' figures and warnings."""
 
-    timing, may_write = "report", (REPORT,)
+    timing = "report"
+    may_write: ClassVar[tuple[str, ...]] = (REPORT,)
 
     config: ReportConfig
     pollutant: str | None  # the one asked for, as the table spells it

@@ -7,7 +7,7 @@ import pystac
 from pydantic import BeforeValidator, Field
 
 from stormgrid.catalog.choice import Choice, choose
-from stormgrid.catalog.criteria import Criteria, parse_periods
+from stormgrid.catalog.criteria import Criteria, Period, parse_periods
 from stormgrid.catalog.missions import parse_platforms, parse_tiers
 from stormgrid.catalog.publish import SOURCES, files_of
 from stormgrid.catalog.scenes import Scene, to_scenes
@@ -54,9 +54,17 @@ class ScenesStage(Stage):
 
     @classmethod
     def search(cls, plan: Plan) -> Self:
+        """Those of [scenes] `dates`, which fix the domain."""
+        found = cls.find(plan, parse_periods(plan.section(SearchConfig).dates))
+        earlier = earlier_grid(plan, found.config.catalog, found.scenes)
+        grids = [scene.grid for scene in found.scenes]
+        plan[AreaStage].fix_domain(plan, grids, "the scenes", earlier=earlier)
+        return found
+
+    @classmethod
+    def find(cls, plan: Plan, periods: tuple[Period, ...]) -> Self:
         config, area = plan.section(SearchConfig), plan[AreaStage]
         skips = UnreadableScenePolicy(config.skip_unreadable)
-        periods = parse_periods(config.dates)
         criteria = Criteria(
             area.bbox, periods, config.max_cloud, config.collections, config.platforms, config.tiers
         )
@@ -66,8 +74,6 @@ class ScenesStage(Stage):
         if not scenes:
             raise skips.nothing_left()
         choice.announce()
-        earlier = earlier_grid(plan, config.catalog, scenes)
-        area.fix_domain(plan, [scene.grid for scene in scenes], "the scenes", earlier=earlier)
         return cls(config, scenes, choice, skips, plan.folder.holds(config.catalog, SOURCES))
 
     @property

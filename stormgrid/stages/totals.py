@@ -32,13 +32,13 @@ class SumLayers(Step):
         names = [name for name, variable in chunk.variables.items() if variable.total]
         maker = chunk.made_by.get("load")
         if isinstance(maker, ComputeLoads) and maker.model.has_one_concentration_per_class:
-            names.remove("load")  # it is each class's runoff times a constant: see `_with_loads`
+            names.remove("load")  # it is each class's runoff times a constant: see `with_loads`
         layers = {name: chunk.arrays[name] for name in names}
         sums = sum_mapped(chunk.stats, chunk.arrays[CLASSES], self.nodata_index, layers)
         return sums.to_result(SUMS)
 
 
-def _with_loads(sums: ZonalSums, model: LoadModel) -> ZonalSums:
+def with_loads(sums: ZonalSums, model: LoadModel) -> ZonalSums:
     """Multiplying here saves each worker from summing, and sending, a layer per pollutant."""
     if "load" in sums.layers:
         return sums
@@ -82,7 +82,7 @@ class TotalsStage(Stage):
     def run(self, run: Run) -> None:
         plan, mosaic, model = run.plan, run.plan[Mosaic], run.plan[LoadModel]
         totals = add_up(
-            parts=(_with_loads(sums, model) for sums in mosaic.sums(SUMS) if sums),
+            parts=(with_loads(sums, model) for sums in mosaic.sums(SUMS) if sums),
             unmapped=mosaic.unmapped,
             zones=plan[Domain].zones,
             variables=mosaic.schema.layers,

@@ -113,8 +113,8 @@ class Training:
     tiles: list[pystac.Item] = field(compare=False)  # they count as the labels' rasters
 
     @classmethod
-    def of(cls, plan: Plan) -> Self:
-        config, imagery, domain = plan.section(TrainConfig), plan[Imagery], plan[Domain]
+    def of(cls, plan: Plan, imagery: Imagery | None = None) -> Self:
+        config, imagery, domain = plan.section(TrainConfig), imagery or plan[Imagery], plan[Domain]
         layers = config.open_layers(domain.grid)
         wanted_features(Features((), imagery.contents, domain.grid, layers), config.options)
         labels, tiles = open_training_labels(config, plan)

@@ -11,6 +11,10 @@ from stormgrid.errors import StormgridError, UnreadableError, listing, warn
 _Result = TypeVar("_Result")
 
 
+class NoSceneLeftError(StormgridError):
+    """Every scene of some dates was skipped."""
+
+
 @dataclass(frozen=True)
 class UnreadableScenePolicy:
     allowed: bool
@@ -29,9 +33,9 @@ class UnreadableScenePolicy:
         yield damaged if self.allowed else None
         self._note(damaged)
 
-    def nothing_left(self) -> StormgridError:
+    def nothing_left(self) -> NoSceneLeftError:
         files = listing((record["file"] for record in self.records), most=3)
-        return StormgridError(
+        return NoSceneLeftError(
             f"Skipping the unreadable {files} leaves no scene for some dates. Fetch them again."
         )
 

@@ -3,13 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from odc.geo.geobox import GeoBox
 
 from stormgrid.loads.ranking import in_reading_order
 from stormgrid.loads.units import load_column, load_unit
-from stormgrid.report import colours
+from stormgrid.report.changes import add_changes, largest_changes
 from stormgrid.report.intervals import load_heading, precision
 from stormgrid.report.maps import MapView
 from stormgrid.report.numbers import figure, rough, rounded, spaced, span
@@ -83,17 +82,11 @@ def _finding(record: Mapping[str, Any], changes: pd.DataFrame, name: str) -> str
     if low is not None:
         sentences.append(f"The change probably lies from {span(low, high, show)} {unit}.")
     sentences.append(_DOUBTS[record[f"{name}_could_be_map_error"]])
-    if len(changes) > 1 and (leaders := _leaders(changes[f"{column}_change"])):
+    if len(changes) > 1 and (leaders := largest_changes(changes[f"{column}_change"])):
         where, by = changes.iloc[leaders[0]][["watershed", f"{column}_change"]]
         way = "rose" if by > 0 else "fell"
         sentences.append(f"It changed most in {where}, where it {way} by {show(abs(by))} {unit}.")
     return " ".join(sentences)
-
-
-def _leaders(change: pd.Series) -> list[int]:
-    """The positions of the largest changes, up or down."""
-    sizes = change.abs().reset_index(drop=True)
-    return sizes[sizes > 0].nlargest(5).index.tolist()
 
 
 def change_note(record: Mapping[str, Any]) -> str:
@@ -121,11 +114,13 @@ def compare_page(
     lead = f"{load_column(view.pollutant)}_change"
     shown = most_telling(changes, changes[lead].abs(), len(view.pollutants))
     view.add_outlines(zones.in_pixels[shown.index])
-    leaders = {name: _leaders(changes[f"{load_column(name)}_change"]) for name in view.pollutants}
+    leaders = {
+        name: largest_changes(changes[f"{load_column(name)}_change"]) for name in view.pollutants
+    }
     view.add_names(zones.in_pixels[changes.index], changes["watershed"].tolist(), leaders)
     view.ranks_title = "Largest changes"
     for name in view.pollutants:
-        _add_changes(
+        add_changes(
             view,
             name,
             shown[f"{load_column(name)}_change"] / shown["compared_ha"],
@@ -183,19 +178,3 @@ def _columns(frame: pd.DataFrame, name: str, has_interval: bool) -> list[Column]
         *([interval] if has_interval else []),
         text_column("Could be map error", verdicts),
     ]
-
-
-def _signed(value: float) -> str:
-    return f"+{figure(value)}" if value > 0 else figure(value)
-
-
-def _add_changes(view: MapView, name: str, per_ha: pd.Series, period: str) -> None:
-    shades = colours.ramp(colours.CHANGES, 9)
-    largest = float(np.nanmax(per_ha.abs().to_numpy(), initial=0))
-    top = largest or 1
-    fills = [None if np.isnan(value) else round(4 + 4 * value / top) for value in per_ha]
-    legend = [(shades[at], _signed(top * (at - 4) / 4)) for at in range(8, -1, -2)]
-    if not largest:
-        legend = [(shades[4], "no change")]
-    title = f"Change in {load_heading(name)}/ha {period}"
-    view.add("Change", title, legend, None, name, shades=shades, fills=fills)

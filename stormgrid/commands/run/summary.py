@@ -3,10 +3,9 @@
 from typing import Any
 
 from rich.console import Console
-from rich.filesize import decimal
 
 from stormgrid.commands.run.plan_summary import show_treatment_plan
-from stormgrid.commands.summary import show_accuracy, show_grid, show_levels, show_result
+from stormgrid.commands.summary import show_accuracy, show_cost, show_grid, show_levels, show_result
 from stormgrid.engine.console import text_table
 from stormgrid.engine.run_record import RunResult
 from stormgrid.loads.ranking import first_to_look_at, leading_pollutant
@@ -33,9 +32,7 @@ def show_run(result: RunResult) -> None:
 def _show_plan(console: Console, record: dict[str, Any]) -> None:
     show_grid(console, record)
     _show_rainfall(console, record)
-    console.print(f"Chunks: {record['chunks']:,}, in {record['tasks']:,} tasks")
-    console.print(f"To read: {decimal(record['bytes_to_read'])} of pixels, less once compressed")
-    console.print(f"Peak memory: about {decimal(record['peak_memory_bytes'])} per worker")
+    show_cost(console, record)
     if record["scenes"]:
         console.print(f"Bands: {', '.join(record['bands'])}")
         rows = [(s["id"], s["datetime"][:10], figure(s["cloud_cover"])) for s in record["scenes"]]

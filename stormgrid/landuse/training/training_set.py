@@ -38,6 +38,11 @@ def collect(
     training = draw_samples(
         labelled, replace(features, inputs=to_sample(features.inputs)), wanted, run
     )
+    return prepared(training, features)
+
+
+def prepared(training: TrainingSet, features: Features) -> tuple[TrainingSet, Features]:
+    """With any components fitted, and without the inputs and classes that have no samples."""
     inputs, values = with_components(features.inputs, training.samples.values)
     seen = np.isfinite(values).any(axis=0)
     if not seen.all():

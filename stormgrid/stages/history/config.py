@@ -9,7 +9,11 @@ from pydantic import AfterValidator, BeforeValidator, model_validator
 
 from stormgrid.config.types import Integer, LayerFile, NumberOrFile, Section
 from stormgrid.errors import listing
+from stormgrid.stages.area import ChunkConfig
+from stormgrid.stages.base import Plan
 
+MOST_MAPS = 100
+_CHUNK = 512  # a task holds all the years of its chunk
 FIRST_YEAR = 1982  # Landsat 4 carried the first Thematic Mapper
 _LEAP_YEAR = 2000
 
@@ -61,6 +65,8 @@ def _season(given: str) -> str:
 def _by_year(given: Any) -> dict[int, Any]:
     if not isinstance(given, Mapping):
         raise ValueError("Give a table by year, such as { 2001 = ..., 2019 = ... }.")
+    if len(given) > MOST_MAPS:
+        raise ValueError(f"It has {len(given):,} years, and the limit is {MOST_MAPS}. Give fewer.")
     return dict(sorted(((_year(year), each) for year, each in given.items()), key=lambda p: p[0]))
 
 
@@ -106,3 +112,8 @@ class HistoryConfig(Section):
                     "them all under [loads]."
                 )
         return self
+
+
+def history_chunk(plan: Plan) -> int:
+    config = plan.section(ChunkConfig)
+    return config.chunk if config.given("chunk") else _CHUNK

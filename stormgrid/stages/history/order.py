@@ -2,14 +2,39 @@
 
 from stormgrid.stages.area import AreaStage
 from stormgrid.stages.base import Stage
+from stormgrid.stages.basins import BasinsStage
 from stormgrid.stages.coefficients import CoefficientsStage
+from stormgrid.stages.history.classify import JoinYearsStage
+from stormgrid.stages.history.crosswalk import YearlyCrosswalkStage
+from stormgrid.stages.history.imperviousness import YearlyImperviousnessStage
+from stormgrid.stages.history.keys import KeysOfRunStage
+from stormgrid.stages.history.loads import YearlyLoadsStage
+from stormgrid.stages.history.maps import MapsStage
+from stormgrid.stages.history.report import HistoryReportStage
+from stormgrid.stages.history.scenes import YearlyScenesStage
+from stormgrid.stages.history.store import HistoryStoreStage
+from stormgrid.stages.history.totals import YearlyTotalsStage
+from stormgrid.stages.history.train import YearlyTrainStage
+from stormgrid.stages.history.trends import TrendsStage
 from stormgrid.stages.outline import OutlineStage
+from stormgrid.stages.terrain import TerrainStage
 
 HISTORY_STAGES: tuple[type[Stage], ...] = (
+    KeysOfRunStage,
     CoefficientsStage,
     OutlineStage,
+    TerrainStage,
+    BasinsStage,
     AreaStage,
-    # The sources of yearly land use, of which one applies.
-    # The loads of every year, in one pass.
-    # What is made of the `YearlyTotals`.
+    MapsStage,
+    YearlyScenesStage,
+    YearlyTrainStage,
+    YearlyCrosswalkStage,
+    YearlyImperviousnessStage,
+    JoinYearsStage,
+    YearlyLoadsStage,
+    HistoryStoreStage,
+    YearlyTotalsStage,
+    TrendsStage,
+    HistoryReportStage,
 )

@@ -4,30 +4,33 @@ import numpy as np
 
 from stormgrid.jit import kernel
 
+NO_VIEW = 255  # the cost of every class where a year did not see the pixel
+_BLOCK = 256  # pixels whose costs are gathered together, so that each plane is read in order
+
 
 @kernel
 def most_likely_paths(
-    evidence: np.ndarray,
-    is_seen: np.ndarray,
-    log_rates: np.ndarray,
-    log_spans: np.ndarray,
-    out: np.ndarray,
+    costs: np.ndarray, change_costs: np.ndarray, span_credits: np.ndarray, out: np.ndarray
 ) -> None:
     """Viterbi's (1967) algorithm over the years in which each pixel was seen.
 
-    `evidence` is (year, class, pixel), in logs. A change between two views scores
-    `log_rates[old, new] + log_spans[earlier, later]`, and staying scores 0 and wins a tie.
+    `costs` is (year, class, pixel). A change between two views costs
+    `change_costs[old, new] - span_credits[earlier, later]`. Staying is free, and wins a tie.
     In `out` (year, pixel), a year with no view takes the class of the view before it, or else of
     the first view. A pixel never seen takes the number of classes.
     """
-    n_years, n_classes, n_pixels = evidence.shape
+    n_years, n_classes, n_pixels = costs.shape
+    block = np.empty((_BLOCK, n_years, n_classes), np.uint8)
     came_from = np.empty((n_years, n_classes), np.uint16)
     views = np.empty(n_years, np.int64)
-    score, before = np.empty(n_classes), np.empty(n_classes)
+    total, before = np.empty(n_classes, np.int32), np.empty(n_classes, np.int32)
+    cheapest = change_costs.min() - span_credits.max()
     for pixel in range(n_pixels):
-        n_views = 0
+        if pixel % _BLOCK == 0:
+            _gather(costs, pixel, block)
+        own, n_views = block[pixel % _BLOCK], 0
         for year in range(n_years):
-            if is_seen[year, pixel]:
+            if own[year, 0] != NO_VIEW:
                 views[n_views] = year
                 n_views += 1
         if n_views == 0:
@@ -35,26 +38,35 @@ def most_likely_paths(
             continue
 
         for new in range(n_classes):
-            score[new] = evidence[views[0], new, pixel]
+            total[new] = own[views[0], new]
         for view in range(1, n_views):
-            log_span = log_spans[views[view - 1], views[view]]
+            credit, worst = span_credits[views[view - 1], views[view]], total[0]
             for new in range(n_classes):
-                before[new] = score[new]
-                came_from[view, new] = new
+                before[new], came_from[view, new] = total[new], new
+                worst = max(worst, total[new])
             for old in range(n_classes):
-                leaving = before[old] + log_span
-                for new in range(n_classes):
-                    if leaving + log_rates[old, new] > score[new]:
-                        score[new] = leaving + log_rates[old, new]
-                        came_from[view, new] = old
+                if before[old] + cheapest < worst:  # else no path would leave this class
+                    for new in range(n_classes):
+                        changed = before[old] + change_costs[old, new] - credit
+                        if changed < total[new] and new != old:
+                            total[new], came_from[view, new] = changed, old
             for new in range(n_classes):
-                score[new] += evidence[views[view], new, pixel]
+                total[new] += own[views[view], new]
 
-        state, end = np.argmax(score), n_years
+        state, end = np.argmin(total), n_years
         for view in range(n_views - 1, 0, -1):
             out[views[view] : end, pixel] = state
             state, end = came_from[view, state], views[view]
         out[:end, pixel] = state
+
+
+@kernel
+def _gather(costs: np.ndarray, start: int, block: np.ndarray) -> None:
+    n_years, n_classes, n_pixels = costs.shape
+    for year in range(n_years):
+        for each in range(n_classes):
+            for at in range(min(len(block), n_pixels - start)):
+                block[at, year, each] = costs[year, each, start + at]
 
 
 @kernel

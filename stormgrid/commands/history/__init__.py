@@ -1,0 +1,1 @@
+"""`stormgrid history`."""

@@ -1,0 +1,37 @@
+"""The arguments and flags of `stormgrid history`."""
+
+from stormgrid.commands.exits import print_json, reporting
+from stormgrid.commands.options import (
+    AsJson,
+    DryRun,
+    Pipeline,
+    Quiet,
+    Scheduler,
+    Workers,
+    local_workers,
+)
+
+EXAMPLE = "Example: stormgrid history city.toml"
+
+
+def history(
+    pipeline: Pipeline,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    dry_run: DryRun = False,
+    as_json: AsJson = False,
+    quiet: Quiet = False,
+) -> None:
+    """Follow land use and loads year by year, and give the change since a baseline."""
+    with reporting(as_json, quiet):
+        if not dry_run:
+            workers = local_workers(workers, scheduler, "stormgrid.stages.history.order")
+        from stormgrid.commands.history import api
+        from stormgrid.commands.history.summary import show_history
+        from stormgrid.commands.summary import result_record
+
+        result = api.history(pipeline, workers=workers, scheduler=scheduler, dry_run=dry_run)
+        if as_json:
+            print_json(result_record(result))
+        elif not quiet:
+            show_history(result)

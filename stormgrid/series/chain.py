@@ -1,0 +1,84 @@
+"""A hidden Markov chain that joins each pixel's yearly class probabilities."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from stormgrid.series.kernels import NO_VIEW, most_likely_paths
+
+BUILT_FROM = 0.15  # the impervious share from which a class counts as built
+STEPS_PER_NAT = 32  # evidence is held as bytes, since a chunk needs that of all its years at once
+
+
+@dataclass(frozen=True)
+class ChainParams:
+    """How readily the chain believes in a change. docs/change.md has the trials behind these.
+
+    The odds are those of one change between two views, against staying. They weigh the two
+    errors, and are not estimates of how fast land changes.
+    """
+
+    development_odds: float = 0.02
+    other_odds: float = 0.001
+    reversion_odds: float = 0.00001
+    floor: float = 0.01  # added to each probability, so that no single view is proof
+    few_views: float = 4  # a longer series has more chances to err, so each change must be surer
+    longest_span_years: float = 5
+
+
+@dataclass(frozen=True)
+class Chain:
+    """The cost of each change, less a credit for the time between the two views."""
+
+    change_costs: np.ndarray  # (old class, new class)
+    span_credits: np.ndarray  # (earlier year, later year)
+    floor: float
+
+    @classmethod
+    def of(
+        cls, years: Sequence[int], impervious: np.ndarray, params: ChainParams | None = None
+    ) -> "Chain":
+        """For the rising `years` that have views, and classes with these impervious shares."""
+        params = params or ChainParams()
+        is_built = impervious >= BUILT_FROM
+        odds = np.full((len(impervious),) * 2, params.other_odds)
+        odds[np.ix_(~is_built, is_built)] = params.development_odds
+        odds[np.ix_(is_built, ~is_built)] = params.reversion_odds
+        odds *= min(1, params.few_views / len(years))
+        dates = np.array(years, float)
+        usual_span = np.median(np.diff(dates)) if len(dates) > 1 else 1
+        spans = np.clip((dates[None] - dates[:, None]) / usual_span, 1, params.longest_span_years)
+        return cls(_in_steps(-np.log(odds)), _in_steps(np.log(spans)), params.floor)
+
+    @property
+    def n_classes(self) -> int:
+        """It is also the index of a pixel that was never seen."""
+        return len(self.change_costs)
+
+    def costs(self, probabilities: np.ndarray, classes: Sequence[int]) -> np.ndarray:
+        """What a year's view holds against each class, as (class, y, x) bytes.
+
+        The `probabilities` are of the `classes` that its model knows, and NaN for no view. It
+        holds nothing against the others: their labels were under cloud.
+        """
+        logs = np.log(probabilities + np.float32(self.floor))
+        costs = np.zeros((self.n_classes, *logs.shape[1:]), np.uint8)
+        steps = np.rint((logs.max(axis=0) - logs) * STEPS_PER_NAT)
+        costs[list(classes)] = np.fmin(steps, NO_VIEW - 1)
+        costs[:, np.isnan(logs[0])] = NO_VIEW
+        return costs
+
+    def decode(self, costs: np.ndarray) -> np.ndarray:
+        """Each pixel's most likely classes as (year, y, x), from `costs` of (year, class, y, x).
+
+        A change that happened out of view is dated to the first year that shows it.
+        """
+        by_pixel = costs.reshape(len(self.span_credits), self.n_classes, -1)
+        classes = np.empty((len(by_pixel), by_pixel.shape[2]), np.uint16)
+        most_likely_paths(by_pixel, self.change_costs, self.span_credits, classes)
+        return classes.reshape(len(costs), *costs.shape[2:])
+
+
+def _in_steps(nats: np.ndarray) -> np.ndarray:
+    return np.rint(nats * STEPS_PER_NAT).astype(np.int32)

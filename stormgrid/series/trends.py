@@ -1,0 +1,120 @@
+"""A load's trend, and its change since a baseline year, with 90 % intervals.
+
+Errors of runoff and concentration are the same in every year. So they scale a change in kg, and
+leave its percentage alone. What differs between years is judged from the loads' own scatter.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from stormgrid.loads.intervals import Uncertainty
+from stormgrid.loads.spread import TAIL
+from stormgrid.loads.units import load_column
+
+FEWEST_YEARS_FOR_SCATTER = 3
+SCATTER = "the scatter between years"
+NO_INTERVAL = "none"
+
+Columns = dict[str, np.ndarray]
+
+
+class Estimate(NamedTuple):
+    """Per zone."""
+
+    value: np.ndarray
+    margin: np.ndarray  # half the 90 % interval that the scatter alone gives; NaN if unknown
+
+
+def margin_of_one_year(years: np.ndarray, loads: np.ndarray) -> np.ndarray:
+    """Half the 90 % interval of one year's own error, from loads of shape (year, zone).
+
+    Each year is set against the line through its two neighbours (Gasser, Sroka and
+    Jennen-Steinmetz 1986), so growth that slowly quickens or slows is not taken for error.
+    """
+    rises = loads - loads[0]  # so that a constant load has exactly no scatter
+    if len(years) < FEWEST_YEARS_FOR_SCATTER:
+        return np.where((rises == 0).all(axis=0), 0.0, np.nan)
+    inner, gaps = np.arange(len(years) - 2), np.diff(years)
+    contrasts = np.zeros((len(inner), len(years)))
+    contrasts[inner, inner] = gaps[1:] / (gaps[:-1] + gaps[1:])
+    contrasts[inner, inner + 1] = -1
+    contrasts[inner, inner + 2] = gaps[:-1] / (gaps[:-1] + gaps[1:])
+    contrasts /= np.linalg.norm(contrasts, axis=1, keepdims=True)
+    deviation = np.sqrt(np.mean((contrasts @ rises) ** 2, axis=0))
+    # Neighbouring residuals share years, so they count for less than their number.
+    degrees_of_freedom = len(inner) ** 2 / np.sum((contrasts @ contrasts.T) ** 2)
+    return np.asarray(stdtrit(degrees_of_freedom, 1 - TAIL) * deviation)
+
+
+def change_since(years: np.ndarray, loads: np.ndarray, baseline: int) -> Estimate:
+    """From the baseline year to the last."""
+    weights = (years == years[-1]).astype(float) - (years == baseline)
+    return _weighted_sum(years, loads, weights)
+
+
+def trend(years: np.ndarray, loads: np.ndarray) -> Estimate:
+    """The least-squares slope over all the years, per year."""
+    centred = years - years.mean()
+    return _weighted_sum(years, loads, centred / (centred @ centred or np.nan))
+
+
+def _weighted_sum(years: np.ndarray, loads: np.ndarray, weights: np.ndarray) -> Estimate:
+    """The weights add up to zero."""
+    value = weights @ (loads - loads[0])
+    if not weights.any():
+        return Estimate(value, value * 0)
+    return Estimate(value, np.linalg.norm(weights) * margin_of_one_year(years, loads))
+
+
+def trend_columns(
+    pollutant: str, years: np.ndarray, loads: np.ndarray, baseline: int, shared: Uncertainty
+) -> Columns:
+    """`loads` is (year, zone), over the same ground in every year. `years` ascend.
+
+    Both percentages are of the baseline year's load. `shared` is that load's uncertainty.
+    """
+    column, at_baseline = load_column(pollutant), loads[years.tolist().index(baseline)]
+    columns = {f"{column}_baseline": at_baseline, f"{column}_latest": loads[-1]}
+    percent_per_kg = 100 / np.where(at_baseline > 0, at_baseline, np.nan)
+    for name, (value, margin), n_years in (
+        ("change", change_since(years, loads, baseline), 1),
+        ("trend", trend(years, loads), max(years[-1] - years[0], 1)),
+    ):
+        # A trend errs by the same factor as the change that it adds up to.
+        low, high = _bounds(Estimate(value * n_years, margin * n_years), shared) / n_years
+        columns |= _with_bounds(f"{column}_{name}", value, low, high)
+        percents = np.array([value, value - margin, value + margin]) * percent_per_kg
+        columns |= _with_bounds(f"{pollutant}_{name}_percent", *percents)
+    covers = interval_covers(len(years), shared)
+    return columns | {
+        f"{pollutant}_change_interval_covers": np.full(loads.shape[1], covers, object)
+    }
+
+
+def interval_covers(n_years: int, shared: Uncertainty) -> str:
+    """In words, for an interval in kg."""
+    parts = [SCATTER] if n_years >= FEWEST_YEARS_FOR_SCATTER else []
+    if shared.factors:
+        parts.append("the errors of runoff and concentration")
+    elif _has_shared_error(shared):
+        parts.append("the errors of concentration")
+    return ", and ".join(parts) or NO_INTERVAL
+
+
+def _has_shared_error(shared: Uncertainty) -> bool:
+    return bool(shared.factors or shared.of_classes.count_nonzero())
+
+
+def _bounds(change: Estimate, shared: Uncertainty) -> np.ndarray:
+    value, margin = change
+    if not _has_shared_error(shared):
+        return np.array([value - margin, value + margin])
+    variance = np.nan_to_num(margin / ndtri(1 - TAIL)) ** 2
+    low, high = shared.bounds_of_change(value, variance)
+    return np.array([np.minimum(low, value), np.maximum(high, value)])
+
+
+def _with_bounds(name: str, value: np.ndarray, low: np.ndarray, high: np.ndarray) -> Columns:
+    return {name: value, f"{name}_low": low, f"{name}_high": high}

@@ -1,0 +1,108 @@
+"""trends.csv and conversions.csv. They compare only the ground that every observed year maps."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from stormgrid.errors import warn
+from stormgrid.loads.intervals import uncertainties
+from stormgrid.loads.model import LoadModel
+from stormgrid.loads.sums import M2_PER_HA, LoadSums
+from stormgrid.loads.totals import area_columns
+from stormgrid.loads.units import load_column
+from stormgrid.series.change import Change
+from stormgrid.series.trends import trend_columns
+from stormgrid.stages.area import Domain
+from stormgrid.stages.base import Plan, Run, Stage
+from stormgrid.stages.history.loads import YearlyLoadsStage
+from stormgrid.stages.history.sums import CONVERSIONS, of_year, on_common_ground
+from stormgrid.stages.history.totals import properties_of
+from stormgrid.stages.history.years import Years
+from stormgrid.stages.loads import table_labels
+from stormgrid.stages.mosaic import Mosaic
+from stormgrid.stages.totals import with_loads
+from stormgrid.zonal.sums import ALL_ZONES, ZonalSums
+
+TRENDS, CONVERSIONS_TABLE = "trends.csv", "conversions.csv"
+
+
+@dataclass(frozen=True)
+class TrendsStage(Stage):
+    may_write = (TRENDS, CONVERSIONS_TABLE)
+
+    def run(self, run: Run) -> None:
+        plan, zones, labels = run.plan, run.plan[Domain].zones, table_labels(run.plan)
+        models = plan[YearlyLoadsStage].models(plan)
+        sums = {year: _on_common_ground(year, models[year], plan) for year in plan[Years].observed}
+        loads = {
+            name: np.array([each.per_zone(each.load_kg(at)) for each in sums.values()])
+            for at, name in enumerate(plan[LoadModel].pollutants)
+        }
+        table = _trends(sums, loads, models, plan)
+        overall = table.iloc[-1].drop(["watershed", "low_coverage"]).astype(object)
+        by_zone = table[:-1][table.compared_ha[:-1] > 0] if zones.are_cells else table[:-1]
+        if not overall["compared_ha"]:
+            warn("No ground is mapped in every year, so there is no trend. Check the maps' gaps.")
+        conversions = _conversions(models[plan[Years].baseline], plan)
+        run.folder.write_csv(TRENDS, by_zone.assign(**labels))
+        run.folder.write_csv(
+            CONVERSIONS_TABLE, conversions.drop(ALL_ZONES, errors="ignore").assign(**labels)
+        )
+        run.record["change"] = {
+            name: None if pd.isna(value) else np.asarray(value).item()
+            for name, value in overall.items()
+        }
+        of_all = {name: dict(zip(sums, each[:, -1], strict=True)) for name, each in loads.items()}
+        plan.provide(Change(by_zone, conversions[conversions.index == ALL_ZONES], of_all))
+
+
+def _on_common_ground(year: int, model: LoadModel, plan: Plan) -> LoadSums:
+    mosaic = plan[Mosaic]
+    pairs = zip(mosaic.sums(on_common_ground(year)), mosaic.sums(of_year(year)), strict=True)
+    merged = ZonalSums.merged(common or whole for common, whole in pairs)
+    merged = with_loads(merged.or_empty({"runoff": (), "retained": ()}), model)
+    n_zones = len(plan[Domain].zones.names)
+    return LoadSums.of(merged, n_zones, len(model.crosswalk.legend), mosaic.unmapped)
+
+
+def _trends(
+    sums: dict[int, LoadSums],
+    loads: dict[str, np.ndarray],
+    models: dict[int, LoadModel],
+    plan: Plan,
+) -> pd.DataFrame:
+    """A row for each zone, and a last one for them all."""
+    zones, years = plan[Domain].zones, plan[Years]
+    first = sums[years.baseline]
+    areas = area_columns(zones, first.mapped_m2, first.masked_m2)
+    columns = {
+        "watershed": [*zones.names, None],
+        "baseline_year": years.baseline,
+        "latest_year": years.latest,
+        "compared_ha": areas["mapped_ha"],
+        "coverage": areas["coverage"],
+        "low_coverage": areas["low_coverage"],
+    }
+    properties = properties_of(years.baseline, models[years.baseline], years)
+    shared = uncertainties(zones, first, properties)
+    for (name, own), doubt in zip(loads.items(), shared, strict=True):
+        columns |= trend_columns(name, np.array(years.observed), own, years.baseline, doubt)
+    return pd.DataFrame(columns)
+
+
+def _conversions(model: LoadModel, plan: Plan) -> pd.DataFrame:
+    """Its index is the zone. A class that stayed has a row only if its imperviousness changed."""
+    crosswalk = model.crosswalk
+    sums = ZonalSums.merged(plan[Mosaic].sums(CONVERSIONS)).or_empty({"before": (), "after": ()})
+    old, new = np.divmod(sums.of_class, len(crosswalk.legend))
+    before, after = sums.layers["before"], sums.layers["after"]
+    columns = {"watershed": np.array([*plan[Domain].zones.names, None], object)[sums.zone]}
+    for key, classes in (("from", old), ("to", new)):
+        columns[key] = np.array(crosswalk.legend.labels, object)[classes]
+        columns[f"{key}_name"] = np.array(crosswalk.row_names, object)[classes]
+    columns |= {"area_ha": sums.area_m2 / M2_PER_HA, "runoff_m3_change": (after - before) / 1000}
+    for name, per_mm in zip(model.pollutants, model.load_per_mm, strict=True):
+        added = after * per_mm[new] - before * per_mm[old]
+        columns[f"{load_column(name)}_change"] = added / M2_PER_HA
+    return pd.DataFrame(columns, index=sums.zone)[(old != new) | (before != after)]

@@ -1,0 +1,52 @@
+"""What a source of yearly land use hands on.
+
+Its stage provides `Years`, a `Domain` and `SourceClasses`. Its steps give the classes, and may give
+`IS_INFERRED` and an estimate of imperviousness. Each is (year, y, x), with a plane for every year.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from stormgrid.errors import InputError, listing
+
+IS_INFERRED = "is_inferred"
+
+
+@dataclass(frozen=True)
+class Years:
+    asked: tuple[int, ...]
+    chosen_baseline: int | None
+    missing: tuple[int, ...] = ()  # these have no scenes, and their totals are blank
+    unseen: tuple[int, ...] = ()  # these have no clear view, and are wholly inferred
+    # By year, what the map carries along for the totals, such as its error.
+    attributes: dict[int, dict[str, Any]] = field(default_factory=dict, compare=False)
+
+    def __post_init__(self) -> None:
+        if len(self.observed) < 2:
+            raise InputError(
+                "A history needs a clear view of the labels in two years or more, and has one "
+                f"only in {listing(self.observed) or 'none'}. Widen `years` or `season`, or raise "
+                "`max_cloud`."
+            )
+        if self.baseline not in self.observed[:-1]:
+            raise InputError(
+                f"`baseline` is {self.baseline}, but it must be a year with clear scenes, and not "
+                f"the last such. Choose from {listing(self.observed[:-1], most=50)}."
+            )
+
+    @property
+    def totalled(self) -> tuple[int, ...]:
+        return tuple(year for year in self.asked if year not in self.missing)
+
+    @property
+    def observed(self) -> tuple[int, ...]:
+        """Only these count toward a trend."""
+        return tuple(year for year in self.totalled if year not in self.unseen)
+
+    @property
+    def baseline(self) -> int:
+        return self.chosen_baseline or self.observed[0]
+
+    @property
+    def latest(self) -> int:
+        return self.observed[-1]
