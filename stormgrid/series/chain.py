@@ -9,22 +9,26 @@ from stormgrid.series.kernels import NO_VIEW, most_likely_paths
 
 BUILT_FROM = 0.15  # the impervious share from which a class counts as built
 STEPS_PER_NAT = 32  # evidence is held as bytes, since a chunk needs that of all its years at once
+_UNKNOWN = NO_VIEW - 1  # the cost of a class that a year's model did not learn
+_TINY = np.float32(1e-6)
 
 
 @dataclass(frozen=True)
 class ChainParams:
-    """How readily the chain believes in a change. docs/change.md has the trials behind these.
+    """How readily the chain believes in a change. The manual has the trials behind these.
 
     The odds are those of one change between two views, against staying. They weigh the two
     errors, and are not estimates of how fast land changes.
     """
 
     development_odds: float = 0.02
-    other_odds: float = 0.001
+    other_odds: float = 0.002
     reversion_odds: float = 0.00001
-    floor: float = 0.01  # added to each probability, so that no single view is proof
+    # Much of a model's doubt about a pixel is the same every year, and says nothing of change.
+    sharpness: float = 3  # the power to which its odds are raised
+    surest_odds: float = 1_000  # no single view is proof
     few_views: float = 4  # a longer series has more chances to err, so each change must be surer
-    longest_span_years: float = 5
+    longest_span: float = 5  # in the series' usual steps; a change is likelier over a gap
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,7 @@ class Chain:
 
     change_costs: np.ndarray  # (old class, new class)
     span_credits: np.ndarray  # (earlier year, later year)
-    floor: float
+    params: ChainParams
 
     @classmethod
     def of(
@@ -48,8 +52,8 @@ class Chain:
         odds *= min(1, params.few_views / len(years))
         dates = np.array(years, float)
         usual_span = np.median(np.diff(dates)) if len(dates) > 1 else 1
-        spans = np.clip((dates[None] - dates[:, None]) / usual_span, 1, params.longest_span_years)
-        return cls(_in_steps(-np.log(odds)), _in_steps(np.log(spans)), params.floor)
+        spans = np.clip((dates[None] - dates[:, None]) / usual_span, 1, params.longest_span)
+        return cls(_in_steps(-np.log(odds)), _in_steps(np.log(spans)), params)
 
     @property
     def n_classes(self) -> int:
@@ -59,13 +63,12 @@ class Chain:
     def costs(self, probabilities: np.ndarray, classes: Sequence[int]) -> np.ndarray:
         """What a year's view holds against each class, as (class, y, x) bytes.
 
-        The `probabilities` are of the `classes` that its model knows, and NaN for no view. It
-        holds nothing against the others: their labels were under cloud.
+        The `probabilities` are of the `classes` that its model knows, and NaN for no view.
         """
-        logs = np.log(probabilities + np.float32(self.floor))
-        costs = np.zeros((self.n_classes, *logs.shape[1:]), np.uint8)
-        steps = np.rint((logs.max(axis=0) - logs) * STEPS_PER_NAT)
-        costs[list(classes)] = np.fmin(steps, NO_VIEW - 1)
+        logs = np.log(probabilities + _TINY)
+        nats = (logs.max(axis=0) - logs) * np.float32(self.params.sharpness)
+        costs = np.full((self.n_classes, *logs.shape[1:]), _UNKNOWN, np.uint8)
+        costs[list(classes)] = _in_steps(np.fmin(nats, np.float32(np.log(self.params.surest_odds))))
         costs[:, np.isnan(logs[0])] = NO_VIEW
         return costs
 
@@ -75,9 +78,20 @@ class Chain:
         A change that happened out of view is dated to the first year that shows it.
         """
         by_pixel = costs.reshape(len(self.span_credits), self.n_classes, -1)
+        for of_class in by_pixel.swapaxes(0, 1):
+            _fill_unknown(of_class)
         classes = np.empty((len(by_pixel), by_pixel.shape[2]), np.uint16)
         most_likely_paths(by_pixel, self.change_costs, self.span_credits, classes)
         return classes.reshape(len(costs), *costs.shape[2:])
+
+
+def _fill_unknown(costs: np.ndarray) -> None:
+    """Where cloud hid a class's labels, it takes its mean cost in the pixel's other years."""
+    if (is_unknown := costs == _UNKNOWN).any():
+        is_known = costs < _UNKNOWN
+        total, count = costs.sum(axis=0, dtype=np.int32, where=is_known), is_known.sum(axis=0)
+        mean = np.where(count > 0, total // np.maximum(count, 1), _UNKNOWN).astype(np.uint8)
+        np.copyto(costs, mean, where=is_unknown)
 
 
 def _in_steps(nats: np.ndarray) -> np.ndarray:

@@ -26,6 +26,7 @@ from stormgrid.series.labels import unchanged
 
 # A year learns a class only from this many of its samples, or from this share of a rare one's.
 _ENOUGH_OF_CLASS, _ENOUGH_SHARE = 30, 0.25
+_WIDEST_WINDOW = 5  # pixels. A wider context would smooth away the growth that is looked for.
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,7 @@ class LabelSample:
 
         None if the year shows too few of the labels to tell classes apart.
         """
+        options = replace(options, widest_window=_WIDEST_WINDOW)
         features = wanted_features(available, options)
         values, bands = self._values(features, run)
         labels = self.drawn.samples

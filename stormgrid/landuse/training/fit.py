@@ -125,6 +125,8 @@ class Trainer:
             candidates = validation.window_candidates(
                 options.context, features.cube.pixel_size_m, site_pixels
             )
+            widest = options.widest_window if options.context is True else options.context
+            candidates = tuple(each for each in candidates if max(each) <= widest)
             predicted, context = validation.with_context(
                 samples,
                 folds,
@@ -134,7 +136,7 @@ class Trainer:
                 features,
                 self.run,
                 self.labelled.windows,
-                band_windows(features.inputs, samples.values, options.context)
+                band_windows(features.inputs, samples.values, widest)
                 if options.texture
                 else (),
             )

@@ -37,6 +37,7 @@ class TrainingOptions:
     method: str = BAYES_NET
     clusters: int = 10
     texture: bool = True  # it is part of the context
+    widest_window: int = WIDEST_WINDOW  # of those that the context may choose
 
     def __post_init__(self) -> None:
         check_choice(self.method, (BAYES_NET, *SUPERVISED, *UNSUPERVISED), "method")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-WIDTH, HEIGHT, LEFT, RIGHT, TOP, BOTTOM = 520, 250, 72, 498, 12, 222
+WIDTH, HEIGHT, LEFT, RIGHT, TOP, BOTTOM = 520, 250, 88, 498, 12, 222
 _LEAST_SPAN = 0.02  # of the load, so that a trifling change does not fill the chart
 
 

@@ -152,6 +152,8 @@ def _add_watersheds(
     leaders = {name: largest_changes(own) for name, own in changes.items() if len(trends) > 1}
     view.add_names(zones.in_pixels[trends.index], trends["watershed"].tolist(), leaders)
     view.ranks_title = "Largest changes"
+    if zones.are_cells:  # their names would hide the land that the slider shows
+        view.places = []
     for name, own in changes.items():
         add_changes(view, name, own[shown.index] / shown["compared_ha"], period)
     before = [
