@@ -90,7 +90,9 @@ def write_catalog(folder, files, bands):
     return folder / "scenes.json"
 
 
-def make_series(folder, years, label_year, *, is_fine=False, is_leafy=False, as_sites=False, seed=0):
+def make_series(
+    folder, years, label_year, *, is_fine=False, is_leafy=False, as_sites=False, n_plots=120, seed=0
+):
     """With the 7 classes of the 1996 map as labels, or its 12 finer ones."""
     rng, (cube, truth, _) = np.random.default_rng(seed), raleigh()
     to_nlcd = FINE_TO_NLCD if is_fine else TO_NLCD
@@ -98,7 +100,7 @@ def make_series(folder, years, label_year, *, is_fine=False, is_leafy=False, as_
     labels = np.vectorize(lambda code: to_nlcd.get(code, 0))(fine if is_fine else truth)
     labels = labels.astype(np.uint8)
     bands = np.array([cube[name] for name in BANDS], float)
-    built_in, built = plant(rng, bands, labels, fine == (2 if is_leafy else 1), years, n_plots=120)
+    built_in, built = plant(rng, bands, labels, fine == (2 if is_leafy else 1), years, n_plots)
     place = cube.rio.crs, cube.rio.transform()
     folder.mkdir(parents=True, exist_ok=True)
     files = {}

@@ -1,7 +1,7 @@
 """A hidden Markov chain that joins each pixel's yearly class probabilities."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -37,6 +37,7 @@ class Chain:
 
     change_costs: np.ndarray  # (old class, new class)
     span_credits: np.ndarray  # (earlier year, later year)
+    is_built: np.ndarray
     params: ChainParams
 
     @classmethod
@@ -53,7 +54,7 @@ class Chain:
         dates = np.array(years, float)
         usual_span = np.median(np.diff(dates)) if len(dates) > 1 else 1
         spans = np.clip((dates[None] - dates[:, None]) / usual_span, 1, params.longest_span)
-        return cls(_in_steps(-np.log(odds)), _in_steps(np.log(spans)), params)
+        return cls(_in_steps(-np.log(odds)), _in_steps(np.log(spans)), is_built, params)
 
     @property
     def n_classes(self) -> int:
@@ -83,6 +84,17 @@ class Chain:
         classes = np.empty((len(by_pixel), by_pixel.shape[2]), np.uint16)
         most_likely_paths(by_pixel, self.change_costs, self.span_credits, classes)
         return classes.reshape(len(costs), *costs.shape[2:])
+
+    def false_clearings(self, costs: np.ndarray, first: int, last: int) -> np.ndarray:
+        """(2, y, x) classes in two of the years, where a mirrored chain sees a town cleared.
+
+        The chain believes in building and not in clearing, so noise alone makes it see some growth.
+        Its mirror image believes the opposite. Towns are seldom cleared, so what it finds is about
+        as much as the chain invents. Other pixels are `n_classes`.
+        """
+        ends = replace(self, change_costs=self.change_costs.T.copy()).decode(costs)[[first, last]]
+        was_built, is_built = np.append(self.is_built, False)[ends]
+        return np.where(was_built & ~is_built, ends, np.uint16(self.n_classes))
 
 
 def _fill_unknown(costs: np.ndarray) -> None:

@@ -14,10 +14,15 @@ from stormgrid.loads.spread import TAIL
 from stormgrid.loads.units import load_column
 
 FEWEST_YEARS_FOR_SCATTER = 3
-SCATTER = "the scatter between years"
 NO_INTERVAL = "none"
 
 Columns = dict[str, np.ndarray]
+
+
+class Series(NamedTuple):
+    years: np.ndarray  # they ascend
+    loads: np.ndarray  # (year, zone), over the same ground in every year
+    baseline: int
 
 
 class Estimate(NamedTuple):
@@ -69,37 +74,41 @@ def _weighted_sum(years: np.ndarray, loads: np.ndarray, weights: np.ndarray) -> 
 
 
 def trend_columns(
-    pollutant: str, years: np.ndarray, loads: np.ndarray, baseline: int, shared: Uncertainty
+    pollutant: str, series: Series, shared: Uncertainty, invented: np.ndarray | None
 ) -> Columns:
-    """`loads` is (year, zone), over the same ground in every year. `years` ascend.
+    """Both percentages are of the baseline year's load. `shared` is that load's uncertainty.
 
-    Both percentages are of the baseline year's load. `shared` is that load's uncertainty.
+    An interval reaches as far as it would without the `invented` part of the change.
     """
+    years, loads, baseline = series
     column, at_baseline = load_column(pollutant), loads[years.tolist().index(baseline)]
     columns = {f"{column}_baseline": at_baseline, f"{column}_latest": loads[-1]}
     percent_per_kg = 100 / np.where(at_baseline > 0, at_baseline, np.nan)
     for name, (value, margin), n_years in (
         ("change", change_since(years, loads, baseline), 1),
-        ("trend", trend(years, loads), max(years[-1] - years[0], 1)),
+        ("trend", trend(years, loads), years[-1] - baseline),
     ):
+        ends = [value] if invented is None else [value, value - invented / n_years]
         # A trend errs by the same factor as the change that it adds up to.
-        low, high = _bounds(Estimate(value * n_years, margin * n_years), shared) / n_years
-        columns |= _with_bounds(f"{column}_{name}", value, low, high)
-        percents = np.array([value, value - margin, value + margin]) * percent_per_kg
+        in_kg = [_bounds(Estimate(end * n_years, margin * n_years), shared) for end in ends]
+        columns |= _with_bounds(f"{column}_{name}", value, np.vstack(in_kg) / n_years)
+        own = np.vstack([(end - margin, end + margin) for end in ends])
+        percents = value * percent_per_kg, own * percent_per_kg
         columns |= _with_bounds(f"{pollutant}_{name}_percent", *percents)
-    covers = interval_covers(len(years), shared)
-    return columns | {
-        f"{pollutant}_change_interval_covers": np.full(loads.shape[1], covers, object)
-    }
+    covers = _interval_covers(len(years), shared, invented is not None)
+    columns[f"{pollutant}_change_interval_covers"] = np.full(loads.shape[1], covers, object)
+    return columns
 
 
-def interval_covers(n_years: int, shared: Uncertainty) -> str:
+def _interval_covers(n_years: int, shared: Uncertainty, has_invented: bool) -> str:
     """In words, for an interval in kg."""
-    parts = [SCATTER] if n_years >= FEWEST_YEARS_FOR_SCATTER else []
+    parts = ["the scatter between years"] if n_years >= FEWEST_YEARS_FOR_SCATTER else []
     if shared.factors:
         parts.append("the errors of runoff and concentration")
     elif _has_shared_error(shared):
         parts.append("the errors of concentration")
+    if parts and has_invented:
+        parts.append("the growth that noise can feign")
     return ", and ".join(parts) or NO_INTERVAL
 
 
@@ -116,5 +125,5 @@ def _bounds(change: Estimate, shared: Uncertainty) -> np.ndarray:
     return np.array([np.minimum(low, value), np.maximum(high, value)])
 
 
-def _with_bounds(name: str, value: np.ndarray, low: np.ndarray, high: np.ndarray) -> Columns:
-    return {name: value, f"{name}_low": low, f"{name}_high": high}
+def _with_bounds(name: str, value: np.ndarray, reached: np.ndarray) -> Columns:
+    return {name: value, f"{name}_low": reached.min(axis=0), f"{name}_high": reached.max(axis=0)}

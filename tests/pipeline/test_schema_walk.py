@@ -464,6 +464,30 @@ WALKS = {
             Set("impervious.column", "plan"),
         ],
     ),
+    "history of maps": (
+        stormgrid.history,
+        {"history": {"maps": {"2001": "map.tif", "2011": "labels.tif"}}, "loads": NLCD},
+        [
+            *file("history.maps.2001", "map.tif"),
+            Set("history.maps.2005", "map.tif"),
+            Set("history.baseline", 2005),
+            Given({"history.maps.2005": None, "history.baseline": None}),
+            Set("history.rainfall_mm", {"2001": "rain.tif", "2011": 900}),
+            Edit("history.rainfall_mm.2001"),
+            Set("history.impervious", {"2001": "paving.tif", "2011": "other/paving.tif"}),
+            Edit("history.impervious.2011"),
+        ],
+    ),
+    "history of scenes": (
+        stormgrid.history,
+        TRAINED | {"scenes": {"catalog": "years.json"}, "history": {"years": "2019/2020"}},
+        [
+            Set("history.years", "2018/2020"),
+            Set("history.season", "06-01/06-30"),
+            Edit("scenes.catalog", inner="2019/red.tif"),
+            Edit("land_use.labels"),
+        ],
+    ),
     "water": (
         stormgrid.map_water,
         {"scenes": {"catalog": "lake.json"}},
@@ -562,13 +586,14 @@ def write_vectors(folder, rng):
 
 
 def write_scenes(folder, rng, seed):
-    """Four scenes, and a model that was trained on the first."""
+    """Four scenes of one year and one of another, and a model that was trained on the first."""
     items = []
     for name, date, cloud, group in (
         ("june-1", "2020-06-01", 1, "summer"),
         ("june-17", f"2020-06-{17 + seed}", 5, "summer"),
         ("july", "2020-07-03", 80, "summer"),
         ("autumn", "2020-09-21", 9, "autumn"),
+        ("2019", "2019-06-01", 3, "summer"),
     ):
         means = np.array([[5_000, 9_000, 6_000, 8_000], [5_000, 8_000, 12_000, 10_000]])
         counts = means[:, KINDS] + rng.normal(10 * cloud, 900, (2, *SHAPE))
@@ -578,7 +603,8 @@ def write_scenes(folder, rng, seed):
         if name == "july":
             item["properties"] |= {"platform": "landsat-8", "landsat:collection_category": "RT"}
         items.append(item | {"collection": group})
-    write_catalog(folder, items)
+    write_catalog(folder, items).rename(folder / "years.json")
+    write_catalog(folder, items[:4])
     options = {"method": "maximum_likelihood", "context": False}
     stormgrid.train(cube_of(items[0]), on_grid(CODES[KINDS]), **options).save(folder / "model.json")
 

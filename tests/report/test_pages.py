@@ -9,6 +9,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import stormgrid
+from tests.history.growing_town import GrowingTown
 from tests.impervious.test_command import Street
 from tests.synthetic import Town, answer, layer, pixel_box
 from tests.water.test_command import Lake
@@ -237,3 +238,24 @@ def test_an_unknown_pollutant_or_system_is_refused(town):
     for key, value in (("pollutant", "TPP"), ("units", "imperial")):
         with pytest.raises(stormgrid.StormgridError, match=value):
             stormgrid.run(town.map_pipeline(report={key: value}, output={"path": "refused"}))
+
+
+def test_a_historys_slider_steps_through_the_years(visit, tmp_path):
+    town = GrowingTown(tmp_path, years=())
+    layer([pixel_box(0, 0, 20, 36), pixel_box(20, 0, 48, 36)], name=NAMES[:2]).to_file(
+        tmp_path / "basins.gpkg"
+    )
+    record = stormgrid.history(town.map_pipeline(report={"pollutant": "TP"})).record
+    page = visit(town.out / "report.html")
+    finding = page.locator("#finding > div:visible")
+    assert f"rose by {record['change']['TP_change_percent']:.2g}%" in finding.inner_text()
+    assert f"most in {NAMES[1]}" in finding.inner_text()
+    assert finding.locator(".conversions td").first.inner_text() == "deciduous forest"
+    assert finding.locator(".chart circle").count() == 3
+    latest = page.locator("#picture").get_attribute("href")
+    page.locator("#year").fill("0")
+    assert page.locator("#legend b").inner_text() == "Land use in 2000"
+    assert page.locator("#picture").get_attribute("href") != latest
+    assert finding.locator("circle.chosen").get_attribute("data-year") == "2000"
+    page.locator("#pollutant").select_option("TSS")
+    assert "suspended solids" in finding.inner_text()

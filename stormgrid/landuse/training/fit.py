@@ -136,9 +136,7 @@ class Trainer:
                 features,
                 self.run,
                 self.labelled.windows,
-                band_windows(features.inputs, samples.values, widest)
-                if options.texture
-                else (),
+                band_windows(features.inputs, samples.values, widest) if options.texture else (),
             )
         true, places = samples.classes[scored], (samples.rows[scored], samples.columns[scored])
         # Priors steer the classifier, and say nothing of how much of each class there is.

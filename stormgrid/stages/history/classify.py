@@ -28,7 +28,7 @@ from stormgrid.stages.history.config import HistoryConfig
 from stormgrid.stages.history.imperviousness import YearlyEstimators
 from stormgrid.stages.history.scenes import YearlyImagery
 from stormgrid.stages.history.train import YearlyModels, YearlyTrainStage
-from stormgrid.stages.history.years import IS_INFERRED, Years
+from stormgrid.stages.history.years import FALSE_CLEARINGS, IS_INFERRED, Years
 from stormgrid.stages.imperviousness import ESTIMATE
 from stormgrid.stages.steps import CLASSES, Block, Step
 
@@ -68,6 +68,7 @@ class JoinYears(Step):
     """It reads the cubes itself, one at a time, so that it never holds all their bands."""
 
     years: tuple[int, ...]
+    baseline: int
     views: dict[int, YearView]
     chain: Chain
     positions: np.ndarray  # of the chain's classes in the map's legend, and then of nodata
@@ -105,6 +106,8 @@ class JoinYears(Step):
         is_inferred = ((costs[:, 0] == NO_VIEW)[nearest] | has_no_view).astype(np.uint8)
         is_inferred[classes == self.chain.n_classes] = _INFERRED.encoding.fill
         arrays = {CLASSES: self.positions[classes], IS_INFERRED: is_inferred}
+        cleared = self.chain.false_clearings(costs, list(self.views).index(self.baseline), -1)
+        arrays[FALSE_CLEARINGS] = self.positions[cleared]
         if any(view.estimator for view in self.views.values()):
             yearly = np.full(classes.shape, np.nan, np.float32)
             for year, estimate in estimates.items():
@@ -150,4 +153,7 @@ class JoinYearsStage(Stage):
             )
         positions = [*map(crosswalk.legend.labels.index, labels), len(crosswalk.legend)]
         chain = Chain.of(list(models), impervious_of_classes(crosswalk)[positions[:-1]])
-        return [JoinYears(plan[Years].asked, views, chain, np.array(positions, np.uint16))]
+        years = plan[Years]
+        return [
+            JoinYears(years.asked, years.baseline, views, chain, np.array(positions, np.uint16))
+        ]

@@ -12,7 +12,7 @@ from stormgrid.loads.model import LoadModel
 from stormgrid.loads.runoff import SiteInputs
 from stormgrid.loads.sums import sum_mapped
 from stormgrid.stages.history.loads import ADJUSTMENT
-from stormgrid.stages.history.years import IS_INFERRED, Years
+from stormgrid.stages.history.years import FALSE_CLEARINGS, IS_INFERRED, Years
 from stormgrid.stages.imperviousness import ESTIMATE
 from stormgrid.stages.steps import CLASSES, Chunk, Step
 from stormgrid.zonal.sums import ZonalSums
@@ -50,7 +50,7 @@ class _ChunkOfYears:
     def classes(self, year: int) -> np.ndarray:
         return np.asarray(self.plane(CLASSES, year))
 
-    def layers(self, year: int, model: LoadModel) -> Arrays:
+    def layers(self, year: int, model: LoadModel, classes: np.ndarray) -> Arrays:
         for source in model.inputs.values():
             if id(source) not in self._read:
                 self._read[id(source)] = source.read(model.grid, self.chunk.window)
@@ -58,7 +58,7 @@ class _ChunkOfYears:
         site = site._replace(runoff_adjustment=self.plane(ADJUSTMENT, year))
         if model.estimate:
             site = site._replace(impervious=self.plane(ESTIMATE, year))
-        layers = model(self.classes(year), site)
+        layers = model(classes, site)
         is_inferred = self.plane(IS_INFERRED, year)
         unflagged = np.zeros(layers["runoff"].shape, np.float32)
         return layers | {IS_INFERRED: unflagged if is_inferred is None else is_inferred == 1}
@@ -77,33 +77,37 @@ class SumYears(Step):
         own, mapped = _ChunkOfYears(chunk, self.years.asked), {}
         result: ChunkResult = {}
         for year in self.years.totalled:
-            layers = own.layers(year, self.models[year])
+            layers = own.layers(year, self.models[year], own.classes(year))
             result |= self._sum(own, own.classes(year), layers).to_result(of_year(year))
             mapped[year] = np.isfinite(layers["runoff"])
         is_common = np.all([mapped[year] for year in self.years.observed], axis=0)
         for year in self.years.observed:
             if not np.array_equal(mapped[year], is_common):
                 classes = np.where(is_common, own.classes(year), self._nodata_index)
-                sums = self._sum(own, classes, own.layers(year, self.models[year]))
+                sums = self._sum(own, classes, own.layers(year, self.models[year], classes))
                 result |= sums.to_result(on_common_ground(year))
-        return result | self._conversions(own, is_common).to_result(CONVERSIONS)
+        if (cleared := chunk.arrays.get(FALSE_CLEARINGS)) is not None:
+            result |= self._by_pair(own, cleared, is_common).to_result(FALSE_CLEARINGS)
+        ends = np.array([own.classes(self.years.baseline), own.classes(self.years.latest)])
+        return result | self._by_pair(own, ends, is_common).to_result(CONVERSIONS)
 
     def _sum(self, own: _ChunkOfYears, classes: np.ndarray, layers: Arrays) -> ZonalSums:
         """A load is its class's runoff times a constant, so it is worked out from the sums."""
         summed = {name: values for name, values in layers.items() if name != "load"}
         return sum_mapped(own.chunk.stats, classes, self._nodata_index, summed)
 
-    def _conversions(self, own: _ChunkOfYears, is_common: np.ndarray) -> ZonalSums:
-        """By pair of classes, with both years' runoff under the baseline's rain."""
+    def _by_pair(self, own: _ChunkOfYears, ends: np.ndarray, is_common: np.ndarray) -> ZonalSums:
+        """By the classes of the baseline and the latest year, both under the baseline's rain."""
         first, last, n_classes = self.years.baseline, self.years.latest, self._nodata_index
         before, after = self.models[first], self.models[last]
         after = replace(after, inputs=after.inputs | {"rainfall_mm": before.inputs["rainfall_mm"]})
         layers = {
-            "before": own.layers(first, before)["runoff"],
-            "after": own.layers(last, after)["runoff"],
+            "before": own.layers(first, before, ends[0])["runoff"],
+            "after": own.layers(last, after, ends[1])["runoff"],
         }
-        pairs = own.classes(first).astype(np.int64) * n_classes + own.classes(last)
-        present, at = np.unique(np.where(is_common, pairs, -1), return_inverse=True)
+        is_counted = is_common & np.isfinite(layers["before"] + layers["after"])
+        pairs = np.where(is_counted, ends[0].astype(np.int64) * n_classes + ends[1], -1)
+        present, at = np.unique(pairs, return_inverse=True)
         sums = own.chunk.stats.sum(at.reshape(pairs.shape), len(present), layers)
         sums = replace(sums, of_class=present[sums.of_class])
         return sums.at(sums.of_class >= 0)

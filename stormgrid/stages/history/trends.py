@@ -6,19 +6,21 @@ import numpy as np
 import pandas as pd
 
 from stormgrid.errors import warn
+from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.loads.intervals import uncertainties
 from stormgrid.loads.model import LoadModel
 from stormgrid.loads.sums import M2_PER_HA, LoadSums
 from stormgrid.loads.totals import area_columns
 from stormgrid.loads.units import load_column
 from stormgrid.series.change import Change
-from stormgrid.series.trends import trend_columns
+from stormgrid.series.trends import Series, trend_columns
 from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Plan, Run, Stage
+from stormgrid.stages.history.config import HistoryConfig
 from stormgrid.stages.history.loads import YearlyLoadsStage
 from stormgrid.stages.history.sums import CONVERSIONS, of_year, on_common_ground
 from stormgrid.stages.history.totals import properties_of
-from stormgrid.stages.history.years import Years
+from stormgrid.stages.history.years import FALSE_CLEARINGS, Years
 from stormgrid.stages.loads import table_labels
 from stormgrid.stages.mosaic import Mosaic
 from stormgrid.stages.totals import with_loads
@@ -44,7 +46,7 @@ class TrendsStage(Stage):
         by_zone = table[:-1][table.compared_ha[:-1] > 0] if zones.are_cells else table[:-1]
         if not overall["compared_ha"]:
             warn("No ground is mapped in every year, so there is no trend. Check the maps' gaps.")
-        conversions = _conversions(models[plan[Years].baseline], plan)
+        conversions = _by_pair(CONVERSIONS, plan)
         run.folder.write_csv(TRENDS, by_zone.assign(**labels))
         run.folder.write_csv(
             CONVERSIONS_TABLE, conversions.drop(ALL_ZONES, errors="ignore").assign(**labels)
@@ -86,15 +88,21 @@ def _trends(
     }
     properties = properties_of(years.baseline, models[years.baseline], years)
     shared = uncertainties(zones, first, properties)
+    cleared, is_chained = _by_pair(FALSE_CLEARINGS, plan), not plan.section(HistoryConfig).maps
     for (name, own), doubt in zip(loads.items(), shared, strict=True):
-        columns |= trend_columns(name, np.array(years.observed), own, years.baseline, doubt)
+        lost = cleared[f"{load_column(name)}_change"].groupby(level=0).sum()
+        invented = -lost.reindex([*range(len(zones.names)), ALL_ZONES], fill_value=0).to_numpy(
+            float
+        )
+        series = Series(np.array(years.observed), own, years.baseline)
+        columns |= trend_columns(name, series, doubt, invented if is_chained else None)
     return pd.DataFrame(columns)
 
 
-def _conversions(model: LoadModel, plan: Plan) -> pd.DataFrame:
+def _by_pair(name: str, plan: Plan) -> pd.DataFrame:
     """Its index is the zone. A class that stayed has a row only if its imperviousness changed."""
-    crosswalk = model.crosswalk
-    sums = ZonalSums.merged(plan[Mosaic].sums(CONVERSIONS)).or_empty({"before": (), "after": ()})
+    model, crosswalk = plan[LoadModel], plan[Crosswalk]
+    sums = ZonalSums.merged(plan[Mosaic].sums(name)).or_empty({"before": (), "after": ()})
     old, new = np.divmod(sums.of_class, len(crosswalk.legend))
     before, after = sums.layers["before"], sums.layers["after"]
     columns = {"watershed": np.array([*plan[Domain].zones.names, None], object)[sums.zone]}
@@ -102,7 +110,7 @@ def _conversions(model: LoadModel, plan: Plan) -> pd.DataFrame:
         columns[key] = np.array(crosswalk.legend.labels, object)[classes]
         columns[f"{key}_name"] = np.array(crosswalk.row_names, object)[classes]
     columns |= {"area_ha": sums.area_m2 / M2_PER_HA, "runoff_m3_change": (after - before) / 1000}
-    for name, per_mm in zip(model.pollutants, model.load_per_mm, strict=True):
+    for pollutant, per_mm in zip(model.pollutants, model.load_per_mm, strict=True):
         added = after * per_mm[new] - before * per_mm[old]
-        columns[f"{load_column(name)}_change"] = added / M2_PER_HA
+        columns[f"{load_column(pollutant)}_change"] = added / M2_PER_HA
     return pd.DataFrame(columns, index=sums.zone)[(old != new) | (before != after)]

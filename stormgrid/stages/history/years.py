@@ -10,6 +10,7 @@ from typing import Any
 from stormgrid.errors import InputError, listing
 
 IS_INFERRED = "is_inferred"
+FALSE_CLEARINGS = "false_clearings"  # see `Chain`; it has just the baseline and the latest year
 
 
 @dataclass(frozen=True)

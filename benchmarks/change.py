@@ -1,0 +1,122 @@
+"""How steady a history is, and how much change it finds, beside a map made for each year alone."""
+
+import tempfile
+import warnings
+from datetime import date
+from pathlib import Path
+
+import numpy as np
+import rasterio
+import xarray as xr
+from real_data import BANDS, DATA
+from series import make_series, write_catalog, write_raster
+
+import stormgrid
+
+BUILT = (21, 22, 23, 24)
+CASES = {
+    "20 years, 7 classes": (range(1995, 2015), 2010, {}),
+    "20 years, leafy suburbs planted": (range(1995, 2015), 2010, {"is_leafy": True}),
+    "4 years, 12 classes": (range(2014, 2018), 2014, {"is_fine": True}),
+    "4 years, 12 classes, drawn sites": (
+        range(2014, 2018),
+        2014,
+        {"is_fine": True, "as_sites": True},
+    ),
+    "3 years, 7 classes": (range(2015, 2018), 2017, {}),
+}
+SEED = 100  # the defaults were chosen on other draws
+
+
+def land_use_of(store):
+    return xr.open_zarr(store, chunks=None).land_use
+
+
+def joined_and_apart(pipeline, years):
+    """(year, y, x) codes from a history and from a run per year, and the history's record."""
+    result = stormgrid.history(pipeline, progress=False)
+    joined, apart = land_use_of(result.path / "history.zarr").sel(year=list(years)), []
+    for year in years:
+        own = pipeline | {
+            "scenes": pipeline["scenes"] | {"dates": str(year)},
+            "output": {"path": result.path.parent / str(year)},
+        }
+        apart.append(land_use_of(stormgrid.run(own, progress=False).path / "mosaic.zarr"))
+    return joined.to_numpy(), np.array(apart), result.record
+
+
+def flicker(maps, is_stable):
+    """The share of stable pixels whose class differs from the year before, where both have one."""
+    is_known = np.isfinite(maps[1:] + maps[:-1]) & is_stable
+    return (maps[1:] != maps[:-1])[is_known].mean()
+
+
+def found(maps, years, built_in):
+    """The share of the planted pixels that last became built within a year of their date."""
+    own = maps[:, built_in > 0]
+    is_open = np.isfinite(own) & ~np.isin(own, BUILT)
+    last_open = len(years) - 1 - is_open[::-1].argmax(axis=0)
+    is_after = np.isin(own, BUILT) & (np.arange(len(years))[:, None] > last_open)
+    dated = np.array(years)[is_after.argmax(axis=0)]
+    is_found = is_open.any(axis=0) & is_after.any(axis=0)
+    return (is_found & (np.abs(dated - built_in[built_in > 0]) <= 1)).mean()
+
+
+def synthetic(folder):
+    print("Synthetic series: stable pixels that change in a year; planted change found")
+    for at, (name, (years, label_year, options)) in enumerate(CASES.items()):
+        series = make_series(folder / str(at), list(years), label_year, seed=SEED + at, **options)
+        *both, _ = joined_and_apart(series.pipeline, years)
+        joined, apart = (
+            f"{flicker(maps, series.is_stable):5.1%}; {found(maps, years, series.built_in):3.0%}"
+            for maps in both
+        )
+        print(f"  {name:34} history {joined}   yearly maps {apart}")
+
+
+def without_change(folder):
+    print("With nothing planted: the change in TP, in percent, which should span 0")
+    for at, options in enumerate(({}, {"is_fine": True}, {"as_sites": True})):
+        years = list(range(2010, 2018))
+        series = make_series(folder / str(at), years, 2014, seed=SEED + at, n_plots=0, **options)
+        change = stormgrid.history(series.pipeline, progress=False).record["change"]
+        ends = (change[f"TP_change_percent{end}"] for end in ("", "_low", "_high"))
+        print("  {:+.1f} ({:+.1f} to {:+.1f})".format(*ends), options)
+
+
+def forest_pixels(folder):
+    """Harvard Forest has no town, so its two classes are its evergreen and its deciduous half.
+
+    They are told apart by the winter greenness of all the years, and mapped from each summer.
+    """
+    stored = np.load(DATA / "landsat-series/harvard_forest_row50.npz")
+    days = [date.fromordinal(int(day)) for day in stored["dates"]]
+    month, year = (np.array([getattr(day, part) for day in days]) for part in ("month", "year"))
+    bands = np.where(stored["Y"][7] == 0, stored["Y"][:6], np.nan)
+    winter = np.nanmedian(bands[:, (month >= 11) | (month <= 4)], axis=1)
+    greenness = winter[3] / winter[2]
+    labels = np.where(greenness > np.median(greenness), 42, 41).astype(np.uint8)
+    place = "EPSG:32618", rasterio.Affine(30, 0, 730_005, 0, -30, 4_713_015)
+    files = {}
+    for own in np.unique(year).tolist():
+        summer = np.nanmedian(bands[:, (year == own) & (month >= 6) & (month <= 9)], axis=1)
+        if np.isfinite(summer).any():
+            counts = np.nan_to_num(summer.clip(1)).astype(np.uint16)
+            files[own] = write_raster(folder / f"{own}.tif", counts[:, None], *place)
+    pipeline = {
+        "scenes": {"catalog": write_catalog(folder, files, BANDS), "dates": "2000"},
+        "land_use": {"labels": write_raster(folder / "labels.tif", labels[None, None], *place)},
+        "loads": {"coefficients": "nsqd", "rainfall_mm": 1100},
+        "history": {"years": list(files)},
+        "output": {"path": folder / "out"},
+    }
+    joined, apart, _ = joined_and_apart(pipeline, list(files))
+    print(f"Real forest pixels, {len(files)} summers: a year looks like change in")
+    print(f"  {flicker(joined, True):.1%} with the chain, and {flicker(apart, True):.1%} without")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    for part in (forest_pixels, without_change, synthetic):
+        with tempfile.TemporaryDirectory() as scratch:
+            part(Path(scratch))
