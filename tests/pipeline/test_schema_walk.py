@@ -651,7 +651,7 @@ def inputs(tmp_path_factory):
 
 
 def parts_of(address):
-    return [int(part) if part.isdigit() else part for part in address.split(".")]
+    return [int(part) if part.isdigit() and len(part) < 4 else part for part in address.split(".")]
 
 
 def value_at(pipeline, address):
