@@ -28,6 +28,5 @@ if __name__ == "__main__":
         )
     print(f"10 years: {ten:.2f} s a year, {of_ten:.2f} GB")
     print(f"40 years: {forty:.2f} s a year, {of_forty:.2f} GB")
-    print(
-        f"{forty / ten:.2f} times as much a year (target 1.2: {'met' if forty <= 1.2 * ten else 'MISSED'})"
-    )
+    verdict = "met" if forty <= 1.2 * ten else "MISSED"
+    print(f"{forty / ten:.2f} times as much a year (target 1.2: {verdict})")

@@ -6,7 +6,9 @@ import json
 import os
 from contextlib import suppress
 
+import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -15,12 +17,25 @@ import stormgrid
 from stormgrid import StormgridError
 from stormgrid.accuracy.matrix_file import read_matrix
 from stormgrid.catalog.mtl import parse_mtl
+from stormgrid.catalog.usgs import Place
+from stormgrid.commands.history.schema import HistoryPipeline
 from stormgrid.commands.schema import Pipeline, RunPipeline
 from stormgrid.config.loader import read_pipeline, tables_of
+from stormgrid.io.class_names import read_class_names
+from stormgrid.io.rasters import open_raster
+from stormgrid.io.remote.tiff import read_layout
+from stormgrid.io.storage.aws_profiles import read_profile
+from stormgrid.io.storage.bucket_settings import read_bucket_settings
 from stormgrid.io.vectors import read_vector
 from stormgrid.loads.coefficients import load_coefficients
+from stormgrid.loads.practices import load_practices
+from stormgrid.loads.site.rain_units import parse_unit
+from stormgrid.monitoring.samples import read_samples
+from stormgrid.priorities.goal import Goal
+from stormgrid.terrain.outlets import read_outlets
 from stormgrid.water.field import read_field_samples
-from tests.synthetic import Town, cube_of
+from tests.monitoring.test_samples import SITES, download
+from tests.synthetic import Town, cube_of, write_raster
 
 many = settings(max_examples=int(os.environ.get("FUZZ_EXAMPLES", 150)))
 PIECES = [
@@ -122,6 +137,78 @@ def test_tables(town, data):
         assert read_field_samples(path, None)[1].value.notna().all()
 
 
+OWN_TABLES = [
+    "site,date,TP (µg/L),TSS,TSS_flag,rain (in),runoff (ft3)\n12,2023-06-01,<50,9,J,1,40\n",
+    "site;date;pollutant;value;unit\n12;1.6.2023;TP;0,3;mg/L\n12;13.6.2023;TP;ND;mg/L\n",
+    download({}),
+    download({}, version=1),
+    'practice,cost_per_acre,TP (%),TSS\npond,"$40,000",45,0.8\nswale,9,,\n',
+    "name,lon,lat,drained_ha\na,-78.5,35.2,12\nb,-78,35,\n",
+]
+
+
+@many
+@given(damaged(OWN_TABLES))
+def test_samples_practices_and_outlets(town, data):
+    (path := town.folder / "table.csv").write_bytes(data)
+    with suppress(StormgridError):
+        values = read_samples(path, SITES, ["TP", "TSS"]).concentrations.value
+        assert values.between(0, np.inf, inclusive="neither").all()
+    with suppress(StormgridError):
+        practices = load_practices(path)
+        assert np.isfinite(practices.cost_per_ha).all()
+        assert not (practices.removal["TP"] > 1).any()
+    with suppress(StormgridError):
+        assert read_outlets(path).name.is_unique
+
+
+@many
+@given(damaged(["$40,000", "2.5 million", "20%", "300 lb", "0.1 mm", "kg m-2 s-1", "030202011102"]))
+def test_amounts_units_and_codes(data):
+    text = data.decode(errors="replace")
+    with suppress(StormgridError):
+        assert 0 <= Goal.of(text, None, "TP").budget < np.inf
+    with suppress(StormgridError):
+        goal = Goal.of(None, text, "TP")
+        assert 0 < (goal.load or goal.share) < np.inf
+    with suppress(StormgridError):
+        assert Place.of({"huc": text}).codes[0].isascii()
+    assert (unit := parse_unit(text)) is None or 0 < unit[0] < np.inf
+
+
+SETTINGS = [
+    '["s3://city"]\nprofile = "minio"\nendpoint = "https://minio.example.org"\nanonymous = true\n',
+    "[default]\nregion = us-west-2\naws_access_key_id = a\naws_secret_access_key = b\n",
+    '<qgis><paletteEntry value="22" label="Houses"/><paletteEntry value="41" label="Wood"/></qgis>',
+]
+
+
+@many
+@given(damaged(SETTINGS))
+def test_settings_and_styles(town, data):
+    (path := town.folder / "labels.qml").write_bytes(data)
+    with suppress(StormgridError):
+        assert all("://" in bucket for bucket in read_bucket_settings(str(path)))
+    with suppress(StormgridError):
+        files = dict.fromkeys(("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE"), str(path))
+        assert read_profile(None, files) is not None
+    names = read_class_names(open_raster(town.labels, "map"))
+    path.unlink()
+    assert all(isinstance(code, int) and name for code, name in names.items())
+
+
+@many
+@given(st.data())
+def test_tiff_headers(town, data):
+    if not (path := town.folder / "tiled.tif").exists():
+        write_raster(path, np.ones((32, 32), "u1"), tiled=True, blockxsize=16, blockysize=16)
+    header = bytearray(path.read_bytes())
+    for _ in range(3):
+        header[data.draw(st.integers(4, 300))] = data.draw(st.sampled_from([0, 1, 4, 16, 255]))
+    with suppress(ValueError):
+        assert read_layout(lambda start, stop: bytes(header[start:stop])).largest_block_bytes >= 0
+
+
 PIPELINE = """[scenes]
 catalog = "stac.json"
 dates = ["2020-05-01/2020-09-30", 2021]
@@ -131,6 +218,9 @@ rules = [{ then = 11, when = ["ndvi > 0.3"] }]
 [loads]
 coefficients = "nlcd"
 rainfall_mm = 1e3
+[history]
+years = ["1985/2020", 2022]
+season = "11-01/02-29"
 """
 
 
@@ -140,6 +230,9 @@ def test_pipeline_text(town, data):
     (path := town.folder / "fuzzed.toml").write_bytes(data)
     with suppress(StormgridError):
         assert read_pipeline(path, RunPipeline).output.chunk > 0
+    with suppress(StormgridError):
+        history = read_pipeline(path, HistoryPipeline).history
+        assert all(first <= last for first, last in map(history.period_of, history.years))
 
 
 KEYS = [
@@ -157,9 +250,18 @@ def test_pipeline_values(town, place, value):
         "impervious": {"image": "a.tif", "labels": "b.tif", "classes": [1]},
         "output": {"path": town.out},
     }
-    document.setdefault(place[0], {})[place[1]] = value
+    with_the_key = {
+        "monitoring": {"samples": pd.DataFrame({"site": ["west"], "date": "2020-06-01", "TP": 1})},
+        "terrain": {"dem": town.labels},
+        "priorities": {} if place[1] == "target" else {"budget": 1},
+        "history": {"maps": dict.fromkeys((2001, 2011), town.labels)},
+    }
+    if place[0] == "monitoring":
+        document["area"] = {"watersheds": town.basins}
+    document.setdefault(place[0], with_the_key.get(place[0], {}))[place[1]] = value
+    command = stormgrid.history if place[0] == "history" else stormgrid.run
     with suppress(StormgridError):
-        assert stormgrid.run(document, dry_run=True, progress=False).record["pixels"] > 0
+        assert command(document, dry_run=True, progress=False).record["pixels"] > 0
 
 
 @pytest.fixture(scope="module")

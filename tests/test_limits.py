@@ -9,8 +9,9 @@ import zipfile
 
 import numpy as np
 import pytest
+import rasterio
 
-from tests.synthetic import write_raster
+from tests.synthetic import CRS, TRANSFORM, layer, pixel_box, write_raster
 
 CAPPED = """
 import json, resource, sys
@@ -18,10 +19,18 @@ resource.setrlimit(resource.RLIMIT_AS, (2 * 10**9,) * 2)
 import stormgrid
 for pipeline in sys.argv[1:]:
     try:
-        stormgrid.run(pipeline, progress=False)
+        command = stormgrid.history if "history" in open(pipeline).read() else stormgrid.run
+        command(pipeline, progress=False)
     except stormgrid.InputError as error:
         print(json.dumps(str(error)))
 """
+
+
+def vast_dem(folder):
+    """Ten billion cells, none of which is stored."""
+    place = {"crs": CRS, "transform": TRANSFORM, "dtype": "uint8", "tiled": True, "sparse_ok": True}
+    with rasterio.open(folder / "vast.tif", "w", "GTiff", 10**5, 10**5, 1, **place):
+        return "vast.tif"
 
 
 def too_much(town):
@@ -31,6 +40,10 @@ def too_much(town):
     def table(name, text):
         (folder / name).write_text(text)
         return {"loads": {"coefficients": name}}
+
+    def text(name, header, rows):
+        (folder / name).write_text("\n".join([header, *rows]))
+        return name
 
     def sparse(name, size):
         with (folder / name).open("wb") as file:
@@ -49,6 +62,12 @@ def too_much(town):
     (folder / "items.json").write_text(json.dumps({"features": [{"assets": {}}] * 50_001}))
     codes = np.arange(96 * 120, dtype=np.uint16).reshape(town.shape)
     header, rule = "code,impervious,TSS\n", {"then": 11, "when": "class is 22"}
+    names = [f"site {number}" for number in range(1_001)]
+    layer([pixel_box(0, 0, 9, 9)] * 1_001, name=names).to_file(sites := folder / "sites.gpkg")
+    samples = "watershed,date,TSS", (f"{name},2020-06-01,90" for name in names)
+    practices = "practice,cost_per_ha,TSS", (f"pond {number},1,0.5" for number in range(201))
+    outlets = "name,lon,lat", (f"{number},-78.79,35.76" for number in range(20_001))
+    dem = write_raster(folder / "dem.tif", codes)
     return [
         ("limit is 20 MB", {"loads": {"coefficients": sparse("big.csv", 10**10)}}),
         ("1,000,000 cells", table("long.csv", header + "1\n" * 9_000_000)),
@@ -74,6 +93,15 @@ def too_much(town):
         ("limit is 100,000,000,000", {"area": {"resolution": 0.001}}),
         ("limit is 200,000", {"area": {"resolution": 1}, "output": {"chunk": 2}}),
         ("limit is 2 MB", {"output": {"scenario": "x" * 3_000_000}}),
+        ("limit is 200 MB", {"monitoring": {"samples": sparse("storms.csv", 10**10)}}),
+        ("1,000", {"monitoring": {"samples": text("sites.csv", *samples), "catchments": sites}}),
+        ("200", {"priorities": {"budget": 1, "practices": text("ours.csv", *practices)}}),
+        ("limit is 20,000", {"terrain": {"dem": dem, "outlets": text("outlets.csv", *outlets)}}),
+        ("can route", {"area": None, "terrain": {"dem": vast_dem(folder), "subbasin_ha": 100}}),
+        ("limit is 2,000", {"area": {"watersheds": {"huc": list(range(10**11, 10**11 + 2_001))}}}),
+        ("at most 20", {"land_use": {"steps": [{"classes": [11, 22]}] * 21}}),
+        ("limit is 100", {"history": {"maps": dict.fromkeys(range(1900, 2001), "labels.tif")}}),
+        ("in the future", {"history": {"years": ["1990/2999"] * 100_000}}),
         ("over 50 dots", {"output" + ".a" * 500_000: {}}),
     ]
 

@@ -22,6 +22,7 @@ from stormgrid.io.remote.replies import raise_if_busy
 from stormgrid.io.storage.http import one_attempt
 from stormgrid.io.storage.urls import redact
 
+MOST_CODES = 2_000
 _CODES_PER_REQUEST = 20  # keeps both the address and the reply small
 _SHORTEST_GAUGE = 8
 _LINKED_DIGITS = 12  # only these units say which they drain into
@@ -73,6 +74,11 @@ class Place:
         as_code, source = (huc_code, WBD) if kind == "huc" else (gauge_number, NLDI)
         if not (codes := tuple(dict.fromkeys(map(as_code, _each(table[kind]))))):
             raise InputError(f"`{kind}` is an empty list. Give at least one code.")
+        if len(codes) > MOST_CODES:
+            raise InputError(
+                f"`{kind}` has {len(codes):,} codes, and the limit is {MOST_CODES:,}. "
+                "Download the outlines, and give their file as `watersheds`."
+            )
         return cls(kind, codes, None if service is None else source.address(str(service)))
 
     @property

@@ -10,11 +10,11 @@ from stormgrid.landuse.classifiers.gaussian import UNSUPERVISED
 from stormgrid.stages.area import AreaConfig, ChunkConfig
 from stormgrid.stages.basins import OutletsConfig, SubbasinConfig
 from stormgrid.stages.coefficients import ClassesConfig, CoefficientsConfig
-from stormgrid.stages.cube import CubeConfig
 from stormgrid.stages.direct_levels import DirectConfig
 from stormgrid.stages.existing import ExistingConfig
 from stormgrid.stages.hierarchy import HierarchyConfig
 from stormgrid.stages.history.config import HistoryConfig
+from stormgrid.stages.imagery import CubeConfig
 from stormgrid.stages.imperviousness import ImperviousnessConfig
 from stormgrid.stages.land_use import FinishedMapConfig
 from stormgrid.stages.layers import LayersConfig
@@ -27,7 +27,7 @@ from stormgrid.stages.report import ReportConfig
 from stormgrid.stages.rules import RulesConfig
 from stormgrid.stages.runner import FolderConfig
 from stormgrid.stages.saved_model import SavedModelConfig
-from stormgrid.stages.scenarios import AppliedScenarioConfig, ScenariosConfig
+from stormgrid.stages.scenario_keys import AppliedScenarioConfig, ScenariosConfig
 from stormgrid.stages.scenes import SearchConfig
 from stormgrid.stages.terrain import TerrainConfig
 from stormgrid.stages.train import TrainConfig
@@ -82,17 +82,31 @@ class Pipeline(ScenariosConfig):
     """Every table. One file may serve all the commands, and each requires its own."""
 
     area: AreaConfig = AreaConfig()
+    """Where to work, and what to total by. Without it, all the imagery or the map is totalled in
+    square planning cells."""
     scenes: ScenesTable | None = None
+    """The imagery. It is not needed with a finished `map`."""
     land_use: LandUseTable | None = None
+    """Where the land use comes from. Give exactly one of `labels`, `model` and `map`. Clustering
+    needs none, and nor does a history of `maps`."""
     loads: LoadsTable | None = None
+    """How land use and rain become runoff and pollutant loads."""
     monitoring: MonitoringConfig | None = None
+    """Your own storm samples, which scale the coefficient table to your place."""
     terrain: TerrainTable | None = None
+    """The ground's heights, over which the loads are followed downstream."""
     priorities: PrioritiesTable | None = None
+    """The least-cost plan of what to treat. Give either `budget` or `target`."""
     history: HistoryConfig | None = None
+    """The years that `stormgrid history` follows. Give either `years` or `maps`."""
     impervious: ImperviousConfig | None = None
+    """The orthophoto that `stormgrid impervious` maps roofs and paving in."""
     water: WaterConfig = Field({}, validate_default=True)
+    """How `stormgrid water` finds water and classes it."""
     report: ReportConfig = ReportConfig()
+    """The page that a command writes."""
     output: OutputTable = Field({}, validate_default=True)
+    """Where the results go."""
 
 
 class ImperviousPipeline(Pipeline):

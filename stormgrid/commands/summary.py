@@ -7,6 +7,7 @@ from rich.console import Console
 from rich.filesize import decimal
 
 from stormgrid.accuracy.rows import BY_ROW, leading
+from stormgrid.commands.exits import print_json
 from stormgrid.engine.console import summary_console, text_table
 from stormgrid.engine.run_record import RunResult
 from stormgrid.grid.coordinates import describe_crs
@@ -14,9 +15,14 @@ from stormgrid.io.zarr.schema import NOTE
 from stormgrid.report.levels import ACCURACY_HEADINGS, accuracy_rows
 
 
-def result_record(result: RunResult) -> dict[str, Any]:
-    """Return what `--json` prints for a pipeline's result."""
-    return {"output": str(result.path), **result.record}
+def present(
+    result: RunResult, show: Callable[[RunResult], None], as_json: bool, quiet: bool
+) -> None:
+    """Print a pipeline's result in the way that the flags ask for."""
+    if as_json:
+        print_json({"output": str(result.path), **result.record})
+    elif not quiet:
+        show(result)
 
 
 def show_grid(console: Console, record: dict[str, Any]) -> None:

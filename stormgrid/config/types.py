@@ -96,7 +96,10 @@ Integer = Annotated[int, BeforeValidator(_not_a_switch)]
 
 
 class Section(BaseModel):
-    """Keys of the pipeline file. A table that serves several stages inherits a part from each."""
+    """Keys of the pipeline file. A table that serves several stages inherits a part from each.
+
+    The text under each key becomes its entry in the manual's reference.
+    """
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
     not_in_key: ClassVar[tuple[str, ...]] = ()  # keys that cannot change the stage's result

@@ -21,11 +21,6 @@ class Cells:
     )  # a scene's bands share them
 
     @classmethod
-    def of_window(cls, window: Window) -> Self:
-        rows, columns = (range(span.start // SIDE, -(-span.stop // SIDE)) for span in window)
-        return cls((rows.start, columns.start), np.ones((len(rows), len(columns)), bool))
-
-    @classmethod
     def of_pixels(cls, rows: np.ndarray, columns: np.ndarray, wanted: np.ndarray | None) -> Self:
         """From source indices, which broadcast to `wanted` and are -1 outside the source."""
         rows, columns = rows // SIDE, columns // SIDE

@@ -119,3 +119,10 @@ def place_in(grid: GeoBox, other: GeoBox) -> Window:
     """The window of a grid that another with the same pixels covers. It undoes `subgrid`."""
     left, top = map(round, ~grid.affine @ (other.affine.c, other.affine.f))
     return slice(top, top + other.height), slice(left, left + other.width)
+
+
+def points_within(rows: np.ndarray, columns: np.ndarray, window: Window) -> np.ndarray:
+    """The positions of those pixels that lie in the window."""
+    down, across = window
+    is_in_rows = (rows >= down.start) & (rows < down.stop)
+    return np.flatnonzero(is_in_rows & (columns >= across.start) & (columns < across.stop))

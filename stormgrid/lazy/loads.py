@@ -25,7 +25,8 @@ from stormgrid.stages.crosswalk import plan_crosswalk
 from stormgrid.stages.layers import PROBABILITY, layer_steps
 from stormgrid.stages.loads import ComputeLoads
 from stormgrid.stages.monitoring import MonitoringConfig, part_sums, sum_parts
-from stormgrid.stages.scenarios import ApplyScenario, ScenarioConfig, plan_scenario
+from stormgrid.stages.scenario_keys import ScenarioConfig, plan_scenario
+from stormgrid.stages.scenarios import ApplyScenario
 
 NumberOrRaster = float | str | Path | xr.DataArray | Mapping[str, Any] | None
 

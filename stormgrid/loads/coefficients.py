@@ -1,14 +1,10 @@
 """Coefficient tables: each land use's imperviousness, runoff coefficient and concentrations."""
 
-import re
 import tomllib
-from collections import Counter
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from importlib import resources
-from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +12,21 @@ import numpy as np
 
 from stormgrid.errors import InputError, listing, suggestion, warn
 from stormgrid.io.names import normalise_name
-from stormgrid.io.tables.margins import is_summary, is_total
-from stormgrid.io.tables.read import Row, Table, TableSource, read_table, table_name
+from stormgrid.io.tables.read import Table, TableSource, read_table, table_name
+from stormgrid.loads.cells import (
+    plain_code,
+    pollutant_name,
+    read_bounded,
+    read_concentrations,
+    read_curve_numbers,
+    read_percolation,
+    read_runoff_shares,
+    read_shares,
+    read_switches,
+    read_texts,
+    refuse_repeats,
+    without_totals,
+)
 from stormgrid.loads.columns import (
     heading_key,
     is_from_nspect,
@@ -25,16 +34,14 @@ from stormgrid.loads.columns import (
     roles,
     usual_heading,
 )
-from stormgrid.loads.headings import concentration_factor, is_count, split_unit
 from stormgrid.loads.spread import Spread
-from stormgrid.loads.units import held_per_unit, is_counted
+from stormgrid.loads.units import held_per_unit
 
 BUILT_IN = ("nsqd", "nlcd", "santa-monica", "nurp")
 MOST_ROWS = 2_000
 MOST_POLLUTANTS = 200
 
 _RUNOFF_COLUMNS = {"impervious", "runoff_coefficient", "curve_number", "rc_a", "cn_a"}
-_MOST_TAKEN_UP = 98  # times a device's own rain; -99 and below are marks for no data
 _NOT_LAND = ("background", "no_data", "nodata", "unclassified")
 _HEADER_RULE = (
     "It needs `code` or `name`; then `impervious`, `runoff_coefficient`, `rc_a` to `rc_d` or "
@@ -122,14 +129,14 @@ def _is_header(cells: list[str]) -> bool:
 
 def _parse(table: Table, name: str) -> Coefficients:
     table = table.with_units_in_header()
-    table = _without_totals(replace(table, header=list(map(usual_heading, table.header))))
+    table = without_totals(replace(table, header=list(map(usual_heading, table.header))))
     parts, pollutants = roles(table.header), pollutant_columns(table)
     keys = [
         key if role or at in pollutants or key.endswith("_cv") else ""
         for at, role in enumerate(parts)
         for key in [role or heading_key(table.header[at])]
     ]
-    _refuse_repeats(table, keys, "column")
+    refuse_repeats(table, keys, "column")
     column = {key: at for at, key in enumerate(keys)}
     if len(table.rows) > MOST_ROWS or len(pollutants) > MOST_POLLUTANTS:
         raise InputError(
@@ -138,23 +145,23 @@ def _parse(table: Table, name: str) -> Coefficients:
         )
     if not _RUNOFF_COLUMNS & set(column):
         raise InputError(f"{table.subject} has the columns {listing(table.header)}. {_HEADER_RULE}")
-    codes = tuple(map(plain_code, _texts(table, column.get("code"))))
-    names = _texts(table, column.get("name"))
-    _refuse_repeats(table, list(codes), "class")
+    codes = tuple(map(plain_code, read_texts(table, column.get("code"))))
+    names = read_texts(table, column.get("name"))
+    refuse_repeats(table, list(codes), "class")
     if not all(codes):
-        _refuse_repeats(table, list(map(normalise_name, names)), "class")
-    impervious = _shares(table, column.get("impervious"))
-    by_soil = _by_soil(table, column, "rc", _runoff_shares)
-    curve_number = _by_soil(table, column, "cn", _curve_numbers)
+        refuse_repeats(table, list(map(normalise_name, names)), "class")
+    impervious = read_shares(table, column.get("impervious"))
+    by_soil = _by_soil(table, column, "rc", read_runoff_shares)
+    curve_number = _by_soil(table, column, "cn", read_curve_numbers)
     if curve_number is None and "curve_number" in column:
-        curve_number = _curve_numbers(table, column["curve_number"])[:, None].repeat(4, axis=1)
+        curve_number = read_curve_numbers(table, column["curve_number"])[:, None].repeat(4, axis=1)
     runoff, by_soil = _runoff_coefficients(
-        _shares(table, column.get("runoff_coefficient")), by_soil, impervious
+        read_shares(table, column.get("runoff_coefficient")), by_soil, impervious
     )
     for (line, _), code, text, value in zip(table.rows, codes, names, runoff, strict=True):
         if not (code or text) or (np.isnan(value) and curve_number is None and by_soil is None):
             raise InputError(f"{table.subject}, line {line}, is incomplete. {_HEADER_RULE}")
-    headings = tuple(_pollutant_name(table.header[at]) for at in pollutants)
+    headings = tuple(pollutant_name(table.header[at]) for at in pollutants)
     spreads = [
         next((column[key] for key in _spread_keys(table.header[at]) if key in column), None)
         for at in pollutants
@@ -189,21 +196,23 @@ def _parse(table: Table, name: str) -> Coefficients:
         impervious=impervious,
         runoff_coefficient=runoff,
         pollutants=headings,
-        concentration_mg_l=np.array([_concentrations(table, at) for at in pollutants]).reshape(
+        concentration_mg_l=np.array([read_concentrations(table, at) for at in pollutants]).reshape(
             shape
         ),
         concentration_cv=np.array(
             [
-                _bounded(table, at, 10, "Give a relative uncertainty, such as 0.3 or 30%.")
+                read_bounded(table, at, 10, "Give a relative uncertainty, such as 0.3 or 30%.")
                 for at in spreads
             ]
         ).reshape(shape),
         runoff_by_soil=by_soil,
         percolation=_by_soil(
-            table, column, "pe", partial(_percolation, is_device=np.asarray(is_device))
+            table, column, "pe", partial(read_percolation, is_device=np.asarray(is_device))
         ),
         curve_number=curve_number,
-        is_connected=_switches(table, column["is_connected"]) if "is_connected" in column else None,
+        is_connected=read_switches(table, column["is_connected"])
+        if "is_connected" in column
+        else None,
         missing_codes=_missing_codes(codes, names) if is_from_nspect(table.header) else (),
     )
 
@@ -217,33 +226,6 @@ def _missing_codes(codes: tuple[str, ...], names: tuple[str, ...]) -> tuple[int,
     """QNSPECT gives a map's gaps rows of zeros, which would pass for land that sheds nothing."""
     rows = zip(codes, map(normalise_name, names), strict=True)
     return tuple(int(code) for code, name in rows if code.isdecimal() and name in _NOT_LAND)
-
-
-def _without_totals(table: Table) -> Table:
-    parts = roles(table.header)
-    codes, names = (
-        _texts(table, parts.index(role) if role in parts else None) for role in ("code", "name")
-    )
-    lines = set()
-    for (line, cells), code, name in zip(table.rows, codes, names, strict=True):
-        label = code.strip("-") or name or next(filter(None, cells), "")
-        if is_summary(label) or is_total(name):
-            lines.add(line)
-    if not (codes[-1] or names[-1]) and _ends_with_sums(table):
-        lines.add(table.rows[-1][0])
-    if not 0 < len(lines) < len(table.rows):
-        return table
-    warn(f"{table.subject} has totals or averages on line {listing(sorted(lines))}, left out.")
-    return replace(table, rows=[row for row in table.rows if row[0] not in lines])
-
-
-def _ends_with_sums(table: Table) -> bool:
-    for at in range(len(table.header)):
-        with suppress(InputError):  # a column of text
-            *above, last = (table.number(row, at) for row in table.rows)
-            if len(above) > 1 and last > 0 and np.isclose(np.nansum(above), last, rtol=1e-3):
-                return True
-    return False
 
 
 def _runoff_coefficients(
@@ -267,102 +249,3 @@ def _by_soil(
             f"{table.subject} lacks {listing(absent)}. Give all four soil groups, or none."
         )
     return None if absent else np.column_stack([read(table, column[key]) for key in keys])
-
-
-def plain_code(text: str) -> str:
-    """One spelling for a code: 7, 07 and 7.0 are the same."""
-    match = re.fullmatch(r"([+-]?\d{1,18})([.,]0{1,2})?", text.strip())
-    return str(int(match[1])) if match else text.strip().casefold()
-
-
-def _texts(table: Table, column: int | None) -> tuple[str, ...]:
-    return tuple("" if column is None else cells[column] for _, cells in table.rows)
-
-
-def _refuse_repeats(table: Table, values: list[str], kind: str) -> None:
-    if repeated := [value for value, count in Counter(values).items() if value and count > 1]:
-        raise InputError(f"{table.subject} lists the {kind} {listing(repeated)} twice. Keep one.")
-
-
-def _refuse(table: Table, row: Row, column: int, rule: str) -> InputError:
-    line, cells = row
-    return InputError(
-        f"{table.subject}, line {line} ({cells[0]}), has {cells[column]!r} under "
-        f"{table.header[column]!r}. {rule}"
-    )
-
-
-def _shares(table: Table, column: int | None) -> np.ndarray:
-    return _bounded(table, column, 1, "It must be from 0 to 1: write 42 % as 0.42 or 42%.")
-
-
-def _runoff_shares(table: Table, column: int) -> np.ndarray:
-    """InVEST gives a device that takes up its neighbours' runoff a coefficient below 0."""
-    rule = (
-        "It is usually from 0 to 1: write 42 % as 0.42 or 42%. Leave an unknown one blank. "
-        f"A retention device may go down to -{_MOST_TAKEN_UP}."
-    )
-    return _bounded(table, column, 1, rule, least=-_MOST_TAKEN_UP)
-
-
-def _percolation(table: Table, column: int, is_device: np.ndarray) -> np.ndarray:
-    """Only a retention device can soak away more than its own rain."""
-    _shares(replace(table, rows=list(compress(table.rows, ~is_device))), column)
-    return _bounded(table, column, _MOST_TAKEN_UP + 1, "Give a share of the rain, from 0.")
-
-
-def _curve_numbers(table: Table, column: int) -> np.ndarray:
-    values = _bounded(table, column, 100, "A curve number is from 0, for no runoff, to 100.")
-    if 0 < np.nanmax(values, initial=0) <= 1:
-        if is_from_nspect(table.header):  # OpenNSPECT keeps them as fractions
-            return values * 100
-        raise _refuse(table, table.rows[int(np.nanargmax(values))], column, "Write 0.85 as 85.")
-    return values
-
-
-def _switches(table: Table, column: int) -> np.ndarray:
-    meanings = {"1": True, "true": True, "0": False, "false": False, "": False}
-    for row in table.rows:
-        if plain_code(row[1][column]) not in meanings:
-            raise _refuse(table, row, column, "Give 1 or 0.")
-    return np.array([meanings[plain_code(cells[column])] for _, cells in table.rows])
-
-
-def _bounded(
-    table: Table, column: int | None, most: float, rule: str, least: float = 0
-) -> np.ndarray:
-    if column is None:
-        return np.full(len(table.rows), np.nan)
-    in_percent = split_unit(table.header[column])[1].casefold() in ("%", "percent", "pct")
-    values = []
-    for row in table.rows:
-        value = table.number(row, column, below_1000=True)
-        values.append(value / 100 if in_percent and "%" not in row[1][column] else value)
-        if values[-1] < least or values[-1] > most:
-            raise _refuse(table, row, column, rule)
-    return np.array(values)
-
-
-def _pollutant_name(heading: str) -> str:
-    """Its name is all that later tells a counted pollutant from a weighed one."""
-    name, unit = split_unit(heading)
-    name = re.sub(r"(?i)^emc[_ ]", "", name)
-    return f"{name}_bacteria" if is_count(unit) and not is_counted(name) else name
-
-
-def _concentrations(table: Table, column: int) -> np.ndarray:
-    name, unit = split_unit(table.header[column])
-    pollutant = _pollutant_name(table.header[column])
-    factor = concentration_factor(pollutant, unit)
-    if factor is None:
-        rule = (
-            "Bacteria are counted, so give CFU/100 mL or MPN/100 mL."
-            if is_counted(pollutant)
-            else "Loads are masses, so give mg/L or µg/L. Give bacteria in CFU/100 mL."
-        )
-        raise InputError(f"{table.subject} gives {name} in {unit!r}. {rule}")
-    values = np.array([table.number(row, column) for row in table.rows])
-    for row, value in zip(table.rows, values, strict=True):
-        if value < 0 or value > 1e9 or "%" in row[1][column]:
-            raise _refuse(table, row, column, "Give a concentration of 0 or more, or a blank.")
-    return values * factor * held_per_unit(pollutant)

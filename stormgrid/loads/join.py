@@ -9,7 +9,8 @@ from stormgrid.io.names import normalise_name, whole_if_possible
 from stormgrid.landuse.clues import Clues
 from stormgrid.landuse.legend import CLUSTER, Label, Legend
 from stormgrid.landuse.stored_rows import StoredRow, StoredRows
-from stormgrid.loads.coefficients import BUILT_IN, Coefficients, load_coefficients, plain_code
+from stormgrid.loads.cells import plain_code
+from stormgrid.loads.coefficients import BUILT_IN, Coefficients, load_coefficients
 from stormgrid.loads.identify import Reading, identify
 from stormgrid.loads.legends import LEGENDS, NLCD, known_legend, likeness
 

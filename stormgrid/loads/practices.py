@@ -13,9 +13,10 @@ import numpy as np
 from stormgrid.errors import InputError, check_choice, listing, suggestion
 from stormgrid.io.names import normalise_name
 from stormgrid.io.tables.read import Row, Table, TableSource, read_table, table_name
+from stormgrid.loads.units import HA_PER_ACRE
 
 MOST_PRACTICES = 200
-_ACRES_PER_HA = 2.4710538
+_ACRES_PER_HA = 1 / HA_PER_ACRE
 _FT3_PER_IMPERVIOUS_HA = 3_449 * _ACRES_PER_HA  # an inch of rain, of which 95 % runs off
 COST_NOTES = (
     "Costs are the US EPA's, in 2019 US dollars, to build a practice in new development that "

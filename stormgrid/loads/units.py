@@ -8,6 +8,7 @@ import re
 
 from stormgrid.io.names import normalise_name
 
+KG_PER_LB, HA_PER_ACRE = 0.45359237, 0.40468564224
 _BACTERIA = re.compile(r"coliform|(^|_)e_?coli|escherichia|enterococc|streptococc|bacteria")
 _HELD_PER_CFU_100_ML = 0.01
 

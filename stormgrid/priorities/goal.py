@@ -6,14 +6,13 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from stormgrid.errors import InputError, warn
-from stormgrid.loads.units import is_counted
+from stormgrid.loads.units import KG_PER_LB, is_counted
 
 _NUMBER = r"(-?(?:[1-9]\d{0,2}(?:,\d{3})+|\d+(?:_\d+)*)(?:\.\d+)?|-?\.\d+)"
 _MONEY = re.compile(rf"(-?)(?:us\$|[$€£])? ?{_NUMBER} ?(k|m|million)?")
 _LOAD = re.compile(rf"{_NUMBER} ?(%|percent|kg|lbs?|billion cfu)?")
 _THOUSANDS_OR_DECIMAL = re.compile(r"\D*[1-9]\d{0,2}\.\d{3}")
 _MULTIPLES = {None: 1, "k": 1e3, "m": 1e6, "million": 1e6}
-_KG_PER_LB = 0.45359237
 
 
 @dataclass(frozen=True)
@@ -45,7 +44,7 @@ class Goal:
                 f'The `target` is read as {amount:g} kg. Write "{100 * amount:g}%" for a share of '
                 f'the load, or "{amount:g} kg" to silence this.'
             )
-        return cls(load=amount * _KG_PER_LB if unit in ("lb", "lbs") else amount)
+        return cls(load=amount * KG_PER_LB if unit in ("lb", "lbs") else amount)
 
 
 def _as_text(given: Any) -> str:

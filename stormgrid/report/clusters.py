@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from stormgrid.landuse.model import Model
-from stormgrid.report.maps import true_colour
+from stormgrid.report.pictures import true_colour
 from stormgrid.report.thumbnails import shown_bands
 
 _ACROSS = 4

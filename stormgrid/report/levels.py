@@ -7,8 +7,9 @@ import numpy as np
 
 from stormgrid.loads.levels import DIRECT, DIRECT_NORMALISED, LEVEL_NAMES
 from stormgrid.report import colours
-from stormgrid.report.maps import MapView, paletted
+from stormgrid.report.maps import MapView
 from stormgrid.report.numbers import percent, spaced
+from stormgrid.report.pictures import paletted
 
 ACCURACY_HEADINGS = "", "via land use", "direct"
 

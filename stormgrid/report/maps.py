@@ -1,7 +1,5 @@
 """A page's map: pictures, their legends, and the watersheds' outlines."""
 
-import base64
-import io
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,7 +9,6 @@ import shapely
 from affine import Affine
 from numpy.typing import ArrayLike
 from odc.geo.geobox import GeoBox
-from PIL import Image
 from rasterio.features import rasterize
 
 from stormgrid.grid.coordinates import pixel_sides_m
@@ -19,6 +16,7 @@ from stormgrid.grid.ground import pixel_areas_m2
 from stormgrid.loads.ranking import in_reading_order, leading_pollutant
 from stormgrid.report import colours
 from stormgrid.report.numbers import figure, percent
+from stormgrid.report.pictures import paletted
 from stormgrid.report.places import Globe, label_points
 from stormgrid.report.shading import shade
 from stormgrid.report.thumbnails import GAP, STEPS
@@ -218,39 +216,3 @@ class MapView:
         by_ring = np.split(points.round(2), np.flatnonzero(np.diff(ring)) + 1)
         for at, own in zip(owner[part], by_ring, strict=False):
             self.outlines[at] += "M" + " ".join(f"{v:g}" for v in own[:-1].ravel().tolist()) + "Z"
-
-
-def _embedded(image: Image.Image, kind: str, **options: Any) -> str:
-    image.save(buffer := io.BytesIO(), kind, **options)
-    return data_url(buffer.getvalue(), kind)
-
-
-def data_url(image: bytes, kind: str) -> str:
-    return f"data:image/{kind};base64,{base64.b64encode(image).decode()}"
-
-
-def paletted(indices: np.ndarray, palette: Sequence[str]) -> str:
-    image = Image.fromarray(indices)
-    image.putpalette(
-        b"".join(bytes(colours.to_rgb(colour)) for colour in palette).ljust(768, b"\0")
-    )
-    return _embedded(image, "png", transparency=GAP, compress_level=3)
-
-
-def stretched(band: np.ndarray) -> np.ndarray:
-    """A band from 0 to 255, between its own 1st and 99th percentiles. Nodata is white."""
-    known = band[np.isfinite(band)]
-    low, high = 0, 1
-    if known.size:
-        low, high = np.percentile(known[:: 1 + known.size // 50_000], [1, 99]).tolist()
-    fractions = ((band - low) / (high - low or 1)).clip(0, 1)
-    return np.nan_to_num(fractions**0.8 * 255, nan=255).astype(np.uint8)
-
-
-def true_colour(bands: Sequence[np.ndarray]) -> np.ndarray:
-    """An RGB picture of three bands, or a grey one of a single band."""
-    return np.dstack(list(map(stretched, bands)) * (3 // len(bands)))
-
-
-def photograph(bands: Sequence[np.ndarray]) -> str:
-    return _embedded(Image.fromarray(true_colour(bands)), "jpeg", quality=85)

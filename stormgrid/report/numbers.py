@@ -38,5 +38,11 @@ def signed(value: float | None, show: Callable[[float | None], str] = figure) ->
     return f"+{show(value)}" if value and value > 0 else show(value)
 
 
+def round_step(least: float) -> float:
+    """The smallest of 1, 2, 5, 10 and so on, or of 0.1, 0.2 and so on, that is at least this."""
+    power = 10.0 ** math.floor(math.log10(least))
+    return next(n * power for n in (1, 2, 5, 10) if n * power >= least)
+
+
 def spaced(name: object) -> str:
     return str(name).replace("_", " ")

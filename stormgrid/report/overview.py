@@ -11,8 +11,9 @@ from stormgrid.loads.levels import DIRECT, DIRECT_NORMALISED, LEVELS, grade
 from stormgrid.loads.model import LoadModel
 from stormgrid.loads.spread import RUNOFF
 from stormgrid.report import colours
-from stormgrid.report.maps import MapView, paletted, photograph
+from stormgrid.report.maps import MapView
 from stormgrid.report.numbers import figure
+from stormgrid.report.pictures import paletted, photograph
 from stormgrid.report.thumbnails import STEPS, Thumbnails, in_steps
 
 MOST_POLLUTANTS = 12

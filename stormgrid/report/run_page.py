@@ -14,11 +14,12 @@ from stormgrid.loads.totals import Totals
 from stormgrid.loads.units import load_column
 from stormgrid.priorities.plan import TreatmentPlan
 from stormgrid.report import monitoring
+from stormgrid.report.class_names import class_names
 from stormgrid.report.diagram import network_svg
 from stormgrid.report.intervals import interval_notes
 from stormgrid.report.levels import add_direct_layers, level_tables
 from stormgrid.report.maps import MapView
-from stormgrid.report.numbers import figure, spaced
+from stormgrid.report.numbers import figure
 from stormgrid.report.overview import Overview, add_run_layers
 from stormgrid.report.pollutant_names import spelled_out
 from stormgrid.report.render import render
@@ -136,20 +137,6 @@ def _land_use(figures: Figures, crosswalk: Crosswalk, model: Model | None) -> di
             for rule in record.get("rules", ())
         ],
     }
-
-
-def class_names(crosswalk: Crosswalk) -> list[str]:
-    """A numbered class goes by its row's name, with its number if several share the row."""
-    rows = crosswalk.row_names
-    names = []
-    for label, row in zip(crosswalk.legend.labels, rows, strict=True):
-        if isinstance(label, str):
-            names.append(label)
-        elif rows.count(row) > 1:
-            names.append(f"{spaced(row)} ({label})")
-        else:
-            names.append(spaced(row))
-    return names
 
 
 def _monitoring(sites: Sequence[monitoring.Site] | None) -> dict[str, Any] | None:

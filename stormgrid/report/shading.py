@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from stormgrid.report import colours
+from stormgrid.report.numbers import round_step
 from stormgrid.report.thumbnails import GAP
 
 _MOST_STEPS = 7
@@ -18,9 +19,7 @@ def round_breaks(values: np.ndarray) -> list[float]:
         low, high = float(values.min()), float(values.max())
     if high - low <= 1e-3 * abs(high):
         return []
-    least = (high - low) / _MOST_STEPS
-    power = 10.0 ** np.floor(np.log10(least))
-    step = next(n * power for n in (1, 2, 5, 10) if n * power >= least)
+    step = round_step((high - low) / _MOST_STEPS)
     return (np.arange(np.floor(low / step) + 1, np.ceil(high / step)) * step).tolist()
 
 

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from stormgrid.loads.units import is_counted, load_unit
+from stormgrid.loads.units import HA_PER_ACRE, KG_PER_LB, is_counted, load_unit
 
-_KG_PER_LB, _HA_PER_ACRE, _M_PER_FOOT = 0.45359237, 0.40468564224, 0.3048
+_M_PER_FOOT = 0.3048
 
 
 class Unit(NamedTuple):
@@ -46,8 +46,8 @@ SI = DisplayUnits(
     areas="hectares",
 )
 US = DisplayUnits(
-    weight=Unit(1 / _KG_PER_LB, "lb"),
-    area=Unit(1 / _HA_PER_ACRE, "acres"),
+    weight=Unit(1 / KG_PER_LB, "lb"),
+    area=Unit(1 / HA_PER_ACRE, "acres"),
     depth=Unit(1 / 25.4, "inches"),
     volume=Unit(1 / (43_560 * _M_PER_FOOT**3), "acre-feet"),
     distance=Unit(1_000 / (5_280 * _M_PER_FOOT), "mi"),

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from stormgrid.grid.windows import Window, pad_window
+from stormgrid.grid.windows import Window, pad_window, points_within
 from stormgrid.landuse.features.components import to_sample
 from stormgrid.landuse.features.compute import Features
 from stormgrid.landuse.features.spec import Bands, band_feature
@@ -42,8 +42,7 @@ class ValuesAt:
         return self.features.halo
 
     def within(self, window: Window) -> np.ndarray:
-        pairs = zip((self.rows, self.columns), window, strict=True)
-        return np.flatnonzero(np.all([(s.start <= at) & (at < s.stop) for at, s in pairs], axis=0))
+        return points_within(self.rows, self.columns, window)
 
     def __call__(self, window: Window, bands: Bands) -> tuple[np.ndarray, np.ndarray]:
         wide, own = pad_window(window, self.halo, self.features.grid), self.within(window)

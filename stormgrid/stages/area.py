@@ -55,17 +55,31 @@ PlaceOrFile = Annotated[PathOrUrl, WrapValidator(_place_or_file), WrapSerializer
 
 class AreaConfig(Section):
     watersheds: PlaceOrFile | None = None
+    """A file of polygons in any CRS. They may overlap, have holes or leave the map. To fetch them
+    from USGS, write `{ huc = "030202011102" }` or `{ gauge = "02087324" }`."""
     layer: str | None = None
+    """The layer to read, where the file has several."""
     name_column: str | None = None
+    """The column of names. Without it a likely column is used, or else the row numbers."""
     downstream_column: str | None = None
+    """The column that names the watershed into which each drains. It adds totals of all that lies
+    upstream."""
     bbox: Annotated[tuple[float, float, float, float], BeforeValidator(parse_bbox)] | None = None
+    """A box to work in, as `[west, south, east, north]` in degrees."""
     crs: str | int | None = None
+    """The coordinate system of the results, if it is not to be that of the scenes or the map."""
     resolution: Number | None = Field(default=None, gt=0)
+    """The size of a pixel in the units of the CRS, if it is not to be that of the scenes or the
+    map."""
     cell_size_m: Number | None = Field(default=None, gt=0)
+    """The side of a planning cell. By default it is about 1,000 m, adapted to give 16 to 2,500
+    cells."""
 
 
 class ChunkConfig(Section):
     chunk: Integer = Field(DEFAULT_CHUNK, ge=1, le=8192)
+    """The pixels along a chunk's side. It changes speed and memory, and never the map. A history's
+    default is 512."""
 
 
 @dataclass(frozen=True)

@@ -18,13 +18,21 @@ from stormgrid.terrain.reaches import default_stream_ha
 
 class OutletsConfig(Section):
     outlets: PathOrFrame | None = None
+    """Points, or a table with `longitude` and `latitude`. By default, the outlets are all the
+    places where flow ends or leaves the grid."""
     outlet_column: str | None = None
+    """The column that names the outlets."""
     snap_m: Number | None = Field(default=None, gt=0, le=10_000)
+    """How far an outlet may be moved to reach a stream. The default is 150 m, or two cells if that
+    is more."""
     stream_ha: Number | None = Field(default=None, gt=0, allow_inf_nan=False)
+    """The drained area at which a stream begins. The default is 25 ha, or a tenth of the largest
+    catchment if that is less."""
 
 
 class SubbasinConfig(Section):
     subbasin_ha: Number | None = Field(default=None, gt=0, allow_inf_nan=False)
+    """Where there are no `watersheds`, the catchments are cut into subbasins of about this size."""
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from stormgrid.landuse.training.cross_validation import window_candidates
 from stormgrid.landuse.training.training_set import wanted_features
 from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Cost, Plan, Stage
-from stormgrid.stages.cube import Imagery
+from stormgrid.stages.imagery import Imagery
 from stormgrid.stages.land_use import MAP_ID, ContextConfig, FinishedMapConfig, SourceClasses
 from stormgrid.stages.layers import PROBABILITY, LayersConfig
 from stormgrid.stages.loads import LoadsConfig

@@ -22,11 +22,15 @@ TableName = Annotated[Text, AfterValidator(_name_or_file), *OR_FRAME]
 
 class CoefficientsConfig(Section):
     coefficients: TableName
+    """The coefficient table: "nsqd", "nlcd", "santa-monica", "nurp", or a CSV, TSV or xlsx file."""
 
 
 class ClassesConfig(Section):
     classes: dict[str, TableRowRef] = {}
+    """The row of the coefficient table for each label that needs one, such as `"R-1" =
+    "residential"` or `5 = 41`."""
     legend: Annotated[Text, AfterValidator(legend_key)] | None = None
+    """The legend that the codes follow, such as "nlcd" or "corine", if the file does not tell."""
 
 
 @dataclass(frozen=True)

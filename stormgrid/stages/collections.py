@@ -28,7 +28,9 @@ from stormgrid.stages.land_use import CollectionConfig
 
 class RainCollectionConfig(CollectionConfig):
     variable: str | None = None  # of a zarr store
+    """The variable of a zarr store. By default it is the one named like `ppt`, `prcp` or `pr`."""
     units: str | None = None  # in place of those in the metadata
+    """The unit of the rain, in place of that in the metadata."""
 
 
 def _form(given: Any) -> str:

@@ -22,7 +22,7 @@ from stormgrid.stages.land_use import SourceClasses
 from stormgrid.stages.layers import PROBABILITY
 from stormgrid.stages.loads import CLASS_PROBABILITY
 from stormgrid.stages.rules import RuleConfig, RulesConfig
-from stormgrid.stages.scenarios import ScenarioConfig, ScenariosConfig
+from stormgrid.stages.scenario_keys import ScenarioConfig, ScenariosConfig
 from stormgrid.stages.steps import CLASSES, Block, Step
 
 

@@ -1,149 +1,37 @@
 """The cube: a cloud-free composite of the scenes, stored chunk by chunk."""
 
 import math
-from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from odc.geo.geobox import GeoBox
 
 from stormgrid.catalog.criteria import parse_periods
-from stormgrid.config.types import Section, one_of
-from stormgrid.cube.composite import METHODS, STACK_BYTES, Composite
-from stormgrid.cube.histogram_matching import matched
-from stormgrid.engine.cache_keys import absent_files, cache_key, cache_keys
+from stormgrid.cube.composite import STACK_BYTES, Composite
+from stormgrid.engine.cache_keys import absent_files, cache_keys
 from stormgrid.engine.checkpoints import Arrays, CheckpointedTask, ChunkResult, Job
 from stormgrid.engine.result_cache import recall, remember
-from stormgrid.engine.session import Workers
-from stormgrid.errors import UnreadableError, recording_warnings, warn
-from stormgrid.grid.coordinates import pixel_size_m
+from stormgrid.errors import UnreadableError
 from stormgrid.grid.encoding import Encoding
-from stormgrid.grid.resample import source_window
 from stormgrid.grid.tile_mask import TileMask
 from stormgrid.grid.windows import (
     Window,
     out_to_limits,
-    overlap,
-    place_in,
-    relative_to,
-    shape_of,
-    whole,
 )
 from stormgrid.io.remote.outages import absent
 from stormgrid.io.zarr.halo_cache import HaloCache
 from stormgrid.io.zarr.metadata import store_for
-from stormgrid.landuse.features.spec import CubeContents
 from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Cost, Plan, Run, Stage
+from stormgrid.stages.costs import bytes_under
+from stormgrid.stages.imagery import CubeConfig, Imagery, StoredCube
 from stormgrid.stages.scenes import ScenesStage, describe_scenes
 from stormgrid.stages.steps import Block, Step, band_key
-from stormgrid.stages.unreadable import UnreadableScenePolicy
 
 CUBE = "cube.zarr"
 _MARGIN_STEP = 16  # so that a small change to a halo does not fetch the edge chunks again
 _SCRATCH_BYTES_PER_PIXEL = 80  # masks, resampling indices and codec buffers
-
-
-class CompositeConfig(Section):
-    composite: Annotated[str, one_of(METHODS, "composite")] = METHODS[0]
-
-
-class CubeConfig(CompositeConfig):
-    match_histograms: bool = False
-
-
-@dataclass(frozen=True)
-class Imagery:
-    """A composite that is planned or stored, and the keys of its parts."""
-
-    config: CubeConfig
-    composite: Composite
-    skips: UnreadableScenePolicy = field(compare=False)
-
-    @property
-    def contents(self) -> CubeContents:
-        composite = self.composite
-        return CubeContents(
-            encodings=composite.encodings,
-            n_steps=len(composite.steps),
-            note=composite.note,
-            quantity=composite.quantity,
-            dates=tuple(composite.dates),
-            pixel_size_m=pixel_size_m(composite.grid),
-        )
-
-    def __cache_key__(self) -> str:
-        return self.key_under(None)
-
-    def key_under(self, window: Window | None) -> str:
-        """It covers just the scenes that can change the window."""
-        composite = self.composite
-        by_period = composite.steps
-        if window and not self.config.match_histograms:  # else any scene can change any other
-            by_period = [composite.deciding(at, window) for at in range(len(by_period))]
-        scenes = [[self._scene_keys[id(scene)] for scene in own] for own in by_period]
-        return cache_key(self._key_without_scenes, scenes)
-
-    @cached_property
-    def _key_without_scenes(self) -> str:
-        # Periods and curves act only through the scenes, and a trailing period moves every day.
-        return cache_key(self.config, replace(self.composite, scenes=(), periods=(), curves={}))
-
-    @cached_property
-    def _scene_keys(self) -> dict[int, str]:
-        scenes = self.composite.scenes
-        return dict(zip(map(id, scenes), cache_keys(scenes), strict=True))
-
-    def without_skipped(self) -> "Imagery":
-        kept = self.composite.without(record["file"] for record in self.skips.records)
-        return (
-            self
-            if len(kept.scenes) == len(self.composite.scenes)
-            else replace(self, composite=kept)
-        )
-
-    def ready_to_read(self, workers: Workers | None = None) -> Composite:
-        """With histograms matched, if that is wanted. A worker does that, if there are any."""
-
-        def on_a_worker(composite: Composite) -> Composite:
-            assert workers
-            ((curves, warnings),) = workers.each(
-                "Matching histograms", MatchHistograms(composite), [None]
-            )
-            for message in warnings:
-                warn(message)
-            return replace(composite, curves=curves)
-
-        if not self.config.match_histograms or self.composite.curves:
-            return self.composite
-        return self.skips.trying(on_a_worker if workers else matched, self.composite)
-
-
-@dataclass(frozen=True)
-class MatchHistograms:
-    composite: Composite
-
-    def __call__(self, _: None) -> tuple[Any, list[str]]:
-        with recording_warnings(quietly=True) as warnings:
-            return matched(self.composite).curves, warnings
-
-
-@dataclass(frozen=True)
-class StoredCube:
-    cache: HaloCache
-    tiles: TileMask  # those that it holds
-
-    def holding(self, grid: GeoBox, window: Window) -> Window | None:
-        """Where it holds all of a window of a grid that has the same pixels, if it does."""
-        own = relative_to(window, place_in(grid, self.cache.grid))
-        return (
-            own
-            if overlap(own, whole(self.cache.grid)) == own and self.tiles.under(own).all()
-            else None
-        )
 
 
 class CubeChunk(NamedTuple):
@@ -307,12 +195,3 @@ def _write_cube(
         return None
     opened.finish(made)
     return replace(imagery, composite=ready), StoredCube(cache, tiles)
-
-
-def bytes_under(rasters: Iterable[Any], grid: GeoBox) -> int:
-    """Of the rasters' pixels under the grid, once decompressed."""
-    total = 0
-    for (own_grid, dtype), count in Counter((r.grid, r.encoding.dtype) for r in rasters).items():
-        if under := source_window(own_grid, grid, whole(grid), padded=False):
-            total += count * math.prod(shape_of(under)) * np.dtype(dtype).itemsize
-    return total

@@ -31,7 +31,7 @@ from stormgrid.loads.model import LoadModel
 from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Cost, Plan, Run, Stage
 from stormgrid.stages.classify import ClassifyStage, classifier_reach
-from stormgrid.stages.cube import Imagery, StoredCube
+from stormgrid.stages.imagery import Imagery, StoredCube
 from stormgrid.stages.land_use import LabelsConfig, SourceClasses
 from stormgrid.stages.steps import Block, Step
 from stormgrid.stages.train import Training
@@ -44,7 +44,9 @@ _LONG_NAMES = {
 
 class DirectConfig(Section):
     direct: Names = ()
+    """Pollutants whose levels are also learned straight from the imagery, such as `["TSS"]`."""
     direct_normalised: Names = ()
+    """The same, for the seven normalised levels."""
 
     @property
     def by_layer(self) -> dict[str, tuple[str, ...]]:

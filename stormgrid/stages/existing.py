@@ -17,7 +17,8 @@ from stormgrid.loads.totals import Totals
 from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Cost, Plan, Run, Stage
 from stormgrid.stages.mosaic import Mosaic
-from stormgrid.stages.scenarios import AppliedScenarioConfig, ScenariosStage
+from stormgrid.stages.scenario_keys import AppliedScenarioConfig
+from stormgrid.stages.scenarios import ScenariosStage
 from stormgrid.stages.steps import CLASSES, Chunk, Step
 from stormgrid.zonal.sums import ALL_ZONES, ZonalSums
 
@@ -26,6 +27,7 @@ _SUMS = "already_treated"
 
 class ExistingConfig(Section):
     existing: LayerFile | None = None
+    """Polygons of the areas that drain to your facilities. The plan leaves that land out."""
 
 
 @dataclass(frozen=True)

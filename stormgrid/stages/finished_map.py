@@ -25,7 +25,8 @@ from stormgrid.loads.crosswalk import joinable_codes
 from stormgrid.stages.area import AreaStage, Domain
 from stormgrid.stages.base import Cost, Plan, Stage
 from stormgrid.stages.coefficients import ClassesConfig, nodata_codes_of_table
-from stormgrid.stages.cube import Imagery, bytes_under
+from stormgrid.stages.costs import bytes_under
+from stormgrid.stages.imagery import Imagery
 from stormgrid.stages.land_use import (
     MAP_ID,
     CollectionConfig,

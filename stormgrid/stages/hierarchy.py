@@ -30,7 +30,7 @@ from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Cost, Plan, Run, Stage
 from stormgrid.stages.classify import ClassifyStage, classifier_reach
-from stormgrid.stages.cube import Imagery, StoredCube
+from stormgrid.stages.imagery import Imagery, StoredCube
 from stormgrid.stages.land_use import LabelsConfig
 from stormgrid.stages.layers import PROBABILITY, LayersConfig
 from stormgrid.stages.loads import LoadsConfig
@@ -46,12 +46,21 @@ def before_step(number: int) -> str:
 
 class StepConfig(Section):
     name: str | None = None
+    """What the summary and the report call the step."""
     classes: tuple[TableRowRef, ...] = Field(min_length=1)
+    """The labels, or rows of the table, that it chooses between. It learns from their labels
+    alone."""
     within: tuple[TableRowRef, ...] = ()  # by default, its own classes
+    """It looks only at pixels that have one of these classes so far. By default they are its own
+    `classes`."""
     inputs: Names = DEFAULT_INPUTS
+    """What it reads. A step reads no ancillary layer."""
     method: str = TrainingOptions.method
+    """Its classifier, as under `[land_use]`."""
     clusters: Integer = TrainingOptions.clusters
+    """About how many clusters it looks for, if its method clusters."""
     context: StrictBool = False
+    """Whether it uses each pixel's surroundings."""
 
     @property
     def options(self) -> TrainingOptions:
@@ -67,6 +76,7 @@ class StepConfig(Section):
 
 class HierarchyConfig(Section):
     steps: tuple[StepConfig, ...] = Field((), max_length=20)
+    """Later classifiers, each of which decides again between a few classes. There may be 20."""
 
 
 @dataclass(frozen=True)

@@ -41,7 +41,7 @@ from stormgrid.loads.model import LoadModel, site_key
 from stormgrid.loads.site.impervious_labels import sample_impervious_labels
 from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Cost, Plan, Run, Stage
-from stormgrid.stages.cube import Imagery, StoredCube
+from stormgrid.stages.imagery import Imagery, StoredCube
 from stormgrid.stages.land_use import FinishedMapConfig, ImperviousnessSwitch
 from stormgrid.stages.loads import LoadsConfig
 from stormgrid.stages.saved_model import SavedModelStage
@@ -63,12 +63,21 @@ _LayerOrArray = Annotated[LayerFile, WrapValidator(_unless_array)]
 
 class ImperviousLabelsConfig(Section):
     labels: _LayerOrArray
+    """A raster or polygons of fractions or percent, or the output folder of `stormgrid impervious`.
+    A finer raster is averaged."""
     classes: TableRowRefs = ()
+    """If the layer holds kinds of cover, those that are impervious. A pixel counts if 90 % of it is
+    labelled."""
     column: str | None = None
+    """The column of polygons that holds the values."""
     layer: str | None = None
+    """The layer to read, where the file has several."""
     band: Integer | None = None
+    """The band to read, counted from 1."""
     nodata: Number | None = None
+    """A stored number that marks gaps."""
     units: str | None = None
+    """Either "%" or "fraction", if the values do not tell."""
 
     @property
     def source(self) -> Layer:
@@ -98,6 +107,8 @@ class ImperviousnessConfig(ImperviousnessSwitch):
         ]
         | None
     ) = None
+    """How to estimate each pixel's paved share. Write "vegetation", which needs no further data, or
+    a table with `labels` to learn it."""
 
     @property
     def wanted_method(self) -> str | None:

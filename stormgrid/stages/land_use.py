@@ -30,10 +30,15 @@ class CollectionConfig(Section):
     """A land-cover map that is found in a STAC catalog."""
 
     catalog: Catalog
+    """A built-in catalog's name, a profile, a STAC API or a STAC file."""
     collection: str | None = None
+    """The collection's name. It may be left out if the catalog holds nothing else."""
     asset: str | None = None
+    """The asset to read. It is needed only where several could be meant."""
     dates: Dates = ()
+    """Which editions or years to use."""
     requester_pays: bool = False
+    """Whether you accept the bill for a requester-pays bucket."""
 
 
 # pydantic puts a tag in an error's location, and the "~" tells it from a key.
@@ -54,12 +59,21 @@ class LayerConfig(Section):
     """A raster or vector file. A bare path will do."""
 
     path: PathOrFrame
+    """A file, a folder or a URL."""
     band: Integer | None = Field(None, ge=1)
+    """The band to read, counted from 1."""
     nodata: Number | None = None
+    """A stored number that marks gaps, besides the file's own tag."""
     units: str | None = None
+    """For rain, a unit such as "in", "0.1 mm", "mm/day" or "kg m-2 s-1". For imperviousness, "%" or
+    "fraction"."""
     column: str | None = None
+    """The column of polygons that holds the values."""
     layer: str | None = None
+    """A layer of a vector file, a variable of a NetCDF file or zarr store, or a file in an
+    archive."""
     categorical: bool = False
+    """Whether an ancillary layer's numbers stand for kinds, and not for amounts."""
 
     @model_validator(mode="before")
     @classmethod
@@ -76,6 +90,7 @@ class LayerConfig(Section):
 
 class NodataConfig(Section):
     nodata: Number | None = None
+    """A value that means "no data", besides the raster's own tag."""
 
     @property
     def nodata_values(self) -> tuple[float, ...]:
@@ -86,15 +101,19 @@ class ClassLayerConfig(NodataConfig):
     """These keys may stand beside a layer of classes, as well as in its own table."""
 
     column: str | None = None
+    """The column of a vector file that holds the classes."""
     layer: str | None = None
+    """The layer of a vector file, where it has several."""
 
 
 class LabelsConfig(ClassLayerConfig):
     labels: LayerOrCollection | None = None
+    """Known land use to train on: a raster, polygons or points, in any CRS, or a collection."""
 
 
 class FinishedMapConfig(ClassLayerConfig):
     map: LayerOrCollection | None = None
+    """A finished land-use map: a raster, polygons, a collection or another run's folder."""
 
 
 class ImperviousnessSwitch(Section):
@@ -105,6 +124,8 @@ class ImperviousnessSwitch(Section):
 
 class AncillaryConfig(Section):
     ancillary: dict[str, LayerConfig] = {}
+    """More inputs for the model, such as heights or zoning, under names of your choice. A saved
+    model needs the same names again."""
 
     def open_layers(self, grid: GeoBox) -> dict[str, Ancillary]:
         return {name: layer.open(name, grid) for name, layer in self.ancillary.items()}
@@ -112,6 +133,8 @@ class AncillaryConfig(Section):
 
 class ContextConfig(AncillaryConfig):
     context: Any = True
+    """Whether to use each pixel's surroundings, and to calibrate. An odd number fixes the window's
+    side in pixels. `false` works with a saved model too."""
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,8 @@ PROBABILITY = "probability"  # the classifier gives this one
 
 class LayersConfig(Section):
     layers: Names = ()
+    """More layers for the mosaic: "probability", "concentration", "avoided_load", "level" or
+    "normalised_level"."""
 
     @field_validator("layers")
     @classmethod

@@ -27,7 +27,7 @@ from stormgrid.loads.units import load_column
 from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Cost, Plan, Run, Stage
 from stormgrid.stages.collections import RainCollectionConfig, RainSource, open_collection
-from stormgrid.stages.cube import bytes_under
+from stormgrid.stages.costs import bytes_under
 from stormgrid.stages.land_use import FinishedMapConfig
 from stormgrid.stages.steps import CLASSES, Block, Step
 
@@ -37,18 +37,38 @@ CLASS_PROBABILITY = "class_probability"  # the array for weighting, in the cross
 
 class LoadsConfig(Section):
     rainfall_mm: RainSource = None
+    """A year's rain in millimetres: a number, a layer on any grid, or a collection. Give this or
+    `storm_mm`."""
     storm_mm: NumberOrFile = None
+    """The rain of one storm. Every output is then labelled per storm."""
     soil_groups: NumberOrFile = None
+    """Hydrologic soil groups: a layer, or one letter from "A" to "D"."""
     dual_groups: Annotated[str, one_of(DUAL_CHOICES, "kind of `dual_groups`")] = DUAL_CHOICES[0]
+    """A group such as B/D counts as D if this is "undrained", and as B if it is "drained"."""
     missing_soil_group: str | int | None = None
+    """The group of land that has none. Without it, that land is left out of the totals."""
     impervious: LayerFile | None = None
+    """A measured layer of imperviousness in shares or percent, in place of the table's values. A
+    finer one is averaged."""
     runoff: str | None = None
+    """The runoff method: "table", "fitted", "impervious", "morgan", "simple" or "curve_number". The
+    default is "table". With a measured layer it is "fitted" for "nsqd", and "impervious" for other
+    tables."""
     rain_days: Number | None = None
+    """In place of `wet_days`, only the days with enough rain to make runoff, as NOAA's OpenNSPECT
+    defines them."""
     wet_days: Number | None = None
+    """A climate table's count of the days in a year with any rain. It turns on curve numbers."""
     retention_radius_m: Number | None = None
+    """The radius of InVEST's retention adjustment, in metres on the ground. The table needs
+    `is_connected`."""
     roads: PathOrFrame | None = None
+    """Lines or polygons that cancel the retention adjustment near them."""
     weighting: str = WEIGHTINGS[0]
+    """With "probability", a pixel's load mixes those of all classes by their probabilities. With
+    "class" it is that of the likeliest."""
     levels: dict[str, tuple[Number, ...]] = {}
+    """Cut-offs between low, medium and high loads in kg/ha, such as `{ TSS = [100, 400] }`."""
 
     @model_validator(mode="after")
     def _has_rain(self) -> Self:

@@ -37,9 +37,14 @@ _SUMS = "monitored"
 
 class MonitoringConfig(Section):
     samples: PathOrFrame
+    """A table of storm samples, or a download of the Water Quality Portal."""
     catchments: PathOrFrame | None = None
+    """Polygons of what drains to each sampled site, if not the watersheds. They may nest, and may
+    lie outside the watersheds."""
     name_column: str | None = None
+    """The column that names the catchments."""
     layer: str | None = None
+    """The layer of `catchments`, where the file has several."""
 
     def read_sites(self, watersheds: Watersheds | None, table: Coefficients) -> Sites:
         if self.catchments is not None:

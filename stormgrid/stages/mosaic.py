@@ -14,7 +14,7 @@ from stormgrid.io.zarr.schema import DatasetSchema, noted
 from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Cost, Plan, Run, Stage
-from stormgrid.stages.cube import Imagery
+from stormgrid.stages.imagery import Imagery
 from stormgrid.stages.land_use import MAP_ID, FinishedMapConfig
 from stormgrid.stages.steps import CLASSES, Block, Chunk, FusedSteps, Step
 from stormgrid.zonal.sums import ZonalStats, ZonalSums

@@ -40,7 +40,9 @@ class OtherTableConfig(Section):
     """A further coefficient table. A bare name will do."""
 
     coefficients: TableName
+    """A built-in table's name, or a file."""
     classes: dict[str, TableRowRef] | None = None
+    """The row of this table for each label that needs one."""
 
     @model_validator(mode="before")
     @classmethod
@@ -50,6 +52,8 @@ class OtherTableConfig(Section):
 
 class OtherTablesConfig(Section):
     other_tables: tuple[OtherTableConfig, ...] = Field((), max_length=20)
+    """More coefficient tables to total by, which shows how much the choice matters. Each is a name,
+    a path or a table of keys. There may be 20."""
 
 
 @dataclass(frozen=True)

@@ -18,10 +18,16 @@ _ROWS_IN_RECORD = 5
 
 class PrioritiesConfig(Section):
     pollutant: str | None = None
+    """The pollutant to plan for. By default it is TSS, or else the table's first."""
     budget: Any = None  # `Goal` reads these two, as numbers or as text with units
+    """The plan removes the most that it can for this sum. Text such as "$40,000" is read too."""
     target: Any = None
+    """The plan spends the least that it can to remove this much: "20%", a number of kilograms, or
+    "300 lb"."""
     practices: PathOrFrame | None = None
+    """Your own table of costs and removal rates, in place of the built-in practices."""
     treatable_share: Fraction = 1.0
+    """The most of any one land use in a watershed that may be treated."""
 
     def request(self, pollutants: tuple[str, ...]) -> Request:
         return Request.of(

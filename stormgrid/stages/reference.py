@@ -42,6 +42,8 @@ _WATER_ROWS = ("water", "open_water")
 
 class ReferenceConfig(NodataConfig):
     reference: LayerConfig | None = None
+    """A raster, polygons or points to score the rules and the steps against, in place of the
+    labels."""
 
 
 @dataclass(frozen=True)

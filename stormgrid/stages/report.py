@@ -21,7 +21,7 @@ from stormgrid.report.units import SYSTEMS
 from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Plan, Run, Stage
 from stormgrid.stages.classify import ClassifyStage
-from stormgrid.stages.cube import Imagery
+from stormgrid.stages.imagery import Imagery
 from stormgrid.stages.mosaic import Mosaic
 from stormgrid.stages.scenarios import ScenariosByPlace
 from stormgrid.stages.steps import CLASSES, Chunk, Step, band_key
@@ -29,8 +29,13 @@ from stormgrid.stages.steps import CLASSES, Chunk, Step, band_key
 
 class ReportConfig(Section):
     title: str = Field(default="Stormwater pollutant loads", min_length=1, max_length=200)
+    """The page's heading."""
     pollutant: str | None = None
+    """The pollutant that the page opens on. By default it is the plan's, or else TSS, or else the
+    table's first."""
     units: Annotated[str, one_of(tuple(SYSTEMS), "system of `units`")] = "si"
+    """Either "si", or "us" for pounds, acres, inches, acre-feet and miles. The data files stay in
+    SI."""
 
     def title_or(self, default: str) -> str:
         """For the page of a command other than `run`."""

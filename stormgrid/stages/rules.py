@@ -26,7 +26,7 @@ from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.loads.sums import M2_PER_HA
 from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Cost, Plan, Run, Stage
-from stormgrid.stages.cube import Imagery
+from stormgrid.stages.imagery import Imagery
 from stormgrid.stages.land_use import AncillaryConfig, LayerConfig, SourceClasses
 from stormgrid.stages.loads import LoadsConfig
 from stormgrid.stages.mosaic import Mosaic
@@ -44,8 +44,12 @@ Conditions = Annotated[tuple[str, ...], Field(min_length=1, max_length=50)]
 
 class RuleConfig(Section):
     name: str | None = None
+    """What the summary and the report call the rule."""
     then: TableRowRef
+    """The class that it gives: one of the map, a row of the coefficient table, or a name under
+    `[land_use.classes]`."""
     when: tuple[Conditions, ...] = Field(min_length=1, max_length=50)
+    """A list of conditions that must all hold, or a list of such lists of which one must."""
 
     @field_validator("when", mode="before")
     @classmethod
@@ -56,8 +60,12 @@ class RuleConfig(Section):
 
 class RulesConfig(AncillaryConfig):
     layers: dict[str, LayerConfig] = {}
+    """Layers that the rules can test, under names of your choice. The model does not read them."""
     rules: tuple[RuleConfig, ...] = Field((), max_length=250)
+    """Rules that correct the classes. The first that matches a pixel wins. There may be 250."""
     neighbour_rule: bool = False
+    """Whether a pixel that differs from most of its neighbours takes their class, after the
+    rules."""
 
     @property
     def has_rules(self) -> bool:

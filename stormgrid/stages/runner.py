@@ -38,6 +38,7 @@ _FILES_CHECKED_PER_STAGE = 4
 
 class FolderConfig(Section):
     path: PathOrUrl = Field("out", validate_default=True)
+    """A folder, or a URL in an object store."""
 
 
 @contextmanager

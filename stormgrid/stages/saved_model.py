@@ -17,7 +17,8 @@ from stormgrid.landuse.features.spec import LAYER
 from stormgrid.landuse.model import Model, load_model
 from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Plan, Run, Stage
-from stormgrid.stages.cube import CubeStage, Imagery
+from stormgrid.stages.cube import CubeStage
+from stormgrid.stages.imagery import Imagery
 from stormgrid.stages.land_use import CollectionConfig, FinishedMapConfig, SourceClasses
 from stormgrid.stages.train import (
     TRAINED_WITH,
@@ -34,6 +35,7 @@ _PROBED_CHUNKS = 4
 
 class SavedModelConfig(Section):
     model: PathOrUrl | None = None
+    """The `model.json` of an earlier run, to apply as it is."""
 
 
 def saved_model(plan: Plan) -> Model | None:

@@ -25,13 +25,24 @@ from stormgrid.stages.unreadable import UnreadableScenePolicy
 
 class SearchConfig(Section):
     catalog: Catalog
+    """A public catalog's name such as "planetary-computer", a URL, a profile, a STAC file or a
+    folder of downloads."""
     dates: Dates = ()
+    """A range such as "2023-05-01/2023-09-30", "2023-07", "2023-05-01/.." or "last 90 days". Both
+    ends count whole, in UTC. A list gives one composite for each range. In a history, these are the
+    dates that the labels describe."""
     max_cloud: Number | None = Field(default=None, ge=0, le=100)
+    """The most cloud cover that a scene may state, in percent. A scene that states none is kept."""
     collections: Names = ()
+    """The collections to search, in place of the catalog's Landsat Level-2."""
     platforms: Annotated[tuple[str, ...], BeforeValidator(parse_platforms)] = ()
+    """The satellites to keep, such as `["landsat-8", "landsat-9"]`."""
     tiers: Annotated[tuple[str, ...], BeforeValidator(parse_tiers)] = ()
+    """Which of "T1", "T2" and "RT" to keep."""
     requester_pays: bool = False
+    """Whether you accept AWS's bill for reading."""
     skip_unreadable: bool = False
+    """Whether to leave out a scene that has a damaged file, and not stop."""
 
 
 @dataclass(frozen=True)

@@ -33,8 +33,13 @@ _DEGREES_AROUND = 0.02  # about the least margin, for a search
 
 class TerrainConfig(Section):
     dem: LayerOrCollection | None = None
+    """Heights, as a layer or a collection, in any CRS. Its `units` may be "m", "cm" or "ft". By
+    default they are the header's, or else metres."""
     flow_direction: LayerFile | None = None
+    """A raster of ESRI's D8 codes, which is used as it is. A `dem` beside it serves only to find
+    the shore."""
     streams: LayerFile | None = None
+    """Lines to burn into the DEM, such as channels and pipes."""
 
     @model_validator(mode="after")
     def _has_a_surface(self) -> Self:

@@ -15,7 +15,7 @@ from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Cost, MainTable, Plan, Run, Stage
 from stormgrid.stages.loads import ComputeLoads
 from stormgrid.stages.mosaic import Mosaic
-from stormgrid.stages.scenarios import AppliedScenarioConfig
+from stormgrid.stages.scenario_keys import AppliedScenarioConfig
 from stormgrid.stages.steps import CLASSES, Chunk, Step
 from stormgrid.zonal.sums import ZonalSums
 from stormgrid.zonal.zones import Zones

@@ -42,7 +42,8 @@ from stormgrid.loads.crosswalk import missing_codes_of_likely_legend, rows_given
 from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Cost, Plan, Run, Stage
 from stormgrid.stages.coefficients import ClassesConfig, nodata_codes_of_table
-from stormgrid.stages.cube import Imagery, StoredCube, bytes_under
+from stormgrid.stages.costs import bytes_under
+from stormgrid.stages.imagery import Imagery, StoredCube
 from stormgrid.stages.land_use import (
     CollectionConfig,
     ContextConfig,
@@ -58,14 +59,26 @@ _SAMPLING_BYTES = 250_000_000  # the batches round the samples, and the folds' t
 
 class TrainConfig(LabelsConfig, ContextConfig):
     samples: Integer = Field(DEFAULT_SAMPLES, ge=1, le=5_000_000)
+    """The most labelled pixels to train on."""
     structure: str = NetworkParams.structure
+    """The shape of the network: "tan", "naive", "mwst", "selective" or "joint"."""
     n_states: Integer = NetworkParams.n_states
+    """The most states that an input is cut into, from 2 to 64."""
     discretisation: str = NetworkParams.discretisation
+    """How inputs are cut into states: "equal_frequency", "equal_width", "standard_deviation" or
+    "entropy"."""
     inputs: Names = DEFAULT_INPUTS
+    """What the model reads, such as `["bands", "ndvi"]`."""
     priors: Any = "labels"
+    """How common each class is taken to be: "labels", "equal", or weights such as `{ forest = 6,
+    urban = 4 }`. Drawn polygons do not show the true shares."""
     method: str = TrainingOptions.method
+    """The classifier: "bayes_net", "maximum_likelihood", "minimum_distance", "parallelepiped",
+    "isodata" or "kmeans"."""
     clusters: Integer = TrainingOptions.clusters
+    """About how many clusters "isodata" and "kmeans" look for, up to 64."""
     texture: StrictBool = TrainingOptions.texture
+    """Whether the context also uses each band's mean and deviation over 3 and 9 pixels."""
 
     @property
     def options(self) -> TrainingOptions:

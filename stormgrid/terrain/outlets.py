@@ -17,6 +17,7 @@ from stormgrid.io.vectors import attribute_names, describe_place, find_column, r
 from stormgrid.terrain.flow import Flow
 from stormgrid.zonal.zones import likely_name_column
 
+MOST_OUTLETS = 20_000
 _ROLE = "outlet layer"
 _NAME_COLUMNS = ("outlet", "outfall", "name", "site", "site_no", "station", "gauge", "gage")
 _SNAP_M, _SNAP_CELLS = 150.0, 2
@@ -45,6 +46,11 @@ def read_outlets(source: Any, name_column: str | None = None) -> gpd.GeoDataFram
     """Points with a unique `name`, and the `known_ha` that they drain, which may be NaN."""
     frame = read_vector(source, _ROLE)
     subject, names = f"The {_ROLE} {frame.attrs['name']}", _names(frame, name_column)
+    if len(frame) > MOST_OUTLETS:
+        raise InputError(
+            f"{subject} has {len(frame):,} points, and the limit is {MOST_OUTLETS:,}. "
+            "Keep those that matter, or cut the area up with `subbasin_ha`."
+        )
     shapes = frame.geometry.to_numpy()
     is_point = (shapely.get_dimensions(shapes) == 0) & (shapely.get_num_coordinates(shapes) == 1)
     if not is_point.all():

@@ -1,7 +1,5 @@
 """A map's accuracy, from reference data or from an error matrix."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -13,13 +11,13 @@ import pandas as pd
 from stormgrid.accuracy.areas import adjusted_areas
 from stormgrid.accuracy.matrix import describe_matrix, describe_totals
 from stormgrid.accuracy.matrix_file import read_matrix
-from stormgrid.accuracy.rows import by_row, with_area_weighting
-from stormgrid.accuracy.weights import weighted_agreement
+from stormgrid.accuracy.rows import with_area_weighting
 from stormgrid.commands.arguments import Run, has_layers, location_of, warn_unused
+from stormgrid.commands.assess.load_weights import LoadWeights, Numbers, is_given, numbers_per_class
 from stormgrid.commands.assess.reference import LandUseMap
 from stormgrid.commands.assess.surfaces import open_surfaces, surface_store
 from stormgrid.engine.progress import Progress
-from stormgrid.errors import InputError, listing, recording_warnings, warn
+from stormgrid.errors import InputError, recording_warnings, warn
 from stormgrid.io.layers.open import is_vector
 from stormgrid.io.opening import forget_remote_files
 from stormgrid.io.storage.files import replacing
@@ -28,17 +26,10 @@ from stormgrid.io.tables.points import read_point_table
 from stormgrid.io.tables.read import TableSource
 from stormgrid.io.tables.write import csv_bytes
 from stormgrid.io.vectors import attribute_names, read_vector
-from stormgrid.landuse.clues import Clues, clues_of
+from stormgrid.landuse.clues import clues_of
 from stormgrid.landuse.labels import open_labels
-from stormgrid.landuse.legend import Label, Legend
-from stormgrid.landuse.stored_rows import StoredRows
-from stormgrid.loads.coefficients import load_coefficients
-from stormgrid.loads.crosswalk import make_crosswalk
-from stormgrid.loads.shared_rows import joined_rows, remembered_rows
 from stormgrid.stages.open_run import open_land_use, study_area_of
 from stormgrid.zonal.study_area import StudyArea
-
-Numbers = str | Sequence[float]  # one for each class, as a list or as "0,0.71,4.82"
 
 _POINTS = "points.gpkg"
 _DESIGN = "stratified random"
@@ -130,7 +121,7 @@ def assess(
     with recording_warnings() as warnings:
         if sample is None:
             warn_unused("no `--sample` is drawn", out=out, seed=seed)
-        if not _is_given(coefficients):
+        if not is_given(coefficients):
             warn_unused("there is no `--coefficients` table", legend=legend)
         if reference is None:
             warn_unused("there is no reference", column=column, layer=layer)
@@ -148,75 +139,6 @@ def assess(
     return with_area_weighting(figures) | {"warnings": warnings}
 
 
-@dataclass(frozen=True)
-class LoadWeights:
-    """Where each class's load comes from, for load-weighted accuracy."""
-
-    coefficients: Any = None  # a table's name or path, or a DataFrame
-    loads: Numbers | None = None
-    legend: str | None = None
-
-    @property
-    def are_given(self) -> bool:
-        return _is_given(self.coefficients) or _is_given(self.loads)
-
-    def apply(
-        self,
-        matrix: np.ndarray,
-        labels: Sequence[Label],
-        names: Sequence[str] | None = None,
-        rows: StoredRows | None = None,
-        clues: Clues | None = None,
-    ) -> dict[str, Any]:
-        by_pollutant, table_rows = {}, remembered_rows(rows or {}, labels)
-        if _is_given(self.loads):
-            by_pollutant["load"] = _numbers(self.loads, "--loads", labels)
-        if _is_given(self.coefficients):
-            table = load_coefficients(self.coefficients)
-            crosswalk = make_crosswalk(
-                Legend(tuple(labels)),
-                table,
-                names=names,
-                stored=rows,
-                clues=clues or Clues(),
-                stated=self.legend,
-            )
-            table_rows = joined_rows(crosswalk, labels)
-            unit_loads = crosswalk.per_class(table.concentration_mg_l * table.runoff_coefficient)[
-                :, :-1
-            ]
-            by_pollutant |= {
-                p: v
-                for p, v in zip(table.pollutants, unit_loads, strict=True)
-                if np.isfinite(v).all()
-            }
-            if left_out := [name for name in table.pollutants if name not in by_pollutant]:
-                warn(
-                    f"`--coefficients` does not weight errors by {listing(left_out)}, because "
-                    "a class has no concentration or no runoff coefficient in that table."
-                )
-        weighted = {name: weighted_agreement(matrix, loads) for name, loads in by_pollutant.items()}
-        return by_row(matrix, labels, table_rows) | (
-            {"load_weighted": weighted} if weighted else {}
-        )
-
-
-def _is_given(value: object) -> bool:
-    """Empty text, as from a shell variable that is not set, counts as not given."""
-    return bool(value) if isinstance(value, str) else value is not None
-
-
-def _numbers(given: Any, flag: str, labels: Sequence[Label]) -> np.ndarray:
-    text = given if isinstance(given, str) else ",".join(str(value) for value in np.ravel(given))
-    values = pd.to_numeric(np.array(text.split(",")), errors="coerce").astype(float)
-    if len(values) != len(labels) or not (np.isfinite(values) & (values >= 0)).all():
-        raise InputError(
-            f"{flag} is {text!r}. Give a number of 0 or more for each of "
-            f"{listing(labels)}, with commas between."
-        )
-    return values
-
-
 def _areas(
     matrix: np.ndarray, mapped_area: np.ndarray, unit: str, *, is_random: bool
 ) -> dict[str, Any]:
@@ -231,16 +153,16 @@ def _areas(
 def _assess_matrix(source: Any, weights: LoadWeights, areas_ha: Numbers | None) -> dict[str, Any]:
     given = read_matrix(source)
     if given.is_totals:
-        if _is_given(areas_ha) or weights.are_given:
+        if is_given(areas_ha) or weights.are_given:
             name = "The matrix" if isinstance(source, pd.DataFrame) else source
             raise InputError(f"{name} holds only totals. Weights and areas need the whole matrix.")
         correct, mapped, reference = given.counts
         return describe_totals(correct, mapped, reference, given.labels)
     matrix = given.counts if (given.counts % 1).any() else given.counts.astype(np.int64)
     figures = describe_matrix(matrix, given.labels) | weights.apply(matrix, given.labels)
-    if _is_given(areas_ha):
+    if is_given(areas_ha):
         figures |= _areas(
-            matrix, _numbers(areas_ha, "--areas", given.labels), "ha", is_random=False
+            matrix, numbers_per_class(areas_ha, "--areas", given.labels), "ha", is_random=False
         )
     elif given.mapped_area is not None:
         figures |= _areas(matrix, given.mapped_area, given.area_unit, is_random=False)
@@ -290,7 +212,7 @@ def _assess_map(
     n_extra = len(labels) - len(mapped.classes)
     names = [mapped.names.get(label, "") for label in mapped.classes] + [""] * n_extra
     areas = _areas(matrix, np.pad(mapped.areas_ha(), (0, n_extra)), "ha", is_random=is_random)
-    clues = clues_of(mapped.source) if _is_given(weights.coefficients) else None
+    clues = clues_of(mapped.source) if is_given(weights.coefficients) else None
     weighted = weights.apply(matrix, labels, names, mapped.rows, clues)
     return describe_matrix(matrix, labels) | weighted | areas
 

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from stormgrid.commands.exits import print_json, reporting
+from stormgrid.commands.exits import reporting
 from stormgrid.commands.options import AsJson, Quiet, Workers, local_workers
 
 EXAMPLE = "Example: stormgrid demo raleigh"
@@ -22,10 +22,7 @@ def demo(
         workers = local_workers(workers)
         from stormgrid.commands.demo.api import run_demo
         from stormgrid.commands.demo.summary import show_demo
-        from stormgrid.commands.summary import result_record
+        from stormgrid.commands.summary import present
 
         result = run_demo(out, workers)
-        if as_json:
-            print_json(result_record(result))
-        elif not quiet:
-            show_demo(result)
+        present(result, show_demo, as_json, quiet)

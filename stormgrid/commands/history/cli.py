@@ -1,6 +1,6 @@
 """The arguments and flags of `stormgrid history`."""
 
-from stormgrid.commands.exits import print_json, reporting
+from stormgrid.commands.exits import reporting
 from stormgrid.commands.options import (
     AsJson,
     DryRun,
@@ -28,10 +28,7 @@ def history(
             workers = local_workers(workers, scheduler, "stormgrid.stages.history.order")
         from stormgrid.commands.history import api
         from stormgrid.commands.history.summary import show_history
-        from stormgrid.commands.summary import result_record
+        from stormgrid.commands.summary import present
 
         result = api.history(pipeline, workers=workers, scheduler=scheduler, dry_run=dry_run)
-        if as_json:
-            print_json(result_record(result))
-        elif not quiet:
-            show_history(result)
+        present(result, show_history, as_json, quiet)

@@ -1,6 +1,6 @@
 """The arguments and flags of `stormgrid impervious`."""
 
-from stormgrid.commands.exits import print_json, reporting
+from stormgrid.commands.exits import reporting
 from stormgrid.commands.options import (
     AsJson,
     DryRun,
@@ -28,10 +28,7 @@ def impervious(
             workers = local_workers(workers, scheduler, "stormgrid.commands.impervious.task")
         from stormgrid.commands.impervious import api
         from stormgrid.commands.impervious.summary import show_impervious
-        from stormgrid.commands.summary import result_record
+        from stormgrid.commands.summary import present
 
         result = api.map_impervious(pipeline, workers=workers, scheduler=scheduler, dry_run=dry_run)
-        if as_json:
-            print_json(result_record(result))
-        elif not quiet:
-            show_impervious(result)
+        present(result, show_impervious, as_json, quiet)

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from stormgrid.loads.totals import LOW_COVERAGE
-from stormgrid.report.maps import MapView, paletted, photograph
+from stormgrid.report.maps import MapView
 from stormgrid.report.numbers import percent, rounded
+from stormgrid.report.pictures import paletted, photograph
 from stormgrid.report.render import render
 from stormgrid.report.thumbnails import Thumbnails
 from stormgrid.report.units import DisplayUnits

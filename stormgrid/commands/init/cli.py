@@ -60,7 +60,8 @@ def init(
 ) -> None:
     """Write a commented pipeline file for your files, or for a place."""
     with reporting(as_json, quiet):
-        from stormgrid.commands.init.api import InitOptions, write_starter
+        from stormgrid.commands.init.api import write_starter
+        from stormgrid.commands.init.options import InitOptions
         from stormgrid.commands.init.place import PlaceOptions
         from stormgrid.commands.init.summary import show_starter
 

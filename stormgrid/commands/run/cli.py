@@ -1,6 +1,6 @@
 """The arguments and flags of `stormgrid run` and `stormgrid update`."""
 
-from stormgrid.commands.exits import print_json, reporting
+from stormgrid.commands.exits import reporting
 from stormgrid.commands.options import (
     AsJson,
     DryRun,
@@ -29,13 +29,10 @@ def run(
             workers = local_workers(workers, scheduler)
         from stormgrid.commands.run import api
         from stormgrid.commands.run.summary import show_run
-        from stormgrid.commands.summary import result_record
+        from stormgrid.commands.summary import present
 
         result = api.run(pipeline, workers=workers, scheduler=scheduler, dry_run=dry_run)
-        if as_json:
-            print_json(result_record(result))
-        elif not quiet:
-            show_run(result)
+        present(result, show_run, as_json, quiet)
 
 
 def update(
@@ -50,10 +47,7 @@ def update(
         workers = local_workers(workers, scheduler)
         from stormgrid.commands.run import api
         from stormgrid.commands.run.summary import show_run
-        from stormgrid.commands.summary import result_record
+        from stormgrid.commands.summary import present
 
         result = api.run(pipeline, workers=workers, scheduler=scheduler, update=True)
-        if as_json:
-            print_json(result_record(result))
-        elif not quiet:
-            show_run(result)
+        present(result, show_run, as_json, quiet)

@@ -1,6 +1,6 @@
 """The arguments and flags of `stormgrid water`."""
 
-from stormgrid.commands.exits import print_json, reporting
+from stormgrid.commands.exits import reporting
 from stormgrid.commands.options import (
     AsJson,
     DryRun,
@@ -26,12 +26,9 @@ def water(
     with reporting(as_json, quiet):
         if not dry_run:
             workers = local_workers(workers, scheduler, "stormgrid.commands.water.task")
-        from stormgrid.commands.summary import result_record
+        from stormgrid.commands.summary import present
         from stormgrid.commands.water import api
         from stormgrid.commands.water.summary import show_water
 
         result = api.map_water(pipeline, workers=workers, scheduler=scheduler, dry_run=dry_run)
-        if as_json:
-            print_json(result_record(result))
-        elif not quiet:
-            show_water(result)
+        present(result, show_water, as_json, quiet)

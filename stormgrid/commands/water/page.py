@@ -8,8 +8,9 @@ import numpy as np
 from PIL import Image
 
 from stormgrid.report import colours
-from stormgrid.report.maps import MapView, data_url, paletted, photograph, stretched
+from stormgrid.report.maps import MapView
 from stormgrid.report.numbers import figure, percent
+from stormgrid.report.pictures import data_url, paletted, photograph, stretched
 from stormgrid.report.render import render
 from stormgrid.report.thumbnails import GAP, STEPS, Thumbnails, in_steps
 from stormgrid.report.units import SI, DisplayUnits

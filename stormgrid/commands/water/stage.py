@@ -25,7 +25,7 @@ from stormgrid.report.thumbnails import Thumbnails
 from stormgrid.report.units import SYSTEMS
 from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Cost, MainTable, Plan, Run, Stage
-from stormgrid.stages.cube import CompositeConfig, CubeConfig
+from stormgrid.stages.imagery import CompositeConfig, CubeConfig
 from stormgrid.stages.report import ReportConfig
 from stormgrid.stages.scenes import ScenesStage, describe_scenes
 from stormgrid.water.clustering import Classes

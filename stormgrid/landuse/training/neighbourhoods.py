@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stormgrid.grid.windows import Window, pad_window
+from stormgrid.grid.windows import Window, pad_window, points_within
 from stormgrid.landuse.classifiers.predictors import Predictor
 from stormgrid.landuse.features.compute import FeatureArrays, Features
 from stormgrid.landuse.features.spec import Bands
@@ -34,13 +34,7 @@ class Neighbourhoods:
         return self.features.halo + self.widest // 2
 
     def within(self, window: Window) -> np.ndarray:
-        (down, across), rows, columns = window, self.rows, self.columns
-        return np.flatnonzero(
-            (rows >= down.start)
-            & (rows < down.stop)
-            & (columns >= across.start)
-            & (columns < across.stop)
-        )
+        return points_within(self.rows, self.columns, window)
 
     def __call__(self, window: Window, bands: Bands) -> tuple[np.ndarray, ...]:
         """The samples in the window, their (sample, view, window, class) sums, and texture."""

@@ -39,7 +39,7 @@ def parse_unit(text: str) -> RainUnit | None:
     multiple = 1.0
     if found := re.match(r"(tenths|hundredths|thousandths)( of)?( an?)? ", text):
         multiple, text = _FRACTIONS[found[1]], text[found.end() :]
-    elif found := re.match(r"(\d*\.?\d{1,9}(e-?\d)?)\s*\*?\s*", text):
+    elif found := re.match(r"(\d{0,9}\.?\d{1,9}(e-?\d)?)\s*\*?\s*", text):
         multiple, text = float(found[1]), text[found.end() :]
     elif found := re.search(r"\s*[/*x]\s*(10{1,4})$", text):  # as in "inches*1000"
         multiple, text = 1 / float(found[1]), text[: found.start()]

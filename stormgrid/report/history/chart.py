@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from stormgrid.report.numbers import round_step
+
 WIDTH, HEIGHT, LEFT, RIGHT, TOP, BOTTOM = 520, 250, 88, 498, 12, 222
 _LEAST_SPAN = 0.02  # of the load, so that a trifling change does not fill the chart
 
 
 def round_ticks(low: float, high: float, most: int) -> np.ndarray:
     """Round numbers, evenly spaced, that reach from `low` to `high` or just beyond."""
-    least = (high - low) / most
-    power = 10.0 ** np.floor(np.log10(least))
-    step = next(n * power for n in (1, 2, 5, 10) if n * power >= least)
+    step = round_step((high - low) / most)
     return np.asarray(np.arange(np.floor(low / step), np.ceil(high / step) + 1) * step)
 
 

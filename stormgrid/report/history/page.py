@@ -10,13 +10,13 @@ from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.loads.totals import LOW_COVERAGE
 from stormgrid.loads.units import load_column
 from stormgrid.report.changes import add_changes, largest_changes
+from stormgrid.report.class_names import class_names
 from stormgrid.report.history.chart import load_chart
 from stormgrid.report.history.year_maps import YearThumbnails, add_year_layers
 from stormgrid.report.maps import MapView
 from stormgrid.report.numbers import rough, rounded, signed, span
 from stormgrid.report.pollutant_names import meaning, spelled_out
 from stormgrid.report.render import render
-from stormgrid.report.run_page import class_names
 from stormgrid.report.sections.figures import Table, amount
 from stormgrid.report.units import DisplayUnits
 from stormgrid.report.watershed_table import (

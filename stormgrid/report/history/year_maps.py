@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from stormgrid.report import colours
-from stormgrid.report.maps import Legend, MapView, paletted
+from stormgrid.report.maps import Legend, MapView
+from stormgrid.report.pictures import paletted
 from stormgrid.report.thumbnails import GAP, Thumbnails
 
 _MOST_PIXELS = 8_000_000  # of all the years together, so that forty make a page of a few megabytes

@@ -1,10 +1,6 @@
 "use strict";
 // The year slider. It swaps the picture of each layer that has one per year.
 
-document.addEventListener("pollutant", ({ detail }) => {
-  for (const part of document.querySelectorAll("[data-pollutant]")) part.hidden = part.dataset.pollutant !== detail;
-});
-
 (() => {
   const slider = byId("year");
   if (!slider) return;

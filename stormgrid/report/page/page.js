@@ -6,6 +6,10 @@ const rows = table ? [...table.tBodies[0].rows] : [];
 const pollutant = () => byId("pollutant")?.value ?? "";
 let chosen = null;
 
+document.addEventListener("pollutant", ({ detail }) => {
+  for (const part of document.querySelectorAll("[data-pollutant]")) part.hidden = part.dataset.pollutant !== detail;
+});
+
 function figure(value) {
   if (value === null) return "no data";
   if (Math.abs(value) >= 100) return Math.round(value).toLocaleString("en-US");

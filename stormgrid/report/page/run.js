@@ -12,9 +12,6 @@ function colourStreams() {
   [...byId("stream-lines").children].forEach((line, at) => line.setAttribute("stroke", palette[classes[at]]));
 }
 
-document.addEventListener("pollutant", ({ detail }) => {
-  for (const part of document.querySelectorAll("[data-pollutant]")) part.hidden = part.dataset.pollutant !== detail;
-  colourStreams();
-});
+document.addEventListener("pollutant", colourStreams);
 byId("stream-choice")?.addEventListener("change", colourStreams);
 byId("blank-columns")?.remove(); // it serves only without scripts

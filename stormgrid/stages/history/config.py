@@ -34,7 +34,7 @@ def _span(given: Any) -> range:
 
 def _years(given: Any) -> tuple[int, ...]:
     parts = given if isinstance(given, list | tuple | range) else [given]
-    years = sorted({year for part in parts for year in _span(part)})
+    years = sorted({year for span in set(map(_span, parts)) for year in span})
     if len(years) < 2:
         raise ValueError('A history needs two years or more. Give a range such as "1985/2024".')
     if years[0] < FIRST_YEAR:
@@ -72,11 +72,20 @@ def _by_year(given: Any) -> dict[int, Any]:
 
 class HistoryConfig(Section):
     years: Annotated[tuple[int, ...], BeforeValidator(_years)] = ()
+    """A range such as "1985/2024", or a list of years and ranges."""
     season: Annotated[str, AfterValidator(_season)] | None = None
+    """The part of each year to use, as months and days: "05-01/09-30". It may cross New Year. By
+    default it is the whole year."""
     maps: Annotated[dict[int, LayerFile], BeforeValidator(_by_year)] = {}
+    """Finished maps by year, such as `{ 2001 = "a.tif", 2019 = "b.tif" }`, in place of `years` and
+    scenes."""
     baseline: Integer | None = None
+    """The year that the change is counted from. By default it is the first that has data."""
     rainfall_mm: Annotated[dict[int, NumberOrFile], BeforeValidator(_by_year)] = {}
+    """Each year's own rain, as a number or a layer by year. Without it, that of `[loads]` serves
+    every year."""
     impervious: Annotated[dict[int, LayerFile], BeforeValidator(_by_year)] = {}
+    """A measured layer of imperviousness for each year."""
 
     @property
     def all_years(self) -> tuple[int, ...]:

@@ -10,7 +10,7 @@ from stormgrid.stages.land_use import ImperviousnessSwitch
 from stormgrid.stages.loads import LoadsConfig
 from stormgrid.stages.monitoring import MonitoringConfig
 from stormgrid.stages.rules import RulesConfig
-from stormgrid.stages.scenarios import AppliedScenarioConfig
+from stormgrid.stages.scenario_keys import AppliedScenarioConfig
 
 
 @dataclass(frozen=True)

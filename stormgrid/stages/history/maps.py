@@ -21,8 +21,8 @@ from stormgrid.loads.coefficients import Coefficients
 from stormgrid.stages.area import AreaStage, Domain
 from stormgrid.stages.base import Cost, Plan, Stage
 from stormgrid.stages.coefficients import ClassesConfig
+from stormgrid.stages.costs import bytes_under
 from stormgrid.stages.crosswalk import plan_crosswalk
-from stormgrid.stages.cube import bytes_under
 from stormgrid.stages.finished_map import ReadMap, map_on_domain
 from stormgrid.stages.history.config import HistoryConfig, history_chunk
 from stormgrid.stages.history.years import Years

@@ -14,9 +14,10 @@ from stormgrid.grid.target import covering_grid
 from stormgrid.grid.windows import Window
 from stormgrid.stages.area import AreaStage, Domain
 from stormgrid.stages.base import Cost, Plan, Run, Stage
-from stormgrid.stages.cube import CubeConfig, CubeStage, Imagery, StoredCube
+from stormgrid.stages.cube import CubeStage
 from stormgrid.stages.history.config import HistoryConfig, history_chunk
 from stormgrid.stages.history.years import Years
+from stormgrid.stages.imagery import CubeConfig, Imagery, StoredCube
 from stormgrid.stages.scenes import ScenesStage, SearchConfig, describe_scenes
 from stormgrid.stages.unreadable import NoSceneLeftError
 

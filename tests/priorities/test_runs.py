@@ -1,4 +1,4 @@
-"""The least-cost plan: against a general solver, by hand, and on Northampton."""
+"""The least-cost plan in a run: by hand, and on Northampton."""
 
 import shutil
 from pathlib import Path
@@ -6,36 +6,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from scipy.optimize import linprog
 
 import stormgrid
 from stormgrid import InputError
-from stormgrid.priorities.knapsack import Upgrades, take
 from tests.synthetic import pixel_box
 from tests.wrong_numbers.places import TSS_KG_HA, Place, close_to, stripes
-
-
-@settings(max_examples=60, derandomize=True, deadline=None)
-@given(st.integers(0, 10_000), st.integers(1, 12), st.integers(1, 5), st.floats(0, 1.2))
-def test_the_plan_removes_as_much_as_linprog(seed, n_sources, n_practices, share_of_dearest):
-    rng = np.random.default_rng(seed)  # few distinct values, so that ties and zeros are common
-    load, paved_ha = rng.integers(0, 6, (2, n_sources)).astype(float)
-    cost_per_ha, removal = (
-        rng.integers(0, 5, n_practices) * 100.0,
-        rng.integers(0, 5, n_practices) / 4,
-    )
-    budget = share_of_dearest * paved_ha.sum() * cost_per_ha.max()
-    upgrades = Upgrades.of(load, paved_ha, cost_per_ha, removal)
-    source, practice, share = upgrades.mix(take(upgrades.cost, budget))
-
-    removes, costs = np.outer(load * (paved_ha > 0), removal), np.outer(paved_ha, cost_per_ha)
-    limits = np.vstack([costs.ravel(), np.eye(n_sources).repeat(n_practices, axis=1)])
-    best = linprog(-removes.ravel(), limits, [budget, *[1] * n_sources])
-    assert share @ removes[source, practice] == pytest.approx(-best.fun, abs=1e-6)
-    assert share @ costs[source, practice] <= budget + 1e-6
-    assert (np.bincount(source, share) <= 1 + 1e-9).all()
 
 
 @pytest.fixture
