@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark live
+.PHONY: demo test lint docs benchmark live
 
 demo: .venv/installed
 	$(BIN)/stormgrid demo
@@ -15,8 +15,17 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: .venv/installed-dev
+	$(BIN)/python docs/generate.py
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --nitpicky docs site
+
+# namespaces.py is left out, since it needs root.
+BENCHMARKS := kernel classes median forest few_labels methods imperviousness impervious water \
+	intervals outfalls removal_rates drainage gauges routing priorities change history pucallpa \
+	planning remote whole_run
+
 benchmark: .venv/installed-dev
-	for name in kernel classes median forest methods impervious water intervals outfalls planning remote whole_run; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit; done
 
 # Uses the real public catalogs. LIVE=--requester-pays also reads the files that AWS bills for.
 live: .venv/installed

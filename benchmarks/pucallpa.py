@@ -1,4 +1,4 @@
-"""Pucallpa's growth, from eight real images of 1985 to 2020. It draws docs/pucallpa.png.
+"""Pucallpa's growth, from eight real images of 1985 to 2020. It draws the manual's picture.
 
 The training sites are model-labelled: a language model chose them from the image of 2020. The
 images hold display values and not reflectance, and nothing here was checked on the ground.
@@ -81,7 +81,9 @@ def main():
     print("TP rose by {:.0f} % ({:.0f} to {:.0f})".format(*ends))
     panels = [[panel(land_use, year) for year in row] for row in ((1985, 1995), (2010, 2020))]
     picture = Image.fromarray(np.vstack(list(map(np.hstack, panels))))
-    picture.quantize(32).save(sys.argv[1] if sys.argv[1:] else "docs/pucallpa.png", optimize=True)
+    picture.quantize(32).save(
+        sys.argv[1] if sys.argv[1:] else "docs/images/pucallpa.png", optimize=True
+    )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-# A cluster on one machine; see docs/deploy.md.
+# A cluster on one machine; see docs/operations/deploy.md.
 # Whoever reaches a Dask scheduler can run code on its workers, so no port is published.
 name: stormgrid
 
@@ -30,6 +30,12 @@ x-storage: &storage
     - AWS_CONFIG_FILE
     - AWS_SHARED_CREDENTIALS_FILE
     - STORMGRID_BUCKETS
+    - STORMGRID_REQUESTS
+    - STORMGRID_HTTP_TIMEOUT
+    - STORMGRID_OUTAGE_SECONDS
+    - STORMGRID_TILE_CACHE_MB=${STORMGRID_TILE_CACHE_MB:-500} # /tmp is in memory here
+    - STORMGRID_WBD_URL
+    - STORMGRID_NLDI_URL
     - GOOGLE_APPLICATION_CREDENTIALS
     - AZURE_STORAGE_ACCOUNT
     - AZURE_STORAGE_ACCOUNT_NAME

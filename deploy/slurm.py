@@ -1,4 +1,4 @@
-"""Run a stormgrid pipeline on workers that SLURM starts. See docs/deploy.md."""
+"""Run a stormgrid pipeline on workers that SLURM starts. See docs/operations/deploy.md."""
 
 import argparse
 import re
@@ -15,6 +15,12 @@ from distributed import Client, Security
 import stormgrid
 
 GIB_PER_WORKER = 2  # a worker wants about 1.5 GB, and Dask pauses it at 80 % of its limit
+COMMANDS = {
+    "run": "run",
+    "history": "history",
+    "impervious": "map_impervious",
+    "water": "map_water",
+}
 LOOPBACK = "127.0.0.1:0"  # Dask serves plain HTTP status pages even with its dashboard off
 
 
@@ -36,6 +42,7 @@ def parse(arguments: Sequence[str] | None = None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("pipeline", type=Path, help="a pipeline file")
+    add("--command", choices=COMMANDS, default="run", help="what to do with it (%(default)s)")
     add("--jobs", type=positive, default=2, help="jobs to submit (%(default)s)")
     add("--cores", type=positive, default=8, help="workers in each job (%(default)s)")
     add("--memory", type=positive, default=GIB_PER_WORKER, help="GiB per worker (%(default)s)")
@@ -95,8 +102,8 @@ def open_cluster(options: argparse.Namespace) -> Iterator[SLURMCluster]:
 
 
 def run(options: argparse.Namespace) -> None:
-    pipeline = options.pipeline.resolve()
-    stormgrid.run(pipeline, dry_run=True, progress=False)  # find bad input before queueing
+    pipeline, command = options.pipeline.resolve(), getattr(stormgrid, COMMANDS[options.command])
+    command(pipeline, dry_run=True, progress=False)  # find bad input before queueing
     with open_cluster(options) as cluster, Client(cluster) as client:
         cluster.scale(jobs=options.jobs)
         print(f"Waiting for a worker. The jobs' logs are in {options.folder}.", file=sys.stderr)
@@ -106,7 +113,7 @@ def run(options: argparse.Namespace) -> None:
             raise stormgrid.StormgridError(
                 f"No worker came in {options.wait} min. Read the jobs' logs, or raise --wait."
             ) from None
-        stormgrid.run(pipeline, client=client)
+        command(pipeline, client=client)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

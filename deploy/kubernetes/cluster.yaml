@@ -1,4 +1,4 @@
-# Needs the Dask operator, which names the service stormgrid-scheduler. See docs/deploy.md.
+# Needs the Dask operator, which names the service stormgrid-scheduler. See docs/operations/deploy.md.
 apiVersion: kubernetes.dask.org/v1
 kind: DaskCluster
 metadata:

@@ -36,7 +36,7 @@ from stormgrid.zonal.zones import Zones
 def run_page(
     *,
     title: str,
-    pollutant: str | None,
+    pollutant: str,
     units: DisplayUnits,
     record: Mapping[str, Any],
     totals: Totals,
@@ -51,7 +51,7 @@ def run_page(
     scenario_rows: pd.DataFrame | None = None,
     scenario_notes: Sequence[str] = (),
 ) -> bytes:
-    """It opens on `pollutant`, or else on the plan's, or else on the usual leading one."""
+    """It opens on `pollutant`, which is empty if the table has none."""
     labels = loads.crosswalk.legend.labels
     figures = Figures(
         record=record,
@@ -62,7 +62,7 @@ def run_page(
         are_cells=zones.are_cells,
     )
     view = MapView(overview.grid, overview.step, loads.pollutants, units=units)
-    view.pollutant = pollutant or record.get("priorities", {}).get("pollutant") or view.pollutant
+    view.pollutant = pollutant
     shown = table.shown_rows(figures, view.pollutant)
     _add_watersheds(view, figures, zones, shown.index, plan)
     add_run_layers(view, overview, pictures, figures.class_names, record["period"])

@@ -11,6 +11,7 @@ from stormgrid.engine.checkpoints import ChunkResult
 from stormgrid.engine.run_record import REPORT
 from stormgrid.errors import InputError, check_choice
 from stormgrid.loads.model import LoadModel
+from stormgrid.loads.ranking import leading_pollutant
 from stormgrid.loads.totals import Totals
 from stormgrid.priorities.plan import TreatmentPlan
 from stormgrid.report.overview import Overview
@@ -25,6 +26,8 @@ from stormgrid.stages.imagery import Imagery
 from stormgrid.stages.mosaic import Mosaic
 from stormgrid.stages.scenarios import ScenariosByPlace
 from stormgrid.stages.steps import CLASSES, Chunk, Step, band_key
+
+SHOWN_POLLUTANT = "shown_pollutant"
 
 
 class ReportConfig(Section):
@@ -88,10 +91,13 @@ class ReportStage(Stage):
 
     def finish(self, run: Run) -> None:
         plan, overview, classify = run.plan, self._overview(run.plan), run.plan.get(ClassifyStage)
-        scenarios = plan.get(ScenariosByPlace)
+        scenarios, pollutants = plan.get(ScenariosByPlace), plan[LoadModel].pollutants
+        if pollutants:  # the page opens on it, and the summary ranks by it
+            planned = run.record.get("priorities", {}).get("pollutant")
+            run.record[SHOWN_POLLUTANT] = self.pollutant or planned or leading_pollutant(pollutants)
         page = run_page(
             title=self.config.title,
-            pollutant=self.pollutant,
+            pollutant=run.record.get(SHOWN_POLLUTANT, ""),
             units=SYSTEMS[self.config.units],
             record=run.record,
             totals=plan[Totals],

@@ -8,7 +8,7 @@ from stormgrid.commands.run.plan_summary import show_treatment_plan
 from stormgrid.commands.summary import show_accuracy, show_cost, show_grid, show_levels, show_result
 from stormgrid.engine.console import text_table
 from stormgrid.engine.run_record import RunResult
-from stormgrid.loads.ranking import first_to_look_at, leading_pollutant
+from stormgrid.loads.ranking import first_to_look_at
 from stormgrid.loads.units import load_column, load_unit
 from stormgrid.report.intervals import (
     interval_notes,
@@ -23,6 +23,7 @@ from stormgrid.report.numbers import figure, percent
 from stormgrid.report.row_accuracy import reference_sentence
 from stormgrid.report.steps import STEP_HEADINGS, accuracy_by_step
 from stormgrid.report.streams import FLAG_NOTE, WHAT_ROUTING_IS, outlet_table, streams_sentence
+from stormgrid.stages.report import SHOWN_POLLUTANT
 
 
 def show_run(result: RunResult) -> None:
@@ -45,8 +46,7 @@ def _show_rainfall(console: Console, record: dict[str, Any]) -> None:
 
 def _show_loads(console: Console, result: RunResult) -> None:
     _show_figures(console, result.record)
-    pollutants = result.record["pollutants"]
-    pollutant = leading_pollutant(pollutants) if pollutants else ""
+    pollutant = result.record.get(SHOWN_POLLUTANT, "")
     _show_variants(console, result.record, pollutant)
     _show_monitoring(console, result.record)
     _show_outlets(console, result.record)

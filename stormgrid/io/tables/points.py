@@ -1,5 +1,7 @@
 """Points from a table of coordinates."""
 
+from typing import Any
+
 import geopandas as gpd
 import numpy as np
 
@@ -9,6 +11,7 @@ from stormgrid.io.tables.read import Table, TableSource, read_table
 
 SUFFIXES = (".csv", ".tsv", ".xlsx")
 _LONGITUDE, _LATITUDE = ("longitude", "lon", "long", "lng", "x"), ("latitude", "lat", "y")
+_NUMBER_COLUMNS = ("drained_ha",)  # these are read with the table's own decimal mark
 _RULE = "It needs the columns `longitude` and `latitude`, in degrees."
 
 
@@ -20,7 +23,7 @@ def _coordinate_columns(cells: list[str]) -> tuple[int, ...] | None:
 
 
 def read_point_table(source: TableSource, role: str) -> tuple[Table, gpd.GeoDataFrame]:
-    """The table, and its points with the other columns as text."""
+    """The table, and its points with the other columns mostly as text."""
     table = read_table(source, role, lambda cells: _coordinate_columns(cells) is not None, _RULE)
     columns = _coordinate_columns(table.header) or ()
     table = table.without_summaries(columns)
@@ -34,9 +37,12 @@ def read_point_table(source: TableSource, role: str) -> tuple[Table, gpd.GeoData
                 f"{table.subject}, line {line}, is at {given}. {_RULE} For another CRS, "
                 "save the points as a GeoPackage."
             )
-    others = {
+    others: dict[str, list[Any]] = {
         name: [cells[at] or None for _, cells in table.rows]
         for at, name in enumerate(table.header)
         if at not in columns
     }
+    for at, name in enumerate(table.header):
+        if normalise_name(name) in _NUMBER_COLUMNS:
+            others[name] = [table.number(row, at) for row in table.rows]
     return table, gpd.GeoDataFrame(others, geometry=gpd.points_from_xy(*places.T), crs="EPSG:4326")
