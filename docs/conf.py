@@ -9,6 +9,7 @@ extensions = ["myst_parser"]
 myst_heading_anchors = 4
 html_theme, html_title = "furo", f"stormgrid {__version__}"
 html_show_copyright = False
+smartquotes = False  # a value that is copied into a pipeline needs straight quotes
 suppress_warnings = ["misc.highlighting_failure"]
 
 

@@ -73,6 +73,8 @@ def default_of(field):
 
 def key_table(section):
     fields = section.model_fields.items()
+    if "model" in section.model_fields:  # the sources of land use come first
+        fields = sorted(fields, key=lambda pair: pair[0] not in ("labels", "model", "map"))
     rows = [(f"`{key}`", default_of(field), meaning(section, key)) for key, field in fields]
     return table(("Key", "Default", "Meaning"), rows)
 

@@ -35,6 +35,7 @@ from stormgrid.io.remote.pools import concurrently
 from stormgrid.io.signatures import ABSENT, InputFile
 from stormgrid.io.storage.urls import is_url, redact
 
+_PLAIN = (type(None), int, float, bytes, slice, date, np.generic)
 _signatures: ContextVar[dict[InputFile, bytes] | None] = ContextVar("signatures", default=None)
 
 
@@ -88,21 +89,24 @@ def _sign(files: set[InputFile]) -> dict[InputFile, bytes]:
     return known
 
 
-def _leaves(value: Any) -> Iterator[bytes | InputFile]:
-    if isinstance(value, str):
-        yield ascii(redact(value) if is_url(value) else value).encode()  # a link's token changes
-    elif value is None or isinstance(value, int | float | bytes | slice | date | np.generic):
-        yield repr(value).encode()
-    elif isinstance(value, InputFile):
-        yield value
-    elif isinstance(value, np.ndarray) and value.dtype != object:
-        yield f"{value.dtype} {value.shape}".encode()
-        yield hashlib.sha256(value.tobytes()).digest()
-    else:
-        parts = list(_parts(value))
-        yield f"{type(value).__name__} of {len(parts)}".encode()
-        for part in parts:
-            yield from _leaves(part)
+def _leaves(thing: Any) -> Iterator[bytes | InputFile]:
+    """Depth first, from a stack: nested generators would pass each leaf up through every level."""
+    waiting = [thing]
+    while waiting:
+        value = waiting.pop()
+        if isinstance(value, str):
+            yield ascii(redact(value) if is_url(value) else value).encode()  # its token changes
+        elif isinstance(value, _PLAIN):
+            yield repr(value).encode()
+        elif isinstance(value, InputFile):
+            yield value
+        elif isinstance(value, np.ndarray) and value.dtype != object:
+            yield f"{value.dtype} {value.shape}".encode()
+            yield hashlib.sha256(value.tobytes()).digest()
+        else:
+            parts = list(value if type(value) in (list, tuple) else _parts(value))
+            yield f"{type(value).__name__} of {len(parts)}".encode()
+            waiting += reversed(parts)
 
 
 def _parts(value: Any) -> Iterable[Any]:

@@ -202,6 +202,15 @@ class ExecutorConfig:
                     executor.close()
 
 
+def _is_not_a_late_cancel(record: logging.LogRecord) -> bool:
+    """After Ctrl-C, distributed may cancel a call that has not begun, and log its own NameError."""
+    error = record.exc_info[1] if record.exc_info else None
+    return not (isinstance(error, NameError) and error.name == "future")
+
+
+logging.getLogger("tornado.application").addFilter(_is_not_a_late_cancel)
+
+
 def _is_file(scheduler: Any) -> bool:
     text = str(scheduler)
     return not is_url(text) and (text.endswith(".json") or Path(text).is_file())

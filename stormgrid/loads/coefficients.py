@@ -131,6 +131,11 @@ def _parse(table: Table, name: str) -> Coefficients:
     table = table.with_units_in_header()
     table = without_totals(replace(table, header=list(map(usual_heading, table.header))))
     parts, pollutants = roles(table.header), pollutant_columns(table)
+    if len(table.rows) > MOST_ROWS or len(pollutants) > MOST_POLLUTANTS:
+        raise InputError(
+            f"{table.subject} has {len(table.rows):,} rows and {len(pollutants):,} pollutants; "
+            f"the limits are {MOST_ROWS:,} and {MOST_POLLUTANTS}. Remove those that are not used."
+        )
     keys = [
         key if role or at in pollutants or key.endswith("_cv") else ""
         for at, role in enumerate(parts)
@@ -138,11 +143,6 @@ def _parse(table: Table, name: str) -> Coefficients:
     ]
     refuse_repeats(table, keys, "column")
     column = {key: at for at, key in enumerate(keys)}
-    if len(table.rows) > MOST_ROWS or len(pollutants) > MOST_POLLUTANTS:
-        raise InputError(
-            f"{table.subject} has {len(table.rows):,} rows and {len(pollutants):,} pollutants; "
-            f"the limits are {MOST_ROWS:,} and {MOST_POLLUTANTS}. Remove those that are not used."
-        )
     if not _RUNOFF_COLUMNS & set(column):
         raise InputError(f"{table.subject} has the columns {listing(table.header)}. {_HEADER_RULE}")
     codes = tuple(map(plain_code, read_texts(table, column.get("code"))))
