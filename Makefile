@@ -20,7 +20,7 @@ docs: .venv/installed-dev
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --nitpicky docs site
 
 # namespaces.py is left out, since it needs root.
-BENCHMARKS := kernel classes median forest few_labels methods imperviousness impervious water \
+BENCHMARKS := kernel classes median forest methods imperviousness impervious water \
 	intervals outfalls removal_rates drainage gauges routing priorities change history pucallpa \
 	planning remote whole_run
 

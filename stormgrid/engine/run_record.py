@@ -29,7 +29,7 @@ _version_of = cache(version)  # each look-up searches the installed packages
 
 @dataclass(frozen=True, repr=False)
 class RunResult:
-    """What `run`, `map_impervious` and `map_water` return.
+    """What `run`, `history`, `map_impervious` and `map_water` return.
 
     Parameters
     ----------

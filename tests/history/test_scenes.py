@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import rasterio
 import xarray as xr
 
 import stormgrid
@@ -69,6 +70,15 @@ def test_a_year_with_no_scenes_is_reported_and_blank(followed):
     assert followed.result.record["baseline_year"] == 2000
 
 
+def test_every_year_is_exported(followed, tmp_path):
+    files = stormgrid.export(followed.result, tmp_path, progress=False)["files"]
+    assert {"last_change.tif", "is_inferred_2002.tif", "impervious_2004.tif"} < set(files)
+    with rasterio.open(tmp_path / "land_use_2001.tif") as file:
+        np.testing.assert_array_equal(file.read(1), followed.store().land_use.sel(year=2001))
+    sheets = pd.read_excel(tmp_path / "tables.xlsx", sheet_name=None)
+    assert list(sheets) == ["history", "trends", "conversions"]
+
+
 def test_chunks_strips_workers_and_scene_order_change_nothing(followed, client, monkeypatch):
     write_catalog(followed.folder / "reversed", list(followed.items.values())[::-1])
     for name, own_client, chunk in (("strips", None, 512), ("cluster", client, 20)):
@@ -124,6 +134,13 @@ def test_learned_imperviousness_leaves_out_what_was_paved_later(town):
     wood = town.store().impervious[:, *WOOD].mean(("y", "x"))
     assert wood.sel(year=2000) < 0.08
     assert wood.sel(year=2004) > 0.65
+
+
+def test_labels_under_cloud_are_refused_before_anything_is_written(town):
+    town.add(2004, hidden=np.s_[:, :])
+    with pytest.raises(stormgrid.InputError, match="only on cloud"):
+        town.follow()
+    assert not town.out.exists()
 
 
 def test_an_unreadable_year_is_skipped_if_asked(town):

@@ -7,6 +7,7 @@ import pytest
 import shapely
 
 from stormgrid import InputError
+from stormgrid.terrain.outlets import read_outlets
 from tests.synthetic import TRANSFORM, layer
 from tests.wrong_numbers.places import PIXEL_HA, TSS_KG_HA, Place, close_to
 
@@ -61,3 +62,8 @@ def test_an_outlet_far_from_any_stream_is_refused(valley):
         route(valley, {"ridge": (15, 0)})
     assert not valley.out.exists()
     assert route(valley, {"ridge": (15, 0)}, snap_m=400)[1]["moved_m"].item() == close_to(300)
+
+
+def test_a_table_of_outlets_may_have_decimal_commas(tmp_path):
+    (path := tmp_path / "outfalls.csv").write_text("name;lon;lat;drained_ha\na;-78,5;35,25;12,5\n")
+    assert read_outlets(path).known_ha.tolist() == [12.5]

@@ -25,16 +25,27 @@ from stormgrid.loads.levels import pollutant_index
 from stormgrid.report import colours
 from stormgrid.report.numbers import spaced
 from stormgrid.stages.base import Stage
+from stormgrid.stages.history.order import HISTORY_STAGES
 from stormgrid.stages.open_run import read_record
 from stormgrid.stages.order import RUN_STAGES
 from stormgrid.stages.totals import TOTALS
 
 WORKBOOK, TABLES = "tables.xlsx", "tables"
-_STAGES: tuple[type[Stage], ...] = (*RUN_STAGES, ImperviousStage, WaterStage)
+_STAGES: tuple[type[Stage], ...] = (*RUN_STAGES, *HISTORY_STAGES, ImperviousStage, WaterStage)
 _FILES = [name for kind in _STAGES for name in kind.may_write]
 _STORES = [name for name in _FILES if name.endswith(".zarr")]
 _CSV_FILES = sorted((name for name in _FILES if name.endswith(".csv")), key=lambda n: n != TOTALS)
-_TEXT_COLUMNS = ("watershed", "name", "land_use", "scenario", "table", "pollutant", "group")
+_TEXT_COLUMNS = (
+    "watershed",
+    "name",
+    "land_use",
+    "from",
+    "to",
+    "scenario",
+    "table",
+    "pollutant",
+    "group",
+)
 
 
 def export(
@@ -52,8 +63,8 @@ def export(
     Parameters
     ----------
     run : str, Path or RunResult
-        An output folder, one of its stores, or what `run`, `map_impervious` or `map_water`
-        returned.
+        An output folder, one of its stores, or what `run`, `history`, `map_impervious` or
+        `map_water` returned.
     out : str or Path, optional
         The folder to write. By default, `export` in the run's folder.
     layers : str or list of str, optional

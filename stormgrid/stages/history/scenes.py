@@ -1,5 +1,6 @@
 """[history] years: find each year's scenes, and make a cube of them."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import Any, Self
@@ -99,6 +100,11 @@ class YearlyScenesStage(Stage):
             task_bytes=max(cost.task_bytes for cost in each),
             held_bytes=max(cost.held_bytes for cost in each),
         )
+
+    def check_pixels(self, plan: Plan) -> None:
+        for cube in self.cubes.values():
+            with suppress(NoSceneLeftError):  # `run` meets it again, and blanks that year
+                cube.check_pixels(plan)
 
     def run(self, run: Run) -> None:
         by_year, stored = {}, {}

@@ -9,7 +9,7 @@ import pystac
 
 from stormgrid.engine.cache_keys import cache_key
 from stormgrid.engine.progress import Progress
-from stormgrid.engine.result_cache import cached
+from stormgrid.engine.result_cache import cached, is_cached
 from stormgrid.errors import listing, recording_warnings, warn
 from stormgrid.landuse.classify import map_attributes
 from stormgrid.landuse.clues import clues_of
@@ -22,6 +22,8 @@ from stormgrid.stages.history.scenes import YearlyImagery, YearlyScenesStage
 from stormgrid.stages.history.years import Years
 from stormgrid.stages.land_use import SourceClasses
 from stormgrid.stages.train import TrainConfig, Training, TrainStage
+
+_SAMPLE = "models/sample.json"
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,10 @@ class YearlyTrainStage(Stage):
     def cost(self, plan: Plan) -> Cost:
         one, n_years = TrainStage(self.config, self.training).cost(plan), len(plan[Years].totalled)
         return one._replace(tasks=n_years * one.tasks, bytes_to_read=n_years * one.bytes_to_read)
+
+    def check_pixels(self, plan: Plan) -> None:
+        if not is_cached(plan.folder, _SAMPLE, cache_key(self.training)):
+            self.training.check_pixels()
 
     def run(self, run: Run) -> None:
         plan, imagery = run.plan, run.plan[YearlyImagery]
@@ -102,7 +108,7 @@ class YearlyTrainStage(Stage):
 
         @cache
         def sample() -> LabelSample:
-            lists = cached(run.folder, "models/sample.json", shared_key, draw)
+            lists = cached(run.folder, _SAMPLE, shared_key, draw)
             return LabelSample.from_lists(labelled, lists)
 
         for year, training in trainings.items():
