@@ -211,7 +211,7 @@ WALKS = {
         FINISHED,
         [
             Set("report.title", "Our town", same="it changes only the page"),
-            Set("report.pollutant", "TP", same="it changes only the page"),
+            Set("report.pollutant", "TP"),
             Set("report.units", "us", same="the data files stay in SI"),
         ],
     ),
