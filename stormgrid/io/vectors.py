@@ -1,5 +1,6 @@
 """Polygons and points as users save them, and their place on a grid."""
 
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -28,19 +29,24 @@ def has_vector_suffix(name: str) -> bool:
     return Path(name).suffix.lower() in {*_SUFFIXES, *points.SUFFIXES}
 
 
-def read_vector(source: Any, role: str, layer: str | None = None) -> gpd.GeoDataFrame:
-    """A file or a frame, with a CRS and valid 2-D shapes. `attrs["name"]` names it."""
+def read_vector(
+    source: Any, role: str, layer: str | None = None, numbers: Collection[str] = ()
+) -> gpd.GeoDataFrame:
+    """A file or a frame, with a CRS and valid 2-D shapes. `attrs["name"]` names it.
+
+    In a table of points, the columns of `numbers` are read with the table's own decimal mark.
+    """
     if isinstance(source, gpd.GeoDataFrame | gpd.GeoSeries):
         frame = source.to_frame("geometry") if source.ndim == 1 else source
         name = "given"
     elif isinstance(source, pd.DataFrame):
         name = "given"
-        _, frame = points.read_point_table(source, role)
+        _, frame = points.read_point_table(source, role, numbers)
     else:
         href = source if is_url(str(source)) else require_file(source, role, folder_too=True)
         name = redact(str(href))
         if name.lower().endswith(points.SUFFIXES):
-            _, frame = points.read_point_table(href, role)
+            _, frame = points.read_point_table(href, role, numbers)
         else:
             frame = _read_file(str(href), f"The {role} {name}", layer)
     if not isinstance(frame, gpd.GeoDataFrame) or not shapely.is_geometry(frame.geometry).any():

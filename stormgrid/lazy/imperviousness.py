@@ -22,6 +22,7 @@ def plan_imperviousness(given: Any, cube: LazyCube) -> Callable[[], Imperviousne
         squares = fitting.sample.squares
         parts = ({n: cube.bands[n][:, *s.window] for n in fitting.bands} for s in squares)
         read = zip(squares, dask.compute(*parts), strict=True)
-        return fitting.fit([square.pick(bands, fitting.bands) for square, bands in read])
+        picked = [square.pick(bands, fitting.bands) for square, bands in read]
+        return fitting.fit(fitting.joined(picked))
 
     return fit

@@ -251,6 +251,12 @@ class LoadModel:
 
     def of_rows(self, rows: np.ndarray, site: SiteInputs) -> Layers:
         """Park 2004, equations 4.4 and 4.7, per unit of area."""
+        layers = self.water_of_rows(rows, site)
+        carried = self.carried_by(layers["runoff"], rows)
+        return layers | {"load": self.as_sampled(carried, site.catchment)}
+
+    def water_of_rows(self, rows: np.ndarray, site: SiteInputs) -> Layers:
+        """Every layer but the loads."""
         table = self.crosswalk.table
         rainfall_mm = np.asarray(site.rainfall_mm, np.float32)
         runoff = self.runoff.ratio(rows, site)
@@ -263,9 +269,8 @@ class LoadModel:
         layers = {
             "runoff": runoff,
             "retained": rainfall_mm - runoff,
-            "load": self.as_sampled(self.carried_by(runoff, rows), site.catchment),
+            "impervious": self.runoff.impervious(rows, site),
         }
-        layers["impervious"] = self.runoff.impervious(rows, site)
         if "percolation" in self.layer_names:
             percolation = by_soil(np.asarray(table.percolation), rows, site.soil_group)
             layers["percolation"] = percolation * rainfall_mm

@@ -156,11 +156,13 @@ class Fitting:
             return workers.each("Sampling imperviousness", task, batches)
 
         picked = imagery.skips.trying(attempt, imagery.ready_to_read(workers))
-        return {n: np.hstack([own[n] for batch in picked for own in batch]) for n in self.bands}
+        return self.joined([own for batch in picked for own in batch])
 
-    def fit(self, picked: Sequence[Arrays]) -> ImperviousnessEstimator:
-        """Given the bands of each square of the sample."""
-        bands = {name: np.hstack([each[name] for each in picked]) for name in self.bands}
+    def joined(self, picked: Sequence[Arrays]) -> Arrays:
+        """From the bands of each square of the sample."""
+        return {name: np.hstack([each[name] for each in picked]) for name in self.bands}
+
+    def fit(self, bands: Arrays) -> ImperviousnessEstimator:
         if self.sample.shares is None:
             return fit_vegetation(bands, self.cube)
         return learn_imperviousness(bands, self.sample, self.cube)
@@ -255,7 +257,7 @@ class ImperviousnessStage(Stage):
         self, imagery: Imagery, workers: Workers, cube: StoredCube | None
     ) -> ImperviousnessEstimator:
         assert self.fitting
-        return self.fitting.fit([self.fitting.pick(imagery, workers, cube)])
+        return self.fitting.fit(self.fitting.pick(imagery, workers, cube))
 
     def run(self, run: Run) -> None:
         plan, imagery = run.plan, run.plan[Imagery]

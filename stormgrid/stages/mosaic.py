@@ -116,18 +116,23 @@ class MosaicStage(Stage):
         return [MaskTiles(plan[Domain].tiles, len(plan[Crosswalk].legend))]
 
     def run(self, run: Run) -> None:
+        mosaic = self._fill(run, MOSAIC, "Mapping loads")
+        run.record[MAP_ID] = mosaic.schema.attributes[MAP_ID]
+        run.record[_MAPPED_PIXELS] = int(mosaic.total(_MAPPED_PIXELS))
+
+    def _job(self, plan: Plan, steps: FusedSteps, window: Window) -> Job[MosaicChunk]:
+        return mosaic_job(plan, steps, window, plan[Domain].zones)
+
+    def _fill(self, run: Run, name: str, doing: str) -> Mosaic:
         plan, domain = run.plan, run.plan[Domain]
         steps = FusedSteps(tuple(step for stage in plan.stages for step in stage.steps(plan)))
         assert steps.halo <= domain.margin, "a stage's steps reach farther than it declared"
         schema = steps.schema(domain.grid, noted(plan.note))
-        store = store_for(run.folder / MOSAIC, schema, domain.chunk)
-        jobs = [mosaic_job(plan, steps, window, domain.zones) for window in domain.mapped_windows]
+        store = store_for(run.folder / name, schema, domain.chunk)
+        jobs = [self._job(plan, steps, window) for window in domain.mapped_windows]
         jobs = [job for job in jobs if job.payload.has_source or len(job.payload.zones.indices)]
         task = MosaicTask(domain.grid, steps)
-        results = run.session.fill("Mapping loads", store, schema, task, jobs)
-        mosaic = plan.provide(Mosaic(schema, results))
-        run.record[MAP_ID] = schema.attributes[MAP_ID]
-        run.record[_MAPPED_PIXELS] = int(mosaic.total(_MAPPED_PIXELS))
+        return plan.provide(Mosaic(schema, run.session.fill(doing, store, schema, task, jobs)))
 
 
 def mosaic_job(plan: Plan, steps: FusedSteps, window: Window, zones: Zones) -> Job[MosaicChunk]:

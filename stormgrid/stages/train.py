@@ -145,6 +145,10 @@ class Training:
         config.options.check_for(labelled.legend, has_labels=config.labels is not None)
         return cls(config, imagery, labelled, layers, tiles)
 
+    def source_classes(self) -> SourceClasses:
+        clues = clues_of(self.labelled.labels)
+        return SourceClasses(self.labelled.legend, layers_read=tuple(self.layers), clues=clues)
+
     def features_on(self, grid: GeoBox) -> Features:
         return Features((), self.imagery.contents, grid, self.layers)
 
@@ -255,9 +259,7 @@ class TrainStage(Stage):
         if plan.get(SourceClasses):
             return None
         training = plan.provide(Training.of(plan))
-        layers_read = tuple(training.layers)
-        clues = clues_of(training.labelled.labels)
-        plan.provide(SourceClasses(training.labelled.legend, layers_read=layers_read, clues=clues))
+        plan.provide(training.source_classes())
         return cls(training.config, training)
 
     @property

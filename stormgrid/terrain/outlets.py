@@ -44,7 +44,7 @@ class _Nearby(NamedTuple):
 
 def read_outlets(source: Any, name_column: str | None = None) -> gpd.GeoDataFrame:
     """Points with a unique `name`, and the `known_ha` that they drain, which may be NaN."""
-    frame = read_vector(source, _ROLE)
+    frame = read_vector(source, _ROLE, numbers=("drained_ha",))
     subject, names = f"The {_ROLE} {frame.attrs['name']}", _names(frame, name_column)
     if len(frame) > MOST_OUTLETS:
         raise InputError(

@@ -1,5 +1,6 @@
 """Points from a table of coordinates."""
 
+from collections.abc import Collection
 from typing import Any
 
 import geopandas as gpd
@@ -11,7 +12,6 @@ from stormgrid.io.tables.read import Table, TableSource, read_table
 
 SUFFIXES = (".csv", ".tsv", ".xlsx")
 _LONGITUDE, _LATITUDE = ("longitude", "lon", "long", "lng", "x"), ("latitude", "lat", "y")
-_NUMBER_COLUMNS = ("drained_ha",)  # these are read with the table's own decimal mark
 _RULE = "It needs the columns `longitude` and `latitude`, in degrees."
 
 
@@ -22,8 +22,10 @@ def _coordinate_columns(cells: list[str]) -> tuple[int, ...] | None:
     return (longitudes[0], latitudes[0]) if longitudes and latitudes else None
 
 
-def read_point_table(source: TableSource, role: str) -> tuple[Table, gpd.GeoDataFrame]:
-    """The table, and its points with the other columns mostly as text."""
+def read_point_table(
+    source: TableSource, role: str, numbers: Collection[str] = ()
+) -> tuple[Table, gpd.GeoDataFrame]:
+    """The table, and its points, whose other columns are text unless `numbers` names them."""
     table = read_table(source, role, lambda cells: _coordinate_columns(cells) is not None, _RULE)
     columns = _coordinate_columns(table.header) or ()
     table = table.without_summaries(columns)
@@ -43,6 +45,6 @@ def read_point_table(source: TableSource, role: str) -> tuple[Table, gpd.GeoData
         if at not in columns
     }
     for at, name in enumerate(table.header):
-        if normalise_name(name) in _NUMBER_COLUMNS:
+        if normalise_name(name) in numbers:
             others[name] = [table.number(row, at) for row in table.rows]
     return table, gpd.GeoDataFrame(others, geometry=gpd.points_from_xy(*places.T), crs="EPSG:4326")

@@ -17,7 +17,7 @@ from stormgrid.report.maps import MapView
 from stormgrid.report.numbers import rough, rounded, signed, span
 from stormgrid.report.pollutant_names import meaning, spelled_out
 from stormgrid.report.render import render
-from stormgrid.report.sections.figures import Table, amount
+from stormgrid.report.sections.figures import Table, amount, is_area_drawn
 from stormgrid.report.units import DisplayUnits
 from stormgrid.report.watershed_table import (
     Column,
@@ -58,7 +58,6 @@ def history_page(
     table = _add_watersheds(view, change.trends, zones, place, record["period"])
     name_of = dict(zip(crosswalk.legend.labels, names, strict=True))
     blank_years = sorted(record["missing_years"] + record["inferred_years"])
-    area_is_drawn = not zones.are_cells or record["settings"]["area"]["bbox"] is not None
     covers = (overall[f"{name}_change_interval_covers"] for name in view.pollutants)
     return render(
         "history.html",
@@ -74,7 +73,7 @@ def history_page(
         latest=record["latest_year"],
         period=record["period"],
         coverage=overall["coverage"],
-        has_gaps=area_is_drawn and overall["coverage"] < LOW_COVERAGE,
+        has_gaps=is_area_drawn(record, zones.are_cells) and overall["coverage"] < LOW_COVERAGE,
         compared=amount(overall["compared_ha"], units.area._replace(label=units.areas)),
         blank_years=blank_years,
         has_few_years=len(record["years"]) - len(blank_years) < FEWEST_YEARS_FOR_SCATTER,

@@ -65,6 +65,11 @@ def estimate(row: Mapping[str, Any], column: str, unit: Unit) -> tuple[str, str]
     return show(value), span(low, high, show)
 
 
+def is_area_drawn(record: Mapping[str, Any], are_cells: bool) -> bool:
+    """Otherwise it is the inputs' rectangle, whose empty corners are no gap in anything."""
+    return not are_cells or record["settings"]["area"]["bbox"] is not None
+
+
 @dataclass(frozen=True)
 class Figures:
     record: Mapping[str, Any]
@@ -81,8 +86,7 @@ class Figures:
 
     @property
     def area_is_drawn(self) -> bool:
-        """Otherwise it is the inputs' rectangle, whose empty corners are no gap in anything."""
-        return not self.are_cells or self.record["settings"]["area"]["bbox"] is not None
+        return is_area_drawn(self.record, self.are_cells)
 
     @cached_property
     def ranks(self) -> dict[str, pd.Series]:

@@ -44,7 +44,8 @@ class YearlyImperviousnessStage(Stage):
         config, imagery = plan.section(ImperviousnessConfig), plan.get(YearlyImagery)
         if imagery is None or config.wanted_method is None:
             return None
-        if plan.section(HistoryConfig).impervious or plan.section(LoadsConfig).impervious:
+        is_measured = plan.section(LoadsConfig).impervious is not None
+        if is_measured or plan.section(HistoryConfig).impervious:
             warn_of_measured_layer()
             return None
         fitting = Fitting.on_domain(config, imagery.by_year[imagery.label_year], plan[Domain])
@@ -71,7 +72,7 @@ class YearlyImperviousnessStage(Stage):
             fitting, bands = pick(year)
             if fitting.sample.shares is not None:
                 bands = _without_changed(bands, fitting, of_label_year())
-            return fitting.fit([bands]).to_dict()
+            return fitting.fit(bands).to_dict()
 
         def learn_if_possible(year: int) -> dict[str, Any] | None:
             if year == imagery.label_year:

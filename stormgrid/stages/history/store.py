@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from stormgrid.engine.checkpoints import Arrays, Job
-from stormgrid.grid.windows import Window, pad_within
-from stormgrid.io.zarr.metadata import store_for
-from stormgrid.io.zarr.schema import Variable, noted
+from stormgrid.grid.windows import Window
+from stormgrid.io.zarr.schema import Variable
 from stormgrid.landuse.legend import Legend
 from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.series.spells import NEVER, YEAR_ENCODING, last_change
@@ -16,7 +15,7 @@ from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Cost, Plan, Run
 from stormgrid.stages.history.scenes import YearlyImagery
 from stormgrid.stages.history.years import Years
-from stormgrid.stages.mosaic import Mosaic, MosaicChunk, MosaicStage, MosaicTask
+from stormgrid.stages.mosaic import MosaicChunk, MosaicStage
 from stormgrid.stages.steps import CLASSES, Block, FusedSteps, Step
 
 HISTORY = "history.zarr"
@@ -73,27 +72,17 @@ class HistoryStoreStage(MosaicStage):
         return [*super().steps(plan), writing]
 
     def run(self, run: Run) -> None:
-        plan, domain = run.plan, run.plan[Domain]
-        steps = FusedSteps(tuple(step for stage in plan.stages for step in stage.steps(plan)))
-        schema = steps.schema(domain.grid, noted(plan.note))
-        store = store_for(run.folder / HISTORY, schema, domain.chunk)
-        jobs = [_job(plan, steps, window) for window in domain.mapped_windows]
-        task = MosaicTask(domain.grid, steps)
-        plan.provide(
-            Mosaic(schema, run.session.fill("Joining the years", store, schema, task, jobs))
+        self._fill(run, HISTORY, "Joining the years")
+        run.record.update(self.describe(run.plan))
+
+    def _job(self, plan: Plan, steps: FusedSteps, window: Window) -> Job[MosaicChunk]:
+        """A chunk depends on every year's scenes, and any year's may show it."""
+        job = super()._job(plan, steps, window)
+        if (imagery := plan.get(YearlyImagery)) is None:
+            return job
+        is_shown = any(own.composite.reaches(window) for own in imagery.by_year.values())
+        chunk = job.payload._replace(
+            scenes_key=imagery.keys_under(job.payload.padded),
+            has_source=job.payload.has_source and is_shown,
         )
-        run.record.update(self.describe(plan))
-
-
-def _job(plan: Plan, steps: FusedSteps, window: Window) -> Job[MosaicChunk]:
-    domain, imagery = plan[Domain], plan.get(YearlyImagery)
-    padded = pad_within(window, steps.halo, domain.limits)
-    is_shown = not imagery or any(own.composite.reaches(window) for own in imagery.by_year.values())
-    chunk = MosaicChunk(
-        padded=padded,
-        zones=domain.zones.under(window),
-        tiles=domain.tiles.under(window),
-        scenes_key=imagery.keys_under(padded) if imagery else None,
-        has_source=is_shown and steps.reaches(window),
-    )
-    return Job(window, chunk)
+        return Job(window, chunk)

@@ -6,6 +6,7 @@ import numpy as np
 
 from stormgrid.engine.checkpoints import Arrays, ChunkResult
 from stormgrid.io.zarr.schema import Total, Variable
+from stormgrid.jit import take
 from stormgrid.loads.inputs import Values
 from stormgrid.loads.layers import quantity, variables_of
 from stormgrid.loads.model import LoadModel
@@ -58,7 +59,8 @@ class _ChunkOfYears:
         site = site._replace(runoff_adjustment=self.plane(ADJUSTMENT, year))
         if model.estimate:
             site = site._replace(impervious=self.plane(ESTIMATE, year))
-        layers = model(classes, site)
+        # A load is its class's runoff times a constant, so it is worked out from the sums.
+        layers = model.water_of_rows(take(model.crosswalk.row_indices, classes), site)
         is_inferred = self.plane(IS_INFERRED, year)
         unflagged = np.zeros(layers["runoff"].shape, np.float32)
         return layers | {IS_INFERRED: unflagged if is_inferred is None else is_inferred == 1}
@@ -92,9 +94,7 @@ class SumYears(Step):
         return result | self._by_pair(own, ends, is_common).to_result(CONVERSIONS)
 
     def _sum(self, own: _ChunkOfYears, classes: np.ndarray, layers: Arrays) -> ZonalSums:
-        """A load is its class's runoff times a constant, so it is worked out from the sums."""
-        summed = {name: values for name, values in layers.items() if name != "load"}
-        return sum_mapped(own.chunk.stats, classes, self._nodata_index, summed)
+        return sum_mapped(own.chunk.stats, classes, self._nodata_index, layers)
 
     def _by_pair(self, own: _ChunkOfYears, ends: np.ndarray, is_common: np.ndarray) -> ZonalSums:
         """By the classes of the baseline and the latest year, both under the baseline's rain."""

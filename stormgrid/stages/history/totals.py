@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stormgrid.io.zarr.schema import noted
 from stormgrid.loads.class_properties import ClassProperties
 from stormgrid.loads.model import LoadModel
-from stormgrid.loads.totals import Totals, period_column
+from stormgrid.loads.totals import Totals
 from stormgrid.loads.units import load_column
 from stormgrid.stages.area import Domain
 from stormgrid.stages.base import MainTable, Plan, Run, Stage
 from stormgrid.stages.history.loads import YearlyLoadsStage
 from stormgrid.stages.history.sums import SumYears, of_year, totalled_layers
 from stormgrid.stages.history.years import Years
+from stormgrid.stages.loads import table_labels
 from stormgrid.stages.mosaic import Mosaic
 from stormgrid.stages.steps import Step
 from stormgrid.stages.totals import add_up, with_loads
@@ -44,7 +44,7 @@ class YearlyTotalsStage(Stage):
             tables[year] = pd.DataFrame(totals.table.drop(columns="geometry"), copy=False)
             tables[year].index = pd.Index(totals.zone_numbers)
             overall[year] = totals.overall
-        labels = period_column(model.period) | noted(plan.note)
+        labels = table_labels(plan)
         table = _long_table(tables, years.asked).assign(**labels)
         plan.provide(MainTable(table))
         run.folder.write_csv(HISTORY_TABLE, table)

@@ -12,7 +12,6 @@ from stormgrid.engine.progress import Progress
 from stormgrid.engine.result_cache import cached, is_cached
 from stormgrid.errors import listing, recording_warnings, warn
 from stormgrid.landuse.classify import map_attributes
-from stormgrid.landuse.clues import clues_of
 from stormgrid.landuse.model import Model, model_from_dict
 from stormgrid.landuse.training.training_set import wanted_features
 from stormgrid.series.training import LabelSample
@@ -20,7 +19,6 @@ from stormgrid.stages.base import Cost, Plan, Run, Stage
 from stormgrid.stages.classify import warn_of_training_sites
 from stormgrid.stages.history.scenes import YearlyImagery, YearlyScenesStage
 from stormgrid.stages.history.years import Years
-from stormgrid.stages.land_use import SourceClasses
 from stormgrid.stages.train import TrainConfig, Training, TrainStage
 
 _SAMPLE = "models/sample.json"
@@ -47,9 +45,7 @@ class YearlyTrainStage(Stage):
         training = Training.of(plan, imagery.by_year[imagery.label_year])
         for own in imagery.by_year.values():  # a year may lack a band that `inputs` names
             wanted_features(replace(training, imagery=own).available, training.config.options)
-        clues = clues_of(training.labelled.labels)
-        layers_read = tuple(training.layers)
-        plan.provide(SourceClasses(training.labelled.legend, layers_read=layers_read, clues=clues))
+        plan.provide(training.source_classes())
         return cls(training.config, training)
 
     @property
