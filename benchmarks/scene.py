@@ -53,10 +53,10 @@ def item_for(size, links, day=1):
     }
 
 
-def write_run(folder, catalog):
+def write_run(folder, catalog, more=""):
     classes = ", ".join(f'{label} = "{use}"' for label, use in enumerate(USES, start=1))
     (folder / "run.toml").write_text(
         f'scenes.catalog = "{catalog}"\n'
         f'land_use = {{ labels = "labels.tif", classes = {{ {classes} }} }}\n'
-        'loads = { coefficients = "santa-monica", rainfall_mm = 1170 }\n'
+        'loads = { coefficients = "santa-monica", rainfall_mm = 1170 }\n' + more
     )

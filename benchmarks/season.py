@@ -37,7 +37,7 @@ def write_season(folder, size):
     return folder
 
 
-def write_pipeline(folder, size, url):
+def write_pipeline(folder, size, url, more=""):
     """The items of the season, with links to the server, and a pipeline with default settings."""
     from real_data import BANDS
     from scene import item_for, write_run
@@ -47,7 +47,7 @@ def write_pipeline(folder, size, url):
         links = {band: f"{url}/{day}-{band}.tif" for band in (*BANDS, "qa_pixel")}
         items.append(item_for(size, links, day=day + 1))
     (folder / "items.json").write_text(json.dumps({"type": "FeatureCollection", "features": items}))
-    write_run(folder, "items.json")
+    write_run(folder, "items.json", more)
 
 
 class SlowFiles(BaseHTTPRequestHandler):

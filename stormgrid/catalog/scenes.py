@@ -57,6 +57,10 @@ class Scene:
         return [*self.bands.values(), *(mask.raster for mask in self.masks)]
 
     @cached_property
+    def is_remote(self) -> bool:
+        return self.rasters[0].is_remote
+
+    @cached_property
     def grids(self) -> list[GeoBox]:
         distinct = {
             (r.grid.shape.yx, r.grid.affine, r.grid.crs): r.grid for r in self.bands.values()

@@ -6,19 +6,14 @@ is clear on those same dates, is taken for ground. It is used on just those date
 
 from collections.abc import Callable, Collection, Sequence
 from datetime import date
-from functools import partial
 
 import numpy as np
-from odc.geo.geobox import GeoBox
 
-from stormgrid.catalog.landsat import QA_PIXEL_PATTERNS
 from stormgrid.catalog.scenes import Scene
-from stormgrid.grid.resample import cells_under
+from stormgrid.cube.skies import CLOUD, UNSEEN, read_skies
+from stormgrid.grid.resample import View
 from stormgrid.grid.windows import Window, relative_to, shape_of
-from stormgrid.io.remote.pools import concurrently
 
-_ALL_BITS = sum(QA_PIXEL_PATTERNS)
-_UNSEEN, _CLOUD = 0b1, 0b1010  # QA_PIXEL's bits for fill, and for cloud and the dilation round it
 FEWEST_DAYS = 3
 _NEARLY_ALWAYS = 0.8
 _WIDEST_PATCH = 64  # pixels, with its ring; anything wider may be a cloud that sits on a hill
@@ -28,58 +23,38 @@ _CLEARANCE = 8  # pixels, from an obscured part of a ring: a cloud may reach in 
 _HALO = _WIDEST_PATCH + _RING + 1
 _EDGE = _CLEARANCE + 2 * _RING  # flags further than this inside a window need no halo
 
-
-def _read_skies(scenes: Sequence[Scene], grid: GeoBox, window: Window) -> list[np.ndarray | None]:
-    """Each scene's QA_PIXEL flags, a byte a pixel, which is 0 if clear. None without that band."""
-    read = partial(_read_sky, grid, window)
-    if any(scene.rasters[0].is_remote for scene in scenes):
-        return concurrently("windows", read, scenes)
-    return list(map(read, scenes))
-
-
-def _read_sky(grid: GeoBox, window: Window, scene: Scene) -> np.ndarray | None:
-    if not scene.masks or scene.masks[0].patterns != QA_PIXEL_PATTERNS:
-        return None
-    raster = scene.masks[0].raster
-    if not raster.is_remote:
-        return _as_sky(*raster.read(grid, window))
-    raster.fetch(cells := cells_under(raster.grid, grid, window))
-    return concurrently("decoding", lambda c: _as_sky(*raster.read(grid, window, c)), [cells])[0]
-
-
-def _as_sky(values: np.ndarray, valid: np.ndarray) -> np.ndarray:
-    is_unseen = ~valid | (values == 0)
-    whole_numbers = np.where(valid, values, 0).astype(int) if values.dtype.kind == "f" else values
-    sky = whole_numbers.astype(np.uint8) & _ALL_BITS
-    return sky | is_unseen.view(np.uint8)
+Days = list[list[Scene]]
 
 
 def unflagged_skies(
-    scenes_over: Callable[[Window], list[Scene]], grid: GeoBox, window: Window
+    days_over: Callable[[Window], Days], view: View, max_looks: int | None
 ) -> dict[int, np.ndarray]:
-    """The skies of the scenes over a window, by their `id()`, without the cloud flags of roofs.
+    """The skies of the scenes over a view, by their `id()`, without the cloud flags of roofs.
 
-    A halo is read only if a patch may cross the window's edge. A pixel gets the same answer in
-    any window.
+    A halo is read only if a patch may cross the view's edge. A pixel gets the same answer in any
+    view. One that is clear on `max_looks` days has no need to be taken for a roof.
     """
-    scenes, held = scenes_over(window), window
-    if len({scene.day for scene in scenes}) < FEWEST_DAYS:
+    days, held = days_over(view.window), view
+    if len(days) < FEWEST_DAYS:
         return {}
-    skies = _read_skies(scenes, grid, window)
-    own = [(scene, sky) for scene, sky in zip(scenes, skies, strict=True) if sky is not None]
-    by_day = _by_day(scenes, skies)
-    persistent = _persistent(by_day.values(), shape_of(window))
+    own, is_short = read_skies(days, view, max_looks)
+    by_day = _by_day(days, own)
+    persistent = _persistent(by_day.values(), is_short)
     if n_persistent := np.count_nonzero(persistent):
-        if n_persistent > np.count_nonzero(persistent[_EDGE:-_EDGE, _EDGE:-_EDGE]):
-            scenes = scenes_over(held := with_halo(window))
-            by_day = _by_day(scenes, _read_skies(scenes, grid, held))
-            persistent = _persistent(by_day.values(), shape_of(held))
-        inner = relative_to(window, held)
+        is_near_edge = n_persistent > np.count_nonzero(persistent[_EDGE:-_EDGE, _EDGE:-_EDGE])
+        if is_near_edge or max_looks:  # the ground round a patch must be seen on every day
+            held = View(view.grid, with_halo(view.window)) if is_near_edge else view
+            around = days_over(held.window)
+            skies, is_short = read_skies(around, held, max_looks, everywhere=True)
+            by_day = _by_day(around, skies)
+            persistent = _persistent(by_day.values(), is_short)
+        inner = relative_to(view.window, held.window)
         rows, columns, verdicts = _judge(list(by_day.values()), persistent, inner)
         is_ground = dict(zip(by_day, verdicts, strict=True))
-        for scene, sky in own:
-            sky[rows[is_ground[scene.day]], columns[is_ground[scene.day]]] &= _ALL_BITS - _CLOUD
-    return {id(scene): sky for scene, sky in own}
+        for scene in (scene for day in days for scene in day if id(scene) in own):
+            ground = is_ground[scene.day]
+            own[id(scene)][rows[ground], columns[ground]] &= 0xFF - CLOUD
+    return own
 
 
 def with_halo(window: Window) -> Window:
@@ -88,32 +63,35 @@ def with_halo(window: Window) -> Window:
     return rows, columns
 
 
-def _by_day(scenes: Sequence[Scene], skies: Sequence[np.ndarray | None]) -> dict[date, np.ndarray]:
+def _by_day(days: Days, skies: dict[int, np.ndarray]) -> dict[date, np.ndarray]:
     """Scenes of one pass overlap at their ends, and count once."""
     by_day: dict[date, np.ndarray] = {}
-    for scene, sky in zip(scenes, skies, strict=True):
-        if sky is not None:
-            other = by_day.setdefault(scene.day, sky)
-            if other is not sky:
-                both = np.where(other & _UNSEEN, sky, sky | other)
-                by_day[scene.day] = np.where(sky & _UNSEEN, other, both)
+    for scene in (scene for day in days for scene in day if id(scene) in skies):
+        sky = skies[id(scene)]
+        if (other := by_day.setdefault(scene.day, sky)) is not sky:
+            by_day[scene.day] = both = sky | other
+            np.copyto(both, sky, where=~_is_seen(other))
+            np.copyto(both, other, where=~_is_seen(sky))
     return by_day
 
 
 def _is_seen(sky: np.ndarray) -> np.ndarray:
-    return sky & _UNSEEN == 0
+    return sky & UNSEEN == 0
 
 
 def _is_cloudy(sky: np.ndarray) -> np.ndarray:
-    return (sky & _CLOUD != 0) & _is_seen(sky)
+    return (sky & CLOUD != 0) & _is_seen(sky)
 
 
-def _persistent(skies: Collection[np.ndarray], shape: tuple[int, int]) -> np.ndarray:
-    n_seen, n_cloudy = np.zeros((2, *shape), np.min_scalar_type(len(skies)))
+def _persistent(skies: Collection[np.ndarray], is_short: np.ndarray) -> np.ndarray:
+    """Which of the pixels that are short of clear days are flagged as cloud on nearly every day."""
+    if not is_short.any():
+        return is_short
+    n_seen, n_cloudy = np.zeros((2, *is_short.shape), np.min_scalar_type(len(skies)))
     for sky in skies:
         n_seen += _is_seen(sky).view(np.uint8)
         n_cloudy += _is_cloudy(sky).view(np.uint8)
-    return _is_nearly_always(n_cloudy, n_seen)
+    return _is_nearly_always(n_cloudy, n_seen) & is_short
 
 
 def _is_nearly_always(n_cloudy: np.ndarray, n_days: np.ndarray) -> np.ndarray:
@@ -146,7 +124,7 @@ def _judge(
 
     in_the_clear = np.zeros((len(skies), len(pixel_patch)), bool)
     for sky, clear in zip(skies, in_the_clear, strict=True):
-        obscured = sky[ring] & (_CLOUD | _UNSEEN) != 0
+        obscured = sky[ring] & (CLOUD | UNSEEN) != 0
         n_obscured = np.bincount(ring_patch[obscured], minlength=n_patches + 1)
         clear[:] = (n_obscured <= allowed)[pixel_patch] & _is_seen(sky[pixels])
         if clear.any() and obscured.any():

@@ -5,8 +5,8 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime
-from functools import cached_property, partial, reduce
-from itertools import combinations, islice
+from functools import cached_property, partial
+from itertools import combinations
 
 import numpy as np
 import shapely
@@ -16,23 +16,16 @@ from stormgrid.catalog.criteria import EARLIEST, WIDEN, Period
 from stormgrid.catalog.landsat import BANDS
 from stormgrid.catalog.scenes import COUNTS, SURFACE, TOP_OF_ATMOSPHERE, Scene, are_comparable
 from stormgrid.cube.bright_roofs import FEWEST_DAYS, unflagged_skies, with_halo
-from stormgrid.cube.kernels import median
-from stormgrid.cube.observations import (
-    Curve,
-    Look,
-    Observation,
-    by_band,
-    first_fullest,
-    read_observations,
-)
+from stormgrid.cube.looks import BYTES_OF_A_LOOK, Curve, Look
+from stormgrid.cube.stack import METHODS, band_groups, combine
 from stormgrid.errors import InputError, check_choice, warn
 from stormgrid.grid.encoding import FLOAT32, Encoding
+from stormgrid.grid.resample import View
 from stormgrid.grid.shapes import outline
-from stormgrid.grid.windows import Window, box_of, relative_to, shape_of
+from stormgrid.grid.windows import Window, box_of, halves, relative_to, shape_of
 from stormgrid.io.storage.urls import is_url
 from stormgrid.io.zarr.schema import DatasetSchema, Variable, joined_notes, noted
 
-METHODS = ("median", "clearest")
 CLEAR_LOOKS = "clear_looks"
 STACK_BYTES = 400_000_000  # a window whose observations would take more is composited in parts
 _DAY_COUNT = Encoding("uint16", 65535)
@@ -45,20 +38,25 @@ class Composite:
     grid: GeoBox
     encodings: dict[str, Encoding]
     method: str = METHODS[0]
+    max_looks: int | None = None  # the most clear days that a pixel uses, clearest scenes first
     curves: dict[tuple[int, str], dict[str, Curve]] = field(default_factory=dict)  # by step, scene
 
     @classmethod
     def of(
-        cls, scenes: Sequence[Scene], periods: Sequence[Period], grid: GeoBox, method: str
+        cls,
+        scenes: Sequence[Scene],
+        periods: Sequence[Period],
+        grid: GeoBox,
+        method: str,
+        max_looks: int | None = None,
     ) -> "Composite":
         check_choice(method, METHODS, "composite")
         _check_one_quantity(scenes)
         encodings = {
             name: _stored_as(name, scenes) for name in BANDS if any(name in s.bands for s in scenes)
         }
-        composite = cls(
-            tuple(sorted(scenes, key=_clearest_first)), tuple(periods), grid, encodings, method
-        )
+        ordered = tuple(sorted(scenes, key=_clearest_first))
+        composite = cls(ordered, tuple(periods), grid, encodings, method, max_looks)
         composite.check_steps()
         return composite
 
@@ -126,6 +124,7 @@ class Composite:
         about = {
             "quantity": self.quantity,
             "composite": self.method,
+            **({"max_looks": self.max_looks} if self.max_looks else {}),
             "dates": self.dates,
             **noted(self.note),
         }
@@ -168,12 +167,20 @@ class Composite:
             by_day[scene.day].append(scene)
         return list(by_day.values())
 
+    @property
+    def bytes_per_pixel(self) -> int:
+        """Of all the bands of one composite."""
+        return sum(np.dtype(encoding.dtype).itemsize for encoding in self.encodings.values())
+
+    @cached_property
+    def _stacked_bytes_per_pixel(self) -> int:
+        sizes = {name: np.dtype(each.dtype).itemsize for name, each in self.encodings.items()}
+        groups = band_groups(self.scenes, self.encodings)
+        return max(sum(sizes[name] for name in group) for group in groups) + BYTES_OF_A_LOOK
+
     def stack_bytes(self, n_days: int, window: Window) -> int:
         """The memory that holding a window's observations would take."""
-        per_pixel = sum(np.dtype(encoding.dtype).itemsize for encoding in self.encodings.values())
-        of_bands = (n_days if self.method == "median" else 1) * per_pixel
-        of_skies = 2 * n_days if n_days >= FEWEST_DAYS else 0  # with a halo, and without
-        return (of_bands + of_skies) * math.prod(shape_of(window))
+        return n_days * self._stacked_bytes_per_pixel * math.prod(shape_of(window))
 
     @cached_property
     def most_days(self) -> int:
@@ -203,81 +210,30 @@ class Composite:
         layers = {name: np.full(shape, e.fill, e.dtype) for name, e in self.encodings.items()}
         layers[CLEAR_LOOKS] = np.zeros(shape, _DAY_COUNT.dtype)
         for step in range(len(self.steps)):
-            for part in self._parts(len(self.days(step, window)), window):
-                at = (step, *relative_to(part, window))
-                self._combine(step, part, {name: layer[at] for name, layer in layers.items()})
+            for part in self._parts(self.days(step, window), window):
+                for name, values in self._combine(step, View(self.grid, part)).items():
+                    layers[name][step, *relative_to(part, window)] = values
         return layers
 
-    def _parts(self, n_days: int, window: Window) -> Iterator[Window]:
-        height, width = shape_of(window)
-        if self.stack_bytes(n_days, window) <= STACK_BYTES or height * width == 1:
+    def _parts(self, days: list[list[Scene]], window: Window) -> Iterator[Window]:
+        n_scenes = sum(map(len, days))
+        if self.stack_bytes(n_scenes, window) <= STACK_BYTES or shape_of(window) == (1, 1):
             yield window
-            return
-        rows, columns = window
-        if width > height:
-            halves = [(rows, half) for half in _halves(columns)]
         else:
-            halves = [(half, columns) for half in _halves(rows)]
-        for part in halves:
-            yield from self._parts(n_days, part)
+            for half in halves(window):
+                yield from self._parts(days, half)
 
-    def _combine(self, step: int, window: Window, out: dict[str, np.ndarray]) -> None:
-        days = self.days(step, window)
-        observations = _counting(self._read_days(step, days, window), out[CLEAR_LOOKS])
-        if self.method == "median" and len(days) > 1:
-            self._take_median(observations, days, out)
-        elif first := next(observations, None):
-            for name, values in reduce(first_fullest, observations, first).bands.items():
-                out[name][:] = values
-
-    def _take_median(
-        self,
-        observations: Iterator[Observation],
-        days: list[list[Scene]],
-        out: dict[str, np.ndarray],
-    ) -> None:
-        shape, scene = (len(days), *out[CLEAR_LOOKS].shape), days[0][0]
-        stack = {name: np.empty(shape, encoding.dtype) for name, encoding in self.encodings.items()}
-        n_stacked = 0
-        for observation in observations:
-            copies = [(stack[name][n_stacked], band) for name, band in observation.bands.items()]
-            by_band(scene, lambda pair: np.copyto(*pair), copies)
-            n_stacked += 1
-
-        def fill(name: str) -> None:
-            out[name][:] = median(stack[name][:n_stacked], self.encodings[name].fill)
-
-        if n_stacked:
-            by_band(scene, fill, stack)
-
-    def _read_days(
-        self, step: int, days: list[list[Scene]], window: Window
-    ) -> Iterator[Observation | None]:
-        """A day's scenes are one observation: they overlap at their ends, and count once."""
-        skies = unflagged_skies(partial(self.touching, step), self.grid, window)
-        looks = [
-            Look(s, window, self.curves.get((step, s.id), {}), skies.get(id(s)))
-            for day in days
-            for s in day
+    def _combine(self, step: int, view: View) -> dict[str, np.ndarray]:
+        skies = unflagged_skies(partial(self.days, step), view, self.max_looks)
+        days = [
+            [
+                Look(s, self.encodings, self.curves.get((step, s.id), {}), skies.pop(id(s), None))
+                for s in day
+            ]
+            for day in self.days(step, view.window)
         ]
-        observations = read_observations(looks, self.encodings, self.grid)
-        for scenes in days:
-            seen = [each for each in islice(observations, len(scenes)) if each is not None]
-            yield reduce(first_fullest, seen) if seen else None
-
-
-def _counting(
-    observations: Iterable[Observation | None], clear_looks: np.ndarray
-) -> Iterator[Observation]:
-    for observation in observations:
-        if observation is not None:
-            clear_looks += observation.n_bands > 0
-            yield observation
-
-
-def _halves(span: slice) -> tuple[slice, slice]:
-    middle = (span.start + span.stop) // 2
-    return slice(span.start, middle), slice(middle, span.stop)
+        bands, n_looks = combine(days, view, self.encodings, self.method, self.max_looks)
+        return bands | {CLEAR_LOOKS: n_looks}
 
 
 def _clearest_first(scene: Scene) -> tuple[float, datetime, str, str]:

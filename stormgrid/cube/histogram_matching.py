@@ -8,10 +8,13 @@ import shapely
 
 from stormgrid.catalog.scenes import Scene
 from stormgrid.cube.composite import Composite
-from stormgrid.cube.observations import Curve, Look, read_observations
+from stormgrid.cube.looks import Curve, Look
+from stormgrid.cube.stack import combine
 from stormgrid.errors import listing, warn
+from stormgrid.grid.resample import View
 from stormgrid.grid.shapes import outline
 from stormgrid.grid.windows import Window, box_of, cover, whole
+from stormgrid.io.remote.pools import concurrently
 
 _PATCHES_ACROSS, _PATCH_PIXELS = 5, 128  # the overlap is sampled, not read whole
 _FEWEST_PIXELS = 200
@@ -85,10 +88,16 @@ def _patch_spans(span: slice) -> list[slice]:
 
 def _fit(composite: Composite, scene: Scene, reference: Scene, its_curves: Curves) -> Curves:
     encodings, patches = composite.encodings, _patches(scene, reference)
-    looks = [Look(s, p, c) for p in patches for s, c in ((scene, {}), (reference, its_curves))]
-    seen = list(read_observations(looks, encodings, reference.grid))
-    both_seen = zip(seen[::2], seen[1::2], strict=True)
-    pairs = [(own.bands, theirs.bands) for own, theirs in both_seen if own and theirs]
+
+    def read_both(patch: Window) -> list[dict[str, np.ndarray]]:
+        view = View(reference.grid, patch)
+        looks = Look(scene, encodings), Look(reference, encodings, its_curves)
+        return [combine([[look]], view, encodings)[0] for look in looks]
+
+    is_remote = scene.is_remote or reference.is_remote
+    pairs = (
+        concurrently("windows", read_both, patches) if is_remote else list(map(read_both, patches))
+    )
     if not pairs:
         return {}
     curves = {}

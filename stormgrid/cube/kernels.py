@@ -1,62 +1,95 @@
-"""Combine several observations of the same pixels."""
+"""Stack several observations of the same pixels, and take their median."""
+
+from functools import lru_cache
 
 import numpy as np
 
 from stormgrid.jit import kernel
 
-_TILE = 240  # pixels at a time, so that fifty observations of them stay in the first-level cache
+_TILE_BYTES = 512  # of each day at a time, so that fifty days stay in the first-level cache
+
+
+@kernel
+def copy_valid(
+    values: np.ndarray, valid: np.ndarray, used: np.ndarray, out: np.ndarray, n_bands: np.ndarray
+) -> int:
+    """Copy the used pixels that are valid. Count the others, and take each off its `n_bands`."""
+    n_missing = 0
+    for at in range(len(values)):
+        out[at] = values[at] if used[at] & valid[at] else out[at]
+    for at in range(len(values)):
+        is_missing = used[at] & ~valid[at]
+        n_bands[at] -= is_missing
+        n_missing += is_missing
+    return n_missing
 
 
 def median(stack: np.ndarray, fill: float) -> np.ndarray:
     """The median over (day, y, x), in the input's type. Nodata is `fill`, going in and out."""
     out = np.empty(stack.shape[1:], stack.dtype)
-    _median(stack.reshape(len(stack), -1), float(fill), stack.dtype.kind != "f", out.reshape(-1))
+    median_into(stack.reshape(len(stack), -1), fill, out.reshape(-1), slice(0, out.size))
     return out
 
 
+def median_into(stack: np.ndarray, fill: float, out: np.ndarray, pixels: slice) -> None:
+    """The median over (day, pixel), for one run of the pixels."""
+    kind, is_whole = stack.dtype.type, stack.dtype.kind != "f"
+    last = kind(np.iinfo(kind).max if is_whole else np.inf)
+    pairs = _sorting_network(len(stack))
+    _median(stack, pairs, kind(fill), last, is_whole, pixels.start, out[pixels])
+
+
 @kernel
-def _median(stack: np.ndarray, fill: float, is_whole: bool, out: np.ndarray) -> None:
-    ordered, counts = np.zeros((len(stack), _TILE), np.float32), np.empty(_TILE, np.int32)
-    for start in range(0, len(out), _TILE):
-        size = min(_TILE, len(out) - start)
+def _median(
+    stack: np.ndarray,
+    pairs: np.ndarray,
+    fill: float,
+    last: float,
+    is_whole: bool,
+    offset: int,
+    out: np.ndarray,
+) -> None:
+    """Nodata becomes `last`, so that it sorts behind every value."""
+    tile = _TILE_BYTES // stack.itemsize
+    ordered, counts = np.zeros((len(stack), tile), stack.dtype), np.empty(tile, np.uint16)
+    for start in range(0, len(out), tile):
+        size = min(tile, len(out) - start)
         counts[:] = 0
         for day in range(len(stack)):
-            given, row = stack[day, start : start + size], ordered[day]
+            given, row = stack[day, offset + start : offset + start + size], ordered[day]
             for pixel in range(size):
-                value = np.float32(given[pixel])
-                is_nodata = (value == np.float32(fill)) | np.isnan(value)
-                row[pixel] = np.inf if is_nodata else value
-                counts[pixel] += not is_nodata
-        _sort_columns(ordered)
+                is_data = (given[pixel] != fill) & (given[pixel] == given[pixel])
+                row[pixel] = given[pixel] if is_data else last
+                counts[pixel] += is_data
+        for pair in range(len(pairs)):
+            lower, upper = ordered[pairs[pair, 0]], ordered[pairs[pair, 1]]
+            for pixel in range(tile):
+                a, b = lower[pixel], upper[pixel]
+                lower[pixel], upper[pixel] = (a if a < b else b), (b if a < b else a)
         for pixel in range(size):
-            count = counts[pixel]
-            lower = ordered[max(count - 1, 0) // 2, pixel]
-            middle = (np.float64(lower) + np.float64(ordered[count // 2, pixel])) / 2
+            count = int(counts[pixel])
+            below = ordered[max(count - 1, 0) // 2, pixel]
+            middle = (np.float64(below) + np.float64(ordered[count // 2, pixel])) / 2
             middle = np.rint(middle) if is_whole else middle
             # The mean of two digital numbers must not turn into the nodata value.
-            out[start + pixel] = fill if count == 0 else lower if middle == fill else middle
+            out[start + pixel] = fill if count == 0 else below if middle == fill else middle
 
 
-@kernel
-def _sort_columns(rows: np.ndarray) -> None:
-    """Batcher's (1968) odd-even merge sort. It has no branches, so it sorts many pixels at once."""
-    run = 1
-    while run < len(rows):
+@lru_cache(maxsize=256)
+def _sorting_network(n_rows: int) -> np.ndarray:
+    """The pairs of rows that Batcher's (1968) odd-even merge sort compares, in order.
+
+    It has no branches, so it sorts many pixels at once.
+    """
+    pairs, run = [], 1
+    while run < n_rows:
         gap = run
         while gap:
-            for first in range(gap % run, len(rows) - gap, 2 * gap):
-                for low in range(first, min(first + gap, len(rows) - gap)):
-                    if low // (2 * run) == (low + gap) // (2 * run):
-                        lower, upper = rows[low], rows[low + gap]
-                        for pixel in range(len(lower)):
-                            a, b = lower[pixel], upper[pixel]
-                            lower[pixel], upper[pixel] = (a if a < b else b), (b if a < b else a)
+            for first in range(gap % run, n_rows - gap, 2 * gap):
+                lows = range(first, min(first + gap, n_rows - gap))
+                pairs += [
+                    (at, at + gap) for at in lows if at // (2 * run) == (at + gap) // (2 * run)
+                ]
             gap //= 2
         run *= 2
-
-
-@kernel
-def fill_invalid(values: np.ndarray, valid: np.ndarray, fill: float) -> None:
-    """In place. NumPy's `where` takes several times as long."""
-    for at in range(len(values)):
-        values[at] = values[at] if valid[at] else fill
+    return np.array(pairs, np.uint32).reshape(-1, 2)

@@ -19,6 +19,7 @@ from stormgrid._version import __version__
 from stormgrid.engine.forkserver import start_method
 from stormgrid.engine.threads import BorrowedThreads
 from stormgrid.errors import InputError, StormgridError
+from stormgrid.io.files_read import Note, start_sending_notes, take_note, unsent_notes
 from stormgrid.io.opening import forget_remote_files
 from stormgrid.io.remote.limits import limits_set, take_limits
 from stormgrid.io.remote.outages import tell_of_wait, telling_of_waits
@@ -96,9 +97,12 @@ class DaskExecutor:
                 ready = [running.popleft()]
                 while running and running[0].done():
                     ready.append(running.popleft())
-                results = self.client.gather(ready)
+                returned = self.client.gather(ready)
                 top_up()
-                yield from results
+                for result, notes in returned:
+                    for note in notes:
+                        take_note(note)
+                    yield result
         except KilledWorker:
             raise StormgridError(
                 "Workers kept dying on one chunk, most likely for lack of memory. Give them more, "
@@ -136,7 +140,8 @@ _unpacked: dict[str, Callable[[Any], Any]] = {}  # on a worker: the task that it
 _runs_seen: set[str] = set()
 
 
-def _apply(given: _Opaque, parcel: bytes, name: str, sender: _Opaque) -> Any:
+def _apply(given: _Opaque, parcel: bytes, name: str, sender: _Opaque) -> tuple[Any, list[Note]]:
+    """Run one job on a worker. It also returns what that taught it of the files."""
     from distributed import get_worker
 
     run, version, limits = sender.job
@@ -149,11 +154,12 @@ def _apply(given: _Opaque, parcel: bytes, name: str, sender: _Opaque) -> Any:
         _runs_seen.add(run)
         forget_remote_files()
         take_limits(limits)
+        start_sending_notes()
     if (task := _unpacked.get(name)) is None:
         _unpacked.clear()
         task = _unpacked[name] = pickle.loads(parcel)  # noqa: S301  (from the run's own client)
     with telling_of_waits(partial(get_worker().log_event, run)):
-        return task(given.job)
+        return task(given.job), unsent_notes()
 
 
 @dataclass(frozen=True)

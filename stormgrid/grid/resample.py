@@ -5,21 +5,20 @@ different sizes disagree about some pixels.
 """
 
 import math
-from collections.abc import Callable
-from functools import lru_cache
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property, lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from odc.geo.geobox import GeoBox
 
-from stormgrid.grid.cells import Cells
 from stormgrid.grid.coordinates import apply, crs_of, to_pixels
 from stormgrid.grid.encoding import Encoding
-from stormgrid.grid.lattice import interpolated
-from stormgrid.grid.windows import Window, cover, shape_of, whole
+from stormgrid.grid.lookup import Lookup, PixelLattice, look_up_window
+from stormgrid.grid.windows import Window, cover, crop, halves, overlap, shape_of, whole
 
 _MOST_SOURCE_PIXELS = 2**24  # per read; a far finer source is read in parts
-_TIE = 1e-6  # a centre on a source pixel's edge takes the pixel after it, despite rounding
 
 
 class Pixels(NamedTuple):
@@ -27,6 +26,10 @@ class Pixels(NamedTuple):
 
     values: np.ndarray
     valid: np.ndarray
+
+    @classmethod
+    def blank(cls, shape: tuple[int, int], dtype: str) -> "Pixels":
+        return cls(np.zeros(shape, dtype), np.zeros(shape, bool))
 
 
 class RasterLike(Protocol):
@@ -39,59 +42,113 @@ class RasterLike(Protocol):
     def read(self, grid: GeoBox, window: Window) -> Pixels: ...
 
 
+class Patch(NamedTuple):
+    """A window of the target grid, and the pixels of one source that lie under it."""
+
+    window: Window
+    lookup: Lookup
+    span: Window  # the lookup's, in the source's own rows and columns; it may pass their edges
+    inside: Window  # as much of that as the source has
+
+    def gather_valid(self, valid: np.ndarray) -> np.ndarray:
+        """Validity over the span, as validity over the window."""
+        valid, is_reached = self.lookup.gather(valid), self.lookup.is_reached
+        return valid if is_reached is None else valid & is_reached
+
+    def covered(self) -> np.ndarray:
+        """Which pixels of the window have a pixel of the source under them."""
+        if self.inside == self.span and self.lookup.is_reached is None:
+            return np.ones(self.lookup.shape, bool)
+        on_source = np.zeros(shape_of(self.span), bool)
+        crop(on_source, self.span, self.inside)[...] = True
+        return self.gather_valid(on_source)
+
+
+class View:
+    """A window of a grid. It remembers where its pixels lie on each lattice that it has met."""
+
+    def __init__(self, grid: GeoBox, window: Window) -> None:
+        self.grid, self.window, self.shape = grid, window, shape_of(window)
+        self._lookups: dict[PixelLattice, Lookup | Window | None] = {}
+        self._looking = threading.Lock()
+
+    def patches(self, source: GeoBox) -> Iterator[Patch]:
+        """One patch as a rule, none if the source lies elsewhere, and many if it is far finer."""
+        lattice, (top, left) = PixelLattice.of(source)
+        with self._looking:
+            if lattice not in self._lookups:
+                most_pixels = max(_MOST_SOURCE_PIXELS, 4 * math.prod(self.shape))
+                self._lookups[lattice] = look_up_window(
+                    lattice, self.grid, self.window, most_pixels
+                )
+        if (found := self._lookups[lattice]) is None:
+            return
+        rows, columns = found.span if isinstance(found, Lookup) else found
+        span = (
+            slice(rows.start - top, rows.stop - top),
+            slice(columns.start - left, columns.stop - left),
+        )
+        if (inside := overlap(span, whole(source))) is None:
+            return
+        if isinstance(found, Lookup):
+            yield Patch(self.window, found, span, inside)
+        else:
+            for half in self._halves:
+                yield from half.patches(source)
+
+    def look_up(self, sources: Iterable[GeoBox]) -> None:
+        """Do it now, so that no other thread must: each would first open PROJ's database."""
+        for source in sources:
+            list(self.patches(source))
+
+    @cached_property
+    def _halves(self) -> list["View"]:
+        return [View(self.grid, half) for half in halves(self.window)]
+
+    def joined(self, parts: Iterable[tuple[Window, Pixels]], dtype: str) -> Pixels:
+        """The pixels of its patches as one array. What none of them covers is not valid."""
+        joined = None
+        for window, pixels in parts:
+            if window == self.window:
+                return pixels
+            joined = joined or Pixels.blank(self.shape, dtype)
+            for layer, part in zip(joined, pixels, strict=True):
+                crop(layer, self.window, window)[...] = part
+        return joined or Pixels.blank(self.shape, dtype)
+
+    def covered_by(self, source: GeoBox) -> np.ndarray:
+        """Which of its pixels have a pixel of the source under them."""
+        covered = np.zeros(self.shape, bool)
+        for patch in self.patches(source):
+            crop(covered, self.window, patch.window)[...] = patch.covered()
+        return covered
+
+
+def view_of(grid: GeoBox, window: Window) -> View:
+    """The last few views are kept, since the bands of an image are read one after another."""
+    return _kept_view(grid, *((int(span.start), int(span.stop)) for span in window))
+
+
+@lru_cache(maxsize=4)
+def _kept_view(grid: GeoBox, rows: tuple[int, int], columns: tuple[int, int]) -> View:
+    return View(grid, (slice(*rows), slice(*columns)))
+
+
 def resample(
     read: Callable[[Window], Pixels], source: GeoBox, dtype: str, grid: GeoBox, window: Window
 ) -> Pixels:
     """One window of `grid`, from a function that reads windows of `source`."""
-    rows, columns = _source_indices(source, grid, window)
-    return _gather(read, dtype, rows, columns, shape_of(window))
 
+    def resampled(patch: Patch) -> Pixels:
+        pixels = read(patch.inside)
+        if patch.inside != patch.span:
+            own, pixels = pixels, Pixels.blank(shape_of(patch.span), pixels.values.dtype.name)
+            for layer, part in zip(pixels, own, strict=True):
+                crop(layer, patch.span, patch.inside)[...] = part
+        return Pixels(patch.lookup.gather(pixels.values), patch.gather_valid(pixels.valid))
 
-def cells_under(
-    source: GeoBox, grid: GeoBox, window: Window, wanted: np.ndarray | None = None
-) -> Cells:
-    """The part of the source that `resample` takes for a window, or for its `wanted` pixels."""
-    return Cells.of_pixels(*_source_indices(source, grid, window), wanted)
-
-
-def _source_indices(source: GeoBox, grid: GeoBox, window: Window) -> tuple[np.ndarray, np.ndarray]:
-    """The source row and column under each pixel centre, broadcastable to the window."""
-    return _indices_within(source, grid, *((span.start, span.stop) for span in window))
-
-
-@lru_cache(maxsize=4)  # a scene's bands share them
-def _indices_within(
-    source: GeoBox, grid: GeoBox, rows_span: tuple[int, int], columns_span: tuple[int, int]
-) -> tuple[np.ndarray, np.ndarray]:
-    window = slice(*rows_span), slice(*columns_span)
-
-    def locate(columns: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return to_pixels(*apply(grid.affine, columns, rows), crs_of(grid), source)
-
-    if source.crs == grid.crs and source.axis_aligned and grid.axis_aligned:
-        down, across = (np.arange(span.start, span.stop) + 0.5 for span in window)
-        columns = locate(across, np.zeros_like(across))[0][None, :]
-        rows = locate(np.zeros_like(down), down)[1][:, None]
-    elif crs_of(source).geographic:
-        # Longitude jumps at the edge of a global source, so it is interpolated on the circle.
-        def on_circle(columns: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, ...]:
-            longitude, latitude = apply(source.affine, *locate(columns, rows))
-            return np.cos(np.radians(longitude)), np.sin(np.radians(longitude)), latitude
-
-        cosine, sine, latitude = interpolated(on_circle, grid, window)
-        longitude = np.degrees(np.arctan2(sine, cosine))
-        columns, rows = to_pixels(longitude, latitude, crs_of(source), source)
-        if np.isclose(source.boundingbox.span_x, 360):
-            columns = np.minimum(columns, source.width - 0.5)  # the far edge has no pixel after it
-    else:
-        columns, rows = interpolated(locate, grid, window)
-    return _indices(rows, source.height), _indices(columns, source.width)
-
-
-def _indices(positions: np.ndarray, size: int) -> np.ndarray:
-    """Indices, with -1 for whatever lies outside."""
-    positions = positions + _TIE
-    return np.where((positions >= 0) & (positions < size), positions, -1).astype(np.int32)
+    view = view_of(grid, window)
+    return view.joined(((patch.window, resampled(patch)) for patch in view.patches(source)), dtype)
 
 
 def source_window(
@@ -109,44 +166,3 @@ def source_window(
     low = np.array([columns.min(), rows.min()])
     high = np.array([columns.max(), rows.max()])
     return cover((*(low - margin), *(high + margin)), within=whole(source))
-
-
-def _span(rows: np.ndarray, columns: np.ndarray) -> Window | None:
-    if rows.shape == columns.shape:
-        inside = (rows >= 0) & (columns >= 0)
-        rows, columns = rows[inside], columns[inside]
-    else:
-        rows, columns = rows[rows >= 0], columns[columns >= 0]
-    if not rows.size or not columns.size:
-        return None
-    top, left = int(rows.min()), int(columns.min())
-    return slice(top, int(rows.max()) + 1), slice(left, int(columns.max()) + 1)
-
-
-def _gather(
-    read: Callable[[Window], Pixels],
-    dtype: str,
-    rows: np.ndarray,
-    columns: np.ndarray,
-    shape: tuple[int, ...],
-) -> Pixels:
-    span = _span(rows, columns)
-    if span is None:
-        return Pixels(np.zeros(shape, dtype), np.zeros(shape, bool))
-    if math.prod(shape_of(span)) > max(_MOST_SOURCE_PIXELS, 4 * math.prod(shape)):
-        axis = 1 if shape[1] > shape[0] else 0
-        halves = (np.array_split(np.broadcast_to(a, shape), 2, axis) for a in (rows, columns))
-        parts = [_gather(read, dtype, r, c, r.shape) for r, c in zip(*halves, strict=True)]
-        return Pixels(*(np.concatenate(layer, axis) for layer in zip(*parts, strict=True)))
-
-    values, valid = read(span)
-    if rows.shape == columns.shape:
-        at = np.maximum(rows - span[0].start, 0), np.maximum(columns - span[1].start, 0)
-        flat = np.ravel_multi_index(at, values.shape, mode="clip")
-        return Pixels(values.take(flat), valid.take(flat) & (rows >= 0) & (columns >= 0))
-    for axis, indices in enumerate((rows, columns)):
-        at_axis = indices.ravel() - span[axis].start
-        if not np.array_equal(at_axis, np.arange(values.shape[axis])):  # else the grids line up
-            values = values.take(at_axis, axis, mode="clip")
-            valid = valid.take(at_axis, axis, mode="clip") & (indices >= 0)
-    return Pixels(values, valid)

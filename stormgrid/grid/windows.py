@@ -82,6 +82,16 @@ def crop(values: np.ndarray, held: Window, wanted: Window) -> np.ndarray:
     return values[(..., *relative_to(wanted, held))]
 
 
+def halves(window: Window) -> list[Window]:
+    """The window, cut in two across its longer side."""
+    (rows, columns), (height, width) = window, shape_of(window)
+    if width > height:
+        middle = columns.start + width // 2
+        return [(rows, slice(columns.start, middle)), (rows, slice(middle, columns.stop))]
+    middle = rows.start + height // 2
+    return [(slice(rows.start, middle), columns), (slice(middle, rows.stop), columns)]
+
+
 def chunk_windows(grid: GeoBox, height: int, width: int) -> Iterator[Window]:
     for top in range(0, grid.height, height):
         for left in range(0, grid.width, width):

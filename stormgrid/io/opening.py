@@ -1,7 +1,7 @@
 """Open a raster with GDAL, wherever it lies, and say truly why it cannot be read."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -10,15 +10,17 @@ import rasterio
 from rasterio.errors import RasterioError
 
 from stormgrid.errors import UnreadableError
-from stormgrid.grid.cells import Cells
+from stormgrid.io.remote.block_cache import forget_blocks
 from stormgrid.io.remote.files import RemoteFile
-from stormgrid.io.remote.mirror import is_jpeg_2000, mirrored
 from stormgrid.io.remote.outages import RefusedError
 from stormgrid.io.remote.throttle import forget_failures
-from stormgrid.io.remote.tile_cache import new_scope
+from stormgrid.io.scratch import new_scope
 from stormgrid.io.storage.archives import shown_name
 from stormgrid.io.storage.signing import Access, gdal_path
 from stormgrid.io.storage.urls import is_url, redact
+from stormgrid.io.tiff.decoding import Packed
+from stormgrid.io.tiff.files import is_jpeg_2000, naming_damage, open_remote_tiff
+from stormgrid.io.tiff.sparse import sparse_file
 from stormgrid.io.unpacking import is_packed, local_copy
 
 _Result = TypeVar("_Result")
@@ -34,14 +36,16 @@ class Opening(NamedTuple):
     href: str
     access: Access
     scope: str
-    band: int = 1
-    cells: Cells | None = None  # that will be read; without them, only the header is
+    # Of a remote TIFF, GDAL sees just the header and these: the start and bytes of each block.
+    blocks: Sequence[tuple[int, Packed]] = ()
+    may_be_mistyped: bool = True
 
 
 def forget_remote_files() -> None:
     """Rasters that are opened from now on ask their servers again, as a new run must."""
     new_scope()
     forget_failures()
+    forget_blocks()
 
 
 def using(opening: Opening, action: Callable[[Any], _Result]) -> _Result:
@@ -72,18 +76,18 @@ def _with_gdal(
 
 
 def _using_remote(opening: Opening, action: Callable[[Any], _Result]) -> _Result:
-    is_first_look = opening.cells is None and not opening.access.images_only
+    is_first_look = opening.may_be_mistyped and not opening.access.images_only
     file = RemoteFile(opening.href, opening.access, may_be_mistyped=is_first_look)
-    while local := mirrored(file, opening.scope, opening.band, opening.cells):
+    if (tiff := open_remote_tiff(file, opening.scope)) is None:
+        return _through_gdal(file, opening.scope, action)
+    with naming_damage(tiff.name):
+        pieces = [*tiff.whole_header(), *opening.blocks]
+    with sparse_file(pieces, tiff.file_bytes) as path:
         try:
-            return _with_gdal(local, opening.access, _NO_SIDECARS, action)
+            return _with_gdal(path, opening.access, _NO_SIDECARS, action)
         except RasterioError as error:
-            if local.exists():  # else it was evicted just now
-                reason = str(error.__cause__ or error).replace(str(local), "it")
-                raise RasterioError(
-                    reason.replace(f"{local.name}, ", "").replace(local.name, "it")
-                ) from None
-    return _through_gdal(file, opening.scope, action)
+            reason, name = str(error.__cause__ or error).replace(path, "it"), Path(path).name
+            raise RasterioError(reason.replace(f"{name}, ", "").replace(name, "it")) from None
 
 
 def _through_gdal(file: RemoteFile, scope: str, action: Callable[[Any], _Result]) -> _Result:

@@ -3,27 +3,24 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
-import rasterio
-import rasterio.windows
-from odc.geo.crs import CRS, CRSError
+from odc.geo.crs import CRS
 from odc.geo.geobox import GeoBox
 from rasterio.enums import ColorInterp, MaskFlags
-from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.errors import NotGeoreferencedWarning
 
 from stormgrid.errors import InputError, UnreadableError, UnreadableInputError, listing
-from stormgrid.grid.cells import Cells
 from stormgrid.grid.encoding import Encoding
-from stormgrid.grid.resample import Pixels, cells_under, resample, source_window
-from stormgrid.grid.windows import Window, crop, overlap, shape_of
+from stormgrid.grid.resample import Pixels, source_window, view_of
+from stormgrid.grid.wanted import Wanted
+from stormgrid.grid.windows import Window
 from stormgrid.io.opening import Opening, using
-from stormgrid.io.remote.files import RemoteFile
-from stormgrid.io.remote.mirror import mirrored
-from stormgrid.io.remote.tile_cache import current_scope
+from stormgrid.io.raster_files import grid_of
+from stormgrid.io.reading import fetch_bands
+from stormgrid.io.scratch import current_scope
 from stormgrid.io.signatures import InputFile
 from stormgrid.io.storage.archives import shown_name, split_member, split_zip_member
 from stormgrid.io.storage.files import require_file
@@ -67,58 +64,9 @@ class Raster:
     def is_remote(self) -> bool:
         return is_url(self.href) and not is_packed(self.href)
 
-    def fetch(self, cells: Cells) -> None:
-        """Bring these cells of a remote file near, so that reading them waits for nothing."""
-        if self.is_remote:
-            mirrored(RemoteFile(self.href, self.access), self.scope, self.band, cells)
-
-    def read(self, grid: GeoBox, window: Window, cells: Cells | None = None) -> Pixels:
-        """The digital numbers under each pixel centre of a window of any grid.
-
-        With `cells`, blocks of the file that hold none of them are not read, and are not valid.
-        """
-        if cells is None and self.is_remote:
-            cells = cells_under(self.grid, grid, window)
-        action = partial(self._resampled, grid, window, cells)
-        found = using(Opening(self.href, self.access, self.scope, self.band, cells), action)
-        return replace(self, grid=found).read(grid, window) if isinstance(found, GeoBox) else found
-
-    def _resampled(
-        self, grid: GeoBox, window: Window, cells: Cells | None, file: Any
-    ) -> Pixels | GeoBox:
-        """The file's own grid instead, if an item misstated it."""
-        own, dtype = self.grid, self.encoding.dtype
-        if (file.shape, file.transform) != (own.shape.yx, own.affine):
-            return _grid(file, self.href, "raster", own.crs)
-        if file.count < self.band or not np.can_cast(file.dtypes[self.band - 1], dtype):
-            raise RasterioError(f"it has no band {self.band} of {dtype}, as its item says.")
-        return resample(partial(self._read_cells, file, cells), own, dtype, grid, window)
-
-    def _read_cells(self, file: Any, cells: Cells | None, window: Window) -> Pixels:
-        blocks = (
-            [window] if cells is None else cells.block_windows(file.block_shapes[self.band - 1])
-        )
-        parts = [part for block in blocks if (part := overlap(block, window))]
-        if parts == [window]:
-            return self._read_own(file, window)
-        pixels = Pixels(
-            np.zeros(shape_of(window), self.encoding.dtype), np.zeros(shape_of(window), bool)
-        )
-        for part in parts:
-            for whole, piece in zip(pixels, self._read_own(file, part), strict=True):
-                crop(whole, window, part)[...] = piece
-        return pixels
-
-    def _read_own(self, file: Any, window: Window) -> Pixels:
-        part = rasterio.windows.Window.from_slices(*window)
-        values = file.read(self.band, window=part).astype(self.encoding.dtype, copy=False)
-        valid = self.encoding.valid(values)
-        tag = file.nodatavals[self.band - 1]
-        if self.heeds_tag and tag is not None and tag != self.encoding.nodata:
-            valid &= Encoding(values.dtype.name, tag).valid(values)
-        if MaskFlags.per_dataset in file.mask_flag_enums[self.band - 1]:
-            valid &= file.read_masks(self.band, window=part) > 0
-        return Pixels(values, valid)
+    def read(self, grid: GeoBox, window: Window) -> Pixels:
+        """The digital numbers under each pixel centre of a window of any grid."""
+        return fetch_bands([self], Wanted(view_of(grid, window))).decode()[0]
 
 
 def _header(href: str, role: str, access: Access, action: Callable[[Any], _Result]) -> _Result:
@@ -161,7 +109,9 @@ def open_raster(
 
     def describe(file: Any) -> Raster:
         index = _band_index(file, band, f"The {role} {shown_name(path)}")
-        return Raster(path, index + 1, _grid(file, path, role, crs), _encoding(file, index), access)
+        return Raster(
+            path, index + 1, grid_of(file, path, role, crs), _encoding(file, index), access
+        )
 
     return _header(path, role, access, describe)
 
@@ -172,7 +122,7 @@ def open_bands(href: str, role: str) -> tuple[list[Raster], str | None]:
 
     def describe(file: Any) -> tuple[list[Raster], str | None]:
         _band_index(file, 1, f"The {role} {shown_name(path)}")
-        grid = _grid(file, path, role, None)
+        grid = grid_of(file, path, role, None)
         count = 1 if MaskFlags.alpha in file.mask_flag_enums[0] else file.count
         tags = {key.lower(): text for key, text in (file.tags() | file.tags(1)).items()}
         units = file.units[0] or tags.get("units") or tags.get("unit")
@@ -227,30 +177,3 @@ def _band_index(file: Any, band: int | None, subject: str) -> int:
             "Correct the list of bands."
         )
     return (band or 1) - 1
-
-
-def _grid(file: Any, href: str, role: str, fallback: CRS | None) -> GeoBox:
-    crs = CRS(file.crs.to_wkt(version="WKT2_2019")) if file.crs else _sidecar_crs(file) or fallback
-    subject = f"The {role} {shown_name(href)}"
-    if file.transform.is_identity or not 0 < abs(file.transform.determinant) < np.inf:
-        raise InputError(
-            f"{subject} has no transform from its pixels to a CRS, so it "
-            "cannot be placed on the ground. Download it again, with any world file or header."
-        )
-    if crs is None or not (crs.geographic or crs.projected):
-        fix = "Put its .prj file beside it."
-        if file.driver == "GTiff" and not is_packed(href):
-            fix = "Assign its own, such as with `rio edit-info --crs EPSG:32617 FILE`."
-        raise InputError(
-            f"{subject} has no coordinate reference system (CRS), so it cannot be placed on the "
-            f"ground. {fix}"
-        )
-    return GeoBox(file.shape, file.transform, crs)
-
-
-def _sidecar_crs(file: Any) -> CRS | None:
-    """Some desktop tools keep a GeoTIFF's CRS only in a .prj file, which GDAL ignores."""
-    try:
-        return CRS(Path(file.name).with_suffix(".prj").read_text(errors="replace"))
-    except (OSError, CRSError):
-        return None

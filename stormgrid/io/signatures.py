@@ -12,11 +12,11 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from stormgrid.io.remote.files import RemoteFile
 from stormgrid.io.remote.outages import AbsentError, RefusedError
-from stormgrid.io.remote.tiff import MARKS
 from stormgrid.io.storage.archives import split_zip_member
 from stormgrid.io.storage.paths import LocalPath, ObjectPath, file_version
 from stormgrid.io.storage.signing import Access, gdal_path
 from stormgrid.io.storage.urls import BUCKET_SCHEMES, is_url, redact
+from stormgrid.io.tiff.header import MARKS
 from stormgrid.io.unpacking import is_netcdf, is_packed
 
 ABSENT = "absent"  # the signature of a remote file that its server does not have

@@ -16,7 +16,7 @@ from pathlib import Path, PurePosixPath
 from filelock import FileLock
 
 from stormgrid.errors import InputError, StormgridError
-from stormgrid.io.remote import tile_cache
+from stormgrid.io import scratch
 from stormgrid.io.remote.files import RemoteFile
 from stormgrid.io.storage.archives import (
     MOST_UNPACKED_BYTES,
@@ -58,7 +58,7 @@ def local_copy(href: str, access: Access, scope: str) -> Path:
 def _made(key: str, scope: str, fill: Callable[[Path], None]) -> Path:
     """A folder that `fill` has written whole."""
     try:
-        folder = tile_cache.folder_for(scope) / hashlib.sha256(key.encode()).hexdigest()[:32]
+        folder = scratch.folder_for(scope) / hashlib.sha256(key.encode()).hexdigest()[:32]
         with FileLock(folder.with_suffix(".lock")):
             if not folder.exists():
                 with _whole_or_not_at_all(folder) as draft:

@@ -12,6 +12,7 @@ from stormgrid.catalog.criteria import is_within, parse_bbox, parse_periods
 from stormgrid.catalog.scenes import to_scenes
 from stormgrid.cube.composite import Composite
 from stormgrid.cube.histogram_matching import matched
+from stormgrid.cube.looks import checked_max_looks
 from stormgrid.errors import InputError
 from stormgrid.grid.target import Region, covering_grid, window_of
 from stormgrid.grid.windows import DEFAULT_CHUNK, chunk_windows, subgrid
@@ -24,6 +25,7 @@ def load_cube(
     bbox: Sequence[float] | None = None,
     dates: Any = None,
     composite: str = "median",
+    max_looks: int | None = None,
     match_histograms: bool = False,
     requester_pays: bool = False,
     crs: Any = None,
@@ -45,6 +47,9 @@ def load_cube(
         A date range, or a list of them for one composite each. The default is one of all items.
     composite : {"median", "clearest"}
         "clearest" takes each pixel from the least cloudy scene that shows it.
+    max_looks : int, optional
+        The most clear days that a pixel uses, taken from the clearest scenes first. Ground that
+        has so many is not read from further scenes. The default is all.
     match_histograms : bool
         Match each scene to a neighbour where they overlap, to hide seams.
     requester_pays : bool
@@ -79,7 +84,7 @@ def load_cube(
     >>> dict(cube.red.sizes)
     {'time': 1, 'y': 96, 'x': 120}
     """
-    periods = parse_periods(dates)
+    periods, max_looks = parse_periods(dates), checked_max_looks(max_looks)
     given = [items] if isinstance(items, pystac.Item) else items
     given = list(given) if isinstance(given, Iterable) else [given]
     if not all(isinstance(item, pystac.Item) for item in given):
@@ -97,7 +102,7 @@ def load_cube(
     full = covering_grid([scene.grid for scene in scenes], crs, resolution, area)
     regions = [] if area is None else [Region.of_bbox(area)]
     grid = subgrid(full, window_of(full, regions, "the scenes"))
-    reader = Composite.of(scenes, periods, grid, composite)
+    reader = Composite.of(scenes, periods, grid, composite, max_looks)
     reader.warn_if_heavy(next(chunk_windows(grid, chunk, chunk)))
     function = dask.delayed(partial(matched, reader))() if match_histograms else reader
     cube = lazy_dataset(reader.schema(), function, (chunk, chunk))

@@ -9,6 +9,7 @@ import numpy as np
 
 from stormgrid.catalog.criteria import parse_periods
 from stormgrid.cube.composite import STACK_BYTES, Composite
+from stormgrid.cube.prefetch import FILES_AHEAD
 from stormgrid.engine.cache_keys import absent_files, cache_keys
 from stormgrid.engine.checkpoints import Arrays, CheckpointedTask, ChunkResult, Job
 from stormgrid.engine.result_cache import recall, remember
@@ -19,6 +20,7 @@ from stormgrid.grid.windows import (
     Window,
     out_to_limits,
 )
+from stormgrid.io.remote.block_cache import MOST_KEPT_BYTES
 from stormgrid.io.remote.outages import absent
 from stormgrid.io.zarr.halo_cache import HaloCache
 from stormgrid.io.zarr.metadata import store_for
@@ -91,7 +93,9 @@ class CubeStage(Stage):
             return None
         config, domain = plan.section(CubeConfig), plan[Domain]
         periods = parse_periods(found.config.dates)
-        composite = Composite.of(found.scenes, periods, domain.grid, config.composite)
+        composite = Composite.of(
+            found.scenes, periods, domain.grid, config.composite, config.max_looks
+        )
         composite.warn_if_heavy(domain.windows[0])
         return cls(config, plan.provide(Imagery(config, composite, found.skips)))
 
@@ -102,14 +106,20 @@ class CubeStage(Stage):
     def cost(self, plan: Plan) -> Cost:
         composite, domain = self.imagery.composite, plan[Domain]
         pixels, one_pixel = domain.pixels_per_task, (slice(0, 1), slice(0, 1))
-        of_one_date = pixels * composite.stack_bytes(1, one_pixel)
+        of_one_date = pixels * composite.bytes_per_pixel
         stack = min(STACK_BYTES, pixels * composite.stack_bytes(composite.most_days, one_pixel))
         stored = len(composite.steps) * of_one_date
         rasters = (raster for own in composite.steps for scene in own for raster in scene.rasters)
+        to_read = bytes_under(rasters, domain.grid)
+        on_the_way = MOST_KEPT_BYTES + FILES_AHEAD * pixels * np.dtype(np.uint16).itemsize
+        fetched = min(to_read, on_the_way) if composite.is_remote else 0
         return Cost(
             tasks=len(domain.mapped_windows),
-            bytes_to_read=bytes_under(rasters, domain.grid),
-            task_bytes=stack + 2 * (stored + of_one_date) + pixels * _SCRATCH_BYTES_PER_PIXEL,
+            bytes_to_read=to_read,
+            task_bytes=stack
+            + fetched
+            + 2 * (stored + of_one_date)
+            + pixels * _SCRATCH_BYTES_PER_PIXEL,
             held_bytes=2 * stored,
         )
 

@@ -5,10 +5,13 @@ from functools import cached_property
 from typing import Annotated, Any
 
 from odc.geo.geobox import GeoBox
+from pydantic import Field
 
 from stormgrid.config.types import Section, one_of
-from stormgrid.cube.composite import METHODS, Composite
+from stormgrid.cube.composite import Composite
 from stormgrid.cube.histogram_matching import matched
+from stormgrid.cube.looks import MOST_LOOKS
+from stormgrid.cube.stack import METHODS
 from stormgrid.engine.cache_keys import cache_key, cache_keys
 from stormgrid.engine.session import Workers
 from stormgrid.errors import recording_warnings, warn
@@ -30,6 +33,9 @@ class CompositeConfig(Section):
     composite: Annotated[str, one_of(METHODS, "composite")] = METHODS[0]
     """How the clear views of a pixel are combined: "median", or "clearest" for the least cloudy
     scene."""
+    max_looks: int | None = Field(default=None, ge=1, le=MOST_LOOKS, strict=True)
+    """The most clear days that a pixel uses, taken from the clearest scenes first. Ground that has
+    so many is not read from further scenes. By default, all are used."""
 
 
 class CubeConfig(CompositeConfig):

@@ -18,8 +18,10 @@ from stormgrid.engine.progress import Progress
 from stormgrid.engine.run_record import RunResult, last_record, start_record
 from stormgrid.engine.session import open_session
 from stormgrid.errors import recording_warnings
+from stormgrid.io import scratch
+from stormgrid.io.files_read import count_by_decoder, forget_notes
 from stormgrid.io.opening import forget_remote_files
-from stormgrid.io.remote import tile_cache
+from stormgrid.io.remote.block_cache import forget_blocks
 from stormgrid.io.remote.limits import limits_set
 from stormgrid.io.remote.outages import stop_waiting, telling_of_waits
 from stormgrid.io.signatures import InputFile
@@ -46,7 +48,7 @@ def fresh_start(progress: Progress) -> Iterator[list[str]]:
     """Round any command: it looks at each input anew and once, and its warnings are collected."""
     limits_set()  # refuses a bad one
     forget_remote_files()
-    scope = tile_cache.current_scope()
+    scope = scratch.current_scope()
     try:
         with recording_warnings() as warnings, signing_once(), telling_of_waits(progress.say):
             yield warnings
@@ -54,7 +56,9 @@ def fresh_start(progress: Progress) -> Iterator[list[str]]:
         stop_waiting()
         raise
     finally:
-        tile_cache.discard(scope)
+        scratch.discard(scope)
+        forget_notes(scope)
+        forget_blocks()
 
 
 def plan_stages(plan: Plan) -> Plan:
@@ -102,6 +106,7 @@ def run_stages(
 
 
 def _carry_out(plan: Plan, record: dict[str, Any], tasks_at_once: int) -> None:
+    scope = scratch.current_scope()
     _key_of(plan)  # signs every input, so that a server's outage stops it before anything is lost
     for stage in plan.stages:
         stage.check_pixels(plan)
@@ -116,6 +121,7 @@ def _carry_out(plan: Plan, record: dict[str, Any], tasks_at_once: int) -> None:
         for stage in plan.stages:
             with plan.progress.timing(stage.timing):
                 stage.finish(run)
+        record["files_decoded"] = count_by_decoder(scope)
         record["fingerprint"] = _key_of(plan)
 
 

@@ -59,7 +59,9 @@ class WaterStage(Stage):
         else:
             field = read_field_samples(config.field_samples, config.value_column)
         scenes = plan.provide(ScenesStage.search(plan)).scenes
-        composite = Composite.of(scenes, (), plan[Domain].grid, compositing.composite)
+        composite = Composite.of(
+            scenes, (), plan[Domain].grid, compositing.composite, compositing.max_looks
+        )
         return cls(config, compositing, _finder(config, composite, plan[Domain]), field)
 
     @property

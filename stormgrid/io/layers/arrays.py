@@ -15,7 +15,7 @@ from affine import Affine
 from stormgrid.errors import InputError, UnreadableInputError, listing, suggestion
 from stormgrid.grid.resample import Pixels
 from stormgrid.io.layers.layer import MOST_BANDS, Stack
-from stormgrid.io.remote.tile_cache import current_scope
+from stormgrid.io.scratch import current_scope
 from stormgrid.io.signatures import InputFile
 from stormgrid.io.storage.archives import shown_name
 from stormgrid.io.storage.signing import Access

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from stormgrid.errors import InputError, listing
 from stormgrid.io.layers.layer import Layer
-from stormgrid.io.remote.tile_cache import current_scope
+from stormgrid.io.scratch import current_scope
 from stormgrid.io.storage import archives
 from stormgrid.io.storage.files import require_file
 from stormgrid.io.storage.signing import Access

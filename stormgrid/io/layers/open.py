@@ -12,7 +12,7 @@ from stormgrid.grid.resample import RasterLike
 from stormgrid.io.layers.layer import Layer, Stack
 from stormgrid.io.layers.members import choose_members, raster_members
 from stormgrid.io.rasters import open_bands
-from stormgrid.io.remote.tile_cache import current_scope
+from stormgrid.io.scratch import current_scope
 from stormgrid.io.storage.signing import Access
 from stormgrid.io.unpacking import is_netcdf, is_packed, local_copy
 from stormgrid.io.vectors import attribute_names, find_column, has_vector_suffix, read_vector

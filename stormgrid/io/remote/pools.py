@@ -32,16 +32,16 @@ def _pool(work: Work, size: int, process_id: int) -> ThreadPoolExecutor:
 
 
 def looking_ahead(
-    work: Work, function: Callable[[_Item], _Result], items: Iterable[_Item]
+    work: Work, function: Callable[[_Item], _Result], items: Iterable[_Item], most: int = 256
 ) -> Iterator[_Result]:
-    """The results in order. Only a pool's worth are started before they are asked for."""
+    """The results in order. No more than `most`, or a pool's worth, are started ahead of need."""
     pool, waiting = _pool(work, _size(work), os.getpid()), iter(items)
-    started = deque[Future[_Result]](pool.submit(function, i) for i in islice(waiting, _size(work)))
+    started = deque[Future[_Result]]()
     try:
+        started.extend(pool.submit(function, i) for i in islice(waiting, min(_size(work), most)))
         while started:
-            result = started.popleft().result()
             started.extend(pool.submit(function, item) for item in islice(waiting, 1))
-            yield result
+            yield started.popleft().result()
     finally:
         for future in started:
             future.cancel()
@@ -51,5 +51,4 @@ def concurrently(
     work: Work, function: Callable[[_Item], _Result], items: Iterable[_Item]
 ) -> list[_Result]:
     items = list(items)
-    is_worth_it = len(items) > 1 or work == "decoding"  # GDAL sets itself up once per thread
-    return list(looking_ahead(work, function, items) if is_worth_it else map(function, items))
+    return list(looking_ahead(work, function, items) if len(items) > 1 else map(function, items))

@@ -14,7 +14,7 @@ from stormgrid.io.layers.layer import Layer
 from stormgrid.io.layers.members import all_members
 from stormgrid.io.layers.open import read_shapes, value_column
 from stormgrid.io.layers.polygons import PolygonRaster
-from stormgrid.io.remote.tile_cache import current_scope
+from stormgrid.io.scratch import current_scope
 from stormgrid.io.storage.archives import zipped_layers
 from stormgrid.io.storage.files import read_bytes
 from stormgrid.io.storage.signing import Access

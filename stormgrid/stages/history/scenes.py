@@ -69,7 +69,9 @@ class YearlyScenesStage(Stage):
         domain = _fix_domain(plan, found.scenes, by_year[label_year])
         cubes = {}
         for year, scenes in by_year.items():
-            composite = Composite.of(scenes, [periods[year]], domain.grid, cube_config.composite)
+            composite = Composite.of(
+                scenes, [periods[year]], domain.grid, cube_config.composite, cube_config.max_looks
+            )
             imagery = Imagery(cube_config, composite, found.skips)
             cubes[year] = CubeStage(cube_config, imagery, f"cubes/{year}.zarr")
         imagery_by_year = {year: cube.imagery for year, cube in cubes.items()}

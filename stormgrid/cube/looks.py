@@ -1,0 +1,188 @@
+"""Choose, from the masks alone, which scenes each pixel uses. So no band is read in vain."""
+
+from collections.abc import Mapping, Sequence
+from functools import reduce
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stormgrid.catalog.scenes import Mask, Scene
+from stormgrid.cube.prefetch import computing, fetching
+from stormgrid.cube.skies import UNREAD, rounds
+from stormgrid.errors import InputError
+from stormgrid.grid.encoding import Encoding
+from stormgrid.grid.resample import Pixels, View
+from stormgrid.grid.wanted import Wanted
+from stormgrid.io.raster_files import band_file
+from stormgrid.io.reading import FetchedBands, fetch_bands
+
+MOST_LOOKS = 10_000
+BYTES_OF_A_LOOK = 2  # per pixel, without its bands
+_PAST_FIRST_MASK = UNREAD - 1
+
+
+class Curve(NamedTuple):
+    """Stored values of one scene, and what they become to match its neighbour."""
+
+    given: np.ndarray
+    matched: np.ndarray
+
+    def apply(self, values: np.ndarray, stored: Encoding) -> np.ndarray:
+        # Interpolating the shift carries the ends' shifts on beyond them, so nothing is clipped.
+        shifted = values + np.interp(values, self.given, self.matched - self.given)
+        if stored.is_float:
+            return shifted.astype(stored.dtype)
+        limits = np.iinfo(stored.dtype)
+        digital_numbers = np.rint(shifted).clip(limits.min, limits.max).astype(stored.dtype)
+        beside_fill = stored.fill + (1 if stored.fill < limits.max else -1)
+        return np.where(digital_numbers == stored.fill, beside_fill, digital_numbers)
+
+
+class Look:
+    """One scene over one view.
+
+    `n_bands` is how many bands each pixel has. It is 0 where a mask drops the pixel, and is taken
+    to be all of them until they are read. Its two highest values stand for masks not yet read.
+    """
+
+    def __init__(
+        self,
+        scene: Scene,
+        encodings: Mapping[str, Encoding],
+        curves: Mapping[str, Curve] | None = None,
+        sky: np.ndarray | None = None,
+    ) -> None:
+        self.scene, self.curves = scene, curves or {}
+        self.bands = {name: band for name, band in scene.bands.items() if name in encodings}
+        self.n_bands: np.ndarray | None = None
+        if sky is not None:
+            is_clear, is_unread = (sky == 0).view(np.uint8), (sky == UNREAD).view(np.uint8)
+            self.n_bands = is_clear * np.uint8(_PAST_FIRST_MASK) + is_unread * np.uint8(UNREAD)
+
+    def counts(self, view: View) -> np.ndarray:
+        """`n_bands`, which takes no memory until a pixel has need of the scene."""
+        if self.n_bands is None:
+            self.n_bands = np.full(view.shape, UNREAD, np.uint8)
+        return self.n_bands
+
+
+Day = Sequence[Look]  # the scenes of one pass overlap at their ends, and count once
+
+
+class Choice(NamedTuple):
+    used: dict[Look, np.ndarray]  # the pixels that use it; a look that none uses is left out
+    n_looks: np.ndarray
+
+
+def checked_max_looks(given: Any) -> int | None:
+    if given is None:
+        return None
+    if (
+        isinstance(given, bool)
+        or not isinstance(given, Integral)
+        or not 0 < int(given) <= MOST_LOOKS
+    ):
+        raise InputError(
+            f"max_looks is {given!r}. Give a whole number of days from 1 to {MOST_LOOKS:,}, or "
+            "leave it out to use them all."
+        )
+    return int(given)
+
+
+def choose(days: Sequence[Day], view: View, max_looks: int | None) -> Choice:
+    """Each pixel takes its first clear days, and of each the first scene with the most bands."""
+    used, n_looks = {}, np.zeros(view.shape, np.uint16)
+    for batch, lacking in rounds(days, n_looks, max_looks):
+        _read_masks([look for day in batch for look in day], view, lacking)
+        for day in batch:
+            most_bands = reduce(np.maximum, (look.counts(view) for look in day))
+            is_open = most_bands > 0
+            if max_looks:
+                is_open &= n_looks < max_looks
+            n_looks += is_open
+            for look in day:
+                pixels = is_open & (look.counts(view) == most_bands) if day[1:] else is_open
+                if pixels.any():
+                    used[look], is_open = pixels, is_open & ~pixels
+    return Choice(used, n_looks)
+
+
+def first_fullest(choice: Choice, view: View) -> dict[Look, np.ndarray]:
+    """Of the looks that each pixel uses, only the first with the most bands. None are mixed."""
+    counts = {look: look.counts(view) * pixels for look, pixels in choice.used.items()}
+    most_bands = reduce(np.maximum, counts.values(), np.zeros(view.shape, np.uint8))
+    shown, is_open = {}, most_bands > 0
+    for look in choice.used:
+        shown[look] = is_open & (counts.pop(look) == most_bands)
+        is_open &= ~shown[look]
+    return shown
+
+
+class _Masking(NamedTuple):
+    look: Look
+    pixels: np.ndarray  # those that are being judged
+    masks: list[tuple[Mask, FetchedBands]]
+    if_clear: int  # what their `n_bands` becomes
+
+
+def _read_masks(looks: list[Look], view: View, lacking: np.ndarray | None) -> None:
+    """The cloud mask goes first, so that the others are fetched only where it is clear."""
+    is_remote = any(look.scene.is_remote for look in looks)
+    view.look_up({raster.grid for look in looks for raster in look.scene.rasters})
+    for stage in (UNREAD, _PAST_FIRST_MASK):
+
+        def fetch(look: Look, stage: int = stage) -> _Masking | None:
+            return _fetch_masks(look, view, lacking, stage)
+
+        computing(_apply_masks, filter(None, fetching(fetch, looks, is_remote)), is_remote)
+
+
+def _fetch_masks(look: Look, view: View, lacking: np.ndarray | None, stage: int) -> _Masking | None:
+    pixels = look.counts(view) == stage
+    if lacking is not None:
+        pixels &= lacking
+    if not pixels.any():
+        return None
+    masks = look.scene.masks[:1] if stage == UNREAD else look.scene.masks[1:]
+    if stage == UNREAD and not any(0 in mask.values for mask in masks):
+        _drop_beyond_edges(look, view, pixels)  # no mask would
+    wanted = Wanted(view, pixels)
+    fetched = [(mask, fetch_bands([mask.raster], wanted)) for mask in masks]
+    return _Masking(look, pixels, fetched, _PAST_FIRST_MASK if stage == UNREAD else len(look.bands))
+
+
+def _drop_beyond_edges(look: Look, view: View, pixels: np.ndarray) -> None:
+    one_per_grid = {band.grid: band for band in look.bands.values()}.values()
+    covered = (view.covered_by(band_file(band).grid) for band in one_per_grid)
+    is_beyond = pixels & ~reduce(np.logical_or, covered, np.zeros(view.shape, bool))
+    np.copyto(look.counts(view), 0, where=is_beyond)
+    pixels &= ~is_beyond
+
+
+def _apply_masks(masking: _Masking) -> None:
+    look, pixels, masks, if_clear = masking
+    is_clear = pixels
+    for mask, fetched in masks:
+        is_clear = is_clear & ~_dropped(mask, fetched.decode()[0])
+    assert look.n_bands is not None
+    look.n_bands *= ~pixels
+    look.n_bands += is_clear.view(np.uint8) * np.uint8(if_clear)
+
+
+def _dropped(mask: Mask, pixels: Pixels) -> np.ndarray:
+    flags, valid = pixels
+    # Where 0 means "nothing wrong", a nodata tag of 0 must not hide the scene.
+    dropped: np.ndarray = ~valid & (flags != 0)
+    for value in mask.values:
+        dropped |= flags == value
+    if mask.patterns:
+        # What is not valid has been dropped by now, or has no bit set.
+        flags = np.where(valid, flags, 0) if flags.dtype.kind == "f" else flags
+        flags = flags.astype(np.uint16, copy=False)
+        single_bits = sum(pattern for pattern in mask.patterns if pattern.bit_count() == 1)
+        dropped |= (flags & single_bits) != 0
+        for pattern in mask.patterns:
+            if pattern.bit_count() > 1:
+                dropped |= (flags & pattern) == pattern
+    return dropped

@@ -1,0 +1,24 @@
+"""Work through many files in order, fetching remote ones ahead of decoding them."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
+
+from stormgrid.io.remote.pools import looking_ahead
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+FILES_AHEAD = 32  # their blocks wait in memory; so many hide a delay of about 100 ms
+
+
+def fetching(
+    fetch: Callable[[_Item], _Result], items: Iterable[_Item], is_remote: bool
+) -> Iterator[_Result]:
+    return looking_ahead("files", fetch, items, FILES_AHEAD) if is_remote else map(fetch, items)
+
+
+def computing(
+    work: Callable[[_Item], _Result], items: Iterable[_Item], is_remote: bool
+) -> list[_Result]:
+    """Remote windows share a few threads, so that one which waits leaves its core to another."""
+    return list(looking_ahead("decoding", work, items) if is_remote else map(work, items))

@@ -1,0 +1,204 @@
+"""Read the chosen looks into a stack, one band at a time, and combine them.
+
+Holding one band of every day, and not all bands, keeps a deep stack small. The price is that a
+pixel's looks are chosen before their bands are known to have data. Where one turns out to have
+none, the choice is made again, and the pixels that it changes are read again.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import reduce
+from itertools import islice
+
+import numpy as np
+
+from stormgrid.catalog.scenes import Scene
+from stormgrid.cube.fill import FEWEST_BANDS, is_fill
+from stormgrid.cube.kernels import copy_valid, median_into
+from stormgrid.cube.looks import Day, Look, choose, first_fullest
+from stormgrid.cube.prefetch import computing, fetching
+from stormgrid.grid.encoding import Encoding
+from stormgrid.grid.resample import Pixels, View
+from stormgrid.grid.wanted import Wanted
+from stormgrid.io.reading import FetchedBands, fetch_bands
+
+METHODS = MEDIAN, CLEAREST = ("median", "clearest")
+_MEDIAN_PIXELS = 2**18  # to a thread at a time
+
+Layers = dict[str, np.ndarray]
+_Pixels = dict[Look, np.ndarray]
+
+
+def band_groups(scenes: Iterable[Scene], names: Iterable[str]) -> list[tuple[str, ...]]:
+    """The bands to stack at one time. Bands that share a file are decoded together."""
+    if any(len({band.href for band in s.bands.values()}) < len(s.bands) for s in scenes):
+        return [tuple(names)]
+    return [(name,) for name in names]
+
+
+def combine(
+    days: Sequence[Day],
+    view: View,
+    encodings: Mapping[str, Encoding],
+    method: str = MEDIAN,
+    max_looks: int | None = None,
+) -> tuple[Layers, np.ndarray]:
+    """Each band in its stored encoding, and the number of days that each pixel used."""
+    choice = choose(days, view, max_looks)
+    shown = choice.used if method == MEDIAN else first_fullest(choice, view)
+    layers: Layers = {}
+    pending: np.ndarray | None = None  # all pixels, at first
+    while True:
+        reads = _reads(days, view, choice.used, shown, pending)
+        for name, values in _stacked(reads, view, encodings, method):
+            if pending is None:
+                layers[name] = values
+            else:
+                np.copyto(layers[name], values, where=pending)
+        pending = np.zeros(view.shape, bool)
+        for read in (read for day in reads for read in day):
+            read.drop_untagged_fill(pending)
+        if not pending.any() and not any(read.lacks_data for day in reads for read in day):
+            return layers, choice.n_looks
+        used_before, shown_before = choice.used, shown
+        choice = choose(days, view, max_looks)
+        shown = choice.used if method == MEDIAN else first_fullest(choice, view)
+        pending |= _newly(choice.used, used_before, view) | _newly(shown, shown_before, view)
+        if not pending.any():
+            return layers, choice.n_looks
+
+
+def _newly(now: _Pixels, before: _Pixels, view: View) -> np.ndarray:
+    """The pixels that take a look now which they did not take before."""
+    added = (own & ~before[look] if look in before else own for look, own in now.items())
+    return reduce(np.logical_or, added, np.zeros(view.shape, bool))
+
+
+@dataclass
+class _Read:
+    """The reading of one look's bands at some pixels."""
+
+    look: Look
+    wanted: Wanted  # the pixels whose bands are counted
+    shown: np.ndarray  # those of them that go into the stack
+    lacks_data: bool = False  # whether a band had none at a wanted pixel
+    # The pixels at which every band so far has held the same fill value, and that value.
+    _fills: tuple[np.ndarray, np.ndarray] | None = field(default=None, init=False)
+
+    def __post_init__(self) -> None:
+        assert self.wanted.pixels is not None
+        self.pixels, self.n_bands = self.wanted.pixels, self.look.counts(self.wanted.view)
+        reflective = [band for name, band in self.look.bands.items() if name != "lwir"]
+        is_tagged = all(band.encoding.nodata == 0 for band in reflective)  # as Landsat's are
+        self._may_hide_fill = len(reflective) >= FEWEST_BANDS and not is_tagged
+
+    def fetch(self, names: Sequence[str]) -> list[tuple[list[str], FetchedBands]]:
+        by_file = defaultdict(list)
+        for name in (name for name in names if name in self.look.bands):
+            by_file[self.look.bands[name].href].append(name)
+        return [
+            (own, fetch_bands([self.look.bands[name] for name in own], self.wanted))
+            for own in by_file.values()
+        ]
+
+    def put(self, name: str, pixels: Pixels, stored: Encoding, row: np.ndarray) -> None:
+        """Copy one band into a row of the stack, and note where it has no data."""
+        if self._may_hide_fill and name != "lwir":
+            self._watch_for_fill(pixels.values)
+        values, valid = _calibrated(self.look, name, pixels, stored)
+        target = row if self.shown is self.pixels else np.empty_like(row)
+        flat = (each.reshape(-1) for each in (values, valid, self.pixels, target, self.n_bands))
+        self.lacks_data |= copy_valid(*flat) > 0
+        if target is not row:
+            np.copyto(row, target, where=self.shown & valid)
+
+    def _watch_for_fill(self, values: np.ndarray) -> None:
+        if self._fills is None:
+            places = np.flatnonzero(is_fill([values]) & self.pixels).astype(np.uint32)
+            self._fills = places, values.take(places)
+        else:
+            places, fills = self._fills
+            is_same = values.take(places) == fills
+            self._fills = places[is_same], fills[is_same]
+
+    def drop_untagged_fill(self, pending: np.ndarray) -> None:
+        """Once all bands are read. Where such a value went into the stack, a pixel is pending."""
+        if self._fills is not None:
+            places = self._fills[0]
+            pending.reshape(-1)[places[self.n_bands.take(places) > 0]] = True
+            self.n_bands.put(places, 0)
+
+
+def _reads(
+    days: Sequence[Day], view: View, used: _Pixels, shown: _Pixels, pending: np.ndarray | None
+) -> list[list[_Read]]:
+    """For each day that has any, the looks to read at the pending pixels."""
+    by_day = []
+    for day in days:
+        reads = []
+        for look in (look for look in day if look in used):
+            pixels = used[look]
+            if pending is not None:
+                pixels = pixels & pending
+                np.copyto(look.counts(view), len(look.bands), where=pixels)  # to count anew
+            if pending is None or pixels.any():
+                own = pixels if shown is used else shown[look] & pixels
+                reads.append(_Read(look, Wanted(view, pixels), own))
+        by_day += [reads] if reads else []
+    return by_day
+
+
+def _stacked(
+    days: list[list[_Read]], view: View, encodings: Mapping[str, Encoding], method: str
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Each band's name and its composite. Later bands are fetched while one is being decoded."""
+    scenes = [read.look.scene for day in days for read in day]
+    is_remote, groups = any(scene.is_remote for scene in scenes), band_groups(scenes, encodings)
+    jobs = [(group, day) for group in groups for day in days]
+    fetched = fetching(lambda job: [read.fetch(job[0]) for read in job[1]], jobs, is_remote)
+    n_rows = max(len(days), 1) if method == MEDIAN else 1
+    room: dict[tuple[int, str], np.ndarray] = {}  # one band's stack serves the next
+    for group in groups:
+        stacks = {}
+        for position, name in enumerate(group):
+            dtype = encodings[name].dtype
+            if n_rows == 1 or (position, dtype) not in room:
+                room[position, dtype] = np.empty((n_rows, *view.shape), dtype)
+            stacks[name] = room[position, dtype]
+            stacks[name].fill(encodings[name].fill)
+
+        def stack_day(job: tuple[int, list], stacks: Layers = stacks) -> None:
+            at, files_by_read = job
+            for read, files in zip(days[at], files_by_read, strict=True):
+                for names, file in files:
+                    for name, pixels in zip(names, file.decode(), strict=True):
+                        read.put(name, pixels, encodings[name], stacks[name][at % n_rows])
+
+        computing(stack_day, enumerate(islice(fetched, len(days))), is_remote)
+        for name, stack in stacks.items():
+            yield name, stack[0] if n_rows == 1 else _median(stack, encodings[name].fill, is_remote)
+
+
+def _median(stack: np.ndarray, fill: float, is_remote: bool) -> np.ndarray:
+    out = np.empty(stack.shape[1:], stack.dtype)
+    by_pixel, flat = stack.reshape(len(stack), -1), out.reshape(-1)
+    runs = [slice(start, start + _MEDIAN_PIXELS) for start in range(0, out.size, _MEDIAN_PIXELS)]
+    computing(lambda run: median_into(by_pixel, fill, flat, run), runs, is_remote)
+    return out
+
+
+def _calibrated(look: Look, name: str, pixels: Pixels, stored: Encoding) -> Pixels:
+    """A band in the cube's encoding. Digital numbers that are stored as they are pass untouched."""
+    values, valid = pixels
+    if stored.is_float:
+        values = look.bands[name].encoding.decode(values, valid)
+    if name == "lwir" and (constants := look.scene.thermal_constants):
+        values = _brightness_temperature(values, *constants)
+        valid = valid & np.isfinite(values)
+    values = np.ascontiguousarray(values, stored.dtype)
+    return Pixels(look.curves[name].apply(values, stored) if name in look.curves else values, valid)
+
+
+def _brightness_temperature(radiance: np.ndarray, k1: float, k2: float) -> np.ndarray:
+    return k2 / np.log1p(k1 / np.where(radiance > 0, radiance, np.nan))

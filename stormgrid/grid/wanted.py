@@ -1,0 +1,76 @@
+"""The pixels of a window that are wanted, and the blocks of a file that hold them."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+from odc.geo.geobox import GeoBox
+
+from stormgrid.grid.resample import Patch, View
+from stormgrid.grid.windows import Window, crop, overlap
+
+
+class Blocks(NamedTuple):
+    """The tiles or strips of a file that one patch needs, row by row."""
+
+    patch: Patch
+    shape: tuple[int, int]  # of one block, in pixels
+    rows: np.ndarray  # counted in blocks
+    columns: np.ndarray
+
+    def windows(self) -> list[Window]:
+        """Their pixels within the patch, with neighbours joined where they make a rectangle."""
+        rows, columns, (height, width) = self.rows, self.columns, self.shape
+        edges = [0, len(rows)]
+        if len(rows) < (np.ptp(rows) + 1) * (np.ptp(columns) + 1):
+            edges[1:1] = np.flatnonzero((np.diff(rows) != 0) | (np.diff(columns) != 1)) + 1
+        runs = (
+            (
+                slice(int(rows[first]) * height, int(rows[stop - 1] + 1) * height),
+                slice(int(columns[first]) * width, int(columns[stop - 1] + 1) * width),
+            )
+            for first, stop in pairwise(edges)
+        )
+        return [part for run in runs if (part := overlap(run, self.patch.inside))]
+
+    def shares(self, source: GeoBox) -> np.ndarray:
+        """How much of each block's ground the patch covers, from 0 to 1."""
+        (height, width), (top, left) = self.shape, (span.start for span in self.patch.span)
+        boxes = shapely.box(
+            self.columns * width - left,
+            self.rows * height - top,
+            np.minimum((self.columns + 1) * width, source.width) - left,
+            np.minimum((self.rows + 1) * height, source.height) - top,
+        )
+        covered = shapely.intersection(boxes, self.patch.lookup.footprint)
+        return np.asarray(shapely.area(covered) / shapely.area(boxes))
+
+
+class Wanted:
+    """Some pixels of a view. A scene's files share one, so their blocks are worked out once."""
+
+    def __init__(self, view: View, pixels: np.ndarray | None = None) -> None:
+        self.view, self.pixels = view, pixels  # None stands for all
+        self._blocks: dict[tuple[GeoBox, tuple[int, int]], list[Blocks]] = {}
+
+    def blocks(self, source: GeoBox, shape: tuple[int, int]) -> list[Blocks]:
+        """For each patch that needs any, the blocks of this shape that hold a wanted pixel."""
+        if (found := self._blocks.get((source, shape))) is None:
+            each = (self._blocks_under(patch, shape) for patch in self.view.patches(source))
+            found = self._blocks[source, shape] = [blocks for blocks in each if len(blocks.rows)]
+        return found
+
+    def _blocks_under(self, patch: Patch, shape: tuple[int, int]) -> Blocks:
+        own = None if self.pixels is None else crop(self.pixels, self.view.window, patch.window)
+        under = crop(patch.lookup.scatter(own), patch.span, patch.inside)
+        tops, lefts = (
+            np.maximum(np.arange(-(span.start % size), span.stop - span.start, size), 0)
+            for span, size in zip(patch.inside, shape, strict=True)
+        )
+        by_block_row = [under[top:stop].any(axis=0) for top, stop in pairwise([*tops, None])]
+        rows, columns = np.nonzero(np.logical_or.reduceat(by_block_row, lefts, axis=1))
+        first_row, first_column = (
+            span.start // size for span, size in zip(patch.inside, shape, strict=True)
+        )
+        return Blocks(patch, shape, rows + first_row, columns + first_column)

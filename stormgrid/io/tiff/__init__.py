@@ -1,0 +1,1 @@
+"""GeoTIFFs, read block by block without GDAL."""
