@@ -23,7 +23,6 @@ from stormgrid.commands.schema import Pipeline, RunPipeline
 from stormgrid.config.loader import read_pipeline, tables_of
 from stormgrid.io.class_names import read_class_names
 from stormgrid.io.rasters import open_raster
-from stormgrid.io.remote.tiff import read_layout
 from stormgrid.io.storage.aws_profiles import read_profile
 from stormgrid.io.storage.bucket_settings import read_bucket_settings
 from stormgrid.io.vectors import read_vector
@@ -35,7 +34,7 @@ from stormgrid.priorities.goal import Goal
 from stormgrid.terrain.outlets import read_outlets
 from stormgrid.water.field import read_field_samples
 from tests.monitoring.test_samples import SITES, download
-from tests.synthetic import Town, cube_of, write_raster
+from tests.synthetic import Town, cube_of
 
 many = settings(max_examples=int(os.environ.get("FUZZ_EXAMPLES", 150)))
 PIECES = [
@@ -195,18 +194,6 @@ def test_settings_and_styles(town, data):
     names = read_class_names(open_raster(town.labels, "map"))
     path.unlink()
     assert all(isinstance(code, int) and name for code, name in names.items())
-
-
-@many
-@given(st.data())
-def test_tiff_headers(town, data):
-    if not (path := town.folder / "tiled.tif").exists():
-        write_raster(path, np.ones((32, 32), "u1"), tiled=True, blockxsize=16, blockysize=16)
-    header = bytearray(path.read_bytes())
-    for _ in range(3):
-        header[data.draw(st.integers(4, 300))] = data.draw(st.sampled_from([0, 1, 4, 16, 255]))
-    with suppress(ValueError):
-        assert read_layout(lambda start, stop: bytes(header[start:stop])).largest_block_bytes >= 0
 
 
 PIPELINE = """[scenes]

@@ -225,14 +225,11 @@ class Composite:
 
     def _combine(self, step: int, view: View) -> dict[str, np.ndarray]:
         skies = unflagged_skies(partial(self.days, step), view, self.max_looks)
-        days = [
-            [
-                Look(s, self.encodings, self.curves.get((step, s.id), {}), skies.pop(id(s), None))
-                for s in day
-            ]
-            for day in self.days(step, view.window)
+        looks = [
+            Look(s, self.encodings, self.curves.get((step, s.id)), skies.pop(id(s), None))
+            for s in self.touching(step, view.window)
         ]
-        bands, n_looks = combine(days, view, self.encodings, self.method, self.max_looks)
+        bands, n_looks = combine(looks, view, self.encodings, self.method, self.max_looks)
         return bands | {CLEAR_LOOKS: n_looks}
 
 

@@ -92,7 +92,7 @@ def _fit(composite: Composite, scene: Scene, reference: Scene, its_curves: Curve
     def read_both(patch: Window) -> list[dict[str, np.ndarray]]:
         view = View(reference.grid, patch)
         looks = Look(scene, encodings), Look(reference, encodings, its_curves)
-        return [combine([[look]], view, encodings)[0] for look in looks]
+        return [combine([look], view, encodings)[0] for look in looks]
 
     is_remote = scene.is_remote or reference.is_remote
     pairs = (

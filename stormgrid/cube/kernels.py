@@ -11,17 +11,18 @@ _TILE_BYTES = 512  # of each day at a time, so that fifty days stay in the first
 
 @kernel
 def copy_valid(
-    values: np.ndarray, valid: np.ndarray, used: np.ndarray, out: np.ndarray, n_bands: np.ndarray
+    values: np.ndarray, valid: np.ndarray, used: np.ndarray, fill: float, out: np.ndarray
 ) -> int:
-    """Copy the used pixels that are valid. Count the others, and take each off its `n_bands`."""
-    n_missing = 0
+    """`out[:] = where(used & valid, values, fill)`. It counts the used pixels that are not valid.
+
+    The two masks come as bytes, since a loop over booleans is not vectorised.
+    """
+    n_missing = np.uint32(0)
     for at in range(len(values)):
-        out[at] = values[at] if used[at] & valid[at] else out[at]
-    for at in range(len(values)):
-        is_missing = used[at] & ~valid[at]
-        n_bands[at] -= is_missing
-        n_missing += is_missing
-    return n_missing
+        value, is_valid, is_used = values[at], valid[at], used[at]
+        out[at] = value if is_used & is_valid else fill
+        n_missing = np.uint32(n_missing + (is_used > is_valid))
+    return int(n_missing)
 
 
 def median(stack: np.ndarray, fill: float) -> np.ndarray:

@@ -1,6 +1,8 @@
 """Choose, from the masks alone, which scenes each pixel uses. So no band is read in vain."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from datetime import date
 from functools import reduce
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -18,6 +20,7 @@ from stormgrid.io.raster_files import band_file
 from stormgrid.io.reading import FetchedBands, fetch_bands
 
 MOST_LOOKS = 10_000
+GOOD_MAX_LOOKS = 12  # what `init` writes; benchmarks/looks.py measures what it costs
 BYTES_OF_A_LOOK = 2  # per pixel, without its bands
 _PAST_FIRST_MASK = UNREAD - 1
 
@@ -70,6 +73,13 @@ class Look:
 Day = Sequence[Look]  # the scenes of one pass overlap at their ends, and count once
 
 
+class Turn(NamedTuple):
+    """A day, and the pixels for which it comes next."""
+
+    day: Day
+    pixels: np.ndarray | None  # None stands for all
+
+
 class Choice(NamedTuple):
     used: dict[Look, np.ndarray]  # the pixels that use it; a look that none uses is left out
     n_looks: np.ndarray
@@ -90,32 +100,67 @@ def checked_max_looks(given: Any) -> int | None:
     return int(given)
 
 
-def choose(days: Sequence[Day], view: View, max_looks: int | None) -> Choice:
+def turns_of(looks: Sequence[Look], view: View, is_order_used: bool) -> list[Turn]:
+    """The order in which pixels try the days, given the looks clearest first.
+
+    A day of several scenes ranks at each pixel as the clearest of them that covers it. So no
+    scene that merely touches the view has a say.
+    """
+    days, turns = by_day(looks), []
+    if not is_order_used:
+        return [Turn(day, None) for day in days.values()]
+    unranked = {key: np.ones(view.shape, bool) for key, day in days.items() if len(day) > 1}
+    for look in looks:
+        day, pixels = days[look.scene.day], unranked.get(look.scene.day)
+        if pixels is not None and look is not day[-1]:
+            covered = reduce(np.logical_or, map(view.covered_by, look.scene.grids))
+            pixels, unranked[look.scene.day] = pixels & covered, pixels & ~covered
+        if pixels is None or pixels.any():
+            turns.append(Turn(day, pixels))
+    return turns
+
+
+def by_day(looks: Sequence[Look]) -> dict[date, list[Look]]:
+    days = defaultdict(list)
+    for look in looks:
+        days[look.scene.day].append(look)
+    return days
+
+
+def choose(turns: Sequence[Turn], view: View, max_looks: int | None) -> Choice:
     """Each pixel takes its first clear days, and of each the first scene with the most bands."""
-    used, n_looks = {}, np.zeros(view.shape, np.uint16)
-    for batch, lacking in rounds(days, n_looks, max_looks):
-        _read_masks([look for day in batch for look in day], view, lacking)
-        for day in batch:
+    used, n_looks = dict[Look, np.ndarray](), np.zeros(view.shape, np.uint16)
+    for batch, lacking in rounds(turns, n_looks, max_looks):
+        looks = dict.fromkeys(look for turn in batch for look in turn.day)
+        _read_masks(list(looks), view, lacking)
+        for day, own_pixels in batch:
             most_bands = reduce(np.maximum, (look.counts(view) for look in day))
             is_open = most_bands > 0
+            if own_pixels is not None:
+                is_open &= own_pixels
             if max_looks:
                 is_open &= n_looks < max_looks
             n_looks += is_open
             for look in day:
                 pixels = is_open & (look.counts(view) == most_bands) if day[1:] else is_open
                 if pixels.any():
-                    used[look], is_open = pixels, is_open & ~pixels
+                    used[look] = used[look] | pixels if look in used else pixels
+                    is_open = is_open & ~pixels
     return Choice(used, n_looks)
 
 
-def first_fullest(choice: Choice, view: View) -> dict[Look, np.ndarray]:
+def first_fullest(turns: Sequence[Turn], choice: Choice, view: View) -> dict[Look, np.ndarray]:
     """Of the looks that each pixel uses, only the first with the most bands. None are mixed."""
-    counts = {look: look.counts(view) * pixels for look, pixels in choice.used.items()}
-    most_bands = reduce(np.maximum, counts.values(), np.zeros(view.shape, np.uint8))
-    shown, is_open = {}, most_bands > 0
-    for look in choice.used:
-        shown[look] = is_open & (counts.pop(look) == most_bands)
-        is_open &= ~shown[look]
+    counts = (look.counts(view) * pixels for look, pixels in choice.used.items())
+    most_bands = reduce(np.maximum, counts, np.zeros(view.shape, np.uint8))
+    shown, is_open = {look: np.zeros(view.shape, bool) for look in choice.used}, most_bands > 0
+    for day, own_pixels in turns:
+        for look in (look for look in day if look in choice.used):
+            pixels = is_open & choice.used[look] & (look.counts(view) == most_bands)
+            if own_pixels is not None:
+                pixels &= own_pixels
+            shown[look] |= pixels
+            is_open &= ~pixels
     return shown
 
 

@@ -8,15 +8,14 @@ none, the choice is made again, and the pixels that it changes are read again.
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import reduce
-from itertools import islice
+from functools import partial, reduce
 
 import numpy as np
 
 from stormgrid.catalog.scenes import Scene
 from stormgrid.cube.fill import FEWEST_BANDS, is_fill
 from stormgrid.cube.kernels import copy_valid, median_into
-from stormgrid.cube.looks import Day, Look, choose, first_fullest
+from stormgrid.cube.looks import Day, Look, by_day, choose, first_fullest, turns_of
 from stormgrid.cube.prefetch import computing, fetching
 from stormgrid.grid.encoding import Encoding
 from stormgrid.grid.resample import Pixels, View
@@ -28,6 +27,7 @@ _MEDIAN_PIXELS = 2**18  # to a thread at a time
 
 Layers = dict[str, np.ndarray]
 _Pixels = dict[Look, np.ndarray]
+_Files = list[tuple[list[str], FetchedBands]]  # each file of a scene, and the bands in it
 
 
 def band_groups(scenes: Iterable[Scene], names: Iterable[str]) -> list[tuple[str, ...]]:
@@ -38,15 +38,20 @@ def band_groups(scenes: Iterable[Scene], names: Iterable[str]) -> list[tuple[str
 
 
 def combine(
-    days: Sequence[Day],
+    looks: Sequence[Look],
     view: View,
     encodings: Mapping[str, Encoding],
     method: str = MEDIAN,
     max_looks: int | None = None,
 ) -> tuple[Layers, np.ndarray]:
-    """Each band in its stored encoding, and the number of days that each pixel used."""
-    choice = choose(days, view, max_looks)
-    shown = choice.used if method == MEDIAN else first_fullest(choice, view)
+    """Each band in its stored encoding, and the number of days that each pixel used.
+
+    The looks come clearest first.
+    """
+    days = list(by_day(looks).values())
+    turns = turns_of(looks, view, is_order_used=method == CLEAREST or max_looks is not None)
+    choice = choose(turns, view, max_looks)
+    shown = choice.used if method == MEDIAN else first_fullest(turns, choice, view)
     layers: Layers = {}
     pending: np.ndarray | None = None  # all pixels, at first
     while True:
@@ -62,8 +67,8 @@ def combine(
         if not pending.any() and not any(read.lacks_data for day in reads for read in day):
             return layers, choice.n_looks
         used_before, shown_before = choice.used, shown
-        choice = choose(days, view, max_looks)
-        shown = choice.used if method == MEDIAN else first_fullest(choice, view)
+        choice = choose(turns, view, max_looks)
+        shown = choice.used if method == MEDIAN else first_fullest(turns, choice, view)
         pending |= _newly(choice.used, used_before, view) | _newly(shown, shown_before, view)
         if not pending.any():
             return layers, choice.n_looks
@@ -93,7 +98,7 @@ class _Read:
         is_tagged = all(band.encoding.nodata == 0 for band in reflective)  # as Landsat's are
         self._may_hide_fill = len(reflective) >= FEWEST_BANDS and not is_tagged
 
-    def fetch(self, names: Sequence[str]) -> list[tuple[list[str], FetchedBands]]:
+    def fetch(self, names: Sequence[str]) -> _Files:
         by_file = defaultdict(list)
         for name in (name for name in names if name in self.look.bands):
             by_file[self.look.bands[name].href].append(name)
@@ -102,16 +107,23 @@ class _Read:
             for own in by_file.values()
         ]
 
-    def put(self, name: str, pixels: Pixels, stored: Encoding, row: np.ndarray) -> None:
-        """Copy one band into a row of the stack, and note where it has no data."""
+    def put(
+        self, name: str, pixels: Pixels, stored: Encoding, row: np.ndarray, is_alone: bool
+    ) -> None:
+        """Copy one band into a row of the stack, and note where it has no data.
+
+        A look that has the row to itself also fills the pixels that do not use it.
+        """
         if self._may_hide_fill and name != "lwir":
             self._watch_for_fill(pixels.values)
         values, valid = _calibrated(self.look, name, pixels, stored)
-        target = row if self.shown is self.pixels else np.empty_like(row)
-        flat = (each.reshape(-1) for each in (values, valid, self.pixels, target, self.n_bands))
-        self.lacks_data |= copy_valid(*flat) > 0
-        if target is not row:
-            np.copyto(row, target, where=self.shown & valid)
+        own = row if is_alone else np.empty_like(row)
+        masks = (mask.reshape(-1).view(np.uint8) for mask in (valid, self.pixels))
+        if copy_valid(values.reshape(-1), *masks, row.dtype.type(stored.fill), own.reshape(-1)):
+            self.n_bands -= self.pixels & ~valid
+            self.lacks_data = True
+        if not is_alone:
+            np.copyto(row, own, where=self.shown)
 
     def _watch_for_fill(self, values: np.ndarray) -> None:
         if self._fills is None:
@@ -134,7 +146,7 @@ def _reads(
     days: Sequence[Day], view: View, used: _Pixels, shown: _Pixels, pending: np.ndarray | None
 ) -> list[list[_Read]]:
     """For each day that has any, the looks to read at the pending pixels."""
-    by_day = []
+    each_day = []
     for day in days:
         reads = []
         for look in (look for look in day if look in used):
@@ -145,8 +157,8 @@ def _reads(
             if pending is None or pixels.any():
                 own = pixels if shown is used else shown[look] & pixels
                 reads.append(_Read(look, Wanted(view, pixels), own))
-        by_day += [reads] if reads else []
-    return by_day
+        each_day += [reads] if reads else []
+    return each_day
 
 
 def _stacked(
@@ -157,27 +169,42 @@ def _stacked(
     is_remote, groups = any(scene.is_remote for scene in scenes), band_groups(scenes, encodings)
     jobs = [(group, day) for group in groups for day in days]
     fetched = fetching(lambda job: [read.fetch(job[0]) for read in job[1]], jobs, is_remote)
-    n_rows = max(len(days), 1) if method == MEDIAN else 1
     room: dict[tuple[int, str], np.ndarray] = {}  # one band's stack serves the next
     for group in groups:
         stacks = {}
         for position, name in enumerate(group):
-            dtype = encodings[name].dtype
-            if n_rows == 1 or (position, dtype) not in room:
-                room[position, dtype] = np.empty((n_rows, *view.shape), dtype)
+            dtype, fill = encodings[name].dtype, encodings[name].fill
+            if method == CLEAREST or len(days) < 2:  # its one row is the composite
+                stacks[name] = np.full((1, *view.shape), fill, dtype)
+                continue
+            if (position, dtype) not in room:
+                room[position, dtype] = np.empty((len(days), *view.shape), dtype)
             stacks[name] = room[position, dtype]
-            stacks[name].fill(encodings[name].fill)
-
-        def stack_day(job: tuple[int, list], stacks: Layers = stacks) -> None:
-            at, files_by_read = job
-            for read, files in zip(days[at], files_by_read, strict=True):
-                for names, file in files:
-                    for name, pixels in zip(names, file.decode(), strict=True):
-                        read.put(name, pixels, encodings[name], stacks[name][at % n_rows])
-
-        computing(stack_day, enumerate(islice(fetched, len(days))), is_remote)
+        stack_day = partial(_stack_day, stacks, encodings, method)
+        own_jobs = zip(range(len(days)), days, fetched, strict=False)
+        computing(stack_day, own_jobs, is_remote)
         for name, stack in stacks.items():
-            yield name, stack[0] if n_rows == 1 else _median(stack, encodings[name].fill, is_remote)
+            fill = encodings[name].fill
+            yield name, stack[0] if len(stack) == 1 else _median(stack, fill, is_remote)
+
+
+def _stack_day(
+    stacks: Layers,
+    encodings: Mapping[str, Encoding],
+    method: str,
+    job: tuple[int, list[_Read], list[_Files]],
+) -> None:
+    """Decode one day's scenes into its row of each stack. With "clearest", days share one row."""
+    at, reads, files_by_read = job
+    rows = {name: stack[at if method == MEDIAN else 0] for name, stack in stacks.items()}
+    is_alone = method == MEDIAN and len(reads) == 1
+    for name, row in rows.items():
+        if method == MEDIAN and not (is_alone and name in reads[0].look.bands):
+            row.fill(encodings[name].fill)
+    for read, files in zip(reads, files_by_read, strict=True):
+        for names, file in files:
+            for name, pixels in zip(names, file.decode(), strict=True):
+                read.put(name, pixels, encodings[name], rows[name], is_alone)
 
 
 def _median(stack: np.ndarray, fill: float, is_remote: bool) -> np.ndarray:

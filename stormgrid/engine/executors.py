@@ -13,8 +13,6 @@ from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 from uuid import uuid4
 
-import dask
-
 from stormgrid._version import __version__
 from stormgrid.engine.forkserver import start_method
 from stormgrid.engine.threads import BorrowedThreads
@@ -30,16 +28,23 @@ _FEWEST_AHEAD, _AHEAD_PER_THREAD = 256, 16
 
 
 class Executor(Protocol):
-    def map(self, task: Callable[[Any], Any], jobs: Iterable[Any]) -> Iterator[Any]:
-        """Start `task(job)` for each job, and return the results in the jobs' order."""
+    def map(
+        self, task: Callable[[Any], Any], jobs: Iterable[Any], is_remote: bool = False
+    ) -> Iterator[Any]:
+        """Start `task(job)` for each job, and return the results in the jobs' order.
+
+        `is_remote` says that each job spends part of its time waiting for a server.
+        """
 
 
 class ThreadExecutor:
     def __init__(self, pool: BorrowedThreads) -> None:
         self.pool = pool
 
-    def map(self, task: Callable[[Any], Any], jobs: Iterable[Any]) -> Iterator[Any]:
-        return self.pool.map(task, jobs)
+    def map(
+        self, task: Callable[[Any], Any], jobs: Iterable[Any], is_remote: bool = False
+    ) -> Iterator[Any]:
+        return self.pool.with_a_spare().map(task, jobs) if is_remote else self.pool.map(task, jobs)
 
 
 class DaskExecutor:
@@ -59,7 +64,9 @@ class DaskExecutor:
         if "client" in vars(self) and self.client.status == "running":
             self.client.unsubscribe_topic(self._run)
 
-    def map(self, task: Callable[[Any], Any], jobs: Iterable[Any]) -> Iterator[Any]:
+    def map(
+        self, task: Callable[[Any], Any], jobs: Iterable[Any], is_remote: bool = False
+    ) -> Iterator[Any]:
         # The task carries the compiled tables. As a result of its own that every job depends on,
         # it reaches each worker once; unlike scattered data, it also survives a worker's death.
         client, key = self.client, f"{_name_of(task)}-{uuid4().hex}"
@@ -224,6 +231,7 @@ def _is_file(scheduler: Any) -> bool:
 
 @contextmanager
 def _local_cluster(n_workers: int) -> Iterator[Any]:
+    import dask
     from distributed import LocalCluster
 
     settings = {

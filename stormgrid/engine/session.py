@@ -39,8 +39,10 @@ class Workers:
     executor: Executor
     progress: Progress
 
-    def start(self, task: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[Any]:
-        return self.executor.map(task, jobs) if jobs else iter(())
+    def start(
+        self, task: Callable[[Any], Any], jobs: Sequence[Any], is_remote: bool = False
+    ) -> Iterator[Any]:
+        return self.executor.map(task, jobs, is_remote) if jobs else iter(())
 
     def each(self, doing: str, task: Callable[[Any], Any], jobs: Sequence[Any]) -> list[Any]:
         return self.progress.track(doing, self.start(task, jobs), len(jobs))

@@ -13,19 +13,25 @@ from dask.system import CPU_COUNT
 
 
 @cache
-def _pool(process_id: int) -> ThreadPoolExecutor:
+def _pool(size: int, process_id: int) -> ThreadPoolExecutor:
     """By process, since a forked child has none of its parent's threads."""
-    return ThreadPoolExecutor(CPU_COUNT)
+    return ThreadPoolExecutor(size)
 
 
 class BorrowedThreads(Executor):
     """One run's use of the pool."""
 
-    def __init__(self) -> None:
-        self._unfinished: set[Future[Any]] = set()
+    def __init__(self, size: int = CPU_COUNT) -> None:
+        self._size, self._unfinished = size, set[Future[Any]]()
+
+    def with_a_spare(self) -> "BorrowedThreads":
+        """One thread more than cores, for a job that can work while another waits for a server."""
+        more = BorrowedThreads(self._size + 1)
+        more._unfinished = self._unfinished
+        return more
 
     def submit(self, task: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
-        future = _pool(os.getpid()).submit(task, *args, **kwargs)
+        future = _pool(self._size, os.getpid()).submit(task, *args, **kwargs)
         self._unfinished.add(future)
         future.add_done_callback(self._unfinished.discard)
         return future

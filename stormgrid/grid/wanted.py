@@ -1,7 +1,8 @@
 """The pixels of a window that are wanted, and the blocks of a file that hold them."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 import shapely
@@ -11,9 +12,11 @@ from stormgrid.grid.resample import Patch, View
 from stormgrid.grid.windows import Window, crop, overlap
 
 
-class Blocks(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Blocks:
     """The tiles or strips of a file that one patch needs, row by row."""
 
+    source: GeoBox
     patch: Patch
     shape: tuple[int, int]  # of one block, in pixels
     rows: np.ndarray  # counted in blocks
@@ -34,14 +37,15 @@ class Blocks(NamedTuple):
         )
         return [part for run in runs if (part := overlap(run, self.patch.inside))]
 
-    def shares(self, source: GeoBox) -> np.ndarray:
+    @cached_property
+    def shares(self) -> np.ndarray:
         """How much of each block's ground the patch covers, from 0 to 1."""
         (height, width), (top, left) = self.shape, (span.start for span in self.patch.span)
         boxes = shapely.box(
             self.columns * width - left,
             self.rows * height - top,
-            np.minimum((self.columns + 1) * width, source.width) - left,
-            np.minimum((self.rows + 1) * height, source.height) - top,
+            np.minimum((self.columns + 1) * width, self.source.width) - left,
+            np.minimum((self.rows + 1) * height, self.source.height) - top,
         )
         covered = shapely.intersection(boxes, self.patch.lookup.footprint)
         return np.asarray(shapely.area(covered) / shapely.area(boxes))
@@ -57,11 +61,11 @@ class Wanted:
     def blocks(self, source: GeoBox, shape: tuple[int, int]) -> list[Blocks]:
         """For each patch that needs any, the blocks of this shape that hold a wanted pixel."""
         if (found := self._blocks.get((source, shape))) is None:
-            each = (self._blocks_under(patch, shape) for patch in self.view.patches(source))
+            each = (self._blocks_under(source, patch, shape) for patch in self.view.patches(source))
             found = self._blocks[source, shape] = [blocks for blocks in each if len(blocks.rows)]
         return found
 
-    def _blocks_under(self, patch: Patch, shape: tuple[int, int]) -> Blocks:
+    def _blocks_under(self, source: GeoBox, patch: Patch, shape: tuple[int, int]) -> Blocks:
         own = None if self.pixels is None else crop(self.pixels, self.view.window, patch.window)
         under = crop(patch.lookup.scatter(own), patch.span, patch.inside)
         tops, lefts = (
@@ -73,4 +77,4 @@ class Wanted:
         first_row, first_column = (
             span.start // size for span, size in zip(patch.inside, shape, strict=True)
         )
-        return Blocks(patch, shape, rows + first_row, columns + first_column)
+        return Blocks(source, patch, shape, rows + first_row, columns + first_column)

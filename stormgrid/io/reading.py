@@ -64,7 +64,8 @@ class FetchedBands:
         for plane, pieces in self._planes(blocks).items():
             bands = sorted({r.band for r in self.rasters if image.plane_of(r.band) == plane})
             samples = [(band - 1) % image.bands_per_block for band in bands]
-            out = np.zeros((len(bands), *shape_of(patch.span)), file.dtype)
+            blank = np.empty if patch.inside == patch.span else np.zeros
+            out = blank((len(bands), *shape_of(patch.span)), file.dtype)
             packed = [data for _, data in pieces]
             decode_blocks(image, blocks, packed, samples, out, file.nodata or 0)
             decoded |= dict(zip(bands, out, strict=True))
@@ -123,7 +124,7 @@ def _read_planes(rasters: Sequence["Raster"], file: BandFile, blocks: Blocks) ->
         data = iter(tiff.read_blocks(every))
     else:
         # A block that holds other bands too may be asked for again.
-        shares = blocks.shares(file.grid) * min(len(bands) / image.bands_per_block, 1)
+        shares = blocks.shares * min(len(bands) / image.bands_per_block, 1)
         each = [shares if p != _MASK_PLANE else np.zeros(len(own)) for p, own in spans.items()]
         data = iter(tiff.read_blocks(every, np.concatenate(each)))
     return {

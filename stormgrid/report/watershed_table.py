@@ -24,7 +24,8 @@ def text_column(heading: str, texts: Sequence[Any]) -> Column:
 
 
 def number_column(heading: str, values: pd.Series, show: Callable[[Any], str] = figure) -> Column:
-    known = [None if pd.isna(value) else float(f"{value:.10g}") for value in values.tolist()]
+    pairs = zip(values.tolist(), values.isna().tolist(), strict=True)
+    known = [None if is_nodata else float(f"{value:.10g}") for value, is_nodata in pairs]
     return Column(heading, list(map(show, known)), known)
 
 

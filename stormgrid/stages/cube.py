@@ -194,7 +194,7 @@ def _write_cube(
     writing = opened.writing(replace(task, composite=ready), cache)
     workers = run.session.workers
     started = workers.start(
-        ReturningErrors(writing) if skips.allowed else writing, opened.jobs_left
+        ReturningErrors(writing) if skips.allowed else writing, opened.jobs_left, ready.is_remote
     )
     try:
         made = workers.progress.track(doing, started, len(opened.jobs_left))

@@ -5,8 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.cluster.hierarchy import DisjointSet
-from scipy.spatial import KDTree
+import scipy  # it loads each of its parts on first use
 
 NEAREST, PROJECTION = ASSIGNMENTS = "nearest", "projection"
 MOST_CLASSES = 32
@@ -22,7 +21,7 @@ class Clustering:
     def __call__(self, points: np.ndarray) -> "Classes":
         """The classes of (sample, band) points, numbered from the darkest."""
         k = min(self.k, len(points) - 1)
-        distances, neighbours = KDTree(points).query(points, list(range(1, k + 2)))
+        distances, neighbours = scipy.spatial.KDTree(points).query(points, list(range(1, k + 2)))
         # Equation 2, as a logarithm. One estimate is noisy enough to make false peaks, so each
         # is averaged with its neighbours'.
         density = (-points.shape[1] * np.log(distances[:, -1] + 1e-30))[neighbours].mean(axis=1)
@@ -46,7 +45,7 @@ def _peaks(
     """Each point's peak, from taking the points in turn from the densest (equation 3)."""
     order = np.argsort(-density, kind="stable")
     rank, around = np.argsort(order), [set(row) for row in neighbours.tolist()]
-    joined, peaks = DisjointSet(order.tolist()), {}
+    joined, peaks = scipy.cluster.hierarchy.DisjointSet(order.tolist()), {}
     for point in order.tolist():
         denser = sorted((p for p in around[point] if rank[p] < rank[point]), key=rank.__getitem__)
         peaks[point] = point
@@ -109,7 +108,9 @@ class Classes:
         positions = np.zeros(len(spectra))
         if how == NEAREST and len(self) > 1:
             owners = np.repeat(np.arange(len(self), dtype=np.uint8), list(map(len, self.members)))
-            classes = owners[KDTree(np.vstack(self.members)[:, used]).query(spectra)[1]]
+            classes = owners[
+                scipy.spatial.KDTree(np.vstack(self.members)[:, used]).query(spectra)[1]
+            ]
         least = np.full(len(spectra), np.inf)
         for number, (centre, axis) in enumerate(self._segments):
             rows = np.flatnonzero(classes == number) if how == NEAREST else np.arange(len(spectra))

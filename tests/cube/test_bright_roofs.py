@@ -5,7 +5,6 @@ import pytest
 from scipy import ndimage
 
 import stormgrid
-from stormgrid.io.rasters import Raster
 from tests.synthetic import CLEAR, CLOUD, cube_of, write_catalog, write_scene
 from tests.wrong_numbers.places import QUICK, Place, bands_of
 
@@ -74,13 +73,10 @@ def test_the_chunk_changes_nothing(tmp_path):
     assert composite(items, chunk=37).equals(whole)
 
 
-def test_the_bands_of_a_wholly_cloudy_date_are_not_read(tmp_path, monkeypatch):
-    items, names, read = season(tmp_path, ROOF, [~NONE, NONE, NONE, NONE]), [], Raster.read
-    monkeypatch.setattr(Raster, "read", lambda r, *more: names.append(r.name) or read(r, *more))
-    assert (composite(items).clear_looks == 3).all()
-    assert {name.split("/")[-2] for name in names if "red" in name[-8:]} == {
-        "day-2", "day-3", "day-4",
-    }  # fmt: skip
+def test_the_bands_of_a_wholly_cloudy_date_are_not_read(tmp_path):
+    cube = cube_of(*season(tmp_path, ROOF, [~NONE, NONE, NONE, NONE]))
+    (tmp_path / "day-1/red.tif").unlink()
+    assert (cube.clear_looks == 3).all()
 
 
 @pytest.mark.filterwarnings("ignore::stormgrid.errors.StormgridWarning")

@@ -57,6 +57,7 @@ def test_windows_change_nothing(name, height, width):
 def test_a_far_finer_source_is_read_in_parts(monkeypatch):
     expected, reads = numbered(SOURCES["finer"]), []
     monkeypatch.setattr(module, "_MOST_SOURCE_PIXELS", 10_000)
+    module._kept_view.cache_clear()
     np.testing.assert_array_equal(numbered(SOURCES["finer"], reads=reads), expected)
     assert max(reads) <= 10_000
 

@@ -6,6 +6,7 @@ import time
 from collections import Counter
 
 import numpy as np
+import psutil
 import pytest
 import xarray as xr
 
@@ -77,10 +78,13 @@ def season(site):
     return Season(site)
 
 
-def test_workers_share_tiles_that_their_chunks_cut_and_skip_cloudy_ones(season, client):
-    season.map("threads")
-    season.map(client=client, output={"chunk": 100})
-    assert season.share_read < 0.9  # a fifth of the tiles is cloud
+def test_chunks_share_the_tiles_that_they_cut_and_skip_cloudy_ones(season, client):
+    on_threads = season.map("threads", output={"chunk": 100}).record
+    share_once = season.share_read
+    assert share_once < 0.9  # a fifth of the tiles is cloud
+    on_workers = season.map(client=client, output={"chunk": 100}).record
+    assert season.share_read <= 3 * share_once  # the client and two workers share no memory
+    assert on_threads["files_decoded"] == on_workers["files_decoded"] == {"direct": 13, "gdal": 0}
     assert Counter(season.requests)["HEAD", "/day1/red.tif"] == 1
     for name in ("cube.zarr", "mosaic.zarr"):
         xr.testing.assert_equal(
@@ -195,6 +199,24 @@ def test_skipped_files_are_found_in_one_pass_and_remembered(season):
 
     damaged.write_bytes(whole)
     assert len(season.map(update=True).record["skipped"]) == 1
+
+
+def test_a_file_that_two_workers_see_in_two_versions_stops_the_run(season, client):
+    """Each process is served one version throughout, so only the client can tell."""
+    versions, path = {}, season.folder / "day1/red.tif"
+
+    def by_process(request):
+        if request.path.endswith("day1/red.tif"):
+            status, data, headers = season.site._part(request, path)
+            process = process_at(request.client_address)
+            return status, data, headers | {"ETag": versions.setdefault(process, len(versions))}
+
+    def process_at(address):
+        return next(each.pid for each in psutil.net_connections() if each.laddr == address)
+
+    season.trouble = by_process
+    with pytest.raises(stormgrid.StormgridError, match=r"day1/red\.tif changed on its server"):
+        season.map(client=client, output={"chunk": 64})
 
 
 def test_an_outage_asks_for_no_new_token(season):

@@ -12,6 +12,7 @@ from stormgrid.catalog.profiles import built_in_name as built_in_catalog
 from stormgrid.commands.init import place as from_place
 from stormgrid.commands.init.options import InitOptions
 from stormgrid.commands.init.place import CATALOG_VARIABLE, USUAL_CATALOG
+from stormgrid.cube.looks import GOOD_MAX_LOOKS
 from stormgrid.errors import InputError, warn
 from stormgrid.grid.target import Region
 from stormgrid.io.storage.urls import is_url, local_path
@@ -112,6 +113,7 @@ def scenes_lines(given: InitOptions, home: Path) -> list[str]:
         "[scenes]",
         f"catalog = {quoted(name) if name else location_text(catalog, home)}",
         f"{'' if name or given.dates else '# '}dates = {dates}  # a season near the labels' date",
+        f"max_looks = {GOOD_MAX_LOOKS}  # clear days a pixel; more take longer, and gain little",
         "# max_cloud = 60  # percent",
         "",
     ]

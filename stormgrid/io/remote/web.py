@@ -35,6 +35,9 @@ _LOGIN_OPTION = re.compile(
     r"GDAL_HTTP_(AUTH|BEARER|COOKIE|USERPWD|NETRC|HEADER_FILE|PROXY|SSL|UNSAFESSL)|GDAL_HTTPS_PROXY"
 )
 _CA_VARIABLES = ("GDAL_CURL_CA_BUNDLE", "CURL_CA_BUNDLE", "REQUESTS_CA_BUNDLE", "SSL_CERT_FILE")
+_MOST_RENEWALS = 5
+
+_hosts_that_answered: set[str] = set()
 
 
 def needs_gdal(href: str, access: Access) -> bool:
@@ -96,10 +99,16 @@ def _check(reply: Any, href: str) -> None:
 def _signed(method: str, href: str, access: Access, byte_range: str | None = None) -> Any:
     """A token is renewed when it expires or is refused, and never because of an outage."""
     headers = _headers(access) | ({"Range": byte_range} if byte_range else {})
-    link = access.link(href)
+    link, host = access.link(href), urlsplit(href).netloc
     reply = _send(method, link, headers)
-    if reply.status in _DENIED and access.signs(href):
-        return _send(method, access.link(href, rejected=link), headers)
+    # Where tokens are known to work, a new one may itself have lapsed while many requests waited.
+    for n_renewals in range(_MOST_RENEWALS):
+        is_worth_it = not n_renewals or host in _hosts_that_answered
+        if reply.status not in _DENIED or not access.signs(href) or not is_worth_it:
+            break
+        reply = _send(method, link := access.link(href, rejected=link), headers)
+    if reply.status < 300:
+        _hosts_that_answered.add(host)
     return reply
 
 

@@ -5,10 +5,11 @@ That cannot tell a chunk that was deleted, or replaced by another.
 """
 
 import json
-import zlib
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
+
+from imagecodecs import deflate_crc32 as crc32  # the same sum as zlib gives, several times sooner
 
 from stormgrid.errors import StormgridError
 from stormgrid.io.storage.paths import ObjectPath, StoragePath
@@ -36,11 +37,11 @@ def damaged(file: StoragePath) -> DamagedStoreError:
 
 
 def write_checked(folder: StoragePath, name: str, data: bytes) -> Checksums:
-    return {name: Checksum(zlib.crc32(data), (folder / name).write(data))}
+    return {name: Checksum(crc32(data), (folder / name).write(data))}
 
 
 def matches(data: bytes | None, checksum: Checksum) -> bool:
-    return data is not None and zlib.crc32(data) == checksum.crc32
+    return data is not None and crc32(data) == checksum.crc32
 
 
 def find_damaged(folder: StoragePath, checksums: Mapping[str, Checksum]) -> set[str]:

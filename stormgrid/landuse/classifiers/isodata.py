@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.cluster.vq import vq
+import scipy  # it loads each of its parts on first use
 
 from stormgrid.landuse.classifiers.gaussian import (
     KMEANS,
@@ -31,7 +31,7 @@ def learn_clusters(
     if method != KMEANS:
         centres = _isodata(points, centres, n_clusters)
     centres = centres[np.argsort(centres.sum(axis=1))]
-    residuals = (points - centres[vq(points, centres)[0]]) * scales
+    residuals = (points - centres[scipy.cluster.vq.vq(points, centres)[0]]) * scales
     return nearest_mean(method, centres * scales, scales, (residuals**2).mean(axis=0))
 
 
@@ -64,7 +64,7 @@ def _isodata(points: np.ndarray, centres: np.ndarray, wanted: int) -> np.ndarray
 def _settled(points: np.ndarray, centres: np.ndarray, fewest: float) -> list[np.ndarray]:
     """Each cluster's points after some steps of k-means, which drop those that are too small."""
     for _ in range(_STEPS):
-        nearest = vq(points, centres, check_finite=False)[0]
+        nearest = scipy.cluster.vq.vq(points, centres, check_finite=False)[0]
         members = [own for at in range(len(centres)) if len(own := points[nearest == at]) > fewest]
         centres = np.array([own.mean(axis=0) for own in members])
     return members

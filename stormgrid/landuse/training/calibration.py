@@ -11,7 +11,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy  # it loads each of its parts on first use
 
 from stormgrid.landuse.context import Context
 from stormgrid.landuse.texture import MOST_BITS, TextureTable
@@ -201,7 +201,7 @@ def _fit_terms(
         penalty = ridge @ (at - centre) ** 2 / 2 + lasso @ at
         return loss + penalty, (gradient + ridge * (at - centre) + lasso) * scale
 
-    found = minimize(
+    found = scipy.optimize.minimize(
         objective,
         np.concatenate([plain.weights[0, :, 0], np.zeros(counts[1]), plain.bias]) / scale,
         jac=True,
@@ -241,7 +241,9 @@ def _cross_entropy(
 
 def _solve(objective: Callable[[np.ndarray], tuple[float, np.ndarray]], size: int) -> np.ndarray:
     options = {"maxiter": 60, "ftol": 1e-6}
-    return minimize(objective, np.zeros(size), jac=True, method="L-BFGS-B", options=options).x
+    return scipy.optimize.minimize(
+        objective, np.zeros(size), jac=True, method="L-BFGS-B", options=options
+    ).x
 
 
 def _fit_shared(predictions: OutOfFoldPredictions, windows: tuple[int, ...]) -> Context:

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy  # it loads each of its parts on first use
 
 from stormgrid.grid.hash_sampling import random_keys
 from stormgrid.landuse.training.sampling import Samples, TrainingSet
@@ -25,7 +25,9 @@ class Folds(NamedTuple):
     def apart(self, samples: Samples) -> np.ndarray:
         """The samples that are not next to one of another fold, and so may be scored."""
         places = np.column_stack([samples.rows, samples.columns])
-        pairs = KDTree(places).query_pairs(_BUFFER_PIXELS, p=np.inf, output_type="ndarray")
+        pairs = scipy.spatial.KDTree(places).query_pairs(
+            _BUFFER_PIXELS, p=np.inf, output_type="ndarray"
+        )
         apart = np.ones(len(places), bool)
         apart[pairs[self.of_sample[pairs[:, 0]] != self.of_sample[pairs[:, 1]]]] = False
         return apart
