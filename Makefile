@@ -22,7 +22,7 @@ docs: .venv/installed-dev
 # namespaces.py is left out, since it needs root.
 BENCHMARKS := kernel classes median forest methods imperviousness impervious water \
 	intervals outfalls removal_rates drainage gauges routing priorities change history pucallpa \
-	planning remote whole_run
+	looks planning remote whole_run
 
 benchmark: .venv/installed-dev
 	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit; done

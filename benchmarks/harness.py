@@ -1,5 +1,6 @@
 """Timing and reporting that the benchmarks share."""
 
+import os
 import subprocess
 import sys
 import time
@@ -30,7 +31,9 @@ def measure(*arguments, with_memory=False):
     """
     start, peak, of_child = time.perf_counter(), 0, 0
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    process = psutil.Popen([sys.executable, *map(str, arguments)], **quiet)
+    # An installed package has its bytecode, so every contender may keep its own.
+    environment = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
+    process = psutil.Popen([sys.executable, *map(str, arguments)], env=environment, **quiet)
     while with_memory and process.poll() is None:
         with suppress(psutil.Error):
             sizes = [p.memory_full_info().pss for p in (process, *process.children(True))]
@@ -44,10 +47,16 @@ def verdict(ratio, target):
     return f"{ratio:6.1f}x  (target {target}x: {'met' if ratio >= target else 'MISSED'})"
 
 
-def write_cog(path, counts, crs="EPSG:32617", transform=TRANSFORM):
+def at_most(figure, target, unit="x"):
+    verdict = "met" if figure <= target else "MISSED"
+    return f"{figure:6.1f}{unit}  (target {target}{unit} or less: {verdict})"
+
+
+def write_cog(path, counts, crs="EPSG:32617", transform=TRANSFORM, blocksize=512):
     height, width = counts.shape
     dtype = "uint8" if counts.dtype == "uint8" else "uint16"
     place = {"crs": crs, "transform": transform, "dtype": dtype, "nodata": 0}
     options = {"compress": "deflate", "predictor": 2, "level": 1, "overviews": "none"}
+    options["blocksize"] = blocksize
     with rasterio.open(path, "w", "COG", width, height, 1, **place, **options) as file:
         file.write(counts.astype(dtype), 1)

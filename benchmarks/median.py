@@ -41,4 +41,4 @@ if __name__ == "__main__":
         for n_scenes in (2, 2, N_SCENES):  # the first compiles the kernels
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
                 seconds, peak_mb = process.submit(composite, scratch, n_scenes).result()
-            print(f"{n_scenes:3} scenes: {seconds:5.1f} s, peak {peak_mb:.0f} MB (target 1,000)")
+            print(f"{n_scenes:3} scenes: {seconds:5.1f} s, peak {peak_mb:.0f} MB (target 535)")

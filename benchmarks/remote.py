@@ -1,17 +1,22 @@
 """A season of scenes on a distant server, beside odc-stac and scikit-learn, as whole commands."""
 
+import json
 import shutil
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from harness import measure, verdict
+import psutil
+import rasterio
+from harness import at_most, measure, verdict
 from season import counts, plan_outage, serving, write_pipeline, write_season
 
 USUAL = Path(__file__).with_name("usual_stack.py")
 DELAY_SECONDS, OUTAGE_SECONDS, ROUNDS = 0.05, 15, 3
-TARGETS = {1_024: 1.5, 2_048: 2.5}
+TARGETS = {1_024: 2, 2_048: 3.5}
+ALBERS = 'area.crs = "EPSG:5070"\n'
 
 
 def ours(folder):
@@ -23,22 +28,55 @@ def theirs(folder):
     return measure(USUAL, folder, "bayes")[0]
 
 
+def theirs_tuned(folder):
+    return measure(USUAL, folder, "bayes", "sorting")[0]
+
+
+def floor(folder):
+    """Only decoding the same files from the local disk, with rasterio on a thread per core."""
+
+    def decode(path):
+        with rasterio.open(path) as file:
+            file.read()
+
+    start = time.perf_counter()
+    with ThreadPoolExecutor(psutil.cpu_count()) as threads:
+        list(threads.map(decode, folder.glob("*-*.tif")))
+    return time.perf_counter() - start
+
+
 def compare(folder, size):
-    best, traffic = {}, {}
+    best, cube, traffic = {}, {}, {}
     with serving(folder, DELAY_SECONDS) as slow, serving(folder, 0) as quick:
-        contenders = {"ours": (ours, slow), "peer": (theirs, slow), "no delay": (ours, quick)}
+        contenders = {
+            "floor": (floor, quick, ""),
+            "ours": (ours, slow, ""),
+            "in Albers": (ours, slow, ALBERS),
+            "no delay": (ours, quick, ""),
+            "peer": (theirs, slow, ""),
+            "tuned peer": (theirs_tuned, slow, ""),
+        }
         for _ in range(ROUNDS):
-            for name, (command, url) in contenders.items():
-                write_pipeline(folder, size, url)
+            for name, (command, url, more) in contenders.items():
+                write_pipeline(folder, size, url, more)
                 best[name] = min(best.get(name, 1e9), command(folder))
                 traffic[name] = counts(url)
+                if command is ours:
+                    record = json.loads((folder / "out/run.json").read_text())
+                    cube[name] = min(cube.get(name, 1e9), record["timings"]["cube"])
     needed = sum(path.stat().st_size for path in folder.glob("*-*.tif"))
-    print(f"{size:,} pixels a side")
+    print(f"{size:,} pixels a side; files decoded: {record['files_decoded']}")
     for name, seconds in best.items():
         n_requests, n_bytes = traffic[name]
-        share = n_bytes / needed
-        print(f"  {name:9}{seconds:5.1f} s, {n_requests:,} requests, {share:.2f} of the bytes")
+        print(
+            f"  {name:11}{seconds:5.1f} s, {n_requests:,} requests, {n_bytes / needed:.2f} of the bytes"
+        )
+    for name, target in {"ours": 2.5, "in Albers": 4}.items():
+        print(
+            f"  the cube, {name}: {cube[name]:.1f} s {at_most(cube[name] / best['floor'], target)}"
+        )
     print(f"  against the peer {verdict(best['peer'] / best['ours'], TARGETS[size])}")
+    print(f"  against the tuned peer {best['tuned peer'] / best['ours']:.1f}x")
     print(f"  the delay adds {best['ours'] / best['no delay'] - 1:.0%} (target: at most 25%)")
 
 
@@ -60,40 +98,11 @@ def through_an_outage(folder, size):
     print("  the same layers:", mosaics[0].equals(mosaics[1]))
 
 
-def readers(folder):
-    """Only read every file, in the windows of a run's chunks, by each way of fetching."""
-    from concurrent.futures import ThreadPoolExecutor
-
-    import rasterio
-
-    from stormgrid.io.rasters import open_raster
-
-    spans = slice(0, 1_024), slice(1_024, 2_048)
-    windows = [(rows, columns) for rows in spans for columns in spans]
-
-    def with_gdal(link, window):
-        with rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR"), rasterio.open(link) as file:
-            file.read(1, window=rasterio.windows.Window.from_slices(*window))
-
-    def with_ours(link, window):
-        raster = open_raster(link, "band")
-        raster.read(raster.grid, window)
-
-    with serving(folder, DELAY_SECONDS) as url, ThreadPoolExecutor(32) as threads:
-        links = [f"{url}/{path.name}" for path in folder.glob("*-*.tif")]
-        jobs = [(link, window) for window in windows for link in links]
-        for name, read in {"GDAL's own reader": with_gdal, "ours": with_ours}.items():
-            start = time.perf_counter()
-            list(threads.map(read, *zip(*jobs, strict=True)))
-            print(f"Only reading, {name}: {time.perf_counter() - start:.1f} s, {counts(url)}")
-
-
 def main(scratch):
     for size in TARGETS:
         folder = scratch / str(size)
         compare(folder if folder.exists() else write_season(folder, size), size)
     through_an_outage(scratch / "1024", 1_024)
-    readers(scratch / "2048")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """What users write today: odc-stac, a scikit-learn classifier per block, and `to_zarr`.
 
-It writes the same layers as stormgrid, with the same codec. Usage: FOLDER {bayes,forest}
+It writes the same layers as stormgrid, with the same codec. Usage: FOLDER {bayes,forest} [sorting]
 """
 
 import sys
@@ -30,14 +30,30 @@ def one_scene(folder):
     return odc.stac.load([item], dtype="uint16", nodata=0, chunks=CHUNKS)
 
 
+def median_by_sorting(counts):
+    """Over the last axis, in the stored type, with 0 as nodata. A practised user might write it."""
+    ordered, n_clear = np.sort(counts - np.uint16(1)), (counts > 0).sum(-1, keepdims=True)
+    lower, upper = (
+        np.take_along_axis(ordered, at, -1) for at in ((n_clear - 1) // 2, n_clear // 2)
+    )
+    return ((lower.astype(np.uint32) + upper) // 2 + 1).astype(np.uint16)[..., 0]
+
+
 def median_of_season(folder):
     """Remote scenes, read on 32 threads with the settings that odc-stac advises."""
     dask.config.set(num_workers=32)
     odc.stac.configure_rio(cloud_defaults=True)
     items = pystac.ItemCollection.from_file(str(folder / "items.json"))
     scenes = odc.stac.load(items, dtype="uint16", nodata=0, chunks=CHUNKS)
-    clear = scenes.drop_vars("qa_pixel").where(scenes.qa_pixel & 0b111111 == 0)
-    median = clear.chunk(time=-1).median("time").fillna(0).round().astype("uint16")
+    bands, is_clear = scenes.drop_vars("qa_pixel"), scenes.qa_pixel & 0b111111 == 0
+    if "sorting" in sys.argv:
+        median = xr.apply_ufunc(
+            median_by_sorting, (bands * is_clear).chunk(time=-1), input_core_dims=[["time"]],
+            dask="parallelized", output_dtypes=["u2"],
+        )  # fmt: skip
+    else:
+        clear = bands.where(is_clear).chunk(time=-1)
+        median = clear.median("time").fillna(0).round().astype("uint16")
     return median.expand_dims(time=scenes.time[:1])
 
 

@@ -51,7 +51,6 @@ def main(scratch):
     run(tenth)  # compiles the kernels
     rounds = [(run(scene)[0], measure(USUAL, scene, "bayes")[0]) for _ in range(2)]
     (ours, usual), floor = map(min, zip(*rounds, strict=True)), floor_seconds(scene)
-    forest = measure(USUAL, scene, "forest")[0]  # once, as it takes minutes
     print(
         f"stormgrid {ours:.1f} s, "
         f"{ours / floor:.1f} times the floor of {floor:.1f} s; {timings(scene)}"
@@ -60,7 +59,8 @@ def main(scratch):
     print(
         f"report of 2,500 cells: {page_mb:.1f} MB, {timings(scene)['report'] / ours:.1%} of the run"
     )
-    print(f"naive Bayes stack {usual:.1f} s {verdict(usual / ours, 3)}")
+    print(f"naive Bayes stack {usual:.1f} s {verdict(usual / ours, 4)}")
+    forest = measure(USUAL, scene, "forest")[0]  # once, as it takes minutes
     print(f"forest stack {forest:.0f} s {verdict(forest / ours, 25)}")
 
     stages = {}

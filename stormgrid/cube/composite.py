@@ -207,8 +207,8 @@ class Composite:
     def __call__(self, window: Window) -> dict[str, np.ndarray]:
         """Each band, in its stored encoding, and the count of clear days, all as (time, y, x)."""
         shape = len(self.steps), *shape_of(window)
-        layers = {name: np.full(shape, e.fill, e.dtype) for name, e in self.encodings.items()}
-        layers[CLEAR_LOOKS] = np.zeros(shape, _DAY_COUNT.dtype)
+        stored = self.encodings | {CLEAR_LOOKS: _DAY_COUNT}
+        layers = {name: np.empty(shape, encoding.dtype) for name, encoding in stored.items()}
         for step in range(len(self.steps)):
             for part in self._parts(self.days(step, window), window):
                 for name, values in self._combine(step, View(self.grid, part)).items():

@@ -21,7 +21,7 @@ from stormgrid.io.reading import FetchedBands, fetch_bands
 
 MOST_LOOKS = 10_000
 GOOD_MAX_LOOKS = 12  # what `init` writes; benchmarks/looks.py measures what it costs
-BYTES_OF_A_LOOK = 2  # per pixel, without its bands
+BYTES_OF_A_LOOK = 2  # per pixel, without its bands, rounded up
 _PAST_FIRST_MASK = UNREAD - 1
 
 
@@ -81,7 +81,7 @@ class Turn(NamedTuple):
 
 
 class Choice(NamedTuple):
-    used: dict[Look, np.ndarray]  # the pixels that use it; a look that none uses is left out
+    used: dict[Look, Wanted]  # the pixels that use it; a look that none uses is left out
     n_looks: np.ndarray
 
 
@@ -129,7 +129,7 @@ def by_day(looks: Sequence[Look]) -> dict[date, list[Look]]:
 
 def choose(turns: Sequence[Turn], view: View, max_looks: int | None) -> Choice:
     """Each pixel takes its first clear days, and of each the first scene with the most bands."""
-    used, n_looks = dict[Look, np.ndarray](), np.zeros(view.shape, np.uint16)
+    used, n_looks = dict[Look, Wanted](), np.zeros(view.shape, np.uint16)
     for batch, lacking in rounds(turns, n_looks, max_looks):
         looks = dict.fromkeys(look for turn in batch for look in turn.day)
         _read_masks(list(looks), view, lacking)
@@ -144,29 +144,34 @@ def choose(turns: Sequence[Turn], view: View, max_looks: int | None) -> Choice:
             for look in day:
                 pixels = is_open & (look.counts(view) == most_bands) if day[1:] else is_open
                 if pixels.any():
-                    used[look] = used[look] | pixels if look in used else pixels
+                    used[look] = Wanted(
+                        view, used[look].pixels | pixels if look in used else pixels
+                    )
                     is_open = is_open & ~pixels
     return Choice(used, n_looks)
 
 
-def first_fullest(turns: Sequence[Turn], choice: Choice, view: View) -> dict[Look, np.ndarray]:
+def first_fullest(turns: Sequence[Turn], choice: Choice, view: View) -> dict[Look, Wanted]:
     """Of the looks that each pixel uses, only the first with the most bands. None are mixed."""
-    counts = (look.counts(view) * pixels for look, pixels in choice.used.items())
+    counts = (look.counts(view) * own.pixels for look, own in choice.used.items())
     most_bands = reduce(np.maximum, counts, np.zeros(view.shape, np.uint8))
-    shown, is_open = {look: np.zeros(view.shape, bool) for look in choice.used}, most_bands > 0
+    shown, is_open = (
+        dict.fromkeys(choice.used, Wanted(view, np.zeros(view.shape, bool))),
+        most_bands > 0,
+    )
     for day, own_pixels in turns:
         for look in (look for look in day if look in choice.used):
-            pixels = is_open & choice.used[look] & (look.counts(view) == most_bands)
+            pixels = is_open & choice.used[look].pixels & (look.counts(view) == most_bands)
             if own_pixels is not None:
                 pixels &= own_pixels
-            shown[look] |= pixels
+            shown[look] = Wanted(view, shown[look].pixels | pixels)
             is_open &= ~pixels
     return shown
 
 
 class _Masking(NamedTuple):
     look: Look
-    pixels: np.ndarray  # those that are being judged
+    wanted: Wanted  # the pixels that are being judged
     masks: list[tuple[Mask, FetchedBands]]
     if_clear: int  # what their `n_bands` becomes
 
@@ -194,7 +199,7 @@ def _fetch_masks(look: Look, view: View, lacking: np.ndarray | None, stage: int)
         _drop_beyond_edges(look, view, pixels)  # no mask would
     wanted = Wanted(view, pixels)
     fetched = [(mask, fetch_bands([mask.raster], wanted)) for mask in masks]
-    return _Masking(look, pixels, fetched, _PAST_FIRST_MASK if stage == UNREAD else len(look.bands))
+    return _Masking(look, wanted, fetched, _PAST_FIRST_MASK if stage == UNREAD else len(look.bands))
 
 
 def _drop_beyond_edges(look: Look, view: View, pixels: np.ndarray) -> None:
@@ -206,8 +211,8 @@ def _drop_beyond_edges(look: Look, view: View, pixels: np.ndarray) -> None:
 
 
 def _apply_masks(masking: _Masking) -> None:
-    look, pixels, masks, if_clear = masking
-    is_clear = pixels
+    look, wanted, masks, if_clear = masking
+    is_clear = pixels = wanted.pixels
     for mask, fetched in masks:
         is_clear = is_clear & ~_dropped(mask, fetched.decode()[0])
     assert look.n_bands is not None

@@ -72,6 +72,6 @@ def _as_sky(fetched: FetchedBands) -> np.ndarray:
     whole_numbers = np.where(valid, values, 0).astype(int) if values.dtype.kind == "f" else values
     sky: np.ndarray = whole_numbers.astype(np.uint8) & _ALL_BITS
     sky |= (~valid | (values == 0)).view(np.uint8)
-    if (wanted := fetched.wanted.pixels) is not None:
-        np.copyto(sky, UNREAD, where=~wanted)
+    if not fetched.wanted.is_all:
+        np.copyto(sky, UNREAD, where=~fetched.wanted.pixels)
     return sky

@@ -26,7 +26,7 @@ METHODS = MEDIAN, CLEAREST = ("median", "clearest")
 _MEDIAN_PIXELS = 2**18  # to a thread at a time
 
 Layers = dict[str, np.ndarray]
-_Pixels = dict[Look, np.ndarray]
+_Pixels = dict[Look, Wanted]
 _Files = list[tuple[list[str], FetchedBands]]  # each file of a scene, and the bands in it
 
 
@@ -76,7 +76,10 @@ def combine(
 
 def _newly(now: _Pixels, before: _Pixels, view: View) -> np.ndarray:
     """The pixels that take a look now which they did not take before."""
-    added = (own & ~before[look] if look in before else own for look, own in now.items())
+    added = (
+        own.pixels & ~before[look].pixels if look in before else own.pixels
+        for look, own in now.items()
+    )
     return reduce(np.logical_or, added, np.zeros(view.shape, bool))
 
 
@@ -86,14 +89,13 @@ class _Read:
 
     look: Look
     wanted: Wanted  # the pixels whose bands are counted
-    shown: np.ndarray  # those of them that go into the stack
+    shown: Wanted  # those of them that go into the stack
     lacks_data: bool = False  # whether a band had none at a wanted pixel
     # The pixels at which every band so far has held the same fill value, and that value.
     _fills: tuple[np.ndarray, np.ndarray] | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
-        assert self.wanted.pixels is not None
-        self.pixels, self.n_bands = self.wanted.pixels, self.look.counts(self.wanted.view)
+        self.n_bands = self.look.counts(self.wanted.view)
         reflective = [band for name, band in self.look.bands.items() if name != "lwir"]
         is_tagged = all(band.encoding.nodata == 0 for band in reflective)  # as Landsat's are
         self._may_hide_fill = len(reflective) >= FEWEST_BANDS and not is_tagged
@@ -114,20 +116,21 @@ class _Read:
 
         A look that has the row to itself also fills the pixels that do not use it.
         """
+        wanted = self.wanted.pixels
         if self._may_hide_fill and name != "lwir":
-            self._watch_for_fill(pixels.values)
+            self._watch_for_fill(pixels.values, wanted)
         values, valid = _calibrated(self.look, name, pixels, stored)
         own = row if is_alone else np.empty_like(row)
-        masks = (mask.reshape(-1).view(np.uint8) for mask in (valid, self.pixels))
+        masks = (mask.reshape(-1).view(np.uint8) for mask in (valid, wanted))
         if copy_valid(values.reshape(-1), *masks, row.dtype.type(stored.fill), own.reshape(-1)):
-            self.n_bands -= self.pixels & ~valid
+            self.n_bands -= wanted & ~valid
             self.lacks_data = True
         if not is_alone:
-            np.copyto(row, own, where=self.shown)
+            np.copyto(row, own, where=self.shown.pixels)
 
-    def _watch_for_fill(self, values: np.ndarray) -> None:
+    def _watch_for_fill(self, values: np.ndarray, wanted: np.ndarray) -> None:
         if self._fills is None:
-            places = np.flatnonzero(is_fill([values]) & self.pixels).astype(np.uint32)
+            places = np.flatnonzero(is_fill([values]) & wanted).astype(np.uint32)
             self._fills = places, values.take(places)
         else:
             places, fills = self._fills
@@ -150,12 +153,11 @@ def _reads(
     for day in days:
         reads = []
         for look in (look for look in day if look in used):
-            pixels = used[look]
-            if pending is not None:
-                pixels = pixels & pending
+            if pending is None:
+                reads.append(_Read(look, used[look], shown[look]))
+            elif (pixels := used[look].pixels & pending).any():
                 np.copyto(look.counts(view), len(look.bands), where=pixels)  # to count anew
-            if pending is None or pixels.any():
-                own = pixels if shown is used else shown[look] & pixels
+                own = Wanted(view, shown[look].pixels & pending)
                 reads.append(_Read(look, Wanted(view, pixels), own))
         each_day += [reads] if reads else []
     return each_day

@@ -63,9 +63,8 @@ class Lookup:
             return values.take(self.index)  # numba knows no such type
         return take(values.reshape(-1), self.index)
 
-    def scatter(self, wanted: np.ndarray | None) -> np.ndarray:
-        """Which pixels of the span lie under these of the window, or under any if None."""
-        wanted = np.ones(self.shape, bool) if wanted is None else wanted
+    def scatter(self, wanted: np.ndarray) -> np.ndarray:
+        """Which pixels of the span lie under these of the window."""
         if self.index is None:
             return wanted
         if self.is_reached is not None:

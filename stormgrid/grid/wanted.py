@@ -55,8 +55,20 @@ class Wanted:
     """Some pixels of a view. A scene's files share one, so their blocks are worked out once."""
 
     def __init__(self, view: View, pixels: np.ndarray | None = None) -> None:
-        self.view, self.pixels = view, pixels  # None stands for all
+        """Without `pixels`, all are wanted. They are kept as bits, since a stack has many."""
+        self.view, self._bits = view, None if pixels is None else np.packbits(pixels)
         self._blocks: dict[tuple[GeoBox, tuple[int, int]], list[Blocks]] = {}
+
+    @property
+    def is_all(self) -> bool:
+        return self._bits is None
+
+    @property
+    def pixels(self) -> np.ndarray:
+        shape = self.view.shape
+        if self._bits is None:
+            return np.ones(shape, bool)
+        return np.unpackbits(self._bits, count=shape[0] * shape[1]).view(bool).reshape(shape)
 
     def blocks(self, source: GeoBox, shape: tuple[int, int]) -> list[Blocks]:
         """For each patch that needs any, the blocks of this shape that hold a wanted pixel."""
@@ -66,7 +78,7 @@ class Wanted:
         return found
 
     def _blocks_under(self, source: GeoBox, patch: Patch, shape: tuple[int, int]) -> Blocks:
-        own = None if self.pixels is None else crop(self.pixels, self.view.window, patch.window)
+        own = crop(self.pixels, self.view.window, patch.window)
         under = crop(patch.lookup.scatter(own), patch.span, patch.inside)
         tops, lefts = (
             np.maximum(np.arange(-(span.start % size), span.stop - span.start, size), 0)

@@ -15,6 +15,7 @@ from stormgrid.cube.kernels import copy_valid
 from stormgrid.grid.resample import View
 from stormgrid.grid.windows import whole
 from stormgrid.io.rasters import open_raster
+from stormgrid.io.xarray import ArrayRaster
 from tests.cube.test_bright_roofs import NONE, ROOF, patch, season
 from tests.synthetic import (
     CLEAR,
@@ -97,7 +98,7 @@ def test_the_composite_equals_its_plain_twin(
     items = patchy_scenes(tmp_path / uuid4().hex, rng, nodata, has_qa)
     options = {"composite": method, "max_looks": max_looks, "crs": crs, "chunk": chunk}
     cube = cube_of(*rng.permutation(items), **options).isel(time=0).compute()
-    grid = stormgrid.io.xarray.ArrayRaster(cube.red, "band").grid
+    grid = ArrayRaster(cube.red, "band").grid
     bands, n_looks = plain_composite(items, grid, nodata, method, max_looks)
     np.testing.assert_array_equal(cube[list(NAMES)].to_dataarray(), bands)
     np.testing.assert_array_equal(cube.clear_looks, n_looks)

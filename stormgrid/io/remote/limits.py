@@ -31,7 +31,7 @@ class Limit(NamedTuple):
 most_requests = Limit("STORMGRID_REQUESTS", 64, 1, 256)  # in flight to one server, per process
 timeout_seconds = Limit("STORMGRID_HTTP_TIMEOUT", 30, 0.01, 86_400)
 outage_seconds = Limit("STORMGRID_OUTAGE_SECONDS", 120, 0, 86_400)
-tile_cache_mb = Limit("STORMGRID_TILE_CACHE_MB", 2_000, 1, 10_000_000)  # it can only lower the room
+tile_cache_mb = Limit("STORMGRID_TILE_CACHE_MB", 300, 1, 10_000_000)  # in each process
 
 _LIMITS = most_requests, timeout_seconds, outage_seconds, tile_cache_mb
 
