@@ -26,7 +26,7 @@ COUNTS_PER_UNIT = 1e-4 / 2.75e-5  # the series is in ten-thousandths of reflecta
 
 
 def real_weather():
-    """For each summer date with any clear pixel: its share of cloud, and (band, pixel) anomalies."""
+    """For each summer date with a clear pixel: its share of cloud, and (band, pixel) anomalies."""
     stored = np.load(DATA / "landsat-series/harvard_forest_row50.npz")
     is_summer = [5 <= date.fromordinal(int(day)).month <= 9 for day in stored["dates"]]
     series = stored["Y"][:, is_summer]

@@ -67,10 +67,8 @@ def compare(folder, size):
     needed = sum(path.stat().st_size for path in folder.glob("*-*.tif"))
     print(f"{size:,} pixels a side; files decoded: {record['files_decoded']}")
     for name, seconds in best.items():
-        n_requests, n_bytes = traffic[name]
-        print(
-            f"  {name:11}{seconds:5.1f} s, {n_requests:,} requests, {n_bytes / needed:.2f} of the bytes"
-        )
+        n_requests, share = traffic[name][0], traffic[name][1] / needed
+        print(f"  {name:11}{seconds:5.1f} s, {n_requests:,} requests, {share:.2f} of the bytes")
     for name, target in {"ours": 2.5, "in Albers": 4}.items():
         print(
             f"  the cube, {name}: {cube[name]:.1f} s {at_most(cube[name] / best['floor'], target)}"
