@@ -206,14 +206,20 @@ class Composite:
 
     def __call__(self, window: Window) -> dict[str, np.ndarray]:
         """Each band, in its stored encoding, and the count of clear days, all as (time, y, x)."""
+        return self.read(window)[0]
+
+    def read(self, window: Window) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+        """The layers of a window, and what decoded each file that went into them."""
+        decoders: dict[str, str] = {}
         shape = len(self.steps), *shape_of(window)
         stored = self.encodings | {CLEAR_LOOKS: _DAY_COUNT}
         layers = {name: np.empty(shape, encoding.dtype) for name, encoding in stored.items()}
         for step in range(len(self.steps)):
             for part in self._parts(self.days(step, window), window):
-                for name, values in self._combine(step, View(self.grid, part)).items():
+                for name, values in self._combine(step, view := View(self.grid, part)).items():
                     layers[name][step, *relative_to(part, window)] = values
-        return layers
+                decoders |= view.decoders
+        return layers, decoders
 
     def _parts(self, days: list[list[Scene]], window: Window) -> Iterator[Window]:
         n_scenes = sum(map(len, days))

@@ -17,11 +17,16 @@ from stormgrid._version import __version__
 from stormgrid.engine.forkserver import start_method
 from stormgrid.engine.threads import BorrowedThreads
 from stormgrid.errors import InputError, StormgridError
-from stormgrid.io.files_read import Note, start_sending_notes, take_note, unsent_notes
 from stormgrid.io.opening import forget_remote_files
 from stormgrid.io.remote.limits import limits_set, take_limits
 from stormgrid.io.remote.outages import tell_of_wait, telling_of_waits
 from stormgrid.io.storage.urls import is_url, redact
+from stormgrid.io.versions_seen import (
+    Sighting,
+    note_version,
+    start_sending_versions,
+    unsent_versions,
+)
 
 _CONNECT_SECONDS = 15
 _FEWEST_AHEAD, _AHEAD_PER_THREAD = 256, 16
@@ -106,9 +111,9 @@ class DaskExecutor:
                     ready.append(running.popleft())
                 returned = self.client.gather(ready)
                 top_up()
-                for result, notes in returned:
-                    for note in notes:
-                        take_note(note)
+                for result, sightings in returned:
+                    for sighting in sightings:
+                        note_version(*sighting)
                     yield result
         except KilledWorker:
             raise StormgridError(
@@ -147,8 +152,8 @@ _unpacked: dict[str, Callable[[Any], Any]] = {}  # on a worker: the task that it
 _runs_seen: set[str] = set()
 
 
-def _apply(given: _Opaque, parcel: bytes, name: str, sender: _Opaque) -> tuple[Any, list[Note]]:
-    """Run one job on a worker. It also returns what that taught it of the files."""
+def _apply(given: _Opaque, parcel: bytes, name: str, sender: _Opaque) -> tuple[Any, list[Sighting]]:
+    """Run one job on a worker. It also returns the versions of the files that it met."""
     from distributed import get_worker
 
     run, version, limits = sender.job
@@ -161,12 +166,12 @@ def _apply(given: _Opaque, parcel: bytes, name: str, sender: _Opaque) -> tuple[A
         _runs_seen.add(run)
         forget_remote_files()
         take_limits(limits)
-        start_sending_notes()
+        start_sending_versions()
     if (task := _unpacked.get(name)) is None:
         _unpacked.clear()
         task = _unpacked[name] = pickle.loads(parcel)  # noqa: S301  (from the run's own client)
     with telling_of_waits(partial(get_worker().log_event, run)):
-        return task(given.job), unsent_notes()
+        return task(given.job), unsent_versions()
 
 
 @dataclass(frozen=True)

@@ -70,6 +70,7 @@ class View:
     def __init__(self, grid: GeoBox, window: Window) -> None:
         self.grid, self.window, self.shape = grid, window, shape_of(window)
         self._lookups: dict[PixelLattice, Lookup | Window | None] = {}
+        self.decoders: dict[str, str] = {}  # what decoded each file that was read onto it
         self._looking = threading.Lock()
 
     def patches(self, source: GeoBox) -> Iterator[Patch]:

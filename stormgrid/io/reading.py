@@ -15,7 +15,6 @@ from stormgrid.grid.encoding import Encoding
 from stormgrid.grid.resample import Pixels
 from stormgrid.grid.wanted import Blocks, Wanted
 from stormgrid.grid.windows import crop, shape_of
-from stormgrid.io.files_read import DIRECT, GDAL, note_decoder
 from stormgrid.io.opening import Opening, using
 from stormgrid.io.raster_files import BandFile, band_file
 from stormgrid.io.tiff.decoding import Packed, decode_blocks
@@ -27,6 +26,7 @@ if TYPE_CHECKING:
 
 _Planes = dict[int, list[tuple[int, Packed]]]  # for each plane, each block's start and bytes
 _MASK_PLANE = -1
+DECODERS = DIRECT, GDAL = ("direct", "gdal")
 
 
 @dataclass(frozen=True)
@@ -46,9 +46,9 @@ class FetchedBands:
         decode = self._decode_directly if is_direct else self._decode_with_gdal
         with naming_damage(first.name):
             parts = [(blocks.patch.window, decode(blocks)) for blocks in self.patches]
-        if parts:
-            note_decoder(first.scope, first.name, DIRECT if is_direct else GDAL)
         view = self.wanted.view
+        if parts:
+            view.decoders[first.name] = DIRECT if is_direct else GDAL
         return [
             view.joined(((window, bands[at]) for window, bands in parts), raster.encoding.dtype)
             for at, raster in enumerate(self.rasters)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
 from stormgrid.catalog.criteria import parse_periods
 from stormgrid.cube.composite import STACK_BYTES, Composite
@@ -20,6 +21,7 @@ from stormgrid.grid.windows import (
     Window,
     out_to_limits,
 )
+from stormgrid.io.reading import DECODERS
 from stormgrid.io.remote.block_cache import MOST_KEPT_BYTES
 from stormgrid.io.remote.outages import absent
 from stormgrid.io.zarr.halo_cache import HaloCache
@@ -51,8 +53,22 @@ class CubeTask:
 
     def __call__(self, job: Job[CubeChunk]) -> tuple[Arrays, ChunkResult]:
         held = job.payload.held
-        layers = self.composite(held).items()
-        return {n: self.tiles.blank(held, v, self.encodings[n].fill) for n, v in layers}, {}
+        layers, decoders = self.composite.read(held)
+        kept = {n: self.tiles.blank(held, v, self.encodings[n].fill) for n, v in layers.items()}
+        return kept, {kind: _file_numbers(decoders, kind) for kind in DECODERS}
+
+
+def _file_numbers(decoders: dict[str, str], kind: str) -> np.ndarray:
+    """Numbers that stand for the names of the files that one decoder read, and take less room."""
+    names = [name for name, decoder in decoders.items() if decoder == kind]
+    return np.asarray(pd.util.hash_array(np.array(names, object)))
+
+
+def _count_decoded(record: dict[str, Any], results: list[ChunkResult]) -> None:
+    """Add a cube's files to the record. Chunks that an earlier run made count too."""
+    counts = record.setdefault("files_decoded", dict.fromkeys(DECODERS, 0))
+    for kind in DECODERS if results else ():
+        counts[kind] += len(np.unique(np.concatenate([result[kind] for result in results])))
 
 
 @dataclass(frozen=True)
@@ -203,5 +219,5 @@ def _write_cube(
     if errors := [each for each in made if isinstance(each, UnreadableError)]:
         skips.drop(composite, errors)
         return None
-    opened.finish(made)
+    _count_decoded(run.record, opened.finish(made))
     return replace(imagery, composite=ready), StoredCube(cache, tiles)

@@ -19,12 +19,12 @@ from stormgrid.engine.run_record import RunResult, last_record, start_record
 from stormgrid.engine.session import open_session
 from stormgrid.errors import recording_warnings
 from stormgrid.io import scratch
-from stormgrid.io.files_read import count_by_decoder, forget_notes
 from stormgrid.io.opening import forget_remote_files
 from stormgrid.io.remote.block_cache import forget_blocks
 from stormgrid.io.remote.limits import limits_set
 from stormgrid.io.remote.outages import stop_waiting, telling_of_waits
 from stormgrid.io.signatures import InputFile
+from stormgrid.io.versions_seen import forget_versions
 from stormgrid.io.zarr.checksums import is_intact
 from stormgrid.io.zarr.metadata import clear_store, mark_incomplete
 from stormgrid.stages.area import Domain
@@ -57,7 +57,7 @@ def fresh_start(progress: Progress) -> Iterator[list[str]]:
         raise
     finally:
         scratch.discard(scope)
-        forget_notes(scope)
+        forget_versions(scope)
         forget_blocks()
 
 
@@ -106,7 +106,6 @@ def run_stages(
 
 
 def _carry_out(plan: Plan, record: dict[str, Any], tasks_at_once: int) -> None:
-    scope = scratch.current_scope()
     _key_of(plan)  # signs every input, so that a server's outage stops it before anything is lost
     for stage in plan.stages:
         stage.check_pixels(plan)
@@ -121,7 +120,6 @@ def _carry_out(plan: Plan, record: dict[str, Any], tasks_at_once: int) -> None:
         for stage in plan.stages:
             with plan.progress.timing(stage.timing):
                 stage.finish(run)
-        record["files_decoded"] = count_by_decoder(scope)
         record["fingerprint"] = _key_of(plan)
 
 

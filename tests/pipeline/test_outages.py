@@ -84,7 +84,7 @@ def test_chunks_share_the_tiles_that_they_cut_and_skip_cloudy_ones(season, clien
     assert share_once < 0.9  # a fifth of the tiles is cloud
     on_workers = season.map(client=client, output={"chunk": 100}).record
     assert season.share_read <= 3 * share_once  # the client and two workers share no memory
-    assert on_threads["files_decoded"] == on_workers["files_decoded"] == {"direct": 13, "gdal": 0}
+    assert on_threads["files_decoded"] == on_workers["files_decoded"] == {"direct": 12, "gdal": 0}
     assert Counter(season.requests)["HEAD", "/day1/red.tif"] == 1
     for name in ("cube.zarr", "mosaic.zarr"):
         xr.testing.assert_equal(

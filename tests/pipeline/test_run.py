@@ -8,7 +8,6 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
-import rasterio
 import xarray as xr
 from affine import Affine
 from hypothesis import example, given, settings
@@ -16,6 +15,7 @@ from hypothesis import strategies as st
 
 import stormgrid
 from stormgrid import InputError, StormgridError
+from stormgrid.io.reading import FetchedBands
 from tests.synthetic import BANDS, CRS, TRANSFORM, Town, layer, pixel_box, write_raster
 
 LAYERS = ["land_use", "confidence", "impervious", "runoff", "retained", "load"]
@@ -105,15 +105,8 @@ def test_the_python_functions_give_the_pipelines_result(finished, client, mask_a
 
 
 def test_building_lazy_results_reads_no_pixel(finished, monkeypatch):
-    reads, real_open = [], rasterio.open
-
-    class Watched(rasterio.DatasetReader):
-        def read(self, *args, **options):
-            reads.append(self.name)
-            return super().read(*args, **options)
-
-    monkeypatch.setattr(rasterio, "DatasetReader", Watched)
-    assert isinstance(real_open(finished.labels), Watched)
+    reads, decode = [], FetchedBands.decode
+    monkeypatch.setattr(FetchedBands, "decode", lambda bands: reads.append(bands) or decode(bands))
     cube = stormgrid.load_cube(stormgrid.search(finished.catalog), chunk=64)
     land_use = stormgrid.classify(cube, finished.out / "model.json")
     loads = stormgrid.estimate_loads(land_use, "nlcd", finished.folder / "rain.tif")

@@ -11,13 +11,13 @@ import numpy as np
 
 from stormgrid.errors import UnreadableError
 from stormgrid.io import scratch
-from stormgrid.io.files_read import note_version
 from stormgrid.io.remote.block_cache import Span, shared_blocks
 from stormgrid.io.remote.files import RemoteFile
 from stormgrid.io.remote.pools import concurrently
 from stormgrid.io.storage.urls import redact
 from stormgrid.io.tiff.decoding import MOST_BLOCK_BYTES, Packed
 from stormgrid.io.tiff.header import MARKS, DamagedTiffError, Header, UnparsedTiffError, read_header
+from stormgrid.io.versions_seen import note_version
 
 _HEADER_BYTES = 16_384  # the whole header of a Landsat band
 _GAP_BYTES = 64  # a COG keeps a few bytes between its tiles
@@ -129,11 +129,13 @@ class RemoteTiff:
         return shared_blocks((self.scope, self.file.href), each, shares.tolist(), self._fetch)
 
     def _fetch(self, spans: list[Span]) -> list[Packed]:
-        missing = [span for span in spans if span[1] > len(self.header_pieces[0][1])]
-        pieces = concurrently("ranges", self._request, _runs(np.array(missing).reshape(-1, 2)))
-        found = dict(zip(missing, _cut(pieces, missing), strict=True))
-        # A small file, such as a clear scene's cloud mask, came whole with its header.
-        return [found.get(span) or self.header_pieces[0][1][span[0] : span[1]] for span in spans]
+        """What came with the header is not fetched again. That may be all of a small file."""
+        _, head = self.header_pieces[0]
+        runs = _runs(np.maximum(np.array(spans).reshape(-1, 2), len(head)))
+        pieces = concurrently("ranges", self._request, runs)
+        if pieces and pieces[0][0] == len(head):
+            return _cut([(0, head + pieces[0][1]), *pieces[1:]], spans)
+        return _cut([(0, head), *pieces], spans)
 
     def _request(self, span: Span, file: RemoteFile | None = None) -> tuple[int, bytes]:
         start, stop = span

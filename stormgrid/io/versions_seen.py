@@ -1,0 +1,62 @@
+"""The version in which a run has seen each remote file.
+
+Workers send what they see to the client with their results. So a file that is replaced on its
+server is noticed even when no single process meets both versions.
+"""
+
+import threading
+from collections import defaultdict
+from typing import NamedTuple
+
+from stormgrid.errors import StormgridError
+
+_RUNS_AT_ONCE = 4  # that may share a cluster
+
+
+class FileChangedError(StormgridError):
+    """Two versions of one file were read."""
+
+
+class Sighting(NamedTuple):
+    scope: str
+    file: str
+    version: str
+
+
+_seen = defaultdict[str, dict[str, str]](dict)  # by scope, and then by file
+_unsent: list[Sighting] | None = None  # a list only on a worker
+_noting = threading.Lock()
+
+
+def note_version(scope: str, file: str, version: str | None) -> None:
+    """Raises `FileChangedError` if the file was seen in another version."""
+    if not version:
+        return
+    with _noting:
+        is_news = file not in _seen[scope]
+        if _seen[scope].setdefault(file, version) != version:
+            raise FileChangedError(f"{file} changed on its server while it was read. Run again.")
+        if is_news and _unsent is not None:
+            _unsent.append(Sighting(scope, file, version))
+
+
+def start_sending_versions() -> None:
+    """On a worker, as a run begins. What it saw in all but the last few runs is dropped."""
+    global _unsent
+    with _noting:
+        for scope in list(_seen)[:-_RUNS_AT_ONCE]:
+            del _seen[scope]
+        _unsent = _unsent or []
+
+
+def unsent_versions() -> list[Sighting]:
+    """On a worker: what it has seen since it was last asked."""
+    global _unsent
+    with _noting:
+        sightings, _unsent = _unsent or [], []
+    return sightings
+
+
+def forget_versions(scope: str) -> None:
+    with _noting:
+        _seen.pop(scope, None)
