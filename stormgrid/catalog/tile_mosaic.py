@@ -12,10 +12,10 @@ from odc.geo.geobox import GeoBox
 from stormgrid.catalog.criteria import time_of
 from stormgrid.catalog.sources import Listed, Source
 from stormgrid.errors import InputError, listing, suggestion
+from stormgrid.grid.covering import covering_grid
 from stormgrid.grid.encoding import Encoding
 from stormgrid.grid.resample import Pixels, source_window
 from stormgrid.grid.shapes import outline
-from stormgrid.grid.target import covering_grid
 from stormgrid.grid.windows import Window, box_of, shape_of
 from stormgrid.io.class_names import ClassNames, names_in_asset
 from stormgrid.io.rasters import Raster

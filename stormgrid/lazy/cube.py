@@ -14,7 +14,8 @@ from stormgrid.cube.composite import Composite
 from stormgrid.cube.histogram_matching import matched
 from stormgrid.cube.looks import checked_max_looks
 from stormgrid.errors import InputError
-from stormgrid.grid.target import Region, covering_grid, window_of
+from stormgrid.grid.covering import covering_grid
+from stormgrid.grid.target import Region, window_of
 from stormgrid.grid.windows import DEFAULT_CHUNK, chunk_windows, subgrid
 from stormgrid.io.xarray import decoded, lazy_dataset
 

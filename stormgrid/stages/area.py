@@ -21,8 +21,9 @@ from stormgrid.catalog.usgs import Place
 from stormgrid.config.types import Integer, Number, PathOrUrl, Section, describe_frame
 from stormgrid.errors import InputError
 from stormgrid.grid.coordinates import Bounds
+from stormgrid.grid.covering import covering_grid
 from stormgrid.grid.shapes import shapes_to_pixels
-from stormgrid.grid.target import Region, covering_grid, window_of
+from stormgrid.grid.target import Region, window_of
 from stormgrid.grid.tile_mask import TileMask
 from stormgrid.grid.windows import (
     DEFAULT_CHUNK,

@@ -11,7 +11,7 @@ from stormgrid.catalog.criteria import Period, parse_period, parse_periods
 from stormgrid.catalog.scenes import Scene
 from stormgrid.cube.composite import Composite
 from stormgrid.errors import InputError, listing, warn
-from stormgrid.grid.target import covering_grid
+from stormgrid.grid.covering import covering_grid
 from stormgrid.grid.windows import Window
 from stormgrid.stages.area import AreaStage, Domain
 from stormgrid.stages.base import Cost, Plan, Run, Stage
