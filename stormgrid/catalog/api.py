@@ -11,7 +11,7 @@ from pystac_client.stac_api_io import StacApiIO
 from requests import RequestException
 
 from stormgrid.catalog.criteria import Criteria, Period
-from stormgrid.catalog.static import MOST_ITEMS, absolute, links, read_json, to_item, too_many
+from stormgrid.catalog.static import MOST_ITEMS, Trim, absolute, links, read_json, to_item, too_many
 from stormgrid.errors import InputError, StormgridError, listing
 from stormgrid.grid.coordinates import Bounds
 from stormgrid.io.remote.limits import timeout_seconds
@@ -63,8 +63,10 @@ class _Pages(StacApiIO):
 
 
 class Api:
-    def __init__(self, url: str, landing: dict[str, Any], collections: tuple[str, ...]) -> None:
-        self.url = url
+    def __init__(
+        self, url: str, landing: dict[str, Any], collections: tuple[str, ...], trim: Trim
+    ) -> None:
+        self.url, self.trim = url, trim
         searches = list(links(landing, "search"))
         link = next((found for found in searches if found.get("method") == "POST"), searches[0])
         self.endpoint = absolute(link["href"], url)
@@ -113,20 +115,20 @@ class Api:
         )
 
     def _items(self, bbox: Bounds | None, period: Period | None) -> list[pystac.Item]:
-        features: dict[tuple[Any, Any], dict[str, Any]] = {}
+        features: dict[tuple[Any, Any], pystac.Item] = {}
         promised = None
         for number, page in enumerate(self._pages(bbox, period, _PAGE_SIZE)):
             if promised is None:
                 context = page.get("context") or {}  # where older servers state the count
                 promised = page.get("numberMatched") or context.get("matched") or 0
-            features |= {(f.get("collection"), f.get("id")): f for f in page["features"]}
-            if max(promised, len(features), number) > MOST_ITEMS:
+            if max(promised, len(features) + len(page["features"]), number) > MOST_ITEMS:
                 raise too_many(self.url)
+            for feature in page["features"]:
+                item = to_item(self.trim(feature), self.endpoint, keep_own_link=True)
+                features[item.collection_id, item.id] = item
         if len(features) < (promised or 0):
             raise self._incomplete(f"it matched {promised:,} items but sent {len(features):,}")
-        return [
-            to_item(feature, self.endpoint, keep_own_link=True) for feature in features.values()
-        ]
+        return list(features.values())
 
     def _pages(self, bbox: Bounds | None, period: Period | None, size: int) -> Iterator[Any]:
         reader = _Pages(timeout=timeout_seconds(), max_retries=None)

@@ -23,6 +23,7 @@ _DRIFT_BEGAN = datetime(2017, 1, 1, tzinfo=UTC)
 _MOST_LEFT_CLOUDY = 0.1  # the share of a place that the better scenes may be expected to miss
 _SLIVER = 1e-6  # of a place's area; footprints are rounded
 _POINTS_A_SIDE = 48
+_RIVALS_TRIED = (3, 12, 48)
 _WHOLE_SCENE_DEGREES = 1.5  # of latitude
 _SURELY_IMAGED = 0.6  # of each side of the box round a whole scene, whose corners are fill
 
@@ -56,13 +57,13 @@ def choose(items: Sequence[pystac.Item], criteria: Criteria) -> Choice:
     if not better or not any(flaws):
         return Choice(list(items), [], [])
     better_by_period = {
-        period: [item for item in better if is_within(item, period)]
+        period: _Rivals([item for item in better if is_within(item, period)])
         for period in criteria.periods or (None,)
     }
     kept, left_out, needed = [], [], []
     for item, flaw in zip(items, flaws, strict=True):
         rivals = (own for period, own in better_by_period.items() if is_within(item, period))
-        if flaw and all(_is_covered(item, own, criteria.bbox) for own in rivals):
+        if flaw and all(own.cover(item, criteria.bbox) for own in rivals):
             left_out.append({"id": item.id, "reason": flaw})
             continue
         kept.append(item)
@@ -79,38 +80,60 @@ def _flaw(item: pystac.Item, criteria: Criteria) -> str | None:
     return LATE_LANDSAT_7 if is_late_7 and "landsat-7" not in criteria.platforms else None
 
 
-def _is_covered(item: pystac.Item, better: Sequence[pystac.Item], bbox: Bounds | None) -> bool:
-    """Whether the better scenes reach all that this one adds to the area, and see it clear."""
-    place = footprint(item)
-    if bbox is not None:
-        area = shapely.box(*bbox)
-        place = area if place.is_empty else place & area
-    if place.area == 0:
-        return False
-    path_row = path_row_of(item)
-    outlines = [_imaged(other, path_row) for other in better]
-    near = np.flatnonzero(shapely.intersects(outlines, place)).tolist()
-    if (place - shapely.union_all([outlines[at] for at in near])).area > _SLIVER * place.area:
-        return False
-    x, y = _points_in(place)
-    cloud_by_day: dict[date, np.ndarray] = {}  # scenes of one pass see the same clouds
-    for at in near:
-        share = (cloud_cover(better[at]) or 0) / 100
-        cloud = np.where(shapely.intersects_xy(outlines[at], x, y), share, 1)
-        day = time_of(better[at]).date()
-        cloud_by_day[day] = np.minimum(cloud_by_day.get(day, 1), cloud)
-    always_cloudy = np.prod([cloud_by_day[day] for day in sorted(cloud_by_day)], axis=0)
-    return bool(always_cloudy.max() <= _MOST_LEFT_CLOUDY)
+class _Rivals:
+    """The better scenes of one period, indexed by place."""
 
+    def __init__(self, items: Sequence[pystac.Item]) -> None:
+        self.items = items
+        self.footprints = np.array([footprint(item) for item in items], object)
+        self.cloud = np.array([(cloud_cover(item) or 0) / 100 for item in items])
+        self._tree = shapely.STRtree(self.footprints)
 
-def _imaged(item: pystac.Item, path_row: str | None) -> shapely.Geometry:
-    """The footprint of a download is only its box, which overstates what it adds to another row."""
-    outline = footprint(item)
-    _, south, _, north = outline.bounds
-    is_box = north - south > _WHOLE_SCENE_DEGREES and outline.equals(outline.envelope)
-    if is_box and path_row_of(item) != path_row:
-        return shapely.affinity.scale(outline, _SURELY_IMAGED, _SURELY_IMAGED)
-    return outline
+    def cover(self, item: pystac.Item, bbox: Bounds | None) -> bool:
+        """Whether they reach all that this scene adds to the area, and see it clear."""
+        place = footprint(item)
+        if bbox is not None:
+            area = shapely.box(*bbox)
+            place = area if place.is_empty else place & area
+        if place.area == 0:
+            return False
+        near = self._tree.query(place)
+        boxes = shapely.bounds(self.footprints[near])
+        sides = np.minimum(boxes[:, 2:], place.bounds[2:]) - np.maximum(
+            boxes[:, :2], place.bounds[:2]
+        )
+        near = near[np.argsort(-sides.prod(axis=1) * (1 - self.cloud[near]), kind="stable")]
+        # More scenes only cover more, so the likeliest few are tried first.
+        counts = [count for count in _RIVALS_TRIED if count < len(near)] + [len(near)]
+        points, path_row = _points_in(place), path_row_of(item)
+        return any(self._cover(near[:count].tolist(), place, points, path_row) for count in counts)
+
+    def _cover(
+        self,
+        positions: list[int],
+        place: shapely.Geometry,
+        points: tuple[np.ndarray, np.ndarray],
+        path_row: str | None,
+    ) -> bool:
+        outlines = [self._imaged(at, path_row) for at in positions]
+        if (place - shapely.union_all(outlines)).area > _SLIVER * place.area:
+            return False
+        cloud_by_day: dict[date, np.ndarray] = {}  # scenes of one pass see the same clouds
+        for at, outline in zip(positions, outlines, strict=True):
+            cloud = np.where(shapely.intersects_xy(outline, *points), self.cloud[at], 1)
+            day = time_of(self.items[at]).date()
+            cloud_by_day[day] = np.minimum(cloud_by_day.get(day, 1), cloud)
+        always_cloudy = np.prod([cloud_by_day[day] for day in sorted(cloud_by_day)], axis=0)
+        return bool(always_cloudy.max() <= _MOST_LEFT_CLOUDY)
+
+    def _imaged(self, at: int, path_row: str | None) -> shapely.Geometry:
+        """A download's footprint is only its box, which overstates what it adds to another row."""
+        outline = self.footprints[at]
+        _, south, _, north = outline.bounds
+        is_box = north - south > _WHOLE_SCENE_DEGREES and outline.equals(outline.envelope)
+        if is_box and path_row_of(self.items[at]) != path_row:
+            return shapely.affinity.scale(outline, _SURELY_IMAGED, _SURELY_IMAGED)
+        return outline
 
 
 def _points_in(place: shapely.Geometry) -> tuple[np.ndarray, np.ndarray]:

@@ -86,7 +86,7 @@ def store_item(record: dict[str, Any], found_at: str, catalog: str) -> pystac.It
     }
     item = to_item(document, found_at)
     if find_profile(catalog):
-        remember_catalog(item, catalog)
+        remember_catalog([item], catalog)
     return item
 
 

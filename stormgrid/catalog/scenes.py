@@ -60,6 +60,11 @@ class Scene:
     def is_remote(self) -> bool:
         return self.rasters[0].is_remote
 
+    @property
+    def is_stack(self) -> bool:
+        """Whether several of its bands lie in one file."""
+        return len({band.href for band in self.bands.values()}) < len(self.bands)
+
     @cached_property
     def grids(self) -> list[GeoBox]:
         distinct = {

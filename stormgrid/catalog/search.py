@@ -12,11 +12,12 @@ from stormgrid.catalog.downloads import index_files, index_folder
 from stormgrid.catalog.missions import parse_platforms, parse_tiers, tier_of
 from stormgrid.catalog.profiles import BUILT_IN, Profile, built_in_name, find_profile
 from stormgrid.catalog.sources import remember_catalog
-from stormgrid.catalog.static import absolute, links, read_json, walk
+from stormgrid.catalog.static import Trim, absolute, links, read_json, to_item, walk, whole_item
 from stormgrid.errors import InputError, UnreadableError, nearest
 from stormgrid.io.storage.archives import SUFFIXES
 from stormgrid.io.storage.files import require_file
 from stormgrid.io.storage.paths import storage_path
+from stormgrid.io.storage.signing import Access
 from stormgrid.io.storage.urls import BUCKET_SCHEMES, is_url, local_path, redact
 
 
@@ -39,7 +40,7 @@ def search(
     ----------
     catalog : str or Path
         "planetary-computer", "earth-search", "usgs-landsatlook", a profile of your own (.toml),
-        a STAC API's URL, a STAC JSON file or URL, or a folder of downloads.
+        a STAC API's URL, a STAC JSON or stac-geoparquet file or URL, or a folder of downloads.
     bbox : sequence of float, optional
         West, south, east and north, in degrees.
     dates : str or list of str, optional
@@ -81,7 +82,10 @@ def search(
 
 
 def find_items(
-    catalog: str | Path, criteria: Criteria, damaged: list[UnreadableError] | None = None
+    catalog: str | Path,
+    criteria: Criteria,
+    damaged: list[UnreadableError] | None = None,
+    trim: Trim = whole_item,
 ) -> list[pystac.Item]:
     """With `damaged`, unreadable downloads are listed there and do not stop the search."""
     if profile := find_profile(catalog):
@@ -90,12 +94,11 @@ def find_items(
             raise InputError(
                 f"{catalog} holds millions of scenes. Give `dates`, and a `bbox` or `watersheds`."
             )
-        items = _remote_items(profile, criteria, damaged)
-        for item in items:
-            remember_catalog(item, catalog)
+        items = _remote_items(profile, criteria, damaged, trim)
+        remember_catalog(items, catalog)
     else:
         place = catalog if is_url(str(catalog)) else local_path(catalog)
-        items = _local_items(absolute(str(place), None), damaged)
+        items = _local_items(absolute(str(place), None), criteria, damaged, trim)
     name = redact(str(catalog))
     if not items:
         raise InputError(f"The catalog {name} has no items. Link to some with rel 'item'.")
@@ -103,21 +106,35 @@ def find_items(
 
 
 def _remote_items(
-    profile: Profile, criteria: Criteria, damaged: list[UnreadableError] | None
+    profile: Profile, criteria: Criteria, damaged: list[UnreadableError] | None, trim: Trim
 ) -> list[pystac.Item]:
+    if _is_parquet(profile.url):
+        return _parquet_items(profile.url, criteria, profile.access(requester_pays=False), trim)
     if profile.url.startswith(BUCKET_SCHEMES) and not profile.url.lower().endswith("json"):
         folder = storage_path(profile.url)
         names = sorted(folder.sizes())
         items = index_files((str(folder / name) for name in names), damaged)
         if _are_preferred(items, has_catalog="catalog.json" in names):
             return items
-        return list(walk(str(folder / "catalog.json")))
-    landing = read_json(profile.url)
+        return list(walk(str(folder / "catalog.json"), trim=trim))
+    landing = read_json(profile.url, trim)
     if not any(links(landing, "search")):
-        return list(walk(profile.url, landing))
+        return list(walk(profile.url, landing, trim))
     from stormgrid.catalog.api import Api  # pystac-client is of no use to workers
 
-    return Api(profile.url, landing, criteria.collections or profile.collections).find(criteria)
+    collections = criteria.collections or profile.collections
+    return Api(profile.url, landing, collections, trim).find(criteria)
+
+
+def _is_parquet(href: str) -> bool:
+    return redact(href).lower().endswith((".parquet", ".geoparquet"))
+
+
+def _parquet_items(href: str, criteria: Criteria, access: Access, trim: Trim) -> list[pystac.Item]:
+    from stormgrid.catalog.geoparquet import read_geoparquet  # pyarrow's datasets load slowly
+
+    documents = read_geoparquet(href, criteria, access)
+    return [to_item(trim(document), href, keep_own_link=True) for document in documents]
 
 
 def _are_preferred(products: list[pystac.Item], has_catalog: bool) -> bool:
@@ -125,11 +142,15 @@ def _are_preferred(products: list[pystac.Item], has_catalog: bool) -> bool:
     return any(map(tier_of, products)) if has_catalog else bool(products)
 
 
-def _local_items(href: str, damaged: list[UnreadableError] | None) -> list[pystac.Item]:
+def _local_items(
+    href: str, criteria: Criteria, damaged: list[UnreadableError] | None, trim: Trim
+) -> list[pystac.Item]:
     path = Path(href)
     if not path.exists() and (near := nearest(path.name, BUILT_IN)):
         raise InputError(f"The catalog {path} does not exist. Did you mean {near!r}?")
     require_file(path, "catalog", folder_too=True)
+    if _is_parquet(href) and path.is_file():
+        return _parquet_items(href, criteria, Access(), trim)
     if path.is_dir() or path.name.lower().endswith(SUFFIXES):
         items = index_folder(path, damaged=damaged)
         path /= "catalog.json"
@@ -142,4 +163,4 @@ def _local_items(href: str, damaged: list[UnreadableError] | None) -> list[pysta
                 "product under its own names. Unpack a .zip first. For other GeoTIFFs, "
                 "make a catalog with `stormgrid index FILES --bands ... --date ...`."
             )
-    return list(walk(str(path)))
+    return list(walk(str(path), trim=trim))

@@ -15,7 +15,7 @@ from stormgrid.catalog.criteria import touches
 from stormgrid.catalog.profiles import Profile, built_in_name, find_profile
 from stormgrid.catalog.static import absolute
 from stormgrid.errors import InputError
-from stormgrid.grid.coordinates import lon_lat_bounds
+from stormgrid.grid.coordinates import lon_lat_bounds, shared_crs
 from stormgrid.grid.encoding import Encoding
 from stormgrid.io.rasters import Raster, open_raster
 from stormgrid.io.storage.bucket_settings import own_settings
@@ -24,16 +24,20 @@ from stormgrid.io.storage.urls import is_url, redact
 
 _CATALOG_FIELD = "stormgrid:catalog"
 _ALIASES = {"lwir11": "lwir", "nir": "nir08"}  # used only where the proper name is absent
+_GRID_FIELDS = ("proj:code", "proj:epsg", "proj:wkt2", "proj:shape", "proj:transform")
+_DATES = ("created", "updated")
 _PLAIN_TYPES = {f"{kind}{bits}" for kind in ("int", "uint") for bits in (8, 16, 32)} | {
     "float32",
     "float64",
 }
 
 
-def remember_catalog(item: pystac.Item, catalog: str | Path) -> None:
-    """Name the profile on the item, over anything that the server put there. It holds no secret."""
+def remember_catalog(items: list[pystac.Item], catalog: str | Path) -> None:
+    """Name the profile on the items, over anything that the server put there. It holds no secret."""
     place = redact(str(catalog)) if is_url(str(catalog)) else str(Path(catalog).absolute())
-    item.extra_fields[_CATALOG_FIELD] = built_in_name(catalog) or place
+    name = built_in_name(catalog) or place
+    for item in items:
+        item.extra_fields[_CATALOG_FIELD] = name
 
 
 @dataclass(frozen=True)
@@ -150,11 +154,24 @@ class Source:
                 f"The item's nodata, scale or offset for {raster.name} is not a number ({error}). "
                 "Correct the item."
             ) from None
-        return replace(raster, encoding=encoding)
+        stated = self._stated_version(fields) if is_url(href) else None
+        return replace(raster, encoding=encoding, stated_version=stated)
+
+    def _stated_version(self, fields: dict[str, Any]) -> str | None:
+        """What the item says that changes when a file does: a checksum, or else its dates."""
+        if checksum := fields.get("file:checksum") or fields.get("checksum:multihash"):
+            return str(checksum)
+        dates = [
+            str(own[key])
+            for own in (fields, self.item.properties)
+            for key in _DATES
+            if own.get(key)
+        ]
+        return " ".join(dates) or None
 
     def _stated_grid(self, fields: dict[str, Any]) -> GeoBox | None:
         """None unless the item gives a whole grid that lies where its footprint does."""
-        key = repr([value for name, value in fields.items() if name.startswith("proj:")])
+        key = repr([fields.get(name) for name in _GRID_FIELDS])
         if key not in self._grids:
             self._grids[key] = self._checked_grid(fields)
         return self._grids[key]
@@ -181,6 +198,6 @@ def _plain(fields: dict[str, Any]) -> dict[str, Any]:
 def _stated_crs(fields: dict[str, Any]) -> CRS | None:
     stated = fields.get("proj:code") or fields.get("proj:epsg") or fields.get("proj:wkt2")
     try:
-        return CRS(stated) if stated else None
-    except CRSError:
+        return shared_crs(stated) if stated else None
+    except (CRSError, TypeError):
         return None

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote, urlsplit
@@ -25,12 +25,21 @@ _MALFORMED = (pystac.STACError, pystac.STACTypeError, shapely.errors.ShapelyErro
 _MALFORMED += (LookupError, TypeError, ValueError, AttributeError)  # type: ignore[assignment]
 
 
-def read_json(href: str) -> dict[str, Any]:
+Trim = Callable[[Any], Any]  # it is given each item's JSON as soon as that is read
+
+
+def whole_item(document: Any) -> Any:
+    return document
+
+
+def read_json(href: str, trim: Trim = whole_item) -> dict[str, Any]:
     text = read_text(href, "STAC file", _MOST_MB)
     if text.count('"assets"') > MOST_ITEMS:  # before parsing, which takes ten times the memory
         raise too_many(href)
     try:
-        document = json.loads(text)
+        # Items are trimmed while it is parsed, so that a long list is never whole in memory.
+        hook = None if trim is whole_item else lambda part: trim(part) if "assets" in part else part
+        document = json.loads(text, object_hook=hook)
     except (ValueError, RecursionError) as error:
         raise InputError(
             f"{redact(href)} is not JSON ({error}). Give a STAC catalog, or a folder of USGS "
@@ -49,12 +58,14 @@ def links(document: dict[str, Any], *relations: str) -> Iterator[dict[str, Any]]
             yield link
 
 
-def walk(href: str, first: dict[str, Any] | None = None) -> Iterator[pystac.Item]:
+def walk(
+    href: str, first: dict[str, Any] | None = None, trim: Trim = whole_item
+) -> Iterator[pystac.Item]:
     """Every item at or below a file, with absolute links to its assets."""
     pending, seen = [href], {href}
     while pending:
         here = pending.pop()
-        document = first if first and here == href else read_json(here)
+        document = first if first and here == href else read_json(here, trim)
         if document.get("type") == "Feature":
             yield to_item(document, here)
             continue
@@ -79,6 +90,8 @@ def too_many(catalog: str) -> InputError:
 
 def absolute(href: str, base: str | None) -> str:
     """Resolve a link. One from a remote catalog can only lead to something remote."""
+    if href.startswith(("https://", "http://")) and "/." not in href:  # most, and as they stand
+        return href
     if base and is_url(base):
         joined = join_url(base, href)
         is_path = href.startswith("/vsi") or (href.startswith("/") and Path(href).is_file())
@@ -118,7 +131,7 @@ def to_item(document: Any, found_at: str, keep_own_link: bool = False) -> pystac
             )
         # pystac would follow the other links, and its migrations fail on USGS's older items.
         fields = {"stac_version": "1.0.0", **document, "assets": assets, "links": []}
-        item = pystac.Item.from_dict(fields, migrate=False)
+        item = pystac.Item.from_dict(fields, migrate=False, preserve_dict=False)
         span_of(item)  # a malformed date shows here
         if item.geometry:
             shapely.geometry.shape(item.geometry)

@@ -4,6 +4,7 @@ Real clouds move. So a small patch that is flagged again and again, while the gr
 is clear on those same dates, is taken for ground. It is used on just those dates.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Collection, Sequence
 from datetime import date
 
@@ -27,14 +28,17 @@ Days = list[list[Scene]]
 
 
 def unflagged_skies(
-    days_over: Callable[[Window], Days], view: View, max_looks: int | None
+    scenes: list[Scene],
+    scenes_over: Callable[[Window], list[Scene]],
+    view: View,
+    max_looks: int | None,
 ) -> dict[int, np.ndarray]:
     """The skies of the scenes over a view, by their `id()`, without the cloud flags of roofs.
 
     A halo is read only if a patch may cross the view's edge. A pixel gets the same answer in any
     view. One that is clear on `max_looks` days has no need to be taken for a roof.
     """
-    days, held = days_over(view.window), view
+    days, held = _days_of(scenes), view
     if len(days) < FEWEST_DAYS:
         return {}
     own, is_short = read_skies(days, view, max_looks)
@@ -44,17 +48,24 @@ def unflagged_skies(
         is_near_edge = n_persistent > np.count_nonzero(persistent[_EDGE:-_EDGE, _EDGE:-_EDGE])
         if is_near_edge or max_looks:  # the ground round a patch must be seen on every day
             held = View(view.grid, with_halo(view.window)) if is_near_edge else view
-            around = days_over(held.window)
+            around = _days_of(scenes_over(held.window))
             skies, is_short = read_skies(around, held, max_looks, everywhere=True)
             by_day = _by_day(around, skies)
             persistent = _persistent(by_day.values(), is_short)
         inner = relative_to(view.window, held.window)
         rows, columns, verdicts = _judge(list(by_day.values()), persistent, inner)
         is_ground = dict(zip(by_day, verdicts, strict=True))
-        for scene in (scene for day in days for scene in day if id(scene) in own):
+        for scene in (scene for scene in scenes if id(scene) in own):
             ground = is_ground[scene.day]
             own[id(scene)][rows[ground], columns[ground]] &= 0xFF - CLOUD
     return own
+
+
+def _days_of(scenes: list[Scene]) -> Days:
+    days = defaultdict(list)
+    for scene in scenes:
+        days[scene.day].append(scene)
+    return list(days.values())
 
 
 def with_halo(window: Window) -> Window:

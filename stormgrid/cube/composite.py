@@ -1,12 +1,12 @@
 """The cube's chunk function: read the scenes that touch a window, mask each, and combine them."""
 
 import math
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from datetime import date, datetime
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, fields, replace
+from datetime import datetime
 from functools import cached_property, partial
 from itertools import combinations
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
@@ -14,6 +14,7 @@ from odc.geo.geobox import GeoBox
 
 from stormgrid.catalog.criteria import EARLIEST, WIDEN, Period
 from stormgrid.catalog.landsat import BANDS
+from stormgrid.catalog.scene_table import SceneIndex, SceneTable
 from stormgrid.catalog.scenes import COUNTS, SURFACE, TOP_OF_ATMOSPHERE, Scene, are_comparable
 from stormgrid.cube.bright_roofs import FEWEST_DAYS, unflagged_skies, with_halo
 from stormgrid.cube.looks import BYTES_OF_A_LOOK, Curve, Look
@@ -21,19 +22,23 @@ from stormgrid.cube.stack import METHODS, band_groups, combine
 from stormgrid.errors import InputError, check_choice, warn
 from stormgrid.grid.encoding import FLOAT32, Encoding
 from stormgrid.grid.resample import View
-from stormgrid.grid.shapes import outline
 from stormgrid.grid.windows import Window, box_of, halves, relative_to, shape_of
-from stormgrid.io.storage.urls import is_url
 from stormgrid.io.zarr.schema import DatasetSchema, Variable, joined_notes, noted
 
 CLEAR_LOOKS = "clear_looks"
 STACK_BYTES = 400_000_000  # a window whose observations would take more is composited in parts
+_USUAL_TILE_PIXELS = 256
 _DAY_COUNT = Encoding("uint16", 65535)
+
+
+class ReadingCost(NamedTuple):
+    n_bytes: int  # once decompressed
+    n_requests: int
 
 
 @dataclass(frozen=True)
 class Composite:
-    scenes: tuple[Scene, ...]  # clearest first
+    scenes: SceneTable  # clearest first
     periods: tuple[Period, ...]  # one composite each; with none, one of all the scenes
     grid: GeoBox
     encodings: dict[str, Encoding]
@@ -55,7 +60,7 @@ class Composite:
         encodings = {
             name: _stored_as(name, scenes) for name in BANDS if any(name in s.bands for s in scenes)
         }
-        ordered = tuple(sorted(scenes, key=_clearest_first))
+        ordered = SceneTable.of(sorted(scenes, key=_clearest_first))
         composite = cls(ordered, tuple(periods), grid, encodings, method, max_looks)
         composite.check_steps()
         return composite
@@ -67,16 +72,23 @@ class Composite:
                     f"No scene is left for the dates {period}. {WIDEN} Or raise `max_cloud`."
                 )
 
-    @cached_property
-    def steps(self) -> list[list[Scene]]:
-        """The scenes of each composite along the time axis."""
-        if not self.periods:
-            return [list(self.scenes)]
-        return [
-            [scene for scene in self.scenes if scene.is_within(period)] for period in self.periods
-        ]
-
     @property
+    def n_steps(self) -> int:
+        """How many composites lie along the time axis."""
+        return len(self.periods) or 1
+
+    @cached_property
+    def is_in_step(self) -> np.ndarray:
+        """(step, scene)."""
+        each = [self.scenes.within(period) for period in self.periods]
+        return np.array(each or [np.ones(len(self.scenes), bool)])
+
+    @cached_property
+    def steps(self) -> list[SceneTable]:
+        """The scenes of each composite along the time axis."""
+        return [self.scenes.take(np.flatnonzero(own)) for own in self.is_in_step]
+
+    @cached_property
     def quantity(self) -> str:
         found = {scene.quantity for scene in self.scenes}
         for calibrated in (SURFACE, TOP_OF_ATMOSPHERE):
@@ -84,17 +96,34 @@ class Composite:
                 return calibrated
         return max(found)
 
-    @property
+    @cached_property
     def note(self) -> str | None:
         return joined_notes(scene.note for scene in self.scenes)
 
     def without(self, files: Iterable[str]) -> "Composite":
         """The same cube, less the scenes that hold these files."""
         lost = set(files)
-        kept = tuple(s for s in self.scenes if not lost & {raster.name for raster in s.rasters})
-        return replace(self, scenes=kept)
+        return self.only(lambda s: not lost & {r.name for r in s.rasters}) if lost else self
 
-    @property
+    def on(self, grid: GeoBox) -> "Composite":
+        return self if grid == self.grid else replace(self, grid=grid)
+
+    def without_scenes(self) -> "Composite":
+        """For a task whose jobs bring their own scenes, or need none."""
+        return replace(self, scenes=self.scenes[:0])
+
+    def only(self, is_kept: Callable[[Scene], bool]) -> "Composite":
+        return replace(
+            self, scenes=self.scenes.take(np.flatnonzero(list(map(is_kept, self.scenes))))
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """With its index, so that a worker unpacks only the scenes that it reads."""
+        return {each.name: getattr(self, each.name) for each in fields(self)} | {
+            "index": self.index
+        }
+
+    @cached_property
     def dates(self) -> list[str]:
         """The first and last day of each step's scenes."""
         days = [[t.date() for s in scenes for t in s.span or [s.time]] for scenes in self.steps]
@@ -107,7 +136,7 @@ class Composite:
 
     @property
     def is_remote(self) -> bool:
-        return any(is_url(scene.rasters[0].href) for scene in self.scenes)
+        return bool(self.scenes.columns["is_remote"].any())
 
     def schema(self) -> DatasetSchema:
         calibrated = self.quantity in (SURFACE, TOP_OF_ATMOSPHERE)
@@ -131,41 +160,49 @@ class Composite:
         return DatasetSchema(self.grid, layers, {"time": time}, about)
 
     @cached_property
-    def _index(self) -> tuple[shapely.STRtree, list[Scene]]:
-        """The outline of each scene's grids, and whose each is."""
-        pairs = [(scene, grid) for scene in self.scenes for grid in scene.grids]
-        outlines = {
-            grid: shapely.buffer(outline(grid, self.grid), 1, quad_segs=1)
-            for grid in {grid for _, grid in pairs}
-        }
-        return shapely.STRtree([outlines[grid] for _, grid in pairs]), [scene for scene, _ in pairs]
+    def index(self) -> SceneIndex:
+        return SceneIndex.of(self.scenes, self.grid)
+
+    def _positions(self, step: int, window: Window) -> np.ndarray:
+        near = self.index.touching(window)
+        return np.asarray(near[self.is_in_step[step, near]])
+
+    def _n_days(self, positions: np.ndarray) -> int:
+        return len(set(self.scenes.columns["day"][positions].tolist()))
 
     def touching(self, step: int, window: Window) -> list[Scene]:
         """The scenes of one period that touch a window, clearest first."""
-        tree, owners = self._index
-        near = {
-            id(owners[at]): owners[at] for at in np.sort(tree.query(box_of(window), "intersects"))
-        }
-        return [
-            scene
-            for scene in near.values()
-            if not self.periods or scene.is_within(self.periods[step])
-        ]
+        return list(self.scenes.take(self._positions(step, window)))
 
-    def deciding(self, step: int, window: Window) -> list[Scene]:
-        """Those, and any beside it whose cloud masks help to tell its roofs from cloud."""
-        has_enough_days = len(self.days(step, window)) >= FEWEST_DAYS
-        return self.touching(step, with_halo(window) if has_enough_days else window)
+    def deciding(self, step: int, window: Window) -> np.ndarray:
+        """The positions of those scenes, and of any beside it that help to tell roofs from cloud."""
+        own = self._positions(step, window)
+        has_enough_days = self._n_days(own) >= FEWEST_DAYS
+        return self._positions(step, with_halo(window)) if has_enough_days else own
+
+    def scenes_for(self, window: Window) -> SceneTable:
+        """All that it takes to make a window, and no others."""
+        each = [self.deciding(step, window) for step in range(self.n_steps)]
+        return self.scenes.take(np.unique(np.concatenate(each)))
+
+    def reading_cost(self, windows: Sequence[Window]) -> ReadingCost:
+        """Of making these windows, if no cloud and no `max_looks` saves a tile."""
+        index, columns = self.index, self.scenes.columns
+        if not windows or not len(index.outlines):
+            return ReadingCost(0, 0)
+        boxes = np.array([box_of(window) for window in windows])
+        box, own = index.meeting(boxes)
+        left, _, right, _ = shapely.bounds(boxes)[box].T
+        scene, areas = index.owners[own], index.shared_areas(own, boxes[box])
+        uses = self.is_in_step.sum(axis=0)[scene] / np.bincount(index.owners)[scene]
+        n_bytes = uses * columns["n_bytes"][scene] * areas / shapely.area(index.outlines)[own]
+        # A file's header, and each row of its tiles.
+        per_file = 2 + areas / (right - left) / _USUAL_TILE_PIXELS
+        n_requests = uses * (columns["n_files"] * columns["is_remote"])[scene] * per_file
+        return ReadingCost(round(n_bytes.sum()), round(n_requests.sum()))
 
     def reaches(self, window: Window) -> bool:
-        return bool(len(self._index[0].query(box_of(window), "intersects")))
-
-    def days(self, step: int, window: Window) -> list[list[Scene]]:
-        """The scenes that touch a window, by day. Days and scenes both come clearest first."""
-        by_day: dict[date, list[Scene]] = defaultdict(list)
-        for scene in self.touching(step, window):
-            by_day[scene.day].append(scene)
-        return list(by_day.values())
+        return bool(len(self.index.touching(window)))
 
     @property
     def bytes_per_pixel(self) -> int:
@@ -175,7 +212,7 @@ class Composite:
     @cached_property
     def _stacked_bytes_per_pixel(self) -> int:
         sizes = {name: np.dtype(each.dtype).itemsize for name, each in self.encodings.items()}
-        groups = band_groups(self.scenes, self.encodings)
+        groups = band_groups(self.encodings, has_stacks=bool(self.scenes.columns["is_stack"].any()))
         return max(sum(sizes[name] for name in group) for group in groups) + BYTES_OF_A_LOOK
 
     def stack_bytes(self, n_days: int, window: Window) -> int:
@@ -185,15 +222,13 @@ class Composite:
     @cached_property
     def most_days(self) -> int:
         """The most days of imagery over any pixel, judged at a sample of the scenes' centres."""
-        tree, _ = self._index
         stride = 1 + len(self.scenes) // 200
-        centres = shapely.get_coordinates(shapely.centroid(tree.geometries[::stride]))
+        centres = shapely.get_coordinates(shapely.centroid(self.index.outlines[::stride]))
         last_pixel = [self.grid.width - 1, self.grid.height - 1]
         places = np.clip(centres, 0, last_pixel).astype(int).tolist()
         windows = [(slice(y, y + 1), slice(x, x + 1)) for x, y in places]
-        return max(
-            (len(self.days(step, w)) for step in range(len(self.steps)) for w in windows), default=0
-        )
+        over = (self._positions(step, w) for step in range(self.n_steps) for w in windows)
+        return max(map(self._n_days, over), default=0)
 
     def warn_if_heavy(self, window: Window) -> None:
         n_days = self.most_days
@@ -211,29 +246,29 @@ class Composite:
     def read(self, window: Window) -> tuple[dict[str, np.ndarray], dict[str, str]]:
         """The layers of a window, and what decoded each file that went into them."""
         decoders: dict[str, str] = {}
-        shape = len(self.steps), *shape_of(window)
+        shape = self.n_steps, *shape_of(window)
         stored = self.encodings | {CLEAR_LOOKS: _DAY_COUNT}
         layers = {name: np.empty(shape, encoding.dtype) for name, encoding in stored.items()}
-        for step in range(len(self.steps)):
-            for part in self._parts(self.days(step, window), window):
+        for step in range(self.n_steps):
+            for part in self._parts(len(self._positions(step, window)), window):
                 for name, values in self._combine(step, view := View(self.grid, part)).items():
                     layers[name][step, *relative_to(part, window)] = values
                 decoders |= view.decoders
         return layers, decoders
 
-    def _parts(self, days: list[list[Scene]], window: Window) -> Iterator[Window]:
-        n_scenes = sum(map(len, days))
+    def _parts(self, n_scenes: int, window: Window) -> Iterator[Window]:
         if self.stack_bytes(n_scenes, window) <= STACK_BYTES or shape_of(window) == (1, 1):
             yield window
         else:
             for half in halves(window):
-                yield from self._parts(days, half)
+                yield from self._parts(n_scenes, half)
 
     def _combine(self, step: int, view: View) -> dict[str, np.ndarray]:
-        skies = unflagged_skies(partial(self.days, step), view, self.max_looks)
+        scenes = self.touching(step, view.window)
+        skies = unflagged_skies(scenes, partial(self.touching, step), view, self.max_looks)
         looks = [
             Look(s, self.encodings, self.curves.get((step, s.id)), skies.pop(id(s), None))
-            for s in self.touching(step, view.window)
+            for s in scenes
         ]
         bands, n_looks = combine(looks, view, self.encodings, self.method, self.max_looks)
         return bands | {CLEAR_LOOKS: n_looks}

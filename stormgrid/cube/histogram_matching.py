@@ -27,7 +27,7 @@ def matched(composite: Composite) -> Composite:
     """The composite with its curves. Each step's clearest scene is kept as it is."""
     curves: dict[tuple[int, str], Curves] = {}
     for step, scenes in enumerate(composite.steps):
-        found = _match_outward(composite, scenes)
+        found = _match_outward(composite, list(scenes))
         curves |= {(step, scenes[at].id): own for at, own in found.items()}
     return replace(composite, curves=curves)
 

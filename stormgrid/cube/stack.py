@@ -12,7 +12,6 @@ from functools import partial, reduce
 
 import numpy as np
 
-from stormgrid.catalog.scenes import Scene
 from stormgrid.cube.fill import FEWEST_BANDS, is_fill
 from stormgrid.cube.kernels import copy_valid, median_into
 from stormgrid.cube.looks import Day, Look, by_day, choose, first_fullest, turns_of
@@ -30,11 +29,9 @@ _Pixels = dict[Look, Wanted]
 _Files = list[tuple[list[str], FetchedBands]]  # each file of a scene, and the bands in it
 
 
-def band_groups(scenes: Iterable[Scene], names: Iterable[str]) -> list[tuple[str, ...]]:
+def band_groups(names: Iterable[str], has_stacks: bool) -> list[tuple[str, ...]]:
     """The bands to stack at one time. Bands that share a file are decoded together."""
-    if any(len({band.href for band in s.bands.values()}) < len(s.bands) for s in scenes):
-        return [tuple(names)]
-    return [(name,) for name in names]
+    return [tuple(names)] if has_stacks else [(name,) for name in names]
 
 
 def combine(
@@ -168,7 +165,8 @@ def _stacked(
 ) -> Iterator[tuple[str, np.ndarray]]:
     """Each band's name and its composite. Later bands are fetched while one is being decoded."""
     scenes = [read.look.scene for day in days for read in day]
-    is_remote, groups = any(scene.is_remote for scene in scenes), band_groups(scenes, encodings)
+    is_remote = any(scene.is_remote for scene in scenes)
+    groups = band_groups(encodings, has_stacks=any(scene.is_stack for scene in scenes))
     jobs = [(group, day) for group in groups for day in days]
     fetched = fetching(lambda job: [read.fetch(job[0]) for read in job[1]], jobs, is_remote)
     room: dict[tuple[int, str], np.ndarray] = {}  # one band's stack serves the next

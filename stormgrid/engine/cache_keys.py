@@ -46,7 +46,7 @@ def cache_key(*parts: Any) -> str:
 
 def cache_keys(each: Iterable[Any]) -> list[str]:
     """One key for each thing. All their files are signed together, which is quicker."""
-    walked = [list(_leaves((__version__, thing))) for thing in each]
+    walked = [_gathered(_leaves((__version__, thing))) for thing in each]
     signed = _sign({leaf for leaves in walked for leaf in leaves if isinstance(leaf, InputFile)})
     keys = []
     for leaves in walked:
@@ -58,14 +58,26 @@ def cache_keys(each: Iterable[Any]) -> list[str]:
     return keys
 
 
+def _gathered(leaves: Iterable[bytes | InputFile]) -> list[bytes | InputFile]:
+    """One digest of all that is known already, and then the files that must still be looked at."""
+    digest, files = hashlib.sha256(), []
+    for leaf in leaves:
+        if isinstance(leaf, InputFile) and not leaf.stated_version:
+            files.append(leaf)
+            leaf = b"a file"
+        data = repr(leaf.signature()).encode() if isinstance(leaf, InputFile) else leaf
+        digest.update(b"%d:%b" % (len(data), data))
+    return [digest.digest(), *files]
+
+
 def files_in(thing: Any) -> list[InputFile]:
     """The files that something will read."""
     return list(dict.fromkeys(leaf for leaf in _leaves(thing) if isinstance(leaf, InputFile)))
 
 
-def absent_files(thing: Any) -> list[InputFile]:
-    """Those of its remote files that their servers do not have."""
-    remote = [file for file in files_in(thing) if is_url(file.href)]
+def absent_files(files: Iterable[InputFile]) -> list[InputFile]:
+    """The remote ones that their servers do not have. None is asked if a catalog vouches for it."""
+    remote = [file for file in files if not file.stated_version and is_url(file.href)]
     signed = _sign(set(remote))
     return [file for file in remote if signed[file] == repr(ABSENT).encode()]
 
@@ -124,7 +136,7 @@ def _parts(value: Any) -> Iterable[Any]:
     if isinstance(value, GeoBox):
         return value.shape.yx, value.affine[:6], value.crs
     if isinstance(value, CRS):
-        return [_wkt(value)]
+        return [_digest_of_crs(value)]
     if isinstance(value, shapely.STRtree):
         return [value.geometries]
     if isinstance(value, np.ndarray):
@@ -148,5 +160,5 @@ def _objects(array: np.ndarray) -> Iterable[Any]:
 
 
 @lru_cache(maxsize=64)
-def _wkt(crs: CRS) -> str:
-    return crs.proj.to_wkt()
+def _digest_of_crs(crs: CRS) -> bytes:
+    return hashlib.sha256(crs.proj.to_wkt().encode()).digest()

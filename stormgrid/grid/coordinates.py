@@ -1,6 +1,7 @@
 """Map coordinates, pixel coordinates and degrees."""
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pyproj
@@ -13,6 +14,28 @@ Bounds = tuple[float, float, float, float]  # west, south, east, north
 LON_LAT = CRS("EPSG:4326")
 _METRES_PER_DEGREE = 111_320.0
 _NEARLY_TRUE = 0.02  # covers UTM, state planes and the Albers grid of the United States
+
+
+class _QuickCRS(CRS):
+    """odc-geo writes out a CRS's whole definition each time that it is hashed."""
+
+    __slots__ = ("_hash",)
+
+    def __init__(self, definition: str | int) -> None:
+        super().__init__(definition)
+        self._hash = super().__hash__()
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return shared_crs, (str(self),)
+
+
+@lru_cache(maxsize=256)
+def shared_crs(definition: str | int) -> CRS:
+    """One object for all the grids that name a CRS in one way, so that they compare quickly."""
+    return _QuickCRS(definition)
 
 
 def crs_of(grid: GeoBox) -> CRS:

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import shapely
 from affine import Affine
 from odc.geo.crs import CRS, CRSError
 from odc.geo.geobox import GeoBox
@@ -19,8 +18,9 @@ from stormgrid.grid.coordinates import (
     lon_lat_bounds,
     metres_per_unit,
     nominal_pixel_size_m,
+    shared_crs,
 )
-from stormgrid.grid.shapes import outline
+from stormgrid.grid.outlines import total_bounds
 from stormgrid.grid.windows import cover, subgrid
 
 _WIDEST_DEGREES = 25
@@ -44,8 +44,8 @@ def covering_grid(
         pixels = earlier
     if crs is None and not crs_of(pixels).geographic:
         _check_near(chosen, sources)
-    outlines = [outline(source, pixels) for source in set(sources)]
-    window = None if None in outlines else cover(tuple(shapely.total_bounds(outlines)))
+    bounds = total_bounds(sources, pixels)
+    window = cover(bounds) if bounds else None
     if window and crs_of(pixels).geographic and any(map(_crosses_antimeridian, sources)):
         raise InputError(
             "The scenes cross the antimeridian (180 degrees), where a grid in degrees would go "
@@ -122,7 +122,7 @@ def _pixels(own: GeoBox, crs: Any, resolution: float | None) -> GeoBox:
 
 def parse_crs(value: Any) -> CRS:
     try:
-        crs = CRS(value)
+        crs = shared_crs(value) if isinstance(value, str | int) else CRS(value)
     except (CRSError, ValueError, TypeError):
         crs = None
     if crs is None or not (crs.projected or crs.geographic):

@@ -12,6 +12,7 @@ from odc.geo.geobox import GeoBox
 from rasterio.enums import MaskFlags
 
 from stormgrid.errors import InputError, UnreadableError
+from stormgrid.grid.coordinates import shared_crs
 from stormgrid.io.opening import Opening, using
 from stormgrid.io.remote.files import RemoteFile
 from stormgrid.io.storage.archives import shown_name
@@ -125,7 +126,11 @@ def _describe(raster: "Raster", file: Any) -> BandFile:
 
 def grid_of(file: Any, href: str, role: str, fallback: CRS | None) -> GeoBox:
     """The grid of a file that GDAL has open. `fallback` serves if it names no CRS."""
-    crs = CRS(file.crs.to_wkt(version="WKT2_2019")) if file.crs else _sidecar_crs(file) or fallback
+    crs = (
+        shared_crs(file.crs.to_wkt(version="WKT2_2019"))
+        if file.crs
+        else _sidecar_crs(file) or fallback
+    )
     subject = f"The {role} {shown_name(href)}"
     if file.transform.is_identity or not 0 < abs(file.transform.determinant) < np.inf:
         raise InputError(

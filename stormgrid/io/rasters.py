@@ -42,20 +42,19 @@ class Raster:
     encoding: Encoding
     access: Access = _OPEN_ACCESS
     heeds_tag: bool = True  # the file's own nodata, where `encoding` has another
+    stated_version: str | None = None  # what its catalog says, in place of asking its server
     scope: str = field(default_factory=current_scope, compare=False, repr=False)
 
     @property
     def name(self) -> str:
         return shown_name(self.href)
 
+    @property
+    def file(self) -> InputFile:
+        return InputFile(self.href, self.access, self.stated_version)
+
     def __cache_key__(self) -> Any:
-        return (
-            InputFile(self.href, self.access),
-            self.band,
-            self.grid,
-            self.encoding,
-            self.heeds_tag,
-        )
+        return self.file, self.band, self.grid, self.encoding, self.heeds_tag
 
     def reaches(self, grid: GeoBox, window: Window) -> bool:
         return source_window(self.grid, grid, window) is not None

@@ -34,9 +34,12 @@ class InputFile:
 
     href: str
     access: Access = field(default_factory=Access)
+    stated_version: str | None = None  # a catalog's word for it, which saves a request
 
     def signature(self, depth: int = 0) -> Any:
         """Its own, and those of the files that it is made from, such as a VRT's sources."""
+        if self.stated_version:
+            return redact(self.href), self.stated_version
         if (member := split_zip_member(self.href)) and is_url(member[0]):
             return InputFile(member[0], self.access).signature(), member[1]
         own = self._remote_signature() if is_url(self.href) else _local_signature(self.href)

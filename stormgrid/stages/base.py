@@ -21,7 +21,7 @@ _Part = TypeVar("_Part", bound=Section)
 
 
 class Cost(NamedTuple):
-    """A stage's share of what a dry run reports. Memory is that of a worker with one thread."""
+    """A stage's share of what a dry run reports. A worker's memory is for one thread."""
 
     tasks: int = 0
     tasks_at_once: int = 0  # the most that could run side by side
@@ -29,6 +29,9 @@ class Cost(NamedTuple):
     task_bytes: int = 0  # the peak of its own tasks
     held_bytes: int = 0  # what its steps add to a chunk of the mosaic, until that is written
     scratch_bytes: int = 0  # what they need besides, while they run
+    client_bytes: int = 0  # what it adds to the client's memory for the rest of the run
+    client_peak_bytes: int = 0  # what the client needs besides, while the stage runs
+    requests: int = 0  # reads plus writes, for remote inputs and an output in a bucket
 
 
 @dataclass(frozen=True)

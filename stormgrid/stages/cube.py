@@ -3,12 +3,13 @@
 import math
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from stormgrid.catalog.criteria import parse_periods
+from stormgrid.catalog.scene_table import SceneTable
 from stormgrid.cube.composite import STACK_BYTES, Composite
 from stormgrid.cube.prefetch import FILES_AHEAD
 from stormgrid.engine.cache_keys import absent_files, cache_keys
@@ -28,32 +29,34 @@ from stormgrid.io.zarr.halo_cache import HaloCache
 from stormgrid.io.zarr.metadata import store_for
 from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Cost, Plan, Run, Stage
-from stormgrid.stages.costs import bytes_under
 from stormgrid.stages.imagery import CubeConfig, Imagery, StoredCube
 from stormgrid.stages.scenes import ScenesStage, describe_scenes
 from stormgrid.stages.steps import Block, Step, band_key
 
 CUBE = "cube.zarr"
 _MARGIN_STEP = 16  # so that a small change to a halo does not fetch the edge chunks again
+_CLIENT_BYTES_PER_CHUNK = 12_000  # its job, and its checkpoint
 _SCRATCH_BYTES_PER_PIXEL = 80  # masks, resampling indices and codec buffers
 
 
-class CubeChunk(NamedTuple):
+@dataclass(frozen=True)
+class CubeChunk:
     held: Window  # the chunk, and any margin beside it
     tiles: np.ndarray
     scenes_key: str
+    scenes: SceneTable = field(compare=False)  # only those that it needs; they count as their key
 
 
 @dataclass(frozen=True)
 class CubeTask:
     # Each job holds its own part of these, so that a new scene redoes only its own chunks.
-    composite: Composite = field(compare=False)
+    composite: Composite = field(compare=False)  # with no scenes
     tiles: TileMask = field(compare=False)
     encodings: dict[str, Encoding]
 
     def __call__(self, job: Job[CubeChunk]) -> tuple[Arrays, ChunkResult]:
         held = job.payload.held
-        layers, decoders = self.composite.read(held)
+        layers, decoders = replace(self.composite, scenes=job.payload.scenes).read(held)
         kept = {n: self.tiles.blank(held, v, self.encodings[n].fill) for n, v in layers.items()}
         return kept, {kind: _file_numbers(decoders, kind) for kind in DECODERS}
 
@@ -125,8 +128,7 @@ class CubeStage(Stage):
         of_one_date = pixels * composite.bytes_per_pixel
         stack = min(STACK_BYTES, pixels * composite.stack_bytes(composite.most_days, one_pixel))
         stored = len(composite.steps) * of_one_date
-        rasters = (raster for own in composite.steps for scene in own for raster in scene.rasters)
-        to_read = bytes_under(rasters, domain.grid)
+        to_read, n_requests = composite.reading_cost(domain.mapped_windows)
         on_the_way = MOST_KEPT_BYTES + FILES_AHEAD * pixels * np.dtype(np.uint16).itemsize
         fetched = min(to_read, on_the_way) if composite.is_remote else 0
         return Cost(
@@ -137,6 +139,8 @@ class CubeStage(Stage):
             + 2 * (stored + of_one_date)
             + pixels * _SCRATCH_BYTES_PER_PIXEL,
             held_bytes=2 * stored,
+            requests=n_requests,
+            client_bytes=_CLIENT_BYTES_PER_CHUNK * len(domain.mapped_windows),
         )
 
     def steps(self, plan: Plan) -> list[Step]:
@@ -148,9 +152,8 @@ class CubeStage(Stage):
     def check_pixels(self, plan: Plan) -> None:
         """Files that their server lacks, or that an earlier run could not decode, are not tried."""
         composite, skips = self.imagery.composite, self.imagery.skips
-        errors: list[UnreadableError] = [
-            absent(file.href) for file in absent_files(composite.scenes)
-        ]
+        files = (raster.file for scene in composite.scenes for raster in scene.rasters)
+        errors: list[UnreadableError] = [absent(file.href) for file in absent_files(files)]
         known = recall(plan.folder, self._damage_list) if skips.allowed else {}
         for name, key in _keys_of(composite, known).items():
             if known[name]["key"] == key:
@@ -182,7 +185,7 @@ class CubeStage(Stage):
 
 def _keys_of(composite: Composite, names: Collection[str]) -> dict[str, str]:
     """For those of these files that the scenes have: a key that changes when the file is mended."""
-    rasters = (raster for scene in composite.scenes for raster in scene.rasters)
+    rasters = (raster for scene in composite.scenes for raster in scene.rasters) if names else ()
     named = {raster.name: raster for raster in rasters if raster.name in names}
     return dict(zip(named, cache_keys(named.values()), strict=True))
 
@@ -196,18 +199,22 @@ def _write_cube(
     store = store_for(run.folder / name, schema, domain.chunk, is_imagery=True)
     cache = HaloCache(store, domain.grid, domain.limits_with(margin))
     tiles = domain.tiles.padded(margin)
-    task = CubeTask(composite, tiles, {name: each.encoding for name, each in schema.layers.items()})
+    encodings = {name: each.encoding for name, each in schema.layers.items()}
+    task = CubeTask(composite.without_scenes(), tiles, encodings)
     jobs = []
     for window in domain.windows:
         held = out_to_limits(window, domain.grid, cache.limits)
-        if tiles.under(window).any() and composite.reaches(held):
-            jobs.append(Job(window, CubeChunk(held, tiles.under(held), imagery.key_under(held))))
+        if tiles.under(window).any() and (scenes := composite.scenes_for(held)):
+            chunk = CubeChunk(held, tiles.under(held), imagery.key_under(held), scenes)
+            jobs.append(Job(window, chunk))
     opened = run.session.resume(store, schema, task, jobs)
     ready = imagery.ready_to_read(run.session.workers) if opened.jobs_left else composite
     if len(ready.scenes) < len(composite.scenes):  # matching met a damaged file
         return None
 
-    writing = opened.writing(replace(task, composite=ready), cache)
+    writing = opened.writing(
+        replace(task, composite=replace(task.composite, curves=ready.curves)), cache
+    )
     workers = run.session.workers
     started = workers.start(
         ReturningErrors(writing) if skips.allowed else writing, opened.jobs_left, ready.is_remote
@@ -220,4 +227,4 @@ def _write_cube(
         skips.drop(composite, errors)
         return None
     _count_decoded(run.record, opened.finish(made))
-    return replace(imagery, composite=ready), StoredCube(cache, tiles)
+    return imagery.with_curves(ready), StoredCube(cache, tiles)

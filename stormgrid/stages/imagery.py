@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Annotated, Any
 
+import numpy as np
 from odc.geo.geobox import GeoBox
 from pydantic import Field
 
@@ -56,7 +57,7 @@ class Imagery:
         composite = self.composite
         return CubeContents(
             encodings=composite.encodings,
-            n_steps=len(composite.steps),
+            n_steps=composite.n_steps,
             note=composite.note,
             quantity=composite.quantity,
             dates=tuple(composite.dates),
@@ -68,22 +69,31 @@ class Imagery:
 
     def key_under(self, window: Window | None) -> str:
         """It covers just the scenes that can change the window."""
-        composite = self.composite
-        by_period = composite.steps
-        if window and not self.config.match_histograms:  # else any scene can change any other
-            by_period = [composite.deciding(at, window) for at in range(len(by_period))]
-        scenes = [[self._scene_keys[id(scene)] for scene in own] for own in by_period]
-        return cache_key(self._key_without_scenes, scenes)
+        if window is None or self.config.match_histograms:  # where any scene can change any other
+            return self._key_of_all
+        steps = range(self.composite.n_steps)
+        return self._key_of([self.composite.deciding(step, window) for step in steps])
+
+    def _key_of(self, positions_by_step: list[np.ndarray]) -> str:
+        keys = [self._scene_keys[positions].tobytes() for positions in positions_by_step]
+        return cache_key(self._key_without_scenes, b" ".join(keys))
+
+    @cached_property
+    def _key_of_all(self) -> str:
+        return self._key_of(list(self.composite.is_in_step))
 
     @cached_property
     def _key_without_scenes(self) -> str:
         # Periods and curves act only through the scenes, and a trailing period moves every day.
-        return cache_key(self.config, replace(self.composite, scenes=(), periods=(), curves={}))
+        bare = replace(self.composite.without_scenes(), periods=(), curves={})
+        return cache_key(self.config, bare)
 
     @cached_property
-    def _scene_keys(self) -> dict[int, str]:
-        scenes = self.composite.scenes
-        return dict(zip(map(id, scenes), cache_keys(scenes), strict=True))
+    def _scene_keys(self) -> np.ndarray:
+        return np.array(cache_keys(self.composite.scenes), bytes)
+
+    def with_curves(self, matched: Composite) -> "Imagery":
+        return self if matched is self.composite else replace(self, composite=matched)
 
     def without_skipped(self) -> "Imagery":
         kept = self.composite.without(record["file"] for record in self.skips.records)
@@ -123,6 +133,10 @@ class MatchHistograms:
 class StoredCube:
     cache: HaloCache
     tiles: TileMask  # those that it holds
+
+    def covers(self, grid: GeoBox, tiles: TileMask) -> bool:
+        """Whether it is on this grid, and holds all of these tiles."""
+        return grid == self.cache.grid and not (tiles.tiles & ~self.tiles.tiles).any()
 
     def holding(self, grid: GeoBox, window: Window) -> Window | None:
         """Where it holds all of a window of a grid that has the same pixels, if it does."""

@@ -12,21 +12,25 @@ from stormgrid.catalog.missions import parse_platforms, parse_tiers
 from stormgrid.catalog.publish import SOURCES, files_of
 from stormgrid.catalog.scenes import Scene, to_scenes
 from stormgrid.catalog.search import find_items
+from stormgrid.catalog.slimming import slimmed
 from stormgrid.config.types import Catalog, Dates, Names, Number, Section
 from stormgrid.cube.composite import Composite
 from stormgrid.errors import UnreadableError
 from stormgrid.io.zarr.schema import joined_notes
 from stormgrid.stages.area import AreaStage
-from stormgrid.stages.base import Plan, Stage
+from stormgrid.stages.base import Cost, Plan, Stage
 from stormgrid.stages.earlier_grid import earlier_grid
 from stormgrid.stages.land_use import FinishedMapConfig, ImperviousnessSwitch
 from stormgrid.stages.unreadable import UnreadableScenePolicy
 
+_SCENES_TRIED = 4
+_CLIENT_BYTES_PER_ASSET = 6_000  # its part of an item, of a scene and of their keys
+
 
 class SearchConfig(Section):
     catalog: Catalog
-    """A public catalog's name such as "planetary-computer", a URL, a profile, a STAC file or a
-    folder of downloads."""
+    """A public catalog's name such as "planetary-computer", a URL, a profile, a STAC file in
+    JSON or Parquet, or a folder of downloads."""
     dates: Dates = ()
     """A range such as "2023-05-01/2023-09-30", "2023-07", "2023-05-01/.." or "last 90 days". Both
     ends count whole, in UTC. A list gives one composite for each range. In a history, these are the
@@ -50,8 +54,9 @@ class ScenesStage(Stage):
     serves = "land use that is classified from scenes, and not a finished `map`"
 
     config: SearchConfig
-    scenes: list[Scene]
-    choice: Choice = field(compare=False)  # it counts as the scenes
+    spread: list[Scene]  # a few, whose files a cluster's workers are asked to open
+    scenes: list[Scene] = field(compare=False)  # they count in the composites that are made of them
+    choice: Choice = field(compare=False)
     skips: UnreadableScenePolicy = field(compare=False)
     is_from_earlier_run: bool  # the catalog is the folder's own list of scenes
 
@@ -80,12 +85,15 @@ class ScenesStage(Stage):
             area.bbox, periods, config.max_cloud, config.collections, config.platforms, config.tiers
         )
         with skips.collecting() as damaged:
-            items = find_items(config.catalog, criteria, damaged)
+            items = find_items(config.catalog, criteria, damaged, slimmed)
             choice, scenes = _open_best(items, criteria, config.requester_pays, damaged)
         if not scenes:
             raise skips.nothing_left()
         choice.announce()
-        return cls(config, scenes, choice, skips, plan.folder.holds(config.catalog, SOURCES))
+        spread = scenes[:: 1 + len(scenes) // _SCENES_TRIED]
+        return cls(
+            config, spread, scenes, choice, skips, plan.folder.holds(config.catalog, SOURCES)
+        )
 
     @property
     def kept(self) -> tuple[str, ...]:
@@ -98,6 +106,10 @@ class ScenesStage(Stage):
     @property
     def note(self) -> str | None:
         return joined_notes(scene.note for scene in self.scenes)
+
+    def cost(self, plan: Plan) -> Cost:
+        n_assets = sum(len(item.assets) for item in self.items)
+        return Cost(client_bytes=_CLIENT_BYTES_PER_ASSET * n_assets)
 
     def describe(self, plan: Plan) -> dict[str, Any]:
         return {"skipped": self.skips.records, "left_out": self.choice.left_out}
@@ -114,7 +126,7 @@ def _open_best(
         choice = choose(items, criteria)
         scenes = to_scenes(choice.kept, requester_pays, damaged)
         lost = {error.file for error in damaged or ()}
-        sound = [item for item in items if not lost & files_of(item)]
+        sound = [item for item in items if not lost or not lost & files_of(item)]
         if not choice.left_out or len(sound) == len(items):
             return choice, scenes
         items = sound

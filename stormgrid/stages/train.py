@@ -17,7 +17,7 @@ from stormgrid.engine.result_cache import cached, is_cached, remember
 from stormgrid.engine.session import Workers
 from stormgrid.errors import warn
 from stormgrid.grid.coordinates import crs_of, lon_lat_bounds
-from stormgrid.grid.windows import Window, overlap, pad_window, place_in, subgrid
+from stormgrid.grid.windows import Window, overlap, pad_window, place_in
 from stormgrid.io.rasters import band_count
 from stormgrid.io.vectors import warn_of_vector_keys
 from stormgrid.landuse.clues import clues_of
@@ -42,7 +42,6 @@ from stormgrid.loads.crosswalk import missing_codes_of_likely_legend, rows_given
 from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Cost, Plan, Run, Stage
 from stormgrid.stages.coefficients import ClassesConfig, nodata_codes_of_table
-from stormgrid.stages.costs import bytes_under
 from stormgrid.stages.imagery import Imagery, StoredCube
 from stormgrid.stages.land_use import (
     CollectionConfig,
@@ -106,11 +105,14 @@ class OverBands:
     function: ChunkFunction
     scenes: Composite
     cube: StoredCube | None
+    cube_has_labels: bool = False  # and their halos, so that its gaps elsewhere do not matter
 
     def __call__(self, window: Window) -> Any:
         features = self.function.features
         padded = pad_window(window, self.function.halo, features.grid)
-        if self.cube and (in_cube := self.cube.holding(features.grid, padded)):
+        if self.cube and (
+            in_cube := padded if self.cube_has_labels else self.cube.holding(features.grid, padded)
+        ):
             return self.function(window, self.cube.cache.read(features.bands, in_cube))
         return self.function(window, self.scenes(padded))
 
@@ -159,10 +161,15 @@ class Training:
     def chunk_mapper(self, workers: Workers, cube: StoredCube | None) -> MapChunks:
         """It reads the cube where that holds the labels, and elsewhere the scenes."""
         composite, grid = self.imagery.ready_to_read(workers), self.labelled.grid
+        labels = self.labelled.labels
+        only = labels.only if isinstance(labels, RasterLabels) else None
 
         def map_chunks(doing: str, function: ChunkFunction, windows: list[Window]) -> list[Any]:
             def attempt(scenes: Composite) -> list[Any]:
-                task = OverBands(function, replace(scenes, grid=grid), cube)
+                if cube and only and cube.covers(grid, only.padded(function.halo)):
+                    task = OverBands(function, scenes.without_scenes(), cube, cube_has_labels=True)
+                else:
+                    task = OverBands(function, scenes.on(grid), cube)
                 return workers.each(doing, task, windows)
 
             return self.imagery.skips.trying(attempt, composite)
@@ -171,19 +178,12 @@ class Training:
 
     def bytes_beyond(self, cube: GeoBox) -> int:
         """Of the scenes' pixels in the chunks that hold labels outside the cube."""
-        grid, scenes = self.labelled.grid, self.imagery.composite.scenes
+        grid, windows = self.labelled.grid, self.labelled.windows
         if grid == cube:
             return 0
-        rasters, inside = (
-            [raster for scene in scenes for raster in scene.rasters],
-            place_in(grid, cube),
-        )
-        parts = ((window, overlap(window, inside)) for window in self.labelled.windows)
-        return sum(
-            bytes_under(rasters, subgrid(grid, window))
-            - (bytes_under(rasters, subgrid(grid, shared)) if shared else 0)
-            for window, shared in parts
-        )
+        scenes = self.imagery.composite.on(grid)
+        shared = [part for window in windows if (part := overlap(window, place_in(grid, cube)))]
+        return max(scenes.reading_cost(windows).n_bytes - scenes.reading_cost(shared).n_bytes, 0)
 
     def learn(self, map_chunks: MapChunks) -> Model:
         return train_model(self.labelled, self.available, self.config.options, map_chunks)
@@ -196,7 +196,7 @@ class Training:
         if composite.is_remote:
             return check_one_header(composite)
         labelled, available = self.labelled, self.available
-        read = replace(composite, grid=labelled.grid)
+        read = composite.on(labelled.grid)
         bands = replace(available, inputs=resolve_features("bands", available.cube))
         counter = Sampler(labelled.labels, labelled.legend, bands, np.zeros(len(labelled.counts)))
         if not any(counter(window, read(window))[1].any() for window in labelled.windows):

@@ -92,7 +92,7 @@ class _ClearPixels:
 
 
 def on_day(composite: Composite, day: date) -> Composite:
-    return replace(composite, scenes=tuple(scene for scene in composite.scenes if scene.day == day))
+    return composite.only(lambda scene: scene.day == day)
 
 
 def clearest_day(finder: Finder, days: list[date], workers: Workers) -> date:
