@@ -99,11 +99,17 @@ def run_on(scheduler, workers, *arguments):
     with output.open("w") as printed:
         flags = "--scheduler", scheduler, "--json", "--quiet"
         client = subprocess.Popen([*command, *arguments, *flags], stdout=printed)
-        _, status, used = os.wait4(client.pid, 0)
+        # The peak that wait4 gives would include this process's own, from before the fork.
+        client_gb = 0
+        while not (ended := os.wait4(client.pid, os.WNOHANG))[0]:
+            with suppress(IndexError, OSError):
+                client_gb = peak_gb(client)
+            time.sleep(0.1)
+    _, status, used = ended
     assert status == 0, output.read_text()
     return Measured(
         cpu_seconds=used.ru_utime + used.ru_stime,
-        peak_gb=used.ru_maxrss / 1e6,
+        peak_gb=client_gb,
         worker_cpu_seconds=worker_seconds() - before,
         worker_peak_gb=max(map(peak_gb, workers.children(True))),
         record=json.loads(output.read_text()),
@@ -124,7 +130,7 @@ def write_pipeline(folder, url, output, n_chunks):
     with rasterio.open(
         folder / "labels.tif", "w", "GTiff", *size, 1, dtype="uint8", tiled=True, **place
     ) as file:
-        file.write(rng.choice(np.uint8([22, 24, 41, 82]), file.shape), 1)
+        file.write(np.uint8([22, 24, 41, 82])[rng.integers(4, size=file.shape, dtype=np.uint8)], 1)
     (pipeline := folder / "run.toml").write_text(
         f'area = {{ watersheds = "basins.gpkg", crs = "EPSG:5070" }}\n'
         f'scenes = {{ catalog = "{url}", collections = "landsat-c2-l2", max_looks = 12 }}\n'

@@ -136,9 +136,18 @@ def touches(item: pystac.Item, bbox: Bounds) -> bool:
     if not item.geometry:
         return True
     west, south, east, north = bbox
+    if (point := point_of(item)) and west <= point[0] <= east and south <= point[1] <= north:
+        return True
     boxes = [shapely.box(west + turn, south, east + turn, north) for turn in (-360, 0, 360)]
     parts = [_unwrapped(part) for part in shapely.get_parts(shape(item.geometry))]
     return bool(shapely.intersects(np.array(parts)[:, None], boxes).any())
+
+
+def point_of(item: pystac.Item) -> tuple[float, float] | None:
+    """The first corner of a footprint that is one polygon. It takes no geometry to find."""
+    geometry = item.geometry or {}
+    rings = geometry.get("coordinates") if geometry.get("type") == "Polygon" else None
+    return tuple(rings[0][0][:2]) if rings and rings[0] else None
 
 
 def footprint(item: pystac.Item) -> shapely.Geometry:

@@ -11,11 +11,11 @@ from affine import Affine
 from odc.geo.crs import CRS, CRSError
 from odc.geo.geobox import GeoBox
 
-from stormgrid.catalog.criteria import touches
+from stormgrid.catalog.criteria import point_of, touches
 from stormgrid.catalog.profiles import Profile, built_in_name, find_profile
 from stormgrid.catalog.static import absolute
 from stormgrid.errors import InputError
-from stormgrid.grid.coordinates import lon_lat_bounds, shared_crs
+from stormgrid.grid.coordinates import LON_LAT, lon_lat_bounds, shared_crs, transformer
 from stormgrid.grid.encoding import Encoding
 from stormgrid.io.rasters import Raster, open_raster
 from stormgrid.io.storage.bucket_settings import own_settings
@@ -185,6 +185,12 @@ class Source:
             return None
         if crs is None or not (crs.geographic or crs.projected):
             return None
+        if grid.affine.determinant and (
+            point := point_of(self.item)
+        ):  # which nearly always settles it, and sooner
+            column, row = ~grid.affine @ transformer(LON_LAT, crs).transform(*point)
+            if 0 <= column <= width and 0 <= row <= height:
+                return grid
         west, south, east, north = lon_lat_bounds(tuple(grid.boundingbox), crs)
         if east < west:  # across the antimeridian
             east += 360

@@ -134,7 +134,7 @@ def _parts(value: Any) -> Iterable[Any]:
     if isinstance(value, list | tuple):
         return value
     if isinstance(value, GeoBox):
-        return value.shape.yx, value.affine[:6], value.crs
+        return np.array([*value.shape.yx, *value.affine[:6]]).tobytes(), value.crs
     if isinstance(value, CRS):
         return [_digest_of_crs(value)]
     if isinstance(value, shapely.STRtree):

@@ -11,7 +11,6 @@ from odc.geo.geobox import GeoBox
 
 Bounds = tuple[float, float, float, float]  # west, south, east, north
 
-LON_LAT = CRS("EPSG:4326")
 _METRES_PER_DEGREE = 111_320.0
 _NEARLY_TRUE = 0.02  # covers UTM, state planes and the Albers grid of the United States
 
@@ -36,6 +35,9 @@ class _QuickCRS(CRS):
 def shared_crs(definition: str | int) -> CRS:
     """One object for all the grids that name a CRS in one way, so that they compare quickly."""
     return _QuickCRS(definition)
+
+
+LON_LAT = shared_crs("EPSG:4326")
 
 
 def crs_of(grid: GeoBox) -> CRS:

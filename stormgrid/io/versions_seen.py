@@ -16,6 +16,13 @@ _RUNS_AT_ONCE = 4  # that may share a cluster
 class FileChangedError(StormgridError):
     """Two versions of one file were read."""
 
+    def __init__(self, file: str) -> None:
+        super().__init__(file)  # so that it survives the trip from a worker
+        self.file = file
+
+    def __str__(self) -> str:
+        return f"{self.file} changed on its server while it was read. Run again."
+
 
 class Sighting(NamedTuple):
     scope: str
@@ -35,7 +42,7 @@ def note_version(scope: str, file: str, version: str | None) -> None:
     with _noting:
         is_news = file not in _seen[scope]
         if _seen[scope].setdefault(file, version) != version:
-            raise FileChangedError(f"{file} changed on its server while it was read. Run again.")
+            raise FileChangedError(file)
         if is_news and _unsent is not None:
             _unsent.append(Sighting(scope, file, version))
 

@@ -30,6 +30,7 @@ from stormgrid.io.zarr.metadata import store_for
 from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Cost, Plan, Run, Stage
 from stormgrid.stages.imagery import CubeConfig, Imagery, StoredCube
+from stormgrid.stages.replaced_files import noting_replaced_files
 from stormgrid.stages.scenes import ScenesStage, describe_scenes
 from stormgrid.stages.steps import Block, Step, band_key
 
@@ -220,7 +221,8 @@ def _write_cube(
         ReturningErrors(writing) if skips.allowed else writing, opened.jobs_left, ready.is_remote
     )
     try:
-        made = workers.progress.track(doing, started, len(opened.jobs_left))
+        with noting_replaced_files(run.folder):
+            made = workers.progress.track(doing, started, len(opened.jobs_left))
     except UnreadableError as error:
         made = [error]
     if errors := [each for each in made if isinstance(each, UnreadableError)]:

@@ -21,6 +21,7 @@ from stormgrid.stages.area import AreaStage
 from stormgrid.stages.base import Cost, Plan, Stage
 from stormgrid.stages.earlier_grid import earlier_grid
 from stormgrid.stages.land_use import FinishedMapConfig, ImperviousnessSwitch
+from stormgrid.stages.replaced_files import asking_about_replaced_files
 from stormgrid.stages.unreadable import UnreadableScenePolicy
 
 _SCENES_TRIED = 4
@@ -90,6 +91,7 @@ class ScenesStage(Stage):
         if not scenes:
             raise skips.nothing_left()
         choice.announce()
+        scenes = asking_about_replaced_files(plan.folder, scenes)
         spread = scenes[:: 1 + len(scenes) // _SCENES_TRIED]
         return cls(
             config, spread, scenes, choice, skips, plan.folder.holds(config.catalog, SOURCES)

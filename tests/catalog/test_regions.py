@@ -1,6 +1,7 @@
 """Catalogs of a region's size: slim items, jobs that carry their own scenes, and Parquet."""
 
 import json
+import os
 import pickle
 
 import numpy as np
@@ -124,6 +125,23 @@ def test_an_items_dates_stand_for_its_files_signatures(site):
     assert season.requests == []
     with_properties(season, created="2021-01-01T00:00:00Z")
     assert season.map(update=True).record["computed_chunks"]["cube"] == 1
+
+
+def test_a_file_that_is_caught_changing_is_asked_about_from_then_on(site):
+    season = Season(site)
+    with_properties(season, created="2020-07-01T00:00:00Z")
+    tiles = {"output": {"chunk": 64}}
+
+    def replace_midway(request):
+        if season.requests.count(("GET", "/day1/red.tif")) >= 6:
+            season.trouble = lambda request: None
+            os.utime(season.folder / "day1/red.tif", (0, 0))  # which gives it another ETag
+
+    season.trouble = replace_midway
+    with pytest.raises(stormgrid.StormgridError, match=r"red\.tif changed on its server"):
+        season.map(**tiles)
+    assert season.map(**tiles).record["computed_chunks"]["cube"] == 16
+    assert [name for method, name in season.requests if method == "HEAD"] == ["/day1/red.tif"]
 
 
 def test_training_reads_the_cube_where_a_watershed_cuts_its_chunks(site, monkeypatch):
