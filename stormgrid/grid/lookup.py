@@ -39,7 +39,9 @@ class PixelLattice(NamedTuple):
         touch a window.
         """
         crs, own = crs_of(source), source.affine
-        if own.b or own.d or crs.geographic:  # where longitude wraps depends on the extent
+        reaches_origin = abs(own.c) < _FARTHEST * abs(own.a) and abs(own.f) < _FARTHEST * abs(own.e)
+        # In degrees, where longitude wraps depends on the source's extent.
+        if own.b or own.d or crs.geographic or not reaches_origin:
             return cls(crs, own, source.shape.yx), (0, 0)
         left, top = math.fmod(own.c, own.a), math.fmod(own.f, own.e)
         corner = round((own.f - top) / own.e), round((own.c - left) / own.a)

@@ -192,9 +192,10 @@ def test_damage_is_an_error_that_names_the_file(site, damage):
         tracemalloc.stop()
 
 
+@pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 @many
 @given(st.data())
-def test_a_fuzzed_file_is_refused_or_reads_as_gdal_reads_it(site, data):
+def test_a_fuzzed_file_is_refused_or_reads_truly_or_as_gdal_does(site, data):
     sound, rasters = sound_file(site)
     changed = bytearray(sound)
     for _ in range(data.draw(st.integers(1, 3))):
@@ -206,6 +207,7 @@ def test_a_fuzzed_file_is_refused_or_reads_as_gdal_reads_it(site, data):
             if band_file(raster).is_direct and band_file(raster).grid == raster.grid:
                 found = raster.read(raster.grid, whole(raster.grid)).values
                 with suppress(rasterio.RasterioIOError), rasterio.open(path) as file:
-                    np.testing.assert_array_equal(found, file.read(1))
+                    # GDAL passes over some damaged tags, such as the predictor, that still serve.
+                    assert np.array_equal(found, VALUES) or np.array_equal(found, file.read(1))
             else:
                 assert raster.read(raster.grid, whole(raster.grid)).valid.shape == VALUES.shape
