@@ -1,0 +1,64 @@
+"""Project a season of the conterminous United States from measured parts. It has never been run."""
+
+import time
+from typing import NamedTuple
+
+import imagecodecs
+import numpy as np
+import rasterio
+from real_data import DATA
+
+N_CHUNKS = 8_700  # 7.8 million km2 of land in chunks of 1,024 pixels, and 5 % more along its edges
+N_BANDS, TILE = 7, 256
+TILES_PER_LOOK = 30  # of a band, under a chunk that is turned and shifted against them
+CLOUD_WASTE = 1.5  # assumed: tiles fetched for the gaps that clouds leave, per tile of 12 looks
+ROUND_TRIPS, ROUND_TRIP_SECONDS = 12, 0.03  # assumed: those that a chunk waits for, in one region
+LINK_BYTES_PER_SECOND = 10e9 / 8 / 16  # assumed: 10 Gbit/s for each 16 cores
+
+
+class Parts(NamedTuple):
+    """Measured CPU-seconds, and the share of their time that workers are kept busy."""
+
+    client_scenes: float
+    client_per_chunk: float
+    client_watersheds: float
+    worker_per_chunk: float  # masks, requests, stacking, the mosaic and writing, with cheap pixels
+    requests_per_chunk: float
+    busy_share: float
+
+
+def real_tile():
+    """The bytes of a tile of real reflectance as USGS packs it, and the seconds to decode it."""
+    with rasterio.open(next(DATA.glob("landsat-level2/LC08*/*_SR_B5.TIF"))) as file:
+        tile = file.read(1)[128 : 128 + TILE, 128 : 128 + TILE]
+    packed = imagecodecs.deflate_encode(np.diff(tile, prepend=np.uint16(0)), level=6)
+    start = time.process_time()
+    for _ in range(500):
+        imagecodecs.deflate_decode(packed, out=tile.nbytes)
+    return len(packed), (time.process_time() - start) / 500
+
+
+def project(parts, n_looks=12):
+    tile_bytes, tile_seconds = real_tile()
+    n_tiles = N_CHUNKS * n_looks * N_BANDS * TILES_PER_LOOK * CLOUD_WASTE
+    n_requests = N_CHUNKS * parts.requests_per_chunk * CLOUD_WASTE
+    print(f"With {n_looks} looks: {n_tiles * tile_bytes / 1e12:.1f} TB in {n_requests / 1e6:.0f} million requests")
+    for n_cores in (100, 1_000):
+        on_workers = {
+            "decoding real tiles": n_tiles * tile_seconds,
+            "the workers' other work": N_CHUNKS * parts.worker_per_chunk,
+            "waiting for round trips": N_CHUNKS * ROUND_TRIPS * ROUND_TRIP_SECONDS,
+        }
+        terms = {name: seconds / n_cores for name, seconds in on_workers.items()}
+        working = sum(terms.values())
+        transfer = n_tiles * tile_bytes / (n_cores * LINK_BYTES_PER_SECOND)
+        terms |= {
+            f"the network's {transfer:.0f} s, beyond the work that hides it": max(transfer - working, 0),
+            "idle workers": max(working, transfer) * (1 / parts.busy_share - 1),
+            "the client: scenes": parts.client_scenes,
+            "the client: chunks": N_CHUNKS * parts.client_per_chunk,
+            "the client: watersheds": parts.client_watersheds,
+        }
+        print(f"On {n_cores:,} cores: {sum(terms.values()) / 60:.1f} minutes (goal: 10 on 100)")
+        for name, seconds in terms.items():
+            print(f"  {seconds:5.0f} s  {name}")
