@@ -29,13 +29,13 @@ def reporting(as_json: bool, quiet: bool) -> Iterator[None]:
     with _logging_warnings() as warned, silencing_progress(quiet):
         try:
             yield
-        except KeyboardInterrupt:
-            log(_RESUME)
+        except KeyboardInterrupt as error:
+            log(message := _with_notes(_RESUME, error))
             if as_json:
-                _print_failure(_RESUME, INTERRUPTED, warned)
+                _print_failure(message, INTERRUPTED, warned)
             raise typer.Exit(INTERRUPTED) from None
         except Exception as error:
-            message = redact(str(error))
+            message = _with_notes(str(error), error)
             if not isinstance(error, StormgridError | OSError):  # a fault of stormgrid's own
                 log(redact(traceback.format_exc()).rstrip())
                 message = f"{type(error).__name__}: {message}"
@@ -43,6 +43,10 @@ def reporting(as_json: bool, quiet: bool) -> Iterator[None]:
             announce_failure(message, exit_code, warned, as_json=as_json)
             print(f"Error: {message}", file=sys.stderr)  # scripts look for this first word
             raise typer.Exit(exit_code) from None
+
+
+def _with_notes(message: str, error: BaseException) -> str:
+    return redact(" ".join([message, *getattr(error, "__notes__", ())]))
 
 
 def announce_failure(

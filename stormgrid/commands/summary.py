@@ -34,7 +34,12 @@ def show_grid(console: Console, record: dict[str, Any]) -> None:
 def show_cost(console: Console, record: dict[str, Any]) -> None:
     console.print(f"Chunks: {record['chunks']:,}, in {record['tasks']:,} tasks")
     console.print(f"To read: {decimal(record['bytes_to_read'])} of pixels, less once compressed")
-    console.print(f"Peak memory: about {decimal(record['peak_memory_bytes'])} per worker")
+    if record["requests"]:
+        console.print(f"Requests: about {record['requests']:,}, to read and to write")
+    console.print(
+        f"Peak memory: about {decimal(record['peak_memory_bytes'])} per worker, "
+        f"and {decimal(record['client_memory_bytes'])} for the client"
+    )
 
 
 def show_result(

@@ -4,10 +4,11 @@ A chunk's checkpoint is written after its files. It is named after the chunk's c
 the files' checksums and whatever the task returned. Nothing else is trusted.
 """
 
-import io
+import json
+import math
 import re
+import zlib
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
@@ -16,13 +17,12 @@ import numpy as np
 from stormgrid.engine.lock import FencingToken
 from stormgrid.grid.windows import Window
 from stormgrid.io.storage.paths import DRAFT_SUFFIX, StoragePath
-from stormgrid.io.zarr.checksums import WORK, Checksums, find_damaged, from_json, to_json
+from stormgrid.io.zarr.checksums import WORK, Checksum, Checksums, find_damaged, for_files
 
 Arrays = dict[str, np.ndarray]
 ChunkResult = dict[str, np.ndarray]  # small: sums and thumbnails, by name
 Payload = TypeVar("Payload")
 
-_CHECKSUMS = "checksums"
 _OWN_FILE = re.compile(rf"(\w+/)?\d+\.\d+\.\w+({DRAFT_SUFFIX})?")
 
 
@@ -59,10 +59,9 @@ class CheckpointedTask:
         layers, result = self.task(job)
         self.fence.check()
         checksums = self.writer.write(job.window, layers) if layers else {}
-        listed = {_CHECKSUMS: np.frombuffer(to_json(checksums), np.uint8)}
-        np.savez(packed := io.BytesIO(), allow_pickle=False, **listed, **result)
-        (self.place / name).write(packed.getbuffer())
-        return Checkpoint(checksums, result)
+        checkpoint = Checkpoint(checksums, result)
+        (self.place / name).write(_pack(checkpoint))
+        return checkpoint
 
 
 def checkpoint_folder(store: StoragePath) -> StoragePath:
@@ -73,27 +72,46 @@ def read_checkpoints(store: StoragePath, names: list[str]) -> dict[str, Checkpoi
     """Those of these names that are there, and whose files are all as they were written."""
     place = checkpoint_folder(store)
     present = sorted(place.sizes().keys() & names)
-    with ThreadPoolExecutor(8) as pool:
-        read = zip(present, pool.map(_read, (place / name for name in present)), strict=True)
-        found = {name: checkpoint for name, checkpoint in read if checkpoint}
+    read = for_files(place, lambda name: _unpack((place / name).read() or b""), present)
+    found = {name: each for name, each in zip(present, read, strict=True) if each}
     files = {file: sums for each in found.values() for file, sums in each.checksums.items()}
     lost = find_damaged(store.parent, files)
     return {name: each for name, each in found.items() if lost.isdisjoint(each.checksums)}
 
 
-def _read(file: StoragePath) -> Checkpoint | None:
-    data = file.read() or b""
-    try:
-        result = dict(np.load(io.BytesIO(data)))
-        return Checkpoint(from_json(result.pop(_CHECKSUMS).tobytes()), result)
-    except Exception:  # a damaged zip file can raise nearly anything, and is just made again
+def _pack(checkpoint: Checkpoint) -> bytes:
+    """A checksum of the rest, a line of JSON, and the arrays' bytes.
+
+    A rerun reads thousands, and NumPy's own .npz files take several times as long to open.
+    """
+    arrays = {name: np.asarray(values) for name, values in checkpoint.result.items()}
+    if any(values.dtype.kind in "OV" for values in arrays.values()):
+        raise TypeError("A chunk's result may hold only plain arrays.")
+    layout = [(name, values.dtype.str, values.shape) for name, values in arrays.items()]
+    heading = json.dumps([checkpoint.checksums, layout]).encode()
+    body = b"".join([heading, b"\n", *(values.tobytes() for values in arrays.values())])
+    return zlib.crc32(body).to_bytes(4) + body
+
+
+def _unpack(data: bytes) -> Checkpoint | None:
+    """None if it is damaged, so that its chunk is made again."""
+    body = data[4:]
+    if not body or zlib.crc32(body).to_bytes(4) != data[:4]:
         return None
+    at = body.index(b"\n") + 1
+    listed, layout = json.loads(body[:at])
+    result = {}
+    for name, dtype, shape in layout:
+        result[name] = np.frombuffer(body, dtype, math.prod(shape), at).reshape(shape).copy()
+        at += result[name].nbytes
+    return Checkpoint({name: Checksum(*sums) for name, sums in listed.items()}, result)
 
 
 def discard_checkpoints(store: StoragePath, kept: Mapping[str, Checkpoint]) -> None:
     """All but these, and the files beside them that they vouch for."""
     place = checkpoint_folder(store)
     vouched = {file for each in kept.values() for file in each.checksums}
-    for name in filter(_OWN_FILE.fullmatch, place.sizes()):
-        if name not in kept and f"{WORK}/{place.name}/{name}" not in vouched:
-            (place / name).delete()
+    own = filter(_OWN_FILE.fullmatch, place.sizes())
+    place.delete_below(
+        n for n in own if n not in kept and f"{WORK}/{place.name}/{n}" not in vouched
+    )

@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import count
 from pathlib import Path, PurePosixPath
@@ -14,7 +14,7 @@ import pandas as pd
 
 from stormgrid.errors import InputError, StormgridError, warn
 from stormgrid.io.storage.files import json_bytes
-from stormgrid.io.storage.paths import LocalPath, StoragePath, storage_path
+from stormgrid.io.storage.paths import LocalPath, ObjectPath, StoragePath, storage_path
 from stormgrid.io.tables.write import csv_bytes
 from stormgrid.io.zarr.checksums import WORK
 from stormgrid.io.zarr.metadata import is_foreign
@@ -24,6 +24,7 @@ class OutputFolder:
     def __init__(self, location: str | Path) -> None:
         self.place = storage_path(location)
         self._manifest_place = self.place / WORK / "files.json"
+        self._digests: dict[tuple[str, str], str | None] = {}  # in a bucket, by name and ETag
 
     def __truediv__(self, name: str) -> StoragePath:
         return self.place / name
@@ -74,7 +75,17 @@ class OutputFolder:
         )
 
     def is_as_written(self, name: str) -> bool:
-        return (self / name).digest() in self._manifest().get(name, ())
+        digests = self._manifest().get(name, ())
+        return bool(digests) and self._digest_of(name) in digests
+
+    def copy(self, names: Mapping[str, str]) -> None:
+        """Copy files that are as stormgrid wrote them, each to its new name, in the order given."""
+        manifest = self._manifest()
+        self._save_manifest(manifest | {new: manifest[name] for name, new in names.items()})
+        for name, new in names.items():
+            (self / name).copy_to(target := self / new)
+            if isinstance(target, ObjectPath):
+                self._digests[new, target.head()["e_tag"]] = self._digest_of(name)
 
     def remove(self, name: str) -> None:
         """Remove a file that stormgrid wrote. If it was edited since, it is renamed instead."""
@@ -119,12 +130,22 @@ class OutputFolder:
             self.write(name, draft)
 
     def _keep_if_edited(self, name: str) -> None:
-        if (self / name).digest() not in (None, *self._manifest().get(name, ())):
+        if self._digest_of(name) not in (None, *self._manifest().get(name, ())):
             path = PurePosixPath(name)
             spares = (str(path.with_stem(f"{path.stem}.edited-{number}")) for number in count(1))
             spare = next(spare for spare in spares if not (self / spare).exists())
             (self / spare).write((self / name).read() or b"")
             warn(f"{name} was changed after stormgrid wrote it, so it is kept as {spare}.")
+
+    def _digest_of(self, name: str) -> str | None:
+        """A file in a bucket is fetched for this only once while it stays the same."""
+        if isinstance(file := self / name, LocalPath):
+            return file.digest()
+        if (head := file.head()) is None:
+            return None
+        if (version := (name, head["e_tag"])) not in self._digests:
+            self._digests[version] = file.digest()
+        return self._digests[version]
 
     def _manifest(self) -> dict[str, list[str]]:
         try:

@@ -89,14 +89,13 @@ def write_record(folder: OutputFolder, record: dict[str, Any]) -> None:
 
 
 def make_room(folder: OutputFolder, record: dict[str, Any]) -> None:
-    """Rename another command's record and report, and remove this one's old report."""
+    """Rename another command's record and report, if they have the names that this one needs."""
     earlier = last_record(folder)
     if record["record"] == RECORD and earlier.get("command") not in (None, record["command"]):
         folder.check(files := _own_names(earlier["command"]))
         write_record(folder, earlier | {"record": files[0], "report": files[1]})
         if page := folder.read(REPORT):
             folder.write(files[1], page)
-    folder.remove(record["report"])
 
 
 def _own_names(command: str) -> tuple[str, str]:

@@ -17,10 +17,12 @@ from stormgrid.engine.checkpoints import (
     discard_checkpoints,
     read_checkpoints,
 )
-from stormgrid.engine.cluster_check import check_cluster
-from stormgrid.engine.executors import DaskExecutor, Executor, ExecutorConfig
+from stormgrid.engine.cluster_check import Needs
+from stormgrid.engine.dask_executor import DaskExecutor
+from stormgrid.engine.executors import Executor, ExecutorConfig
 from stormgrid.engine.lock import FencingToken, locked
 from stormgrid.engine.output_folder import OutputFolder
+from stormgrid.engine.previous import discard_previous, keep_previous
 from stormgrid.engine.progress import Progress
 from stormgrid.engine.run_record import make_room, write_record
 from stormgrid.errors import StormgridError
@@ -50,13 +52,14 @@ class Workers:
 
 @dataclass(frozen=True)
 class OpenStore:
-    """A store that is marked incomplete, and holds only the chunks that are still good."""
+    """A store that is marked incomplete. Its outdated chunks stay until they are overwritten."""
 
     store: Store
     schema: DatasetSchema
     fence: FencingToken
     jobs: dict[str, Job[Any]]  # by the name of each one's checkpoint
     done: dict[str, Checkpoint]
+    found: set[str]  # the chunks' files that were there already, good or outdated
 
     @property
     def jobs_left(self) -> list[tuple[str, Job[Any]]]:
@@ -72,6 +75,10 @@ class OpenStore:
         done = self.done | dict(zip((name for name, _ in self.jobs_left), made, strict=True))
         self.fence.check()
         files = {file: sums for name in self.jobs for file, sums in done[name].checksums.items()}
+        # A job may write nothing where an earlier run did, and that must not pass for its own.
+        place = self.store.place
+        own = place.name
+        place.delete_below(key for key in self.found if f"{own}/{key}" not in files)
         finish_store(self.store, self.schema, files)
         return [done[name].result for name in self.jobs]
 
@@ -86,18 +93,16 @@ class Session:
     def resume(
         self, store: Store, schema: DatasetSchema, task: ChunkTask, jobs: Sequence[Job[Any]]
     ) -> OpenStore:
-        """Clear out all that is not a finished chunk of this very task and job."""
+        """Keep the finished chunks of this very task and job, and clear out what no job writes."""
         shared = cache_key(store, task)
         keys = cache_keys((shared, job) for job in jobs)
         pairs = zip(jobs, keys, strict=True)
         named = {f"{store.name_of(job.window)}.{key}": job for job, key in pairs}
         done = read_checkpoints(store.place, list(named))
         discard_checkpoints(store.place, done)
-        own = f"{store.place.name}/"
-        kept = {file.removeprefix(own) for each in done.values() for file in each.checksums}
-        begin_store(store, schema, kept)
+        found = begin_store(store, schema, store.keys_of(job.window for job in jobs))
         self.computed[store.place.name.removesuffix(".zarr")] = len(named) - len(done)
-        return OpenStore(store, schema, self.fence, named, done)
+        return OpenStore(store, schema, self.fence, named, done, found)
 
     def fill(
         self,
@@ -119,28 +124,37 @@ def open_session(
     executor_config: ExecutorConfig,
     progress: Progress,
     inputs: Callable[[], list[InputFile]],
+    results: Sequence[str] = (),
+    thread_bytes: int = 0,
+    most_tasks: int = 1,
 ) -> Iterator[Session]:
     """The record is saved before and after the block, which adds its figures to it.
 
-    `inputs` gives the files that another machine's workers must be able to open.
+    `inputs` gives the files that another machine's workers must be able to open, and
+    `thread_bytes` is what each of up to `most_tasks` tasks needs there. `results` names the files
+    that the block withdraws, of which the last complete set is kept until it ends well.
     """
     with locked(folder.place) as fence, executor_config.open() as executor:
         if isinstance(executor, DaskExecutor) and not executor.is_own:
-            check_cluster(executor.client, inputs(), fence, progress.say)
+            executor.require(Needs(inputs(), fence, thread_bytes, most_tasks), progress.say)
+        previous = keep_previous(folder, record, results)
+        pointer = {"previous": previous} if previous else {}
         make_room(folder, record)
-        write_record(folder, record)
+        write_record(folder, record | pointer)
+        folder.remove(record["report"])
         session = Session(folder, fence, Workers(executor, progress))
         try:
             yield session
             fence.check()
-        except KeyboardInterrupt:
+        except (Exception, KeyboardInterrupt) as error:
             stop_waiting()
-            raise
-        except Exception as error:
-            stop_waiting()
-            with suppress(StormgridError, OSError):  # the disk may be full
-                fence.check()
-                write_record(folder, record | {"error": redact(str(error))})
+            if previous:
+                error.add_note(f"The last complete tables and report are in {folder / previous}.")
+            if isinstance(error, Exception):
+                with suppress(StormgridError, OSError):  # the disk may be full
+                    fence.check()
+                    write_record(folder, record | pointer | {"error": redact(str(error))})
             raise
         record |= {"computed_chunks": session.computed, "complete": True}
         write_record(folder, record)
+        discard_previous(folder, record["command"])

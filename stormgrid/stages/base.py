@@ -31,7 +31,7 @@ class Cost(NamedTuple):
     scratch_bytes: int = 0  # what they need besides, while they run
     client_bytes: int = 0  # what it adds to the client's memory for the rest of the run
     client_peak_bytes: int = 0  # what the client needs besides, while the stage runs
-    requests: int = 0  # reads plus writes, for remote inputs and an output in a bucket
+    requests: int = 0  # for remote inputs and a bucket output, but for `Stage.store_requests`
 
 
 @dataclass(frozen=True)
@@ -174,6 +174,10 @@ class Stage:
 
     def cost(self, plan: Plan) -> Cost:
         return Cost()
+
+    def store_requests(self, plan: Plan) -> int:
+        """The files of the output's stores that it writes or reads back, for each chunk."""
+        return 0
 
     def check_pixels(self, plan: Plan) -> None:
         """Checks that read imagery. They come last before the folder is touched."""

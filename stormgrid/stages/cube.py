@@ -162,6 +162,11 @@ class CubeStage(Stage):
         if errors:
             skips.drop(composite, errors)
 
+    def store_requests(self, plan: Plan) -> int:
+        """Each band is written and read back. So are its strips, by up to eight neighbours."""
+        composite = self.imagery.composite
+        return 2 * len(composite.steps) * len(composite.encodings) + 1 + 8
+
     def run(self, run: Run) -> None:
         """It provides the imagery again, without any scenes that were skipped."""
         imagery, stored = self.build(run, "Building the cube")

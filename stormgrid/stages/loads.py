@@ -1,5 +1,6 @@
 """[loads]: from classes and rainfall to runoff and loads."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Self
 
@@ -29,7 +30,7 @@ from stormgrid.stages.base import Cost, Plan, Run, Stage
 from stormgrid.stages.collections import RainCollectionConfig, RainSource, open_collection
 from stormgrid.stages.costs import bytes_under
 from stormgrid.stages.land_use import FinishedMapConfig
-from stormgrid.stages.steps import CLASSES, Block, Step
+from stormgrid.stages.steps import CLASSES, Block, FusedSteps, Step
 
 LEVELS = "levels.csv"
 CLASS_PROBABILITY = "class_probability"  # the array for weighting, in the crosswalk's order
@@ -182,6 +183,10 @@ class LoadsStage(Stage):
 
     def steps(self, plan: Plan) -> list[Step]:
         return [ComputeLoads(plan[LoadModel])]
+
+    def store_requests(self, plan: Plan) -> int:
+        schema = FusedSteps((ComputeLoads(self.model),)).schema(self.model.grid, {})
+        return sum(math.prod(schema.leading_shape(layer)) for layer in schema.layers.values())
 
     def finish(self, run: Run) -> None:
         levels = self.model.levels

@@ -21,7 +21,7 @@ QUICK = {"labels": "labels.tif", "method": "minimum_distance", "context": False}
 # What describes the work that a run did, and not its result.
 NOT_FIGURES = {
     "settings", "timings", "warnings", "computed_chunks", "changed", "fingerprint", "map_id",
-    "tasks", "peak_memory_bytes",
+    "tasks", "peak_memory_bytes", "client_memory_bytes", "requests",
 }  # fmt: skip
 
 
@@ -91,9 +91,11 @@ class Place:
         }
         return self.folder / self.text("pipeline.toml", to_toml(usual | sections))
 
-    def run(self, out="out", *, dry_run=False, update=False, **sections):
+    def run(self, out="out", *, dry_run=False, update=False, verify=False, **sections):
         pipeline = self.pipeline(out, **sections)
-        return stormgrid.run(pipeline, dry_run=dry_run, update=update, progress=False)
+        return stormgrid.run(
+            pipeline, dry_run=dry_run, update=update, verify=verify, progress=False
+        )
 
     def photo(self, seed=0):
         """Roofs (1) and grass (2). Gives the keys of [impervious]."""

@@ -63,11 +63,11 @@ def finished(original):
 
 
 @each_damage
-@pytest.mark.parametrize("update", [False, True], ids=["run", "update"])
+@pytest.mark.parametrize("update", [False, True], ids=["run", "update --verify"])
 @pytest.mark.parametrize("chunk", ["cube.zarr/red/c/0/0/0", "mosaic.zarr/runoff/c/0/0"])
 def test_a_rerun_mends_it(original, finished, chunk, update, damage):
     damage(finished.out / chunk)
-    finished.run(update=update, **SETTINGS)
+    finished.run(update=update, verify=update, **SETTINGS)
     assert differences(result_in(finished.out), original[1]) == []
 
 

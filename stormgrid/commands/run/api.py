@@ -17,6 +17,7 @@ def run(
     scheduler: str | None = None,
     dry_run: bool = False,
     update: bool = False,
+    verify: bool = False,
     progress: bool = True,
 ) -> RunResult:
     """Run a whole pipeline. It uses threads, and starts no processes unless asked.
@@ -39,6 +40,9 @@ def run(
         Check the inputs and plan, but write nothing.
     update : bool
         Keep the folder's model, whatever scenes are new. With nothing new, write nothing.
+    verify : bool
+        With `update` and nothing new, still check every stored chunk, and mend any damage.
+        Any other run does so anyway.
     progress : bool
         Show the crosswalk and the progress on stderr.
 
@@ -64,4 +68,5 @@ def run(
         progress=progress,
         dry_run=dry_run,
         update=update,
+        verify=verify,
     )

@@ -1,5 +1,9 @@
 """The arguments and flags of `stormgrid run` and `stormgrid update`."""
 
+from typing import Annotated
+
+import typer
+
 from stormgrid.commands.exits import reporting
 from stormgrid.commands.options import (
     AsJson,
@@ -39,6 +43,9 @@ def update(
     pipeline: Pipeline,
     workers: Workers = None,
     scheduler: Scheduler = None,
+    verify: Annotated[
+        bool, typer.Option("--verify", help="Check the stored chunks even if nothing is new.")
+    ] = False,
     as_json: AsJson = False,
     quiet: Quiet = False,
 ) -> None:
@@ -49,5 +56,5 @@ def update(
         from stormgrid.commands.run.summary import show_run
         from stormgrid.commands.summary import present
 
-        result = api.run(pipeline, workers=workers, scheduler=scheduler, update=True)
+        result = api.run(pipeline, workers=workers, scheduler=scheduler, update=True, verify=verify)
         present(result, show_run, as_json, quiet)

@@ -7,7 +7,7 @@ needs 0.06, and it refuses any name that ends in # and digits.
 import hashlib
 import os
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -16,7 +16,8 @@ from typing import Any, TypeVar
 from uuid import uuid4
 
 from stormgrid.errors import InputError, StormgridError
-from stormgrid.io.remote.outages import AbsentError, patiently
+from stormgrid.io.remote.outages import AbsentError, RefusedError, patiently
+from stormgrid.io.remote.pools import concurrently
 from stormgrid.io.storage.credentials import locate
 from stormgrid.io.storage.refusals import DeniedError, Failure, refusal
 from stormgrid.io.storage.stores import attempt, store_of
@@ -25,6 +26,7 @@ from stormgrid.io.storage.urls import BUCKET_SCHEMES, is_url, local_path, redact
 _Result = TypeVar("_Result")
 
 DRAFT_SUFFIX = r"\.[0-9a-f]{8}\.draft"
+_DELETED_AT_ONCE = 1_000  # S3's limit for one request
 
 
 @dataclass(frozen=True)
@@ -62,13 +64,28 @@ class LocalPath:
 
     def write(self, data: bytes | memoryview | Path) -> str | None:
         """Bytes, or a scratch file to move here. A disk has no ETag to return."""
-        draft = self.path.with_name(f"{self.path.name}.{uuid4().hex[:8]}.draft")
-        try:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
+        with self._drafting() as draft:
             if isinstance(data, Path):
                 shutil.move(data, draft)
             else:
                 draft.write_bytes(data)
+        return None
+
+    def copy_to(self, target: "StoragePath") -> None:
+        """As a hard link where the disk has them, which takes no room."""
+        assert isinstance(target, LocalPath)
+        with target._drafting() as draft:
+            try:
+                draft.hardlink_to(self.path)
+            except OSError:
+                shutil.copyfile(self.path, draft)
+
+    @contextmanager
+    def _drafting(self) -> Iterator[Path]:
+        draft = self.path.with_name(f"{self.path.name}.{uuid4().hex[:8]}.draft")
+        try:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            yield draft
             draft.replace(self.path)
         except OSError as error:
             with suppress(OSError):
@@ -77,7 +94,6 @@ class LocalPath:
                 f"Could not write {self}: {error.strerror}. Make room or correct that, "
                 "and run again: finished chunks are kept."
             ) from None
-        return None
 
     def delete(self) -> None:
         """The file, and the folders that it leaves empty."""
@@ -85,6 +101,10 @@ class LocalPath:
         with suppress(OSError):
             for folder in self.path.parents:
                 folder.rmdir()
+
+    def delete_below(self, names: Iterable[str]) -> None:
+        for name in names:
+            (self / name).delete()
 
     def sizes(self) -> dict[str, int]:
         """Of every file below, by its relative name."""
@@ -194,9 +214,29 @@ class ObjectPath:
     def delete(self) -> None:
         self._ask_if_there(lambda store: store.delete(self.key))
 
+    def delete_below(self, names: Iterable[str]) -> None:
+        """Delete many files of this folder, with few requests where the service allows it."""
+        files = [self / name for name in names]
+
+        def delete(some: list[ObjectPath]) -> None:
+            try:
+                self._ask(lambda store: store.delete([file.key for file in some]))
+            except (AbsentError, RefusedError):  # one is gone already, or bulk is not on offer
+                for file in some:
+                    file.delete()
+
+        starts = range(0, len(files), _DELETED_AT_ONCE)
+        concurrently("files", delete, (files[at : at + _DELETED_AT_ONCE] for at in starts))
+
+    def copy_to(self, target: "StoragePath") -> None:
+        """Within one bucket, on the server."""
+        assert isinstance(target, ObjectPath)
+        self._ask(lambda store: store.copy(self.key, target.key))
+
     def _listing(self) -> dict[str, Any]:
-        listed = self._ask(lambda store: store.list(self.key or None).collect())
-        return {entry["path"].removeprefix(self.key).lstrip("/"): entry for entry in listed}
+        key = self.key
+        listed = self._ask(lambda store: store.list(key or None).collect())
+        return {entry["path"].removeprefix(key).lstrip("/"): entry for entry in listed}
 
     def sizes(self) -> dict[str, int]:
         return {name: entry["size"] for name, entry in self._listing().items()}

@@ -5,17 +5,19 @@ That cannot tell a chunk that was deleted, or replaced by another.
 """
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from imagecodecs import deflate_crc32 as crc32  # the same sum as zlib gives, several times sooner
 
 from stormgrid.errors import StormgridError
+from stormgrid.io.remote.pools import concurrently
 from stormgrid.io.storage.paths import ObjectPath, StoragePath
 
 WORK = ".stormgrid"  # beside a run's stores: the lock, checkpoints, checksums and list of files
 _THREADS = 8
+_Result = TypeVar("_Result")
 
 
 class Checksum(NamedTuple):
@@ -46,17 +48,29 @@ def matches(data: bytes | None, checksum: Checksum) -> bool:
 
 def find_damaged(folder: StoragePath, checksums: Mapping[str, Checksum]) -> set[str]:
     """The names of the files that are gone or changed."""
-    etags = folder.versions() if isinstance(folder, ObjectPath) and checksums else {}
+    etags = _etags(folder, checksums) if isinstance(folder, ObjectPath) else {}
+    doubtful = [n for n, sums in checksums.items() if not sums.etag or etags.get(n) != sums.etag]
+    verdicts = for_files(
+        folder, lambda name: matches((folder / name).read(), checksums[name]), doubtful
+    )
+    return {name for name, is_whole in zip(doubtful, verdicts, strict=True) if not is_whole}
 
-    def is_whole(name: str) -> bool:
-        checksum = checksums[name]
-        if checksum.etag and etags.get(name) == checksum.etag:
-            return True
-        return matches((folder / name).read(), checksum)
 
+def for_files(
+    folder: StoragePath, function: Callable[[str], _Result], names: list[str]
+) -> list[_Result]:
+    """On a few threads for a disk, and on many for a bucket, where they mostly wait."""
+    if isinstance(folder, ObjectPath):
+        return concurrently("files", function, names)
     with ThreadPoolExecutor(_THREADS) as pool:
-        verdicts = zip(checksums, pool.map(is_whole, checksums), strict=True)
-        return {name for name, whole in verdicts if not whole}
+        return list(pool.map(function, names))
+
+
+def _etags(folder: ObjectPath, names: Iterable[str]) -> dict[str, str]:
+    """Only the stores that hold these files are listed, as a history's folder has dozens."""
+    parts = (name.split("/", 2) for name in names)
+    tops = {f"{part[0]}/{part[1]}" if part[0] == WORK else part[0] for part in parts}
+    return {f"{top}/{key}": tag for top in tops for key, tag in (folder / top).versions().items()}
 
 
 def to_json(checksums: Checksums) -> bytes:

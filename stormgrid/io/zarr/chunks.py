@@ -5,7 +5,7 @@ Reading a 1,024-pixel chunk and a 10-pixel halo takes 4 ms this way, 38 ms throu
 through zarr.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import product
 from typing import Any
@@ -111,6 +111,16 @@ class Store:
                 stored = self.read(name, window)[rows[own] - top, columns[own] - left]
                 layer[own] = self.arrays[name][0].decode(stored)
         return values
+
+    def keys_of(self, windows: Iterable[Window]) -> set[str]:
+        """The files that these chunks have, if all their layers are written."""
+        planes = [
+            "/".join([name, "c", *map(str, at)])
+            for name, (_, leading) in self.arrays.items()
+            for at in np.ndindex(leading)
+        ]
+        places = (self.name_of(window).replace(".", "/") for window in windows)
+        return {f"{plane}/{place}" for place in places for plane in planes}
 
     def _planes(self, name: str, window: Window) -> Iterator[tuple[tuple[int, ...], str]]:
         for at in np.ndindex(self.arrays[name][1]):

@@ -2,10 +2,14 @@
 
 Copies of each chunk's edges save a halo from decoding nine chunks for one. Strips beyond the edge
 of the grid hold ground that a halo needs, and that the store itself does not cover.
+
+A chunk's strips are one file: where each of them ends, and then each one, compressed on its own.
 """
 
+import struct
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import accumulate
 
 import numpy as np
 from odc.geo.geobox import GeoBox
@@ -19,10 +23,15 @@ from stormgrid.grid.windows import (
     pad_within,
     shape_of,
 )
+from stormgrid.io.storage.paths import StoragePath
 from stormgrid.io.zarr.checksums import WORK, Checksums, damaged, write_checked
 from stormgrid.io.zarr.chunks import DECODING_ERRORS, Store
 
 EDGE_PIXELS = 16
+_SIDES = [
+    f"{kind}{side}" for kind in ("", "beyond_") for side in ("top", "bottom", "left", "right")
+]
+_ENDS = struct.Struct(f"<{len(_SIDES)}Q")
 Layers = dict[str, np.ndarray]
 
 
@@ -40,13 +49,17 @@ class HaloCache:
         """Write a chunk and its strips. The layers cover `held_by(chunk)`."""
         held = self.held_by(chunk)
         checksums = self.store.write(chunk, {n: crop(v, held, chunk) for n, v in layers.items()})
+        encoded = dict.fromkeys(_SIDES, b"")
         for side, strip in (self._edges(chunk) | self._margins(chunk)).items():
             parts = (
                 np.asarray(crop(layers[name], held, strip), encoding.dtype).tobytes()
                 for name, (encoding, _) in self.store.arrays.items()
             )
-            data = self.store.encode(b"".join(parts))
-            checksums |= write_checked(self.store.place.parent, self._name(chunk, side), data)
+            encoded[side] = self.store.encode(b"".join(parts))
+        if any(encoded.values()):
+            ends = _ENDS.pack(*accumulate(map(len, encoded.values())))
+            data = b"".join([ends, *encoded.values()])
+            checksums |= write_checked(self.store.place.parent, self._name(chunk), data)
         return checksums
 
     def read(self, names: tuple[str, ...], window: Window) -> Layers:
@@ -56,11 +69,14 @@ class HaloCache:
             return {name: self.store.read(name, window) for name in names}
         out = {name: self._empty(name, window) for name in names}
         for chunk in chunks:
-            for side, held in self._sources(chunk, window).items():
+            sources = self._sources(chunk, window)
+            file = self.store.place.parent / self._name(chunk)
+            strips = file.read() if any(sources) else None
+            for side, held in sources.items():
                 if side is None:
                     layers = {name: self.store.read(name, chunk) for name in names}
                 else:
-                    layers = self._read_strip(chunk, side, held)
+                    layers = self._decode_strip(file, strips, side, held)
                 part = pad_within(window, 0, held)
                 for name in names:
                     crop(out[name], window, part)[...] = crop(layers[name], held, part)
@@ -98,27 +114,29 @@ class HaloCache:
         beyond = margins(chunk, self.held_by(chunk))
         return {f"beyond_{side}": strip for side, strip in beyond.items()}
 
-    def _name(self, chunk: Window, side: str) -> str:
+    def _name(self, chunk: Window) -> str:
         own_folder = self.store.place.name.removesuffix(".zarr")
-        return f"{WORK}/{own_folder}/halo/{self.store.name_of(chunk)}.{side}"
+        return f"{WORK}/{own_folder}/halo/{self.store.name_of(chunk)}.strips"
 
     def _empty(self, name: str, window: Window) -> np.ndarray:
         encoding, leading = self.store.arrays[name]
         return np.empty(leading + shape_of(window), encoding.dtype)
 
-    def _read_strip(self, chunk: Window, side: str, strip: Window) -> Layers:
+    def _decode_strip(
+        self, file: StoragePath, data: bytes | None, side: str, strip: Window
+    ) -> Layers:
         """That of a chunk that was never written reads as nodata."""
         layers = {name: self._empty(name, strip) for name in self.store.arrays}
-        file = self.store.place.parent / self._name(chunk, side)
-        if (data := file.read()) is None:
+        if data is None:
             for name, values in layers.items():
                 values.fill(self.store.arrays[name][0].fill)
             return layers
         ends = np.cumsum([values.nbytes for values in layers.values()])
         decoded = np.empty(ends[-1], np.uint8)
         try:
-            self.store.decode(data, decoded)
-        except DECODING_ERRORS:
+            start, stop = (0, *_ENDS.unpack_from(data))[_SIDES.index(side) :][:2]
+            self.store.decode(data[_ENDS.size + start : _ENDS.size + stop], decoded)
+        except (*DECODING_ERRORS, struct.error):
             raise damaged(file) from None
         parts = zip(layers.items(), np.split(decoded, ends[:-1]), strict=True)
         return {name: part.view(like.dtype).reshape(like.shape) for (name, like), part in parts}

@@ -110,16 +110,20 @@ def _described(codec: Any) -> BloscCodec | ZstdCodec:
     return BloscCodec(cname=codec.cname, clevel=codec.clevel, shuffle="shuffle")
 
 
-def begin_store(store: Store, schema: DatasetSchema, kept: Collection[str] = ()) -> None:
-    """Mark it incomplete, and remove what stormgrid wrote in it, apart from the chunks to keep."""
+def begin_store(store: Store, schema: DatasetSchema, spared: Collection[str] = ()) -> set[str]:
+    """Mark it incomplete, and remove what stormgrid wrote in it, apart from the chunks to spare.
+
+    Returns those of the spared files that are there.
+    """
     files = metadata_files(store, schema, complete=False)
     earlier = _own_arrays(store.place)
     root = json.loads(files[_ROOT])
     root["attributes"]["stormgrid_arrays"] += earlier or []  # claimed until they are gone
     (store.place / _ROOT).write(json.dumps(root).encode())
-    for key in _own_files(store.place) - files.keys() - set(kept):
-        (store.place / key).delete()
+    found = _own_files(store.place) - files.keys()
+    store.place.delete_below(found.difference(spared))
     _write_changed(store.place, files)
+    return found.intersection(spared)
 
 
 def finish_store(store: Store, schema: DatasetSchema, chunks: Checksums) -> None:
@@ -130,6 +134,15 @@ def finish_store(store: Store, schema: DatasetSchema, chunks: Checksums) -> None
     }
     list_of(store.place).write(to_json(chunks | own))
     _write_changed(store.place, files)
+
+
+def is_complete(place: StoragePath) -> bool:
+    """Whether a store says that it is finished. None of its chunks is looked at."""
+    try:
+        is_marked = json.loads((place / _ROOT).read() or b"")["attributes"]["complete"] is True
+    except (ValueError, LookupError, TypeError):
+        return False
+    return is_marked and list_of(place).exists()
 
 
 def mark_incomplete(place: StoragePath) -> None:
@@ -186,5 +199,6 @@ def clear_store(place: StoragePath) -> None:
     """Remove what stormgrid wrote in a store, and nothing else that was put there."""
     mark_incomplete(place)
     list_of(place).delete()
-    for key in sorted(_own_files(place), key=lambda key: key == _ROOT):
-        (place / key).delete()
+    own = _own_files(place)
+    place.delete_below(own - {_ROOT})
+    place.delete_below(own & {_ROOT})  # last, since it says which files are stormgrid's

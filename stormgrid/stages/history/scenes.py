@@ -108,6 +108,9 @@ class YearlyScenesStage(Stage):
             with suppress(NoSceneLeftError):  # `run` meets it again, and blanks that year
                 cube.check_pixels(plan)
 
+    def store_requests(self, plan: Plan) -> int:
+        return sum(cube.store_requests(plan) for cube in self.cubes.values())
+
     def run(self, run: Run) -> None:
         by_year, stored = {}, {}
         for year, cube in self.cubes.items():
