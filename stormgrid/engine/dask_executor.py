@@ -239,8 +239,8 @@ class _Feed:
 
 def _has_fit_worker(tasks: _Tasks, roster: Roster) -> bool:
     """Give each worker a task without jobs. With no worker, the task makes a cluster start one."""
-    for workers in [frozenset([worker]) for worker in roster.fit] or [None]:
-        tasks.submit([_Batch(0, pickle.dumps([]))], workers)
+    for worker in list(roster.fit) or [""]:
+        tasks.submit([_Batch(0, pickle.dumps([]))], frozenset([worker]) if worker else None)
     is_found, deadline = False, time.monotonic() + WAIT_SECONDS
     while tasks.running:
         if ended := tasks.next_reply():
@@ -279,4 +279,10 @@ def _is_not_a_late_cancel(record: logging.LogRecord) -> bool:
     return not (isinstance(error, NameError) and error.name == "future")
 
 
+def _is_not_an_abandoned_reconnection(record: logging.LogRecord) -> bool:
+    """A client that is closed while it seeks its lost scheduler logs that search's cancellation."""
+    return not (record.exc_info and isinstance(record.exc_info[1], asyncio.CancelledError))
+
+
+logging.getLogger("distributed.client").addFilter(_is_not_an_abandoned_reconnection)
 logging.getLogger("tornado.application").addFilter(_is_not_a_late_cancel)

@@ -1,5 +1,9 @@
 """Whether a run's estimated memory fits a machine or a worker."""
 
+import runpy
+from functools import cache
+from importlib.metadata import distribution
+
 from rich.filesize import decimal
 
 from stormgrid.errors import InputError, warn
@@ -13,11 +17,20 @@ def cannot_fit(estimate_bytes: int, limit_bytes: int | None) -> bool:
     return bool(limit_bytes and estimate_bytes > _MOST_OVERSTATED * limit_bytes)
 
 
+@cache
+def machine_bytes() -> int:
+    """Dask's figure for this machine's memory, which heeds a container's limit.
+
+    Its file is run alone, since importing all of `distributed` would slow every small run.
+    """
+    file = distribution("distributed").locate_file("distributed/system.py")
+    return int(runpy.run_path(str(file))["MEMORY_LIMIT"])
+
+
 def check_machine(client_bytes: int, chunks_bytes: int) -> None:
     """Refuse or warn. `chunks_bytes` is what threads or local workers add to the client's own."""
-    from distributed.system import MEMORY_LIMIT  # which heeds a container's limit
-
-    if (needed := client_bytes + chunks_bytes) <= MEMORY_LIMIT:
+    needed, limit = client_bytes + chunks_bytes, machine_bytes()
+    if needed <= limit:
         return
     if chunks_bytes > client_bytes:
         fix = f"{SMALLER_TASKS}, give fewer `--workers`, or use a cluster with `--scheduler`."
@@ -28,8 +41,8 @@ def check_machine(client_bytes: int, chunks_bytes: int) -> None:
         )
     message = (
         f"The run needs up to {decimal(needed)} of memory on this machine, "
-        f"which has {decimal(MEMORY_LIMIT)}. {fix}"
+        f"which has {decimal(limit)}. {fix}"
     )
-    if cannot_fit(needed, MEMORY_LIMIT):
+    if cannot_fit(needed, limit):
         raise InputError(message)
     warn(message)

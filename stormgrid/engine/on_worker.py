@@ -42,16 +42,19 @@ def entry_point() -> Callable[[bytes, bytes, str, str], Reply]:
 
         from distributed import get_worker
 
+        address, advice = get_worker().address, "Install the same on all."
         try:
-            installed = import_module("stormgrid").__version__
-            if installed == version:
-                module = import_module("stormgrid.engine.on_worker")
-            trouble = f"It has stormgrid {installed}, and the client has {version}."
+            if (installed := import_module("stormgrid").__version__) != version:
+                return (
+                    address,
+                    f"It has stormgrid {installed}, and this is {version}. {advice}",
+                    b"",
+                )
+            module = import_module("stormgrid.engine.on_worker")
         except (ImportError, AttributeError) as error:
-            installed, trouble = None, f"It cannot import stormgrid {version} ({error})."
-        if installed != version:
-            return get_worker().address, f"{trouble} Install the same on all.", b""
-        return get_worker().address, *module.run_jobs(jobs, parcel, name)
+            return address, f"It cannot import stormgrid {version} ({error}). {advice}", b""
+        trouble, results = module.run_jobs(jobs, parcel, name)
+        return address, trouble, results
 
     return run_if_fit
 

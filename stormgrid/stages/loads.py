@@ -186,7 +186,10 @@ class LoadsStage(Stage):
 
     def store_requests(self, plan: Plan) -> int:
         schema = FusedSteps((ComputeLoads(self.model),)).schema(self.model.grid, {})
-        return sum(math.prod(schema.leading_shape(layer)) for layer in schema.layers.values())
+        of_land_use = 2  # the classes, and the confidence in them
+        return of_land_use + sum(
+            math.prod(schema.leading_shape(layer)) for layer in schema.layers.values()
+        )
 
     def finish(self, run: Run) -> None:
         levels = self.model.levels

@@ -1,8 +1,10 @@
 """Inputs and outputs on an S3 server on loopback."""
 
 import json
+import re
 import subprocess
 import sys
+from contextlib import contextmanager
 from uuid import uuid4
 
 import boto3
@@ -16,17 +18,26 @@ from stormgrid import InputError, StormgridError
 from stormgrid.engine import lock
 from stormgrid.io.storage.paths import storage_path
 from stormgrid.stages.open_run import open_mosaic
+from tests.pipeline.test_previous import break_a_band
 from tests.servers import free_port, wait_for
 from tests.synthetic import answer, write_raster
 
 
 @pytest.fixture(scope="module")
-def endpoint():
+def server_log(tmp_path_factory):
+    """It has a line for each request."""
+    return tmp_path_factory.mktemp("moto") / "log"
+
+
+@pytest.fixture(scope="module")
+def endpoint(server_log):
     """In a process of its own: GDAL can hold the GIL while it waits for a reply."""
-    port, quiet = free_port(), {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    with subprocess.Popen(
-        [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)], **quiet
-    ) as server:
+    port = free_port()
+    arguments = [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)]
+    with (
+        server_log.open("w") as log,
+        subprocess.Popen(arguments, stdout=subprocess.DEVNULL, stderr=log) as server,
+    ):
         try:
             wait_for(lambda: requests.get(f"http://127.0.0.1:{port}", timeout=5).ok)
             yield f"http://127.0.0.1:{port}"
@@ -71,6 +82,48 @@ def test_everything_may_be_in_a_bucket(town, bucket):
     assert (
         answer("compare", remote["output"], town.out, "-o", bucket / "change")["N_kg_change"] == 0
     )
+
+
+@contextmanager
+def noting_requests(server_log):
+    """Gives a list, which after the block holds each request's method and address."""
+    start, made = len(server_log.read_text()), []
+    yield made
+    made += re.findall(r"(GET|HEAD|PUT|POST|DELETE) (/\S*)", server_log.read_text()[start:])
+
+
+def test_a_rerun_overwrites_chunks_and_an_idle_update_asks_for_none(town, bucket, server_log):
+    def run(rainfall_mm, chunk=32, **options):
+        output = {"path": f"{bucket}/out", "chunk": chunk}
+        pipeline = town.map_pipeline(loads={"rainfall_mm": rainfall_mm}, output=output)
+        with noting_requests(server_log) as made:
+            return stormgrid.run(pipeline, **options).record, made
+
+    record, made = run(1000)
+    of_chunks = [path for _, path in made if re.search(r"/c(/\d+){2,}$|/mosaic/|/owner$", path)]
+    assert len(of_chunks) == pytest.approx(record["requests"], rel=0.1)
+
+    for made in (run(500)[1], run(500, chunk=64)[1]):
+        assert not [path for method, path in made if method == "DELETE" and "mosaic" in path]
+    assert len((bucket / "out/mosaic.zarr/runoff/c").sizes()) == 4
+    assert len((bucket / "out/.stormgrid/mosaic").sizes()) == 4
+
+    record, made = run(500, chunk=64, update=True)
+    assert record["changed"] is False
+    assert {method for method, _ in made} <= {"GET", "HEAD"}
+    assert not [path for _, path in made if "/c/" in path or re.search("prefix=.*mosaic", path)]
+
+
+def test_a_failed_rerun_in_a_bucket_keeps_the_last_results(town, bucket):
+    pipeline = town.pipeline(output={"path": f"{bucket}/out", "chunk": 32})
+    stormgrid.run(pipeline)
+    table, mend = (bucket / "out/watersheds.csv").read(), break_a_band(town)
+    with pytest.raises(StormgridError, match=f"are in {bucket}/out/previous"):
+        stormgrid.run(pipeline)
+    assert (bucket / "out/previous/watersheds.csv").read() == table
+    mend()
+    stormgrid.run(pipeline)
+    assert not (bucket / "out/previous").sizes()
 
 
 def test_a_folder_of_products_in_a_bucket(town, bucket):

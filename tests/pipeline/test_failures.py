@@ -12,8 +12,11 @@ import pytest
 from distributed import Client
 
 import stormgrid
+from stormgrid.engine import cluster_check
+from stormgrid.engine.executors import ExecutorConfig
+from stormgrid.errors import recording_warnings
 from tests.pipeline.test_resume import assert_same_results
-from tests.servers import Site, wait_for
+from tests.servers import Site, free_port, wait_for
 from tests.synthetic import Town, command
 
 LOOPBACK = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
@@ -155,14 +158,76 @@ def test_a_server_that_fails_one_read_in_five(job, cluster):
     assert_same_results(job.folder / "flaky", job.folder / "clean")
 
 
-def test_a_worker_with_another_version_is_refused_and_nothing_is_lost(job, cluster, tmp_path):
-    (tmp_path / "stormgrid.py").write_text('__version__ = "0.0.1"')
-    odd = cluster.add_worker(cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(tmp_path)})
-    cluster.wait_for_workers(2)
-    result = command("run", pipeline(job, "clean"), "--scheduler", cluster.file)
-    odd.kill()
+def add_odd_worker(cluster, folder, source):
+    (folder / "stormgrid.py").write_text(source)
+    return cluster.add_worker(cwd=folder, env=os.environ | {"PYTHONPATH": str(folder)})
+
+
+@pytest.fixture
+def own_cluster(tmp_path):
+    """A scheduler without workers."""
+    cluster = Cluster(tmp_path)
+    cluster.port = str(free_port())
+    cluster.scheduler = cluster.start("scheduler", "--port", cluster.port)
+    wait_for(cluster.file.exists)
+    yield cluster
+    cluster.close()
+
+
+def test_a_cluster_of_another_version_is_refused_and_nothing_is_lost(job, own_cluster, tmp_path):
+    add_odd_worker(own_cluster, tmp_path, '__version__ = "0.0.1"')
+    own_cluster.wait_for_workers(1)
+    result = command("run", pipeline(job, "clean"), "--scheduler", own_cluster.file)
     assert (result.exit_code, is_complete(job.folder / "clean")) == (2, True)
     assert "has stormgrid 0.0.1" in result.stderr
+
+
+def test_a_run_goes_on_past_a_worker_without_stormgrid(job, cluster, tmp_path):
+    odd = add_odd_worker(cluster, tmp_path, "raise ModuleNotFoundError('no stormgrid')")
+    cluster.wait_for_workers(2)
+    record = stormgrid.run(pipeline(job, "past"), scheduler=cluster.file).record
+    assert odd.poll() is None
+    odd.kill()
+    assert sum("cannot import stormgrid" in warning for warning in record["warnings"]) == 1
+    assert_same_results(job.folder / "past", job.folder / "clean")
+
+
+def wait_for_file(path):
+    wait_for(path.exists, 200)
+    return path.name
+
+
+def test_an_unfit_worker_joins_late_and_then_is_the_only_one(own_cluster, tmp_path, monkeypatch):
+    fit, gate = own_cluster.add_worker(), tmp_path / "gate"
+    own_cluster.wait_for_workers(1)
+    with ExecutorConfig(scheduler=own_cluster.file).open() as executor:
+        results = executor.map(wait_for_file, [gate] * 400)
+        add_odd_worker(own_cluster, tmp_path, '__version__ = "0.0.1"')
+        own_cluster.wait_for_workers(2)
+        gate.touch()
+        with recording_warnings() as warnings:
+            assert list(results) == ["gate"] * 400
+        assert ["has stormgrid 0.0.1" in warning for warning in warnings] == [True]
+
+        monkeypatch.setattr(cluster_check, "GRACE_SECONDS", 0)
+        results = executor.map(wait_for_file, [tmp_path / "never"])
+        fit.kill()
+        with pytest.raises(stormgrid.StormgridError, match=r"No fit worker is left.*0\.0\.1"):
+            list(results)
+
+
+@pytest.mark.parametrize("comes_back", [True, False])
+def test_a_lost_scheduler_gives_one_clear_error(job, own_cluster, comes_back):
+    own_cluster.add_worker()
+    run = start_run(job, own_cluster, f"lost-{comes_back}")
+    own_cluster.scheduler.kill()
+    own_cluster.scheduler.wait()
+    if comes_back:
+        own_cluster.start("scheduler", "--port", own_cluster.port)
+    stderr = run.communicate(timeout=200)[1]
+    assert "Traceback" not in stderr, stderr
+    assert run.returncode == 1
+    assert stderr.splitlines()[-1].startswith("Error: The cluster went away")
 
 
 def test_tls_comes_from_dasks_configuration(town):

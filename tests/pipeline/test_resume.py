@@ -8,12 +8,23 @@ import pandas as pd
 import pytest
 import xarray as xr
 from affine import Affine
+from odc.geo.geobox import GeoBox
 
 import stormgrid
 from stormgrid import StormgridError
+from stormgrid.engine.checkpoints import Job
+from stormgrid.engine.executors import ExecutorConfig
 from stormgrid.engine.lock import locked
+from stormgrid.engine.output_folder import OutputFolder
+from stormgrid.engine.progress import Progress
+from stormgrid.engine.session import Session, Workers
+from stormgrid.grid.encoding import FLOAT32
+from stormgrid.grid.windows import chunk_windows
 from stormgrid.io.storage.paths import storage_path
+from stormgrid.io.zarr.metadata import mark_incomplete, store_for
+from stormgrid.io.zarr.schema import DatasetSchema, Variable
 from tests.synthetic import (
+    CRS,
     TRANSFORM,
     answer,
     layer,
@@ -77,6 +88,45 @@ def test_a_failed_rerun_is_complete_nowhere(town):
         stormgrid.run(town.pipeline(output=SMALL))
     stores = [xr.open_zarr(town.out / name).complete for name in ("cube.zarr", "mosaic.zarr")]
     assert not any([town.record()["complete"], *stores])
+
+
+def test_an_outdated_chunk_never_outlives_a_rerun(tmp_path):
+    """Not where a job now writes nothing, and not after a rerun that stopped half way."""
+    grid = GeoBox((2, 6), TRANSFORM, CRS)
+    schema = DatasetSchema(grid, {"load": Variable(FLOAT32, {})})
+    folder = OutputFolder(tmp_path)
+    store = store_for(folder / "test.zarr", schema, 2)
+
+    def fill(*values):
+        jobs = list(map(Job, chunk_windows(grid, 2, 2), values))
+        with locked(folder.place) as fence, ExecutorConfig().open() as executor:
+            session = Session(folder, fence, Workers(executor, Progress(visible=False)))
+            session.fill("Filling", store, schema, constant_chunk, jobs)
+        return xr.open_zarr(store.place.path).load().get("load")[0, ::2]
+
+    np.testing.assert_array_equal(fill(1, 2, 3), [1, 2, 3])
+    np.testing.assert_array_equal(fill(4, None), [4, np.nan, np.nan])
+    with pytest.raises(ValueError, match="could not convert"):
+        fill(5, 6, "fails")
+    assert xr.open_zarr(store.place.path).complete is False
+    np.testing.assert_array_equal(fill(4, None), [4, np.nan, np.nan])
+
+
+def constant_chunk(job):
+    return {} if job.payload is None else {"load": np.full((2, 2), float(job.payload))}, {}
+
+
+def test_an_idle_update_looks_at_chunks_only_when_asked(town):
+    stormgrid.run(pipeline := town.map_pipeline(output=SMALL))
+    (town.out / "mosaic.zarr/runoff/c/1/1").unlink()
+    assert answer("update", pipeline)["changed"] is False
+    assert answer("update", pipeline, "--verify")["computed_chunks"] == {"mosaic": 1}
+    assert answer("update", pipeline, "--verify")["changed"] is False
+
+    (town.out / "watersheds.csv").unlink()
+    assert answer("update", pipeline)["changed"] is True
+    mark_incomplete(storage_path(town.out / "mosaic.zarr"))
+    assert answer("update", pipeline)["changed"] is True
 
 
 def test_two_runs_cannot_share_an_output(town):

@@ -71,6 +71,10 @@ class HistoryStoreStage(MosaicStage):
         writing = WriteYears(plan[Years].asked, crosswalk.legend, crosswalk.variable)
         return [*super().steps(plan), writing]
 
+    def store_requests(self, plan: Plan) -> int:
+        """Up to three layers have a file for each year, and `last_change` has one."""
+        return 3 * len(plan[Years].asked) + 1
+
     def run(self, run: Run) -> None:
         self._fill(run, HISTORY, "Joining the years")
         run.record.update(self.describe(run.plan))
