@@ -17,7 +17,8 @@ from distributed import Client, Scheduler, Worker
 from stormgrid.engine.executors import ExecutorConfig
 
 N_WORKERS, N_JOBS, TARGET = 200, 9_000, 0.9  # a continent has about as many chunks
-MEAN_SECONDS, SPREAD = 2.0, 0.6  # of a log-normal, whose longest job is about ten times the mean
+# Log-normal, with the longest about six times the mean. A chunk of a real cube takes longer still.
+MEAN_SECONDS, SPREAD = 4.0, 0.6
 # Two hundred workers' monitors would take a core between them.
 LIGHT = {
     "distributed.worker.profile.enabled": False,
