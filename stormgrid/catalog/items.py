@@ -5,10 +5,13 @@ take their `stac_version` from the library or from an environment variable, and 
 version 1.1 of the raster and eo extensions, where these items use 2.0. Items are read with pystac.
 """
 
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import datetime
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import pyproj
 import pystac
 import shapely
@@ -18,6 +21,7 @@ from stormgrid.grid.coordinates import crs_of, lon_lat_bounds
 
 STAC_VERSION = "1.1.0"
 GEOTIFF = "image/tiff; application=geotiff"
+COG = f"{GEOTIFF}; profile=cloud-optimized"
 
 
 def extension(name: str, version: str) -> str:
@@ -67,6 +71,56 @@ def new_catalog(
             *({"rel": "item", "href": h, "type": "application/geo+json"} for h in item_hrefs),
         ],
     }
+
+
+def new_collection(
+    name: str, description: str, items: Mapping[str, dict[str, Any]], file: str
+) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
+    """A Collection of items that state a range of dates, and those items with links to it.
+
+    The items go by their files' names, counted from the folder of `file`.
+    """
+    starts, ends = (
+        [item["properties"][key] for item in items.values()]
+        for key in ("start_datetime", "end_datetime")
+    )
+    interval = [min(starts, key=datetime.fromisoformat), max(ends, key=datetime.fromisoformat)]
+    collection = new_catalog(name, description, (f"./{own}" for own in items), file) | {
+        "type": "Collection",
+        "license": "other",  # it follows from the inputs, which are the user's
+        "extent": {
+            "spatial": {"bbox": [_joint_bbox([item["bbox"] for item in items.values()])]},
+            "temporal": {"interval": [interval]},
+        },
+    }
+    linked = {}
+    for own, item in items.items():
+        href = ("../" * own.count("/") or "./") + file
+        rels = "root", "parent", "collection"
+        up = [{"rel": rel, "href": href, "type": "application/json"} for rel in rels]
+        linked[own] = item | {"collection": name, "links": up + item["links"]}
+    return collection, linked
+
+
+def _joint_bbox(boxes: Sequence[Sequence[float]]) -> list[float]:
+    """The narrowest box round them all. Across the antimeridian, its west exceeds its east."""
+    wests, souths, easts, norths = map(np.array, zip(*boxes, strict=True))
+    widths = np.where(easts >= wests, easts - wests, easts - wests + 360)
+    options = []
+    for west in (wests.min(), wests[np.argmin(wests % 360)]):  # cut at 180 or at 0 degrees
+        reaches = (wests - west) % 360 + widths
+        options.append((reaches.max(), west, easts[reaches.argmax()]))
+    width, west, east = min(options)
+    west, east = (west, east) if width < 360 else (-180, 180)
+    return list(map(float, (west, souths.min(), east, norths.max())))
+
+
+def class_objects(names: Mapping[int, str]) -> list[dict[str, Any]]:
+    """Classes as the classification extension lists them, which allows few characters."""
+    return [
+        {"value": code, "name": re.sub(r"[^0-9A-Za-z_-]", "_", name) or "_"}
+        for code, name in names.items()
+    ]
 
 
 def credits_of(items: Sequence[pystac.Item]) -> list[str]:

@@ -4,15 +4,15 @@ import hashlib
 import json
 import os
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from itertools import count
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 import pandas as pd
 
-from stormgrid.errors import InputError, StormgridError, warn
+from stormgrid.engine.claimed_files import ClaimedFile, set_aside, warn_of_edit
+from stormgrid.errors import InputError, StormgridError
 from stormgrid.io.storage.files import json_bytes
 from stormgrid.io.storage.paths import LocalPath, ObjectPath, StoragePath, storage_path
 from stormgrid.io.tables.write import csv_bytes
@@ -131,11 +131,21 @@ class OutputFolder:
 
     def _keep_if_edited(self, name: str) -> None:
         if self._digest_of(name) not in (None, *self._manifest().get(name, ())):
-            path = PurePosixPath(name)
-            spares = (str(path.with_stem(f"{path.stem}.edited-{number}")) for number in count(1))
-            spare = next(spare for spare in spares if not (self / spare).exists())
-            (self / spare).write((self / name).read() or b"")
-            warn(f"{name} was changed after stormgrid wrote it, so it is kept as {spare}.")
+            warn_of_edit(name, set_aside(self.place, name))
+
+    def claimed_names(self) -> set[str]:
+        return set(self._manifest())
+
+    def claim(self, names: Sequence[str]) -> list[ClaimedFile]:
+        """Claim many files at once, for workers to write. Follow it with `record`."""
+        manifest = {name: list[str]() for name in names} | self._manifest()
+        self._save_manifest(manifest)
+        return [ClaimedFile(self.place, name, manifest[name]) for name in names]
+
+    def record(self, digests: Mapping[str, str | None]) -> None:
+        """Note what workers wrote under claimed names. None gives a name up."""
+        manifest = self._manifest() | {name: [own] for name, own in digests.items() if own}
+        self._save_manifest({n: own for n, own in manifest.items() if digests.get(n, True)})
 
     def _digest_of(self, name: str) -> str | None:
         """A file in a bucket is fetched for this only once while it stays the same."""

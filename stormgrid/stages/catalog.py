@@ -6,7 +6,6 @@ from typing import Self
 from stormgrid.catalog import publish
 from stormgrid.engine.run_record import RECORD
 from stormgrid.errors import InputError
-from stormgrid.io.zarr.schema import noted
 from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Plan, Run, Stage
@@ -30,16 +29,18 @@ class CatalogStage(Stage):
 
     def finish(self, run: Run) -> None:
         plan, scenes = run.plan, run.plan.get(ScenesStage)
-        listed = publish.item_list(plan.items) | noted(plan.note)
-        run.folder.write_json(publish.SOURCES, listed, indent=None)
+        items = plan.items
+        with run.folder.writing(publish.SOURCES) as path:
+            publish.write_item_list(path, items, plan.note)
         skipped = {record["file"] for record in scenes.skips.records} if scenes else set()
         flags = plan[Crosswalk].variable.attributes
-        results = publish.results_item(
+        documents = publish.results_files(
+            name=publish.run_id(run.record),
             grid=plan[Domain].grid,
             files=[RECORD, *(n for n in plan.files if n not in (publish.CATALOG, publish.RESULTS))],
             classes=dict(zip(flags["flag_values"], flags["flag_meanings"].split(), strict=True)),
-            sources=[item for item in plan.items if not skipped & publish.files_of(item)],
+            sources=[item for item in items if not (skipped and skipped & publish.files_of(item))],
             note=plan.note,
         )
-        run.folder.write_json(publish.RESULTS, results)
-        run.folder.write_json(publish.CATALOG, publish.results_catalog(plan.note))
+        for name, document in documents.items():
+            run.folder.write_json(name, document)

@@ -152,3 +152,15 @@ def test_a_live_lease_is_respected_and_a_lapsed_one_taken_over(bucket, monkeypat
 def test_a_bucket_that_does_not_exist(town, bucket):
     with pytest.raises(InputError, match="Check the bucket"):
         stormgrid.run(town.map_pipeline(output={"path": f"{bucket}-absent/out"}))
+
+
+def test_an_export_is_the_same_in_a_bucket(town, bucket):
+    result = stormgrid.run(town.map_pipeline(output={"path": f"{bucket}/out"}), progress=False)
+    options = {"layers": "land_use,tables", "progress": False}
+    stormgrid.export(result, tile=48, **options)
+    for out in (None, town.folder / "gis"):
+        files = stormgrid.export(result, out, tile=64, **options)["files"]
+    there = {name for name in (bucket / "out/export").sizes() if not name.startswith(".")}
+    assert len(there) == len(files) + 4 + 1  # the items and the catalog, and no stale tile
+    for name in there - {"tables.xlsx"}:
+        assert (bucket / "out/export" / name).read() == (town.folder / "gis" / name).read_bytes()

@@ -1,16 +1,15 @@
 """Runs on several scenes, and what they say about them."""
 
-import json
 
 import numpy as np
 import pystac
 import pytest
 import xarray as xr
 from affine import Affine
-from pystac.validation import JsonSchemaSTACValidator
 
 import stormgrid
 from stormgrid import InputError, StormgridError
+from tests.stac_schemas import assert_valid_stac
 from tests.synthetic import TRANSFORM, answer, cube_of, write_catalog, write_scene
 
 
@@ -91,16 +90,17 @@ def test_a_model_refuses_another_kind_of_imagery(town, name, convert, reason):
 def test_the_results_are_valid_stac(town):
     stormgrid.run(town.pipeline())
     moved = town.out.rename(town.folder / "moved")
-    for name, kind in (("catalog", "Catalog"), ("results", "Feature")):
-        document = json.loads((moved / f"{name}.json").read_text())
-        assert JsonSchemaSTACValidator().validate_core(
-            document, pystac.STACObjectType(kind), "1.1.0"
-        )
-    (item,) = pystac.Catalog.from_file(moved / "catalog.json").get_items()
+    for name in ("catalog.json", "results.json"):
+        assert_valid_stac(moved / name)
+    (item,) = pystac.Collection.from_file(moved / "catalog.json").get_items()
     assert item.get_single_link("derived_from").href == str(town.folder / "town.json")
     mosaic = item.assets["mosaic"]
     assert {"value": 11, "name": "open_water"} in mosaic.extra_fields["classification:classes"]
     assert "load" in xr.open_zarr(mosaic.get_absolute_href())
+    item.make_asset_hrefs_absolute()
+    xr.testing.assert_identical(
+        xr.open_dataset(mosaic, engine="stac"), xr.open_zarr(moved / "mosaic.zarr")
+    )
 
 
 def test_a_dry_run_states_the_cost(town):

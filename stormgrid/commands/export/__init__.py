@@ -1,1 +1,1 @@
-"""`export`: GeoTIFFs and a workbook."""
+"""`export`: GeoTIFFs with a STAC Collection, and a workbook."""

@@ -1,29 +1,32 @@
-"""A run's layers as GeoTIFFs, and its tables as a workbook."""
+"""A run's layers as GeoTIFFs with a STAC Collection, and its tables as a workbook."""
 
+import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import xarray as xr
-
+from stormgrid.catalog.publish import CATALOG
 from stormgrid.commands.arguments import Run, location_of, name_list
+from stormgrid.commands.export.cli import DEFAULT_TILE
+from stormgrid.commands.export.collection import ID_SUFFIX, Source
+from stormgrid.commands.export.planes import TIME, Plane, StoredLayer, open_layers, planes_of
+from stormgrid.commands.export.sheets import read_sheets
+from stormgrid.commands.export.tiles import tiles_of
+from stormgrid.commands.export.writing import MapWriter, companions
 from stormgrid.commands.impervious.stage import ImperviousStage
 from stormgrid.commands.water.stage import WaterStage
+from stormgrid.engine.cluster_check import Needs
+from stormgrid.engine.dask_executor import DaskExecutor
+from stormgrid.engine.executors import ExecutorConfig
+from stormgrid.engine.lock import locked
 from stormgrid.engine.output_folder import OutputFolder
 from stormgrid.engine.progress import Progress
+from stormgrid.engine.session import Workers
 from stormgrid.errors import InputError, check_choice, listing, recording_warnings, warn
-from stormgrid.io.geotiff import Classes, class_sidecar, write_cog
-from stormgrid.io.storage.paths import StoragePath, storage_path
-from stormgrid.io.tables.write import read_own_csv, write_workbook
-from stormgrid.io.xarray import ArrayRaster
-from stormgrid.io.zarr.open import open_store
-from stormgrid.io.zarr.schema import NOTE
-from stormgrid.landuse.stored_rows import rows_to_tags
-from stormgrid.loads.layers import units_for
-from stormgrid.loads.levels import pollutant_index
-from stormgrid.report import colours
-from stormgrid.report.numbers import spaced
+from stormgrid.io.storage.paths import ObjectPath, StoragePath, storage_path
+from stormgrid.io.tables.write import write_workbook
 from stormgrid.stages.base import Stage
 from stormgrid.stages.history.order import HISTORY_STAGES
 from stormgrid.stages.open_run import read_record
@@ -31,21 +34,12 @@ from stormgrid.stages.order import RUN_STAGES
 from stormgrid.stages.totals import TOTALS
 
 WORKBOOK, TABLES = "tables.xlsx", "tables"
+_SPARE_CATALOG = "export-catalog.json"
+_SMALLEST_TILE = 16
 _STAGES: tuple[type[Stage], ...] = (*RUN_STAGES, *HISTORY_STAGES, ImperviousStage, WaterStage)
-_FILES = [name for kind in _STAGES for name in kind.may_write]
+_FILES = dict.fromkeys(name for kind in _STAGES for name in kind.may_write)
 _STORES = [name for name in _FILES if name.endswith(".zarr")]
 _CSV_FILES = sorted((name for name in _FILES if name.endswith(".csv")), key=lambda n: n != TOTALS)
-_TEXT_COLUMNS = (
-    "watershed",
-    "name",
-    "land_use",
-    "from",
-    "to",
-    "scenario",
-    "table",
-    "pollutant",
-    "group",
-)
 
 
 def export(
@@ -54,11 +48,16 @@ def export(
     *,
     layers: str | Sequence[str] | None = None,
     pollutants: str | Sequence[str] | None = None,
+    tile: int = DEFAULT_TILE,
+    client: Any = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
     progress: bool = True,
 ) -> dict[str, Any]:
     """Write a run's layers as Cloud-Optimised GeoTIFFs, and its tables as a workbook.
 
-    Each GeoTIFF keeps its layer's values, and states their units.
+    Each GeoTIFF keeps its layer's values, and states their units. `catalog.json` lists them as a
+    STAC Collection. It uses threads, and starts no processes unless asked.
 
     Parameters
     ----------
@@ -72,14 +71,24 @@ def export(
         all but the bands.
     pollutants : str or list of str, optional
         The pollutants to write, of the layers that have one map for each. By default, all.
+    tile : int
+        The longest side of a GeoTIFF, in pixels. A larger grid is written as tiles, with a VRT
+        for each layer.
+    client : distributed.Client, optional
+        A cluster whose workers read the stores and write the GeoTIFFs.
+    workers : int, optional
+        The most processes of a local cluster to start for that, as for `run`.
+    scheduler : str, optional
+        A Dask scheduler's address or file.
     progress : bool
         Show the progress on stderr.
 
     Returns
     -------
     dict
-        What `stormgrid export --json` prints: the `output` folder, the names of the `files`
-        in it, and the `warnings`.
+        What `stormgrid export --json` prints: the `output` folder, the names of the maps'
+        and tables' `files` in it, that of the STAC `catalog` (None without maps), and the
+        `warnings`.
 
     Examples
     --------
@@ -88,29 +97,22 @@ def export(
     >>> written["files"]
     ['load_TSS.tif']
     """
+    executor_config = ExecutorConfig(client, workers, scheduler)
+    if not isinstance(tile, int) or tile < _SMALLEST_TILE:
+        raise InputError(
+            f"`tile` is {tile!r}. Give a whole number of pixels, {_SMALLEST_TILE} or more."
+        )
     with recording_warnings() as warnings:
         written = _export(
             location_of(run),
             out,
             layers=name_list(layers),
             pollutants=name_list(pollutants),
+            side=tile,
+            executor_config=executor_config,
             progress=Progress(progress),
         )
     return written | {"warnings": warnings}
-
-
-def _open_layers(source: StoragePath, run: str) -> dict[str, tuple[xr.Dataset, xr.DataArray]]:
-    """Open the store that `run` names, or else all in the folder. Return each layer by name."""
-    arrays: dict[str, tuple[xr.Dataset, xr.DataArray]] = {}
-    named = [name for name in _STORES if run.rstrip("/\\").endswith(name)]
-    for name in named or (name for name in _STORES if (source / name / "zarr.json").exists()):
-        store = open_store(source / name)
-        for key, array in store.items():
-            if array.ndim >= 2:
-                # Commands that share a folder may each have a layer of this name.
-                layer = f"{name.removesuffix('.zarr')}_{key}" if key in arrays else str(key)
-                arrays[layer] = store, array
-    return arrays
 
 
 def _export(
@@ -119,96 +121,81 @@ def _export(
     *,
     layers: Sequence[str],
     pollutants: Sequence[str],
+    side: int,
+    executor_config: ExecutorConfig,
     progress: Progress,
 ) -> dict[str, Any]:
     source = storage_path(re.sub(r"[^/\\]+\.zarr/?$", "", run) or ".")
-    read_record(str(source))
-    arrays = _open_layers(source, run)
-    usual = [name for name, (_, array) in arrays.items() if "time" not in array.dims]
-    wanted = [check_choice(name, [*arrays, TABLES], "layer") for name in layers] or [*usual, TABLES]
-    if pollutants and not any("pollutant" in arrays[n][1].dims for n in wanted if n != TABLES):
+    record = read_record(str(source))
+    named = [name for name in _STORES if run.rstrip("/\\").endswith(name)]
+    names = named or [name for name in _STORES if (source / name / "zarr.json").exists()]
+    stored = open_layers([source / name for name in names])
+    wanted = [check_choice(name, [*stored, TABLES], "layer") for name in layers]
+    wanted = wanted or [*(n for n, layer in stored.items() if TIME not in layer.array.dims), TABLES]
+    chosen = {name: stored[name] for name in wanted if name != TABLES}
+    if pollutants and not any("pollutant" in layer.array.dims for layer in chosen.values()):
         warn(f"`--pollutants` is not used, because none of {listing(wanted)} has a map for each.")
-    planes = [
-        (file, plane, arrays[n][0])
-        for n in wanted
-        if n != TABLES
-        for file, plane in _planes(n, arrays[n][1], pollutants)
-    ]
-    files = [file for file, _, _ in planes] + [
-        f"{file}.aux.xml" for file, plane, _ in planes if _classes(plane)
-    ]
-    if len({file.casefold() for file in files}) < len(files):
+    tiles = [tile for plane in _planes(chosen, pollutants) for tile in tiles_of(plane, side)]
+    stores = {layer.place: layer.store for layer in stored.values()}
+    used = {tile.plane.place for tile in tiles}
+    sources = {p: Source(s, _record_of(p, record)) for p, s in stores.items() if p in used}
+    sheets = read_sheets(source / name for name in _CSV_FILES) if TABLES in wanted else {}
+    if TABLES in layers and not sheets:
+        warn(f"{source} holds no tables that fit, so {WORKBOOK} is not written.")
+
+    folder = OutputFolder(str(out or source / "export"))
+    folder.check([WORKBOOK] if sheets else [])
+    catalog = _catalog_name(folder) if tiles else None
+    _check_free(folder, [*(t.file for t in tiles), *companions(tiles), *filter(None, [catalog])])
+    files: list[str] = []
+    with locked(folder.place) as fence:
+        if catalog:
+            with executor_config.for_chunks(len(tiles)).open() as executor:
+                if isinstance(executor, DaskExecutor) and not executor.is_own:
+                    executor.require(Needs([], fence), progress.say)
+                writer = MapWriter(folder, fence, Workers(executor, progress))
+                files = writer.write(tiles, sources, catalog)
+        if sheets:
+            with folder.writing(WORKBOOK) as path:
+                write_workbook(path, sheets)
+            files.append(WORKBOOK)
+        elif TABLES in wanted:
+            folder.remove(WORKBOOK)  # it would pass for this run's
+    return {"output": str(folder.path), "files": files, "catalog": catalog}
+
+
+def _planes(layers: dict[str, StoredLayer], pollutants: Sequence[str]) -> list[Plane]:
+    planes = [plane for name, own in layers.items() for plane in planes_of(name, own, pollutants)]
+    if len({plane.stem.casefold() for plane in planes}) < len(planes):
         raise InputError(
             "Two pollutants would get the same file name. Export them one by one, "
             "with `--pollutants` and `--out`."
         )
-    sheets = _sheets(source) if TABLES in wanted else {}
-    if sheets:
-        files.append(WORKBOOK)
-    elif TABLES in layers:
-        warn(f"{source} holds no tables, so {WORKBOOK} is not written.")
-    folder = OutputFolder(str(out or source / "export"))
-    folder.check(files)
-    progress.track("Exporting", (_write(folder, *plane) for plane in planes), len(planes), "layers")
-    if sheets:
-        with folder.writing(WORKBOOK) as path:
-            write_workbook(path, sheets)
-    return {"output": str(folder.path), "files": files}
+    return planes
 
 
-def _planes(
-    name: str, array: xr.DataArray, pollutants: Sequence[str]
-) -> Iterator[tuple[str, xr.DataArray]]:
-    if array.ndim == 2:
-        yield f"{name}.tif", array
-        return
-    across = str(array.dims[0])
-    labels = [
-        str(value)[:10] if across == "time" else str(value) for value in array[across].to_numpy()
-    ]
-    chosen = [pollutant_index(labels, p) for p in pollutants if across == "pollutant"]
-    for at in dict.fromkeys(chosen) or range(len(labels)):
-        plane = array[at].assign_attrs(long_name=f"{array.attrs['long_name']}: {labels[at]}")
-        if across == "pollutant" and "units" in plane.attrs:
-            plane = plane.assign_attrs(units=units_for(labels[at], plane.attrs["units"]))
-        yield "{}_{}.tif".format(name, re.sub(r"[^\w.-]+", "_", labels[at])[:80]), plane
+def _record_of(store: StoragePath, usual: dict[str, Any]) -> dict[str, Any]:
+    """The record of the command that wrote a store. In a shared folder it has the store's name."""
+    command = store.name.removesuffix(".zarr")
+    if usual.get("command") != command:
+        with suppress(ValueError, TypeError):
+            own = dict(json.loads((store.parent / f"{command}.json").read() or b""))
+            if own.get("command") == command:
+                return own
+    return usual
 
 
-def _classes(plane: xr.DataArray) -> Classes:
-    meanings = list(map(spaced, plane.attrs.get("flag_meanings", "").split()))
-    labels = plane.attrs.get("labels", meanings)
-    shown = [
-        label if isinstance(label, str) else meaning
-        for label, meaning in zip(labels, meanings, strict=True)
-    ]
-    palette = (
-        colours.ramp(colours.LOADS, len(shown))
-        if "level" in str(plane.name)
-        else colours.class_colours(shown)
-    )
-    codes = plane.attrs.get("flag_values", ())
-    return {
-        code: (name, colours.to_rgb(c)) for code, name, c in zip(codes, shown, palette, strict=True)
-    }
+def _catalog_name(folder: OutputFolder) -> str:
+    """catalog.json, unless something other than an export has that name, as a run's does."""
+    found = (folder / CATALOG).read() if (folder / CATALOG).exists() else None
+    if found is None or (CATALOG in folder.claimed_names() and f'{ID_SUFFIX}"'.encode() in found):
+        return CATALOG
+    warn(f"{folder / CATALOG} is not an export's, so the Collection is {_SPARE_CATALOG}.")
+    return _SPARE_CATALOG
 
 
-def _write(folder: OutputFolder, file: str, plane: xr.DataArray, store: xr.Dataset) -> str:
-    tags = {
-        key: str(store.attrs[key]) for key in ("source", NOTE, "scenario") if key in store.attrs
-    }
-    if plane.name == "land_use":
-        tags |= rows_to_tags(plane.attrs, store.attrs)
-    description, units = plane.attrs.get("long_name", ""), plane.attrs.get("units", "")
-    classes = _classes(plane)
-    with folder.writing(file) as path:
-        write_cog(path, ArrayRaster(plane, "layer"), description, units, tags=tags, classes=classes)
-    if classes:
-        folder.write(f"{file}.aux.xml", class_sidecar(classes))
-    return file
-
-
-def _sheets(source: StoragePath) -> dict[str, Any]:
-    found = ((name, (source / name).read()) for name in _CSV_FILES)
-    return {
-        name.removesuffix(".csv"): read_own_csv(data, _TEXT_COLUMNS) for name, data in found if data
-    }
+def _check_free(folder: OutputFolder, names: list[str]) -> None:
+    """Refuse if a file that stormgrid did not write has one of these names."""
+    if isinstance(folder.place, ObjectPath):  # one listing saves a request for each tile
+        names = sorted(folder.place.sizes().keys() & names)
+    folder.check(names)

@@ -5,8 +5,9 @@ from typing import Annotated
 import typer
 
 from stormgrid.commands.exits import print_json, reporting
-from stormgrid.commands.options import AsJson, Quiet
+from stormgrid.commands.options import AsJson, Quiet, Scheduler, Workers, local_workers
 
+DEFAULT_TILE = 8192  # a whole Landsat scene is one file, and the United States a few hundred
 EXAMPLE = "Example: stormgrid export out --layers land_use,load --pollutants TSS"
 
 
@@ -28,15 +29,30 @@ def export(
     out: Annotated[
         str | None, typer.Option("--out", "-o", help="A folder. [default: RUN/export]")
     ] = None,
+    tile: Annotated[
+        int,
+        typer.Option(metavar="PIXELS", help="The longest side of a file. A larger grid is tiled."),
+    ] = DEFAULT_TILE,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
     as_json: AsJson = False,
     quiet: Quiet = False,
 ) -> None:
-    """Write layers as Cloud-Optimised GeoTIFFs, and the tables as xlsx."""
+    """Write layers as Cloud-Optimised GeoTIFFs with STAC, and the tables as xlsx."""
     with reporting(as_json, quiet):
+        workers = local_workers(workers, scheduler, "stormgrid.commands.export.tiles")
         from stormgrid.commands.export import api
         from stormgrid.commands.export.summary import show_export
 
-        written = api.export(source, out, layers=layers, pollutants=pollutants)
+        written = api.export(
+            source,
+            out,
+            layers=layers,
+            pollutants=pollutants,
+            tile=tile,
+            workers=workers,
+            scheduler=scheduler,
+        )
         if as_json:
             print_json(written)
         elif not quiet:

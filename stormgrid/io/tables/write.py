@@ -3,16 +3,14 @@
 import csv
 import io
 from collections.abc import Mapping
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from stormgrid.errors import warn
 from stormgrid.io.tables.read import NUMBER
-
-_MOST_SHEET_ROWS = 1_048_575
 
 
 def _as_text(text: str) -> str:
@@ -71,14 +69,8 @@ def write_workbook(path: Path, sheets: Mapping[str, pd.DataFrame]) -> None:
 
     book = Workbook(write_only=True)
     for name, frame in sheets.items():
-        if len(frame) > _MOST_SHEET_ROWS:
-            warn(
-                f"The table {name} has more rows than a sheet can hold, and is left out. "
-                "Use its CSV."
-            )
-            continue
         sheet = book.create_sheet(name)
         sheet.freeze_panes = "B2"
-        for row in (frame.columns, *frame.itertuples(index=False)):
+        for row in chain([frame.columns], frame.itertuples(index=False)):
             sheet.append(list(map(cell, row)))
     book.save(path)

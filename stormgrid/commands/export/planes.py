@@ -1,0 +1,109 @@
+"""The maps in a run's stores: one for each layer, and for each pollutant or time step of one."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import xarray as xr
+from odc.geo.geobox import GeoBox
+
+from stormgrid.grid.encoding import Encoding
+from stormgrid.io.geotiff import BandHeader, Classes
+from stormgrid.io.storage.paths import StoragePath
+from stormgrid.io.xarray import grid_of
+from stormgrid.io.zarr.open import open_store
+from stormgrid.io.zarr.schema import NOTE
+from stormgrid.landuse.stored_rows import rows_to_tags
+from stormgrid.loads.layers import units_for
+from stormgrid.loads.levels import pollutant_index
+from stormgrid.report import colours
+from stormgrid.report.numbers import spaced
+
+TIME, YEAR = "time", "year"  # the axes of the cube's steps, and of a history's
+
+
+@dataclass(frozen=True)
+class StoredLayer:
+    place: StoragePath
+    store: xr.Dataset
+    array: xr.DataArray
+
+
+@dataclass(frozen=True)
+class Plane:
+    """One map to export. It holds no pixels, so it can be sent to workers."""
+
+    place: StoragePath  # of its store
+    variable: str
+    index: tuple[int, ...]  # along the axis ahead of y and x, if there is one
+    step: int | None  # that index, if the axis is one of time
+    stem: str  # of its files' names
+    asset: str  # its key in a STAC item, which is the same at every time step
+    title: str  # the same at every time step too
+    grid: GeoBox
+    band: BandHeader
+
+
+def open_layers(stores: Sequence[StoragePath]) -> dict[str, StoredLayer]:
+    """Every layer of these stores, by the name that `--layers` takes."""
+    layers: dict[str, StoredLayer] = {}
+    for place in stores:
+        store = open_store(place)
+        for key, array in store.items():
+            if array.ndim >= 2:
+                # Commands that share a folder may each have a layer of this name.
+                name = f"{place.name.removesuffix('.zarr')}_{key}" if key in layers else str(key)
+                layers[name] = StoredLayer(place, store, array)
+    return layers
+
+
+def planes_of(name: str, layer: StoredLayer, pollutants: Sequence[str]) -> Iterator[Plane]:
+    """A layer's maps. If it has one for each pollutant, `pollutants` may choose among them."""
+    array, variable = layer.array, str(layer.array.name)
+    grid, title = grid_of(array, "layer"), array.attrs.get("long_name", "")
+    units = array.attrs.get("units", "")
+    if array.ndim == 2:
+        band = _header(layer, title, units)
+        yield Plane(layer.place, variable, (), None, name, name, title, grid, band)
+        return
+    across = str(array.dims[0])
+    labels = [str(value)[: 10 if across == TIME else None] for value in array[across].to_numpy()]
+    chosen = [pollutant_index(labels, p) for p in pollutants if across == "pollutant"]
+    for at in dict.fromkeys(chosen) or range(len(labels)):
+        stem = "{}_{}".format(name, re.sub(r"[^\w.-]+", "_", labels[at])[:80])
+        own_units = units_for(labels[at], units) if across == "pollutant" and units else units
+        band = _header(layer, f"{title}: {labels[at]}", own_units)
+        if across in (TIME, YEAR):
+            yield Plane(layer.place, variable, (at,), at, stem, name, title, grid, band)
+        else:
+            yield Plane(
+                layer.place, variable, (at,), None, stem, stem, band.description, grid, band
+            )
+
+
+def _header(layer: StoredLayer, description: str, units: str) -> BandHeader:
+    array, about = layer.array, layer.store.attrs
+    tags = {key: str(about[key]) for key in ("source", NOTE, "scenario") if key in about}
+    if array.name == "land_use":
+        tags |= rows_to_tags(array.attrs, about)
+    encoding = Encoding.from_cf(array.dtype, array.attrs)
+    is_averaged = encoding.is_float or TIME in array.dims  # other integers are codes or years
+    return BandHeader(encoding, description, units, tags, _classes(array), is_averaged)
+
+
+def _classes(array: xr.DataArray) -> Classes:
+    meanings = list(map(spaced, array.attrs.get("flag_meanings", "").split()))
+    labels = array.attrs.get("labels", meanings)
+    shown = [
+        label if isinstance(label, str) else meaning
+        for label, meaning in zip(labels, meanings, strict=True)
+    ]
+    palette = (
+        colours.ramp(colours.LOADS, len(shown))
+        if "level" in str(array.name)
+        else colours.class_colours(shown)
+    )
+    codes = array.attrs.get("flag_values", ())
+    return {
+        code: (name, colours.to_rgb(c)) for code, name, c in zip(codes, shown, palette, strict=True)
+    }

@@ -1,0 +1,114 @@
+"""How a map is cut into files, and the task that writes one of them on a worker."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from itertools import chain, islice
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from stormgrid.commands.export.planes import Plane
+from stormgrid.engine.claimed_files import ClaimedFile, Written
+from stormgrid.engine.lock import FencingToken
+from stormgrid.grid.windows import (
+    DEFAULT_CHUNK,
+    Window,
+    chunk_windows,
+    overlap,
+    relative_to,
+    subgrid,
+)
+from stormgrid.io.geotiff import write_cog
+from stormgrid.io.storage.paths import LocalPath, StoragePath
+from stormgrid.io.zarr.checksums import WORK
+from stormgrid.io.zarr.open import open_store
+
+# The names that any export gives to the files of one map.
+FILE_OF_MAP = r"(?P<stem>[^/]+?)(\.tif|\.tif\.aux\.xml|\.vrt|/r\d+c\d+\.tif)"
+
+
+class Tile(NamedTuple):
+    """One GeoTIFF of an export."""
+
+    plane: Plane
+    window: Window
+    label: str  # its row and column among the tiles; empty if it is the whole map
+
+    @property
+    def file(self) -> str:
+        return f"{self.plane.stem}/{self.label}.tif" if self.label else f"{self.plane.stem}.tif"
+
+    @property
+    def group(self) -> tuple[StoragePath, str]:
+        """Tiles of one group show the same ground from the same store."""
+        return self.plane.place, self.label
+
+
+def tiles_of(plane: Plane, side: int) -> list[Tile]:
+    windows = list(chunk_windows(plane.grid, side, side))
+    if len(windows) == 1:
+        return [Tile(plane, windows[0], "")]
+    return [Tile(plane, w, f"r{w[0].start // side:03}c{w[1].start // side:03}") for w in windows]
+
+
+class TileJob(NamedTuple):
+    stem: str
+    window: Window
+    file: ClaimedFile
+    may_skip: bool  # if it holds no data
+
+
+@dataclass(frozen=True)
+class WriteTile:
+    """Read a tile from its store, a chunk at a time, and write its COG. None if it is skipped."""
+
+    planes: Mapping[str, Plane]  # by stem
+    fence: FencingToken
+    _stores: dict[StoragePath, xr.Dataset] = field(default_factory=dict)  # opened once a worker
+
+    def __call__(self, job: TileJob) -> Written | None:
+        plane = self.planes[job.stem]
+        pieces = self._pieces_with_data(plane, job.window)
+        if not (first := list(islice(pieces, 1))) and job.may_skip:
+            return None
+        beside = job.file.folder / WORK  # on the same disk, since the system's may be small
+        with TemporaryDirectory(dir=beside.path if isinstance(beside, LocalPath) else None) as own:
+            draft = Path(own) / "tile.tif"
+            write_cog(draft, subgrid(plane.grid, job.window), plane.band, chain(first, pieces))
+            self.fence.check()
+            return job.file.replace(draft)
+
+    def _pieces_with_data(self, plane: Plane, tile: Window) -> Iterator[tuple[Window, np.ndarray]]:
+        if plane.place not in self._stores:
+            self._stores[plane.place] = open_store(plane.place)
+        variable = self._stores[plane.place][plane.variable].variable
+        # Whole chunks of the store, so that none is decoded twice for a tile.
+        height, width = (n * math.ceil(DEFAULT_CHUNK / n) for n in variable.encoding["chunks"][-2:])
+        rows, columns = tile
+        for top in range(rows.start // height * height, rows.stop, height):
+            for left in range(columns.start // width * width, columns.stop, width):
+                part = overlap((slice(top, top + height), slice(left, left + width)), tile)
+                assert part is not None
+                values = variable[(*plane.index, *part)].to_numpy()
+                if not _is_all_nodata(values, plane.band.encoding.fill):
+                    yield relative_to(part, tile), values
+
+
+def _is_all_nodata(values: np.ndarray, fill: float) -> bool:
+    return bool((np.isnan(values) if np.isnan(fill) else values == fill).all())
+
+
+@dataclass(frozen=True)
+class WriteSmallFile:
+    """Write bytes that the client made, or with None remove the file."""
+
+    fence: FencingToken
+
+    def __call__(self, job: tuple[ClaimedFile, bytes | None]) -> Written:
+        file, data = job
+        self.fence.check()
+        return file.replace(data)
