@@ -1,10 +1,10 @@
 """routed.zarr: the area, runoff and loads that arrive at each cell of the DEM."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from odc.geo.geobox import GeoBox
@@ -14,8 +14,8 @@ from stormgrid.errors import InputError, warn
 from stormgrid.grid.encoding import Encoding
 from stormgrid.grid.ground import pixel_areas_m2
 from stormgrid.grid.target import Region, window_of
-from stormgrid.grid.windows import DEFAULT_CHUNK, Window, chunk_windows
-from stormgrid.io.storage.paths import StoragePath
+from stormgrid.grid.windows import DEFAULT_CHUNK, Window, chunk_windows, shape_of
+from stormgrid.io.storage.paths import ObjectPath, StoragePath
 from stormgrid.io.zarr.checksums import list_of
 from stormgrid.io.zarr.metadata import store_for
 from stormgrid.io.zarr.schema import DatasetSchema, Variable, noted
@@ -25,10 +25,13 @@ from stormgrid.loads.units import is_counted
 from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Cost, Plan, Run, Stage
 from stormgrid.stages.mosaic import MOSAIC
-from stormgrid.stages.terrain import TerrainStage
+from stormgrid.stages.terrain import WORKING_BYTES_PER_CELL, TerrainStage
 from stormgrid.terrain.flow import Flow
 from stormgrid.terrain.inputs import around
-from stormgrid.terrain.routing import Accumulated
+from stormgrid.terrain.routing import LAYERS_AT_ONCE, TILE, Accumulated, layer_groups
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 ROUTED = "routed.zarr"
 _NO_FLAG = 255
@@ -83,20 +86,25 @@ class Routed:
         }
 
 
+@dataclass(frozen=True)
 class MosaicAmounts:
-    """Reads each pixel's runoff in m3, and then its loads."""
+    """Each pixel's runoff in m3, and then its loads. Only the layers that are sliced are read."""
 
-    def __init__(self, place: StoragePath, grid: GeoBox) -> None:
-        from stormgrid.io.zarr.open import open_store
+    store: "xr.Dataset"
+    grid: GeoBox
+    window: Window
 
-        self.store, self.grid = open_store(place), grid
-
-    def __call__(self, window: Window) -> np.ndarray:
-        runoff_mm, load = (
-            self.store[name].variable[..., *window].values for name in ("runoff", "load")
-        )
-        per_m2 = np.concatenate([runoff_mm[None] * M3_PER_MM_M2, load * HA_PER_M2])
-        return per_m2 * pixel_areas_m2(self.grid, window)
+    def __getitem__(self, layers: slice) -> np.ndarray:
+        runoff_mm, load = self.store["runoff"].variable, self.store["load"].variable
+        chosen = range(1 + len(load))[layers]
+        amounts = np.empty((len(chosen), *shape_of(self.window)))
+        for own, at in zip(amounts, chosen, strict=True):
+            if at:
+                own[:] = load[at - 1, *self.window].values * HA_PER_M2
+            else:
+                own[:] = runoff_mm[self.window].values * M3_PER_MM_M2
+        amounts *= pixel_areas_m2(self.grid, self.window)
+        return amounts
 
 
 @dataclass(frozen=True)
@@ -112,9 +120,13 @@ class RoutingTask:
 
     @cached_property
     def _routed(self) -> tuple[Accumulated, np.ndarray]:
-        read = MosaicAmounts(self.mosaic, self.source)
-        windows = chunk_windows(self.source, DEFAULT_CHUNK, DEFAULT_CHUNK)
-        mapped = np.sum([np.nansum(read(window), (1, 2)) for window in windows], 0)
+        from stormgrid.io.zarr.open import open_store
+
+        read = partial(MosaicAmounts, open_store(self.mosaic), self.source)
+        mapped = np.zeros(1 + len(self.pollutants))
+        for window in chunk_windows(self.source, DEFAULT_CHUNK, DEFAULT_CHUNK):
+            for group in layer_groups(len(mapped)):
+                mapped[group] += np.nansum(read(window)[group], (1, 2))
         sums = Accumulated.of(self.terrain.flow, read, len(mapped), self.source, self.scratch)
         return sums, mapped
 
@@ -126,13 +138,14 @@ class RoutingTask:
             _CFU_100_ML_PER_BILLION_M3 if is_counted(name) else _MG_L_PER_KG_M3
             for name in self.pollutants
         ]
-        per_m3 = load / np.where(runoff_m3 > 0, runoff_m3, np.nan)
+        concentration = load / np.where(runoff_m3 > 0, runoff_m3, np.nan)
+        concentration *= np.array(factors, np.float32)[:, None, None]
         flags = np.where(np.isnan(drained_ha), _NO_FLAG, flow.is_cut_off[job.window])
         layers = {
             "drained_ha": drained_ha,
             "upstream_runoff": runoff_m3,
             "upstream_load": load,
-            "stream_concentration": per_m3 * np.array(factors, np.float32)[:, None, None],
+            "stream_concentration": concentration,
             "mapped_share": mapped_share,
             "is_cut_off": flags.astype(np.uint8),
         }
@@ -157,7 +170,23 @@ class RoutingStage(Stage):
         return list(chunk_windows(self.terrain.grid, DEFAULT_CHUNK, DEFAULT_CHUNK))
 
     def cost(self, plan: Plan) -> Cost:
-        return Cost(tasks=len(self._windows))
+        """Routing is the client's work. Its three parts follow one another."""
+        grid, source = self.terrain.grid, plan[Domain].grid
+        n_layers = 1 + len(plan[LoadModel].pollutants)
+        at_once, is_grouped = min(n_layers, LAYERS_AT_ONCE), n_layers > LAYERS_AT_ONCE
+        # In float64: a tile's sums, and a chunk's amounts with their copy, besides the geometry.
+        moving = (8 * at_once + 40) * _pixels_within(grid, TILE)
+        moving += (18 * at_once + 80) * _pixels_within(source, DEFAULT_CHUNK)
+        summing = WORKING_BYTES_PER_CELL * grid.width * grid.height
+        writing = (8 * n_layers + 40) * _pixels_within(grid, DEFAULT_CHUNK)
+        # The mosaic is read to total it, to move it, and if in groups to find its gaps.
+        n_reads = (2 + is_grouped) * n_layers * len(plan[Domain].windows)
+        n_writes = (2 * n_layers + 3) * len(self._windows)
+        return Cost(
+            tasks=len(self._windows),
+            client_peak_bytes=max(moving, summing, writing),
+            requests=n_reads + n_writes if isinstance(plan.folder.place, ObjectPath) else 0,
+        )
 
     def check_pixels(self, plan: Plan) -> None:
         """Find the directions now, so that a bad DEM does not waste a mosaic."""
@@ -185,6 +214,10 @@ class RoutingStage(Stage):
             totals = opened.finish(plan.progress.track("Routing", made, len(opened.jobs_left)))[0]
         run.record["unrouted_share"] = _unrouted(totals, ("runoff", *pollutants))
         plan.provide(Routed(self.terrain.flow, pollutants, run.folder / ROUTED))
+
+
+def _pixels_within(grid: GeoBox, side: int) -> int:
+    return min(grid.width, side) * min(grid.height, side)
 
 
 def _unrouted(totals: ChunkResult, names: tuple[str, ...]) -> dict[str, float]:

@@ -26,6 +26,9 @@ from stormgrid.terrain.flow import NO_CELL, Flow
 from stormgrid.terrain.inputs import Surface
 
 BYTES_PER_CELL = 48  # the peak of benchmarks/routing.py, with some room
+_HELD_BYTES_PER_CELL = 16  # of that, the network, which stays for the rest of the run
+WORKING_BYTES_PER_CELL = BYTES_PER_CELL - _HELD_BYTES_PER_CELL
+_LIBRARY_BYTES = 250_000_000  # pyflwdir, and compiling its kernels
 _MOST_CELLS = 2**31 - 2  # beyond this, pyflwdir's indices change type
 _MUCH_LARGER = 4  # a DEM is cropped if it is this many times the area and its margin
 _DEGREES_AROUND = 0.02  # about the least margin, for a search
@@ -112,7 +115,12 @@ class TerrainStage(Stage):
         cells = self.grid.width * self.grid.height
         surfaces = filter(None, (self.dem, self.directions))
         cell_bytes = sum(np.dtype(each.raster.encoding.dtype).itemsize for each in surfaces)
-        return Cost(tasks=1, bytes_to_read=cells * cell_bytes, task_bytes=cells * BYTES_PER_CELL)
+        return Cost(
+            tasks=1,
+            bytes_to_read=cells * cell_bytes,
+            client_bytes=_LIBRARY_BYTES + cells * _HELD_BYTES_PER_CELL,
+            client_peak_bytes=cells * WORKING_BYTES_PER_CELL,
+        )
 
     def describe(self, plan: Plan) -> dict[str, Any]:
         return {

@@ -1,6 +1,7 @@
 """Move amounts from the mosaic's pixels to the DEM's cells, with their mass kept."""
 
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 from odc.geo.geobox import GeoBox
@@ -11,11 +12,23 @@ from stormgrid.grid.resample import source_window
 from stormgrid.grid.windows import DEFAULT_CHUNK, Window, overlap, shape_of
 from stormgrid.terrain.kernels import share_out
 
-ReadAmounts = Callable[[Window], np.ndarray]  # (layer, y, x): what each pixel yields, or NaN
+
+class Amounts(Protocol):
+    """What each pixel of a window yields, or NaN. Layers need not be read until they are sliced."""
+
+    def __getitem__(self, layers: slice, /) -> np.ndarray:
+        """These layers, as (layer, y, x)."""
+
+
+ReadAmounts = Callable[[Window], Amounts]
 
 
 def transfer(
-    read: ReadAmounts, n_layers: int, source: GeoBox, grid: GeoBox, window: Window
+    read: Callable[[Window], np.ndarray],
+    n_layers: int,
+    source: GeoBox,
+    grid: GeoBox,
+    window: Window,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The amounts in a window of `grid`, and the share of each cell where all are known."""
     sums, covered = np.full((n_layers, *shape_of(window)), np.nan), np.zeros(shape_of(window))

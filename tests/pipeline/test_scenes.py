@@ -1,6 +1,5 @@
 """Runs on several scenes, and what they say about them."""
 
-
 import numpy as np
 import pystac
 import pytest

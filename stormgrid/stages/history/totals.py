@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from stormgrid.loads.class_properties import ClassProperties
+from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.loads.model import LoadModel
 from stormgrid.loads.totals import Totals
 from stormgrid.loads.units import load_column
 from stormgrid.stages.area import Domain
-from stormgrid.stages.base import MainTable, Plan, Run, Stage
+from stormgrid.stages.base import Cost, MainTable, Plan, Run, Stage
 from stormgrid.stages.history.loads import YearlyLoadsStage
 from stormgrid.stages.history.sums import SumYears, of_year, totalled_layers
 from stormgrid.stages.history.years import Years
@@ -21,6 +22,18 @@ from stormgrid.stages.steps import Step
 from stormgrid.stages.totals import add_up, with_loads
 
 HISTORY_TABLE = "history.csv"
+_ENTRY_BYTES = 112  # the sums of one class in one zone, on all its ground and on common ground
+_ROW_BYTES, _ROW_BYTES_PER_POLLUTANT = 200, 150  # of history.csv, as a table
+_TABLE_COPIES = 3  # as it is put in order, and as text
+
+
+def most_entries(plan: Plan, n_kinds: int) -> int:
+    """How often a zone can meet one of so many classes, or pairs of them, in all the chunks."""
+    domain = plan[Domain]
+    n_chunks, n_zones = len(domain.mapped_windows), len(domain.zones.names)
+    # A zone is cut by the chunks' edges, and each chunk also sums all its zones together.
+    n_pieces = min(n_chunks * domain.most_zones_in_a_chunk, 2 * (n_zones + n_chunks)) + n_chunks
+    return min(n_pieces * n_kinds, 2 * n_chunks * domain.pixels_per_task)
 
 
 def properties_of(year: int, model: LoadModel, years: Years) -> ClassProperties:
@@ -31,6 +44,21 @@ def properties_of(year: int, model: LoadModel, years: Years) -> ClassProperties:
 @dataclass(frozen=True)
 class YearlyTotalsStage(Stage):
     may_write = (HISTORY_TABLE,)
+
+    def cost(self, plan: Plan) -> Cost:
+        """Every year's sums stay on the client, and so does a row for each zone and year."""
+        domain, n_years = plan[Domain], len(plan[Years].asked)
+        n_pollutants, n_classes = len(plan[LoadModel].pollutants), len(plan[Crosswalk].legend)
+        n_entries = most_entries(plan, n_classes)
+        in_a_chunk = min(domain.most_zones_in_a_chunk * n_classes, domain.pixels_per_task)
+        n_rows = len(domain.zones.names) * n_years
+        table_bytes = n_rows * (_ROW_BYTES + _ROW_BYTES_PER_POLLUTANT * n_pollutants)
+        of_one_year = n_entries * (_ENTRY_BYTES + 48 * n_pollutants)  # with loads, and their copies
+        return Cost(
+            held_bytes=3 * _ENTRY_BYTES * in_a_chunk * n_years,  # stored and sent as copies
+            client_bytes=_ENTRY_BYTES * n_entries * n_years + table_bytes,
+            client_peak_bytes=_TABLE_COPIES * table_bytes + of_one_year,
+        )
 
     def steps(self, plan: Plan) -> list[Step]:
         return [SumYears(plan[Years], plan[YearlyLoadsStage].models(plan))]
@@ -75,8 +103,13 @@ def _totals_of(year: int, model: LoadModel, plan: Plan) -> Totals:
 
 
 def _long_table(tables: dict[int, pd.DataFrame], years: tuple[int, ...]) -> pd.DataFrame:
-    """A row for every zone and year. Where a year has no figures, they are blank."""
-    long = pd.concat(tables, names=["year", "zone"]).swaplevel()
+    """A row for every zone and year. Where a year has no figures, they are blank.
+
+    It empties `tables`, so that no more than two copies are ever held.
+    """
+    long = pd.concat(tables, names=["year", "zone"])
+    tables.clear()
+    long.index = long.index.swaplevel()
     places = long[["watershed", "area_ha"]].groupby("zone").first()
     long = long.reindex(pd.MultiIndex.from_product([places.index, years]))
     long[places.columns] = places.loc[long.index.get_level_values(0)].set_axis(long.index)

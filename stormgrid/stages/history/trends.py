@@ -15,11 +15,11 @@ from stormgrid.loads.units import load_column
 from stormgrid.series.change import Change
 from stormgrid.series.trends import Series, trend_columns
 from stormgrid.stages.area import Domain
-from stormgrid.stages.base import Plan, Run, Stage
+from stormgrid.stages.base import Cost, Plan, Run, Stage
 from stormgrid.stages.history.config import HistoryConfig
 from stormgrid.stages.history.loads import YearlyLoadsStage
 from stormgrid.stages.history.sums import CONVERSIONS, of_year, on_common_ground
-from stormgrid.stages.history.totals import properties_of
+from stormgrid.stages.history.totals import most_entries, properties_of
 from stormgrid.stages.history.years import FALSE_CLEARINGS, Years
 from stormgrid.stages.loads import table_labels
 from stormgrid.stages.mosaic import Mosaic
@@ -27,21 +27,30 @@ from stormgrid.stages.totals import with_loads
 from stormgrid.zonal.sums import ALL_ZONES, ZonalSums
 
 TRENDS, CONVERSIONS_TABLE = "trends.csv", "conversions.csv"
+_BYTES_PER_PAIR = 400  # a row of conversions.csv without its loads: sums, table and text
 
 
 @dataclass(frozen=True)
 class TrendsStage(Stage):
     may_write = (TRENDS, CONVERSIONS_TABLE)
 
+    def cost(self, plan: Plan) -> Cost:
+        n_pollutants, n_classes = len(plan[LoadModel].pollutants), len(plan[Crosswalk].legend)
+        of_years = 8 * n_pollutants * len(plan[Domain].zones.names) * len(plan[Years].observed)
+        of_pairs = most_entries(plan, n_classes**2) * (_BYTES_PER_PAIR + 48 * n_pollutants)
+        return Cost(client_peak_bytes=of_years + of_pairs)
+
     def run(self, run: Run) -> None:
         plan, zones, labels = run.plan, run.plan[Domain].zones, table_labels(run.plan)
         models = plan[YearlyLoadsStage].models(plan)
-        sums = {year: _on_common_ground(year, models[year], plan) for year in plan[Years].observed}
-        loads = {
-            name: np.array([each.per_zone(each.load_kg(at)) for each in sums.values()])
-            for at, name in enumerate(plan[LoadModel].pollutants)
-        }
-        table = _trends(sums, loads, models, plan)
+        years, pollutants = plan[Years], plan[LoadModel].pollutants
+        loads = {name: np.empty((len(years.observed), len(zones.names) + 1)) for name in pollutants}
+        for row, year in enumerate(years.observed):  # one year's sums at a time
+            sums = _on_common_ground(year, models[year], plan)
+            for at, own in enumerate(loads.values()):
+                own[row] = sums.per_zone(sums.load_kg(at))
+        first = _on_common_ground(years.baseline, models[years.baseline], plan)
+        table = _trends(first, loads, models, plan)
         overall = table.iloc[-1].drop(["watershed", "low_coverage"]).astype(object)
         by_zone = table[:-1][table.compared_ha[:-1] > 0] if zones.are_cells else table[:-1]
         if not overall["compared_ha"]:
@@ -55,7 +64,10 @@ class TrendsStage(Stage):
             name: None if pd.isna(value) else np.asarray(value).item()
             for name, value in overall.items()
         }
-        of_all = {name: dict(zip(sums, each[:, -1], strict=True)) for name, each in loads.items()}
+        of_all = {
+            name: dict(zip(years.observed, each[:, -1], strict=True))
+            for name, each in loads.items()
+        }
         plan.provide(Change(by_zone, conversions[conversions.index == ALL_ZONES], of_all))
 
 
@@ -69,14 +81,13 @@ def _on_common_ground(year: int, model: LoadModel, plan: Plan) -> LoadSums:
 
 
 def _trends(
-    sums: dict[int, LoadSums],
+    first: LoadSums,
     loads: dict[str, np.ndarray],
     models: dict[int, LoadModel],
     plan: Plan,
 ) -> pd.DataFrame:
-    """A row for each zone, and a last one for them all."""
+    """A row for each zone, and a last one for them all. `first` is of the baseline year."""
     zones, years = plan[Domain].zones, plan[Years]
-    first = sums[years.baseline]
     areas = area_columns(zones, first.mapped_m2, first.masked_m2)
     columns = {
         "watershed": [*zones.names, None],
