@@ -47,6 +47,15 @@ def test_the_readmes_pipeline_and_the_python_page(town, monkeypatch):
     assert names["totals"].TSS_kg.round().tolist() == names["result"].totals.TSS_kg.round().tolist()
 
 
+def test_the_outputs_page_loads_a_run_and_its_export(town, monkeypatch):
+    monkeypatch.chdir(town.folder)
+    stormgrid.export(stormgrid.run(town.map_pipeline()), tile=64)
+    Path("page.py").write_text("\n".join(examples("docs/reference/outputs.md", "python")))
+    names = runpy.run_path("page.py")
+    for loaded in (names["layers"].runoff, names["joined"].sel(band="runoff")):
+        assert loaded.squeeze().to_numpy() == pytest.approx(names["mosaic"].runoff.to_numpy())
+
+
 def apply_diff(diff, folder):
     header, _, hunks = diff.partition("\n")
     path = folder / header.removeprefix("--- ")

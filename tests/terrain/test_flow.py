@@ -131,3 +131,18 @@ def test_a_burned_stream_passes_under_an_embankment():
 def test_directions_that_loop_are_refused(codes):
     with pytest.raises(InputError, match="2 cells into a loop"):
         flow_from_codes(np.array([codes], np.uint8), utm((1, len(codes))))
+
+
+def test_layers_routed_in_groups_are_as_if_routed_together(tmp_path, monkeypatch):
+    rng, source = np.random.default_rng(0), utm((9, 13))
+    grid = source.zoom_out(1.7)
+    flow = flow_from_heights(rng.uniform(1, 60, grid.shape.yx).astype(np.float32), grid)
+    amounts = np.where(rng.random((14, 9, 13)) < 0.03, np.nan, rng.lognormal(0, 2, (14, 9, 13)))
+
+    def routed(at_once):
+        monkeypatch.setattr("stormgrid.terrain.routing.LAYERS_AT_ONCE", at_once)
+        sums = Accumulated.of(flow, lambda w: amounts[:, *w], 14, source, tmp_path)
+        return *sums.read(whole(grid)), sums.landed
+
+    for grouped, together in zip(routed(4), routed(14), strict=True):
+        np.testing.assert_array_equal(grouped, together)
