@@ -141,5 +141,6 @@ def results_files(
 def _derived_from(source: pystac.Item) -> dict[str, str]:
     """Products found in a folder have no item of their own, other than in the saved list."""
     home = source.get_single_link("via")
-    href = _without_tokens(home.href) if home else f"./{SOURCES}"
+    # Asked for a link's plain `href`, pystac would fetch the item's root catalog.
+    href = _without_tokens(home.get_href(transform_href=False) or "") if home else f"./{SOURCES}"
     return {"rel": "derived_from", "href": href, "type": _ITEM_TYPE, "title": source.id}

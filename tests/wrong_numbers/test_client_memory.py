@@ -19,8 +19,9 @@ def peak():
     return int(re.search(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())[1]) * 1024
 
 if __name__ == "__main__":
+    one = {"n_workers": 1, "threads_per_worker": 1}
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": 0}
-    with LocalCluster(1, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
+    with LocalCluster(**one, **options) as cluster, Client(cluster) as client:
         record = getattr(stormgrid, sys.argv[1])(sys.argv[2], client, progress=False).record
         (of_worker,) = client.run(peak).values()
     pairs = [peak(), record["client_memory_bytes"]], [of_worker, record["peak_memory_bytes"]]

@@ -10,11 +10,13 @@ from stormgrid.report.history.year_maps import YearThumbnails
 from stormgrid.report.units import SYSTEMS
 from stormgrid.series.change import Change
 from stormgrid.stages.area import Domain
-from stormgrid.stages.base import Plan, Run
+from stormgrid.stages.base import Cost, Plan, Run
 from stormgrid.stages.history.years import Years
 from stormgrid.stages.mosaic import Mosaic
 from stormgrid.stages.report import ReportStage
 from stormgrid.stages.steps import CLASSES, Chunk, Step
+
+_PAGE_BYTES = 200_000_000  # the years' thumbnails, and the libraries that draw them
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,10 @@ class HistoryReportStage(ReportStage):
 
     def _thumbnails(self, plan: Plan) -> YearThumbnails:
         return YearThumbnails(plan[Domain].grid, len(plan[Years].totalled))
+
+    def cost(self, plan: Plan) -> Cost:
+        of_run = super().cost(plan)
+        return of_run._replace(client_bytes=of_run.client_bytes + _PAGE_BYTES)
 
     def steps(self, plan: Plan) -> list[Step]:
         years = plan[Years]

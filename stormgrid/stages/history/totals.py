@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stormgrid.io.tables.write import csv_pieces
 from stormgrid.loads.class_properties import ClassProperties
 from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.loads.model import LoadModel
@@ -23,8 +24,8 @@ from stormgrid.stages.totals import add_up, with_loads
 
 HISTORY_TABLE = "history.csv"
 _ENTRY_BYTES = 112  # the sums of one class in one zone, on all its ground and on common ground
-_ROW_BYTES, _ROW_BYTES_PER_POLLUTANT = 200, 150  # of history.csv, as a table
-_TABLE_COPIES = 3  # as it is put in order, and as text
+_ROW_BYTES, _ROW_BYTES_PER_POLLUTANT = 150, 80  # of history.csv, as a table
+_TABLE_COPIES = 3  # as it is put in order, since freed pieces do not all fit the next ones
 
 
 def most_entries(plan: Plan, n_kinds: int) -> int:
@@ -75,7 +76,8 @@ class YearlyTotalsStage(Stage):
         labels = table_labels(plan)
         table = _long_table(tables, years.asked).assign(**labels)
         plan.provide(MainTable(table))
-        run.folder.write_csv(HISTORY_TABLE, table)
+        with run.folder.writing(HISTORY_TABLE) as path, path.open("wb") as file:
+            file.writelines(csv_pieces(table))
         shown = (
             "coverage",
             "inferred_share",
@@ -113,5 +115,5 @@ def _long_table(tables: dict[int, pd.DataFrame], years: tuple[int, ...]) -> pd.D
     places = long[["watershed", "area_ha"]].groupby("zone").first()
     long = long.reindex(pd.MultiIndex.from_product([places.index, years]))
     long[places.columns] = places.loc[long.index.get_level_values(0)].set_axis(long.index)
-    long.insert(1, "year", np.tile(years, len(places)))
-    return long.reset_index(drop=True)
+    year = pd.Series(np.tile(years, len(places)), long.index, name="year")
+    return pd.concat([long.iloc[:, :1], year, long.iloc[:, 1:]], axis=1).reset_index(drop=True)
