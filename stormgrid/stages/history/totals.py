@@ -72,6 +72,7 @@ class YearlyTotalsStage(Stage):
             totals = _totals_of(year, models[year], plan)
             tables[year] = pd.DataFrame(totals.table.drop(columns="geometry"), copy=False)
             tables[year].index = pd.Index(totals.zone_numbers)
+            _share_texts(tables[year])
             overall[year] = totals.overall
         labels = table_labels(plan)
         table = _long_table(tables, years.asked).assign(**labels)
@@ -102,6 +103,13 @@ def _totals_of(year: int, model: LoadModel, plan: Plan) -> Totals:
         properties=properties_of(year, model, plan[Years]),
         note=plan.note,
     )
+
+
+def _share_texts(table: pd.DataFrame) -> None:
+    """Make equal texts one object. The intervals' long notes would be most of a table's memory."""
+    for name in table.select_dtypes(object):
+        first: dict[Any, Any] = {}
+        table[name] = np.array([first.setdefault(text, text) for text in table[name]], object)
 
 
 def _long_table(tables: dict[int, pd.DataFrame], years: tuple[int, ...]) -> pd.DataFrame:
