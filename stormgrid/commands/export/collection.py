@@ -80,7 +80,8 @@ def _asset(plane: Plane) -> dict[str, Any]:
     }
     is_scaled = (encoding.scale, encoding.offset) != (1, 0)
     scaling = {"scale": encoding.scale, "offset": encoding.offset} if is_scaled else {}
-    asset = {"type": COG, "roles": ["data"], "title": plane.title or plane.asset, **values}
+    asset: dict[str, Any] = {"type": COG, "roles": ["data"], "title": plane.title or plane.asset}
+    asset |= values
     asset["raster:bands"] = [values | scaling]  # stackstac looks for a scale only here
     if band.classes:
         named = class_objects({code: name for code, (name, _) in band.classes.items()})

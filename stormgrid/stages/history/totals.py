@@ -1,5 +1,7 @@
 """history.csv: the totals of each watershed in each year."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,11 +31,11 @@ _TABLE_COPIES = 3  # as it is put in order, since freed pieces do not all fit th
 
 
 def most_entries(plan: Plan, n_kinds: int) -> int:
-    """How often a zone can meet one of so many classes, or pairs of them, in all the chunks."""
+    """About how often a zone can meet one of so many classes, or pairs of them, in all the chunks."""
     domain = plan[Domain]
     n_chunks, n_zones = len(domain.mapped_windows), len(domain.zones.names)
     # A zone is cut by the chunks' edges, and each chunk also sums all its zones together.
-    n_pieces = min(n_chunks * domain.most_zones_in_a_chunk, 2 * (n_zones + n_chunks)) + n_chunks
+    n_pieces = math.ceil((math.sqrt(n_zones) + math.sqrt(n_chunks)) ** 2) + n_chunks
     return min(n_pieces * n_kinds, 2 * n_chunks * domain.pixels_per_task)
 
 
@@ -67,15 +69,14 @@ class YearlyTotalsStage(Stage):
     def run(self, run: Run) -> None:
         plan, years, model = run.plan, run.plan[Years], run.plan[LoadModel]
         models = plan[YearlyLoadsStage].models(plan)
-        tables, overall = {}, {}
+        tables, overall, labels = {}, {}, table_labels(plan)
         for year in years.totalled:
             totals = _totals_of(year, models[year], plan)
             tables[year] = pd.DataFrame(totals.table.drop(columns="geometry"), copy=False)
             tables[year].index = pd.Index(totals.zone_numbers)
-            _share_texts(tables[year])
+            tables[year] = _as_rows_of(year, tables[year], labels)
             overall[year] = totals.overall
-        labels = table_labels(plan)
-        table = _long_table(tables, years.asked).assign(**labels)
+        table = _long_table(tables, years.asked, labels)
         plan.provide(MainTable(table))
         with run.folder.writing(HISTORY_TABLE) as path, path.open("wb") as file:
             file.writelines(csv_pieces(table))
@@ -105,23 +106,32 @@ def _totals_of(year: int, model: LoadModel, plan: Plan) -> Totals:
     )
 
 
-def _share_texts(table: pd.DataFrame) -> None:
-    """Make equal texts one object. The intervals' long notes would be most of a table's memory."""
+def _as_rows_of(year: int, table: pd.DataFrame, labels: Mapping[str, Any]) -> pd.DataFrame:
+    """A year's totals with all the columns of history.csv, so that the whole need not be copied."""
+    columns = [table.columns[0], "year", *table.columns[1:]]
+    table = table.copy().assign(year=year)[columns].assign(**labels)
+    # Equal texts become one object. The intervals' long notes would be most of the memory.
     for name in table.select_dtypes(object):
         first: dict[Any, Any] = {}
         table[name] = np.array([first.setdefault(text, text) for text in table[name]], object)
+    return table
 
 
-def _long_table(tables: dict[int, pd.DataFrame], years: tuple[int, ...]) -> pd.DataFrame:
+def _long_table(
+    tables: dict[int, pd.DataFrame], years: tuple[int, ...], labels: Mapping[str, Any]
+) -> pd.DataFrame:
     """A row for every zone and year. Where a year has no figures, they are blank.
 
     It empties `tables`, so that no more than two copies are ever held.
     """
-    long = pd.concat(tables, names=["year", "zone"])
+    long = pd.concat(tables, names=[None, "zone"])
     tables.clear()
     long.index = long.index.swaplevel()
     places = long[["watershed", "area_ha"]].groupby("zone").first()
     long = long.reindex(pd.MultiIndex.from_product([places.index, years]))
     long[places.columns] = places.loc[long.index.get_level_values(0)].set_axis(long.index)
-    year = pd.Series(np.tile(years, len(places)), long.index, name="year")
-    return pd.concat([long.iloc[:, :1], year, long.iloc[:, 1:]], axis=1).reset_index(drop=True)
+    long["year"] = np.tile(years, len(places))
+    for name, label in labels.items():
+        long[name] = label
+    long.index = pd.RangeIndex(len(long))
+    return long

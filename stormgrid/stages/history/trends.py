@@ -27,6 +27,7 @@ from stormgrid.stages.totals import with_loads
 from stormgrid.zonal.sums import ALL_ZONES, ZonalSums
 
 TRENDS, CONVERSIONS_TABLE = "trends.csv", "conversions.csv"
+_MOST_SUCCESSORS = 8  # the classes that one is taken to turn into, within a zone
 _BYTES_PER_PAIR = 400  # a row of conversions.csv without its loads: sums, table and text
 
 
@@ -37,7 +38,8 @@ class TrendsStage(Stage):
     def cost(self, plan: Plan) -> Cost:
         n_pollutants, n_classes = len(plan[LoadModel].pollutants), len(plan[Crosswalk].legend)
         of_years = 8 * n_pollutants * len(plan[Domain].zones.names) * len(plan[Years].observed)
-        of_pairs = most_entries(plan, n_classes**2) * (_BYTES_PER_PAIR + 48 * n_pollutants)
+        n_pairs = n_classes * min(n_classes, _MOST_SUCCESSORS)
+        of_pairs = most_entries(plan, n_pairs) * (_BYTES_PER_PAIR + 48 * n_pollutants)
         return Cost(client_peak_bytes=of_years + of_pairs)
 
     def run(self, run: Run) -> None:
