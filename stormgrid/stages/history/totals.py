@@ -31,7 +31,7 @@ _TABLE_COPIES = 3  # as it is put in order, since freed pieces do not all fit th
 
 
 def most_entries(plan: Plan, n_kinds: int) -> int:
-    """About how often a zone can meet one of so many classes, or pairs of them, in all the chunks."""
+    """About how many sums the chunks return, with so many classes or pairs of them to a zone."""
     domain = plan[Domain]
     n_chunks, n_zones = len(domain.mapped_windows), len(domain.zones.names)
     # A zone is cut by the chunks' edges, and each chunk also sums all its zones together.
