@@ -10,6 +10,7 @@ import openpyxl
 import pystac
 import pytest
 import rasterio
+import rasterio.warp
 import stackstac
 import xarray as xr
 from rio_cogeo import cog_validate
@@ -90,8 +91,12 @@ def test_odc_stac_and_stackstac_load_the_store_s_values(mapped, tmp_path, tile, 
     assert items[0].assets["load_TSS"].extra_fields["unit"] == "kg/ha/yr"
     water = items[0].assets["land_use"].extra_fields["classification:classes"][0]
     assert (water["value"], water["name"]) == (11, "open_water")
-    scene = json.loads((mapped.out / "results.json").read_text())
-    assert collection.extent.spatial.bboxes[0] == pytest.approx(scene["bbox"], abs=1e-4)
+    boxes = []
+    for item in items:
+        with rasterio.open(item.assets["runoff"].href) as file:
+            boxes.append(rasterio.warp.transform_bounds(file.crs, "EPSG:4326", *file.bounds))
+    extent = [*np.min(boxes, 0)[:2], *np.max(boxes, 0)[2:]]
+    assert collection.extent.spatial.bboxes[0] == pytest.approx(extent, abs=1e-6)
     assert [str(t.date()) for t in collection.extent.temporal.intervals[0]] == ["2020-06-01"] * 2
 
 
