@@ -23,6 +23,7 @@ _ITEM_TYPE = "application/geo+json"
 _MEDIA_TYPES = {
     ".geojson": "application/geo+json",
     ".zarr": "application/vnd.zarr; version=3",
+    ".parquet": "application/vnd.apache.parquet",
     ".csv": "text/csv",
     ".gpkg": "application/geopackage+sqlite3",
     ".json": "application/json",

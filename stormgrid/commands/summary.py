@@ -9,7 +9,7 @@ from rich.filesize import decimal
 from stormgrid.accuracy.rows import BY_ROW, leading
 from stormgrid.commands.exits import print_json
 from stormgrid.engine.console import summary_console, text_table
-from stormgrid.engine.run_record import RunResult
+from stormgrid.engine.run_record import RunResult, plain_totals
 from stormgrid.grid.coordinates import describe_crs
 from stormgrid.io.zarr.schema import NOTE
 from stormgrid.report.levels import ACCURACY_HEADINGS, accuracy_rows
@@ -49,7 +49,7 @@ def show_result(
     if result.record.get("changed") is False:
         console.print(f"Nothing is new, and {result.path} is up to date.")
         return
-    if result.totals is None:
+    if plain_totals(result) is None:
         show_plan(console, result.record)
         console.print(f"The inputs pass their checks. A run would write to {result.path}")
         return

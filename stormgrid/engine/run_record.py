@@ -18,6 +18,7 @@ from stormgrid.config.types import Section
 from stormgrid.engine.output_folder import OutputFolder
 from stormgrid.grid.coordinates import crs_of
 from stormgrid.io.storage.urls import redact
+from stormgrid.io.vector_writing import OutlinedTable
 from stormgrid.io.zarr.schema import noted
 
 RECORD, REPORT = "run.json", "report.html"
@@ -52,8 +53,21 @@ class RunResult:
     record: dict[str, Any]
     totals: Any
 
+    def __getattribute__(self, name: str) -> Any:
+        """A continent's outlines fill gigabytes, so they are read when `totals` is first used."""
+        value = super().__getattribute__(name)
+        if name == "totals" and isinstance(value, OutlinedTable):
+            value = vars(self)[name] = value.whole()
+        return value
+
     def __repr__(self) -> str:
         return f"<stormgrid {'run' if self.record['complete'] else 'dry run'} in {self.path}>"
+
+
+def plain_totals(result: RunResult) -> Any:
+    """A result's `totals`, without reading any outlines."""
+    totals = vars(result)["totals"]
+    return totals.frame if isinstance(totals, OutlinedTable) else totals
 
 
 def last_record(folder: OutputFolder) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """The ground that the user wants mapped, and the part of a grid that it takes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import geopandas as gpd
 import numpy as np
@@ -18,7 +18,8 @@ from stormgrid.grid.coordinates import (
     describe_extent,
     lon_lat_bounds,
 )
-from stormgrid.grid.shapes import shapes_to_pixels
+from stormgrid.grid.packed_outlines import Outlines
+from stormgrid.grid.shapes import boxes_meeting, boxes_within, shapes_to_pixels
 from stormgrid.grid.windows import Window, cover, subgrid, whole
 
 MOST_PIXELS = 100_000_000_000  # ten times the conterminous United States at 30 m
@@ -32,6 +33,14 @@ class Region:
     shapes: np.ndarray
     crs: CRS
     is_box: bool = False  # so that its west and east edges are known, however far apart
+    outlines: Outlines | None = None  # a large layer, of which `shapes` has only the outermost
+
+    @classmethod
+    def of_outlines(cls, subject: str, outlines: Outlines) -> "Region":
+        if not outlines.is_large:
+            return cls(subject, outlines.shapes(), outlines.crs)
+        outermost = outlines.shapes(_outermost(outlines.bounds))
+        return cls(subject, outermost, outlines.crs, outlines=outlines)
 
     @classmethod
     def of_bbox(cls, bbox: Bounds) -> "Region":
@@ -43,7 +52,14 @@ class Region:
 
     def joined(self, other: "Region") -> "Region":
         theirs = gpd.GeoSeries(other.shapes, crs=other.crs.proj).to_crs(self.crs.proj).to_numpy()
-        return Region(self.subject, np.append(self.shapes, theirs), self.crs, self.is_box)
+        return replace(self, shapes=np.append(self.shapes, theirs))
+
+    def in_pixels(self, grid: GeoBox) -> np.ndarray:
+        """Its shapes on a grid. Of a large layer, only those that may set its extent there."""
+        shapes = self.shapes
+        if self.outlines is not None:
+            shapes = np.append(shapes, self.outlines.shapes(_at_the_edge(self.outlines, grid)))
+        return shapes_to_pixels(shapes, self.crs, grid)
 
     @property
     def bbox(self) -> Bounds:
@@ -57,11 +73,28 @@ class Region:
         return west, south, east, north
 
 
+def _outermost(boxes: np.ndarray) -> np.ndarray:
+    """The position of the box that reaches farthest on each side."""
+    return np.append(np.nanargmin(boxes[:, :2], axis=0), np.nanargmax(boxes[:, 2:], axis=0))
+
+
+def _at_the_edge(outlines: Outlines, grid: GeoBox) -> np.ndarray:
+    """The outlines that may reach the grid, less those that surely lie among the others."""
+    boxes, extent = outlines.boxes_on(grid), (0, 0, grid.width, grid.height)
+    is_doubtful = boxes_meeting(boxes, extent)
+    if len(inside := np.flatnonzero(boxes_within(boxes, extent))):
+        chosen = inside[_outermost(boxes[inside])]
+        reached = shapes_to_pixels(outlines.shapes(chosen), outlines.crs, grid)
+        is_doubtful &= ~boxes_within(boxes, tuple(shapely.total_bounds(reached)))
+        is_doubtful[chosen] = True
+    return np.flatnonzero(is_doubtful)
+
+
 def window_of(grid: GeoBox, regions: Sequence[Region], covered_by: str) -> Window:
     """The part of the grid that all the regions reach."""
     window = whole(grid)
     for region in regions:
-        shapes = shapes_to_pixels(region.shapes, region.crs, grid)
+        shapes = region.in_pixels(grid)
         near = shapes[shapely.intersects(shapes, shapely.box(0, 0, grid.width, grid.height))]
         narrowed = cover(tuple(shapely.total_bounds(near)), within=window) if len(near) else None
         if narrowed is None:

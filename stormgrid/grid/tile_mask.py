@@ -15,6 +15,7 @@ from scipy.ndimage import maximum_filter
 from stormgrid.grid.windows import Window, shape_of
 
 TILE = 64
+SKETCH_STEP = 6  # pixels
 _SMALL_TILES = 8  # a shape under this many across counts by its bounds
 
 
@@ -46,6 +47,37 @@ class TileMask:
                 > 0
             )
         return cls(tiles)
+
+    @classmethod
+    def of_sketches(cls, grid: GeoBox, sketches: np.ndarray) -> "TileMask":
+        """Tiles that shapes surely reach, given only their vertices at every `SKETCH_STEP`.
+
+        A sketch strays by a few steps at most, so a tile counts if the sketch holds its centre, or
+        has a vertex well inside it.
+        """
+        tiles = np.zeros((-(-grid.height // TILE), -(-grid.width // TILE)), np.uint8)
+        if len(wide := sketches[shapely.area(sketches) > TILE**2]):
+            rasterize(wide, out=tiles, transform=Affine.scale(TILE))
+        at, within = np.divmod(shapely.get_coordinates(sketches), TILE)
+        is_sure = (np.abs(within - TILE / 2) < TILE / 2 - 2 * SKETCH_STEP) & (at >= 0)
+        column, row = at[(is_sure & (at < tiles.shape[::-1])).all(axis=1)].astype(int).T
+        tiles[row, column] = 1
+        return cls(tiles > 0)
+
+    def holds(self, boxes: np.ndarray) -> np.ndarray:
+        """Whether it already has every tile that `of` could give for a shape within each box."""
+        n_lacking = np.pad((~self.tiles).cumsum(axis=0).cumsum(axis=1), (1, 0))
+        left, top, right, bottom = (
+            (np.floor((boxes + np.array([-4, -4, 4, 4])) / TILE) + np.array([0, 0, 1, 1]))
+            .clip(0, self.tiles.shape[::-1] * 2)
+            .astype(int)
+            .T
+        )
+        inside = n_lacking[bottom, right] - n_lacking[top, right] - n_lacking[bottom, left]
+        return np.asarray(inside + n_lacking[top, left] == 0)
+
+    def __or__(self, other: "TileMask") -> "TileMask":
+        return TileMask(self.tiles | other.tiles)
 
     def padded(self, pixels: int) -> "TileMask":
         """With every tile that lies within so many pixels of one of these."""

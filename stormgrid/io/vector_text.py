@@ -15,7 +15,7 @@ from pyogrio.errors import DataLayerError
 
 from stormgrid.errors import warn
 
-_AS_BYTES = "ISO-8859-1"  # a character for each byte, so that nothing is lost
+AS_BYTES = "ISO-8859-1"  # a character for each byte, so that nothing is lost
 _WESTERN = "cp1252"
 _LATIN_PAGES = (_WESTERN, "cp1250", "cp850")  # of equally likely ones, the first is taken
 _OTHER_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gbk", "cp949", "big5"]
@@ -31,8 +31,8 @@ def layer_numbers(href: str) -> dict[str, int]:
     layers = {}
     for at in count():
         try:
-            first = _read(href, at, _AS_BYTES, max_features=1)
-            name = pyogrio.read_info(href, layer=at, encoding=_AS_BYTES)["layer_name"]
+            first = _read(href, at, AS_BYTES, max_features=1)
+            name = pyogrio.read_info(href, layer=at, encoding=AS_BYTES)["layer_name"]
         except UnicodeDecodeError as error:  # which holds the name's bytes
             name = _decoded(error.object, _likeliest_page([error.object]))
         except DataLayerError:
@@ -42,15 +42,15 @@ def layer_numbers(href: str) -> dict[str, int]:
     return layers
 
 
-def read_layer(href: str, number: int, subject: str) -> Any:
-    """A layer as a frame, with its field names and values decoded."""
-    frame = _read(href, number, _AS_BYTES)
-    raw = {text: text.encode(_AS_BYTES, "replace") for text in _beyond_ascii(frame)}
+def read_layer(href: str, number: int, subject: str, **options: Any) -> Any:
+    """A layer as a frame, with its field names and values decoded. The options are pyogrio's."""
+    frame = _read(href, number, AS_BYTES, **options)
+    raw = {text: text.encode(AS_BYTES, "replace") for text in _beyond_ascii(frame)}
     if not raw:
         return frame
     # Text in another code page is hardly ever valid UTF-8, so that outranks what the file states.
     if others := [data for data in raw.values() if _from_utf8(data) is None]:
-        stated = _as_stated(href, number)
+        stated = _as_stated(href, number, **options)
         stated_texts = set() if stated is None else set(_beyond_ascii(stated))
         western = {_decoded(data, _WESTERN) for data in others}
         # Many programs state Western European whatever they write, so only another page is trusted.
@@ -68,6 +68,11 @@ def read_layer(href: str, number: int, subject: str) -> Any:
     return _with_text(frame, lambda text: texts.get(text, text) if isinstance(text, str) else text)
 
 
+def read_shapes(href: str, number: int, **options: Any) -> Any:
+    """A layer without its fields, and so whatever their code page. The options are pyogrio's."""
+    return _read(href, number, AS_BYTES, columns=[], **options)
+
+
 def _read(href: str, number: int, encoding: str | None, **options: Any) -> Any:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Measured")  # M values are dropped
@@ -76,12 +81,12 @@ def _read(href: str, number: int, encoding: str | None, **options: Any) -> Any:
         )
 
 
-def _as_stated(href: str, number: int) -> Any:
+def _as_stated(href: str, number: int, **options: Any) -> Any:
     """The layer in the code page that it states, or None if its bytes are not in that."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            frame = _read(href, number, None)
+            frame = _read(href, number, None, **options)
         except UnicodeDecodeError:
             return None
     lost = any(re.search("convert|recod", str(each.message), re.IGNORECASE) for each in caught)
@@ -151,7 +156,7 @@ def _without_double_encoding(texts: dict[str, str], subject: str) -> dict[str, s
     mended = {}
     for key, text in texts.items():
         with suppress(UnicodeError):
-            data = b"".join(c.encode(_AS_BYTES if ord(c) < 256 else _WESTERN) for c in text)
+            data = b"".join(c.encode(AS_BYTES if ord(c) < 256 else _WESTERN) for c in text)
             if re.search(rb"[\xc2-\xc5\xce-\xd1\xe1-\xe9]", data):  # the commonest first bytes
                 mended[key] = data.decode("utf-8")
     if mended:

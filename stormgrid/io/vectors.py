@@ -1,6 +1,7 @@
 """Polygons and points as users save them, and their place on a grid."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -43,35 +44,60 @@ def read_vector(
         name = "given"
         _, frame = points.read_point_table(source, role, numbers)
     else:
-        href = source if is_url(str(source)) else require_file(source, role, folder_too=True)
-        name = redact(str(href))
+        href, name = locate_vector(source, role)
         if name.lower().endswith(points.SUFFIXES):
             _, frame = points.read_point_table(href, role, numbers)
         else:
-            frame = _read_file(str(href), f"The {role} {name}", layer)
-    if not isinstance(frame, gpd.GeoDataFrame) or not shapely.is_geometry(frame.geometry).any():
-        raise InputError(f"The {role} {name} has no shapes. Give a layer that has some.")
-    if frame.crs is None or not (frame.crs.is_geographic or frame.crs.is_projected):
-        raise InputError(
-            f"The {role} {name} has no coordinate reference system (CRS). "
-            "Assign its own in a GIS; a shapefile needs its .prj file beside it."
-        )
-    if frame.crs.is_geographic and np.abs(frame.total_bounds[1::2]).max() > 90:
-        raise InputError(
-            f"The {role} {name} is marked as degrees, but its latitudes pass 90. Assign its true "
-            "CRS, or save it as a GeoPackage: GeoJSON that names no CRS is taken for degrees."
-        )
-    shapes = shapely.force_2d(frame.geometry.to_numpy())
-    broken = shapely.is_geometry(shapes) & ~shapely.is_valid(shapes)
-    if broken.any():
-        shapes[broken] = shapely.make_valid(shapes[broken], method="structure")
-        warn(f"The {role} {name} has {broken.sum():,} invalid shapes, which were repaired.")
+            with opened_layer(str(href), f"The {role} {name}", layer) as (path, number):
+                frame = read_layer(path, number, f"The {role} {name}")
+    if not isinstance(frame, gpd.GeoDataFrame):
+        frame = gpd.GeoDataFrame(geometry=[])
+    [shapes] = checked_shapes([frame.geometry.to_numpy()], frame.crs, f"The {role} {name}")
     frame = frame.set_geometry(
         gpd.GeoSeries(shapes, frame.index, frame.crs, name=frame.geometry.name)
     )
     frame, index_column = _index_as_column(frame)
     frame.attrs = {"name": name, "index_column": index_column}
     return frame
+
+
+def locate_vector(source: Any, role: str) -> tuple[Any, str]:
+    """A file's path or URL, and its name for a message."""
+    href = source if is_url(str(source)) else require_file(source, role, folder_too=True)
+    return href, redact(str(href))
+
+
+def checked_shapes(batches: Iterable[np.ndarray], crs: Any, subject: str) -> Iterator[np.ndarray]:
+    """Each batch of a layer's shapes, made 2-D and valid. A layer of no use is refused."""
+    has_shapes, n_broken = False, 0
+    for given in batches:
+        if shapely.is_geometry(given).any():
+            has_shapes = True
+            _check_crs(given, crs, subject)
+        shapes = given.copy()
+        is_deep = shapely.get_coordinate_dimension(shapes) > 2
+        shapes[is_deep] = shapely.force_2d(shapes[is_deep])
+        broken = shapely.is_geometry(shapes) & ~shapely.is_valid(shapes)
+        shapes[broken] = shapely.make_valid(shapes[broken], method="structure")
+        n_broken += int(broken.sum())
+        yield shapes
+    if not has_shapes:
+        raise InputError(f"{subject} has no shapes. Give a layer that has some.")
+    if n_broken:
+        warn(f"{subject} has {n_broken:,} invalid shapes, which were repaired.")
+
+
+def _check_crs(shapes: np.ndarray, crs: Any, subject: str) -> None:
+    if crs is None or not (crs.is_geographic or crs.is_projected):
+        raise InputError(
+            f"{subject} has no coordinate reference system (CRS). "
+            "Assign its own in a GIS; a shapefile needs its .prj file beside it."
+        )
+    if crs.is_geographic and (np.abs(shapely.bounds(shapes)[:, 1::2]) > 90).any():
+        raise InputError(
+            f"{subject} is marked as degrees, but its latitudes pass 90. Assign its true "
+            "CRS, or save it as a GeoPackage: GeoJSON that names no CRS is taken for degrees."
+        )
 
 
 def _index_as_column(frame: gpd.GeoDataFrame) -> tuple[gpd.GeoDataFrame, str | None]:
@@ -85,7 +111,9 @@ def _index_as_column(frame: gpd.GeoDataFrame) -> tuple[gpd.GeoDataFrame, str | N
     return frame.assign(**{column: index.to_numpy()}), column
 
 
-def _read_file(href: str, subject: str, layer: str | None) -> Any:
+@contextmanager
+def opened_layer(href: str, subject: str, layer: str | None) -> Iterator[tuple[str, int]]:
+    """GDAL's path to a file, and the layer's number. A failure to read it is explained."""
     check_reachable(href)
     if is_url(href):
         options = Access().gdal_config(href) | {
@@ -105,7 +133,7 @@ def _read_file(href: str, subject: str, layer: str | None) -> Any:
             raise InputError(
                 f"{subject} has several layers: {listing(layers)}. Name one with `layer`."
             )
-        return read_layer(href, layers.get(layer or next(iter(layers), ""), 0), subject)
+        yield href, layers.get(layer or next(iter(layers), ""), 0)
     except (DataSourceError, DataLayerError) as error:
         raise InputError(
             f"{subject} cannot be opened: {redact(str(error)).split(';')[0]} "

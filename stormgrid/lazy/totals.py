@@ -81,7 +81,7 @@ def watershed_totals(
         downstream_column=downstream_column,
         cell_size_m=cell_size_m,
     )
-    return totals.sources.reset_index(drop=True) if by_land_use else totals.table
+    return totals.sources.reset_index(drop=True) if by_land_use else totals.outlined.whole()
 
 
 def totals_of(

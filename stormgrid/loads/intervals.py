@@ -1,7 +1,10 @@
 """How sure each total is, given the errors of the runoff, the concentrations and the map."""
 
+from collections.abc import Iterator, Sequence
+from copy import deepcopy
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +21,7 @@ NOTHING_KNOWN = "none: no uncertainty is known"
 CONCENTRATION, MAP = "concentration", "map"
 
 _MOST_DRAWS, _FEWEST_DRAWS, _DRAW_BUDGET = 2_000, 100, 500_000
+_DRAWN_AT_ONCE = 1_000_000  # draws times zones
 _LATTICE_POINTS, _LATTICE_STEP = 233, 144  # Fibonacci numbers spread points evenly over a square
 
 Bounds = tuple[np.ndarray, np.ndarray]
@@ -114,40 +118,87 @@ class Uncertainty:
         if self.covers == NOTHING_KNOWN or not len(known):
             return chances
         n_draws = int(np.clip(_DRAW_BUDGET / len(known), _FEWEST_DRAWS, _MOST_DRAWS))
-        yields = (self.draws(known, n_draws) / mapped_m2[known]).astype(np.float32)
-        n_top = -(-len(known) // 10)
-        bar = np.partition(yields, -n_top, axis=1)[:, [-n_top]]
-        above, tied = yields > bar, yields == bar
-        share_of_tie = (n_top - above.sum(axis=1, keepdims=True)) / tied.sum(axis=1, keepdims=True)
-        chances[known] = np.where(tied, share_of_tie, above).mean(axis=0)
+        n_top, area_m2, times = -(-len(known) // 10), mapped_m2[known], np.zeros(len(known))
+        for draws in self.draws(known, n_draws):
+            yields = (draws / area_m2).astype(np.float32)
+            bar = np.partition(yields, -n_top, axis=1)[:, [-n_top]]
+            above, tied = yields > bar, yields == bar
+            n_above, n_tied = (each.sum(axis=1, keepdims=True) for each in (above, tied))
+            times += np.where(tied, (n_top - n_above) / n_tied, above).sum(axis=0)
+        chances[known] = times / n_draws
         return chances
 
-    def draws(self, zones: np.ndarray, n_draws: int) -> np.ndarray:
-        """(draw, zone) loads that could be true together. They are the same on every call."""
-        rng = np.random.default_rng(0)
-        draws = rng.standard_normal((n_draws, len(zones)), np.float32)
-        draws = draws * np.sqrt(self.map_variance[zones])
-        if self.of_classes.count_nonzero():
-            by_class = rng.standard_normal((self.of_classes.shape[1], n_draws))
-            draws += (self.of_classes[zones] @ by_class).T
-        draws += self.estimate[zones]
-        if not self.factors:
-            return draws
-        factors = self.factors.values()
+    def draws(self, zones: np.ndarray, n_draws: int) -> Iterator[np.ndarray]:
+        """Blocks of (draw, zone) loads that could be true together, the same on every call."""
+        n_classes = self.of_classes.shape[1] if self.of_classes.count_nonzero() else 0
+        of_map, by_class, of_zones, of_place = deepcopy(
+            _random_numbers(n_draws, len(zones), n_classes, len(self.factors))
+        )
+        map_deviation, estimate = np.sqrt(self.map_variance[zones]), self.estimate[zones]
+        of_classes, factors = self.of_classes[zones], self.factors.values()
         own = np.sqrt(sum(each.own_variance[zones] for each in factors)).astype(np.float32)
-        logs = own * rng.standard_normal(draws.shape, np.float32)
-        for each in factors:
-            logs += (
-                rng.standard_normal((n_draws, 1)) * each.shared[zones] - each.variance[zones] / 2
-            )
-        return np.asarray(np.maximum(draws, 0) * np.exp(logs))
+        shifts = [(each.shared[zones], each.variance[zones] / 2) for each in factors]
+        for block in _blocks(n_draws, len(zones)):
+            shape = block.stop - block.start, len(zones)
+            draws = np.zeros(shape)
+            if map_deviation.any():
+                draws += of_map.standard_normal(shape, np.float32) * map_deviation
+            if n_classes:
+                draws += (of_classes @ by_class[:, block]).T
+            draws += estimate
+            if self.factors:
+                logs = own * of_zones.standard_normal(shape, np.float32)
+                for normal, (shared, half_variance) in zip(of_place, shifts, strict=True):
+                    logs += normal[block] * shared - half_variance
+                draws = np.maximum(draws, 0) * np.exp(logs)
+            yield draws
 
 
-def uncertainties(zones: Zones, sums: LoadSums, properties: ClassProperties) -> list[Uncertainty]:
-    """One for each pollutant."""
+def _blocks(n_draws: int, n_zones: int) -> list[slice]:
+    step = max(1, _DRAWN_AT_ONCE // max(n_zones, 1))
+    return [slice(start, min(start + step, n_draws)) for start in range(0, n_draws, step)]
+
+
+@lru_cache(maxsize=4)
+def _random_numbers(n_draws: int, n_zones: int, n_classes: int, n_factors: int) -> tuple[Any, ...]:
+    """Normal numbers for the map, the classes, the zones and the place, from one stream.
+
+    Those with one for each zone are too many to hold, so a generator at their start stands in.
+    """
+    rng = np.random.default_rng(0)
+
+    def passed_over() -> np.random.Generator:
+        start = deepcopy(rng)
+        for block in _blocks(n_draws, n_zones):
+            rng.standard_normal((block.stop - block.start, n_zones), np.float32)
+        return start
+
+    of_map, by_class = passed_over(), rng.standard_normal((n_classes, n_draws))
+    return of_map, by_class, passed_over(), rng.standard_normal((n_factors, n_draws, 1))
+
+
+@dataclass(frozen=True)
+class Uncertainties(Sequence[Uncertainty]):
+    """One for each pollutant. Each is worked out when it is asked for, as it is large."""
+
+    sums: LoadSums
+    properties: ClassProperties
+    overlaps: Overlaps | None
+
+    def __len__(self) -> int:
+        return len(self.properties.pollutants)
+
+    def __iter__(self) -> Iterator[Uncertainty]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __getitem__(self, pollutant: Any) -> Any:
+        return uncertainty(self.sums, self.properties, range(len(self))[pollutant], self.overlaps)
+
+
+def uncertainties(zones: Zones, sums: LoadSums, properties: ClassProperties) -> Uncertainties:
     local = properties.local_factors
     overlaps = Overlaps.of(zones, local, sums.mapped_m2 + sums.masked_m2) if local else None
-    return [uncertainty(sums, properties, at, overlaps) for at in range(len(properties.pollutants))]
+    return Uncertainties(sums, properties, overlaps)
 
 
 def uncertainty(

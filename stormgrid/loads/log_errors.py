@@ -7,6 +7,7 @@ import numpy as np
 import shapely
 from scipy import sparse
 
+from stormgrid.grid.shapes import boxes_meeting
 from stormgrid.loads.local_factors import Evidence, LocalFactors
 from stormgrid.loads.spread import Spread, site_variance
 from stormgrid.zonal.zones import Zones
@@ -71,10 +72,13 @@ class Overlaps:
     @classmethod
     def of(cls, zones: Zones, local: LocalFactors, zone_m2: np.ndarray) -> Self:
         parts = local.parts.on(zones.grid)
-        union = shapely.coverage_union_all if zones.are_cells else shapely.union_all
-        shapes = np.append(zones.in_pixels, union(zones.in_pixels))
+        reach = tuple(shapely.total_bounds(parts.geometries))
+        near = np.flatnonzero(boxes_meeting(zones.boxes, reach))
+        shapes = zones.in_pixels(near)
+        areas = np.append(shapely.area(shapes), zones.union_in_pixels)
+        shapes, numbers = np.append(shapes, zones.union(shapes)), np.append(near, len(zones.names))
         zone, part = parts.query(shapes, "intersects")
         shared = shapely.area(shapely.intersection(shapes[zone], parts.geometries[part]))
-        shares = shared / np.maximum(shapely.area(shapes[zone]), 1e-12)
-        size = len(shapes), len(local.part_m2)
-        return cls(sparse.csr_array((shares, (zone, part)), size), zone_m2)
+        shares = shared / np.maximum(areas[zone], 1e-12)
+        size = len(zones.names) + 1, len(local.part_m2)
+        return cls(sparse.csr_array((shares, (numbers[zone], part)), size), zone_m2)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import geopandas as gpd
 import numpy as np
 import pandas as pd
 
@@ -42,5 +41,5 @@ def priority_ranks(totals: pd.DataFrame, pollutant: str) -> pd.Series:
     return pd.Series(np.arange(1.0, len(load) + 1), load.index[order]).reindex(totals.index)
 
 
-def first_to_look_at(totals: gpd.GeoDataFrame, pollutant: str, count: int = 5) -> gpd.GeoDataFrame:
+def first_to_look_at(totals: pd.DataFrame, pollutant: str, count: int = 5) -> pd.DataFrame:
     return totals.loc[priority_ranks(totals, pollutant).dropna().nsmallest(count).index]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -54,7 +55,7 @@ class LoadSums:
     def layers(self) -> dict[str, np.ndarray]:
         return self.entries.layers
 
-    @property
+    @cached_property
     def mapped_m2(self) -> np.ndarray:
         return np.nan_to_num(self.per_zone(self.entries.area_m2))
 

@@ -1,22 +1,25 @@
 """The tables of totals: per zone, and per zone and land use."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
-import geopandas as gpd
 import numpy as np
 import pandas as pd
 
 from stormgrid.errors import listing, warn
+from stormgrid.io.vector_writing import OutlinedTable
 from stormgrid.io.zarr.schema import Total, noted
 from stormgrid.loads.class_properties import ClassProperties
 from stormgrid.loads.intervals import MAP, Uncertainty, uncertainties
 from stormgrid.loads.sums import M2_PER_HA, LoadSums
 from stormgrid.loads.units import load_column
 from stormgrid.loads.upstream import upstream_columns
+from stormgrid.zonal.sums import ALL_ZONES
 from stormgrid.zonal.zones import Zones
 
 LOW_COVERAGE = 0.9
+_SOURCES_AT_ONCE = 100_000
 _IMPACTED, _DEGRADED = 0.1, 0.3  # impervious shares (Arnold and Gibbons 1996; Park, section 4.1)
 _RELATIVE = ("_rank", "_top_tenth", "low_coverage")  # they mean nothing for all zones together
 
@@ -24,12 +27,48 @@ Columns = dict[str, np.ndarray]  # each has a value per zone, and then that of t
 
 
 class Totals(NamedTuple):
-    table: gpd.GeoDataFrame
+    table: pd.DataFrame  # without outlines
     overall: dict[str, Any]  # the same figures for all the zones together
-    sources: pd.DataFrame
     zone_numbers: np.ndarray  # of the table's rows: empty planning cells are left out
     sums: LoadSums
-    uncertainties: list[Uncertainty]  # per pollutant
+    uncertainties: Sequence[Uncertainty]  # per pollutant
+    zones: Zones
+    properties: ClassProperties
+    labels: dict[str, str]  # columns that every table ends with
+
+    @property
+    def sources(self) -> pd.DataFrame:
+        """A row for each zone and land use. It is large, so it is made when asked for."""
+        return self.sources_of(np.flatnonzero(self.sums.entries.zone != ALL_ZONES))
+
+    def sources_in_batches(self) -> Iterator[pd.DataFrame]:
+        own = np.flatnonzero(self.sums.entries.zone != ALL_ZONES)
+        return map(self.sources_of, np.array_split(own, 1 + len(own) // _SOURCES_AT_ONCE))
+
+    def sources_of(self, entries: np.ndarray) -> pd.DataFrame:
+        """The rows of these entries of `sums`. The index is the zone's position."""
+        sums = replace(self.sums, entries=self.sums.entries.at(entries))
+        zone, properties = sums.zone, self.properties
+        columns = {
+            "watershed": np.array([self.zones.names[at] for at in zone.tolist()], object),
+            "land_use": np.array(properties.labels, object)[sums.of_class],
+            "name": np.array(properties.names, object)[sums.of_class],
+            **dict(_source_figures(sums, properties.pollutants)),
+        }
+        return pd.DataFrame({**columns, **self.labels}, index=zone)
+
+    def by_class(self) -> pd.DataFrame:
+        """The figures of `sources`, added up for each land use, whose position is the index."""
+        own = self.sums.entries.zone != ALL_ZONES
+        of_class = self.sums.of_class[own]
+        present = np.unique(of_class)
+        figures = _source_figures(self.sums, self.properties.pollutants)
+        sums = {name: np.bincount(of_class, values[own])[present] for name, values in figures}
+        return pd.DataFrame(sums, present)
+
+    @property
+    def outlined(self) -> OutlinedTable:
+        return OutlinedTable(self.table, self.zones.outlines, self.zone_numbers)
 
 
 def period_column(period: str) -> dict[str, str]:
@@ -55,9 +94,7 @@ def summarise(
     by_zone = {name: values[:-1] for name, values in columns.items()}
     if zones.drainage:
         by_zone |= upstream_columns(zones, zones.drainage, sums, properties, by_zone)
-    table = gpd.GeoDataFrame(
-        {"watershed": zones.names, **by_zone, **labels}, geometry=zones.outlines
-    )
+    table = pd.DataFrame({"watershed": zones.names, **by_zone, **labels}, copy=False)
     if not table.mapped_ha.any():
         warn("No pixel in the area has both land use and rainfall, so every total is unknown.")
     elif zones.are_cells:
@@ -67,14 +104,16 @@ def summarise(
             f"Under {LOW_COVERAGE:.0%} of the ground is mapped in {listing(partial, most=5)}. "
             "Totals count only the mapped part: see `coverage`."
         )
-    sources = _sources(zones, sums, properties).assign(**labels)
+    zone_numbers, table.index = table.index.to_numpy(), pd.RangeIndex(len(table))
     return Totals(
-        table=table.reset_index(drop=True),
+        table=table,
         overall=overall | labels,
-        sources=sources,
-        zone_numbers=table.index.to_numpy(),
+        zone_numbers=zone_numbers,
         sums=sums,
         uncertainties=doubts,
+        zones=zones,
+        properties=properties,
+        labels=labels,
     )
 
 
@@ -150,8 +189,8 @@ def _pollutant_columns(
     return {
         f"{load}_low": low,
         f"{load}_high": high,
-        f"{name}_interval_covers": np.full(len(low), doubt.covers, object),
-        f"{name}_interval_omits": np.full(len(low), doubt.omits, object),
+        f"{name}_interval_covers": np.broadcast_to(np.array(doubt.covers, object), len(low)),
+        f"{name}_interval_omits": np.broadcast_to(np.array(doubt.omits, object), len(low)),
         **{f"{name}_share_{source}": share for source, share in _shares(doubt).items()},
         f"{load}_ha": yields,
         f"{name}_rank": np.append(ranks, np.nan),
@@ -178,18 +217,9 @@ def _avoided(sums: LoadSums, properties: ClassProperties, at: int) -> np.ndarray
     return np.asarray(sums.layers["retained"] * per_mm_m2)
 
 
-def _sources(zones: Zones, sums: LoadSums, properties: ClassProperties) -> pd.DataFrame:
-    """Its index is the zone's position, since names may repeat."""
-    own = sums.zone < sums.n_zones
-    zone, of_class = sums.zone[own], sums.of_class[own]
-    columns = {
-        "watershed": np.array(zones.names, object)[zone],
-        "land_use": np.array(properties.labels, object)[of_class],
-        "name": np.array(properties.names, object)[of_class],
-        "area_ha": sums.entries.area_m2[own] / M2_PER_HA,
-        "runoff_m3": sums.layers["runoff"][own] / 1000,
-    }
-    loads = {
-        load_column(name): sums.load_kg(at)[own] for at, name in enumerate(properties.pollutants)
-    }
-    return pd.DataFrame(columns | loads, index=zone)
+def _source_figures(sums: LoadSums, pollutants: Sequence[str]) -> Iterator[tuple[str, np.ndarray]]:
+    """The columns of numbers in the table of sources, with a value for each entry."""
+    yield "area_ha", sums.entries.area_m2 / M2_PER_HA
+    yield "runoff_m3", sums.layers["runoff"] / 1000
+    for at, name in enumerate(pollutants):
+        yield load_column(name), sums.load_kg(at)

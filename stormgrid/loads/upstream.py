@@ -7,7 +7,6 @@ way. So errors that the watersheds share add up in full, and only their own erro
 from collections.abc import Mapping
 
 import numpy as np
-import shapely
 from scipy import sparse
 
 from stormgrid.errors import listing, warn
@@ -86,7 +85,7 @@ def _upstream_overlaps(
     if not properties.local_factors:
         return None
     own = Overlaps.of(zones, properties.local_factors, sums.mapped_m2 + sums.masked_m2)
-    pixels = np.nan_to_num(shapely.area(zones.in_pixels))[:, None]
+    pixels = np.nan_to_num(zones.areas_in_pixels)[:, None]
     upstream_pixels = np.maximum(drainage.accumulate(pixels), 1e-12)
     blocks = []
     for start in range(0, own.shares.shape[1], _PARTS_AT_ONCE):

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from odc.geo.crs import CRS
 
 from stormgrid.errors import listing, warn
 from stormgrid.grid.rasterize import Shapes
@@ -100,7 +99,7 @@ def learn_factors(
             per_runoff = given / np.where(sums.runoff > 0, sums.runoff, np.inf)
             predicted = _ratio(parts, per_runoff * factors * water, water)
         rows += _rows(name, names, means, by_table, predicted, evidence[name].without_each_site())
-    shapes = Shapes(parts.zones.outlines.to_numpy(), CRS(parts.zones.outlines.crs))
+    shapes = Shapes(parts.zones.outlines.shapes(), parts.zones.outlines.crs)
     return LocalFactors(shapes, sums.mapped_m2, spreads, evidence), pd.DataFrame(
         rows, columns=COLUMNS
     )

@@ -10,7 +10,7 @@ from odc.geo.geobox import GeoBox
 from stormgrid.errors import InputError, warn
 from stormgrid.grid.coordinates import crs_of
 from stormgrid.grid.ground import shape_areas_m2
-from stormgrid.grid.target import Region
+from stormgrid.grid.packed_outlines import Outlines
 from stormgrid.io.tables.read import TableSource
 from stormgrid.loads.coefficients import Coefficients
 from stormgrid.loads.units import concentration_unit, held_per_unit
@@ -36,9 +36,10 @@ class Sites:
                 "Run each city or county by itself."
             )
         names = [name for name in dict.fromkeys(outlines.names) if name in sampled]
-        every_name, region = np.array(outlines.names, object), outlines.region
-        shapes = [shapely.union_all(region.shapes[every_name == name]) for name in names]
-        catchments = Watersheds(names, replace(region, shapes=np.array(shapes, object)))
+        every_name, given = np.array(outlines.names, object), outlines.outlines
+        shapes = [shapely.union_all(given.shapes(np.flatnonzero(every_name == n))) for n in names]
+        packed = Outlines.of(np.array(shapes, object), given.crs)
+        catchments = Watersheds(names, outlines.subject, packed)
         return cls(catchments, _without_other_units(samples, table))
 
 
@@ -70,7 +71,8 @@ class Parts:
     @classmethod
     def of(cls, catchments: Watersheds, grid: GeoBox) -> Self:
         whole = watershed_zones(catchments, grid)
-        shapes = np.where(shapely.is_missing(whole.in_pixels), shapely.Polygon(), whole.in_pixels)
+        shapes = whole.in_pixels()
+        shapes[shapely.is_missing(shapes)] = shapely.Polygon()
         rank = np.argsort(np.argsort(shapely.area(shapes), kind="stable"))
         site, other = shapely.STRtree(shapes).query(shapes, "intersects")
         parts = shapes.copy()
@@ -80,7 +82,7 @@ class Parts:
         draining = np.zeros((len(shapes), len(shapes)))
         shared = shapely.area(shapely.intersection(shapes[site], parts[other]))
         draining[site, other] = (shared / np.maximum(shapely.area(parts[other]), 1e-12)).round(6)
-        region = Region(catchments.region.subject, on_map(parts, grid), crs_of(grid))
-        zones = watershed_zones(Watersheds(catchments.names, region), grid)
-        outlines = catchments.region
-        return cls(zones, draining, shape_areas_m2(outlines.shapes, outlines.crs, grid))
+        packed = Outlines.of(on_map(parts, grid), crs_of(grid))
+        zones = watershed_zones(Watersheds(catchments.names, catchments.subject, packed), grid)
+        outlines = catchments.outlines
+        return cls(zones, draining, shape_areas_m2(outlines.shapes(), outlines.crs, grid))

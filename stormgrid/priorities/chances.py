@@ -27,7 +27,7 @@ def chances_in_plan(
     best = np.zeros(len(chances), np.float32)
     np.maximum.at(best, zone, value)
     factor, counts = np.ones(len(chances), np.float32), np.zeros(len(chances))
-    for loads in np.maximum(doubt.draws(zones, n_draws), 0):
+    for loads in (row for block in doubt.draws(zones, n_draws) for row in np.maximum(block, 0)):
         factor[zones] = np.maximum(loads / np.where(estimate > 0, estimate, 1), 1e-12)
         scale = factor[zone]
         if goal.budget is not None:

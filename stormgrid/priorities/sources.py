@@ -38,7 +38,7 @@ def _without_nested(sources: pd.DataFrame, totals: Totals) -> tuple[pd.DataFrame
     ground_ha, cautions = totals.sums.mapped_m2[-1] / M2_PER_HA, []
     if sources.area_ha.sum() <= ground_ha * (1 + 1e-6):
         return sources, []
-    if len(inner := _nested(totals.table.geometry.to_numpy())):
+    if len(inner := _nested(totals.zones.outlines.shapes(totals.zone_numbers))):
         sources = sources[~sources.index.isin(totals.zone_numbers[inner])]
         cautions.append(
             f"The watersheds {listing(totals.table.watershed.iloc[inner], most=5)} lie inside "

@@ -6,21 +6,21 @@ from typing import Any
 
 import numpy as np
 import shapely
-from affine import Affine
 from numpy.typing import ArrayLike
 from odc.geo.geobox import GeoBox
-from rasterio.features import rasterize
 
 from stormgrid.grid.coordinates import pixel_sides_m
 from stormgrid.grid.ground import pixel_areas_m2
 from stormgrid.loads.ranking import in_reading_order, leading_pollutant
 from stormgrid.report import colours
+from stormgrid.report.drawn_zones import DrawnZones
 from stormgrid.report.numbers import figure, percent
 from stormgrid.report.pictures import paletted
 from stormgrid.report.places import Globe, label_points
 from stormgrid.report.shading import shade
 from stormgrid.report.thumbnails import GAP, STEPS
 from stormgrid.report.units import SI, DisplayUnits
+from stormgrid.zonal.zones import Zones
 
 Legend = list[tuple[str, str]]
 _MOST_VERTICES = 150_000
@@ -122,7 +122,7 @@ class MapView:
 
     def add_watersheds(
         self,
-        shapes: np.ndarray,
+        shapes: DrawnZones,
         names: Sequence[str],
         yields_by_pollutant: Mapping[str, ArrayLike],
         leaders_by_pollutant: Mapping[str, Sequence[int]],
@@ -130,7 +130,7 @@ class MapView:
     ) -> None:
         """Outline, name, mark and shade the watersheds, as the layer that the page opens on.
 
-        Shapes are in the grid's pixels, and yields per hectare. Leaders are positions, in rank
+        Yields are per hectare. Leaders are positions, in rank
         order. All are shaded, but only the first 5,000 get outlines.
         """
         self.add_outlines(shapes[:_MOST_OUTLINES])
@@ -138,7 +138,8 @@ class MapView:
         if not (yields_by_pollutant and len(shapes)):
             return
         self.layers = {"Watersheds": {}} | self.layers
-        owners = self._owners(shapes) if len(shapes) > _MOST_OUTLINES else None
+        picture_shape = self.picture_height, self.picture_width
+        owners = shapes.owners(picture_shape) if len(shapes) > _MOST_OUTLINES else None
         for name in sorted(yields_by_pollutant, key=lambda name: name != self.pollutant):
             factor, unit = self.units.yield_(name)
             steps, shades, legend = shade(
@@ -154,25 +155,16 @@ class MapView:
         if not self.layers["Watersheds"]:  # the page had no room left
             del self.layers["Watersheds"]
 
-    def _owners(self, shapes: np.ndarray) -> np.ndarray:
-        """The position of the shape at each pixel of a picture, or one past the last."""
-        known = np.flatnonzero(shapely.area(shapes) > 0)
-        return rasterize(
-            zip(shapely.simplify(shapes[known], self.step / 2), known.tolist(), strict=True),
-            (self.picture_height, self.picture_width),
-            fill=len(shapes),
-            transform=Affine.scale(self.step),
-            dtype="int32",
-        )
+    def drawn(self, zones: Zones, order: ArrayLike) -> DrawnZones:
+        return DrawnZones(zones, np.asarray(order), self.step)
 
     def add_names(
         self,
-        shapes: np.ndarray,
+        shapes: DrawnZones,
         names: Sequence[str],
         leaders_by_pollutant: Mapping[str, Sequence[int]],
     ) -> None:
         """Name the shapes that lie on the map, and number the leaders."""
-        names = list(map(str, names))
         kept = sorted(
             set(range(min(len(shapes), _MOST_OUTLINES))).union(
                 *(list(own)[:_MOST_RANKS] for own in leaders_by_pollutant.values())
@@ -183,7 +175,7 @@ class MapView:
         points = (pixels * self._stretch + [0, self.height * (self._stretch[1] < 0)]).round(2)
         sides = np.sqrt(shapely.area(shown) * abs(self._stretch.prod())).round(2)
         self.places = [
-            [names[kept[at]], *points[at].tolist(), float(sides[at])]
+            [str(names[kept[at]]), *points[at].tolist(), float(sides[at])]
             for at in np.argsort(-sides, kind="stable")
             if sides[at] > 0
         ]
@@ -191,10 +183,15 @@ class MapView:
         def leader(position: int) -> dict[str, Any]:
             at = kept.index(position)
             if not sides[at] > 0:
-                return {"name": names[position], "x": None, "y": None, "where": "not on the map"}
+                return {
+                    "name": str(names[position]),
+                    "x": None,
+                    "y": None,
+                    "where": "not on the map",
+                }
             x, y = points[at].tolist()
             where = self._globe.address(*pixels[at])
-            return {"name": names[position], "x": x, "y": y, "where": where}
+            return {"name": str(names[position]), "x": x, "y": y, "where": where}
 
         self.leaders = {
             name: [leader(position) for position in list(own)[:_MOST_RANKS]]

@@ -52,11 +52,12 @@ def run_page(
     scenario_notes: Sequence[str] = (),
 ) -> bytes:
     """It opens on `pollutant`, which is empty if the table has none."""
-    labels = loads.crosswalk.legend.labels
+    watersheds = totals.table.copy(deep=False)
+    watersheds.index = pd.Index(totals.zone_numbers)
     figures = Figures(
         record=record,
-        watersheds=pd.DataFrame(totals.table).set_axis(totals.zone_numbers),
-        sources=totals.sources.assign(of_class=totals.sources["land_use"].map(labels.index)),
+        watersheds=watersheds,
+        totals=totals,
         class_names=class_names(loads.crosswalk),
         units=units,
         are_cells=zones.are_cells,
@@ -106,15 +107,15 @@ def _add_watersheds(
 ) -> None:
     """The table's rows come first, so that a row and its outline have the same position."""
     frame = figures.watersheds
-    frame = frame.loc[in_table.append(frame.index.difference(in_table))]
+    order = in_table.append(frame.index.difference(in_table))
     leaders = {name: figures.leaders(name).index for name in view.pollutants}
     if plan is not None and len(planned := plan.by_watershed):
         leaders[figures.record["priorities"]["pollutant"]] = planned.index[:5]
     view.add_watersheds(
-        zones.in_pixels[frame.index],
-        frame["watershed"].tolist(),
-        {name: frame[f"{load_column(name)}_ha"] for name in view.pollutants},
-        {name: frame.index.get_indexer(own).tolist() for name, own in leaders.items()},
+        view.drawn(zones, order),
+        frame["watershed"][order].tolist(),
+        {name: frame[f"{load_column(name)}_ha"][order] for name in view.pollutants},
+        {name: order.get_indexer(own).tolist() for name, own in leaders.items()},
         figures.record["period"],
     )
 

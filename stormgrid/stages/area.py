@@ -6,7 +6,9 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Annotated, Any, Self
 
+import numpy as np
 import pandas as pd
+import shapely
 from odc.geo.geobox import GeoBox
 from pydantic import (
     BeforeValidator,
@@ -22,6 +24,7 @@ from stormgrid.config.types import Integer, Number, PathOrUrl, Section, describe
 from stormgrid.errors import InputError
 from stormgrid.grid.coordinates import Bounds
 from stormgrid.grid.covering import covering_grid
+from stormgrid.grid.packed_outlines import Outlines
 from stormgrid.grid.shapes import shapes_to_pixels
 from stormgrid.grid.target import Region, window_of
 from stormgrid.grid.tile_mask import TileMask
@@ -34,11 +37,14 @@ from stormgrid.grid.windows import (
     shape_of,
     subgrid,
 )
-from stormgrid.stages.base import Plan, Stage
+from stormgrid.stages.base import Cost, Plan, Stage
 from stormgrid.zonal.drainage import Drainage
 from stormgrid.zonal.zones import Watersheds, Zones, read_zones, zones_on
 
 MOST_CHUNKS = 200_000
+_ROW_BYTES = 300  # a zone's name, bounds, box, digest and place in the packed file
+_SHAPE_BYTES = 600  # a shape in memory, besides its vertices
+_READING_BYTES = 150_000_000  # a few batches of a large layer, and GDAL's buffers
 
 
 def _place_or_file(given: Any, as_path: ValidatorFunctionWrapHandler) -> Any:
@@ -112,8 +118,23 @@ class Domain:
         return [window for window in self.windows if self.tiles.under(window).any()]
 
     @cached_property
+    def zones_per_chunk(self) -> np.ndarray:
+        """Of each mapped chunk: how many zones' boxes reach it, and the bytes of their outlines."""
+        near = map(self.zones.near, self.mapped_windows)
+        rows = [(len(own), self.zones.outlines.sizes[own].sum()) for own in near]
+        return np.array(rows, np.int64).reshape(-1, 2).T
+
+    @property
     def most_zones_in_a_chunk(self) -> int:
-        return self.zones.most_under(self.mapped_windows)
+        return int(self.zones_per_chunk[0].max(initial=0))
+
+    def most_entries(self, n_classes: int) -> int:
+        """A bound on the sums that all chunks return: one for each zone and class that meet."""
+        sides = np.nan_to_num(self.zones.boxes[:, 2:] - self.zones.boxes[:, :2]) + 2
+        per_zone = np.minimum(sides.prod(axis=1), n_classes).mean()
+        return round(self.zones_per_chunk[0].sum() * per_zone) + n_classes * len(
+            self.mapped_windows
+        )
 
     @property
     def pixels_per_task(self) -> int:
@@ -126,7 +147,7 @@ class Domain:
 class AlsoMapped:
     """Ground that another stage needs, though it may lie outside the watersheds."""
 
-    region: Region
+    outlines: Outlines
 
 
 @dataclass(frozen=True)
@@ -155,7 +176,7 @@ class AreaStage(Stage):
         )
         wanted = watersheds.region if watersheds else None
         if wanted and (also := plan.get(AlsoMapped)):
-            wanted = wanted.joined(also.region)
+            wanted = wanted.joined(Region("", also.outlines.shapes(), also.outlines.crs))
         return cls(config, plan.section(ChunkConfig), watersheds, wanted)
 
     @property
@@ -167,6 +188,15 @@ class AreaStage(Stage):
     def bbox(self) -> Bounds | None:
         """Where to search."""
         return self.regions[0].bbox if self.regions else None
+
+    def cost(self, plan: Plan) -> Cost:
+        zones = plan[Domain].zones
+        n_zones, packed_bytes = len(zones.names), int(zones.outlines.sizes.sum())
+        if zones.held is None:
+            return Cost(client_bytes=_ROW_BYTES * n_zones + _READING_BYTES)
+        # Packed, in their own CRS, in pixels, and as pieces in the jobs.
+        vertex_bytes = 2 * packed_bytes + 48 * int(shapely.get_num_coordinates(zones.held).sum())
+        return Cost(client_bytes=(_ROW_BYTES + 2 * _SHAPE_BYTES) * n_zones + vertex_bytes)
 
     def state(self, plan: Plan) -> tuple[Self, Domain, Drainage | None]:
         return self, plan[Domain], plan[Domain].zones.drainage
@@ -191,9 +221,9 @@ class AreaStage(Stage):
                 f"chunks, and the limit is {MOST_CHUNKS:,}. Raise `chunk`, or coarsen `resolution`."
             )
         zones = zones_on(grid, self.watersheds, self.config.cell_size_m)
-        shapes = None if zones.are_cells else zones.in_pixels
+        tiles = zones.tiles()
         if self.wanted and plan.get(AlsoMapped):
-            shapes = shapes_to_pixels(self.wanted.shapes, self.wanted.crs, grid)
+            tiles |= TileMask.of(grid, shapes_to_pixels(self.wanted.shapes, self.wanted.crs, grid))
         domain = Domain(
             grid=grid,
             source_grid=source_grid,
@@ -201,6 +231,6 @@ class AreaStage(Stage):
             margin=plan.margin(grid),
             chunk=chunk,
             zones=zones,
-            tiles=TileMask.of(grid, shapes),
+            tiles=tiles,
         )
         return plan.provide(domain)

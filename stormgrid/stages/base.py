@@ -13,6 +13,7 @@ from stormgrid.engine.executors import ExecutorConfig
 from stormgrid.engine.output_folder import OutputFolder
 from stormgrid.engine.progress import Progress
 from stormgrid.engine.session import Session
+from stormgrid.io.vector_writing import OutlinedTable
 from stormgrid.io.zarr.schema import joined_notes
 from stormgrid.stages.steps import Step
 
@@ -38,7 +39,7 @@ class Cost(NamedTuple):
 class MainTable:
     """What a command returns as its `totals`."""
 
-    frame: pd.DataFrame
+    frame: pd.DataFrame | OutlinedTable
 
 
 @dataclass

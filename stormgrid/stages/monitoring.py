@@ -69,7 +69,7 @@ class CatchmentsStage(Stage):
             config = plan.section(MonitoringConfig)
             if config.catchments is not None:
                 sites = plan.provide(config.read_sites(None, table))
-                plan.provide(AlsoMapped(sites.catchments.region))
+                plan.provide(AlsoMapped(sites.catchments.outlines))
 
 
 def sum_parts(stats: ZonalStats, layers: Arrays) -> ZonalSums:
@@ -136,7 +136,9 @@ class MonitoringStage(Stage):
         earlier = [*takewhile(lambda stage: not isinstance(stage, LoadsStage), plan.stages)]
         steps = [step for stage in (*earlier, plan[LoadsStage]) for step in stage.steps(plan)]
         task = MosaicTask(domain.grid, FusedSteps((*steps, SumParts())))
-        jobs = [mosaic_job(plan, task.steps, window, zones) for window in domain.mapped_windows]
+        jobs = [
+            mosaic_job(plan, task.steps, zones.under(window)) for window in domain.mapped_windows
+        ]
         jobs = [job for job in jobs if job.payload.has_source and len(job.payload.zones.indices)]
 
         def predict() -> list[Any]:

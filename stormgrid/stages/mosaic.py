@@ -1,14 +1,18 @@
 """The mosaic: every stage's steps, fused into one task per chunk."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 from odc.geo.geobox import GeoBox
 
-from stormgrid.engine.checkpoints import Arrays, ChunkResult, Job
+from stormgrid.engine.checkpoints import Arrays, ChunkResult, ChunkTask, Job
 from stormgrid.grid.tile_mask import TileMask
 from stormgrid.grid.windows import Window, pad_within, shape_of
+from stormgrid.io.storage.paths import LocalPath
+from stormgrid.io.zarr.checksums import WORK
+from stormgrid.io.zarr.chunks import Store
 from stormgrid.io.zarr.metadata import store_for
 from stormgrid.io.zarr.schema import DatasetSchema, noted
 from stormgrid.loads.crosswalk import Crosswalk
@@ -17,12 +21,14 @@ from stormgrid.stages.base import Cost, Plan, Run, Stage
 from stormgrid.stages.imagery import Imagery
 from stormgrid.stages.land_use import MAP_ID, FinishedMapConfig
 from stormgrid.stages.steps import CLASSES, Block, Chunk, FusedSteps, Step
+from stormgrid.zonal.staged import JobZones, Staging, on_worker
 from stormgrid.zonal.sums import ZonalStats, ZonalSums
-from stormgrid.zonal.zones import ChunkZones, Zones
 
 MOSAIC = "mosaic.zarr"
 _UNMAPPED, _MAPPED_PIXELS = "unmapped", "mapped_pixels"
 _SCRATCH_BYTES_PER_PIXEL = 80  # ground areas, zones' fractions, masks and codec buffers
+_COPIES_OF_OUTLINES = 20  # as pages, as shapes, projected, in their union, and as edges
+_CHUNK_BYTES, _JOB_BYTES_PER_ZONE = 20_000, 60  # on the client: a job, its key and its checkpoint
 
 
 @dataclass(frozen=True)
@@ -40,6 +46,14 @@ class Mosaic:
     def sums(self, name: str) -> list[ZonalSums | None]:
         """Per chunk."""
         return [ZonalSums.from_result(name, result) for result in self.results]
+
+    def take(self, name: str) -> Iterator[ZonalSums]:
+        """The chunks' sums, for their only reader. They leave the results, to free memory."""
+        for result in self.results:
+            if sums := ZonalSums.from_result(name, result):
+                for key in sums.to_result(name):
+                    del result[key]
+                yield sums
 
     @property
     def unmapped(self) -> list[ZonalSums | None]:
@@ -71,7 +85,7 @@ class MaskTiles(Step):
 
 class MosaicChunk(NamedTuple):
     padded: Window  # the chunk and its halo
-    zones: ChunkZones
+    zones: JobZones
     tiles: np.ndarray
     scenes_key: str | None
     has_source: bool
@@ -84,7 +98,7 @@ class MosaicTask:
 
     def __call__(self, job: Job[MosaicChunk]) -> tuple[Arrays, ChunkResult]:
         window, chunk = job
-        stats = ZonalStats(self.grid, window, chunk.zones)
+        stats = ZonalStats(self.grid, window, on_worker(chunk.zones, self.grid))
         if chunk.has_source:
             return self.steps(window, limits=chunk.padded, stats=stats)
         # Ground that no source shows still counts toward its watershed's area.
@@ -99,10 +113,15 @@ class MosaicStage(Stage):
 
     def cost(self, plan: Plan) -> Cost:
         domain = plan[Domain]
+        n_zones, outline_bytes = domain.zones_per_chunk
+        pixel_bytes = _SCRATCH_BYTES_PER_PIXEL * domain.pixels_per_task
+        is_in_bucket = not isinstance(plan.folder.place, LocalPath)
         return Cost(
             tasks=len(domain.mapped_windows),
             tasks_at_once=len(domain.windows),
-            held_bytes=_SCRATCH_BYTES_PER_PIXEL * domain.pixels_per_task,
+            held_bytes=pixel_bytes + _COPIES_OF_OUTLINES * int(outline_bytes.max(initial=0)),
+            client_bytes=_CHUNK_BYTES * len(n_zones) + _JOB_BYTES_PER_ZONE * int(n_zones.sum()),
+            requests=staging_for(plan).n_requests(domain.mapped_windows) if is_in_bucket else 0,
         )
 
     def describe(self, plan: Plan) -> dict[str, Any]:
@@ -120,8 +139,8 @@ class MosaicStage(Stage):
         run.record[MAP_ID] = mosaic.schema.attributes[MAP_ID]
         run.record[_MAPPED_PIXELS] = int(mosaic.total(_MAPPED_PIXELS))
 
-    def _job(self, plan: Plan, steps: FusedSteps, window: Window) -> Job[MosaicChunk]:
-        return mosaic_job(plan, steps, window, plan[Domain].zones)
+    def _job(self, plan: Plan, steps: FusedSteps, zones: JobZones) -> Job[MosaicChunk]:
+        return mosaic_job(plan, steps, zones)
 
     def _fill(self, run: Run, name: str, doing: str) -> Mosaic:
         plan, domain = run.plan, run.plan[Domain]
@@ -129,14 +148,36 @@ class MosaicStage(Stage):
         assert steps.halo <= domain.margin, "a stage's steps reach farther than it declared"
         schema = steps.schema(domain.grid, noted(plan.note))
         store = store_for(run.folder / name, schema, domain.chunk)
-        jobs = [self._job(plan, steps, window) for window in domain.mapped_windows]
+        staging = staging_for(plan)
+        jobs = [self._job(plan, steps, staging.under(window)) for window in domain.mapped_windows]
         jobs = [job for job in jobs if job.payload.has_source or len(job.payload.zones.indices)]
         task = MosaicTask(domain.grid, steps)
-        return plan.provide(Mosaic(schema, run.session.fill(doing, store, schema, task, jobs)))
+        results = fill_with_zones(run, staging, doing, store, schema, task, jobs)
+        return plan.provide(Mosaic(schema, results))
 
 
-def mosaic_job(plan: Plan, steps: FusedSteps, window: Window, zones: Zones) -> Job[MosaicChunk]:
-    domain, imagery = plan[Domain], plan.get(Imagery)
+def staging_for(plan: Plan) -> Staging:
+    return Staging(plan[Domain].zones, plan.folder / WORK / "outlines")
+
+
+def fill_with_zones(
+    run: Run,
+    staging: Staging,
+    doing: str,
+    store: Store,
+    schema: DatasetSchema,
+    task: ChunkTask,
+    jobs: Sequence[Job[Any]],
+) -> list[ChunkResult]:
+    """Fill a store from jobs that have `zones`. Only the outlines of unfinished jobs are staged."""
+    opened = run.session.resume(store, schema, task, jobs)
+    with staging.serving(job.payload.zones for _, job in opened.jobs_left):
+        made = run.session.workers.each(doing, opened.writing(task), opened.jobs_left)
+    return opened.finish(made)
+
+
+def mosaic_job(plan: Plan, steps: FusedSteps, zones: JobZones) -> Job[MosaicChunk]:
+    domain, imagery, window = plan[Domain], plan.get(Imagery), zones.window
     padded = pad_within(window, steps.halo, domain.limits)
     is_shown = imagery is None or imagery.composite.reaches(window)
     has_source = steps.reaches(window) and (
@@ -144,7 +185,7 @@ def mosaic_job(plan: Plan, steps: FusedSteps, window: Window, zones: Zones) -> J
     )
     chunk = MosaicChunk(
         padded=padded,
-        zones=zones.under(window),
+        zones=zones,
         tiles=domain.tiles.under(window),
         scenes_key=imagery.key_under(padded) if imagery else None,
         has_source=has_source,

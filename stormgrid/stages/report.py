@@ -14,13 +14,13 @@ from stormgrid.loads.model import LoadModel
 from stormgrid.loads.ranking import leading_pollutant
 from stormgrid.loads.totals import Totals
 from stormgrid.priorities.plan import TreatmentPlan
-from stormgrid.report.overview import Overview
+from stormgrid.report.overview import MOST_POLLUTANTS, Overview
 from stormgrid.report.run_page import run_page
 from stormgrid.report.streams import StreamMap
-from stormgrid.report.thumbnails import shown_bands
+from stormgrid.report.thumbnails import Thumbnails, shown_bands
 from stormgrid.report.units import SYSTEMS
 from stormgrid.stages.area import Domain
-from stormgrid.stages.base import Plan, Run, Stage
+from stormgrid.stages.base import Cost, Plan, Run, Stage
 from stormgrid.stages.classify import ClassifyStage
 from stormgrid.stages.imagery import Imagery
 from stormgrid.stages.mosaic import Mosaic
@@ -28,6 +28,7 @@ from stormgrid.stages.scenarios import ScenariosByPlace
 from stormgrid.stages.steps import CLASSES, Chunk, Step, band_key
 
 SHOWN_POLLUTANT = "shown_pollutant"
+_PAGE_BYTES = 150_000_000  # the most that a page's table, outlines and text take as it is made
 
 
 class ReportConfig(Section):
@@ -85,6 +86,18 @@ class ReportStage(Stage):
     def _overview(self, plan: Plan) -> Overview:
         encodings = {name: plan[Imagery].composite.encodings[name] for name in self.bands(plan)}
         return Overview.of(plan[LoadModel], encodings)
+
+    def cost(self, plan: Plan) -> Cost:
+        domain, n_pollutants = plan[Domain], len(plan[LoadModel].pollutants)
+        step, n_zones = Thumbnails(domain.grid).step, len(domain.zones.names)
+        n_pixels = -(-domain.grid.width // step) * -(-domain.grid.height // step)
+        picture_bytes = n_pixels * (16 + 4 * min(n_pollutants, MOST_POLLUTANTS))
+        ranking_bytes = 8 * (2 * n_pollutants + 30) * n_zones
+        page_bytes = min(_PAGE_BYTES, 5_000 * (1 + n_pollutants) * n_zones)
+        return Cost(
+            client_bytes=picture_bytes,
+            client_peak_bytes=2 * picture_bytes + ranking_bytes + page_bytes,
+        )
 
     def steps(self, plan: Plan) -> list[Step]:
         return [TakeThumbnails(self._overview(plan))]

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-
-import pandas as pd
+from typing import Self
 
 from stormgrid.engine.checkpoints import ChunkResult
+from stormgrid.io.storage.paths import LocalPath
+from stormgrid.io.tables.write import csv_pieces
 from stormgrid.io.zarr.schema import Variable
 from stormgrid.loads.class_properties import ClassProperties
 from stormgrid.loads.model import LoadModel
@@ -21,7 +22,9 @@ from stormgrid.zonal.sums import ZonalSums
 from stormgrid.zonal.zones import Zones
 
 TOTALS, OUTLINES, SOURCES = "watersheds.csv", "watersheds.gpkg", "sources.csv"
+GEOPARQUET = "watersheds.parquet"
 SUMS = "totals"
+_WRITING_BYTES = 250_000_000  # the most that a batch of rows takes, as text or with its outlines
 
 
 @dataclass(frozen=True)
@@ -60,12 +63,23 @@ def add_up(
     shapes = {name: (n_pollutants,) if variables[name].across else () for name in totalled}
     merged = ZonalSums.merged(parts).or_empty(shapes)
     sums = LoadSums.of(merged, len(zones.names), len(properties.labels), unmapped)
+    del merged  # as large as `sums`
     return summarise(zones, sums, totalled, properties, note)
 
 
 @dataclass(frozen=True)
 class TotalsStage(Stage):
-    may_write = (TOTALS, OUTLINES, SOURCES)
+    may_write = (TOTALS, OUTLINES, SOURCES, GEOPARQUET)
+
+    is_large: bool
+
+    @classmethod
+    def plan(cls, plan: Plan) -> Self:
+        return cls(plan[Domain].zones.outlines.is_large)
+
+    @property
+    def files(self) -> tuple[str, ...]:
+        return tuple(name for name in self.may_write if self.is_large or name != GEOPARQUET)
 
     def cost(self, plan: Plan) -> Cost:
         """An entry is a zone and a class that meet, so a chunk has at most about one a pixel."""
@@ -74,7 +88,20 @@ class TotalsStage(Stage):
         n_entries = min(n_zones * (len(model.crosswalk.legend) + 1), 2 * domain.pixels_per_task)
         is_treated = plan.section(AppliedScenarioConfig).scenario is not None
         n_columns = 8 + (len(model.pollutants) if model.is_weighted or is_treated else 0)
-        return Cost(scratch_bytes=5 * 8 * n_entries * n_columns)
+        n_rows, n_pollutants = len(domain.zones.names), len(model.pollutants)
+        n_in_all = domain.most_entries(len(model.crosswalk.legend) + 1)
+        # The chunks' sums, and their merged copy with a load for each pollutant.
+        per_entry = n_columns + 8 + n_pollutants
+        per_row = 20 + (15 if domain.zones.drainage else 12) * n_pollutants
+        return Cost(
+            scratch_bytes=5 * 8 * n_entries * n_columns,
+            client_bytes=8 * (per_entry * n_in_all + per_row * n_rows),
+            client_peak_bytes=8 * (12 * n_in_all + 40 * n_rows)
+            + min(
+                _WRITING_BYTES, 100 * per_row * n_rows + 8 * int(domain.zones.outlines.sizes.sum())
+            ),
+            requests=0 if isinstance(plan.folder.place, LocalPath) else 8 * len(self.files),
+        )
 
     def steps(self, plan: Plan) -> list[Step]:
         return [SumLayers(len(plan[LoadModel].crosswalk.legend))]
@@ -82,7 +109,7 @@ class TotalsStage(Stage):
     def run(self, run: Run) -> None:
         plan, mosaic, model = run.plan, run.plan[Mosaic], run.plan[LoadModel]
         totals = add_up(
-            parts=(with_loads(sums, model) for sums in mosaic.sums(SUMS) if sums),
+            parts=(with_loads(sums, model) for sums in mosaic.take(SUMS)),
             unmapped=mosaic.unmapped,
             zones=plan[Domain].zones,
             variables=mosaic.schema.layers,
@@ -90,10 +117,13 @@ class TotalsStage(Stage):
             note=plan.note,
         )
         plan.provide(totals)
-        plan.provide(MainTable(totals.table))
+        plan.provide(MainTable(totals.outlined))
         run.record.update(totals.overall)
-        run.folder.write_csv(SOURCES, totals.sources)
-        run.folder.write_csv(TOTALS, pd.DataFrame(totals.table.drop(columns="geometry")))
+        for name, parts in ((SOURCES, totals.sources_in_batches), (TOTALS, lambda: [totals.table])):
+            with run.folder.writing(name) as path, path.open("wb") as file:
+                file.writelines(csv_pieces(parts))
         with run.folder.writing(OUTLINES) as path:
-            # GeoPackage 1.2 opens without a warning in the GDAL of older desktop GIS.
-            totals.table.to_file(path, layer="watersheds", dataset_options={"VERSION": "1.2"})
+            totals.outlined.write_geopackage(path, layer="watersheds")
+        if self.is_large:
+            with run.folder.writing(GEOPARQUET) as path:
+                totals.outlined.write_geoparquet(path)

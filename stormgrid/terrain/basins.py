@@ -9,7 +9,7 @@ import shapely.geometry
 
 from stormgrid.errors import InputError, listing, warn
 from stormgrid.grid.coordinates import crs_of, pixel_size_m
-from stormgrid.grid.target import Region
+from stormgrid.grid.packed_outlines import Outlines
 from stormgrid.terrain.flow import Flow
 from stormgrid.terrain.outlets import Outlets
 from stormgrid.zonal.zones import Watersheds
@@ -50,7 +50,9 @@ def delineate(flow: Flow, outlets: Outlets | None, subbasin_ha: float | None) ->
     if len(small):
         names, downstream = [*names, SMALL_CATCHMENTS], [*downstream, None]
     shapes = _outlines(labels, len(names), flow)
-    return Watersheds(names, Region("The delineated area", shapes, crs_of(flow.grid)), downstream)
+    return Watersheds(
+        names, "The delineated area", Outlines.of(shapes, crs_of(flow.grid)), downstream
+    )
 
 
 def _by_cell(outlets: Outlets) -> dict[int, str]:

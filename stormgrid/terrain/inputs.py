@@ -13,7 +13,6 @@ from odc.geo.geobox import GeoBox
 from stormgrid.errors import InputError, listing
 from stormgrid.grid.coordinates import describe_extent, pixel_sides_m
 from stormgrid.grid.resample import RasterLike
-from stormgrid.grid.shapes import shapes_to_pixels
 from stormgrid.grid.target import Region
 from stormgrid.grid.windows import Window, chunk_windows, cover, subgrid, whole
 from stormgrid.io.layers.fills import is_among, tally, usual_fills, warn_of_fills
@@ -115,7 +114,7 @@ def around(area: Region, grid: GeoBox, name: str) -> GeoBox:
 
 
 def _on_grid(region: Region, grid: GeoBox, name: str) -> np.ndarray:
-    shapes = shapes_to_pixels(region.shapes, region.crs, grid)
+    shapes = region.in_pixels(grid)
     shapes = shapes[shapely.intersects(shapes, shapely.box(0, 0, grid.width, grid.height))]
     if not len(shapes):
         raise InputError(

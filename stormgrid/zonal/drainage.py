@@ -9,6 +9,7 @@ import numpy as np
 import shapely
 
 from stormgrid.errors import InputError, listing, warn
+from stormgrid.grid.packed_outlines import BATCH_BYTES, Outlines, runs_of
 
 OUTLET = -1
 _MOST_OVERLAP = 0.01  # of the larger of two watersheds
@@ -80,13 +81,25 @@ def _loop_error(names: Sequence[str], drains_to: list[int], on_loops: set[int]) 
     )
 
 
-def check_overlaps(drainage: Drainage, names: Sequence[str], shapes: np.ndarray) -> None:
+def _overlaps(outlines: Outlines, outlet: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The (2, pair) outlines with one outlet whose insides meet, and the area that each shares."""
+    boxes = shapely.box(*outlines.bounds.T)
+    first, second = shapely.STRtree(boxes).query(boxes)
+    near = np.stack([first, second])[:, (first < second) & (outlet[first] == outlet[second])]
+    pairs, shared = [], []
+    for run in runs_of(outlines.sizes[near].sum(axis=0), 4 * BATCH_BYTES):
+        needed, at = np.unique(near[:, run], return_inverse=True)
+        shapes = outlines.shapes(needed)[at.reshape(2, -1)]
+        meet = shapely.relate_pattern(*shapes, "2********")
+        pairs.append(near[:, run][:, meet])
+        shared.append(shapely.area(shapely.intersection(*shapes[:, meet])))
+    return np.hstack(pairs), np.concatenate(shared)
+
+
+def check_overlaps(drainage: Drainage, names: Sequence[str], outlines: Outlines) -> None:
     """Ground in two watersheds that drain to one outlet would count twice there."""
-    outlet, areas = drainage.outlets(), shapely.area(shapes)
-    first, second = shapely.STRtree(shapes).query(shapes)
-    pairs = np.stack([first, second])[:, (first < second) & (outlet[first] == outlet[second])]
-    pairs = pairs[:, shapely.relate_pattern(*shapes[pairs], "2********")]  # their insides meet
-    shared = shapely.area(shapely.intersection(*shapes[pairs]))
+    outlet, areas = drainage.outlets(), outlines.areas
+    pairs, shared = _overlaps(outlines, outlet)
 
     def named(which: np.ndarray) -> str:
         worst_first = pairs[:, which][:, np.argsort(-shared[which], kind="stable")]

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import shapely
-from odc.geo.crs import CRS
 
 from stormgrid.grid.ground import shape_areas_m2
 from stormgrid.grid.windows import Window, shape_of
@@ -39,16 +38,17 @@ class StudyArea:
 
     def clip(self, others: Zones) -> Zones:
         """Cut other zones down to what lies inside. If none leaves it, return them as they are."""
-        if self.zones is None or np.array_equal(self.zones.in_pixels, others.in_pixels):
+        if self.zones is None or self.zones.outlines.is_same_as(others.outlines):
             return others
-        union = shapely.union_all(self.zones.in_pixels)
+        union, uncut = shapely.union_all(self.zones.in_pixels()), others.in_pixels()
         padded = union.buffer(_SLACK_PIXELS, join_style="mitre")
         shapely.prepare(padded)
-        leaves = ~shapely.covers(padded, others.in_pixels) & (shapely.area(others.in_pixels) > 0)
-        if not leaves.any():
+        leaves = np.flatnonzero(~shapely.covers(padded, uncut) & (shapely.area(uncut) > 0))
+        if not len(leaves):
             return others
-        in_pixels, whole_m2 = others.in_pixels.copy(), others.whole_m2.copy()
-        in_pixels[leaves] = shapely.intersection(in_pixels[leaves], union)
-        outlines = others.outlines.to_numpy()[leaves]
-        whole_m2[leaves] = shape_areas_m2(outlines, CRS(others.outlines.crs), others.grid)
-        return replace(others, in_pixels=in_pixels, whole_m2=whole_m2, uncut=others.in_pixels)
+        cut, whole_m2, outlines = uncut.copy(), others.whole_m2.copy(), others.outlines
+        cut[leaves] = shapely.intersection(cut[leaves], union)
+        whole_m2[leaves] = shape_areas_m2(outlines.shapes(leaves), outlines.crs, others.grid)
+        return replace(
+            others, boxes=shapely.bounds(uncut), held=cut, whole_m2=whole_m2, uncut=uncut
+        )

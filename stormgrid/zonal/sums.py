@@ -94,8 +94,10 @@ def _sum_by(group: np.ndarray, values: np.ndarray, n_groups: int = 0) -> np.ndar
     if values.ndim == 1:
         return np.bincount(group, values, n_groups)
     n_groups = max(n_groups, group.max(initial=-1) + 1)
-    sums = np.array([np.bincount(group, row, n_groups) for row in values])
-    return sums.reshape(len(values), n_groups)
+    sums = np.empty((len(values), n_groups))
+    for own, row in zip(sums, values, strict=True):
+        own[:] = np.bincount(group, row, n_groups)
+    return sums
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """What loads are totalled over: the user's watersheds, or square planning cells."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -8,17 +9,21 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
+from numpy.typing import ArrayLike
 from odc.geo.crs import CRS
 from odc.geo.geobox import GeoBox
 
 from stormgrid.errors import InputError, listing, warn
-from stormgrid.grid.coordinates import apply, crs_of, pixel_sides_m, pixel_size_m
+from stormgrid.grid.coordinates import LON_LAT, apply, crs_of, pixel_sides_m, pixel_size_m
 from stormgrid.grid.ground import shape_areas_m2
-from stormgrid.grid.shapes import shapes_to_pixels
+from stormgrid.grid.packed_outlines import BATCH_BYTES, Outlines
+from stormgrid.grid.shapes import boxes_meeting, boxes_within, shapes_to_pixels
 from stormgrid.grid.target import Region
+from stormgrid.grid.tile_mask import SKETCH_STEP, TILE, TileMask
 from stormgrid.grid.windows import Window, box_of, chunk_windows, shape_of, whole
 from stormgrid.io.names import whole_if_possible
-from stormgrid.io.vectors import attribute_names, find_column, read_vector
+from stormgrid.io.vector_batches import streamed_vector
+from stormgrid.io.vectors import attribute_names, find_column
 from stormgrid.zonal.drainage import Drainage, check_overlaps
 from stormgrid.zonal.edges import ring_edges
 from stormgrid.zonal.kernels import coverage_fraction
@@ -28,7 +33,8 @@ _NAME_COLUMNS = ("watershed", "name", "basin", "catchment", "huc12", "huc10", "h
 _WHOLE = 1 - 1e-6  # rounding leaves a covered pixel's fraction just short of 1
 _CELL_M = 1_000.0
 _FEWEST_CELLS, _MOST_CELLS = 16, 2_500
-_MANY_VERTICES = 2_000  # a shape with more is clipped before it is sent to a chunk's task
+_MANY_VERTICES = 2_000  # a shape with more is clipped to a chunk before it is summed over
+_FEWEST_STEPS = 6  # across a sketch of an outline, however small that is
 
 
 @dataclass(frozen=True)
@@ -40,10 +46,21 @@ class ChunkZones:
     shapes: np.ndarray
     are_disjoint: bool  # False where they may overlap
 
+    @classmethod
+    def of(
+        cls, window: Window, indices: np.ndarray, shapes: np.ndarray, are_cells: bool = False
+    ) -> "ChunkZones":
+        """Given the whole shapes of the zones that reach the window."""
+        intricate, shapes = shapely.get_num_coordinates(shapes) > _MANY_VERTICES, shapes.copy()
+        shapes[intricate] = shapely.intersection(shapes[intricate], box_of(window))
+        return cls(window, indices, shapes, are_disjoint=are_cells or len(shapes) < 2)
+
     @cached_property
     def union(self) -> shapely.Geometry:
         box = box_of(self.window)
-        return box if shapely.covers(self.shapes, box).any() else shapely.union_all(self.shapes)
+        if shapely.covers(self.shapes, box).any():
+            return box
+        return shapely.disjoint_subset_union_all(self.shapes)
 
     def covered_fraction(self) -> np.ndarray:
         """Of each pixel, by any of the zones."""
@@ -66,8 +83,13 @@ class ChunkZones:
 @dataclass(frozen=True)
 class Watersheds:
     names: list[str]
-    region: Region
+    subject: str  # "The watershed layer ...", to begin a message with
+    outlines: Outlines
     downstream: list[str | None] | None = None  # the name that each drains into; None at an outlet
+
+    @cached_property
+    def region(self) -> Region:
+        return Region.of_outlines(self.subject, self.outlines)
 
     @cached_property
     def drainage(self) -> Drainage | None:
@@ -76,31 +98,107 @@ class Watersheds:
 
 @dataclass(frozen=True)
 class Zones:
+    """Zones on a grid. Of a large layer it holds only boxes, and projects shapes when asked."""
+
     grid: GeoBox
     names: list[str]
-    outlines: gpd.GeoSeries = field(compare=False)  # the same shapes, in their own CRS
-    in_pixels: np.ndarray
+    outlines: Outlines  # in their own CRS
+    boxes: np.ndarray  # bounds in pixels that hold each zone; NaN if it has no place on the grid
+    held: np.ndarray | None  # the shapes in pixels, unless they are too many
     whole_m2: np.ndarray  # the area of a zone that leaves the grid, else NaN
     are_cells: bool = False
-    uncut: np.ndarray | None = None  # the shapes in pixels, if `in_pixels` holds only parts of them
+    uncut: np.ndarray | None = None  # the shapes in pixels, if `held` has only parts of them
     drainage: Drainage | None = field(default=None, compare=False)  # no chunk depends on it
 
+    def in_pixels(self, which: ArrayLike | None = None) -> np.ndarray:
+        """The shapes of these zones, or else of all, in the grid's pixel coordinates."""
+        which = np.arange(len(self.names)) if which is None else np.asarray(which, int)
+        if self.held is not None:
+            return self.held[which]
+        return placed(self.outlines.shapes(which), self.outlines.crs, self.grid)
+
+    def sketches(self, which: ArrayLike, step_pixels: float) -> np.ndarray:
+        """Shapes in pixels. A large layer's keep only vertices that are about a step apart."""
+        if self.held is not None:
+            return self.in_pixels(which)
+        outlines, parts = self.outlines, []
+        for batch in outlines.batches(np.asarray(which, int)):
+            own, on_grid = (_diagonals(each[batch]) for each in (outlines.bounds, self.boxes))
+            steps = np.nan_to_num(own / np.maximum(on_grid / step_pixels, _FEWEST_STEPS))
+            thinned = shapely.remove_repeated_points(outlines.shapes(batch), steps)
+            parts.append(placed(thinned, outlines.crs, self.grid))
+        return np.concatenate(parts)
+
     @cached_property
-    def _tree(self) -> shapely.STRtree:
-        return shapely.STRtree(self.in_pixels)
+    def _bands(self) -> dict[tuple[int, int], np.ndarray]:
+        """The zones that reach each span of rows that was asked about, as chunks share those."""
+        return {}
+
+    def near(self, window: Window) -> np.ndarray:
+        """The positions of the zones whose boxes reach the window."""
+        rows, columns = window
+        if (band := self._bands.get((rows.start, rows.stop))) is None:
+            reaches = boxes_meeting(self.boxes, (-np.inf, rows.start, np.inf, rows.stop))
+            band = self._bands[rows.start, rows.stop] = np.flatnonzero(reaches)
+        bounds = columns.start, rows.start, columns.stop, rows.stop
+        return band[boxes_meeting(self.boxes[band], bounds)]
 
     def under(self, window: Window) -> ChunkZones:
-        box = box_of(window)
-        indices = np.sort(self._tree.query(box, predicate="intersects"))
-        shapes = self.in_pixels[indices]
-        intricate = shapely.get_num_coordinates(shapes) > _MANY_VERTICES
-        shapes[intricate] = shapely.intersection(shapes[intricate], box)
-        return ChunkZones(window, indices, shapes, are_disjoint=self.are_cells or len(shapes) < 2)
+        near, box = self.near(window), box_of(window)
+        shapes = self.in_pixels(near)
+        shapely.prepare(box)
+        reach = shapely.intersects(box, shapes)
+        return ChunkZones.of(window, near[reach], shapes[reach], self.are_cells)
 
-    def most_under(self, windows: list[Window]) -> int:
-        """The most zones whose bounds reach any one of the windows."""
-        boxes = np.array([box_of(window) for window in windows], object)
-        return int(np.bincount(self._tree.query(boxes)[0]).max(initial=0))
+    def tiles(self) -> TileMask:
+        """The tiles that the zones reach."""
+        if self.held is not None:
+            return TileMask.of(self.grid, None if self.are_cells else self.held)
+        # Sketches settle most tiles, so only the outlines beside the others are projected whole.
+        on_grid = np.flatnonzero(
+            boxes_meeting(self.boxes, box_of(whole(self.grid)).buffer(TILE).bounds)
+        )
+        tiles = TileMask.of(self.grid, np.empty(0, object))
+        for batch in self.outlines.batches(on_grid):
+            tiles |= TileMask.of_sketches(self.grid, self.sketches(batch, SKETCH_STEP))
+        for batch in self.outlines.batches(on_grid[~tiles.holds(self.boxes[on_grid])]):
+            tiles |= TileMask.of(self.grid, self.in_pixels(batch))
+        return tiles
+
+    @cached_property
+    def areas_in_pixels(self) -> np.ndarray:
+        batches = self.outlines.batches(np.arange(len(self.names)))
+        return np.concatenate([shapely.area(self.in_pixels(batch)) for batch in batches])
+
+    def union(self, shapes: np.ndarray) -> shapely.Geometry:
+        """Of some of the zones' shapes."""
+        return (shapely.coverage_union_all if self.are_cells else shapely.union_all)(shapes)
+
+    @cached_property
+    def union_in_pixels(self) -> float:
+        """The area of all the zones, with overlaps counted once."""
+        pieces = self._pieces(np.flatnonzero(~np.isnan(self.boxes[:, 0])))
+        return float(sum(self.union(shapes).area for shapes in pieces))
+
+    def _pieces(self, which: np.ndarray, bounds: np.ndarray | None = None) -> Iterator[np.ndarray]:
+        """These zones in pixels. A large layer is cut along rectangles that fit in memory."""
+        if self.held is not None or not len(which):
+            yield self.in_pixels(which)
+            return
+        boxes = self.boxes[which]
+        if bounds is None:
+            bounds = np.append(boxes[:, :2].min(axis=0), boxes[:, 2:].max(axis=0))
+        is_inside = boxes_within(boxes, tuple(bounds))
+        if self.outlines.sizes[which[is_inside]].sum() <= BATCH_BYTES or is_inside.sum() < 2:
+            shapes = self.in_pixels(which)
+            shapes[~is_inside] = shapely.intersection(shapes[~is_inside], shapely.box(*bounds))
+            yield shapes
+            return
+        axis = int(np.argmax(bounds[2:] - bounds[:2]))
+        for side in (axis, axis + 2):
+            half = bounds.copy()
+            half[side] = (bounds[axis] + bounds[axis + 2]) / 2
+            yield from self._pieces(which[boxes_meeting(boxes, tuple(half))], half)
 
     def outside_m2(self, on_grid_m2: np.ndarray) -> np.ndarray:
         """Each zone's area beyond the grid. Like `on_grid_m2`, it ends with that of them all."""
@@ -110,15 +208,31 @@ class Zones:
     @cached_property
     def _shared_outside_m2(self) -> float:
         """What a plain sum of the areas beyond the grid counts more than once."""
-        leaves = np.isfinite(self.whole_m2) & shapely.is_geometry(self.in_pixels)
-        if leaves.sum() < 2:
+        leaves = np.flatnonzero(np.isfinite(self.whole_m2) & ~np.isnan(self.boxes[:, 0]))
+        if len(leaves) < 2:
             return 0.0
-        counted = shapely.intersection(self.in_pixels[leaves], box_of(whole(self.grid)))
-        uncut = self.in_pixels if self.uncut is None else self.uncut
-        outside = shapely.difference(uncut[leaves], counted)
-        shapes = on_map(np.append(outside, shapely.union_all(outside)), self.grid)
-        *each, together = shape_areas_m2(shapes, crs_of(self.grid), self.grid)
-        return float(sum(each) - together)
+        shared_m2 = 0.0
+        for piece in self._pieces(leaves):
+            counted = shapely.intersection(piece, box_of(whole(self.grid)))
+            outside = shapely.difference(
+                piece if self.uncut is None else self.uncut[leaves], counted
+            )
+            shapes = on_map(np.append(outside, shapely.union_all(outside)), self.grid)
+            *each, together = shape_areas_m2(shapes, crs_of(self.grid), self.grid)
+            shared_m2 += float(sum(each) - together)
+        return shared_m2
+
+
+def _diagonals(boxes: np.ndarray) -> np.ndarray:
+    return np.asarray(np.hypot(*(boxes[:, 2:] - boxes[:, :2]).T))
+
+
+def placed(shapes: np.ndarray, crs: CRS, grid: GeoBox) -> np.ndarray:
+    """Outlines as valid shapes in a grid's pixels. The client and the workers both use this."""
+    in_pixels = shapes_to_pixels(shapes, crs, grid)
+    broken = shapely.is_geometry(in_pixels) & ~shapely.is_valid(in_pixels)
+    in_pixels[broken] = shapely.make_valid(in_pixels[broken], method="structure")
+    return in_pixels
 
 
 def on_map(in_pixels: np.ndarray, grid: GeoBox) -> np.ndarray:
@@ -152,25 +266,31 @@ def zones_on(grid: GeoBox, watersheds: Watersheds | None, cell_size_m: float | N
 def read_watersheds(
     source: Any, name_column: str | None, layer: str | None, downstream_column: str | None = None
 ) -> Watersheds:
-    frame = read_vector(source, "watershed layer", layer)
+    with streamed_vector(source, "watershed layer", layer) as (frame, batches):
+        crs = CRS(frame.crs or LON_LAT)  # a layer that has none is refused at its first shape
+        outlines = Outlines.of_batches(map(_polygons_only, batches), crs)
     subject = f"The watershed layer {frame.attrs['name']}"
-    shapes = frame.geometry.to_numpy().copy()
     names, downstream = _names(frame, name_column), None
     if downstream_column is not None:
         names, downstream = _linked_names(frame, name_column, downstream_column)
-    flat = (shapely.get_dimensions(shapes) < 2) | shapely.is_empty(shapes)
+    flat = np.isnan(outlines.bounds[:, 0])
     if flat.all():
         raise InputError(f"{subject} holds no polygons. Give outlines, not outlets or streams.")
     if flat.any():
         without = listing(np.array(names, object)[flat])
         warn(f"The watersheds {without} are not polygons, so they have no totals.")
-        shapes[flat] = shapely.Polygon()
     if repeated := sorted(set(pd.Series(names)[pd.Series(names).duplicated()])):
         warn(f"Several watersheds are named {listing(repeated)}. Each keeps a row of its own.")
-    watersheds = Watersheds(names, Region(subject, shapes, CRS(frame.crs)), downstream)
+    watersheds = Watersheds(names, subject, outlines, downstream)
     if watersheds.drainage:
-        check_overlaps(watersheds.drainage, names, shapes)
+        check_overlaps(watersheds.drainage, names, outlines)
     return watersheds
+
+
+def _polygons_only(shapes: np.ndarray) -> np.ndarray:
+    """With an empty polygon in place of each shape that has no area."""
+    is_flat = (shapely.get_dimensions(shapes) < 2) | shapely.is_empty(shapes)
+    return np.where(is_flat, shapely.Polygon(), shapes)
 
 
 def _linked_names(
@@ -213,17 +333,18 @@ def _names(frame: gpd.GeoDataFrame, name_column: str | None) -> list[str]:
 
 
 def watershed_zones(watersheds: Watersheds, grid: GeoBox) -> Zones:
-    shapes, crs = watersheds.region.shapes, watersheds.region.crs
-    in_pixels = shapes_to_pixels(shapes, crs, grid)
-    broken = shapely.is_geometry(in_pixels) & ~shapely.is_valid(in_pixels)
-    in_pixels[broken] = shapely.make_valid(in_pixels[broken], method="structure")
-    leaves = ~shapely.covers(box_of(whole(grid)).buffer(1e-6), in_pixels)
-    whole_m2 = np.full(len(shapes), np.nan)
-    whole_m2[leaves] = shape_areas_m2(shapes[leaves], crs, grid)
-    outlines = gpd.GeoSeries(shapes, crs=crs.proj)
-    return Zones(
-        grid, watersheds.names, outlines, in_pixels, whole_m2, drainage=watersheds.drainage
+    outlines, crs = watersheds.outlines, watersheds.outlines.crs
+    held = None if outlines.is_large else placed(outlines.shapes(), crs, grid)
+    boxes = outlines.boxes_on(grid) if held is None else shapely.bounds(held)
+    whole_m2 = np.full(len(outlines), np.nan)
+    zones = Zones(
+        grid, watersheds.names, outlines, boxes, held, whole_m2, drainage=watersheds.drainage
     )
+    extent = box_of(whole(grid))
+    for batch in outlines.batches(np.flatnonzero(~boxes_within(boxes, extent.bounds))):
+        leaves = batch[~shapely.covers(extent.buffer(1e-6), zones.in_pixels(batch))]
+        whole_m2[leaves] = shape_areas_m2(outlines.shapes(leaves), crs, grid)
+    return zones
 
 
 def planning_cells(grid: GeoBox, cell_size_m: float | None = None) -> Zones:
@@ -251,5 +372,6 @@ def planning_cells(grid: GeoBox, cell_size_m: float | None = None) -> Zones:
     windows = list(chunk_windows(grid, height, width))
     names = [f"r{r.start // height + 1:03}c{c.start // width + 1:03}" for r, c in windows]
     in_pixels = np.array([box_of(window) for window in windows])
-    outlines = gpd.GeoSeries(on_map(in_pixels, grid), crs=crs_of(grid).proj)
-    return Zones(grid, names, outlines, in_pixels, np.full(len(names), np.nan), are_cells=True)
+    outlines = Outlines.of(on_map(in_pixels, grid), crs_of(grid))
+    boxes, whole_m2 = shapely.bounds(in_pixels), np.full(len(names), np.nan)
+    return Zones(grid, names, outlines, boxes, in_pixels, whole_m2, are_cells=True)

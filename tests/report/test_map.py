@@ -14,6 +14,7 @@ from stormgrid.report.render import render
 from stormgrid.report.shading import shade
 from stormgrid.report.thumbnails import GAP
 from stormgrid.report.watershed_table import WatershedTable, text_column
+from stormgrid.zonal.zones import planning_cells
 from tests.report.test_pages import browser, visit  # noqa: F401
 
 MARKUP = "</script><b>east"
@@ -22,11 +23,10 @@ MARKUP = "</script><b>east"
 def cells(across, down, side=10):
     """A map of square cells, whose TSS rises to the last and whose TP falls."""
     grid = GeoBox((down * side, across * side), Affine(30, 0, 5e5, 0, -30, 4e6), "EPSG:32617")
-    top, left = np.indices((down, across)).reshape(2, -1) * side
-    names = [MARKUP, *(f"Cell number {at}" for at in range(1, len(top)))]
-    view, rising = MapView(grid, -(-across * side // 1000), ["TSS", "TP"]), np.arange(len(top))
+    names = [MARKUP, *(f"Cell number {at}" for at in range(1, across * down))]
+    view, rising = MapView(grid, -(-across * side // 1000), ["TSS", "TP"]), np.arange(across * down)
     view.add_watersheds(
-        shapely.box(left, top, left + side, top + side),
+        view.drawn(planning_cells(grid, 30 * side), rising),
         names,
         {"TSS": rising, "TP": rising[::-1]},
         {"TSS": rising[:-6:-1].tolist(), "TP": rising[:5].tolist()},

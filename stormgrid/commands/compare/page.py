@@ -113,11 +113,11 @@ def compare_page(
     view = MapView(grid, -(-max(grid.shape) // 1_000), record["pollutants"])
     lead = f"{load_column(view.pollutant)}_change"
     shown = most_telling(changes, changes[lead].abs(), len(view.pollutants))
-    view.add_outlines(zones.in_pixels[shown.index])
+    view.add_outlines(view.drawn(zones, shown.index)[:])
     leaders = {
         name: largest_changes(changes[f"{load_column(name)}_change"]) for name in view.pollutants
     }
-    view.add_names(zones.in_pixels[changes.index], changes["watershed"].tolist(), leaders)
+    view.add_names(view.drawn(zones, changes.index), changes["watershed"].tolist(), leaders)
     view.ranks_title = "Largest changes"
     for name in view.pollutants:
         add_changes(

@@ -44,10 +44,10 @@ def impervious_page(
     view.add("Imagery", "Imagery", [], photograph(list(pictures["rgb"])))
     view.add_confidence(pictures["confidence"])
     shown = most_telling(totals, totals["impervious"], 1)
-    view.add_outlines(zones.in_pixels[shown.index])
+    view.add_outlines(view.drawn(zones, shown.index)[:])
     paved = totals["impervious_ha"].reset_index(drop=True)
     leaders = paved[paved > 0].nlargest(5).index.tolist() if len(totals) > 1 else []
-    view.add_names(zones.in_pixels[totals.index], totals["watershed"].tolist(), {"": leaders})
+    view.add_names(view.drawn(zones, totals.index), totals["watershed"].tolist(), {"": leaders})
     view.ranks_title = "Most impervious surface"
 
     def area(hectares: float | None) -> str:

@@ -42,6 +42,7 @@ from stormgrid.report.thumbnails import Thumbnails
 from stormgrid.report.units import SYSTEMS
 from stormgrid.stages.area import AreaStage, Domain
 from stormgrid.stages.base import Cost, MainTable, Plan, Run, Stage
+from stormgrid.stages.mosaic import fill_with_zones, staging_for
 from stormgrid.stages.report import ReportConfig
 from stormgrid.stages.totals import OUTLINES
 from stormgrid.zonal.sums import ZonalSums
@@ -150,19 +151,19 @@ class ImperviousStage(Stage):
         domain = run.plan[Domain]
         planes = replace(self.training.planes, grid=domain.grid)
         mapper = mapper_of(model, planes, self.config.classes, self.roads)
-        task = ImperviousTask(mapper, domain.tiles)
+        task, staging = ImperviousTask(mapper, domain.tiles), staging_for(run.plan)
         jobs = [
-            Job(window, PhotoChunk(domain.zones.under(window), domain.tiles.under(window)))
+            Job(window, PhotoChunk(staging.under(window), domain.tiles.under(window)))
             for window in domain.mapped_windows
         ]
         schema = DatasetSchema(domain.grid, LAYERS, {}, noted(self.note))
         store = store_for(run.folder / STORE, schema, domain.chunk)
-        return run.session.fill("Mapping surfaces", store, schema, task, jobs)
+        return fill_with_zones(run, staging, "Mapping surfaces", store, schema, task, jobs)
 
 
 def _write_outlines(run: Run, domain: Domain) -> None:
     """The store holds whole tiles, so `assess` needs these to count only what lies inside."""
-    shapes = gpd.GeoSeries(domain.zones.in_pixels, crs=crs_of(domain.grid).proj)
+    shapes = gpd.GeoSeries(domain.zones.in_pixels(), crs=crs_of(domain.grid).proj)
     placed = shapes.affine_transform(domain.grid.affine.to_shapely())
     outlines = gpd.GeoDataFrame({"watershed": list(domain.zones.names)}, geometry=placed)
     with run.folder.writing(OUTLINES) as path:

@@ -12,8 +12,8 @@ from stormgrid.impervious.mapping import LAYERS, Mapper
 from stormgrid.impervious.planes import PhotoPlanes
 from stormgrid.landuse.training.sampling import ChunkFunction
 from stormgrid.report.thumbnails import Thumbnails, in_steps
+from stormgrid.zonal.staged import JobZones, on_worker
 from stormgrid.zonal.sums import ZonalStats
-from stormgrid.zonal.zones import ChunkZones
 
 AREAS = "areas"
 PERVIOUS, IMPERVIOUS, NODATA = range(3)  # the classes that those are summed by
@@ -32,7 +32,7 @@ class OverPhoto:
 
 
 class PhotoChunk(NamedTuple):
-    zones: ChunkZones
+    zones: JobZones
     tiles: np.ndarray
 
 
@@ -47,7 +47,7 @@ class ImperviousTask:
         rgb = layers.pop("rgb")
         for name, layer in LAYERS.items():
             layers[name] = self.tiles.blank(window, layers[name], layer.encoding.fill)
-        stats = ZonalStats(thumbnails.grid, window, job.payload.zones)
+        stats = ZonalStats(thumbnails.grid, window, on_worker(job.payload.zones, thumbnails.grid))
         areas = stats.sum(layers["impervious"].clip(max=NODATA), NODATA + 1)
         shown = {
             "impervious": layers["impervious"][at],

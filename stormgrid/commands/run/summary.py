@@ -7,7 +7,7 @@ from rich.console import Console
 from stormgrid.commands.run.plan_summary import show_treatment_plan
 from stormgrid.commands.summary import show_accuracy, show_cost, show_grid, show_levels, show_result
 from stormgrid.engine.console import text_table
-from stormgrid.engine.run_record import RunResult
+from stormgrid.engine.run_record import RunResult, plain_totals
 from stormgrid.loads.ranking import first_to_look_at
 from stormgrid.loads.units import load_column, load_unit
 from stormgrid.report.intervals import (
@@ -129,7 +129,7 @@ def _show_variants(console: Console, record: dict[str, Any], pollutant: str) -> 
 
 
 def _show_ranking(console: Console, result: RunResult, pollutant: str) -> None:
-    totals, column, unit = result.totals, load_column(pollutant), load_unit(pollutant)
+    totals, column, unit = plain_totals(result), load_column(pollutant), load_unit(pollutant)
     show, period = load_precision(result.record, pollutant), result.record["period"]
     rows = [
         (

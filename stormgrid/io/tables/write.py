@@ -1,8 +1,10 @@
 """Write tables whose text no spreadsheet will run as a formula."""
 
+import codecs
 import csv
 import io
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,7 @@ from stormgrid.errors import warn
 from stormgrid.io.tables.read import NUMBER
 
 _MOST_SHEET_ROWS = 1_048_575
+_ROWS_AT_ONCE = 5_000
 
 
 def _as_text(text: str) -> str:
@@ -31,18 +34,29 @@ def _cells(column: pd.Series) -> list[str]:
 
 
 def csv_bytes(frame: pd.DataFrame) -> bytes:
-    """UTF-8, with nodata left blank. Excel needs a byte-order mark to show other than ASCII."""
-    writer = csv.writer(buffer := io.StringIO())
-    writer.writerow(map(_as_text, frame.columns))
-    for start in range(0, len(frame), 10_000):
-        writer.writerows(
-            zip(
-                *(_cells(column) for _, column in frame[start : start + 10_000].items()),
-                strict=True,
-            )
-        )
-    text = buffer.getvalue()
-    return text.encode("utf-8" if text.isascii() else "utf-8-sig")
+    return b"".join(csv_pieces(lambda: [frame]))
+
+
+def csv_pieces(parts: Callable[[], Iterable[pd.DataFrame]]) -> Iterator[bytes]:
+    """A table that comes in parts, as UTF-8 with nodata left blank. The parts are taken twice."""
+    if not all(map(_is_ascii, parts())):
+        yield codecs.BOM_UTF8  # Excel needs it to show other than ASCII
+    for number, frame in enumerate(parts()):
+        if number == 0:
+            yield _lines([map(_as_text, frame.columns)])
+        for start in range(0, len(frame), _ROWS_AT_ONCE):
+            rows = frame[start : start + _ROWS_AT_ONCE]
+            yield _lines(zip(*(_cells(column) for _, column in rows.items()), strict=True))
+
+
+def _is_ascii(frame: pd.DataFrame) -> bool:
+    texts = (column.unique() for _, column in frame.items() if column.dtype.kind not in "biuf")
+    return all(str(text).isascii() for each in chain([frame.columns], texts) for text in each)
+
+
+def _lines(rows: Iterable[Iterable[str]]) -> bytes:
+    csv.writer(buffer := io.StringIO()).writerows(rows)
+    return buffer.getvalue().encode()
 
 
 def read_own_csv(data: bytes, text_columns: tuple[str, ...]) -> pd.DataFrame:

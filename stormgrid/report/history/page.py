@@ -147,9 +147,9 @@ def _add_watersheds(
     changes = {name: trends[f"{load_column(name)}_change"] for name in view.pollutants}
     importance = changes.get(view.pollutant, trends["compared_ha"]).abs()
     shown = most_telling(trends, importance, len(view.pollutants))
-    view.add_outlines(zones.in_pixels[shown.index])
+    view.add_outlines(view.drawn(zones, shown.index)[:])
     leaders = {name: largest_changes(own) for name, own in changes.items() if len(trends) > 1}
-    view.add_names(zones.in_pixels[trends.index], trends["watershed"].tolist(), leaders)
+    view.add_names(view.drawn(zones, trends.index), trends["watershed"].tolist(), leaders)
     view.ranks_title = "Largest changes"
     if zones.are_cells:  # their names would hide the land that the slider shows
         view.places = []

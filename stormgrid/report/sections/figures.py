@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from stormgrid.loads.ranking import priority_ranks
-from stormgrid.loads.units import load_column
+from stormgrid.loads.totals import Totals
 from stormgrid.report.intervals import load_precision, precision
 from stormgrid.report.numbers import figure, percent, rounded, span
 from stormgrid.report.units import DisplayUnits, Unit
@@ -74,7 +74,7 @@ def is_area_drawn(record: Mapping[str, Any], are_cells: bool) -> bool:
 class Figures:
     record: Mapping[str, Any]
     watersheds: pd.DataFrame  # indexed by the zone's position
-    sources: pd.DataFrame  # likewise, with each land use's position as `of_class`
+    totals: Totals
     class_names: list[str]
     units: DisplayUnits
     are_cells: bool
@@ -94,9 +94,7 @@ class Figures:
 
     @cached_property
     def by_class(self) -> pd.DataFrame:
-        columns = ["area_ha", "runoff_m3", *map(load_column, self.record["pollutants"])]
-        groups = self.sources.groupby("of_class")[columns]
-        return groups.sum().where(groups.count().eq(groups.size(), axis=0))
+        return self.totals.by_class()
 
     def leaders(self, pollutant: str, count: int = 5) -> pd.DataFrame:
         return self.watersheds.loc[self.ranks[pollutant].dropna().nsmallest(count).index]

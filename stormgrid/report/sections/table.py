@@ -2,7 +2,9 @@
 
 import json
 from collections import defaultdict
+from functools import reduce
 
+import numpy as np
 import pandas as pd
 
 from stormgrid.loads.units import load_column
@@ -27,7 +29,7 @@ def shown_rows(figures: Figures, lead: str) -> pd.DataFrame:
     frame = figures.watersheds
     if not lead:
         return most_telling(frame, frame["runoff_m3"], 0)
-    best = pd.DataFrame(figures.ranks).min(axis=1)
+    best = reduce(np.fmin, figures.ranks.values())
     shown = most_telling(frame, -best, len(figures.ranks))
     return shown.loc[figures.ranks[lead][shown.index].sort_values(kind="stable").index]
 
@@ -96,7 +98,9 @@ def _sources(figures: Figures, frame: pd.DataFrame) -> list[list[list[float | No
     factors = {"of_class": 1, "area_ha": units.area.factor} | {
         load_column(name): units.mass(name).factor for name in figures.record["pollutants"]
     }
-    own = figures.sources.loc[figures.sources.index.isin(frame.index), list(factors)]
+    sums = figures.totals.sums
+    entries = np.flatnonzero(np.isin(sums.zone, frame.index))
+    own = figures.totals.sources_of(entries).assign(of_class=sums.of_class[entries])[list(factors)]
     rows = json.loads((own * list(factors.values())).to_json(orient="values", double_precision=5))
     by_zone = defaultdict(list)
     for zone, row in zip(own.index, rows, strict=True):

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from stormgrid.engine.checkpoints import Arrays, Job
-from stormgrid.grid.windows import Window
 from stormgrid.io.zarr.schema import Variable
 from stormgrid.landuse.legend import Legend
 from stormgrid.loads.crosswalk import Crosswalk
@@ -17,6 +16,7 @@ from stormgrid.stages.history.scenes import YearlyImagery
 from stormgrid.stages.history.years import Years
 from stormgrid.stages.mosaic import MosaicChunk, MosaicStage
 from stormgrid.stages.steps import CLASSES, Block, FusedSteps, Step
+from stormgrid.zonal.staged import JobZones
 
 HISTORY = "history.zarr"
 _BYTES_PER_PIXEL_AND_YEAR = 24  # classes, codes, flags and imperviousness, with their copies
@@ -75,14 +75,14 @@ class HistoryStoreStage(MosaicStage):
         self._fill(run, HISTORY, "Joining the years")
         run.record.update(self.describe(run.plan))
 
-    def _job(self, plan: Plan, steps: FusedSteps, window: Window) -> Job[MosaicChunk]:
+    def _job(self, plan: Plan, steps: FusedSteps, zones: JobZones) -> Job[MosaicChunk]:
         """A chunk depends on every year's scenes, and any year's may show it."""
-        job = super()._job(plan, steps, window)
+        job = super()._job(plan, steps, zones)
         if (imagery := plan.get(YearlyImagery)) is None:
             return job
-        is_shown = any(own.composite.reaches(window) for own in imagery.by_year.values())
+        is_shown = any(own.composite.reaches(job.window) for own in imagery.by_year.values())
         chunk = job.payload._replace(
             scenes_key=imagery.keys_under(job.payload.padded),
             has_source=job.payload.has_source and is_shown,
         )
-        return Job(window, chunk)
+        return Job(job.window, chunk)

@@ -41,7 +41,7 @@ class YearlyTotalsStage(Stage):
         tables, overall = {}, {}
         for year in years.totalled:
             totals = _totals_of(year, models[year], plan)
-            tables[year] = pd.DataFrame(totals.table.drop(columns="geometry"), copy=False)
+            tables[year] = totals.table
             tables[year].index = pd.Index(totals.zone_numbers)
             overall[year] = totals.overall
         labels = table_labels(plan)
