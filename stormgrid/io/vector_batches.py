@@ -1,7 +1,7 @@
 """Read a layer's shapes a batch at a time, so that they are never all in memory."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pyogrio
 import shapely
+from pyogrio.errors import DataLayerError
 
 from stormgrid.grid.packed_outlines import in_batches
 from stormgrid.io.tables import points
@@ -95,12 +96,20 @@ def _batches(path: str, number: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
                     use_pyarrow=True,
                 )
             )
-        for batch in reader:
+        for batch in _or_failing(reader):
             ids, packed = (batch[at].to_numpy(zero_copy_only=False) for at in (0, 1))
             shapes = _plain_shapes(packed)
             if shapes is None:  # GDAL turns curves into straight edges, but not in a stream
                 shapes = read_shapes(path, number, fids=ids).geometry.to_numpy()
             yield ids, shapes
+
+
+def _or_failing(reader: Iterable[Any]) -> Iterator[Any]:
+    """A stream that breaks off fails as any other read of a layer does."""
+    try:
+        yield from reader
+    except OSError as error:
+        raise DataLayerError(str(error)) from None
 
 
 def _plain_shapes(packed: np.ndarray) -> np.ndarray | None:
