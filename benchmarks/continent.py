@@ -6,114 +6,24 @@ scenes, and the client has the whole catalog. Usage: continent.py [scenes] [wate
 """
 
 import json
-import os
-import socket
-import subprocess
 import sys
 import tempfile
-import time
-from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import NamedTuple
 from urllib.request import urlopen
 
 import geopandas as gpd
+import many_watersheds
 import numpy as np
-import psutil
 import rasterio
+import scheduler
 import shapely
 from catalog_server import N_PATHS, N_ROWS, NORTH, STEP_M, WEST, serving_catalog
+from cluster import bucket, cluster, run_on, show_memory
 from harness import at_most
+from projection import Parts, project
 
 WIDTH_M, HEIGHT_M, CHUNK_M = STEP_M * (N_PATHS - 1), STEP_M * (N_ROWS - 1), 30 * 1_024
-QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-ON_LOOPBACK = {
-    "AWS_ACCESS_KEY_ID": "test",
-    "AWS_SECRET_ACCESS_KEY": "test",
-    "AWS_REGION": "us-east-1",
-    "AWS_EC2_METADATA_DISABLED": "true",
-    "NO_PROXY": "127.0.0.1",
-}
-
-
-class Measured(NamedTuple):
-    cpu_seconds: float
-    peak_gb: float
-    worker_cpu_seconds: float
-    worker_peak_gb: float
-    record: dict
-
-
-@contextmanager
-def started(*arguments):
-    process = psutil.Popen([sys.executable, "-m", *map(str, arguments)], **QUIET)
-    try:
-        yield process
-    finally:
-        for each in (*process.children(True), process):
-            with suppress(psutil.Error):
-                each.kill()
-
-
-@contextmanager
-def bucket():
-    """moto's server, with the environment that leads to it."""
-    import boto3
-
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    os.environ.update(ON_LOOPBACK, AWS_ENDPOINT_URL=f"http://127.0.0.1:{port}")
-    with started("moto.server", "-H", "127.0.0.1", "-p", port):
-        time.sleep(3)
-        boto3.client("s3", region_name="us-east-1").create_bucket(Bucket="results")
-        yield "s3://results"
-
-
-@contextmanager
-def cluster(folder, n_workers=2):
-    """A scheduler's file, and the process that its workers of 2 GiB descend from."""
-    (file := folder / "scheduler.json").unlink(missing_ok=True)
-    place = "--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--scheduler-file", file
-    size = "--nworkers", n_workers, "--nthreads", 1, "--memory-limit", "2GiB"
-    with (
-        started("distributed.cli.dask_scheduler", "--port", 0, *place),
-        started("distributed.cli.dask_worker", *place, *size) as workers,
-    ):
-        yield file, workers
-
-
-def peak_gb(process):
-    status = Path(f"/proc/{process.pid}/status").read_text()
-    return int(status.partition("VmHWM:")[2].split()[0]) / 1e6
-
-
-def run_on(scheduler, workers, *arguments):
-    """One command, and what it cost the client and the workers."""
-
-    def worker_seconds():
-        return sum(sum(each.cpu_times()[:2]) for each in workers.children(True))
-
-    before, output = worker_seconds(), scheduler.with_name("printed.json")
-    command = sys.executable, "-m", "stormgrid"
-    with output.open("w") as printed:
-        flags = "--scheduler", scheduler, "--json", "--quiet"
-        client = subprocess.Popen([*command, *arguments, *flags], stdout=printed)
-        # The peak that wait4 gives would include this process's own, from before the fork.
-        client_gb = 0
-        while not (ended := os.wait4(client.pid, os.WNOHANG))[0]:
-            with suppress(IndexError, OSError):
-                client_gb = peak_gb(client)
-            time.sleep(0.1)
-    _, status, used = ended
-    assert status == 0, output.read_text()
-    return Measured(
-        cpu_seconds=used.ru_utime + used.ru_stime,
-        peak_gb=client_gb,
-        worker_cpu_seconds=worker_seconds() - before,
-        worker_peak_gb=max(map(peak_gb, workers.children(True))),
-        record=json.loads(output.read_text()),
-    )
+FEW_CHUNKS, MANY_CHUNKS = 12, 72
 
 
 def write_pipeline(folder, url, output, n_chunks):
@@ -142,37 +52,50 @@ def write_pipeline(folder, url, output, n_chunks):
 
 
 def season(folder, output, n_scenes, n_chunks):
-    with serving_catalog(n_scenes) as url, cluster(folder) as (scheduler, workers):
+    """A run and an update with nothing new. Returns the run's cost, and its requests for scenes."""
+    with serving_catalog(n_scenes) as url, cluster(folder) as (address, workers):
         pipeline = write_pipeline(folder, url, f"{output}/{n_scenes}-{n_chunks}", n_chunks)
-        run = run_on(scheduler, workers, "run", pipeline)
+        run = run_on(address, workers, "run", pipeline)
         n_requests = json.load(urlopen(f"{url}/counts"))
-        update = run_on(scheduler, workers, "update", pipeline)
+        update = run_on(address, workers, "update", pipeline)
         n_asked = json.load(urlopen(f"{url}/counts"))
-    record = run.record
-    print(f"{n_scenes:,} scenes, {len(record['scenes']):,} used, {record['chunks']:,} chunks")
-    print(f"  the client {at_most(run.cpu_seconds, 60, ' CPU-s')}")
-    print(
-        f"  the client {at_most(run.peak_gb, 2, ' GB')}, estimated {record.get('client_memory_bytes', 0) / 1e9:.2f}"
-    )
-    print(
-        f"  a worker   {at_most(run.worker_peak_gb, 1.2, ' GB')}, estimated {record['peak_memory_bytes'] / 1e9:.2f}"
-    )
-    print(
-        f"  the workers {run.worker_cpu_seconds:.0f} CPU-s, {n_requests:,} requests for scenes' files"
-    )
-    print(f"  update     {at_most(update.cpu_seconds, 30, ' CPU-s')}, {n_asked} requests for them")
     assert not update.record["changed"]
-    return run
+    print(f"{n_scenes:,} scenes, {len(run.record['scenes']):,} used, {n_chunks} chunks")
+    print(f"  the client {at_most(run.cpu_seconds, 60, ' CPU-s')} {at_most(run.peak_gb, 2, ' GB')}")
+    print(f"  a worker   {at_most(run.worker_peak_gb, 1.2, ' GB')}")
+    print(f"  update     {at_most(update.cpu_seconds, 30, ' CPU-s')}, {n_asked} requests for files")
+    print(f"  the workers: {run.worker_cpu_seconds:.0f} CPU-s, {n_requests:,} requests for files")
+    show_memory(run)
+    return run, n_requests
 
 
 def scenes(folder):
+    """The client's CPU-seconds for the catalog, and what each further chunk costs."""
     with bucket() as output:
-        season(folder, output, 1_000, 40)
-        few, many = (season(folder, output, 10_000, n_chunks) for n_chunks in (40, 240))
-    per_chunk = (many.cpu_seconds - few.cpu_seconds) / 200
-    print(f"Each further chunk costs the client {1e3 * per_chunk:.1f} ms")
+        season(folder, output, 1_000, FEW_CHUNKS)
+        (few, n_few), (many, n_many) = (
+            season(folder, output, 10_000, n_chunks) for n_chunks in (FEW_CHUNKS, MANY_CHUNKS)
+        )
+    more = MANY_CHUNKS - FEW_CHUNKS
+    return {
+        "client_scenes": few.cpu_seconds,
+        "client_per_chunk": max(many.cpu_seconds - few.cpu_seconds, 0) / more,
+        "worker_per_chunk": (many.worker_cpu_seconds - few.worker_cpu_seconds) / more,
+        "requests_per_chunk": (n_many - n_few) / more,
+    }
+
+
+def main(folder, wanted):
+    parts = scenes(folder) if "scenes" in wanted else {}
+    if "watersheds" in wanted:
+        parts["client_watersheds"] = many_watersheds.main()[87_000, 1_760].cpu_seconds
+    if "scheduler" in wanted:
+        parts["busy_share"], _ = scheduler.main()
+    print(parts)
+    if len(parts) == len(Parts._fields):
+        project(Parts(**parts))
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        scenes(Path(scratch))
+        main(Path(scratch), sys.argv[1:] or ("scenes", "watersheds", "scheduler"))

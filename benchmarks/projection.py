@@ -42,7 +42,8 @@ def project(parts, n_looks=12):
     tile_bytes, tile_seconds = real_tile()
     n_tiles = N_CHUNKS * n_looks * N_BANDS * TILES_PER_LOOK * CLOUD_WASTE
     n_requests = N_CHUNKS * parts.requests_per_chunk * CLOUD_WASTE
-    print(f"With {n_looks} looks: {n_tiles * tile_bytes / 1e12:.1f} TB in {n_requests / 1e6:.0f} million requests")
+    n_bytes = n_tiles * tile_bytes
+    print(f"{n_looks} looks: {n_bytes / 1e12:.1f} TB in {n_requests / 1e6:.0f} million requests")
     for n_cores in (100, 1_000):
         on_workers = {
             "decoding real tiles": n_tiles * tile_seconds,
@@ -51,9 +52,9 @@ def project(parts, n_looks=12):
         }
         terms = {name: seconds / n_cores for name, seconds in on_workers.items()}
         working = sum(terms.values())
-        transfer = n_tiles * tile_bytes / (n_cores * LINK_BYTES_PER_SECOND)
+        transfer = n_bytes / (n_cores * LINK_BYTES_PER_SECOND)
         terms |= {
-            f"the network's {transfer:.0f} s, beyond the work that hides it": max(transfer - working, 0),
+            f"the network's {transfer:.0f} s, less what work hides": max(transfer - working, 0),
             "idle workers": max(working, transfer) * (1 / parts.busy_share - 1),
             "the client: scenes": parts.client_scenes,
             "the client: chunks": N_CHUNKS * parts.client_per_chunk,

@@ -33,7 +33,7 @@ _PLAIN_TYPES = {f"{kind}{bits}" for kind in ("int", "uint") for bits in (8, 16, 
 
 
 def remember_catalog(items: list[pystac.Item], catalog: str | Path) -> None:
-    """Name the profile on the items, over anything that the server put there. It holds no secret."""
+    """Name the profile on the items, over whatever the server put there. It holds no secret."""
     place = redact(str(catalog)) if is_url(str(catalog)) else str(Path(catalog).absolute())
     name = built_in_name(catalog) or place
     for item in items:

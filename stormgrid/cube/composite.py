@@ -175,7 +175,7 @@ class Composite:
         return list(self.scenes.take(self._positions(step, window)))
 
     def deciding(self, step: int, window: Window) -> np.ndarray:
-        """The positions of those scenes, and of any beside it that help to tell roofs from cloud."""
+        """The positions of the scenes over a window, and of any that help to tell its roofs."""
         own = self._positions(step, window)
         has_enough_days = self._n_days(own) >= FEWEST_DAYS
         return self._positions(step, with_halo(window)) if has_enough_days else own

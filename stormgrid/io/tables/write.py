@@ -3,7 +3,7 @@
 import codecs
 import csv
 import io
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -32,18 +32,24 @@ def _cells(column: pd.Series) -> list[str]:
 
 
 def csv_bytes(frame: pd.DataFrame) -> bytes:
-    return b"".join(csv_pieces(frame))
+    return b"".join(csv_pieces(lambda: [frame]))
 
 
-def csv_pieces(frame: pd.DataFrame) -> Iterator[bytes]:
-    """UTF-8, with nodata left blank. Excel needs a byte-order mark to show other than ASCII."""
+def csv_pieces(parts: Callable[[], Iterable[pd.DataFrame]]) -> Iterator[bytes]:
+    """A table that comes in parts, as UTF-8 with nodata left blank. The parts are taken twice."""
+    if not all(map(_is_ascii, parts())):
+        yield codecs.BOM_UTF8  # Excel needs it to show other than ASCII
+    for number, frame in enumerate(parts()):
+        if number == 0:
+            yield _lines([map(_as_text, frame.columns)])
+        for start in range(0, len(frame), _ROWS_AT_ONCE):
+            rows = frame[start : start + _ROWS_AT_ONCE]
+            yield _lines(zip(*(_cells(column) for _, column in rows.items()), strict=True))
+
+
+def _is_ascii(frame: pd.DataFrame) -> bool:
     texts = (column.unique() for _, column in frame.items() if column.dtype.kind not in "biuf")
-    if not all(str(text).isascii() for each in chain([frame.columns], texts) for text in each):
-        yield codecs.BOM_UTF8
-    yield _lines([map(_as_text, frame.columns)])
-    for start in range(0, len(frame), _ROWS_AT_ONCE):
-        rows = frame[start : start + _ROWS_AT_ONCE]
-        yield _lines(zip(*(_cells(column) for _, column in rows.items()), strict=True))
+    return all(str(text).isascii() for each in chain([frame.columns], texts) for text in each)
 
 
 def _lines(rows: Iterable[Iterable[str]]) -> bytes:

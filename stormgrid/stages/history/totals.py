@@ -72,14 +72,14 @@ class YearlyTotalsStage(Stage):
         tables, overall, labels = {}, {}, table_labels(plan)
         for year in years.totalled:
             totals = _totals_of(year, models[year], plan)
-            tables[year] = pd.DataFrame(totals.table.drop(columns="geometry"), copy=False)
+            tables[year] = totals.table
             tables[year].index = pd.Index(totals.zone_numbers)
             tables[year] = _as_rows_of(year, tables[year], labels)
             overall[year] = totals.overall
         table = _long_table(tables, years.asked, labels)
         plan.provide(MainTable(table))
         with run.folder.writing(HISTORY_TABLE) as path, path.open("wb") as file:
-            file.writelines(csv_pieces(table))
+            file.writelines(csv_pieces(lambda: [table]))
         shown = (
             "coverage",
             "inferred_share",
