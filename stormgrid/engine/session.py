@@ -1,7 +1,7 @@
 """What every command's heavy part shares: a locked folder, workers, and stores that resume."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -111,10 +111,16 @@ class Session:
         schema: DatasetSchema,
         task: ChunkTask,
         jobs: Sequence[Job[Any]],
+        serving: Callable[[list[Job[Any]]], AbstractContextManager[Any]] = nullcontext,
     ) -> list[ChunkResult]:
-        """Make the chunks that a store lacks, and mark it complete. Returns every job's result."""
+        """Make the chunks that a store lacks, and mark it complete. Returns every job's result.
+
+        `serving` is given the unfinished jobs, and keeps any files that they need while they run.
+        """
         opened = self.resume(store, schema, task, jobs)
-        return opened.finish(self.workers.each(doing, opened.writing(task), opened.jobs_left))
+        with serving([job for _, job in opened.jobs_left]):
+            made = self.workers.each(doing, opened.writing(task), opened.jobs_left)
+        return opened.finish(made)
 
 
 @contextmanager

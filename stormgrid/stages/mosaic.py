@@ -1,18 +1,17 @@
 """The mosaic: every stage's steps, fused into one task per chunk."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 from odc.geo.geobox import GeoBox
 
-from stormgrid.engine.checkpoints import Arrays, ChunkResult, ChunkTask, Job
+from stormgrid.engine.checkpoints import Arrays, ChunkResult, Job
 from stormgrid.grid.tile_mask import TileMask
 from stormgrid.grid.windows import Window, pad_within, shape_of
 from stormgrid.io.storage.paths import LocalPath
 from stormgrid.io.zarr.checksums import WORK
-from stormgrid.io.zarr.chunks import Store
 from stormgrid.io.zarr.metadata import store_for
 from stormgrid.io.zarr.schema import DatasetSchema, noted
 from stormgrid.loads.crosswalk import Crosswalk
@@ -152,28 +151,12 @@ class MosaicStage(Stage):
         jobs = [self._job(plan, steps, staging.under(window)) for window in domain.mapped_windows]
         jobs = [job for job in jobs if job.payload.has_source or len(job.payload.zones.indices)]
         task = MosaicTask(domain.grid, steps)
-        results = fill_with_zones(run, staging, doing, store, schema, task, jobs)
+        results = run.session.fill(doing, store, schema, task, jobs, staging.serving)
         return plan.provide(Mosaic(schema, results))
 
 
 def staging_for(plan: Plan) -> Staging:
     return Staging(plan[Domain].zones, plan.folder / WORK / "outlines")
-
-
-def fill_with_zones(
-    run: Run,
-    staging: Staging,
-    doing: str,
-    store: Store,
-    schema: DatasetSchema,
-    task: ChunkTask,
-    jobs: Sequence[Job[Any]],
-) -> list[ChunkResult]:
-    """Fill a store from jobs that have `zones`. Only the outlines of unfinished jobs are staged."""
-    opened = run.session.resume(store, schema, task, jobs)
-    with staging.serving(job.payload.zones for _, job in opened.jobs_left):
-        made = run.session.workers.each(doing, opened.writing(task), opened.jobs_left)
-    return opened.finish(made)
 
 
 def mosaic_job(plan: Plan, steps: FusedSteps, zones: JobZones) -> Job[MosaicChunk]:

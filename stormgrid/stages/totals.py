@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from stormgrid.engine.checkpoints import ChunkResult
-from stormgrid.io.storage.paths import LocalPath
 from stormgrid.io.tables.write import csv_pieces
 from stormgrid.io.zarr.schema import Variable
 from stormgrid.loads.class_properties import ClassProperties
@@ -100,7 +99,6 @@ class TotalsStage(Stage):
             + min(
                 _WRITING_BYTES, 100 * per_row * n_rows + 8 * int(domain.zones.outlines.sizes.sum())
             ),
-            requests=0 if isinstance(plan.folder.place, LocalPath) else 8 * len(self.files),
         )
 
     def steps(self, plan: Plan) -> list[Step]:

@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 from uuid import uuid4
 
 import numpy as np
@@ -105,8 +106,9 @@ class Staging:
         return 2 * len(self._contents) + sum(map(len, read))
 
     @contextmanager
-    def serving(self, wanted: Iterable[JobZones]) -> Iterator[None]:
-        """Within the block, the pages that these jobs need are in the folder."""
+    def serving(self, jobs: Iterable[Any]) -> Iterator[None]:
+        """Within the block, the pages that these jobs' `zones` need are in the folder."""
+        wanted = (job.payload.zones for job in jobs)
         staged = (each for each in wanted if isinstance(each, StagedZones))
         pages = {number: place for each in staged for number, place in each.pages.items()}
 

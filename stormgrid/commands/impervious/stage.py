@@ -42,7 +42,7 @@ from stormgrid.report.thumbnails import Thumbnails
 from stormgrid.report.units import SYSTEMS
 from stormgrid.stages.area import AreaStage, Domain
 from stormgrid.stages.base import Cost, MainTable, Plan, Run, Stage
-from stormgrid.stages.mosaic import fill_with_zones, staging_for
+from stormgrid.stages.mosaic import staging_for
 from stormgrid.stages.report import ReportConfig
 from stormgrid.stages.totals import OUTLINES
 from stormgrid.zonal.sums import ZonalSums
@@ -158,7 +158,7 @@ class ImperviousStage(Stage):
         ]
         schema = DatasetSchema(domain.grid, LAYERS, {}, noted(self.note))
         store = store_for(run.folder / STORE, schema, domain.chunk)
-        return fill_with_zones(run, staging, "Mapping surfaces", store, schema, task, jobs)
+        return run.session.fill("Mapping surfaces", store, schema, task, jobs, staging.serving)
 
 
 def _write_outlines(run: Run, domain: Domain) -> None:
