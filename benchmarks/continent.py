@@ -52,7 +52,7 @@ def write_pipeline(folder, url, output, n_chunks):
 
 
 def season(folder, output, n_scenes, n_chunks):
-    """A run and an update with nothing new. Returns the run's cost, and its requests for scenes."""
+    """A run and an update with nothing new. Returns the run's cost."""
     with serving_catalog(n_scenes) as url, cluster(folder) as (address, workers):
         pipeline = write_pipeline(folder, url, f"{output}/{n_scenes}-{n_chunks}", n_chunks)
         run = run_on(address, workers, "run", pipeline)
@@ -66,22 +66,19 @@ def season(folder, output, n_scenes, n_chunks):
     print(f"  update     {at_most(update.cpu_seconds, 30, ' CPU-s')}, {n_asked} requests for files")
     print(f"  the workers: {run.worker_cpu_seconds:.0f} CPU-s, {n_requests:,} requests for files")
     show_memory(run)
-    return run, n_requests
+    return run
 
 
 def scenes(folder):
     """The client's CPU-seconds for the catalog, and what each further chunk costs."""
     with bucket() as output:
         season(folder, output, 1_000, FEW_CHUNKS)
-        (few, n_few), (many, n_many) = (
-            season(folder, output, 10_000, n_chunks) for n_chunks in (FEW_CHUNKS, MANY_CHUNKS)
-        )
+        few, many = (season(folder, output, 10_000, n) for n in (FEW_CHUNKS, MANY_CHUNKS))
     more = MANY_CHUNKS - FEW_CHUNKS
     return {
         "client_scenes": few.cpu_seconds,
         "client_per_chunk": max(many.cpu_seconds - few.cpu_seconds, 0) / more,
         "worker_per_chunk": (many.worker_cpu_seconds - few.worker_cpu_seconds) / more,
-        "requests_per_chunk": (n_many - n_few) / more,
     }
 
 

@@ -1,15 +1,22 @@
 """Project a season of the conterminous United States from measured parts. It has never been run."""
 
+import tempfile
 import time
+from pathlib import Path
 from typing import NamedTuple
 
 import imagecodecs
 import numpy as np
 import rasterio
 from real_data import DATA
+from season import serving
+
+from stormgrid.io.remote.files import RemoteFile
+from stormgrid.io.storage.signing import Access
 
 N_CHUNKS = 8_700  # 7.8 million km2 of land in chunks of 1,024 pixels, and 5 % more along its edges
 N_BANDS, TILE = 7, 256
+TILES_PER_REQUEST, SMALL_REQUESTS = 5, 300  # a row of tiles; a chunk's headers, masks and writes
 TILES_PER_LOOK = 30  # of a band, under a chunk that is turned and shifted against them
 CLOUD_WASTE = 1.5  # assumed: tiles fetched for the gaps that clouds leave, per tile of 12 looks
 ROUND_TRIPS, ROUND_TRIP_SECONDS = 12, 0.03  # assumed: those that a chunk waits for, in one region
@@ -22,8 +29,7 @@ class Parts(NamedTuple):
     client_scenes: float
     client_per_chunk: float
     client_watersheds: float
-    worker_per_chunk: float  # masks, requests, stacking, the mosaic and writing, with cheap pixels
-    requests_per_chunk: float
+    worker_per_chunk: float  # headers, masks, stacking, the mosaic and writing, with cheap pixels
     busy_share: float
 
 
@@ -38,15 +44,27 @@ def real_tile():
     return len(packed), (time.process_time() - start) / 500
 
 
+def fetching_seconds(n_bytes):
+    """The CPU that one range request takes, on loopback and without TLS."""
+    with tempfile.TemporaryDirectory() as folder, serving(folder, 0) as url:
+        Path(folder, "a.tif").write_bytes(bytes(n_bytes))
+        file, start = RemoteFile(f"{url}/a.tif", Access()), time.process_time()
+        for _ in range(500):
+            file.read(0, n_bytes)
+        return (time.process_time() - start) / 500
+
+
 def project(parts, n_looks=12):
     tile_bytes, tile_seconds = real_tile()
+    request_seconds = fetching_seconds(TILES_PER_REQUEST * tile_bytes)
     n_tiles = N_CHUNKS * n_looks * N_BANDS * TILES_PER_LOOK * CLOUD_WASTE
-    n_requests = N_CHUNKS * parts.requests_per_chunk * CLOUD_WASTE
+    n_requests = n_tiles / TILES_PER_REQUEST + N_CHUNKS * SMALL_REQUESTS
     n_bytes = n_tiles * tile_bytes
     print(f"{n_looks} looks: {n_bytes / 1e12:.1f} TB in {n_requests / 1e6:.0f} million requests")
     for n_cores in (100, 1_000):
         on_workers = {
             "decoding real tiles": n_tiles * tile_seconds,
+            "fetching them": n_tiles / TILES_PER_REQUEST * request_seconds,
             "the workers' other work": N_CHUNKS * parts.worker_per_chunk,
             "waiting for round trips": N_CHUNKS * ROUND_TRIPS * ROUND_TRIP_SECONDS,
         }

@@ -12,13 +12,14 @@ import pystac
 from odc.geo.geobox import GeoBox
 
 from stormgrid.catalog.criteria import LAND_COVER, ROLE_PROPERTY, span_of
-from stormgrid.catalog.items import class_objects, extension, new_collection, new_item
+from stormgrid.catalog.items import class_objects, extension, new_catalog, new_collection, new_item
 from stormgrid.catalog.scenes import NOTE_PROPERTY
 from stormgrid.catalog.static import COLLECTION_PROPERTY
 from stormgrid.io.storage.urls import redact
 from stormgrid.io.zarr.schema import noted
 
 CATALOG, RESULTS, SOURCES = "catalog.json", "results.json", "scenes.json"
+COLLECTION = "collection.json"
 INDEX_ID = "stormgrid-index"  # of a catalog of scenes, which `index` writes under the same name
 UNDATED = "stormgrid:undated"  # the inputs state no date, so an item has that of its making
 _ITEM_TYPE = "application/geo+json"
@@ -116,7 +117,7 @@ def results_files(
     sources: Sequence[pystac.Item],
     note: str | None,
 ) -> dict[str, dict[str, Any]]:
-    """A run's item and its Collection, by file name. Links are relative, so the folder can move."""
+    """A run's item, Collection and Catalog, by file name. Links are relative, so they can move."""
     # The results date from the scenes, and not from the land cover that labelled them.
     scenes = [item for item in sources if item.properties.get(ROLE_PROPERTY) is None]
     maps = [item for item in sources if item.properties.get(ROLE_PROPERTY) == LAND_COVER]
@@ -134,8 +135,13 @@ def results_files(
     item["stac_extensions"].append(extension("classification", "2.0.0"))
     item["links"] = [_derived_from(source) for source in sources]
     description = described("Land use and stormwater pollutant loads from stormgrid.", note)
-    collection, items = new_collection(name, description, {RESULTS: item}, CATALOG)
-    return items | {CATALOG: collection}
+    collection, items = new_collection(name, description, {RESULTS: item}, COLLECTION)
+    # Programs open catalog.json as a Catalog, and pystac would refuse a Collection there.
+    for link in items[RESULTS]["links"]:
+        if link["rel"] in ("root", "parent"):
+            link["href"] = f"./{CATALOG}"
+    catalog = new_catalog(f"{name}-catalog", description, [f"./{RESULTS}"])
+    return items | {COLLECTION: collection, CATALOG: catalog}
 
 
 def _derived_from(source: pystac.Item) -> dict[str, str]:

@@ -11,10 +11,12 @@ from stormgrid.stages.area import Domain
 from stormgrid.stages.base import Plan, Run, Stage
 from stormgrid.stages.scenes import ScenesStage
 
+_LISTS = publish.CATALOG, publish.COLLECTION, publish.RESULTS  # of the other files
+
 
 @dataclass(frozen=True)
 class CatalogStage(Stage):
-    may_write = (publish.CATALOG, publish.RESULTS, publish.SOURCES)
+    may_write = (*_LISTS, publish.SOURCES)
 
     @classmethod
     def plan(cls, plan: Plan) -> Self:
@@ -37,7 +39,7 @@ class CatalogStage(Stage):
         documents = publish.results_files(
             name=publish.run_id(run.record),
             grid=plan[Domain].grid,
-            files=[RECORD, *(n for n in plan.files if n not in (publish.CATALOG, publish.RESULTS))],
+            files=[RECORD, *(n for n in plan.files if n not in _LISTS)],
             classes=dict(zip(flags["flag_values"], flags["flag_meanings"].split(), strict=True)),
             sources=[item for item in items if not (skipped and skipped & publish.files_of(item))],
             note=plan.note,

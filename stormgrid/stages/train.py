@@ -53,6 +53,8 @@ from stormgrid.stages.land_use import (
 
 TRAINED_WITH = "trained_with.json"  # the key of the settings that the folder's model came from
 _CACHE = "training.json"
+_FITTING_BYTES = 100_000_000  # with the usual number of samples
+_COUNTING_BYTES_PER_PIXEL = 160  # four threads place a chunk each on the labels
 _SAMPLING_BYTES = 250_000_000  # the batches round the samples, and the folds' tables
 
 
@@ -277,6 +279,7 @@ class TrainStage(Stage):
             tasks=passes * len(self.training.labelled.windows),
             bytes_to_read=self.training.bytes_beyond(plan[Domain].grid),
             task_bytes=_SAMPLING_BYTES + pixels * (8 * n_inputs + 40),
+            client_peak_bytes=_FITTING_BYTES + _COUNTING_BYTES_PER_PIXEL * pixels,
         )
 
     def check_pixels(self, plan: Plan) -> None:

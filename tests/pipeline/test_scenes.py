@@ -89,9 +89,10 @@ def test_a_model_refuses_another_kind_of_imagery(town, name, convert, reason):
 def test_the_results_are_valid_stac(town):
     stormgrid.run(town.pipeline())
     moved = town.out.rename(town.folder / "moved")
-    for name in ("catalog.json", "results.json"):
+    for name in ("catalog.json", "collection.json", "results.json"):
         assert_valid_stac(moved / name)
-    (item,) = pystac.Collection.from_file(moved / "catalog.json").get_items()
+    (item,) = pystac.Catalog.from_file(moved / "catalog.json").get_items()
+    assert [each.id for each in item.get_collection().get_items()] == [item.id]
     assert item.get_single_link("derived_from").href == str(town.folder / "town.json")
     mosaic = item.assets["mosaic"]
     assert {"value": 11, "name": "open_water"} in mosaic.extra_fields["classification:classes"]
