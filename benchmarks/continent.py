@@ -70,14 +70,13 @@ def season(folder, output, n_scenes, n_chunks):
 
 
 def scenes(folder):
-    """The client's CPU-seconds for the catalog, and what each further chunk costs."""
+    """The client's CPU-seconds for the catalog, and the workers' for each further chunk."""
     with bucket() as output:
         season(folder, output, 1_000, FEW_CHUNKS)
         few, many = (season(folder, output, 10_000, n) for n in (FEW_CHUNKS, MANY_CHUNKS))
     more = MANY_CHUNKS - FEW_CHUNKS
     return {
         "client_scenes": few.cpu_seconds,
-        "client_per_chunk": max(many.cpu_seconds - few.cpu_seconds, 0) / more,
         "worker_per_chunk": (many.worker_cpu_seconds - few.worker_cpu_seconds) / more,
     }
 
@@ -87,7 +86,8 @@ def main(folder, wanted):
     if "watersheds" in wanted:
         parts["client_watersheds"] = many_watersheds.main()[87_000, 1_760].cpu_seconds
     if "scheduler" in wanted:
-        parts["busy_share"], _ = scheduler.main()
+        parts["busy_share"], cpu_seconds = scheduler.main()
+        parts["client_per_job"] = cpu_seconds / scheduler.N_JOBS
     print(parts)
     if len(parts) == len(Parts._fields):
         project(Parts(**parts))

@@ -18,6 +18,7 @@ N_CHUNKS = 8_700  # 7.8 million km2 of land in chunks of 1,024 pixels, and 5 % m
 N_BANDS, TILE = 7, 256
 TILES_PER_REQUEST, SMALL_REQUESTS = 5, 300  # a row of tiles; a chunk's headers, masks and writes
 TILES_PER_LOOK = 30  # of a band, under a chunk that is turned and shifted against them
+JOB_COSTS = 4  # assumed: a job for the cube and one for the mosaic, and as much again to make them
 CLOUD_WASTE = 1.5  # assumed: tiles fetched for the gaps that clouds leave, per tile of 12 looks
 ROUND_TRIPS, ROUND_TRIP_SECONDS = 12, 0.03  # assumed: those that a chunk waits for, in one region
 LINK_BYTES_PER_SECOND = 10e9 / 8 / 16  # assumed: 10 Gbit/s for each 16 cores
@@ -27,7 +28,7 @@ class Parts(NamedTuple):
     """Measured CPU-seconds, and the share of their time that workers are kept busy."""
 
     client_scenes: float
-    client_per_chunk: float
+    client_per_job: float  # to send it and take its result
     client_watersheds: float
     worker_per_chunk: float  # headers, masks, stacking, the mosaic and writing, with cheap pixels
     busy_share: float
@@ -75,7 +76,7 @@ def project(parts, n_looks=12):
             f"the network's {transfer:.0f} s, less what work hides": max(transfer - working, 0),
             "idle workers": max(working, transfer) * (1 / parts.busy_share - 1),
             "the client: scenes": parts.client_scenes,
-            "the client: chunks": N_CHUNKS * parts.client_per_chunk,
+            "the client: chunks": N_CHUNKS * JOB_COSTS * parts.client_per_job,
             "the client: watersheds": parts.client_watersheds,
         }
         print(f"On {n_cores:,} cores: {sum(terms.values()) / 60:.1f} minutes (goal: 10 on 100)")

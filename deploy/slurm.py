@@ -14,7 +14,7 @@ from distributed import Client, Security
 
 import stormgrid
 
-GIB_PER_WORKER = 2  # a worker wants about 1.5 GB, and Dask pauses it at 80 % of its limit
+GIB_PER_WORKER = 2  # a worker may take 1.3 GB, and Dask pauses it at 80 % of its limit
 COMMANDS = {
     "run": "run",
     "history": "history",

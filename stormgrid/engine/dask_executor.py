@@ -9,10 +9,13 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import CancelledError, Future
 from contextlib import contextmanager
 from functools import cached_property
-from itertools import count, islice
+from itertools import count, groupby, islice
+from operator import itemgetter
 from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple
 from uuid import uuid4
+
+import numpy as np
 
 from stormgrid._version import __version__
 from stormgrid.engine.cluster_check import LOOK_SECONDS, Needs, Roster
@@ -25,6 +28,7 @@ from stormgrid.io.versions_seen import note_version
 WAIT_SECONDS = 600  # for a cluster's first worker
 _FEWEST_AHEAD, _AHEAD_PER_THREAD = 128, 4  # tasks at the scheduler, so its load stays small
 _MOST_JOBS_PER_TASK = 8
+_MESSAGE_BYTES = 4_000_000  # a larger one holds the scheduler up, and Dask warns of it
 _TASKS_LEFT_PER_THREAD = 4  # a task shrinks as the jobs run out, so that workers end together
 
 
@@ -129,6 +133,12 @@ class _Tasks:
             self._parcel = client.submit(bytes, packed, key=f"tables-{self._name}")
 
     def submit(self, batches: list[_Batch], workers: frozenset[str] | None) -> None:
+        sizes = np.cumsum([len(batch.jobs) for batch in batches])
+        messages = groupby(zip(sizes // _MESSAGE_BYTES, batches, strict=True), itemgetter(0))
+        for _, own in messages:
+            self._send([batch for _, batch in own], workers)
+
+    def _send(self, batches: list[_Batch], workers: frozenset[str] | None) -> None:
         futures = self.client.map(
             entry_point(),
             [batch.jobs for batch in batches],

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from stormgrid.engine.cluster_check import Needs
+from stormgrid.engine.process import reuse_freed_memory_on_worker
 from stormgrid.io.opening import forget_remote_files
 from stormgrid.io.remote.limits import take_limits
 from stormgrid.io.remote.outages import telling_of_waits
@@ -88,6 +89,7 @@ def _trouble(worker: Any, parcel: Parcel) -> str | None:
     needs = parcel.needs
     with _unpacking:
         if parcel.run not in _troubles:
+            reuse_freed_memory_on_worker()
             forget_remote_files()
             take_limits(parcel.limits)
             start_sending_versions()
