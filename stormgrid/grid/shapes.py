@@ -17,6 +17,18 @@ def densified(shapes: np.ndarray, crs: CRS) -> np.ndarray:
     return shapely.segmentize(shapes, _LONGEST_EDGE_M / metres_per_unit(crs))
 
 
+def thinned(shapes: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Shapes with few vertices, whose edges each stay within its step of the true ones."""
+    try:
+        return np.asarray(shapely.remove_repeated_points(shapes, steps))
+    except shapely.errors.GEOSException:  # an island is smaller than a step, and collapsed
+        if len(shapes) == 1:
+            return np.asarray(shapely.simplify(shapes, steps))  # which is slower, but keeps it
+    middle = len(shapes) // 2
+    halves = thinned(shapes[:middle], steps[:middle]), thinned(shapes[middle:], steps[middle:])
+    return np.concatenate(halves)
+
+
 def shapes_to_pixels(shapes: np.ndarray, crs: CRS, grid: GeoBox) -> np.ndarray:
     """Shapes in the grid's pixel coordinates; None for those that its CRS cannot reach."""
     if crs != grid.crs:

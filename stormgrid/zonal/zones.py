@@ -17,7 +17,7 @@ from stormgrid.errors import InputError, listing, warn
 from stormgrid.grid.coordinates import LON_LAT, apply, crs_of, pixel_sides_m, pixel_size_m
 from stormgrid.grid.ground import shape_areas_m2
 from stormgrid.grid.packed_outlines import BATCH_BYTES, Outlines
-from stormgrid.grid.shapes import boxes_meeting, boxes_within, shapes_to_pixels
+from stormgrid.grid.shapes import boxes_meeting, boxes_within, shapes_to_pixels, thinned
 from stormgrid.grid.target import Region
 from stormgrid.grid.tile_mask import SKETCH_STEP, TILE, TileMask
 from stormgrid.grid.windows import Window, box_of, chunk_windows, shape_of, whole
@@ -125,8 +125,7 @@ class Zones:
         for batch in outlines.batches(np.asarray(which, int)):
             own, on_grid = (_diagonals(each[batch]) for each in (outlines.bounds, self.boxes))
             steps = np.nan_to_num(own / np.maximum(on_grid / step_pixels, _FEWEST_STEPS))
-            thinned = shapely.remove_repeated_points(outlines.shapes(batch), steps)
-            parts.append(placed(thinned, outlines.crs, self.grid))
+            parts.append(placed(thinned(outlines.shapes(batch), steps), outlines.crs, self.grid))
         return np.concatenate(parts)
 
     @cached_property

@@ -75,7 +75,9 @@ def assert_same_tables(place, small, large):
 def test_totals_and_outlines_are_those_of_a_small_layer(place, monkeypatch, name):
     bow_tie = shapely.Polygon(np.array(pixel_box(2, 2, 9, 9).exterior.coords)[[0, 2, 1, 3]])
     beyond, wide = pixel_box(90, 90, 95, 95), pixel_box(3, 20, 70, 23)
-    sections = write_inputs(place, [*discs(300), bow_tie, None, beyond, wide], name)
+    islet, pond = pixel_box(30, 2, 30.05, 2.05), pixel_box(20, 30, 20.05, 30.05)
+    with_specks = pixel_box(10, 10, 50, 50).difference(pond).union(islet)
+    sections = write_inputs(place, [*discs(300), bow_tie, None, beyond, wide, with_specks], name)
     small = place.run("small", **sections)
     count_as_large(monkeypatch)
     with pytest.warns(StormgridWarning, match="1 invalid shapes"):
