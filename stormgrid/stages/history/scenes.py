@@ -101,6 +101,8 @@ class YearlyScenesStage(Stage):
             bytes_to_read=sum(cost.bytes_to_read for cost in each),
             task_bytes=max(cost.task_bytes for cost in each),
             held_bytes=max(cost.held_bytes for cost in each),
+            requests=sum(cost.requests for cost in each),
+            client_bytes=sum(cost.client_bytes for cost in (*each, self.found.cost(plan))),
         )
 
     def check_pixels(self, plan: Plan) -> None:
