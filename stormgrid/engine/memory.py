@@ -8,7 +8,7 @@ from rich.filesize import decimal
 
 from stormgrid.errors import InputError, warn
 
-IDLE_BYTES = 400_000_000  # of a process, with its imports and compiled kernels
+IDLE_BYTES = 500_000_000  # of a process, with Dask, its other imports and compiled kernels
 _MOST_OVERSTATED = 2  # estimates err high, so one that is less far over a limit may still fit
 SMALLER_TASKS = "Lower `chunk` under [output] or `max_looks` under [scenes]"
 
