@@ -8,7 +8,7 @@ import numpy as np
 from odc.geo.geobox import GeoBox
 from pydantic import Field
 
-from stormgrid.config.types import Section, one_of
+from stormgrid.config.types import Integer, Section, one_of
 from stormgrid.cube.composite import Composite
 from stormgrid.cube.histogram_matching import matched
 from stormgrid.cube.looks import MOST_LOOKS
@@ -34,7 +34,7 @@ class CompositeConfig(Section):
     composite: Annotated[str, one_of(METHODS, "composite")] = METHODS[0]
     """How the clear views of a pixel are combined: "median", or "clearest" for the least cloudy
     scene."""
-    max_looks: int | None = Field(default=None, ge=1, le=MOST_LOOKS, strict=True)
+    max_looks: Integer | None = Field(default=None, ge=1, le=MOST_LOOKS)
     """The most clear days that a pixel uses, taken from the clearest scenes first. Ground that has
     so many is not read from further scenes. By default, all are used."""
 

@@ -140,7 +140,7 @@ def test_a_tile_that_has_its_looks_reads_no_further_scene(site):
     assert 6 < sum(sizes) / (128 * 128 * 2) <= 5 + 4
 
 
-@pytest.mark.parametrize("given_looks", [0, -1, 2.5, True, "3"])
+@pytest.mark.parametrize("given_looks", [0, -1, 2.5, True, "many"])
 def test_a_bad_number_of_looks_is_refused(town, given_looks):
     with pytest.raises(stormgrid.InputError, match="max_looks"):
         cube_of(town.item, max_looks=given_looks)
