@@ -49,12 +49,7 @@ def write_item_list(path: Path, items: Sequence[pystac.Item], note: str | None) 
 
 
 def _text(item: pystac.Item) -> str:
-    return _without_tokens(json.dumps(_feature(item), separators=(", ", ":")))
-
-
-def _without_tokens(text: str) -> str:
-    """`redact`, which is slow, for only the text that could hold a query or a password."""
-    return redact(text) if "?" in text or "@" in text else text
+    return redact(json.dumps(_feature(item), separators=(", ", ":")))
 
 
 def _feature(item: pystac.Item) -> dict[str, Any]:
@@ -71,7 +66,7 @@ def files_of(item: pystac.Item) -> set[str]:
     for asset in item.assets.values():
         copies = asset.extra_fields.get("alternate") or {}
         hrefs += [asset.href, *(copy.get("href", "") for copy in copies.values())]
-    return set(map(_without_tokens, hrefs))
+    return set(map(redact, hrefs))
 
 
 def run_id(record: Mapping[str, Any]) -> str:
@@ -148,5 +143,5 @@ def _derived_from(source: pystac.Item) -> dict[str, str]:
     """Products found in a folder have no item of their own, other than in the saved list."""
     home = source.get_single_link("via")
     # Asked for a link's plain `href`, pystac would fetch the item's root catalog.
-    href = _without_tokens(home.get_href(transform_href=False) or "") if home else f"./{SOURCES}"
+    href = redact(home.get_href(transform_href=False) or "") if home else f"./{SOURCES}"
     return {"rel": "derived_from", "href": href, "type": _ITEM_TYPE, "title": source.id}

@@ -117,3 +117,8 @@ def _drop_if_stale(file: RemoteFile, scope: str) -> None:
             with suppress(RasterioError):
                 _with_gdal(gdal_path(link), file.access, options, lambda _: None)
             _scope_in_gdals_cache[file.href] = scope
+
+
+def with_sidecars(path: str | Path) -> list[Path]:
+    """A local raster, then the files beside it that may hold its nodata, scale or mask."""
+    return [Path(f"{path}{ending}") for ending in ("", ".aux.xml", ".msk")]

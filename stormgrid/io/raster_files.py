@@ -13,7 +13,7 @@ from rasterio.enums import MaskFlags
 
 from stormgrid.errors import InputError, UnreadableError
 from stormgrid.grid.coordinates import shared_crs
-from stormgrid.io.opening import Opening, using
+from stormgrid.io.opening import Opening, using, with_sidecars
 from stormgrid.io.remote.files import RemoteFile
 from stormgrid.io.storage.archives import shown_name
 from stormgrid.io.tiff.decoding import can_decode
@@ -64,9 +64,9 @@ def band_file(raster: "Raster") -> BandFile:
 def _stamp(path: Path) -> tuple[tuple[int, int], ...]:
     """It differs once the file or one of its sidecars has been written again."""
     stamps = []
-    for ending in ("", ".aux.xml", ".msk"):
+    for file in with_sidecars(path):
         with suppress(OSError):
-            status = Path(f"{path}{ending}").stat()
+            status = file.stat()
             stamps.append((status.st_ctime_ns, status.st_size))
     return tuple(stamps)
 

@@ -10,6 +10,7 @@ from uuid import uuid4
 import rasterio
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
+from stormgrid.io.opening import with_sidecars
 from stormgrid.io.remote.files import RemoteFile
 from stormgrid.io.remote.outages import AbsentError, RefusedError
 from stormgrid.io.storage.archives import split_zip_member
@@ -22,7 +23,6 @@ from stormgrid.io.unpacking import is_netcdf, is_packed
 ABSENT = "absent"  # the signature of a remote file that its server does not have
 
 _HASHED_BYTES = 8_000_000  # a larger file is known by its size and its times
-_SIDECARS = (".aux.xml", ".msk")  # a grid from a .tfw or .prj is part of the raster's own key
 _GDAL_SCHEMES = {"/vsicurl/": "", "/vsis3/": "s3://", "/vsigs/": "gs://", "/vsiaz/": "az://"}
 _ARCHIVE_PREFIX = re.compile(r"/vsi(tar|zip|gzip)/\{?")
 _DEEPEST_VRT = 8
@@ -94,7 +94,8 @@ def _local_signature(href: str) -> Any:
     path = _outermost_file(href)
     if path.is_dir():
         return sorted(LocalPath(path).versions().items())
-    files = [path, *(Path(f"{path}{ending}") for ending in _SIDECARS)]
+    # A grid from a .tfw or .prj is part of the raster's own key.
+    files = with_sidecars(path)
     return [_content_or_version(file) for file in files if file.is_file()]
 
 

@@ -1,6 +1,5 @@
 """Read a layer's shapes a batch at a time, so that they are never all in memory."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, NamedTuple
@@ -14,7 +13,7 @@ from pyogrio.errors import DataLayerError
 
 from stormgrid.grid.packed_outlines import in_batches
 from stormgrid.io.tables import points
-from stormgrid.io.vector_text import AS_BYTES, read_layer, read_shapes
+from stormgrid.io.vector_text import AS_BYTES, dropping_measures, read_layer, read_shapes
 from stormgrid.io.vectors import checked_shapes, locate_vector, opened_layer, read_vector
 
 _FEATURES_AT_ONCE = 500
@@ -54,19 +53,12 @@ def _is_in_memory(source: Any) -> bool:
 
 def _if_streamable(path: str, number: int) -> dict[str, Any] | None:
     """pyogrio's account of a layer, if its fields and its shapes can be read apart and matched."""
-    with suppress(UnicodeDecodeError), _dropping_measures():  # its name may not be Unicode
+    with suppress(UnicodeDecodeError), dropping_measures():  # its name may not be Unicode
         about = pyogrio.read_info(path, layer=number, encoding=AS_BYTES)
         has_ids = about["driver"] not in _DATABASES or about["fid_column"]
         if has_ids and about["geometry_type"]:
             return dict(about)
     return None
-
-
-@contextmanager
-def _dropping_measures() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message="Measured")
-        yield
 
 
 def _shapes_of(path: str, number: int, ids: np.ndarray) -> Iterator[np.ndarray]:
@@ -85,7 +77,7 @@ def _shapes_of(path: str, number: int, ids: np.ndarray) -> Iterator[np.ndarray]:
 def _batches(path: str, number: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Features' IDs and shapes, in one pass, since some formats can only be read from the start."""
     with ExitStack() as stack:
-        with _dropping_measures():
+        with dropping_measures():
             _, reader = stack.enter_context(
                 pyogrio.open_arrow(
                     path,

@@ -3,8 +3,8 @@
 import codecs
 import re
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from itertools import count
 from typing import Any
 
@@ -73,9 +73,16 @@ def read_shapes(href: str, number: int, **options: Any) -> Any:
     return _read(href, number, AS_BYTES, columns=[], **options)
 
 
-def _read(href: str, number: int, encoding: str | None, **options: Any) -> Any:
+@contextmanager
+def dropping_measures() -> Iterator[None]:
+    """Silence pyogrio's warning that it drops a layer's M values, which stormgrid never uses."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message="Measured")  # M values are dropped
+        warnings.filterwarnings("ignore", message="Measured")
+        yield
+
+
+def _read(href: str, number: int, encoding: str | None, **options: Any) -> Any:
+    with dropping_measures():
         return pyogrio.read_dataframe(
             href, layer=number, encoding=encoding, on_invalid="fix", **options
         )

@@ -19,6 +19,8 @@ def local_path(path: str | Path) -> Path:
 
 def redact(text: str) -> str:
     """The text without the queries and passwords of any URLs, which is where tokens live."""
+    if "?" not in text and "@" not in text:  # the patterns are slow, and most text has neither
+        return text
     text = re.sub(r"""(?<=[\w/])\?[\w.%-]+=[^\s'"\\]*""", "", text)
     return re.sub(r"://[^\s/@]*@", "://", text)
 

@@ -142,16 +142,16 @@ def read_header(read: Read, file_bytes: int | None) -> Header:
     for each in directories:
         spans += [each.span, *((tag.start, tag.stop) for tag in each.tags.values())]
     is_plain = is_nodata_plain and not has_mask
-    return Header(merged_spans(np.array(spans)), image, mask, nodata, transform, is_plain)
+    return Header(_merged_spans(np.array(spans)), image, mask, nodata, transform, is_plain)
 
 
-def merged_spans(spans: np.ndarray, gap: int = 0) -> np.ndarray:
-    """(span, start and stop) in order, with those no further apart than `gap` made one."""
+def _merged_spans(spans: np.ndarray) -> np.ndarray:
+    """(span, start and stop) in order, with those that touch or overlap made one."""
     if not len(spans):
         return spans
     spans = spans[np.argsort(spans[:, 0], kind="stable")]
     stops = np.maximum.accumulate(spans[:, 1])
-    is_first = np.append(True, spans[1:, 0] > stops[:-1] + gap)
+    is_first = np.append(True, spans[1:, 0] > stops[:-1])
     return np.column_stack([spans[is_first, 0], stops[np.append(is_first[1:], True)]])
 
 
