@@ -19,7 +19,7 @@ import xarray as xr
 
 import stormgrid
 from stormgrid.io.storage.paths import storage_path
-from stormgrid.stages.open_run import open_mosaic
+from stormgrid.stages.land_use.open_run import open_mosaic
 
 CHECKOUT = Path(__file__).resolve().parents[1]
 NODES = ("s3", "scheduler", "worker1", "worker2", "client")

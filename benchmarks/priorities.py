@@ -11,7 +11,7 @@ import shapely
 from affine import Affine
 
 import stormgrid
-from stormgrid.stages.priorities import PrioritiesStage
+from stormgrid.stages.treatment.priorities import PrioritiesStage
 
 ROWS, COLUMNS, SIDE = 125, 200, 20  # watersheds, and the pixels along each
 CODES = np.array([21, 22, 23, 24, 41, 81], np.uint8)

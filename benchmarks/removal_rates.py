@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from real_data import DATA
 
-from stormgrid.loads.practices import load_practices
+from stormgrid.treatment.practices import load_practices
 
 FEWEST_STORMS, FEWEST_PRACTICES = 3, 5
 PRACTICES = {

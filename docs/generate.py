@@ -13,9 +13,9 @@ from sphinx.pycode import ModuleAnalyzer
 import stormgrid
 from stormgrid.cli.main import app
 from stormgrid.commands.schema import Pipeline
+from stormgrid.config.layers import CollectionConfig, LayerConfig
 from stormgrid.config.loader import tables_of
-from stormgrid.stages.collections import RainCollectionConfig
-from stormgrid.stages.land_use import CollectionConfig, LayerConfig
+from stormgrid.stages.area.collections import RainCollectionConfig
 
 NOTICE = "<!-- `make docs` writes this page from the code. Edit the text there. -->"
 KEYS_INTRODUCTION = """\

@@ -25,7 +25,7 @@ from stormgrid.commands.schema import Pipeline
 from stormgrid.config.loader import read_pipeline, tables_of
 from stormgrid.io.storage.bucket_settings import read_bucket_settings
 from stormgrid.loads.coefficients import load_coefficients
-from tests.history.growing_town import GrowingTown
+from tests.stages.history.growing_town import GrowingTown
 from tests.synthetic import command, write_raster
 
 ROOT = Path(__file__).resolve().parents[1]

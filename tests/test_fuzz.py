@@ -27,11 +27,11 @@ from stormgrid.io.storage.aws_profiles import read_profile
 from stormgrid.io.storage.bucket_settings import read_bucket_settings
 from stormgrid.io.vectors import read_vector
 from stormgrid.loads.coefficients import load_coefficients
-from stormgrid.loads.practices import load_practices
 from stormgrid.loads.site.rain_units import parse_unit
 from stormgrid.monitoring.samples import read_samples
-from stormgrid.priorities.goal import Goal
 from stormgrid.terrain.outlets import read_outlets
+from stormgrid.treatment.goal import Goal
+from stormgrid.treatment.practices import load_practices
 from stormgrid.water.field import read_field_samples
 from tests.monitoring.test_samples import SITES, download
 from tests.synthetic import Town, cube_of

@@ -9,10 +9,10 @@ from stormgrid.io.layers.open import is_vector
 from stormgrid.io.storage.urls import redact
 from stormgrid.io.tables import points
 
-Run = str | Path | RunResult
+EarlierRun = str | Path | RunResult
 
 
-def location_of(run: Run) -> str:
+def location_of(run: EarlierRun) -> str:
     """Return the path or URL that was given, or that a result was written to."""
     if isinstance(run, str | Path):
         return str(run)

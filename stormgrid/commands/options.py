@@ -10,7 +10,7 @@ from stormgrid.engine.process import importing, keep_freed_memory
 
 _MOST_THREADS = 8  # chunk tasks hold the GIL for about a tenth of their time
 
-Workers = Annotated[
+WorkersOption = Annotated[
     int | None,
     typer.Option(
         metavar="N",
@@ -20,7 +20,7 @@ Workers = Annotated[
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler's address or file.")
 ]
-Pipeline = Annotated[str, typer.Argument(help="The pipeline file, in TOML.")]
+PipelineArgument = Annotated[str, typer.Argument(help="The pipeline file, in TOML.")]
 DryRun = Annotated[
     bool, typer.Option("--dry-run", help="Check the inputs and show the plan; write nothing.")
 ]

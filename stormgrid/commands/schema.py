@@ -4,33 +4,33 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from stormgrid.commands.impervious.config import ImperviousConfig
-from stormgrid.commands.water.config import WaterConfig
 from stormgrid.landuse.classifiers.gaussian import UNSUPERVISED
-from stormgrid.stages.area import AreaConfig, ChunkConfig
-from stormgrid.stages.basins import OutletsConfig, SubbasinConfig
-from stormgrid.stages.coefficients import ClassesConfig, CoefficientsConfig
-from stormgrid.stages.direct_levels import DirectConfig
-from stormgrid.stages.existing import ExistingConfig
-from stormgrid.stages.hierarchy import HierarchyConfig
+from stormgrid.stages.area.domain import AreaConfig, ChunkConfig
 from stormgrid.stages.history.config import HistoryConfig
-from stormgrid.stages.imagery import CubeConfig
-from stormgrid.stages.imperviousness import ImperviousnessConfig
-from stormgrid.stages.land_use import FinishedMapConfig
-from stormgrid.stages.layers import LayersConfig
-from stormgrid.stages.loads import LoadsConfig
-from stormgrid.stages.monitoring import MonitoringConfig
-from stormgrid.stages.other_tables import OtherTablesConfig
-from stormgrid.stages.priorities import PrioritiesConfig
-from stormgrid.stages.reference import ReferenceConfig
-from stormgrid.stages.report import ReportConfig
-from stormgrid.stages.rules import RulesConfig
+from stormgrid.stages.imagery.imagery import CubeConfig
+from stormgrid.stages.imagery.scenes import SearchConfig
+from stormgrid.stages.impervious.config import ImperviousConfig
+from stormgrid.stages.land_use.coefficients import ClassesConfig, CoefficientsConfig
+from stormgrid.stages.land_use.hierarchy import HierarchyConfig
+from stormgrid.stages.land_use.imperviousness import ImperviousnessConfig
+from stormgrid.stages.land_use.reference import ReferenceConfig
+from stormgrid.stages.land_use.rules import RulesConfig
+from stormgrid.stages.land_use.saved_model import SavedModelConfig
+from stormgrid.stages.land_use.sources import FinishedMapConfig
+from stormgrid.stages.land_use.train import TrainConfig
+from stormgrid.stages.loads.direct_levels import DirectConfig
+from stormgrid.stages.loads.layers import LayersConfig
+from stormgrid.stages.loads.loads import LoadsConfig
+from stormgrid.stages.loads.monitoring import MonitoringConfig
+from stormgrid.stages.loads.other_tables import OtherTablesConfig
+from stormgrid.stages.outputs.report import ReportConfig
 from stormgrid.stages.runner import FolderConfig
-from stormgrid.stages.saved_model import SavedModelConfig
-from stormgrid.stages.scenario_keys import AppliedScenarioConfig, ScenariosConfig
-from stormgrid.stages.scenes import SearchConfig
-from stormgrid.stages.terrain import TerrainConfig
-from stormgrid.stages.train import TrainConfig
+from stormgrid.stages.terrain.basins import OutletsConfig, SubbasinConfig
+from stormgrid.stages.terrain.dem import TerrainConfig
+from stormgrid.stages.treatment.existing import ExistingConfig
+from stormgrid.stages.treatment.priorities import PrioritiesConfig
+from stormgrid.stages.treatment.scenario_keys import AppliedScenarioConfig, ScenariosConfig
+from stormgrid.stages.water.config import WaterConfig
 
 
 class ScenesTable(CubeConfig, SearchConfig):

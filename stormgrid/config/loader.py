@@ -8,7 +8,7 @@ from typing import Any, TypeVar, get_args, get_origin
 
 from pydantic import ValidationError
 
-from stormgrid.config.types import Section
+from stormgrid.config.section import Section
 from stormgrid.errors import InputError, nearest, suggestion
 from stormgrid.io.storage.files import read_text, require_file
 from stormgrid.io.storage.urls import is_url, redact

@@ -4,15 +4,13 @@ import re
 from collections.abc import Mapping, Sequence
 from datetime import date
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, TypeVar
+from typing import Annotated, Any
 from urllib.parse import urlsplit
 
 import pandas as pd
 from pydantic import (
     AfterValidator,
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     ValidationInfo,
     ValidatorFunctionWrapHandler,
     WrapSerializer,
@@ -21,13 +19,12 @@ from pydantic import (
 
 from stormgrid.catalog.criteria import parse_periods
 from stormgrid.catalog.profiles import built_in_name as built_in_catalog
-from stormgrid.errors import check_choice, warn
+from stormgrid.errors import check_choice
 from stormgrid.io.layers.layer import Layer
 from stormgrid.io.storage.urls import is_url, join_url, local_path
 
 # In double quotes, TOML reads the "\t" of "data\tables" as a tab.
 _UNESCAPED = str.maketrans({"\\": "/", "\b": "/b", "\f": "/f", "\n": "/n", "\r": "/r", "\t": "/t"})
-_Part = TypeVar("_Part", bound="Section")
 
 
 def locate(text: str, info: ValidationInfo) -> str:
@@ -93,32 +90,6 @@ Dates = Annotated[tuple[str, ...], BeforeValidator(_as_dates)]
 Names = Annotated[tuple[str, ...], BeforeValidator(as_list)]
 Number = Annotated[float, BeforeValidator(_not_a_switch)]
 Integer = Annotated[int, BeforeValidator(_not_a_switch)]
-
-
-class Section(BaseModel):
-    """Keys of the pipeline file. A table that serves several stages inherits a part from each.
-
-    The text under each key becomes its entry in the manual's reference.
-    """
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-    not_in_key: ClassVar[tuple[str, ...]] = ()  # keys that cannot change the stage's result
-
-    def part(self, kind: type[_Part]) -> _Part:
-        """Just the keys of one of the sections that this one inherits from."""
-        own = {key: getattr(self, key) for key in kind.model_fields}
-        return kind.model_construct(self.model_fields_set & own.keys(), **own)
-
-    def given(self, *keys: str) -> list[str]:
-        """Those of the keys that the user wrote."""
-        written = (key for key in keys if key in self.model_fields_set)
-        return [key for key in written if getattr(self, key) is not None]
-
-    def warn_unused(self, because: str, *keys: str) -> None:
-        """Warn of each of these keys that the user set to other than its default."""
-        for key in self.given(*keys):
-            if getattr(self, key) != type(self).model_fields[key].default:
-                warn(f"`{key}` is not used, because {because}.")
 
 
 def _as_fraction(given: Any) -> Any:

@@ -17,7 +17,7 @@ from stormgrid.catalog.landsat import BANDS
 from stormgrid.catalog.scene_table import SceneIndex, SceneTable
 from stormgrid.catalog.scenes import COUNTS, SURFACE, TOP_OF_ATMOSPHERE, Scene, are_comparable
 from stormgrid.cube.bright_roofs import FEWEST_DAYS, unflagged_skies, with_halo
-from stormgrid.cube.looks import BYTES_OF_A_LOOK, Curve, Look
+from stormgrid.cube.looks import BYTES_OF_A_LOOK, Look, MatchingCurve
 from stormgrid.cube.stack import METHODS, band_groups, combine
 from stormgrid.errors import InputError, check_choice, warn
 from stormgrid.grid.encoding import FLOAT32, Encoding
@@ -44,7 +44,9 @@ class Composite:
     encodings: dict[str, Encoding]
     method: str = METHODS[0]
     max_looks: int | None = None  # the most clear days that a pixel uses, clearest scenes first
-    curves: dict[tuple[int, str], dict[str, Curve]] = field(default_factory=dict)  # by step, scene
+    curves: dict[tuple[int, str], dict[str, MatchingCurve]] = field(
+        default_factory=dict
+    )  # by step, scene
 
     @classmethod
     def of(

@@ -8,7 +8,7 @@ import shapely
 
 from stormgrid.catalog.scenes import Scene
 from stormgrid.cube.composite import Composite
-from stormgrid.cube.looks import Curve, Look
+from stormgrid.cube.looks import Look, MatchingCurve
 from stormgrid.cube.stack import combine
 from stormgrid.errors import listing, warn
 from stormgrid.grid.resample import View
@@ -20,7 +20,7 @@ _PATCHES_ACROSS, _PATCH_PIXELS = 5, 128  # the overlap is sampled, not read whol
 _FEWEST_PIXELS = 200
 _QUANTILES = np.linspace(0.01, 0.99, 50)
 
-Curves = dict[str, Curve]
+Curves = dict[str, MatchingCurve]
 
 
 def matched(composite: Composite) -> Composite:
@@ -110,6 +110,8 @@ def _fit(composite: Composite, scene: Scene, reference: Scene, its_curves: Curve
     return curves
 
 
-def _curve(given: np.ndarray, wanted: np.ndarray) -> Curve:
+def _curve(given: np.ndarray, wanted: np.ndarray) -> MatchingCurve:
     points, tie = np.unique(np.quantile(given, _QUANTILES), return_inverse=True)
-    return Curve(points, np.bincount(tie, np.quantile(wanted, _QUANTILES)) / np.bincount(tie))
+    return MatchingCurve(
+        points, np.bincount(tie, np.quantile(wanted, _QUANTILES)) / np.bincount(tie)
+    )

@@ -25,7 +25,7 @@ BYTES_OF_A_LOOK = 2  # per pixel, without its bands, rounded up
 _PAST_FIRST_MASK = UNREAD - 1
 
 
-class Curve(NamedTuple):
+class MatchingCurve(NamedTuple):
     """Stored values of one scene, and what they become to match its neighbour."""
 
     given: np.ndarray
@@ -53,7 +53,7 @@ class Look:
         self,
         scene: Scene,
         encodings: Mapping[str, Encoding],
-        curves: Mapping[str, Curve] | None = None,
+        curves: Mapping[str, MatchingCurve] | None = None,
         sky: np.ndarray | None = None,
     ) -> None:
         self.scene, self.curves = scene, curves or {}
@@ -80,7 +80,7 @@ class Turn(NamedTuple):
     pixels: np.ndarray | None  # None stands for all
 
 
-class Choice(NamedTuple):
+class ChosenLooks(NamedTuple):
     used: dict[Look, Wanted]  # the pixels that use it; a look that none uses is left out
     n_looks: np.ndarray
 
@@ -127,7 +127,7 @@ def by_day(looks: Sequence[Look]) -> dict[date, list[Look]]:
     return days
 
 
-def choose(turns: Sequence[Turn], view: View, max_looks: int | None) -> Choice:
+def choose(turns: Sequence[Turn], view: View, max_looks: int | None) -> ChosenLooks:
     """Each pixel takes its first clear days, and of each the first scene with the most bands."""
     used, n_looks = dict[Look, Wanted](), np.zeros(view.shape, np.uint16)
     for batch, lacking in rounds(turns, n_looks, max_looks):
@@ -148,10 +148,10 @@ def choose(turns: Sequence[Turn], view: View, max_looks: int | None) -> Choice:
                         view, used[look].pixels | pixels if look in used else pixels
                     )
                     is_open = is_open & ~pixels
-    return Choice(used, n_looks)
+    return ChosenLooks(used, n_looks)
 
 
-def first_fullest(turns: Sequence[Turn], choice: Choice, view: View) -> dict[Look, Wanted]:
+def first_fullest(turns: Sequence[Turn], choice: ChosenLooks, view: View) -> dict[Look, Wanted]:
     """Of the looks that each pixel uses, only the first with the most bands. None are mixed."""
     counts = (look.counts(view) * own.pixels for look, own in choice.used.items())
     most_bands = reduce(np.maximum, counts, np.zeros(view.shape, np.uint8))

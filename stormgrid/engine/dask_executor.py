@@ -19,7 +19,7 @@ import numpy as np
 
 from stormgrid._version import __version__
 from stormgrid.engine.cluster_check import LOOK_SECONDS, Needs, Roster
-from stormgrid.engine.on_worker import Parcel, Reply, entry_point
+from stormgrid.engine.on_worker import Parcel, WorkerReply, entry_point
 from stormgrid.errors import InputError, StormgridError, warn
 from stormgrid.io.remote.limits import limits_set
 from stormgrid.io.remote.outages import tell_of_wait
@@ -121,8 +121,8 @@ class _Tasks:
 
     def __init__(self, client: Any, parcel: Parcel) -> None:
         self.client = client
-        self.running: dict[Future[Reply], _Sent] = {}
-        self._ended = SimpleQueue[Future[Reply]]()
+        self.running: dict[Future[WorkerReply], _Sent] = {}
+        self._ended = SimpleQueue[Future[WorkerReply]]()
         self._numbers = count()
         named = getattr(parcel.task, "task", parcel.task)  # for Dask's dashboard
         self._name = f"{type(named).__name__}-{uuid4().hex}"
@@ -159,7 +159,7 @@ class _Tasks:
     async def _fetch(self, future: Any) -> Any:
         return await self.client.gather(future, asynchronous=True)
 
-    def next_reply(self) -> tuple[_Batch, Reply] | None:
+    def next_reply(self) -> tuple[_Batch, WorkerReply] | None:
         """From whichever task ends first. None after a while without one."""
         from distributed import KilledWorker
 
@@ -185,7 +185,7 @@ class _Tasks:
         running = self.running.items()
         return self.cancel([r for r, s in running if s.workers and s.workers.isdisjoint(present)])
 
-    def cancel(self, replies: list[Future[Reply]]) -> list[_Batch]:
+    def cancel(self, replies: list[Future[WorkerReply]]) -> list[_Batch]:
         dropped = [self.running.pop(reply) for reply in replies]
         # Releasing needs no answer from a scheduler that may be gone.
         for sent in dropped:
@@ -218,7 +218,7 @@ class _Feed:
             note_version(*sighting)
         return list(results)
 
-    def _note(self, batch: _Batch, reply: Reply) -> None:
+    def _note(self, batch: _Batch, reply: WorkerReply) -> None:
         worker, trouble, results = reply
         if trouble is None:
             self._early[batch.first] = results

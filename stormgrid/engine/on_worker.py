@@ -15,7 +15,7 @@ from stormgrid.io.versions_seen import start_sending_versions, unsent_versions
 
 # A worker's address, why it is unfit if it is, and its pickled results and sightings of files.
 # It is a plain tuple, so that a worker without stormgrid can give one.
-Reply = tuple[str, str | None, bytes]
+WorkerReply = tuple[str, str | None, bytes]
 
 
 class Parcel(NamedTuple):
@@ -32,7 +32,7 @@ _troubles: dict[str, str | None] = {}  # by run: why this process cannot serve i
 _unpacking = threading.Lock()
 
 
-def entry_point() -> Callable[[bytes, bytes, str, str], Reply]:
+def entry_point() -> Callable[[bytes, bytes, str, str], WorkerReply]:
     """The function to submit. Being nested, it travels whole, and it takes only plain values.
 
     Dask would otherwise fail to unpickle it on a worker with another stormgrid, or with none.

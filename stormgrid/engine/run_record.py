@@ -6,15 +6,17 @@ finds them taken, it goes by its own name, as water.json and water.html.
 
 import json
 import platform
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import version
 from typing import Any
 
 from odc.geo.geobox import GeoBox
+from rich.console import RenderableType
 
 from stormgrid._version import __version__
-from stormgrid.config.types import Section
+from stormgrid.config.section import Section
 from stormgrid.engine.output_folder import OutputFolder
 from stormgrid.grid.coordinates import crs_of
 from stormgrid.io.storage.urls import redact
@@ -40,6 +42,8 @@ class RunResult:
         What `run.json` holds.
     totals : pandas.DataFrame or None
         The main table. It is None after a dry run, and after an update that found nothing new.
+    summary : list of str or rich.table.Table
+        The lines and tables that the command prints. `rich.print(*result.summary)` shows them.
 
     Examples
     --------
@@ -52,6 +56,7 @@ class RunResult:
     path: Any
     record: dict[str, Any]
     totals: Any
+    summary: Sequence[RenderableType] = ()
 
     def __getattribute__(self, name: str) -> Any:
         """A continent's outlines fill gigabytes, so they are read when `totals` is first used."""

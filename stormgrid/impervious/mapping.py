@@ -31,7 +31,7 @@ class Segmented(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Mapper:
+class SurfaceMapper:
     planes: PhotoPlanes
     classifier: Classifier
     impervious_classes: np.ndarray  # a mask over the classifier's classes

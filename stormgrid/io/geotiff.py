@@ -16,7 +16,9 @@ from stormgrid.grid.coordinates import crs_of
 from stormgrid.grid.encoding import Encoding
 from stormgrid.grid.windows import Window, shape_of
 
-Classes = Mapping[int, tuple[str, tuple[int, ...]]]  # by code: the name, and red, green and blue
+ClassStyles = Mapping[
+    int, tuple[str, tuple[int, ...]]
+]  # by code: the name, and red, green and blue
 _BLOCK = 256
 _CACHE_BYTES = 128 * 2**20
 _MOST_UNCOMPRESSED_PIXELS = 2**26  # in a scratch file
@@ -30,7 +32,7 @@ class BandHeader:
     description: str
     units: str
     tags: Mapping[str, str]
-    classes: Classes
+    classes: ClassStyles
     is_averaged: bool  # in overviews; otherwise they take the nearest pixel
 
     @property
@@ -115,14 +117,14 @@ def vrt_of(grid: GeoBox, band: BandHeader, tiles: Mapping[str, Window]) -> bytes
     return tostring(root, "unicode").encode()
 
 
-def class_sidecar(classes: Classes) -> bytes:
+def class_sidecar(classes: ClassStyles) -> bytes:
     """A `.aux.xml` attribute table, which is where QGIS and ArcGIS look for class names."""
     root = Element("PAMDataset")
     _add_attribute_table(SubElement(root, "PAMRasterBand", band="1"), classes)
     return tostring(root, "unicode").encode()
 
 
-def _add_attribute_table(band: Element, classes: Classes) -> None:
+def _add_attribute_table(band: Element, classes: ClassStyles) -> None:
     table = SubElement(band, "GDALRasterAttributeTable", tableType="thematic")
     # Each field's name, and GDAL's numbers for its type and its usage.
     fields = ("Value", 0, 5), ("Class", 2, 2), ("Red", 0, 6), ("Green", 0, 7), ("Blue", 0, 8)

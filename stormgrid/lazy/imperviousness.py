@@ -8,7 +8,7 @@ import dask
 from stormgrid.config.loader import validate
 from stormgrid.landuse.imperviousness.estimator import ImperviousnessEstimator
 from stormgrid.lazy.bands import LazyCube
-from stormgrid.stages.imperviousness import Fitting, ImperviousnessConfig
+from stormgrid.stages.land_use.imperviousness import Fitting, ImperviousnessConfig
 
 
 def plan_imperviousness(given: Any, cube: LazyCube) -> Callable[[], ImperviousnessEstimator | None]:

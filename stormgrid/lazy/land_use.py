@@ -37,17 +37,17 @@ from stormgrid.lazy.imperviousness import plan_imperviousness
 from stormgrid.lazy.maps import RAW_ESTIMATE
 from stormgrid.lazy.steps import lazy_steps
 from stormgrid.loads.crosswalk import rows_of_legend
-from stormgrid.stages.classify import (
+from stormgrid.stages.land_use.classify import (
     Classify,
     as_applied,
     warn_of_other_context,
     warn_of_training_sites,
 )
-from stormgrid.stages.hierarchy import chained_steps, refuse_probabilities
-from stormgrid.stages.imperviousness import EstimateImperviousness
-from stormgrid.stages.layers import WriteCodes
-from stormgrid.stages.rules import warn_of_unread_layers
-from stormgrid.stages.train import without_likely_nodata
+from stormgrid.stages.land_use.hierarchy import chained_steps, refuse_probabilities
+from stormgrid.stages.land_use.imperviousness import EstimateImperviousness
+from stormgrid.stages.land_use.rules import warn_of_unread_layers
+from stormgrid.stages.land_use.train import without_likely_nodata
+from stormgrid.stages.loads.layers import WriteCodes
 
 
 def train(

@@ -21,12 +21,12 @@ from stormgrid.loads.model import LoadModel, LoadOptions, site_key
 from stormgrid.loads.runoff import CURVE_NUMBER
 from stormgrid.monitoring.learn import learn_factors
 from stormgrid.monitoring.sites import Parts
-from stormgrid.stages.crosswalk import plan_crosswalk
-from stormgrid.stages.layers import PROBABILITY, layer_steps
-from stormgrid.stages.loads import ComputeLoads
-from stormgrid.stages.monitoring import MonitoringConfig, part_sums, sum_parts
-from stormgrid.stages.scenario_keys import ScenarioConfig, plan_scenario
-from stormgrid.stages.scenarios import ApplyScenario
+from stormgrid.stages.land_use.crosswalk import plan_crosswalk
+from stormgrid.stages.loads.layers import PROBABILITY, layer_steps
+from stormgrid.stages.loads.loads import ComputeLoads
+from stormgrid.stages.loads.monitoring import MonitoringConfig, part_sums, sum_parts
+from stormgrid.stages.treatment.scenario_keys import ScenarioConfig, plan_scenario
+from stormgrid.stages.treatment.scenarios import ApplyScenario
 
 NumberOrRaster = float | str | Path | xr.DataArray | Mapping[str, Any] | None
 

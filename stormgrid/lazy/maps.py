@@ -24,7 +24,7 @@ from stormgrid.io.xarray import ArrayRaster, Chunks, blocks_of, chunks_of, grid_
 from stormgrid.io.zarr.open import check_source
 from stormgrid.io.zarr.schema import NOTE, Variable
 from stormgrid.landuse.clues import Clues, clues_of
-from stormgrid.landuse.imperviousness.estimator import IMPERVIOUSNESS, Estimate
+from stormgrid.landuse.imperviousness.estimator import IMPERVIOUSNESS, ImperviousnessEstimate
 from stormgrid.landuse.labels import RasterLabels
 from stormgrid.landuse.legend import CONFIDENCE, Legend, stored_legend, to_classes
 from stormgrid.landuse.map_error import MAP_ERROR
@@ -32,9 +32,9 @@ from stormgrid.landuse.stored_rows import StoredRows, rows_from_attributes
 from stormgrid.loads.coefficients import Coefficients
 from stormgrid.loads.crosswalk import Crosswalk, joinable_codes, missing_codes
 from stormgrid.loads.join import Classes
-from stormgrid.stages.crosswalk import Renumber
-from stormgrid.stages.land_use import SourceClasses
-from stormgrid.stages.open_run import is_run, open_land_use, open_mosaic
+from stormgrid.stages.land_use.crosswalk import Renumber
+from stormgrid.stages.land_use.open_run import is_run, open_land_use, open_mosaic
+from stormgrid.stages.land_use.sources import SourceClasses
 from stormgrid.stages.steps import CLASSES, Block, Step
 
 LandUse: TypeAlias = (
@@ -139,7 +139,7 @@ class LazyMap:
         """Up to each pixel's class in the crosswalk."""
         return [self.reader, Renumber.between(self.classes.legend, crosswalk.legend)]
 
-    def imperviousness(self) -> tuple[Estimate, da.Array] | None:
+    def imperviousness(self) -> tuple[ImperviousnessEstimate, da.Array] | None:
         """The estimate that `classify` adds."""
         if RAW_ESTIMATE not in self.dataset or IMPERVIOUSNESS not in self.dataset.attrs:
             return None
@@ -147,7 +147,9 @@ class LazyMap:
         shares = blocks_of(plane(self.dataset[RAW_ESTIMATE], RAW_ESTIMATE), self.chunks).astype(
             np.float32
         )
-        return Estimate.from_dict(json.loads(self.dataset.attrs[IMPERVIOUSNESS])), shares
+        return ImperviousnessEstimate.from_dict(
+            json.loads(self.dataset.attrs[IMPERVIOUSNESS])
+        ), shares
 
     def probability(self) -> da.Array:
         if "probability" not in self.dataset:

@@ -10,8 +10,8 @@ from stormgrid.engine.run_record import RunResult
 from stormgrid.errors import InputError, warn
 from stormgrid.lazy.totals import dataset_of, totals_of
 from stormgrid.loads.class_properties import SCENARIO
-from stormgrid.priorities.plan import TreatmentPlan, make_plan
-from stormgrid.stages.priorities import PrioritiesConfig
+from stormgrid.stages.treatment.priorities import PrioritiesConfig
+from stormgrid.treatment.plan import TreatmentPlan, make_plan
 
 
 def plan_treatment(

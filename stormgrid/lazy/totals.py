@@ -24,8 +24,8 @@ from stormgrid.loads.layers import VARIABLES
 from stormgrid.loads.site.rain import YEAR, warn_if_unlikely
 from stormgrid.loads.sums import sum_mapped
 from stormgrid.loads.totals import Totals
-from stormgrid.stages.open_run import open_mosaic
-from stormgrid.stages.totals import add_up
+from stormgrid.stages.land_use.open_run import open_mosaic
+from stormgrid.stages.loads.totals import add_up
 from stormgrid.zonal.sums import ZonalStats, ZonalSums
 from stormgrid.zonal.zones import read_zones, zones_on
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from stormgrid.errors import InputError, listing, warn
 from stormgrid.io.tables.margins import is_summary, is_total
-from stormgrid.io.tables.read import Row, Table
+from stormgrid.io.tables.read import NumberedCells, Table
 from stormgrid.loads.columns import (
     is_from_nspect,
     roles,
@@ -63,7 +63,7 @@ def refuse_repeats(table: Table, values: list[str], kind: str) -> None:
         raise InputError(f"{table.subject} lists the {kind} {listing(repeated)} twice. Keep one.")
 
 
-def _refuse(table: Table, row: Row, column: int, rule: str) -> InputError:
+def _refuse(table: Table, row: NumberedCells, column: int, rule: str) -> InputError:
     line, cells = row
     return InputError(
         f"{table.subject}, line {line} ({cells[0]}), has {cells[column]!r} under "

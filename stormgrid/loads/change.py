@@ -12,7 +12,7 @@ from stormgrid.grid.resample import RasterLike
 from stormgrid.grid.windows import Window
 from stormgrid.landuse.legend import Legend, to_classes
 from stormgrid.loads.class_properties import ClassProperties
-from stormgrid.loads.intervals import Bounds, Uncertainty, uncertainties
+from stormgrid.loads.intervals import IntervalEnds, Uncertainty, uncertainties
 from stormgrid.loads.sums import M2_PER_HA, LoadSums
 from stormgrid.loads.totals import area_columns
 from stormgrid.loads.units import load_column
@@ -41,7 +41,7 @@ class RunLayers:
 
 
 @dataclass(frozen=True)
-class Change:
+class SumChanges:
     """The chunk function. Its classes are pairs: the class before, and the class after."""
 
     grid: GeoBox
@@ -121,7 +121,7 @@ def _share_their_errors(first: ClassProperties, second: ClassProperties) -> bool
     return first.spreads == second.spreads and sampled[0] == sampled[1]
 
 
-def _bounds_of_change(before: Uncertainty, after: Uncertainty, is_one_map: bool) -> Bounds:
+def _bounds_of_change(before: Uncertainty, after: Uncertainty, is_one_map: bool) -> IntervalEnds:
     of_maps = before.estimate * 0 if is_one_map else before.map_variance + after.map_variance
     return before.bounds_of_change(after.estimate - before.estimate, of_maps)
 

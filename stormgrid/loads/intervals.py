@@ -24,7 +24,7 @@ _MOST_DRAWS, _FEWEST_DRAWS, _DRAW_BUDGET = 2_000, 100, 500_000
 _DRAWN_AT_ONCE = 1_000_000  # draws times zones
 _LATTICE_POINTS, _LATTICE_STEP = 233, 144  # Fibonacci numbers spread points evenly over a square
 
-Bounds = tuple[np.ndarray, np.ndarray]
+IntervalEnds = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Uncertainty:
         return np.log1p(variance / np.where(self._mean > 0, self._mean, 1) ** 2)
 
     @cached_property
-    def bounds(self) -> Bounds:
+    def bounds(self) -> IntervalEnds:
         """The 90 % interval."""
         if self.factors:
             low, high = lognormal_bounds(self._mean, np.sum([*self.log_variances.values()], axis=0))
@@ -81,7 +81,7 @@ class Uncertainty:
                 )
         return np.minimum(low, self.estimate), np.maximum(high, self.estimate)
 
-    def bounds_of(self, amount: np.ndarray) -> Bounds:
+    def bounds_of(self, amount: np.ndarray) -> IntervalEnds:
         """Of a load, or a change of load, that errs by the same factor as this one."""
         scale = np.where(self.estimate > 0, self.estimate, np.nan)
         if self.factors:
@@ -93,7 +93,7 @@ class Uncertainty:
             first, second = np.where(amount == 0, 0, [first, second])
         return np.minimum(first, second), np.maximum(first, second)
 
-    def bounds_of_change(self, change: np.ndarray, map_variance: np.ndarray) -> Bounds:
+    def bounds_of_change(self, change: np.ndarray, map_variance: np.ndarray) -> IntervalEnds:
         """Of the change to another map of this place. Both share all errors but the maps'."""
         share = np.abs(change) / np.where(self.estimate > 0, self.estimate, np.nan)
         variance = self._variance_of_part(share)

@@ -12,7 +12,7 @@ from odc.geo.geobox import GeoBox
 from stormgrid.errors import InputError, check_choice, warn
 from stormgrid.grid.windows import Window, crop
 from stormgrid.jit import look_up, take
-from stormgrid.landuse.imperviousness.estimator import Estimate
+from stormgrid.landuse.imperviousness.estimator import ImperviousnessEstimate
 from stormgrid.loads.class_properties import CLASS_PROPERTIES, ClassProperties
 from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.loads.inputs import ScalarOrRaster, open_imperviousness, open_rain, open_soils
@@ -52,7 +52,9 @@ class LoadOptions:
     roads: Any = None
     weighting: str = WEIGHTINGS[0]
     levels: Mapping[str, Sequence[float]] = field(default_factory=dict)
-    estimate: Estimate | None = None  # of a layer of imperviousness that comes with the classes
+    estimate: ImperviousnessEstimate | None = (
+        None  # of a layer of imperviousness that comes with the classes
+    )
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,9 @@ class LoadModel:
     is_weighted: bool
     cutoffs: Mapping[str, Sequence[float]]
     local_factors: LocalFactors | None = None
-    estimate: Estimate | None = field(default=None, compare=False)  # `runoff` has its method
+    estimate: ImperviousnessEstimate | None = field(
+        default=None, compare=False
+    )  # `runoff` has its method
 
     @classmethod
     def of(

@@ -31,7 +31,7 @@ class _UnusableError(Exception):
     """A row is left out. The message says why, to follow a count of such rows."""
 
 
-class _Row:
+class _ResultRow:
     """A row's cells by field. A field that the profile lacks is blank."""
 
     def __init__(self, line: int, cells: list[str], columns: dict[str, int]) -> None:
@@ -52,7 +52,7 @@ class _Row:
 
 def read_portal(table: Table, sites: Sequence[str], pollutants: Sequence[str]) -> list[Result]:
     columns = portal_columns(table.header)
-    rows = [_Row(line, cells, columns) for line, cells in table.rows]
+    rows = [_ResultRow(line, cells, columns) for line, cells in table.rows]
     stations = _station_sites(rows, sites, table.subject)
     dates = _dates(table, columns["date"])
     numbers = [columns[field] for field in ("value", "limit_a", "limit_b") if field in columns]
@@ -93,7 +93,9 @@ def _counted(left_out: dict[str, list[int]]) -> str:
     return "; ".join(f"{len(at):,} {reason} ({on_lines(at)})" for reason, at in left_out.items())
 
 
-def _station_sites(rows: Sequence[_Row], sites: Sequence[str], subject: str) -> dict[str, str]:
+def _station_sites(
+    rows: Sequence[_ResultRow], sites: Sequence[str], subject: str
+) -> dict[str, str]:
     """The site of each station that has one, by its identifier, its bare code or its name."""
     find = site_finder(sites)
     stations = {row["station"]: row for row in rows}
@@ -143,7 +145,7 @@ def _with_decimal_mark(table: Table, columns: Sequence[int]) -> Table:
 
 
 def _result(
-    row: _Row,
+    row: _ResultRow,
     stations: dict[str, str],
     dates: dict[str, date],
     wanted: set[Analyte],
@@ -165,7 +167,7 @@ def _result(
     return Result(stations[row["station"]], dates[row["date"]], measured, value, censored, row.line)
 
 
-def _check_sample(row: _Row) -> None:
+def _check_sample(row: _ResultRow) -> None:
     if normalise_name(row["medium"]) not in ("", "water"):
         raise _UnusableError("of media other than water")
     if normalise_name(row["submedium"]) in ("groundwater", "ground_water", "wet_fall_material"):
@@ -179,12 +181,12 @@ def _check_sample(row: _Row) -> None:
         raise _UnusableError("with a statistic such as a maximum")
 
 
-def _qualifiers(row: _Row) -> list[str]:
+def _qualifiers(row: _ResultRow) -> list[str]:
     return re.findall(r"[\w<>]+", row["qualifier"])
 
 
 def _concentration(
-    row: _Row, measured: Analyte, form: str, reader: ResultCells
+    row: _ResultRow, measured: Analyte, form: str, reader: ResultCells
 ) -> tuple[float, int]:
     """The value and its censoring. The value is NaN if it is censored at an unknown limit."""
     value, in_cell = row.read("value", reader)
@@ -206,7 +208,7 @@ def _concentration(
 
 
 def _limits(
-    row: _Row, measured: Analyte, form: str, censored: int, reader: ResultCells
+    row: _ResultRow, measured: Analyte, form: str, censored: int, reader: ResultCells
 ) -> list[float]:
     """The row's limits on the side on which it is censored."""
     limits = []

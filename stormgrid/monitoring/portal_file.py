@@ -16,7 +16,14 @@ import pandas as pd
 from stormgrid.errors import InputError, warn
 from stormgrid.io.names import normalise_name
 from stormgrid.io.storage.files import decode_text, read_bytes
-from stormgrid.io.tables.read import Row, Table, TableSource, read_table, table_name, trim_cell
+from stormgrid.io.tables.read import (
+    NumberedCells,
+    Table,
+    TableSource,
+    read_table,
+    table_name,
+    trim_cell,
+)
 from stormgrid.io.tables.xlsx import read_sheets
 
 _MOST_MB = 200
@@ -87,7 +94,7 @@ def read_download(source: TableSource, role: str) -> Table | None:
     return None
 
 
-def _readings(data: bytes, subject: str) -> Iterator[Iterator[Row]]:
+def _readings(data: bytes, subject: str) -> Iterator[Iterator[NumberedCells]]:
     """The rows of each sheet, or of the text with each separator that it may have."""
     if data.startswith(b"\xd0\xcf\x11\xe0"):  # an old Excel file, which `read_table` explains
         return
@@ -125,7 +132,7 @@ def _unzipped(data: bytes, subject: str) -> bytes:
         ) from None
 
 
-def _rows(text: str, separator: str, subject: str) -> Iterator[Row]:
+def _rows(text: str, separator: str, subject: str) -> Iterator[NumberedCells]:
     lines = (match[0] for match in re.finditer(r".*\n|.+", text))  # without a copy of the text
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     try:
@@ -138,7 +145,7 @@ def _rows(text: str, separator: str, subject: str) -> Iterator[Row]:
         ) from None
 
 
-def _narrowed(subject: str, header: list[str], rows: Iterable[Row]) -> Table:
+def _narrowed(subject: str, header: list[str], rows: Iterable[NumberedCells]) -> Table:
     columns = sorted(portal_columns(header).values())
     body = []
     for line, cells in rows:

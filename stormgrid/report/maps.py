@@ -18,11 +18,11 @@ from stormgrid.report.numbers import figure, percent
 from stormgrid.report.pictures import paletted
 from stormgrid.report.places import Globe, label_points
 from stormgrid.report.shading import shade
-from stormgrid.report.thumbnails import GAP, STEPS
+from stormgrid.report.thumbnails import GAP, SHADES
 from stormgrid.report.units import SI, DisplayUnits
 from stormgrid.zonal.zones import Zones
 
-Legend = list[tuple[str, str]]
+LegendEntries = list[tuple[str, str]]
 _MOST_VERTICES = 150_000
 _MOST_OUTLINES, _MOST_RANKS = 5_000, 10
 _MOST_IMAGE_BYTES = 8_000_000
@@ -93,7 +93,7 @@ class MapView:
         self,
         name: str,
         title: str,
-        legend: Legend,
+        legend: LegendEntries,
         image: str | None,
         pollutant: str = "",
         **more: Any,
@@ -116,8 +116,8 @@ class MapView:
         self.add(name, name, legend, paletted(table[classes], palette))
 
     def add_confidence(self, steps: np.ndarray) -> None:
-        shades = colours.ramp(colours.CONFIDENCE, STEPS + 1)
-        legend = [(shades[at], percent(at / STEPS)) for at in range(STEPS, -1, -STEPS // 4)]
+        shades = colours.ramp(colours.CONFIDENCE, SHADES + 1)
+        legend = [(shades[at], percent(at / SHADES)) for at in range(SHADES, -1, -SHADES // 4)]
         self.add("Confidence", "Chance that the class is right", legend, paletted(steps, shades))
 
     def add_watersheds(

@@ -14,7 +14,7 @@ from stormgrid.report import colours
 from stormgrid.report.maps import MapView
 from stormgrid.report.numbers import figure
 from stormgrid.report.pictures import paletted, photograph
-from stormgrid.report.thumbnails import STEPS, Thumbnails, in_steps
+from stormgrid.report.thumbnails import SHADES, Thumbnails, in_shades
 
 MOST_POLLUTANTS = 12
 
@@ -42,14 +42,14 @@ class Overview(Thumbnails):
         load = layers["load"][:MOST_POLLUTANTS][at]
         parts = {
             "classes": classes[at].astype(np.uint16),
-            "load": in_steps(load / self.highest_yield[:, None, None]),
+            "load": in_shades(load / self.highest_yield[:, None, None]),
             "level": grade(load, self.cutoffs),
         }
         for name in (DIRECT, DIRECT_NORMALISED):
             if name in layers:
                 parts[name] = layers[name][:MOST_POLLUTANTS][at]
         if "confidence" in layers:
-            parts["confidence"] = in_steps(layers["confidence"][at])
+            parts["confidence"] = in_shades(layers["confidence"][at])
         for name, encoding in self.imagery.items():
             parts[f"band_{name}"] = np.where(
                 np.isnan(layers["runoff"][at]), np.nan, encoding.decode(layers[name][at])
@@ -74,15 +74,15 @@ def add_run_layers(
         view.add_confidence(pictures["confidence"])
     if bands := [pictures[f"band_{name}"] for name in overview.imagery]:
         view.add("Imagery", f"Imagery: {', '.join(overview.imagery)}", [], photograph(bands))
-    shades = colours.ramp(colours.LOADS, STEPS + 1)
+    shades = colours.ramp(colours.LOADS, SHADES + 1)
     drawn = list(enumerate(view.pollutants[: len(pictures["load"])]))
     for at, name in sorted(drawn, key=lambda pair: pair[1] != view.pollutant):
         factor, unit = view.units.yield_(name)
         top, (low, medium) = factor * overview.highest_yield[at], factor * overview.cutoffs[at]
         units, legend = f"{unit} {period}", []
-        for step in range(STEPS, -1, -STEPS // 4):
-            text = figure(top * step / STEPS)
-            legend.append((shades[step], f"{text} or more" if step == STEPS else text))
+        for step in range(SHADES, -1, -SHADES // 4):
+            text = figure(top * step / SHADES)
+            legend.append((shades[step], f"{text} or more" if step == SHADES else text))
         view.add("Load", f"{name}, {units}", legend, paletted(pictures["load"][at], shades), name)
         ranges = (
             [f"up to {figure(low)}", f"up to {figure(medium)}", f"over {figure(medium)}"]

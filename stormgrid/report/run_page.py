@@ -12,7 +12,6 @@ from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.loads.model import LoadModel
 from stormgrid.loads.totals import Totals
 from stormgrid.loads.units import load_column
-from stormgrid.priorities.plan import TreatmentPlan
 from stormgrid.report import monitoring
 from stormgrid.report.class_names import class_names
 from stormgrid.report.diagram import network_svg
@@ -30,6 +29,7 @@ from stormgrid.report.sections.plan import plan_section
 from stormgrid.report.steps import steps_section
 from stormgrid.report.streams import StreamMap, streams_section
 from stormgrid.report.units import DisplayUnits
+from stormgrid.treatment.plan import TreatmentPlan
 from stormgrid.zonal.zones import Zones
 
 

@@ -13,7 +13,7 @@ from stormgrid.loads.ranking import in_reading_order, leading_pollutant
 from stormgrid.loads.units import concentration_unit, load_column, load_unit
 from stormgrid.report.colours import ramp
 from stormgrid.report.numbers import figure, rounded
-from stormgrid.report.sections.figures import Table, scaled
+from stormgrid.report.sections.figures import PageTable, scaled
 from stormgrid.report.units import SI, DisplayUnits, Unit
 from stormgrid.terrain.figures import concentration_column
 
@@ -140,7 +140,7 @@ def streams_sentence(streams: Mapping[str, Any]) -> str:
     )
 
 
-def _outlets(record: Mapping[str, Any], pollutant: str, units: DisplayUnits) -> Table:
+def _outlets(record: Mapping[str, Any], pollutant: str, units: DisplayUnits) -> PageTable:
     outlets = record["streams"]["largest_outlets"]
     columns = {"Land drained": ("drained_ha", units.area)}
     if pollutant:
@@ -156,7 +156,7 @@ def _outlets(record: Mapping[str, Any], pollutant: str, units: DisplayUnits) -> 
         for heading, (name, unit) in columns.items()
     }
     names = [f"{n}. {row['outlet']}" for n, row in enumerate(outlets, start=1)]
-    return Table.of({"Outlet": names, **figures, "Flag": [row["flag"] for row in outlets]})
+    return PageTable.of({"Outlet": names, **figures, "Flag": [row["flag"] for row in outlets]})
 
 
 def streams_section(

@@ -9,7 +9,7 @@ from odc.geo.geobox import GeoBox
 
 from stormgrid.grid.windows import Window
 
-GAP, STEPS = 255, 24
+GAP, SHADES = 255, 24
 _LONGEST_SIDE = 1_000
 _TRUE_COLOUR = ("red", "green", "blue")
 _PREFIX = "overview_"
@@ -48,8 +48,8 @@ class Thumbnails:
         return whole
 
 
-def in_steps(fractions: np.ndarray) -> np.ndarray:
-    steps = np.rint(fractions.clip(0, 1) * STEPS)
+def in_shades(fractions: np.ndarray) -> np.ndarray:
+    steps = np.rint(fractions.clip(0, 1) * SHADES)
     return np.fmin(steps, GAP, out=steps).astype(np.uint8)  # `fmin` turns NaN into GAP
 
 

@@ -16,7 +16,7 @@ from stormgrid.landuse.training.folds import held_out_split
 from stormgrid.landuse.training.options import TrainingOptions
 from stormgrid.landuse.training.sampling import (
     MapChunks,
-    Samples,
+    TrainingSamples,
     TrainingSet,
     draw_samples,
     subsample,
@@ -69,7 +69,7 @@ class LabelSample:
     @classmethod
     def from_lists(cls, labelled: LabelCounts, lists: list[Any]) -> Self:
         *of_samples, is_random, class_counts = map(np.array, lists)
-        drawn = TrainingSet(Samples(*of_samples), is_random, class_counts, labelled.legend)
+        drawn = TrainingSet(TrainingSamples(*of_samples), is_random, class_counts, labelled.legend)
         return cls(labelled, drawn)
 
     def learn(

@@ -25,7 +25,7 @@ class Series(NamedTuple):
     baseline: int
 
 
-class Estimate(NamedTuple):
+class ChangeEstimate(NamedTuple):
     """Per zone."""
 
     value: np.ndarray
@@ -53,24 +53,24 @@ def margin_of_one_year(years: np.ndarray, loads: np.ndarray) -> np.ndarray:
     return np.asarray(stdtrit(degrees_of_freedom, 1 - TAIL) * deviation)
 
 
-def change_since(years: np.ndarray, loads: np.ndarray, baseline: int) -> Estimate:
+def change_since(years: np.ndarray, loads: np.ndarray, baseline: int) -> ChangeEstimate:
     """From the baseline year to the last."""
     weights = (years == years[-1]).astype(float) - (years == baseline)
     return _weighted_sum(years, loads, weights)
 
 
-def trend(years: np.ndarray, loads: np.ndarray) -> Estimate:
+def trend(years: np.ndarray, loads: np.ndarray) -> ChangeEstimate:
     """The least-squares slope over all the years, per year."""
     centred = years - years.mean()
     return _weighted_sum(years, loads, centred / (centred @ centred or np.nan))
 
 
-def _weighted_sum(years: np.ndarray, loads: np.ndarray, weights: np.ndarray) -> Estimate:
+def _weighted_sum(years: np.ndarray, loads: np.ndarray, weights: np.ndarray) -> ChangeEstimate:
     """The weights add up to zero."""
     value = weights @ (loads - loads[0])
     if not weights.any():
-        return Estimate(value, value * 0)
-    return Estimate(value, np.linalg.norm(weights) * margin_of_one_year(years, loads))
+        return ChangeEstimate(value, value * 0)
+    return ChangeEstimate(value, np.linalg.norm(weights) * margin_of_one_year(years, loads))
 
 
 def trend_columns(
@@ -90,7 +90,7 @@ def trend_columns(
     ):
         ends = [value] if invented is None else [value, value - invented / n_years]
         # A trend errs by the same factor as the change that it adds up to.
-        in_kg = [_bounds(Estimate(end * n_years, margin * n_years), shared) for end in ends]
+        in_kg = [_bounds(ChangeEstimate(end * n_years, margin * n_years), shared) for end in ends]
         columns |= _with_bounds(f"{column}_{name}", value, np.vstack(in_kg) / n_years)
         own = np.vstack([(end - margin, end + margin) for end in ends])
         percents = value * percent_per_kg, own * percent_per_kg
@@ -116,7 +116,7 @@ def _has_shared_error(shared: Uncertainty) -> bool:
     return bool(shared.factors or shared.of_classes.count_nonzero())
 
 
-def _bounds(change: Estimate, shared: Uncertainty) -> np.ndarray:
+def _bounds(change: ChangeEstimate, shared: Uncertainty) -> np.ndarray:
     value, margin = change
     if not _has_shared_error(shared):
         return np.array([value - margin, value + margin])

@@ -8,7 +8,7 @@ import pandas as pd
 import pystac
 from odc.geo.geobox import GeoBox
 
-from stormgrid.config.types import Section
+from stormgrid.config.section import Section
 from stormgrid.engine.executors import ExecutorConfig
 from stormgrid.engine.output_folder import OutputFolder
 from stormgrid.engine.progress import Progress

@@ -1,40 +1,40 @@
 """The stages of a run, in order. Each may ask for what an earlier one provides."""
 
-from stormgrid.stages.area import AreaStage
+from stormgrid.stages.area.domain import AreaStage
+from stormgrid.stages.area.mosaic import MosaicStage
+from stormgrid.stages.area.outline import OutlineStage
 from stormgrid.stages.base import Stage
-from stormgrid.stages.basins import BasinsStage
-from stormgrid.stages.catalog import CatalogStage
-from stormgrid.stages.classify import ClassifyStage
-from stormgrid.stages.coefficients import CoefficientsStage
-from stormgrid.stages.crosswalk import CrosswalkStage
-from stormgrid.stages.cube import CubeStage
-from stormgrid.stages.direct_levels import DirectLevelsStage
-from stormgrid.stages.existing import ExistingStage
-from stormgrid.stages.finished_map import FinishedMapStage
-from stormgrid.stages.hierarchy import HierarchyStage
-from stormgrid.stages.imperviousness import ImperviousnessStage
-from stormgrid.stages.layers import LayersStage
-from stormgrid.stages.level_shares import LevelSharesStage
-from stormgrid.stages.loads import LoadsStage
-from stormgrid.stages.model_files import ModelFilesStage
-from stormgrid.stages.monitoring import CatchmentsStage, MonitoringStage
-from stormgrid.stages.mosaic import MosaicStage
-from stormgrid.stages.other_tables import OtherTablesStage
-from stormgrid.stages.outline import OutlineStage
-from stormgrid.stages.priorities import PrioritiesStage
-from stormgrid.stages.reference import ReferenceStage
-from stormgrid.stages.report import ReportStage
-from stormgrid.stages.routing import RoutingStage
-from stormgrid.stages.rules import RulesStage
-from stormgrid.stages.saved_model import SavedModelStage
-from stormgrid.stages.scenarios import ScenariosStage
-from stormgrid.stages.scenes import ScenesStage
-from stormgrid.stages.site_gaps import SiteGapsStage
-from stormgrid.stages.streams import StreamsStage
-from stormgrid.stages.terrain import TerrainOfWatershedsStage, TerrainStage
-from stormgrid.stages.totals import TotalsStage
-from stormgrid.stages.train import TrainStage
-from stormgrid.stages.unsupervised import ClusterNamesStage, ClustersStage
+from stormgrid.stages.imagery.cube import CubeStage
+from stormgrid.stages.imagery.scenes import ScenesStage
+from stormgrid.stages.land_use.classify import ClassifyStage
+from stormgrid.stages.land_use.coefficients import CoefficientsStage
+from stormgrid.stages.land_use.crosswalk import CrosswalkStage
+from stormgrid.stages.land_use.finished_map import FinishedMapStage
+from stormgrid.stages.land_use.hierarchy import HierarchyStage
+from stormgrid.stages.land_use.imperviousness import ImperviousnessStage
+from stormgrid.stages.land_use.model_files import ModelFilesStage
+from stormgrid.stages.land_use.reference import ReferenceStage
+from stormgrid.stages.land_use.rules import RulesStage
+from stormgrid.stages.land_use.saved_model import SavedModelStage
+from stormgrid.stages.land_use.train import TrainStage
+from stormgrid.stages.land_use.unsupervised import ClusterNamesStage, ClustersStage
+from stormgrid.stages.loads.direct_levels import DirectLevelsStage
+from stormgrid.stages.loads.layers import LayersStage
+from stormgrid.stages.loads.level_shares import LevelSharesStage
+from stormgrid.stages.loads.loads import LoadsStage
+from stormgrid.stages.loads.monitoring import CatchmentsStage, MonitoringStage
+from stormgrid.stages.loads.other_tables import OtherTablesStage
+from stormgrid.stages.loads.site_gaps import SiteGapsStage
+from stormgrid.stages.loads.totals import TotalsStage
+from stormgrid.stages.outputs.catalog import CatalogStage
+from stormgrid.stages.outputs.report import ReportStage
+from stormgrid.stages.terrain.basins import BasinsStage
+from stormgrid.stages.terrain.dem import TerrainOfWatershedsStage, TerrainStage
+from stormgrid.stages.terrain.routing import RoutingStage
+from stormgrid.stages.terrain.streams import StreamsStage
+from stormgrid.stages.treatment.existing import ExistingStage
+from stormgrid.stages.treatment.priorities import PrioritiesStage
+from stormgrid.stages.treatment.scenarios import ScenariosStage
 
 # Up to a model or a map. The first of the last four that applies is the source of land use.
 SOURCE_STAGES: tuple[type[Stage], ...] = (

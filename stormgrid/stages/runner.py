@@ -10,7 +10,8 @@ from dask.system import CPU_COUNT
 from pydantic import Field
 
 from stormgrid.config.loader import read_pipeline
-from stormgrid.config.types import PathOrUrl, Section
+from stormgrid.config.section import Section
+from stormgrid.config.types import PathOrUrl
 from stormgrid.engine.cache_keys import cache_key, files_in, signing_once
 from stormgrid.engine.checkpoints import discard_checkpoints
 from stormgrid.engine.executors import ExecutorConfig
@@ -31,7 +32,7 @@ from stormgrid.io.storage.paths import ObjectPath
 from stormgrid.io.versions_seen import forget_versions
 from stormgrid.io.zarr.checksums import is_intact
 from stormgrid.io.zarr.metadata import clear_store, is_complete, mark_incomplete
-from stormgrid.stages.area import Domain
+from stormgrid.stages.area.domain import Domain
 from stormgrid.stages.base import Cost, MainTable, Plan, Run, Stage
 from stormgrid.stages.unused_keys import warn_of_unused_keys
 

@@ -4,7 +4,7 @@ from collections import defaultdict
 from dataclasses import fields
 from typing import get_args
 
-from stormgrid.config.types import Section
+from stormgrid.config.section import Section
 from stormgrid.errors import warn
 from stormgrid.stages.base import Plan, Stage
 

@@ -18,7 +18,7 @@ class Clustering:
     separation: float = 0.5  # peaks stay apart if the density between falls under this fraction
     k: int = 10
 
-    def __call__(self, points: np.ndarray) -> "Classes":
+    def __call__(self, points: np.ndarray) -> "WaterClasses":
         """The classes of (sample, band) points, numbered from the darkest."""
         k = min(self.k, len(points) - 1)
         distances, neighbours = scipy.spatial.KDTree(points).query(points, list(range(1, k + 2)))
@@ -36,7 +36,7 @@ class Clustering:
             # A thin class that stands apart keeps its densest part too.
             floor = min(lowest, np.quantile(density[own], 1 - self.fraction))
             members.append(points[own & (density >= floor)])
-        return Classes(tuple(sorted(members, key=lambda own: own.mean())))
+        return WaterClasses(tuple(sorted(members, key=lambda own: own.mean())))
 
 
 def _peaks(
@@ -60,7 +60,7 @@ def _peaks(
 
 
 @dataclass(frozen=True)
-class Classes:
+class WaterClasses:
     members: tuple[np.ndarray, ...]  # each class's sample points
 
     def __len__(self) -> int:

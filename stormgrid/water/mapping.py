@@ -11,7 +11,7 @@ from stormgrid.grid.ground import pixel_areas_m2
 from stormgrid.grid.windows import Window
 from stormgrid.io.zarr.schema import Variable
 from stormgrid.landuse.legend import Legend
-from stormgrid.water.clustering import Classes, blend_of
+from stormgrid.water.clustering import WaterClasses, blend_of
 from stormgrid.water.field import Relation
 from stormgrid.water.finding import Finder
 from stormgrid.water.purity import BINS, purity, significance, to_bins
@@ -21,9 +21,9 @@ Arrays = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
-class Mapper:
+class WaterMapper:
     finder: Finder
-    classes: Classes
+    classes: WaterClasses
     used: np.ndarray  # a mask of the bands that the classes were found in
     how: str
     field: tuple[str, Relation] | None = None  # what was measured, and how the classes give it

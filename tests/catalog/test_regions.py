@@ -23,7 +23,7 @@ from stormgrid.grid.covering import covering_grid
 from stormgrid.grid.outlines import rough_outlines, total_bounds
 from stormgrid.grid.shapes import outline
 from stormgrid.grid.windows import box_of, chunk_windows
-from tests.pipeline.test_outages import Season
+from tests.stages.imagery.test_outages import Season
 from tests.synthetic import TRANSFORM, pixel_box, write_scene
 
 PRODUCT = "LC08_L2SP_{:06}_20200601_02_T1"

@@ -9,10 +9,10 @@ import xarray as xr
 from scipy import stats
 
 import stormgrid
-from stormgrid.water.clustering import Classes
+from stormgrid.water.clustering import WaterClasses
 from stormgrid.water.purity import BINS, purity, significance, to_bins
+from tests.stages.water.test_command import Lake
 from tests.synthetic import answer
-from tests.water.test_command import Lake
 
 PIPELINES = Path(__file__).resolve().parents[2] / "pipelines"
 
@@ -41,7 +41,7 @@ def test_one_mode_is_pure_and_two_are_not_but_fit_a_polygon():
 
 
 def test_distance_is_the_length_of_the_projector():
-    classes = Classes((np.array([[9.0, 5, 0], [11, 5, 0]]),))  # its segment is from 8 to 12
+    classes = WaterClasses((np.array([[9.0, 5, 0], [11, 5, 0]]),))  # its segment is from 8 to 12
     spectra = np.array([[10.5, 5, 0], [9, 8, 4], [15, 9, 0], [9, 8, np.nan]])
     assert classes.distances(spectra, *classes.assign(spectra)) == pytest.approx([0, 5, 5, 3])
 

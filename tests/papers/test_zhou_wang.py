@@ -15,7 +15,7 @@ import stormgrid
 from stormgrid import InputError, StormgridWarning
 from stormgrid.commands.assess.surfaces import surface_codes
 from stormgrid.landuse.training.fit import Trainer
-from tests.impervious.test_command import METRE, Street
+from tests.stages.impervious.test_command import METRE, Street
 from tests.synthetic import layer
 
 PIPELINES = Path(__file__).resolve().parents[2] / "pipelines"

@@ -8,8 +8,8 @@ import pytest
 
 import stormgrid
 from stormgrid.loads.change import _could_be_map_error
-from tests.impervious.test_command import Street
-from tests.water.test_command import Lake
+from tests.stages.impervious.test_command import Street
+from tests.stages.water.test_command import Lake
 
 
 def test_no_change_is_not_put_down_to_map_error():

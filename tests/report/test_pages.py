@@ -9,10 +9,10 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import stormgrid
-from tests.history.growing_town import GrowingTown
-from tests.impervious.test_command import Street
+from tests.stages.history.growing_town import GrowingTown
+from tests.stages.impervious.test_command import Street
+from tests.stages.water.test_command import Lake
 from tests.synthetic import Town, answer, layer, pixel_box
-from tests.water.test_command import Lake
 
 NAMES = ["west", "</script><img src=x onerror=alert(1)>", '=河 "q"', "nowhere"]
 

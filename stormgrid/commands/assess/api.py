@@ -12,7 +12,7 @@ from stormgrid.accuracy.areas import adjusted_areas
 from stormgrid.accuracy.matrix import describe_matrix, describe_totals
 from stormgrid.accuracy.matrix_file import read_matrix
 from stormgrid.accuracy.rows import with_area_weighting
-from stormgrid.commands.arguments import Run, has_layers, location_of, warn_unused
+from stormgrid.commands.arguments import EarlierRun, has_layers, location_of, warn_unused
 from stormgrid.commands.assess.load_weights import LoadWeights, Numbers, is_given, numbers_per_class
 from stormgrid.commands.assess.reference import LandUseMap
 from stormgrid.commands.assess.surfaces import open_surfaces, surface_store
@@ -28,7 +28,7 @@ from stormgrid.io.tables.write import csv_bytes
 from stormgrid.io.vectors import attribute_names, read_vector
 from stormgrid.landuse.clues import clues_of
 from stormgrid.landuse.labels import open_labels
-from stormgrid.stages.open_run import open_land_use, study_area_of
+from stormgrid.stages.land_use.open_run import open_land_use, study_area_of
 from stormgrid.zonal.study_area import StudyArea
 
 _POINTS = "points.gpkg"
@@ -40,7 +40,7 @@ _NOT_RANDOM = (
 
 
 def assess(
-    map: Run | None = None,
+    map: EarlierRun | None = None,
     reference: str | Path | pd.DataFrame | None = None,
     *,
     matrix: TableSource | None = None,

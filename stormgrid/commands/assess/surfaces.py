@@ -14,7 +14,7 @@ from stormgrid.io.xarray import ArrayRaster
 from stormgrid.io.zarr.open import open_store
 from stormgrid.landuse.labels import RasterLabels
 from stormgrid.landuse.legend import Label
-from stormgrid.stages.open_run import is_run, read_record, study_area_of
+from stormgrid.stages.land_use.open_run import is_run, read_record, study_area_of
 from stormgrid.zonal.study_area import StudyArea
 
 _OWN_CODES = {"0": 0, "1": 1} | {name: code for code, name in enumerate(NAMES)}

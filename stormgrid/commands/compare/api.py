@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from stormgrid.commands.arguments import Run, location_of
+from stormgrid.commands.arguments import EarlierRun, location_of
 from stormgrid.commands.compare.page import compare_page
 from stormgrid.engine.executors import ExecutorConfig
 from stormgrid.engine.output_folder import OutputFolder
@@ -17,11 +17,17 @@ from stormgrid.grid.windows import DEFAULT_CHUNK, chunk_windows
 from stormgrid.io.names import normalise_name
 from stormgrid.io.xarray import ArrayRaster, grid_of
 from stormgrid.io.zarr.schema import NOTE, joined_notes, noted
-from stormgrid.loads.change import Change, RunLayers
+from stormgrid.loads.change import RunLayers, SumChanges
 from stormgrid.loads.class_properties import ClassProperties
 from stormgrid.loads.totals import period_column
-from stormgrid.stages.land_use import MAP_ID
-from stormgrid.stages.open_run import folder_of, open_mosaic, read_record, study_area_of, zones_of
+from stormgrid.stages.land_use.open_run import (
+    folder_of,
+    open_mosaic,
+    read_record,
+    study_area_of,
+    zones_of,
+)
+from stormgrid.stages.land_use.sources import MAP_ID
 from stormgrid.zonal.sums import ZonalSums
 
 CHANGES, FROM_TO, PAGE = "changes.csv", "from_to.csv", "comparison.html"
@@ -58,7 +64,7 @@ def _shared_pollutants(first: xr.Dataset, second: xr.Dataset) -> list[tuple[str,
 
 
 def compare(
-    before: Run, after: Run, out: str | Path = "comparison", *, progress: bool = True
+    before: EarlierRun, after: EarlierRun, out: str | Path = "comparison", *, progress: bool = True
 ) -> dict[str, Any]:
     """Show how loads and land use differ between two finished runs.
 
@@ -102,7 +108,7 @@ def compare(
         window_of(grid, [Region.of_grid(f"The run {second}", other)], f"the run {first}")
         if (grid.crs, grid.resolution) != (other.crs, other.resolution):
             warn("The runs have different grids, so the second is resampled by nearest neighbour.")
-        change = Change(grid, *map(_layers, mosaics, _shared_pollutants(*mosaics)))
+        change = SumChanges(grid, *map(_layers, mosaics, _shared_pollutants(*mosaics)))
         zones = zones_of(first, grid)
         shared = study_area_of(second, grid).clip(zones)
         jobs = [(w, shared.under(w)) for w in chunk_windows(grid, DEFAULT_CHUNK, DEFAULT_CHUNK)]

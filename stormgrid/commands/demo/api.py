@@ -23,7 +23,7 @@ from stormgrid.engine.run_record import RunResult
 from stormgrid.errors import StormgridError, warn
 from stormgrid.io.rasters import open_raster
 from stormgrid.io.storage.urls import local_path
-from stormgrid.stages.mosaic import MOSAIC
+from stormgrid.stages.area.mosaic import MOSAIC
 
 PICTURE, PIPELINE = "loads.png", "pipeline.toml"
 POLLUTANT = "TSS"

@@ -6,14 +6,14 @@ from typing import Annotated
 import typer
 
 from stormgrid.commands.exits import reporting
-from stormgrid.commands.options import AsJson, Quiet, Workers, local_workers
+from stormgrid.commands.options import AsJson, Quiet, WorkersOption, local_workers
 
 EXAMPLE = "Example: stormgrid demo raleigh"
 
 
 def demo(
     out: Annotated[Path, typer.Argument(help="The folder to write.")] = Path("stormgrid-demo"),
-    workers: Workers = None,
+    workers: WorkersOption = None,
     as_json: AsJson = False,
     quiet: Quiet = False,
 ) -> None:

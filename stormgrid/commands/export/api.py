@@ -8,15 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from stormgrid.catalog.publish import CATALOG
-from stormgrid.commands.arguments import Run, location_of, name_list
+from stormgrid.commands.arguments import EarlierRun, location_of, name_list
 from stormgrid.commands.export.cli import DEFAULT_TILE
-from stormgrid.commands.export.collection import ID_SUFFIX, Source
+from stormgrid.commands.export.collection import ID_SUFFIX, ExportedStore
 from stormgrid.commands.export.planes import TIME, Plane, StoredLayer, open_layers, planes_of
 from stormgrid.commands.export.sheets import read_sheets
 from stormgrid.commands.export.tiles import tiles_of
 from stormgrid.commands.export.writing import MapWriter, companions
-from stormgrid.commands.impervious.stage import ImperviousStage
-from stormgrid.commands.water.stage import WaterStage
 from stormgrid.engine.cluster_check import Needs
 from stormgrid.engine.dask_executor import DaskExecutor
 from stormgrid.engine.executors import ExecutorConfig
@@ -29,9 +27,11 @@ from stormgrid.io.storage.paths import ObjectPath, StoragePath, storage_path
 from stormgrid.io.tables.write import write_workbook
 from stormgrid.stages.base import Stage
 from stormgrid.stages.history.order import HISTORY_STAGES
-from stormgrid.stages.open_run import read_record
+from stormgrid.stages.impervious.stage import ImperviousStage
+from stormgrid.stages.land_use.open_run import read_record
+from stormgrid.stages.loads.totals import TOTALS
 from stormgrid.stages.order import RUN_STAGES
-from stormgrid.stages.totals import TOTALS
+from stormgrid.stages.water.stage import WaterStage
 
 WORKBOOK, TABLES = "tables.xlsx", "tables"
 _SPARE_CATALOG = "export-catalog.json"
@@ -43,7 +43,7 @@ _CSV_FILES = sorted((name for name in _FILES if name.endswith(".csv")), key=lamb
 
 
 def export(
-    run: Run,
+    run: EarlierRun,
     out: str | Path | None = None,
     *,
     layers: str | Sequence[str] | None = None,
@@ -138,7 +138,7 @@ def _export(
     tiles = [tile for plane in _planes(chosen, pollutants) for tile in tiles_of(plane, side)]
     stores = {layer.place: layer.store for layer in stored.values()}
     used = {tile.plane.place for tile in tiles}
-    sources = {p: Source(s, _record_of(p, record)) for p, s in stores.items() if p in used}
+    sources = {p: ExportedStore(s, _record_of(p, record)) for p, s in stores.items() if p in used}
     sheets = read_sheets(source / name for name in _CSV_FILES) if TABLES in wanted else {}
     if TABLES in layers and not sheets:
         warn(f"{source} holds no tables that fit, so {WORKBOOK} is not written.")

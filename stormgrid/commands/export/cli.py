@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from stormgrid.commands.exits import print_json, reporting
-from stormgrid.commands.options import AsJson, Quiet, Scheduler, Workers, local_workers
+from stormgrid.commands.options import AsJson, Quiet, Scheduler, WorkersOption, local_workers
 
 DEFAULT_TILE = 8192  # a whole Landsat scene is one file, and the United States a few hundred
 EXAMPLE = "Example: stormgrid export out --layers land_use,load --pollutants TSS"
@@ -33,7 +33,7 @@ def export(
         int,
         typer.Option(metavar="PIXELS", help="The longest side of a file. A larger grid is tiled."),
     ] = DEFAULT_TILE,
-    workers: Workers = None,
+    workers: WorkersOption = None,
     scheduler: Scheduler = None,
     as_json: AsJson = False,
     quiet: Quiet = False,

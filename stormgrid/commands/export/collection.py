@@ -24,7 +24,7 @@ _EXTENSIONS = [extension("raster", "1.1.0"), extension("classification", "2.0.0"
 _LAST_SECOND = time(23, 59, 59)
 
 
-class Source(NamedTuple):
+class ExportedStore(NamedTuple):
     """A store that is exported, and the record of the command that wrote it."""
 
     store: xr.Dataset
@@ -32,7 +32,7 @@ class Source(NamedTuple):
 
 
 def stac_files(
-    tiles: Sequence[Tile], sources: Mapping[StoragePath, Source], catalog: str
+    tiles: Sequence[Tile], sources: Mapping[StoragePath, ExportedStore], catalog: str
 ) -> dict[str, dict[str, Any]]:
     """Each JSON document by its file's name, with the Collection's last."""
     groups = defaultdict(list)
@@ -67,7 +67,7 @@ def stac_files(
     }
 
 
-def _has_years(source: Source) -> bool:
+def _has_years(source: ExportedStore) -> bool:
     return YEAR in source.store.dims
 
 

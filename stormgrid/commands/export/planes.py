@@ -8,7 +8,7 @@ import xarray as xr
 from odc.geo.geobox import GeoBox
 
 from stormgrid.grid.encoding import Encoding
-from stormgrid.io.geotiff import BandHeader, Classes
+from stormgrid.io.geotiff import BandHeader, ClassStyles
 from stormgrid.io.storage.paths import StoragePath
 from stormgrid.io.xarray import grid_of
 from stormgrid.io.zarr.open import open_store
@@ -91,7 +91,7 @@ def _header(layer: StoredLayer, description: str, units: str) -> BandHeader:
     return BandHeader(encoding, description, units, tags, _classes(array), is_averaged)
 
 
-def _classes(array: xr.DataArray) -> Classes:
+def _classes(array: xr.DataArray) -> ClassStyles:
     meanings = list(map(spaced, array.attrs.get("flag_meanings", "").split()))
     labels = array.attrs.get("labels", meanings)
     shown = [

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from stormgrid.commands.export.collection import ITEM_FILE, Source, stac_files
+from stormgrid.commands.export.collection import ITEM_FILE, ExportedStore, stac_files
 from stormgrid.commands.export.planes import Plane
 from stormgrid.commands.export.tiles import FILE_OF_MAP, Tile, TileJob, WriteSmallFile, WriteTile
 from stormgrid.engine.claimed_files import Written, warn_of_edit
@@ -35,7 +35,7 @@ class MapWriter:
     workers: Workers
 
     def write(
-        self, tiles: Sequence[Tile], sources: Mapping[StoragePath, Source], catalog: str
+        self, tiles: Sequence[Tile], sources: Mapping[StoragePath, ExportedStore], catalog: str
     ) -> list[str]:
         """Returns the names of the GeoTIFFs and their companions. The catalog is written last."""
         beside = companions(tiles)

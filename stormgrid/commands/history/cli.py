@@ -4,10 +4,10 @@ from stormgrid.commands.exits import reporting
 from stormgrid.commands.options import (
     AsJson,
     DryRun,
-    Pipeline,
+    PipelineArgument,
     Quiet,
     Scheduler,
-    Workers,
+    WorkersOption,
     local_workers,
 )
 
@@ -15,8 +15,8 @@ EXAMPLE = "Example: stormgrid history city.toml"
 
 
 def history(
-    pipeline: Pipeline,
-    workers: Workers = None,
+    pipeline: PipelineArgument,
+    workers: WorkersOption = None,
     scheduler: Scheduler = None,
     dry_run: DryRun = False,
     as_json: AsJson = False,

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from stormgrid.commands.impervious.stage import ImperviousStage
 from stormgrid.commands.schema import ImperviousPipeline
 from stormgrid.engine.executors import ExecutorConfig
 from stormgrid.engine.run_record import RunResult
-from stormgrid.stages.area import AreaStage
-from stormgrid.stages.outline import OutlineStage
+from stormgrid.stages.area.domain import AreaStage
+from stormgrid.stages.area.outline import OutlineStage
+from stormgrid.stages.impervious.stage import ImperviousStage
 from stormgrid.stages.runner import PipelineSource, run_stages
 
 

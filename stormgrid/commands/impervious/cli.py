@@ -4,10 +4,10 @@ from stormgrid.commands.exits import reporting
 from stormgrid.commands.options import (
     AsJson,
     DryRun,
-    Pipeline,
+    PipelineArgument,
     Quiet,
     Scheduler,
-    Workers,
+    WorkersOption,
     local_workers,
 )
 
@@ -15,8 +15,8 @@ EXAMPLE = "Example: stormgrid impervious ortho.toml"
 
 
 def impervious(
-    pipeline: Pipeline,
-    workers: Workers = None,
+    pipeline: PipelineArgument,
+    workers: WorkersOption = None,
     scheduler: Scheduler = None,
     dry_run: DryRun = False,
     as_json: AsJson = False,
@@ -25,7 +25,7 @@ def impervious(
     """Map roofs and paving in an orthophoto."""
     with reporting(as_json, quiet):
         if not dry_run:
-            workers = local_workers(workers, scheduler, "stormgrid.commands.impervious.task")
+            workers = local_workers(workers, scheduler, "stormgrid.stages.impervious.task")
         from stormgrid.commands.impervious import api
         from stormgrid.commands.impervious.summary import show_impervious
         from stormgrid.commands.summary import present

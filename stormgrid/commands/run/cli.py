@@ -8,10 +8,10 @@ from stormgrid.commands.exits import reporting
 from stormgrid.commands.options import (
     AsJson,
     DryRun,
-    Pipeline,
+    PipelineArgument,
     Quiet,
     Scheduler,
-    Workers,
+    WorkersOption,
     local_workers,
 )
 
@@ -20,8 +20,8 @@ UPDATE_EXAMPLE = "Example: stormgrid update city.toml --scheduler scheduler.json
 
 
 def run(
-    pipeline: Pipeline,
-    workers: Workers = None,
+    pipeline: PipelineArgument,
+    workers: WorkersOption = None,
     scheduler: Scheduler = None,
     dry_run: DryRun = False,
     as_json: AsJson = False,
@@ -40,8 +40,8 @@ def run(
 
 
 def update(
-    pipeline: Pipeline,
-    workers: Workers = None,
+    pipeline: PipelineArgument,
+    workers: WorkersOption = None,
     scheduler: Scheduler = None,
     verify: Annotated[
         bool, typer.Option("--verify", help="Check the stored chunks even if nothing is new.")

@@ -23,7 +23,7 @@ from stormgrid.report.numbers import figure, percent
 from stormgrid.report.row_accuracy import reference_sentence
 from stormgrid.report.steps import STEP_HEADINGS, accuracy_by_step
 from stormgrid.report.streams import FLAG_NOTE, WHAT_ROUTING_IS, outlet_table, streams_sentence
-from stormgrid.stages.report import SHOWN_POLLUTANT
+from stormgrid.stages.outputs.report import SHOWN_POLLUTANT
 
 
 def show_run(result: RunResult) -> None:

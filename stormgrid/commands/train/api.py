@@ -22,14 +22,14 @@ from stormgrid.landuse.training.options import BAYES_NET
 from stormgrid.landuse.training.sensitivity import run_study
 from stormgrid.report.diagram import network_svg
 from stormgrid.stages.base import Plan
-from stormgrid.stages.direct_levels import DirectLevelsStage
-from stormgrid.stages.hierarchy import HierarchyStage
-from stormgrid.stages.imperviousness import ImperviousnessStage
-from stormgrid.stages.model_files import ACCURACY, write_accuracy, write_model
+from stormgrid.stages.land_use.hierarchy import HierarchyStage
+from stormgrid.stages.land_use.imperviousness import ImperviousnessStage
+from stormgrid.stages.land_use.model_files import ACCURACY, write_accuracy, write_model
+from stormgrid.stages.land_use.saved_model import MODEL
+from stormgrid.stages.land_use.train import Training, with_rows
+from stormgrid.stages.loads.direct_levels import DirectLevelsStage
 from stormgrid.stages.order import MODEL_STAGES, SOURCE_STAGES
 from stormgrid.stages.runner import fresh_start, plan_stages
-from stormgrid.stages.saved_model import MODEL
-from stormgrid.stages.train import Training, with_rows
 
 DIAGRAM, STUDY, STUDY_PICTURE = "network.svg", "study.csv", "study.png"
 

@@ -5,13 +5,13 @@ from typing import Annotated
 import typer
 
 from stormgrid.commands.exits import print_json, reporting
-from stormgrid.commands.options import AsJson, Pipeline, Quiet, Scheduler, Workers
+from stormgrid.commands.options import AsJson, PipelineArgument, Quiet, Scheduler, WorkersOption
 
 EXAMPLE = "Example: stormgrid train city.toml --study"
 
 
 def train(
-    pipeline: Pipeline,
+    pipeline: PipelineArgument,
     out: Annotated[
         str | None, typer.Option("--out", "-o", help="A folder. [default: the pipeline's]")
     ] = None,
@@ -19,7 +19,7 @@ def train(
         bool,
         typer.Option("--study", help="Also compare sample sizes, states, structures and inputs."),
     ] = False,
-    workers: Workers = None,
+    workers: WorkersOption = None,
     scheduler: Scheduler = None,
     as_json: AsJson = False,
     quiet: Quiet = False,

@@ -7,8 +7,8 @@ from stormgrid.loads.coefficients import Coefficients
 from stormgrid.loads.join import NO_CLUES, Join
 from stormgrid.loads.shared_rows import remembered_rows, table_row
 from stormgrid.stages.base import Plan
-from stormgrid.stages.coefficients import ClassesConfig
-from stormgrid.stages.land_use import SourceClasses
+from stormgrid.stages.land_use.coefficients import ClassesConfig
+from stormgrid.stages.land_use.sources import SourceClasses
 
 
 def rows_of_labels(model: Model, plan: Plan) -> list[Row | None]:

@@ -3,12 +3,12 @@
 from typing import Any
 
 from stormgrid.commands.schema import WaterPipeline
-from stormgrid.commands.water.stage import WaterStage
 from stormgrid.engine.executors import ExecutorConfig
 from stormgrid.engine.run_record import RunResult
-from stormgrid.stages.area import AreaStage
-from stormgrid.stages.outline import OutlineStage
+from stormgrid.stages.area.domain import AreaStage
+from stormgrid.stages.area.outline import OutlineStage
 from stormgrid.stages.runner import PipelineSource, run_stages
+from stormgrid.stages.water.stage import WaterStage
 
 
 def map_water(

@@ -4,10 +4,10 @@ from stormgrid.commands.exits import reporting
 from stormgrid.commands.options import (
     AsJson,
     DryRun,
-    Pipeline,
+    PipelineArgument,
     Quiet,
     Scheduler,
-    Workers,
+    WorkersOption,
     local_workers,
 )
 
@@ -15,8 +15,8 @@ EXAMPLE = "Example: stormgrid water lake.toml"
 
 
 def water(
-    pipeline: Pipeline,
-    workers: Workers = None,
+    pipeline: PipelineArgument,
+    workers: WorkersOption = None,
     scheduler: Scheduler = None,
     dry_run: DryRun = False,
     as_json: AsJson = False,
@@ -25,7 +25,7 @@ def water(
     """Find the water in Landsat scenes, and class it by its spectra."""
     with reporting(as_json, quiet):
         if not dry_run:
-            workers = local_workers(workers, scheduler, "stormgrid.commands.water.task")
+            workers = local_workers(workers, scheduler, "stormgrid.stages.water.task")
         from stormgrid.commands.summary import present
         from stormgrid.commands.water import api
         from stormgrid.commands.water.summary import show_water

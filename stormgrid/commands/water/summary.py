@@ -3,10 +3,10 @@
 from rich.console import Console
 
 from stormgrid.commands.summary import show_result
-from stormgrid.commands.water.page import class_table, purity_table
 from stormgrid.engine.console import text_table
 from stormgrid.engine.run_record import RunResult
 from stormgrid.report.numbers import figure
+from stormgrid.stages.water.page import class_table, purity_table
 
 
 def show_water(result: RunResult) -> None:

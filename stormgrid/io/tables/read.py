@@ -29,7 +29,7 @@ NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: a decimal, or thousands?
 
 TableSource: TypeAlias = str | Path | pd.DataFrame
-Row = tuple[int, list[str]]  # the line number, and the cells
+NumberedCells = tuple[int, list[str]]  # the line number, and the cells
 
 
 @dataclass(frozen=True)
@@ -38,11 +38,11 @@ class Table:
 
     subject: str  # "The coefficient table x.csv", to begin a message with
     header: list[str]
-    rows: list[Row]
+    rows: list[NumberedCells]
     decimal_mark: str | None = None  # where it is known beforehand
     units: tuple[str, ...] = ()  # the row under the header, if it holds units
 
-    def number(self, row: Row, column: int, below_1000: bool = False) -> float:
+    def number(self, row: NumberedCells, column: int, below_1000: bool = False) -> float:
         """A cell as a number. A blank is NaN, and `42%` is 0.42."""
         line, cell = row[0], row[1][column]
         if cell.casefold() in _BLANKS:
@@ -135,7 +135,7 @@ def read_table(
 
 def _find_table(
     source: TableSource, role: str, subject: str, is_header: Callable[[list[str]], bool]
-) -> Iterator[Row] | None:
+) -> Iterator[NumberedCells] | None:
     """The rows from the header on, or None if there is no header."""
     if isinstance(source, pd.DataFrame):
         text = frame_as_csv(source, subject, MOST_CELLS)
@@ -159,7 +159,7 @@ def _find_table(
 
 def _find_in_workbook(
     data: bytes, subject: str, is_header: Callable[[list[str]], bool]
-) -> Iterator[Row] | None:
+) -> Iterator[NumberedCells] | None:
     found = {}
     for name, sheet in read_sheets(data, subject, MOST_CELLS).items():
         if rows := _from_header(sheet, is_header):
@@ -172,7 +172,7 @@ def _find_in_workbook(
     return next(iter(found.values()), None)
 
 
-def _within_limit(rows: Iterable[Row], subject: str) -> list[Row]:
+def _within_limit(rows: Iterable[NumberedCells], subject: str) -> list[NumberedCells]:
     """A short row counts as wide as the header, to which it will be padded."""
     kept, n_cells = [], 0
     for line, cells in rows:
@@ -189,8 +189,8 @@ def _first_filled(cells: list[str]) -> int:
 
 
 def _from_header(
-    rows: Iterable[Row], is_header: Callable[[list[str]], bool]
-) -> Iterator[Row] | None:
+    rows: Iterable[NumberedCells], is_header: Callable[[list[str]], bool]
+) -> Iterator[NumberedCells] | None:
     rest = iter(rows)
     for row in _trimmed(islice(rest, _MOST_TITLE_ROWS)):
         if is_header(row[1]):
@@ -198,7 +198,7 @@ def _from_header(
     return None
 
 
-def _trimmed(rows: Iterable[Row]) -> Iterator[Row]:
+def _trimmed(rows: Iterable[NumberedCells]) -> Iterator[NumberedCells]:
     return ((line, cells) for line, raw in rows if any(cells := list(map(trim_cell, raw))))
 
 
@@ -208,7 +208,7 @@ def trim_cell(cell: str) -> str:
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
 
 
-def _split(text: str, separator: str, subject: str) -> Iterator[Row]:
+def _split(text: str, separator: str, subject: str) -> Iterator[NumberedCells]:
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     try:
         for cells in filter(any, reader):
@@ -222,7 +222,7 @@ def _split(text: str, separator: str, subject: str) -> Iterator[Row]:
         ) from None
 
 
-def _under_header(subject: str, header: list[str], rows: list[Row]) -> Table:
+def _under_header(subject: str, header: list[str], rows: list[NumberedCells]) -> Table:
     named = [at for at, name in enumerate(header) if name]
     is_named = set(named)
     body = []

@@ -16,17 +16,17 @@ from stormgrid.jit import every_count
 from stormgrid.landuse.classifiers.gaussian import Signatures
 from stormgrid.landuse.kernels import gaussian_scores, softmax
 
-Columns = Sequence[np.ndarray]  # one flat array per input
+InputColumns = Sequence[np.ndarray]  # one flat array per input
 
 
 class Predictor(Protocol):
     @property
     def n_classes(self) -> int: ...
 
-    def predict_proba(self, columns: Columns) -> np.ndarray:
+    def predict_proba(self, columns: InputColumns) -> np.ndarray:
         """(class, pixel) probabilities."""
 
-    def predict(self, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
+    def predict(self, columns: InputColumns) -> tuple[np.ndarray, np.ndarray]:
         """Each pixel's class, and its probability."""
 
 
@@ -54,7 +54,7 @@ class NetworkPredictor:
     def n_classes(self) -> int:
         return self.tables.n_classes
 
-    def _states(self, columns: Columns) -> np.ndarray:
+    def _states(self, columns: InputColumns) -> np.ndarray:
         ready = [
             column
             if rule.dtype == np.uint8 or encoding.is_decoded(column)
@@ -63,10 +63,10 @@ class NetworkPredictor:
         ]
         return to_states(ready, self.rules)
 
-    def predict_proba(self, columns: Columns) -> np.ndarray:
+    def predict_proba(self, columns: InputColumns) -> np.ndarray:
         return kernels.posteriors(self._states(columns), self.tables)
 
-    def predict(self, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
+    def predict(self, columns: InputColumns) -> tuple[np.ndarray, np.ndarray]:
         return kernels.classes_and_confidence(self._states(columns), self.tables)
 
 
@@ -77,7 +77,7 @@ def _rule(breaks: np.ndarray, encoding: Encoding) -> np.ndarray:
     )
 
 
-def _decoded(columns: Columns, encodings: Sequence[Encoding]) -> np.ndarray:
+def _decoded(columns: InputColumns, encodings: Sequence[Encoding]) -> np.ndarray:
     return np.array([e.decode(column) for column, e in zip(columns, encodings, strict=True)])
 
 
@@ -90,7 +90,7 @@ class SignaturePredictor:
     def n_classes(self) -> int:
         return self.signatures.n_classes
 
-    def predict_proba(self, columns: Columns) -> np.ndarray:
+    def predict_proba(self, columns: InputColumns) -> np.ndarray:
         odds, _, confidence = self._odds(columns)
         odds *= confidence
         if (classes := self.signatures.classes) is None:
@@ -102,13 +102,13 @@ class SignaturePredictor:
             )
         )
 
-    def predict(self, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
+    def predict(self, columns: InputColumns) -> tuple[np.ndarray, np.ndarray]:
         if self.signatures.classes is None:
             return self._odds(columns)[1:]
         probabilities = self.predict_proba(columns)
         return probabilities.argmax(axis=0).astype(np.uint16), probabilities.max(axis=0)
 
-    def _odds(self, columns: Columns) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _odds(self, columns: InputColumns) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         values = _decoded(columns, self.encodings)
         known = np.isfinite(values)
         if known.all():
@@ -161,7 +161,7 @@ class EstimatorPredictor:
     def n_classes(self) -> int:
         return len(self.estimator.classes_)
 
-    def _table(self, columns: Columns) -> tuple[Any, np.ndarray]:
+    def _table(self, columns: InputColumns) -> tuple[Any, np.ndarray]:
         values = _decoded(columns, self.encodings).T
         known = np.isfinite(values)
         usable = known.any(axis=1) if self.allows_nan else known.all(axis=1)
@@ -170,14 +170,14 @@ class EstimatorPredictor:
             return values[usable], usable
         return pd.DataFrame(values[usable], columns=names), usable
 
-    def predict_proba(self, columns: Columns) -> np.ndarray:
+    def predict_proba(self, columns: InputColumns) -> np.ndarray:
         table, usable = self._table(columns)
         probabilities = np.full((self.n_classes, len(usable)), np.nan, np.float32)
         if usable.any() and hasattr(self.estimator, "predict_proba"):
             probabilities[:, usable] = self.estimator.predict_proba(table).T
         return probabilities
 
-    def predict(self, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
+    def predict(self, columns: InputColumns) -> tuple[np.ndarray, np.ndarray]:
         (table, usable), probabilities = self._table(columns), self.predict_proba(columns)
         classes = np.where(usable, probabilities.argmax(axis=0), self.n_classes).astype(np.uint16)
         if usable.any() and (

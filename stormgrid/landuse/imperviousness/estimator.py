@@ -88,7 +88,7 @@ class ShareError:
 
 
 @dataclass(frozen=True)
-class Estimate:
+class ImperviousnessEstimate:
     """What the loads need to know of a layer of estimates."""
 
     method: str
@@ -111,8 +111,8 @@ class ImperviousnessEstimator:
     fallback: tuple[Curve, ...] = ()  # for pixels that lack a band of `curves`
 
     @property
-    def estimate(self) -> Estimate:
-        return Estimate(self.method, self.error)
+    def estimate(self) -> ImperviousnessEstimate:
+        return ImperviousnessEstimate(self.method, self.error)
 
     @property
     def bands(self) -> tuple[str, ...]:
@@ -143,7 +143,7 @@ class ImperviousnessEstimator:
         curves, fallback = (tuple(map(Curve.from_dict, data[k])) for k in ("curves", "fallback"))
         if not curves:
             raise ValueError("its imperviousness has no tables")
-        estimate = Estimate.from_dict(data)
+        estimate = ImperviousnessEstimate.from_dict(data)
         return cls(estimate.method, curves, estimate.error, fallback)
 
 

@@ -34,7 +34,7 @@ class RuleInputs:
 
 
 @dataclass(frozen=True)
-class Quantity:
+class PixelValue:
     """Something with a value at each pixel."""
 
     kind: str  # "class", "value", "layer", "presence" or "distance"
@@ -64,7 +64,7 @@ class Quantity:
 
 @dataclass(frozen=True)
 class Predicate:
-    quantity: Quantity
+    quantity: PixelValue
     comparison: str | None = None
     numbers: tuple[float, ...] = ()  # one to compare with, or those to be among
     is_negated: bool = False
@@ -106,7 +106,7 @@ class Rules:
         return [*names, NEIGHBOUR_RULE] if self.with_neighbour_rule else names
 
     @property
-    def quantities(self) -> set[Quantity]:
+    def quantities(self) -> set[PixelValue]:
         tests = (test for rule in self.rules for tests in rule.alternatives for test in tests)
         return {test.quantity for test in tests}
 

@@ -18,7 +18,7 @@ from stormgrid.landuse.features.spec import (
     MissingBandsError,
     resolve_features,
 )
-from stormgrid.landuse.rules.apply import FARTHEST_PIXELS, Predicate, Quantity, Rule
+from stormgrid.landuse.rules.apply import FARTHEST_PIXELS, PixelValue, Predicate, Rule
 from stormgrid.landuse.rules.parse import Condition, parse_condition
 
 
@@ -64,7 +64,7 @@ class RuleCompiler:
                 f'{condition.text!r} compares names by size. Write "{condition.subject} is ...".'
             )
         if condition.comparison:
-            if quantity == Quantity("value", "confidence") and not 0 <= condition.number <= 1:
+            if quantity == PixelValue("value", "confidence") and not 0 <= condition.number <= 1:
                 raise InputError(f"{condition.text!r} is out of range. Confidence is from 0 to 1.")
             return Predicate(
                 quantity, condition.comparison, (condition.number,), text=condition.text
@@ -81,7 +81,7 @@ class RuleCompiler:
             numbers = [_number(value, categories, condition) for value in values]
         return Predicate(quantity, None, tuple(numbers), condition.is_negated)
 
-    def _quantity(self, condition: Condition) -> tuple[Quantity, list[str]]:
+    def _quantity(self, condition: Condition) -> tuple[PixelValue, list[str]]:
         key = normalise_name(condition.subject)
         layer = next((name for name in self.layers if normalise_name(name) == key), None)
         if layer:
@@ -89,19 +89,19 @@ class RuleCompiler:
         if condition.is_distance:
             reach = reach_of(condition, self.grid)
             classes = () if layer else tuple(self._classes(condition.subject, *self.layers))
-            return Quantity("distance", layer or "", classes, reach), []
+            return PixelValue("distance", layer or "", classes, reach), []
         if layer:
-            return Quantity("layer", layer), list(map(str, self.layers[layer].categories or ()))
+            return PixelValue("layer", layer), list(map(str, self.layers[layer].categories or ()))
         if not condition.comparison and not condition.values:
             hint = suggestion(key, self.layers) if self.layers else ""
             raise InputError(
                 f"There is no layer {condition.subject!r} under [land_use.layers]. {hint}"
             )
         if key == "class":
-            return Quantity("class"), []
+            return PixelValue("class"), []
         if "/" in condition.subject:  # a ratio of bands
             key = condition.subject.lower()
-        return Quantity("value", self._value(key)), []
+        return PixelValue("value", self._value(key)), []
 
     def _value(self, key: str) -> str:
         if key == "confidence" and self.has_confidence:

@@ -25,7 +25,7 @@ from stormgrid.landuse.training.calibration import (
 )
 from stormgrid.landuse.training.folds import N_FOLDS, Folds
 from stormgrid.landuse.training.neighbourhoods import Neighbourhoods
-from stormgrid.landuse.training.sampling import MapChunks, Samples
+from stormgrid.landuse.training.sampling import MapChunks, TrainingSamples
 from stormgrid.landuse.training.texture import TextureCounts
 
 Learn = Callable[[np.ndarray], Predictor]  # from the samples that a mask selects
@@ -59,7 +59,7 @@ def window_candidates(
     return _WINDOW_CANDIDATES
 
 
-def site_width(samples: Samples, class_counts: np.ndarray) -> float:
+def site_width(samples: TrainingSamples, class_counts: np.ndarray) -> float:
     """In pixels: the side of a square as large as the median class's mean polygon."""
     classes, n_polygons = np.unique(
         np.unique([samples.classes, samples.polygons], axis=1)[0], return_counts=True
@@ -67,7 +67,7 @@ def site_width(samples: Samples, class_counts: np.ndarray) -> float:
     return float(np.sqrt(np.median(class_counts[classes] / n_polygons)))
 
 
-def per_pixel(samples: Samples, folds: Folds, n_classes: int, learn: Learn) -> np.ndarray:
+def per_pixel(samples: TrainingSamples, folds: Folds, n_classes: int, learn: Learn) -> np.ndarray:
     probabilities = np.empty((len(samples.classes), n_classes))
     for fold in range(N_FOLDS):
         if (hidden := folds.of_sample == fold).any():
@@ -76,7 +76,7 @@ def per_pixel(samples: Samples, folds: Folds, n_classes: int, learn: Learn) -> n
 
 
 def with_context(
-    samples: Samples,
+    samples: TrainingSamples,
     folds: Folds,
     prior: np.ndarray,
     learn: Learn,

@@ -31,7 +31,7 @@ from stormgrid.landuse.training import cross_validation as validation
 from stormgrid.landuse.training.folds import N_FOLDS, HeldOutSplit, held_out_split
 from stormgrid.landuse.training.methods import distance_scales, learn
 from stormgrid.landuse.training.options import TrainingOptions
-from stormgrid.landuse.training.sampling import MapChunks, Samples, TrainingSet, subsample
+from stormgrid.landuse.training.sampling import MapChunks, TrainingSamples, TrainingSet, subsample
 from stormgrid.landuse.training.texture import band_windows
 from stormgrid.landuse.training.training_set import collect, wanted_features, warn_of_doubts
 
@@ -170,7 +170,7 @@ class Trainer:
 
 def cluster_model(
     labelled: LabelCounts, available: Features, options: TrainingOptions, run: MapChunks
-) -> tuple[Model, Samples]:
+) -> tuple[Model, TrainingSamples]:
     """With no labels. The samples come back too, with their clusters as their classes."""
     training, features = collect(
         labelled, wanted_features(available, options), options.samples, run
@@ -203,7 +203,7 @@ def cluster_model(
 
 
 def _information_bits(
-    estimator: Network | Signatures, samples: Samples, prior: np.ndarray
+    estimator: Network | Signatures, samples: TrainingSamples, prior: np.ndarray
 ) -> tuple[float, ...]:
     columns = list(samples.values.T)
     breaks = (

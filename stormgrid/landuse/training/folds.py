@@ -6,7 +6,7 @@ import numpy as np
 import scipy  # it loads each of its parts on first use
 
 from stormgrid.grid.hash_sampling import random_keys
-from stormgrid.landuse.training.sampling import Samples, TrainingSet
+from stormgrid.landuse.training.sampling import TrainingSamples, TrainingSet
 
 N_FOLDS = 4
 _BLOCK_PIXELS = (64, 32, 16, 8)  # the largest that gives enough blocks is used
@@ -22,7 +22,7 @@ class Folds(NamedTuple):
     description: dict[str, Any]
     samples_per_group: int  # the most independent samples that one group is worth
 
-    def apart(self, samples: Samples) -> np.ndarray:
+    def apart(self, samples: TrainingSamples) -> np.ndarray:
         """The samples that are not next to one of another fold, and so may be scored."""
         places = np.column_stack([samples.rows, samples.columns])
         pairs = scipy.spatial.KDTree(places).query_pairs(
@@ -34,7 +34,7 @@ class Folds(NamedTuple):
 
 
 class HeldOutSplit(NamedTuple):
-    samples: Samples
+    samples: TrainingSamples
     folds: Folds
     scored: np.ndarray  # those of the simple random sample that lie apart from other folds
 
@@ -46,7 +46,7 @@ def held_out_split(training: TrainingSet) -> HeldOutSplit | None:
     return HeldOutSplit(training.samples, folds, scored)
 
 
-def split(samples: Samples) -> Folds | None:
+def split(samples: TrainingSamples) -> Folds | None:
     """Folds of whole polygons or of square blocks; None if the labels are too few for either."""
     if len(samples.classes) < _FEWEST_SAMPLES:
         return None
@@ -56,7 +56,7 @@ def split(samples: Samples) -> Folds | None:
     return _by_polygon(samples) or _by_block(samples, _BLOCK_PIXELS[:1], _ENOUGH_BLOCKS)
 
 
-def _by_polygon(samples: Samples) -> Folds | None:
+def _by_polygon(samples: TrainingSamples) -> Folds | None:
     _, first, polygon = np.unique(samples.polygons, return_index=True, return_inverse=True)
     classes = samples.classes[first]
     if np.median(np.unique(classes, return_counts=True)[1]) < 2 or len(first) < N_FOLDS:
@@ -67,7 +67,9 @@ def _by_polygon(samples: Samples) -> Folds | None:
     return Folds(folds[polygon], polygon, description, _SAMPLES_PER_POLYGON)
 
 
-def _by_block(samples: Samples, sizes: tuple[int, ...], fewest: int = N_FOLDS) -> Folds | None:
+def _by_block(
+    samples: TrainingSamples, sizes: tuple[int, ...], fewest: int = N_FOLDS
+) -> Folds | None:
     for size in sizes:
         random_key = random_keys(samples.rows // size, samples.columns // size)
         blocks, block = np.unique(random_key, return_inverse=True)

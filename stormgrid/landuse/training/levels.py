@@ -15,7 +15,9 @@ from stormgrid.landuse.training.fit import Trainer
 from stormgrid.landuse.training.options import TrainingOptions
 from stormgrid.landuse.training.sampling import MapChunks, TrainingSet
 
-Levels = dict[str, dict[Label, int]]  # each label's level, by pollutant or by `normalised_key`
+LevelsOfLabels = dict[
+    str, dict[Label, int]
+]  # each label's level, by pollutant or by `normalised_key`
 
 _COMPARED = "overall_accuracy", "kappa", "majority_baseline"
 _NORMALISED = " (normalised)"
@@ -31,7 +33,7 @@ def train_levels(
     available: Features,
     options: TrainingOptions,
     run: MapChunks,
-    levels: Levels,
+    levels: LevelsOfLabels,
 ) -> dict[str, Model]:
     """A model per pollutant, from the samples and the folds that land use is learned from."""
     trainer, training = Trainer.with_samples(labelled, available, options, run)
@@ -41,7 +43,10 @@ def train_levels(
 
 
 def with_levels(
-    model: Model, direct: Mapping[str, Model], levels: Levels, names: Mapping[str, Sequence[str]]
+    model: Model,
+    direct: Mapping[str, Model],
+    levels: LevelsOfLabels,
+    names: Mapping[str, Sequence[str]],
 ) -> Model:
     """The model of land use with those of levels, and their held-out accuracies side by side.
 

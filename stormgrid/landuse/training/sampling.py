@@ -19,7 +19,7 @@ DEFAULT_SAMPLES = 20_000
 _OVERDRAW = 3  # chunks return this many times the samples expected of them
 
 
-class Samples(NamedTuple):
+class TrainingSamples(NamedTuple):
     values: np.ndarray  # (sample, input)
     classes: np.ndarray
     rows: np.ndarray
@@ -27,15 +27,15 @@ class Samples(NamedTuple):
     polygons: np.ndarray  # -1 where the labels are not polygons
     random_keys: np.ndarray
 
-    def at(self, which: np.ndarray) -> "Samples":
-        return Samples(*(field[which] for field in self))
+    def at(self, which: np.ndarray) -> "TrainingSamples":
+        return TrainingSamples(*(field[which] for field in self))
 
 
-Drawn = tuple[Samples, np.ndarray]  # a chunk's samples, and its usable pixels per class
+Drawn = tuple[TrainingSamples, np.ndarray]  # a chunk's samples, and its usable pixels per class
 
 
 class TrainingSet(NamedTuple):
-    samples: Samples
+    samples: TrainingSamples
     is_random: np.ndarray  # part of the simple random sample, and not an extra of a rare class
     class_counts: np.ndarray  # of all labelled pixels that have imagery
     legend: Legend
@@ -84,7 +84,7 @@ class Sampler:
             counts=counts,
         )
         polygons = self.labels.polygons(grid, window)
-        samples = Samples(
+        samples = TrainingSamples(
             values=planes.values_at(rows + inner[0].start, columns + inner[1].start),
             classes=classes[rows, columns].astype(np.int64),
             rows=rows + window[0].start,
@@ -148,4 +148,4 @@ def _limits(counts: np.ndarray, wanted: int) -> np.ndarray:
 
 def _merge(drawn: Iterable[Drawn]) -> Drawn:
     samples, counts = zip(*drawn, strict=True)
-    return Samples(*map(np.concatenate, zip(*samples, strict=True))), np.sum(counts, axis=0)
+    return TrainingSamples(*map(np.concatenate, zip(*samples, strict=True))), np.sum(counts, axis=0)

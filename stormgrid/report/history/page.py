@@ -17,7 +17,7 @@ from stormgrid.report.maps import MapView
 from stormgrid.report.numbers import rough, rounded, signed, span
 from stormgrid.report.pollutant_names import meaning, spelled_out
 from stormgrid.report.render import render
-from stormgrid.report.sections.figures import Table, amount, is_area_drawn
+from stormgrid.report.sections.figures import PageTable, amount, is_area_drawn
 from stormgrid.report.units import DisplayUnits
 from stormgrid.report.watershed_table import (
     Column,
@@ -27,7 +27,7 @@ from stormgrid.report.watershed_table import (
     number_column,
     text_column,
 )
-from stormgrid.series.change import Change
+from stormgrid.series.change import ChangeOverYears
 from stormgrid.series.trends import FEWEST_YEARS_FOR_SCATTER, NO_INTERVAL
 from stormgrid.zonal.zones import Zones
 
@@ -40,7 +40,7 @@ def history_page(
     pollutant: str | None,
     units: DisplayUnits,
     record: Mapping[str, Any],
-    change: Change,
+    change: ChangeOverYears,
     zones: Zones,
     crosswalk: Crosswalk,
     thumbnails: YearThumbnails,
@@ -87,7 +87,7 @@ def history_page(
 def _finding(
     name: str,
     record: Mapping[str, Any],
-    change: Change,
+    change: ChangeOverYears,
     name_of: Mapping[Any, str],
     units: DisplayUnits,
 ) -> dict[str, Any]:
@@ -127,11 +127,11 @@ def _way(change: float | None) -> str | None:
 
 def _conversions(
     pairs: pd.DataFrame, name: str, name_of: Mapping[Any, str], units: DisplayUnits
-) -> Table:
+) -> PageTable:
     column, unit = f"{load_column(name)}_change", units.mass(name)
     pairs = pairs[(pairs[column] > 0) & (pairs["from"] != pairs["to"])]
     pairs = pairs.nlargest(_MOST_CONVERSIONS, column)
-    return Table(
+    return PageTable(
         ["From", "To", f"Area, {units.area.label}", f"Added, {unit.label}"],
         [
             (name_of[old], name_of[new], rounded(ha * units.area.factor), rounded(kg * unit.factor))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stormgrid.report import colours
-from stormgrid.report.maps import Legend, MapView
+from stormgrid.report.maps import LegendEntries, MapView
 from stormgrid.report.pictures import paletted
 from stormgrid.report.thumbnails import GAP, Thumbnails
 
@@ -59,7 +59,7 @@ def _add_layer(
     years: Sequence[int],
     pictures: np.ndarray,
     palette: Sequence[str],
-    legend: Legend,
+    legend: LegendEntries,
 ) -> None:
     """It opens on the last year. Years that look alike share a picture."""
     images = [paletted(picture, palette) for picture in pictures]

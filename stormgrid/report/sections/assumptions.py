@@ -9,7 +9,7 @@ from stormgrid.loads import runoff as methods
 from stormgrid.loads.model import LoadModel
 from stormgrid.loads.units import concentration_unit
 from stormgrid.report.numbers import figure, percent, rounded, spaced
-from stormgrid.report.sections.figures import Figures, Table, amount, scaled
+from stormgrid.report.sections.figures import Figures, PageTable, amount, scaled
 
 _SOILS = "ABCD"
 _SOIL_GROUPS = "Soil groups run from A, which soaks up rain fastest, to D, which sheds the most."
@@ -112,7 +112,7 @@ def _paving(model: LoadModel, keys: Mapping[str, Any]) -> str:
     return "A typical share for each land use." if is_known else ""
 
 
-def coefficients(figures: Figures, model: LoadModel) -> Table:
+def coefficients(figures: Figures, model: LoadModel) -> PageTable:
     """The inputs of the method in use, the runoff that came of them, and the concentrations."""
     crosswalk, depth = model.crosswalk, figures.units.depth
     table, names = crosswalk.table, figures.class_names
@@ -130,7 +130,7 @@ def coefficients(figures: Figures, model: LoadModel) -> Table:
     ]
     for name, values in zip(table.pollutants, table.stated_concentrations, strict=True):
         columns[f"{name}, {concentration_unit(name)}"] = list(map(figure, per_class(values)))
-    return Table.of(columns)
+    return PageTable.of(columns)
 
 
 def _runoff_inputs(model: LoadModel) -> list[tuple[str, np.ndarray, Any]]:

@@ -17,12 +17,12 @@ Show = Callable[[float | None], str]
 _BLANKS = {"", "-", "no data"}
 
 
-class Table(NamedTuple):
+class PageTable(NamedTuple):
     headings: list[str]
     rows: list[tuple[str, ...]]
 
     @classmethod
-    def of(cls, columns: Mapping[str, Sequence[str]]) -> "Table":
+    def of(cls, columns: Mapping[str, Sequence[str]]) -> "PageTable":
         """A column that says nothing is left out."""
         kept = {name: texts for name, texts in columns.items() if set(texts) - _BLANKS}
         return cls(list(kept), list(zip(*kept.values(), strict=True)))

@@ -11,7 +11,7 @@ from stormgrid.loads.units import is_counted, load_column
 from stormgrid.report.intervals import runoff_precision
 from stormgrid.report.numbers import figure, percent, rounded
 from stormgrid.report.pollutant_names import meaning, spelled_out
-from stormgrid.report.sections.figures import Figures, Table, amount, estimate, scaled, share
+from stormgrid.report.sections.figures import Figures, PageTable, amount, estimate, scaled, share
 
 _NEAR_TIE = 0.85  # the last leader's load above average, as a share of the first's
 
@@ -51,7 +51,7 @@ def finding(figures: Figures, pollutant: str) -> dict[str, Any]:
         "leader_land": share(leaders.mapped_ha.head(1).sum() / (record["mapped_ha"] or np.nan)),
         "average": amount(whole / (record["mapped_ha"] or np.nan), per_area),
         "is_near_tie": len(excess) > 2 and excess.iloc[-1] >= _NEAR_TIE * excess.iloc[0],
-        "first": Table.of(first),
+        "first": PageTable.of(first),
     }
 
 
@@ -88,11 +88,11 @@ def has_gaps(figures: Figures, classes: np.ndarray | None) -> bool:
     return bool(is_mapped.sum() <= LOW_COVERAGE * ndimage.binary_fill_holes(is_mapped).sum())
 
 
-def all_totals(figures: Figures) -> Table:
+def all_totals(figures: Figures) -> PageTable:
     record, units = figures.record, figures.units
     names = in_reading_order(record["pollutants"])
     loads = [estimate(record, load_column(name), units.mass(name)) for name in names]
-    return Table.of(
+    return PageTable.of(
         {
             "Pollutant": [f"{spelled_out(name)}, {units.mass(name).label}" for name in names],
             "Estimate": [total for total, _ in loads],
@@ -101,7 +101,7 @@ def all_totals(figures: Figures) -> Table:
     )
 
 
-def doubts(figures: Figures) -> Table:
+def doubts(figures: Figures) -> PageTable:
     """Each source's share of the uncertainty. It has one column if none is known."""
     record = figures.record
     names = in_reading_order(record["pollutants"])
@@ -109,4 +109,4 @@ def doubts(figures: Figures) -> Table:
         f"From the {source}": [percent(record.get(f"{name}_share_{source}")) for name in names]
         for source in ("runoff", "concentration", "map")
     }
-    return Table.of({"Pollutant": names, **shares})
+    return PageTable.of({"Pollutant": names, **shares})

@@ -6,10 +6,18 @@ import numpy as np
 import pandas as pd
 
 from stormgrid.loads.units import load_column
-from stormgrid.priorities.plan import TreatmentPlan
 from stormgrid.report.numbers import percent, rounded, spaced
 from stormgrid.report.pollutant_names import spelled_out
-from stormgrid.report.sections.figures import Figures, Table, amount, estimate, money, scaled, share
+from stormgrid.report.sections.figures import (
+    Figures,
+    PageTable,
+    amount,
+    estimate,
+    money,
+    scaled,
+    share,
+)
+from stormgrid.treatment.plan import TreatmentPlan
 
 _N_LISTED = 10
 _DOUBTFUL, _SURE = 0.5, 0.8  # chances of staying in the plan
@@ -70,7 +78,7 @@ def _spending(figures: Figures, frame: pd.DataFrame) -> dict[str, list[str]]:
     }
 
 
-def _places(figures: Figures, chosen: pd.DataFrame, pollutant: str, with_odds: bool) -> Table:
+def _places(figures: Figures, chosen: pd.DataFrame, pollutant: str, with_odds: bool) -> PageTable:
     unit, show = figures.units.mass(pollutant), figures.load_precision(pollutant)
     columns = {
         figures.place.capitalize(): [f"{n}. {name}" for n, name in enumerate(chosen.watershed, 1)],
@@ -78,12 +86,12 @@ def _places(figures: Figures, chosen: pd.DataFrame, pollutant: str, with_odds: b
         f"{pollutant} removed, {unit.label}": [show(scaled(kg, unit)) for kg in chosen.removed_kg],
     }
     odds = {"Stays in the plan": list(map(percent, chosen["chance_in_plan"]))}
-    return Table.of(columns | odds if with_odds else columns)
+    return PageTable.of(columns | odds if with_odds else columns)
 
 
-def _practices(figures: Figures, rows: pd.DataFrame) -> Table:
+def _practices(figures: Figures, rows: pd.DataFrame) -> PageTable:
     sums = rows.groupby("practice")[["treated_ha", "cost"]].sum()
-    return Table.of({"Practice": list(map(spaced, sums.index)), **_spending(figures, sums)})
+    return PageTable.of({"Practice": list(map(spaced, sums.index)), **_spending(figures, sums)})
 
 
 def _also_removed(figures: Figures) -> dict[str, str]:

@@ -4,7 +4,7 @@ import pandas as pd
 
 from stormgrid.loads.units import load_column
 from stormgrid.report.numbers import rounded
-from stormgrid.report.sections.figures import Figures, Table, estimate, money, scaled, share
+from stormgrid.report.sections.figures import Figures, PageTable, estimate, money, scaled, share
 from stormgrid.report.units import Unit
 
 
@@ -17,19 +17,19 @@ def _measure(figures: Figures, pollutant: str) -> tuple[str, Unit]:
 
 def scenario_tables(
     figures: Figures, by_place: pd.DataFrame | None, pollutants: list[str]
-) -> dict[str, Table]:
+) -> dict[str, PageTable]:
     if "scenarios" not in figures.record or by_place is None:
         return {}
     places = dict(list(by_place.groupby("scenario", sort=False)))
     return {name: _scenario_table(figures, places, name) for name in pollutants}
 
 
-def _scenario_table(figures: Figures, places: dict[str, pd.DataFrame], pollutant: str) -> Table:
+def _scenario_table(figures: Figures, places: dict[str, pd.DataFrame], pollutant: str) -> PageTable:
     rows, area = figures.record["scenarios"], figures.units.area
     column, unit = _measure(figures, pollutant)
     removed = f"{column}_removed"
     amounts = [estimate(row, removed, unit) for row in rows]
-    return Table.of(
+    return PageTable.of(
         {
             "Scenario": [row["scenario"] for row in rows],
             f"{pollutant or 'Runoff'} removed, {unit.label}": [value for value, _ in amounts],
@@ -52,10 +52,10 @@ def _place(rows: pd.DataFrame | None, removed: str) -> str:
     return f"{name} (of {n_others + 1:,} changed)" if n_others else str(name)
 
 
-def other_tables(figures: Figures, pollutant: str) -> Table:
+def other_tables(figures: Figures, pollutant: str) -> PageTable:
     rows, (column, unit) = figures.record["tables"], _measure(figures, pollutant)
     amounts = [estimate(row, column, unit) for row in rows]
-    return Table.of(
+    return PageTable.of(
         {
             "Table": [row["table"] for row in rows],
             f"{pollutant or 'Runoff'}, {unit.label}": [value for value, _ in amounts],

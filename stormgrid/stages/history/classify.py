@@ -21,15 +21,15 @@ from stormgrid.series.built import impervious_of_classes
 from stormgrid.series.chain import Chain
 from stormgrid.series.kernels import NO_VIEW
 from stormgrid.series.spells import steady_imperviousness
-from stormgrid.stages.area import Domain
+from stormgrid.stages.area.domain import Domain
 from stormgrid.stages.base import Cost, Plan, Stage
-from stormgrid.stages.classify import classifier_reach
 from stormgrid.stages.history.config import HistoryConfig
 from stormgrid.stages.history.imperviousness import YearlyEstimators
 from stormgrid.stages.history.scenes import YearlyImagery
 from stormgrid.stages.history.train import YearlyModels, YearlyTrainStage
 from stormgrid.stages.history.years import FALSE_CLEARINGS, IS_INFERRED, Years
-from stormgrid.stages.imperviousness import ESTIMATE
+from stormgrid.stages.land_use.classify import classifier_reach
+from stormgrid.stages.land_use.imperviousness import ESTIMATE
 from stormgrid.stages.steps import CLASSES, Block, Step
 
 _MOST_COST_BYTES = 250_000_000  # a chunk whose years and classes need more is done in strips

@@ -7,9 +7,10 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, model_validator
 
-from stormgrid.config.types import Integer, LayerFile, NumberOrFile, Section
+from stormgrid.config.section import Section
+from stormgrid.config.types import Integer, LayerFile, NumberOrFile
 from stormgrid.errors import listing
-from stormgrid.stages.area import ChunkConfig
+from stormgrid.stages.area.domain import ChunkConfig
 from stormgrid.stages.base import Plan
 
 MOST_MAPS = 100

@@ -5,9 +5,9 @@ from typing import Self
 
 from stormgrid.loads.coefficients import Coefficients
 from stormgrid.stages.base import Plan
-from stormgrid.stages.coefficients import ClassesConfig
-from stormgrid.stages.crosswalk import CrosswalkStage, plan_crosswalk
-from stormgrid.stages.land_use import SourceClasses
+from stormgrid.stages.land_use.coefficients import ClassesConfig
+from stormgrid.stages.land_use.crosswalk import CrosswalkStage, plan_crosswalk
+from stormgrid.stages.land_use.sources import SourceClasses
 from stormgrid.stages.steps import Step
 
 

@@ -12,17 +12,24 @@ from stormgrid.engine.progress import Progress
 from stormgrid.engine.result_cache import cached
 from stormgrid.errors import InputError, listing, recording_warnings, warn
 from stormgrid.landuse.features.spec import CubeContents
-from stormgrid.landuse.imperviousness.estimator import Estimate, ImperviousnessEstimator
+from stormgrid.landuse.imperviousness.estimator import (
+    ImperviousnessEstimate,
+    ImperviousnessEstimator,
+)
 from stormgrid.landuse.imperviousness.learn import learned_bands
 from stormgrid.landuse.imperviousness.vegetation import ASSUMED_ERROR, vegetation_bands
 from stormgrid.series.labels import unchanged
-from stormgrid.stages.area import Domain
+from stormgrid.stages.area.domain import Domain
 from stormgrid.stages.base import Plan, Run, Stage
 from stormgrid.stages.history.config import HistoryConfig
 from stormgrid.stages.history.scenes import YearlyImagery
 from stormgrid.stages.history.train import YearlyModels
-from stormgrid.stages.imperviousness import Fitting, ImperviousnessConfig, warn_of_measured_layer
-from stormgrid.stages.loads import LoadsConfig
+from stormgrid.stages.land_use.imperviousness import (
+    Fitting,
+    ImperviousnessConfig,
+    warn_of_measured_layer,
+)
+from stormgrid.stages.loads.loads import LoadsConfig
 
 _SHARE_BOUNDS = (0.05, 0.3, 0.6)  # labels between two of these change alike with the season
 
@@ -49,7 +56,9 @@ class YearlyImperviousnessStage(Stage):
             warn_of_measured_layer()
             return None
         fitting = Fitting.on_domain(config, imagery.by_year[imagery.label_year], plan[Domain])
-        plan.provide(Estimate(config.wanted_method, ASSUMED_ERROR))  # `run` gives it its own error
+        plan.provide(
+            ImperviousnessEstimate(config.wanted_method, ASSUMED_ERROR)
+        )  # `run` gives it its own error
         return cls(config, fitting)
 
     def run(self, run: Run) -> None:

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 from stormgrid.errors import InputError, warn
 from stormgrid.stages.base import Plan, Stage
-from stormgrid.stages.hierarchy import HierarchyConfig
 from stormgrid.stages.history.config import HistoryConfig
-from stormgrid.stages.land_use import ImperviousnessSwitch
-from stormgrid.stages.loads import LoadsConfig
-from stormgrid.stages.monitoring import MonitoringConfig
-from stormgrid.stages.rules import RulesConfig
-from stormgrid.stages.scenario_keys import AppliedScenarioConfig
+from stormgrid.stages.land_use.hierarchy import HierarchyConfig
+from stormgrid.stages.land_use.rules import RulesConfig
+from stormgrid.stages.land_use.sources import ImperviousnessSwitch
+from stormgrid.stages.loads.loads import LoadsConfig
+from stormgrid.stages.loads.monitoring import MonitoringConfig
+from stormgrid.stages.treatment.scenario_keys import AppliedScenarioConfig
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from stormgrid.engine.checkpoints import Arrays
 from stormgrid.errors import warn
 from stormgrid.io.zarr.schema import Variable
 from stormgrid.jit import take
-from stormgrid.landuse.imperviousness.estimator import Estimate
+from stormgrid.landuse.imperviousness.estimator import ImperviousnessEstimate
 from stormgrid.loads.inputs import open_imperviousness, open_rain
 from stormgrid.loads.layers import VARIABLES
 from stormgrid.loads.model import LoadModel, site_key
@@ -20,8 +20,8 @@ from stormgrid.loads.site.rain import YEAR, warn_if_unlikely
 from stormgrid.stages.base import Cost, Plan, Stage
 from stormgrid.stages.history.config import HistoryConfig
 from stormgrid.stages.history.years import Years
-from stormgrid.stages.imperviousness import ESTIMATE
-from stormgrid.stages.loads import LoadsConfig, LoadsStage
+from stormgrid.stages.land_use.imperviousness import ESTIMATE
+from stormgrid.stages.loads.loads import LoadsConfig, LoadsStage
 from stormgrid.stages.steps import CLASSES, Block, Step
 
 ADJUSTMENT = site_key("runoff_adjustment")
@@ -96,7 +96,7 @@ class YearlyLoadsStage(Stage):
 
     def models(self, plan: Plan) -> dict[int, LoadModel]:
         """With the error of any estimate, which is known once it is fitted."""
-        estimate = plan.get(Estimate)
+        estimate = plan.get(ImperviousnessEstimate)
         return {year: replace(model, estimate=estimate) for year, model in self.opened.items()}
 
     def cost(self, plan: Plan) -> Cost:

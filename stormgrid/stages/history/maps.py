@@ -18,15 +18,15 @@ from stormgrid.landuse.labels import RasterLabels
 from stormgrid.landuse.legend import Legend
 from stormgrid.landuse.map_error import MAP_ERROR
 from stormgrid.loads.coefficients import Coefficients
-from stormgrid.stages.area import AreaStage, Domain
+from stormgrid.stages.area.costs import bytes_under
+from stormgrid.stages.area.domain import AreaStage, Domain
 from stormgrid.stages.base import Cost, Plan, Stage
-from stormgrid.stages.coefficients import ClassesConfig
-from stormgrid.stages.costs import bytes_under
-from stormgrid.stages.crosswalk import plan_crosswalk
-from stormgrid.stages.finished_map import ReadMap, map_on_domain
 from stormgrid.stages.history.config import HistoryConfig, history_chunk
 from stormgrid.stages.history.years import Years
-from stormgrid.stages.land_use import ClassLayerConfig, SourceClasses
+from stormgrid.stages.land_use.coefficients import ClassesConfig
+from stormgrid.stages.land_use.crosswalk import plan_crosswalk
+from stormgrid.stages.land_use.finished_map import ReadMap, map_on_domain
+from stormgrid.stages.land_use.sources import ClassLayerConfig, SourceClasses
 from stormgrid.stages.steps import CLASSES, Block, Step
 
 _LEAST_OVERLAP_PIXELS = 1
@@ -55,7 +55,7 @@ class MapsStage(Stage):
         history, config = plan.section(HistoryConfig), plan.section(ClassLayerConfig)
         if not history.maps:
             return None
-        from stormgrid.stages.open_run import open_land_use  # scenes need no xarray
+        from stormgrid.stages.land_use.open_run import open_land_use  # scenes need no xarray
 
         files = {
             year: open_land_use(

@@ -8,12 +8,12 @@ from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.report.history.page import history_page
 from stormgrid.report.history.year_maps import YearThumbnails
 from stormgrid.report.units import SYSTEMS
-from stormgrid.series.change import Change
-from stormgrid.stages.area import Domain
+from stormgrid.series.change import ChangeOverYears
+from stormgrid.stages.area.domain import Domain
+from stormgrid.stages.area.mosaic import Mosaic
 from stormgrid.stages.base import Cost, Plan, Run
 from stormgrid.stages.history.years import Years
-from stormgrid.stages.mosaic import Mosaic
-from stormgrid.stages.report import ReportStage
+from stormgrid.stages.outputs.report import ReportStage
 from stormgrid.stages.steps import CLASSES, Chunk, Step
 
 _PAGE_BYTES = 200_000_000  # the years' thumbnails, and the libraries that draw them
@@ -53,7 +53,7 @@ class HistoryReportStage(ReportStage):
             pollutant=self.pollutant,
             units=SYSTEMS[self.config.units],
             record=run.record,
-            change=plan[Change],
+            change=plan[ChangeOverYears],
             zones=plan[Domain].zones,
             crosswalk=plan[Crosswalk],
             thumbnails=thumbnails,

@@ -13,14 +13,14 @@ from stormgrid.cube.composite import Composite
 from stormgrid.errors import InputError, listing, warn
 from stormgrid.grid.covering import covering_grid
 from stormgrid.grid.windows import Window
-from stormgrid.stages.area import AreaStage, Domain
+from stormgrid.stages.area.domain import AreaStage, Domain
 from stormgrid.stages.base import Cost, Plan, Run, Stage
-from stormgrid.stages.cube import CubeStage
 from stormgrid.stages.history.config import HistoryConfig, history_chunk
 from stormgrid.stages.history.years import Years
-from stormgrid.stages.imagery import CubeConfig, Imagery, StoredCube
-from stormgrid.stages.scenes import ScenesStage, SearchConfig, describe_scenes
-from stormgrid.stages.unreadable import NoSceneLeftError
+from stormgrid.stages.imagery.cube import CubeStage
+from stormgrid.stages.imagery.imagery import CubeConfig, Imagery, StoredCube
+from stormgrid.stages.imagery.scenes import ScenesStage, SearchConfig, describe_scenes
+from stormgrid.stages.imagery.unreadable import NoSceneLeftError
 
 
 @dataclass(frozen=True)

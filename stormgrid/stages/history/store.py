@@ -10,11 +10,11 @@ from stormgrid.io.zarr.schema import Variable
 from stormgrid.landuse.legend import Legend
 from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.series.spells import NEVER, YEAR_ENCODING, last_change
-from stormgrid.stages.area import Domain
+from stormgrid.stages.area.domain import Domain
+from stormgrid.stages.area.mosaic import MosaicChunk, MosaicStage
 from stormgrid.stages.base import Cost, Plan, Run
 from stormgrid.stages.history.scenes import YearlyImagery
 from stormgrid.stages.history.years import Years
-from stormgrid.stages.mosaic import MosaicChunk, MosaicStage
 from stormgrid.stages.steps import CLASSES, Block, FusedSteps, Step
 from stormgrid.zonal.staged import JobZones
 

@@ -14,7 +14,7 @@ from stormgrid.loads.runoff import SiteInputs
 from stormgrid.loads.sums import sum_mapped
 from stormgrid.stages.history.loads import ADJUSTMENT
 from stormgrid.stages.history.years import FALSE_CLEARINGS, IS_INFERRED, Years
-from stormgrid.stages.imperviousness import ESTIMATE
+from stormgrid.stages.land_use.imperviousness import ESTIMATE
 from stormgrid.stages.steps import CLASSES, Chunk, Step
 from stormgrid.zonal.sums import ZonalSums
 

@@ -14,15 +14,15 @@ from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.loads.model import LoadModel
 from stormgrid.loads.totals import Totals
 from stormgrid.loads.units import load_column
-from stormgrid.stages.area import Domain
+from stormgrid.stages.area.domain import Domain
+from stormgrid.stages.area.mosaic import Mosaic
 from stormgrid.stages.base import Cost, MainTable, Plan, Run, Stage
 from stormgrid.stages.history.loads import YearlyLoadsStage
 from stormgrid.stages.history.sums import SumYears, of_year, totalled_layers
 from stormgrid.stages.history.years import Years
-from stormgrid.stages.loads import table_labels
-from stormgrid.stages.mosaic import Mosaic
+from stormgrid.stages.loads.loads import table_labels
+from stormgrid.stages.loads.totals import add_up, with_loads
 from stormgrid.stages.steps import Step
-from stormgrid.stages.totals import add_up, with_loads
 
 HISTORY_TABLE = "history.csv"
 _ENTRY_BYTES = 112  # the sums of one class in one zone, on all its ground and on common ground

@@ -16,10 +16,10 @@ from stormgrid.landuse.model import Model, model_from_dict
 from stormgrid.landuse.training.training_set import wanted_features
 from stormgrid.series.training import LabelSample
 from stormgrid.stages.base import Cost, Plan, Run, Stage
-from stormgrid.stages.classify import warn_of_training_sites
 from stormgrid.stages.history.scenes import YearlyImagery, YearlyScenesStage
 from stormgrid.stages.history.years import Years
-from stormgrid.stages.train import TrainConfig, Training, TrainStage
+from stormgrid.stages.land_use.classify import warn_of_training_sites
+from stormgrid.stages.land_use.train import TrainConfig, Training, TrainStage
 
 _SAMPLE = "models/sample.json"
 

@@ -12,18 +12,18 @@ from stormgrid.loads.model import LoadModel
 from stormgrid.loads.sums import M2_PER_HA, LoadSums
 from stormgrid.loads.totals import area_columns
 from stormgrid.loads.units import load_column
-from stormgrid.series.change import Change
+from stormgrid.series.change import ChangeOverYears
 from stormgrid.series.trends import Series, trend_columns
-from stormgrid.stages.area import Domain
+from stormgrid.stages.area.domain import Domain
+from stormgrid.stages.area.mosaic import Mosaic
 from stormgrid.stages.base import Cost, Plan, Run, Stage
 from stormgrid.stages.history.config import HistoryConfig
 from stormgrid.stages.history.loads import YearlyLoadsStage
 from stormgrid.stages.history.sums import CONVERSIONS, of_year, on_common_ground
 from stormgrid.stages.history.totals import most_entries, properties_of
 from stormgrid.stages.history.years import FALSE_CLEARINGS, Years
-from stormgrid.stages.loads import table_labels
-from stormgrid.stages.mosaic import Mosaic
-from stormgrid.stages.totals import with_loads
+from stormgrid.stages.loads.loads import table_labels
+from stormgrid.stages.loads.totals import with_loads
 from stormgrid.zonal.sums import ALL_ZONES, ZonalSums
 
 TRENDS, CONVERSIONS_TABLE = "trends.csv", "conversions.csv"
@@ -70,7 +70,7 @@ class TrendsStage(Stage):
             name: dict(zip(years.observed, each[:, -1], strict=True))
             for name, each in loads.items()
         }
-        plan.provide(Change(by_zone, conversions[conversions.index == ALL_ZONES], of_all))
+        plan.provide(ChangeOverYears(by_zone, conversions[conversions.index == ALL_ZONES], of_all))
 
 
 def _on_common_ground(year: int, model: LoadModel, plan: Plan) -> LoadSums:

@@ -1,0 +1,71 @@
+"""Keys that name a layer: a file with its options, or a collection in a STAC catalog."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+import pandas as pd
+from pydantic import Discriminator, Field, Tag, model_validator
+
+from stormgrid.config.section import Section
+from stormgrid.config.types import Catalog, Dates, Integer, LayerFile, Number, PathOrFrame
+from stormgrid.io.layers.layer import Layer
+
+
+class CollectionConfig(Section):
+    """A layer that is found in a STAC catalog."""
+
+    catalog: Catalog
+    """A built-in catalog's name, a profile, a STAC API or a STAC file."""
+    collection: str | None = None
+    """The collection's name. It may be left out if the catalog holds nothing else."""
+    asset: str | None = None
+    """The asset to read. It is needed only where several could be meant."""
+    dates: Dates = ()
+    """Which editions or years to use."""
+    requester_pays: bool = False
+    """Whether you accept the bill for a requester-pays bucket."""
+
+
+# pydantic puts a tag in an error's location, and the "~" tells it from a key.
+_Collection = Annotated[CollectionConfig, Tag("~table")]
+
+
+def _form(given: Any) -> str:
+    is_search = isinstance(given, Mapping) and given.keys() & CollectionConfig.model_fields.keys()
+    return "~table" if is_search or isinstance(given, CollectionConfig) else "~file"
+
+
+LayerOrCollection = Annotated[
+    Annotated[LayerFile, Tag("~file")] | _Collection, Discriminator(_form)
+]
+
+
+class LayerConfig(Section):
+    """A raster or vector file. A bare path will do."""
+
+    path: PathOrFrame
+    """A file, a folder or a URL."""
+    band: Integer | None = Field(None, ge=1)
+    """The band to read, counted from 1."""
+    nodata: Number | None = None
+    """A stored number that marks gaps, besides the file's own tag."""
+    units: str | None = None
+    """For rain, a unit such as "in", "0.1 mm", "mm/day" or "kg m-2 s-1". For imperviousness, "%" or
+    "fraction"."""
+    column: str | None = None
+    """The column of polygons that holds the values."""
+    layer: str | None = None
+    """A layer of a vector file, a variable of a NetCDF file or zarr store, or a file in an
+    archive."""
+    categorical: bool = False
+    """Whether an ancillary layer's numbers stand for kinds, and not for amounts."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_path(cls, given: Any) -> Any:
+        return {"path": given} if isinstance(given, str | Path | pd.DataFrame) else given
+
+    @property
+    def source(self) -> Layer:
+        return Layer.of({key: value for key, value in self if key != "categorical"})

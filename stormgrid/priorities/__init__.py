@@ -1,1 +1,0 @@
-"""The least-cost plan of treatment."""

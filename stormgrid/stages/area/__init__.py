@@ -1,0 +1,1 @@
+"""Where a run works: its watersheds, its grid, and the stores that are filled on it."""

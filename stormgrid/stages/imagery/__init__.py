@@ -1,0 +1,1 @@
+"""Find the scenes, and composite them into a cloud-free cube."""

@@ -1,0 +1,1 @@
+"""The stages of `stormgrid impervious`, which maps roofs and paving in an orthophoto."""

@@ -1,0 +1,104 @@
+"""What the sources of land use share: their keys, and what later stages need to know of them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import pystac
+from odc.geo.geobox import GeoBox
+
+from stormgrid.catalog.collections import add_credit
+from stormgrid.catalog.criteria import LAND_COVER, ROLE_PROPERTY, Criteria, parse_periods
+from stormgrid.catalog.search import find_items
+from stormgrid.catalog.tile_mosaic import latest_year, open_tiles
+from stormgrid.config.layers import CollectionConfig, LayerConfig, LayerOrCollection
+from stormgrid.config.section import Section
+from stormgrid.config.types import Number
+from stormgrid.grid.coordinates import Bounds
+from stormgrid.landuse.clues import Clues
+from stormgrid.landuse.features.ancillary import Ancillary, open_ancillary
+from stormgrid.landuse.labels import RasterLabels
+from stormgrid.landuse.legend import Legend
+from stormgrid.landuse.stored_rows import StoredRows
+
+MAP_ID = "map_id"  # an attribute that is equal for mosaics that rest on one classification
+
+
+class NodataConfig(Section):
+    nodata: Number | None = None
+    """A value that means "no data", besides the raster's own tag."""
+
+    @property
+    def nodata_values(self) -> tuple[float, ...]:
+        return () if self.nodata is None else (self.nodata,)
+
+
+class ClassLayerConfig(NodataConfig):
+    """These keys may stand beside a layer of classes, as well as in its own table."""
+
+    column: str | None = None
+    """The column of a vector file that holds the classes."""
+    layer: str | None = None
+    """The layer of a vector file, where it has several."""
+
+
+class LabelsConfig(ClassLayerConfig):
+    labels: LayerOrCollection | None = None
+    """Known land use to train on: a raster, polygons or points, in any CRS, or a collection."""
+
+
+class FinishedMapConfig(ClassLayerConfig):
+    map: LayerOrCollection | None = None
+    """A finished land-use map: a raster, polygons, a collection or another run's folder."""
+
+
+class ImperviousnessSwitch(Section):
+    """For stages that need to know only whether the key is on. Its own stage checks it."""
+
+    imperviousness: Any = None
+
+
+class AncillaryConfig(Section):
+    ancillary: dict[str, LayerConfig] = {}
+    """More inputs for the model, such as heights or zoning, under names of your choice. A saved
+    model needs the same names again."""
+
+    def open_layers(self, grid: GeoBox) -> dict[str, Ancillary]:
+        return open_named_layers(self.ancillary, grid)
+
+
+class ContextConfig(AncillaryConfig):
+    context: Any = True
+    """Whether to use each pixel's surroundings, and to calibrate. An odd number fixes the window's
+    side in pixels. `false` works with a saved model too."""
+
+
+@dataclass(frozen=True)
+class SourceClasses:
+    """The classes that a source of land use can give, and what it says of them."""
+
+    legend: Legend
+    names: list[str] | None = None  # where a finished map states them
+    stored_rows: StoredRows = field(default_factory=dict)
+    layers_read: tuple[str, ...] = ()  # the ancillary layers that a model reads
+    clues: Clues = field(default_factory=Clues)
+
+
+def find_land_cover(
+    wanted: CollectionConfig, bbox: Bounds | None, nodata: tuple[float, ...]
+) -> tuple[RasterLabels, list[pystac.Item]]:
+    collections = (wanted.collection,) if wanted.collection else ()
+    criteria = Criteria(bbox, parse_periods(wanted.dates), collections=collections, role=LAND_COVER)
+    items = latest_year(find_items(wanted.catalog, criteria))
+    for item in items:
+        item.properties[ROLE_PROPERTY] = LAND_COVER
+    add_credit(items, wanted.catalog)
+    tiles = open_tiles(items, wanted.asset, wanted.requester_pays)
+    return RasterLabels(tiles, f"The collection {tiles.name}", nodata), items
+
+
+def open_named_layers(layers: Mapping[str, LayerConfig], grid: GeoBox) -> dict[str, Ancillary]:
+    return {
+        name: open_ancillary(name, layer.source, grid, categorical=layer.categorical)
+        for name, layer in layers.items()
+    }

@@ -1,0 +1,151 @@
+"""[monitoring]: scale the table's runoff and concentrations to the place's own samples.
+
+Samples are set against what the table predicts for their catchments, so those are mapped once
+without being stored. The mosaic is then made with the factors that follow.
+"""
+
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from itertools import takewhile
+from typing import Any, Self
+
+import numpy as np
+
+from stormgrid.config.section import Section
+from stormgrid.config.types import PathOrFrame
+from stormgrid.engine.cache_keys import cache_key
+from stormgrid.engine.checkpoints import Arrays, ChunkResult, Job
+from stormgrid.engine.result_cache import cached
+from stormgrid.errors import InputError
+from stormgrid.io.zarr.schema import noted
+from stormgrid.loads.coefficients import Coefficients
+from stormgrid.loads.model import LoadModel
+from stormgrid.loads.sums import LoadSums, sum_mapped
+from stormgrid.monitoring.learn import PartSums, learn_factors, spreads_for
+from stormgrid.monitoring.sites import Parts, Sites
+from stormgrid.stages.area.domain import AlsoMapped, AreaStage, Domain
+from stormgrid.stages.area.mosaic import MosaicChunk, MosaicTask, mosaic_job
+from stormgrid.stages.base import Cost, Plan, Run, Stage
+from stormgrid.stages.loads.loads import LoadsStage
+from stormgrid.stages.steps import Chunk, FusedSteps, Step
+from stormgrid.zonal.sums import ZonalStats, ZonalSums
+from stormgrid.zonal.zones import Watersheds, read_watersheds
+
+MONITORING = "monitoring.csv"
+_SUMS = "monitored"
+
+
+class MonitoringConfig(Section):
+    samples: PathOrFrame
+    """A table of storm samples, or a download of the Water Quality Portal."""
+    catchments: PathOrFrame | None = None
+    """Polygons of what drains to each sampled site, if not the watersheds. They may nest, and may
+    lie outside the watersheds."""
+    name_column: str | None = None
+    """The column that names the catchments."""
+    layer: str | None = None
+    """The layer of `catchments`, where the file has several."""
+
+    def read_sites(self, watersheds: Watersheds | None, table: Coefficients) -> Sites:
+        if self.catchments is not None:
+            watersheds = read_watersheds(self.catchments, self.name_column, self.layer)
+        else:
+            self.warn_unused("[monitoring] has no `catchments`", "name_column", "layer")
+        if watersheds is None:
+            raise InputError(
+                "Samples need the outline of what drains to each site. "
+                "Give `catchments` under [monitoring], or `watersheds` under [area]."
+            )
+        return Sites.read(self.samples, watersheds, table)
+
+
+@dataclass(frozen=True)
+class CatchmentsStage(Stage):
+    """It comes before the area is fixed, since a catchment may lie outside the watersheds."""
+
+    @classmethod
+    def plan(cls, plan: Plan) -> None:
+        if plan.has_section(MonitoringConfig) and (table := plan.get(Coefficients)):
+            config = plan.section(MonitoringConfig)
+            if config.catchments is not None:
+                sites = plan.provide(config.read_sites(None, table))
+                plan.provide(AlsoMapped(sites.catchments.outlines))
+
+
+def sum_parts(stats: ZonalStats, layers: Arrays) -> ZonalSums:
+    one_class = np.zeros(layers["runoff"].shape, np.uint8)
+    wanted = {name: layers[name] for name in ("runoff", "retained", "load")}
+    return sum_mapped(stats, one_class, 1, wanted)
+
+
+def part_sums(chunks: Iterable[ZonalSums | None], n_parts: int, n_pollutants: int) -> PartSums:
+    shapes: dict[str, tuple[int, ...]] = {"runoff": (), "retained": (), "load": (n_pollutants,)}
+    sums = LoadSums.of(ZonalSums.merged(chunks).or_empty(shapes), n_parts, 1)
+    is_mapped = sums.mapped_m2 > 0
+    runoff, retained, loads = (
+        np.where(is_mapped, sums.per_zone(sums.layers[name]), 0)[..., :-1] for name in shapes
+    )
+    return PartSums(sums.mapped_m2[:-1], runoff + retained, runoff, loads)
+
+
+@dataclass(frozen=True)
+class SumParts(Step):
+    def summarise(self, chunk: Chunk) -> ChunkResult:
+        return sum_parts(chunk.stats, chunk.arrays).to_result(_SUMS)
+
+
+@dataclass(frozen=True)
+class OnlySums:
+    task: MosaicTask
+
+    def __call__(self, job: Job[MosaicChunk]) -> ZonalSums | None:
+        return ZonalSums.from_result(_SUMS, self.task(job)[1])
+
+
+@dataclass(frozen=True)
+class MonitoringStage(Stage):
+    timing, may_write = "monitoring", (MONITORING,)
+
+    config: MonitoringConfig
+    sites: Sites
+    parts: Parts
+
+    @classmethod
+    def plan(cls, plan: Plan) -> Self | None:
+        if not plan.has_section(MonitoringConfig):
+            return None
+        config, table = plan.section(MonitoringConfig), plan[Coefficients]
+        sites = plan.get(Sites) or config.read_sites(plan[AreaStage].watersheds, table)
+        spreads_for(table)  # for its warning
+        return cls(config, sites, Parts.of(sites.catchments, plan[Domain].grid))
+
+    def cost(self, plan: Plan) -> Cost:
+        domain, zones = plan[Domain], self.parts.zones
+        n_tasks = sum(len(zones.under(window).indices) > 0 for window in domain.mapped_windows)
+        return Cost(tasks=n_tasks, held_bytes=12 * domain.pixels_per_task)
+
+    def run(self, run: Run) -> None:
+        model = run.plan[LoadModel]
+        factors, table = learn_factors(self.sites.samples, self.parts, self._predict(run), model)
+        run.plan.provide(replace(model, local_factors=factors))
+        run.folder.write_csv(MONITORING, table.assign(**noted(run.plan.note)))
+        run.record["monitoring"] = json.loads(table.to_json(orient="records", double_precision=15))
+
+    def _predict(self, run: Run) -> PartSums:
+        plan, domain, zones = run.plan, run.plan[Domain], self.parts.zones
+        earlier = [*takewhile(lambda stage: not isinstance(stage, LoadsStage), plan.stages)]
+        steps = [step for stage in (*earlier, plan[LoadsStage]) for step in stage.steps(plan)]
+        task = MosaicTask(domain.grid, FusedSteps((*steps, SumParts())))
+        jobs = [
+            mosaic_job(plan, task.steps, zones.under(window)) for window in domain.mapped_windows
+        ]
+        jobs = [job for job in jobs if job.payload.has_source and len(job.payload.zones.indices)]
+
+        def predict() -> list[Any]:
+            chunks = run.session.workers.each("Mapping sampled sites", OnlySums(task), jobs)
+            sums = part_sums(chunks, len(zones.names), len(plan[LoadModel].pollutants))
+            return [values.tolist() for values in sums]
+
+        key = cache_key(task, jobs, zones.names)
+        return PartSums(*map(np.array, cached(run.folder, "monitoring.json", key, predict)))

@@ -1,0 +1,1 @@
+"""What a run writes last: its STAC catalog and its report."""

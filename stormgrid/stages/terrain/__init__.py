@@ -1,0 +1,1 @@
+"""Delineate watersheds from a DEM, and follow the loads downstream."""

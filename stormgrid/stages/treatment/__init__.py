@@ -1,0 +1,1 @@
+"""What scenarios remove, what is treated already, and what to build next."""

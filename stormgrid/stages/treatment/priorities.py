@@ -1,0 +1,69 @@
+"""[priorities]: what to treat first, with which practice, and at what cost."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+from stormgrid.config.section import Section
+from stormgrid.config.types import Fraction, PathOrFrame
+from stormgrid.loads.model import LoadModel
+from stormgrid.loads.totals import Totals
+from stormgrid.loads.units import load_column
+from stormgrid.stages.base import Plan, Run, Stage
+from stormgrid.stages.treatment.existing import AlreadyTreated
+from stormgrid.treatment.plan import PlanRequest, labels_of, make_plan
+from stormgrid.treatment.plan import TreatmentPlan as TreatmentPlan
+
+PRIORITIES, COST_CURVE = "priorities.csv", "cost_curve.csv"
+_ROWS_IN_RECORD = 5
+
+
+class PrioritiesConfig(Section):
+    pollutant: str | None = None
+    """The pollutant to plan for. By default it is TSS, or else the table's first."""
+    budget: Any = None  # `Goal` reads these two, as numbers or as text with units
+    """The plan removes the most that it can for this sum. Text such as "$40,000" is read too."""
+    target: Any = None
+    """The plan spends the least that it can to remove this much: "20%", a number of kilograms, or
+    "300 lb"."""
+    practices: PathOrFrame | None = None
+    """Your own table of costs and removal rates, in place of the built-in practices."""
+    treatable_share: Fraction = 1.0
+    """The most of any one land use in a watershed that may be treated."""
+
+    def request(self, pollutants: tuple[str, ...]) -> PlanRequest:
+        return PlanRequest.of(
+            pollutants,
+            self.pollutant,
+            budget=self.budget,
+            target=self.target,
+            practices=self.practices,
+            treatable_share=self.treatable_share,
+        )
+
+
+@dataclass(frozen=True)
+class PrioritiesStage(Stage):
+    may_write = (PRIORITIES, COST_CURVE)
+
+    config: PrioritiesConfig
+    request: PlanRequest
+
+    @classmethod
+    def plan(cls, plan: Plan) -> Self | None:
+        if not plan.has_section(PrioritiesConfig):
+            return None
+        config = plan.section(PrioritiesConfig)
+        return cls(config, config.request(tuple(plan[LoadModel].pollutants)))
+
+    def run(self, run: Run) -> None:
+        totals, existing = run.plan[Totals], run.plan.get(AlreadyTreated)
+        already = existing.shares(totals.sources) if existing else 0.0
+        chosen = run.plan.provide(make_plan(self.request, totals, already))
+        leading = chosen.by_watershed.head(_ROWS_IN_RECORD).astype(object)
+        run.record["priorities"] = chosen.summary | {
+            "leading_watersheds": leading.where(leading.notna(), None).to_dict("records")
+        }
+        removed = f"{load_column(self.request.pollutant)}_removed"
+        curve = chosen.curve.rename(columns={"removed_kg": removed})
+        run.folder.write_csv(PRIORITIES, chosen.rows)
+        run.folder.write_csv(COST_CURVE, curve.assign(**labels_of(totals)))

@@ -1,0 +1,1 @@
+"""The stages of `stormgrid water`, which finds water and classes it by its spectra."""

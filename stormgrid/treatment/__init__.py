@@ -1,0 +1,1 @@
+"""Practices, the scenarios that apply them, and the least-cost plan."""
