@@ -12,9 +12,9 @@ from sphinx.pycode import ModuleAnalyzer
 
 import stormgrid
 from stormgrid.cli.main import app
-from stormgrid.commands.schema import Pipeline
 from stormgrid.config.layers import CollectionConfig, LayerConfig
 from stormgrid.config.loader import tables_of
+from stormgrid.pipeline.settings import Pipeline
 from stormgrid.stages.area.collections import RainCollectionConfig
 
 NOTICE = "<!-- `make docs` writes this page from the code. Edit the text there. -->"
@@ -60,6 +60,8 @@ def table(headings, rows):
 
 def meaning(section, key):
     """The text under the key, in the class that declares it."""
+    if about := section.model_fields[key].description:
+        return about
     owner = next(each for each in section.__mro__ if key in inspect.get_annotations(each))
     texts = ModuleAnalyzer.for_module(owner.__module__).find_attr_docs()
     return " ".join(texts[owner.__name__, key]).strip()

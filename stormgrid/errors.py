@@ -15,6 +15,10 @@ class InputError(StormgridError, ValueError):
     """An input breaks a rule. The message names the value, the rule and the fix."""
 
 
+class StageError(StormgridError):
+    """A stage breaks its contract, as by looking up something that it did not declare."""
+
+
 class UnreadableError(StormgridError):
     """A file is absent, damaged or cut short."""
 

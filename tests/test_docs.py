@@ -21,10 +21,10 @@ import stormgrid
 from stormgrid.catalog.profiles import Profile
 from stormgrid.cli.main import app
 from stormgrid.commands.demo.api import run_demo
-from stormgrid.commands.schema import Pipeline
 from stormgrid.config.loader import read_pipeline, tables_of
 from stormgrid.io.storage.bucket_settings import read_bucket_settings
 from stormgrid.loads.coefficients import load_coefficients
+from stormgrid.pipeline.settings import Pipeline
 from tests.stages.history.growing_town import GrowingTown
 from tests.synthetic import command, write_raster
 

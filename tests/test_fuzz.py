@@ -18,8 +18,7 @@ from stormgrid import StormgridError
 from stormgrid.accuracy.matrix_file import read_matrix
 from stormgrid.catalog.mtl import parse_mtl
 from stormgrid.catalog.usgs import Place
-from stormgrid.commands.history.schema import HistoryPipeline
-from stormgrid.commands.schema import Pipeline, RunPipeline
+from stormgrid.commands.schema import schema_for
 from stormgrid.config.loader import read_pipeline, tables_of
 from stormgrid.io.class_names import read_class_names
 from stormgrid.io.rasters import open_raster
@@ -29,6 +28,9 @@ from stormgrid.io.vectors import read_vector
 from stormgrid.loads.coefficients import load_coefficients
 from stormgrid.loads.site.rain_units import parse_unit
 from stormgrid.monitoring.samples import read_samples
+from stormgrid.pipeline.settings import Pipeline
+from stormgrid.stages.history.order import HISTORY_STAGES
+from stormgrid.stages.order import RUN_STAGES
 from stormgrid.terrain.outlets import read_outlets
 from stormgrid.treatment.goal import Goal
 from stormgrid.treatment.practices import load_practices
@@ -216,9 +218,11 @@ season = "11-01/02-29"
 def test_pipeline_text(town, data):
     (path := town.folder / "fuzzed.toml").write_bytes(data)
     with suppress(StormgridError):
-        assert read_pipeline(path, RunPipeline).output.chunk > 0
+        assert read_pipeline(path, schema_for(RUN_STAGES)).output.chunk > 0
     with suppress(StormgridError):
-        history = read_pipeline(path, HistoryPipeline).history
+        history = read_pipeline(
+            path, schema_for(HISTORY_STAGES, always_there=("land_use",))
+        ).history
         assert all(first <= last for first, last in map(history.period_of, history.years))
 
 

@@ -4,19 +4,32 @@ from collections.abc import Callable
 from typing import Any
 
 from rich.console import Console
-from rich.filesize import decimal
 
-from stormgrid.accuracy.rows import BY_ROW, leading
+from stormgrid.accuracy.rows import BY_ROW
 from stormgrid.commands.exits import print_json
 from stormgrid.engine.console import summary_console, text_table
-from stormgrid.engine.run_record import RunResult, plain_totals
-from stormgrid.grid.coordinates import describe_crs
+from stormgrid.engine.run_record import RunResult
 from stormgrid.io.zarr.schema import NOTE
-from stormgrid.report.levels import ACCURACY_HEADINGS, accuracy_rows
+
+
+def show_result(result: RunResult) -> None:
+    """Print what the stages say of a finished pipeline or a dry run, and where its files are."""
+    console, record = summary_console(), result.record
+    if NOTE in record:
+        console.print(f"Note: {record[NOTE]}")
+    for line in result.summary:
+        console.print(line, crop=False)
+    if record.get("changed") is False:
+        console.print(f"Nothing is new, and {result.path} is up to date.")
+    elif not record["complete"]:
+        console.print(f"The inputs pass their checks. A run would write to {result.path}")
+    else:
+        console.print(f"\nResults: {result.path}", soft_wrap=True)
+        console.print(f"Report: {result.path}/{record['report']}", soft_wrap=True)
 
 
 def present(
-    result: RunResult, show: Callable[[RunResult], None], as_json: bool, quiet: bool
+    result: RunResult, as_json: bool, quiet: bool, show: Callable[[RunResult], None] = show_result
 ) -> None:
     """Print a pipeline's result in the way that the flags ask for."""
     if as_json:
@@ -25,66 +38,8 @@ def present(
         show(result)
 
 
-def show_grid(console: Console, record: dict[str, Any]) -> None:
-    grid = record["grid"]
-    (height, width), size = grid["shape"], grid["transform"][0]
-    console.print(f"Grid: {width:,} x {height:,} pixels of {size:g} in {describe_crs(grid['crs'])}")
-
-
-def show_cost(console: Console, record: dict[str, Any]) -> None:
-    console.print(f"Chunks: {record['chunks']:,}, in {record['tasks']:,} tasks")
-    console.print(f"To read: {decimal(record['bytes_to_read'])} of pixels, less once compressed")
-    if record["requests"]:
-        console.print(f"Requests: about {record['requests']:,}, to read and to write")
-    console.print(
-        f"Peak memory: about {decimal(record['peak_memory_bytes'])} per worker, "
-        f"and {decimal(record['client_memory_bytes'])} for the client"
-    )
-
-
-def show_result(
-    result: RunResult,
-    show_figures: Callable[[Console, RunResult], None],
-    show_plan: Callable[[Console, dict[str, Any]], None] = show_grid,
-) -> None:
-    """Print a finished pipeline's figures and files, or a dry run's plan."""
-    console = summary_console()
-    if NOTE in result.record:
-        console.print(f"Note: {result.record[NOTE]}")
-    if result.record.get("changed") is False:
-        console.print(f"Nothing is new, and {result.path} is up to date.")
-        return
-    if plain_totals(result) is None:
-        show_plan(console, result.record)
-        console.print(f"The inputs pass their checks. A run would write to {result.path}")
-        return
-    show_figures(console, result)
-    console.print(f"\nResults: {result.path}", soft_wrap=True)
-    console.print(f"Report: {result.path}/{result.record['report']}", soft_wrap=True)
-
-
-def show_accuracy(console: Console, record: dict[str, Any]) -> None:
-    if record.get("overall_accuracy") is None:
-        return
-    first = leading(record)
-    kappa = "" if first["kappa"] is None else f" (kappa {first['kappa']:.2f})"
-    text = f"Agreement with held-out labels: {first['overall_accuracy']:.1%}{kappa}"
-    if merged := record.get(BY_ROW):
-        text += (
-            f" over the table's {len(merged['classes'])} rows, which set the loads; "
-            f"{record['overall_accuracy']:.1%} over the {sum(map(len, merged['labels']))} labels"
-        )
-    console.print(text)
-
-
-def show_levels(console: Console, record: dict[str, Any]) -> None:
-    if rows := accuracy_rows(record):
-        console.print("\nHeld-out accuracy of load levels:")
-        console.print(text_table(ACCURACY_HEADINGS, rows, n_left=1))
-
-
 def show_agreement(console: Console, figures: dict[str, Any]) -> None:
-    """The table's rows come first, where labels share them."""
+    """Print an error matrix's figures: over the table's rows first, where labels share them."""
     if merged := figures.get(BY_ROW):
         console.print(f"Over the table's {len(merged['classes'])} rows, which set the loads:")
         _show_classes(console, merged)

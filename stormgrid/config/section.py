@@ -10,21 +10,24 @@ _Part = TypeVar("_Part", bound="Section")
 
 
 class Section(BaseModel):
-    """Keys of the pipeline file. A table that serves several stages inherits a part from each.
+    """Some keys of one table of the pipeline file. A table is made of its stages' sections.
 
-    The text under each key becomes its entry in the manual's reference.
+    It is a pydantic model. The text under each key becomes its entry in the manual's reference.
     """
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    in_table: ClassVar[str] = ""  # such as "loads" for [loads]; "" is the top of the file
+    about_table: ClassVar[str] = ""  # what the manual says of that table; one section gives it
+    is_always_there: ClassVar[bool] = False  # whether a file without the table gets its defaults
     not_in_key: ClassVar[tuple[str, ...]] = ()  # keys that cannot change the stage's result
 
     def part(self, kind: type[_Part]) -> _Part:
-        """Just the keys of one of the sections that this one inherits from."""
+        """Return just the keys of one of the sections that this one inherits from."""
         own = {key: getattr(self, key) for key in kind.model_fields}
         return kind.model_construct(self.model_fields_set & own.keys(), **own)
 
     def given(self, *keys: str) -> list[str]:
-        """Those of the keys that the user wrote."""
+        """Return those of the keys that the user wrote."""
         written = (key for key in keys if key in self.model_fields_set)
         return [key for key in written if getattr(self, key) is not None]
 

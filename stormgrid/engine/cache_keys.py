@@ -7,6 +7,7 @@ is listed by hand, so a field that is added later counts without anyone remember
 - A section of the pipeline file counts by its keys, but for those that it names in `not_in_key`.
 - Tables, shapes and models were read into memory, so they count by their content.
 - A raster is read later, so it counts by its file's signature.
+- A class or a function of another package counts by its code too.
 - An object with a `__cache_key__` method counts by what that returns.
 
 `dask.tokenize` would not do: it falls back on pickle, which holds cached state and differs from
@@ -31,6 +32,7 @@ from odc.geo.geobox import GeoBox
 from pydantic import BaseModel
 
 from stormgrid._version import __version__
+from stormgrid.io.code_signatures import NamedValue, is_outside, signature_of_code
 from stormgrid.io.remote.pools import concurrently
 from stormgrid.io.signatures import ABSENT, InputFile
 from stormgrid.io.storage.urls import is_url, redact
@@ -122,13 +124,26 @@ def _leaves(thing: Any) -> Iterator[bytes | InputFile]:
 
 
 def _parts(value: Any) -> Iterable[Any]:
+    if isinstance(value, type | FunctionType) and is_outside(value):
+        return signature_of_code(value)
+    if isinstance(value, FunctionType) and not value.__closure__:
+        return value.__module__, value.__qualname__
+    if isinstance(value, NamedValue):
+        try:
+            return list(_leaves(value.value))
+        except TypeError:  # such as a module
+            return [type(value.value).__name__]
     if hasattr(value, "__cache_key__"):
         return [value.__cache_key__()]
     if isinstance(value, BaseModel):
         left_out = getattr(value, "not_in_key", ())
         return [(name, given) for name, given in value if name not in left_out]
     if is_dataclass(value):
-        return [getattr(value, each.name) for each in fields(value) if each.compare]
+        own = [getattr(value, each.name) for each in fields(value) if each.compare]
+        if not is_outside(kind := type(value)):
+            return own
+        # A subclass that lacks the decorator keeps its values outside any field.
+        return [kind, *own, None if "__dataclass_fields__" in vars(kind) else vars(value)]
     if isinstance(value, Mapping):
         return value.items()
     if isinstance(value, list | tuple):
@@ -145,8 +160,6 @@ def _parts(value: Any) -> Iterable[Any]:
         plain = value.to_wkb() if hasattr(value, "to_wkb") else value
         rows = pd.util.hash_pandas_object(plain.map(repr)).to_numpy()
         return list(map(str, value.columns)), rows, str(getattr(value, "crs", ""))
-    if isinstance(value, FunctionType) and not value.__closure__:
-        return value.__module__, value.__qualname__
     raise TypeError(
         f"A cache key cannot be derived from a {type(value).__name__}. Give it a "
         "`__cache_key__` method, or mark its field `compare=False` if no result depends on it."

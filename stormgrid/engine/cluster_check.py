@@ -1,7 +1,8 @@
 """What a run needs of a cluster's workers, and which of them are fit for it."""
 
 import time
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 from uuid import uuid4
 
@@ -10,6 +11,7 @@ from rich.filesize import decimal
 from stormgrid.engine.lock import FencingToken
 from stormgrid.engine.memory import IDLE_BYTES, SMALLER_TASKS, cannot_fit
 from stormgrid.errors import StormgridError, warn
+from stormgrid.io.code_signatures import trouble_with_packages
 from stormgrid.io.rasters import band_count
 from stormgrid.io.remote.files import RemoteFile
 from stormgrid.io.signatures import InputFile
@@ -31,8 +33,13 @@ class Needs:
     fence: FencingToken
     thread_bytes: int = 0  # the estimate for one task
     most_tasks: int = 1  # that could run side by side
+    packages: Mapping[str, str] = field(default_factory=dict)  # of outside stages, with signatures
 
-    def trouble_with_files(self) -> str | None:
+    def trouble(self) -> str | None:
+        """Say which package or file this worker lacks, if any."""
+        return trouble_with_packages(self.packages) or self._trouble_with_files()
+
+    def _trouble_with_files(self) -> str | None:
         advice = "Workers need the same paths and credentials as the client."
         try:
             if not self.fence.holds():

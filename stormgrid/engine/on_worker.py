@@ -64,7 +64,10 @@ def run_jobs(jobs: bytes, packed: bytes, name: str) -> tuple[str | None, bytes]:
     """Why this worker is unfit, or else the results and the versions of the files that it met."""
     from distributed import get_worker
 
-    worker, parcel = get_worker(), _unpack(packed, name)
+    try:
+        worker, parcel = get_worker(), _unpack(packed, name)
+    except ImportError as error:  # it joined late, and lacks the package of an outside stage
+        return f"It cannot import a package ({error}). Install it on every worker.", b""
     with telling_of_waits(partial(worker.log_event, parcel.run)):
         if trouble := _trouble(worker, parcel):
             return trouble, b""
@@ -93,7 +96,7 @@ def _trouble(worker: Any, parcel: Parcel) -> str | None:
             forget_remote_files()
             take_limits(parcel.limits)
             start_sending_versions()
-            _troubles[parcel.run] = needs.trouble_with_files() if needs else None
+            _troubles[parcel.run] = needs.trouble() if needs else None
     limit_bytes, n_threads = worker.memory_manager.memory_limit, worker.state.nthreads
     lack = needs.trouble_with_memory(limit_bytes, n_threads) if needs else None
     return _troubles[parcel.run] or lack

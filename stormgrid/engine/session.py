@@ -27,7 +27,6 @@ from stormgrid.engine.progress import Progress
 from stormgrid.engine.run_record import make_room, write_record
 from stormgrid.errors import StormgridError
 from stormgrid.io.remote.outages import stop_waiting
-from stormgrid.io.signatures import InputFile
 from stormgrid.io.storage.urls import redact
 from stormgrid.io.zarr.chunks import Store
 from stormgrid.io.zarr.metadata import begin_store, finish_store
@@ -129,20 +128,17 @@ def open_session(
     record: dict[str, Any],
     executor_config: ExecutorConfig,
     progress: Progress,
-    inputs: Callable[[], list[InputFile]],
+    needs: Callable[[FencingToken], Needs],
     results: Sequence[str] = (),
-    thread_bytes: int = 0,
-    most_tasks: int = 1,
 ) -> Iterator[Session]:
     """The record is saved before and after the block, which adds its figures to it.
 
-    `inputs` gives the files that another machine's workers must be able to open, and
-    `thread_bytes` is what each of up to `most_tasks` tasks needs there. `results` names the files
+    `needs` gives what the workers of the user's own cluster must have. `results` names the files
     that the block withdraws, of which the last complete set is kept until it ends well.
     """
     with locked(folder.place) as fence, executor_config.open() as executor:
         if isinstance(executor, DaskExecutor) and not executor.is_own:
-            executor.require(Needs(inputs(), fence, thread_bytes, most_tasks), progress.say)
+            executor.require(needs(fence), progress.say)
         previous = keep_previous(folder, record, results)
         pointer = {"previous": previous} if previous else {}
         make_room(folder, record)

@@ -1,7 +1,7 @@
 """Training and classifying on xarray cubes."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,8 @@ import numpy as np
 import xarray as xr
 
 from stormgrid.bayes.learn import NetworkParams
-from stormgrid.grid.windows import Window
+from stormgrid.config.loader import validate
+from stormgrid.grid.windows import Arrays, Window
 from stormgrid.io.opening import forget_remote_files
 from stormgrid.io.vectors import warn_of_vector_keys
 from stormgrid.io.xarray import (
@@ -24,30 +25,34 @@ from stormgrid.landuse.classifiers.gaussian import UNSUPERVISED
 from stormgrid.landuse.classify import Classifier, map_attributes
 from stormgrid.landuse.clues import clues_of
 from stormgrid.landuse.features.compute import Features
-from stormgrid.landuse.features.spec import DEFAULT_INPUTS
-from stormgrid.landuse.label_counts import count_labels
+from stormgrid.landuse.features.spec import DEFAULT_INPUTS, CubeContents
+from stormgrid.landuse.imperviousness.sample import Square
+from stormgrid.landuse.label_counts import LabelCounts, count_labels
 from stormgrid.landuse.labels import Labels, RasterLabels, everywhere, open_labels
 from stormgrid.landuse.model import Model, load_model
 from stormgrid.landuse.stored_rows import with_stored_rows
-from stormgrid.landuse.training.fit import cluster_model, train_model
+from stormgrid.landuse.training.fit import cluster_model
 from stormgrid.landuse.training.options import Priors, TrainingOptions
-from stormgrid.landuse.training.sampling import DEFAULT_SAMPLES, ChunkFunction
+from stormgrid.landuse.training.sampling import DEFAULT_SAMPLES, ChunkFunction, MapChunks
 from stormgrid.lazy.bands import LazyCube, open_layers
-from stormgrid.lazy.imperviousness import plan_imperviousness
 from stormgrid.lazy.maps import RAW_ESTIMATE
 from stormgrid.lazy.steps import lazy_steps
-from stormgrid.loads.crosswalk import rows_of_legend
 from stormgrid.stages.land_use.classify import (
     Classify,
     as_applied,
     warn_of_other_context,
     warn_of_training_sites,
 )
+from stormgrid.stages.land_use.crosswalk import WriteCodes
 from stormgrid.stages.land_use.hierarchy import chained_steps, refuse_probabilities
-from stormgrid.stages.land_use.imperviousness import EstimateImperviousness
+from stormgrid.stages.land_use.imperviousness import (
+    EstimateImperviousness,
+    Fitting,
+    ImperviousnessConfig,
+)
+from stormgrid.stages.land_use.learning import Training, assemble_model
 from stormgrid.stages.land_use.rules import warn_of_unread_layers
-from stormgrid.stages.land_use.train import without_likely_nodata
-from stormgrid.stages.loads.layers import WriteCodes
+from stormgrid.stages.land_use.train import LabelRows, without_likely_nodata
 
 
 def train(
@@ -135,7 +140,8 @@ def train(
     forget_remote_files()
     given = LazyCube.of(cube)
     available = Features((), given.contents, given.grid, open_layers(ancillary, given.grid))
-    fit_imperviousness = plan_imperviousness(imperviousness, given)
+    paving = validate({"imperviousness": imperviousness}, ImperviousnessConfig, "train")
+    fitting = Fitting.of(paving, given.contents, given.grid) if paving.wanted_method else None
     source: Labels
     nodata_values = () if nodata is None else (nodata,)
     if labels is None and method in UNSUPERVISED:
@@ -149,22 +155,42 @@ def train(
     if fewer := without_likely_nodata(labelled):
         labelled = count_labels(fewer, given.grid, given.chunks)
     options.check_for(labelled.legend, has_labels=labels is not None)
+    pixels = _CubePixels(given)
     if labels is None:
-        model = cluster_model(labelled, available, options, partial(_map_chunks, given))[0]
-        return replace(model, imperviousness=fit_imperviousness())
-    model = train_model(labelled, available, options, partial(_map_chunks, given))
+        clusters_found = cluster_model(labelled, available, options, pixels.chunk_mapper(labelled))
+        return assemble_model(clusters_found[0], [fitting], pixels)
+    parts = LabelRows(clues=clues_of(labelled.labels)), fitting
+    model = assemble_model(Training(options, labelled, dict(available.layers)), parts, pixels)
     warn_of_training_sites(model)
-    model = replace(model, imperviousness=fit_imperviousness())
-    return replace(model, rows=rows_of_legend(model.legend, clues_of(labelled.labels), None))
+    return model
 
 
-def _map_chunks(
-    cube: LazyCube, _: str, function: ChunkFunction, windows: list[Window]
-) -> Iterable[Any]:
-    padded = (with_halo(cube.bands[band], function.halo) for band in function.features.bands)
-    tasks = map_windows(partial(_by_name, function), cube.grid, cube.chunks, *padded).to_delayed()
-    height, width = cube.chunks
-    return dask.compute(*(tasks[r.start // height, c.start // width] for r, c in windows))
+@dataclass(frozen=True)
+class _CubePixels:
+    """An xarray cube as the imagery that a model learns from."""
+
+    cube: LazyCube
+
+    @property
+    def contents(self) -> CubeContents:
+        return self.cube.contents
+
+    def chunk_mapper(self, labelled: LabelCounts) -> MapChunks:
+        return self._map_chunks
+
+    def pick(self, squares: Sequence[Square], bands: tuple[str, ...]) -> list[Arrays]:
+        parts = ({name: self.cube.bands[name][:, *s.window] for name in bands} for s in squares)
+        return [s.pick(own, bands) for s, own in zip(squares, dask.compute(*parts), strict=True)]
+
+    def kept(self, name: str, inputs: Any, learn: Callable[[], Any]) -> Any:
+        return learn()
+
+    def _map_chunks(self, _: str, function: ChunkFunction, windows: list[Window]) -> Iterable[Any]:
+        cube, (height, width) = self.cube, self.cube.chunks
+        padded = (with_halo(cube.bands[band], function.halo) for band in function.features.bands)
+        blocks = map_windows(partial(_by_name, function), cube.grid, cube.chunks, *padded)
+        tasks = blocks.to_delayed()
+        return dask.compute(*(tasks[r.start // height, c.start // width] for r, c in windows))
 
 
 def _by_name(function: ChunkFunction, window: Window, *blocks: np.ndarray) -> Any:

@@ -21,10 +21,12 @@ from stormgrid.loads.model import LoadModel, LoadOptions, site_key
 from stormgrid.loads.runoff import CURVE_NUMBER
 from stormgrid.monitoring.learn import learn_factors
 from stormgrid.monitoring.sites import Parts
-from stormgrid.stages.land_use.crosswalk import plan_crosswalk
-from stormgrid.stages.loads.layers import PROBABILITY, layer_steps
+from stormgrid.stages.land_use.crosswalk import WriteCodes, plan_crosswalk
+from stormgrid.stages.land_use.sources import PROBABILITY_LAYER, AddRows
+from stormgrid.stages.loads.layers import DeriveLayers
 from stormgrid.stages.loads.loads import ComputeLoads
 from stormgrid.stages.loads.monitoring import MonitoringConfig, part_sums, sum_parts
+from stormgrid.stages.outside import installed_stages
 from stormgrid.stages.treatment.scenario_keys import ScenarioConfig, plan_scenario
 from stormgrid.stages.treatment.scenarios import ApplyScenario
 
@@ -129,11 +131,13 @@ def estimate_loads(
     0.5
     """
     names = [layers] if isinstance(layers, str) else layers
+    installed_stages()  # their packages may add layers
     derived = [check_choice(name, DERIVED, "layer") for name in names]
     scenarios = [] if scenario is None else [validate(scenario, ScenarioConfig, "The scenario")]
     table = load_coefficients(coefficients)
     given = LazyMap.of(land_use, table, classes, nodata, legend)
-    crosswalk = plan_crosswalk(given.classes, table, classes, scenarios=scenarios, legend=legend)
+    added = [AddRows(each.new_rows) for each in scenarios]
+    crosswalk = plan_crosswalk(given.classes, table, classes, added=added, legend=legend)
     estimated = given.imperviousness() if impervious is None else None
     options = LoadOptions(
         rainfall_mm=rainfall_mm,
@@ -158,7 +162,7 @@ def estimate_loads(
     if estimated:
         arrays[site_key("impervious")] = estimated[1]
     if model.is_weighted:
-        arrays[PROBABILITY] = given.probability()
+        arrays[PROBABILITY_LAYER] = given.probability()
     arrays = given.arrays | arrays
     about: dict[str, Any] = {"join": crosswalk.records()}
     if (mean_mm := model.inputs["rainfall_mm"].mean) is not None:
@@ -171,7 +175,8 @@ def estimate_loads(
         *given.steps(crosswalk),
         ComputeLoads(model),
         *(ApplyScenario(model, plan_scenario(each, model)) for each in scenarios),
-        *layer_steps(model, derived),
+        DeriveLayers.named(model, derived),
+        WriteCodes(crosswalk.legend, crosswalk.variable),
     ]
     loads = lazy_steps(steps, given.grid, given.chunks, arrays, given.attributes)
     return loads.assign_attrs(about)

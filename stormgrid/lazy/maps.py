@@ -12,12 +12,11 @@ import pandas as pd
 import xarray as xr
 from odc.geo.geobox import GeoBox
 
-from stormgrid.engine.checkpoints import Arrays
 from stormgrid.engine.run_record import RunResult
 from stormgrid.errors import InputError
 from stormgrid.grid.encoding import Encoding
 from stormgrid.grid.resample import Pixels
-from stormgrid.grid.windows import DEFAULT_CHUNK, whole
+from stormgrid.grid.windows import DEFAULT_CHUNK, Arrays, whole
 from stormgrid.io.class_names import names_in_attributes
 from stormgrid.io.opening import forget_remote_files
 from stormgrid.io.xarray import ArrayRaster, Chunks, blocks_of, chunks_of, grid_of, plane

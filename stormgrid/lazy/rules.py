@@ -15,9 +15,8 @@ from stormgrid.lazy.maps import RAW_ESTIMATE, LandUse, LazyMap
 from stormgrid.lazy.steps import lazy_steps
 from stormgrid.loads.coefficients import load_coefficients
 from stormgrid.loads.join import Classes
-from stormgrid.stages.land_use.crosswalk import plan_crosswalk
+from stormgrid.stages.land_use.crosswalk import WriteCodes, plan_crosswalk
 from stormgrid.stages.land_use.rules import ApplyRules, RulesConfig, warn_of_unread_layers
-from stormgrid.stages.loads.layers import WriteCodes
 
 
 def apply_rules(

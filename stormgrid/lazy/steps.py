@@ -10,8 +10,7 @@ import numpy as np
 import xarray as xr
 from odc.geo.geobox import GeoBox
 
-from stormgrid.engine.checkpoints import Arrays
-from stormgrid.grid.windows import Window, chunk_windows, whole
+from stormgrid.grid.windows import Arrays, Window, chunk_windows, whole
 from stormgrid.io.xarray import Chunks, decoded, lazy_dataset, with_halo
 from stormgrid.stages.steps import FusedSteps, Step
 from stormgrid.zonal.sums import ZonalStats, ZonalSums
@@ -35,7 +34,7 @@ def lazy_steps(
 def _apply(
     steps: FusedSteps, limits: Window, names: tuple[str, ...], window: Window, *blocks: np.ndarray
 ) -> Arrays:
-    layers, _ = steps(window, limits, dict(zip(names, blocks, strict=True)))
+    layers, _ = steps.layers(window, limits, dict(zip(names, blocks, strict=True)))
     return layers
 
 

@@ -1,16 +1,19 @@
 """Every layer of runoff and load: its name, its unit, how it is totalled, and how it is derived.
 
-To add one, write a function under `@derived`. It can then be named in `layers`, of `[output]` or
-of `estimate_loads`. If it has a `total`, the totals gain its column too.
+To add one, write a function under `@derived`, here or in a package of your own. It can then be
+named in `layers`, of `[output]` or of `estimate_loads`. If it has a `total`, the totals gain it.
 """
 
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from stormgrid.errors import StageError
 from stormgrid.grid.encoding import FLOAT32, Encoding
+from stormgrid.io.code_signatures import sign_code
 from stormgrid.io.zarr.schema import Total, Variable
 from stormgrid.loads.levels import LEVELS, NO_LEVEL, NORMALISED_LEVELS
 from stormgrid.loads.model import LoadModel, site_key
@@ -26,7 +29,7 @@ M3_PER_MM_M2, HA_PER_M2 = 1e-3, 1e-4
 def quantity(
     long_name: str, units: str, across: str | None = None, total: Total | None = None
 ) -> Variable:
-    """`{period}` in the name or the unit stands for a year or a storm."""
+    """Describe a float32 layer. `{period}` in its name or unit stands for a year or a storm."""
     return Variable(FLOAT32, {"long_name": long_name, "units": units}, across, total)
 
 
@@ -50,14 +53,14 @@ VARIABLES = {
         "pollutant load per {period}", "kg/ha/{period}", "pollutant", Total("kg", "sum", HA_PER_M2)
     ),
 }
-DERIVED: dict[str, Derive] = {}
+DERIVED: dict[str, "DerivedLayer"] = {}
 LEVEL_LAYERS = ("level", "normalised_level")  # these depend on the mean rainfall
 
 
 def variables_of(
     names: Sequence[str], period: str, pollutants: Sequence[str] = ()
 ) -> dict[str, Variable]:
-    """`period` is "yr" or "storm"."""
+    """Describe the load model's own layers, for a `period` of "yr" or "storm"."""
     return {name: with_units(VARIABLES[name], period, pollutants) for name in names}
 
 
@@ -71,7 +74,7 @@ def with_units(variable: Variable, period: str, pollutants: Sequence[str]) -> Va
 
 
 def _with_counted(units: str, pollutants: Sequence[str]) -> str:
-    """Such as "kg/ha/yr; billion CFU/ha/yr for fecal_coliform"."""
+    """Add the unit of any bacteria, as in "kg/ha/yr; billion CFU/ha/yr for fecal_coliform"."""
     counted = list(filter(is_counted, pollutants))
     if not counted:
         return units
@@ -86,11 +89,25 @@ def units_for(pollutant: str, units: str) -> str:
     return match[2 if is_counted(pollutant) else 1] if match else units
 
 
+class DerivedLayer(NamedTuple):
+    variable: Variable
+    function: Derive
+
+
 def derived(variable: Variable) -> Callable[[Derive], Derive]:
-    """Offer a function's result as an optional layer, under the function's name."""
+    """Offer a function's result as an optional layer, under the function's name.
+
+    The function is given the load model, each pixel's row of the coefficient table, and the
+    chunk's layers so far. It returns an array over the chunk, with NaN where that is unknown.
+    """
 
     def register(function: Derive) -> Derive:
-        VARIABLES[function.__name__], DERIVED[function.__name__] = variable, function
+        name, earlier = function.__name__, DERIVED.get(function.__name__)
+        is_taken = earlier and earlier.function.__module__ != function.__module__
+        if is_taken or name in (*VARIABLES, "land_use", "confidence", "probability", "classes"):
+            raise StageError(f"There is already a layer called {name}. Rename the function.")
+        sign_code(function)
+        DERIVED[name] = DerivedLayer(variable, function)
         return function
 
     return register

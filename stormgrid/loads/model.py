@@ -10,7 +10,7 @@ import numpy as np
 from odc.geo.geobox import GeoBox
 
 from stormgrid.errors import InputError, check_choice, warn
-from stormgrid.grid.windows import Window, crop
+from stormgrid.grid.windows import Arrays, Window, crop
 from stormgrid.jit import look_up, take
 from stormgrid.landuse.imperviousness.estimator import ImperviousnessEstimate
 from stormgrid.loads.class_properties import CLASS_PROPERTIES, ClassProperties
@@ -27,8 +27,6 @@ from stormgrid.loads.spread import RUNOFF
 KG_HA_PER_MM_MG_L = 0.01  # 1 mm on 1 ha is 10 m3, and 1 mg/L is 1 g/m3
 WEIGHTINGS = ("class", "probability")
 
-Layers = dict[str, np.ndarray]
-
 
 def site_key(name: str) -> str:
     """The name of the array that holds one of the `SiteInputs`."""
@@ -37,7 +35,7 @@ def site_key(name: str) -> str:
 
 @dataclass(frozen=True, kw_only=True)
 class LoadOptions:
-    """As `estimate_loads` describes them."""
+    """The settings of a load model, as `estimate_loads` describes them."""
 
     rainfall_mm: Any = None
     storm_mm: Any = None
@@ -79,7 +77,7 @@ class LoadModel:
         options: LoadOptions,
         scan: bool = True,
     ) -> "LoadModel":
-        """With `scan`, rasters are read through now, so that a bad value stops a run early."""
+        """Open the inputs. `scan` reads rasters through, so that a bad value stops a run early."""
         inputs = _open_inputs(options, grid, scan)
         table, per_storm = crosswalk.table, options.storm_mm is not None
         runoff = Runoff.of(
@@ -147,7 +145,7 @@ class LoadModel:
 
     @property
     def layer_names(self) -> list[str]:
-        """Of the layers that it gives."""
+        """The names of the layers that it gives."""
         percolates = self.crosswalk.table.percolation is not None and "soil_group" in self.inputs
         return [
             "impervious",
@@ -220,11 +218,11 @@ class LoadModel:
         return replace(self, crosswalk=crosswalk, runoff=runoff, cutoffs={})
 
     def read_site(
-        self, padded_window: Window, window: Window, classes: np.ndarray, given: Layers
+        self, padded_window: Window, window: Window, classes: np.ndarray, given: Arrays
     ) -> SiteInputs:
-        """Over `window`. The classes, and the `given` blocks of lazy inputs, have a halo."""
+        """Read the inputs over `window`. The classes, and those `given` already, have a halo."""
         values = {
-            name: source.read(self.grid, padded_window, given.get(name))
+            name: given[name] if name in given else source.read(self.grid, padded_window)
             for name, source in self.inputs.items()
         }
         site = SiteInputs(**values)
@@ -242,24 +240,24 @@ class LoadModel:
 
     def __call__(
         self, classes: np.ndarray, site: SiteInputs, probability: np.ndarray | None = None
-    ) -> Layers:
+    ) -> Arrays:
         """The layers of `layer_names`. With weighting, `probability` is (class, y, x)."""
         if not self.is_weighted or probability is None:
             return self.of_rows(take(self.crosswalk.row_indices, classes), site)
-        mixed: Layers = {}
+        mixed: Arrays = {}
         for row, chance in zip(self.crosswalk.row_indices, probability, strict=False):
             for name, values in self.of_rows(np.full(classes.shape, row), site).items():
                 values *= chance
                 mixed[name] = np.add(mixed[name], values, out=values) if name in mixed else values
         return mixed
 
-    def of_rows(self, rows: np.ndarray, site: SiteInputs) -> Layers:
+    def of_rows(self, rows: np.ndarray, site: SiteInputs) -> Arrays:
         """Park 2004, equations 4.4 and 4.7, per unit of area."""
         layers = self.water_of_rows(rows, site)
         carried = self.carried_by(layers["runoff"], rows)
         return layers | {"load": self.as_sampled(carried, site.catchment)}
 
-    def water_of_rows(self, rows: np.ndarray, site: SiteInputs) -> Layers:
+    def water_of_rows(self, rows: np.ndarray, site: SiteInputs) -> Arrays:
         """Every layer but the loads."""
         table = self.crosswalk.table
         rainfall_mm = np.asarray(site.rainfall_mm, np.float32)

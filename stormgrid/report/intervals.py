@@ -7,7 +7,6 @@ from typing import Any
 from stormgrid.loads.intervals import NOTHING_KNOWN
 from stormgrid.loads.ranking import in_reading_order
 from stormgrid.loads.units import load_column, load_unit
-from stormgrid.report.imperviousness import imperviousness_notes
 from stormgrid.report.numbers import figure, percent, rough, span
 
 Record = Mapping[str, Any]
@@ -45,7 +44,7 @@ def with_interval(row: Record, column: str) -> tuple[str, str]:
 
 
 def share_headings(record: Record) -> list[str]:
-    """None, unless the table's spreads are known."""
+    """The headings of each source's share of the doubt, if the table's spreads are known."""
     has_shares = any(f"{name}_share_runoff" in record for name in record["pollutants"])
     return [f"from {source}" for source in _SOURCES] if has_shares else []
 
@@ -80,7 +79,6 @@ def interval_notes(record: Record) -> list[str]:
         _note(covers, omits, f" for {', '.join(names)}" if len(alike) > 1 else "")
         for (covers, omits), names in alike.items()
     ]
-    notes += imperviousness_notes(record)
     return [*notes, _SHARED_ERROR] if share_headings(record) else notes
 
 

@@ -5,9 +5,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import shapely
 from numpy.typing import ArrayLike
 from odc.geo.geobox import GeoBox
+from pyproj import Transformer
 
 from stormgrid.grid.coordinates import pixel_sides_m
 from stormgrid.grid.ground import pixel_areas_m2
@@ -16,7 +18,6 @@ from stormgrid.report import colours
 from stormgrid.report.drawn_zones import DrawnZones
 from stormgrid.report.numbers import figure, percent
 from stormgrid.report.pictures import paletted
-from stormgrid.report.places import Globe, label_points
 from stormgrid.report.shading import shade
 from stormgrid.report.thumbnails import GAP, SHADES
 from stormgrid.report.units import SI, DisplayUnits
@@ -165,38 +166,36 @@ class MapView:
         leaders_by_pollutant: Mapping[str, Sequence[int]],
     ) -> None:
         """Name the shapes that lie on the map, and number the leaders."""
-        kept = sorted(
-            set(range(min(len(shapes), _MOST_OUTLINES))).union(
-                *(list(own)[:_MOST_RANKS] for own in leaders_by_pollutant.values())
-            )
-        )
-        shown = shapely.clip_by_rect(shapes[kept], 0, 0, self.grid.width, self.grid.height)
-        pixels = label_points(shown)
-        points = (pixels * self._stretch + [0, self.height * (self._stretch[1] < 0)]).round(2)
-        sides = np.sqrt(shapely.area(shown) * abs(self._stretch.prod())).round(2)
+        self._shapes, self._names = shapes, names
+        first = list(range(min(len(shapes), _MOST_OUTLINES)))
+        _, points, sides = self._labels(first)
         self.places = [
-            [str(names[kept[at]]), *points[at].tolist(), float(sides[at])]
+            [str(names[at]), *points[at].tolist(), float(sides[at])]
             for at in np.argsort(-sides, kind="stable")
             if sides[at] > 0
         ]
+        self.leaders = {name: self._numbered(own) for name, own in leaders_by_pollutant.items()}
 
-        def leader(position: int) -> dict[str, Any]:
-            at = kept.index(position)
-            if not sides[at] > 0:
-                return {
-                    "name": str(names[position]),
-                    "x": None,
-                    "y": None,
-                    "where": "not on the map",
-                }
-            x, y = points[at].tolist()
-            where = self._globe.address(*pixels[at])
-            return {"name": str(names[position]), "x": x, "y": y, "where": where}
+    def number_zones(self, pollutant: str, zones: Sequence[int]) -> None:
+        """Number these zones for a pollutant, in place of the leaders that `add_names` had."""
+        positions = pd.Index(self._shapes.order).get_indexer(zones)
+        self.leaders[pollutant] = self._numbered(positions.tolist())
 
-        self.leaders = {
-            name: [leader(position) for position in list(own)[:_MOST_RANKS]]
-            for name, own in leaders_by_pollutant.items()
-        }
+    def _labels(self, positions: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Where each shape's name goes, in pixels and on the page, and the shape's side there."""
+        shown = shapely.clip_by_rect(self._shapes[positions], 0, 0, *self.grid.shape.xy)
+        pixels = label_points(shown)
+        points = (pixels * self._stretch + [0, self.height * (self._stretch[1] < 0)]).round(2)
+        return pixels, points, np.sqrt(shapely.area(shown) * abs(self._stretch.prod())).round(2)
+
+    def _numbered(self, positions: Sequence[int]) -> list[dict[str, Any]]:
+        kept, leaders = list(positions)[:_MOST_RANKS], []
+        for at, pixel, (x, y), side in zip(kept, *self._labels(kept), strict=True) if kept else ():
+            place: dict[str, Any] = {"x": None, "y": None, "where": "not on the map"}
+            if side > 0:
+                place = {"x": float(x), "y": float(y), "where": self._globe.address(*pixel)}
+            leaders.append({"name": str(self._names[at]), **place})
+        return leaders
 
     def add_outlines(self, shapes: np.ndarray) -> None:
         """Add shapes in the grid's pixel coordinates, simplified to few enough vertices."""
@@ -213,3 +212,45 @@ class MapView:
         by_ring = np.split(points.round(2), np.flatnonzero(np.diff(ring)) + 1)
         for at, own in zip(owner[part], by_ring, strict=False):
             self.outlines[at] += "M" + " ".join(f"{v:g}" for v in own[:-1].ravel().tolist()) + "Z"
+
+
+_NUDGE_DEGREES = 1e-4
+
+
+def label_points(shapes: np.ndarray) -> np.ndarray:
+    """An (x, y) inside each shape, at its centre if that is inside. NaN for an empty shape."""
+    points = shapely.centroid(shapes)
+    is_outside = ~shapely.intersects(shapes, points)
+    points[is_outside] = shapely.point_on_surface(shapes[is_outside])
+    return shapely.bounds(points)[:, :2]
+
+
+class Globe:
+    """Between a grid's pixels and longitude and latitude."""
+
+    def __init__(self, grid: GeoBox) -> None:
+        self._grid = grid
+        self._to_degrees = Transformer.from_crs(str(grid.crs), "EPSG:4326", always_xy=True)
+
+    def _degrees(self, column: float, row: float) -> tuple[float, float]:
+        return self._to_degrees.transform(*self._grid.pix2wld(column, row))
+
+    def address(self, column: float, row: float) -> str:
+        """Latitude and longitude, as a street map's search box takes them."""
+        longitude, latitude = self._degrees(column, row)
+        if not np.isfinite([longitude, latitude]).all():
+            return ""
+        longitude = (longitude + 180) % 360 - 180
+        return (
+            f"{abs(latitude):.4f}° {'S' if latitude < 0 else 'N'}, "
+            f"{abs(longitude):.4f}° {'W' if longitude < 0 else 'E'}"
+        )
+
+    def north(self) -> np.ndarray:
+        """The columns and rows of a short step to true north, from the grid's centre."""
+        longitude, latitude = self._degrees(self._grid.width / 2, self._grid.height / 2)
+        start, end = (
+            self._grid.wld2pix(*self._to_degrees.transform(longitude, at, direction="INVERSE"))
+            for at in (latitude, latitude + _NUDGE_DEGREES)
+        )
+        return np.subtract(end, start)

@@ -10,6 +10,7 @@ from odc.geo.geobox import GeoBox
 from stormgrid.grid.windows import Window
 
 GAP, SHADES = 255, 24
+MOST_PICTURED = 12  # pollutants that a page has pictures of
 _LONGEST_SIDE = 1_000
 _TRUE_COLOUR = ("red", "green", "blue")
 _PREFIX = "overview_"

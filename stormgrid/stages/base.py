@@ -1,24 +1,25 @@
 """What a stage is. A command is a list of stages, which are first all planned and then all run."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Self
 
 import pandas as pd
 import pystac
 from odc.geo.geobox import GeoBox
+from rich.console import RenderableType
 
 from stormgrid.config.section import Section
-from stormgrid.engine.executors import ExecutorConfig
-from stormgrid.engine.output_folder import OutputFolder
 from stormgrid.engine.progress import Progress
-from stormgrid.engine.session import Session
+from stormgrid.grid.windows import Window
+from stormgrid.io.code_signatures import sign_code
 from stormgrid.io.vector_writing import OutlinedTable
-from stormgrid.io.zarr.schema import joined_notes
+from stormgrid.report.page import Page
+from stormgrid.stages.plan import Plan, Run
+from stormgrid.stages.schema import PipelineFile
 from stormgrid.stages.steps import Step
 
-_Kind = TypeVar("_Kind")
-_Part = TypeVar("_Part", bound=Section)
+Lines = Iterable[RenderableType]  # for the terminal: sentences, and tables from `text_table`
 
 
 class Cost(NamedTuple):
@@ -34,6 +35,12 @@ class Cost(NamedTuple):
     client_peak_bytes: int = 0  # what the client needs besides, while the stage runs
     requests: int = 0  # for remote inputs and a bucket output, but for `Stage.store_requests`
 
+    def __add__(self, other: "Cost") -> "Cost":  # type: ignore[override]
+        """Join the costs of two jobs that follow one another: peaks do not add up."""
+        peaks = ("tasks_at_once", "task_bytes", "scratch_bytes", "client_peak_bytes")
+        pairs = zip(self._fields, self, other, strict=True)
+        return Cost(*(max(a, b) if name in peaks else a + b for name, a, b in pairs))
+
 
 @dataclass(frozen=True)
 class MainTable:
@@ -41,110 +48,70 @@ class MainTable:
 
     frame: pd.DataFrame | OutlinedTable
 
-
-@dataclass
-class Plan:
-    """The stages that a pipeline needs, and what they hand on to each other.
-
-    A stage hands something on with `provide`, and a later one asks for it by its type, as in
-    `plan[Crosswalk]`. The stages themselves can be asked for in the same way.
-    """
-
-    pipeline: Section
-    stage_types: Sequence[type["Stage"]]
-    folder: OutputFolder
-    executor_config: ExecutorConfig
-    progress: Progress
-    is_dry_run: bool = False
-    is_update: bool = False
-    _provided: list[Any] = field(default_factory=list)
-
-    def provide(self, thing: _Kind) -> _Kind:
-        """It takes the place of anything of its type that was provided before."""
-        self._provided.append(thing)
-        return thing
-
-    def get(self, kind: type[_Kind]) -> _Kind | None:
-        return next((each for each in reversed(self._provided) if isinstance(each, kind)), None)
-
-    def __getitem__(self, kind: type[_Kind]) -> _Kind:
-        found = self.get(kind)
-        assert found is not None, f"no earlier stage provides a {kind.__name__}"
-        return found
-
     @property
-    def stages(self) -> list["Stage"]:
-        return [each for each in self._provided if isinstance(each, Stage)]
-
-    def has_section(self, kind: type[Section]) -> bool:
-        return self._table_with(kind) is not None
-
-    def section(self, kind: type[_Part]) -> _Part:
-        """Just these keys of the pipeline, from whichever of its tables has them."""
-        table = self._table_with(kind)
-        assert table is not None, f"the pipeline has no {kind.__name__}"
-        return table.part(kind)
-
-    def _table_with(self, kind: type[Section]) -> Section | None:
-        tables = [self.pipeline, *(table for _, table in self.pipeline)]
-        return next((table for table in tables if isinstance(table, kind)), None)
-
-    def margin(self, grid: GeoBox) -> int:
-        """The pixels beyond the area that the stages' halos need, taken one after another."""
-        return sum(kind.reach(self, grid) for kind in self.stage_types)
-
-    @property
-    def note(self) -> str | None:
-        return joined_notes(stage.note for stage in self.stages)
-
-    @property
-    def items(self) -> list[pystac.Item]:
-        return [item for stage in self.stages for item in stage.items]
-
-    @property
-    def files(self) -> list[str]:
-        return [name for stage in self.stages for name in stage.files]
-
-
-@dataclass(frozen=True)
-class Run:
-    """A plan that is being carried out. Stages provide their results through it too."""
-
-    plan: Plan
-    session: Session
-    record: dict[str, Any]  # becomes run.json
-
-    @property
-    def folder(self) -> OutputFolder:
-        return self.plan.folder
+    def table(self) -> pd.DataFrame:
+        """A row for each watershed, with no outlines. A history has one for each year too."""
+        return self.frame.frame if isinstance(self.frame, OutlinedTable) else self.frame
 
 
 @dataclass(frozen=True)
 class Stage:
-    """One step of a command, whole: its keys, checks, inputs, work, files and cost.
+    """One feature of a command, whole: its keys, checks, inputs, work, files, cost and report.
 
-    Its fields hold its section of the pipeline, what it opened, and what it took from earlier
-    stages. Its cache key is derived from those fields, and a key of the pipeline that no planned
-    stage holds earns a warning.
+    A stage is a frozen dataclass. Its fields hold its section of the pipeline, what it opened, and
+    what it took from earlier stages. Its cache key is derived from those fields. Stages hand
+    things to each other by type, through the plan, and declare each type here. The order of a
+    command's stages is checked against those declarations, and so is every look-up.
     """
 
+    sections: ClassVar[tuple[type[Section], ...]] = ()  # its keys of the pipeline file
+    needs: ClassVar[tuple[type, ...]] = ()  # from an earlier stage, which the command must have
+    uses: ClassVar[tuple[type, ...]] = ()  # from any earlier one; also wishes and others' keys
+    awaits: ClassVar[tuple[type, ...]] = ()  # from a later stage, and so not while it is planned
+    provides: ClassVar[tuple[type, ...]] = ()  # besides the stage itself
+    revises: ClassVar[tuple[type, ...]] = ()  # what it replaces once it knows more
+    may_write: ClassVar[tuple[str, ...]] = ()  # a rerun first withdraws these files
     timing: ClassVar[str] = "tables"  # what its time counts as, in run.json
-    serves: ClassVar[str] = ""  # completes "... is not used: it serves only"
-    may_write: ClassVar[tuple[str, ...]] = ()  # a rerun first withdraws these
+    serves: ClassVar[str] = ""  # if it is idle, this completes "... is not used: it serves only"
+
+    # These two place a stage of another package. stormgrid's own are listed in `order.py`.
+    commands: ClassVar[tuple[str, ...]] = ("run",)  # "run", "history" or both
+    before: ClassVar[type] = MainTable  # it stands just before the stage that provides this
+
+    def __init_subclass__(cls) -> None:
+        sign_code(cls)
+
+    # Before planning, when only the keys are known.
 
     @classmethod
-    def reach(cls, plan: Plan, grid: GeoBox) -> int:
-        """The widest halo that its steps can have. It is asked before the area is fixed."""
+    def check_keys(cls, pipeline: PipelineFile) -> None:
+        """Raise ValueError if the pipeline lacks a table that it needs, or its tables clash."""
+
+    @classmethod
+    def wishes(cls, plan: Plan) -> Iterable[Any]:
+        """What it asks of earlier stages, which read it with `plan.wishes`."""
+        return ()
+
+    @classmethod
+    def halo(cls, plan: Plan, grid: GeoBox) -> int:
+        """The widest halo that its steps can have, in pixels. The area is widened by it."""
         return 0
 
     @classmethod
+    def changes_loads(cls, pipeline: PipelineFile) -> str | None:
+        """Name the keys by which it would change the loads, for a command that lacks it."""
+        return None
+
+    # Planning. A dry run ends here.
+
+    @classmethod
     def plan(cls, plan: Plan) -> Self | None:
-        """Check its keys and open its inputs. None if this pipeline has no use for it."""
+        """Check its keys and open its inputs. Return None if this pipeline has no use for it."""
         return cls()
 
     @property
     def files(self) -> tuple[str, ...]:
-        """Those that it writes this time."""
+        """The files that it writes in this run."""
         return self.may_write
 
     @property
@@ -162,37 +129,70 @@ class Stage:
         """The STAC items that it reads, to list and to credit."""
         return []
 
+    @property
+    def code(self) -> list[Any]:
+        """The classes and functions whose packages a cluster's workers must have."""
+        return [type(self)]
+
     def state(self, plan: Plan) -> Any:
         """What must be unchanged for `update` to find nothing new."""
         return self
 
     def describe(self, plan: Plan) -> dict[str, Any]:
-        """For run.json and a dry run."""
+        """Entries for run.json that are known before the work."""
         return {}
 
     def show(self, progress: Progress) -> None:
         """Tell the user of a choice that they should check before the heavy work."""
 
     def cost(self, plan: Plan) -> Cost:
+        """Its share of the tasks, reading and memory."""
         return Cost()
 
     def store_requests(self, plan: Plan) -> int:
         """The files of the output's stores that it writes or reads back, for each chunk."""
         return 0
 
+    def preview(self, record: Mapping[str, Any]) -> Lines:
+        """Its lines of a dry run's summary."""
+        return ()
+
+    # The work.
+
     def check_pixels(self, plan: Plan) -> None:
-        """Checks that read imagery. They come last before the folder is touched."""
+        """Make the checks that read imagery. They come last before the folder is touched."""
 
     def bands(self, plan: Plan) -> tuple[str, ...]:
-        """Those of the cube that its steps read."""
+        """The bands of the cube that its steps read."""
         return ()
 
     def steps(self, plan: Plan) -> list[Step]:
         """Its part of the mosaic's one task per chunk. Steps run in the order of the stages."""
         return []
 
+    def reaches(self, plan: Plan, window: Window) -> bool:
+        """Whether its source has a pixel in a window. If not, that chunk is not made."""
+        return True
+
+    def key_under(self, plan: Plan, window: Window) -> str | None:
+        """A cache key for what its steps read in a window, if their fields do not cover it."""
+        return None
+
     def run(self, run: Run) -> None:
         """Do its work, write its files, and add its figures to the record."""
 
     def finish(self, run: Run) -> None:
-        """The same, for work on the mosaic's results. It follows every stage's `run`."""
+        """Do the work that needs later stages' results. It follows every stage's `run`."""
+
+    # Telling the user.
+
+    def report(self, run: Run, page: Page) -> None:
+        """Add its sections, and any layers of the map, to the report."""
+
+    @classmethod
+    def report_idle(cls, page: Page) -> None:
+        """Say in the report what is left out because this pipeline has no use for it."""
+
+    def summary(self, run: Run) -> Lines:
+        """Its lines of the summary on the terminal."""
+        return ()

@@ -1,7 +1,6 @@
-"""The stages of a run, in order. Each may ask for what an earlier one provides."""
+"""The stages of a run, in order. `check_order` holds the list to what each stage declares."""
 
 from stormgrid.stages.area.domain import AreaStage
-from stormgrid.stages.area.mosaic import MosaicStage
 from stormgrid.stages.area.outline import OutlineStage
 from stormgrid.stages.base import Stage
 from stormgrid.stages.imagery.cube import CubeStage
@@ -12,7 +11,7 @@ from stormgrid.stages.land_use.crosswalk import CrosswalkStage
 from stormgrid.stages.land_use.finished_map import FinishedMapStage
 from stormgrid.stages.land_use.hierarchy import HierarchyStage
 from stormgrid.stages.land_use.imperviousness import ImperviousnessStage
-from stormgrid.stages.land_use.model_files import ModelFilesStage
+from stormgrid.stages.land_use.model import ModelStage
 from stormgrid.stages.land_use.reference import ReferenceStage
 from stormgrid.stages.land_use.rules import RulesStage
 from stormgrid.stages.land_use.saved_model import SavedModelStage
@@ -23,38 +22,39 @@ from stormgrid.stages.loads.layers import LayersStage
 from stormgrid.stages.loads.level_shares import LevelSharesStage
 from stormgrid.stages.loads.loads import LoadsStage
 from stormgrid.stages.loads.monitoring import CatchmentsStage, MonitoringStage
+from stormgrid.stages.loads.mosaic import MosaicStage
 from stormgrid.stages.loads.other_tables import OtherTablesStage
 from stormgrid.stages.loads.site_gaps import SiteGapsStage
 from stormgrid.stages.loads.totals import TotalsStage
 from stormgrid.stages.outputs.catalog import CatalogStage
-from stormgrid.stages.outputs.report import ReportStage
+from stormgrid.stages.outputs.run_page import RunReportStage
 from stormgrid.stages.terrain.basins import BasinsStage
-from stormgrid.stages.terrain.dem import TerrainOfWatershedsStage, TerrainStage
 from stormgrid.stages.terrain.routing import RoutingStage
 from stormgrid.stages.terrain.streams import StreamsStage
 from stormgrid.stages.treatment.existing import ExistingStage
 from stormgrid.stages.treatment.priorities import PrioritiesStage
 from stormgrid.stages.treatment.scenarios import ScenariosStage
 
-# Up to a model or a map. The first of the last four that applies is the source of land use.
+# As far as a model or a map. The first source that applies gives the land use.
 SOURCE_STAGES: tuple[type[Stage], ...] = (
     CoefficientsStage,
+    SavedModelStage,
     OutlineStage,
     CatchmentsStage,
-    TerrainStage,
     BasinsStage,
     AreaStage,
     ScenesStage,
     CubeStage,
     FinishedMapStage,
-    SavedModelStage,
     ClustersStage,
     TrainStage,
 )
-# Up to the last that adds to a model.
-MODEL_STAGES: tuple[type[Stage], ...] = (
+
+# As far as the load model, from which a model's direct levels are learned.
+LOAD_STAGES: tuple[type[Stage], ...] = (
     *SOURCE_STAGES,
     ClusterNamesStage,
+    ModelStage,
     ClassifyStage,
     CrosswalkStage,
     HierarchyStage,
@@ -62,13 +62,12 @@ MODEL_STAGES: tuple[type[Stage], ...] = (
     ReferenceStage,
     ImperviousnessStage,
     LoadsStage,
-    DirectLevelsStage,
 )
+
 RUN_STAGES: tuple[type[Stage], ...] = (
-    *MODEL_STAGES,
-    TerrainOfWatershedsStage,
-    ModelFilesStage,
+    *LOAD_STAGES,
     MonitoringStage,
+    DirectLevelsStage,
     MosaicStage,
     OtherTablesStage,
     ScenariosStage,
@@ -81,5 +80,5 @@ RUN_STAGES: tuple[type[Stage], ...] = (
     RoutingStage,
     StreamsStage,
     CatalogStage,
-    ReportStage,
+    RunReportStage,
 )

@@ -1,28 +1,31 @@
 """Plan a list of stages, and carry it out in a locked output folder."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from dask.system import CPU_COUNT
-from pydantic import Field
+from rich.console import RenderableType
+from rich.filesize import decimal
 
 from stormgrid.config.loader import read_pipeline
-from stormgrid.config.section import Section
-from stormgrid.config.types import PathOrUrl
-from stormgrid.engine.cache_keys import cache_key, files_in, signing_once
+from stormgrid.engine.cache_keys import cache_key, cache_keys, files_in, signing_once
 from stormgrid.engine.checkpoints import discard_checkpoints
+from stormgrid.engine.cluster_check import Needs
 from stormgrid.engine.executors import ExecutorConfig
+from stormgrid.engine.lock import FencingToken
 from stormgrid.engine.memory import IDLE_BYTES, check_machine
 from stormgrid.engine.output_folder import OutputFolder
 from stormgrid.engine.previous import has_previous
 from stormgrid.engine.progress import Progress
 from stormgrid.engine.run_record import RunResult, last_record, start_record
 from stormgrid.engine.session import open_session
-from stormgrid.errors import recording_warnings
+from stormgrid.errors import StageError, recording_warnings
+from stormgrid.grid.coordinates import describe_crs
 from stormgrid.io import scratch
+from stormgrid.io.code_signatures import is_outside, packages_of
 from stormgrid.io.opening import forget_remote_files
 from stormgrid.io.remote.block_cache import forget_blocks
 from stormgrid.io.remote.limits import limits_set
@@ -33,7 +36,9 @@ from stormgrid.io.versions_seen import forget_versions
 from stormgrid.io.zarr.checksums import is_intact
 from stormgrid.io.zarr.metadata import clear_store, is_complete, mark_incomplete
 from stormgrid.stages.area.domain import Domain
-from stormgrid.stages.base import Cost, MainTable, Plan, Run, Stage
+from stormgrid.stages.base import Cost, Lines, MainTable
+from stormgrid.stages.plan import Plan, Run, check_order
+from stormgrid.stages.schema import FolderConfig, PipelineFile
 from stormgrid.stages.unused_keys import warn_of_unused_keys
 
 PipelineSource = str | Path | Mapping[str, Any]
@@ -43,14 +48,9 @@ _FILES_CHECKED_PER_STAGE = 4
 _REQUESTS_PER_TASK = 2  # it reads the fencing token, and writes its checkpoint
 
 
-class FolderConfig(Section):
-    path: PathOrUrl = Field("out", validate_default=True)
-    """A folder, or a URL in an object store."""
-
-
 @contextmanager
 def fresh_start(progress: Progress) -> Iterator[list[str]]:
-    """Round any command: it looks at each input anew and once, and its warnings are collected."""
+    """Begin a command: look at each input anew and only once, and collect the warnings."""
     limits_set()  # refuses a bad one
     forget_remote_files()
     scope = scratch.current_scope()
@@ -66,20 +66,10 @@ def fresh_start(progress: Progress) -> Iterator[list[str]]:
         forget_blocks()
 
 
-def plan_stages(plan: Plan) -> Plan:
-    """Check every input, so that mistakes surface before the heavy work."""
-    for kind in plan.stage_types:
-        if (stage := kind.plan(plan)) is not None:
-            plan.provide(stage)
-    warn_of_unused_keys(plan)
-    return plan
-
-
 def run_stages(
     command: str,
-    stage_types: Sequence[type[Stage]],
+    schema: type[PipelineFile],
     source: PipelineSource,
-    schema: type[Section],
     executor_config: ExecutorConfig,
     *,
     progress: bool,
@@ -87,59 +77,95 @@ def run_stages(
     update: bool = False,
     verify: bool = False,
 ) -> RunResult:
-    """The whole of a command that is a list of stages."""
+    """Read a pipeline, plan the stages that its schema names, and carry them out."""
+    check_order(schema.own_stages)
     shown = Progress(progress)
     with fresh_start(shown) as warnings:
         with shown.timing("plan"):
             pipeline = read_pipeline(source, schema)
-            folder = OutputFolder(dict(pipeline)["output"].path)
+            folder = OutputFolder(pipeline.section(FolderConfig).path)
+            stage_types = schema.own_stages
             plan = Plan(pipeline, stage_types, folder, executor_config, shown, dry_run, update)
-            plan_stages(plan)
-            folder.check(name for name in plan.files if name not in _kept(plan))
+            warn_of_unused_keys(plan.make())
+            _check_files(plan)
         if update and _is_up_to_date(plan, verify):
             return RunResult(folder.path, last_record(folder) | {"changed": False}, None)
-        costs = [stage.cost(plan) for stage in plan.stages]
+        costs = [stage.cost(view) for stage, view in plan.views()]
         record = start_record(command, folder, pipeline, plan[Domain].grid, plan.note)
         check_machine(_client_bytes(costs), _local_chunks_bytes(costs, executor_config))
         record |= _describe_cost(plan, costs)
         record |= {"warnings": warnings, "timings": shown.seconds}
-        for stage in plan.stages:
-            record |= stage.describe(plan)
+        for stage, view in plan.views():
+            record |= stage.describe(view)
             stage.show(shown)
         if dry_run:
-            return RunResult(folder.path, record, None)
-        _carry_out(plan, record, costs)
+            return RunResult(folder.path, record, None, list(_preview(plan, record)))
+        summary = _carry_out(plan, record, costs)
     changed = {"changed": True} if update else {}
-    return RunResult(folder.path, record | changed, plan[MainTable].frame)
+    return RunResult(folder.path, record | changed, plan[MainTable].frame, summary)
 
 
-def _carry_out(plan: Plan, record: dict[str, Any], costs: Sequence[Cost]) -> None:
+def _check_files(plan: Plan) -> None:
+    if twice := [name for name, count in Counter(plan.files).items() if count > 1]:
+        raise StageError(f"Two stages write {twice[0]}. Give one of them another file name.")
+    plan.folder.check(name for name in plan.files if name not in _kept(plan))
+
+
+def _carry_out(plan: Plan, record: dict[str, Any], costs: Sequence[Cost]) -> list[RenderableType]:
+    """Do every stage's work, and return the lines of the summary."""
     _key_of(plan)  # signs every input, so that a server's outage stops it before anything is lost
-    for stage in plan.stages:
-        stage.check_pixels(plan)
+    for stage, view in plan.views():
+        stage.check_pixels(view)
+
+    def needs(fence: FencingToken) -> Needs:
+        packages = packages_of(code for stage in plan.stages for code in stage.code)
+        return Needs(
+            _some_inputs(plan), fence, _thread_bytes(costs), _tasks_at_once(costs), packages
+        )
+
     with open_session(
         plan.folder,
         record,
         plan.executor_config.for_chunks(_tasks_at_once(costs)),
         plan.progress,
-        partial(_some_inputs, plan),
+        needs,
         results=[name for name in _withdrawn(plan) if not name.endswith(".zarr")],
-        thread_bytes=_thread_bytes(costs),
-        most_tasks=_tasks_at_once(costs),
     ) as session:
         _withdraw_earlier_results(plan)
-        run = Run(plan, session, record)
-        for stage in plan.stages:
+        views = list(Run(plan, session, record).views())
+        for stage, run in views:
             with plan.progress.timing(stage.timing):
                 stage.run(run)
-        for stage in plan.stages:
+        for stage, run in views:
             with plan.progress.timing(stage.timing):
                 stage.finish(run)
         record["fingerprint"] = _key_of(plan)
+        views.sort(key=lambda pair: MainTable not in pair[0].provides)  # the totals lead
+        return [line for stage, run in views for line in stage.summary(run)]
+
+
+def _preview(plan: Plan, record: Mapping[str, Any]) -> Lines:
+    (height, width), size = record["grid"]["shape"], record["grid"]["transform"][0]
+    crs = describe_crs(record["grid"]["crs"])
+    yield f"Grid: {width:,} x {height:,} pixels of {size:g} in {crs}"
+    yield f"Chunks: {record['chunks']:,}, in {record['tasks']:,} tasks"
+    yield f"To read: {decimal(record['bytes_to_read'])} of pixels, less once compressed"
+    if record["requests"]:
+        yield f"Requests: about {record['requests']:,}, to read and to write"
+    yield (
+        f"Peak memory: about {decimal(record['peak_memory_bytes'])} per worker, "
+        f"and {decimal(record['client_memory_bytes'])} for the client"
+    )
+    for stage in plan.stages:
+        yield from stage.preview(record)
 
 
 def _key_of(plan: Plan) -> str:
-    return cache_key([stage.state(plan) for stage in plan.stages])
+    return cache_key(
+        # Sorted, since `update` has the model from another stage than the run that trained it.
+        sorted(cache_keys(stage.state(view) for stage, view in plan.views())),
+        [type(stage) for stage in plan.stages if is_outside(type(stage))],
+    )
 
 
 def _kept(plan: Plan) -> set[str]:
@@ -167,7 +193,7 @@ def _withdrawn(plan: Plan) -> list[str]:
 
 
 def _withdraw_earlier_results(plan: Plan) -> None:
-    """So that none of them is taken for this run's. A store keeps its chunks, to resume from."""
+    """Remove what could be taken for this run's. A store keeps its chunks, to resume from."""
     for name in _withdrawn(plan):
         if not name.endswith(".zarr"):
             plan.folder.remove(name)
@@ -212,16 +238,16 @@ def _local_chunks_bytes(costs: Sequence[Cost], executor_config: ExecutorConfig) 
 def _store_requests(plan: Plan, n_tasks: int) -> int:
     if not isinstance(plan.folder.place, ObjectPath):
         return 0
-    per_chunk = sum(stage.store_requests(plan) for stage in plan.stages)
+    per_chunk = sum(stage.store_requests(view) for stage, view in plan.views())
     return len(plan[Domain].mapped_windows) * per_chunk + _REQUESTS_PER_TASK * n_tasks
 
 
 def _describe_cost(plan: Plan, costs: Sequence[Cost]) -> dict[str, int]:
-    if not any(cost.tasks for cost in costs):
-        return {}
     executor_config, n_tasks = plan.executor_config, sum(cost.tasks for cost in costs)
     in_threads = _local_chunks_bytes(costs, executor_config) if executor_config.uses_threads else 0
     return {
+        "pixels": plan[Domain].grid.width * plan[Domain].grid.height,
+        "chunks": len(plan[Domain].mapped_windows),
         "tasks": n_tasks,
         "bytes_to_read": sum(cost.bytes_to_read for cost in costs),
         "requests": sum(cost.requests for cost in costs) + _store_requests(plan, n_tasks),

@@ -1,15 +1,17 @@
 """Per-chunk steps, and how they fuse into one pass. A run and the lazy functions share them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from odc.geo.geobox import GeoBox
 
-from stormgrid.engine.checkpoints import Arrays, ChunkResult
-from stormgrid.grid.windows import Window, crop, pad_within
+from stormgrid.engine.checkpoints import ChunkResult
+from stormgrid.errors import StageError
+from stormgrid.grid.windows import Arrays, Window, crop, pad_within, shape_of
+from stormgrid.io.code_signatures import sign_code
 from stormgrid.io.zarr.schema import DatasetSchema, Variable
 from stormgrid.zonal.sums import ZonalStats
 
@@ -32,14 +34,23 @@ class Block:
     padded: Window
     window: Window
     arrays: Arrays  # each over `padded`, in its last two axes
-    variables: Mapping[str, Variable]  # of those that are stored
+    variables: Mapping[str, Variable]  # of the arrays that are stored
+    stats: ZonalStats | None = None  # the zones over the chunk, if steps are to summarise it
+    made_by: dict[str, "Step"] = field(default_factory=dict)  # the step that last gave each array
 
     def inner(self, name: str) -> np.ndarray:
-        """An array without its halo."""
+        """Return an array without its halo."""
         return crop(self.arrays[name], self.padded, self.window)
 
     def bands(self, names: Sequence[str]) -> Arrays:
         return {name: self.arrays[band_key(name)] for name in names}
+
+    def chunk_after(self, made: Arrays) -> "Chunk":
+        """Return the chunk as it stands once a step has made these arrays."""
+        assert self.stats is not None
+        window = self.stats.window
+        arrays = _cropped(self.arrays, self.padded, window) | _cropped(made, self.window, window)
+        return Chunk(window, arrays, self.variables, self.made_by, self.stats)
 
 
 @dataclass(frozen=True)
@@ -55,15 +66,23 @@ class Chunk:
 
 @dataclass(frozen=True)
 class Step:
-    """It travels to the workers, and a chunk's cache key is derived from its fields."""
+    """A stage's work on the pixels of one chunk.
+
+    A step is a frozen dataclass. It travels to the workers, and a chunk's cache key is derived
+    from its fields.
+    """
+
+    def __init_subclass__(cls) -> None:
+        sign_code(cls)
 
     @property
     def halo(self) -> int:
+        """How many pixels beyond its window it reads."""
         return 0
 
     @property
     def variables(self) -> dict[str, Variable]:
-        """Those of its arrays that are stored. Each says how it is totalled, if it is."""
+        """The arrays that it stores as layers. Each says how it is totalled, if it is."""
         return {}
 
     @property
@@ -72,24 +91,28 @@ class Step:
 
     @property
     def attributes(self) -> dict[str, Any]:
-        """For the dataset."""
+        """Attributes for the dataset that holds its layers."""
         return {}
 
-    def reaches(self, window: Window) -> bool:
-        """False where its source has no pixel, so that the chunk need not be made."""
-        return True
-
     def __call__(self, block: Block) -> Arrays:
-        """New arrays over `block.window`. One with an earlier array's name takes its place."""
+        """Return new arrays over `block.window`. One with an earlier name takes its place."""
         return {}
 
     def summarise(self, chunk: Chunk) -> ChunkResult:
-        """Small arrays for its stage to finish from, such as zonal sums."""
+        """Return small arrays for its stage to finish from, such as zonal sums."""
         return {}
+
+    def work(self, block: Block) -> tuple[Arrays, ChunkResult]:
+        """Make its arrays, and then its summary. Only a step that holds others needs its own."""
+        made = self(block)
+        block.made_by.update(dict.fromkeys(made, self))
+        return made, self.summarise(block.chunk_after(made)) if block.stats else {}
 
 
 @dataclass(frozen=True)
-class FusedSteps:
+class FusedSteps(Step):
+    """Steps that run one after another on a chunk, each with what is left of the halo."""
+
     steps: tuple[Step, ...]
 
     @cached_property
@@ -101,41 +124,40 @@ class FusedSteps:
         found = {name: each for step in self.steps for name, each in step.variables.items()}
         return dict(sorted(found.items(), key=lambda pair: pair[0] != "land_use"))  # it leads
 
-    def reaches(self, window: Window) -> bool:
-        return all(step.reaches(window) for step in self.steps)
+    @property
+    def axes(self) -> dict[str, np.ndarray]:
+        return {name: each for step in self.steps for name, each in step.axes.items()}
 
     def schema(self, grid: GeoBox, attributes: Mapping[str, Any]) -> DatasetSchema:
-        axes: dict[str, np.ndarray] = {}
-        attributes = dict(attributes)
-        for step in self.steps:
-            axes |= step.axes
-            attributes |= step.attributes
-        return DatasetSchema(grid, self.variables, axes, attributes)
+        own = {name: each for step in self.steps for name, each in step.attributes.items()}
+        return DatasetSchema(grid, self.variables, self.axes, {**attributes, **own})
 
-    def __call__(
+    def work(self, block: Block) -> tuple[Arrays, ChunkResult]:
+        """Return every array as it stands after the last step, and all the steps' summaries."""
+        arrays, held, halo_left = block.arrays, block.padded, self.halo
+        result: ChunkResult = {}
+        for step in self.steps:
+            halo_left -= step.halo
+            own = pad_within(block.window, halo_left, block.padded)
+            made, summary = step.work(replace(block, padded=held, window=own, arrays=arrays))
+            _check_shapes(step, made, own)
+            arrays, held = _cropped(arrays, held, own) | made, own
+            result |= summary
+        return arrays, result
+
+    def layers(
         self,
         window: Window,
         limits: Window,
         given: Arrays | None = None,
         stats: ZonalStats | None = None,
     ) -> tuple[Arrays, ChunkResult]:
-        """The stored layers over a window, and with `stats` the steps' summaries.
+        """Return the stored layers over a window, and with `stats` the steps' summaries.
 
         Any `given` arrays cover the window and the whole halo, as far as `limits` reach.
         """
-        arrays, halo_left = dict(given or {}), self.halo
-        result: ChunkResult = {}
-        made_by: dict[str, Step] = {}
-        for step in self.steps:
-            padded = pad_within(window, halo_left, limits)
-            halo_left -= step.halo
-            own = pad_within(window, halo_left, limits)
-            made = step(Block(padded, own, arrays, self.variables))
-            arrays = _cropped(arrays, padded, own) | made
-            made_by |= dict.fromkeys(made, step)
-            if stats:
-                inner = _cropped(arrays, own, window)
-                result |= step.summarise(Chunk(window, inner, self.variables, made_by, stats))
+        padded = pad_within(window, self.halo, limits)
+        arrays, result = self.work(Block(padded, window, dict(given or {}), self.variables, stats))
         return {name: arrays[name] for name in self.variables if name in arrays}, result
 
 
@@ -143,3 +165,13 @@ def _cropped(arrays: Arrays, held: Window, wanted: Window) -> Arrays:
     if held == wanted:
         return arrays
     return {name: crop(values, held, wanted) for name, values in arrays.items()}
+
+
+def _check_shapes(step: Step, made: Arrays, window: Window) -> None:
+    """A store would pad or cut an array of the wrong shape, and so move its pixels."""
+    for name, values in made.items():
+        if np.shape(values)[-2:] != shape_of(window):
+            raise StageError(
+                f"{type(step).__name__} gave {name!r} the shape {np.shape(values)}, which does not "
+                f"end in that of `block.window`, {shape_of(window)}. Cut off any halo."
+            )

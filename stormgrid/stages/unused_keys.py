@@ -1,18 +1,11 @@
 """Warn of the keys that a pipeline gives, and that none of its planned stages holds."""
 
 from collections import defaultdict
-from dataclasses import fields
-from typing import get_args
+from collections.abc import Iterable
 
 from stormgrid.config.section import Section
 from stormgrid.errors import warn
-from stormgrid.stages.base import Plan, Stage
-
-
-def sections_of(kind: type[Stage]) -> list[type[Section]]:
-    """The parts of the pipeline that a stage can hold."""
-    types = (part for each in fields(kind) for part in get_args(each.type) or [each.type])
-    return [part for part in types if isinstance(part, type) and issubclass(part, Section)]
+from stormgrid.stages.plan import Plan
 
 
 def warn_of_unused_keys(plan: Plan) -> None:
@@ -31,7 +24,7 @@ def warn_of_unused_keys(plan: Plan) -> None:
         used = _keys(table, held)
         by_purpose = defaultdict(list)
         for key in (key for key in _given_keys(table) if key not in used):
-            owners = [kind for kind in idle if key in _keys(table, sections_of(kind))]
+            owners = [kind for kind in idle if key in _keys(table, kind.sections)]
             if owners:
                 by_purpose[owners[-1].serves].append(key)
         if by_purpose and not used:
@@ -42,12 +35,12 @@ def warn_of_unused_keys(plan: Plan) -> None:
             warn(f"Under [{name}], this run does not use {named}. That serves only {purpose}.")
 
 
-def _keys(table: Section, parts: list[type[Section]]) -> set[str]:
+def _keys(table: Section, parts: Iterable[type[Section]]) -> set[str]:
     return {key for part in parts if isinstance(table, part) for key in part.model_fields}
 
 
 def _given_keys(table: Section) -> list[str]:
-    """Without those that only say again that something is off or empty."""
+    """The keys that the user wrote, but for those that repeat a default of off or empty."""
     defaults = {key: about.default for key, about in type(table).model_fields.items()}
     return [
         key

@@ -13,11 +13,11 @@ from odc.geo.geobox import GeoBox
 from stormgrid.errors import InputError, listing, warn
 from stormgrid.grid.coordinates import describe_extent
 from stormgrid.grid.shapes import shapes_to_pixels
-from stormgrid.grid.windows import Window, box_of, shape_of, whole
+from stormgrid.grid.windows import Arrays, Window, box_of, shape_of, whole
 from stormgrid.io.vectors import describe_place, read_vector
 from stormgrid.jit import take
 from stormgrid.loads.levels import pollutant_index
-from stormgrid.loads.model import Layers, LoadModel
+from stormgrid.loads.model import LoadModel
 from stormgrid.loads.runoff import SiteInputs
 from stormgrid.treatment.practices import load_practices
 from stormgrid.zonal.edges import ring_edges
@@ -116,8 +116,8 @@ class Scenario:
     practices: tuple[Treatment, ...]
 
     def apply(
-        self, model: LoadModel, window: Window, classes: np.ndarray, site: SiteInputs, old: Layers
-    ) -> tuple[np.ndarray, Layers] | None:
+        self, model: LoadModel, window: Window, classes: np.ndarray, site: SiteInputs, old: Arrays
+    ) -> tuple[np.ndarray, Arrays] | None:
         """The new classes and layers, with `TREATED` and `COST`. None if it misses the window."""
         selections = [step.selection for step in self.changes]
         selections += [step.selection for step in self.practices]
@@ -160,7 +160,7 @@ def paved_part(shares: np.ndarray, impervious: np.ndarray) -> np.ndarray:
     return np.where(shares == 0, shares, shares * impervious)
 
 
-def _rebuilt_as(row: int, model: LoadModel, old_rows: np.ndarray, site: SiteInputs) -> Layers:
+def _rebuilt_as(row: int, model: LoadModel, old_rows: np.ndarray, site: SiteInputs) -> Arrays:
     """The layers of some pixels, once they have this land use.
 
     What was measured is of the old land use, so the table's imperviousness takes its place. But

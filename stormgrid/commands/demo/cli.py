@@ -25,4 +25,4 @@ def demo(
         from stormgrid.commands.summary import present
 
         result = run_demo(out, workers)
-        present(result, show_demo, as_json, quiet)
+        present(result, as_json, quiet, show_demo)

@@ -27,16 +27,16 @@ from stormgrid.io.storage.paths import ObjectPath, StoragePath, storage_path
 from stormgrid.io.tables.write import write_workbook
 from stormgrid.stages.base import Stage
 from stormgrid.stages.history.order import HISTORY_STAGES
-from stormgrid.stages.impervious.stage import ImperviousStage
+from stormgrid.stages.impervious.stage import IMPERVIOUS_STAGES
 from stormgrid.stages.land_use.open_run import read_record
 from stormgrid.stages.loads.totals import TOTALS
 from stormgrid.stages.order import RUN_STAGES
-from stormgrid.stages.water.stage import WaterStage
+from stormgrid.stages.water.stage import WATER_STAGES
 
 WORKBOOK, TABLES = "tables.xlsx", "tables"
 _SPARE_CATALOG = "export-catalog.json"
 _SMALLEST_TILE = 16
-_STAGES: tuple[type[Stage], ...] = (*RUN_STAGES, *HISTORY_STAGES, ImperviousStage, WaterStage)
+_STAGES: tuple[type[Stage], ...] = (*RUN_STAGES, *HISTORY_STAGES, *IMPERVIOUS_STAGES, *WATER_STAGES)
 _FILES = dict.fromkeys(name for kind in _STAGES for name in kind.may_write)
 _STORES = [name for name in _FILES if name.endswith(".zarr")]
 _CSV_FILES = sorted((name for name in _FILES if name.endswith(".csv")), key=lambda n: n != TOTALS)

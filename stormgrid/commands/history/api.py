@@ -1,10 +1,12 @@
 """`stormgrid history`."""
 
+from collections.abc import Sequence
 from typing import Any
 
-from stormgrid.commands.history.schema import HistoryPipeline
+from stormgrid.commands.schema import schema_for
 from stormgrid.engine.executors import ExecutorConfig
 from stormgrid.engine.run_record import RunResult
+from stormgrid.stages.base import Stage
 from stormgrid.stages.history.order import HISTORY_STAGES
 from stormgrid.stages.runner import PipelineSource, run_stages
 
@@ -17,6 +19,7 @@ def history(
     scheduler: str | None = None,
     dry_run: bool = False,
     progress: bool = True,
+    stages: Sequence[type[Stage]] = (),
 ) -> RunResult:
     """Follow land use and loads through the years, from scenes or from finished maps.
 
@@ -27,7 +30,7 @@ def history(
     ----------
     pipeline : str, Path or dict
         A pipeline file with [history], or a dict with the same keys.
-    client, workers, scheduler, dry_run, progress
+    client, workers, scheduler, dry_run, progress, stages
         As for `run`.
 
     Returns
@@ -49,9 +52,8 @@ def history(
     """
     return run_stages(
         "history",
-        HISTORY_STAGES,
+        schema_for(HISTORY_STAGES, "history", stages, always_there=("land_use",)),
         pipeline,
-        HistoryPipeline,
         ExecutorConfig(client, workers, scheduler),
         progress=progress,
         dry_run=dry_run,

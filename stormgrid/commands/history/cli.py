@@ -27,8 +27,7 @@ def history(
         if not dry_run:
             workers = local_workers(workers, scheduler, "stormgrid.stages.history.order")
         from stormgrid.commands.history import api
-        from stormgrid.commands.history.summary import show_history
         from stormgrid.commands.summary import present
 
         result = api.history(pipeline, workers=workers, scheduler=scheduler, dry_run=dry_run)
-        present(result, show_history, as_json, quiet)
+        present(result, as_json, quiet)

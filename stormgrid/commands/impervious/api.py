@@ -2,12 +2,10 @@
 
 from typing import Any
 
-from stormgrid.commands.schema import ImperviousPipeline
+from stormgrid.commands.schema import schema_for
 from stormgrid.engine.executors import ExecutorConfig
 from stormgrid.engine.run_record import RunResult
-from stormgrid.stages.area.domain import AreaStage
-from stormgrid.stages.area.outline import OutlineStage
-from stormgrid.stages.impervious.stage import ImperviousStage
+from stormgrid.stages.impervious.stage import IMPERVIOUS_STAGES
 from stormgrid.stages.runner import PipelineSource, run_stages
 
 
@@ -45,9 +43,8 @@ def map_impervious(
     """
     return run_stages(
         "impervious",
-        (OutlineStage, AreaStage, ImperviousStage),
+        schema_for(IMPERVIOUS_STAGES),
         pipeline,
-        ImperviousPipeline,
         ExecutorConfig(client, workers, scheduler),
         progress=progress,
         dry_run=dry_run,

@@ -27,8 +27,7 @@ def impervious(
         if not dry_run:
             workers = local_workers(workers, scheduler, "stormgrid.stages.impervious.task")
         from stormgrid.commands.impervious import api
-        from stormgrid.commands.impervious.summary import show_impervious
         from stormgrid.commands.summary import present
 
         result = api.map_impervious(pipeline, workers=workers, scheduler=scheduler, dry_run=dry_run)
-        present(result, show_impervious, as_json, quiet)
+        present(result, as_json, quiet)

@@ -1,10 +1,12 @@
 """`stormgrid run` and `stormgrid update`."""
 
+from collections.abc import Sequence
 from typing import Any
 
-from stormgrid.commands.schema import RunPipeline
+from stormgrid.commands.schema import schema_for
 from stormgrid.engine.executors import ExecutorConfig
 from stormgrid.engine.run_record import RUN, RunResult
+from stormgrid.stages.base import Stage
 from stormgrid.stages.order import RUN_STAGES
 from stormgrid.stages.runner import PipelineSource, run_stages
 
@@ -19,6 +21,7 @@ def run(
     update: bool = False,
     verify: bool = False,
     progress: bool = True,
+    stages: Sequence[type[Stage]] = (),
 ) -> RunResult:
     """Run a whole pipeline. It uses threads, and starts no processes unless asked.
 
@@ -28,7 +31,8 @@ def run(
     ----------
     pipeline : str, Path or dict
         A pipeline file, or a dict with the same keys. In a dict, a DataFrame may stand for a
-        table's path, and a GeoDataFrame for a vector file's.
+        table's path, and a GeoDataFrame for a vector file's. So may a DataArray for a raster's,
+        and a `Model` for that of `model`.
     client : distributed.Client, optional
         A cluster to run on.
     workers : int, optional
@@ -45,6 +49,9 @@ def run(
         Any other run does so anyway.
     progress : bool
         Show the crosswalk and the progress on stderr.
+    stages : list of type
+        Stages of your own to add, as subclasses of `stormgrid.extend.Stage`. Those of installed
+        packages are added anyway.
 
     Returns
     -------
@@ -61,9 +68,8 @@ def run(
     """
     return run_stages(
         RUN,
-        RUN_STAGES,
+        schema_for(RUN_STAGES, RUN, stages),
         pipeline,
-        RunPipeline,
         ExecutorConfig(client, workers, scheduler),
         progress=progress,
         dry_run=dry_run,

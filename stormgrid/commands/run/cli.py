@@ -32,11 +32,10 @@ def run(
         if not dry_run:
             workers = local_workers(workers, scheduler)
         from stormgrid.commands.run import api
-        from stormgrid.commands.run.summary import show_run
         from stormgrid.commands.summary import present
 
         result = api.run(pipeline, workers=workers, scheduler=scheduler, dry_run=dry_run)
-        present(result, show_run, as_json, quiet)
+        present(result, as_json, quiet)
 
 
 def update(
@@ -53,8 +52,7 @@ def update(
     with reporting(as_json, quiet):
         workers = local_workers(workers, scheduler)
         from stormgrid.commands.run import api
-        from stormgrid.commands.run.summary import show_run
         from stormgrid.commands.summary import present
 
         result = api.run(pipeline, workers=workers, scheduler=scheduler, update=True, verify=verify)
-        present(result, show_run, as_json, quiet)
+        present(result, as_json, quiet)

@@ -1,14 +1,13 @@
 """Train a pipeline's model without mapping anything."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from stormgrid.accuracy.rows import by_row
-from stormgrid.commands.schema import TrainPipeline
-from stormgrid.commands.train.rows import rows_of_labels
+from stormgrid.accuracy.rows import Row, by_row
+from stormgrid.commands.schema import schema_for
 from stormgrid.config.loader import read_pipeline
 from stormgrid.engine.executors import ExecutorConfig
 from stormgrid.engine.lock import locked
@@ -18,18 +17,28 @@ from stormgrid.engine.run_record import RUN, last_record, write_record
 from stormgrid.engine.session import Workers
 from stormgrid.errors import InputError, warn
 from stormgrid.landuse.model import Model
+from stormgrid.landuse.stored_rows import StoredRow
 from stormgrid.landuse.training.options import BAYES_NET
 from stormgrid.landuse.training.sensitivity import run_study
+from stormgrid.loads.coefficients import Coefficients
+from stormgrid.loads.join import NO_CLUES, Join
+from stormgrid.loads.shared_rows import remembered_rows, table_row
 from stormgrid.report.diagram import network_svg
-from stormgrid.stages.base import Plan
+from stormgrid.stages.imagery.imagery import Imagery
+from stormgrid.stages.land_use.coefficients import ClassesConfig
 from stormgrid.stages.land_use.hierarchy import HierarchyStage
 from stormgrid.stages.land_use.imperviousness import ImperviousnessStage
-from stormgrid.stages.land_use.model_files import ACCURACY, write_accuracy, write_model
-from stormgrid.stages.land_use.saved_model import MODEL
-from stormgrid.stages.land_use.train import Training, with_rows
-from stormgrid.stages.loads.direct_levels import DirectLevelsStage
-from stormgrid.stages.order import MODEL_STAGES, SOURCE_STAGES
-from stormgrid.stages.runner import fresh_start, plan_stages
+from stormgrid.stages.land_use.learning import ScenePixels, Training, assemble_model
+from stormgrid.stages.land_use.model import ACCURACY, write_accuracy, write_model
+from stormgrid.stages.land_use.saved_model import MODEL, SavedModelConfig
+from stormgrid.stages.land_use.sources import FinishedMapConfig, SourceClasses
+from stormgrid.stages.land_use.train import TrainConfig, check_labels_are_seen
+from stormgrid.stages.loads.direct_levels import DirectConfig, DirectLevelsStage
+from stormgrid.stages.order import LOAD_STAGES, SOURCE_STAGES
+from stormgrid.stages.plan import Plan
+from stormgrid.stages.runner import fresh_start
+from stormgrid.stages.schema import FolderConfig
+from stormgrid.stages.unused_keys import warn_of_unused_keys
 
 DIAGRAM, STUDY, STUDY_PICTURE = "network.svg", "study.csv", "study.png"
 
@@ -49,47 +58,43 @@ def train_pipeline(
     executor_config = ExecutorConfig(None, workers, scheduler)
     progress = Progress(visible=True)
     with fresh_start(progress) as warnings:
-        settings = read_pipeline(pipeline, TrainPipeline)
-        has_labels = settings.land_use.labels is not None
-        if not has_labels and (with_study or not settings.land_use.is_unlabelled):
+        settings = read_pipeline(pipeline, schema_for(SOURCE_STAGES))
+        config = settings.section(TrainConfig)
+        is_given = (
+            settings.section(SavedModelConfig).model or settings.section(FinishedMapConfig).map
+        )
+        if config.labels is None and (with_study or is_given):
             raise InputError(
                 "Training needs `labels` under [land_use], in place of `model` or `map`."
             )
-        folder = OutputFolder(out or settings.output.path)
+        folder = OutputFolder(out or settings.section(FolderConfig).path)
         folder.check([MODEL, ACCURACY, DIAGRAM, *([STUDY, STUDY_PICTURE] if with_study else [])])
-        learns_levels = has_labels and settings.loads is not None and bool(settings.loads.by_layer)
-        stage_types = (
-            MODEL_STAGES if learns_levels else (*SOURCE_STAGES, HierarchyStage, ImperviousnessStage)
-        )
-        plan = plan_stages(Plan(settings, stage_types, folder, executor_config, progress))
+        stage_types = (*SOURCE_STAGES, HierarchyStage, ImperviousnessStage)
+        has_loads = config.labels is not None and settings.has_section(DirectConfig)
+        if has_loads and settings.section(DirectConfig).by_layer:
+            stage_types = (*LOAD_STAGES, DirectLevelsStage)
+            settings = read_pipeline(pipeline, schema_for(stage_types))
+        plan = Plan(settings, stage_types, folder, executor_config, progress).make()
+        warn_of_unused_keys(plan)
         # Without labels, planning has found the clusters.
-        model, study = _learn(plan, with_study) if has_labels else (plan[Model], None)
-        merged = by_row(model.accuracy["matrix"], model.legend.labels, rows_of_labels(model, plan))
+        model, study = _learn(plan, with_study) if plan.get(Training) else (plan[Model], None)
+        merged = by_row(model.accuracy["matrix"], model.legend.labels, _rows_of_labels(model, plan))
         with locked(folder.place):
             _write(folder, model, merged, study)
     return Trained(folder.path, model, study, warnings, merged)
 
 
 def _learn(plan: Plan, with_study: bool) -> tuple[Model, pd.DataFrame | None]:
-    """From the scenes themselves, since there is no cube."""
-    training = plan[Training]
-    training.check_pixels()
-    with plan.executor_config.for_chunks(len(training.labelled.windows)).open() as executor:
-        map_chunks = training.chunk_mapper(Workers(executor, plan.progress), None)
-        model = with_rows(training.learn(map_chunks), plan)
-        if chain := plan.get(HierarchyStage):
-            model = chain.added_to(
-                model, [each.learn(training, map_chunks) for each in chain.planned]
-            )
-        if direct := plan.get(DirectLevelsStage):
-            model = direct.added_to(model, direct.learn(training, map_chunks), plan)
-        if stage := plan.get(ImperviousnessStage):
-            estimator = stage.learn(training.imagery, Workers(executor, plan.progress), None)
-            model = replace(model, imperviousness=estimator)
+    """Learn from the scenes themselves, since there is no cube."""
+    training, labelled = plan[Training], plan[Training].labelled
+    check_labels_are_seen(training, plan[Imagery])
+    with plan.executor_config.for_chunks(len(labelled.windows)).open() as executor:
+        pixels = ScenePixels(plan[Imagery], Workers(executor, plan.progress))
+        model = assemble_model(training, plan.stages, pixels)
         if not with_study:
             return model, None
-        options = training.config.options
-        return model, run_study(training.labelled, training.available, options, map_chunks)
+        available, map_chunks = training.available(pixels.contents), pixels.chunk_mapper(labelled)
+        return model, run_study(labelled, available, training.options, map_chunks)
 
 
 def _write(
@@ -114,3 +119,20 @@ def _write(
         folder.write_csv(STUDY, study)
         with folder.writing(STUDY_PICTURE) as path:
             save_study_picture(path, study, model.note)
+
+
+def _rows_of_labels(model: Model, plan: Plan) -> list[Row | None]:
+    """Each label's row as a run would join it, except that one without a row is no mistake."""
+    labels, table = model.legend.labels, plan.get(Coefficients)
+    if table is None:
+        as_themselves = {
+            label: StoredRow(label, "") if isinstance(label, str) else StoredRow("", str(label))
+            for label in labels
+        }
+        return remembered_rows(as_themselves | model.rows, labels)
+    config, source = plan.section(ClassesConfig), plan.get(SourceClasses)
+    names, clues = (source.names, source.clues) if source else (None, NO_CLUES)
+    join = Join.of(model.legend, table, config.classes, names, clues=clues, stated=config.legend)
+    return [
+        table_row(table, match[0]) if (match := join.match(label)) else None for label in labels
+    ]

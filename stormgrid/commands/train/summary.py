@@ -2,9 +2,10 @@
 
 from typing import Any
 
-from stormgrid.commands.summary import decimal_text, percent_text, show_agreement, show_levels
+from stormgrid.commands.summary import decimal_text, percent_text, show_agreement
 from stormgrid.commands.train.api import Trained
 from stormgrid.engine.console import summary_console, text_table
+from stormgrid.stages.loads.level_page import level_accuracy_lines
 
 
 def training_record(trained: Trained) -> dict[str, Any]:
@@ -44,7 +45,8 @@ def show_training(record: dict[str, Any]) -> None:
         console.print(f"Held out: {record['split']['method']}.")
         show_agreement(console, record)
         console.print(f"Per pixel: {percent_text(record['per_pixel']['overall_accuracy'])}")
-    show_levels(console, record)
+    for line in level_accuracy_lines(record):
+        console.print(line)
     if pairs := record.get("separability", [])[:5]:
         rows = [(*pair["classes"], decimal_text(pair["jeffries_matusita"])) for pair in pairs]
         console.print("\nHardest to tell apart (above 1.9 is good):")

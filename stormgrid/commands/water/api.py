@@ -2,13 +2,11 @@
 
 from typing import Any
 
-from stormgrid.commands.schema import WaterPipeline
+from stormgrid.commands.schema import schema_for
 from stormgrid.engine.executors import ExecutorConfig
 from stormgrid.engine.run_record import RunResult
-from stormgrid.stages.area.domain import AreaStage
-from stormgrid.stages.area.outline import OutlineStage
 from stormgrid.stages.runner import PipelineSource, run_stages
-from stormgrid.stages.water.stage import WaterStage
+from stormgrid.stages.water.stage import WATER_STAGES
 
 
 def map_water(
@@ -20,7 +18,7 @@ def map_water(
     dry_run: bool = False,
     progress: bool = True,
 ) -> RunResult:
-    """Find the water in scenes and class it by its spectra, after LaPotin and Kennedy (2001).
+    """Find the water in scenes and class it by its spectra, after LaPotin and Kennedy (2000).
 
     Parameters
     ----------
@@ -43,9 +41,8 @@ def map_water(
     """
     return run_stages(
         "water",
-        (OutlineStage, AreaStage, WaterStage),
+        schema_for(WATER_STAGES),
         pipeline,
-        WaterPipeline,
         ExecutorConfig(client, workers, scheduler),
         progress=progress,
         dry_run=dry_run,

@@ -28,7 +28,6 @@ def water(
             workers = local_workers(workers, scheduler, "stormgrid.stages.water.task")
         from stormgrid.commands.summary import present
         from stormgrid.commands.water import api
-        from stormgrid.commands.water.summary import show_water
 
         result = api.map_water(pipeline, workers=workers, scheduler=scheduler, dry_run=dry_run)
-        present(result, show_water, as_json, quiet)
+        present(result, as_json, quiet)

@@ -34,16 +34,17 @@ class Total:
 
 @dataclass(frozen=True)
 class Variable:
-    """A variable over (y, x), or over (`across`, y, x)."""
+    """A variable over (y, x), or over the axis or axes `across` and then (y, x)."""
 
     encoding: Encoding
     attributes: dict[str, Any]
-    across: str | None = None
+    across: str | tuple[str, ...] | None = None
     total: Total | None = None
 
     @property
     def dimensions(self) -> tuple[str, ...]:
-        return (self.across, "y", "x") if self.across else ("y", "x")
+        leading = (self.across,) if isinstance(self.across, str) else self.across or ()
+        return (*leading, "y", "x")
 
     def cf_attributes(self) -> dict[str, Any]:
         total = self.total.to_attributes() if self.total else {}
@@ -59,7 +60,7 @@ class DatasetSchema:
     attributes: dict[str, Any] = field(default_factory=dict)
 
     def leading_shape(self, layer: Variable) -> tuple[int, ...]:
-        return (len(self.axes[layer.across]),) if layer.across else ()
+        return tuple(len(self.axes[axis]) for axis in layer.dimensions[:-2])
 
     def coordinates(self) -> dict[str, tuple[tuple[str, ...], np.ndarray, dict[str, Any]]]:
         """Each coordinate's dimensions, values and attributes. x and y are pixel centres."""

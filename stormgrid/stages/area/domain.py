@@ -38,10 +38,12 @@ from stormgrid.grid.windows import (
     shape_of,
     subgrid,
 )
-from stormgrid.stages.base import Cost, Plan, Stage
+from stormgrid.stages.base import Cost, Stage
+from stormgrid.stages.plan import Plan
 from stormgrid.zonal.drainage import Drainage
 from stormgrid.zonal.zones import Watersheds, Zones, read_zones, zones_on
 
+OUTLINES = "watersheds.gpkg"
 MOST_CHUNKS = 200_000
 _ROW_BYTES = 300  # a zone's name, bounds, box, digest and place in the packed file
 _SHAPE_BYTES = 600  # a shape in memory, besides its vertices
@@ -62,6 +64,13 @@ PlaceOrFile = Annotated[PathOrUrl, WrapValidator(_place_or_file), WrapSerializer
 
 
 class AreaConfig(Section):
+    in_table = "area"
+    about_table = (
+        "Where to work, and what to total by. Without it, all the imagery or the map is totalled "
+        "in square planning cells."
+    )
+    is_always_there = True
+
     watersheds: PlaceOrFile | None = None
     """A file of polygons in any CRS. They may overlap, have holes or leave the map. To fetch them
     from USGS, write `{ huc = "030202011102" }` or `{ gauge = "02087324" }`."""
@@ -85,6 +94,8 @@ class AreaConfig(Section):
 
 
 class ChunkConfig(Section):
+    in_table = "output"
+
     chunk: Integer = Field(DEFAULT_CHUNK, ge=1, le=8192)
     """The pixels along a chunk's side. It changes speed and memory, and never the map. A history's
     default is 512."""
@@ -120,7 +131,7 @@ class Domain:
 
     @cached_property
     def zones_per_chunk(self) -> np.ndarray:
-        """Of each mapped chunk: how many zones' boxes reach it, and the bytes of their outlines."""
+        """For each mapped chunk, how many zones' boxes reach it, and their outlines' bytes."""
         near = map(self.zones.near, self.mapped_windows)
         rows = [(len(own), self.zones.outlines.sizes[own].sum()) for own in near]
         return np.array(rows, np.int64).reshape(-1, 2).T
@@ -139,7 +150,7 @@ class Domain:
 
     @property
     def pixels_per_task(self) -> int:
-        """Of the largest chunk, with its halo."""
+        """The pixels of the largest chunk, with its halo."""
         sides = zip(shape_of(self.windows[0]), shape_of(self.limits), strict=True)
         return math.prod(min(side + 2 * self.margin, most) for side, most in sides)
 
@@ -153,12 +164,17 @@ class AlsoMapped:
 
 @dataclass(frozen=True)
 class AreaStage(Stage):
-    """It only reads the area. The stage that finds the scenes or the map fixes the `Domain`."""
+    """Reads the area. The stage that finds the scenes or the map then fixes the `Domain`."""
+
+    sections = (AreaConfig, ChunkConfig)
+    uses = (Watersheds, AlsoMapped)
+    awaits = (Domain,)
 
     config: AreaConfig
     chunks: ChunkConfig
     watersheds: Watersheds | None = field(compare=False)  # they count as the domain's zones
     wanted: Region | None = field(compare=False)  # those, and all that is also mapped
+    maps_more: bool = False  # than the watersheds
 
     @classmethod
     def plan(cls, plan: Plan) -> Self:
@@ -176,9 +192,9 @@ class AreaStage(Stage):
             downstream_column=config.downstream_column,
         )
         wanted = watersheds.region if watersheds else None
-        if wanted and (also := plan.get(AlsoMapped)):
+        if (also := plan.get(AlsoMapped)) and wanted:
             wanted = wanted.joined(Region("", also.outlines.shapes(), also.outlines.crs))
-        return cls(config, plan.section(ChunkConfig), watersheds, wanted)
+        return cls(config, plan.section(ChunkConfig), watersheds, wanted, also is not None)
 
     @property
     def regions(self) -> list[Region]:
@@ -187,7 +203,7 @@ class AreaStage(Stage):
 
     @property
     def bbox(self) -> Bounds | None:
-        """Where to search."""
+        """The box in degrees to search catalogs in."""
         return self.regions[0].bbox if self.regions else None
 
     def cost(self, plan: Plan) -> Cost:
@@ -223,7 +239,7 @@ class AreaStage(Stage):
             )
         zones = zones_on(grid, self.watersheds, self.config.cell_size_m)
         tiles = zones.tiles()
-        if self.wanted and plan.get(AlsoMapped):
+        if self.wanted and self.maps_more:
             tiles |= TileMask.of(grid, shapes_to_pixels(self.wanted.shapes, self.wanted.crs, grid))
         domain = Domain(
             grid=grid,

@@ -1,33 +1,40 @@
-"""The mosaic: every stage's steps, fused into one task per chunk."""
+"""Fill a store with steps that are fused into one task per chunk, as every command does."""
 
-from collections.abc import Iterator
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 from odc.geo.geobox import GeoBox
 
-from stormgrid.engine.checkpoints import Arrays, ChunkResult, Job
+from stormgrid.engine.checkpoints import ChunkResult, Job
+from stormgrid.errors import StageError
+from stormgrid.grid.resample import source_window
 from stormgrid.grid.tile_mask import TileMask
-from stormgrid.grid.windows import Window, pad_within, shape_of
+from stormgrid.grid.windows import Arrays, Window, pad_within, shape_of, whole
 from stormgrid.io.storage.paths import LocalPath
 from stormgrid.io.zarr.checksums import WORK
 from stormgrid.io.zarr.metadata import store_for
 from stormgrid.io.zarr.schema import DatasetSchema, noted
-from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.stages.area.domain import Domain
-from stormgrid.stages.base import Cost, Plan, Run, Stage
-from stormgrid.stages.imagery.imagery import Imagery
-from stormgrid.stages.land_use.sources import MAP_ID, FinishedMapConfig
+from stormgrid.stages.base import Cost
+from stormgrid.stages.plan import Plan, Run
 from stormgrid.stages.steps import CLASSES, Block, Chunk, FusedSteps, Step
 from stormgrid.zonal.staged import JobZones, Staging, on_worker
 from stormgrid.zonal.sums import ZonalStats, ZonalSums
 
 MOSAIC = "mosaic.zarr"
-_UNMAPPED, _MAPPED_PIXELS = "unmapped", "mapped_pixels"
+MAPPED_PIXELS, _UNMAPPED = "mapped_pixels", "unmapped"
 _SCRATCH_BYTES_PER_PIXEL = 80  # ground areas, zones' fractions, masks and codec buffers
 _COPIES_OF_OUTLINES = 20  # as pages, as shapes, projected, in their union, and as edges
 _CHUNK_BYTES, _JOB_BYTES_PER_ZONE = 20_000, 60  # on the client: a job, its key and its checkpoint
+
+
+def year_prefix(year: int) -> str:
+    """What the names of one year's results begin with."""
+    return f"year.{year}/"
 
 
 @dataclass(frozen=True)
@@ -43,8 +50,17 @@ class Mosaic:
         return np.asarray(sum(parts, np.zeros(shape, np.int64)))
 
     def sums(self, name: str) -> list[ZonalSums | None]:
-        """Per chunk."""
+        """Each chunk's zonal sums of this name, or None for a chunk that has none."""
         return [ZonalSums.from_result(name, result) for result in self.results]
+
+    def of_year(self, year: int) -> "Mosaic":
+        """In a history, the results of the steps that ran on one year's map."""
+        prefix = year_prefix(year)
+        results = [
+            {key.removeprefix(prefix): own for key, own in result.items() if key.startswith(prefix)}
+            for result in self.results
+        ]
+        return Mosaic(self.schema, results)
 
     def take(self, name: str) -> Iterator[ZonalSums]:
         """The chunks' sums, for their only reader. They leave the results, to free memory."""
@@ -62,10 +78,10 @@ class Mosaic:
 
 @dataclass(frozen=True)
 class MaskTiles(Step):
-    """Only the tiles that the zones reach are kept, so that the chunk size changes no pixel."""
+    """Keeps only the tiles that the zones reach, so that the chunk size changes no pixel."""
 
     tiles: TileMask = field(compare=False)  # each job holds its own part of it
-    nodata_index: int
+    nodata_index: int | None = None  # of the classes, if there are any
 
     def __call__(self, block: Block) -> Arrays:
         if self.tiles.under(block.window).all():
@@ -78,15 +94,17 @@ class MaskTiles(Step):
         return {}
 
     def summarise(self, chunk: Chunk) -> ChunkResult:
+        if self.nodata_index is None:
+            return {}
         n_mapped = np.count_nonzero(chunk.arrays[CLASSES] < self.nodata_index)
-        return {_MAPPED_PIXELS: np.array(n_mapped)}
+        return {MAPPED_PIXELS: np.array(n_mapped)}
 
 
 class MosaicChunk(NamedTuple):
     padded: Window  # the chunk and its halo
     zones: JobZones
     tiles: np.ndarray
-    scenes_key: str | None
+    sources_key: str
     has_source: bool
 
 
@@ -99,78 +117,64 @@ class MosaicTask:
         window, chunk = job
         stats = ZonalStats(self.grid, window, on_worker(chunk.zones, self.grid))
         if chunk.has_source:
-            return self.steps(window, limits=chunk.padded, stats=stats)
+            return self.steps.layers(window, limits=chunk.padded, stats=stats)
         # Ground that no source shows still counts toward its watershed's area.
         return {}, stats.sum(np.zeros(shape_of(window), np.uint32), 1).to_result(_UNMAPPED)
 
 
-@dataclass(frozen=True)
-class MosaicStage(Stage):
-    """Steps of the stages after this one see only the pixels that are kept."""
+def bytes_under(rasters: Iterable[Any], grid: GeoBox) -> int:
+    """The size of the rasters' pixels under the grid, once decompressed."""
+    total = 0
+    for (own_grid, dtype), count in Counter((r.grid, r.encoding.dtype) for r in rasters).items():
+        if under := source_window(own_grid, grid, whole(grid), padded=False):
+            total += count * math.prod(shape_of(under)) * np.dtype(dtype).itemsize
+    return total
 
-    timing, may_write = "mosaic", (MOSAIC,)
 
-    def cost(self, plan: Plan) -> Cost:
-        domain = plan[Domain]
-        n_zones, outline_bytes = domain.zones_per_chunk
-        pixel_bytes = _SCRATCH_BYTES_PER_PIXEL * domain.pixels_per_task
-        is_in_bucket = not isinstance(plan.folder.place, LocalPath)
-        return Cost(
-            tasks=len(domain.mapped_windows),
-            tasks_at_once=len(domain.windows),
-            held_bytes=pixel_bytes + _COPIES_OF_OUTLINES * int(outline_bytes.max(initial=0)),
-            client_bytes=_CHUNK_BYTES * len(n_zones) + _JOB_BYTES_PER_ZONE * int(n_zones.sum()),
-            requests=staging_for(plan).n_requests(domain.mapped_windows) if is_in_bucket else 0,
+def mosaic_cost(plan: Plan) -> Cost:
+    """What `fill_mosaic` costs, whatever its steps are."""
+    domain = plan[Domain]
+    n_zones, outline_bytes = domain.zones_per_chunk
+    pixel_bytes = _SCRATCH_BYTES_PER_PIXEL * domain.pixels_per_task
+    is_in_bucket = not isinstance(plan.folder.place, LocalPath)
+    return Cost(
+        tasks=len(domain.mapped_windows),
+        tasks_at_once=len(domain.windows),
+        held_bytes=pixel_bytes + _COPIES_OF_OUTLINES * int(outline_bytes.max(initial=0)),
+        client_bytes=_CHUNK_BYTES * len(n_zones) + _JOB_BYTES_PER_ZONE * int(n_zones.sum()),
+        requests=_staging(plan).n_requests(domain.mapped_windows) if is_in_bucket else 0,
+    )
+
+
+def fill_mosaic(run: Run, name: str, doing: str, steps: Sequence[Step], **about: Any) -> Mosaic:
+    """Write the steps' layers to the store `name`, keeping the chunks that are still good."""
+    plan, domain, fused = run.plan, run.plan[Domain], FusedSteps(tuple(steps))
+    if fused.halo > domain.margin:
+        wide = ", ".join(type(step).__name__ for step in steps if step.halo)
+        raise StageError(
+            f"The steps {wide} read {fused.halo} pixels beyond a chunk, and their stages declared "
+            f"{domain.margin}. Give each step's halo from its stage's class method `halo` too."
         )
-
-    def describe(self, plan: Plan) -> dict[str, Any]:
-        domain = plan[Domain]
-        return {
-            "pixels": domain.grid.width * domain.grid.height,
-            "chunks": len(domain.mapped_windows),
-        }
-
-    def steps(self, plan: Plan) -> list[Step]:
-        return [MaskTiles(plan[Domain].tiles, len(plan[Crosswalk].legend))]
-
-    def run(self, run: Run) -> None:
-        mosaic = self._fill(run, MOSAIC, "Mapping loads")
-        run.record[MAP_ID] = mosaic.schema.attributes[MAP_ID]
-        run.record[_MAPPED_PIXELS] = int(mosaic.total(_MAPPED_PIXELS))
-
-    def _job(self, plan: Plan, steps: FusedSteps, zones: JobZones) -> Job[MosaicChunk]:
-        return mosaic_job(plan, steps, zones)
-
-    def _fill(self, run: Run, name: str, doing: str) -> Mosaic:
-        plan, domain = run.plan, run.plan[Domain]
-        steps = FusedSteps(tuple(step for stage in plan.stages for step in stage.steps(plan)))
-        assert steps.halo <= domain.margin, "a stage's steps reach farther than it declared"
-        schema = steps.schema(domain.grid, noted(plan.note))
-        store = store_for(run.folder / name, schema, domain.chunk)
-        staging = staging_for(plan)
-        jobs = [self._job(plan, steps, staging.under(window)) for window in domain.mapped_windows]
-        jobs = [job for job in jobs if job.payload.has_source or len(job.payload.zones.indices)]
-        task = MosaicTask(domain.grid, steps)
-        results = run.session.fill(doing, store, schema, task, jobs, staging.serving)
-        return plan.provide(Mosaic(schema, results))
-
-
-def staging_for(plan: Plan) -> Staging:
-    return Staging(plan[Domain].zones, plan.folder / WORK / "outlines")
+    schema = fused.schema(domain.grid, about | noted(plan.note))
+    store, staging = store_for(run.folder / name, schema, domain.chunk), _staging(plan)
+    jobs = [mosaic_job(plan, fused, staging.under(window)) for window in domain.mapped_windows]
+    jobs = [job for job in jobs if job.payload.has_source or len(job.payload.zones.indices)]
+    task = MosaicTask(domain.grid, fused)
+    return Mosaic(schema, run.session.fill(doing, store, schema, task, jobs, staging.serving))
 
 
 def mosaic_job(plan: Plan, steps: FusedSteps, zones: JobZones) -> Job[MosaicChunk]:
-    domain, imagery, window = plan[Domain], plan.get(Imagery), zones.window
+    domain, window, views = plan[Domain], zones.window, list(plan.views())
     padded = pad_within(window, steps.halo, domain.limits)
-    is_shown = imagery is None or imagery.composite.reaches(window)
-    has_source = steps.reaches(window) and (
-        is_shown or plan.section(FinishedMapConfig).map is not None
-    )
     chunk = MosaicChunk(
         padded=padded,
         zones=zones,
         tiles=domain.tiles.under(window),
-        scenes_key=imagery.key_under(padded) if imagery else None,
-        has_source=has_source,
+        sources_key=" ".join(filter(None, (each.key_under(own, padded) for each, own in views))),
+        has_source=all(stage.reaches(view, window) for stage, view in views),
     )
     return Job(window, chunk)
+
+
+def _staging(plan: Plan) -> Staging:
+    return Staging(plan[Domain].zones, plan.folder / WORK / "outlines")

@@ -10,15 +10,19 @@ from stormgrid.catalog.usgs import Place
 from stormgrid.errors import warn
 from stormgrid.io.storage.urls import redact
 from stormgrid.stages.area.domain import AreaConfig
-from stormgrid.stages.base import Plan, Run, Stage
-from stormgrid.zonal.zones import read_zones
+from stormgrid.stages.base import Stage
+from stormgrid.stages.plan import Plan, Run
+from stormgrid.zonal.zones import Watersheds, read_zones
 
 FETCHED = "usgs_outlines.geojson"
 
 
 @dataclass(frozen=True)
 class OutlineStage(Stage):
-    """It provides `Watersheds`. Its file is never withdrawn, as a pipeline may come to name it."""
+    """Fetches watersheds from USGS. Its file is never withdrawn: a pipeline may come to name it."""
+
+    sections = (AreaConfig,)
+    provides = (Watersheds,)
 
     place: Place
     geojson: bytes = field(repr=False)

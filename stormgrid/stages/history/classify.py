@@ -8,9 +8,8 @@ from typing import Self
 import numpy as np
 from odc.geo.geobox import GeoBox
 
-from stormgrid.engine.checkpoints import Arrays
 from stormgrid.grid.encoding import Encoding
-from stormgrid.grid.windows import Window, crop, pad_within, shape_of
+from stormgrid.grid.windows import Arrays, Window, crop, pad_within, shape_of
 from stormgrid.io.zarr.halo_cache import HaloCache
 from stormgrid.io.zarr.schema import Variable
 from stormgrid.landuse.classify import STRIP_VALUES, Classifier
@@ -22,14 +21,17 @@ from stormgrid.series.chain import Chain
 from stormgrid.series.kernels import NO_VIEW
 from stormgrid.series.spells import steady_imperviousness
 from stormgrid.stages.area.domain import Domain
-from stormgrid.stages.base import Cost, Plan, Stage
+from stormgrid.stages.base import Cost, Stage
 from stormgrid.stages.history.config import HistoryConfig
 from stormgrid.stages.history.imperviousness import YearlyEstimators
 from stormgrid.stages.history.scenes import YearlyImagery
-from stormgrid.stages.history.train import YearlyModels, YearlyTrainStage
+from stormgrid.stages.history.train import YearlyModels
 from stormgrid.stages.history.years import FALSE_CLEARINGS, IS_INFERRED, Years
-from stormgrid.stages.land_use.classify import classifier_reach
+from stormgrid.stages.land_use.classify import CLASSIFIER_HALO_USES, classifier_halo
 from stormgrid.stages.land_use.imperviousness import ESTIMATE
+from stormgrid.stages.land_use.learning import Training
+from stormgrid.stages.land_use.rules import RulesConfig
+from stormgrid.stages.plan import Plan
 from stormgrid.stages.steps import CLASSES, Block, Step
 
 _MOST_COST_BYTES = 250_000_000  # a chunk whose years and classes need more is done in strips
@@ -65,13 +67,14 @@ class YearView:
 
 @dataclass(frozen=True)
 class JoinYears(Step):
-    """It reads the cubes itself, one at a time, so that it never holds all their bands."""
+    """Gives every year's classes. It reads the cubes one at a time, and never holds them all."""
 
     years: tuple[int, ...]
     baseline: int
     views: dict[int, YearView]
     chain: Chain
     positions: np.ndarray  # of the chain's classes in the map's legend, and then of nodata
+    gives_confidence: bool = False  # for rules to read
 
     @property
     def halo(self) -> int:
@@ -94,11 +97,14 @@ class JoinYears(Step):
             yield slice(top, min(top + step, rows.stop)), columns
 
     def _join(self, window: Window) -> Arrays:
-        shape, estimates = shape_of(window), {}
+        shape, estimates, likeliest = shape_of(window), {}, {}
         costs = np.empty((len(self.views), self.chain.n_classes, *shape), np.uint8)
         for own, (year, view) in zip(costs, self.views.items(), strict=True):
             probabilities, estimates[year] = view.look(window)
             own[:] = self.chain.costs(probabilities, view.classes)
+            if self.gives_confidence:
+                best = np.array(view.classes)[np.nan_to_num(probabilities).argmax(axis=0)]
+                likeliest[self.years.index(year)] = best, probabilities.max(axis=0)
         # A year with no view at all is as the last one before it, or else as the first.
         nearest = (np.searchsorted(list(self.views), self.years, side="right") - 1).clip(0)
         classes = self.chain.decode(costs)[nearest]
@@ -108,6 +114,10 @@ class JoinYears(Step):
         arrays = {CLASSES: self.positions[classes], IS_INFERRED: is_inferred}
         cleared = self.chain.false_clearings(costs, list(self.views).index(self.baseline), -1)
         arrays[FALSE_CLEARINGS] = self.positions[cleared]
+        if self.gives_confidence:  # where the chain overruled a year, that was for another class
+            confidence = arrays["confidence"] = np.full(classes.shape, np.nan, np.float32)
+            for at, (best, chance) in likeliest.items():
+                confidence[at] = np.where(classes[at] == best, chance, np.nan)
         if any(view.estimator for view in self.views.values()):
             yearly = np.full(classes.shape, np.nan, np.float32)
             for year, estimate in estimates.items():
@@ -118,9 +128,20 @@ class JoinYears(Step):
 
 @dataclass(frozen=True)
 class JoinYearsStage(Stage):
+    needs = (Domain, Years, Crosswalk)
+    uses = (
+        HistoryConfig,
+        RulesConfig,
+        Training,
+        YearlyImagery,
+        YearlyModels,
+        YearlyEstimators,
+        *CLASSIFIER_HALO_USES,
+    )
+
     @classmethod
-    def reach(cls, plan: Plan, grid: GeoBox) -> int:
-        return 0 if plan.section(HistoryConfig).maps else classifier_reach(plan, grid)
+    def halo(cls, plan: Plan, grid: GeoBox) -> int:
+        return 0 if plan.section(HistoryConfig).maps else classifier_halo(plan, grid)
 
     @classmethod
     def plan(cls, plan: Plan) -> Self | None:
@@ -132,19 +153,14 @@ class JoinYearsStage(Stage):
         return Cost(scratch_bytes=of_costs + 20 * min(n_values, STRIP_VALUES))
 
     def steps(self, plan: Plan) -> list[Step]:
-        imagery, models, crosswalk = (
-            plan[YearlyImagery],
-            plan[YearlyModels].by_year,
-            plan[Crosswalk],
-        )
+        imagery, crosswalk = plan[YearlyImagery], plan[Crosswalk]
+        models = plan[YearlyModels].by_year
         estimators = found.by_year if (found := plan.get(YearlyEstimators)) else {}
         labels = sorted({label for model in models.values() for label in model.legend.labels})
         views = {}
         for year, model in models.items():
             cube = imagery.by_year[year].contents
-            available = Features(
-                (), cube, plan[Domain].grid, plan[YearlyTrainStage].training.layers
-            )
+            available = Features((), cube, plan[Domain].grid, plan[Training].layers)
             views[year] = YearView(
                 cube=imagery.cubes[year].cache,
                 classifier=Classifier.compile(model, available, with_probabilities=True),
@@ -153,7 +169,6 @@ class JoinYearsStage(Stage):
             )
         positions = [*map(crosswalk.legend.labels.index, labels), len(crosswalk.legend)]
         chain = Chain.of(list(models), impervious_of_classes(crosswalk)[positions[:-1]])
-        years = plan[Years]
-        return [
-            JoinYears(years.asked, years.baseline, views, chain, np.array(positions, np.uint16))
-        ]
+        years, in_legend = plan[Years], np.array(positions, np.uint16)
+        has_rules = plan.section(RulesConfig).has_rules
+        return [JoinYears(years.asked, years.baseline, views, chain, in_legend, has_rules)]

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import dataclass
 from datetime import date, timedelta
 from typing import Annotated, Any, Self
 
@@ -9,9 +10,14 @@ from pydantic import AfterValidator, BeforeValidator, model_validator
 
 from stormgrid.config.section import Section
 from stormgrid.config.types import Integer, LayerFile, NumberOrFile
-from stormgrid.errors import listing
-from stormgrid.stages.area.domain import ChunkConfig
-from stormgrid.stages.base import Plan
+from stormgrid.errors import InputError, listing, warn
+from stormgrid.stages.area.domain import AreaStage
+from stormgrid.stages.base import Stage
+from stormgrid.stages.imagery.scenes import SearchConfig
+from stormgrid.stages.land_use.sources import KeepProbabilities
+from stormgrid.stages.land_use.train import TrainConfig
+from stormgrid.stages.plan import Plan
+from stormgrid.stages.schema import PipelineFile
 
 MOST_MAPS = 100
 _CHUNK = 512  # a task holds all the years of its chunk
@@ -49,7 +55,7 @@ def _years(given: Any) -> tuple[int, ...]:
 
 
 def _days_of(season: str) -> list[date]:
-    """Its first and last day, in a year that has them all."""
+    """A season's first and last day, in a year that has them all."""
     ends = re.fullmatch(r"\s*(\d\d?)-(\d\d?)\s*/\s*(\d\d?)-(\d\d?)\s*", season)
     try:
         return [date(_LEAP_YEAR, int(ends[at]), int(ends[at + 1])) for at in (1, 3)]  # type: ignore[index]
@@ -72,6 +78,9 @@ def _by_year(given: Any) -> dict[int, Any]:
 
 
 class HistoryConfig(Section):
+    in_table = "history"
+    about_table = "The years that `stormgrid history` follows. Give either `years` or `maps`."
+
     years: Annotated[tuple[int, ...], BeforeValidator(_years)] = ()
     """A range such as "1985/2024", or a list of years and ranges."""
     season: Annotated[str, AfterValidator(_season)] | None = None
@@ -93,7 +102,7 @@ class HistoryConfig(Section):
         return tuple(self.maps) or self.years
 
     def period_of(self, year: int) -> tuple[date, date]:
-        """Its season's first and last day. One that crosses New Year starts in `year`."""
+        """A year's first and last day of the season. One over New Year starts in `year`."""
         first, last = _days_of(self.season or "01-01/12-31")
         start = date(year, first.month, 1) + timedelta(first.day - 1)
         end = date(year + (last < first), last.month, 1) + timedelta(last.day - 1)
@@ -125,5 +134,44 @@ class HistoryConfig(Section):
 
 
 def history_chunk(plan: Plan) -> int:
-    config = plan.section(ChunkConfig)
+    config = plan[AreaStage].chunks
     return config.chunk if config.given("chunk") else _CHUNK
+
+
+@dataclass(frozen=True)
+class HistoryKeysStage(Stage):
+    """Checks the pipeline for a history. Keys that only add to a run's outputs pass in silence."""
+
+    sections = (HistoryConfig,)
+    uses = (KeepProbabilities,)
+
+    @classmethod
+    def check_keys(cls, pipeline: PipelineFile) -> None:
+        pipeline.require(HistoryConfig)
+        if pipeline.section(HistoryConfig).maps:
+            return
+        if not pipeline.has_section(SearchConfig):
+            raise ValueError("Add [scenes] with a `catalog`: only finished `maps` need none.")
+        if dict(pipeline)[TrainConfig.in_table].given("labels", "model", "map") != ["labels"]:
+            raise ValueError(
+                "A history trains a model for each year, so [land_use] needs `labels`, and no "
+                "`model` or `map`. A finished map of one year can serve as the `labels`."
+            )
+
+    @classmethod
+    def plan(cls, plan: Plan) -> None:
+        for wish in plan.wishes(KeepProbabilities):
+            if not wish.is_stored:
+                raise InputError(
+                    'A history gives each pixel one class a year, so weighting = "probability" has '
+                    "nothing to weigh. Remove `weighting`."
+                )
+            warn(f"A history gives each pixel one class a year, so it lacks {wish.setting}.")
+        absent = (kind for kind in plan.pipeline.known_stages if kind not in plan.stage_types)
+        if named := [keys for kind in absent if (keys := kind.changes_loads(plan.pipeline))]:
+            warn(
+                f"A history does not apply {' or '.join(named)}, so its totals will differ from "
+                "those of a run with this pipeline."
+            )
+        if (history := plan.section(HistoryConfig)).maps:
+            history.warn_unused("`maps` are used as they are", "season")

@@ -7,10 +7,9 @@ from typing import Any, Self
 import numpy as np
 
 from stormgrid.engine.cache_keys import cache_key
-from stormgrid.engine.checkpoints import Arrays
-from stormgrid.engine.progress import Progress
 from stormgrid.engine.result_cache import cached
 from stormgrid.errors import InputError, listing, recording_warnings, warn
+from stormgrid.grid.windows import Arrays
 from stormgrid.landuse.features.spec import CubeContents
 from stormgrid.landuse.imperviousness.estimator import (
     ImperviousnessEstimate,
@@ -20,8 +19,7 @@ from stormgrid.landuse.imperviousness.learn import learned_bands
 from stormgrid.landuse.imperviousness.vegetation import ASSUMED_ERROR, vegetation_bands
 from stormgrid.series.labels import unchanged
 from stormgrid.stages.area.domain import Domain
-from stormgrid.stages.base import Plan, Run, Stage
-from stormgrid.stages.history.config import HistoryConfig
+from stormgrid.stages.base import Stage
 from stormgrid.stages.history.scenes import YearlyImagery
 from stormgrid.stages.history.train import YearlyModels
 from stormgrid.stages.land_use.imperviousness import (
@@ -29,7 +27,8 @@ from stormgrid.stages.land_use.imperviousness import (
     ImperviousnessConfig,
     warn_of_measured_layer,
 )
-from stormgrid.stages.loads.loads import LoadsConfig
+from stormgrid.stages.land_use.sources import PavingIsMeasured
+from stormgrid.stages.plan import Plan, Run
 
 _SHARE_BOUNDS = (0.05, 0.3, 0.6)  # labels between two of these change alike with the season
 
@@ -41,6 +40,11 @@ class YearlyEstimators:
 
 @dataclass(frozen=True)
 class YearlyImperviousnessStage(Stage):
+    sections = (ImperviousnessConfig,)
+    needs = (Domain,)
+    uses = (YearlyImagery, YearlyModels, PavingIsMeasured)
+    provides = (ImperviousnessEstimate, YearlyEstimators)
+    revises = (ImperviousnessEstimate,)
     timing = "train"
 
     config: ImperviousnessConfig
@@ -49,10 +53,15 @@ class YearlyImperviousnessStage(Stage):
     @classmethod
     def plan(cls, plan: Plan) -> Self | None:
         config, imagery = plan.section(ImperviousnessConfig), plan.get(YearlyImagery)
-        if imagery is None or config.wanted_method is None:
+        if config.wanted_method is None:
             return None
-        is_measured = plan.section(LoadsConfig).impervious is not None
-        if is_measured or plan.section(HistoryConfig).impervious:
+        if imagery is None:
+            warn(
+                "A history does not apply `imperviousness` to finished `maps`, so its totals will "
+                "differ from those of a run with this pipeline."
+            )
+            return None
+        if plan.wishes(PavingIsMeasured):
             warn_of_measured_layer()
             return None
         fitting = Fitting.on_domain(config, imagery.by_year[imagery.label_year], plan[Domain])
@@ -63,7 +72,6 @@ class YearlyImperviousnessStage(Stage):
 
     def run(self, run: Run) -> None:
         plan, imagery = run.plan, run.plan[YearlyImagery]
-        workers = replace(run.session.workers, progress=Progress(visible=False))
         shared_key = cache_key(self.fitting, imagery.by_year[imagery.label_year])
 
         @cache
@@ -75,7 +83,7 @@ class YearlyImperviousnessStage(Stage):
             has_labels = self.fitting.sample.shares is not None
             bands = learned_bands(own.contents) if has_labels else vegetation_bands(own.contents)
             fitting = replace(self.fitting, bands=bands, cube=own.contents)
-            return fitting, fitting.pick(own, workers, imagery.cubes[year])
+            return fitting, fitting.pick(imagery.pixels(year, run))
 
         def learn(year: int) -> dict[str, Any] | None:
             fitting, bands = pick(year)
@@ -109,11 +117,11 @@ class YearlyImperviousnessStage(Stage):
             )
         estimators = {y: ImperviousnessEstimator.from_dict(e) for y, e in fitted.items() if e}
         plan.provide(YearlyEstimators(estimators))
-        plan.provide(estimators[imagery.label_year].estimate)
+        plan.revise(estimators[imagery.label_year].estimate)
 
 
 def _decoded(bands: Arrays, cube: CubeContents) -> np.ndarray:
-    """(pixel, band), with NaN for a gap."""
+    """Decode the bands as (pixel, band), with NaN for a gap."""
     return np.column_stack([cube.encodings[name].decode(each[0]) for name, each in bands.items()])
 
 

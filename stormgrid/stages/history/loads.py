@@ -1,54 +1,36 @@
 """The load model of each year. They differ only in what [history] gives by year."""
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
-import numpy as np
 import pystac
 from odc.geo.geobox import GeoBox
 
-from stormgrid.engine.checkpoints import Arrays
 from stormgrid.errors import warn
+from stormgrid.grid.windows import Arrays
 from stormgrid.io.zarr.schema import Variable
 from stormgrid.jit import take
-from stormgrid.landuse.imperviousness.estimator import ImperviousnessEstimate
-from stormgrid.loads.inputs import open_imperviousness, open_rain
+from stormgrid.loads.inputs import ScalarOrRaster, open_imperviousness, open_rain
 from stormgrid.loads.layers import VARIABLES
-from stormgrid.loads.model import LoadModel, site_key
+from stormgrid.loads.model import LoadModel
 from stormgrid.loads.runoff import SiteInputs
 from stormgrid.loads.site.rain import YEAR, warn_if_unlikely
-from stormgrid.stages.base import Cost, Plan, Stage
+from stormgrid.stages.base import Cost, Stage
 from stormgrid.stages.history.config import HistoryConfig
-from stormgrid.stages.history.years import Years
+from stormgrid.stages.history.years import Years, one_year
 from stormgrid.stages.land_use.imperviousness import ESTIMATE
-from stormgrid.stages.loads.loads import LoadsConfig, LoadsStage
+from stormgrid.stages.land_use.sources import PavingIsMeasured
+from stormgrid.stages.loads.loads import ComputeLoads, LoadsConfig, LoadsStage
+from stormgrid.stages.loads.monitoring import MonitoringStage
+from stormgrid.stages.plan import Plan, Run
+from stormgrid.stages.schema import PipelineFile
 from stormgrid.stages.steps import CLASSES, Block, Step
-
-ADJUSTMENT = site_key("runoff_adjustment")
-
-
-@dataclass(frozen=True)
-class AdjustForRetention(Step):
-    """The one part of the loads that needs a pixel's neighbours."""
-
-    models: tuple[LoadModel, ...]
-
-    @property
-    def halo(self) -> int:
-        return self.models[0].halo
-
-    def __call__(self, block: Block) -> Arrays:
-        planes = []
-        for at, model in enumerate(self.models):
-            given = {"impervious": block.arrays[ESTIMATE][at]} if model.estimate else {}
-            site = model.read_site(block.padded, block.window, block.arrays[CLASSES][at], given)
-            planes.append(np.asarray(site.runoff_adjustment))
-        return {ADJUSTMENT: np.stack(planes)}
 
 
 @dataclass(frozen=True)
 class WriteImperviousness(Step):
-    """As the loads take it: the estimate in the classes that take one, and else the table's."""
+    """Stores imperviousness as the loads take it: the estimate where it holds, else the table's."""
 
     model: LoadModel
 
@@ -64,13 +46,35 @@ class WriteImperviousness(Step):
 
 @dataclass(frozen=True)
 class YearlyLoadsStage(Stage):
+    """Provides the last year's load model, from which the others differ in their inputs alone."""
+
+    sections, needs, uses = (
+        LoadsStage.sections,
+        (*LoadsStage.needs, Years),
+        (*LoadsStage.uses, HistoryConfig),
+    )
+    provides = revises = (LoadModel,)
+
     config: LoadsConfig
-    opened: dict[int, LoadModel]
-    of_first_year: LoadsStage = field(compare=False)
+    inputs: dict[int, dict[str, ScalarOrRaster]]
+    of_last_year: LoadsStage
 
     @classmethod
-    def reach(cls, plan: Plan, grid: GeoBox) -> int:
-        return LoadsStage.reach(plan, grid)
+    def check_keys(cls, pipeline: PipelineFile) -> None:
+        pipeline.require(LoadsConfig)
+        is_one = pipeline.section(LoadsConfig).given("rainfall_mm", "storm_mm")
+        if not (is_one or pipeline.section(HistoryConfig).rainfall_mm):
+            raise ValueError("Give `rainfall_mm`: one under [loads], or by year under [history].")
+
+    @classmethod
+    def wishes(cls, plan: Plan) -> Iterable[Any]:
+        yield from LoadsStage.wishes(plan)
+        if plan.section(HistoryConfig).impervious:
+            yield PavingIsMeasured()
+
+    @classmethod
+    def halo(cls, plan: Plan, grid: GeoBox) -> int:
+        return LoadsStage.halo(plan, grid)
 
     @classmethod
     def plan(cls, plan: Plan) -> Self:
@@ -82,37 +86,61 @@ class YearlyLoadsStage(Stage):
                 "One `impervious` layer serves every year, so runoff cannot follow the land's "
                 "change. Give `impervious` by year under [history], or remove it from [loads]."
             )
-        years = plan[Years].asked
-        of_first = {key: given[years[0]] for key, given in by_key.items()}
-        first = LoadsStage.of(plan, config.model_copy(update=of_first))
-        opened = {years[0]: first.model}
-        for year in years[1:]:
-            opened[year] = _with_inputs(first.model, {k: v[year] for k, v in by_key.items()})
-        return cls(config, opened, first)
+        *earlier, last = plan[Years].asked
+        stage = LoadsStage.of(
+            plan, config.model_copy(update={k: v[last] for k, v in by_key.items()})
+        )
+        inputs = {
+            year: _inputs_with(stage.model, {key: given[year] for key, given in by_key.items()})
+            for year in earlier
+        }
+        return cls(config, inputs | {last: stage.model.inputs}, stage)
 
     @property
     def items(self) -> list[pystac.Item]:
-        return self.of_first_year.items
+        return self.of_last_year.items
 
     def models(self, plan: Plan) -> dict[int, LoadModel]:
-        """With the error of any estimate, which is known once it is fitted."""
-        estimate = plan.get(ImperviousnessEstimate)
-        return {year: replace(model, estimate=estimate) for year, model in self.opened.items()}
+        """Each year's model, with all that the run has learned so far."""
+        return {year: replace(plan[LoadModel], inputs=own) for year, own in self.inputs.items()}
 
     def cost(self, plan: Plan) -> Cost:
-        return self.of_first_year.cost(plan)
+        return self.of_last_year.cost(plan)
 
     def steps(self, plan: Plan) -> list[Step]:
-        models = tuple(self.models(plan).values())
-        steps: list[Step] = [AdjustForRetention(models)] if models[0].retention else []
-        return [*steps, WriteImperviousness(models[0])] if models[0].estimate else steps
+        return [WriteImperviousness(plan[LoadModel])] if plan[LoadModel].estimate else []
+
+    def run(self, run: Run) -> None:
+        self.of_last_year.run(run)
 
 
-def _with_inputs(model: LoadModel, given: dict[str, Any]) -> LoadModel:
+@dataclass(frozen=True)
+class TakeYear(Step):
+    """Puts one year's planes in the place of every year's."""
+
+    at: int
+
+    def __call__(self, block: Block) -> Arrays:
+        return one_year(block.arrays, self.at)
+
+
+@dataclass(frozen=True)
+class YearlyMonitoringStage(MonitoringStage):
+    """Sets the samples against the latest year's land. What is learned serves every year."""
+
+    needs = (*MonitoringStage.needs, Years, YearlyLoadsStage)
+
+    def _steps_to_loads(self, plan: Plan) -> list[Step]:
+        years, models = plan[Years], plan[YearlyLoadsStage].models(plan)
+        of_latest = TakeYear(years.asked.index(years.latest)), ComputeLoads(models[years.latest])
+        return [*super()._steps_to_loads(plan), *of_latest]
+
+
+def _inputs_with(model: LoadModel, given: dict[str, Any]) -> dict[str, ScalarOrRaster]:
     inputs, grid = dict(model.inputs), model.grid
     if "rainfall_mm" in given:
         rain = inputs["rainfall_mm"] = open_rain(given["rainfall_mm"], grid, False).scanned(grid)
         warn_if_unlikely(YEAR, rain.mean, isinstance(rain.source, float))
     if "impervious" in given:
         inputs["impervious"] = open_imperviousness(given["impervious"], grid).scanned(grid)
-    return replace(model, inputs=inputs)
+    return inputs

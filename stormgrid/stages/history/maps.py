@@ -1,16 +1,15 @@
 """[history] maps: a finished map for each year, used as it is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import combinations
 from typing import Self
 
 import numpy as np
 import shapely
 
-from stormgrid.engine.checkpoints import Arrays
 from stormgrid.errors import InputError, recording_warnings
 from stormgrid.grid.target import Region
-from stormgrid.grid.windows import Window
+from stormgrid.grid.windows import Arrays, Window, box_of
 from stormgrid.io.layers.layer import Layer
 from stormgrid.io.zarr.schema import NOTE, joined_notes
 from stormgrid.landuse.clues import Clues
@@ -18,15 +17,17 @@ from stormgrid.landuse.labels import RasterLabels
 from stormgrid.landuse.legend import Legend
 from stormgrid.landuse.map_error import MAP_ERROR
 from stormgrid.loads.coefficients import Coefficients
-from stormgrid.stages.area.costs import bytes_under
+from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.stages.area.domain import AreaStage, Domain
-from stormgrid.stages.base import Cost, Plan, Stage
+from stormgrid.stages.area.mosaic import bytes_under
+from stormgrid.stages.base import Cost, Stage
 from stormgrid.stages.history.config import HistoryConfig, history_chunk
 from stormgrid.stages.history.years import Years
 from stormgrid.stages.land_use.coefficients import ClassesConfig
-from stormgrid.stages.land_use.crosswalk import plan_crosswalk
+from stormgrid.stages.land_use.crosswalk import Renumber, plan_crosswalk
 from stormgrid.stages.land_use.finished_map import ReadMap, map_on_domain
 from stormgrid.stages.land_use.sources import ClassLayerConfig, SourceClasses
+from stormgrid.stages.plan import Plan
 from stormgrid.stages.steps import CLASSES, Block, Step
 
 _LEAST_OVERLAP_PIXELS = 1
@@ -36,19 +37,23 @@ _LEAST_OVERLAP_PIXELS = 1
 class ReadMaps(Step):
     maps: tuple[ReadMap, ...]
 
-    def reaches(self, window: Window) -> bool:
-        return any(each.reaches(window) for each in self.maps)
-
     def __call__(self, block: Block) -> Arrays:
         return {CLASSES: np.stack([each(block)[CLASSES] for each in self.maps])}
 
 
 @dataclass(frozen=True)
 class MapsStage(Stage):
+    sections = (ClassLayerConfig,)
+    needs = (AreaStage, Coefficients)
+    uses = (HistoryConfig, ClassesConfig)
+    awaits = (Crosswalk,)
+    provides = (Domain, SourceClasses, Years)
+
     config: ClassLayerConfig
     maps: dict[int, RasterLabels]
     legend: Legend
     notes: str | None
+    footprint: shapely.Geometry = field(compare=False)  # of them all, in the domain's pixels
 
     @classmethod
     def plan(cls, plan: Plan) -> Self | None:
@@ -82,7 +87,8 @@ class MapsStage(Stage):
         }
         plan.provide(Years(tuple(maps), history.baseline, attributes=errors))
         notes = joined_notes(file.attributes.get(NOTE) for file in files.values())
-        return cls(config, maps, joint.legend, notes)
+        shown = shapely.union_all([each.footprints(plan[Domain].grid)[0] for each in maps.values()])
+        return cls(config, maps, joint.legend, notes, shown)
 
     @property
     def note(self) -> str | None:
@@ -94,7 +100,11 @@ class MapsStage(Stage):
 
     def steps(self, plan: Plan) -> list[Step]:
         grid = plan[Domain].grid
-        return [ReadMaps(tuple(ReadMap(each, grid, self.legend) for each in self.maps.values()))]
+        maps = tuple(ReadMap(each, grid, self.legend) for each in self.maps.values())
+        return [ReadMaps(maps), Renumber.between(self.legend, plan[Crosswalk].legend)]
+
+    def reaches(self, plan: Plan, window: Window) -> bool:
+        return bool(shapely.intersects(self.footprint, box_of(window)))
 
 
 def _box_in_degrees(labels: RasterLabels) -> shapely.Geometry:
@@ -114,7 +124,7 @@ def _check_overlap(
 
 
 def _joint_classes(sources: dict[int, SourceClasses]) -> SourceClasses:
-    """Where the maps say different things of a label, the latest counts."""
+    """Join the maps' classes. Where they say different things of a label, the latest counts."""
     texts = [year for year, each in sources.items() if each.legend.is_text]
     if texts and (numbered := [year for year in sources if year not in texts]):
         raise InputError(
@@ -141,7 +151,7 @@ def _joint_classes(sources: dict[int, SourceClasses]) -> SourceClasses:
 
 
 def _check_one_meaning(sources: dict[int, SourceClasses], joint: SourceClasses, plan: Plan) -> None:
-    """A code that two legends share, as NLCD's of 1992 and 2001 do, would read as no change."""
+    """Refuse a code with two meanings, as in NLCD of 1992 and 2001: it would read as no change."""
     config = plan.section(ClassesConfig)
 
     def rows_of(source: SourceClasses) -> dict[int | str, str]:

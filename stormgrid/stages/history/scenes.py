@@ -1,5 +1,7 @@
 """[history] years: find each year's scenes, and make a cube of them."""
 
+from collections import Counter
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import date
@@ -10,33 +12,44 @@ import pystac
 from stormgrid.catalog.criteria import Period, parse_period, parse_periods
 from stormgrid.catalog.scenes import Scene
 from stormgrid.cube.composite import Composite
+from stormgrid.engine.console import text_table
+from stormgrid.engine.progress import Progress
 from stormgrid.errors import InputError, listing, warn
 from stormgrid.grid.covering import covering_grid
 from stormgrid.grid.windows import Window
 from stormgrid.stages.area.domain import AreaStage, Domain
-from stormgrid.stages.base import Cost, Plan, Run, Stage
+from stormgrid.stages.base import Cost, Lines, Stage
 from stormgrid.stages.history.config import HistoryConfig, history_chunk
 from stormgrid.stages.history.years import Years
 from stormgrid.stages.imagery.cube import CubeStage
 from stormgrid.stages.imagery.imagery import CubeConfig, Imagery, StoredCube
 from stormgrid.stages.imagery.scenes import ScenesStage, SearchConfig, describe_scenes
 from stormgrid.stages.imagery.unreadable import NoSceneLeftError
+from stormgrid.stages.land_use.learning import ScenePixels
+from stormgrid.stages.plan import Plan, Run
 
 
 @dataclass(frozen=True)
 class YearlyImagery:
-    """Of the years that have scenes. The cubes are known once they are built."""
+    """The imagery of each year that has scenes. The cubes are known once they are built."""
 
     by_year: dict[int, Imagery]
     label_year: int
     cubes: dict[int, StoredCube] = field(default_factory=dict)
 
-    def keys_under(self, window: Window) -> str:
-        return " ".join(imagery.key_under(window) for imagery in self.by_year.values())
+    def pixels(self, year: int, run: Run) -> ScenePixels:
+        """One year's imagery to learn from. Its caller shows the progress of all the years."""
+        workers = replace(run.session.workers, progress=Progress(visible=False))
+        return ScenePixels(self.by_year[year], workers, self.cubes[year])
 
 
 @dataclass(frozen=True)
 class YearlyScenesStage(Stage):
+    sections = (SearchConfig, CubeConfig)
+    needs = (AreaStage,)
+    uses = (HistoryConfig,)
+    provides = (Domain, Years, YearlyImagery, Imagery)
+    revises = (Years, YearlyImagery)
     timing, serves = "cube", "a history that is classified from scenes, and not finished `maps`"
 
     config: SearchConfig
@@ -76,11 +89,12 @@ class YearlyScenesStage(Stage):
             cubes[year] = CubeStage(cube_config, imagery, f"cubes/{year}.zarr")
         imagery_by_year = {year: cube.imagery for year, cube in cubes.items()}
         plan.provide(YearlyImagery(imagery_by_year, label_year))
+        plan.provide(imagery_by_year[label_year])  # what the labels and the rules are checked on
         return cls(config, cube_config, found, cubes, label_year)
 
     @property
     def files(self) -> tuple[str, ...]:
-        """They are never withdrawn: a year that is dropped may be wanted again."""
+        """The cubes, which are never withdrawn: a year that is dropped may be wanted again."""
         return tuple(cube.name for cube in self.cubes.values())
 
     @property
@@ -96,14 +110,19 @@ class YearlyScenesStage(Stage):
 
     def cost(self, plan: Plan) -> Cost:
         each = [cube.cost(plan) for cube in self.cubes.values()]
-        return Cost(
-            tasks=sum(cost.tasks for cost in each),
-            bytes_to_read=sum(cost.bytes_to_read for cost in each),
-            task_bytes=max(cost.task_bytes for cost in each),
-            held_bytes=max(cost.held_bytes for cost in each),
-            requests=sum(cost.requests for cost in each),
-            client_bytes=sum(cost.client_bytes for cost in (*each, self.found.cost(plan))),
-        )
+        most_held = max(cost.held_bytes for cost in each)  # one year's bands are held at a time
+        return sum(each, self.found.cost(plan))._replace(held_bytes=most_held)
+
+    def preview(self, record: Mapping[str, Any]) -> Lines:
+        n_scenes = Counter(scene["year"] for scene in record["scenes"])
+        rows = [(year, n_scenes[year]) for year in record["years"]]
+        yield text_table(("year", "scenes"), rows, n_left=1)
+
+    def reaches(self, plan: Plan, window: Window) -> bool:
+        return any(own.composite.reaches(window) for own in plan[YearlyImagery].by_year.values())
+
+    def key_under(self, plan: Plan, window: Window) -> str:
+        return " ".join(own.key_under(window) for own in plan[YearlyImagery].by_year.values())
 
     def check_pixels(self, plan: Plan) -> None:
         for cube in self.cubes.values():
@@ -125,9 +144,9 @@ class YearlyScenesStage(Stage):
                 warn(f"Every scene of {year} is unreadable, so that year's totals are blank.")
         years = run.plan[Years]
         missing = tuple(year for year in years.asked if year not in by_year)
-        run.plan.provide(replace(years, missing=missing))
+        run.plan.revise(replace(years, missing=missing))
         run.record.update(
-            _describe(run.plan.provide(YearlyImagery(by_year, self.label_year, stored)))
+            _describe(run.plan.revise(YearlyImagery(by_year, self.label_year, stored)))
         )
 
 
@@ -145,7 +164,7 @@ def _period(first: date, last: date) -> Period:
 
 
 def _years_of_labels(dates: tuple[str, ...], periods: dict[int, Period]) -> list[int]:
-    """Those whose season the labels' dates fall in, or else whose calendar year."""
+    """The years whose season the labels' dates fall in, or else whose calendar year."""
     first, last = min(periods), max(periods)
     if not dates:
         warn(

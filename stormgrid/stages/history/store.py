@@ -1,22 +1,22 @@
 """history.zarr: every stage's steps for all the years, fused into one task per chunk."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from stormgrid.engine.checkpoints import Arrays, Job
+from stormgrid.grid.windows import Arrays
 from stormgrid.io.zarr.schema import Variable
 from stormgrid.landuse.legend import Legend
 from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.series.spells import NEVER, YEAR_ENCODING, last_change
 from stormgrid.stages.area.domain import Domain
-from stormgrid.stages.area.mosaic import MosaicChunk, MosaicStage
-from stormgrid.stages.base import Cost, Plan, Run
-from stormgrid.stages.history.scenes import YearlyImagery
+from stormgrid.stages.area.mosaic import MaskTiles, Mosaic, fill_mosaic, mosaic_cost
+from stormgrid.stages.base import Cost, MainTable, Stage
 from stormgrid.stages.history.years import Years
-from stormgrid.stages.steps import CLASSES, Block, FusedSteps, Step
-from stormgrid.zonal.staged import JobZones
+from stormgrid.stages.plan import Plan, Run
+from stormgrid.stages.steps import CLASSES, Block, Step
 
 HISTORY = "history.zarr"
 _BYTES_PER_PIXEL_AND_YEAR = 24  # classes, codes, flags and imperviousness, with their copies
@@ -47,18 +47,28 @@ class WriteYears(Step):
         }
 
 
+def stages_of_one_map(plan: Plan) -> Sequence[type[Stage]]:
+    """The stages between the store and the totals, whose steps run on each year's map in turn."""
+    first, last = (
+        next(at for at, kind in enumerate(plan.stage_types) if provided in kind.provides)
+        for provided in (Mosaic, MainTable)
+    )
+    return plan.stage_types[first + 1 : last]
+
+
 @dataclass(frozen=True)
-class HistoryStoreStage(MosaicStage):
+class HistoryStoreStage(Stage):
+    needs = (Domain, Years, Crosswalk)
+    provides = (Mosaic,)
     timing, may_write = "history", (HISTORY,)
 
     def cost(self, plan: Plan) -> Cost:
-        of_one, n_years = super().cost(plan), len(plan[Years].asked)
-        of_years = _BYTES_PER_PIXEL_AND_YEAR * n_years * plan[Domain].pixels_per_task
-        return of_one._replace(held_bytes=of_one.held_bytes + of_years)
+        of_years = _BYTES_PER_PIXEL_AND_YEAR * len(plan[Years].asked) * plan[Domain].pixels_per_task
+        return mosaic_cost(plan) + Cost(held_bytes=of_years)
 
     def describe(self, plan: Plan) -> dict[str, Any]:
         years = plan[Years]
-        return super().describe(plan) | {
+        return {
             "years": list(years.asked),
             "missing_years": list(years.missing),
             "inferred_years": list(years.unseen),
@@ -66,27 +76,16 @@ class HistoryStoreStage(MosaicStage):
             "latest_year": years.latest,
         }
 
-    def steps(self, plan: Plan) -> list[Step]:
-        crosswalk = plan[Crosswalk]
-        writing = WriteYears(plan[Years].asked, crosswalk.legend, crosswalk.variable)
-        return [*super().steps(plan), writing]
-
     def store_requests(self, plan: Plan) -> int:
         """Up to three layers have a file for each year, and `last_change` has one."""
         return 3 * len(plan[Years].asked) + 1
 
     def run(self, run: Run) -> None:
-        self._fill(run, HISTORY, "Joining the years")
-        run.record.update(self.describe(run.plan))
-
-    def _job(self, plan: Plan, steps: FusedSteps, zones: JobZones) -> Job[MosaicChunk]:
-        """A chunk depends on every year's scenes, and any year's may show it."""
-        job = super()._job(plan, steps, zones)
-        if (imagery := plan.get(YearlyImagery)) is None:
-            return job
-        is_shown = any(own.composite.reaches(job.window) for own in imagery.by_year.values())
-        chunk = job.payload._replace(
-            scenes_key=imagery.keys_under(job.payload.padded),
-            has_source=job.payload.has_source and is_shown,
-        )
-        return Job(job.window, chunk)
+        plan, crosswalk = run.plan, run.plan[Crosswalk]
+        steps = [
+            *plan.steps(of=set(plan.stage_types) - set(stages_of_one_map(plan))),
+            MaskTiles(plan[Domain].tiles, len(crosswalk.legend)),
+            WriteYears(plan[Years].asked, crosswalk.legend, crosswalk.variable),
+        ]
+        plan.provide(fill_mosaic(run, HISTORY, "Joining the years", steps))
+        run.record.update(self.describe(plan))

@@ -1,113 +1,131 @@
-"""The step that sums a chunk's loads, one year at a time. No year's layers are kept."""
+"""Run a run's own steps of loads on each year's map, and sum them. No year's loads are kept."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 
-from stormgrid.engine.checkpoints import Arrays, ChunkResult
+from stormgrid.engine.checkpoints import ChunkResult
+from stormgrid.grid.windows import Arrays
 from stormgrid.io.zarr.schema import Total, Variable
-from stormgrid.jit import take
 from stormgrid.loads.inputs import Values
-from stormgrid.loads.layers import quantity, variables_of
-from stormgrid.loads.model import LoadModel
-from stormgrid.loads.runoff import SiteInputs
-from stormgrid.loads.sums import sum_mapped
-from stormgrid.stages.history.loads import ADJUSTMENT
-from stormgrid.stages.history.years import FALSE_CLEARINGS, IS_INFERRED, Years
-from stormgrid.stages.land_use.imperviousness import ESTIMATE
-from stormgrid.stages.steps import CLASSES, Chunk, Step
+from stormgrid.loads.layers import quantity
+from stormgrid.loads.model import LoadModel, site_key
+from stormgrid.stages.history.years import (
+    FALSE_CLEARINGS,
+    IS_INFERRED,
+    Years,
+    by_year,
+    of_year,
+    one_year,
+    stacked,
+)
+from stormgrid.stages.loads.loads import ComputeLoads
+from stormgrid.stages.loads.totals import SUMS, sum_layers
+from stormgrid.stages.steps import CLASSES, Block, Chunk, FusedSteps, Step
 from stormgrid.zonal.sums import ZonalSums
 
 CONVERSIONS = "conversions"
-_INFERRED = quantity("inferred from other years", "1", total=Total("inferred_share", "mean"))
+ON_COMMON_GROUND = "common"  # a year's sums over the ground that every observed year maps
+INFERRED_SHARE = quantity("inferred from other years", "1", total=Total("inferred_share", "mean"))
 
 
-def of_year(year: int) -> str:
-    """The name of a year's sums."""
-    return f"year.{year}"
+@dataclass(frozen=True)
+class YearlyLoads(Step):
+    """Each year's steps begin with its `ComputeLoads`. The later steps' layers are stored."""
 
+    years: Years
+    steps: dict[int, FusedSteps]
+    under_first_rain: FusedSteps  # the latest year's steps, with the baseline year's rain
+    nodata_index: int
 
-def on_common_ground(year: int) -> str:
-    """The name of those over the ground that every observed year maps, if that is not all."""
-    return f"common.{year}"
+    @property
+    def halo(self) -> int:
+        return self.under_first_rain.halo
 
+    @cached_property
+    def variables(self) -> dict[str, Variable]:
+        later = FusedSteps(self.under_first_rain.steps[1:]).variables
+        return {name: by_year(each) for name, each in later.items()}
 
-def totalled_layers(model: LoadModel) -> dict[str, Variable]:
-    return variables_of(model.layer_names, model.period, model.pollutants) | {
-        IS_INFERRED: _INFERRED
-    }
+    @property
+    def axes(self) -> dict[str, np.ndarray]:
+        used = {axis for each in self.variables.values() for axis in each.dimensions}
+        return {name: own for name, own in self.under_first_rain.axes.items() if name in used}
+
+    @cached_property
+    def layers_of_a_year(self) -> dict[str, Variable]:
+        return self.under_first_rain.variables | {IS_INFERRED: INFERRED_SHARE}
+
+    def work(self, block: Block) -> tuple[Arrays, ChunkResult]:
+        years, own = self.years, _ChunkOfYears(self, block)
+        stored: dict[str, dict[int, np.ndarray]] = {name: {} for name in self.variables}
+        result: ChunkResult = {}
+        is_mapped = {}
+        for year in years.totalled:
+            chunk, summary = own.work(year, self.steps[year])
+            result |= of_year(year, summary | sum_layers(chunk, self.nodata_index).to_result(SUMS))
+            is_mapped[year] = np.isfinite(chunk.arrays["runoff"])
+            for name, planes in stored.items():
+                planes[year] = chunk.arrays[name]
+        is_common = np.all([is_mapped[year] for year in years.observed], axis=0)
+        for year in years.observed:
+            if not np.array_equal(is_mapped[year], is_common):
+                chunk, _ = own.work(year, self.steps[year])
+                chunk.arrays["runoff"] = np.where(is_common, chunk.arrays["runoff"], np.nan)
+                sums = sum_layers(chunk, self.nodata_index)
+                result |= of_year(year, sums.to_result(ON_COMMON_GROUND))
+        result |= self._by_pair(own, (None, None), is_common).to_result(CONVERSIONS)
+        if (cleared := block.arrays.get(FALSE_CLEARINGS)) is not None:
+            result |= self._by_pair(own, cleared, is_common).to_result(FALSE_CLEARINGS)
+        return {n: stacked(v, years.asked, self.variables[n]) for n, v in stored.items()}, result
+
+    def _by_pair(self, own: "_ChunkOfYears", classes: Any, is_common: np.ndarray) -> ZonalSums:
+        """Sum by the classes of the baseline and the latest year, under the baseline's rain.
+
+        `classes` has a plane to stand in for each of those two years' own, or None.
+        """
+        first, last = self.years.baseline, self.years.latest
+        before, _ = own.work(first, self.steps[first], classes[0])
+        after, _ = own.work(last, self.under_first_rain, classes[1])
+        layers = {"before": before.arrays["runoff"], "after": after.arrays["runoff"]}
+        is_counted = is_common & np.isfinite(layers["before"] + layers["after"])
+        if "load" in before.arrays:
+            layers |= {"load_before": before.arrays["load"], "load_after": after.arrays["load"]}
+        pairs = before.arrays[CLASSES].astype(np.int64) * self.nodata_index + after.arrays[CLASSES]
+        present, at = np.unique(np.where(is_counted, pairs, -1), return_inverse=True)
+        sums = before.stats.sum(at.reshape(pairs.shape), len(present), layers)
+        sums = replace(sums, of_class=present[sums.of_class])
+        return sums.at(sums.of_class >= 0)
 
 
 @dataclass(frozen=True)
 class _ChunkOfYears:
-    chunk: Chunk
-    years: tuple[int, ...]
+    loads: YearlyLoads
+    block: Block
     _read: dict[int, Values] = field(default_factory=dict)  # years mostly share their inputs
 
-    def plane(self, name: str, year: int) -> np.ndarray | None:
-        stack = self.chunk.arrays.get(name)
-        return None if stack is None else stack[self.years.index(year)]
+    def work(
+        self, year: int, steps: FusedSteps, classes: np.ndarray | None = None
+    ) -> tuple[Chunk, ChunkResult]:
+        """Run the steps on a year's planes, with other classes if they are given."""
+        arrays = one_year(self.block.arrays, self.loads.years.asked.index(year))
+        if classes is not None:
+            arrays[CLASSES] = classes.copy()
+        inferred = arrays.get(IS_INFERRED, np.zeros_like(arrays[CLASSES])) == 1
+        arrays |= self._inputs(cast(ComputeLoads, steps.steps[0]).model)
+        block = replace(self.block, arrays=arrays, variables=steps.variables, made_by={})
+        made, summary = steps.work(block)
+        block = replace(
+            block, arrays={IS_INFERRED: inferred}, variables=self.loads.layers_of_a_year
+        )
+        made.pop(IS_INFERRED, None)
+        return block.chunk_after(made), summary
 
-    def classes(self, year: int) -> np.ndarray:
-        return np.asarray(self.plane(CLASSES, year))
-
-    def layers(self, year: int, model: LoadModel, classes: np.ndarray) -> Arrays:
+    def _inputs(self, model: LoadModel) -> Arrays:
         for source in model.inputs.values():
             if id(source) not in self._read:
-                self._read[id(source)] = source.read(model.grid, self.chunk.window)
-        site = SiteInputs(**{name: self._read[id(each)] for name, each in model.inputs.items()})
-        site = site._replace(runoff_adjustment=self.plane(ADJUSTMENT, year))
-        if model.estimate:
-            site = site._replace(impervious=self.plane(ESTIMATE, year))
-        # A load is its class's runoff times a constant, so it is worked out from the sums.
-        layers = model.water_of_rows(take(model.crosswalk.row_indices, classes), site)
-        is_inferred = self.plane(IS_INFERRED, year)
-        unflagged = np.zeros(layers["runoff"].shape, np.float32)
-        return layers | {IS_INFERRED: unflagged if is_inferred is None else is_inferred == 1}
-
-
-@dataclass(frozen=True)
-class SumYears(Step):
-    years: Years
-    models: dict[int, LoadModel]
-
-    @property
-    def _nodata_index(self) -> int:
-        return len(self.models[self.years.latest].crosswalk.legend)
-
-    def summarise(self, chunk: Chunk) -> ChunkResult:
-        own, mapped = _ChunkOfYears(chunk, self.years.asked), {}
-        result: ChunkResult = {}
-        for year in self.years.totalled:
-            layers = own.layers(year, self.models[year], own.classes(year))
-            result |= self._sum(own, own.classes(year), layers).to_result(of_year(year))
-            mapped[year] = np.isfinite(layers["runoff"])
-        is_common = np.all([mapped[year] for year in self.years.observed], axis=0)
-        for year in self.years.observed:
-            if not np.array_equal(mapped[year], is_common):
-                classes = np.where(is_common, own.classes(year), self._nodata_index)
-                sums = self._sum(own, classes, own.layers(year, self.models[year], classes))
-                result |= sums.to_result(on_common_ground(year))
-        if (cleared := chunk.arrays.get(FALSE_CLEARINGS)) is not None:
-            result |= self._by_pair(own, cleared, is_common).to_result(FALSE_CLEARINGS)
-        ends = np.array([own.classes(self.years.baseline), own.classes(self.years.latest)])
-        return result | self._by_pair(own, ends, is_common).to_result(CONVERSIONS)
-
-    def _sum(self, own: _ChunkOfYears, classes: np.ndarray, layers: Arrays) -> ZonalSums:
-        return sum_mapped(own.chunk.stats, classes, self._nodata_index, layers)
-
-    def _by_pair(self, own: _ChunkOfYears, ends: np.ndarray, is_common: np.ndarray) -> ZonalSums:
-        """By the classes of the baseline and the latest year, both under the baseline's rain."""
-        first, last, n_classes = self.years.baseline, self.years.latest, self._nodata_index
-        before, after = self.models[first], self.models[last]
-        after = replace(after, inputs=after.inputs | {"rainfall_mm": before.inputs["rainfall_mm"]})
-        layers = {
-            "before": own.layers(first, before, ends[0])["runoff"],
-            "after": own.layers(last, after, ends[1])["runoff"],
-        }
-        is_counted = is_common & np.isfinite(layers["before"] + layers["after"])
-        pairs = np.where(is_counted, ends[0].astype(np.int64) * n_classes + ends[1], -1)
-        present, at = np.unique(pairs, return_inverse=True)
-        sums = own.chunk.stats.sum(at.reshape(pairs.shape), len(present), layers)
-        sums = replace(sums, of_class=present[sums.of_class])
-        return sums.at(sums.of_class >= 0)
+                self._read[id(source)] = source.read(model.grid, self.block.padded)
+        read = {site_key(name): self._read[id(source)] for name, source in model.inputs.items()}
+        return {name: values for name, values in read.items() if isinstance(values, np.ndarray)}

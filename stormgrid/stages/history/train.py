@@ -2,63 +2,73 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any, Self
 
 import pystac
 
 from stormgrid.engine.cache_keys import cache_key
-from stormgrid.engine.progress import Progress
 from stormgrid.engine.result_cache import cached, is_cached
 from stormgrid.errors import listing, recording_warnings, warn
 from stormgrid.landuse.classify import map_attributes
 from stormgrid.landuse.model import Model, model_from_dict
 from stormgrid.landuse.training.training_set import wanted_features
+from stormgrid.loads.coefficients import Coefficients
 from stormgrid.series.training import LabelSample
-from stormgrid.stages.base import Cost, Plan, Run, Stage
+from stormgrid.stages.area.domain import Domain
+from stormgrid.stages.base import Cost, Stage
 from stormgrid.stages.history.scenes import YearlyImagery, YearlyScenesStage
 from stormgrid.stages.history.years import Years
+from stormgrid.stages.imagery.imagery import Imagery
 from stormgrid.stages.land_use.classify import warn_of_training_sites
-from stormgrid.stages.land_use.train import TrainConfig, Training, TrainStage
+from stormgrid.stages.land_use.coefficients import ClassesConfig
+from stormgrid.stages.land_use.learning import Training
+from stormgrid.stages.land_use.sources import SourceClasses
+from stormgrid.stages.land_use.train import TrainConfig, TrainStage, check_labels_are_seen
+from stormgrid.stages.plan import Plan, Run
 
 _SAMPLE = "models/sample.json"
 
 
 @dataclass(frozen=True)
 class YearlyModels:
-    """Of the years with a clear view of the labels."""
+    """The model of each year that has a clear view of the labels."""
 
     by_year: dict[int, Model]
 
 
 @dataclass(frozen=True)
 class YearlyTrainStage(Stage):
+    sections = (TrainConfig,)
+    needs = (Domain, Years)
+    uses = (YearlyImagery, Imagery, Coefficients, ClassesConfig)
+    provides = (Training, SourceClasses, YearlyModels)
+    revises = (Years,)
     timing, serves = "train", YearlyScenesStage.serves
 
     config: TrainConfig
-    training: Training  # with the imagery of the labels' year
+    of_one_year: TrainStage
 
     @classmethod
     def plan(cls, plan: Plan) -> Self | None:
-        if (imagery := plan.get(YearlyImagery)) is None:
+        imagery = plan.get(YearlyImagery)
+        if imagery is None or (stage := TrainStage.plan(plan)) is None:
             return None
-        training = Training.of(plan, imagery.by_year[imagery.label_year])
         for own in imagery.by_year.values():  # a year may lack a band that `inputs` names
-            wanted_features(replace(training, imagery=own).available, training.config.options)
-        plan.provide(training.source_classes())
-        return cls(training.config, training)
+            wanted_features(stage.training.available(own.contents), stage.training.options)
+        return cls(stage.config, stage)
 
     @property
     def items(self) -> list[pystac.Item]:
-        return self.training.tiles
+        return self.of_one_year.items
 
     def cost(self, plan: Plan) -> Cost:
-        one, n_years = TrainStage(self.config, self.training).cost(plan), len(plan[Years].totalled)
+        one, n_years = self.of_one_year.cost(plan), len(plan[Years].totalled)
         return one._replace(tasks=n_years * one.tasks, bytes_to_read=n_years * one.bytes_to_read)
 
     def check_pixels(self, plan: Plan) -> None:
-        if not is_cached(plan.folder, _SAMPLE, cache_key(self.training)):
-            self.training.check_pixels()
+        if not is_cached(plan.folder, _SAMPLE, cache_key(plan[Training], plan[Imagery])):
+            check_labels_are_seen(plan[Training], plan[Imagery])
 
     def run(self, run: Run) -> None:
         plan, imagery = run.plan, run.plan[YearlyImagery]
@@ -75,7 +85,7 @@ class YearlyTrainStage(Stage):
         of_labels = models.get(imagery.label_year) or models[years.latest]
         warn_of_training_sites(of_labels)
         # The chain errs in the same places every year, so the years share one error.
-        plan.provide(
+        plan.revise(
             replace(years, attributes=dict.fromkeys(years.asked, map_attributes(of_labels)))
         )
         plan.provide(YearlyModels(models))
@@ -91,32 +101,32 @@ class YearlyTrainStage(Stage):
         ]
 
     def _train_each_year(self, run: Run) -> Iterator[dict[str, Any] | None]:
-        imagery, options = run.plan[YearlyImagery], self.config.options
-        workers = replace(run.session.workers, progress=Progress(visible=False))
-        trainings = {y: replace(self.training, imagery=own) for y, own in imagery.by_year.items()}
-        of_labels = trainings[imagery.label_year]
-        labelled, shared_key = of_labels.labelled, cache_key(of_labels)
+        imagery, training = run.plan[YearlyImagery], run.plan[Training]
+        labelled, options = training.labelled, training.options
+        of_labels = imagery.pixels(imagery.label_year, run)
+        shared_key = cache_key(training, of_labels.imagery)
 
         def draw() -> list[Any]:
-            chunks = of_labels.chunk_mapper(workers, imagery.cubes[imagery.label_year])
-            drawn = LabelSample.draw(labelled, of_labels.available, options.samples, chunks)
-            return drawn.to_lists()
+            available, chunks = (
+                training.available(of_labels.contents),
+                of_labels.chunk_mapper(labelled),
+            )
+            return LabelSample.draw(labelled, available, options.samples, chunks).to_lists()
 
         @cache
         def sample() -> LabelSample:
-            lists = cached(run.folder, _SAMPLE, shared_key, draw)
-            return LabelSample.from_lists(labelled, lists)
+            return LabelSample.from_lists(labelled, cached(run.folder, _SAMPLE, shared_key, draw))
 
-        for year, training in trainings.items():
+        def learn(year: int) -> dict[str, Any] | None:
+            pixels, labels = imagery.pixels(year, run), sample()
+            available, chunks = training.available(pixels.contents), pixels.chunk_mapper(labelled)
+            with recording_warnings(quietly=True) as doubts:
+                learned = labels.learn(available, options, chunks)
+            # Other years would repeat them, each with slightly other counts.
+            for doubt in doubts if year == imagery.label_year else ():
+                warn(doubt)
+            return learned and {"model": learned[0].to_dict(), "unchanged_share": learned[1]}
 
-            def learn(year: int = year, training: Training = training) -> dict[str, Any] | None:
-                chunks, labels = training.chunk_mapper(workers, imagery.cubes[year]), sample()
-                with recording_warnings(quietly=True) as doubts:
-                    learned = labels.learn(training.available, options, chunks)
-                # Other years would repeat them, each with slightly other counts.
-                for doubt in doubts if year == imagery.label_year else ():
-                    warn(doubt)
-                return learned and {"model": learned[0].to_dict(), "unchanged_share": learned[1]}
-
-            key = cache_key(shared_key, training.imagery)
-            yield cached(run.folder, f"models/{year}.json", key, learn)
+        for year, own in imagery.by_year.items():
+            key = cache_key(shared_key, own)
+            yield cached(run.folder, f"models/{year}.json", key, partial(learn, year))

@@ -5,25 +5,30 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from stormgrid.engine.console import text_table
 from stormgrid.errors import warn
 from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.loads.intervals import uncertainties
 from stormgrid.loads.model import LoadModel
+from stormgrid.loads.ranking import in_reading_order
 from stormgrid.loads.sums import M2_PER_HA, LoadSums
 from stormgrid.loads.totals import area_columns
 from stormgrid.loads.units import load_column
+from stormgrid.report.intervals import load_heading
+from stormgrid.report.numbers import figure, rough, rounded, signed, span
 from stormgrid.series.change import ChangeOverYears
 from stormgrid.series.trends import Series, trend_columns
 from stormgrid.stages.area.domain import Domain
 from stormgrid.stages.area.mosaic import Mosaic
-from stormgrid.stages.base import Cost, Plan, Run, Stage
+from stormgrid.stages.base import Cost, Lines, Stage
 from stormgrid.stages.history.config import HistoryConfig
 from stormgrid.stages.history.loads import YearlyLoadsStage
-from stormgrid.stages.history.sums import CONVERSIONS, of_year, on_common_ground
+from stormgrid.stages.history.sums import CONVERSIONS, ON_COMMON_GROUND
 from stormgrid.stages.history.totals import most_entries, properties_of
 from stormgrid.stages.history.years import FALSE_CLEARINGS, Years
 from stormgrid.stages.loads.loads import table_labels
-from stormgrid.stages.loads.totals import with_loads
+from stormgrid.stages.loads.totals import SUMS, with_loads
+from stormgrid.stages.plan import Plan, Run
 from stormgrid.zonal.sums import ALL_ZONES, ZonalSums
 
 TRENDS, CONVERSIONS_TABLE = "trends.csv", "conversions.csv"
@@ -33,6 +38,9 @@ _BYTES_PER_PAIR = 400  # a row of conversions.csv without its loads: sums, table
 
 @dataclass(frozen=True)
 class TrendsStage(Stage):
+    needs = (Domain, Years, Crosswalk, LoadModel, YearlyLoadsStage, Mosaic)
+    uses = (HistoryConfig,)
+    provides = (ChangeOverYears,)
     may_write = (TRENDS, CONVERSIONS_TABLE)
 
     def cost(self, plan: Plan) -> Cost:
@@ -72,12 +80,37 @@ class TrendsStage(Stage):
         }
         plan.provide(ChangeOverYears(by_zone, conversions[conversions.index == ALL_ZONES], of_all))
 
+    def summary(self, run: Run) -> Lines:
+        record, change = run.record, run.record["change"]
+        rows = [
+            (
+                load_heading(name),
+                signed(change[f"{load_column(name)}_change"], rounded),
+                signed(change[f"{name}_change_percent"], rough),
+                span(
+                    change[f"{name}_change_percent_low"],
+                    change[f"{name}_change_percent_high"],
+                    rough,
+                ),
+            )
+            for name in in_reading_order(record["pollutants"])
+        ]
+        yield (
+            f"\nFrom {record['baseline_year']} to {record['latest_year']}, on the "
+            f"{figure(change['compared_ha'])} ha that every year maps:"
+        )
+        yield text_table(("", "change", "%", "90 % interval, %"), rows, n_left=1)
+
 
 def _on_common_ground(year: int, model: LoadModel, plan: Plan) -> LoadSums:
     mosaic = plan[Mosaic]
-    pairs = zip(mosaic.sums(on_common_ground(year)), mosaic.sums(of_year(year)), strict=True)
-    merged = ZonalSums.merged(common or whole for common, whole in pairs)
-    merged = with_loads(merged.or_empty({"runoff": (), "retained": ()}), model)
+    own = mosaic.of_year(year)
+    parts = (
+        common or whole
+        for common, whole in zip(own.sums(ON_COMMON_GROUND), own.sums(SUMS), strict=True)
+    )
+    merged = ZonalSums.merged(with_loads(sums, model) for sums in parts if sums)
+    merged = merged.or_empty({"runoff": (), "retained": (), "load": (len(model.pollutants),)})
     n_zones = len(plan[Domain].zones.names)
     return LoadSums.of(merged, n_zones, len(model.crosswalk.legend), mosaic.unmapped)
 
@@ -113,7 +146,7 @@ def _trends(
 
 
 def _by_pair(name: str, plan: Plan) -> pd.DataFrame:
-    """Its index is the zone. A class that stayed has a row only if its imperviousness changed."""
+    """The change by zone and pair of classes. One that stayed is there if its runoff changed."""
     model, crosswalk = plan[LoadModel], plan[Crosswalk]
     sums = ZonalSums.merged(plan[Mosaic].sums(name)).or_empty({"before": (), "after": ()})
     old, new = np.divmod(sums.of_class, len(crosswalk.legend))
@@ -123,7 +156,10 @@ def _by_pair(name: str, plan: Plan) -> pd.DataFrame:
         columns[key] = np.array(crosswalk.legend.labels, object)[classes]
         columns[f"{key}_name"] = np.array(crosswalk.row_names, object)[classes]
     columns |= {"area_ha": sums.area_m2 / M2_PER_HA, "runoff_m3_change": (after - before) / 1000}
-    for pollutant, per_mm in zip(model.pollutants, model.load_per_mm, strict=True):
-        added = after * per_mm[new] - before * per_mm[old]
-        columns[f"{load_column(pollutant)}_change"] = added / M2_PER_HA
+    if "load_after" in sums.layers:
+        added = sums.layers["load_after"] - sums.layers["load_before"]
+    else:
+        added = after * model.load_per_mm[:, new] - before * model.load_per_mm[:, old]
+    for pollutant, own in zip(model.pollutants, added, strict=True):
+        columns[f"{load_column(pollutant)}_change"] = own / M2_PER_HA
     return pd.DataFrame(columns, index=sums.zone)[(old != new) | (before != after)]

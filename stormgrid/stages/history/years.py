@@ -4,10 +4,18 @@ Its stage provides `Years`, a `Domain` and `SourceClasses`. Its steps give the c
 `IS_INFERRED` and an estimate of imperviousness. Each is (year, y, x), with a plane for every year.
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
+from stormgrid.engine.checkpoints import ChunkResult
 from stormgrid.errors import InputError, listing
+from stormgrid.grid.windows import Arrays
+from stormgrid.io.zarr.schema import Variable
+from stormgrid.stages.area.mosaic import year_prefix
+from stormgrid.stages.steps import CLASSES
 
 IS_INFERRED = "is_inferred"
 FALSE_CLEARINGS = "false_clearings"  # see `Chain`; it has just the baseline and the latest year
@@ -41,7 +49,7 @@ class Years:
 
     @property
     def observed(self) -> tuple[int, ...]:
-        """Only these count toward a trend."""
+        """The years with a clear view, which alone count toward a trend."""
         return tuple(year for year in self.totalled if year not in self.unseen)
 
     @property
@@ -51,3 +59,30 @@ class Years:
     @property
     def latest(self) -> int:
         return self.observed[-1]
+
+
+def one_year(arrays: Arrays, at: int) -> Arrays:
+    """One year's plane of each array, for a step that works on one map. The classes are a copy."""
+    planes = {name: stack[at] for name, stack in arrays.items() if name != FALSE_CLEARINGS}
+    return planes | {CLASSES: planes[CLASSES].copy()}
+
+
+def by_year(variable: Variable) -> Variable:
+    """Describe a layer of one map as a history stores it, with a first axis of years."""
+    return replace(variable, across=("year", *variable.dimensions[:-2]))
+
+
+def of_year(year: int, result: ChunkResult) -> ChunkResult:
+    """Name one year's results so that `Mosaic.of_year` finds them."""
+    return {year_prefix(year) + name: own for name, own in result.items()}
+
+
+def stacked(
+    planes: Mapping[int, np.ndarray], years: Sequence[int], variable: Variable
+) -> np.ndarray:
+    """Stack a layer's planes by year. A year that has none is nodata."""
+    shape, encoding = next(iter(planes.values())).shape, variable.encoding
+    stack = np.full((len(years), *shape), encoding.fill, encoding.dtype)
+    for year, plane in planes.items():
+        stack[years.index(year)] = plane
+    return stack

@@ -1,7 +1,7 @@
 """The cube: a cloud-free composite of the scenes, stored chunk by chunk."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -13,12 +13,13 @@ from stormgrid.catalog.scene_table import SceneTable
 from stormgrid.cube.composite import STACK_BYTES, Composite
 from stormgrid.cube.prefetch import FILES_AHEAD
 from stormgrid.engine.cache_keys import absent_files, cache_keys
-from stormgrid.engine.checkpoints import Arrays, CheckpointedTask, ChunkResult, Job
+from stormgrid.engine.checkpoints import CheckpointedTask, ChunkResult, Job
 from stormgrid.engine.result_cache import recall, remember
 from stormgrid.errors import UnreadableError
 from stormgrid.grid.encoding import Encoding
 from stormgrid.grid.tile_mask import TileMask
 from stormgrid.grid.windows import (
+    Arrays,
     Window,
     out_to_limits,
 )
@@ -28,10 +29,11 @@ from stormgrid.io.remote.outages import absent
 from stormgrid.io.zarr.halo_cache import HaloCache
 from stormgrid.io.zarr.metadata import store_for
 from stormgrid.stages.area.domain import Domain
-from stormgrid.stages.base import Cost, Plan, Run, Stage
+from stormgrid.stages.base import Cost, Lines, Stage
 from stormgrid.stages.imagery.imagery import CubeConfig, Imagery, StoredCube
 from stormgrid.stages.imagery.replaced_files import noting_replaced_files
 from stormgrid.stages.imagery.scenes import ScenesStage, describe_scenes
+from stormgrid.stages.plan import Plan, Run
 from stormgrid.stages.steps import Block, Step, band_key
 
 CUBE = "cube.zarr"
@@ -77,7 +79,7 @@ def _count_decoded(record: dict[str, Any], results: list[ChunkResult]) -> None:
 
 @dataclass(frozen=True)
 class ReturningErrors:
-    """So that one pass finds all the scenes to skip."""
+    """A task that returns the error of an unreadable file, so that one pass finds them all."""
 
     task: CheckpointedTask
 
@@ -100,6 +102,11 @@ class ReadBands(Step):
 
 @dataclass(frozen=True)
 class CubeStage(Stage):
+    sections = (CubeConfig,)
+    needs = (Domain,)
+    uses = (ScenesStage,)
+    provides = (Imagery, StoredCube)
+    revises = (Imagery,)
     timing, may_write = "cube", (CUBE,)
     serves = ScenesStage.serves
 
@@ -146,9 +153,15 @@ class CubeStage(Stage):
 
     def steps(self, plan: Plan) -> list[Step]:
         """Only the bands that a later stage asked for are read."""
-        wanted = {band for stage in plan.stages for band in stage.bands(plan)}
+        wanted = {band for stage, view in plan.views() for band in stage.bands(view)}
         names = tuple(band for band in plan[Imagery].composite.encodings if band in wanted)
         return [ReadBands(plan[StoredCube].cache, names)]
+
+    def key_under(self, plan: Plan, window: Window) -> str:
+        return plan[Imagery].key_under(window)
+
+    def preview(self, record: Mapping[str, Any]) -> Lines:
+        yield f"Bands: {', '.join(record['bands'])}"
 
     def check_pixels(self, plan: Plan) -> None:
         """Files that their server lacks, or that an earlier run could not decode, are not tried."""
@@ -168,9 +181,9 @@ class CubeStage(Stage):
         return 2 * len(composite.steps) * len(composite.encodings) + 1 + 8
 
     def run(self, run: Run) -> None:
-        """It provides the imagery again, without any scenes that were skipped."""
+        """Build the cube, and revise the imagery to lack any scenes that were skipped."""
         imagery, stored = self.build(run, "Building the cube")
-        run.plan.provide(imagery)
+        run.plan.revise(imagery)
         run.plan.provide(stored)
         run.record["scenes"] = describe_scenes(imagery.composite)
 
@@ -190,7 +203,7 @@ class CubeStage(Stage):
 
 
 def _keys_of(composite: Composite, names: Collection[str]) -> dict[str, str]:
-    """For those of these files that the scenes have: a key that changes when the file is mended."""
+    """A key for each of these files that the scenes have, which changes when it is mended."""
     rasters = (raster for scene in composite.scenes for raster in scene.rasters) if names else ()
     named = {raster.name: raster for raster in rasters if raster.name in names}
     return dict(zip(named, cache_keys(named.values()), strict=True))
@@ -199,7 +212,7 @@ def _keys_of(composite: Composite, names: Collection[str]) -> dict[str, str]:
 def _write_cube(
     run: Run, imagery: Imagery, name: str, doing: str
 ) -> tuple[Imagery, StoredCube] | None:
-    """None if a scene had to be skipped, so that it must be tried again without."""
+    """Write the cube. Return None if a scene had to be skipped, so that it is tried again."""
     domain, composite, skips = run.plan[Domain], imagery.composite, imagery.skips
     schema, margin = composite.schema(), _MARGIN_STEP * math.ceil(domain.margin / _MARGIN_STEP)
     store = store_for(run.folder / name, schema, domain.chunk, is_imagery=True)

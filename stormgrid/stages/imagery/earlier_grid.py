@@ -15,11 +15,11 @@ from stormgrid.grid.target import Region
 from stormgrid.grid.windows import box_of, whole
 from stormgrid.io.storage.urls import redact
 from stormgrid.stages.area.domain import AreaStage
-from stormgrid.stages.base import Plan
+from stormgrid.stages.plan import Plan
 
 
 def earlier_grid(plan: Plan, catalog: str, scenes: Sequence[Scene]) -> GeoBox | None:
-    """None if the last run was of another place or other imagery, or asked for another grid."""
+    """Return that grid, unless the last run had another place, imagery, CRS or resolution."""
     plan.folder.check([])  # a folder that cannot be used is named as such before it is read
     record, area = last_record(plan.folder), plan[AreaStage]
     if not record.get("scenes"):

@@ -32,6 +32,8 @@ from stormgrid.stages.imagery.unreadable import UnreadableScenePolicy
 
 
 class CompositeConfig(Section):
+    in_table = "scenes"
+
     composite: Annotated[str, one_of(METHODS, "composite")] = METHODS[0]
     """How the clear views of a pixel are combined: "median", or "clearest" for the least cloudy
     scene."""
@@ -69,7 +71,7 @@ class Imagery:
         return self.key_under(None)
 
     def key_under(self, window: Window | None) -> str:
-        """It covers just the scenes that can change the window."""
+        """A cache key of just the scenes that can change the window."""
         if window is None or self.config.match_histograms:  # where any scene can change any other
             return self._key_of_all
         steps = range(self.composite.n_steps)
@@ -105,7 +107,7 @@ class Imagery:
         )
 
     def ready_to_read(self, workers: Workers | None = None) -> Composite:
-        """With histograms matched, if that is wanted. A worker does that, if there are any."""
+        """The composite, with its histograms matched if that is wanted, by a worker if any."""
 
         def on_a_worker(composite: Composite) -> Composite:
             assert workers
@@ -136,11 +138,11 @@ class StoredCube:
     tiles: TileMask  # those that it holds
 
     def covers(self, grid: GeoBox, tiles: TileMask) -> bool:
-        """Whether it is on this grid, and holds all of these tiles."""
+        """Whether the cube is on this grid, and holds all of these tiles."""
         return grid == self.cache.grid and not (tiles.tiles & ~self.tiles.tiles).any()
 
     def holding(self, grid: GeoBox, window: Window) -> Window | None:
-        """Where it holds all of a window of a grid that has the same pixels, if it does."""
+        """Its own window for that of a grid with the same pixels, if it holds all of it."""
         own = relative_to(window, place_in(grid, self.cache.grid))
         return (
             own

@@ -1,5 +1,6 @@
 """[scenes]: find the imagery, which fixes the grid."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Self
 
@@ -16,20 +17,25 @@ from stormgrid.catalog.slimming import slimmed
 from stormgrid.config.section import Section
 from stormgrid.config.types import Catalog, Dates, Names, Number
 from stormgrid.cube.composite import Composite
+from stormgrid.engine.console import text_table
 from stormgrid.errors import UnreadableError
 from stormgrid.io.zarr.schema import joined_notes
-from stormgrid.stages.area.domain import AreaStage
-from stormgrid.stages.base import Cost, Plan, Stage
+from stormgrid.report.numbers import figure
+from stormgrid.stages.area.domain import AreaStage, Domain
+from stormgrid.stages.base import Cost, Lines, Stage
 from stormgrid.stages.imagery.earlier_grid import earlier_grid
 from stormgrid.stages.imagery.replaced_files import asking_about_replaced_files
 from stormgrid.stages.imagery.unreadable import UnreadableScenePolicy
-from stormgrid.stages.land_use.sources import FinishedMapConfig, ImperviousnessSwitch
+from stormgrid.stages.plan import Plan
 
 _SCENES_TRIED = 4
 _CLIENT_BYTES_PER_ASSET = 6_000  # its part of an item, of a scene and of their keys
 
 
 class SearchConfig(Section):
+    in_table = "scenes"
+    about_table = "The imagery. It is not needed with a finished `map`."
+
     catalog: Catalog
     """A public catalog's name such as "planetary-computer", a URL, a profile, a STAC file in
     JSON or Parquet, or a folder of downloads."""
@@ -52,7 +58,20 @@ class SearchConfig(Section):
 
 
 @dataclass(frozen=True)
+class UseScenes:
+    """A wish for scenes, or against them. They are found unless every such wish is against."""
+
+    is_wanted: bool
+
+
+@dataclass(frozen=True)
 class ScenesStage(Stage):
+    """Finds the scenes of [scenes] `dates`, whose pixels fix the domain."""
+
+    sections = (SearchConfig,)
+    needs = (AreaStage,)
+    uses = (UseScenes,)
+    provides = (Domain,)
     serves = "land use that is classified from scenes, and not a finished `map`"
 
     config: SearchConfig
@@ -64,15 +83,8 @@ class ScenesStage(Stage):
 
     @classmethod
     def plan(cls, plan: Plan) -> Self | None:
-        has_map = plan.section(FinishedMapConfig).map is not None
-        needs_bands = plan.section(ImperviousnessSwitch).imperviousness
-        if has_map and not (needs_bands and plan.has_section(SearchConfig)):
+        if (wishes := plan.wishes(UseScenes)) and not any(wish.is_wanted for wish in wishes):
             return None
-        return cls.search(plan)
-
-    @classmethod
-    def search(cls, plan: Plan) -> Self:
-        """Those of [scenes] `dates`, which fix the domain."""
         found = cls.find(plan, parse_periods(plan.section(SearchConfig).dates))
         earlier = earlier_grid(plan, found.config.catalog, found.scenes)
         grids = [scene.grid for scene in found.scenes]
@@ -116,6 +128,10 @@ class ScenesStage(Stage):
 
     def describe(self, plan: Plan) -> dict[str, Any]:
         return {"skipped": self.skips.records, "left_out": self.choice.left_out}
+
+    def preview(self, record: Mapping[str, Any]) -> Lines:
+        rows = [(s["id"], s["datetime"][:10], figure(s["cloud_cover"])) for s in record["scenes"]]
+        yield text_table(("scene", "date", "cloud, %"), rows, n_left=2)
 
 
 def _open_best(

@@ -27,6 +27,9 @@ from stormgrid.landuse.training.sampling import DEFAULT_SAMPLES
 
 
 class ImperviousConfig(Section):
+    in_table = "impervious"
+    about_table = "The orthophoto that `stormgrid impervious` maps roofs and paving in."
+
     image: Catalog
     """An image in RGB, or RGB and near infrared: a file, a folder of tiles or a STAC catalog."""
     labels: LayerFile

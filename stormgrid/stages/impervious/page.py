@@ -1,18 +1,14 @@
 """The page that `impervious` writes."""
 
-from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from stormgrid.loads.totals import LOW_COVERAGE
-from stormgrid.report.maps import MapView
 from stormgrid.report.numbers import percent, rounded
+from stormgrid.report.page import Page
 from stormgrid.report.pictures import paletted, photograph
-from stormgrid.report.render import render
-from stormgrid.report.thumbnails import Thumbnails
-from stormgrid.report.units import DisplayUnits
 from stormgrid.report.watershed_table import (
     WatershedTable,
     coverage_column,
@@ -20,24 +16,28 @@ from stormgrid.report.watershed_table import (
     number_column,
     text_column,
 )
+from stormgrid.stages.area.domain import Domain
+from stormgrid.stages.area.mosaic import Mosaic
+from stormgrid.stages.base import MainTable
+from stormgrid.stages.outputs.report import ReportStage
+from stormgrid.stages.plan import Run
 from stormgrid.zonal.zones import Zones
 
 _LEGEND = [("#e6eed8", "pervious: rain soaks in"), ("#882255", "impervious: roofs and paving")]
 
 
-def impervious_page(
-    record: Mapping[str, Any],
-    totals: pd.DataFrame,
-    zones: Zones,
-    thumbnails: Thumbnails,
-    chunks: Sequence[Mapping[str, np.ndarray]],
-    credits: Sequence[str],
-    title: str,
-    units: DisplayUnits,
-) -> bytes:
-    view = MapView(thumbnails.grid, thumbnails.step, (), units=units)
+@dataclass(frozen=True)
+class ImperviousReportStage(ReportStage):
+    needs = (Domain, Mosaic, MainTable)
+    template, default_title = "impervious/impervious.html", "Impervious surface"
+
+    def opening(self, run: Run, page: Page) -> dict[str, Any]:
+        return _opening(page, run.plan[MainTable].table, run.plan[Domain].zones)
+
+
+def _opening(page: Page, totals: pd.DataFrame, zones: Zones) -> dict[str, Any]:
+    record, view, units, pictures = page.record, page.view, page.units, page.pictures
     factor, unit = units.area
-    pictures = thumbnails.assemble(chunks)
     view.add(
         "Surface", "Surface", _LEGEND, paletted(pictures["impervious"], [c for c, _ in _LEGEND])
     )
@@ -69,15 +69,9 @@ def impervious_page(
         number_column(f"Impervious, {unit}", shown["impervious_ha"] * factor),
     ]
     table = WatershedTable(columns, {"": []}, [], "", len(totals) - len(shown))
-    return render(
-        "impervious.html",
-        title=title,
-        record=record,
-        view=view,
-        table=table,
-        credits=credits,
-        mapped_area=area(record["mapped_ha"]),
-        impervious_area=area(record.get("impervious_ha")),
-        most=most,
-        are_cells=zones.are_cells,
-    )
+    return {
+        "table": table,
+        "mapped_area": area(record["mapped_ha"]),
+        "impervious_area": area(record.get("impervious_ha")),
+        "most": most,
+    }

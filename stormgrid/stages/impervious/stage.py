@@ -1,6 +1,5 @@
 """[impervious]: from an orthophoto and labels to impervious.zarr, and its totals."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -8,53 +7,86 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pystac
+from rich.text import Text
 
 from stormgrid.catalog.criteria import Criteria, parse_periods
-from stormgrid.catalog.items import credits_of
 from stormgrid.catalog.scenes import NOTE_PROPERTY
 from stormgrid.engine.cache_keys import cache_key
-from stormgrid.engine.checkpoints import ChunkResult, Job
+from stormgrid.engine.checkpoints import ChunkResult
 from stormgrid.engine.result_cache import cached
 from stormgrid.errors import warn
 from stormgrid.grid.coordinates import crs_of, pixel_size_m
-from stormgrid.impervious.mapping import LAYERS, STORE
+from stormgrid.grid.windows import Arrays
+from stormgrid.impervious.mapping import LAYERS, STORE, SurfaceMapper
 from stormgrid.impervious.opening import open_photo
 from stormgrid.impervious.planes import TILE
 from stormgrid.impervious.roads import open_roads
-from stormgrid.io.zarr.metadata import store_for
-from stormgrid.io.zarr.schema import DatasetSchema, joined_notes, noted
+from stormgrid.io.zarr.schema import Variable, joined_notes, noted
 from stormgrid.landuse.features.ancillary import Ancillary
-from stormgrid.landuse.model import Model, model_from_dict
+from stormgrid.landuse.model import model_from_dict
 from stormgrid.loads.sums import M2_PER_HA
 from stormgrid.loads.totals import area_columns
-from stormgrid.report.thumbnails import Thumbnails
-from stormgrid.report.units import SYSTEMS
-from stormgrid.stages.area.domain import AreaStage, Domain
-from stormgrid.stages.area.mosaic import staging_for
-from stormgrid.stages.base import Cost, MainTable, Plan, Run, Stage
+from stormgrid.report.numbers import figure, percent
+from stormgrid.report.thumbnails import Thumbnails, in_shades
+from stormgrid.stages.area.domain import OUTLINES, AreaStage, Domain
+from stormgrid.stages.area.mosaic import MaskTiles, Mosaic, bytes_under, fill_mosaic, mosaic_cost
+from stormgrid.stages.area.outline import OutlineStage
+from stormgrid.stages.base import Cost, Lines, MainTable, Stage
 from stormgrid.stages.impervious.config import ImperviousConfig
-from stormgrid.stages.impervious.page import impervious_page
-from stormgrid.stages.impervious.task import (
-    AREAS,
-    IMPERVIOUS,
-    NODATA,
-    PERVIOUS,
-    ImperviousTask,
-    PhotoChunk,
-)
+from stormgrid.stages.impervious.page import ImperviousReportStage
 from stormgrid.stages.impervious.training import PhotoTraining, mapper_of
-from stormgrid.stages.loads.totals import OUTLINES
-from stormgrid.stages.outputs.report import ReportConfig
+from stormgrid.stages.land_use.model import accuracy_lines
+from stormgrid.stages.plan import Plan, Run
+from stormgrid.stages.schema import PipelineFile
+from stormgrid.stages.steps import Block, Chunk, Step
 from stormgrid.zonal.sums import ZonalSums
 from stormgrid.zonal.zones import Zones
 
 TOTALS = "impervious.csv"
 
 _COARSEST_M = 5
+_AREAS = "areas"
+_PERVIOUS, _IMPERVIOUS, _NODATA = range(3)  # the classes that those are summed by
+_TRAINING_PASSES = 3  # over the labels: to sample, to learn the context, and to test
+_BYTES_PER_PIXEL = 40  # of a chunk: its probabilities, colours and layers
+_TILE_BYTES = 400_000_000  # to segment and classify one tile
+
+
+@dataclass(frozen=True)
+class MapSurfaces(Step):
+    """Segments and classifies the photo. It reads its own margin, tile by tile."""
+
+    mapper: SurfaceMapper
+
+    @property
+    def variables(self) -> dict[str, Variable]:
+        return LAYERS
+
+    def __call__(self, block: Block) -> Arrays:
+        return self.mapper(block.window)
+
+
+@dataclass(frozen=True)
+class SumSurfaces(Step):
+    """Returns each zone's areas, and the thumbnails of the page's map."""
+
+    def summarise(self, chunk: Chunk) -> ChunkResult:
+        layers, thumbnails = chunk.arrays, Thumbnails(chunk.stats.grid)
+        areas = chunk.stats.sum(layers["impervious"].clip(max=_NODATA), _NODATA + 1)
+        at = thumbnails.picks(chunk.window)
+        shown = {
+            "impervious": layers["impervious"][at],
+            "confidence": in_shades(layers["confidence"][at]),
+            "rgb": layers["rgb"][at],
+        }
+        return areas.to_result(_AREAS) | thumbnails.pieces(chunk.window, shown)
 
 
 @dataclass(frozen=True)
 class ImperviousStage(Stage):
+    sections = (ImperviousConfig,)
+    needs = (AreaStage,)
+    provides = (Domain, Mosaic, MainTable)
     timing, may_write = "map", (STORE, TOTALS, OUTLINES)
 
     config: ImperviousConfig
@@ -62,6 +94,10 @@ class ImperviousStage(Stage):
     roads: Ancillary | None
     tiles: list[pystac.Item] = field(compare=False)  # they count as the photo's rasters
     has_watersheds: bool = False
+
+    @classmethod
+    def check_keys(cls, pipeline: PipelineFile) -> None:
+        pipeline.require(ImperviousConfig)
 
     @classmethod
     def plan(cls, plan: Plan) -> Self:
@@ -110,8 +146,24 @@ class ImperviousStage(Stage):
         return {"threshold": self.training.planes.segmenter.threshold}
 
     def cost(self, plan: Plan) -> Cost:
-        windows = plan[Domain].mapped_windows, self.training.labelled.windows
-        return Cost(tasks_at_once=max(map(len, windows)))
+        domain, labelled = plan[Domain], self.training.labelled
+        photo_bytes = bytes_under(self.training.planes.photo.rasters, domain.grid)
+        n_training = _TRAINING_PASSES * len(labelled.windows)
+        share_read_again = _TRAINING_PASSES * min(1, len(labelled.windows) / len(domain.windows))
+        return mosaic_cost(plan) + Cost(
+            tasks=n_training,
+            tasks_at_once=len(labelled.windows),
+            bytes_to_read=round(photo_bytes * (1 + share_read_again)),
+            held_bytes=_BYTES_PER_PIXEL * domain.pixels_per_task,
+            scratch_bytes=_TILE_BYTES,
+        )
+
+    def store_requests(self, plan: Plan) -> int:
+        return len(LAYERS)
+
+    @property
+    def items(self) -> list[pystac.Item]:
+        return self.tiles
 
     def run(self, run: Run) -> None:
         def learn() -> dict[str, Any]:
@@ -121,8 +173,11 @@ class ImperviousStage(Stage):
         with run.plan.progress.timing("train"):
             learned = cached(run.folder, "impervious.json", key, learn)
         model, domain = model_from_dict(learned["model"]), run.plan[Domain]
-        chunks = self._map(run, model)
-        table = _totals(domain.zones, chunks)
+        planes = replace(self.training.planes, grid=domain.grid)
+        mapper = mapper_of(model, planes, self.config.classes, self.roads)
+        steps = MapSurfaces(mapper), MaskTiles(domain.tiles), SumSurfaces()
+        mosaic = run.plan.provide(fill_mosaic(run, STORE, "Mapping surfaces", steps))
+        table = _totals(domain.zones, mosaic)
         accuracy = learned["accuracy"]
         run.record.update({n: accuracy and accuracy[n] for n in ("overall_accuracy", "kappa")})
         run.record["accuracy"] = accuracy
@@ -134,35 +189,18 @@ class ImperviousStage(Stage):
         run.folder.write_csv(TOTALS, totals.assign(**noted(self.note)))
         if self.has_watersheds:
             _write_outlines(run, domain)
-        report = run.plan.section(ReportConfig)
-        page = impervious_page(
-            run.record,
-            totals,
-            domain.zones,
-            Thumbnails(domain.grid),
-            chunks,
-            credits_of(self.tiles),
-            report.title_or("Impervious surface"),
-            SYSTEMS[report.units],
-        )
-        run.folder.write(run.record["report"], page)
 
-    def _map(self, run: Run, model: Model) -> list[ChunkResult]:
-        domain = run.plan[Domain]
-        planes = replace(self.training.planes, grid=domain.grid)
-        mapper = mapper_of(model, planes, self.config.classes, self.roads)
-        task, staging = ImperviousTask(mapper, domain.tiles), staging_for(run.plan)
-        jobs = [
-            Job(window, PhotoChunk(staging.under(window), domain.tiles.under(window)))
-            for window in domain.mapped_windows
-        ]
-        schema = DatasetSchema(domain.grid, LAYERS, {}, noted(self.note))
-        store = store_for(run.folder / STORE, schema, domain.chunk)
-        return run.session.fill("Mapping surfaces", store, schema, task, jobs, staging.serving)
+    def summary(self, run: Run) -> Lines:
+        record = run.record
+        share, area = percent(record.get("impervious"), 1), figure(record["mapped_ha"])
+        yield f"\n{share} of {area} mapped ha is impervious."
+        yield from accuracy_lines(record)
+        hint = f'For loads, write under [loads]: impervious = "{run.folder.path}/{STORE}"'
+        yield Text(hint, overflow="ignore", no_wrap=True)
 
 
 def _write_outlines(run: Run, domain: Domain) -> None:
-    """The store holds whole tiles, so `assess` needs these to count only what lies inside."""
+    """Write the outlines, which `assess` needs since the store holds whole tiles."""
     shapes = gpd.GeoSeries(domain.zones.in_pixels(), crs=crs_of(domain.grid).proj)
     placed = shapes.affine_transform(domain.grid.affine.to_shapely())
     outlines = gpd.GeoDataFrame({"watershed": list(domain.zones.names)}, geometry=placed)
@@ -170,14 +208,14 @@ def _write_outlines(run: Run, domain: Domain) -> None:
         outlines.to_file(path, layer="watersheds", dataset_options={"VERSION": "1.2"})
 
 
-def _totals(zones: Zones, chunks: Sequence[ChunkResult]) -> pd.DataFrame:
-    """Per zone, and then of them all."""
-    sums = ZonalSums.merged(ZonalSums.from_result(AREAS, chunk) for chunk in chunks)
+def _totals(zones: Zones, mosaic: Mosaic) -> pd.DataFrame:
+    """The totals of each zone, and then of them all."""
+    sums = ZonalSums.merged(mosaic.sums(_AREAS))
     pervious_m2, impervious_m2, masked_m2 = (
         np.nan_to_num(
             sums.per_zone(np.where(sums.of_class == kind, sums.area_m2, 0), len(zones.names))
         )
-        for kind in (PERVIOUS, IMPERVIOUS, NODATA)
+        for kind in (_PERVIOUS, _IMPERVIOUS, _NODATA)
     )
     areas = area_columns(zones, pervious_m2 + impervious_m2, masked_m2)
     impervious_ha = np.where(areas["mapped_ha"] > 0, impervious_m2 / M2_PER_HA, np.nan)
@@ -188,3 +226,11 @@ def _totals(zones: Zones, chunks: Sequence[ChunkResult]) -> pd.DataFrame:
         "impervious_ha": impervious_ha,
     }
     return pd.DataFrame(columns)
+
+
+IMPERVIOUS_STAGES: tuple[type[Stage], ...] = (
+    OutlineStage,
+    AreaStage,
+    ImperviousStage,
+    ImperviousReportStage,
+)

@@ -10,7 +10,7 @@ from stormgrid.accuracy.matrix import describe_matrix
 from stormgrid.engine.session import Workers
 from stormgrid.errors import InputError, listing, suggestion, warn
 from stormgrid.grid.coordinates import pixel_size_m
-from stormgrid.grid.windows import Window
+from stormgrid.grid.windows import Window, pad_window
 from stormgrid.impervious.mapping import NAMES, SurfaceMapper
 from stormgrid.impervious.objects import SHADOW_THRESHOLD, Segmenter
 from stormgrid.impervious.photo import Photo
@@ -29,11 +29,22 @@ from stormgrid.landuse.training.training_set import warn_of_doubts
 from stormgrid.stages.area.domain import Domain
 from stormgrid.stages.impervious.config import ImperviousConfig
 from stormgrid.stages.impervious.held_out import final_accuracy, model_of_part
-from stormgrid.stages.impervious.task import OverPhoto
 
 _MEASURED_TILES = 8
 # For 1 m pixels. The first is the paper's; beside context, finer objects do better.
 _THRESHOLDS = {"objects": 2_000, "combined": 400}
+
+
+@dataclass(frozen=True)
+class OverPhoto:
+    """A chunk function of training, with the photo that it reads."""
+
+    function: ChunkFunction
+    planes: PhotoPlanes
+
+    def __call__(self, window: Window) -> Any:
+        padded = pad_window(window, self.function.halo, self.planes.grid)
+        return self.function(window, self.planes(padded))
 
 
 @dataclass(frozen=True)

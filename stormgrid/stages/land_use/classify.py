@@ -7,9 +7,9 @@ import numpy as np
 from odc.geo.geobox import GeoBox
 
 from stormgrid.engine.cache_keys import cache_key
-from stormgrid.engine.checkpoints import Arrays
 from stormgrid.errors import warn
 from stormgrid.grid.coordinates import pixel_size_m
+from stormgrid.grid.windows import Arrays, Window
 from stormgrid.io.zarr.schema import Variable
 from stormgrid.landuse.classify import STRIP_VALUES, Classifier, check_fit, map_attributes
 from stormgrid.landuse.context import is_window
@@ -19,18 +19,19 @@ from stormgrid.landuse.model import Model
 from stormgrid.landuse.training.cross_validation import window_candidates
 from stormgrid.landuse.training.training_set import wanted_features
 from stormgrid.stages.area.domain import Domain
-from stormgrid.stages.base import Cost, Plan, Stage
+from stormgrid.stages.base import Cost, Stage
 from stormgrid.stages.imagery.imagery import Imagery
-from stormgrid.stages.land_use.saved_model import SavedModelStage, saved_model
+from stormgrid.stages.land_use.learning import Training
+from stormgrid.stages.land_use.saved_model import SavedModelStage
 from stormgrid.stages.land_use.sources import (
     MAP_ID,
+    PROBABILITY_LAYER,
     ContextConfig,
     FinishedMapConfig,
+    KeepProbabilities,
     SourceClasses,
 )
-from stormgrid.stages.land_use.train import Training
-from stormgrid.stages.loads.layers import PROBABILITY, LayersConfig
-from stormgrid.stages.loads.loads import LoadsConfig
+from stormgrid.stages.plan import Plan
 from stormgrid.stages.steps import CLASSES, Block, Step
 
 _TEXTURE_HALO = 1
@@ -50,7 +51,9 @@ class Classify(Step):
     def variables(self) -> dict[str, Variable]:
         given = self.classifier.layers.items()
         return {
-            name: each for name, each in given if name != PROBABILITY or self.stores_probability
+            name: each
+            for name, each in given
+            if name != PROBABILITY_LAYER or self.stores_probability
         }
 
     @property
@@ -68,7 +71,7 @@ class Classify(Step):
 
 
 def as_applied(model: Model, context: Any) -> Model:
-    """The model itself is left as it is."""
+    """Return the model as it is applied, without its context if that is turned off."""
     return model if context else model.per_pixel()
 
 
@@ -81,7 +84,7 @@ def warn_of_training_sites(model: Model) -> None:
 
 
 def warn_of_other_context(model: Model, context: Any) -> None:
-    """For a `context` that was asked of a model which is already trained."""
+    """Warn if a trained model does not have the `context` that was asked for."""
     windows = model.context.windows if model.context else ()
     is_honoured = context is False or (bool(windows) if context is True else windows == (context,))
     if not is_honoured:
@@ -92,29 +95,35 @@ def warn_of_other_context(model: Model, context: Any) -> None:
         )
 
 
-def classifier_reach(plan: Plan, grid: GeoBox) -> int:
-    """It is the same before and after training, so that `update` can keep a run's chunks."""
+CLASSIFIER_HALO_USES = (FinishedMapConfig, ContextConfig, Model)  # for stages to declare
+
+
+def classifier_halo(plan: Plan, grid: GeoBox) -> int:
+    """The widest halo of any classifier. Training leaves it alone, so `update` keeps the chunks."""
     if plan.section(FinishedMapConfig).map is not None:
         return 0
     candidates = window_candidates(True, pixel_size_m(grid), None)
     windows = [size for candidate in candidates for size in candidate]
     if is_window(given := plan.section(ContextConfig).context):
         windows.append(given)
-    if (model := saved_model(plan)) and model.context:
+    if (model := plan.get(Model)) and model.context:
         windows += model.context.windows
     return max(windows) // 2 + _TEXTURE_HALO
 
 
 @dataclass(frozen=True)
 class ClassifyStage(Stage):
+    sections = (ContextConfig,)
+    needs = (Domain, SourceClasses)
+    uses = (Imagery, Training, Model, SavedModelStage, FinishedMapConfig, KeepProbabilities)
     serves = "land use that is classified from scenes, and not a finished `map`"
 
     config: ContextConfig
     layers: dict[str, Ancillary]
 
     @classmethod
-    def reach(cls, plan: Plan, grid: GeoBox) -> int:
-        return classifier_reach(plan, grid)
+    def halo(cls, plan: Plan, grid: GeoBox) -> int:
+        return classifier_halo(plan, grid)
 
     @classmethod
     def plan(cls, plan: Plan) -> Self | None:
@@ -141,26 +150,25 @@ class ClassifyStage(Stage):
     def cost(self, plan: Plan) -> Cost:
         pixels, n_classes = plan[Domain].pixels_per_task, len(plan[SourceClasses].legend)
         if training := plan.get(Training):
-            n_inputs = len(wanted_features(training.available, training.config.options).inputs)
+            n_inputs = len(wanted_features(self.available(plan), training.options).inputs)
         else:
             n_inputs = len(plan[Model].inputs)
         of_all_classes = 4 * n_classes * pixels
         # Without context, a classical classifier scores the whole chunk at once.
         scoring = 2 * of_all_classes if not self.config.context else 0
         return Cost(
-            held_bytes=8 * pixels + (2 * of_all_classes if _needs_probability(plan) else 0),
+            held_bytes=8 * pixels + (2 * of_all_classes if plan.wishes(KeepProbabilities) else 0),
             scratch_bytes=12 * n_inputs * pixels + 8 * min(STRIP_VALUES, of_all_classes) + scoring,
         )
 
     def steps(self, plan: Plan) -> list[Step]:
         model = self.model(plan)
         warn_of_training_sites(model)
-        classifier = Classifier.compile(model, self.available(plan), _needs_probability(plan))
+        wishes = plan.wishes(KeepProbabilities)
+        classifier = Classifier.compile(model, self.available(plan), bool(wishes))
         map_id = cache_key(model, self.layers, plan[Imagery])
-        is_stored = PROBABILITY in plan.section(LayersConfig).layers
+        is_stored = any(wish.is_stored for wish in wishes)
         return [Classify(classifier, is_stored, {MAP_ID: map_id} | map_attributes(model))]
 
-
-def _needs_probability(plan: Plan) -> bool:
-    is_stored = PROBABILITY in plan.section(LayersConfig).layers
-    return is_stored or plan.section(LoadsConfig).weighting == "probability"
+    def reaches(self, plan: Plan, window: Window) -> bool:
+        return plan[Imagery].composite.reaches(window)

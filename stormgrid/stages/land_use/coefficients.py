@@ -11,7 +11,8 @@ from stormgrid.landuse.stored_rows import StoredRows
 from stormgrid.loads.coefficients import Coefficients, built_in_name, load_coefficients
 from stormgrid.loads.crosswalk import missing_codes
 from stormgrid.loads.legends import legend_key
-from stormgrid.stages.base import Plan, Stage
+from stormgrid.stages.base import Stage
+from stormgrid.stages.plan import Plan
 
 
 def _name_or_file(given: str, info: ValidationInfo) -> str:
@@ -22,11 +23,15 @@ TableName = Annotated[Text, AfterValidator(_name_or_file), *OR_FRAME]
 
 
 class CoefficientsConfig(Section):
+    in_table = "loads"
+
     coefficients: TableName
     """The coefficient table: "nsqd", "nlcd", "santa-monica", "nurp", or a CSV, TSV or xlsx file."""
 
 
 class ClassesConfig(Section):
+    in_table = "land_use"
+
     classes: dict[str, TableRowRef] = {}
     """The row of the coefficient table for each label that needs one, such as `"R-1" =
     "residential"` or `5 = 41`."""
@@ -36,7 +41,10 @@ class ClassesConfig(Section):
 
 @dataclass(frozen=True)
 class CoefficientsStage(Stage):
-    """It comes first, since the table says which of a map's codes mean "no data"."""
+    """Reads the table. It is first, as the table says which of a map's codes mean "no data"."""
+
+    sections = (CoefficientsConfig,)
+    provides = (Coefficients,)
 
     config: CoefficientsConfig
     table: Coefficients

@@ -6,24 +6,28 @@ from typing import Any, Self
 
 import numpy as np
 
-from stormgrid.engine.checkpoints import Arrays
 from stormgrid.engine.progress import Progress
 from stormgrid.errors import InputError, listing, suggestion, warn
+from stormgrid.grid.windows import Arrays
 from stormgrid.io.names import normalise_name
+from stormgrid.io.zarr.schema import Variable
 from stormgrid.jit import take
 from stormgrid.landuse.legend import Legend
 from stormgrid.landuse.model import Model
 from stormgrid.loads.coefficients import Coefficients
 from stormgrid.loads.crosswalk import Crosswalk, make_crosswalk, unused_classes
 from stormgrid.loads.join import Classes, find_row
-from stormgrid.stages.base import Plan, Stage
+from stormgrid.stages.base import Stage
 from stormgrid.stages.land_use.coefficients import ClassesConfig
 from stormgrid.stages.land_use.rules import RuleConfig, RulesConfig
-from stormgrid.stages.land_use.sources import SourceClasses
-from stormgrid.stages.loads.layers import PROBABILITY
-from stormgrid.stages.loads.loads import CLASS_PROBABILITY
+from stormgrid.stages.land_use.sources import (
+    CLASS_PROBABILITY,
+    PROBABILITY_LAYER,
+    AddRows,
+    SourceClasses,
+)
+from stormgrid.stages.plan import Plan
 from stormgrid.stages.steps import CLASSES, Block, Step
-from stormgrid.stages.treatment.scenario_keys import ScenarioConfig, ScenariosConfig
 
 
 def plan_crosswalk(
@@ -31,10 +35,10 @@ def plan_crosswalk(
     table: Coefficients,
     classes: Classes | None,
     rules: Sequence[RuleConfig] = (),
-    scenarios: Sequence[ScenarioConfig] = (),
+    added: Sequence[AddRows] = (),
     legend: str | None = None,
 ) -> Crosswalk:
-    """With a class for everything that the map can come to hold."""
+    """Join the source to the table, with a class for everything that the map can come to hold."""
     crosswalk = make_crosswalk(
         source.legend,
         table,
@@ -47,9 +51,7 @@ def plan_crosswalk(
     crosswalk = _with_rule_classes(crosswalk, (rule.then for rule in rules), classes or {})
     if unused := unused_classes(crosswalk, classes or {}):
         warn(f"`classes` names {listing(unused)}, which the land use does not hold.")
-    crosswalk = crosswalk.with_scenario_rows(
-        row for each in scenarios for row in each.new_rows(table)
-    )
+    crosswalk = crosswalk.with_scenario_rows(row for wish in added for row in wish.rows_of(table))
     crosswalk.warn_of_doubts()
     return crosswalk
 
@@ -74,7 +76,7 @@ def _with_rule_classes(crosswalk: Crosswalk, given: Iterable[Any], classes: Clas
 
 @dataclass(frozen=True)
 class Renumber(Step):
-    """From the source's legend to the crosswalk's, which may hold more classes."""
+    """Moves classes from the source's legend to the crosswalk's, which may hold more."""
 
     positions: np.ndarray  # of each of the source's classes, and then of nodata
 
@@ -84,7 +86,7 @@ class Renumber(Step):
 
     def __call__(self, block: Block) -> Arrays:
         arrays = {CLASSES: take(self.positions, block.arrays[CLASSES])}
-        if (probability := block.arrays.get(PROBABILITY)) is not None:
+        if (probability := block.arrays.get(PROBABILITY_LAYER)) is not None:
             arrays[CLASS_PROBABILITY] = self._in_order(probability)
         return arrays
 
@@ -98,7 +100,27 @@ class Renumber(Step):
 
 
 @dataclass(frozen=True)
+class WriteCodes(Step):
+    """Stores the classes as `land_use`, in the user's own codes."""
+
+    legend: Legend
+    variable: Variable
+
+    @property
+    def variables(self) -> dict[str, Variable]:
+        return {"land_use": self.variable}
+
+    def __call__(self, block: Block) -> Arrays:
+        return {"land_use": self.legend.to_codes(block.arrays[CLASSES])}
+
+
+@dataclass(frozen=True)
 class CrosswalkStage(Stage):
+    sections = (ClassesConfig,)
+    needs = (SourceClasses, Coefficients)
+    uses = (RulesConfig, AddRows, Model)
+    provides = (Crosswalk,)
+
     config: ClassesConfig
     crosswalk: Crosswalk
 
@@ -110,7 +132,7 @@ class CrosswalkStage(Stage):
             plan[Coefficients],
             config.classes,
             rules=plan.section(RulesConfig).rules,
-            scenarios=plan.section(ScenariosConfig).scenarios,
+            added=plan.wishes(AddRows),
             legend=config.legend,
         )
         return cls(config, plan.provide(crosswalk))

@@ -1,7 +1,7 @@
 """Land use from a finished map: a raster, a catalog's tiles, or another run's mosaic."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import pystac
@@ -10,9 +10,8 @@ from odc.geo.geobox import GeoBox
 
 from stormgrid.config.layers import CollectionConfig
 from stormgrid.engine.cache_keys import cache_key
-from stormgrid.engine.checkpoints import Arrays
 from stormgrid.errors import InputError, warn
-from stormgrid.grid.windows import Window, box_of
+from stormgrid.grid.windows import Arrays, Window, box_of
 from stormgrid.io.layers.layer import Layer
 from stormgrid.io.zarr.schema import NOTE, Variable
 from stormgrid.landuse.clues import Clues, clues_of
@@ -23,18 +22,21 @@ from stormgrid.landuse.map_error import MAP_ERROR
 from stormgrid.landuse.stored_rows import StoredRows
 from stormgrid.loads.coefficients import Coefficients
 from stormgrid.loads.crosswalk import joinable_codes
-from stormgrid.stages.area.costs import bytes_under
+from stormgrid.report.page import Page, Slot
 from stormgrid.stages.area.domain import AreaStage, Domain
-from stormgrid.stages.area.mosaic import MOSAIC
-from stormgrid.stages.base import Cost, Plan, Stage
+from stormgrid.stages.area.mosaic import MOSAIC, bytes_under
+from stormgrid.stages.base import Cost, Stage
 from stormgrid.stages.imagery.imagery import Imagery
+from stormgrid.stages.imagery.scenes import UseScenes
 from stormgrid.stages.land_use.coefficients import ClassesConfig, nodata_codes_of_table
 from stormgrid.stages.land_use.sources import (
     MAP_ID,
     FinishedMapConfig,
+    KeepProbabilities,
     SourceClasses,
     find_land_cover,
 )
+from stormgrid.stages.plan import Plan, Run
 from stormgrid.stages.steps import CLASSES, Block, Step
 
 if TYPE_CHECKING:
@@ -56,32 +58,38 @@ class ReadMap(Step):
     def attributes(self) -> dict[str, Any]:
         return self.about
 
-    def reaches(self, window: Window) -> bool:
-        return bool(shapely.intersects(self._footprint, box_of(window)))
-
-    @cached_property
-    def _footprint(self) -> shapely.Geometry:
-        return self.labels.footprints(self.grid)[0]
-
     def __call__(self, block: Block) -> Arrays:
         return {CLASSES: self.labels.classes(self.grid, block.window, self.legend)}
 
 
 @dataclass(frozen=True)
 class FinishedMapStage(Stage):
+    sections = (FinishedMapConfig,)
+    needs = (AreaStage,)
+    uses = (Coefficients, ClassesConfig, Imagery, KeepProbabilities)
+    provides = (Domain, SourceClasses)
     serves = "a finished `map`"
 
     config: FinishedMapConfig
     labels: RasterLabels
     classes: SourceClasses
     attributes: dict[str, Any]  # of a run's mosaic
+    footprint: shapely.Geometry = field(compare=False)  # in the domain's pixels
     tiles: list[pystac.Item] = field(compare=False)  # they count as the labels' rasters
+
+    @classmethod
+    def wishes(cls, plan: Plan) -> Iterable[Any]:
+        return [] if plan.section(FinishedMapConfig).map is None else [UseScenes(False)]
 
     @classmethod
     def plan(cls, plan: Plan) -> Self | None:
         config, area = plan.section(FinishedMapConfig), plan[AreaStage]
         if config.map is None:
             return None
+        for wish in plan.wishes(KeepProbabilities):
+            raise InputError(
+                f"A finished `map` has no probabilities. Remove {wish.setting}, or classify scenes."
+            )
         from stormgrid.stages.land_use.open_run import (
             LandUseFile,
             open_land_use,
@@ -99,7 +107,8 @@ class FinishedMapStage(Stage):
         if not plan.get(Domain):  # else it is that of the scenes that give the imperviousness
             area.fix_domain(plan, [opened.labels.raster.grid], "the land-use map")
         labels, classes = map_on_domain(opened, config.nodata_values, plan)
-        return cls(config, labels, plan.provide(classes), opened.attributes, items)
+        footprint = labels.footprints(plan[Domain].grid)[0]
+        return cls(config, labels, plan.provide(classes), opened.attributes, footprint, items)
 
     @property
     def items(self) -> list[pystac.Item]:
@@ -121,6 +130,12 @@ class FinishedMapStage(Stage):
             key: value for key, value in self.attributes.items() if key in (MAP_ERROR, MAP_ID)
         }
         return [ReadMap(self.labels, plan[Domain].grid, self.classes.legend, own_id | carried)]
+
+    def reaches(self, plan: Plan, window: Window) -> bool:
+        return bool(shapely.intersects(self.footprint, box_of(window)))
+
+    def report(self, run: Run, page: Page) -> None:
+        page.add_sentence(Slot.METHOD, "Land use comes from a finished map.")
 
 
 def map_on_domain(

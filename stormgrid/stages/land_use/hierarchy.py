@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -12,31 +11,28 @@ from pydantic import Field, StrictBool, model_validator
 
 from stormgrid.config.section import Section
 from stormgrid.config.types import Integer, Names, TableRowRef
-from stormgrid.engine.cache_keys import cache_key
-from stormgrid.engine.checkpoints import Arrays
-from stormgrid.engine.result_cache import cached
 from stormgrid.errors import InputError, listing, suggestion, warn
+from stormgrid.grid.windows import Arrays
 from stormgrid.io.names import normalise_name
 from stormgrid.landuse.classify import Classifier, check_fit
 from stormgrid.landuse.features.compute import Features
 from stormgrid.landuse.features.spec import DEFAULT_INPUTS
 from stormgrid.landuse.labels import RasterLabels
 from stormgrid.landuse.legend import Label, Legend
-from stormgrid.landuse.model import ChainedModel, Model, model_from_dict
-from stormgrid.landuse.training.fit import train_model
+from stormgrid.landuse.model import ChainedModel, Model
 from stormgrid.landuse.training.options import TrainingOptions
-from stormgrid.landuse.training.sampling import MapChunks
 from stormgrid.landuse.training.training_set import wanted_features
 from stormgrid.loads.crosswalk import Crosswalk
+from stormgrid.report.numbers import percent, spaced
+from stormgrid.report.page import Page, Slot
 from stormgrid.stages.area.domain import Domain
-from stormgrid.stages.base import Cost, Plan, Run, Stage
-from stormgrid.stages.imagery.imagery import Imagery, StoredCube
-from stormgrid.stages.land_use.classify import ClassifyStage, classifier_reach
-from stormgrid.stages.land_use.saved_model import saved_model
-from stormgrid.stages.land_use.sources import LabelsConfig
-from stormgrid.stages.land_use.train import Training
-from stormgrid.stages.loads.layers import PROBABILITY, LayersConfig
-from stormgrid.stages.loads.loads import LoadsConfig
+from stormgrid.stages.base import Cost, Stage
+from stormgrid.stages.imagery.imagery import Imagery
+from stormgrid.stages.land_use.classify import CLASSIFIER_HALO_USES, ClassifyStage, classifier_halo
+from stormgrid.stages.land_use.learning import Training, TrainingPixels
+from stormgrid.stages.land_use.sources import KeepProbabilities, LabelsConfig
+from stormgrid.stages.plan import Plan, Run
+from stormgrid.stages.schema import PipelineFile
 from stormgrid.stages.steps import CLASSES, Block, Step
 
 
@@ -76,13 +72,15 @@ class LaterClassifierConfig(Section):
 
 
 class HierarchyConfig(Section):
+    in_table = "land_use"
+
     steps: tuple[LaterClassifierConfig, ...] = Field((), max_length=20)
     """Later classifiers, each of which decides again between a few classes. There may be 20."""
 
 
 @dataclass(frozen=True)
 class Reclassify(Step):
-    """It decides again between a few classes. A pixel that lacks its inputs keeps its class."""
+    """Decides again between a few classes. A pixel that lacks its inputs keeps its class."""
 
     number: int
     classifier: Classifier
@@ -135,27 +133,27 @@ class LaterClassifier:
     @classmethod
     def of(cls, number: int, config: LaterClassifierConfig, training: Training, plan: Plan) -> Self:
         name, legend = config.name or f"step {number}", training.labelled.legend
-        options = replace(config.options, samples=training.config.samples)
+        options = replace(config.options, samples=training.options.samples)
         try:
             classes = _labels_named(config.classes, legend, plan.get(Crosswalk))
             within = _labels_named(config.within, legend, plan.get(Crosswalk)) or classes
             if len(classes) < 2:
                 raise InputError(f"`classes` holds only {listing(classes)}. Give two or more.")
             options.check_for(Legend(classes))
-            wanted_features(replace(training.available, layers={}), options)
+            available = training.available(plan[Imagery].contents)
+            wanted_features(replace(available, layers={}), options)
         except InputError as error:
             raise InputError(f"In the step {name!r}: {error}") from None
         return cls(name, classes, within, options)
 
-    def learn(self, training: Training, map_chunks: MapChunks) -> dict[str, Any]:
-        """From the labels of its own classes alone."""
+    def learn(self, training: Training, pixels: TrainingPixels, number: int) -> Model:
+        """Learn from the labels of its own classes alone."""
         labelled, labels = training.labelled, training.labelled.labels
         if isinstance(labels, RasterLabels):  # shapes leave out what a legend lacks
             labels = labels.without(set(labelled.counts) - set(self.classes))
         counts = Counter({label: labelled.counts[label] for label in self.classes})
-        own = replace(labelled, labels=labels, counts=counts)
-        available = replace(training.available, layers={})
-        return train_model(own, available, self.options, map_chunks).to_dict()
+        own = Training(self.options, replace(labelled, labels=labels, counts=counts), {})
+        return own.learn(pixels, f"step_{number}.json")
 
 
 def _labels_named(
@@ -176,6 +174,17 @@ def _labels_named(
 
 @dataclass(frozen=True)
 class HierarchyStage(Stage):
+    sections = (HierarchyConfig,)
+    needs = (Domain,)
+    uses = (
+        Training,
+        Imagery,
+        ClassifyStage,
+        Crosswalk,
+        LabelsConfig,
+        KeepProbabilities,
+        *CLASSIFIER_HALO_USES,
+    )
     timing = "train"
     serves = "training from `labels`; a saved `model` brings its own steps"
 
@@ -183,12 +192,17 @@ class HierarchyStage(Stage):
     planned: tuple[LaterClassifier, ...] = field(
         compare=False
     )  # `update` compares the model instead
+    training: Training | None = field(default=None, compare=False)
 
     @classmethod
-    def reach(cls, plan: Plan, grid: GeoBox) -> int:
-        model = saved_model(plan)
+    def halo(cls, plan: Plan, grid: GeoBox) -> int:
+        model = plan.get(Model)
         n_steps = len(model.steps if model else plan.section(HierarchyConfig).steps)
-        return n_steps * classifier_reach(plan, grid)
+        return n_steps * classifier_halo(plan, grid)
+
+    @classmethod
+    def changes_loads(cls, pipeline: PipelineFile) -> str | None:
+        return "the `steps`" if pipeline.section(HierarchyConfig).steps else None
 
     @classmethod
     def plan(cls, plan: Plan) -> Self | None:
@@ -196,9 +210,8 @@ class HierarchyStage(Stage):
         has_labels = plan.section(LabelsConfig).labels is not None
         if training and has_labels and config.steps:
             numbered = enumerate(config.steps, start=1)
-            stage = cls(
-                config, tuple(LaterClassifier.of(*each, training, plan) for each in numbered)
-            )
+            planned = tuple(LaterClassifier.of(*each, training, plan) for each in numbered)
+            stage = cls(config, planned, training)
         elif (model := plan.get(Model)) and model.steps:
             for step in model.steps:
                 check_fit(step.model, plan[ClassifyStage].available(plan))
@@ -210,51 +223,27 @@ class HierarchyStage(Stage):
             stage = cls(config if has_labels else None, ())
         else:
             return None
-        if plan.has_section(LoadsConfig) and plan.section(LoadsConfig).weighting == "probability":
-            refuse_probabilities("`weighting`")
-        if PROBABILITY in plan.section(LayersConfig).layers:
-            refuse_probabilities("the layer `probability`")
+        for wish in plan.wishes(KeepProbabilities):
+            refuse_probabilities(wish.setting)
         return stage
 
     def cost(self, plan: Plan) -> Cost:
         n_steps = len(self.planned) or len(plan[Model].steps)
-        n_windows = len(plan[Training].labelled.windows) if self.planned else 0
+        n_windows = len(self.training.labelled.windows) if self.training else 0
         return Cost(
             tasks=n_windows * sum(2 if step.options.context else 1 for step in self.planned),
             held_bytes=(2 * n_steps + 6) * plan[Domain].pixels_per_task,
         )
 
-    def added_to(self, model: Model, learned: Sequence[dict[str, Any]]) -> Model:
-        if not (self.planned and self.config):
+    def add_to(self, model: Model, pixels: TrainingPixels) -> Model:
+        if not (self.training and self.config):
             return model
-        each = zip(self.planned, learned, _outline(self.config.steps), strict=True)
-        steps = (
-            ChainedModel(step.name, step.within, model_from_dict(own), settings)
-            for step, own, settings in each
+        numbered = enumerate(zip(self.planned, _outline(self.config.steps), strict=True), start=1)
+        chained = (
+            ChainedModel(each.name, each.within, each.learn(self.training, pixels, number), keys)
+            for number, (each, keys) in numbered
         )
-        return replace(model, steps=tuple(steps))
-
-    def run(self, run: Run) -> None:
-        if not self.planned:
-            return
-        plan = run.plan
-        training = replace(plan[Training], imagery=plan[Imagery])
-
-        def learn(step: LaterClassifier) -> dict[str, Any]:
-            return step.learn(
-                training, training.chunk_mapper(run.session.workers, plan[StoredCube])
-            )
-
-        learned = [
-            cached(
-                run.folder,
-                f"step_{number}.json",
-                cache_key(training, step.classes, step.options),
-                partial(learn, step),
-            )
-            for number, step in enumerate(self.planned, start=1)
-        ]
-        plan.provide(self.added_to(plan[Model], learned))
+        return replace(model, steps=tuple(chained))
 
     def bands(self, plan: Plan) -> tuple[str, ...]:
         available = plan[ClassifyStage].available(plan)
@@ -277,6 +266,21 @@ class HierarchyStage(Stage):
             }
             for step in run.plan[Model].steps
         ]
+
+    def report(self, run: Run, page: Page) -> None:
+        steps = run.record["steps"]
+        lists = {"Inputs": "inputs", "Looks again at": "within", "Chooses between": "classes"}
+        columns = {
+            "Step": [step["step"] for step in steps],
+            "Method": [spaced(step["method"]) for step in steps],
+            **{title: [", ".join(map(str, s[key])) for s in steps] for title, key in lists.items()},
+            "Held-out accuracy among those": [percent(s["overall_accuracy"], 1) for s in steps],
+        }
+        text = (
+            "Each step decides again between a few classes, from its own inputs. The held-out "
+            "accuracy above and the intervals are those of the first classifier."
+        )
+        page.add_section("Later classifiers", text, columns, slot=Slot.CHECKS, anchor="steps")
 
 
 def _outline(steps: Sequence[LaterClassifierConfig]) -> list[dict[str, Any]]:

@@ -1,7 +1,7 @@
 """[land_use] imperviousness: estimate each pixel's impervious share from the imagery."""
 
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Annotated, Any, Self
 
@@ -11,13 +11,8 @@ from pydantic import BeforeValidator, Discriminator, Tag, WrapValidator
 
 from stormgrid.config.section import Section
 from stormgrid.config.types import Integer, LayerFile, Number, TableRowRefs
-from stormgrid.cube.composite import Composite
-from stormgrid.engine.cache_keys import cache_key
-from stormgrid.engine.checkpoints import Arrays
-from stormgrid.engine.result_cache import cached
-from stormgrid.engine.session import Workers
 from stormgrid.errors import InputError, warn
-from stormgrid.grid.windows import Window
+from stormgrid.grid.windows import Arrays, Window
 from stormgrid.io.layers.layer import Layer
 from stormgrid.io.zarr.schema import Variable
 from stormgrid.landuse.features.spec import CubeContents
@@ -30,7 +25,7 @@ from stormgrid.landuse.imperviousness.estimator import (
     ImperviousnessEstimator,
 )
 from stormgrid.landuse.imperviousness.learn import learn_imperviousness, learned_bands
-from stormgrid.landuse.imperviousness.sample import Sample, Square, sample_scene
+from stormgrid.landuse.imperviousness.sample import Sample, sample_scene
 from stormgrid.landuse.imperviousness.vegetation import (
     ASSUMED_ERROR,
     fit_vegetation,
@@ -40,17 +35,19 @@ from stormgrid.landuse.model import Model
 from stormgrid.loads.layers import quantity
 from stormgrid.loads.model import LoadModel, site_key
 from stormgrid.loads.site.impervious_labels import sample_impervious_labels
+from stormgrid.report.page import Page, Slot
 from stormgrid.stages.area.domain import Domain
-from stormgrid.stages.base import Cost, Plan, Run, Stage
+from stormgrid.stages.base import Cost, Lines, Stage
 from stormgrid.stages.imagery.imagery import Imagery, StoredCube
+from stormgrid.stages.imagery.scenes import SearchConfig, UseScenes
+from stormgrid.stages.land_use.learning import ScenePixels, TrainingPixels, square_batches
 from stormgrid.stages.land_use.saved_model import SavedModelStage
-from stormgrid.stages.land_use.sources import FinishedMapConfig, ImperviousnessSwitch
-from stormgrid.stages.loads.loads import LoadsConfig
+from stormgrid.stages.land_use.sources import FinishedMapConfig, PavingIsMeasured
+from stormgrid.stages.plan import Plan, Run
 from stormgrid.stages.steps import Block, Step
 
 ESTIMATE = site_key("impervious")  # the array that the loads read
 _CACHE = "imperviousness.json"
-_SQUARES_PER_TASK = 24
 _OF_ANY_CLASS = quantity("impervious share, if the class is one that takes an estimate", "1")
 
 
@@ -99,7 +96,9 @@ def _form(given: Any) -> str:
     return "~table" if isinstance(given, Mapping | ImperviousLabelsConfig) else "~word"
 
 
-class ImperviousnessConfig(ImperviousnessSwitch):
+class ImperviousnessConfig(Section):
+    in_table = "land_use"
+
     imperviousness: (
         Annotated[
             Annotated[Any, BeforeValidator(_switch), Tag("~word")]
@@ -146,21 +145,9 @@ class Fitting:
 
         return cls.of(config, imagery.contents, domain.grid, is_mapped)
 
-    def pick(self, imagery: Imagery, workers: Workers, cube: StoredCube | None) -> Arrays:
-        """The (time, pixel) bands of the whole sample."""
-        squares = self.sample.squares
-        starts = range(0, len(squares), _SQUARES_PER_TASK)
-        batches = [squares[start : start + _SQUARES_PER_TASK] for start in starts]
-
-        def attempt(scenes: Composite) -> list[Any]:
-            task = PickSquares(self.bands, scenes, cube)
-            return workers.each("Sampling imperviousness", task, batches)
-
-        picked = imagery.skips.trying(attempt, imagery.ready_to_read(workers))
-        return self.joined([own for batch in picked for own in batch])
-
-    def joined(self, picked: Sequence[Arrays]) -> Arrays:
-        """From the bands of each square of the sample."""
+    def pick(self, pixels: TrainingPixels) -> Arrays:
+        """Read the (time, pixel) bands of the whole sample."""
+        picked = pixels.pick(self.sample.squares, self.bands)
         return {name: np.hstack([each[name] for each in picked]) for name in self.bands}
 
     def fit(self, bands: Arrays) -> ImperviousnessEstimator:
@@ -168,22 +155,12 @@ class Fitting:
             return fit_vegetation(bands, self.cube)
         return learn_imperviousness(bands, self.sample, self.cube)
 
+    def learn(self, pixels: TrainingPixels) -> ImperviousnessEstimator:
+        fitted = pixels.kept(_CACHE, self, lambda: self.fit(self.pick(pixels)).to_dict())
+        return ImperviousnessEstimator.from_dict(fitted)
 
-@dataclass(frozen=True)
-class PickSquares:
-    """From the cube where that holds them, and elsewhere from the scenes."""
-
-    bands: tuple[str, ...]
-    scenes: Composite
-    cube: StoredCube | None
-
-    def __call__(self, squares: Sequence[Square]) -> list[Arrays]:
-        return [square.pick(self._read(square.window), self.bands) for square in squares]
-
-    def _read(self, window: Window) -> Arrays:
-        if self.cube and (held := self.cube.holding(self.scenes.grid, window)):
-            return self.cube.cache.read(self.bands, held)
-        return self.scenes(window)
+    def add_to(self, model: Model, pixels: TrainingPixels) -> Model:
+        return replace(model, imperviousness=self.learn(pixels))
 
 
 @dataclass(frozen=True)
@@ -207,11 +184,30 @@ class EstimateImperviousness(Step):
 
 @dataclass(frozen=True)
 class ImperviousnessStage(Stage):
+    sections = (ImperviousnessConfig,)
+    needs = (Domain,)
+    uses = (
+        Imagery,
+        StoredCube,
+        Model,
+        SavedModelStage,
+        SearchConfig,
+        FinishedMapConfig,
+        PavingIsMeasured,
+    )
+    awaits = (LoadModel,)
+    provides = (ImperviousnessEstimator, ImperviousnessEstimate)
+    revises = (ImperviousnessEstimate,)
     timing = "train"
 
     config: ImperviousnessConfig
     fitting: Fitting | None  # None if the saved model's estimator is applied
     joins_model: bool  # a saved model is never altered, and a finished map has none
+
+    @classmethod
+    def wishes(cls, plan: Plan) -> Iterable[Any]:
+        is_on = plan.section(ImperviousnessConfig).imperviousness
+        return [UseScenes(True)] if is_on and plan.has_section(SearchConfig) else []
 
     @classmethod
     def plan(cls, plan: Plan) -> Self | None:
@@ -221,7 +217,7 @@ class ImperviousnessStage(Stage):
             method = stored.method
         if method is None:
             return None
-        if plan.has_section(LoadsConfig) and plan.section(LoadsConfig).impervious is not None:
+        if plan.wishes(PavingIsMeasured):
             warn_of_measured_layer()
             return None
         if (imagery := plan.get(Imagery)) is None:
@@ -250,30 +246,27 @@ class ImperviousnessStage(Stage):
 
     def cost(self, plan: Plan) -> Cost:
         pixels = plan[Domain].pixels_per_task
-        n_squares = len(self.fitting.sample.squares) if self.fitting else 0
-        n_tasks = -(-n_squares // _SQUARES_PER_TASK)
+        n_tasks = len(square_batches(self.fitting.sample.squares)) if self.fitting else 0
         return Cost(tasks=n_tasks, held_bytes=4 * pixels, scratch_bytes=20 * pixels)
 
-    def learn(
-        self, imagery: Imagery, workers: Workers, cube: StoredCube | None
-    ) -> ImperviousnessEstimator:
-        assert self.fitting
-        return self.fitting.fit(self.fitting.pick(imagery, workers, cube))
+    def add_to(self, model: Model, pixels: TrainingPixels) -> Model:
+        return self.fitting.add_to(model, pixels) if self.fitting and self.joins_model else model
 
     def run(self, run: Run) -> None:
-        plan, imagery = run.plan, run.plan[Imagery]
         if self.fitting:
+            held = run.plan[Model].imperviousness if self.joins_model else None
+            estimator = run.plan.provide(held or self.fitting.learn(ScenePixels.of(run)))
+            run.plan.revise(estimator.estimate)
 
-            def learn() -> dict[str, Any]:
-                return self.learn(imagery, run.session.workers, plan[StoredCube]).to_dict()
+    def finish(self, run: Run) -> None:
+        plan = run.plan
+        run.record[IMPERVIOUSNESS] = _describe(plan[ImperviousnessEstimator], plan[LoadModel])
 
-            fitted = cached(run.folder, _CACHE, cache_key(self.fitting, imagery), learn)
-            plan.provide(ImperviousnessEstimator.from_dict(fitted))
-        estimator = plan[ImperviousnessEstimator]
-        if self.fitting and self.joins_model:
-            plan.provide(replace(plan[Model], imperviousness=estimator))
-        loads = plan.provide(replace(plan[LoadModel], estimate=estimator.estimate))
-        run.record[IMPERVIOUSNESS] = describe(estimator, loads)
+    def report(self, run: Run, page: Page) -> None:
+        page.add_sentence(Slot.METHOD, _sentence(run.record[IMPERVIOUSNESS]))
+
+    def summary(self, run: Run) -> Lines:
+        yield _sentence(run.record[IMPERVIOUSNESS])
 
     def bands(self, plan: Plan) -> tuple[str, ...]:
         return tuple(plan[ImperviousnessEstimator].compile(plan[Imagery].contents).encodings)
@@ -291,8 +284,8 @@ def warn_of_measured_layer() -> None:
     )
 
 
-def describe(estimator: ImperviousnessEstimator, loads: LoadModel) -> dict[str, Any]:
-    """For run.json. Errors are shares, from 0 to 1."""
+def _describe(estimator: ImperviousnessEstimator, loads: LoadModel) -> dict[str, Any]:
+    """Describe an estimator for run.json. Errors are shares, from 0 to 1."""
     error, table, takes = estimator.error, loads.crosswalk.table, loads.runoff.estimated_rows
     record = {
         "method": estimator.method,
@@ -307,3 +300,22 @@ def describe(estimator: ImperviousnessEstimator, loads: LoadModel) -> dict[str, 
     if estimator.method == VEGETATION:
         record |= dict(zip(("paved_ndvi", "green_ndvi"), estimator.curves[0].knots, strict=False))
     return record
+
+
+def _sentence(about: Mapping[str, Any]) -> str:
+    """Say how imperviousness was estimated, from what `_describe` recorded."""
+    points = 100 * about["mean_absolute_error"]
+    if about["error_is_held_out"]:
+        note = (
+            f"Imperviousness is learned per pixel. It is {points:.1f} points off on average, over "
+            f"{about['held_out_pixels']:,} labelled pixels in held-out blocks of "
+            f"{about['block_m']:,} m."
+        )
+    else:
+        note = (
+            "Imperviousness of developed land is read per pixel from its vegetation. With no "
+            f"labels to hold out, it is assumed to be {points:.0f} points off on average."
+        )
+    is_used = about["runoff_method"] != "table" and about["rows"]
+    use = "The intervals count that as map error." if is_used else "The runoff does not use it."
+    return f"{note} {use}"

@@ -19,8 +19,8 @@ from stormgrid.io.zarr.open import open_store
 from stormgrid.landuse.labels import RasterLabels, open_map
 from stormgrid.landuse.legend import Label, stored_legend
 from stormgrid.landuse.stored_rows import StoredRows, rows_from_attributes, rows_from_tags
+from stormgrid.stages.area.domain import OUTLINES
 from stormgrid.stages.area.mosaic import MOSAIC
-from stormgrid.stages.loads.totals import OUTLINES
 from stormgrid.zonal.study_area import StudyArea
 from stormgrid.zonal.zones import Zones, read_watersheds, watershed_zones
 

@@ -1,5 +1,6 @@
 """[land_use] reference: how well the map agrees with it, after each step and the rules."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -7,9 +8,11 @@ import numpy as np
 from odc.geo.geobox import GeoBox
 
 from stormgrid.accuracy.matrix import describe_matrix, error_matrix
+from stormgrid.accuracy.rows import BY_ROW, leading
 from stormgrid.accuracy.weights import level_agreement, weighted_agreement
 from stormgrid.config.layers import CollectionConfig, LayerConfig
 from stormgrid.engine.checkpoints import ChunkResult
+from stormgrid.engine.console import text_table
 from stormgrid.errors import warn
 from stormgrid.io.layers.layer import Layer
 from stormgrid.io.names import normalise_name
@@ -19,19 +22,25 @@ from stormgrid.landuse.labels import Labels, open_labels
 from stormgrid.landuse.legend import Legend
 from stormgrid.landuse.model import Model
 from stormgrid.landuse.rules.apply import NEIGHBOUR_RULE
+from stormgrid.loads.coefficients import Coefficients
 from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.loads.model import LoadModel
 from stormgrid.loads.shared_rows import agreement_by_row
+from stormgrid.report.numbers import percent
+from stormgrid.report.page import Page, Slot, shown_pollutant
 from stormgrid.stages.area.domain import Domain
 from stormgrid.stages.area.mosaic import Mosaic
-from stormgrid.stages.base import Plan, Run, Stage
-from stormgrid.stages.land_use.coefficients import nodata_codes_of_table
+from stormgrid.stages.base import Lines, Stage
+from stormgrid.stages.land_use.coefficients import ClassesConfig, nodata_codes_of_table
 from stormgrid.stages.land_use.hierarchy import HierarchyStage, before_step
 from stormgrid.stages.land_use.rules import BEFORE_NEIGHBOURS, FIRST_CLASSES, RulesStage
 from stormgrid.stages.land_use.sources import LabelsConfig, NodataConfig, SourceClasses
+from stormgrid.stages.plan import Plan, Run
 from stormgrid.stages.steps import CLASSES, Chunk, Step
 
 _MATRICES = "reference.matrices"
+_STEP_HEADINGS = ("step", "accuracy", "weighted", "kappa", "weighted kappa")
+_STEP_FIGURES = ("overall_accuracy", "weighted_accuracy", "kappa", "weighted_kappa")
 _WATER_ROWS = ("water", "open_water")
 
 
@@ -63,6 +72,10 @@ class CompareWithReference(Step):
 
 @dataclass(frozen=True)
 class ReferenceStage(Stage):
+    sections = (ReferenceConfig,)
+    needs = (Domain, Crosswalk, SourceClasses)
+    uses = (Coefficients, ClassesConfig, LabelsConfig, Model, HierarchyStage, RulesStage)
+    awaits = (Mosaic, LoadModel)
     serves = "labels, a finished `map` or a `reference`"
 
     config: ReferenceConfig
@@ -118,6 +131,25 @@ class ReferenceStage(Stage):
                 "The `reference` labels no mapped pixel of the area, so nothing is measured on it."
             )
 
+    def report(self, run: Run, page: Page) -> None:
+        if "reference" in run.record:
+            page.add(
+                Slot.CHECKS,
+                "land_use/reference.html",
+                sentences=_sentences(run.record),
+                headings=_STEP_HEADINGS,
+                by_pollutant=_accuracy_by_step(run.record),
+            )
+
+    def summary(self, run: Run) -> Lines:
+        if "reference" not in run.record:
+            return
+        yield from _sentences(run.record)
+        pollutant = shown_pollutant(run.record)
+        if rows := _accuracy_by_step(run.record).get(pollutant):
+            yield f"\n{pollutant} as water, low, medium or high, after each step:"
+            yield text_table(_STEP_HEADINGS, rows, n_left=1)
+
 
 def _milestones(plan: Plan) -> list[tuple[str, str]]:
     """Each step's name, and the array that holds the classes after it."""
@@ -133,7 +165,7 @@ def _milestones(plan: Plan) -> list[tuple[str, str]]:
 
 
 def _by_level(matrix: np.ndarray, model: LoadModel) -> dict[str, Any]:
-    """Per pollutant. One that is blank for a class of the map is left out."""
+    """The agreement of load levels, for each pollutant that no class of the map leaves blank."""
     crosswalk, unit_loads = model.crosswalk, model.levels.unit_loads
     classes = [at for at, row in enumerate(crosswalk.rows[: len(matrix) - 1]) if row is not None]
     rows, matrix = np.array(crosswalk.rows)[classes].astype(int), matrix[np.ix_(classes, classes)]
@@ -169,3 +201,35 @@ def _agreement(matrix: np.ndarray, model: LoadModel) -> dict[str, Any]:
     plain = describe_matrix(matrix, ())
     merged = agreement_by_row(matrix, model.crosswalk)
     return merged | {key: plain[key] for key in figures} | {"load_weighted": weighted}
+
+
+def _sentences(record: Mapping[str, Any]) -> list[str]:
+    """Say how well the map agrees with the reference: by row first, if labels share any."""
+    reference = record["reference"]
+
+    def agreement(figures_of: Callable[[Any], Any]) -> str:
+        before, after = (
+            percent(figures_of(reference[key])["overall_accuracy"], 1)
+            for key in ("before_rules", "after_rules")
+        )
+        change = f"{before} before the rules, and " if record.get("rules") else ""
+        return f"with {reference['measured_on']}: {change}{after} as mapped."
+
+    by_row = (
+        f"Over the table's rows, which set the loads, agreement {agreement(leading)} "
+        "Label by label, it is as follows."
+    )
+    return [
+        *([by_row] if BY_ROW in reference["after_rules"] else []),
+        f"Agreement {agreement(dict)}",
+    ]
+
+
+def _accuracy_by_step(record: Mapping[str, Any]) -> dict[str, list[tuple[str, ...]]]:
+    """Each pollutant's table, with a row under `_STEP_HEADINGS` for each step."""
+    tables: dict[str, list[tuple[str, ...]]] = {}
+    for step in record["reference"]["after_each_step"]:
+        for pollutant, figures in step["levels"].items():
+            row = (step["step"], *(percent(figures[key], 1) for key in _STEP_FIGURES))
+            tables.setdefault(pollutant, []).append(row)
+    return tables

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from odc.geo.geobox import GeoBox
@@ -12,10 +12,11 @@ from pydantic import Field, field_validator
 from stormgrid.config.layers import LayerConfig
 from stormgrid.config.section import Section
 from stormgrid.config.types import TableRowRef
-from stormgrid.engine.checkpoints import Arrays, ChunkResult
+from stormgrid.engine.checkpoints import ChunkResult
+from stormgrid.engine.console import text_table
 from stormgrid.errors import InputError, listing, warn
 from stormgrid.grid.encoding import Encoding
-from stormgrid.grid.windows import crop
+from stormgrid.grid.windows import Arrays, crop
 from stormgrid.io.zarr.schema import Variable
 from stormgrid.landuse.features.ancillary import Ancillary
 from stormgrid.landuse.features.compute import Features
@@ -26,12 +27,20 @@ from stormgrid.landuse.rules.compile import RuleCompiler, reach_of
 from stormgrid.landuse.rules.parse import parse_condition
 from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.loads.sums import M2_PER_HA
+from stormgrid.report.numbers import figure
+from stormgrid.report.page import Page, Slot
 from stormgrid.stages.area.domain import Domain
 from stormgrid.stages.area.mosaic import Mosaic
-from stormgrid.stages.base import Cost, Plan, Run, Stage
+from stormgrid.stages.base import Cost, Lines, Stage
 from stormgrid.stages.imagery.imagery import Imagery
-from stormgrid.stages.land_use.sources import AncillaryConfig, SourceClasses, open_named_layers
-from stormgrid.stages.loads.loads import LoadsConfig
+from stormgrid.stages.land_use.classify import ClassifyStage
+from stormgrid.stages.land_use.sources import (
+    AncillaryConfig,
+    KeepProbabilities,
+    SourceClasses,
+    open_named_layers,
+)
+from stormgrid.stages.plan import Plan, Run
 from stormgrid.stages.steps import CLASSES, Block, Chunk, Step
 from stormgrid.zonal.sums import ALL_ZONES
 
@@ -171,13 +180,17 @@ def warn_of_unread_layers(given: Mapping[str, Any], read: set[str]) -> None:
 
 @dataclass(frozen=True)
 class RulesStage(Stage):
+    sections = (RulesConfig,)
+    needs: ClassVar[tuple[type, ...]] = (Domain, SourceClasses, Crosswalk)
+    uses: ClassVar[tuple[type, ...]] = (Imagery, ClassifyStage, KeepProbabilities)
+    awaits = (Mosaic,)
     serves = "`rules`, and a model that reads layers"
 
     config: RulesConfig
     step: ApplyRules
 
     @classmethod
-    def reach(cls, plan: Plan, grid: GeoBox) -> int:
+    def halo(cls, plan: Plan, grid: GeoBox) -> int:
         config, reaches = plan.section(RulesConfig), [0]
         for text in (text for rule in config.rules for texts in rule.when for text in texts):
             with suppress(InputError):  # planning explains it, with the rule's name
@@ -192,7 +205,7 @@ class RulesStage(Stage):
         if not config.has_rules:
             warn_of_unread_layers(config.ancillary if imagery else {}, read)
             return None
-        if plan.section(LoadsConfig).weighting == "probability":
+        if any(not wish.is_stored for wish in plan.wishes(KeepProbabilities)):
             raise InputError(
                 "Rules give classes and no probabilities, "
                 "so they cannot go with `weighting`. Remove one."
@@ -200,9 +213,14 @@ class RulesStage(Stage):
         given = config.ancillary | config.layers
         layers = open_named_layers(given, grid)
         cube = imagery.contents if imagery else None
-        step = ApplyRules.of(config, plan[Crosswalk], grid, layers, cube, cube is not None)
+        step = ApplyRules.of(config, plan[Crosswalk], grid, layers, cube, cls._is_classified(plan))
         warn_of_unread_layers(given, read | set(step.layers))
         return cls(config, step)
+
+    @classmethod
+    def _is_classified(cls, plan: Plan) -> bool:
+        """Whether the classes come with a confidence."""
+        return plan.get(ClassifyStage) is not None
 
     def bands(self, plan: Plan) -> tuple[str, ...]:
         return self.step.bands
@@ -224,7 +242,10 @@ class RulesStage(Stage):
         return [self.step]
 
     def finish(self, run: Run) -> None:
-        mosaic = run.plan[Mosaic]
+        self._record(run, run.plan[Mosaic])
+
+    def _record(self, run: Run, mosaic: Mosaic) -> None:
+        """Record what each rule changed on a map, and warn of those that did nothing."""
         changed_m2, matched = (
             mosaic.total(key, (_NO_RULE + 1,))[1:].tolist()
             for key in ("rules.changed_m2", "rules.matched")
@@ -247,3 +268,16 @@ class RulesStage(Stage):
                 f"The rules {listing(idle)} never fired. Check their conditions, "
                 "and whether an earlier rule takes their pixels."
             )
+
+    def report(self, run: Run, page: Page) -> None:
+        rules, units = run.record["rules"], page.units
+        changed = [figure(rule["changed_ha"] * units.area.factor) for rule in rules]
+        columns = {
+            "Rule": [r["rule"] for r in rules],
+            f"{units.areas.capitalize()} changed": changed,
+        }
+        page.add_section("Rules", table=columns, slot=Slot.CHECKS)
+
+    def summary(self, run: Run) -> Lines:
+        rows = [(rule["rule"], figure(rule["changed_ha"])) for rule in run.record["rules"]]
+        return "", text_table(("rule", "changed, ha"), rows, n_left=1)

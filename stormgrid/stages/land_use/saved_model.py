@@ -3,9 +3,10 @@
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
+from pydantic import ValidatorFunctionWrapHandler, WrapSerializer, WrapValidator
 
 from stormgrid.config.layers import CollectionConfig
 from stormgrid.config.section import Section
@@ -16,43 +17,52 @@ from stormgrid.engine.result_cache import is_cached, recall, remember
 from stormgrid.errors import StormgridError, recording_warnings, warn
 from stormgrid.landuse.clues import Clues, clues_of
 from stormgrid.landuse.features.spec import LAYER
+from stormgrid.landuse.labels import open_labels
 from stormgrid.landuse.model import Model, load_model
+from stormgrid.loads.coefficients import Coefficients
 from stormgrid.stages.area.domain import Domain
-from stormgrid.stages.base import Plan, Run, Stage
+from stormgrid.stages.base import Stage
 from stormgrid.stages.imagery.cube import CubeStage
 from stormgrid.stages.imagery.imagery import Imagery
+from stormgrid.stages.land_use.coefficients import ClassesConfig, nodata_codes_of_table
 from stormgrid.stages.land_use.sources import FinishedMapConfig, SourceClasses
-from stormgrid.stages.land_use.train import (
-    TRAINED_WITH,
-    TrainConfig,
-    check_one_header,
-    open_training_labels,
-    settings_of,
-)
+from stormgrid.stages.land_use.train import TRAINED_WITH, TrainConfig, check_one_header, settings_of
+from stormgrid.stages.plan import Plan, Run
 
 MODEL = "model.json"
 _CHECKED = "checked_imagery.json"
 _PROBED_CHUNKS = 4
 
 
+def _unless_model(given: Any, as_path: ValidatorFunctionWrapHandler) -> Any:
+    return given if isinstance(given, Model) else as_path(given)
+
+
+def _describe(given: Any, as_text: Any) -> Any:
+    return (
+        f"(a Model of {len(given.legend)} classes)" if isinstance(given, Model) else as_text(given)
+    )
+
+
 class SavedModelConfig(Section):
-    model: PathOrUrl | None = None
+    in_table = "land_use"
+    not_in_key = ("model",)  # it counts by what it holds
+
+    model: Annotated[PathOrUrl, WrapValidator(_unless_model), WrapSerializer(_describe)] | None = (
+        None
+    )
     """The `model.json` of an earlier run, to apply as it is."""
-
-
-def saved_model(plan: Plan) -> Model | None:
-    """The pipeline's `model`, or the one that `update` keeps. It is read once."""
-    if model := plan.get(Model):
-        return model
-    path = plan.section(SavedModelConfig).model
-    has_map = plan.section(FinishedMapConfig).map is not None
-    if path is None and plan.is_update and not has_map and (plan.folder / MODEL).exists():
-        path = str(plan.folder / MODEL)
-    return None if path is None else plan.provide(load_model(path))
 
 
 @dataclass(frozen=True)
 class SavedModelStage(Stage):
+    """Opens the pipeline's `model`, or the one that `update` keeps. Its halo widens the area."""
+
+    sections = (SavedModelConfig,)
+    uses = (FinishedMapConfig, TrainConfig, Coefficients, ClassesConfig)
+    awaits = (Domain, Imagery, CubeStage)
+    provides = (Model, SourceClasses)
+
     config: SavedModelConfig
     model: Model
     is_the_folders: bool
@@ -60,18 +70,26 @@ class SavedModelStage(Stage):
 
     @classmethod
     def plan(cls, plan: Plan) -> Self | None:
-        if (model := saved_model(plan)) is None:
-            return None
         config = plan.section(SavedModelConfig)
-        layers_read = tuple(given.name for given in model.inputs if given.kind == LAYER)
+        given: Any = config.model
+        if given is None:
+            has_map = plan.section(FinishedMapConfig).map is not None
+            if has_map or not plan.is_update or not (plan.folder / MODEL).exists():
+                return None
+            given = str(plan.folder / MODEL)
+        model = plan.provide(given if isinstance(given, Model) else load_model(given))
+        layers_read = tuple(each.name for each in model.inputs if each.kind == LAYER)
         if config.model is not None:
             plan.provide(SourceClasses(model.legend, None, model.rows, layers_read))
-            return cls(config, model, plan.folder.holds(config.model, MODEL), None)
+            is_the_folders = isinstance(given, str) and plan.folder.holds(given, MODEL)
+            return cls(config, model, is_the_folders, None)
         # The pipeline that trained it still says what its labels' rows are.
         training, clues = plan.section(TrainConfig), Clues()
-        if not isinstance(training.labels, CollectionConfig):
+        if not isinstance(training.labels, CollectionConfig | None):
+            nodata = training.nodata_values + nodata_codes_of_table(plan)
             with suppress(StormgridError), recording_warnings(quietly=True):  # they may be gone
-                clues = clues_of(open_training_labels(training, plan)[0])
+                labels = open_labels(training.labels, training.column, training.layer, nodata)
+                clues = clues_of(labels)
         plan.provide(SourceClasses(model.legend, layers_read=layers_read, clues=clues))
         _warn_of_new_settings(training, plan)
         return cls(config, model, is_the_folders=True, kept_from=training)
@@ -88,7 +106,7 @@ class SavedModelStage(Stage):
         return plan[Model].to_dict()
 
     def check_pixels(self, plan: Plan) -> None:
-        """That the scenes are in the units that the model learned."""
+        """Check that the scenes are in the units that the model learned."""
         imagery = plan[Imagery]
         if not is_cached(plan.folder, _CHECKED, self._checked(plan)):
             imagery.skips.trying(partial(self._look_at, plan), imagery.composite)

@@ -1,6 +1,6 @@
 """What the sources of land use share: their keys, and what later stages need to know of them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,11 +20,14 @@ from stormgrid.landuse.features.ancillary import Ancillary, open_ancillary
 from stormgrid.landuse.labels import RasterLabels
 from stormgrid.landuse.legend import Legend
 from stormgrid.landuse.stored_rows import StoredRows
+from stormgrid.loads.coefficients import Coefficients
 
 MAP_ID = "map_id"  # an attribute that is equal for mosaics that rest on one classification
 
 
 class NodataConfig(Section):
+    in_table = "land_use"
+
     nodata: Number | None = None
     """A value that means "no data", besides the raster's own tag."""
 
@@ -34,7 +37,7 @@ class NodataConfig(Section):
 
 
 class ClassLayerConfig(NodataConfig):
-    """These keys may stand beside a layer of classes, as well as in its own table."""
+    """The keys that may stand beside a layer of classes, as well as in its own table."""
 
     column: str | None = None
     """The column of a vector file that holds the classes."""
@@ -43,6 +46,11 @@ class ClassLayerConfig(NodataConfig):
 
 
 class LabelsConfig(ClassLayerConfig):
+    about_table = (
+        "Where the land use comes from. Give exactly one of `labels`, `model` and `map`. "
+        "Clustering needs none, and nor does a history of `maps`."
+    )
+
     labels: LayerOrCollection | None = None
     """Known land use to train on: a raster, polygons or points, in any CRS, or a collection."""
 
@@ -52,13 +60,9 @@ class FinishedMapConfig(ClassLayerConfig):
     """A finished land-use map: a raster, polygons, a collection or another run's folder."""
 
 
-class ImperviousnessSwitch(Section):
-    """For stages that need to know only whether the key is on. Its own stage checks it."""
-
-    imperviousness: Any = None
-
-
 class AncillaryConfig(Section):
+    in_table = "land_use"
+
     ancillary: dict[str, LayerConfig] = {}
     """More inputs for the model, such as heights or zoning, under names of your choice. A saved
     model needs the same names again."""
@@ -71,6 +75,30 @@ class ContextConfig(AncillaryConfig):
     context: Any = True
     """Whether to use each pixel's surroundings, and to calibrate. An odd number fixes the window's
     side in pixels. `false` works with a saved model too."""
+
+
+PROBABILITY_LAYER = "probability"  # the classifier's, in the order of its own classes
+CLASS_PROBABILITY = "class_probability"  # the probabilities, in the crosswalk's order
+
+
+@dataclass(frozen=True)
+class KeepProbabilities:
+    """A wish for every class's probability, and not just the likeliest class."""
+
+    setting: str  # the key that asks for it, as a message names it
+    is_stored: bool
+
+
+@dataclass(frozen=True)
+class AddRows:
+    """A wish that the crosswalk hold more rows of the table, as land may be changed to them."""
+
+    rows_of: Callable[[Coefficients], Iterable[int]]
+
+
+@dataclass(frozen=True)
+class PavingIsMeasured:
+    """A wish that imperviousness not be estimated, since a measured layer takes its place."""
 
 
 @dataclass(frozen=True)

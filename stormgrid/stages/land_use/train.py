@@ -6,7 +6,6 @@ from typing import Any, Self
 
 import numpy as np
 import pystac
-from odc.geo.geobox import GeoBox
 from pydantic import Field, StrictBool, model_validator
 
 from stormgrid.bayes.learn import NetworkParams
@@ -14,26 +13,22 @@ from stormgrid.config.layers import CollectionConfig
 from stormgrid.config.types import Integer, Names
 from stormgrid.cube.composite import Composite
 from stormgrid.engine.cache_keys import cache_key
-from stormgrid.engine.result_cache import cached, is_cached, remember
-from stormgrid.engine.session import Workers
+from stormgrid.engine.result_cache import is_cached, remember
 from stormgrid.errors import warn
 from stormgrid.grid.coordinates import crs_of, lon_lat_bounds
-from stormgrid.grid.windows import Window, overlap, pad_window, place_in
+from stormgrid.grid.windows import overlap, place_in
 from stormgrid.io.rasters import band_count
 from stormgrid.io.vectors import warn_of_vector_keys
-from stormgrid.landuse.clues import clues_of
-from stormgrid.landuse.features.ancillary import Ancillary
+from stormgrid.landuse.classifiers.gaussian import UNSUPERVISED
+from stormgrid.landuse.clues import Clues, clues_of
 from stormgrid.landuse.features.compute import Features
 from stormgrid.landuse.features.spec import DEFAULT_INPUTS, resolve_features
 from stormgrid.landuse.label_counts import LabelCounts, count_training_labels
 from stormgrid.landuse.labels import Labels, RasterLabels, everywhere, open_labels
-from stormgrid.landuse.model import Model, model_from_dict
-from stormgrid.landuse.training.fit import train_model
+from stormgrid.landuse.model import Model
 from stormgrid.landuse.training.options import TrainingOptions
 from stormgrid.landuse.training.sampling import (
     DEFAULT_SAMPLES,
-    ChunkFunction,
-    MapChunks,
     Sampler,
     no_imagery_error,
 )
@@ -41,18 +36,21 @@ from stormgrid.landuse.training.training_set import wanted_features
 from stormgrid.loads.coefficients import BUILT_IN, Coefficients
 from stormgrid.loads.crosswalk import missing_codes_of_likely_legend, rows_given, rows_of_legend
 from stormgrid.stages.area.domain import Domain
-from stormgrid.stages.base import Cost, Plan, Run, Stage
-from stormgrid.stages.imagery.imagery import Imagery, StoredCube
+from stormgrid.stages.base import Cost, Stage
+from stormgrid.stages.imagery.imagery import Imagery
+from stormgrid.stages.imagery.scenes import SearchConfig
 from stormgrid.stages.land_use.coefficients import ClassesConfig, nodata_codes_of_table
+from stormgrid.stages.land_use.learning import TRAINED, Training, TrainingPixels
 from stormgrid.stages.land_use.sources import (
     ContextConfig,
     LabelsConfig,
     SourceClasses,
     find_land_cover,
 )
+from stormgrid.stages.plan import Plan, Run
+from stormgrid.stages.schema import PipelineFile
 
 TRAINED_WITH = "trained_with.json"  # the key of the settings that the folder's model came from
-_CACHE = "training.json"
 _FITTING_BYTES = 100_000_000  # with the usual number of samples
 _COUNTING_BYTES_PER_PIXEL = 160  # four threads place a chunk each on the labels
 _SAMPLING_BYTES = 250_000_000  # the batches round the samples, and the folds' tables
@@ -100,118 +98,60 @@ class TrainConfig(LabelsConfig, ContextConfig):
         return self
 
 
-@dataclass(frozen=True)
-class OverBands:
-    """A chunk function of training, with what reads its bands: the cube, or else the scenes."""
+def plan_training(plan: Plan) -> Training:
+    """Open and count the pipeline's labels, and check them against its options."""
+    config, domain = plan.section(TrainConfig), plan[Domain]
+    layers = config.open_layers(domain.grid)
+    wanted_features(Features((), plan[Imagery].contents, domain.grid, layers), config.options)
+    labels, tiles = _open_labels(config, plan)
+    count = partial(
+        count_training_labels,
+        scenes=domain.source_grid,
+        area=domain.window,
+        coverage=domain.tiles,
+        chunk=domain.chunk,
+        wanted=config.samples,
+    )
+    labelled = count(labels).checked("the scenes")
+    if not plan.get(Coefficients) and (fewer := without_likely_nodata(labelled)):
+        labelled = count(fewer)
+    config.options.check_for(labelled.legend, has_labels=config.labels is not None)
+    return Training(config.options, labelled, layers, tiles)
 
-    function: ChunkFunction
-    scenes: Composite
-    cube: StoredCube | None
-    cube_has_labels: bool = False  # and their halos, so that its gaps elsewhere do not matter
 
-    def __call__(self, window: Window) -> Any:
-        features = self.function.features
-        padded = pad_window(window, self.function.halo, features.grid)
-        if self.cube and (
-            in_cube := padded if self.cube_has_labels else self.cube.holding(features.grid, padded)
-        ):
-            return self.function(window, self.cube.cache.read(features.bands, in_cube))
-        return self.function(window, self.scenes(padded))
+def check_labels_are_seen(training: Training, imagery: Imagery) -> None:
+    """Refuse scenes that show none of the labels."""
 
-
-@dataclass(frozen=True)
-class Training:
-    """All that a model is learned from. Its cache key is that of the model."""
-
-    config: TrainConfig
-    imagery: Imagery
-    labelled: LabelCounts
-    layers: dict[str, Ancillary]
-    tiles: list[pystac.Item] = field(compare=False)  # they count as the labels' rasters
-
-    @classmethod
-    def of(cls, plan: Plan, imagery: Imagery | None = None) -> Self:
-        config, imagery, domain = plan.section(TrainConfig), imagery or plan[Imagery], plan[Domain]
-        layers = config.open_layers(domain.grid)
-        wanted_features(Features((), imagery.contents, domain.grid, layers), config.options)
-        labels, tiles = open_training_labels(config, plan)
-        count = partial(
-            count_training_labels,
-            scenes=domain.source_grid,
-            area=domain.window,
-            coverage=domain.tiles,
-            chunk=domain.chunk,
-            wanted=config.samples,
-        )
-        labelled = count(labels).checked("the scenes")
-        if not plan.get(Coefficients) and (fewer := without_likely_nodata(labelled)):
-            labelled = count(fewer)
-        config.options.check_for(labelled.legend, has_labels=config.labels is not None)
-        return cls(config, imagery, labelled, layers, tiles)
-
-    def source_classes(self) -> SourceClasses:
-        clues = clues_of(self.labelled.labels)
-        return SourceClasses(self.labelled.legend, layers_read=tuple(self.layers), clues=clues)
-
-    def features_on(self, grid: GeoBox) -> Features:
-        return Features((), self.imagery.contents, grid, self.layers)
-
-    @property
-    def available(self) -> Features:
-        return self.features_on(self.labelled.grid)
-
-    def chunk_mapper(self, workers: Workers, cube: StoredCube | None) -> MapChunks:
-        """It reads the cube where that holds the labels, and elsewhere the scenes."""
-        composite, grid = self.imagery.ready_to_read(workers), self.labelled.grid
-        labels = self.labelled.labels
-        only = labels.only if isinstance(labels, RasterLabels) else None
-
-        def map_chunks(doing: str, function: ChunkFunction, windows: list[Window]) -> list[Any]:
-            def attempt(scenes: Composite) -> list[Any]:
-                if cube and only and cube.covers(grid, only.padded(function.halo)):
-                    task = OverBands(function, scenes.without_scenes(), cube, cube_has_labels=True)
-                else:
-                    task = OverBands(function, scenes.on(grid), cube)
-                return workers.each(doing, task, windows)
-
-            return self.imagery.skips.trying(attempt, composite)
-
-        return map_chunks
-
-    def bytes_beyond(self, cube: GeoBox) -> int:
-        """Of the scenes' pixels in the chunks that hold labels outside the cube."""
-        grid, windows = self.labelled.grid, self.labelled.windows
-        if grid == cube:
-            return 0
-        scenes = self.imagery.composite.on(grid)
-        shared = [part for window in windows if (part := overlap(window, place_in(grid, cube)))]
-        return max(scenes.reading_cost(windows).n_bytes - scenes.reading_cost(shared).n_bytes, 0)
-
-    def learn(self, map_chunks: MapChunks) -> Model:
-        return train_model(self.labelled, self.available, self.config.options, map_chunks)
-
-    def check_pixels(self) -> None:
-        """That the scenes show some of the labels."""
-        self.imagery.skips.trying(self._look_at_labels, self.imagery.composite)
-
-    def _look_at_labels(self, composite: Composite) -> None:
+    def look(composite: Composite) -> None:
         if composite.is_remote:
             return check_one_header(composite)
-        labelled, available = self.labelled, self.available
+        labelled, available = training.labelled, training.available(imagery.contents)
         read = composite.on(labelled.grid)
         bands = replace(available, inputs=resolve_features("bands", available.cube))
         counter = Sampler(labelled.labels, labelled.legend, bands, np.zeros(len(labelled.counts)))
         if not any(counter(window, read(window))[1].any() for window in labelled.windows):
             raise no_imagery_error(labelled)
 
+    imagery.skips.trying(look, imagery.composite)
+
+
+def _bytes_beyond(labelled: LabelCounts, imagery: Imagery) -> int:
+    """The size of the scenes' pixels in the chunks that hold labels outside the cube."""
+    grid, windows, cube = labelled.grid, labelled.windows, imagery.composite.grid
+    if grid == cube:
+        return 0
+    scenes = imagery.composite.on(grid)
+    shared = [part for window in windows if (part := overlap(window, place_in(grid, cube)))]
+    return max(scenes.reading_cost(windows).n_bytes - scenes.reading_cost(shared).n_bytes, 0)
+
 
 def check_one_header(composite: Composite) -> None:
-    """For remote scenes, whose pixels would be fetched twice if they were checked."""
+    """Open one file of remote scenes, whose pixels would be fetched twice if they were checked."""
     raster = composite.scenes[0].rasters[0]
     band_count(raster.href, "band", raster.access)
 
 
-def open_training_labels(config: TrainConfig, plan: Plan) -> tuple[Labels, list[pystac.Item]]:
+def _open_labels(config: TrainConfig, plan: Plan) -> tuple[Labels, list[pystac.Item]]:
     domain, nodata = plan[Domain], config.nodata_values + nodata_codes_of_table(plan)
     if config.labels is None:
         return everywhere(domain.source_grid), []
@@ -225,7 +165,7 @@ def open_training_labels(config: TrainConfig, plan: Plan) -> tuple[Labels, list[
 
 
 def without_likely_nodata(labelled: LabelCounts) -> RasterLabels | None:
-    """For when no table says what the labels' legend is. None if they need no change."""
+    """Take NLCD's code for no data out of labels that look like NLCD's, or else return None."""
     labels = labelled.labels
     if not isinstance(labels, RasterLabels) or labels.nodata:
         return None
@@ -238,31 +178,58 @@ def without_likely_nodata(labelled: LabelCounts) -> RasterLabels | None:
     return replace(labels, nodata=codes)
 
 
-def with_rows(model: Model, plan: Plan) -> Model:
-    """The model keeps the rows that its labels were given, for when it is used again."""
-    config, table = plan.section(ClassesConfig), plan.get(Coefficients)
-    rows = rows_given(model.legend, config.classes, table)
-    source = plan.get(SourceClasses)  # clusters have none yet
-    if source and (table is None or table.name in BUILT_IN):  # else the codes are the table's
-        rows = rows_of_legend(model.legend, source.clues, config.legend) | rows
-    return replace(model, rows=rows)
+@dataclass(frozen=True)
+class LabelRows:
+    """The part of a model that keeps the rows that its labels were given, for its next use."""
+
+    config: ClassesConfig = field(default_factory=ClassesConfig)
+    table: Coefficients | None = None
+    clues: Clues | None = None  # to the labels' legend; clusters have none
+
+    def add_to(self, model: Model, pixels: TrainingPixels | None = None) -> Model:
+        rows = rows_given(model.legend, self.config.classes, self.table)
+        # With the user's own table, the codes are that table's and no legend's.
+        if self.clues is not None and (self.table is None or self.table.name in BUILT_IN):
+            rows = rows_of_legend(model.legend, self.clues, self.config.legend) | rows
+        return replace(model, rows=rows)
 
 
 @dataclass(frozen=True)
 class TrainStage(Stage):
+    """Opens the labels, if no earlier stage gave a model or a map."""
+
+    sections = (TrainConfig,)
+    needs = (Domain,)
+    uses = (Imagery, Coefficients, ClassesConfig, Model)
+    provides = (Training, SourceClasses)
     timing = "train"
     serves = "training, and a saved `model` or a finished `map` is used as it is"
 
     config: TrainConfig
     training: Training
+    rows: LabelRows = field(compare=False)  # the model holds them
+
+    @classmethod
+    def check_keys(cls, pipeline: PipelineFile) -> None:
+        pipeline.require(TrainConfig)
+        given = dict(pipeline)[TrainConfig.in_table].given("labels", "model", "map")
+        if len(given) > 1 or not (given or pipeline.section(TrainConfig).method in UNSUPERVISED):
+            raise ValueError(
+                "[land_use]: Give exactly one of `labels`, `model` and `map`; "
+                f"it has {' and '.join(given) or 'none'}."
+            )
+        if given != ["map"] and not pipeline.has_section(SearchConfig):
+            raise ValueError("Add [scenes] with a `catalog`: only a finished `map` needs none.")
 
     @classmethod
     def plan(cls, plan: Plan) -> Self | None:
         if plan.get(SourceClasses):
             return None
-        training = plan.provide(Training.of(plan))
-        plan.provide(training.source_classes())
-        return cls(training.config, training)
+        training = plan.provide(plan_training(plan))
+        legend, clues = training.labelled.legend, clues_of(training.labelled.labels)
+        plan.provide(SourceClasses(legend, layers_read=tuple(training.layers), clues=clues))
+        rows = LabelRows(plan.section(ClassesConfig), plan.get(Coefficients), clues)
+        return cls(plan.section(TrainConfig), training, rows)
 
     @property
     def items(self) -> list[pystac.Item]:
@@ -274,31 +241,26 @@ class TrainStage(Stage):
 
     def cost(self, plan: Plan) -> Cost:
         passes, pixels = 2 if self.config.context else 1, plan[Domain].pixels_per_task
-        n_inputs = len(wanted_features(self.training.available, self.config.options).inputs)
+        available = self.training.available(plan[Imagery].contents)
+        n_inputs = len(wanted_features(available, self.config.options).inputs)
         return Cost(
             tasks=passes * len(self.training.labelled.windows),
-            bytes_to_read=self.training.bytes_beyond(plan[Domain].grid),
+            bytes_to_read=_bytes_beyond(self.training.labelled, plan[Imagery]),
             task_bytes=_SAMPLING_BYTES + pixels * (8 * n_inputs + 40),
             client_peak_bytes=_FITTING_BYTES + _COUNTING_BYTES_PER_PIXEL * pixels,
         )
 
     def check_pixels(self, plan: Plan) -> None:
-        if not is_cached(plan.folder, _CACHE, cache_key(self.training)):
-            self.training.check_pixels()
+        if not is_cached(plan.folder, TRAINED, cache_key(self.training, plan[Imagery])):
+            check_labels_are_seen(self.training, plan[Imagery])
+
+    def add_to(self, model: Model, pixels: TrainingPixels) -> Model:
+        return self.rows.add_to(model)
 
     def run(self, run: Run) -> None:
-        plan = run.plan
-        training = plan.provide(replace(self.training, imagery=plan[Imagery]))
-
-        def learn() -> dict[str, Any]:
-            map_chunks = training.chunk_mapper(run.session.workers, plan[StoredCube])
-            return training.learn(map_chunks).to_dict()
-
-        model = model_from_dict(cached(run.folder, _CACHE, cache_key(training), learn))
         remember(run.folder, TRAINED_WITH, {"settings": settings_of(self.config)})
-        plan.provide(with_rows(model, plan))
 
 
 def settings_of(config: TrainConfig) -> dict[str, Any]:
-    """Those that shape a model, as plain data. Paths are left out, since folders move."""
+    """The keys that shape a model, as plain data. Paths are left out, since folders move."""
     return config.model_dump(mode="json", exclude={"labels", "ancillary"})

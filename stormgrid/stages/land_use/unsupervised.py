@@ -22,12 +22,17 @@ from stormgrid.landuse.legend import CLUSTER
 from stormgrid.landuse.model import Model, load_model, model_from_dict
 from stormgrid.landuse.training.fit import cluster_model
 from stormgrid.landuse.training.sampling import TrainingSamples
+from stormgrid.loads.coefficients import Coefficients
 from stormgrid.loads.crosswalk import chosen_for
-from stormgrid.stages.base import Plan, Stage
+from stormgrid.stages.area.domain import Domain
+from stormgrid.stages.base import Stage
+from stormgrid.stages.imagery.imagery import Imagery
 from stormgrid.stages.land_use.coefficients import ClassesConfig
+from stormgrid.stages.land_use.learning import ScenePixels, Training
 from stormgrid.stages.land_use.saved_model import MODEL
 from stormgrid.stages.land_use.sources import SourceClasses
-from stormgrid.stages.land_use.train import TrainConfig, Training, settings_of, with_rows
+from stormgrid.stages.land_use.train import LabelRows, TrainConfig, plan_training, settings_of
+from stormgrid.stages.plan import Plan
 
 TABLE, PICTURE, CLUSTER_MODEL = "clusters.csv", "clusters.png", "clusters.json"
 _CACHE = "clusters.json"
@@ -36,6 +41,11 @@ _PICTURE_PIXELS = 600
 
 @dataclass(frozen=True)
 class ClustersStage(Stage):
+    sections = (TrainConfig,)
+    needs = (Domain,)
+    uses = (Imagery, Coefficients, ClassesConfig)
+    provides = (Model, SourceClasses)
+
     config: TrainConfig
     model: Model
     has_stale_names: bool  # they were given for clusters that these have replaced
@@ -50,8 +60,9 @@ class ClustersStage(Stage):
         ):
             return None
         names = {label: str(row) for label, row in plan.section(ClassesConfig).classes.items()}
-        found = _clusters_for(Training.of(plan), names, plan)
-        model = plan.provide(with_rows(model_from_dict(found["model"]), plan))
+        found = _clusters_for(plan_training(plan), names, plan)
+        rows = LabelRows(plan.section(ClassesConfig), plan.get(Coefficients))
+        model = plan.provide(rows.add_to(model_from_dict(found["model"])))
         plan.provide(SourceClasses(model.legend, layers_read=tuple(config.ancillary)))
         return cls(config, model, bool(names) and names == found.get("stale_names"))
 
@@ -62,6 +73,8 @@ class ClustersStage(Stage):
 @dataclass(frozen=True)
 class ClusterNamesStage(Stage):
     """Stops a run until each cluster has a name of its own."""
+
+    uses = (ClustersStage, ClassesConfig)
 
     @classmethod
     def plan(cls, plan: Plan) -> None:
@@ -89,7 +102,8 @@ class ClusterNamesStage(Stage):
 
 def _clusters_for(training: Training, names: dict[str, str], plan: Plan) -> dict[str, Any]:
     """The folder's clusters if they are still good, or have been named; and else new ones."""
-    key, settings = cache_key(training), settings_of(training.config)
+    imagery = plan[Imagery]
+    key, settings = cache_key(training, imagery), settings_of(plan.section(TrainConfig))
     earlier = recall(plan.folder, _CACHE) or _from_folders_model(plan, settings)
     if earlier.get("key") == key:
         return earlier
@@ -107,9 +121,9 @@ def _clusters_for(training: Training, names: dict[str, str], plan: Plan) -> dict
             "as the `model`."
         )
     with plan.executor_config.open() as executor:
-        map_chunks = training.chunk_mapper(Workers(executor, plan.progress), None)
-        options = training.config.options
-        model, samples = cluster_model(training.labelled, training.available, options, map_chunks)
+        labelled, available = training.labelled, training.available(imagery.contents)
+        map_chunks = ScenePixels(imagery, Workers(executor, plan.progress)).chunk_mapper(labelled)
+        model, samples = cluster_model(labelled, available, training.options, map_chunks)
     is_renumbered = bool(earlier) and cache_key(model_from_dict(earlier["model"]).estimator) != (
         cache_key(model.estimator)
     )
@@ -125,7 +139,7 @@ def _clusters_for(training: Training, names: dict[str, str], plan: Plan) -> dict
 
 
 def _from_folders_model(plan: Plan, settings: dict[str, Any]) -> dict[str, Any]:
-    """For a folder that holds a model of clusters, and no note of how they were found."""
+    """Recall clusters from the folder's model, if it has no note of how they were found."""
     if not plan.folder.is_as_written(MODEL):
         return {}
     model = load_model(str(plan.folder / MODEL))
@@ -143,11 +157,11 @@ def _middle(samples: TrainingSamples) -> Window:
 
 
 def _draw(plan: Plan, model: Model, training: Training, centre: Window) -> None:
-    from stormgrid.report.clusters import cluster_table, save_cluster_picture
+    from stormgrid.stages.land_use.cluster_picture import cluster_table, save_cluster_picture
 
     grid = training.labelled.grid
-    composite = replace(training.imagery.ready_to_read(), grid=grid)
-    classifier = Classifier.compile(model, training.available)
+    composite = replace(plan[Imagery].ready_to_read(), grid=grid)
+    classifier = Classifier.compile(model, training.available(plan[Imagery].contents))
     window = pad_window(centre, _PICTURE_PIXELS // 2, grid)
     padded = pad_window(window, classifier.halo, grid)
     stored = composite(padded)

@@ -1,7 +1,6 @@
 """[loads] direct: learn load levels from the imagery, without land use between (Park 2004)."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -9,11 +8,8 @@ from odc.geo.geobox import GeoBox
 
 from stormgrid.config.section import Section
 from stormgrid.config.types import Names
-from stormgrid.engine.cache_keys import cache_key
-from stormgrid.engine.checkpoints import Arrays
-from stormgrid.engine.result_cache import cached
 from stormgrid.errors import InputError, listing, warn
-from stormgrid.grid.windows import shape_of
+from stormgrid.grid.windows import Arrays, shape_of
 from stormgrid.io.zarr.schema import Variable
 from stormgrid.landuse.classify import Classifier, check_fit
 from stormgrid.landuse.legend import Legend
@@ -25,16 +21,19 @@ from stormgrid.landuse.training.levels import (
     train_levels,
     with_levels,
 )
-from stormgrid.landuse.training.sampling import MapChunks
+from stormgrid.loads.coefficients import Coefficients
 from stormgrid.loads.layers import level_variable
 from stormgrid.loads.levels import DIRECT, DIRECT_NORMALISED, LEVEL_NAMES, NO_LEVEL, pollutant_index
 from stormgrid.loads.model import LoadModel
 from stormgrid.stages.area.domain import Domain
-from stormgrid.stages.base import Cost, Plan, Run, Stage
-from stormgrid.stages.imagery.imagery import Imagery, StoredCube
-from stormgrid.stages.land_use.classify import ClassifyStage, classifier_reach
+from stormgrid.stages.base import Cost, Stage
+from stormgrid.stages.imagery.imagery import Imagery
+from stormgrid.stages.land_use.classify import CLASSIFIER_HALO_USES, ClassifyStage, classifier_halo
+from stormgrid.stages.land_use.coefficients import ClassesConfig
+from stormgrid.stages.land_use.learning import Training, TrainingPixels
 from stormgrid.stages.land_use.sources import LabelsConfig, SourceClasses
-from stormgrid.stages.land_use.train import Training
+from stormgrid.stages.land_use.train import TrainConfig, plan_training
+from stormgrid.stages.plan import Plan
 from stormgrid.stages.steps import Block, Step
 
 _LONG_NAMES = {
@@ -44,6 +43,8 @@ _LONG_NAMES = {
 
 
 class DirectConfig(Section):
+    in_table = "loads"
+
     direct: Names = ()
     """Pollutants whose levels are also learned straight from the imagery, such as `["TSS"]`."""
     direct_normalised: Names = ()
@@ -84,7 +85,7 @@ class ClassifyLevels(Step):
 
 @dataclass(frozen=True)
 class ClassifyAllLevels(Step):
-    """The layers read only bands, so they share one halo."""
+    """Classifies each layer of levels. They read only bands, so they share one halo."""
 
     layers: tuple[ClassifyLevels, ...]
 
@@ -102,45 +103,58 @@ class ClassifyAllLevels(Step):
 
 @dataclass(frozen=True)
 class DirectLevelsStage(Stage):
+    sections = (DirectConfig,)
+    needs = (Domain, SourceClasses, LoadModel)
+    uses = (
+        Training,
+        Imagery,
+        ClassifyStage,
+        TrainConfig,
+        Coefficients,
+        ClassesConfig,
+        *CLASSIFIER_HALO_USES,
+    )
     timing = "train"
 
     config: DirectConfig
+    pollutants: tuple[str, ...]
     levels: LevelsOfLabels
     training: Training | None = field(compare=False)  # None if the model has learned these levels
 
     @classmethod
-    def reach(cls, plan: Plan, grid: GeoBox) -> int:
-        return classifier_reach(plan, grid) if plan.section(DirectConfig).by_layer else 0
+    def halo(cls, plan: Plan, grid: GeoBox) -> int:
+        return classifier_halo(plan, grid) if plan.section(DirectConfig).by_layer else 0
 
     @classmethod
     def plan(cls, plan: Plan) -> Self | None:
         config, model = plan.section(DirectConfig), plan.get(Model)
         if not config.by_layer:
             return None
+        pollutants = plan[LoadModel].pollutants
         levels: LevelsOfLabels = {}
         for layer, names in config.by_layer.items():
             levels |= _levels_of_labels(plan[LoadModel], plan[SourceClasses].legend, layer, names)
         if training := plan.get(Training):
-            return cls(config, levels, training)
+            return cls(config, pollutants, levels, training)
         stale = [
             name for name, own in levels.items() if not (model and has_learned(model, name, own))
         ]
         if not stale:
-            return cls(config, levels, None)
+            return cls(config, pollutants, levels, None)
         if plan.section(LabelsConfig).labels is None:
             raise InputError(
                 f"`direct` trains on the load levels of {listing(stale)}, so it needs `labels`, or "
                 "a model that was trained with it, and with the same table and `levels`."
             )
         warn(f"The load levels of {listing(stale)} have changed, so `direct` learns them again.")
-        training = Training.of(plan)
+        training = plan_training(plan)
         known = plan[SourceClasses].legend.labels
         if new := [label for label in training.labelled.legend.labels if label not in known]:
             raise InputError(
                 f"The labels now hold {listing(new)}, which the folder's model does not know. "
                 "Use `stormgrid run`, which trains it again."
             )
-        return cls(config, levels, training)
+        return cls(config, pollutants, levels, training)
 
     def cost(self, plan: Plan) -> Cost:
         n_windows = len(self.training.labelled.windows) if self.training else 0
@@ -150,38 +164,30 @@ class DirectLevelsStage(Stage):
             held_bytes=len(self.config.by_layer) * n_pollutants * plan[Domain].pixels_per_task,
         )
 
-    def planes(self, pollutants: Sequence[str]) -> list[tuple[str, int]]:
+    @property
+    def planes(self) -> list[tuple[str, int]]:
         """Each layer, with the position of each pollutant that it holds."""
         return [
             (layer, at)
             for layer in self.config.by_layer
-            for at, name in enumerate(pollutants)
+            for at, name in enumerate(self.pollutants)
             if _key(layer, name) in self.levels
         ]
 
-    def added_to(self, model: Model, direct: dict[str, Model], plan: Plan) -> Model:
-        pollutants = plan[LoadModel].pollutants
-        planes = self.planes(pollutants)
-        names = {_key(layer, pollutants[at]): LEVEL_NAMES[layer] for layer, at in planes}
-        return with_levels(model, direct, self.levels, names)
-
-    def learn(self, training: Training, map_chunks: MapChunks) -> dict[str, Model]:
-        options = training.config.options
-        return train_levels(training.labelled, training.available, options, map_chunks, self.levels)
-
-    def run(self, run: Run) -> None:
-        if self.training is None:
-            return
-        plan = run.plan
-        training = replace(self.training, imagery=plan[Imagery])
+    def add_to(self, model: Model, pixels: TrainingPixels) -> Model:
+        if (training := self.training) is None:
+            return model
 
         def learn() -> dict[str, Any]:
-            map_chunks = training.chunk_mapper(run.session.workers, plan[StoredCube])
-            return {name: each.to_dict() for name, each in self.learn(training, map_chunks).items()}
+            labelled, available = training.labelled, training.available(pixels.contents)
+            map_chunks = pixels.chunk_mapper(labelled)
+            models = train_levels(labelled, available, training.options, map_chunks, self.levels)
+            return {name: each.to_dict() for name, each in models.items()}
 
-        learned = cached(run.folder, "levels.json", cache_key(training, self.levels), learn)
+        learned = pixels.kept("levels.json", (training, self.levels), learn)
         direct = {name: model_from_dict(each) for name, each in learned.items()}
-        plan.provide(self.added_to(plan[Model], direct, plan))
+        names = {_key(layer, self.pollutants[at]): LEVEL_NAMES[layer] for layer, at in self.planes}
+        return with_levels(model, direct, self.levels, names)
 
     def bands(self, plan: Plan) -> tuple[str, ...]:
         available, direct = plan[ClassifyStage].available(plan), plan[Model].direct

@@ -1,101 +1,90 @@
-"""[output] layers: the mosaic's land use in the user's codes, and any layers derived from loads."""
+"""[output] layers: more layers for the mosaic, which are derived from the loads."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 from pydantic import field_validator
 
 from stormgrid.config.section import Section
 from stormgrid.config.types import Names
-from stormgrid.engine.checkpoints import Arrays
-from stormgrid.errors import InputError, check_choice
+from stormgrid.errors import check_choice
+from stormgrid.grid.windows import Arrays
 from stormgrid.io.zarr.schema import Variable
 from stormgrid.jit import take
-from stormgrid.landuse.legend import Legend
-from stormgrid.loads.layers import DERIVED, variables_of
+from stormgrid.loads.layers import DERIVED, DerivedLayer, with_units
 from stormgrid.loads.model import LoadModel
 from stormgrid.stages.area.domain import Domain
-from stormgrid.stages.base import Cost, Plan, Stage
-from stormgrid.stages.land_use.sources import FinishedMapConfig
+from stormgrid.stages.base import Cost, Stage
+from stormgrid.stages.land_use.sources import PROBABILITY_LAYER, KeepProbabilities
 from stormgrid.stages.loads.loads import layer_bytes
+from stormgrid.stages.plan import Plan
 from stormgrid.stages.steps import CLASSES, Block, Step
-
-PROBABILITY = "probability"  # the classifier gives this one
 
 
 class LayersConfig(Section):
+    in_table = "output"
+
     layers: Names = ()
     """More layers for the mosaic: "probability", "concentration", "avoided_load", "level" or
-    "normalised_level"."""
+    "normalised_level", or one that an installed package adds."""
 
     @field_validator("layers")
     @classmethod
     def _known(cls, layers: tuple[str, ...]) -> tuple[str, ...]:
-        return tuple(check_choice(name, (PROBABILITY, *DERIVED), "layer") for name in layers)
-
-
-@dataclass(frozen=True)
-class WriteCodes(Step):
-    legend: Legend
-    variable: Variable
-
-    @property
-    def variables(self) -> dict[str, Variable]:
-        return {"land_use": self.variable}
-
-    def __call__(self, block: Block) -> Arrays:
-        return {"land_use": self.legend.to_codes(block.arrays[CLASSES])}
+        return tuple(check_choice(name, (PROBABILITY_LAYER, *DERIVED), "layer") for name in layers)
 
 
 @dataclass(frozen=True)
 class DeriveLayers(Step):
     model: LoadModel
-    names: tuple[str, ...]
+    layers: dict[str, DerivedLayer]
+
+    @classmethod
+    def named(cls, model: LoadModel, names: Iterable[str]) -> Self:
+        return cls(model, {name: DERIVED[name] for name in names if name != PROBABILITY_LAYER})
 
     @property
     def variables(self) -> dict[str, Variable]:
-        return variables_of(self.names, self.model.period, self.model.pollutants)
+        period, pollutants = self.model.period, self.model.pollutants
+        return {n: with_units(each.variable, period, pollutants) for n, each in self.layers.items()}
 
     def __call__(self, block: Block) -> Arrays:
         rows = take(self.model.crosswalk.row_indices, block.arrays[CLASSES])
-        return {name: DERIVED[name](self.model, rows, block.arrays) for name in self.names}
-
-
-def layer_steps(model: LoadModel, names: Sequence[str]) -> list[Step]:
-    codes = WriteCodes(model.crosswalk.legend, model.crosswalk.variable)
-    return [codes, DeriveLayers(model, tuple(names))] if names else [codes]
+        return {n: each.function(self.model, rows, block.arrays) for n, each in self.layers.items()}
 
 
 @dataclass(frozen=True)
 class LayersStage(Stage):
+    sections = (LayersConfig,)
+    needs = (Domain, LoadModel)
+
     config: LayersConfig
-    model: LoadModel
+    step: DeriveLayers
 
     @classmethod
-    def plan(cls, plan: Plan) -> Self:
+    def wishes(cls, plan: Plan) -> Iterable[Any]:
+        if PROBABILITY_LAYER in plan.section(LayersConfig).layers:
+            yield KeepProbabilities("the layer `probability`", is_stored=True)
+
+    @classmethod
+    def plan(cls, plan: Plan) -> Self | None:
         config = plan.section(LayersConfig)
-        if PROBABILITY in config.layers and plan.section(FinishedMapConfig).map is not None:
-            raise InputError(
-                "A finished `map` has no probabilities. Remove that layer, or classify scenes."
-            )
-        return cls(config, plan[LoadModel])
+        step = DeriveLayers.named(plan[LoadModel], config.layers)
+        return cls(config, step) if step.layers else None
 
     @property
-    def _derived(self) -> list[str]:
-        return [name for name in self.config.layers if name in DERIVED]
+    def code(self) -> list[Any]:
+        return [each.function for each in self.step.layers.values()]
 
     def cost(self, plan: Plan) -> Cost:
-        pixels, n_pollutants = plan[Domain].pixels_per_task, len(self.model.pollutants)
+        pixels, model = plan[Domain].pixels_per_task, self.step.model
         held = sum(
-            np.dtype(each.encoding.dtype).itemsize * (n_pollutants if each.across else 1)
-            for each in variables_of(
-                self._derived, self.model.period, self.model.pollutants
-            ).values()
+            np.dtype(each.encoding.dtype).itemsize * (len(model.pollutants) if each.across else 1)
+            for each in self.step.variables.values()
         )
-        scratch = 2 * layer_bytes(self.model, pixels) if self._derived else 0
-        return Cost(held_bytes=held * pixels, scratch_bytes=scratch)
+        return Cost(held_bytes=held * pixels, scratch_bytes=2 * layer_bytes(model, pixels))
 
     def steps(self, plan: Plan) -> list[Step]:
-        return layer_steps(plan[LoadModel], self._derived)
+        return [replace(self.step, model=plan[LoadModel])]

@@ -8,14 +8,25 @@ import numpy as np
 import pandas as pd
 
 from stormgrid.engine.checkpoints import ChunkResult
-from stormgrid.loads.levels import LEVEL_NAMES, NO_LEVEL, NORMALISED_LEVELS
+from stormgrid.loads.levels import (
+    DIRECT,
+    DIRECT_NORMALISED,
+    LEVEL_NAMES,
+    NO_LEVEL,
+    NORMALISED_LEVELS,
+)
 from stormgrid.loads.model import LoadModel
 from stormgrid.loads.sums import M2_PER_HA
+from stormgrid.report.page import Page, Slot
+from stormgrid.report.thumbnails import MOST_PICTURED, Thumbnails
+from stormgrid.stages.area.domain import Domain
 from stormgrid.stages.area.mosaic import Mosaic
-from stormgrid.stages.base import Plan, Run, Stage
+from stormgrid.stages.base import Lines, Stage
 from stormgrid.stages.loads.direct_levels import DirectLevelsStage
 from stormgrid.stages.loads.layers import LayersConfig
+from stormgrid.stages.loads.level_page import add_direct_layers, level_accuracy_lines, level_tables
 from stormgrid.stages.loads.loads import table_labels
+from stormgrid.stages.plan import Plan, Run
 from stormgrid.stages.steps import Chunk, Step
 from stormgrid.zonal.sums import ALL_ZONES
 
@@ -37,11 +48,14 @@ class SumLevelAreas(Step):
             sums = chunk.stats.sum(np.where(is_mapped, levels, _UNMAPPED), _UNMAPPED + 1)
             overall = sums.at(sums.zone == ALL_ZONES)
             np.add.at(own, overall.of_class, overall.area_m2)
-        return {_AREAS: areas_m2[:, :_UNMAPPED]}
+        thumbnails, direct = Thumbnails(chunk.stats.grid), {DIRECT, DIRECT_NORMALISED}
+        at = thumbnails.picks(chunk.window)
+        shown = {n: chunk.arrays[n][:MOST_PICTURED][at] for n in direct & chunk.arrays.keys()}
+        return {_AREAS: areas_m2[:, :_UNMAPPED]} | thumbnails.pieces(chunk.window, shown)
 
 
 def _shares(layer: str, pollutant: str, areas_m2: np.ndarray) -> Iterator[dict[str, Any]]:
-    """Of the mapped area. Ground whose load is unknown has a line of its own."""
+    """Each level's share of the mapped area. Ground of unknown load has a line of its own."""
     named = dict(zip(LEVEL_NAMES[layer], areas_m2[1:], strict=False))
     if areas_m2[_UNKNOWN]:
         named["unknown"] = areas_m2[_UNKNOWN]
@@ -57,6 +71,8 @@ def _shares(layer: str, pollutant: str, areas_m2: np.ndarray) -> Iterator[dict[s
 
 @dataclass(frozen=True)
 class LevelSharesStage(Stage):
+    needs = (Domain, LoadModel, Mosaic)
+    uses = (LayersConfig, DirectLevelsStage)
     may_write = (LEVEL_SHARES,)
 
     step: SumLevelAreas
@@ -67,7 +83,7 @@ class LevelSharesStage(Stage):
         layers = [name for name in LEVEL_NAMES if name in plan.section(LayersConfig).layers]
         planes = [(layer, at) for layer in layers for at in range(len(pollutants))]
         if direct := plan.get(DirectLevelsStage):
-            planes += direct.planes(pollutants)
+            planes += direct.planes
         return cls(SumLevelAreas(tuple(planes))) if planes else None
 
     def steps(self, plan: Plan) -> list[Step]:
@@ -83,3 +99,10 @@ class LevelSharesStage(Stage):
         ]
         run.record["level_shares"] = rows
         run.folder.write_csv(LEVEL_SHARES, pd.DataFrame(rows).assign(**table_labels(run.plan)))
+
+    def report(self, run: Run, page: Page) -> None:
+        page.add(Slot.CHECKS, "loads/levels.html", levels=level_tables(run.record))
+        add_direct_layers(page.view, page.pictures, run.record, run.plan[LoadModel].pollutants)
+
+    def summary(self, run: Run) -> Lines:
+        return level_accuracy_lines(run.record)

@@ -1,22 +1,22 @@
 """[loads]: from classes and rainfall to runoff and loads."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, Self
 
 import numpy as np
 import pystac
 from odc.geo.geobox import GeoBox
-from pydantic import model_validator
 
 from stormgrid.catalog.rain_tiles import YEARS_PROPERTY
 from stormgrid.config.section import Section
 from stormgrid.config.types import LayerFile, Number, NumberOrFile, PathOrFrame, one_of
-from stormgrid.engine.checkpoints import Arrays
-from stormgrid.errors import InputError
 from stormgrid.grid.coordinates import crs_of, lon_lat_bounds
+from stormgrid.grid.windows import Arrays
 from stormgrid.io.layers.layer import Layer
 from stormgrid.io.zarr.schema import Variable, noted
+from stormgrid.jit import take
 from stormgrid.landuse.imperviousness.estimator import ImperviousnessEstimate
 from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.loads.layers import variables_of
@@ -24,20 +24,30 @@ from stormgrid.loads.model import WEIGHTINGS, LoadModel, LoadOptions, site_key
 from stormgrid.loads.retention import radius_in_pixels
 from stormgrid.loads.runoff import SiteInputs
 from stormgrid.loads.site.soils import DUAL_CHOICES
-from stormgrid.loads.totals import period_column
+from stormgrid.loads.totals import Totals, period_column
 from stormgrid.loads.units import load_column
+from stormgrid.report.page import Page, Slot
 from stormgrid.stages.area.collections import RainCollectionConfig, RainSource, open_collection
-from stormgrid.stages.area.costs import bytes_under
 from stormgrid.stages.area.domain import Domain
-from stormgrid.stages.base import Cost, Plan, Run, Stage
-from stormgrid.stages.land_use.sources import FinishedMapConfig
+from stormgrid.stages.area.mosaic import bytes_under
+from stormgrid.stages.base import Cost, Stage
+from stormgrid.stages.land_use.sources import (
+    CLASS_PROBABILITY,
+    KeepProbabilities,
+    PavingIsMeasured,
+)
+from stormgrid.stages.loads.assumptions import assumptions, coefficients
+from stormgrid.stages.plan import Plan, Run
+from stormgrid.stages.schema import PipelineFile
 from stormgrid.stages.steps import CLASSES, Block, FusedSteps, Step
 
 LEVELS = "levels.csv"
-CLASS_PROBABILITY = "class_probability"  # the array for weighting, in the crosswalk's order
 
 
 class LoadsConfig(Section):
+    in_table = "loads"
+    about_table = "How land use and rain become runoff and pollutant loads."
+
     rainfall_mm: RainSource = None
     """A year's rain in millimetres: a number, a layer on any grid, or a collection. Give this or
     `storm_mm`."""
@@ -72,12 +82,6 @@ class LoadsConfig(Section):
     levels: dict[str, tuple[Number, ...]] = {}
     """Cut-offs between low, medium and high loads in kg/ha, such as `{ TSS = [100, 400] }`."""
 
-    @model_validator(mode="after")
-    def _has_rain(self) -> Self:
-        if self.rainfall_mm is None and self.storm_mm is None:
-            raise ValueError("It needs `rainfall_mm`, or `storm_mm` for one storm. Add it.")
-        return self
-
 
 def site_of(model: LoadModel, arrays: Arrays) -> SiteInputs:
     """What `ComputeLoads` left among the arrays, with the inputs that are one number."""
@@ -90,7 +94,10 @@ def site_of(model: LoadModel, arrays: Arrays) -> SiteInputs:
 
 @dataclass(frozen=True)
 class ComputeLoads(Step):
+    """Gives each pixel its runoff and loads. Every command and function gets its loads here."""
+
     model: LoadModel
+    gives_load: bool = True  # sums can do without it: see `with_loads`
 
     @property
     def halo(self) -> int:
@@ -115,7 +122,12 @@ class ComputeLoads(Step):
         site = model.read_site(block.padded, block.window, arrays[CLASSES], given)
         probability = block.inner(CLASS_PROBABILITY) if model.is_weighted else None
         read = {site_key(k): v for k, v in site._asdict().items() if isinstance(v, np.ndarray)}
-        return model(block.inner(CLASSES), site, probability) | read
+        classes = block.inner(CLASSES)
+        if self.gives_load:
+            layers = model(classes, site, probability)
+        else:
+            layers = model.water_of_rows(take(model.crosswalk.row_indices, classes), site)
+        return layers | read | {CLASSES: classes}  # so that a later change of class can be told
 
 
 def layer_bytes(model: LoadModel, pixels: int) -> int:
@@ -130,6 +142,12 @@ def table_labels(plan: Plan) -> dict[str, str]:
 
 @dataclass(frozen=True)
 class LoadsStage(Stage):
+    sections = (LoadsConfig,)
+    needs = (Domain, Crosswalk)
+    uses = (ImperviousnessEstimate,)
+    awaits = (Totals,)
+    provides = (LoadModel,)
+    revises = (LoadModel,)
     may_write = (LEVELS,)
 
     config: LoadsConfig
@@ -137,7 +155,24 @@ class LoadsStage(Stage):
     rain_items: list[pystac.Item] = field(default_factory=list, compare=False)  # the model has it
 
     @classmethod
-    def reach(cls, plan: Plan, grid: GeoBox) -> int:
+    def check_keys(cls, pipeline: PipelineFile) -> None:
+        if not pipeline.has_section(LoadsConfig):
+            raise ValueError("Add the section [loads], with `coefficients` and `rainfall_mm`.")
+        if not pipeline.section(LoadsConfig).given("rainfall_mm", "storm_mm"):
+            raise ValueError(
+                "[loads]: It needs `rainfall_mm`, or `storm_mm` for one storm. Add it."
+            )
+
+    @classmethod
+    def wishes(cls, plan: Plan) -> Iterable[Any]:
+        config = plan.section(LoadsConfig)
+        if config.weighting == "probability":
+            yield KeepProbabilities("`weighting`", is_stored=False)
+        if config.impervious is not None:
+            yield PavingIsMeasured()
+
+    @classmethod
+    def halo(cls, plan: Plan, grid: GeoBox) -> int:
         radius_m = plan.section(LoadsConfig).retention_radius_m
         return 0 if radius_m is None else radius_in_pixels(radius_m, grid)
 
@@ -155,10 +190,6 @@ class LoadsStage(Stage):
             keys["rainfall_mm"] = Layer(stack, units=rain.units)
         options = LoadOptions(**keys, estimate=plan.get(ImperviousnessEstimate))
         model = LoadModel.of(plan[Crosswalk], grid, options)
-        if model.is_weighted and plan.section(FinishedMapConfig).map is not None:
-            raise InputError(
-                "A finished `map` has no probabilities. Remove `weighting`, or classify scenes."
-            )
         return cls(config, plan.provide(model), items)
 
     @property
@@ -192,6 +223,11 @@ class LoadsStage(Stage):
             math.prod(schema.leading_shape(layer)) for layer in schema.layers.values()
         )
 
+    def run(self, run: Run) -> None:
+        """Give the model the error of any estimate of imperviousness, which is now fitted."""
+        if estimate := run.plan.get(ImperviousnessEstimate):
+            run.plan.revise(replace(self.model, estimate=estimate))
+
     def finish(self, run: Run) -> None:
         levels = self.model.levels
         run.folder.write_csv(LEVELS, levels.classes().assign(**table_labels(run.plan)))
@@ -199,3 +235,12 @@ class LoadsStage(Stage):
         for name, limits in zip(self.model.pollutants, cutoffs, strict=True):
             unit = load_column(name).removeprefix(name)
             run.record.setdefault(f"level_cutoffs{unit}_ha", {})[name] = limits
+
+    def report(self, run: Run, page: Page) -> None:
+        model = run.plan[LoadModel]
+        page.add(
+            Slot.ASSUMPTIONS,
+            "loads/assumptions.html",
+            assumptions=assumptions(page, model),
+            coefficients=coefficients(page, model, run.plan[Totals]),
+        )

@@ -7,27 +7,29 @@ without being stored. The mosaic is then made with the factors that follow.
 import json
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from itertools import takewhile
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from stormgrid.config.section import Section
 from stormgrid.config.types import PathOrFrame
 from stormgrid.engine.cache_keys import cache_key
-from stormgrid.engine.checkpoints import Arrays, ChunkResult, Job
+from stormgrid.engine.checkpoints import ChunkResult, Job
 from stormgrid.engine.result_cache import cached
 from stormgrid.errors import InputError
+from stormgrid.grid.windows import Arrays
 from stormgrid.io.zarr.schema import noted
 from stormgrid.loads.coefficients import Coefficients
 from stormgrid.loads.model import LoadModel
 from stormgrid.loads.sums import LoadSums, sum_mapped
 from stormgrid.monitoring.learn import PartSums, learn_factors, spreads_for
 from stormgrid.monitoring.sites import Parts, Sites
+from stormgrid.report.page import Page, Slot
 from stormgrid.stages.area.domain import AlsoMapped, AreaStage, Domain
 from stormgrid.stages.area.mosaic import MosaicChunk, MosaicTask, mosaic_job
-from stormgrid.stages.base import Cost, Plan, Run, Stage
-from stormgrid.stages.loads.loads import LoadsStage
+from stormgrid.stages.base import Cost, Lines, Stage
+from stormgrid.stages.loads.monitoring_page import monitoring_lines, monitoring_section
+from stormgrid.stages.plan import Plan, Run
 from stormgrid.stages.steps import Chunk, FusedSteps, Step
 from stormgrid.zonal.sums import ZonalStats, ZonalSums
 from stormgrid.zonal.zones import Watersheds, read_watersheds
@@ -37,6 +39,9 @@ _SUMS = "monitored"
 
 
 class MonitoringConfig(Section):
+    in_table = "monitoring"
+    about_table = "Your own storm samples, which scale the coefficient table to your place."
+
     samples: PathOrFrame
     """A table of storm samples, or a download of the Water Quality Portal."""
     catchments: PathOrFrame | None = None
@@ -62,7 +67,10 @@ class MonitoringConfig(Section):
 
 @dataclass(frozen=True)
 class CatchmentsStage(Stage):
-    """It comes before the area is fixed, since a catchment may lie outside the watersheds."""
+    """Reads the catchments before the area is fixed, as one may lie outside the watersheds."""
+
+    uses = (MonitoringConfig, Coefficients)
+    provides = (Sites, AlsoMapped)
 
     @classmethod
     def plan(cls, plan: Plan) -> None:
@@ -105,6 +113,10 @@ class OnlySums:
 
 @dataclass(frozen=True)
 class MonitoringStage(Stage):
+    sections = (MonitoringConfig,)
+    needs: ClassVar[tuple[type, ...]] = (Coefficients, AreaStage, Domain, LoadModel)
+    uses = (Sites,)
+    revises = (LoadModel,)
     timing, may_write = "monitoring", (MONITORING,)
 
     config: MonitoringConfig
@@ -128,15 +140,24 @@ class MonitoringStage(Stage):
     def run(self, run: Run) -> None:
         model = run.plan[LoadModel]
         factors, table = learn_factors(self.sites.samples, self.parts, self._predict(run), model)
-        run.plan.provide(replace(model, local_factors=factors))
+        run.plan.revise(replace(model, local_factors=factors))
         run.folder.write_csv(MONITORING, table.assign(**noted(run.plan.note)))
         run.record["monitoring"] = json.loads(table.to_json(orient="records", double_precision=15))
 
+    def report(self, run: Run, page: Page) -> None:
+        if sites := run.record["monitoring"]:
+            page.add(Slot.CHECKS, "loads/monitoring.html", monitoring=monitoring_section(sites))
+
+    def summary(self, run: Run) -> Lines:
+        return monitoring_lines(sites) if (sites := run.record["monitoring"]) else ()
+
+    def _steps_to_loads(self, plan: Plan) -> list[Step]:
+        """The run's own steps, as far as they go before any sample is known."""
+        return plan.steps(of=plan.stage_types[: plan.stage_types.index(type(self))])
+
     def _predict(self, run: Run) -> PartSums:
         plan, domain, zones = run.plan, run.plan[Domain], self.parts.zones
-        earlier = [*takewhile(lambda stage: not isinstance(stage, LoadsStage), plan.stages)]
-        steps = [step for stage in (*earlier, plan[LoadsStage]) for step in stage.steps(plan)]
-        task = MosaicTask(domain.grid, FusedSteps((*steps, SumParts())))
+        task = MosaicTask(domain.grid, FusedSteps((*self._steps_to_loads(plan), SumParts())))
         jobs = [
             mosaic_job(plan, task.steps, zones.under(window)) for window in domain.mapped_windows
         ]

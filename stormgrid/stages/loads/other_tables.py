@@ -19,18 +19,23 @@ from stormgrid.loads.crosswalk import Crosswalk, make_crosswalk
 from stormgrid.loads.join import Classes
 from stormgrid.loads.model import LoadModel
 from stormgrid.loads.totals import Totals
+from stormgrid.report.page import Page, PageTable, Slot, estimate
 from stormgrid.stages.area.domain import Domain
 from stormgrid.stages.area.mosaic import Mosaic
-from stormgrid.stages.base import Cost, Plan, Run, Stage
+from stormgrid.stages.base import Cost, Lines, Stage
 from stormgrid.stages.land_use.coefficients import ClassesConfig, TableName
-from stormgrid.stages.loads.loads import CLASS_PROBABILITY, layer_bytes, site_of
+from stormgrid.stages.land_use.sources import CLASS_PROBABILITY
+from stormgrid.stages.loads.loads import layer_bytes, site_of
 from stormgrid.stages.loads.variants import (
+    measure_of,
     sum_variant,
     variant_bytes,
     variant_columns,
+    variant_lines,
     variant_totals,
     write_variants,
 )
+from stormgrid.stages.plan import Plan, Run
 from stormgrid.stages.steps import CLASSES, Chunk, Step
 from stormgrid.zonal.sums import ZonalSums
 
@@ -52,6 +57,8 @@ class OtherTableConfig(Section):
 
 
 class OtherTablesConfig(Section):
+    in_table = "loads"
+
     other_tables: tuple[OtherTableConfig, ...] = Field((), max_length=20)
     """More coefficient tables to total by, which shows how much the choice matters. Each is a name,
     a path or a table of keys. There may be 20."""
@@ -74,6 +81,10 @@ class SumOtherTables(Step):
 
 @dataclass(frozen=True)
 class OtherTablesStage(Stage):
+    sections = (OtherTablesConfig,)
+    needs = (Domain, LoadModel, Mosaic)
+    uses = (ClassesConfig,)
+    awaits = (Totals,)
     may_write = (TABLES,)
 
     config: OtherTablesConfig
@@ -133,6 +144,16 @@ class OtherTablesStage(Stage):
         )
         write_variants(run, TABLES, pd.concat([each, *ends]))
 
+    def report(self, run: Run, page: Page) -> None:
+        tables = {name: _page_table(page, name) for name in page.choices}
+        heading = "Totals by each table of coefficients"
+        page.add(
+            Slot.ASSUMPTIONS, "by_pollutant.html", anchor="tables", heading=heading, tables=tables
+        )
+
+    def summary(self, run: Run) -> Lines:
+        return variant_lines(run.record, "tables", "table")
+
 
 def _crosswalk(other: OtherTableConfig, own: Crosswalk, classes: Classes) -> Crosswalk:
     """A label stands for what the run's own table took it for, and not for its number."""
@@ -152,3 +173,15 @@ def _crosswalk(other: OtherTableConfig, own: Crosswalk, classes: Classes) -> Cro
         ) from None
     crosswalk.warn_of_doubts()
     return crosswalk
+
+
+def _page_table(page: Page, pollutant: str) -> PageTable:
+    rows, (column, unit) = page.record["tables"], measure_of(page, pollutant)
+    amounts = [estimate(row, column, unit) for row in rows]
+    return PageTable.of(
+        {
+            "Table": [row["table"] for row in rows],
+            f"{pollutant or 'Runoff'}, {unit.label}": [value for value, _ in amounts],
+            "Likely range": [likely for _, likely in amounts],
+        }
+    )

@@ -1,5 +1,6 @@
 """Say what rainfall a run used, and name the input that leaves mapped land out of the totals."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -9,8 +10,10 @@ from stormgrid.engine.checkpoints import ChunkResult
 from stormgrid.errors import warn
 from stormgrid.grid.coordinates import pixel_size_m
 from stormgrid.loads.model import LoadModel, site_key
+from stormgrid.report.numbers import figure
 from stormgrid.stages.area.mosaic import Mosaic
-from stormgrid.stages.base import Plan, Run, Stage
+from stormgrid.stages.base import Lines, Stage
+from stormgrid.stages.plan import Plan, Run
 from stormgrid.stages.steps import CLASSES, Chunk, Step
 
 MEAN_RAINFALL = "mean_rainfall_mm"
@@ -47,6 +50,8 @@ def _gaps_key(name: str) -> str:
 
 @dataclass(frozen=True)
 class SiteGapsStage(Stage):
+    needs = (LoadModel, Mosaic)
+
     model: LoadModel
 
     @classmethod
@@ -79,6 +84,12 @@ class SiteGapsStage(Stage):
                     f"{hectares:,.1f} ha, {n_gaps / n_classified:.1%} of the land whose use is "
                     f"known, so the totals leave that land out. {_FIXES[name]}"
                 )
+
+    def preview(self, record: Mapping[str, Any]) -> Lines:
+        yield f"Mean rainfall used: {figure(record[MEAN_RAINFALL])} mm"
+
+    def summary(self, run: Run) -> Lines:
+        return self.preview(run.record)
 
 
 def _rounded(depth_mm: float) -> float:

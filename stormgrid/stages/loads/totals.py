@@ -11,19 +11,34 @@ from stormgrid.loads.class_properties import ClassProperties
 from stormgrid.loads.model import LoadModel
 from stormgrid.loads.sums import LoadSums, sum_mapped
 from stormgrid.loads.totals import Totals, summarise
-from stormgrid.stages.area.domain import Domain
+from stormgrid.report.intervals import interval_notes
+from stormgrid.report.page import Page, Slot
+from stormgrid.stages.area.domain import OUTLINES, Domain
 from stormgrid.stages.area.mosaic import Mosaic
-from stormgrid.stages.base import Cost, MainTable, Plan, Run, Stage
+from stormgrid.stages.base import Cost, Lines, MainTable, Stage
 from stormgrid.stages.loads.loads import ComputeLoads
+from stormgrid.stages.loads.totals_page import all_totals, doubts, totals_lines
+from stormgrid.stages.plan import Plan, Run
 from stormgrid.stages.steps import CLASSES, Chunk, Step
-from stormgrid.stages.treatment.scenario_keys import AppliedScenarioConfig
 from stormgrid.zonal.sums import ZonalSums
 from stormgrid.zonal.zones import Zones
 
-TOTALS, OUTLINES, SOURCES = "watersheds.csv", "watersheds.gpkg", "sources.csv"
+TOTALS, SOURCES = "watersheds.csv", "sources.csv"
 GEOPARQUET = "watersheds.parquet"
 SUMS = "totals"
 _WRITING_BYTES = 250_000_000  # the most that a batch of rows takes, as text or with its outlines
+
+
+@dataclass(frozen=True)
+class LoadsAreAltered:
+    """A wish for room to sum each pollutant, since a step changes loads after they are made."""
+
+
+@dataclass(frozen=True)
+class LeadingPollutant:
+    """The pollutant that the pipeline is about, which the report opens on by default."""
+
+    name: str
 
 
 @dataclass(frozen=True)
@@ -31,17 +46,31 @@ class SumLayers(Step):
     nodata_index: int
 
     def summarise(self, chunk: Chunk) -> ChunkResult:
-        names = [name for name, variable in chunk.variables.items() if variable.total]
-        maker = chunk.made_by.get("load")
-        if isinstance(maker, ComputeLoads) and maker.model.has_one_concentration_per_class:
-            names.remove("load")  # it is each class's runoff times a constant: see `with_loads`
-        layers = {name: chunk.arrays[name] for name in names}
-        sums = sum_mapped(chunk.stats, chunk.arrays[CLASSES], self.nodata_index, layers)
-        return sums.to_result(SUMS)
+        return sum_layers(chunk, self.nodata_index).to_result(SUMS)
+
+
+def sum_layers(chunk: Chunk, nodata_index: int) -> ZonalSums:
+    """Sum every layer that has a total, by zone and class."""
+    names = [name for name, variable in chunk.variables.items() if variable.total]
+    if load_follows_runoff(chunk):
+        names.remove("load")
+    layers = {name: chunk.arrays[name] for name in names}
+    return sum_mapped(chunk.stats, chunk.arrays[CLASSES], nodata_index, layers)
+
+
+def load_follows_runoff(chunk: Chunk) -> bool:
+    """Whether each class's load is its runoff times a constant, so that `with_loads` can add it."""
+    maker = chunk.made_by["runoff"]
+    is_untouched = all(chunk.made_by.get(name, maker) is maker for name in (CLASSES, "load"))
+    return (
+        isinstance(maker, ComputeLoads)
+        and maker.model.has_one_concentration_per_class
+        and is_untouched
+    )
 
 
 def with_loads(sums: ZonalSums, model: LoadModel) -> ZonalSums:
-    """Multiplying here saves each worker from summing, and sending, a layer per pollutant."""
+    """Add each class's loads, if the chunks left them out. That saves a layer per pollutant."""
     if "load" in sums.layers:
         return sums
     load = sums.layers["runoff"] * model.load_per_mm[:, sums.of_class]
@@ -56,7 +85,7 @@ def add_up(
     properties: ClassProperties,
     note: str | None,
 ) -> Totals:
-    """From the chunks' sums to the tables."""
+    """Turn the chunks' sums into the tables of totals."""
     totalled = {name: each.total for name, each in variables.items() if each.total}
     n_pollutants = len(properties.pollutants)
     shapes = {name: (n_pollutants,) if variables[name].across else () for name in totalled}
@@ -68,6 +97,9 @@ def add_up(
 
 @dataclass(frozen=True)
 class TotalsStage(Stage):
+    needs = (Domain, LoadModel, Mosaic)
+    uses = (LoadsAreAltered,)
+    provides = (Totals, MainTable)
     may_write = (TOTALS, OUTLINES, SOURCES, GEOPARQUET)
 
     is_large: bool
@@ -85,7 +117,7 @@ class TotalsStage(Stage):
         domain, model = plan[Domain], plan[LoadModel]
         n_zones = domain.most_zones_in_a_chunk + 1
         n_entries = min(n_zones * (len(model.crosswalk.legend) + 1), 2 * domain.pixels_per_task)
-        is_treated = plan.section(AppliedScenarioConfig).scenario is not None
+        is_treated = bool(plan.wishes(LoadsAreAltered))
         n_columns = 8 + (len(model.pollutants) if model.is_weighted or is_treated else 0)
         n_rows, n_pollutants = len(domain.zones.names), len(model.pollutants)
         n_in_all = domain.most_entries(len(model.crosswalk.legend) + 1)
@@ -125,3 +157,17 @@ class TotalsStage(Stage):
         if self.is_large:
             with run.folder.writing(GEOPARQUET) as path:
                 totals.outlined.write_geoparquet(path)
+
+    def report(self, run: Run, page: Page) -> None:
+        if run.record["pollutants"]:
+            notes = interval_notes(run.record)
+            page.add(
+                Slot.RESULTS,
+                "loads/totals.html",
+                totals=all_totals(page),
+                notes=notes,
+                doubts=doubts(page),
+            )
+
+    def summary(self, run: Run) -> Lines:
+        return totals_lines(run.record, run.plan[Totals].table)

@@ -5,20 +5,26 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from stormgrid.engine.checkpoints import Arrays
+from stormgrid.engine.console import text_table
+from stormgrid.grid.windows import Arrays
 from stormgrid.loads.layers import VARIABLES
 from stormgrid.loads.sums import LoadSums, sum_mapped
 from stormgrid.loads.totals import Totals, layer_columns
+from stormgrid.loads.units import load_column, load_unit
+from stormgrid.report.intervals import Record, with_interval
+from stormgrid.report.page import Page, shown_pollutant
+from stormgrid.report.units import Unit
 from stormgrid.stages.area.domain import Domain
-from stormgrid.stages.base import Plan, Run
+from stormgrid.stages.base import Lines
 from stormgrid.stages.loads.loads import table_labels
+from stormgrid.stages.plan import Plan, Run
 from stormgrid.zonal.sums import ZonalStats, ZonalSums
 
 _TOTALLED = {name: total for name in ("runoff", "load") if (total := VARIABLES[name].total)}
 
 
 def sum_variant(stats: ZonalStats, layers: Arrays) -> ZonalSums:
-    """Per zone alone. Classes would multiply the entries, and no table shows them."""
+    """Sum by zone alone. Classes would multiply the entries, and no table shows them."""
     one_class = np.zeros(layers["runoff"].shape, np.uint8)
     sums = sum_mapped(stats, one_class, 1, {name: layers[name] for name in _TOTALLED})
     return sums.at(sums.of_class == 0)
@@ -30,7 +36,7 @@ def variant_bytes(plan: Plan, n_pollutants: int) -> int:
 
 
 def variant_totals(sums: ZonalSums, n_zones: int, pollutants: Sequence[str]) -> pd.DataFrame:
-    """A row per zone, and a last one for them all."""
+    """A variant's totals: a row per zone, and a last one for them all."""
     sums = sums.or_empty({"runoff": (), "load": (len(pollutants),)})
     return variant_columns(LoadSums.of(sums, n_zones, 1), pollutants)
 
@@ -40,7 +46,7 @@ def variant_columns(sums: LoadSums, pollutants: Sequence[str]) -> pd.DataFrame:
 
 
 def write_variants(run: Run, name: str, table: pd.DataFrame) -> pd.DataFrame:
-    """The file gets each zone's rows, and the record those of them all. Zones are the index."""
+    """Write each zone's rows to a file, and record those of them all. Zones are the index."""
     overall = table.loc[[len(run.plan[Domain].zones.names)]]
     records = overall.astype(object).where(overall.notna(), None).to_dict("records")
     run.record[name.removesuffix(".csv")] = records
@@ -49,3 +55,22 @@ def write_variants(run: Run, name: str, table: pd.DataFrame) -> pd.DataFrame:
     rows = about.join(table).assign(**table_labels(run.plan))
     run.folder.write_csv(name, rows)
     return rows
+
+
+def measure_of(page: Page, pollutant: str) -> tuple[str, Unit]:
+    """A pollutant's column and unit. A run with no pollutants is judged by its runoff."""
+    if not pollutant:
+        return "runoff_m3", page.units.volume
+    return load_column(pollutant), page.units.mass(pollutant)
+
+
+def variant_lines(record: Record, key: str, kind: str, ending: str = "") -> Lines:
+    """The terminal's table of the variants that `write_variants` recorded under `key`."""
+    pollutant, what = shown_pollutant(record), ending.replace("_", " ")
+    column = load_column(pollutant) if pollutant else "runoff_m3"
+    rows = [(row[kind], *with_interval(row, column + ending)) for row in record[key]]
+    unit = load_unit(pollutant) if pollutant else "m3"
+    headings = [kind, f"{pollutant or 'runoff'}{what}, {unit} {record['period']}"]
+    if any(interval != "-" for _, _, interval in rows):
+        headings.append("90 % interval")
+    return "", text_table(headings, [row[: len(headings)] for row in rows], n_left=1)

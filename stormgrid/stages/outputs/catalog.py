@@ -8,14 +8,17 @@ from stormgrid.engine.run_record import RECORD
 from stormgrid.errors import InputError
 from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.stages.area.domain import Domain
-from stormgrid.stages.base import Plan, Run, Stage
+from stormgrid.stages.base import Stage
 from stormgrid.stages.imagery.scenes import ScenesStage
+from stormgrid.stages.plan import Plan, Run
 
 _LISTS = publish.CATALOG, publish.COLLECTION, publish.RESULTS  # of the other files
 
 
 @dataclass(frozen=True)
 class CatalogStage(Stage):
+    needs = (Domain, Crosswalk)
+    uses = (ScenesStage,)
     may_write = (*_LISTS, publish.SOURCES)
 
     @classmethod

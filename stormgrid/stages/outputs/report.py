@@ -1,38 +1,32 @@
-"""report.html, and the thumbnails that its map is made from."""
+"""What every command's report shares: its keys, and the loop over the stages' sections."""
 
 from dataclasses import dataclass
-from typing import Annotated, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import Field
 
 from stormgrid.catalog.items import credits_of
 from stormgrid.config.section import Section
 from stormgrid.config.types import one_of
-from stormgrid.engine.checkpoints import ChunkResult
-from stormgrid.engine.run_record import REPORT
 from stormgrid.errors import InputError, check_choice
 from stormgrid.loads.model import LoadModel
-from stormgrid.loads.ranking import leading_pollutant
-from stormgrid.loads.totals import Totals
-from stormgrid.report.overview import MOST_POLLUTANTS, Overview
-from stormgrid.report.run_page import run_page
-from stormgrid.report.streams import StreamMap
-from stormgrid.report.thumbnails import Thumbnails, shown_bands
+from stormgrid.report.maps import MapView
+from stormgrid.report.page import Page
+from stormgrid.report.thumbnails import MOST_PICTURED, Thumbnails
 from stormgrid.report.units import SYSTEMS
 from stormgrid.stages.area.domain import Domain
 from stormgrid.stages.area.mosaic import Mosaic
-from stormgrid.stages.base import Cost, Plan, Run, Stage
-from stormgrid.stages.imagery.imagery import Imagery
-from stormgrid.stages.land_use.classify import ClassifyStage
-from stormgrid.stages.steps import CLASSES, Chunk, Step, band_key
-from stormgrid.stages.treatment.scenarios import ScenariosByPlace
-from stormgrid.treatment.plan import TreatmentPlan
+from stormgrid.stages.base import Cost, Stage
+from stormgrid.stages.plan import Plan, Run
 
-SHOWN_POLLUTANT = "shown_pollutant"
 _PAGE_BYTES = 150_000_000  # the most that a page's table, outlines and text take as it is made
 
 
 class ReportConfig(Section):
+    in_table = "report"
+    about_table = "The page that a command writes."
+    is_always_there = True
+
     title: str = Field(default="Stormwater pollutant loads", min_length=1, max_length=200)
     """The page's heading."""
     pollutant: str | None = None
@@ -42,36 +36,30 @@ class ReportConfig(Section):
     """Either "si", or "us" for pounds, acres, inches, acre-feet and miles. The data files stay in
     SI."""
 
-    def title_or(self, default: str) -> str:
-        """For the page of a command other than `run`."""
-        return self.title if "title" in self.model_fields_set else default
-
-
-@dataclass(frozen=True)
-class TakeThumbnails(Step):
-    overview: Overview
-
-    def summarise(self, chunk: Chunk) -> ChunkResult:
-        of_first_period = {name: chunk.arrays[band_key(name)][0] for name in self.overview.imagery}
-        return self.overview(chunk.window, chunk.arrays[CLASSES], chunk.arrays | of_first_period)
-
 
 @dataclass(frozen=True)
 class ReportStage(Stage):
-    """It comes last, since it shows the other stages' figures and warnings."""
+    """Writes a command's page. It is last, as it shows the other stages' figures and warnings.
 
+    Each command has a subclass, which gives the page's opening and its map.
+    """
+
+    sections = (ReportConfig,)
+    needs: ClassVar[tuple[type, ...]] = (Domain, Mosaic)
+    uses: ClassVar[tuple[type, ...]] = (LoadModel,)
     timing = "report"
-    may_write: ClassVar[tuple[str, ...]] = (REPORT,)
+    template: ClassVar[str]
+    default_title: ClassVar[str | None] = None
 
     config: ReportConfig
     pollutant: str | None  # the one asked for, as the table spells it
 
     @classmethod
     def plan(cls, plan: Plan) -> Self:
-        config, pollutants = plan.section(ReportConfig), plan[LoadModel].pollutants
-        if config.pollutant is None:
+        config, model = plan.section(ReportConfig), plan.get(LoadModel)
+        if config.pollutant is None or model is None:
             return cls(config, None)
-        if not pollutants:
+        if not (pollutants := model.pollutants):
             raise InputError(
                 f"[report] asks for the pollutant {config.pollutant!r}, but the table has no "
                 "concentrations. Remove `pollutant`."
@@ -80,50 +68,41 @@ class ReportStage(Stage):
         name = spellings.get(config.pollutant.casefold(), config.pollutant)
         return cls(config, check_choice(name, pollutants, "pollutant for [report]"))
 
-    def bands(self, plan: Plan) -> tuple[str, ...]:
-        imagery = plan.get(Imagery)
-        return shown_bands(imagery.composite.encodings) if imagery else ()
+    def thumbnails(self, plan: Plan) -> Thumbnails:
+        return Thumbnails(plan[Domain].grid)
 
-    def _overview(self, plan: Plan) -> Overview:
-        encodings = {name: plan[Imagery].composite.encodings[name] for name in self.bands(plan)}
-        return Overview.of(plan[LoadModel], encodings)
-
-    def cost(self, plan: Plan) -> Cost:
-        domain, n_pollutants = plan[Domain], len(plan[LoadModel].pollutants)
-        step, n_zones = Thumbnails(domain.grid).step, len(domain.zones.names)
-        n_pixels = -(-domain.grid.width // step) * -(-domain.grid.height // step)
-        picture_bytes = n_pixels * (16 + 4 * min(n_pollutants, MOST_POLLUTANTS))
-        ranking_bytes = 8 * (2 * n_pollutants + 30) * n_zones
-        page_bytes = min(_PAGE_BYTES, 5_000 * (1 + n_pollutants) * n_zones)
-        return Cost(
-            client_bytes=picture_bytes,
-            client_peak_bytes=2 * picture_bytes + ranking_bytes + page_bytes,
-        )
-
-    def steps(self, plan: Plan) -> list[Step]:
-        return [TakeThumbnails(self._overview(plan))]
+    def opening(self, run: Run, page: Page) -> dict[str, Any]:
+        """Draw the page's map, and return the values of its template."""
+        raise NotImplementedError
 
     def finish(self, run: Run) -> None:
-        plan, overview, classify = run.plan, self._overview(run.plan), run.plan.get(ClassifyStage)
-        scenarios, pollutants = plan.get(ScenariosByPlace), plan[LoadModel].pollutants
-        if pollutants:  # the page opens on it, and the summary ranks by it
-            planned = run.record.get("priorities", {}).get("pollutant")
-            run.record[SHOWN_POLLUTANT] = self.pollutant or planned or leading_pollutant(pollutants)
-        page = run_page(
-            title=self.config.title,
-            pollutant=run.record.get(SHOWN_POLLUTANT, ""),
-            units=SYSTEMS[self.config.units],
-            record=run.record,
-            totals=plan[Totals],
-            zones=plan[Domain].zones,
-            loads=plan[LoadModel],
-            model=classify.model(plan) if classify else None,
-            overview=overview,
-            pictures=overview.assemble(plan[Mosaic].results),
-            credits=credits_of(plan.items),
-            stream_map=plan.get(StreamMap),
-            plan=plan.get(TreatmentPlan),
-            scenario_rows=scenarios.frame if scenarios else None,
-            scenario_notes=scenarios.notes if scenarios else (),
-        )
-        run.folder.write(REPORT, page)
+        plan, thumbnails, units = run.plan, self.thumbnails(run.plan), SYSTEMS[self.config.units]
+        view = MapView(thumbnails.grid, thumbnails.step, run.record.get("pollutants", ()), units)
+        view.pollutant = self.pollutant or view.pollutant
+        pictures = thumbnails.assemble(plan[Mosaic].results)
+        page = Page(run.record, view, pictures, plan[Domain].zones.are_cells)
+        values = self.opening(run, page)
+        planned = {type(stage): (stage, own) for stage, own in run.views()}
+        for kind in plan.stage_types:
+            if kind in planned:
+                planned[kind][0].report(planned[kind][1], page)
+            else:
+                kind.report_idle(page)
+        title = self.config.title
+        title = title if self.config.given("title") else self.default_title or title
+        html = page.fill(self.template, title=title, credits=credits_of(plan.items), **values)
+        run.folder.write(run.record["report"], html.encode(errors="replace"))
+
+
+def page_cost(plan: Plan) -> Cost:
+    """The memory that a page of loads takes on the client."""
+    domain, n_pollutants = plan[Domain], len(plan[LoadModel].pollutants)
+    step, n_zones = Thumbnails(domain.grid).step, len(domain.zones.names)
+    n_pixels = -(-domain.grid.width // step) * -(-domain.grid.height // step)
+    picture_bytes = n_pixels * (16 + 4 * min(n_pollutants, MOST_PICTURED))
+    ranking_bytes = 8 * (2 * n_pollutants + 30) * n_zones
+    page_bytes = min(_PAGE_BYTES, 5_000 * (1 + n_pollutants) * n_zones)
+    return Cost(
+        client_bytes=picture_bytes,
+        client_peak_bytes=2 * picture_bytes + ranking_bytes + page_bytes,
+    )

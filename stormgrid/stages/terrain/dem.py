@@ -19,8 +19,8 @@ from stormgrid.grid.coordinates import describe_extent, pixel_size_m
 from stormgrid.grid.target import Region
 from stormgrid.io.layers.layer import Layer
 from stormgrid.io.layers.open import open_band, open_stack, read_shapes
-from stormgrid.stages.area.domain import AreaConfig, AreaStage, Domain
-from stormgrid.stages.base import Cost, Plan, Stage
+from stormgrid.stages.area.collections import open_collection
+from stormgrid.stages.base import Cost
 from stormgrid.terrain import inputs
 from stormgrid.terrain.directions import flow_from_codes, flow_from_heights
 from stormgrid.terrain.flow import NO_CELL, Flow
@@ -36,6 +36,9 @@ _DEGREES_AROUND = 0.02  # about the least margin, for a search
 
 
 class TerrainConfig(Section):
+    in_table = "terrain"
+    about_table = "The ground's heights, over which the loads are followed downstream."
+
     dem: LayerOrCollection | None = None
     """Heights, as a layer or a collection, in any CRS. Its `units` may be "m", "cm" or "ft". By
     default they are the header's, or else metres."""
@@ -53,10 +56,8 @@ class TerrainConfig(Section):
 
 
 @dataclass(frozen=True)
-class TerrainStage(Stage):
-    """It precedes the area where that is only a box, or is to be delineated from it."""
-
-    timing = "terrain"
+class Terrain:
+    """The DEM or the flow directions round an area. They are read when `flow` is first used."""
 
     config: TerrainConfig
     grid: GeoBox
@@ -66,19 +67,7 @@ class TerrainStage(Stage):
     found: list[pystac.Item] = field(compare=False)  # their files count, as the DEM's
 
     @classmethod
-    def plan(cls, plan: Plan) -> Self | None:
-        if not plan.has_section(TerrainConfig):
-            return None
-        area = plan.section(AreaConfig)
-        table = dict(dict(plan.pipeline)["terrain"])
-        delineates = any(table.get(key) is not None for key in ("outlets", "subbasin_ha"))
-        if area.watersheds is not None or not (area.bbox or delineates):
-            return None
-        return cls.open(plan, Region.of_bbox(area.bbox) if area.bbox else None)
-
-    @classmethod
-    def open(cls, plan: Plan, area: Region | None) -> Self:
-        config = plan.section(TerrainConfig)
+    def open(cls, config: TerrainConfig, area: Region | None) -> Self:
         dem, found = _open_dem(config.dem, area) if config.dem is not None else (None, [])
         directions = _open_directions(config.flow_direction)
         surface = directions or dem
@@ -109,10 +98,7 @@ class TerrainStage(Stage):
             )
 
     @property
-    def items(self) -> list[pystac.Item]:
-        return self.found
-
-    def cost(self, plan: Plan) -> Cost:
+    def cost(self) -> Cost:
         cells = self.grid.width * self.grid.height
         surfaces = filter(None, (self.dem, self.directions))
         cell_bytes = sum(np.dtype(each.raster.encoding.dtype).itemsize for each in surfaces)
@@ -123,23 +109,12 @@ class TerrainStage(Stage):
             client_peak_bytes=cells * WORKING_BYTES_PER_CELL,
         )
 
-    def describe(self, plan: Plan) -> dict[str, Any]:
+    @property
+    def figures(self) -> dict[str, Any]:
         return {
             "terrain_cells": self.grid.width * self.grid.height,
             "terrain_cell_m": round(pixel_size_m(self.grid), 2),
         }
-
-
-@dataclass(frozen=True)
-class TerrainOfWatershedsStage(TerrainStage):
-    """Otherwise it follows the area, so that the DEM can be cropped to that."""
-
-    @classmethod
-    def plan(cls, plan: Plan) -> Self | None:
-        if not plan.has_section(TerrainConfig) or plan.get(TerrainStage) is not None:
-            return None
-        regions = plan[AreaStage].regions or [Region.of_grid("The area", plan[Domain].grid)]
-        return cls.open(plan, regions[0])
 
 
 def _open_dem(given: Any, area: Region | None) -> tuple[Surface, list[pystac.Item]]:
@@ -154,7 +129,6 @@ def _open_dem(given: Any, area: Region | None) -> tuple[Surface, list[pystac.Ite
         raise InputError(
             "A `dem` from a catalog needs a place. Give [area] `bbox` or `watersheds`."
         )
-    from stormgrid.stages.area.collections import open_collection
 
     west, south, east, north = area.bbox
     margin = max(_DEGREES_AROUND, inputs.MARGIN_SHARE * max(east - west, north - south))

@@ -4,17 +4,18 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+import pystac
 from odc.geo.geobox import GeoBox
 
-from stormgrid.engine.checkpoints import Arrays, ChunkResult, Job
+from stormgrid.engine.checkpoints import ChunkResult, Job
 from stormgrid.errors import InputError, warn
 from stormgrid.grid.encoding import Encoding
 from stormgrid.grid.ground import pixel_areas_m2
 from stormgrid.grid.target import Region, window_of
-from stormgrid.grid.windows import DEFAULT_CHUNK, Window, chunk_windows, shape_of
+from stormgrid.grid.windows import DEFAULT_CHUNK, Arrays, Window, chunk_windows, shape_of
 from stormgrid.io.storage.paths import ObjectPath, StoragePath
 from stormgrid.io.zarr.checksums import list_of
 from stormgrid.io.zarr.metadata import store_for
@@ -22,10 +23,13 @@ from stormgrid.io.zarr.schema import DatasetSchema, Variable, noted
 from stormgrid.loads.layers import HA_PER_M2, M3_PER_MM_M2, quantity, with_units
 from stormgrid.loads.model import LoadModel
 from stormgrid.loads.units import is_counted
-from stormgrid.stages.area.domain import Domain
-from stormgrid.stages.area.mosaic import MOSAIC
-from stormgrid.stages.base import Cost, Plan, Run, Stage
-from stormgrid.stages.terrain.dem import WORKING_BYTES_PER_CELL, TerrainStage
+from stormgrid.report.page import Page, Slot
+from stormgrid.stages.area.domain import AreaStage, Domain
+from stormgrid.stages.area.mosaic import MOSAIC, Mosaic
+from stormgrid.stages.base import Cost, Stage
+from stormgrid.stages.plan import Plan, Run
+from stormgrid.stages.terrain.basins import Streams
+from stormgrid.stages.terrain.dem import WORKING_BYTES_PER_CELL, Terrain, TerrainConfig
 from stormgrid.terrain.flow import Flow
 from stormgrid.terrain.inputs import around
 from stormgrid.terrain.routing import LAYERS_AT_ONCE, TILE, Accumulated, layer_groups
@@ -109,9 +113,9 @@ class MosaicAmounts:
 
 @dataclass(frozen=True)
 class RoutingTask:
-    """The first chunk that is asked for routes the whole grid, so it runs in the main process."""
+    """Gives a chunk of routed.zarr. Its first call routes the whole grid, so the client runs it."""
 
-    terrain: TerrainStage
+    terrain: Terrain
     pollutants: tuple[str, ...]
     mosaic_checksums: bytes | None
     source: GeoBox
@@ -154,16 +158,35 @@ class RoutingTask:
 
 @dataclass(frozen=True)
 class RoutingStage(Stage):
+    sections = (TerrainConfig,)
+    needs = (AreaStage, Domain, LoadModel, Mosaic)
+    uses = (Streams,)
+    provides = (Terrain, Routed)
     timing, may_write = "terrain", (ROUTED,)
 
-    terrain: TerrainStage
+    terrain: Terrain
+    has_opened_it: bool  # else the watersheds were delineated from it, and that stage counts it
 
     @classmethod
     def plan(cls, plan: Plan) -> Self | None:
-        if (terrain := plan.get(TerrainStage)) is None:
+        if not plan.has_section(TerrainConfig):
             return None
-        around(Region.of_grid("The area", plan[Domain].grid), terrain.grid, "the DEM")  # or refuses
-        return cls(terrain)
+        area, delineated = Region.of_grid("The area", plan[Domain].grid), plan.get(Streams)
+        config, wanted = plan.section(TerrainConfig), [*plan[AreaStage].regions, area][0]
+        terrain = plan.provide(delineated.terrain if delineated else Terrain.open(config, wanted))
+        around(area, terrain.grid, "the DEM")  # refuses one that misses the area
+        return cls(terrain, delineated is None)
+
+    @property
+    def items(self) -> list[pystac.Item]:
+        return self.terrain.found if self.has_opened_it else []
+
+    def describe(self, plan: Plan) -> dict[str, Any]:
+        return self.terrain.figures
+
+    @classmethod
+    def report_idle(cls, page: Page) -> None:
+        page.add_sentence(Slot.METHOD, "Nothing is routed downstream.")
 
     @property
     def _windows(self) -> list[Window]:
@@ -182,7 +205,7 @@ class RoutingStage(Stage):
         # The mosaic is read to total it, to move it, and if in groups to find its gaps.
         n_reads = (2 + is_grouped) * n_layers * len(plan[Domain].windows)
         n_writes = (2 * n_layers + 3) * len(self._windows)
-        return Cost(
+        return (self.terrain.cost if self.has_opened_it else Cost()) + Cost(
             tasks=len(self._windows),
             client_peak_bytes=max(moving, summing, writing),
             requests=n_reads + n_writes if isinstance(plan.folder.place, ObjectPath) else 0,

@@ -10,11 +10,13 @@ import pandas as pd
 
 from stormgrid.errors import InputError
 from stormgrid.grid.coordinates import LON_LAT, crs_of, transformer
-from stormgrid.report.streams import StreamMap
-from stormgrid.stages.base import Plan, Run, Stage
-from stormgrid.stages.terrain.basins import Streams
-from stormgrid.stages.terrain.dem import TerrainStage
+from stormgrid.report.page import Page, Slot
+from stormgrid.stages.base import Lines, Stage
+from stormgrid.stages.plan import Plan, Run
+from stormgrid.stages.terrain.basins import OutletsConfig, Streams
+from stormgrid.stages.terrain.dem import Terrain
 from stormgrid.stages.terrain.routing import Routed
+from stormgrid.stages.terrain.stream_page import StreamMap, outlet_lines, streams_section
 from stormgrid.terrain.figures import figure_table
 from stormgrid.terrain.outlets import Outlets, grid_outlets
 from stormgrid.terrain.reaches import NO_REACH, Reaches, cell_centres, find_reaches
@@ -26,13 +28,18 @@ _MOST_STREAM_CELLS = 10_000_000
 
 @dataclass(frozen=True)
 class StreamsStage(Stage):
+    sections = (OutletsConfig,)
+    uses = (Streams, Terrain, Routed)
+    provides = (StreamMap,)
     timing, may_write = "terrain", (STREAMS, OUTLETS)
 
     streams: Streams
 
     @classmethod
     def plan(cls, plan: Plan) -> Self | None:
-        return cls(plan.get(Streams) or Streams.of(plan)) if plan.get(TerrainStage) else None
+        if (terrain := plan.get(Terrain)) is None:
+            return None
+        return cls(plan.get(Streams) or Streams.of(plan.section(OutletsConfig), terrain))
 
     def check_pixels(self, plan: Plan) -> None:
         """Snap the outlets now, so that a misplaced one does not waste a mosaic."""
@@ -68,7 +75,16 @@ class StreamsStage(Stage):
             "outlets_are_given": self.streams.outlets is not None,
             "largest_outlets": json.loads(largest.to_json(orient="records")),
         }
-        run.plan.provide(StreamMap.of(reaches, largest, routed.pollutants))
+        if drawing := StreamMap.of(reaches, largest, routed.pollutants):
+            run.plan.provide(drawing)
+
+    def report(self, run: Run, page: Page) -> None:
+        section = streams_section(run.record, run.plan.get(StreamMap), page.units)
+        page.add(Slot.RESULTS, "terrain/streams.html", streams=section)
+        page.scripts.append(page.fill("terrain/streams.js"))
+
+    def summary(self, run: Run) -> Lines:
+        return outlet_lines(run.record)
 
 
 def _figures_at(cells: np.ndarray, routed: Routed) -> pd.DataFrame:

@@ -16,7 +16,8 @@ from stormgrid.loads.sums import M2_PER_HA, sum_mapped
 from stormgrid.loads.totals import Totals
 from stormgrid.stages.area.domain import Domain
 from stormgrid.stages.area.mosaic import Mosaic
-from stormgrid.stages.base import Cost, Plan, Run, Stage
+from stormgrid.stages.base import Cost, Stage
+from stormgrid.stages.plan import Plan, Run
 from stormgrid.stages.steps import CLASSES, Chunk, Step
 from stormgrid.stages.treatment.scenario_keys import AppliedScenarioConfig
 from stormgrid.stages.treatment.scenarios import ScenariosStage
@@ -27,6 +28,8 @@ _SUMS = "already_treated"
 
 
 class ExistingConfig(Section):
+    in_table = "priorities"
+
     existing: LayerFile | None = None
     """Polygons of the areas that drain to your facilities. The plan leaves that land out."""
 
@@ -41,7 +44,7 @@ class AlreadyTreated:
     impervious_share: float  # of all the watersheds' impervious surface
 
     def shares(self, sources: pd.DataFrame) -> np.ndarray:
-        """For rows of `Totals.sources`, with their index: the share of impervious ha treated."""
+        """The treated share of the impervious surface, for rows of `Totals.sources` by index."""
         return np.asarray(self.by_source.loc[_source_keys(sources)], float)
 
 
@@ -70,6 +73,11 @@ class SumTreatedLand(Step):
 
 @dataclass(frozen=True)
 class ExistingStage(Stage):
+    sections = (ExistingConfig,)
+    needs = (Domain, LoadModel, Mosaic, Totals)
+    uses = (AppliedScenarioConfig, ScenariosStage)
+    provides = (AlreadyTreated,)
+
     config: ExistingConfig
     drainage_areas: Selection | None
 
@@ -133,5 +141,5 @@ def _already_treated(treated: ZonalSums, totals: Totals) -> AlreadyTreated:
 
 
 def _share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
-    """Rounded, so that a source that is wholly treated leaves no sliver to plan for."""
+    """A share that is rounded, so that a source that is wholly treated leaves no sliver."""
     return np.asarray(np.round(part / np.where(whole == 0, 1, whole), 6).clip(0, 1))

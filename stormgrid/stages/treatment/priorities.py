@@ -8,16 +8,22 @@ from stormgrid.config.types import Fraction, PathOrFrame
 from stormgrid.loads.model import LoadModel
 from stormgrid.loads.totals import Totals
 from stormgrid.loads.units import load_column
-from stormgrid.stages.base import Plan, Run, Stage
+from stormgrid.report.page import Page, Slot
+from stormgrid.stages.base import Lines, Stage
+from stormgrid.stages.loads.totals import LeadingPollutant
+from stormgrid.stages.plan import Plan, Run
 from stormgrid.stages.treatment.existing import AlreadyTreated
-from stormgrid.treatment.plan import PlanRequest, labels_of, make_plan
-from stormgrid.treatment.plan import TreatmentPlan as TreatmentPlan
+from stormgrid.stages.treatment.plan_page import HOW_TO_GET_A_PLAN, add_plan, plan_lines
+from stormgrid.treatment.plan import PlanRequest, TreatmentPlan, labels_of, make_plan
 
 PRIORITIES, COST_CURVE = "priorities.csv", "cost_curve.csv"
 _ROWS_IN_RECORD = 5
 
 
 class PrioritiesConfig(Section):
+    in_table = "priorities"
+    about_table = "The least-cost plan of what to treat. Give either `budget` or `target`."
+
     pollutant: str | None = None
     """The pollutant to plan for. By default it is TSS, or else the table's first."""
     budget: Any = None  # `Goal` reads these two, as numbers or as text with units
@@ -43,6 +49,10 @@ class PrioritiesConfig(Section):
 
 @dataclass(frozen=True)
 class PrioritiesStage(Stage):
+    sections = (PrioritiesConfig,)
+    needs = (LoadModel, Totals)
+    uses = (AlreadyTreated,)
+    provides = (TreatmentPlan, LeadingPollutant)
     may_write = (PRIORITIES, COST_CURVE)
 
     config: PrioritiesConfig
@@ -53,7 +63,9 @@ class PrioritiesStage(Stage):
         if not plan.has_section(PrioritiesConfig):
             return None
         config = plan.section(PrioritiesConfig)
-        return cls(config, config.request(tuple(plan[LoadModel].pollutants)))
+        request = config.request(tuple(plan[LoadModel].pollutants))
+        plan.provide(LeadingPollutant(request.pollutant))
+        return cls(config, request)
 
     def run(self, run: Run) -> None:
         totals, existing = run.plan[Totals], run.plan.get(AlreadyTreated)
@@ -67,3 +79,13 @@ class PrioritiesStage(Stage):
         curve = chosen.curve.rename(columns={"removed_kg": removed})
         run.folder.write_csv(PRIORITIES, chosen.rows)
         run.folder.write_csv(COST_CURVE, curve.assign(**labels_of(totals)))
+
+    def report(self, run: Run, page: Page) -> None:
+        add_plan(page, run.plan[TreatmentPlan])
+
+    @classmethod
+    def report_idle(cls, page: Page) -> None:
+        page.parts[Slot.ADVICE.name].append(HOW_TO_GET_A_PLAN)
+
+    def summary(self, run: Run) -> Lines:
+        return plan_lines(run.record)

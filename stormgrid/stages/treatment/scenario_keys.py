@@ -91,7 +91,7 @@ class ScenarioConfig(Section):
         return row
 
     def new_rows(self, table: Coefficients) -> list[int]:
-        """Those that it changes land to."""
+        """The rows of the table that the scenario changes land to."""
         return [self.row(table, step.land_use) for step in self.steps if step.land_use is not None]
 
 
@@ -102,6 +102,8 @@ class ScenariosConfig(Section):
 
 
 class AppliedScenarioConfig(Section):
+    in_table = "output"
+
     scenario: str | None = None
     """The name of a scenario to apply to the mosaic and the totals."""
 

@@ -1,30 +1,42 @@
 """[[scenarios]]: what a change of land use, or a practice, would do to the loads."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from stormgrid.engine.checkpoints import Arrays, ChunkResult
+from stormgrid.engine.checkpoints import ChunkResult
 from stormgrid.errors import InputError, check_choice, warn
+from stormgrid.grid.windows import Arrays
 from stormgrid.loads.class_properties import SCENARIO
 from stormgrid.loads.model import LoadModel
 from stormgrid.loads.sums import M2_PER_HA, sum_mapped
 from stormgrid.loads.totals import Totals
 from stormgrid.loads.units import load_column
+from stormgrid.report.page import Page
 from stormgrid.stages.area.domain import Domain
 from stormgrid.stages.area.mosaic import Mosaic
-from stormgrid.stages.base import Cost, Plan, Run, Stage
+from stormgrid.stages.base import Cost, Lines, Stage
+from stormgrid.stages.land_use.sources import AddRows
 from stormgrid.stages.loads.loads import layer_bytes, site_of
-from stormgrid.stages.loads.variants import variant_bytes, variant_totals, write_variants
+from stormgrid.stages.loads.totals import LoadsAreAltered
+from stormgrid.stages.loads.variants import (
+    variant_bytes,
+    variant_lines,
+    variant_totals,
+    write_variants,
+)
+from stormgrid.stages.plan import Plan, Run
+from stormgrid.stages.schema import PipelineFile
 from stormgrid.stages.steps import CLASSES, Block, Chunk, Step
 from stormgrid.stages.treatment.scenario_keys import (
     AppliedScenarioConfig,
     ScenariosConfig,
     plan_scenario,
 )
+from stormgrid.stages.treatment.scenario_page import ScenariosByPlace, add_scenarios
 from stormgrid.treatment.practices import COST_NOTES
 from stormgrid.treatment.scenarios import (
     COST,
@@ -39,16 +51,8 @@ _BASELINE = "baseline"
 
 
 @dataclass(frozen=True)
-class ScenariosByPlace:
-    """The rows of scenarios.csv: one per watershed and scenario, indexed by the zone's position."""
-
-    frame: pd.DataFrame
-    notes: tuple[str, ...] = ()  # the year and assumptions of any built-in costs in it
-
-
-@dataclass(frozen=True)
 class SumScenarios(Step):
-    """Scenarios are worked out one at a time, and only the zones that each changes are kept."""
+    """Works out the scenarios one at a time, and keeps only the zones that each changes."""
 
     model: LoadModel
     scenarios: tuple[Scenario, ...]
@@ -92,12 +96,28 @@ class ApplyScenario(Step):
 
 @dataclass(frozen=True)
 class ScenariosStage(Stage):
+    sections = (ScenariosConfig, AppliedScenarioConfig)
+    needs = (Domain, LoadModel, Mosaic)
+    awaits = (Totals,)
+    provides = (ScenariosByPlace,)
     may_write = (SCENARIOS,)
 
     config: ScenariosConfig
     output: AppliedScenarioConfig
     model: LoadModel
     scenarios: dict[str, Scenario]
+
+    @classmethod
+    def wishes(cls, plan: Plan) -> Iterable[Any]:
+        yield from (AddRows(each.new_rows) for each in plan.section(ScenariosConfig).scenarios)
+        if cls.changes_loads(plan.pipeline):
+            yield LoadsAreAltered()
+
+    @classmethod
+    def changes_loads(cls, pipeline: PipelineFile) -> str | None:
+        return (
+            None if pipeline.section(AppliedScenarioConfig).scenario is None else "the `scenario`"
+        )
 
     @classmethod
     def plan(cls, plan: Plan) -> Self | None:
@@ -149,11 +169,17 @@ class ScenariosStage(Stage):
         has_built_in_costs = any(step.practice and step.cost_per_ha is None for step in steps)
         run.plan.provide(ScenariosByPlace(frame, COST_NOTES if has_built_in_costs else ()))
 
+    def report(self, run: Run, page: Page) -> None:
+        add_scenarios(page, run.plan[ScenariosByPlace], self.output.scenario)
+
+    def summary(self, run: Run) -> Lines:
+        return variant_lines(run.record, "scenarios", "scenario", "_removed")
+
 
 def _removed_shares(
     before: pd.DataFrame, removed: pd.DataFrame, pollutants: Sequence[str]
 ) -> pd.DataFrame:
-    """Negative where the load grows, and blank where there was none."""
+    """The share of each load removed: negative where it grows, and blank where there was none."""
     columns = {load_column(name): f"{name}_removed_share" for name in pollutants}
     return (removed / before.where(before > 0))[list(columns)].rename(columns=columns)
 

@@ -14,6 +14,9 @@ from stormgrid.water.clustering import ASSIGNMENTS, Clustering
 
 class WaterConfig(Section):
     # The field samples choose the date, and that choice is in the key by itself.
+    in_table = "water"
+    about_table = "How `stormgrid water` finds water and classes it."
+    is_always_there = True
     not_in_key = ("field_samples", "value_column", "max_days")
 
     polygons: PathOrFrame | None = None

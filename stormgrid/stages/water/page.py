@@ -1,19 +1,24 @@
 """The page and the picture that `water` writes."""
 
 import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from PIL import Image
 
+from stormgrid.engine.console import text_table
 from stormgrid.report import colours
 from stormgrid.report.maps import MapView
 from stormgrid.report.numbers import figure, percent
+from stormgrid.report.page import Page
 from stormgrid.report.pictures import data_url, paletted, photograph, stretched
-from stormgrid.report.render import render
-from stormgrid.report.thumbnails import GAP, SHADES, Thumbnails, in_shades
+from stormgrid.report.thumbnails import GAP, SHADES, in_shades
 from stormgrid.report.units import SI, DisplayUnits
+from stormgrid.stages.base import Lines
+from stormgrid.stages.outputs.report import ReportStage
+from stormgrid.stages.plan import Run
 from stormgrid.water.purity import FIGURES, P_VALUES
 
 _SHADES, _GREYS = 7, 32
@@ -91,15 +96,26 @@ def _add_values(view: MapView, name: str, title: str, values: np.ndarray) -> Non
     view.add(name, title, legend, paletted(in_shades((values - low) / (high - low or 1)), shades))
 
 
-def water_page(
-    record: Mapping[str, Any],
-    thumbnails: Thumbnails,
-    pictures: Mapping[str, np.ndarray],
-    credits: Sequence[str],
-    title: str,
-    units: DisplayUnits,
-) -> bytes:
-    view = MapView(thumbnails.grid, thumbnails.step, (), units=units)
+@dataclass(frozen=True)
+class WaterReportStage(ReportStage):
+    template, default_title = "water/water.html", "Water classes"
+
+    def opening(self, run: Run, page: Page) -> dict[str, Any]:
+        record, units = run.record, page.units
+        _add_layers(page.view, page.pictures, record)
+        headings, rows = class_table(record, units)
+        area = f"{figure(record['water_ha'] * units.area.factor)} {units.areas}"
+        return {
+            "headings": headings,
+            "rows": rows,
+            "purity": purity_table(record),
+            "water_area": area,
+        }
+
+
+def _add_layers(
+    view: MapView, pictures: Mapping[str, np.ndarray], record: Mapping[str, Any]
+) -> None:
     count = len(record["classes"])
     palette = colours.water_colours(count)
     legend = [(colour, f"class {number}") for number, colour in enumerate(palette, start=1)]
@@ -122,15 +138,17 @@ def water_page(
         caption = f"{record['field']['measured']}, estimated"
         _add_values(view, "Field value", caption, pictures["field_value"])
     view.add("Imagery", "Imagery", [], photograph(list(pictures["imagery"])))
-    headings, rows = class_table(record, units)
-    return render(
-        "water.html",
-        title=title,
-        record=record,
-        view=view,
-        headings=headings,
-        rows=rows,
-        purity=purity_table(record),
-        credits=credits,
-        water_area=f"{figure(record['water_ha'] * units.area.factor)} {units.areas}",
-    )
+
+
+def water_lines(record: Mapping[str, Any]) -> Lines:
+    """The classes, for the terminal."""
+    yield (f"\nFound {figure(record['water_ha'])} ha of water in the scenes of {record['dates']}.")
+    yield (text_table(*class_table(record), n_left=1))
+    yield ("\nKolmogorov-Smirnov tests of purity, at the 95 % level:")
+    yield (text_table(*purity_table(record), n_left=2))
+    if (field := record.get("field")) and field["rmse"] is not None:
+        yield (
+            f"Held-out error in {field['measured']}, at {field['used']} samples: "
+            f"{figure(field['rmse'])} by the classes, "
+            f"and {figure(field['rmse_of_mean'])} by the mean."
+        )

@@ -9,24 +9,25 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from stormgrid.catalog.items import credits_of
-from stormgrid.cube.composite import Composite
+from stormgrid.cube.composite import STACK_BYTES, Composite
 from stormgrid.engine.cache_keys import cache_key
-from stormgrid.engine.checkpoints import Job
+from stormgrid.engine.checkpoints import ChunkResult
 from stormgrid.engine.result_cache import cached
-from stormgrid.io.zarr.metadata import store_for
-from stormgrid.io.zarr.schema import DatasetSchema, noted
+from stormgrid.grid.windows import Arrays, Window
+from stormgrid.io.zarr.schema import Variable, noted
 from stormgrid.landuse.features.ancillary import open_ancillary
-from stormgrid.report.thumbnails import Thumbnails
-from stormgrid.report.units import SYSTEMS
-from stormgrid.stages.area.domain import Domain
-from stormgrid.stages.base import Cost, MainTable, Plan, Run, Stage
+from stormgrid.report.thumbnails import Thumbnails, in_shades, shown_bands
+from stormgrid.stages.area.domain import AreaStage, Domain
+from stormgrid.stages.area.mosaic import Mosaic, fill_mosaic, mosaic_cost
+from stormgrid.stages.area.outline import OutlineStage
+from stormgrid.stages.base import Cost, Lines, MainTable, Stage
 from stormgrid.stages.imagery.imagery import CompositeConfig, CubeConfig
 from stormgrid.stages.imagery.scenes import ScenesStage, describe_scenes
-from stormgrid.stages.outputs.report import ReportConfig
+from stormgrid.stages.plan import Plan, Run
+from stormgrid.stages.schema import PipelineFile
+from stormgrid.stages.steps import Block, Step
 from stormgrid.stages.water.config import WaterConfig
-from stormgrid.stages.water.page import blended_picture, water_page
-from stormgrid.stages.water.task import WaterTask
+from stormgrid.stages.water.page import WaterReportStage, blended_picture, water_lines
 from stormgrid.stages.water.training import learn_water, on_day
 from stormgrid.water.clustering import WaterClasses
 from stormgrid.water.field import read_field_samples, relate, sampled_days
@@ -35,17 +36,60 @@ from stormgrid.water.mapping import WaterMapper
 from stormgrid.zonal.study_area import StudyArea
 
 STORE, PICTURE = "water.zarr", "water.png"
-CLASSES, FIELD_SAMPLES = "water_classes.csv", "water_samples.csv"
+CLASS_TABLE, FIELD_SAMPLES = "water_classes.csv", "water_samples.csv"
+_PASSES = 3  # to find the water, to sample it, and to map it
+_BYTES_PER_PIXEL_AND_BAND = 40  # the spectra, and those of the water with their copies
+
+
+@dataclass(frozen=True)
+class ClassWater(Step):
+    """Finds the water of a chunk, and gives each pixel of it a class."""
+
+    mapper: WaterMapper
+
+    @property
+    def variables(self) -> dict[str, Variable]:
+        return self.mapper.layers
+
+    def work(self, block: Block) -> tuple[Arrays, ChunkResult]:
+        """The sums need each pixel's place along its class, so they come with the layers."""
+        layers, sums = self.mapper(block.window)
+        finder = self.mapper.finder
+        thumbnails = Thumbnails(finder.composite.grid)
+        at = thumbnails.picks(block.window)
+        bands = list(map(finder.bands.index, shown_bands(finder.bands)))
+        shown = {
+            "water_class": layers["water_class"][at],
+            "blend": in_shades(layers["blend"][at]),
+            "imagery": layers.pop("spectra")[at][bands],
+        }
+        shown |= {name: layers[name][at] for name in ("distance", "field_value") if name in layers}
+        return layers, sums | thumbnails.pieces(block.window, shown)
+
+
+@dataclass(frozen=True)
+class ChosenScenes:
+    """The scenes that the water is mapped from, once a day has been chosen."""
+
+    composite: Composite
 
 
 @dataclass(frozen=True)
 class WaterStage(Stage):
-    timing, may_write = "map", (STORE, CLASSES, FIELD_SAMPLES, PICTURE)
+    sections = (WaterConfig, CubeConfig)
+    needs = (ScenesStage, Domain)
+    provides = (Mosaic, MainTable)
+    revises = (ChosenScenes,)
+    timing, may_write = "map", (STORE, CLASS_TABLE, FIELD_SAMPLES, PICTURE)
 
     config: WaterConfig
     compositing: CompositeConfig
     finder: Finder  # over every scene
     field: tuple[str, pd.DataFrame] | None  # what was measured, and the samples
+
+    @classmethod
+    def check_keys(cls, pipeline: PipelineFile) -> None:
+        pipeline.require(CubeConfig)
 
     @classmethod
     def plan(cls, plan: Plan) -> Self:
@@ -58,7 +102,7 @@ class WaterStage(Stage):
             config.warn_unused("there are no `field_samples`", "value_column", "max_days")
         else:
             field = read_field_samples(config.field_samples, config.value_column)
-        scenes = plan.provide(ScenesStage.search(plan)).scenes
+        scenes = plan[ScenesStage].scenes
         composite = Composite.of(
             scenes, (), plan[Domain].grid, compositing.composite, compositing.max_looks
         )
@@ -72,7 +116,27 @@ class WaterStage(Stage):
         return {"scenes": describe_scenes(self.finder.composite), "found_by": self.finder.source}
 
     def cost(self, plan: Plan) -> Cost:
-        return Cost(tasks_at_once=len(plan[Domain].mapped_windows))
+        """Which day is clearest is not yet known, so one day is taken to cost the mean."""
+        scenes, domain = self.finder.composite, plan[Domain]
+        n_days = max(1, len(self._days_to_try(scenes)))
+        n_bytes, n_requests = scenes.reading_cost(domain.mapped_windows)
+        n_values = domain.pixels_per_task * len(scenes.encodings)
+        stack = scenes.stack_bytes(-(-scenes.most_days // n_days), domain.windows[0])
+        return mosaic_cost(plan) + Cost(
+            tasks=(_PASSES - 1) * len(domain.mapped_windows),
+            bytes_to_read=_PASSES * n_bytes // n_days,
+            requests=_PASSES * n_requests // n_days,
+            scratch_bytes=min(stack, STACK_BYTES) + _BYTES_PER_PIXEL_AND_BAND * n_values,
+        )
+
+    def store_requests(self, plan: Plan) -> int:
+        return 4 if self.field else 3
+
+    def reaches(self, plan: Plan, window: Window) -> bool:
+        return plan[ChosenScenes].composite.reaches(window)
+
+    def summary(self, run: Run) -> Lines:
+        return water_lines(run.record)
 
     def run(self, run: Run) -> None:
         run.plan[ScenesStage].skips.trying(partial(self._map, run), self.finder.composite)
@@ -86,7 +150,7 @@ class WaterStage(Stage):
         return sampled or days
 
     def _learn(self, run: Run, scenes: Composite) -> tuple[WaterMapper, float]:
-        """Also the fraction of the area that the chosen scenes show."""
+        """Return the mapper, and the fraction of the area that the chosen scenes show."""
         finder, days = replace(self.finder, composite=scenes), self._days_to_try(scenes)
         windows, workers = run.plan[Domain].mapped_windows, run.session.workers
         learn = partial(learn_water, self.config, finder, days, windows, workers)
@@ -104,16 +168,13 @@ class WaterStage(Stage):
 
     def _map(self, run: Run, scenes: Composite) -> None:
         mapper, coverage = self._learn(run, scenes)
-        domain, scenes = run.plan[Domain], mapper.finder.composite
+        scenes = run.plan.revise(ChosenScenes(mapper.finder.composite)).composite
         mapper, samples = self._with_field_samples(run, mapper)
-        about = {"dates": scenes.dates, **noted(scenes.note)}
-        schema = DatasetSchema(domain.grid, mapper.layers, {}, about)
-        store = store_for(run.folder / STORE, schema, domain.chunk)
-        jobs = [Job(window, None) for window in domain.mapped_windows if scenes.reaches(window)]
-        chunks = run.session.fill("Mapping water", store, schema, WaterTask(mapper), jobs)
+        mosaic = fill_mosaic(run, STORE, "Mapping water", [ClassWater(mapper)], dates=scenes.dates)
+        chunks = [result for result in run.plan.provide(mosaic).results if "positions" in result]
         table = _with_field_means(mapper.table(chunks), samples)
         run.plan.provide(MainTable(table))
-        run.folder.write_csv(CLASSES, table.assign(**noted(scenes.note)))
+        run.folder.write_csv(CLASS_TABLE, table.assign(**noted(scenes.note)))
         run.record.update(
             scenes=describe_scenes(scenes),
             dates=scenes.when,
@@ -124,19 +185,8 @@ class WaterStage(Stage):
             water_ha=float(table["area_ha"].sum()),
             classes=json.loads(table.to_json(orient="records", double_precision=15)),
         )
-        thumbnails = Thumbnails(domain.grid)
-        pictures = thumbnails.assemble(chunks)
+        pictures = Thumbnails(scenes.grid).assemble(chunks)
         run.folder.write(PICTURE, blended_picture(pictures, len(mapper.classes)))
-        report = run.plan.section(ReportConfig)
-        page = water_page(
-            run.record,
-            thumbnails,
-            pictures,
-            credits_of(run.plan.items),
-            report.title_or("Water classes"),
-            SYSTEMS[report.units],
-        )
-        run.folder.write(run.record["report"], page)
 
     def _with_field_samples(
         self, run: Run, mapper: WaterMapper
@@ -201,3 +251,12 @@ def _finder(config: WaterConfig, composite: Composite, domain: Domain) -> Finder
     )
     finder.check()
     return finder
+
+
+WATER_STAGES: tuple[type[Stage], ...] = (
+    OutlineStage,
+    AreaStage,
+    ScenesStage,
+    WaterStage,
+    WaterReportStage,
+)

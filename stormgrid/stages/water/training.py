@@ -26,7 +26,7 @@ _FEWEST_PIXELS = 50
 def learn_water(
     config: WaterConfig, finder: Finder, days: list[date], windows: list[Window], workers: Workers
 ) -> dict[str, Any]:
-    """As plain data. It takes the clearest of `days`, or with none a composite of them all."""
+    """Learn the classes, as plain data, from the clearest of `days` or else from a composite."""
     day = clearest_day(finder, days, workers) if days else None
     finder = replace(finder, composite=on_day(finder.composite, day)) if day else finder
     surveyed = workers.each("Finding water", Survey(finder), windows)
@@ -76,7 +76,7 @@ def _check_enough(n_pixels: int, finder: Finder, k: int) -> None:
 
 @dataclass(frozen=True)
 class _ClearPixels:
-    """Of one day in one window; inside the polygons, if there are any."""
+    """Counts the clear pixels of one day in one window, inside any polygons."""
 
     finder: Finder
 

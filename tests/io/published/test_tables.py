@@ -9,7 +9,7 @@ from odc.geo.geobox import GeoBox
 import stormgrid
 from stormgrid import InputError
 from stormgrid.accuracy.matrix_file import read_matrix
-from stormgrid.commands.run.summary import show_run
+from stormgrid.commands.summary import show_result
 from stormgrid.errors import recording_warnings
 from stormgrid.grid.coordinates import describe_crs
 from stormgrid.grid.target import Region
@@ -61,7 +61,7 @@ def test_a_table_without_pollutants_gives_volumes(tmp_path, capsys):
     assert result.totals["runoff_m3"].sum() == pytest.approx(35_000)
     assert not [name for name in result.totals if "_kg" in name]
     assert "35,000 m³" in (result.path / "report.html").read_text(encoding="utf-8")
-    show_run(result)
+    show_result(result)
     assert "35,000" in capsys.readouterr().out
 
 

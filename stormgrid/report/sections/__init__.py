@@ -1,1 +1,0 @@
-"""The sections of a run's page, each as the text and rows that its template shows."""

@@ -1,0 +1,72 @@
+"""Stages of other packages: finding them, and giving them their place among a command's own."""
+
+from collections.abc import Iterable, Sequence
+from importlib.metadata import entry_points
+from types import ModuleType
+from typing import Any
+
+from stormgrid.errors import StageError
+from stormgrid.stages.base import Stage
+
+ENTRY_POINTS = "stormgrid.stages"
+
+
+def installed_stages() -> tuple[type[Stage], ...]:
+    """Load the entry points. One that names a module only adds that module's derived layers."""
+    found = []
+    for point in sorted(entry_points(group=ENTRY_POINTS), key=lambda point: point.name):
+        package = point.dist.name if point.dist else point.module
+        try:
+            loaded = point.load()
+        except Exception as error:
+            raise StageError(
+                f"The package {package} adds {point.value} to stormgrid, which cannot be loaded "
+                f"({type(error).__name__}: {error}). Mend that package, or uninstall it."
+            ) from error
+        if not isinstance(loaded, ModuleType):
+            found.append(_checked(loaded, f"The entry point {point.value} of {package}"))
+    return tuple(found)
+
+
+def outside_stages(given: Iterable[type[Stage]] = ()) -> tuple[type[Stage], ...]:
+    """The installed stages, and then any that the caller gives."""
+    listed = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    own = (_checked(kind, "`stages`") for kind in listed)
+    return tuple(dict.fromkeys([*installed_stages(), *own]))
+
+
+def with_outside(
+    command: str, built_in: Sequence[type[Stage]], outside: Sequence[type[Stage]]
+) -> tuple[type[Stage], ...]:
+    """Put each outside stage that serves the command before the provider of its `before`."""
+    stages = list(built_in)
+    for kind in (kind for kind in outside if command in kind.commands):
+        places = [at for at, each in enumerate(stages) if kind.before in each.provides]
+        if not places:
+            raise StageError(
+                f"{kind.__name__} is to stand before the stage that provides "
+                f"{kind.before.__name__}, and `{command}` has none. Change its `before`."
+            )
+        stages.insert(places[0], kind)
+    return tuple(stages)
+
+
+def _checked(kind: Any, subject: str) -> type[Stage]:
+    if not (isinstance(kind, type) and issubclass(kind, Stage)):
+        raise StageError(
+            f"{subject} gives {repr(kind)[:100]}, which is no stage. "
+            "Give a subclass of stormgrid.extend.Stage: the class itself."
+        )
+    for name in ("sections", "needs", "uses", "awaits", "provides", "revises", "may_write"):
+        if not isinstance(getattr(kind, name), tuple | list):
+            raise StageError(f"{kind.__name__}.{name} must be a tuple. Add a comma: (one,).")
+    if not set(kind.commands) <= {"run", "history"}:
+        raise StageError(
+            f'{kind.__name__}.commands is {kind.commands!r}. Give ("run",), ("history",) or both.'
+        )
+    if "history" in kind.commands and kind.before is not Stage.before:
+        raise StageError(
+            f"{kind.__name__} has a `before`, but in a history an outside stage can only follow "
+            'the loads. Remove `before`, or "history" from its `commands`.'
+        )
+    return kind
