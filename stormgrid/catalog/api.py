@@ -25,10 +25,10 @@ _LANDSAT_LEVEL_2 = ("landsat-c2-l2", "landsat-c2l2-sr", "landsat-c2l2-st")
 
 
 class _Pages(StacApiIO):
-    """pystac-client's own paging ends quietly at an empty page, or at an error sent as 200."""
+    """Reads pages. pystac-client would end quietly at an empty one, or an error sent as 200."""
 
     def request(self, href: str, *args: Any, **kwargs: Any) -> str:
-        """A page waits out an outage as a file does, so the pages before it are not lost."""
+        """Fetch a page. It waits out an outage, so that the pages before it are not lost."""
         send = super().request
         self.session.hooks["response"] = [lambda r, **_: raise_if_busy(r.status_code, r.headers)]
 
@@ -89,7 +89,7 @@ class Api:
         return tuple(chosen or likely or names)
 
     def find(self, criteria: Criteria) -> list[pystac.Item]:
-        """Cloud is left to the client, because a server would drop items that state none."""
+        """Search by area and dates. Not by cloud, as a server would drop items that state none."""
         found: dict[tuple[Any, str], pystac.Item] = {}
         for period in criteria.periods or (None,):
             for item in self._items(criteria.bbox, period):

@@ -32,7 +32,7 @@ def by_band_number(listed: Mapping[str, Listed], numbers: Mapping[str, str]) -> 
 
 
 def _finest(labelled: Iterable[tuple[str, Listed]]) -> dict[str, Listed]:
-    """Bands by number. Level-2A holds most of them at 10, 20 and 60 m."""
+    """The finest band of each number. Level-2A holds most of them at 10, 20 and 60 m."""
     matches = [(match, band) for label, band in labelled if (match := _NUMBER.search(label))]
     found: dict[str, Listed] = {}
     for match, band in sorted(matches, key=lambda pair: pair[0]["metres"] or ""):

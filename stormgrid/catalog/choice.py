@@ -51,7 +51,7 @@ class Choice:
 
 
 def choose(items: Sequence[pystac.Item], criteria: Criteria) -> Choice:
-    """A lesser scene is judged against the better ones alone, so order changes nothing."""
+    """Choose scenes. Each lesser one is judged against the better alone, so order is immaterial."""
     flaws = [_flaw(item, criteria) for item in items]
     better = [item for item, flaw in zip(items, flaws, strict=True) if not flaw]
     if not better or not any(flaws):
@@ -73,7 +73,7 @@ def choose(items: Sequence[pystac.Item], criteria: Criteria) -> Choice:
 
 
 def _flaw(item: pystac.Item, criteria: Criteria) -> str | None:
-    """None for a better scene, and for one of a kind that was asked for by name."""
+    """Why a scene is a lesser one. None if it is not, or if its kind was asked for by name."""
     if tier_of(item) == "T2" and "T2" not in criteria.tiers:
         return TIER_2
     is_late_7 = platform_of(item) == "landsat-7" and time_of(item) >= _DRIFT_BEGAN
@@ -90,7 +90,7 @@ class _Rivals:
         self._tree = shapely.STRtree(self.footprints)
 
     def cover(self, item: pystac.Item, bbox: Bounds | None) -> bool:
-        """Whether they reach all that this scene adds to the area, and see it clear."""
+        """Whether the better scenes reach all that this one adds to the area, and see it clear."""
         place = footprint(item)
         if bbox is not None:
             area = shapely.box(*bbox)
@@ -127,7 +127,10 @@ class _Rivals:
         return bool(always_cloudy.max() <= _MOST_LEFT_CLOUDY)
 
     def _imaged(self, at: int, path_row: str | None) -> shapely.Geometry:
-        """A download's footprint is only its box, which overstates what it adds to another row."""
+        """The ground that a scene surely imaged.
+
+        A download's footprint is only its box, which overstates what it adds to another row.
+        """
         outline = self.footprints[at]
         _, south, _, north = outline.bounds
         is_box = north - south > _WHOLE_SCENE_DEGREES and outline.equals(outline.envelope)

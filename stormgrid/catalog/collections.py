@@ -19,7 +19,7 @@ _MOST_CHILDREN = 500
 
 
 def find_collection(catalog: str, name: str | None) -> tuple[dict[str, Any], str] | None:
-    """Its record and where that lies. None if the catalog keeps none, as a list of items does."""
+    """A collection's record and its link. None if the catalog keeps none, as in a list of items."""
     profile = find_profile(catalog)
     root = profile.url if profile else str(local_path(catalog).absolute())
     if not profile and Path(root).is_dir():
@@ -91,7 +91,10 @@ def store_item(record: dict[str, Any], found_at: str, catalog: str) -> pystac.It
 
 
 def _over_https(asset: dict[str, Any]) -> dict[str, Any]:
-    """Azure's tokens sign https links. Of a catalog's storage options, only the account counts."""
+    """An Azure asset under an https link, which is the kind that Azure's tokens sign.
+
+    Of a catalog's storage options, only the account counts.
+    """
     parts = urlsplit(str(asset.get("href")))
     options = (asset.get("xarray:open_kwargs") or {}).get("storage_options")
     account = (options or asset.get("xarray:storage_options") or {}).get("account_name")

@@ -26,7 +26,7 @@ ROLE_PROPERTY, LAND_COVER = "stormgrid:role", "land cover"
 
 @dataclass(frozen=True)
 class Period:
-    """From `start` up to but not including `end`, in UTC."""
+    """The time from `start` up to but not including `end`, in UTC."""
 
     start: datetime
     end: datetime
@@ -35,7 +35,7 @@ class Period:
         return self.start <= time < self.end
 
     def overlaps(self, first: datetime, last: datetime) -> bool:
-        """As in the STAC API, a range includes both its ends, and one shared instant is enough."""
+        """Whether it shares an instant with a range, which has both ends as in the STAC API."""
         return first < self.end and last >= self.start
 
     def __str__(self) -> str:
@@ -100,7 +100,7 @@ def time_of(item: pystac.Item) -> datetime:
 
 
 def span_of(item: pystac.Item) -> tuple[datetime, datetime]:
-    """Its first and last instant, which are the same unless it states a range."""
+    """An item's first and last instant, which are the same unless it states a range."""
     time, stated = time_of(item), item.common_metadata
     return as_utc(stated.start_datetime or time), as_utc(stated.end_datetime or time)
 
@@ -151,7 +151,7 @@ def point_of(item: pystac.Item) -> tuple[float, float] | None:
 
 
 def footprint(item: pystac.Item) -> shapely.Geometry:
-    """In degrees, and on both sides of the antimeridian if it crosses. Empty if it states none."""
+    """An item's outline in degrees, on both sides of the antimeridian. Empty if it states none."""
     if not item.geometry:
         return shapely.Polygon()
     parts = [_unwrapped(part) for part in shapely.get_parts(shape(item.geometry))]
@@ -160,7 +160,7 @@ def footprint(item: pystac.Item) -> shapely.Geometry:
 
 
 def _unwrapped(part: shapely.Geometry) -> shapely.Geometry:
-    """A footprint that jumps from 180 to -180 degrees would otherwise go round the globe."""
+    """A footprint without its jump from 180 to -180 degrees, which would go round the globe."""
     west, _, east, _ = part.bounds
     if not 180 < east - west < 360 or np.abs(shapely.get_coordinates(part)[:, 0]).min() < 90:
         return part

@@ -71,7 +71,7 @@ def skipping(damaged: list[UnreadableError] | None) -> Iterator[None]:
 
 
 def _files(path: Path, damaged: list[UnreadableError] | None) -> Iterator[str]:
-    """Unpacked files come first, so that they are preferred to their copies in an archive."""
+    """Every file at or below a path. Unpacked ones come first, to outrank copies in an archive."""
     found = [] if path.is_dir() else [path]
     visited = set()
     for folder, subfolders, names in os.walk(path, followlinks=True):

@@ -14,7 +14,7 @@ _NEARLY_ALL = 0.999  # footprints of two resolutions differ by their collars
 
 
 def finest_tiles(items: Sequence[pystac.Item], bbox: Bounds | None) -> list[pystac.Item]:
-    """Those of the finest resolution that covers the area, newest first.
+    """The tiles of the finest resolution that covers the area, newest first.
 
     Resolutions are never mixed, since a step at their seam would turn the flow. Years are,
     because a DEM's tiles are surveyed one by one.

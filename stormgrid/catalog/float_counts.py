@@ -9,7 +9,10 @@ _SAMPLE_SIDE = 512
 
 
 def are_float_counts(raster: Raster) -> bool:
-    """Judged at the file's centre, so that the area of a run changes nothing."""
+    """Whether a GIS has saved a band's counts as floats, which would pass for reflectance.
+
+    It is judged at the file's centre, so that the area of a run changes nothing.
+    """
     if not raster.encoding.is_float or raster.encoding.scale != 1:
         return False
     rows, columns = (

@@ -46,7 +46,7 @@ def read_geoparquet(href: str, criteria: Criteria, access: Access) -> Iterator[d
 
 
 def _batches(table: Any, condition: Any) -> Iterator[Any]:
-    """A row group at a time, so that a catalog of the world takes no more memory than a town's."""
+    """Read a row group at a time, so that a catalog of the world takes no more than a town's."""
     for group in table.split_by_row_group(condition):
         yield from group.to_table(filter=condition, use_threads=False).to_batches(_BATCH_ROWS)
 
@@ -98,7 +98,7 @@ def _as_item(row: dict[str, Any]) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
-    """As JSON has it. A column that only other items have is null here, and is left out."""
+    """A value as JSON has it, without the nulls of columns that only other items have."""
     if isinstance(value, dict):
         return {key: _plain(each) for key, each in value.items() if each is not None}
     if isinstance(value, list):

@@ -41,7 +41,7 @@ def layers(listed: dict[str, Listed], kind: str) -> dict[str, Listed]:
 
 
 def band_raster(source: Source, band: Listed, name: str) -> Raster:
-    """Some granules have no scale in their headers, and LP DAAC's items state none."""
+    """Open a band with HLS's scale, which some headers and all LP DAAC's items leave out."""
     known = _CELSIUS if name == "lwir" else _REFLECTANCE
     band, role = band.without_unit_scale(), f"{name} band"
     raster = source.raster(band, role, known)

@@ -47,7 +47,7 @@ def path_row_of(item: pystac.Item) -> str | None:
 
 
 def _product_id(item: pystac.Item) -> re.Match[str] | None:
-    """An item with a name of its own may still point at files under their USGS names."""
+    """The USGS product identifier in an item's name, or else in the names of its files."""
     files = (asset.href.rpartition("/")[2] for asset in item.assets.values())
     return PRODUCT_ID.search(item.id) or next(filter(None, map(PRODUCT_ID.search, files)), None)
 

@@ -140,7 +140,7 @@ def results_files(
 
 
 def _derived_from(source: pystac.Item) -> dict[str, str]:
-    """Products found in a folder have no item of their own, other than in the saved list."""
+    """A link to a source item. That of a product found in a folder leads to the saved list."""
     home = source.get_single_link("via")
     # Asked for a link's plain `href`, pystac would fetch the item's root catalog.
     href = redact(home.get_href(transform_href=False) or "") if home else f"./{SOURCES}"

@@ -81,7 +81,7 @@ def _store_asset(item: pystac.Item, key: str | None) -> pystac.Asset:
 
 
 def _open(href: str, source: Source, stated: dict[str, Any]) -> xr.Dataset:
-    """Of the catalog's arguments for xarray, only those that find the data are heeded."""
+    """Open a store, with only those of the catalog's arguments for xarray that find the data."""
     store: Any = RemoteStore(href, source.access) if is_url(href) else href
     return xr.open_zarr(
         store,
@@ -132,7 +132,7 @@ def _time_axis(array: xr.DataArray, subject: str) -> Any:
 
 
 def _times(axis: xr.DataArray) -> list[datetime]:
-    """Counted from the month's start, so that a model's calendar has no impossible day."""
+    """An axis's times, counted from each month's start, as a model's calendar has odd days."""
     parts = (axis.dt.year, axis.dt.month, axis.dt.day, axis.dt.hour)
     return [
         datetime(year, month, 1, tzinfo=UTC) + timedelta(days=day - 1, hours=hour)

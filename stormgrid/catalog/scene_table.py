@@ -129,7 +129,7 @@ class SceneIndex:
         return np.asarray(self._tree.query(boxes, "intersects"))
 
     def shared_areas(self, outlines: np.ndarray, boxes: np.ndarray) -> np.ndarray:
-        """In pixels, for pairs of an outline's position and a box. Many pairs are sampled."""
+        """The pixels that each outline, by position, shares with its box. Many are sampled."""
         stride = 1 + len(boxes) // _MOST_MEASURED
         own, areas = self.outlines[outlines[::stride]], shapely.area(boxes)
         shares = shapely.area(shapely.intersection(own, boxes[::stride])) / areas[::stride]

@@ -62,7 +62,7 @@ class Scene:
 
     @property
     def is_stack(self) -> bool:
-        """Whether several of its bands lie in one file."""
+        """Whether several of the scene's bands lie in one file."""
         return len({band.href for band in self.bands.values()}) < len(self.bands)
 
     @cached_property
@@ -74,7 +74,7 @@ class Scene:
 
     @cached_property
     def grid(self) -> GeoBox:
-        """The grid of its finest band."""
+        """The grid of the scene's finest band."""
         return min(self.grids, key=lambda grid: abs(grid.affine.determinant))
 
     @cached_property
@@ -90,7 +90,7 @@ def to_scenes(
     requester_pays: bool = False,
     damaged: list[UnreadableError] | None = None,
 ) -> list[Scene]:
-    """With `damaged`, scenes with an unreadable file are listed there and left out."""
+    """A scene for each product. With `damaged`, unreadable ones are listed there and left out."""
     scenes: list[Scene] = []
     position: dict[str, int] = {}
     items = list(items)
@@ -209,7 +209,7 @@ def _unnamed_quantity(encodings: list[Encoding]) -> str:
 
 
 def _product_of_files(listed: dict[str, Listed]) -> Product | None:
-    """An item with a name of its own may still point at Level-2 files under their USGS names."""
+    """The product that an item's Level-2 files are named after, though the item is not."""
     names = [listed[band].href.rpartition("/")[2] for band in BANDS if band in listed]
     is_level_2 = names and all(re.search(r"_S[RT]_B\d+\.TIF", n, re.IGNORECASE) for n in names)
     return landsat.identify(names[0]) if is_level_2 else None

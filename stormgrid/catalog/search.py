@@ -87,7 +87,7 @@ def find_items(
     damaged: list[UnreadableError] | None = None,
     trim: Trim = whole_item,
 ) -> list[pystac.Item]:
-    """With `damaged`, unreadable downloads are listed there and do not stop the search."""
+    """The matching items, oldest first. With `damaged`, unreadable downloads are listed there."""
     if profile := find_profile(catalog):
         is_narrowed = criteria.bbox and (criteria.periods or criteria.collections)
         if built_in_name(catalog) and not is_narrowed:
@@ -138,7 +138,10 @@ def _parquet_items(href: str, criteria: Criteria, access: Access, trim: Trim) ->
 
 
 def _are_preferred(products: list[pystac.Item], has_catalog: bool) -> bool:
-    """A folder's own catalog may know more than file names do, unless they are Landsat scenes'."""
+    """Whether to use a folder's products, and not its own catalog.
+
+    The catalog may know more than file names do, unless they are those of Landsat scenes.
+    """
     return any(map(tier_of, products)) if has_catalog else bool(products)
 
 

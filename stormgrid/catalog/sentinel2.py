@@ -46,7 +46,7 @@ def layers(listed: dict[str, Listed]) -> dict[str, Listed]:
 
 
 def has_doubtful_offset(item: pystac.Item) -> bool:
-    """Earth Search has marked some files as still offset that are not."""
+    """Whether the item says that it is still offset, which Earth Search has said wrongly."""
     is_unapplied = any(item.properties.get(key) is False for key in _APPLIED_KEYS)
     return is_unapplied and (_baseline(item, "") or 0) >= _FIRST_BASELINE_WITH_OFFSET
 

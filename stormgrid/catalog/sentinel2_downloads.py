@@ -75,7 +75,7 @@ def product_item(name: str, files: dict[str, str]) -> dict[str, Any]:
 
 
 def _scaling(metadata: str, key: str) -> dict[str, float]:
-    """The metadata counts the bands from 0, with 8A after 8."""
+    """A band's scale and offset from the metadata, which counts bands from 0 with 8A after 8."""
     index = {"blue": 1, "green": 2, "red": 3, "nir": 7, "nir08": 8, "swir16": 11, "swir22": 12}
     per_unit = _number(metadata, "BOA_QUANTIFICATION_VALUE")
     offset = _number(metadata, f'BOA_ADD_OFFSET band_id="{index.get(key)}"')

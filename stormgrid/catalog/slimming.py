@@ -27,7 +27,7 @@ def slimmed(document: Any) -> Any:
 
 
 def _names(key: str, asset: dict[str, Any]) -> set[str]:
-    """All by which one of an asset's bands might be asked for."""
+    """Every name by which one of an asset's bands might be asked for."""
     described = [asset, *(band for name in _BAND_LISTS for band in asset.get(name) or ())]
     stated = (each[name] for each in described for name in _BAND_NAMES if name in each)
     return {key.casefold().removesuffix(".tif"), *(str(name).casefold() for name in stated)}

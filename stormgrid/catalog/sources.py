@@ -53,7 +53,7 @@ class Listed:
         return replace(self, fields=defaults | self.fields)
 
     def without_unit_scale(self) -> "Listed":
-        """Tools that describe a file write a scale of 1 and an offset of 0 where it has none."""
+        """The band less a scale of 1 and offset of 0, which tools write where a file has none."""
         if self.fields.get("scale") != 1:
             return self
         unsaid = ("scale",) if self.fields.get("offset") else ("scale", "offset")
@@ -68,7 +68,7 @@ class Source:
 
     @cached_property
     def profile(self) -> Profile | None:
-        """None for an item of the user's own, which alone may point at local files."""
+        """The catalog's profile. A user's own item has none, and alone may point at local files."""
         served_at = self.item.get_self_href() or ""
         if is_url(served_at):  # it comes straight from a server, so its fields are not trusted
             return find_profile(served_at)
@@ -111,7 +111,7 @@ class Source:
         return {name: listed[alias] for alias, name in _ALIASES.items() if alias in listed} | listed
 
     def href(self, band: Listed) -> str:
-        """The link, once it is known to be allowed."""
+        """A band's link, once it is known to be allowed."""
         href = absolute(band.href, self.profile.url if self.profile else None)
         catalog_is_billed = self.profile is not None and self.profile.requester_pays
         billed = band.fields.get("storage:requester_pays") or catalog_is_billed
@@ -124,11 +124,11 @@ class Source:
         return href
 
     def _accepts_bill(self, href: str) -> bool:
-        """In the pipeline, or for the whole bucket. A catalog's profile cannot accept it."""
+        """Whether the pipeline or the bucket's settings accept the bill. A profile cannot."""
         return self.requester_pays or own_settings(href).requester_pays is True
 
     def raster(self, band: Listed, role: str, known: Encoding | None = None) -> Raster:
-        """The item's word counts first, then the product's constants, then the file's header.
+        """Open a band. The item's word counts first, then the product's constants, then the header.
 
         A remote header costs a request, so it is read only if the others leave something unsaid.
         """
@@ -170,7 +170,7 @@ class Source:
         return " ".join(dates) or None
 
     def _stated_grid(self, fields: dict[str, Any]) -> GeoBox | None:
-        """None unless the item gives a whole grid that lies where its footprint does."""
+        """The item's stated grid. None unless it is whole and lies where the footprint does."""
         key = repr([fields.get(name) for name in _GRID_FIELDS])
         if key not in self._grids:
             self._grids[key] = self._checked_grid(fields)

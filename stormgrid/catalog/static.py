@@ -109,14 +109,14 @@ def absolute(href: str, base: str | None) -> str:
 
 
 def _file_path(url: str) -> str:
-    """On Windows, file:///C:/x is C:/x, and file://server/share/x is a network path."""
+    """The path of a file URL. On Windows, file:///C:/x is C:/x, and file://host/x is a share."""
     _, host, path, *_ = urlsplit(url)
     whole = unquote(path if host in ("", "localhost") else f"//{host}{path}")
     return re.sub(r"^/+(?=[A-Za-z]:/)", "", whole)
 
 
 def to_item(document: Any, found_at: str, keep_own_link: bool = False) -> pystac.Item:
-    """Links count from where the file is now: its "self" link goes stale when it is moved."""
+    """Parse an item. Links count from where it is now, as a move makes its "self" link stale."""
     try:
         own = next(links(document, "self"), {}).get("href", "")
         home = own if keep_own_link and own.startswith(("http://", "https://")) else found_at

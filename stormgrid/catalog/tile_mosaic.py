@@ -36,7 +36,7 @@ class TileMosaic:
 
     @classmethod
     def of_quantity(cls, name: str, rasters: Sequence[Raster]) -> "TileMosaic":
-        """For heights or depths, whose scale and offset count, as those of classes do not."""
+        """A mosaic of heights or depths, whose scale and offset count, unlike those of classes."""
         scalings = {(raster.encoding.scale, raster.encoding.offset) for raster in rasters}
         if len(scalings) > 1:
             raise InputError(
@@ -66,7 +66,7 @@ class TileMosaic:
 
 
 def latest_year(items: Sequence[pystac.Item]) -> list[pystac.Item]:
-    """Editions of a map or a photo differ in method, so one year's tiles are used alone."""
+    """The latest year's tiles alone, since editions of a map or a photo differ in method."""
     year = max(time_of(item).year for item in items)
     return sorted((item for item in items if time_of(item).year == year), key=lambda item: item.id)
 

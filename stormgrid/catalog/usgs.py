@@ -34,7 +34,7 @@ class Service(NamedTuple):
     default: str
 
     def address(self, given: str | None = None) -> str:
-        """The one given, or else the environment's, or else USGS's own."""
+        """The service's address: the one given, or else the environment's, or else USGS's own."""
         address = (given or os.environ.get(self.variable, "")).strip() or self.default
         if not re.match(r"https?://[^/]", address):
             raise InputError(
@@ -94,7 +94,7 @@ class Place:
 
 
 def huc_code(given: Any) -> str:
-    """Every HUC has an even number of digits, so an odd number has lost its leading zero."""
+    """A HUC as text. Each has an even number of digits, so an odd one has lost a leading zero."""
     digits = _digits(given)
     if not re.fullmatch(r"[0-9]{1,12}", digits):
         raise InputError(
@@ -143,7 +143,7 @@ def fetch_hucs(codes: Any, service: str | None = None) -> gpd.GeoDataFrame:
 
 
 def _query_hucs(address: str, codes: list[str]) -> dict[str, dict[str, Any]]:
-    """The service has a layer for each level, from 1 for HUC2 to 6 for HUC12."""
+    """Fetch units of one level. Each level is a layer, from 1 for HUC2 to 6 for HUC12."""
     n_digits = len(codes[0])
     column, quoted = f"huc{n_digits}", ",".join(f"'{code}'" for code in codes)
     query = {"where": f"{column} IN ({quoted})", "outFields": "*", "outSR": 4326, "f": "geojson"}

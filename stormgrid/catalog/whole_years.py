@@ -25,7 +25,10 @@ class WholeYears(NamedTuple):
 
 
 def whole_years(times: Sequence[datetime], periods: Sequence[Period], subject: str) -> WholeYears:
-    """With no periods, the last ten whole calendar years. A missing step is never skipped."""
+    """Choose the steps of the periods, or else of the last ten whole calendar years.
+
+    A missing step is never skipped.
+    """
     if len(set(times)) < len(times):
         raise InputError(f"{subject} has two steps of the same time. Choose another collection.")
     per_year = _steps_per_year(times, subject)

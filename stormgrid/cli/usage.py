@@ -12,7 +12,7 @@ _AS_JSON = "stormgrid.as_json"
 
 
 class ReportingGroup(TyperGroup):
-    """Parsing stops at a mistake, so this looks for `--json` in the raw arguments."""
+    """Reports mistakes in the arguments. Parsing stops at one, so `--json` is sought in the raw."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         if not args:  # the help is shown
@@ -28,7 +28,7 @@ class ReportingGroup(TyperGroup):
 
 @contextmanager
 def _announcing_usage_errors(as_json: bool) -> Iterator[None]:
-    """Typer then prints the usage and the `Error:` line."""
+    """Announce a usage error and pass it on. Typer then prints the usage and the `Error:` line."""
     try:
         yield
     except Exception as error:

@@ -69,7 +69,7 @@ def checkpoint_folder(store: StoragePath) -> StoragePath:
 
 
 def read_checkpoints(store: StoragePath, names: list[str]) -> dict[str, Checkpoint]:
-    """Those of these names that are there, and whose files are all as they were written."""
+    """The named checkpoints that exist, and whose files are all as they were written."""
     place = checkpoint_folder(store)
     present = sorted(place.sizes().keys() & names)
     read = for_files(place, lambda name: _unpack((place / name).read() or b""), present)
@@ -80,7 +80,7 @@ def read_checkpoints(store: StoragePath, names: list[str]) -> dict[str, Checkpoi
 
 
 def _pack(checkpoint: Checkpoint) -> bytes:
-    """A checksum of the rest, a line of JSON, and the arrays' bytes.
+    """A checkpoint as bytes: a checksum of the rest, a line of JSON, and the arrays.
 
     A rerun reads thousands, and NumPy's own .npz files take several times as long to open.
     """
@@ -94,7 +94,7 @@ def _pack(checkpoint: Checkpoint) -> bytes:
 
 
 def _unpack(data: bytes) -> Checkpoint | None:
-    """None if it is damaged, so that its chunk is made again."""
+    """The checkpoint that `_pack` wrote. None if it is damaged, so that its chunk is made again."""
     body = data[4:]
     if not body or zlib.crc32(body).to_bytes(4) != data[:4]:
         return None
@@ -108,7 +108,7 @@ def _unpack(data: bytes) -> Checkpoint | None:
 
 
 def discard_checkpoints(store: StoragePath, kept: Mapping[str, Checkpoint]) -> None:
-    """All but these, and the files beside them that they vouch for."""
+    """Delete a store's checkpoints and the files beside them, except what `kept` vouches for."""
     place = checkpoint_folder(store)
     vouched = {file for each in kept.values() for file in each.checksums}
     own = filter(_OWN_FILE.fullmatch, place.sizes())

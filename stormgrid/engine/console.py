@@ -61,7 +61,7 @@ def summary_console() -> Console:
 
 
 def _plain_console(**options: Any) -> Console:
-    """Users' text is never taken for markup."""
+    """A console that never takes users' text for markup."""
     console = Console(markup=False, highlight=False, emoji=False, **options)
     if not console.is_terminal:
         console.width = _LOG_WIDTH

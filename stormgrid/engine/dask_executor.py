@@ -33,7 +33,7 @@ _TASKS_LEFT_PER_THREAD = 4  # a task shrinks as the jobs run out, so that worker
 
 
 class DaskExecutor:
-    """It connects on first use, so a run with nothing to do starts no process."""
+    """Runs jobs on a cluster. It connects on first use, so an idle run starts no process."""
 
     def __init__(self, connect: Callable[[], Any], is_own: bool) -> None:
         self._connect, self.is_own = connect, is_own
@@ -160,7 +160,7 @@ class _Tasks:
         return await self.client.gather(future, asynchronous=True)
 
     def next_reply(self) -> tuple[_Batch, WorkerReply] | None:
-        """From whichever task ends first. None after a while without one."""
+        """The batch and reply of whichever task ends first. None after a while without one."""
         from distributed import KilledWorker
 
         try:
@@ -181,7 +181,7 @@ class _Tasks:
             ) from None
 
     def take_back_stranded(self, present: Collection[str]) -> list[_Batch]:
-        """Those that are confined to workers which have all left."""
+        """Cancel and return the batches that are confined to workers which have all left."""
         running = self.running.items()
         return self.cancel([r for r, s in running if s.workers and s.workers.isdisjoint(present)])
 
@@ -229,7 +229,7 @@ class _Feed:
         self._roster.warn_of_unfit()
 
     def top_up(self) -> None:
-        """Many at a time, since each submission costs the client and the scheduler as ten tasks."""
+        """Submit more jobs, many at once: a submission costs client and scheduler as ten tasks."""
         if not self._again and self._n_taken == self._n_jobs:
             return
         n_threads = max(self._roster.fit_threads, 1)
@@ -270,7 +270,7 @@ def _has_fit_worker(tasks: _Tasks, roster: Roster) -> bool:
 
 @contextmanager
 def _naming_loss(client: Any) -> Iterator[None]:
-    """Dask fails in many ways once its scheduler is gone."""
+    """Report a lost scheduler as such, since Dask fails in many ways once it is gone."""
     try:
         yield
     except StormgridError:

@@ -120,7 +120,7 @@ def _local_cluster(n_workers: int) -> Iterator[Any]:
 
 
 def _connect(scheduler: Any) -> Any:
-    """TLS comes from Dask's own configuration."""
+    """A client of the scheduler. TLS comes from Dask's own configuration."""
     from distributed import Client
 
     where = (

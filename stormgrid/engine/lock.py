@@ -24,7 +24,7 @@ RENEW_SECONDS, LAPSE_SECONDS = 4.0, 30.0
 
 @dataclass(frozen=True)
 class FencingToken:
-    """Workers can outlive a killed client, so each checks this before it writes."""
+    """A run's proof that it holds the folder. Workers can outlive a client, so each checks it."""
 
     place: StoragePath
     token: bytes
@@ -57,7 +57,7 @@ def _busy(folder: StoragePath) -> StormgridError:
 
 @contextmanager
 def _file_lock(place: LocalPath, folder: StoragePath) -> Iterator[None]:
-    """The operating system lets go of it when the process ends, however it ends."""
+    """Hold a lock on a disk. The operating system lets go of it however the process ends."""
     place.path.parent.mkdir(parents=True, exist_ok=True)
     lock = FileLock(place.path)
     try:
@@ -72,7 +72,7 @@ def _file_lock(place: LocalPath, folder: StoragePath) -> Iterator[None]:
 
 @contextmanager
 def _lease(place: ObjectPath, folder: StoragePath) -> Iterator[None]:
-    """An object that its holder keeps rewriting. Each write succeeds only if nobody else's did."""
+    """Hold an object by rewriting it. Each write succeeds only if nobody else's did."""
     from obstore.exceptions import AlreadyExistsError, BaseError, PreconditionError
 
     version: Any = None
@@ -107,7 +107,7 @@ def _lease(place: ObjectPath, folder: StoragePath) -> Iterator[None]:
 
 
 def _host() -> str:
-    """Containers may share a name, but not a way of numbering processes."""
+    """This machine's name, and its way of numbering processes, as containers may share a name."""
     with suppress(OSError):
         return f"{socket.gethostname()} {Path('/proc/self/ns/pid').readlink()}"
     return socket.gethostname()

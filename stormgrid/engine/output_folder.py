@@ -31,7 +31,7 @@ class OutputFolder:
 
     @property
     def path(self) -> Path | str:
-        """A URL stays text."""
+        """The folder as a Path, or as text if it is a URL."""
         return self.place.path if isinstance(self.place, LocalPath) else str(self.place)
 
     def holds(self, location: str, name: str = "") -> bool:
@@ -104,7 +104,7 @@ class OutputFolder:
         self._claim_and_write(name, data, str(digest))
 
     def overwrite(self, name: str, data: bytes) -> None:
-        """For a working file, which is damaged and not edited if it has changed."""
+        """Write a working file, which is damaged and not edited if it has changed."""
         self._claim_and_write(name, data, _digest(data))
 
     def _claim_and_write(self, name: str, data: bytes | Path, digest: str) -> None:
@@ -148,7 +148,7 @@ class OutputFolder:
         self._save_manifest({n: own for n, own in manifest.items() if digests.get(n, True)})
 
     def _digest_of(self, name: str) -> str | None:
-        """A file in a bucket is fetched for this only once while it stays the same."""
+        """A file's digest. One in a bucket is fetched for this only once while unchanged."""
         if isinstance(file := self / name, LocalPath):
             return file.digest()
         if (head := file.head()) is None:

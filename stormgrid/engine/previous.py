@@ -61,7 +61,7 @@ def _holds_finished_run(folder: OutputFolder, record: dict[str, Any]) -> bool:
 
 
 def _free_folder(folder: OutputFolder, names: Sequence[str]) -> str:
-    """previous, or previous-2 and so on if a user's or another command's file is in the way."""
+    """The folder for the copies: previous, or previous-2 and so on if any file is in the way."""
 
     def is_free(name: str) -> bool:
         place = folder / name

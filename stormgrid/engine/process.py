@@ -22,7 +22,7 @@ _ON_WORKER = (-3, 2**25), (-1, 2**26)
 
 
 def keep_freed_memory() -> None:
-    """glibc would hand each chunk's arrays back to the kernel, and fault them in for the next."""
+    """Stop glibc from handing each chunk's arrays back, only to fault them in for the next."""
     if platform.libc_ver()[0] != "glibc":
         return
     for variable, (parameter, value) in KEEP_MEMORY.items():
@@ -44,7 +44,7 @@ def reuse_freed_memory_on_worker() -> None:
 
 @contextmanager
 def importing() -> Iterator[None]:
-    """Imports make many objects, and collecting among them frees none."""
+    """Pause the garbage collector: imports make many objects, and it would free none of them."""
     gc.disable()
     try:
         yield

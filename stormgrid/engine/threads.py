@@ -14,7 +14,7 @@ from dask.system import CPU_COUNT
 
 @cache
 def _pool(size: int, process_id: int) -> ThreadPoolExecutor:
-    """By process, since a forked child has none of its parent's threads."""
+    """The threads of one process, since a forked child has none of its parent's."""
     return ThreadPoolExecutor(size)
 
 

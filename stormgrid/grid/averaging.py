@@ -13,7 +13,7 @@ _POINTS_AT_ONCE = 2048
 
 
 def read_mean(raster: RasterLike, grid: GeoBox, window: Window) -> np.ndarray:
-    """From a lattice of points in each pixel. It is a gap where under half of them have data."""
+    """Each pixel's mean over a lattice of points. It is a gap where under half have data."""
     ratio = nominal_pixel_size_m(grid) / nominal_pixel_size_m(raster.grid)
     n = int(np.clip(np.ceil(ratio - 0.01), 1, _MOST_POINTS_ACROSS))
     fine = GeoBox((grid.height * n, grid.width * n), grid.affine @ Affine.scale(1 / n), grid.crs)

@@ -16,7 +16,7 @@ _NEARLY_TRUE = 0.02  # covers UTM, state planes and the Albers grid of the Unite
 
 
 class _QuickCRS(CRS):
-    """odc-geo writes out a CRS's whole definition each time that it is hashed."""
+    """A CRS that keeps its hash, for which odc-geo writes out the whole definition each time."""
 
     __slots__ = ("_hash",)
 
@@ -46,7 +46,7 @@ def crs_of(grid: GeoBox) -> CRS:
 
 
 def metres_per_unit(crs: CRS) -> float:
-    """Nominal: true scale varies over a map."""
+    """The nominal length of a CRS's unit. True scale varies over a map."""
     return _METRES_PER_DEGREE if crs.geographic else crs.proj.axis_info[0].unit_conversion_factor
 
 
@@ -69,7 +69,7 @@ def pixel_sides_m(grid: GeoBox) -> tuple[float, float]:
 
 
 def shortest_side_m(grid: GeoBox) -> float:
-    """Of any row's pixels. It turns a distance into the most pixels that it can span."""
+    """The shortest side of any row's pixels. It turns a distance into the most pixels it spans."""
     return float(np.min(row_sides_m(grid, np.linspace(0, grid.height - 1, 33).round())))
 
 

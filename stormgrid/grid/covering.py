@@ -64,7 +64,7 @@ def _crosses_antimeridian(grid: GeoBox) -> bool:
 
 
 def _check_near(chosen: GeoBox, sources: Sequence[GeoBox]) -> None:
-    """One UTM zone can stand in for its neighbours, but not for the far side of a continent."""
+    """Refuse sources far apart. A UTM zone can stand in for its neighbours, not a continent."""
     for other in {source for source in sources if source.crs != chosen.crs}:
         apart = abs((centre_lon_lat(other)[0] - centre_lon_lat(chosen)[0] + 180) % 360 - 180)
         if apart > _WIDEST_DEGREES:
@@ -81,7 +81,7 @@ def _have_same_pixels(first: GeoBox, second: GeoBox) -> bool:
 
 
 def _in_zone_of(area: Bounds, sources: Sequence[GeoBox]) -> Sequence[GeoBox]:
-    """Of sources in several UTM zones, those in the zone nearest to the area's centre."""
+    """The sources in the UTM zone nearest to the area's centre, if they lie in several."""
     names = {crs: crs.proj.utm_zone for crs in set(map(crs_of, sources))}
     meridians = {crs: 6 * int(name[:-1]) - 183 for crs, name in names.items() if name}
     if len(set(meridians.values())) < 2:
@@ -92,7 +92,7 @@ def _in_zone_of(area: Bounds, sources: Sequence[GeoBox]) -> Sequence[GeoBox]:
 
 
 def _commonest(sources: Sequence[GeoBox]) -> GeoBox:
-    """Chosen by content alone, so that the order of the scenes changes nothing."""
+    """A source in the commonest CRS, chosen by content so that the scenes' order is immaterial."""
     votes = Counter(str(source.crs) for source in sources)
     return min(
         sources,

@@ -65,7 +65,7 @@ class Encoding:
 
     @classmethod
     def from_cf(cls, dtype: np.dtype, attributes: dict[Any, Any]) -> "Encoding":
-        """From the attributes of an array that has not been decoded; decoded ones have none."""
+        """The encoding in an array's attributes, which it has only until it is decoded."""
         nodata = attributes.get("_FillValue", attributes.get("nodata"))
         return cls(
             dtype.name,

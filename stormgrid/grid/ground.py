@@ -45,7 +45,7 @@ def pixel_areas_m2(grid: GeoBox, window: Window) -> np.ndarray:
 
 
 def shape_areas_m2(shapes: np.ndarray, crs: CRS, near: GeoBox) -> np.ndarray:
-    """Measured on an equal-area map that is centred on a grid."""
+    """The shapes' areas, measured on an equal-area map that is centred on a grid."""
     longitude, latitude = centre_lon_lat(near)
     equal_area = CRS(f"+proj=laea +lon_0={longitude:.1f} +lat_0={latitude:.1f} +datum=WGS84")
     move = transformer(crs, equal_area).transform

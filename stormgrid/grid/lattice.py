@@ -62,6 +62,6 @@ def _lattice(span: slice, size: int, step: int) -> tuple[np.ndarray, np.ndarray,
 
 
 def lon_lat(grid: GeoBox, window: Window) -> list[np.ndarray]:
-    """Of each pixel's centre."""
+    """The longitude and latitude of each pixel's centre."""
     to_degrees = transformer(crs_of(grid), LON_LAT).transform
     return interpolated(lambda x, y: to_degrees(*apply(grid.affine, x, y)), grid, window)

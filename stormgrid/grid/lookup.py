@@ -66,7 +66,7 @@ class Lookup:
         return take(values.reshape(-1), self.index)
 
     def scatter(self, wanted: np.ndarray) -> np.ndarray:
-        """Which pixels of the span lie under these of the window."""
+        """Which pixels of the span lie under the wanted pixels of the window."""
         if self.index is None:
             return wanted
         if self.is_reached is not None:
@@ -77,7 +77,7 @@ class Lookup:
 
     @cached_property
     def footprint(self) -> shapely.Polygon:
-        """About the ground that the window covers, in pixels from the corner of the span."""
+        """Roughly the ground that the window covers, in pixels from the corner of the span."""
         height, width = shape_of(self.span)
         if self.index is None or self.is_reached is not None:
             return box_of((slice(0, height), slice(0, width)))
@@ -89,7 +89,7 @@ class Lookup:
 def look_up_window(
     lattice: PixelLattice, grid: GeoBox, window: Window, most_pixels: int
 ) -> Lookup | Window | None:
-    """None if no pixel lies on the lattice, and only the span if that has over `most_pixels`."""
+    """Place a window on a lattice. None if it misses, and only the span if over `most_pixels`."""
     rows, columns = _positions(lattice, grid, window)
     height, width = lattice.shape or (None, None)
     (rows, has_row), (columns, has_column) = _indices(rows, height), _indices(columns, width)

@@ -45,7 +45,7 @@ def rough_outlines(sources: Sequence[GeoBox], grid: GeoBox) -> tuple[np.ndarray,
 
 
 def total_bounds(sources: Sequence[GeoBox], grid: GeoBox) -> tuple[float, ...] | None:
-    """Of all the sources, in the grid's pixels. None if its CRS cannot reach one of them."""
+    """The bounds of all the sources, in the grid's pixels. None if its CRS cannot reach one."""
     outlines, error = rough_outlines(sources, grid)
     if shapely.is_missing(outlines).any():
         return None

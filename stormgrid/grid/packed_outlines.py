@@ -108,7 +108,7 @@ class Outlines:
 
     @property
     def is_large(self) -> bool:
-        """Whether they are too many, or too intricate, to be kept in memory as shapes."""
+        """Whether the outlines are too many, or too intricate, to be kept in memory as shapes."""
         return bool(self.sizes.sum() > LARGE_BYTES)
 
     def is_same_as(self, other: "Outlines") -> bool:
@@ -143,7 +143,7 @@ def from_wkb(packed: Sequence[bytes]) -> np.ndarray:
 
 
 def in_batches(shapes: np.ndarray) -> Iterator[np.ndarray]:
-    """There is at least one batch, though it may be empty."""
+    """The shapes in batches. There is at least one, though it may be empty."""
     for start in range(0, max(len(shapes), 1), _SHAPES_AT_ONCE):
         yield shapes[start : start + _SHAPES_AT_ONCE]
 

@@ -98,7 +98,7 @@ class View:
                 yield from half.patches(source)
 
     def look_up(self, sources: Iterable[GeoBox]) -> None:
-        """Do it now, so that no other thread must: each would first open PROJ's database."""
+        """Look sources up now, so that no other thread must: each would open PROJ's database."""
         for source in sources:
             list(self.patches(source))
 
@@ -107,7 +107,7 @@ class View:
         return [View(self.grid, half) for half in halves(self.window)]
 
     def joined(self, parts: Iterable[tuple[Window, Pixels]], dtype: str) -> Pixels:
-        """The pixels of its patches as one array. What none of them covers is not valid."""
+        """The pixels of the view's patches as one array. What none of them covers is not valid."""
         joined = None
         for window, pixels in parts:
             if window == self.window:
@@ -118,7 +118,7 @@ class View:
         return joined or Pixels.blank(self.shape, dtype)
 
     def covered_by(self, source: GeoBox) -> np.ndarray:
-        """Which of its pixels have a pixel of the source under them."""
+        """Which of the view's pixels have a pixel of the source under them."""
         covered = np.zeros(self.shape, bool)
         for patch in self.patches(source):
             crop(covered, self.window, patch.window)[...] = patch.covered()
@@ -126,7 +126,7 @@ class View:
 
 
 def view_of(grid: GeoBox, window: Window) -> View:
-    """The last few views are kept, since the bands of an image are read one after another."""
+    """The view of a window. The last few are kept, as an image's bands are read in turn."""
     return _kept_view(grid, *((int(span.start), int(span.stop)) for span in window))
 
 

@@ -55,7 +55,7 @@ class Region:
         return replace(self, shapes=np.append(self.shapes, theirs))
 
     def in_pixels(self, grid: GeoBox) -> np.ndarray:
-        """Its shapes on a grid. Of a large layer, only those that may set its extent there."""
+        """The shapes on a grid. A large layer gives only those that may set its extent there."""
         shapes = self.shapes
         if self.outlines is not None:
             shapes = np.append(shapes, self.outlines.shapes(_at_the_edge(self.outlines, grid)))

@@ -65,7 +65,7 @@ class TileMask:
         return cls(tiles > 0)
 
     def holds(self, boxes: np.ndarray) -> np.ndarray:
-        """Whether it already has every tile that `of` could give for a shape within each box."""
+        """Whether the mask has every tile that `of` could give for a shape within each box."""
         n_lacking = np.pad((~self.tiles).cumsum(axis=0).cumsum(axis=1), (1, 0))
         left, top, right, bottom = (
             (np.floor((boxes + np.array([-4, -4, 4, 4])) / TILE) + np.array([0, 0, 1, 1]))
@@ -80,7 +80,7 @@ class TileMask:
         return TileMask(self.tiles | other.tiles)
 
     def padded(self, pixels: int) -> "TileMask":
-        """With every tile that lies within so many pixels of one of these."""
+        """The mask, with every tile added that lies within so many pixels of it."""
         return TileMask(maximum_filter(self.tiles, 2 * -(-pixels // TILE) + 1))
 
     def under(self, window: Window) -> np.ndarray:
@@ -92,7 +92,7 @@ class TileMask:
         return self.tiles[rows[:, None], columns]
 
     def mask(self, window: Window) -> np.ndarray:
-        """The same, pixel by pixel."""
+        """Whether each pixel of the window lies in one of the tiles."""
         top, left = (span.start % TILE for span in window)
         height, width = shape_of(window)
         pixels = self.under(window).repeat(TILE, 0).repeat(TILE, 1)

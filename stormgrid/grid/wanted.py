@@ -23,7 +23,7 @@ class Blocks:
     columns: np.ndarray
 
     def windows(self) -> list[Window]:
-        """Their pixels within the patch, with neighbours joined where they make a rectangle."""
+        """The blocks' pixels in the patch, with neighbours joined where they make a rectangle."""
         rows, columns, (height, width) = self.rows, self.columns, self.shape
         edges = [0, len(rows)]
         if len(rows) < (np.ptp(rows) + 1) * (np.ptp(columns) + 1):
@@ -55,7 +55,7 @@ class Wanted:
     """Some pixels of a view. A scene's files share one, so their blocks are worked out once."""
 
     def __init__(self, view: View, pixels: np.ndarray | None = None) -> None:
-        """Without `pixels`, all are wanted. They are kept as bits, since a stack has many."""
+        """Want `pixels`, or else all. They are kept as bits, since a stack has many."""
         self.view, self._bits = view, None if pixels is None else np.packbits(pixels)
         self._blocks: dict[tuple[GeoBox, tuple[int, int]], list[Blocks]] = {}
 
@@ -71,7 +71,7 @@ class Wanted:
         return np.unpackbits(self._bits, count=shape[0] * shape[1]).view(bool).reshape(shape)
 
     def blocks(self, source: GeoBox, shape: tuple[int, int]) -> list[Blocks]:
-        """For each patch that needs any, the blocks of this shape that hold a wanted pixel."""
+        """The blocks of this shape that hold a wanted pixel, for each patch that needs any."""
         if (found := self._blocks.get((source, shape))) is None:
             each = (self._blocks_under(source, patch, shape) for patch in self.view.patches(source))
             found = self._blocks[source, shape] = [blocks for blocks in each if len(blocks.rows)]

@@ -25,7 +25,7 @@ def shape_of(window: Window) -> tuple[int, int]:
 
 
 def relative_to(inner: Window, outer: Window) -> Window:
-    """`inner`, counted from the corner of `outer`."""
+    """The window `inner`, counted from the corner of `outer`."""
     top, left = outer[0].start, outer[1].start
     rows, columns = inner
     return slice(rows.start - top, rows.stop - top), slice(

@@ -31,7 +31,7 @@ _COLOUR = re.compile(r"#[0-9a-f]{6,8}", re.IGNORECASE)
 
 
 def read_class_names(raster: Raster) -> ClassNames:
-    """From the first place that has any. Of a remote file, only the header is looked at."""
+    """The names from the first place that has any. A remote file has only its header read."""
     opening = Opening(raster.href, raster.access, raster.scope)
 
     def from_header(file: Any) -> ClassNames:
@@ -49,7 +49,7 @@ def read_class_names(raster: Raster) -> ClassNames:
 
 
 def names_in_attributes(attributes: Mapping[Any, Any]) -> ClassNames:
-    """CF's flags, or a `legend` with a class on each line, as WorldCover has."""
+    """The names in CF's flags, or in a `legend` with a class on each line, as WorldCover has."""
     values, meanings = attributes.get("flag_values"), attributes.get("flag_meanings")
     if values is not None and isinstance(meanings, str):
         codes = re.findall(r"-?[\d.]+", values) if isinstance(values, str) else np.ravel(values)
@@ -59,7 +59,7 @@ def names_in_attributes(attributes: Mapping[Any, Any]) -> ClassNames:
 
 
 def names_in_asset(fields: Mapping[str, Any]) -> ClassNames:
-    """From a STAC asset's `classification:classes` or `file:values`, or those of its band."""
+    """The names in `classification:classes` or `file:values` of a STAC asset or of its band."""
     bands = fields.get("raster:bands") or fields.get("bands") or []
     for place in (fields, *bands[:1]):
         pairs = [
@@ -80,7 +80,7 @@ def names_in_asset(fields: Mapping[str, Any]) -> ClassNames:
 
 
 def _named(pairs: Iterable[tuple[Any, Any]]) -> ClassNames:
-    """Those pairs that are a whole number and a name that says something."""
+    """The names by code, from the pairs that are a whole number and a name that says something."""
     names = {}
     for code, name in pairs:
         text = " ".join(name.split()) if isinstance(name, str) else ""
@@ -91,7 +91,7 @@ def _named(pairs: Iterable[tuple[Any, Any]]) -> ClassNames:
 
 
 def _from_band(file: Any, band: int) -> ClassNames:
-    """rasterio shows neither attribute tables nor categories, but a VRT of the file lists both."""
+    """The names in a band's attribute table or categories, which rasterio shows only in a VRT."""
     try:
         with MemoryFile(ext=".vrt") as memory:
             rasterio.shutil.copy(file, memory.name, driver="VRT")
@@ -128,7 +128,7 @@ def _from_columns(columns: Mapping[str, Sequence[Any]]) -> ClassNames:
 
 
 def _from_dbf(path: str) -> ClassNames:
-    """Esri's value attribute table."""
+    """The names in Esri's value attribute table."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -139,7 +139,7 @@ def _from_dbf(path: str) -> ClassNames:
 
 
 def _from_style(path: str) -> ClassNames:
-    """A QGIS style of unique values."""
+    """The names in a QGIS style of unique values."""
     try:
         root = ElementTree.fromstring(read_bytes(path, "style", _MOST_MB))
     except (InputError, UnreadableError, ElementTree.ParseError):  # most rasters have none

@@ -41,7 +41,7 @@ class BandHeader:
 
     @property
     def colours(self) -> dict[int, tuple[int, ...]]:
-        """Empty for a data type that cannot have a colour table."""
+        """Each class's colour. Empty for a data type that cannot have a colour table."""
         can_have = self.encoding.dtype in ("uint8", "uint16")
         return {code: rgb for code, (_, rgb) in self.classes.items() if can_have}
 

@@ -14,6 +14,6 @@ def normalise_name(name: object) -> str:
 
 
 def whole_if_possible(value: Any) -> Any:
-    """3.0 as 3: files often store whole codes as floats."""
+    """A whole float as an int, such as 3 for 3.0: files often store codes as floats."""
     value = value.item() if isinstance(value, np.generic) else value
     return int(value) if isinstance(value, float | bool) and value % 1 == 0 else value

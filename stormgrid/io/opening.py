@@ -42,7 +42,7 @@ class Opening(NamedTuple):
 
 
 def forget_remote_files() -> None:
-    """Rasters that are opened from now on ask their servers again, as a new run must."""
+    """Make rasters that are opened from now on ask their servers again, as a new run must."""
     new_scope()
     forget_failures()
     forget_blocks()
@@ -91,7 +91,7 @@ def _using_remote(opening: Opening, action: Callable[[Any], _Result]) -> _Result
 
 
 def _through_gdal(file: RemoteFile, scope: str, action: Callable[[Any], _Result]) -> _Result:
-    """GDAL does not say why a read failed, so the server is asked before the file is blamed."""
+    """Let GDAL fetch a file. It gives no reason for a failure, so the server is asked for one."""
     href, access, options = file.href, file.access, file.access.options(file.href)
     _drop_if_stale(file, scope)
     for _ in range(_GDAL_ATTEMPTS - 1):
@@ -109,7 +109,7 @@ def _uncached(link: str) -> dict[str, str]:
 
 
 def _drop_if_stale(file: RemoteFile, scope: str) -> None:
-    """GDAL keeps a remote file's bytes for the life of the process."""
+    """Make GDAL forget what it fetched in another scope, or it would keep that for good."""
     with _dropping:
         if _scope_in_gdals_cache.setdefault(file.href, scope) != scope:
             link = file.access.link(file.href)

@@ -44,7 +44,7 @@ class BandFile:
 
 
 def band_file(raster: "Raster") -> BandFile:
-    """Raises `UnreadableError` if the file is absent, damaged, or lacks the band."""
+    """A band as its file has it. `UnreadableError` if the file is absent, damaged or lacks it."""
     if raster.is_remote:
         found = _remote_band(raster, raster.scope)
     else:
@@ -62,7 +62,7 @@ def band_file(raster: "Raster") -> BandFile:
 
 
 def _stamp(path: Path) -> tuple[tuple[int, int], ...]:
-    """It differs once the file or one of its sidecars has been written again."""
+    """A value that differs once the file or one of its sidecars has been written again."""
     stamps = []
     for file in with_sidecars(path):
         with suppress(OSError):
@@ -73,7 +73,7 @@ def _stamp(path: Path) -> tuple[tuple[int, int], ...]:
 
 @lru_cache(maxsize=2_048)
 def _local_band(raster: "Raster", scope: str, path: Path, stamp: Any) -> BandFile:
-    """GDAL is always asked, since it knows what the files beside this one may override."""
+    """A local band. GDAL is always asked, as it knows what the files beside it may override."""
     with naming_damage(raster.name):
         tiff = open_local_tiff(path)
     return _with_tiff(_from_gdal(raster), tiff)
@@ -81,7 +81,7 @@ def _local_band(raster: "Raster", scope: str, path: Path, stamp: Any) -> BandFil
 
 @lru_cache(maxsize=2_048)
 def _remote_band(raster: "Raster", scope: str) -> BandFile:
-    """GDAL is not asked about a plain TIFF that lies where its item says."""
+    """A remote band. GDAL is not asked about a plain TIFF that lies where its item says."""
     tiff = open_remote_tiff(RemoteFile(raster.href, raster.access), scope)
     if tiff is not None:
         header, image, grid = tiff.header, tiff.header.image, raster.grid

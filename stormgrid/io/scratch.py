@@ -18,7 +18,7 @@ _folders: set[Path] = set()  # that this process has used
 
 
 def current_scope() -> str:
-    """Rasters that were opened in one scope see one version of each file, on every worker."""
+    """The present scope. Rasters opened in one see one version of each file, on every worker."""
     return _scope
 
 

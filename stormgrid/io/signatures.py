@@ -37,7 +37,7 @@ class InputFile:
     stated_version: str | None = None  # a catalog's word for it, which saves a request
 
     def signature(self, depth: int = 0) -> Any:
-        """Its own, and those of the files that it is made from, such as a VRT's sources."""
+        """The file's signature, with those of its parts, such as a VRT's sources."""
         if self.stated_version:
             return redact(self.href), self.stated_version
         if (member := split_zip_member(self.href)) and is_url(member[0]):
@@ -61,7 +61,7 @@ class InputFile:
         return [InputFile(_href_of(name), self.access) for name in names]
 
     def _is_self_contained(self) -> bool:
-        """Whether it is a GeoTIFF or a folder, which saves opening thousands of scenes' files."""
+        """Whether the file is a GeoTIFF or a folder, which saves opening thousands of scenes."""
         name = redact(self.href).lower()
         if is_packed(self.href) or is_netcdf(self.href):
             return True

@@ -89,7 +89,10 @@ def _harmless(member: str) -> Path:
 
 
 def _is_companion(name: Path, of: Path) -> bool:
-    """As rain.hdr and rain.bil.aux.xml are of rain.bil. A grid's or a VRT's are of any name."""
+    """Whether a file goes with another, as rain.hdr does with rain.bil.
+
+    A grid's or a VRT's companions may have any name.
+    """
     if of.suffix.lower() in (".adf", ".vrt"):
         return name.is_relative_to(of.parent)
     return name.parent == of.parent and name.name.lower().startswith(f"{of.stem.lower()}.")

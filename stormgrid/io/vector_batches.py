@@ -97,7 +97,7 @@ def _batches(path: str, number: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 
 
 def _or_failing(reader: Iterable[Any]) -> Iterator[Any]:
-    """A stream that breaks off fails as any other read of a layer does."""
+    """A stream's batches. If it breaks off, it fails as any other read of a layer does."""
     try:
         yield from reader
     except OSError as error:
@@ -105,7 +105,7 @@ def _or_failing(reader: Iterable[Any]) -> Iterator[Any]:
 
 
 def _plain_shapes(packed: np.ndarray) -> np.ndarray | None:
-    """None if any has curves, or is of another kind that shapely does not take."""
+    """Shapes from WKB. None if any has curves, or is of another kind that shapely refuses."""
     with suppress(NotImplementedError, shapely.errors.GEOSException):
         shapes = shapely.from_wkb(packed, on_invalid="fix")
         types = shapely.get_type_id(shapes)

@@ -101,7 +101,7 @@ def _as_stated(href: str, number: int, **options: Any) -> Any:
 
 
 def _states_a_page(href: str, number: int) -> bool:
-    """GDAL hands over UTF-8 only from a file that says what its own code page is."""
+    """Whether a file says what its code page is. Only then does GDAL hand over UTF-8."""
     with suppress(UnicodeDecodeError):
         return bool(pyogrio.read_info(href, layer=number)["encoding"] == "UTF-8")
     return False
@@ -124,7 +124,7 @@ def _with_text(frame: Any, mend: Callable[[Any], Any]) -> Any:
 
 
 def _from_utf8(data: bytes) -> str | None:
-    """A shapefile cuts long text at a count of bytes, which may fall within its last letter."""
+    """Text from UTF-8, or None. A shapefile may have cut long text within its last letter."""
     with suppress(UnicodeDecodeError):
         text = codecs.getincrementaldecoder("utf-8")().decode(data)
         is_cut_name = len(data) == 10 and data[-2:-1].islower() and data[-1] in b"\xc3\xc4\xc5"

@@ -64,7 +64,7 @@ class OutlinedTable:
 
     @property
     def _crs_text(self) -> str:
-        """With its code where it has one, so that a GIS knows it by name."""
+        """The CRS by its code where it has one, so that a GIS knows it by name, and else as WKT."""
         crs = self.outlines.crs.proj
         code = crs.to_epsg()
         return f"EPSG:{code}" if code and crs.equals(code) else crs.to_wkt()

@@ -101,7 +101,7 @@ def _check_crs(shapes: np.ndarray, crs: Any, subject: str) -> None:
 
 
 def _index_as_column(frame: gpd.GeoDataFrame) -> tuple[gpd.GeoDataFrame, str | None]:
-    """An index that has a name or holds text is data, as after `dissolve` or `set_index`."""
+    """Make a column of an index with a name or text, as after `dissolve`, and return its name."""
     index = frame.index.get_level_values(-1)
     column = str(index.name or "index")
     is_data = index.name is not None or not pd.api.types.is_numeric_dtype(index)

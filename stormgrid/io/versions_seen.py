@@ -36,7 +36,7 @@ _noting = threading.Lock()
 
 
 def note_version(scope: str, file: str, version: str | None) -> None:
-    """Raises `FileChangedError` if the file was seen in another version."""
+    """Record a file's version. Raises `FileChangedError` if it was seen in another."""
     if not version:
         return
     with _noting:
@@ -48,7 +48,7 @@ def note_version(scope: str, file: str, version: str | None) -> None:
 
 
 def start_sending_versions() -> None:
-    """On a worker, as a run begins. What it saw in all but the last few runs is dropped."""
+    """Begin a run on a worker, and drop what that saw in all but the last few runs."""
     global _unsent
     with _noting:
         for scope in list(_seen)[:-_RUNS_AT_ONCE]:
@@ -57,7 +57,7 @@ def start_sending_versions() -> None:
 
 
 def unsent_versions() -> list[Sighting]:
-    """On a worker: what it has seen since it was last asked."""
+    """The versions that this worker has seen since it was last asked."""
     global _unsent
     with _noting:
         sightings, _unsent = _unsent or [], []

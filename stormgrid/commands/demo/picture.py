@@ -25,7 +25,7 @@ def save_picture(
     title: str,
     credit: str,
 ) -> None:
-    """`classes` gives each code's name and colour. The totals must be in the mosaic's CRS."""
+    """Draw a run. `classes` has each code's name and colour; `totals` is in the mosaic's CRS."""
     figure = Figure(figsize=(12, 7))
     figure.subplots_adjust(left=0.01, right=0.99, bottom=0.17, top=0.89, wspace=0.02)
     left, right = figure.subplots(1, 2, sharex=True, sharey=True)

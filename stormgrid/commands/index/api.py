@@ -32,7 +32,7 @@ def product_items(paths: Sequence[Path]) -> list[dict[str, Any]]:
 
 
 def write_index(items: Sequence[dict[str, Any]], out: Path) -> dict[str, Any]:
-    """`out` is a folder, or the catalog's own file. An item replaces one of the same name."""
+    """Add items to the catalog at `out`, a folder or a file. Each replaces any of its name."""
     path = out if out.suffix.lower() == ".json" else out / CATALOG
     home = local_path(path.parent).resolve()
     folder = OutputFolder(home)

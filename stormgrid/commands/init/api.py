@@ -119,7 +119,7 @@ def _write(path: Path, given: InitOptions) -> dict[str, Any]:
 
 
 def _write_place(path: Path, given: InitOptions) -> dict[str, Any]:
-    """Nothing is fetched until the run, so this needs no network."""
+    """Write the pipeline for a place. Nothing is fetched until the run, so it needs no network."""
     warn_unused(
         "the land cover is a collection's latest",
         dates=given.dates,

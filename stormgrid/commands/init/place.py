@@ -29,7 +29,7 @@ class PlaceOptions:
 
 
 def outline_lines(place: PlaceOptions) -> list[str]:
-    """The service's address is written only if it is not USGS's own, which may move."""
+    """The `watersheds` key for a place. It leaves out USGS's own address, which may move."""
     if place.huc is not None and place.gauge is not None:
         raise InputError("`--huc` and `--gauge` each name the watersheds. Keep one.")
     key, given, parse, service = (

@@ -39,7 +39,7 @@ _NLCD_BY_WORD = {
 
 
 def collections_catalog(given: InitOptions, home: Path) -> str:
-    """As TOML. With labels to train on, `--catalog` is that of the scenes alone."""
+    """The catalog of a place's layers, as TOML. With labels, `--catalog` is for scenes alone."""
     flag = None if given.labels else given.catalog
     catalog = flag or os.environ.get(CATALOG_VARIABLE, "").strip() or USUAL_CATALOG
     name = built_in_catalog(catalog)
@@ -120,7 +120,7 @@ def scenes_lines(given: InitOptions, home: Path) -> list[str]:
 
 
 def classes_lines(labels: list[Label], guesses: dict[Label, str], join: Join) -> list[str]:
-    """Every label. Those that find their row unaided are comments, to show which row it is."""
+    """A line for each label. One that finds its row unaided is a comment that shows the row."""
     table = join.table
     rows = ", ".join(map(quoted, map(table.row_name, range(len(table.codes)))))
     lines = ["[land_use.classes]  # label = the name or code of a row in the coefficient table"]

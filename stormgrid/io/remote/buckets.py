@@ -29,7 +29,7 @@ def needs_gdal(href: str, access: Access) -> bool:
 
 
 def check_reachable(href: str) -> None:
-    """Before GDAL opens a file in a bucket: it would report a refusal as a faulty file."""
+    """Ask for a file in a bucket before GDAL does, which would report a refusal as damage."""
     if href.startswith(BUCKET_SCHEMES) and not needs_gdal(href, Access()):
         ObjectPath(href).head()
 

@@ -27,7 +27,7 @@ class RemoteFile:
 
     @property
     def needs_gdal(self) -> bool:
-        """Whether only GDAL knows how to reach it."""
+        """Whether only GDAL knows how to reach the file."""
         if self.is_in_bucket:
             return buckets.needs_gdal(self.href, self.access)
         is_on_web = self.href.lower().startswith(("http://", "https://"))

@@ -64,7 +64,7 @@ _n_stops = 0
 
 @contextmanager
 def telling_of_waits(listener: Callable[[str], None]) -> Iterator[None]:
-    """Within the block, it hears of each wait for a server. With no listener, those are logged."""
+    """Tell the listener of each wait for a server in the block. With none, waits are logged."""
     _listeners.append(listener)
     try:
         yield

@@ -34,7 +34,7 @@ def _pool(work: Work, size: int, process_id: int) -> ThreadPoolExecutor:
 def looking_ahead(
     work: Work, function: Callable[[_Item], _Result], items: Iterable[_Item], most: int = 256
 ) -> Iterator[_Result]:
-    """The results in order. No more than `most`, or a pool's worth, are started ahead of need."""
+    """Map a function in order. No more than `most`, or a pool's worth, start ahead of need."""
     pool, waiting = _pool(work, _size(work), os.getpid()), iter(items)
     started = deque[Future[_Result]]()
     try:

@@ -35,7 +35,7 @@ def raise_if_busy(status: int, headers: Mapping[str, str]) -> None:
 
 
 def describe_failure(error: BaseException) -> str:
-    """Its innermost cause, in a few words."""
+    """An error's innermost cause, in a few words."""
     *_, cause = _causes(error)
     return redact(str(getattr(cause, "strerror", None) or cause))
 
@@ -53,7 +53,7 @@ def _causes(error: BaseException) -> Iterator[BaseException]:
 
 
 def _retry_after_seconds(text: str) -> float:
-    """It is given in seconds, or as a date (RFC 9110)."""
+    """The wait in a Retry-After header, which gives seconds or a date (RFC 9110)."""
     with suppress(ValueError):
         return max(0, float(text))
     with suppress(ValueError, TypeError):

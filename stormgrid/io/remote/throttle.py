@@ -76,6 +76,6 @@ def throttle_for(server: str) -> Throttle:
 
 
 def forget_failures() -> None:
-    """A new run waits its own full time."""
+    """Forget every server's outage, so that a new run waits its own full time."""
     for throttle in list(_throttles.values()):
         throttle.forget_failures()

@@ -41,7 +41,7 @@ _hosts_that_answered: set[str] = set()
 
 
 def needs_gdal(href: str, access: Access) -> bool:
-    """Whether it is read with a login or a proxy that was set up for GDAL alone."""
+    """Whether a link is read with a login or a proxy that was set up for GDAL alone."""
     parts = urlsplit(href)
     return bool(parts.username) or _has_login(f"{parts.scheme}://{parts.netloc}", access.gdal)
 
@@ -97,7 +97,7 @@ def _check(reply: Any, href: str) -> None:
 
 
 def _signed(method: str, href: str, access: Access, byte_range: str | None = None) -> Any:
-    """A token is renewed when it expires or is refused, and never because of an outage."""
+    """Send a signed request. A token is renewed if it expires or is refused, never in an outage."""
     headers = _headers(access) | ({"Range": byte_range} if byte_range else {})
     link, host = access.link(href), urlsplit(href).netloc
     reply = _send(method, link, headers)
@@ -133,7 +133,7 @@ def _send(method: str, link: str, headers: dict[str, str]) -> Any:
 
 
 def _headers(access: Access) -> dict[str, str]:
-    """With those that GDAL would be told to send."""
+    """The headers of a request, with those that GDAL would be told to send."""
     given = dict(access.gdal).get("GDAL_HTTP_HEADERS") or os.environ.get("GDAL_HTTP_HEADERS", "")
     pairs = (line.partition(":") for line in re.split(r"\r?\n|,(?=\s*[\w-]+:)", given))
     own = {name.strip(): value.strip() for name, colon, value in pairs if colon}

@@ -46,7 +46,7 @@ def profile_files(variables: Mapping[str, str]) -> tuple[Path, Path]:
 
 
 def read_profile(name: str | None, variables: Mapping[str, str]) -> AwsProfile:
-    """Without a name, the default profile, which need not exist."""
+    """Read the named profile, or else the default one, which need not exist."""
     config_file, credentials_file = profile_files(variables)
     config, credentials = _sections(config_file), _sections(credentials_file)
     profiles = {
@@ -93,7 +93,7 @@ def _keys_of(name: str, entries: dict[str, str]) -> Callable[[], Keys] | None:
 
 
 class _BotocoreKeys:
-    """botocore keeps temporary keys, and renews them some minutes before they lapse."""
+    """A profile's keys from botocore, which renews temporary ones shortly before they lapse."""
 
     def __init__(self, profile: str) -> None:
         self.profile = profile

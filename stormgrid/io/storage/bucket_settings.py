@@ -19,7 +19,7 @@ _KEYS_BY_SCHEME = {
 
 @dataclass(frozen=True)
 class BucketSettings:
-    """What is None is left to the catalog and the environment. It holds no secret."""
+    """One bucket's settings, with no secret. None is left to the catalog and the environment."""
 
     profile: str | None = None
     endpoint: str | None = None
@@ -30,7 +30,7 @@ class BucketSettings:
 
 
 def bucket_of(url: str) -> str:
-    """Such as "s3://name"."""
+    """The bucket that a URL lies in, such as "s3://name"."""
     return "/".join(url.split("/", 3)[:3])
 
 
@@ -44,7 +44,7 @@ def is_inline(given: str) -> bool:
 
 
 def read_bucket_settings(given: str) -> dict[str, BucketSettings]:
-    """From a file's path, or from the TOML itself, which suits a container."""
+    """Each bucket's settings, from a file's path or from TOML itself, which suits a container."""
     try:
         text = given if is_inline(given) else local_path(given).read_text("utf-8-sig")
         tables = tomllib.loads(text)

@@ -56,7 +56,7 @@ class Location:
         return {"skip_signature": True} if self.anonymous else {}
 
     def for_gdal(self) -> dict[str, str]:
-        """Every option is stated, even if empty, so that none is left over from another bucket."""
+        """GDAL's options. Each is stated, even if empty, so none is left from another bucket."""
         return {"GS_NO_SIGN_REQUEST": _yes_or_no(self.anonymous)}
 
 
@@ -141,7 +141,7 @@ class AzureLocation(Location):
 
 
 def locate(url: str, catalog_options: Pairs = ()) -> Location:
-    """The same object comes back until a variable or a settings file changes."""
+    """A URL's bucket. The same object comes back until a variable or a settings file changes."""
     variables = tuple((name, os.environ[name]) for name in os.environ if name.startswith(_PREFIXES))
     versions = tuple(map(_modified, _settings_files(variables)))
     return _locate(bucket_of(url), catalog_options, variables, versions)
@@ -227,7 +227,7 @@ def _on_s3(
 
 
 def _s3_endpoint(variables: Mapping[str, str]) -> str | None:
-    """By any of the names that tools use. GDAL's may lack a scheme."""
+    """The S3 endpoint, under any of the names that tools use. GDAL's may lack a scheme."""
     host = variables.get("AWS_S3_ENDPOINT")
     if host and not is_url(host):
         host = f"{'https' if _switch(None, variables.get('AWS_HTTPS', 'YES')) else 'http'}://{host}"

@@ -63,7 +63,7 @@ class LocalPath:
             return hashlib.file_digest(file, "sha256").hexdigest()
 
     def write(self, data: bytes | memoryview | Path) -> str | None:
-        """Bytes, or a scratch file to move here. A disk has no ETag to return."""
+        """Write bytes, or move a scratch file here. A disk has no ETag to return."""
         with self._drafting() as draft:
             if isinstance(data, Path):
                 shutil.move(data, draft)
@@ -72,7 +72,7 @@ class LocalPath:
         return None
 
     def copy_to(self, target: "StoragePath") -> None:
-        """As a hard link where the disk has them, which takes no room."""
+        """Copy the file, as a hard link where the disk has them, which takes no room."""
         assert isinstance(target, LocalPath)
         with target._drafting() as draft:
             try:
@@ -96,7 +96,7 @@ class LocalPath:
             ) from None
 
     def delete(self) -> None:
-        """The file, and the folders that it leaves empty."""
+        """Delete the file, and the folders that it leaves empty."""
         self.path.unlink(missing_ok=True)
         with suppress(OSError):
             for folder in self.path.parents:
@@ -107,7 +107,7 @@ class LocalPath:
             (self / name).delete()
 
     def sizes(self) -> dict[str, int]:
-        """Of every file below, by its relative name."""
+        """The size of every file below, by its relative name."""
         found = {}
         for folder, _, names in os.walk(self.path):
             prefix = Path(folder).relative_to(self.path).as_posix() if folder != str(self) else ""
@@ -119,7 +119,7 @@ class LocalPath:
         return found
 
     def versions(self) -> dict[str, str]:
-        """Of every file below, by its relative name: a text that changes when the file does."""
+        """A text for every file below, by its relative name, that changes when the file does."""
         return {name: file_version(self.path / name) for name in self.sizes()}
 
 
@@ -160,7 +160,7 @@ class ObjectPath:
             raise refusal(self.url, locate(self.url), Failure.of(error)) from None
 
     def _ask(self, request: Callable[[Any], _Result]) -> _Result:
-        """Every request here is safe to repeat, so each waits out an outage."""
+        """Make a request, and wait out any outage: every request here is safe to repeat."""
         return patiently(self.url, partial(attempt, self.url, locate(self.url), request))
 
     def _ask_if_there(self, request: Callable[[Any], _Result]) -> _Result | None:
@@ -172,7 +172,7 @@ class ObjectPath:
         return self._ask_if_there(lambda store: store.head(self.key))
 
     def exists(self) -> bool:
-        """Where S3 will not tell an absent file from a forbidden one, neither counts as there."""
+        """Whether the object is there. One that S3 will not call absent or forbidden is not."""
         try:
             return self.head() is not None
         except DeniedError:
@@ -208,7 +208,7 @@ class ObjectPath:
         return self._ask_if_there(request)
 
     def write(self, data: bytes | memoryview | Path) -> str | None:
-        """Returns the new object's ETag."""
+        """Write bytes or a file, and return the new object's ETag."""
         return self._ask(lambda store: store.put(self.key, data)["e_tag"])
 
     def delete(self) -> None:
@@ -229,7 +229,7 @@ class ObjectPath:
         concurrently("files", delete, (files[at : at + _DELETED_AT_ONCE] for at in starts))
 
     def copy_to(self, target: "StoragePath") -> None:
-        """Within one bucket, on the server."""
+        """Copy the object within its bucket, on the server."""
         assert isinstance(target, ObjectPath)
         self._ask(lambda store: store.copy(self.key, target.key))
 
@@ -249,7 +249,7 @@ StoragePath = LocalPath | ObjectPath
 
 
 def file_version(path: Path) -> str:
-    """A tool can restore a file's time of modification, but not that of its last change."""
+    """A file's size and times. Tools can restore that of modification, but not of last change."""
     status = path.stat()
     return f"{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
 

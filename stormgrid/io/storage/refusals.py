@@ -22,7 +22,7 @@ _TOKEN_SERVICES = re.compile(r"/latest/(api/token|meta-data)|/computeMetadata/|/
 
 @dataclass(frozen=True)
 class Failure:
-    """obstore gives a reply's status only as text. Its body is dropped, as it can echo a token."""
+    """An error of obstore, parsed from its text. The body is dropped, as it can echo a token."""
 
     status: int | None
     code: str | None  # the service's own word. A reply to HEAD has none

@@ -42,7 +42,7 @@ _fetching = threading.Lock()
 
 @dataclass(frozen=True)
 class Access:
-    """It travels with each raster, so that its settings are in force on whichever worker reads."""
+    """The settings for reading a file. They travel with each raster, to whichever worker reads."""
 
     token_url: str | None = None  # may hold {account} and {container}
     signed_hosts: tuple[str, ...] = ()
@@ -96,7 +96,7 @@ class Access:
 
 
 class _GivenKeys(DummySession):
-    """It also keeps rasterio from starting a boto3 session of its own for every file."""
+    """AWS keys for rasterio, which would otherwise start a boto3 session for every file."""
 
     def __init__(self, keys: dict[str, str]) -> None:
         super().__init__()

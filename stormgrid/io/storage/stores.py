@@ -21,14 +21,14 @@ _building = threading.Lock()
 
 
 def store_of(location: Location, retries: bool = False) -> Any:
-    """With `retries`, obstore repeats a failed request itself, for libraries that take a store."""
+    """A bucket's client. With `retries` it repeats requests, for libraries that take a store."""
     region = stated_regions.get((location.bucket, location.endpoint))
     with _building:
         return _store(location, region, retries, timeout_seconds())
 
 
 def attempt(url: str, location: Location, request: Callable[[Any], _Result]) -> _Result:
-    """Raises `Busy`, `AbsentError` or `RefusedError`. It follows a bucket to its own region."""
+    """Try a request once, in the bucket's region. Raises `Busy`, `AbsentError`, `RefusedError`."""
     from obstore.exceptions import BaseError
 
     has_moved = False
@@ -49,7 +49,7 @@ def attempt(url: str, location: Location, request: Callable[[Any], _Result]) -> 
 
 
 def _learn_region(location: Location) -> bool:
-    """S3 states it in its reply to HeadBucket, even where that is a refusal."""
+    """Ask S3 for a bucket's region, which its reply to HeadBucket states even in a refusal."""
     if not isinstance(location, S3Location):
         return False
     address = f"{location.endpoint or 'https://s3.amazonaws.com'}/{location.bucket[5:]}"
@@ -78,7 +78,7 @@ def _store(location: Location, _region: str | None, retries: bool, seconds: floa
 
 @contextmanager
 def _hiding(variables: tuple[str, ...]) -> Iterator[None]:
-    """obstore lets AWS_ENDPOINT_URL_S3 outrank any argument, and cannot be told to ignore it.
+    """Hide variables from obstore, which lets AWS_ENDPOINT_URL_S3 outrank any argument.
 
     `os.environ` is left as it is, so other threads still find them there.
     """

@@ -13,7 +13,7 @@ def is_url(href: str) -> bool:
 
 
 def local_path(path: str | Path) -> Path:
-    """With "~" as the home folder. Unlike pathlib's, this lets a file's name begin with one."""
+    """A path with "~" as the home folder. Unlike pathlib, it lets a file's name begin with one."""
     return Path(os.path.expanduser(path))  # noqa: PTH111
 
 

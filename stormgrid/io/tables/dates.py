@@ -13,7 +13,7 @@ _DAY_FIRST, _MONTH_FIRST = 0, 1  # positions in the result of `_readings`
 
 
 def column_dates(table: Table, column: int) -> list[date]:
-    """Whether the day or the month comes first is settled by the whole column."""
+    """A column's dates. Whether the day or the month comes first is settled by all of them."""
     readings = {text: _readings(text) for text in {cells[column] for _, cells in table.rows}}
     possible = {_DAY_FIRST, _MONTH_FIRST}
     doubtful = None  # the first cell that the order would change

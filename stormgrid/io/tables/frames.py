@@ -12,7 +12,10 @@ from stormgrid.io.tables.xlsx import too_many_cells, unambiguous
 
 
 def frame_as_csv(frame: pd.DataFrame, subject: str, most_cells: int) -> str:
-    """The header is line 1. An index that holds data comes first, and row numbers are left out."""
+    """A DataFrame as CSV text, so that it meets the same checks as a file.
+
+    The header is line 1. An index that holds data comes first, and row numbers are left out.
+    """
     if frame.columns.nlevels > 1:
         raise InputError(
             f"{subject} has {frame.columns.nlevels} levels of column names. "

@@ -31,12 +31,12 @@ def is_total(label: str) -> bool:
 
 
 def is_summary(label: str) -> bool:
-    """Whether it heads a row of totals or of averages."""
+    """Whether a label heads a row of totals or of averages."""
     return is_total(label) or _AVERAGE.fullmatch(normalise_name(label)) is not None
 
 
 def is_row_of_units(header: list[str], cells: list[str]) -> bool:
-    """It holds units or dashes, and no figure. A table with a column of units has none."""
+    """Whether a row holds units or dashes, and no figure. Never so beside a column of units."""
     if any(re.fullmatch(r"(result_)?units?|uom", normalise_name(name)) for name in header):
         return False
     texts = [_plain(cell) for cell in cells]

@@ -71,7 +71,7 @@ class Table:
         return bool(filled) and not any(re.match(r"\W*\d", cell) for cell in filled)
 
     def with_units_in_header(self) -> "Table":
-        """With each unit from under the header put in brackets after its heading."""
+        """The table, with each unit from under the header put in brackets after its heading."""
         header = list(self.header)
         for at, unit in enumerate(self.units):
             if not self.is_text(at):
@@ -79,7 +79,7 @@ class Table:
         return replace(self, header=header, units=())
 
     def without_summaries(self, needed: Iterable[int]) -> "Table":
-        """Without rows headed Total or Mean that lack a figure that every record has."""
+        """The table, without rows headed Total or Mean that lack a figure that every record has."""
         columns = list(needed)
         rows = [
             (line, cells)
@@ -173,7 +173,7 @@ def _find_in_workbook(
 
 
 def _within_limit(rows: Iterable[NumberedCells], subject: str) -> list[NumberedCells]:
-    """A short row counts as wide as the header, to which it will be padded."""
+    """The rows, unless they have too many cells. A short one counts as padded to the header."""
     kept, n_cells = [], 0
     for line, cells in rows:
         kept.append((line, cells))

@@ -23,7 +23,7 @@ def _as_text(text: str) -> str:
 
 
 def _cells(column: pd.Series) -> list[str]:
-    """One format call for a whole column is several times as fast as pandas' own writer."""
+    """A column as text. One format call for all of it is several times as fast as pandas."""
     if column.dtype.kind == "f":
         return ("%.10g\n" * len(column) % tuple(column.tolist())).replace("nan", "").splitlines()
     codes, values = pd.factorize(column)

@@ -36,7 +36,7 @@ def read_sheets(
 
 
 def _check_size(archive: zipfile.ZipFile, subject: str, most_cells: int) -> None:
-    """Counting tags takes a hundredth of the time that parsing them does."""
+    """Refuse a workbook that is too large. Counting tags is 100 times as fast as parsing them."""
     if sum(member.file_size for member in archive.infolist()) > _MOST_UNPACKED_MB * 1e6:
         raise InputError(f"{subject} unpacks to over {_MOST_UNPACKED_MB} MB. Save just the table.")
     parts = (archive.read(m) for m in archive.infolist() if m.filename.endswith(".xml"))
@@ -76,5 +76,5 @@ def _text(cell: Any) -> str:
 
 
 def unambiguous(number: str) -> str:
-    """An exact number with three decimals gets a fourth, so 1.234 cannot be read as thousands."""
+    """An exact number with a fourth decimal if it has three, so 1.234 is not read as thousands."""
     return f"{number}0" if re.search(r"\.\d{3}$", number) else number

@@ -71,7 +71,7 @@ def decode_blocks(
 
 
 def _decode(image: Image, data: Packed, n_rows: int, block: np.ndarray) -> None:
-    """One block, in this machine's byte order. The last ones may hold only `n_rows`."""
+    """Decode a block into this machine's byte order. The last ones may hold only `n_rows`."""
     room = block.reshape(-1).view(np.uint8)
     if image.compression == UNCOMPRESSED:
         n_bytes = min(len(data), len(room))

@@ -36,7 +36,7 @@ def naming_damage(name: str) -> Iterator[None]:
 
 
 def _check_spans(spans: np.ndarray, header: Header, file_bytes: int | None) -> None:
-    """Before any is read: a header can claim anything."""
+    """Check spans against the file before any is read, since a header can claim anything."""
     if file_bytes is not None and spans[spans[:, 1] > spans[:, 0], 1].max(initial=0) > file_bytes:
         raise DamagedTiffError(f"it has {file_bytes:,} bytes, and its header promises more")
     largest = int(np.diff(spans).max(initial=0))
@@ -62,7 +62,7 @@ class LocalTiff:
 
 
 def open_local_tiff(path: Path) -> LocalTiff | None:
-    """None if it is no plain file, or no TIFF that can be parsed. GDAL then says what it is."""
+    """Open a TIFF. None if it is no plain file or cannot be parsed: GDAL then says what it is."""
     try:
         with path.open("rb") as file:
 
@@ -78,7 +78,7 @@ def open_local_tiff(path: Path) -> LocalTiff | None:
 
 
 class RemoteTiff:
-    """It keeps its header in memory, and checks that every reply is of the same version."""
+    """A TIFF on a server. It keeps its header, and checks that all replies are of one version."""
 
     header: Header
 
@@ -119,17 +119,17 @@ class RemoteTiff:
         return data[start - first : stop - first]
 
     def whole_header(self) -> list[tuple[int, Packed]]:
-        """Each start and its bytes, with the tags that only GDAL looks at."""
+        """The start and bytes of each part of the header, with the tags that only GDAL looks at."""
         return [(span[0], self._read_header(*span)) for span in self.header.spans.tolist()]
 
     def read_blocks(self, spans: np.ndarray, shares: np.ndarray) -> list[Packed]:
-        """`shares` says how much of each block is used now, so that the rest can be kept."""
+        """Read blocks. `shares` says how much of each is used now, so that the rest can be kept."""
         _check_spans(spans, self.header, self.file_bytes)
         each = [(start, stop) for start, stop in spans.tolist()]
         return shared_blocks((self.scope, self.file.href), each, shares.tolist(), self._fetch)
 
     def _fetch(self, spans: list[Span]) -> list[Packed]:
-        """What came with the header is not fetched again. That may be all of a small file."""
+        """Fetch spans, except what came with the header. That may be all of a small file."""
         _, head = self.header_pieces[0]
         runs = _runs(np.maximum(np.array(spans).reshape(-1, 2), len(head)))
         pieces = concurrently("ranges", self._request, runs)
@@ -157,7 +157,7 @@ def is_jpeg_2000(href: str) -> bool:
 
 
 def open_remote_tiff(file: RemoteFile, scope: str) -> RemoteTiff | None:
-    """None if GDAL must fetch the file itself: it is no TIFF, or needs one of GDAL's logins."""
+    """Open a TIFF. None if GDAL must fetch it: it is no TIFF, or needs one of GDAL's logins."""
     is_named_so = redact(file.href).lower().endswith((".tif", ".tiff"))
     # A catalog's links may be nothing but images.
     if is_jpeg_2000(file.href) or not (is_named_so or file.access.images_only) or file.needs_gdal:

@@ -41,7 +41,7 @@ _BEST_PACKING = {UNCOMPRESSED: 1, DEFLATE: 1_100, OLD_DEFLATE: 1_100, ZSTD: 35_0
 
 
 class DamagedTiffError(ValueError):
-    """Its message completes "Could not read the file: ..."."""
+    """A TIFF is damaged. The message completes "Could not read the file: ..."."""
 
 
 class UnparsedTiffError(DamagedTiffError):
@@ -124,7 +124,7 @@ class _Directory:
 
 
 def read_header(read: Read, file_bytes: int | None) -> Header:
-    """Raises `DamagedTiffError` if the header makes no sense, or none for a file of this size."""
+    """Parse a header. `DamagedTiffError` if it makes no sense, or none for a file of this size."""
     try:
         directories = list(_directories(read, file_bytes))
         if not directories:
@@ -146,7 +146,7 @@ def read_header(read: Read, file_bytes: int | None) -> Header:
 
 
 def _merged_spans(spans: np.ndarray) -> np.ndarray:
-    """(span, start and stop) in order, with those that touch or overlap made one."""
+    """The (span, start and stop) in order, with those that touch or overlap made one."""
     if not len(spans):
         return spans
     spans = spans[np.argsort(spans[:, 0], kind="stable")]

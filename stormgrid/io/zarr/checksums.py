@@ -59,7 +59,7 @@ def find_damaged(folder: StoragePath, checksums: Mapping[str, Checksum]) -> set[
 def for_files(
     folder: StoragePath, function: Callable[[str], _Result], names: list[str]
 ) -> list[_Result]:
-    """On a few threads for a disk, and on many for a bucket, where they mostly wait."""
+    """Map a function over files: on a few threads for a disk, on many to wait for a bucket."""
     if isinstance(folder, ObjectPath):
         return concurrently("files", function, names)
     with ThreadPoolExecutor(_THREADS) as pool:
@@ -67,7 +67,7 @@ def for_files(
 
 
 def _etags(folder: ObjectPath, names: Iterable[str]) -> dict[str, str]:
-    """Only the stores that hold these files are listed, as a history's folder has dozens."""
+    """The ETags in just the stores that hold these files, as a history's folder has dozens."""
     parts = (name.split("/", 2) for name in names)
     tops = {f"{part[0]}/{part[1]}" if part[0] == WORK else part[0] for part in parts}
     return {f"{top}/{key}": tag for top in tops for key, tag in (folder / top).versions().items()}
@@ -87,7 +87,7 @@ def list_of(store: StoragePath) -> StoragePath:
 
 
 def read_checksums(store: StoragePath) -> Checksums:
-    """Empty for a store that was written without them, or was copied without its folder."""
+    """A store's checksums. Empty if it was written without them, or copied without its folder."""
     try:
         return from_json(list_of(store).read() or b"{}")
     except (ValueError, TypeError, AttributeError):

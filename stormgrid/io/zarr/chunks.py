@@ -58,7 +58,7 @@ class Store:
         return bytes(values)
 
     def decode(self, data: bytes, out: np.ndarray) -> None:
-        """Raises one of `DECODING_ERRORS` for damaged data."""
+        """Decode a chunk into `out`. Raises one of `DECODING_ERRORS` for damaged data."""
         first, *others = self.codecs
         for codec in reversed(others):
             data = codec.decode(data)

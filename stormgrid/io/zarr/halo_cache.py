@@ -63,7 +63,7 @@ class HaloCache:
         return checksums
 
     def read(self, names: tuple[str, ...], window: Window) -> Layers:
-        """Any window within the limits."""
+        """Read layers over any window within the limits."""
         chunks = list(self.store.chunks_under(window))
         if chunks == [window]:
             return {name: self.store.read(name, window) for name in names}
@@ -95,7 +95,7 @@ class HaloCache:
         return sources | {None: chunk}
 
     def _edges(self, chunk: Window) -> dict[str, Window]:
-        """Those that face another chunk. Small chunks are as quick to decode whole."""
+        """A chunk's edges that face another. Small chunks have none: they decode as fast whole."""
         if self.store.chunk <= 4 * EDGE_PIXELS:
             return {}
         rows, columns = chunk
@@ -125,7 +125,7 @@ class HaloCache:
     def _decode_strip(
         self, file: StoragePath, data: bytes | None, side: str, strip: Window
     ) -> Layers:
-        """That of a chunk that was never written reads as nodata."""
+        """The layers of one strip. That of a chunk that was never written reads as nodata."""
         layers = {name: self._empty(name, strip) for name in self.store.arrays}
         if data is None:
             for name, values in layers.items():

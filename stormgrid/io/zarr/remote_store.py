@@ -15,7 +15,7 @@ _TO_THE_END = 2**40
 
 
 class RemoteStore(Store):
-    """The web lists no folders, so the store must have consolidated metadata."""
+    """A store on a server. The web lists no folders, so it must have consolidated metadata."""
 
     supports_writes = supports_deletes = supports_listing = False
 
