@@ -9,7 +9,7 @@ from typing import Any
 
 import pystac
 
-from stormgrid.catalog import hls_downloads, landsat, mtl, sentinel2_downloads
+from stormgrid.catalog import hls, landsat, mtl, sentinel2
 from stormgrid.catalog.criteria import as_utc
 from stormgrid.catalog.items import GEOTIFF, extension, new_item
 from stormgrid.catalog.static import MOST_ITEMS, too_many
@@ -30,8 +30,8 @@ def index_files(hrefs: Iterable[str], damaged: list[UnreadableError] | None) -> 
         (name, files, describe)
         for group, describe in (
             (_landsat_products, _item),
-            (hls_downloads.granules, hls_downloads.granule_item),
-            (sentinel2_downloads.products, sentinel2_downloads.product_item),
+            (hls.granules, hls.granule_item),
+            (sentinel2.products, sentinel2.product_item),
         )
         for name, files in sorted(group(found).items())
     ]

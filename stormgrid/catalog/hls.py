@@ -1,16 +1,24 @@
-"""Facts about Harmonized Landsat Sentinel-2 (HLS), from NASA's user guide to version 2.0."""
+"""Harmonized Landsat Sentinel-2 (HLS): its bands, and items for files under LP DAAC's names.
+
+The facts are from NASA's user guide to version 2.0.
+"""
 
 import re
+from collections import defaultdict
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
+from datetime import UTC, datetime
+from typing import Any
 
 import pystac
 
-from stormgrid.catalog.band_numbers import by_band_number
-from stormgrid.catalog.float_counts import are_float_counts
+from stormgrid.catalog.items import GEOTIFF, extension, new_item
 from stormgrid.catalog.landsat import BANDS
+from stormgrid.catalog.sentinel2 import are_float_counts, by_band_number
 from stormgrid.catalog.sources import Listed, Source
 from stormgrid.grid.encoding import Encoding
-from stormgrid.io.rasters import Raster
+from stormgrid.io.rasters import Raster, open_raster, read_tags
 
 GRANULE_ID = re.compile(
     r"HLS\.(?P<kind>[LS]30)\.T\d\d[A-Z]{3}\.(?P<acquired>\d{7}T\d{6})\.v\d\.\d", re.IGNORECASE
@@ -25,6 +33,8 @@ FMASK_FILL = 255
 _REFLECTANCE = Encoding("int16", -9999, 0.0001)
 _CELSIUS = Encoding("int16", -9999, 0.01)
 _FREEZING_K = 273.15
+
+_FILE = re.compile(rf"(?P<id>{GRANULE_ID.pattern})[._](?P<layer>\w+)\.tiff?$", re.IGNORECASE)
 
 
 def kind_of(item: pystac.Item) -> str | None:
@@ -50,3 +60,38 @@ def band_raster(source: Source, band: Listed, name: str) -> Raster:
     if name == "lwir" and (raster.encoding.scale, raster.encoding.offset) == (known.scale, 0):
         return replace(raster, encoding=replace(raster.encoding, offset=_FREEZING_K))
     return raster
+
+
+def granules(hrefs: Iterable[str]) -> dict[str, dict[str, str]]:
+    """Each granule's files, by band name."""
+    found: dict[str, dict[str, str]] = defaultdict(dict)
+    for href in hrefs:
+        if (match := _FILE.search(href)) and _acquired(match["id"]):
+            names = {n: band for band, n in BAND_NUMBERS[match["kind"].upper()].items()}
+            if key := (names | {"b08": "nir", "fmask": "fmask"}).get(match["layer"].lower()):
+                found[match["id"]].setdefault(key, href)
+    return found
+
+
+def granule_item(name: str, files: dict[str, str]) -> dict[str, Any]:
+    raster = open_raster(files[min(files)], "HLS band")
+    tags, time = read_tags(raster), _acquired(name)
+    assert time is not None  # that is how the files were grouped
+    properties: dict[str, Any] = {"datetime": time.isoformat()}
+    if satellite := re.match(r"L[CO]0(\d)", tags.get("LANDSAT_PRODUCT_ID", "")):
+        properties["platform"] = f"landsat-{satellite[1]}"
+    elif "SPACECRAFT_NAME" in tags:
+        properties["platform"] = tags["SPACECRAFT_NAME"].lower()
+    assets = {key: {"href": href, "type": GEOTIFF} for key, href in sorted(files.items())}
+    item = new_item(name, raster.grid, properties, assets)
+    with suppress(KeyError, ValueError):
+        item["properties"]["eo:cloud_cover"] = float(tags["cloud_coverage"])
+        item["stac_extensions"].append(extension("eo", "2.0.0"))
+    return item
+
+
+def _acquired(name: str) -> datetime | None:
+    try:
+        return datetime.strptime(name.split(".")[3].upper(), "%Y%jT%H%M%S").replace(tzinfo=UTC)
+    except ValueError:
+        return None

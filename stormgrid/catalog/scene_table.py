@@ -13,7 +13,7 @@ from odc.geo.geobox import GeoBox
 
 from stormgrid.catalog.criteria import Period
 from stormgrid.catalog.scenes import Scene
-from stormgrid.grid.outlines import rough_outlines
+from stormgrid.grid.shapes import rough_outlines
 from stormgrid.grid.windows import Window
 
 # What is asked of every scene, so that none need be unpacked to answer.

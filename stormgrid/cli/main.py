@@ -5,15 +5,18 @@ import gc
 import io
 import os
 import sys
-from typing import Annotated
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from stormgrid._version import __version__
-from stormgrid.cli.usage import ReportingGroup
 from stormgrid.commands.assess import cli as assess
 from stormgrid.commands.compare import cli as compare
 from stormgrid.commands.demo import cli as demo
+from stormgrid.commands.exits import BAD_INPUT, announce_failure
 from stormgrid.commands.export import cli as export
 from stormgrid.commands.history import cli as history
 from stormgrid.commands.impervious import cli as impervious
@@ -22,6 +25,39 @@ from stormgrid.commands.init import cli as init
 from stormgrid.commands.run import cli as run
 from stormgrid.commands.train import cli as train
 from stormgrid.commands.water import cli as water
+
+_AS_JSON = "stormgrid.as_json"
+
+
+class ReportingGroup(TyperGroup):
+    """Reports a mistake in the arguments as any other bad input is reported.
+
+    Parsing stops at a mistake, so this looks for `--json` in the raw arguments.
+    """
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        if not args:  # the help is shown
+            return super().parse_args(ctx, args)
+        ctx.meta[_AS_JSON] = "--json" in args
+        with _announcing_usage_errors(ctx.meta[_AS_JSON]):
+            return super().parse_args(ctx, args)
+
+    def invoke(self, ctx: Any) -> Any:
+        with _announcing_usage_errors(ctx.meta.get(_AS_JSON, False)):
+            return super().invoke(ctx)
+
+
+@contextmanager
+def _announcing_usage_errors(as_json: bool) -> Iterator[None]:
+    """Announce a usage error and pass it on. Typer then prints the usage and the `Error:` line."""
+    try:
+        yield
+    except Exception as error:
+        # Typer exports no UsageError: it is Click's class in some versions, and a copy in others.
+        if hasattr(error, "format_message"):
+            announce_failure(error.format_message(), BAD_INPUT, as_json=as_json)
+        raise
+
 
 app = typer.Typer(
     cls=ReportingGroup,

@@ -15,12 +15,11 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from stormgrid.engine.lock import FencingToken
-from stormgrid.grid.windows import Window
+from stormgrid.grid.windows import Arrays, Window
 from stormgrid.io.storage.paths import DRAFT_SUFFIX, StoragePath
 from stormgrid.io.zarr.checksums import WORK, Checksum, Checksums, find_damaged, for_files
 
-Arrays = dict[str, np.ndarray]
-ChunkResult = dict[str, np.ndarray]  # small: sums and thumbnails, by name
+ChunkResult = Arrays  # small: sums and thumbnails, by name
 Payload = TypeVar("Payload")
 
 _OWN_FILE = re.compile(rf"(\w+/)?\d+\.\d+\.\w+({DRAFT_SUFFIX})?")

@@ -3,14 +3,17 @@
 import logging
 import os
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from concurrent import futures
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Any, Protocol
 
+from dask.system import CPU_COUNT
+
 from stormgrid.engine.dask_executor import DaskExecutor
 from stormgrid.engine.forkserver import start_method
-from stormgrid.engine.threads import BorrowedThreads
 from stormgrid.errors import InputError, StormgridError
 from stormgrid.io.storage.urls import is_url, redact
 
@@ -28,13 +31,44 @@ class Executor(Protocol):
 
 
 class ThreadExecutor:
-    def __init__(self, pool: BorrowedThreads) -> None:
-        self.pool = pool
+    """One run's use of the threads that all the runs in a process share.
+
+    GDAL and pyproj each open PROJ's database once per thread, which is much of a small run's time.
+    """
+
+    def __init__(self) -> None:
+        self._unfinished = set[futures.Future[Any]]()
 
     def map(
         self, task: Callable[[Any], Any], jobs: Iterable[Any], is_remote: bool = False
     ) -> Iterator[Any]:
-        return self.pool.with_a_spare().map(task, jobs) if is_remote else self.pool.map(task, jobs)
+        # With a spare thread, one job can work while another waits for a server.
+        pool = _pool(CPU_COUNT + 1 if is_remote else CPU_COUNT, os.getpid())
+        return _Borrowed(pool, self._unfinished).map(task, jobs)
+
+    def close(self) -> None:
+        """Drop the jobs that have not begun and wait for the rest, so that none outlives a run."""
+        futures.wait([future for future in self._unfinished.copy() if not future.cancel()])
+
+
+@dataclass
+class _Borrowed(futures.Executor):
+    """A shared pool that notes which of one run's jobs are unfinished."""
+
+    pool: futures.Executor
+    unfinished: set[futures.Future[Any]]
+
+    def submit(self, task: Callable[..., Any], /, *args: Any, **kwargs: Any) -> futures.Future[Any]:
+        future = self.pool.submit(task, *args, **kwargs)
+        self.unfinished.add(future)
+        future.add_done_callback(self.unfinished.discard)
+        return future
+
+
+@cache
+def _pool(size: int, process_id: int) -> futures.Executor:
+    """The threads of one process, since a forked child has none of its parent's."""
+    return futures.ThreadPoolExecutor(size)
 
 
 @dataclass(frozen=True)
@@ -76,15 +110,10 @@ class ExecutorConfig:
                 return opened.enter_context(_connect(address))
 
             if self.uses_threads:
-                pool = BorrowedThreads()
-                opened.callback(pool.give_back)
-                yield ThreadExecutor(pool)
+                yield opened.enter_context(closing(ThreadExecutor()))
             else:
                 executor = DaskExecutor(connect, is_own=self.workers is not None)
-                try:
-                    yield executor
-                finally:
-                    executor.close()
+                yield opened.enter_context(closing(executor))
 
 
 def _is_file(scheduler: Any) -> bool:

@@ -20,7 +20,7 @@ from stormgrid.grid.coordinates import (
     nominal_pixel_size_m,
     shared_crs,
 )
-from stormgrid.grid.outlines import total_bounds
+from stormgrid.grid.shapes import total_bounds
 from stormgrid.grid.windows import cover, subgrid
 
 _WIDEST_DEGREES = 25

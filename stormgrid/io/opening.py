@@ -1,26 +1,24 @@
 """Open a raster with GDAL, wherever it lies, and say truly why it cannot be read."""
 
 import threading
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import rasterio
 from rasterio.errors import RasterioError
+from rasterio.io import MemoryFile
 
 from stormgrid.errors import UnreadableError
-from stormgrid.io.remote.block_cache import forget_blocks
+from stormgrid.io.remote.block_cache import Packed, forget_blocks
 from stormgrid.io.remote.files import RemoteFile
-from stormgrid.io.remote.outages import RefusedError
-from stormgrid.io.remote.throttle import forget_failures
+from stormgrid.io.remote.outages import RefusedError, forget_failures
 from stormgrid.io.scratch import new_scope
 from stormgrid.io.storage.archives import shown_name
 from stormgrid.io.storage.signing import Access, gdal_path
 from stormgrid.io.storage.urls import is_url, redact
-from stormgrid.io.tiff.decoding import Packed
 from stormgrid.io.tiff.files import is_jpeg_2000, naming_damage, open_remote_tiff
-from stormgrid.io.tiff.sparse import sparse_file
 from stormgrid.io.unpacking import is_packed, local_copy
 
 _Result = TypeVar("_Result")
@@ -82,7 +80,7 @@ def _using_remote(opening: Opening, action: Callable[[Any], _Result]) -> _Result
         return _through_gdal(file, opening.scope, action)
     with naming_damage(tiff.name):
         pieces = [*tiff.whole_header(), *opening.blocks]
-    with sparse_file(pieces, tiff.file_bytes) as path:
+    with _sparse_file(pieces, tiff.file_bytes) as path:
         try:
             return _with_gdal(path, opening.access, _NO_SIDECARS, action)
         except RasterioError as error:
@@ -122,3 +120,34 @@ def _drop_if_stale(file: RemoteFile, scope: str) -> None:
 def with_sidecars(path: str | Path) -> list[Path]:
     """A local raster, then the files beside it that may hold its nodata, scale or mask."""
     return [Path(f"{path}{ending}") for ending in ("", ".aux.xml", ".msk")]
+
+
+@contextmanager
+def _sparse_file(pieces: Sequence[tuple[int, Packed]], file_bytes: int | None) -> Iterator[str]:
+    """A path in memory for GDAL, at which each piece lies at its start and all else is zeros."""
+    length = file_bytes or max(start + len(data) for start, data in pieces)
+    in_order = sorted(pieces, key=lambda piece: piece[0])
+    with MemoryFile(b"".join(data for _, data in in_order)) as joined:
+        regions, offset, reached = [], 0, 0
+        for start, data in [*in_order, (length, b"")]:
+            # Gaps are listed too: GDAL gives only zeros for a read that begins in an unlisted one.
+            if start > reached:
+                regions.append(_region("ConstantRegion", reached, start, "<Value>0</Value>"))
+            first, stop = max(start, reached), start + len(data)
+            if stop > first:
+                source = (
+                    f"<Filename>{joined.name}</Filename>"
+                    f"<SourceOffset>{offset + first - start}</SourceOffset>"
+                )
+                regions.append(_region("SubfileRegion", first, stop, source))
+            offset, reached = offset + len(data), max(stop, reached)
+        listed = f"<VSISparseFile><Length>{length}</Length>{''.join(regions)}</VSISparseFile>"
+        with MemoryFile(listed.encode()) as listing:
+            yield f"/vsisparse/{listing.name}"
+
+
+def _region(kind: str, start: int, stop: int, content: str) -> str:
+    return (
+        f"<{kind}><DestinationOffset>{start}</DestinationOffset>"
+        f"<RegionLength>{stop - start}</RegionLength>{content}</{kind}>"
+    )

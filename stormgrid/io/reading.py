@@ -17,7 +17,8 @@ from stormgrid.grid.wanted import Blocks, Wanted
 from stormgrid.grid.windows import crop, shape_of
 from stormgrid.io.opening import Opening, using
 from stormgrid.io.raster_files import BandFile, band_file
-from stormgrid.io.tiff.decoding import Packed, decode_blocks
+from stormgrid.io.remote.block_cache import Packed
+from stormgrid.io.tiff.decoding import decode_blocks
 from stormgrid.io.tiff.files import LocalTiff, RemoteTiff, naming_damage
 from stormgrid.io.tiff.header import Image
 

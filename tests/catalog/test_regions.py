@@ -20,8 +20,7 @@ from stormgrid.catalog.scenes import to_scenes
 from stormgrid.catalog.slimming import slimmed
 from stormgrid.cube.composite import Composite
 from stormgrid.grid.covering import covering_grid
-from stormgrid.grid.outlines import rough_outlines, total_bounds
-from stormgrid.grid.shapes import outline
+from stormgrid.grid.shapes import outline, rough_outlines, total_bounds
 from stormgrid.grid.windows import box_of, chunk_windows
 from tests.stages.imagery.test_outages import Season
 from tests.synthetic import TRANSFORM, pixel_box, write_scene

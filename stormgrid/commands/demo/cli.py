@@ -1,12 +1,13 @@
-"""The arguments and flags of `stormgrid demo`."""
+"""The arguments and flags of `stormgrid demo`, and what it prints."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from stormgrid.commands.exits import reporting
 from stormgrid.commands.options import AsJson, Quiet, WorkersOption, local_workers
+from stormgrid.engine.console import summary_console
 
 EXAMPLE = "Example: stormgrid demo raleigh"
 
@@ -20,9 +21,14 @@ def demo(
     """Map loads in Raleigh, North Carolina, from a 2.5 MB download."""
     with reporting(as_json, quiet):
         workers = local_workers(workers)
-        from stormgrid.commands.demo.api import run_demo
-        from stormgrid.commands.demo.summary import show_demo
+        from stormgrid.commands.demo.api import PICTURE, PIPELINE, run_demo
+        from stormgrid.commands.run.summary import show_run
         from stormgrid.commands.summary import present
 
-        result = run_demo(out, workers)
-        present(result, show_demo, as_json, quiet)
+        def show(result: Any) -> None:
+            show_run(result)
+            console = summary_console()
+            console.print(f"Picture: {result.path}/{PICTURE}", soft_wrap=True)
+            console.print(f"Pipeline to copy: {result.path}/{PIPELINE}", soft_wrap=True)
+
+        present(run_demo(out, workers), show, as_json, quiet)

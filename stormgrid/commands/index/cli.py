@@ -1,12 +1,14 @@
-"""The arguments and flags of `stormgrid index`."""
+"""The arguments and flags of `stormgrid index`, and what it prints."""
 
+import json
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from stormgrid.commands.exits import print_json, reporting
 from stormgrid.commands.options import AsJson, Quiet
+from stormgrid.engine.console import summary_console, text_table
 
 EXAMPLE = (
     "Examples: stormgrid index downloads/ --out scenes; "
@@ -47,7 +49,6 @@ def index(
     with reporting(as_json, quiet):
         from stormgrid.catalog.own_images import OwnImage, own_item
         from stormgrid.commands.index.api import product_items, write_index
-        from stormgrid.commands.index.summary import show_index
 
         if all(given is None for given in (bands, date, mask, drop, scale, offset, nodata, name)):
             items = product_items(paths)
@@ -68,4 +69,12 @@ def index(
         if as_json:
             print_json(record)
         elif not quiet:
-            show_index(record)
+            _show(record)
+
+
+def _show(index: dict[str, Any]) -> None:
+    console = summary_console()
+    rows = [(scene["id"], scene["date"], " ".join(scene["bands"])) for scene in index["scenes"]]
+    console.print(text_table(("scene", "date", "bands"), rows, n_left=3))
+    console.print(f"The catalog now lists {index['items']:,}. Under [scenes], write:")
+    console.print(f"catalog = {json.dumps(index['catalog'], ensure_ascii=False)}", soft_wrap=True)

@@ -7,19 +7,20 @@ from pathlib import Path
 from typing import Any
 
 from stormgrid.commands.arguments import has_layers, warn_unused
-from stormgrid.commands.init import place as from_place
-from stormgrid.commands.init.options import InitOptions
 from stormgrid.commands.init.sections import (
+    InitOptions,
     area_lines,
     classes_lines,
     collections_catalog,
     guess_row,
+    land_cover_lines,
     layer_lines,
     legend_lines,
     loads_lines,
     location_text,
     quoted,
     scenes_lines,
+    terrain_lines,
 )
 from stormgrid.errors import InputError, recording_warnings, warn
 from stormgrid.grid.target import Region
@@ -127,7 +128,7 @@ def _write_place(path: Path, given: InitOptions) -> dict[str, Any]:
         labels_layer=given.labels_layer,
     )
     home, table = path.absolute().parent, load_coefficients(given.coefficients or "nsqd")
-    land_use = from_place.land_cover_lines(collections_catalog(given, home))
+    land_use = land_cover_lines(collections_catalog(given, home))
     _save(path, area_lines(given, None, home) + land_use + loads_lines(given, table, home), given)
     return {"pipeline": str(path), "classes": [], "guessed": {}, "need_a_row": [], "names": {}}
 
@@ -137,7 +138,7 @@ def _save(path: Path, sections: list[str], given: InitOptions) -> None:
     lines = ["# Paths count from this file's folder. `stormgrid run FILE --dry-run` checks it.", ""]
     lines += sections
     if given.place.is_given:
-        lines += from_place.terrain_lines(collections_catalog(given, home))
+        lines += terrain_lines(collections_catalog(given, home))
     home.mkdir(parents=True, exist_ok=True)
     path.write_text("\n".join([*lines, "[output]", 'path = "out"']) + "\n", encoding="utf-8")
 

@@ -1,12 +1,14 @@
-"""The arguments and flags of `stormgrid init`."""
+"""The arguments and flags of `stormgrid init`, and what it prints."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from stormgrid.commands.exits import print_json, reporting
 from stormgrid.commands.options import AsJson, Quiet
+from stormgrid.engine.console import summary_console, text_table
+from stormgrid.errors import listing
 
 EXAMPLE = "Example: stormgrid init --watersheds basins.gpkg --map nlcd.tif --rainfall-mm 1170"
 
@@ -61,9 +63,7 @@ def init(
     """Write a commented pipeline file for your files, or for a place."""
     with reporting(as_json, quiet):
         from stormgrid.commands.init.api import write_starter
-        from stormgrid.commands.init.options import InitOptions
-        from stormgrid.commands.init.place import PlaceOptions
-        from stormgrid.commands.init.summary import show_starter
+        from stormgrid.commands.init.sections import InitOptions, PlaceOptions
 
         given = InitOptions(
             watersheds=watersheds,
@@ -82,4 +82,21 @@ def init(
         if as_json:
             print_json(record)
         elif not quiet:
-            show_starter(record)
+            _show(record)
+
+
+def _show(starter: dict[str, Any]) -> None:
+    console = summary_console()
+    classes = f", for {len(starter['classes'])} classes" if starter["classes"] else ""
+    console.print(f"Wrote {starter['pipeline']}{classes}.")
+    if starter["names"]:
+        console.print(text_table(("label", "name in the map"), starter["names"].items(), n_left=2))
+    if starter["guessed"]:
+        console.print("Check these guesses under [land_use.classes]:")
+        console.print(text_table(("label", "row"), starter["guessed"].items(), n_left=2))
+    if starter["need_a_row"]:
+        console.print(
+            "These need a coefficient row. Fill them in under [land_use.classes]: "
+            f"{listing(starter['need_a_row'], most=100)}"
+        )
+    console.print(f"Then: stormgrid run {starter['pipeline']}")

@@ -1,17 +1,18 @@
-"""The text of each section of a starter pipeline."""
+"""What `stormgrid init` was asked for, and the text of each section that it writes."""
 
 import json
 import os
 import re
 import textwrap
 from contextlib import suppress
+from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
 
+from stormgrid.catalog.criteria import parse_bbox
 from stormgrid.catalog.profiles import built_in_name as built_in_catalog
-from stormgrid.commands.init import place as from_place
-from stormgrid.commands.init.options import InitOptions
-from stormgrid.commands.init.place import CATALOG_VARIABLE, USUAL_CATALOG
+from stormgrid.catalog.usgs import NLDI, WBD, gauge_number, huc_code
+from stormgrid.catalog.whole_years import DEFAULT_YEARS
 from stormgrid.cube.looks import GOOD_MAX_LOOKS
 from stormgrid.errors import InputError, warn
 from stormgrid.grid.target import Region
@@ -36,6 +37,39 @@ _NLCD_BY_WORD = {
     "shrub|scrub": "shrub_scrub",
     "barren|bare|sand|sediment": "barren_land",
 }
+
+CATALOG_VARIABLE, USUAL_CATALOG = "STORMGRID_CATALOG", "planetary-computer"
+
+
+@dataclass(frozen=True)
+class PlaceOptions:
+    huc: str | None = None
+    gauge: str | None = None
+    bbox: str | None = None
+    service: str | None = None
+
+    @property
+    def names_outline(self) -> bool:
+        return self.huc is not None or self.gauge is not None
+
+    @property
+    def is_given(self) -> bool:
+        return self.names_outline or self.bbox is not None
+
+
+@dataclass(frozen=True)
+class InitOptions:
+    watersheds: str | None = None
+    labels: str | None = None
+    map: str | None = None
+    column: str | None = None
+    catalog: str | None = None
+    dates: str | None = None
+    coefficients: str | None = None
+    rainfall_mm: str | None = None
+    watersheds_layer: str | None = None
+    labels_layer: str | None = None
+    place: PlaceOptions = field(default_factory=PlaceOptions)
 
 
 def collections_catalog(given: InitOptions, home: Path) -> str:
@@ -85,9 +119,9 @@ def layer_lines(name: str | None) -> list[str]:
 
 
 def area_lines(given: InitOptions, region: Region | None, home: Path) -> list[str]:
-    bbox = [] if given.place.bbox is None else [from_place.bbox_line(given.place.bbox)]
+    bbox = [] if given.place.bbox is None else [bbox_line(given.place.bbox)]
     if given.place.names_outline:
-        return ["[area]", *from_place.outline_lines(given.place), *bbox, ""]
+        return ["[area]", *outline_lines(given.place), *bbox, ""]
     if given.watersheds:
         read_watersheds(given.watersheds, None, given.watersheds_layer)
         name = likely_name_column(
@@ -154,7 +188,7 @@ def loads_lines(given: InitOptions, table: Coefficients, home: Path) -> list[str
     rainfall = float(rain) if re.fullmatch(r"-?\d+(\.\d+)?", rain) else location_text(rain, home)
     rain_lines = [f"rainfall_mm = {rainfall}  # per year: a number or a raster"]
     if is_collection:
-        rain_lines = from_place.rainfall_lines(collections_catalog(given, home))
+        rain_lines = rainfall_lines(collections_catalog(given, home))
     coefficients = (
         quoted(table.name) if built_in_name(table.name) else location_text(table.name, home)
     )
@@ -167,5 +201,58 @@ def loads_lines(given: InitOptions, table: Coefficients, home: Path) -> list[str
         f"coefficients = {coefficients}",
         *rain_lines,
         soil_groups,
+        "",
+    ]
+
+
+def outline_lines(place: PlaceOptions) -> list[str]:
+    """The `watersheds` key for a place. It leaves out USGS's own address, which may move."""
+    if place.huc is not None and place.gauge is not None:
+        raise InputError("`--huc` and `--gauge` each name the watersheds. Keep one.")
+    key, given, parse, service = (
+        ("huc", place.huc, huc_code, WBD)
+        if place.huc is not None
+        else ("gauge", place.gauge, gauge_number, NLDI)
+    )
+    codes = [parse(code) for code in str(given).split(",")]
+    address = service.address(place.service)
+    keys = f"{key} = {json.dumps(codes if len(codes) > 1 else codes[0])}"
+    if address != service.default:
+        keys += f", service = {json.dumps(address)}"
+    return [f"watersheds = {{ {keys} }}  # fetched from {service.title}"]
+
+
+def bbox_line(text: str) -> str:
+    edges = parse_bbox(re.split(r"[,\s]+", text.strip("[]() ")))  # type: ignore[arg-type]
+    return f"bbox = {list(edges)}  # west, south, east, north"
+
+
+def _collection(catalog: str, name: str) -> str:
+    return f'{{ catalog = {catalog}, collection = "{name}" }}'
+
+
+def land_cover_lines(catalog: str) -> list[str]:
+    return [
+        "[land_use]",
+        "# The latest year at 10 m. It has one class for all built land, so a local map is better.",
+        f"map = {_collection(catalog, 'io-lulc-annual-v02')}",
+        "",
+    ]
+
+
+def rainfall_lines(catalog: str) -> list[str]:
+    return [
+        f'# The mean of the last {DEFAULT_YEARS} whole years, or add dates = "1991/2020". '
+        "A number will do too.",
+        f"rainfall_mm = {_collection(catalog, 'terraclimate')}",
+    ]
+
+
+def terrain_lines(catalog: str) -> list[str]:
+    return [
+        "[terrain]",
+        '# It includes trees and roofs. In the United States, "3dep-seamless" is the bare ground.',
+        f"dem = {_collection(catalog, 'cop-dem-glo-30')}",
+        '# outlets = "outfalls.gpkg"  # points at which to report what arrives',
         "",
     ]

@@ -12,10 +12,10 @@ from dataclasses import dataclass, field
 
 from stormgrid.io.remote.limits import tile_cache_mb
 
-Packed = bytes | memoryview
+Packed = bytes | memoryview  # one block as it lies in the file; empty if the file leaves it out
 Span = tuple[int, int]
 
-MOST_KEPT_BYTES = 300_000_000
+MOST_KEPT_BYTES = int(tile_cache_mb.default * 1e6)  # a higher setting counts as the default
 _SPENT_SHARE = 0.1  # of the room, for blocks that no reader is waiting for
 _WHOLE = 0.995  # shares are measured on outlines that are a little off
 

@@ -19,8 +19,7 @@ from stormgrid.errors import InputError, StormgridError
 from stormgrid.io.remote.outages import AbsentError, RefusedError, patiently
 from stormgrid.io.remote.pools import concurrently
 from stormgrid.io.storage.credentials import locate
-from stormgrid.io.storage.refusals import DeniedError, Failure, refusal
-from stormgrid.io.storage.stores import attempt, store_of
+from stormgrid.io.storage.stores import DeniedError, Failure, attempt, refusal, store_of
 from stormgrid.io.storage.urls import BUCKET_SCHEMES, is_url, local_path, redact
 
 _Result = TypeVar("_Result")

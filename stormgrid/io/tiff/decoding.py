@@ -6,6 +6,7 @@ import imagecodecs
 import numpy as np
 
 from stormgrid.grid.wanted import Blocks
+from stormgrid.io.remote.block_cache import Packed
 from stormgrid.io.tiff.header import (
     DEFLATE,
     FLOATING_POINT,
@@ -18,8 +19,6 @@ from stormgrid.io.tiff.header import (
     Image,
 )
 from stormgrid.jit import kernel
-
-Packed = bytes | memoryview  # one block as it lies in the file; empty if the file leaves it out
 
 MOST_BLOCK_BYTES = 32_000_000  # GDAL can read a larger strip line by line
 _BATCH_BYTES = 256_000  # decoded at a time, so that they are still in the cache when placed

@@ -11,11 +11,11 @@ import numpy as np
 
 from stormgrid.errors import UnreadableError
 from stormgrid.io import scratch
-from stormgrid.io.remote.block_cache import Span, shared_blocks
+from stormgrid.io.remote.block_cache import Packed, Span, shared_blocks
 from stormgrid.io.remote.files import RemoteFile
 from stormgrid.io.remote.pools import concurrently
 from stormgrid.io.storage.urls import redact
-from stormgrid.io.tiff.decoding import MOST_BLOCK_BYTES, Packed
+from stormgrid.io.tiff.decoding import MOST_BLOCK_BYTES
 from stormgrid.io.tiff.header import MARKS, DamagedTiffError, Header, UnparsedTiffError, read_header
 from stormgrid.io.versions_seen import note_version
 

@@ -15,6 +15,7 @@ import numpy as np
 from odc.geo.geobox import GeoBox
 
 from stormgrid.grid.windows import (
+    Arrays,
     Window,
     crop,
     margins,
@@ -32,7 +33,6 @@ _SIDES = [
     f"{kind}{side}" for kind in ("", "beyond_") for side in ("top", "bottom", "left", "right")
 ]
 _ENDS = struct.Struct(f"<{len(_SIDES)}Q")
-Layers = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class HaloCache:
             checksums |= write_checked(self.store.place.parent, self._name(chunk), data)
         return checksums
 
-    def read(self, names: tuple[str, ...], window: Window) -> Layers:
+    def read(self, names: tuple[str, ...], window: Window) -> Arrays:
         """Read layers over any window within the limits."""
         chunks = list(self.store.chunks_under(window))
         if chunks == [window]:
@@ -124,7 +124,7 @@ class HaloCache:
 
     def _decode_strip(
         self, file: StoragePath, data: bytes | None, side: str, strip: Window
-    ) -> Layers:
+    ) -> Arrays:
         """The layers of one strip. That of a chunk that was never written reads as nodata."""
         layers = {name: self._empty(name, strip) for name in self.store.arrays}
         if data is None:

@@ -14,7 +14,7 @@ import rasterio.shutil
 
 import stormgrid
 from stormgrid.commands.init.api import write_starter
-from stormgrid.commands.init.options import InitOptions
+from stormgrid.commands.init.sections import InitOptions
 from stormgrid.errors import InputError, recording_warnings
 from stormgrid.io.class_names import names_in_asset, read_class_names
 from stormgrid.io.rasters import open_raster
