@@ -74,11 +74,9 @@ class Api:
         self.collections = collections or self._default_collections(landing)
 
     def _default_collections(self, landing: dict[str, Any]) -> tuple[str, ...]:
-        listed = next(links(landing, "data"), None)
-        found = (
-            read_json(absolute(listed["href"], self.url)).get("collections", []) if listed else []
-        )
-        names = [str(collection.get("id")) for collection in found]
+        link = next(links(landing, "data"), None)
+        listed = read_json(absolute(link["href"], self.url)) if link else {}
+        names = [str(collection.get("id")) for collection in listed.get("collections", [])]
         likely = [name for name in names if "landsat" in name.lower()]
         chosen = [name for name in names if name in _LANDSAT_LEVEL_2]
         if not chosen and len(likely or names) > 1:
@@ -105,14 +103,11 @@ class Api:
 
     def _why_none(self, criteria: Criteria) -> str:
         if criteria.periods and self._has_any_item(bbox=criteria.bbox):
-            dates = ", ".join(map(str, criteria.periods))
-            return f"the area has scenes, but the dates {dates} removed them all. Widen `dates`."
+            return f"the area has scenes, but {criteria.the_dates} removed them all. Widen `dates`."
         if criteria.bbox and self._has_any_item(bbox=None):
-            area = [round(edge, 3) for edge in criteria.bbox]
-            return f"the area {area} misses them all. Check the bbox or the watersheds."
-        return (
-            f"the collections {listing(self.collections)} are empty or absent. Check their names."
-        )
+            return f"{criteria.the_area} misses them all. Check the bbox or the watersheds."
+        names = listing(self.collections)
+        return f"the collections {names} are empty or absent. Check their names."
 
     def _items(self, bbox: Bounds | None, period: Period | None) -> list[pystac.Item]:
         features: dict[tuple[Any, Any], pystac.Item] = {}

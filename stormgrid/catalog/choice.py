@@ -99,9 +99,8 @@ class _Rivals:
             return False
         near = self._tree.query(place)
         boxes = shapely.bounds(self.footprints[near])
-        sides = np.minimum(boxes[:, 2:], place.bounds[2:]) - np.maximum(
-            boxes[:, :2], place.bounds[:2]
-        )
+        low, high = place.bounds[:2], place.bounds[2:]
+        sides = np.minimum(boxes[:, 2:], high) - np.maximum(boxes[:, :2], low)
         near = near[np.argsort(-sides.prod(axis=1) * (1 - self.cloud[near]), kind="stable")]
         # More scenes only cover more, so the likeliest few are tried first.
         counts = [count for count in _RIVALS_TRIED if count < len(near)] + [len(near)]

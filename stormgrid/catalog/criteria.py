@@ -1,7 +1,7 @@
 """What a search asks for, and whether an item meets it."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
 from functools import partial
@@ -22,6 +22,7 @@ WIDEN = 'Widen `dates`. One range is written with a slash: "2023-05-01/2023-09-3
 EARLIEST, LATEST = datetime(1900, 1, 1, tzinfo=UTC), datetime(2200, 1, 1, tzinfo=UTC)  # open ends
 # A run's list of items holds its scenes and any land-cover tiles. This marks the tiles.
 ROLE_PROPERTY, LAND_COVER = "stormgrid:role", "land cover"
+_TRAILING = re.compile(r"last (\d{1,4}) (day|week|month|year)s?")
 
 
 @dataclass(frozen=True)
@@ -46,9 +47,7 @@ def parse_period(text: Any) -> Period:
     """A year, a month, a day, or two of them round a slash. Both ends count whole."""
     if isinstance(text, Period):
         return text
-    if trailing := re.fullmatch(
-        r"last (\d{1,4}) (day|week|month|year)s?", str(text).strip().lower()
-    ):
+    if trailing := _TRAILING.fullmatch(str(text).strip().lower()):
         today = datetime.now(UTC).replace(hour=0, minute=0, second=0, microsecond=0)
         count, unit = int(trailing[1]), trailing[2]
         length: Any = {f"{unit}s": min(count, 100) if unit == "year" else count}
@@ -177,6 +176,16 @@ class Criteria:
     tiers: tuple[str, ...] = ()
     role: str | None = None  # scenes have none
 
+    @property
+    def the_area(self) -> str:
+        """The area as a message names it. Empty if there is none."""
+        return f"the area {[round(edge, 3) for edge in self.bbox]}" if self.bbox else ""
+
+    @property
+    def the_dates(self) -> str:
+        """The dates as a message names them. Empty if there are none."""
+        return f"the dates {', '.join(map(str, self.periods))}" if self.periods else ""
+
     def select(self, items: list[pystac.Item], catalog: str) -> list[pystac.Item]:
         """The items that meet every criterion. If none do, say which removed the last of them."""
         items = [i for i in items if i.properties.get(ROLE_PROPERTY) == self.role] or items
@@ -187,25 +196,22 @@ class Criteria:
             items = kept
         return items
 
-    def _tests(self) -> list[tuple[Callable[..., bool], Callable[..., str]]]:
-        tests: list[tuple[Callable[..., bool], Callable[..., str]]] = []
+    def _tests(self) -> Iterator[tuple[Callable[..., bool], Callable[..., str]]]:
+        """Each criterion's test of an item, and what explains it if no item passes."""
         if names := self.collections:
-            tests.append((lambda i: i.collection_id in (None, *names), self._explain_collections))
+            yield (lambda item: item.collection_id in (None, *names)), self._explain_collections
         if bbox := self.bbox:
-            tests.append((lambda item: touches(item, bbox), self._explain_area))
-        if self.periods:
-            tests.append(
-                (lambda i: any(is_within(i, p) for p in self.periods), self._explain_dates)
-            )
+            yield (lambda item: touches(item, bbox)), self._explain_area
+        if periods := self.periods:
+            yield (lambda item: any(is_within(item, p) for p in periods)), self._explain_dates
         if self.platforms:
             explain = partial(_explain_kind, "platforms", self.platforms, platform_of)
-            tests.append((lambda item: platform_of(item) in self.platforms, explain))
+            yield (lambda item: platform_of(item) in self.platforms), explain
         if self.tiers:
             explain = partial(_explain_kind, "tiers", self.tiers, tier_of)
-            tests.append((lambda item: tier_of(item) in self.tiers, explain))
+            yield (lambda item: tier_of(item) in self.tiers), explain
         if (limit := self.max_cloud) is not None:
-            tests.append((lambda item: (cloud_cover(item) or 0) <= limit, self._explain_cloud))
-        return tests
+            yield (lambda item: (cloud_cover(item) or 0) <= limit), self._explain_cloud
 
     def _explain_collections(self, items: list[pystac.Item]) -> str:
         hint = suggestion(self.collections[0], {str(item.collection_id) for item in items})
@@ -213,16 +219,15 @@ class Criteria:
 
     def _explain_area(self, items: list[pystac.Item]) -> str:
         covered = shapely.total_bounds([shape(item.geometry) for item in items if item.geometry])
-        asked = [round(edge, 3) for edge in self.bbox or ()]
         return (
-            f"the area {asked} misses all {len(items)}, which cover {covered.round(3).tolist()}. "
+            f"{self.the_area} misses all {len(items)}, which cover {covered.round(3).tolist()}. "
             "Check the bbox or the watersheds, and their CRS."
         )
 
     def _explain_dates(self, items: list[pystac.Item]) -> str:
         days = [time.date() for item in items for time in span_of(item)]
         return (
-            f"the dates {', '.join(map(str, self.periods))} removed the last {len(items)}, "
+            f"{self.the_dates} removed the last {len(items)}, "
             f"which run from {min(days)} to {max(days)}. {WIDEN}"
         )
 

@@ -29,7 +29,7 @@ def index_files(hrefs: Iterable[str], damaged: list[UnreadableError] | None) -> 
     products = [
         (name, files, describe)
         for group, describe in (
-            (_landsat_products, _item),
+            (_landsat_products, _landsat_item),
             (hls.granules, hls.granule_item),
             (sentinel2.products, sentinel2.product_item),
         )
@@ -87,7 +87,7 @@ def _files(path: Path, damaged: list[UnreadableError] | None) -> Iterator[str]:
             yield from list_members(archive)
 
 
-def _item(name: str, files: dict[str, str]) -> dict[str, Any]:
+def _landsat_item(name: str, files: dict[str, str]) -> dict[str, Any]:
     product = landsat.identify(name)
     assert product is not None  # that is how the files were grouped
     first_band = next(band for band in landsat.BANDS if band in files)

@@ -60,11 +60,10 @@ def _check_columns(names: list[str], href: str) -> None:
 
 
 def _nothing_left(href: str, criteria: Criteria, n_items: int) -> InputError:
-    area = [f"the area {[round(edge, 3) for edge in criteria.bbox]}"] if criteria.bbox else []
-    dates = [f"the dates {', '.join(map(str, criteria.periods))}"] if criteria.periods else []
+    asked = " and ".join(filter(None, (criteria.the_area, criteria.the_dates)))
     return InputError(
-        f"No scene in {redact(href)} is left: none of its {n_items:,} items meets "
-        f"{' and '.join(area + dates)}. Check the bbox or the watersheds, or widen `dates`."
+        f"No scene in {redact(href)} is left: none of its {n_items:,} items meets {asked}. "
+        "Check the bbox or the watersheds, or widen `dates`."
     )
 
 

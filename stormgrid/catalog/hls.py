@@ -8,16 +8,17 @@ from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
-from datetime import UTC, datetime
+from datetime import datetime
 from typing import Any
 
 import pystac
 
-from stormgrid.catalog.items import GEOTIFF, extension, new_item
+from stormgrid.catalog.items import GEOTIFF, new_item, set_cloud_cover
 from stormgrid.catalog.landsat import BANDS
 from stormgrid.catalog.sentinel2 import are_float_counts, by_band_number
 from stormgrid.catalog.sources import Listed, Source
 from stormgrid.grid.encoding import Encoding
+from stormgrid.io.names import time_in_name
 from stormgrid.io.rasters import Raster, open_raster, read_tags
 
 GRANULE_ID = re.compile(
@@ -85,13 +86,9 @@ def granule_item(name: str, files: dict[str, str]) -> dict[str, Any]:
     assets = {key: {"href": href, "type": GEOTIFF} for key, href in sorted(files.items())}
     item = new_item(name, raster.grid, properties, assets)
     with suppress(KeyError, ValueError):
-        item["properties"]["eo:cloud_cover"] = float(tags["cloud_coverage"])
-        item["stac_extensions"].append(extension("eo", "2.0.0"))
+        set_cloud_cover(item, float(tags["cloud_coverage"]))
     return item
 
 
 def _acquired(name: str) -> datetime | None:
-    try:
-        return datetime.strptime(name.split(".")[3].upper(), "%Y%jT%H%M%S").replace(tzinfo=UTC)
-    except ValueError:
-        return None
+    return time_in_name(name.split(".")[3].upper(), "%Y%jT%H%M%S")

@@ -58,6 +58,11 @@ def new_item(
     }
 
 
+def set_cloud_cover(item: dict[str, Any], percent: float) -> None:
+    item["properties"]["eo:cloud_cover"] = percent
+    item["stac_extensions"].append(extension("eo", "2.0.0"))
+
+
 def new_catalog(
     name: str, description: str, item_hrefs: Iterable[str], file: str = "catalog.json"
 ) -> dict[str, Any]:

@@ -2,9 +2,10 @@
 
 import re
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import datetime
 
 from stormgrid.grid.encoding import Encoding
+from stormgrid.io.names import time_in_name
 
 BANDS = ("blue", "green", "red", "nir08", "swir16", "swir22", "lwir")
 REFLECTANCE = Encoding("uint16", 0, 0.0000275, -0.2)  # Collection 2 Level-2
@@ -28,10 +29,8 @@ PRODUCT_ID = re.compile(
     r"(?(level)_(?P<tier>T1|T2|RT)|(?!\d))",
     re.IGNORECASE,
 )
-_BAND_NUMBERS = {
-    "oli": ("2", "3", "4", "5", "6", "7", "10"),
-    "tm": ("1", "2", "3", "4", "5", "7", "6"),
-}
+_OLI_BANDS = ("2", "3", "4", "5", "6", "7", "10")
+_TM_BANDS = ("1", "2", "3", "4", "5", "7", "6")
 
 
 @dataclass(frozen=True)
@@ -47,9 +46,7 @@ class Product:
     @property
     def band_numbers(self) -> dict[str, str]:
         """Each band's number, as it stands in file names and in the MTL."""
-        numbers = dict(
-            zip(BANDS, _BAND_NUMBERS["oli" if self.satellite >= 8 else "tm"], strict=True)
-        )
+        numbers = dict(zip(BANDS, _OLI_BANDS if self.satellite >= 8 else _TM_BANDS, strict=True))
         if (self.satellite, self.level) == (7, 1):
             numbers["lwir"] = "6_VCID_1"  # low gain, which does not saturate over hot pavement
         return numbers
@@ -80,11 +77,7 @@ class Product:
 
 def identify(text: str) -> Product | None:
     match = PRODUCT_ID.search(text)
-    if match is None:
-        return None
-    try:
-        acquired = datetime.strptime(match["acquired"], "%Y%m%d").replace(tzinfo=UTC)
-    except ValueError:
+    if match is None or (acquired := time_in_name(match["acquired"], "%Y%m%d")) is None:
         return None
     return Product(
         sensor=match["sensor"].upper(),

@@ -1,13 +1,14 @@
 """Which satellite took a scene, and the tier that USGS gave it."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import pystac
 
 from stormgrid.catalog.landsat import PRODUCT_ID
 from stormgrid.errors import InputError, suggestion
+from stormgrid.io.names import one_or_many
 
 _SENTINELS = ("sentinel-2", "sentinel-2a", "sentinel-2b", "sentinel-2c")
 PLATFORMS = ("landsat-4", "landsat-5", "landsat-7", "landsat-8", "landsat-9", *_SENTINELS)
@@ -75,7 +76,7 @@ def _parsed(
 ) -> tuple[str, ...]:
     if given is None:
         return ()
-    values = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    values = one_or_many(given)
     for value in values:
         if spell(value) not in known:
             raise InputError(f"`{key}` cannot hold {value!r}. {suggestion(str(value), known)}")

@@ -7,8 +7,7 @@ from datetime import datetime
 from xml.etree import ElementTree
 
 from stormgrid.errors import InputError, UnreadableInputError
-from stormgrid.io.storage.archives import read_member, split_member
-from stormgrid.io.storage.files import decode_text, read_bytes
+from stormgrid.io.storage.files import decode_text, read_bytes_or_member
 from stormgrid.io.storage.signing import Access
 from stormgrid.io.storage.urls import redact
 
@@ -43,10 +42,9 @@ class Mtl:
 
     @property
     def time(self) -> datetime | None:
+        day, time = self.get("DATE_ACQUIRED"), self.get("SCENE_CENTER_TIME")
         try:
-            return datetime.fromisoformat(
-                f"{self.get('DATE_ACQUIRED')}T{self.get('SCENE_CENTER_TIME')}"
-            )
+            return datetime.fromisoformat(f"{day}T{time}")
         except ValueError:
             return None
 
@@ -70,10 +68,7 @@ class Mtl:
 
 def read_mtl(href: str, access: Access) -> Mtl:
     name = redact(href)
-    if member := split_member(href):
-        data = read_member(*member, _MOST_MB)
-    else:
-        data = read_bytes(access.link(href), "MTL file", _MOST_MB)
+    data = read_bytes_or_member(access.link(href), "MTL file", _MOST_MB)
     return parse_mtl(decode_text(data, f"The MTL file {name}"), name)
 
 

@@ -2,6 +2,7 @@
 
 import os
 import tomllib
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -37,18 +38,13 @@ class Profile(BaseModel):
 
     def access(self, requester_pays: bool) -> Access:
         gdal = tuple((key, str(value)) for key, value in self.gdal.items())
+        unsigned = Access(gdal=gdal, requester_pays=requester_pays, images_only=True)
         if self.signing is None:
-            return Access(gdal=gdal, requester_pays=requester_pays, images_only=True)
+            return unsigned
         token_url = self.signing.token_url
         if "planetarycomputer.microsoft.com" in token_url and "PC_SDK_SAS_URL" in os.environ:
             token_url = os.environ["PC_SDK_SAS_URL"].rstrip("/") + "/{account}/{container}"
-        return Access(
-            token_url=token_url,
-            signed_hosts=self.signing.hosts,
-            gdal=gdal,
-            requester_pays=requester_pays,
-            images_only=True,
-        )
+        return replace(unsigned, token_url=token_url, signed_hosts=self.signing.hosts)
 
 
 def built_in_name(catalog: object) -> str | None:

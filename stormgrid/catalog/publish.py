@@ -22,7 +22,6 @@ CATALOG, RESULTS, SOURCES = "catalog.json", "results.json", "scenes.json"
 COLLECTION = "collection.json"
 INDEX_ID = "stormgrid-index"  # of a catalog of scenes, which `index` writes under the same name
 UNDATED = "stormgrid:undated"  # the inputs state no date, so an item has that of its making
-_ITEM_TYPE = "application/geo+json"
 _MEDIA_TYPES = {
     ".geojson": "application/geo+json",
     ".zarr": "application/vnd.zarr",  # xpystac fails on one that states the version
@@ -144,4 +143,4 @@ def _derived_from(source: pystac.Item) -> dict[str, str]:
     home = source.get_single_link("via")
     # Asked for a link's plain `href`, pystac would fetch the item's root catalog.
     href = redact(home.get_href(transform_href=False) or "") if home else f"./{SOURCES}"
-    return {"rel": "derived_from", "href": href, "type": _ITEM_TYPE, "title": source.id}
+    return {"rel": "derived_from", "href": href, "type": "application/geo+json", "title": source.id}

@@ -56,9 +56,8 @@ def open_rain_store(
         groups = groupby(years.steps, lambda step: step // per_chunk)
         parts = [array.isel({time: list(steps)}).to_numpy() for _, steps in groups]
     values = np.concatenate(parts).astype(np.float32)
-    stack = stack_of_array(
-        array.isel({time: years.steps}).copy(data=values).rename(item.id), "rain"
-    )
+    in_memory = array.isel({time: years.steps}).copy(data=values).rename(item.id)
+    stack = stack_of_array(in_memory, "rain")
     item.datetime = None
     item.common_metadata.start_datetime = years.periods[0].start
     item.common_metadata.end_datetime = years.periods[-1].end - timedelta(seconds=1)
@@ -68,9 +67,9 @@ def open_rain_store(
 
 def _store_asset(item: pystac.Item, key: str | None) -> pystac.Asset:
     stores = {name: asset for name, asset in item.assets.items() if is_store(asset.to_dict())}
-    if key is not None and key not in stores:
-        raise InputError(f"{item.id} has no zarr store {key!r}. {suggestion(key, stores)}")
     if key is not None:
+        if key not in stores:
+            raise InputError(f"{item.id} has no zarr store {key!r}. {suggestion(key, stores)}")
         return stores[key]
     as_listed = [a for a in stores.values() if "stormgrid:listed_as" not in a.extra_fields]
     on_web = [asset for asset in as_listed if asset.href.startswith("http")]
@@ -133,12 +132,10 @@ def _time_axis(array: xr.DataArray, subject: str) -> Any:
 
 def _times(axis: xr.DataArray) -> list[datetime]:
     """An axis's times, counted from each month's start, as a model's calendar has odd days."""
-    parts = (axis.dt.year, axis.dt.month, axis.dt.day, axis.dt.hour)
+    parts = np.column_stack([axis.dt.year, axis.dt.month, axis.dt.day, axis.dt.hour])
     return [
         datetime(year, month, 1, tzinfo=UTC) + timedelta(days=day - 1, hours=hour)
-        for year, month, day, hour in zip(
-            *(part.to_numpy().tolist() for part in parts), strict=True
-        )
+        for year, month, day, hour in parts.tolist()
     ]
 
 

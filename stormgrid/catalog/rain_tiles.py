@@ -1,6 +1,7 @@
 """Rainfall from a collection's items: climate normals, or a series of years, months or days."""
 
 import re
+from collections import defaultdict
 from collections.abc import Sequence
 from datetime import timedelta
 
@@ -32,13 +33,12 @@ def open_rain_tiles(
         steps = _normals(items, periods, subject)
         used = [Period(*span_of(steps[0][0]))]
     else:
-        times = sorted({span_of(item)[0] for item in items})
+        by_start = defaultdict(list)
+        for item in items:
+            by_start[span_of(item)[0]].append(item)
+        times = sorted(by_start)
         years = whole_years(times, periods, subject)
-        starts = [span_of(item)[0] for item in items]
-        steps = [
-            [item for item, start in zip(items, starts, strict=True) if start == times[at]]
-            for at in years.steps
-        ]
+        steps = [by_start[times[at]] for at in years.steps]
         used, step_days, first_month = years.periods, years.step_days, times[years.steps[0]].month
     kept = [item for step in steps for item in step]
     key = asset or _likely_rain(kept[0])

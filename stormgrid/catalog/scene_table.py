@@ -51,8 +51,7 @@ class _Row:
 
 @lru_cache(maxsize=1_024)
 def _unpacked(packed: bytes) -> Scene:
-    scene: Scene = pickle.loads(zlib.decompress(packed))  # noqa: S301  (from the run's own client)
-    return scene
+    return pickle.loads(zlib.decompress(packed))  # noqa: S301  (from the run's own client)
 
 
 class SceneTable(Sequence[Scene]):

@@ -249,9 +249,8 @@ def _calibrated(scene: Scene, product: Product, source: Source) -> Scene:
     metadata = mtl.read_mtl(source.href(source.listed[key]), source.access)
     bands, numbers = {}, product.band_numbers
     for name, raster in scene.bands.items():
-        scale, offset = metadata.rescaling(
-            "RADIANCE" if name == "lwir" else "REFLECTANCE", numbers[name]
-        )
+        quantity = "RADIANCE" if name == "lwir" else "REFLECTANCE"
+        scale, offset = metadata.rescaling(quantity, numbers[name])
         bands[name] = replace(raster, encoding=replace(raster.encoding, scale=scale, offset=offset))
     constants = metadata.thermal_constants(numbers["lwir"]) if "lwir" in bands else None
     return replace(scene, bands=bands, quantity=TOP_OF_ATMOSPHERE, thermal_constants=constants)

@@ -8,20 +8,21 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from datetime import UTC, datetime
+from datetime import datetime
 from typing import Any
 
 import numpy as np
 import pystac
 
-from stormgrid.catalog.items import GEOTIFF, extension, new_item
+from stormgrid.catalog.items import GEOTIFF, extension, new_item, set_cloud_cover
 from stormgrid.catalog.landsat import BANDS
 from stormgrid.catalog.sources import Listed, Source
 from stormgrid.errors import InputError
 from stormgrid.grid.encoding import Encoding
+from stormgrid.grid.windows import central_window
+from stormgrid.io.names import time_in_name
 from stormgrid.io.rasters import Raster, open_raster
-from stormgrid.io.storage.archives import read_member, split_member
-from stormgrid.io.storage.files import read_bytes
+from stormgrid.io.storage.files import read_bytes_or_member
 
 BAND_NUMBERS = dict(zip(BANDS[:6], ("b02", "b03", "b04", "b8a", "b11", "b12"), strict=True))
 # No data, defective, cloud shadow, cloud of medium and high probability, cirrus, snow. Dark (2)
@@ -166,11 +167,7 @@ def are_float_counts(raster: Raster) -> bool:
     """
     if not raster.encoding.is_float or raster.encoding.scale != 1:
         return False
-    rows, columns = (
-        slice(max((size - _SAMPLE_SIDE) // 2, 0), min((size + _SAMPLE_SIDE) // 2, size))
-        for size in raster.grid.shape.yx
-    )
-    values, valid = raster.read(raster.grid, (rows, columns))
+    values, valid = raster.read(raster.grid, central_window(raster.grid, _SAMPLE_SIDE))
     seen = values[valid & (values > 0)]
     return bool(seen.size and np.median(seen) > _HIGHEST_REFLECTANCE)
 
@@ -219,8 +216,7 @@ def product_item(name: str, files: dict[str, str]) -> dict[str, Any]:
     if any("raster:scale" in asset for asset in assets.values()):
         item["stac_extensions"].append(extension("raster", "2.0.0"))
     if (cover := _number(text, "Cloud_Coverage_Assessment")) is not None:
-        item["properties"]["eo:cloud_cover"] = cover
-        item["stac_extensions"].append(extension("eo", "2.0.0"))
+        set_cloud_cover(item, cover)
     return item
 
 
@@ -242,17 +238,11 @@ def _bare(product_uri: str) -> str:
 
 def _acquired(name: str) -> datetime | None:
     match = re.search(r"_(\d{8})(?:T(\d{6}))?", name)
-    try:
-        stamp = match[1] + (match[2] or "000000") if match else ""
-        return datetime.strptime(stamp, "%Y%m%d%H%M%S").replace(tzinfo=UTC)
-    except ValueError:
-        return None
+    return time_in_name(match[1] + (match[2] or "000000"), "%Y%m%d%H%M%S") if match else None
 
 
 def _text(href: str) -> str:
-    member = split_member(href)
-    data = read_member(*member, _MOST_MB) if member else read_bytes(href, "metadata", _MOST_MB)
-    return data.decode(errors="replace")
+    return read_bytes_or_member(href, "metadata", _MOST_MB).decode(errors="replace")
 
 
 def _element(xml: str, tag: str) -> str | None:

@@ -26,10 +26,7 @@ _CATALOG_FIELD = "stormgrid:catalog"
 _ALIASES = {"lwir11": "lwir", "nir": "nir08"}  # used only where the proper name is absent
 _GRID_FIELDS = ("proj:code", "proj:epsg", "proj:wkt2", "proj:shape", "proj:transform")
 _DATES = ("created", "updated")
-_PLAIN_TYPES = {f"{kind}{bits}" for kind in ("int", "uint") for bits in (8, 16, 32)} | {
-    "float32",
-    "float64",
-}
+_PLAIN_TYPES = {"int8", "int16", "int32", "uint8", "uint16", "uint32", "float32", "float64"}
 
 
 def remember_catalog(items: list[pystac.Item], catalog: str | Path) -> None:
@@ -161,13 +158,8 @@ class Source:
         """What the item says that changes when a file does: a checksum, or else its dates."""
         if checksum := fields.get("file:checksum") or fields.get("checksum:multihash"):
             return str(checksum)
-        dates = [
-            str(own[key])
-            for own in (fields, self.item.properties)
-            for key in _DATES
-            if own.get(key)
-        ]
-        return " ".join(dates) or None
+        dates = (own.get(key) for own in (fields, self.item.properties) for key in _DATES)
+        return " ".join(str(date) for date in dates if date) or None
 
     def _stated_grid(self, fields: dict[str, Any]) -> GeoBox | None:
         """The item's stated grid. None unless it is whole and lies where the footprint does."""
@@ -185,9 +177,8 @@ class Source:
             return None
         if crs is None or not (crs.geographic or crs.projected):
             return None
-        if grid.affine.determinant and (
-            point := point_of(self.item)
-        ):  # which nearly always settles it, and sooner
+        # One point nearly always settles it, and sooner than the whole footprint.
+        if grid.affine.determinant and (point := point_of(self.item)):
             column, row = ~grid.affine @ transformer(LON_LAT, crs).transform(*point)
             if 0 <= column <= width and 0 <= row <= height:
                 return grid

@@ -51,10 +51,8 @@ class TileMosaic:
         return shapely.STRtree([outline(raster.grid, self.grid) for raster in self.rasters])
 
     def read(self, grid: GeoBox, window: Window) -> Pixels:
-        codes = np.zeros(shape_of(window), self.encoding.dtype)
-        found = np.zeros(codes.shape, bool)
-        under = source_window(self.grid, grid, window)
-        if under is None:
+        codes, found = Pixels.blank(shape_of(window), self.encoding.dtype)
+        if (under := source_window(self.grid, grid, window)) is None:
             return Pixels(codes, found)
         for at in np.sort(self._index.query(box_of(under))):
             values, valid = self.rasters[at].read(grid, window)

@@ -3,7 +3,7 @@
 import json
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import groupby
 from typing import Any, NamedTuple, Self
@@ -15,7 +15,7 @@ import shapely
 from shapely.geometry import shape
 
 from stormgrid.errors import InputError, StormgridError, listing
-from stormgrid.io.names import whole_if_possible
+from stormgrid.io.names import one_or_many, whole_if_possible
 from stormgrid.io.remote.limits import timeout_seconds
 from stormgrid.io.remote.outages import Busy, patiently
 from stormgrid.io.remote.replies import raise_if_busy
@@ -72,7 +72,7 @@ class Place:
             )
         (kind,), service = kinds, table.get("service")
         as_code, source = (huc_code, WBD) if kind == "huc" else (gauge_number, NLDI)
-        if not (codes := tuple(dict.fromkeys(map(as_code, _each(table[kind]))))):
+        if not (codes := tuple(dict.fromkeys(map(as_code, one_or_many(table[kind]))))):
             raise InputError(f"`{kind}` is an empty list. Give at least one code.")
         if len(codes) > MOST_CODES:
             raise InputError(
@@ -119,16 +119,12 @@ def _digits(given: Any) -> str:
     return re.sub(r"\.0*$", "", text.strip())
 
 
-def _each(given: Any) -> list[Any]:
-    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-
-
 def fetch_hucs(codes: Any, service: str | None = None) -> gpd.GeoDataFrame:
     """A row for each code, in order, with the columns `watershed` (the code), `name` and `tohuc`.
 
     Only a HUC12 has a `tohuc`.
     """
-    wanted, address = list(dict.fromkeys(map(huc_code, _each(codes)))), WBD.address(service)
+    wanted, address = list(dict.fromkeys(map(huc_code, one_or_many(codes)))), WBD.address(service)
     found: dict[str, dict[str, Any]] = {}
     for _, same_level in groupby(sorted(wanted, key=len), key=len):
         level = list(same_level)
@@ -163,7 +159,7 @@ def _query_hucs(address: str, codes: list[str]) -> dict[str, dict[str, Any]]:
 
 def fetch_gauges(numbers: Any, service: str | None = None) -> gpd.GeoDataFrame:
     """A row for each gauge's whole basin, in order, with its number as `watershed`."""
-    wanted, address = dict.fromkeys(map(gauge_number, _each(numbers))), NLDI.address(service)
+    wanted, address = dict.fromkeys(map(gauge_number, one_or_many(numbers))), NLDI.address(service)
     rows = []
     for number in wanted:
         url = f"{address}/linked-data/nwissite/USGS-{number}/basin?simplified=false"

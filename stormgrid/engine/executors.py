@@ -152,17 +152,11 @@ def _connect(scheduler: Any) -> Any:
     """A client of the scheduler. TLS comes from Dask's own configuration."""
     from distributed import Client
 
-    where = (
-        {"scheduler_file": str(scheduler)}
-        if isinstance(scheduler, str | Path) and _is_file(scheduler)
-        else {"address": scheduler}
-    )
+    is_file = isinstance(scheduler, str | Path) and _is_file(scheduler)
+    where = {"scheduler_file": str(scheduler)} if is_file else {"address": scheduler}
     try:
         return Client(**where, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
-        raise StormgridError(
-            redact(
-                f"Could not reach the scheduler {scheduler}: {error}. "
-                "Check its address and Dask's TLS settings."
-            )
-        ) from None
+        problem = f"Could not reach the scheduler {scheduler}: {error}."
+        fix = "Check its address and Dask's TLS settings."
+        raise StormgridError(redact(f"{problem} {fix}")) from None

@@ -9,7 +9,6 @@ import sys
 
 from stormgrid.engine.process import KEEP_MEMORY
 
-_KEEP_MEMORY = {name: str(value) for name, (_, value) in KEEP_MEMORY.items()}
 PRELOAD_VARIABLE = "STORMGRID_PRELOAD"  # tells the server which modules the tasks need
 _started_with: dict[str, str] = {}  # the environment, which the server cannot catch up with
 
@@ -25,10 +24,10 @@ def prestart(*modules: str) -> None:
     from multiprocessing import forkserver
 
     multiprocessing.set_forkserver_preload(["stormgrid.engine._forkserver_preload"])
-    added = _KEEP_MEMORY.keys() - os.environ.keys()
-    os.environ.update({key: _KEEP_MEMORY[key] for key in added})
-    os.environ[PRELOAD_VARIABLE] = " ".join(modules)
+    added = {key: str(value) for key, (_, value) in KEEP_MEMORY.items() if key not in os.environ}
+    added[PRELOAD_VARIABLE] = " ".join(modules)
+    os.environ.update(added)
     forkserver.ensure_running()
-    for key in (*added, PRELOAD_VARIABLE):
+    for key in added:
         del os.environ[key]
     _started_with.update(_started_with or os.environ)

@@ -6,7 +6,7 @@ import socket
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -55,19 +55,13 @@ def _busy(folder: StoragePath) -> StormgridError:
     )
 
 
-@contextmanager
-def _file_lock(place: LocalPath, folder: StoragePath) -> Iterator[None]:
+def _file_lock(place: LocalPath, folder: StoragePath) -> AbstractContextManager[Any]:
     """Hold a lock on a disk. The operating system lets go of it however the process ends."""
     place.path.parent.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(place.path)
     try:
-        lock.acquire(timeout=0.2)
+        return FileLock(place.path).acquire(timeout=0.2)
     except Timeout:
         raise _busy(folder) from None
-    try:
-        yield
-    finally:
-        lock.release()
 
 
 @contextmanager

@@ -1,6 +1,5 @@
 """The output folder. It remembers which files stormgrid wrote, and harms no others."""
 
-import hashlib
 import json
 import os
 import tempfile
@@ -11,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from stormgrid.engine.claimed_files import ClaimedFile, set_aside, warn_of_edit
+from stormgrid.engine.claimed_files import ClaimedFile, digest_of, set_aside, warn_of_edit
 from stormgrid.errors import InputError, StormgridError
 from stormgrid.io.storage.files import json_bytes
 from stormgrid.io.storage.paths import LocalPath, ObjectPath, StoragePath, storage_path
@@ -70,9 +69,8 @@ class OutputFolder:
     def read(self, name: str) -> bytes | None:
         """A file that stormgrid wrote, if it is still as it was written."""
         data = (self / name).read()
-        return (
-            data if data is not None and _digest(data) in self._manifest().get(name, ()) else None
-        )
+        is_as_written = data is not None and digest_of(data) in self._manifest().get(name, ())
+        return data if is_as_written else None
 
     def is_as_written(self, name: str) -> bool:
         digests = self._manifest().get(name, ())
@@ -92,20 +90,19 @@ class OutputFolder:
         if name in (manifest := self._manifest()):
             self._keep_if_edited(name)
             (self / name).delete()
-            self._save_manifest(
-                {other: digests for other, digests in manifest.items() if other != name}
-            )
+            del manifest[name]
+            self._save_manifest(manifest)
 
     def write(self, name: str, data: bytes | Path) -> None:
-        digest = LocalPath(data).digest() if isinstance(data, Path) else _digest(data)
+        digest = digest_of(data)
         if digest in self._manifest().get(name, ()) and (self / name).digest() == digest:
             return
         self._keep_if_edited(name)
-        self._claim_and_write(name, data, str(digest))
+        self._claim_and_write(name, data, digest)
 
     def overwrite(self, name: str, data: bytes) -> None:
         """Write a working file, which is damaged and not edited if it has changed."""
-        self._claim_and_write(name, data, _digest(data))
+        self._claim_and_write(name, data, digest_of(data))
 
     def _claim_and_write(self, name: str, data: bytes | Path, digest: str) -> None:
         manifest = self._manifest()
@@ -165,7 +162,3 @@ class OutputFolder:
 
     def _save_manifest(self, manifest: dict[str, list[str]]) -> None:
         self._manifest_place.write(json.dumps(manifest).encode())
-
-
-def _digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()

@@ -29,7 +29,6 @@ def read_mean(raster: RasterLike, grid: GeoBox, window: Window) -> np.ndarray:
         values = raster.encoding.decode(*raster.read(fine, (down, across)))
         values = values.reshape(len(values) // n, n, -1, n)
         count = np.isfinite(values).sum(axis=(1, 3))
-        means[part] = np.nansum(values, axis=(1, 3), dtype=float) / np.where(
-            2 * count >= n * n, count, np.nan
-        )
+        total = np.nansum(values, axis=(1, 3), dtype=float)
+        means[part] = total / np.where(2 * count >= n * n, count, np.nan)
     return means

@@ -28,9 +28,8 @@ def pixel_areas_m2(grid: GeoBox, window: Window) -> np.ndarray:
     step = max(0.25, _SHORTEST_STEP_M / nominal_pixel_size_m(grid))
 
     def in_space(columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        longitude, latitude = np.multiply(
-            to_angles.transform(*apply(grid.affine, columns, rows)), radians
-        )
+        angles = to_angles.transform(*apply(grid.affine, columns, rows))
+        longitude, latitude = np.multiply(angles, radians)
         normal = ellipsoid.a / np.sqrt(1 - ellipsoid.es * np.sin(latitude) ** 2)
         ring = normal * np.cos(latitude)
         z = normal * (1 - ellipsoid.es) * np.sin(latitude)

@@ -5,13 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from odc.geo.geobox import GeoBox
 
-from stormgrid.grid.coordinates import (
-    LON_LAT,
-    apply,
-    crs_of,
-    nominal_pixel_size_m,
-    transformer,
-)
+from stormgrid.grid.coordinates import LON_LAT, apply, crs_of, nominal_pixel_size_m, transformer
 from stormgrid.grid.windows import Window
 from stormgrid.jit import kernel
 

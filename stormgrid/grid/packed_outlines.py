@@ -88,15 +88,10 @@ class Outlines:
             packed = shapely.to_wkb(shapes).tolist()
             spool.append(b"".join(packed))
             digests = b"".join(hashlib.sha256(each).digest()[:_DIGEST_BYTES] for each in packed)
-            rows.append(
-                (
-                    shapely.bounds(shapes),
-                    shapely.area(shapes),
-                    shapely.get_type_id(shapes),
-                    np.frombuffer(digests, np.uint8).reshape(-1, _DIGEST_BYTES),
-                    np.array([len(each) for each in packed], np.int64),
-                )
-            )
+            by_shape = np.frombuffer(digests, np.uint8).reshape(-1, _DIGEST_BYTES)
+            sizes = np.array([len(each) for each in packed], np.int64)
+            measures = shapely.bounds(shapes), shapely.area(shapes), shapely.get_type_id(shapes)
+            rows.append((*measures, by_shape, sizes))
         bounds, areas, type_ids, by_shape, sizes = map(np.concatenate, zip(*rows, strict=True))
         return cls(crs, bounds, areas, type_ids, by_shape, sizes, np.cumsum(sizes) - sizes, spool)
 

@@ -16,7 +16,16 @@ from odc.geo.geobox import GeoBox
 from stormgrid.grid.coordinates import apply, crs_of, to_pixels
 from stormgrid.grid.encoding import Encoding
 from stormgrid.grid.lookup import Lookup, PixelLattice, look_up_window
-from stormgrid.grid.windows import Window, cover, crop, halves, overlap, shape_of, whole
+from stormgrid.grid.windows import (
+    Window,
+    cover,
+    crop,
+    halves,
+    overlap,
+    relative_to,
+    shape_of,
+    whole,
+)
 
 _MOST_SOURCE_PIXELS = 2**24  # per read; a far finer source is read in parts
 
@@ -78,17 +87,12 @@ class View:
         lattice, (top, left) = PixelLattice.of(source)
         with self._looking:
             if lattice not in self._lookups:
-                most_pixels = max(_MOST_SOURCE_PIXELS, 4 * math.prod(self.shape))
-                self._lookups[lattice] = look_up_window(
-                    lattice, self.grid, self.window, most_pixels
-                )
+                most = max(_MOST_SOURCE_PIXELS, 4 * math.prod(self.shape))
+                self._lookups[lattice] = look_up_window(lattice, self.grid, self.window, most)
         if (found := self._lookups[lattice]) is None:
             return
-        rows, columns = found.span if isinstance(found, Lookup) else found
-        span = (
-            slice(rows.start - top, rows.stop - top),
-            slice(columns.start - left, columns.stop - left),
-        )
+        on_lattice = slice(top, top + source.height), slice(left, left + source.width)
+        span = relative_to(found.span if isinstance(found, Lookup) else found, on_lattice)
         if (inside := overlap(span, whole(source))) is None:
             return
         if isinstance(found, Lookup):

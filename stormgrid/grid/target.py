@@ -20,7 +20,7 @@ from stormgrid.grid.coordinates import (
 )
 from stormgrid.grid.packed_outlines import Outlines
 from stormgrid.grid.shapes import boxes_meeting, boxes_within, shapes_to_pixels
-from stormgrid.grid.windows import Window, cover, subgrid, whole
+from stormgrid.grid.windows import Window, cover, shape_of, subgrid, whole
 
 MOST_PIXELS = 100_000_000_000  # ten times the conterminous United States at 30 m
 
@@ -63,9 +63,8 @@ class Region:
 
     @property
     def bbox(self) -> Bounds:
-        west, south, east, north = lon_lat_bounds(
-            tuple(shapely.total_bounds(self.shapes)), self.crs
-        )
+        bounds = tuple(shapely.total_bounds(self.shapes))
+        west, south, east, north = lon_lat_bounds(bounds, self.crs)
         if west > east or (east - west > 350 and not self.is_box):
             raise InputError(
                 f"{self.subject} crosses the antimeridian (180 degrees). Run each side by itself."
@@ -104,7 +103,7 @@ def window_of(grid: GeoBox, regions: Sequence[Region], covered_by: str) -> Windo
                 f"({describe_extent(subgrid(grid, window))}). Check the place and the CRS."
             )
         window = narrowed
-    height, width = (span.stop - span.start for span in window)
+    height, width = shape_of(window)
     if height * width > MOST_PIXELS:
         raise InputError(
             f"The grid would be {width:,} x {height:,} pixels, and the limit is {MOST_PIXELS:,}. "

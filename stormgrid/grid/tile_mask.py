@@ -16,6 +16,7 @@ from stormgrid.grid.windows import Window, shape_of
 
 TILE = 64
 SKETCH_STEP = 6  # pixels
+_TO_PIXELS = Affine.scale(TILE)
 _SMALL_TILES = 8  # a shape under this many across counts by its bounds
 
 
@@ -32,20 +33,14 @@ class TileMask:
         shapes = shapes[shapely.is_geometry(shapes) & ~shapely.is_empty(shapes)]
         tiles, boxes = np.zeros(shape, bool), shapely.bounds(shapes) / TILE
         is_small = (boxes[:, 2:] - boxes[:, :2]).max(axis=1, initial=0) < _SMALL_TILES
-        spans = np.hstack([np.floor(boxes[:, :2]), np.ceil(boxes[:, 2:])])[is_small].clip(
-            0, max(shape)
-        )
-        for left, top, right, bottom in spans.astype(int).tolist():
+        spans = np.hstack([np.floor(boxes[:, :2]), np.ceil(boxes[:, 2:])])[is_small]
+        for left, top, right, bottom in spans.clip(0, max(shape)).astype(int).tolist():
             tiles[top:bottom, left:right] = True
         if not is_small.all():
             # GDAL can miss a tile that a shape barely enters, so each shape is grown a little.
             wider = shapely.buffer(shapely.simplify(shapes[~is_small], 1), 2, quad_segs=1)
-            tiles |= (
-                rasterize(
-                    wider, shape, transform=Affine.scale(TILE), all_touched=True, dtype="uint8"
-                )
-                > 0
-            )
+            touched = rasterize(wider, shape, transform=_TO_PIXELS, all_touched=True, dtype="uint8")
+            tiles |= touched > 0
         return cls(tiles)
 
     @classmethod
@@ -57,7 +52,7 @@ class TileMask:
         """
         tiles = np.zeros((-(-grid.height // TILE), -(-grid.width // TILE)), np.uint8)
         if len(wide := sketches[shapely.area(sketches) > TILE**2]):
-            rasterize(wide, out=tiles, transform=Affine.scale(TILE))
+            rasterize(wide, out=tiles, transform=_TO_PIXELS)
         at, within = np.divmod(shapely.get_coordinates(sketches), TILE)
         is_sure = (np.abs(within - TILE / 2) < TILE / 2 - 2 * SKETCH_STEP) & (at >= 0)
         column, row = at[(is_sure & (at < tiles.shape[::-1])).all(axis=1)].astype(int).T
@@ -67,12 +62,8 @@ class TileMask:
     def holds(self, boxes: np.ndarray) -> np.ndarray:
         """Whether the mask has every tile that `of` could give for a shape within each box."""
         n_lacking = np.pad((~self.tiles).cumsum(axis=0).cumsum(axis=1), (1, 0))
-        left, top, right, bottom = (
-            (np.floor((boxes + np.array([-4, -4, 4, 4])) / TILE) + np.array([0, 0, 1, 1]))
-            .clip(0, self.tiles.shape[::-1] * 2)
-            .astype(int)
-            .T
-        )
+        spans = np.floor((boxes + np.array([-4, -4, 4, 4])) / TILE) + np.array([0, 0, 1, 1])
+        left, top, right, bottom = spans.clip(0, self.tiles.shape[::-1] * 2).astype(int).T
         inside = n_lacking[bottom, right] - n_lacking[top, right] - n_lacking[bottom, left]
         return np.asarray(inside + n_lacking[top, left] == 0)
 

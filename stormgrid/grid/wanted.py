@@ -86,7 +86,5 @@ class Wanted:
         )
         by_block_row = [under[top:stop].any(axis=0) for top, stop in pairwise([*tops, None])]
         rows, columns = np.nonzero(np.logical_or.reduceat(by_block_row, lefts, axis=1))
-        first_row, first_column = (
-            span.start // size for span, size in zip(patch.inside, shape, strict=True)
-        )
-        return Blocks(source, patch, shape, rows + first_row, columns + first_column)
+        top, left = patch.inside[0].start // shape[0], patch.inside[1].start // shape[1]
+        return Blocks(source, patch, shape, rows + top, columns + left)

@@ -27,11 +27,8 @@ def shape_of(window: Window) -> tuple[int, int]:
 
 def relative_to(inner: Window, outer: Window) -> Window:
     """The window `inner`, counted from the corner of `outer`."""
-    top, left = outer[0].start, outer[1].start
-    rows, columns = inner
-    return slice(rows.start - top, rows.stop - top), slice(
-        columns.start - left, columns.stop - left
-    )
+    (down, across), top, left = inner, outer[0].start, outer[1].start
+    return slice(down.start - top, down.stop - top), slice(across.start - left, across.stop - left)
 
 
 def pad_window(window: Window, halo: int, grid: GeoBox) -> Window:
@@ -95,11 +92,9 @@ def halves(window: Window) -> list[Window]:
 
 def chunk_windows(grid: GeoBox, height: int, width: int) -> Iterator[Window]:
     for top in range(0, grid.height, height):
+        rows = slice(top, min(top + height, grid.height))
         for left in range(0, grid.width, width):
-            yield (
-                slice(top, min(top + height, grid.height)),
-                slice(left, min(left + width, grid.width)),
-            )
+            yield rows, slice(left, min(left + width, grid.width))
 
 
 def box_of(window: Window) -> shapely.Polygon:
@@ -114,10 +109,8 @@ def cover(bounds: tuple[float, ...], within: Window | None = None) -> Window | N
     slack = 1e-6  # rounding noise must not add a row
     left, top = (int(np.floor(edge + slack)) for edge in bounds[:2])
     right, bottom = (int(np.ceil(edge - slack)) for edge in bounds[2:])
-    if within is not None:
-        top, bottom = max(top, within[0].start), min(bottom, within[0].stop)
-        left, right = max(left, within[1].start), min(right, within[1].stop)
-    return (slice(top, bottom), slice(left, right)) if bottom > top and right > left else None
+    window = slice(top, bottom), slice(left, right)
+    return overlap(window, within or window)
 
 
 def subgrid(grid: GeoBox, window: Window) -> GeoBox:
@@ -137,3 +130,9 @@ def points_within(rows: np.ndarray, columns: np.ndarray, window: Window) -> np.n
     down, across = window
     is_in_rows = (rows >= down.start) & (rows < down.stop)
     return np.flatnonzero(is_in_rows & (columns >= across.start) & (columns < across.stop))
+
+
+def central_window(grid: GeoBox, side: int) -> Window:
+    """A square at the grid's centre, as far as the grid reaches."""
+    row, column = grid.height // 2, grid.width // 2
+    return pad_window((slice(row, row), slice(column, column)), side // 2, grid)

@@ -15,7 +15,7 @@ from rasterio.errors import RasterioError
 from rasterio.io import MemoryFile
 
 from stormgrid.errors import InputError, UnreadableError
-from stormgrid.io.opening import Opening, using
+from stormgrid.io.opening import using
 from stormgrid.io.rasters import Raster
 from stormgrid.io.storage.files import read_bytes
 from stormgrid.io.unpacking import local_copy
@@ -32,13 +32,12 @@ _COLOUR = re.compile(r"#[0-9a-f]{6,8}", re.IGNORECASE)
 
 def read_class_names(raster: Raster) -> ClassNames:
     """The names from the first place that has any. A remote file has only its header read."""
-    opening = Opening(raster.href, raster.access, raster.scope)
 
     def from_header(file: Any) -> ClassNames:
         listed = {} if raster.is_remote else _from_band(file, raster.band)
         return listed or names_in_attributes(file.tags() | file.tags(raster.band))
 
-    names = using(opening, from_header)
+    names = using(raster.opening, from_header)
     if names or raster.is_remote:
         return names
     href = str(local_copy(raster.href, raster.access, raster.scope))
@@ -63,11 +62,8 @@ def names_in_asset(fields: Mapping[str, Any]) -> ClassNames:
     bands = fields.get("raster:bands") or fields.get("bands") or []
     for place in (fields, *bands[:1]):
         pairs = [
-            (
-                entry.get("value"),
-                entry.get("title") or entry.get("name") or entry.get("description"),
-            )
-            for entry in place.get("classification:classes") or ()
+            (each.get("value"), each.get("title") or each.get("name") or each.get("description"))
+            for each in place.get("classification:classes") or ()
         ]
         pairs += [
             (value, entry.get("summary"))

@@ -16,9 +16,7 @@ from stormgrid.grid.coordinates import crs_of
 from stormgrid.grid.encoding import Encoding
 from stormgrid.grid.windows import Window, shape_of
 
-ClassStyles = Mapping[
-    int, tuple[str, tuple[int, ...]]
-]  # by code: the name, and red, green and blue
+ClassStyles = Mapping[int, tuple[str, tuple[int, ...]]]  # by code: the name, and the colour as RGB
 _BLOCK = 256
 _CACHE_BYTES = 128 * 2**20
 _MOST_UNCOMPRESSED_PIXELS = 2**26  # in a scratch file

@@ -16,7 +16,7 @@ from stormgrid.io.remote.files import RemoteFile
 from stormgrid.io.remote.outages import RefusedError, forget_failures
 from stormgrid.io.scratch import new_scope
 from stormgrid.io.storage.archives import shown_name
-from stormgrid.io.storage.signing import Access, gdal_path
+from stormgrid.io.storage.signing import Access, gdal_path, uncached
 from stormgrid.io.storage.urls import is_url, redact
 from stormgrid.io.tiff.files import is_jpeg_2000, naming_damage, open_remote_tiff
 from stormgrid.io.unpacking import is_packed, local_copy
@@ -95,15 +95,10 @@ def _through_gdal(file: RemoteFile, scope: str, action: Callable[[Any], _Result]
     for _ in range(_GDAL_ATTEMPTS - 1):
         with suppress(RasterioError):
             return _with_gdal(gdal_path(access.link(href)), access, options, action)
-        options |= _uncached(access.link(href))  # GDAL remembers failures
+        options |= uncached(access.link(href))  # GDAL remembers failures
         with suppress(*([RefusedError] if file.needs_gdal else [])):  # it lacks GDAL's login
             file.version()
     return _with_gdal(gdal_path(access.link(href)), access, options, action)
-
-
-def _uncached(link: str) -> dict[str, str]:
-    """The option that makes GDAL forget a file when it closes it."""
-    return {"CPL_VSIL_CURL_NON_CACHED": gdal_path(link).split("://")[0]}
 
 
 def _drop_if_stale(file: RemoteFile, scope: str) -> None:
@@ -111,7 +106,7 @@ def _drop_if_stale(file: RemoteFile, scope: str) -> None:
     with _dropping:
         if _scope_in_gdals_cache.setdefault(file.href, scope) != scope:
             link = file.access.link(file.href)
-            options = file.access.options(file.href) | _uncached(link)
+            options = file.access.options(file.href) | uncached(link)
             with suppress(RasterioError):
                 _with_gdal(gdal_path(link), file.access, options, lambda _: None)
             _scope_in_gdals_cache[file.href] = scope

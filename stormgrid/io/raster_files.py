@@ -48,9 +48,8 @@ def band_file(raster: "Raster") -> BandFile:
     if raster.is_remote:
         found = _remote_band(raster, raster.scope)
     else:
-        is_in_archive = is_packed(raster.href)
-        path = local_copy(raster.href, raster.access, raster.scope) if is_in_archive else None
-        path = path or Path(raster.href)
+        href = raster.href
+        path = local_copy(href, raster.access, raster.scope) if is_packed(href) else Path(href)
         found = _local_band(raster, raster.scope, path, _stamp(path))
     if found.dtype is None or not np.can_cast(found.dtype, raster.encoding.dtype):
         raise UnreadableError(
@@ -126,11 +125,7 @@ def _describe(raster: "Raster", file: Any) -> BandFile:
 
 def grid_of(file: Any, href: str, role: str, fallback: CRS | None) -> GeoBox:
     """The grid of a file that GDAL has open. `fallback` serves if it names no CRS."""
-    crs = (
-        shared_crs(file.crs.to_wkt(version="WKT2_2019"))
-        if file.crs
-        else _sidecar_crs(file) or fallback
-    )
+    crs = _crs_of(file) or fallback
     subject = f"The {role} {shown_name(href)}"
     if file.transform.is_identity or not 0 < abs(file.transform.determinant) < np.inf:
         raise InputError(
@@ -148,8 +143,10 @@ def grid_of(file: Any, href: str, role: str, fallback: CRS | None) -> GeoBox:
     return GeoBox(file.shape, file.transform, crs)
 
 
-def _sidecar_crs(file: Any) -> CRS | None:
-    """Some desktop tools keep a GeoTIFF's CRS only in a .prj file, which GDAL ignores."""
+def _crs_of(file: Any) -> CRS | None:
+    """A file's CRS. Some desktop tools keep a GeoTIFF's only in a .prj file, which GDAL ignores."""
+    if file.crs:
+        return shared_crs(file.crs.to_wkt(version="WKT2_2019"))
     try:
         return CRS(Path(file.name).with_suffix(".prj").read_text(errors="replace"))
     except (OSError, CRSError):

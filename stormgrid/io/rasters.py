@@ -16,7 +16,7 @@ from stormgrid.errors import InputError, UnreadableError, UnreadableInputError, 
 from stormgrid.grid.encoding import Encoding
 from stormgrid.grid.resample import Pixels, source_window, view_of
 from stormgrid.grid.wanted import Wanted
-from stormgrid.grid.windows import Window
+from stormgrid.grid.windows import Window, central_window
 from stormgrid.io.opening import Opening, using
 from stormgrid.io.raster_files import grid_of
 from stormgrid.io.reading import fetch_bands
@@ -53,6 +53,10 @@ class Raster:
     def file(self) -> InputFile:
         return InputFile(self.href, self.access, self.stated_version)
 
+    @property
+    def opening(self) -> Opening:
+        return Opening(self.href, self.access, self.scope)
+
     def __cache_key__(self) -> Any:
         return self.file, self.band, self.grid, self.encoding, self.heeds_tag
 
@@ -80,16 +84,16 @@ def _header(href: str, role: str, access: Access, action: Callable[[Any], _Resul
 
 def read_tags(raster: Raster) -> dict[str, str]:
     """The file's metadata, and then its band's."""
-    return using(
-        Opening(raster.href, raster.access, raster.scope),
-        lambda file: file.tags() | file.tags(raster.band),
-    )
+    return using(raster.opening, lambda file: file.tags() | file.tags(raster.band))
 
 
 def read_units(raster: Raster) -> str | None:
-    stated = using(Opening(raster.href, raster.access, raster.scope), lambda file: file.units)
-    tags = {key.lower(): text for key, text in read_tags(raster).items()}
-    return stated[raster.band - 1] or tags.get("units") or tags.get("unit")
+    return using(raster.opening, lambda file: _units(file, raster.band))
+
+
+def _units(file: Any, band: int) -> str | None:
+    tags = {key.lower(): text for key, text in (file.tags() | file.tags(band)).items()}
+    return file.units[band - 1] or tags.get("units") or tags.get("unit")
 
 
 def band_count(href: str | Path, role: str, access: Access = _OPEN_ACCESS) -> int:
@@ -108,9 +112,8 @@ def open_raster(
 
     def describe(file: Any) -> Raster:
         index = _band_index(file, band, f"The {role} {shown_name(path)}")
-        return Raster(
-            path, index + 1, grid_of(file, path, role, crs), _encoding(file, index), access
-        )
+        grid = grid_of(file, path, role, crs)
+        return Raster(path, index + 1, grid, _encoding(file, index), access)
 
     return _header(path, role, access, describe)
 
@@ -123,9 +126,8 @@ def open_bands(href: str, role: str) -> tuple[list[Raster], str | None]:
         _band_index(file, 1, f"The {role} {shown_name(path)}")
         grid = grid_of(file, path, role, None)
         count = 1 if MaskFlags.alpha in file.mask_flag_enums[0] else file.count
-        tags = {key.lower(): text for key, text in (file.tags() | file.tags(1)).items()}
-        units = file.units[0] or tags.get("units") or tags.get("unit")
-        return [Raster(path, at + 1, grid, _encoding(file, at)) for at in range(count)], units
+        bands = [Raster(path, at + 1, grid, _encoding(file, at)) for at in range(count)]
+        return bands, _units(file, 1)
 
     return _header(path, role, _OPEN_ACCESS, describe)
 
@@ -146,16 +148,12 @@ def colour_bands(href: str, access: Access = _OPEN_ACCESS) -> list[Raster]:
     """An image's bands, less any that is only a mask. Near infrared is often tagged as alpha."""
 
     first = open_raster(href, "image", 1, access=access)
-    n_bands, last_kind = _header(
-        first.href, "image", access, lambda f: (f.count, f.colorinterp[-1])
-    )
-    bands = [replace(first, band=1 + at) for at in range(n_bands)]
-    if n_bands < 2 or last_kind != ColorInterp.alpha:
+    kinds = _header(first.href, "image", access, lambda file: file.colorinterp)
+    bands = [replace(first, band=1 + at) for at in range(len(kinds))]
+    if len(kinds) < 2 or kinds[-1] != ColorInterp.alpha:
         return bands
-    rows, columns = (
-        slice(max(size // 2 - 128, 0), min(size // 2 + 128, size)) for size in first.grid.shape.yx
-    )
-    is_mask = len(np.unique(bands[-1].read(first.grid, (rows, columns)).values)) <= 2
+    sample = bands[-1].read(first.grid, central_window(first.grid, 256))
+    is_mask = len(np.unique(sample.values)) <= 2
     return bands[:-1] if is_mask else bands
 
 

@@ -41,11 +41,13 @@ def keep(scope: str, name: str, data: bytes) -> Path:
     try:
         (path := folder_for(scope) / uuid4().hex).write_bytes(data)
     except OSError as error:
-        raise StormgridError(
-            f"Could not keep a copy of {name}: {error.strerror}. Make room in the temporary "
-            "folder, or name another with TMPDIR."
-        ) from None
+        raise no_room(f"keep a copy of {name}", error) from None
     return path
+
+
+def no_room(action: str, error: OSError) -> StormgridError:
+    fix = "Make room in the temporary folder, or name another with TMPDIR."
+    return StormgridError(f"Could not {action}: {error.strerror}. {fix}")
 
 
 def discard(scope: str) -> None:

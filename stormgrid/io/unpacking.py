@@ -8,14 +8,13 @@ import hashlib
 import shutil
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path, PurePosixPath
 
 from filelock import FileLock
 
-from stormgrid.errors import InputError, StormgridError
+from stormgrid.errors import InputError
 from stormgrid.io import scratch
 from stormgrid.io.remote.files import RemoteFile
 from stormgrid.io.storage.archives import (
@@ -61,25 +60,15 @@ def _made(key: str, scope: str, fill: Callable[[Path], None]) -> Path:
         folder = scratch.folder_for(scope) / hashlib.sha256(key.encode()).hexdigest()[:32]
         with FileLock(folder.with_suffix(".lock")):
             if not folder.exists():
-                with _whole_or_not_at_all(folder) as draft:
+                (draft := folder.with_suffix(".part")).mkdir(exist_ok=True)
+                try:
                     fill(draft)
+                    draft.rename(folder)
+                finally:
+                    shutil.rmtree(draft, ignore_errors=True)
     except OSError as error:
-        raise StormgridError(
-            f"Could not unpack {shown_name(key)}: {error.strerror}. Make room in the temporary "
-            "folder, or name another with TMPDIR."
-        ) from None
+        raise scratch.no_room(f"unpack {shown_name(key)}", error) from None
     return folder
-
-
-@contextmanager
-def _whole_or_not_at_all(folder: Path) -> Iterator[Path]:
-    draft = folder.with_suffix(".part")
-    draft.mkdir(exist_ok=True)
-    try:
-        yield draft
-        draft.rename(folder)
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
 
 
 def _harmless(member: str) -> Path:

@@ -12,9 +12,14 @@ import shapely
 from pyogrio.errors import DataLayerError
 
 from stormgrid.grid.packed_outlines import in_batches
-from stormgrid.io.tables import points
 from stormgrid.io.vector_text import AS_BYTES, dropping_measures, read_layer, read_shapes
-from stormgrid.io.vectors import checked_shapes, locate_vector, opened_layer, read_vector
+from stormgrid.io.vectors import (
+    checked_shapes,
+    is_layer_file,
+    locate_vector,
+    opened_layer,
+    read_vector,
+)
 
 _FEATURES_AT_ONCE = 500
 _DATABASES = ("GPKG", "SQLite")
@@ -29,8 +34,8 @@ class StreamedLayer(NamedTuple):
 @contextmanager
 def streamed_vector(source: Any, role: str, layer: str | None) -> Iterator[StreamedLayer]:
     """What `read_vector` reads, with the same checks, which are made as the batches are taken."""
-    href, name = (None, "") if _is_in_memory(source) else locate_vector(source, role)
-    if href is not None and not name.lower().endswith(points.SUFFIXES):
+    href, name = locate_vector(source, role)
+    if is_layer_file(href, name):
         subject = f"The {role} {name}"
         with opened_layer(str(href), subject, layer) as (path, number):
             if about := _if_streamable(path, number):
@@ -45,10 +50,6 @@ def streamed_vector(source: Any, role: str, layer: str | None) -> Iterator[Strea
                 return
     frame = read_vector(source, role, layer)
     yield StreamedLayer(frame, in_batches(frame.geometry.to_numpy()))
-
-
-def _is_in_memory(source: Any) -> bool:
-    return isinstance(source, pd.DataFrame | gpd.GeoSeries)
 
 
 def _if_streamable(path: str, number: int) -> dict[str, Any] | None:
@@ -76,18 +77,10 @@ def _shapes_of(path: str, number: int, ids: np.ndarray) -> Iterator[np.ndarray]:
 
 def _batches(path: str, number: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Features' IDs and shapes, in one pass, since some formats can only be read from the start."""
+    options = {"return_fids": True, "batch_size": _FEATURES_AT_ONCE, "use_pyarrow": True}
     with ExitStack() as stack:
         with dropping_measures():
-            _, reader = stack.enter_context(
-                pyogrio.open_arrow(
-                    path,
-                    layer=number,
-                    columns=[],
-                    return_fids=True,
-                    batch_size=_FEATURES_AT_ONCE,
-                    use_pyarrow=True,
-                )
-            )
+            _, reader = stack.enter_context(pyogrio.open_arrow(path, number, columns=[], **options))
         for batch in _or_failing(reader):
             ids, packed = (batch[at].to_numpy(zero_copy_only=False) for at in (0, 1))
             shapes = _plain_shapes(packed)

@@ -18,7 +18,7 @@ from stormgrid.grid.coordinates import describe_bounds
 from stormgrid.io.remote.buckets import check_reachable
 from stormgrid.io.storage.archives import zipped_layers
 from stormgrid.io.storage.files import require_file
-from stormgrid.io.storage.signing import Access, gdal_path
+from stormgrid.io.storage.signing import Access, gdal_path, uncached
 from stormgrid.io.storage.urls import is_url, redact
 from stormgrid.io.tables import points
 from stormgrid.io.vector_text import layer_numbers, read_layer
@@ -37,34 +37,36 @@ def read_vector(
 
     In a table of points, the columns of `numbers` are read with the table's own decimal mark.
     """
+    located, name = locate_vector(source, role)
+    subject = f"The {role} {name}"
     if isinstance(source, gpd.GeoDataFrame | gpd.GeoSeries):
         frame = source.to_frame("geometry") if source.ndim == 1 else source
-        name = "given"
-    elif isinstance(source, pd.DataFrame):
-        name = "given"
-        _, frame = points.read_point_table(source, role, numbers)
+    elif is_layer_file(located, name):
+        with opened_layer(str(located), subject, layer) as (path, number):
+            frame = read_layer(path, number, subject)
     else:
-        href, name = locate_vector(source, role)
-        if name.lower().endswith(points.SUFFIXES):
-            _, frame = points.read_point_table(href, role, numbers)
-        else:
-            with opened_layer(str(href), f"The {role} {name}", layer) as (path, number):
-                frame = read_layer(path, number, f"The {role} {name}")
+        _, frame = points.read_point_table(located, role, numbers)
     if not isinstance(frame, gpd.GeoDataFrame):
         frame = gpd.GeoDataFrame(geometry=[])
-    [shapes] = checked_shapes([frame.geometry.to_numpy()], frame.crs, f"The {role} {name}")
-    frame = frame.set_geometry(
-        gpd.GeoSeries(shapes, frame.index, frame.crs, name=frame.geometry.name)
-    )
-    frame, index_column = _index_as_column(frame)
+    [shapes] = checked_shapes([frame.geometry.to_numpy()], frame.crs, subject)
+    checked = gpd.GeoSeries(shapes, frame.index, frame.crs, name=frame.geometry.name)
+    frame, index_column = _index_as_column(frame.set_geometry(checked))
     frame.attrs = {"name": name, "index_column": index_column}
     return frame
 
 
 def locate_vector(source: Any, role: str) -> tuple[Any, str]:
-    """A file's path or URL, and its name for a message."""
+    """A file's path or URL, or else the frame itself, and its name for a message."""
+    if isinstance(source, pd.DataFrame | gpd.GeoSeries):
+        return source, "given"
     href = source if is_url(str(source)) else require_file(source, role, folder_too=True)
     return href, redact(str(href))
+
+
+def is_layer_file(located: Any, name: str) -> bool:
+    """Whether `locate_vector` found a file for GDAL, and not a frame or a table of points."""
+    is_in_memory = isinstance(located, pd.DataFrame | gpd.GeoSeries)
+    return not is_in_memory and not name.lower().endswith(points.SUFFIXES)
 
 
 def checked_shapes(batches: Iterable[np.ndarray], crs: Any, subject: str) -> Iterator[np.ndarray]:
@@ -116,9 +118,7 @@ def opened_layer(href: str, subject: str, layer: str | None) -> Iterator[tuple[s
     """GDAL's path to a file, and the layer's number. A failure to read it is explained."""
     check_reachable(href)
     if is_url(href):
-        options = Access().gdal_config(href) | {
-            "CPL_VSIL_CURL_NON_CACHED": gdal_path(href).split("://")[0]
-        }
+        options = Access().gdal_config(href) | uncached(href)
         options.pop("GDAL_DISABLE_READDIR_ON_OPEN", None)  # a shapefile needs its other parts
         pyogrio.set_gdal_config_options(options)
         is_zipped = redact(href).lower().endswith(".zip")

@@ -86,18 +86,9 @@ def run_demo(path: str | Path, workers: int | None = None) -> RunResult:
     classes = {label: (name, colour) for label, (name, _, colour) in _CLASSES.items()}
     with folder.writing(PICTURE) as draft:
         mosaic = xr.open_zarr(root / MOSAIC, chunks=None)
-        save_picture(
-            draft,
-            mosaic,
-            result.totals,
-            pollutant=POLLUTANT,
-            classes=classes,
-            title=story.title,
-            credit=story.credit,
-        )
-    return replace(
-        result, record=result.record | {"warnings": early_warnings + result.record["warnings"]}
-    )
+        save_picture(draft, mosaic, result.totals, POLLUTANT, classes, story.title, story.credit)
+    warnings = early_warnings + result.record["warnings"]
+    return replace(result, record=result.record | {"warnings": warnings})
 
 
 def _item(story: _Story, folder: Path) -> dict[str, Any]:

@@ -19,7 +19,6 @@ def save_picture(
     path: Path,
     mosaic: xr.Dataset,
     totals: gpd.GeoDataFrame,
-    *,
     pollutant: str,
     classes: Mapping[int, tuple[str, str]],
     title: str,

@@ -46,9 +46,8 @@ def write_index(items: Sequence[dict[str, Any]], out: Path) -> dict[str, Any]:
     for name, item in names.items():
         folder.write_json(name, _relative(item, (home / name).parent) | {"links": [root]})
     hrefs = sorted({link["href"] for link in links(earlier, "item")} | {f"./{n}" for n in names})
-    folder.write_json(
-        path.name, new_catalog(INDEX_ID, "Scenes indexed by stormgrid.", hrefs, path.name)
-    )
+    catalog = new_catalog(INDEX_ID, "Scenes indexed by stormgrid.", hrefs, path.name)
+    folder.write_json(path.name, catalog)
     added = [{"id": s.id, "date": str(s.time.date()), "bands": list(s.bands)} for s in scenes]
     return {"catalog": str(home / path.name), "items": len(hrefs), "scenes": added}
 

@@ -50,21 +50,9 @@ def index(
         from stormgrid.catalog.own_images import OwnImage, own_item
         from stormgrid.commands.index.api import product_items, write_index
 
-        if all(given is None for given in (bands, date, mask, drop, scale, offset, nodata, name)):
-            items = product_items(paths)
-        else:
-            image = OwnImage(
-                files=paths,
-                bands=bands,
-                date=date,
-                mask=mask,
-                drop=drop,
-                scale=scale,
-                offset=offset,
-                nodata=nodata,
-                name=name,
-            )
-            items = [own_item(image)]
+        flags = bands, date, mask, drop, scale, offset, nodata, name
+        is_own_image = any(flag is not None for flag in flags)
+        items = [own_item(OwnImage(paths, *flags))] if is_own_image else product_items(paths)
         record = write_index(items, out)
         if as_json:
             print_json(record)

@@ -34,7 +34,7 @@ from stormgrid.landuse.clues import Clues, clues_of
 from stormgrid.landuse.label_counts import count_within
 from stormgrid.landuse.labels import RasterLabels, open_labels, open_map
 from stormgrid.landuse.legend import Label, Legend
-from stormgrid.loads.coefficients import BUILT_IN, load_coefficients
+from stormgrid.loads.coefficients import BUILT_IN, Coefficients, load_coefficients
 from stormgrid.loads.join import Join
 
 _LABEL_COLUMN = re.compile(r"use|class|cover|zon|label|^lu|^lc", re.IGNORECASE)
@@ -81,14 +81,9 @@ def _without_unused(given: InitOptions) -> InitOptions:
 
 def _write(path: Path, given: InitOptions) -> dict[str, Any]:
     source, home = str(given.labels or given.map), path.absolute().parent
-    column = given.column or (
-        _label_column(source, given.labels_layer) if is_vector(source) else None
-    )
+    column = given.column or _label_column(source, given.labels_layer)
     labels, clues, region = _look_at(source, column, given.labels_layer, is_map=bool(given.map))
-    tables = [
-        load_coefficients(name)
-        for name in ([given.coefficients] if given.coefficients else BUILT_IN)
-    ]
+    tables = map(load_coefficients, [given.coefficients] if given.coefficients else BUILT_IN)
     # Of those that fit the labels equally, the first is taken, and that is nsqd.
     joins = [Join.of(Legend(tuple(labels)), table, clues=clues) for table in tables]
     join = min(joins, key=lambda join: sum(not join.match(label) for label in labels))
@@ -106,15 +101,12 @@ def _write(path: Path, given: InitOptions) -> dict[str, Any]:
         *([] if given.map else [_IMPERVIOUSNESS]),
         "",
     ]
-    _save(
-        path, lines + classes_lines(labels, guesses, join) + loads_lines(given, table, home), given
-    )
-    unmatched = [label for label in needed if label not in guesses]
+    _save(path, lines + classes_lines(labels, guesses, join), given, table)
     return {
         "pipeline": str(path),
         "classes": labels,
         "guessed": guesses,
-        "need_a_row": unmatched,
+        "need_a_row": [label for label in needed if label not in guesses],
         "names": {k: join.names[k] for k in labels if k in join.names},
     }
 
@@ -129,14 +121,15 @@ def _write_place(path: Path, given: InitOptions) -> dict[str, Any]:
     )
     home, table = path.absolute().parent, load_coefficients(given.coefficients or "nsqd")
     land_use = land_cover_lines(collections_catalog(given, home))
-    _save(path, area_lines(given, None, home) + land_use + loads_lines(given, table, home), given)
+    _save(path, area_lines(given, None, home) + land_use, given, table)
     return {"pipeline": str(path), "classes": [], "guessed": {}, "need_a_row": [], "names": {}}
 
 
-def _save(path: Path, sections: list[str], given: InitOptions) -> None:
+def _save(path: Path, sections: list[str], given: InitOptions, table: Coefficients) -> None:
+    """Write the file: these sections, and then those that every pipeline ends with."""
     home = path.absolute().parent
     lines = ["# Paths count from this file's folder. `stormgrid run FILE --dry-run` checks it.", ""]
-    lines += sections
+    lines += sections + loads_lines(given, table, home)
     if given.place.is_given:
         lines += terrain_lines(collections_catalog(given, home))
     home.mkdir(parents=True, exist_ok=True)
@@ -145,9 +138,8 @@ def _save(path: Path, sections: list[str], given: InitOptions) -> None:
 
 def _label_column(source: str, layer: str | None) -> str | None:
     """Return the only likely column. Without one, the label reader asks for it."""
-    likely = list(
-        filter(_LABEL_COLUMN.search, attribute_names(read_vector(source, "label layer", layer)))
-    )
+    names = attribute_names(read_vector(source, "label layer", layer)) if is_vector(source) else []
+    likely = list(filter(_LABEL_COLUMN.search, names))
     return likely[0] if len(likely) == 1 else None
 
 
@@ -158,15 +150,9 @@ def _look_at(
     if isinstance(labels, RasterLabels):
         grid = labels.raster.grid
         labelled, _ = count_within(labels, grid, TileMask.of(grid), DEFAULT_CHUNK, 1)
-        return (
-            list(labelled.checked("its own grid").legend.labels),
-            clues_of(labels),
-            Region.of_grid(labels.subject, grid),
-        )
+        legend = labelled.checked("its own grid").legend
+        return list(legend.labels), clues_of(labels), Region.of_grid(labels.subject, grid)
     if is_map:
         open_map(Layer(source, column=column, layer=layer), ())  # refuses points and lines
-    return (
-        list(labels.legend.labels),
-        Clues(),
-        Region(labels.subject, labels.shapes.shapes, labels.shapes.crs),
-    )
+    region = Region(labels.subject, labels.shapes.shapes, labels.shapes.crs)
+    return list(labels.legend.labels), Clues(), region

@@ -8,6 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
+from typing import Any
 
 from stormgrid.catalog.criteria import parse_bbox
 from stormgrid.catalog.profiles import built_in_name as built_in_catalog
@@ -119,14 +120,16 @@ def layer_lines(name: str | None) -> list[str]:
 
 
 def area_lines(given: InitOptions, region: Region | None, home: Path) -> list[str]:
-    bbox = [] if given.place.bbox is None else [bbox_line(given.place.bbox)]
+    bbox = []
+    if given.place.bbox is not None:
+        edges: Any = re.split(r"[,\s]+", given.place.bbox.strip("[]() "))
+        bbox = [f"bbox = {list(parse_bbox(edges))}  # west, south, east, north"]
     if given.place.names_outline:
-        return ["[area]", *outline_lines(given.place), *bbox, ""]
+        return ["[area]", _outline_line(given.place), *bbox, ""]
     if given.watersheds:
         read_watersheds(given.watersheds, None, given.watersheds_layer)
-        name = likely_name_column(
-            read_vector(given.watersheds, "watershed layer", given.watersheds_layer)
-        )
+        frame = read_vector(given.watersheds, "watershed layer", given.watersheds_layer)
+        name = likely_name_column(frame)
         named = f"name_column = {quoted(name)}" if name else '# name_column = "name"'
         place = f"watersheds = {location_text(given.watersheds, home)}"
         return ["[area]", place, *layer_lines(given.watersheds_layer), named, *bbox, ""]
@@ -140,7 +143,7 @@ def area_lines(given: InitOptions, region: Region | None, home: Path) -> list[st
 
 
 def scenes_lines(given: InitOptions, home: Path) -> list[str]:
-    catalog, year = given.catalog or "planetary-computer", date.today().year - 1
+    catalog, year = given.catalog or USUAL_CATALOG, date.today().year - 1
     name = built_in_catalog(catalog)
     dates = quoted(given.dates or f"{year}-05-01/{year}-09-30")
     return [
@@ -179,33 +182,32 @@ def classes_lines(labels: list[Label], guesses: dict[Label, str], join: Join) ->
 
 
 def loads_lines(given: InitOptions, table: Coefficients, home: Path) -> list[str]:
-    rain = given.rainfall_mm or str(_USUAL_RAINFALL_MM)
-    is_collection = given.place.is_given and not given.rainfall_mm
-    if not given.rainfall_mm and not is_collection:
-        warn(
-            f"rainfall_mm is set to {rain}, which is only a placeholder. Change it to your area's."
-        )
-    rainfall = float(rain) if re.fullmatch(r"-?\d+(\.\d+)?", rain) else location_text(rain, home)
-    rain_lines = [f"rainfall_mm = {rainfall}  # per year: a number or a raster"]
-    if is_collection:
-        rain_lines = rainfall_lines(collections_catalog(given, home))
-    coefficients = (
-        quoted(table.name) if built_in_name(table.name) else location_text(table.name, home)
-    )
+    rainfall = _rainfall_lines(given, home)
+    name = quoted(table.name) if built_in_name(table.name) else location_text(table.name, home)
     if table.runoff_by_soil is None:
         soil_groups = '# soil_groups = "B"  # a letter or raster'
     else:
         soil_groups = 'soil_groups = "B"  # a placeholder: give your letter or raster'
-    return [
-        "[loads]",
-        f"coefficients = {coefficients}",
-        *rain_lines,
-        soil_groups,
-        "",
-    ]
+    return ["[loads]", f"coefficients = {name}", *rainfall, soil_groups, ""]
 
 
-def outline_lines(place: PlaceOptions) -> list[str]:
+def _rainfall_lines(given: InitOptions, home: Path) -> list[str]:
+    if given.place.is_given and not given.rainfall_mm:
+        return [
+            f'# The mean of the last {DEFAULT_YEARS} whole years, or add dates = "1991/2020". '
+            "A number will do too.",
+            f"rainfall_mm = {_collection(collections_catalog(given, home), 'terraclimate')}",
+        ]
+    rain = given.rainfall_mm or str(_USUAL_RAINFALL_MM)
+    if not given.rainfall_mm:
+        warn(
+            f"rainfall_mm is set to {rain}, which is only a placeholder. Change it to your area's."
+        )
+    rainfall = float(rain) if re.fullmatch(r"-?\d+(\.\d+)?", rain) else location_text(rain, home)
+    return [f"rainfall_mm = {rainfall}  # per year: a number or a raster"]
+
+
+def _outline_line(place: PlaceOptions) -> str:
     """The `watersheds` key for a place. It leaves out USGS's own address, which may move."""
     if place.huc is not None and place.gauge is not None:
         raise InputError("`--huc` and `--gauge` each name the watersheds. Keep one.")
@@ -219,12 +221,7 @@ def outline_lines(place: PlaceOptions) -> list[str]:
     keys = f"{key} = {json.dumps(codes if len(codes) > 1 else codes[0])}"
     if address != service.default:
         keys += f", service = {json.dumps(address)}"
-    return [f"watersheds = {{ {keys} }}  # fetched from {service.title}"]
-
-
-def bbox_line(text: str) -> str:
-    edges = parse_bbox(re.split(r"[,\s]+", text.strip("[]() ")))  # type: ignore[arg-type]
-    return f"bbox = {list(edges)}  # west, south, east, north"
+    return f"watersheds = {{ {keys} }}  # fetched from {service.title}"
 
 
 def _collection(catalog: str, name: str) -> str:
@@ -237,14 +234,6 @@ def land_cover_lines(catalog: str) -> list[str]:
         "# The latest year at 10 m. It has one class for all built land, so a local map is better.",
         f"map = {_collection(catalog, 'io-lulc-annual-v02')}",
         "",
-    ]
-
-
-def rainfall_lines(catalog: str) -> list[str]:
-    return [
-        f'# The mean of the last {DEFAULT_YEARS} whole years, or add dates = "1991/2020". '
-        "A number will do too.",
-        f"rainfall_mm = {_collection(catalog, 'terraclimate')}",
     ]
 
 

@@ -76,18 +76,15 @@ def zipped_layers(archive: Path) -> str:
     with opened_zip(archive) as zipped:
         names = zipped.namelist()
         check_unpacked_size(archive, sum(each.file_size for each in zipped.infolist()))
-    matches = (
-        _DATA_SET.match(n.replace("\\", "/"))
-        for n in names
-        if not re.search(r"(^|/)(\.|__MACOSX)", n)
-    )
+    visible = (name for name in names if not re.search(r"(^|/)(\.|__MACOSX)", name))
+    matches = (_DATA_SET.match(name.replace("\\", "/")) for name in visible)
     found = sorted({match["file"] or match["folder"] or "" for match in matches if match})
     if len(found) != 1:
         raise InputError(
             f"{archive} holds {listing(f or 'shapefiles' for f in found) or 'no shapes'}. "
             "Zip one shapefile or GeoPackage, or unpack it and name the file."
         )
-    return f"/vsizip/{{{archive}}}/{found[0]}".rstrip("/")
+    return zip_member_link(str(archive), found[0]).rstrip("/")
 
 
 def _check_count(archive: Path, count: int) -> None:

@@ -8,6 +8,7 @@ import configparser
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -31,11 +32,14 @@ class Keys:
     token: str | None = field(default=None, repr=False)
 
 
+KeySource = Callable[[], Keys]  # asked anew each time, as temporary keys lapse
+
+
 @dataclass(frozen=True)
 class AwsProfile:
     region: str | None = None
     endpoint: str | None = None
-    keys: Callable[[], Keys] | None = None  # asked anew, as temporary keys lapse
+    keys: KeySource | None = None
 
 
 def profile_files(variables: Mapping[str, str]) -> tuple[Path, Path]:
@@ -79,17 +83,16 @@ def _sections(path: Path) -> dict[str, dict[str, str]]:
     return {" ".join(title.split()): dict(parser[title]) for title in parser.sections()}
 
 
-def _keys_of(name: str, entries: dict[str, str]) -> Callable[[], Keys] | None:
+def _keys_of(name: str, entries: dict[str, str]) -> KeySource | None:
     if any(key in entries for key in _NEEDS_BOTOCORE):
         return _BotocoreKeys(name)
-    if "aws_access_key_id" not in entries or "aws_secret_access_key" not in entries:
-        return None
-    keys = Keys(
-        entries["aws_access_key_id"],
-        entries["aws_secret_access_key"],
-        entries.get("aws_session_token"),
-    )
-    return lambda: keys
+    key_id, secret = entries.get("aws_access_key_id"), entries.get("aws_secret_access_key")
+    return fixed_keys(key_id, secret, entries.get("aws_session_token"))
+
+
+def fixed_keys(key_id: str | None, secret: str | None, token: str | None) -> KeySource | None:
+    """A source of keys that never change. None unless both keys are given."""
+    return None if key_id is None or secret is None else partial(Keys, key_id, secret, token)
 
 
 class _BotocoreKeys:

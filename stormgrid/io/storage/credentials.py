@@ -6,7 +6,7 @@ with a task or enters a cache key.
 """
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
@@ -14,7 +14,13 @@ from pathlib import Path
 from typing import Any
 
 from stormgrid.io.remote.outages import RefusedError
-from stormgrid.io.storage.aws_profiles import Keys, profile_files, read_profile
+from stormgrid.io.storage.aws_profiles import (
+    Keys,
+    KeySource,
+    fixed_keys,
+    profile_files,
+    read_profile,
+)
 from stormgrid.io.storage.bucket_settings import (
     AMAZON,
     VARIABLE,
@@ -35,6 +41,7 @@ _ROLES = (
     "AWS_CONTAINER_CREDENTIALS_RELATIVE_URI",
     "AWS_CONTAINER_CREDENTIALS_FULL_URI",
 )
+_AZURE_ACCOUNTS = ("AZURE_STORAGE_ACCOUNT_NAME", "AZURE_STORAGE_ACCOUNT")
 _AZURE_KEYS = ("AZURE_STORAGE_ACCOUNT_KEY", "AZURE_STORAGE_ACCESS_KEY", "AZURE_STORAGE_MASTER_KEY")
 _AZURE_TOKENS = ("AZURE_STORAGE_SAS_TOKEN", "AZURE_STORAGE_SAS_KEY", "AZURE_SAS")
 _AZURE_ENDPOINTS = ("AZURE_STORAGE_ENDPOINT", "AZURE_ENDPOINT", "CPL_AZURE_ENDPOINT")
@@ -65,7 +72,7 @@ class S3Location(Location):
     region: str = "us-east-1"
     requester_pays: bool = False
     virtual_hosting: bool = False
-    keys: Callable[[], Keys] | None = None  # without them, the machine's role is asked
+    keys: KeySource | None = None  # without them, the machine's role is asked
     may_have_role: bool = True
 
     @property
@@ -200,14 +207,15 @@ def _on_s3(
             f"Add them with `aws configure --profile {own_name}`."
         )
     usual_endpoint = _s3_endpoint(environment)
-    endpoint = (
-        own.endpoint or chosen.endpoint or _s3_endpoint(catalog) or usual_endpoint
-    ) or profile.endpoint
+    endpoint = own.endpoint or chosen.endpoint or _s3_endpoint(catalog)
+    endpoint = endpoint or usual_endpoint or profile.endpoint
     is_amazon = endpoint in (None, AMAZON, f"https://{_AMAZON_HOST}")
     is_usual = endpoint == usual_endpoint and not is_amazon
     region = own.region or _first(catalog, "AWS_REGION", "AWS_DEFAULT_REGION") or chosen.region
     region = region or _first(environment, "AWS_REGION", "AWS_DEFAULT_REGION") or profile.region
-    keys = chosen.keys or _keys_in(environment)
+    key_id, secret = environment.get("AWS_ACCESS_KEY_ID"), environment.get("AWS_SECRET_ACCESS_KEY")
+    token = _first(environment, "AWS_SESSION_TOKEN", "AWS_TOKEN")
+    keys = chosen.keys or fixed_keys(key_id, secret, token)
     if "AWS_WEB_IDENTITY_TOKEN_FILE" not in environment:  # it outranks ~/.aws, as in the AWS CLI
         keys = keys or profile.keys
     unsigned = None if own_name else _first(variables, "AWS_NO_SIGN_REQUEST", "AWS_SKIP_SIGNATURE")
@@ -234,23 +242,10 @@ def _s3_endpoint(variables: Mapping[str, str]) -> str | None:
     return _first(variables, *_S3_ENDPOINTS) or host
 
 
-def _keys_in(environment: Mapping[str, str]) -> Callable[[], Keys] | None:
-    if "AWS_ACCESS_KEY_ID" not in environment or "AWS_SECRET_ACCESS_KEY" not in environment:
-        return None
-    keys = Keys(
-        environment["AWS_ACCESS_KEY_ID"],
-        environment["AWS_SECRET_ACCESS_KEY"],
-        _first(environment, "AWS_SESSION_TOKEN", "AWS_TOKEN"),
-    )
-    return lambda: keys
-
-
 def _on_azure(bucket: str, own: BucketSettings, variables: dict[str, str]) -> AzureLocation:
     parts = variables.get("AZURE_STORAGE_CONNECTION_STRING", "").split(";")
     connection = dict(part.strip().split("=", 1) for part in parts if "=" in part)
-    account = connection.get("AccountName") or _first(
-        variables, "AZURE_STORAGE_ACCOUNT_NAME", "AZURE_STORAGE_ACCOUNT"
-    )
+    account = connection.get("AccountName") or _first(variables, *_AZURE_ACCOUNTS)
     endpoint = connection.get("BlobEndpoint") or _first(variables, *_AZURE_ENDPOINTS)
     if not endpoint and "EndpointSuffix" in connection:
         endpoint = f"https://{account}.blob.{connection['EndpointSuffix']}"

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from stormgrid.errors import InputError, UnreadableInputError, nearest, suggestion, warn
+from stormgrid.io.storage.archives import read_member, split_member
 from stormgrid.io.storage.http import fetch
 from stormgrid.io.storage.paths import ObjectPath
 from stormgrid.io.storage.urls import BUCKET_SCHEMES, is_url, local_path, redact
@@ -41,15 +42,11 @@ def require_file(path: str | Path, role: str, folder_too: bool = False) -> Path:
 
 def read_bytes(path: str | Path, role: str, most_mb: int) -> bytes:
     if is_url(href := str(path)):
-        data = (
-            ObjectPath(href).read(most_mb)
-            if href.startswith(BUCKET_SCHEMES)
-            else fetch(href, most_mb)
-        )
-        if data is None:
-            raise UnreadableInputError(
-                f"The {role} {href} does not exist. Check the address.", href
-            )
+        if not href.startswith(BUCKET_SCHEMES):
+            return fetch(href, most_mb)
+        if (data := ObjectPath(href).read(most_mb)) is None:
+            message = f"The {role} {href} does not exist. Check the address."
+            raise UnreadableInputError(message, href)
         return data
     path = require_file(path, role)
     if (size_mb := path.stat().st_size / 1e6) > most_mb:
@@ -61,6 +58,12 @@ def read_bytes(path: str | Path, role: str, most_mb: int) -> bytes:
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read the {role} {path}: {error.strerror}.") from None
+
+
+def read_bytes_or_member(href: str, role: str, most_mb: int) -> bytes:
+    """As `read_bytes`, for a link that may also lead into a tar file."""
+    member = split_member(href)
+    return read_member(*member, most_mb) if member else read_bytes(href, role, most_mb)
 
 
 def decode_text(data: bytes, subject: str) -> str:

@@ -18,9 +18,7 @@ _PASSING_ERRORS = (
 )
 
 
-def fetch(
-    url: str, most_mb: int, headers: dict[str, str] | None = None, may_be_mistyped: bool = True
-) -> bytes:
+def fetch(url: str, most_mb: int, headers: dict[str, str] | None = None) -> bytes:
     def attempt() -> bytes:
         body = bytearray()
         with (
@@ -35,7 +33,7 @@ def fetch(
                     raise StormgridError(f"{redact(url)} is larger than the limit of {most_mb} MB.")
         return bytes(body)
 
-    return patiently(url, attempt, may_be_mistyped)
+    return patiently(url, attempt, may_be_mistyped=True)
 
 
 @contextmanager

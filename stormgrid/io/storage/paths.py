@@ -112,9 +112,8 @@ class LocalPath:
             prefix = Path(folder).relative_to(self.path).as_posix() if folder != str(self) else ""
             for name in names:
                 with suppress(FileNotFoundError):
-                    found[f"{prefix}/{name}" if prefix else name] = (
-                        Path(folder, name).lstat().st_size
-                    )
+                    size = Path(folder, name).lstat().st_size
+                    found[f"{prefix}/{name}" if prefix else name] = size
         return found
 
     def versions(self) -> dict[str, str]:

@@ -72,9 +72,8 @@ class Access:
     @property
     def catalog_options(self) -> Pairs:
         """What the catalog and the pipeline say of a bucket, under GDAL's names."""
-        return (
-            (*self.gdal, ("AWS_REQUEST_PAYER", "requester")) if self.requester_pays else self.gdal
-        )
+        payer = "AWS_REQUEST_PAYER", "requester"
+        return (*self.gdal, payer) if self.requester_pays else self.gdal
 
     def options(self, href: str) -> dict[str, Any]:
         """The arguments of `rasterio.Env`, which takes AWS keys only from a session."""
@@ -114,12 +113,16 @@ def gdal_path(link: str) -> str:
     return prefix + (link.replace(" ", "%20") if prefix == "/vsicurl/" else rest)
 
 
+def uncached(link: str) -> dict[str, str]:
+    """The option that makes GDAL forget a file when it closes it."""
+    return {"CPL_VSIL_CURL_NON_CACHED": gdal_path(link).split("://")[0]}
+
+
 def _new_token(token_url: str) -> tuple[str, float]:
     key = os.environ.get("PC_SDK_SUBSCRIPTION_KEY")
     is_microsoft = urlsplit(token_url).hostname == "planetarycomputer.microsoft.com"
-    reply = fetch(
-        token_url, 1, {"Ocp-Apim-Subscription-Key": key} if key and is_microsoft else None
-    )
+    headers = {"Ocp-Apim-Subscription-Key": key} if key and is_microsoft else None
+    reply = fetch(token_url, 1, headers)
     try:
         document = json.loads(reply)
         token = document["token"].lstrip("?")
@@ -129,9 +132,8 @@ def _new_token(token_url: str) -> tuple[str, float]:
             f"{redact(token_url)} did not answer with a `token` and its `msft:expiry`. "
             "Check the profile's `token_url`."
         ) from None
-    return token, expiry.timestamp() - min(
-        _RENEW_SECONDS_EARLY, (expiry.timestamp() - time.time()) / 2
-    )
+    lapses_at = expiry.timestamp()
+    return token, lapses_at - min(_RENEW_SECONDS_EARLY, (lapses_at - time.time()) / 2)
 
 
 def _without_tokens(record: logging.LogRecord) -> bool:

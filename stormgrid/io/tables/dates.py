@@ -18,10 +18,8 @@ def column_dates(table: Table, column: int) -> list[date]:
     possible = {_DAY_FIRST, _MONTH_FIRST}
     doubtful = None  # the first cell that the order would change
     for line, cells in table.rows:
-        place = (
-            f"{table.subject}, line {line}, has {cells[column]!r} under {table.header[column]!r}"
-        )
-        both = readings[cells[column]]
+        cell, both = cells[column], readings[cells[column]]
+        place = f"{table.subject}, line {line}, has {cell!r} under {table.header[column]!r}"
         if not (possible := {order for order in possible if both[order]}):
             raise InputError(
                 f"{place}, which is not a date like the others. Write it as 2023-06-01."

@@ -138,7 +138,7 @@ def _find_table(
 ) -> Iterator[NumberedCells] | None:
     """The rows from the header on, or None if there is no header."""
     if isinstance(source, pd.DataFrame):
-        text = frame_as_csv(source, subject, MOST_CELLS)
+        text = _frame_as_csv(source, subject)
         if len(text) > _MOST_MB * 1e6:
             raise InputError(
                 f"{subject} holds over {_MOST_MB} MB of text, which is the limit. "
@@ -160,10 +160,8 @@ def _find_table(
 def _find_in_workbook(
     data: bytes, subject: str, is_header: Callable[[list[str]], bool]
 ) -> Iterator[NumberedCells] | None:
-    found = {}
-    for name, sheet in read_sheets(data, subject, MOST_CELLS).items():
-        if rows := _from_header(sheet, is_header):
-            found[name] = rows
+    sheets = read_sheets(data, subject, MOST_CELLS).items()
+    found = {name: rows for name, sheet in sheets if (rows := _from_header(sheet, is_header))}
     if len(found) > 1:
         raise InputError(
             f"{subject} has such a table on each of the sheets {listing(found)}. "
@@ -245,7 +243,7 @@ def _under_header(subject: str, header: list[str], rows: list[NumberedCells]) ->
     return Table(subject, header, body, units=tuple(units))
 
 
-def frame_as_csv(frame: pd.DataFrame, subject: str, most_cells: int) -> str:
+def _frame_as_csv(frame: pd.DataFrame, subject: str) -> str:
     """A DataFrame as CSV text, so that it meets the same checks as a file.
 
     The header is line 1. An index that holds data comes first, and row numbers are left out.
@@ -255,8 +253,8 @@ def frame_as_csv(frame: pd.DataFrame, subject: str, most_cells: int) -> str:
             f"{subject} has {frame.columns.nlevels} levels of column names. "
             "Give each column one name."
         )
-    if frame.size > most_cells:
-        raise too_many_cells(subject, most_cells)
+    if frame.size > MOST_CELLS:
+        raise too_many_cells(subject, MOST_CELLS)
     levels = [frame.index.get_level_values(at) for at in range(frame.index.nlevels)]
     columns = [(level.name, level) for level in levels if _holds_data(level, frame.columns)]
     columns += frame.items()

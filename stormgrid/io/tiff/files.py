@@ -22,7 +22,6 @@ from stormgrid.io.versions_seen import note_version
 _HEADER_BYTES = 16_384  # the whole header of a Landsat band
 _GAP_BYTES = 64  # a COG keeps a few bytes between its tiles
 _MOST_REQUEST_BYTES = 4_000_000
-_CUT_SHORT = "it ends before its header says"
 
 
 @contextmanager
@@ -190,6 +189,6 @@ def _cut(pieces: Sequence[tuple[int, bytes]], spans: Sequence[Sequence[int]]) ->
         at = bisect_right(starts, start) - 1
         block = views[at][start - starts[at] : stop - starts[at]] if at >= 0 else b""
         if len(block) < stop - start:
-            raise DamagedTiffError(_CUT_SHORT)
+            raise DamagedTiffError("it ends before its header says")
         blocks.append(block)
     return blocks

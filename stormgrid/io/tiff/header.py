@@ -22,9 +22,8 @@ _SUBFILE_TYPE, _WIDTH, _HEIGHT, _BITS, _COMPRESSION, _PHOTOMETRIC = 254, 256, 25
 _FILL_ORDER, _STRIP_OFFSETS, _SAMPLES, _ROWS_PER_STRIP, _STRIP_BYTES = 266, 273, 277, 278, 279
 _PLANAR, _PREDICTOR, _TILE_WIDTH, _TILE_HEIGHT, _TILE_OFFSETS = 284, 317, 322, 323, 324
 _TILE_BYTES, _EXTRA_SAMPLES, _SAMPLE_FORMAT = 325, 338, 339
-_PIXEL_SCALE, _TIE_POINT, _GEO_KEYS, _GDAL_METADATA, _GDAL_NODATA = (
-    33550, 33922, 34735, 42112, 42113,
-)  # fmt: skip
+_PIXEL_SCALE, _TIE_POINT, _GEO_KEYS = 33550, 33922, 34735
+_GDAL_METADATA, _GDAL_NODATA = 42112, 42113
 
 _FULL_SIZE_MASK, _BAND_BY_BAND, _RASTER_TYPE_KEY, _PIXEL_IS_POINT = 4, 2, 1025, 2
 _GREY_RGB_OR_PALETTE = (0, 1, 2, 3)  # GDAL converts other colours as it reads them
@@ -113,9 +112,8 @@ class _Directory:
         return np.frombuffer(self.data(code), f"{self.order}u{_TYPE_BYTES[kind]}")
 
     def whole(self, code: int, default: int | None = None) -> int:
-        return (
-            default if default is not None and code not in self.tags else int(self.wholes(code)[0])
-        )
+        is_stated = code in self.tags
+        return int(self.wholes(code)[0]) if is_stated or default is None else default
 
     def doubles(self, code: int) -> list[float]:
         if code not in self.tags or self.tags[code].kind != _DOUBLE:
@@ -147,8 +145,6 @@ def read_header(read: Read, file_bytes: int | None) -> Header:
 
 def _merged_spans(spans: np.ndarray) -> np.ndarray:
     """The (span, start and stop) in order, with those that touch or overlap made one."""
-    if not len(spans):
-        return spans
     spans = spans[np.argsort(spans[:, 0], kind="stable")]
     stops = np.maximum.accumulate(spans[:, 1])
     is_first = np.append(True, spans[1:, 0] > stops[:-1])

@@ -77,10 +77,6 @@ def to_json(checksums: Checksums) -> bytes:
     return json.dumps(checksums).encode()
 
 
-def from_json(data: bytes) -> Checksums:
-    return {name: Checksum(*values) for name, values in json.loads(data).items()}
-
-
 def list_of(store: StoragePath) -> StoragePath:
     """Where a finished store's checksums are kept. zarr warns of a strange file inside a store."""
     return store.parent / WORK / f"{store.name}.checksums"
@@ -89,7 +85,8 @@ def list_of(store: StoragePath) -> StoragePath:
 def read_checksums(store: StoragePath) -> Checksums:
     """A store's checksums. Empty if it was written without them, or copied without its folder."""
     try:
-        return from_json(list_of(store).read() or b"{}")
+        listed = json.loads(list_of(store).read() or b"{}")
+        return {name: Checksum(*values) for name, values in listed.items()}
     except (ValueError, TypeError, AttributeError):
         raise damaged(list_of(store)) from None
 

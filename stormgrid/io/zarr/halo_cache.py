@@ -29,9 +29,8 @@ from stormgrid.io.zarr.checksums import WORK, Checksums, damaged, write_checked
 from stormgrid.io.zarr.chunks import DECODING_ERRORS, Store
 
 EDGE_PIXELS = 16
-_SIDES = [
-    f"{kind}{side}" for kind in ("", "beyond_") for side in ("top", "bottom", "left", "right")
-]
+_SIDES = ["top", "bottom", "left", "right"]
+_SIDES += [f"beyond_{side}" for side in _SIDES]
 _ENDS = struct.Struct(f"<{len(_SIDES)}Q")
 
 
