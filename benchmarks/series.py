@@ -11,8 +11,7 @@ import rasterio
 from real_data import BANDS, TO_NLCD, raleigh, read
 from scipy import ndimage
 
-from stormgrid.catalog.own_images import OwnImage, own_item
-from stormgrid.commands.index.api import write_index
+from stormgrid.commands.index.api import OwnImage, own_item, write_index
 
 PLOT = 7  # the side of a planted development, in pixels
 FORESTS = (41, 42, 43)

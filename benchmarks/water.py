@@ -11,8 +11,7 @@ from harness import write_cog
 from real_data import BANDS, DATA, raleigh
 
 import stormgrid
-from stormgrid.catalog.own_images import OwnImage, own_item
-from stormgrid.commands.index.api import write_index
+from stormgrid.commands.index.api import OwnImage, own_item, write_index
 from stormgrid.landuse.classifiers.isodata import learn_clusters
 from stormgrid.landuse.classifiers.predictors import predictor_of
 from stormgrid.water.clustering import Clustering, blend_of

@@ -36,7 +36,7 @@ class Period:
         return self.start <= time < self.end
 
     def overlaps(self, first: datetime, last: datetime) -> bool:
-        """Whether it shares an instant with a range, which has both ends as in the STAC API."""
+        """Whether the period meets a range, which includes both its ends as in the STAC API."""
         return first < self.end and last >= self.start
 
     def __str__(self) -> str:

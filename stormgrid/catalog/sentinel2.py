@@ -35,7 +35,7 @@ _PRODUCT_KEYS = ("s2:product_uri", "sentinel:product_id", "s2:product_type", "pr
 _APPLIED_KEYS = ("earthsearch:boa_offset_applied", "sentinel:boa_offset_applied")
 
 # Catalogs list a band of Sentinel-2 or HLS as `B02`, `B02_10m` or `blue`.
-_NUMBER = re.compile(
+_BAND_LABEL = re.compile(
     r"(?:^|[._/-])(?P<number>b\d\d?|b8a|scl|fmask)(?:_(?P<metres>\d0)m)?(?:\.tiff?|\.jp2)?$",
     re.IGNORECASE,
 )
@@ -153,7 +153,7 @@ def by_band_number(listed: Mapping[str, Listed], numbers: Mapping[str, str]) -> 
 
 def _finest(labelled: Iterable[tuple[str, Listed]]) -> dict[str, Listed]:
     """The finest band of each number. Level-2A holds most of them at 10, 20 and 60 m."""
-    matches = [(match, band) for label, band in labelled if (match := _NUMBER.search(label))]
+    matches = [(match, band) for label, band in labelled if (match := _BAND_LABEL.search(label))]
     found: dict[str, Listed] = {}
     for match, band in sorted(matches, key=lambda pair: pair[0]["metres"] or ""):
         found.setdefault(re.sub(r"^b(\d)$", r"b0\1", match["number"].lower()), band)
@@ -177,7 +177,7 @@ def products(hrefs: Iterable[str]) -> dict[str, dict[str, str]]:
     paths = {href.replace("\\", "/"): href for href in hrefs}
     matches = [match for path in paths if (match := _FILE.search(path))]
     described = {  # by folder
-        path.removesuffix(_METADATA): (_element(_text(href), "PRODUCT_URI") or "", href)
+        path.removesuffix(_METADATA): (_element(_read_metadata(href), "PRODUCT_URI") or "", href)
         for path, href in paths.items()
         if matches and path.endswith(f"/{_METADATA}")
     }
@@ -185,20 +185,20 @@ def products(hrefs: Iterable[str]) -> dict[str, dict[str, str]]:
     for match in sorted(matches, key=lambda match: match["metres"] or ""):
         path, take = match.string, match["take"]
         beside = [about for folder, about in described.items() if path.startswith(folder)]
-        names = [*reversed(_PRODUCT.findall(path)), *(_bare(uri) for uri, _ in beside), take]
+        names = [*reversed(_PRODUCT.findall(path)), *(_name_in(uri) for uri, _ in beside), take]
         # A folder may hold the bands of other products than its own.
         name = next((n for n in names if n and all(p in n for p in (take or "").split("_"))), None)
         if name and _acquired(name) and (key := _KEYS.get(match["layer"].lower())):
             found[name].setdefault(key, paths[path])
             for uri, href in beside:
-                if _bare(uri) == name or (not uri and "_MSIL2A_" in name):
+                if _name_in(uri) == name or (not uri and "_MSIL2A_" in name):
                     found[name].setdefault("metadata", href)
     return found
 
 
 def product_item(name: str, files: dict[str, str]) -> dict[str, Any]:
     bands = {key: href for key, href in sorted(files.items()) if key != "metadata"}
-    text = _text(files["metadata"]) if "metadata" in files else ""
+    text = _read_metadata(files["metadata"]) if "metadata" in files else ""
     time = _acquired(name)
     assert time is not None  # that is how the files were grouped
     properties: dict[str, Any] = {"datetime": time.isoformat(), "constellation": "sentinel-2"}
@@ -230,7 +230,7 @@ def _scaling(metadata: str, key: str) -> dict[str, float]:
     return {"raster:scale": 1 / per_unit, "raster:offset": offset / per_unit}
 
 
-def _bare(product_uri: str) -> str:
+def _name_in(product_uri: str) -> str:
     """The product's name alone, since it goes on to name a file."""
     match = _PRODUCT.match(product_uri)
     return match[0] if match else ""
@@ -241,7 +241,7 @@ def _acquired(name: str) -> datetime | None:
     return time_in_name(match[1] + (match[2] or "000000"), "%Y%m%d%H%M%S") if match else None
 
 
-def _text(href: str) -> str:
+def _read_metadata(href: str) -> str:
     return read_bytes_or_member(href, "metadata", _MOST_MB).decode(errors="replace")
 
 

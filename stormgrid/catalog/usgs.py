@@ -33,7 +33,7 @@ class Service(NamedTuple):
     variable: str
     default: str
 
-    def address(self, given: str | None = None) -> str:
+    def address(self, given: str | None) -> str:
         """The service's address: the one given, or else the environment's, or else USGS's own."""
         address = (given or os.environ.get(self.variable, "")).strip() or self.default
         if not re.match(r"https?://[^/]", address):

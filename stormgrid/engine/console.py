@@ -39,7 +39,7 @@ def log(text: str) -> None:
 
 @contextmanager
 def silencing_progress(quiet: bool) -> Iterator[None]:
-    """If `quiet`, the progress consoles that are made inside the block print nothing."""
+    """Silence the progress consoles that are made inside the block, if `quiet`."""
     token = _silenced.set(quiet)
     try:
         yield

@@ -5,7 +5,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import geopandas as gpd
+import numpy as np
 import xarray as xr
+from matplotlib.colors import to_rgba
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
 from stormgrid.catalog.items import GEOTIFF, new_catalog, new_item
 from stormgrid.catalog.scenes import NOTE_PROPERTY
@@ -16,13 +21,14 @@ from stormgrid.commands.demo.data import (
     raleigh_files,
     synthetic_files,
 )
-from stormgrid.commands.demo.picture import save_picture
 from stormgrid.commands.run.api import run
 from stormgrid.engine.output_folder import OutputFolder
 from stormgrid.engine.run_record import RunResult
 from stormgrid.errors import StormgridError, warn
 from stormgrid.io.rasters import open_raster
 from stormgrid.io.storage.urls import local_path
+from stormgrid.loads.ranking import first_to_look_at
+from stormgrid.loads.units import load_unit
 from stormgrid.stages.area.mosaic import MOSAIC
 
 PICTURE, PIPELINE = "loads.png", "pipeline.toml"
@@ -83,10 +89,8 @@ def run_demo(path: str | Path, workers: int | None = None) -> RunResult:
     folder.write(PIPELINE, _pipeline(story).encode())
 
     result = run(root / PIPELINE, workers=workers)
-    classes = {label: (name, colour) for label, (name, _, colour) in _CLASSES.items()}
     with folder.writing(PICTURE) as draft:
-        mosaic = xr.open_zarr(root / MOSAIC, chunks=None)
-        save_picture(draft, mosaic, result.totals, POLLUTANT, classes, story.title, story.credit)
+        _save_picture(draft, xr.open_zarr(root / MOSAIC, chunks=None), result.totals, story)
     warnings = early_warnings + result.record["warnings"]
     return replace(result, record=result.record | {"warnings": warnings})
 
@@ -138,3 +142,47 @@ treatable_share = 0.5  # of any one land use in a watershed
 [output]
 path = "."
 """
+
+
+def _save_picture(path: Path, mosaic: xr.Dataset, totals: gpd.GeoDataFrame, story: _Story) -> None:
+    """Draw land use beside one pollutant's load. The totals must be in the mosaic's CRS."""
+    figure = Figure(figsize=(12, 7))
+    figure.subplots_adjust(left=0.01, right=0.99, bottom=0.17, top=0.89, wspace=0.02)
+    left, right = figure.subplots(1, 2, sharex=True, sharey=True)
+    extent = _extent(mosaic)
+    _draw_land_use(left, mosaic["land_use"].to_numpy(), extent)
+
+    load = mosaic["load"].sel(pollutant=POLLUTANT).to_numpy()
+    image = right.imshow(load, extent=extent, cmap="YlOrBr", vmin=0, interpolation="nearest")
+    bar = right.inset_axes((0.1, -0.04, 0.8, 0.025))
+    label = f"{POLLUTANT}, {load_unit(POLLUTANT)}/ha/yr"
+    figure.colorbar(image, bar, orientation="horizontal", label=label)
+    right.set_title(f"{POLLUTANT} load, with the highest-loading areas ranked")
+    badge = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "edgecolor": "none"}
+    for rank, outline in enumerate(first_to_look_at(totals, POLLUTANT).geometry, start=1):
+        right.plot(*outline.envelope.exterior.xy, color="#56B4E9", linewidth=1.6)
+        right.text(*outline.centroid.coords[0], str(rank), ha="center", va="center", bbox=badge)
+
+    for axes in (left, right):
+        axes.set_axis_off()
+    figure.suptitle(story.title, weight="bold")
+    figure.supxlabel(f"{story.credit}\nScreening estimates, not measurements.", size=8)
+    figure.savefig(path, dpi=110, metadata={"Title": story.title, "Description": story.credit})
+
+
+def _extent(mosaic: xr.Dataset) -> tuple[float, float, float, float]:
+    x, y = mosaic["x"].to_numpy(), mosaic["y"].to_numpy()
+    half_x, half_y = (x[1] - x[0]) / 2, (y[1] - y[0]) / 2
+    return x[0] - half_x, x[-1] + half_x, y[-1] + half_y, y[0] - half_y
+
+
+def _draw_land_use(axes: Any, codes: np.ndarray, extent: tuple[float, ...]) -> None:
+    picture = np.zeros((*codes.shape, 4))
+    for code, (_, _, colour) in _CLASSES.items():
+        picture[codes == code] = to_rgba(colour)
+    axes.imshow(picture, extent=extent, interpolation="nearest")
+    axes.set_title("Land use")
+    patches = [Patch(color=colour, label=name) for name, _, colour in _CLASSES.values()]
+    axes.legend(
+        handles=patches, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=4, frameon=False
+    )

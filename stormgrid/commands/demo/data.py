@@ -72,9 +72,9 @@ def raleigh_files() -> dict[str, bytes]:
     return files
 
 
-def synthetic_files(size: int = 400) -> dict[str, bytes]:
+def synthetic_files() -> dict[str, bytes]:
     """Make random patches of the same seven classes, placed in the open Atlantic."""
-    rng = np.random.default_rng(0)
+    rng, size = np.random.default_rng(0), 400
     fields = gaussian_filter(rng.normal(size=(7, size, size)), (0, 12, 12))
     commonness = np.array([1.0, 0.0, 0.3, 0.0, 1.2, -0.4, -0.8])[:, None, None]
     classes = (fields / fields.std() + commonness).argmax(axis=0)

@@ -47,8 +47,7 @@ def index(
 ) -> None:
     """Make a STAC catalog of USGS downloads, or of your own GeoTIFFs."""
     with reporting(as_json, quiet):
-        from stormgrid.catalog.own_images import OwnImage, own_item
-        from stormgrid.commands.index.api import product_items, write_index
+        from stormgrid.commands.index.api import OwnImage, own_item, product_items, write_index
 
         flags = bands, date, mask, drop, scale, offset, nodata, name
         is_own_image = any(flag is not None for flag in flags)

@@ -61,7 +61,7 @@ def read_bytes(path: str | Path, role: str, most_mb: int) -> bytes:
 
 
 def read_bytes_or_member(href: str, role: str, most_mb: int) -> bytes:
-    """As `read_bytes`, for a link that may also lead into a tar file."""
+    """The bytes of a file, which may lie inside a tar archive."""
     member = split_member(href)
     return read_member(*member, most_mb) if member else read_bytes(href, role, most_mb)
 

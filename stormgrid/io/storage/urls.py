@@ -26,7 +26,7 @@ def redact(text: str) -> str:
 
 
 def join_url(base: str, link: str) -> str:
-    """`urljoin`, for the schemes of object stores too."""
+    """Resolve a link as `urljoin` does, for the schemes of object stores too."""
     if is_url(link) or not base.startswith(BUCKET_SCHEMES):
         return urljoin(base, link)
     return base[:2] + urljoin("http" + base[2:], link).removeprefix("http")

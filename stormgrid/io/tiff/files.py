@@ -26,7 +26,7 @@ _MOST_REQUEST_BYTES = 4_000_000
 
 @contextmanager
 def naming_damage(name: str) -> Iterator[None]:
-    """Within the block, damage to a TIFF becomes an error that names the file."""
+    """Turn damage to a TIFF, within the block, into an error that names the file."""
     try:
         yield
     except DamagedTiffError as error:

@@ -99,7 +99,7 @@ class Store:
     def values_at(
         self, names: tuple[str, ...], rows: np.ndarray, columns: np.ndarray
     ) -> np.ndarray:
-        """(layer, point) values of (y, x) layers, with NaN for nodata and off the grid."""
+        """The (layer, point) values of (y, x) layers, with NaN for nodata and off the grid."""
         values = np.full((len(names), len(rows)), np.nan, np.float32)
         places = np.column_stack([rows, columns])
         inside = ((places >= 0) & (places < self.shape)).all(axis=1)
