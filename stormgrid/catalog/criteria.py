@@ -150,7 +150,7 @@ def point_of(item: pystac.Item) -> tuple[float, float] | None:
 
 
 def footprint(item: pystac.Item) -> shapely.Geometry:
-    """An item's outline in degrees, on both sides of the antimeridian. Empty if it states none."""
+    """An item's outline in degrees, on both sides of 180 if it crosses. Empty if it has none."""
     if not item.geometry:
         return shapely.Polygon()
     parts = [_unwrapped(part) for part in shapely.get_parts(shape(item.geometry))]

@@ -46,7 +46,7 @@ def read_geoparquet(href: str, criteria: Criteria, access: Access) -> Iterator[d
 
 
 def _batches(table: Any, condition: Any) -> Iterator[Any]:
-    """Read a row group at a time, so that a catalog of the world takes no more than a town's."""
+    """Read a row group at a time, so the world's catalog needs no more memory than a town's."""
     for group in table.split_by_row_group(condition):
         yield from group.to_table(filter=condition, use_threads=False).to_batches(_BATCH_ROWS)
 

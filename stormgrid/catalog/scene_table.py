@@ -128,7 +128,7 @@ class SceneIndex:
         return np.asarray(self._tree.query(boxes, "intersects"))
 
     def shared_areas(self, outlines: np.ndarray, boxes: np.ndarray) -> np.ndarray:
-        """The pixels that each outline, by position, shares with its box. Many are sampled."""
+        """The pixels that each outline shares with its box, from a sample if there are many."""
         stride = 1 + len(boxes) // _MOST_MEASURED
         own, areas = self.outlines[outlines[::stride]], shapely.area(boxes)
         shares = shapely.area(shapely.intersection(own, boxes[::stride])) / areas[::stride]

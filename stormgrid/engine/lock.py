@@ -24,7 +24,7 @@ RENEW_SECONDS, LAPSE_SECONDS = 4.0, 30.0
 
 @dataclass(frozen=True)
 class FencingToken:
-    """A run's proof that it holds the folder. Workers can outlive a client, so each checks it."""
+    """A run's hold on the folder. A worker can outlive its client, so checks this to write."""
 
     place: StoragePath
     token: bytes

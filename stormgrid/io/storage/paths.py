@@ -170,7 +170,7 @@ class ObjectPath:
         return self._ask_if_there(lambda store: store.head(self.key))
 
     def exists(self) -> bool:
-        """Whether the object is there. One that S3 will not call absent or forbidden is not."""
+        """Whether the object is there. No, where S3 will not tell absent from forbidden."""
         try:
             return self.head() is not None
         except DeniedError:

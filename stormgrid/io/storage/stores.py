@@ -180,7 +180,7 @@ def _store(location: Location, _region: str | None, retries: bool, seconds: floa
 
 @contextmanager
 def _hiding(variables: tuple[str, ...]) -> Iterator[None]:
-    """Hide variables from obstore, which lets AWS_ENDPOINT_URL_S3 outrank any argument.
+    """Hide variables from obstore, in which AWS_ENDPOINT_URL_S3 always outranks any argument.
 
     `os.environ` is left as it is, so other threads still find them there.
     """
