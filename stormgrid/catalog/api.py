@@ -25,10 +25,10 @@ _LANDSAT_LEVEL_2 = ("landsat-c2-l2", "landsat-c2l2-sr", "landsat-c2l2-st")
 
 
 class _Pages(StacApiIO):
-    """pystac-client's own paging ends quietly at an empty page, or at an error sent as 200."""
+    """Reads pages. pystac-client would end quietly at an empty one, or an error sent as 200."""
 
     def request(self, href: str, *args: Any, **kwargs: Any) -> str:
-        """A page waits out an outage as a file does, so the pages before it are not lost."""
+        """Fetch a page. It waits out an outage, so that the pages before it are not lost."""
         send = super().request
         self.session.hooks["response"] = [lambda r, **_: raise_if_busy(r.status_code, r.headers)]
 
@@ -74,11 +74,9 @@ class Api:
         self.collections = collections or self._default_collections(landing)
 
     def _default_collections(self, landing: dict[str, Any]) -> tuple[str, ...]:
-        listed = next(links(landing, "data"), None)
-        found = (
-            read_json(absolute(listed["href"], self.url)).get("collections", []) if listed else []
-        )
-        names = [str(collection.get("id")) for collection in found]
+        link = next(links(landing, "data"), None)
+        listed = read_json(absolute(link["href"], self.url)) if link else {}
+        names = [str(collection.get("id")) for collection in listed.get("collections", [])]
         likely = [name for name in names if "landsat" in name.lower()]
         chosen = [name for name in names if name in _LANDSAT_LEVEL_2]
         if not chosen and len(likely or names) > 1:
@@ -89,7 +87,7 @@ class Api:
         return tuple(chosen or likely or names)
 
     def find(self, criteria: Criteria) -> list[pystac.Item]:
-        """Cloud is left to the client, because a server would drop items that state none."""
+        """Search by area and dates. Not by cloud, as a server would drop items that state none."""
         found: dict[tuple[Any, str], pystac.Item] = {}
         for period in criteria.periods or (None,):
             for item in self._items(criteria.bbox, period):
@@ -105,14 +103,11 @@ class Api:
 
     def _why_none(self, criteria: Criteria) -> str:
         if criteria.periods and self._has_any_item(bbox=criteria.bbox):
-            dates = ", ".join(map(str, criteria.periods))
-            return f"the area has scenes, but the dates {dates} removed them all. Widen `dates`."
+            return f"the area has scenes, but {criteria.the_dates} removed them all. Widen `dates`."
         if criteria.bbox and self._has_any_item(bbox=None):
-            area = [round(edge, 3) for edge in criteria.bbox]
-            return f"the area {area} misses them all. Check the bbox or the watersheds."
-        return (
-            f"the collections {listing(self.collections)} are empty or absent. Check their names."
-        )
+            return f"{criteria.the_area} misses them all. Check the bbox or the watersheds."
+        names = listing(self.collections)
+        return f"the collections {names} are empty or absent. Check their names."
 
     def _items(self, bbox: Bounds | None, period: Period | None) -> list[pystac.Item]:
         features: dict[tuple[Any, Any], pystac.Item] = {}

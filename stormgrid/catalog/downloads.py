@@ -9,7 +9,7 @@ from typing import Any
 
 import pystac
 
-from stormgrid.catalog import hls_downloads, landsat, mtl, sentinel2_downloads
+from stormgrid.catalog import hls, landsat, mtl, sentinel2
 from stormgrid.catalog.criteria import as_utc
 from stormgrid.catalog.items import GEOTIFF, extension, new_item
 from stormgrid.catalog.static import MOST_ITEMS, too_many
@@ -29,9 +29,9 @@ def index_files(hrefs: Iterable[str], damaged: list[UnreadableError] | None) -> 
     products = [
         (name, files, describe)
         for group, describe in (
-            (_landsat_products, _item),
-            (hls_downloads.granules, hls_downloads.granule_item),
-            (sentinel2_downloads.products, sentinel2_downloads.product_item),
+            (_landsat_products, _landsat_item),
+            (hls.granules, hls.granule_item),
+            (sentinel2.products, sentinel2.product_item),
         )
         for name, files in sorted(group(found).items())
     ]
@@ -71,7 +71,7 @@ def skipping(damaged: list[UnreadableError] | None) -> Iterator[None]:
 
 
 def _files(path: Path, damaged: list[UnreadableError] | None) -> Iterator[str]:
-    """Unpacked files come first, so that they are preferred to their copies in an archive."""
+    """Every file at or below a path. Unpacked ones come first, to outrank copies in an archive."""
     found = [] if path.is_dir() else [path]
     visited = set()
     for folder, subfolders, names in os.walk(path, followlinks=True):
@@ -87,7 +87,7 @@ def _files(path: Path, damaged: list[UnreadableError] | None) -> Iterator[str]:
             yield from list_members(archive)
 
 
-def _item(name: str, files: dict[str, str]) -> dict[str, Any]:
+def _landsat_item(name: str, files: dict[str, str]) -> dict[str, Any]:
     product = landsat.identify(name)
     assert product is not None  # that is how the files were grouped
     first_band = next(band for band in landsat.BANDS if band in files)

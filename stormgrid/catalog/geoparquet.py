@@ -46,7 +46,7 @@ def read_geoparquet(href: str, criteria: Criteria, access: Access) -> Iterator[d
 
 
 def _batches(table: Any, condition: Any) -> Iterator[Any]:
-    """A row group at a time, so that a catalog of the world takes no more memory than a town's."""
+    """Read a row group at a time, so the world's catalog needs no more memory than a town's."""
     for group in table.split_by_row_group(condition):
         yield from group.to_table(filter=condition, use_threads=False).to_batches(_BATCH_ROWS)
 
@@ -60,11 +60,10 @@ def _check_columns(names: list[str], href: str) -> None:
 
 
 def _nothing_left(href: str, criteria: Criteria, n_items: int) -> InputError:
-    area = [f"the area {[round(edge, 3) for edge in criteria.bbox]}"] if criteria.bbox else []
-    dates = [f"the dates {', '.join(map(str, criteria.periods))}"] if criteria.periods else []
+    asked = " and ".join(filter(None, (criteria.the_area, criteria.the_dates)))
     return InputError(
-        f"No scene in {redact(href)} is left: none of its {n_items:,} items meets "
-        f"{' and '.join(area + dates)}. Check the bbox or the watersheds, or widen `dates`."
+        f"No scene in {redact(href)} is left: none of its {n_items:,} items meets {asked}. "
+        "Check the bbox or the watersheds, or widen `dates`."
     )
 
 
@@ -98,7 +97,7 @@ def _as_item(row: dict[str, Any]) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
-    """As JSON has it. A column that only other items have is null here, and is left out."""
+    """A value as JSON has it, without the nulls of columns that only other items have."""
     if isinstance(value, dict):
         return {key: _plain(each) for key, each in value.items() if each is not None}
     if isinstance(value, list):

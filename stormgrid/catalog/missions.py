@@ -1,13 +1,14 @@
 """Which satellite took a scene, and the tier that USGS gave it."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import pystac
 
 from stormgrid.catalog.landsat import PRODUCT_ID
 from stormgrid.errors import InputError, suggestion
+from stormgrid.io.names import one_or_many
 
 _SENTINELS = ("sentinel-2", "sentinel-2a", "sentinel-2b", "sentinel-2c")
 PLATFORMS = ("landsat-4", "landsat-5", "landsat-7", "landsat-8", "landsat-9", *_SENTINELS)
@@ -47,7 +48,7 @@ def path_row_of(item: pystac.Item) -> str | None:
 
 
 def _product_id(item: pystac.Item) -> re.Match[str] | None:
-    """An item with a name of its own may still point at files under their USGS names."""
+    """The USGS product identifier in an item's name, or else in the names of its files."""
     files = (asset.href.rpartition("/")[2] for asset in item.assets.values())
     return PRODUCT_ID.search(item.id) or next(filter(None, map(PRODUCT_ID.search, files)), None)
 
@@ -75,7 +76,7 @@ def _parsed(
 ) -> tuple[str, ...]:
     if given is None:
         return ()
-    values = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    values = one_or_many(given)
     for value in values:
         if spell(value) not in known:
             raise InputError(f"`{key}` cannot hold {value!r}. {suggestion(str(value), known)}")

@@ -13,7 +13,7 @@ from odc.geo.geobox import GeoBox
 
 from stormgrid.catalog.criteria import Period
 from stormgrid.catalog.scenes import Scene
-from stormgrid.grid.outlines import rough_outlines
+from stormgrid.grid.shapes import rough_outlines
 from stormgrid.grid.windows import Window
 
 # What is asked of every scene, so that none need be unpacked to answer.
@@ -51,8 +51,7 @@ class _Row:
 
 @lru_cache(maxsize=1_024)
 def _unpacked(packed: bytes) -> Scene:
-    scene: Scene = pickle.loads(zlib.decompress(packed))  # noqa: S301  (from the run's own client)
-    return scene
+    return pickle.loads(zlib.decompress(packed))  # noqa: S301  (from the run's own client)
 
 
 class SceneTable(Sequence[Scene]):
@@ -129,7 +128,7 @@ class SceneIndex:
         return np.asarray(self._tree.query(boxes, "intersects"))
 
     def shared_areas(self, outlines: np.ndarray, boxes: np.ndarray) -> np.ndarray:
-        """In pixels, for pairs of an outline's position and a box. Many pairs are sampled."""
+        """The pixels that each outline shares with its box, from a sample if there are many."""
         stride = 1 + len(boxes) // _MOST_MEASURED
         own, areas = self.outlines[outlines[::stride]], shapely.area(boxes)
         shares = shapely.area(shapely.intersection(own, boxes[::stride])) / areas[::stride]

@@ -36,7 +36,7 @@ class TileMosaic:
 
     @classmethod
     def of_quantity(cls, name: str, rasters: Sequence[Raster]) -> "TileMosaic":
-        """For heights or depths, whose scale and offset count, as those of classes do not."""
+        """A mosaic of heights or depths, whose scale and offset count, unlike those of classes."""
         scalings = {(raster.encoding.scale, raster.encoding.offset) for raster in rasters}
         if len(scalings) > 1:
             raise InputError(
@@ -51,10 +51,8 @@ class TileMosaic:
         return shapely.STRtree([outline(raster.grid, self.grid) for raster in self.rasters])
 
     def read(self, grid: GeoBox, window: Window) -> Pixels:
-        codes = np.zeros(shape_of(window), self.encoding.dtype)
-        found = np.zeros(codes.shape, bool)
-        under = source_window(self.grid, grid, window)
-        if under is None:
+        codes, found = Pixels.blank(shape_of(window), self.encoding.dtype)
+        if (under := source_window(self.grid, grid, window)) is None:
             return Pixels(codes, found)
         for at in np.sort(self._index.query(box_of(under))):
             values, valid = self.rasters[at].read(grid, window)
@@ -66,7 +64,7 @@ class TileMosaic:
 
 
 def latest_year(items: Sequence[pystac.Item]) -> list[pystac.Item]:
-    """Editions of a map or a photo differ in method, so one year's tiles are used alone."""
+    """The latest year's tiles alone, since editions of a map or a photo differ in method."""
     year = max(time_of(item).year for item in items)
     return sorted((item for item in items if time_of(item).year == year), key=lambda item: item.id)
 

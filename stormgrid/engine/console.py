@@ -39,7 +39,7 @@ def log(text: str) -> None:
 
 @contextmanager
 def silencing_progress(quiet: bool) -> Iterator[None]:
-    """If `quiet`, the progress consoles that are made inside the block print nothing."""
+    """Silence the progress consoles that are made inside the block, if `quiet`."""
     token = _silenced.set(quiet)
     try:
         yield
@@ -61,7 +61,7 @@ def summary_console() -> Console:
 
 
 def _plain_console(**options: Any) -> Console:
-    """Users' text is never taken for markup."""
+    """A console that never takes users' text for markup."""
     console = Console(markup=False, highlight=False, emoji=False, **options)
     if not console.is_terminal:
         console.width = _LOG_WIDTH

@@ -3,14 +3,17 @@
 import logging
 import os
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from concurrent import futures
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Any, Protocol
 
+from dask.system import CPU_COUNT
+
 from stormgrid.engine.dask_executor import DaskExecutor
 from stormgrid.engine.forkserver import start_method
-from stormgrid.engine.threads import BorrowedThreads
 from stormgrid.errors import InputError, StormgridError
 from stormgrid.io.storage.urls import is_url, redact
 
@@ -28,13 +31,44 @@ class Executor(Protocol):
 
 
 class ThreadExecutor:
-    def __init__(self, pool: BorrowedThreads) -> None:
-        self.pool = pool
+    """One run's use of the threads that all the runs in a process share.
+
+    GDAL and pyproj each open PROJ's database once per thread, which is much of a small run's time.
+    """
+
+    def __init__(self) -> None:
+        self._unfinished = set[futures.Future[Any]]()
 
     def map(
         self, task: Callable[[Any], Any], jobs: Iterable[Any], is_remote: bool = False
     ) -> Iterator[Any]:
-        return self.pool.with_a_spare().map(task, jobs) if is_remote else self.pool.map(task, jobs)
+        # With a spare thread, one job can work while another waits for a server.
+        pool = _pool(CPU_COUNT + 1 if is_remote else CPU_COUNT, os.getpid())
+        return _Borrowed(pool, self._unfinished).map(task, jobs)
+
+    def close(self) -> None:
+        """Drop the jobs that have not begun and wait for the rest, so that none outlives a run."""
+        futures.wait([future for future in self._unfinished.copy() if not future.cancel()])
+
+
+@dataclass
+class _Borrowed(futures.Executor):
+    """A shared pool that notes which of one run's jobs are unfinished."""
+
+    pool: futures.Executor
+    unfinished: set[futures.Future[Any]]
+
+    def submit(self, task: Callable[..., Any], /, *args: Any, **kwargs: Any) -> futures.Future[Any]:
+        future = self.pool.submit(task, *args, **kwargs)
+        self.unfinished.add(future)
+        future.add_done_callback(self.unfinished.discard)
+        return future
+
+
+@cache
+def _pool(size: int, process_id: int) -> futures.Executor:
+    """The threads of one process, since a forked child has none of its parent's."""
+    return futures.ThreadPoolExecutor(size)
 
 
 @dataclass(frozen=True)
@@ -76,15 +110,10 @@ class ExecutorConfig:
                 return opened.enter_context(_connect(address))
 
             if self.uses_threads:
-                pool = BorrowedThreads()
-                opened.callback(pool.give_back)
-                yield ThreadExecutor(pool)
+                yield opened.enter_context(closing(ThreadExecutor()))
             else:
                 executor = DaskExecutor(connect, is_own=self.workers is not None)
-                try:
-                    yield executor
-                finally:
-                    executor.close()
+                yield opened.enter_context(closing(executor))
 
 
 def _is_file(scheduler: Any) -> bool:
@@ -120,20 +149,14 @@ def _local_cluster(n_workers: int) -> Iterator[Any]:
 
 
 def _connect(scheduler: Any) -> Any:
-    """TLS comes from Dask's own configuration."""
+    """A client of the scheduler. TLS comes from Dask's own configuration."""
     from distributed import Client
 
-    where = (
-        {"scheduler_file": str(scheduler)}
-        if isinstance(scheduler, str | Path) and _is_file(scheduler)
-        else {"address": scheduler}
-    )
+    is_file = isinstance(scheduler, str | Path) and _is_file(scheduler)
+    where = {"scheduler_file": str(scheduler)} if is_file else {"address": scheduler}
     try:
         return Client(**where, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
-        raise StormgridError(
-            redact(
-                f"Could not reach the scheduler {scheduler}: {error}. "
-                "Check its address and Dask's TLS settings."
-            )
-        ) from None
+        problem = f"Could not reach the scheduler {scheduler}: {error}."
+        fix = "Check its address and Dask's TLS settings."
+        raise StormgridError(redact(f"{problem} {fix}")) from None

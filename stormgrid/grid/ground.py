@@ -28,9 +28,8 @@ def pixel_areas_m2(grid: GeoBox, window: Window) -> np.ndarray:
     step = max(0.25, _SHORTEST_STEP_M / nominal_pixel_size_m(grid))
 
     def in_space(columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        longitude, latitude = np.multiply(
-            to_angles.transform(*apply(grid.affine, columns, rows)), radians
-        )
+        angles = to_angles.transform(*apply(grid.affine, columns, rows))
+        longitude, latitude = np.multiply(angles, radians)
         normal = ellipsoid.a / np.sqrt(1 - ellipsoid.es * np.sin(latitude) ** 2)
         ring = normal * np.cos(latitude)
         z = normal * (1 - ellipsoid.es) * np.sin(latitude)
@@ -45,7 +44,7 @@ def pixel_areas_m2(grid: GeoBox, window: Window) -> np.ndarray:
 
 
 def shape_areas_m2(shapes: np.ndarray, crs: CRS, near: GeoBox) -> np.ndarray:
-    """Measured on an equal-area map that is centred on a grid."""
+    """The shapes' areas, measured on an equal-area map that is centred on a grid."""
     longitude, latitude = centre_lon_lat(near)
     equal_area = CRS(f"+proj=laea +lon_0={longitude:.1f} +lat_0={latitude:.1f} +datum=WGS84")
     move = transformer(crs, equal_area).transform

@@ -5,13 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from odc.geo.geobox import GeoBox
 
-from stormgrid.grid.coordinates import (
-    LON_LAT,
-    apply,
-    crs_of,
-    nominal_pixel_size_m,
-    transformer,
-)
+from stormgrid.grid.coordinates import LON_LAT, apply, crs_of, nominal_pixel_size_m, transformer
 from stormgrid.grid.windows import Window
 from stormgrid.jit import kernel
 
@@ -62,6 +56,6 @@ def _lattice(span: slice, size: int, step: int) -> tuple[np.ndarray, np.ndarray,
 
 
 def lon_lat(grid: GeoBox, window: Window) -> list[np.ndarray]:
-    """Of each pixel's centre."""
+    """The longitude and latitude of each pixel's centre."""
     to_degrees = transformer(crs_of(grid), LON_LAT).transform
     return interpolated(lambda x, y: to_degrees(*apply(grid.affine, x, y)), grid, window)

@@ -88,15 +88,10 @@ class Outlines:
             packed = shapely.to_wkb(shapes).tolist()
             spool.append(b"".join(packed))
             digests = b"".join(hashlib.sha256(each).digest()[:_DIGEST_BYTES] for each in packed)
-            rows.append(
-                (
-                    shapely.bounds(shapes),
-                    shapely.area(shapes),
-                    shapely.get_type_id(shapes),
-                    np.frombuffer(digests, np.uint8).reshape(-1, _DIGEST_BYTES),
-                    np.array([len(each) for each in packed], np.int64),
-                )
-            )
+            by_shape = np.frombuffer(digests, np.uint8).reshape(-1, _DIGEST_BYTES)
+            sizes = np.array([len(each) for each in packed], np.int64)
+            measures = shapely.bounds(shapes), shapely.area(shapes), shapely.get_type_id(shapes)
+            rows.append((*measures, by_shape, sizes))
         bounds, areas, type_ids, by_shape, sizes = map(np.concatenate, zip(*rows, strict=True))
         return cls(crs, bounds, areas, type_ids, by_shape, sizes, np.cumsum(sizes) - sizes, spool)
 
@@ -108,7 +103,7 @@ class Outlines:
 
     @property
     def is_large(self) -> bool:
-        """Whether they are too many, or too intricate, to be kept in memory as shapes."""
+        """Whether the outlines are too many, or too intricate, to be kept in memory as shapes."""
         return bool(self.sizes.sum() > LARGE_BYTES)
 
     def is_same_as(self, other: "Outlines") -> bool:
@@ -143,7 +138,7 @@ def from_wkb(packed: Sequence[bytes]) -> np.ndarray:
 
 
 def in_batches(shapes: np.ndarray) -> Iterator[np.ndarray]:
-    """There is at least one batch, though it may be empty."""
+    """The shapes in batches. There is at least one, though it may be empty."""
     for start in range(0, max(len(shapes), 1), _SHAPES_AT_ONCE):
         yield shapes[start : start + _SHAPES_AT_ONCE]
 

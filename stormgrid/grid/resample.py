@@ -16,7 +16,16 @@ from odc.geo.geobox import GeoBox
 from stormgrid.grid.coordinates import apply, crs_of, to_pixels
 from stormgrid.grid.encoding import Encoding
 from stormgrid.grid.lookup import Lookup, PixelLattice, look_up_window
-from stormgrid.grid.windows import Window, cover, crop, halves, overlap, shape_of, whole
+from stormgrid.grid.windows import (
+    Window,
+    cover,
+    crop,
+    halves,
+    overlap,
+    relative_to,
+    shape_of,
+    whole,
+)
 
 _MOST_SOURCE_PIXELS = 2**24  # per read; a far finer source is read in parts
 
@@ -78,17 +87,12 @@ class View:
         lattice, (top, left) = PixelLattice.of(source)
         with self._looking:
             if lattice not in self._lookups:
-                most_pixels = max(_MOST_SOURCE_PIXELS, 4 * math.prod(self.shape))
-                self._lookups[lattice] = look_up_window(
-                    lattice, self.grid, self.window, most_pixels
-                )
+                most = max(_MOST_SOURCE_PIXELS, 4 * math.prod(self.shape))
+                self._lookups[lattice] = look_up_window(lattice, self.grid, self.window, most)
         if (found := self._lookups[lattice]) is None:
             return
-        rows, columns = found.span if isinstance(found, Lookup) else found
-        span = (
-            slice(rows.start - top, rows.stop - top),
-            slice(columns.start - left, columns.stop - left),
-        )
+        on_lattice = slice(top, top + source.height), slice(left, left + source.width)
+        span = relative_to(found.span if isinstance(found, Lookup) else found, on_lattice)
         if (inside := overlap(span, whole(source))) is None:
             return
         if isinstance(found, Lookup):
@@ -98,7 +102,7 @@ class View:
                 yield from half.patches(source)
 
     def look_up(self, sources: Iterable[GeoBox]) -> None:
-        """Do it now, so that no other thread must: each would first open PROJ's database."""
+        """Look sources up now, so that no other thread must: each would open PROJ's database."""
         for source in sources:
             list(self.patches(source))
 
@@ -107,7 +111,7 @@ class View:
         return [View(self.grid, half) for half in halves(self.window)]
 
     def joined(self, parts: Iterable[tuple[Window, Pixels]], dtype: str) -> Pixels:
-        """The pixels of its patches as one array. What none of them covers is not valid."""
+        """The pixels of the view's patches as one array. What none of them covers is not valid."""
         joined = None
         for window, pixels in parts:
             if window == self.window:
@@ -118,7 +122,7 @@ class View:
         return joined or Pixels.blank(self.shape, dtype)
 
     def covered_by(self, source: GeoBox) -> np.ndarray:
-        """Which of its pixels have a pixel of the source under them."""
+        """Which of the view's pixels have a pixel of the source under them."""
         covered = np.zeros(self.shape, bool)
         for patch in self.patches(source):
             crop(covered, self.window, patch.window)[...] = patch.covered()
@@ -126,7 +130,7 @@ class View:
 
 
 def view_of(grid: GeoBox, window: Window) -> View:
-    """The last few views are kept, since the bands of an image are read one after another."""
+    """The view of a window. The last few are kept, as an image's bands are read in turn."""
     return _kept_view(grid, *((int(span.start), int(span.stop)) for span in window))
 
 

@@ -1,26 +1,24 @@
 """Open a raster with GDAL, wherever it lies, and say truly why it cannot be read."""
 
 import threading
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import rasterio
 from rasterio.errors import RasterioError
+from rasterio.io import MemoryFile
 
 from stormgrid.errors import UnreadableError
-from stormgrid.io.remote.block_cache import forget_blocks
+from stormgrid.io.remote.block_cache import Packed, forget_blocks
 from stormgrid.io.remote.files import RemoteFile
-from stormgrid.io.remote.outages import RefusedError
-from stormgrid.io.remote.throttle import forget_failures
+from stormgrid.io.remote.outages import RefusedError, forget_failures
 from stormgrid.io.scratch import new_scope
 from stormgrid.io.storage.archives import shown_name
-from stormgrid.io.storage.signing import Access, gdal_path
+from stormgrid.io.storage.signing import Access, gdal_path, uncached
 from stormgrid.io.storage.urls import is_url, redact
-from stormgrid.io.tiff.decoding import Packed
 from stormgrid.io.tiff.files import is_jpeg_2000, naming_damage, open_remote_tiff
-from stormgrid.io.tiff.sparse import sparse_file
 from stormgrid.io.unpacking import is_packed, local_copy
 
 _Result = TypeVar("_Result")
@@ -42,7 +40,7 @@ class Opening(NamedTuple):
 
 
 def forget_remote_files() -> None:
-    """Rasters that are opened from now on ask their servers again, as a new run must."""
+    """Make rasters that are opened from now on ask their servers again, as a new run must."""
     new_scope()
     forget_failures()
     forget_blocks()
@@ -82,7 +80,7 @@ def _using_remote(opening: Opening, action: Callable[[Any], _Result]) -> _Result
         return _through_gdal(file, opening.scope, action)
     with naming_damage(tiff.name):
         pieces = [*tiff.whole_header(), *opening.blocks]
-    with sparse_file(pieces, tiff.file_bytes) as path:
+    with _sparse_file(pieces, tiff.file_bytes) as path:
         try:
             return _with_gdal(path, opening.access, _NO_SIDECARS, action)
         except RasterioError as error:
@@ -91,29 +89,24 @@ def _using_remote(opening: Opening, action: Callable[[Any], _Result]) -> _Result
 
 
 def _through_gdal(file: RemoteFile, scope: str, action: Callable[[Any], _Result]) -> _Result:
-    """GDAL does not say why a read failed, so the server is asked before the file is blamed."""
+    """Let GDAL fetch a file. It gives no reason for a failure, so the server is asked for one."""
     href, access, options = file.href, file.access, file.access.options(file.href)
     _drop_if_stale(file, scope)
     for _ in range(_GDAL_ATTEMPTS - 1):
         with suppress(RasterioError):
             return _with_gdal(gdal_path(access.link(href)), access, options, action)
-        options |= _uncached(access.link(href))  # GDAL remembers failures
+        options |= uncached(access.link(href))  # GDAL remembers failures
         with suppress(*([RefusedError] if file.needs_gdal else [])):  # it lacks GDAL's login
             file.version()
     return _with_gdal(gdal_path(access.link(href)), access, options, action)
 
 
-def _uncached(link: str) -> dict[str, str]:
-    """The option that makes GDAL forget a file when it closes it."""
-    return {"CPL_VSIL_CURL_NON_CACHED": gdal_path(link).split("://")[0]}
-
-
 def _drop_if_stale(file: RemoteFile, scope: str) -> None:
-    """GDAL keeps a remote file's bytes for the life of the process."""
+    """Make GDAL forget what it fetched in another scope, or it would keep that for good."""
     with _dropping:
         if _scope_in_gdals_cache.setdefault(file.href, scope) != scope:
             link = file.access.link(file.href)
-            options = file.access.options(file.href) | _uncached(link)
+            options = file.access.options(file.href) | uncached(link)
             with suppress(RasterioError):
                 _with_gdal(gdal_path(link), file.access, options, lambda _: None)
             _scope_in_gdals_cache[file.href] = scope
@@ -122,3 +115,34 @@ def _drop_if_stale(file: RemoteFile, scope: str) -> None:
 def with_sidecars(path: str | Path) -> list[Path]:
     """A local raster, then the files beside it that may hold its nodata, scale or mask."""
     return [Path(f"{path}{ending}") for ending in ("", ".aux.xml", ".msk")]
+
+
+@contextmanager
+def _sparse_file(pieces: Sequence[tuple[int, Packed]], file_bytes: int | None) -> Iterator[str]:
+    """A path in memory for GDAL, at which each piece lies at its start and all else is zeros."""
+    length = file_bytes or max(start + len(data) for start, data in pieces)
+    in_order = sorted(pieces, key=lambda piece: piece[0])
+    with MemoryFile(b"".join(data for _, data in in_order)) as joined:
+        regions, offset, reached = [], 0, 0
+        for start, data in [*in_order, (length, b"")]:
+            # Gaps are listed too: GDAL gives only zeros for a read that begins in an unlisted one.
+            if start > reached:
+                regions.append(_region("ConstantRegion", reached, start, "<Value>0</Value>"))
+            first, stop = max(start, reached), start + len(data)
+            if stop > first:
+                source = (
+                    f"<Filename>{joined.name}</Filename>"
+                    f"<SourceOffset>{offset + first - start}</SourceOffset>"
+                )
+                regions.append(_region("SubfileRegion", first, stop, source))
+            offset, reached = offset + len(data), max(stop, reached)
+        listed = f"<VSISparseFile><Length>{length}</Length>{''.join(regions)}</VSISparseFile>"
+        with MemoryFile(listed.encode()) as listing:
+            yield f"/vsisparse/{listing.name}"
+
+
+def _region(kind: str, start: int, stop: int, content: str) -> str:
+    return (
+        f"<{kind}><DestinationOffset>{start}</DestinationOffset>"
+        f"<RegionLength>{stop - start}</RegionLength>{content}</{kind}>"
+    )

@@ -1,12 +1,14 @@
-"""The arguments and flags of `stormgrid index`."""
+"""The arguments and flags of `stormgrid index`, and what it prints."""
 
+import json
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from stormgrid.commands.exits import print_json, reporting
 from stormgrid.commands.options import AsJson, Quiet
+from stormgrid.engine.console import summary_console, text_table
 
 EXAMPLE = (
     "Examples: stormgrid index downloads/ --out scenes; "
@@ -45,27 +47,21 @@ def index(
 ) -> None:
     """Make a STAC catalog of USGS downloads, or of your own GeoTIFFs."""
     with reporting(as_json, quiet):
-        from stormgrid.catalog.own_images import OwnImage, own_item
-        from stormgrid.commands.index.api import product_items, write_index
-        from stormgrid.commands.index.summary import show_index
+        from stormgrid.commands.index.api import OwnImage, own_item, product_items, write_index
 
-        if all(given is None for given in (bands, date, mask, drop, scale, offset, nodata, name)):
-            items = product_items(paths)
-        else:
-            image = OwnImage(
-                files=paths,
-                bands=bands,
-                date=date,
-                mask=mask,
-                drop=drop,
-                scale=scale,
-                offset=offset,
-                nodata=nodata,
-                name=name,
-            )
-            items = [own_item(image)]
+        flags = bands, date, mask, drop, scale, offset, nodata, name
+        is_own_image = any(flag is not None for flag in flags)
+        items = [own_item(OwnImage(paths, *flags))] if is_own_image else product_items(paths)
         record = write_index(items, out)
         if as_json:
             print_json(record)
         elif not quiet:
-            show_index(record)
+            _show(record)
+
+
+def _show(index: dict[str, Any]) -> None:
+    console = summary_console()
+    rows = [(scene["id"], scene["date"], " ".join(scene["bands"])) for scene in index["scenes"]]
+    console.print(text_table(("scene", "date", "bands"), rows, n_left=3))
+    console.print(f"The catalog now lists {index['items']:,}. Under [scenes], write:")
+    console.print(f"catalog = {json.dumps(index['catalog'], ensure_ascii=False)}", soft_wrap=True)

@@ -1,17 +1,19 @@
-"""The text of each section of a starter pipeline."""
+"""What `stormgrid init` was asked for, and the text of each section that it writes."""
 
 import json
 import os
 import re
 import textwrap
 from contextlib import suppress
+from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
+from typing import Any
 
+from stormgrid.catalog.criteria import parse_bbox
 from stormgrid.catalog.profiles import built_in_name as built_in_catalog
-from stormgrid.commands.init import place as from_place
-from stormgrid.commands.init.options import InitOptions
-from stormgrid.commands.init.place import CATALOG_VARIABLE, USUAL_CATALOG
+from stormgrid.catalog.usgs import NLDI, WBD, gauge_number, huc_code
+from stormgrid.catalog.whole_years import DEFAULT_YEARS
 from stormgrid.cube.looks import GOOD_MAX_LOOKS
 from stormgrid.errors import InputError, warn
 from stormgrid.grid.target import Region
@@ -37,9 +39,42 @@ _NLCD_BY_WORD = {
     "barren|bare|sand|sediment": "barren_land",
 }
 
+CATALOG_VARIABLE, USUAL_CATALOG = "STORMGRID_CATALOG", "planetary-computer"
+
+
+@dataclass(frozen=True)
+class PlaceOptions:
+    huc: str | None = None
+    gauge: str | None = None
+    bbox: str | None = None
+    service: str | None = None
+
+    @property
+    def names_outline(self) -> bool:
+        return self.huc is not None or self.gauge is not None
+
+    @property
+    def is_given(self) -> bool:
+        return self.names_outline or self.bbox is not None
+
+
+@dataclass(frozen=True)
+class InitOptions:
+    watersheds: str | None = None
+    labels: str | None = None
+    map: str | None = None
+    column: str | None = None
+    catalog: str | None = None
+    dates: str | None = None
+    coefficients: str | None = None
+    rainfall_mm: str | None = None
+    watersheds_layer: str | None = None
+    labels_layer: str | None = None
+    place: PlaceOptions = field(default_factory=PlaceOptions)
+
 
 def collections_catalog(given: InitOptions, home: Path) -> str:
-    """As TOML. With labels to train on, `--catalog` is that of the scenes alone."""
+    """The catalog of a place's layers, as TOML. With labels, `--catalog` is for scenes alone."""
     flag = None if given.labels else given.catalog
     catalog = flag or os.environ.get(CATALOG_VARIABLE, "").strip() or USUAL_CATALOG
     name = built_in_catalog(catalog)
@@ -85,14 +120,16 @@ def layer_lines(name: str | None) -> list[str]:
 
 
 def area_lines(given: InitOptions, region: Region | None, home: Path) -> list[str]:
-    bbox = [] if given.place.bbox is None else [from_place.bbox_line(given.place.bbox)]
+    bbox = []
+    if given.place.bbox is not None:
+        edges: Any = re.split(r"[,\s]+", given.place.bbox.strip("[]() "))
+        bbox = [f"bbox = {list(parse_bbox(edges))}  # west, south, east, north"]
     if given.place.names_outline:
-        return ["[area]", *from_place.outline_lines(given.place), *bbox, ""]
+        return ["[area]", _outline_line(given.place), *bbox, ""]
     if given.watersheds:
         read_watersheds(given.watersheds, None, given.watersheds_layer)
-        name = likely_name_column(
-            read_vector(given.watersheds, "watershed layer", given.watersheds_layer)
-        )
+        frame = read_vector(given.watersheds, "watershed layer", given.watersheds_layer)
+        name = likely_name_column(frame)
         named = f"name_column = {quoted(name)}" if name else '# name_column = "name"'
         place = f"watersheds = {location_text(given.watersheds, home)}"
         return ["[area]", place, *layer_lines(given.watersheds_layer), named, *bbox, ""]
@@ -106,7 +143,7 @@ def area_lines(given: InitOptions, region: Region | None, home: Path) -> list[st
 
 
 def scenes_lines(given: InitOptions, home: Path) -> list[str]:
-    catalog, year = given.catalog or "planetary-computer", date.today().year - 1
+    catalog, year = given.catalog or USUAL_CATALOG, date.today().year - 1
     name = built_in_catalog(catalog)
     dates = quoted(given.dates or f"{year}-05-01/{year}-09-30")
     return [
@@ -120,7 +157,7 @@ def scenes_lines(given: InitOptions, home: Path) -> list[str]:
 
 
 def classes_lines(labels: list[Label], guesses: dict[Label, str], join: Join) -> list[str]:
-    """Every label. Those that find their row unaided are comments, to show which row it is."""
+    """A line for each label. One that finds its row unaided is a comment that shows the row."""
     table = join.table
     rows = ", ".join(map(quoted, map(table.row_name, range(len(table.codes)))))
     lines = ["[land_use.classes]  # label = the name or code of a row in the coefficient table"]
@@ -145,27 +182,66 @@ def classes_lines(labels: list[Label], guesses: dict[Label, str], join: Join) ->
 
 
 def loads_lines(given: InitOptions, table: Coefficients, home: Path) -> list[str]:
-    rain = given.rainfall_mm or str(_USUAL_RAINFALL_MM)
-    is_collection = given.place.is_given and not given.rainfall_mm
-    if not given.rainfall_mm and not is_collection:
-        warn(
-            f"rainfall_mm is set to {rain}, which is only a placeholder. Change it to your area's."
-        )
-    rainfall = float(rain) if re.fullmatch(r"-?\d+(\.\d+)?", rain) else location_text(rain, home)
-    rain_lines = [f"rainfall_mm = {rainfall}  # per year: a number or a raster"]
-    if is_collection:
-        rain_lines = from_place.rainfall_lines(collections_catalog(given, home))
-    coefficients = (
-        quoted(table.name) if built_in_name(table.name) else location_text(table.name, home)
-    )
+    rainfall = _rainfall_lines(given, home)
+    name = quoted(table.name) if built_in_name(table.name) else location_text(table.name, home)
     if table.runoff_by_soil is None:
         soil_groups = '# soil_groups = "B"  # a letter or raster'
     else:
         soil_groups = 'soil_groups = "B"  # a placeholder: give your letter or raster'
+    return ["[loads]", f"coefficients = {name}", *rainfall, soil_groups, ""]
+
+
+def _rainfall_lines(given: InitOptions, home: Path) -> list[str]:
+    if given.place.is_given and not given.rainfall_mm:
+        return [
+            f'# The mean of the last {DEFAULT_YEARS} whole years, or add dates = "1991/2020". '
+            "A number will do too.",
+            f"rainfall_mm = {_collection(collections_catalog(given, home), 'terraclimate')}",
+        ]
+    rain = given.rainfall_mm or str(_USUAL_RAINFALL_MM)
+    if not given.rainfall_mm:
+        warn(
+            f"rainfall_mm is set to {rain}, which is only a placeholder. Change it to your area's."
+        )
+    rainfall = float(rain) if re.fullmatch(r"-?\d+(\.\d+)?", rain) else location_text(rain, home)
+    return [f"rainfall_mm = {rainfall}  # per year: a number or a raster"]
+
+
+def _outline_line(place: PlaceOptions) -> str:
+    """The `watersheds` key for a place. It leaves out USGS's own address, which may move."""
+    if place.huc is not None and place.gauge is not None:
+        raise InputError("`--huc` and `--gauge` each name the watersheds. Keep one.")
+    key, given, parse, service = (
+        ("huc", place.huc, huc_code, WBD)
+        if place.huc is not None
+        else ("gauge", place.gauge, gauge_number, NLDI)
+    )
+    codes = [parse(code) for code in str(given).split(",")]
+    address = service.address(place.service)
+    keys = f"{key} = {json.dumps(codes if len(codes) > 1 else codes[0])}"
+    if address != service.default:
+        keys += f", service = {json.dumps(address)}"
+    return f"watersheds = {{ {keys} }}  # fetched from {service.title}"
+
+
+def _collection(catalog: str, name: str) -> str:
+    return f'{{ catalog = {catalog}, collection = "{name}" }}'
+
+
+def land_cover_lines(catalog: str) -> list[str]:
     return [
-        "[loads]",
-        f"coefficients = {coefficients}",
-        *rain_lines,
-        soil_groups,
+        "[land_use]",
+        "# The latest year at 10 m. It has one class for all built land, so a local map is better.",
+        f"map = {_collection(catalog, 'io-lulc-annual-v02')}",
+        "",
+    ]
+
+
+def terrain_lines(catalog: str) -> list[str]:
+    return [
+        "[terrain]",
+        '# It includes trees and roofs. In the United States, "3dep-seamless" is the bare ground.',
+        f"dem = {_collection(catalog, 'cop-dem-glo-30')}",
+        '# outlets = "outfalls.gpkg"  # points at which to report what arrives',
         "",
     ]

@@ -13,7 +13,7 @@ def is_url(href: str) -> bool:
 
 
 def local_path(path: str | Path) -> Path:
-    """With "~" as the home folder. Unlike pathlib's, this lets a file's name begin with one."""
+    """A path with "~" as the home folder. Unlike pathlib, it lets a file's name begin with one."""
     return Path(os.path.expanduser(path))  # noqa: PTH111
 
 
@@ -26,7 +26,7 @@ def redact(text: str) -> str:
 
 
 def join_url(base: str, link: str) -> str:
-    """`urljoin`, for the schemes of object stores too."""
+    """Resolve a link as `urljoin` does, for the schemes of object stores too."""
     if is_url(link) or not base.startswith(BUCKET_SCHEMES):
         return urljoin(base, link)
     return base[:2] + urljoin("http" + base[2:], link).removeprefix("http")

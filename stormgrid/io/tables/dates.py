@@ -13,15 +13,13 @@ _DAY_FIRST, _MONTH_FIRST = 0, 1  # positions in the result of `_readings`
 
 
 def column_dates(table: Table, column: int) -> list[date]:
-    """Whether the day or the month comes first is settled by the whole column."""
+    """A column's dates. Whether the day or the month comes first is settled by all of them."""
     readings = {text: _readings(text) for text in {cells[column] for _, cells in table.rows}}
     possible = {_DAY_FIRST, _MONTH_FIRST}
     doubtful = None  # the first cell that the order would change
     for line, cells in table.rows:
-        place = (
-            f"{table.subject}, line {line}, has {cells[column]!r} under {table.header[column]!r}"
-        )
-        both = readings[cells[column]]
+        cell, both = cells[column], readings[cells[column]]
+        place = f"{table.subject}, line {line}, has {cell!r} under {table.header[column]!r}"
         if not (possible := {order for order in possible if both[order]}):
             raise InputError(
                 f"{place}, which is not a date like the others. Write it as 2023-06-01."

@@ -6,10 +6,11 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from datetime import datetime, time
 from functools import cached_property
 from itertools import chain, islice
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,9 +18,8 @@ import pandas as pd
 from stormgrid.errors import InputError, listing
 from stormgrid.io.storage.files import decode_text, read_bytes
 from stormgrid.io.storage.urls import redact
-from stormgrid.io.tables.frames import frame_as_csv
 from stormgrid.io.tables.margins import is_row_of_units, is_summary, with_unit
-from stormgrid.io.tables.xlsx import read_sheets, too_many_cells
+from stormgrid.io.tables.xlsx import read_sheets, too_many_cells, unambiguous
 
 _MOST_MB = 20
 MOST_CELLS = 1_000_000
@@ -71,7 +71,7 @@ class Table:
         return bool(filled) and not any(re.match(r"\W*\d", cell) for cell in filled)
 
     def with_units_in_header(self) -> "Table":
-        """With each unit from under the header put in brackets after its heading."""
+        """The table, with each unit from under the header put in brackets after its heading."""
         header = list(self.header)
         for at, unit in enumerate(self.units):
             if not self.is_text(at):
@@ -79,7 +79,7 @@ class Table:
         return replace(self, header=header, units=())
 
     def without_summaries(self, needed: Iterable[int]) -> "Table":
-        """Without rows headed Total or Mean that lack a figure that every record has."""
+        """The table, without rows headed Total or Mean that lack a figure that every record has."""
         columns = list(needed)
         rows = [
             (line, cells)
@@ -138,7 +138,7 @@ def _find_table(
 ) -> Iterator[NumberedCells] | None:
     """The rows from the header on, or None if there is no header."""
     if isinstance(source, pd.DataFrame):
-        text = frame_as_csv(source, subject, MOST_CELLS)
+        text = _frame_as_csv(source, subject)
         if len(text) > _MOST_MB * 1e6:
             raise InputError(
                 f"{subject} holds over {_MOST_MB} MB of text, which is the limit. "
@@ -160,10 +160,8 @@ def _find_table(
 def _find_in_workbook(
     data: bytes, subject: str, is_header: Callable[[list[str]], bool]
 ) -> Iterator[NumberedCells] | None:
-    found = {}
-    for name, sheet in read_sheets(data, subject, MOST_CELLS).items():
-        if rows := _from_header(sheet, is_header):
-            found[name] = rows
+    sheets = read_sheets(data, subject, MOST_CELLS).items()
+    found = {name: rows for name, sheet in sheets if (rows := _from_header(sheet, is_header))}
     if len(found) > 1:
         raise InputError(
             f"{subject} has such a table on each of the sheets {listing(found)}. "
@@ -173,7 +171,7 @@ def _find_in_workbook(
 
 
 def _within_limit(rows: Iterable[NumberedCells], subject: str) -> list[NumberedCells]:
-    """A short row counts as wide as the header, to which it will be padded."""
+    """The rows, unless they have too many cells. A short one counts as padded to the header."""
     kept, n_cells = [], 0
     for line, cells in rows:
         kept.append((line, cells))
@@ -243,3 +241,44 @@ def _under_header(subject: str, header: list[str], rows: list[NumberedCells]) ->
     if not body:
         raise InputError(f"{subject} has a header but no rows. Add them.")
     return Table(subject, header, body, units=tuple(units))
+
+
+def _frame_as_csv(frame: pd.DataFrame, subject: str) -> str:
+    """A DataFrame as CSV text, so that it meets the same checks as a file.
+
+    The header is line 1. An index that holds data comes first, and row numbers are left out.
+    """
+    if frame.columns.nlevels > 1:
+        raise InputError(
+            f"{subject} has {frame.columns.nlevels} levels of column names. "
+            "Give each column one name."
+        )
+    if frame.size > MOST_CELLS:
+        raise too_many_cells(subject, MOST_CELLS)
+    levels = [frame.index.get_level_values(at) for at in range(frame.index.nlevels)]
+    columns = [(level.name, level) for level in levels if _holds_data(level, frame.columns)]
+    columns += frame.items()
+    buffer = io.StringIO()
+    writer = csv.writer(buffer, lineterminator="\n", quoting=csv.QUOTE_ALL)
+    writer.writerow(_text(name) for name, _ in columns)
+    # `.array` keeps each value's own type, so a float32 0.1 does not become 0.10000000149.
+    writer.writerows(zip(*(map(_text, values.array) for _, values in columns), strict=True))
+    return buffer.getvalue()
+
+
+def _holds_data(level: pd.Index, headings: pd.Index) -> bool:
+    if level.name is not None:
+        return level.name not in headings  # `set_index(drop=False)` leaves it in both places
+    if any(isinstance(label, str) for label in level):
+        return True
+    return set(map(str, level)) <= set(map(str, headings))  # an error matrix of numbered classes
+
+
+def _text(value: Any) -> str:
+    if pd.api.types.is_scalar(value) and pd.isna(value):
+        return ""
+    if isinstance(value, datetime):
+        return value.date().isoformat() if value.time() == time(0) else value.isoformat(" ")
+    if pd.api.types.is_number(value):
+        return unambiguous(str(value))
+    return str(value)

@@ -6,6 +6,7 @@ import imagecodecs
 import numpy as np
 
 from stormgrid.grid.wanted import Blocks
+from stormgrid.io.remote.block_cache import Packed
 from stormgrid.io.tiff.header import (
     DEFLATE,
     FLOATING_POINT,
@@ -18,8 +19,6 @@ from stormgrid.io.tiff.header import (
     Image,
 )
 from stormgrid.jit import kernel
-
-Packed = bytes | memoryview  # one block as it lies in the file; empty if the file leaves it out
 
 MOST_BLOCK_BYTES = 32_000_000  # GDAL can read a larger strip line by line
 _BATCH_BYTES = 256_000  # decoded at a time, so that they are still in the cache when placed
@@ -71,7 +70,7 @@ def decode_blocks(
 
 
 def _decode(image: Image, data: Packed, n_rows: int, block: np.ndarray) -> None:
-    """One block, in this machine's byte order. The last ones may hold only `n_rows`."""
+    """Decode a block into this machine's byte order. The last ones may hold only `n_rows`."""
     room = block.reshape(-1).view(np.uint8)
     if image.compression == UNCOMPRESSED:
         n_bytes = min(len(data), len(room))

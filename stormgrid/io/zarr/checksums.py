@@ -59,7 +59,7 @@ def find_damaged(folder: StoragePath, checksums: Mapping[str, Checksum]) -> set[
 def for_files(
     folder: StoragePath, function: Callable[[str], _Result], names: list[str]
 ) -> list[_Result]:
-    """On a few threads for a disk, and on many for a bucket, where they mostly wait."""
+    """Map a function over files: on a few threads for a disk, on many to wait for a bucket."""
     if isinstance(folder, ObjectPath):
         return concurrently("files", function, names)
     with ThreadPoolExecutor(_THREADS) as pool:
@@ -67,7 +67,7 @@ def for_files(
 
 
 def _etags(folder: ObjectPath, names: Iterable[str]) -> dict[str, str]:
-    """Only the stores that hold these files are listed, as a history's folder has dozens."""
+    """The ETags in just the stores that hold these files, as a history's folder has dozens."""
     parts = (name.split("/", 2) for name in names)
     tops = {f"{part[0]}/{part[1]}" if part[0] == WORK else part[0] for part in parts}
     return {f"{top}/{key}": tag for top in tops for key, tag in (folder / top).versions().items()}
@@ -77,19 +77,16 @@ def to_json(checksums: Checksums) -> bytes:
     return json.dumps(checksums).encode()
 
 
-def from_json(data: bytes) -> Checksums:
-    return {name: Checksum(*values) for name, values in json.loads(data).items()}
-
-
 def list_of(store: StoragePath) -> StoragePath:
     """Where a finished store's checksums are kept. zarr warns of a strange file inside a store."""
     return store.parent / WORK / f"{store.name}.checksums"
 
 
 def read_checksums(store: StoragePath) -> Checksums:
-    """Empty for a store that was written without them, or was copied without its folder."""
+    """A store's checksums. Empty if it was written without them, or copied without its folder."""
     try:
-        return from_json(list_of(store).read() or b"{}")
+        listed = json.loads(list_of(store).read() or b"{}")
+        return {name: Checksum(*values) for name, values in listed.items()}
     except (ValueError, TypeError, AttributeError):
         raise damaged(list_of(store)) from None
 

@@ -15,6 +15,7 @@ import numpy as np
 from odc.geo.geobox import GeoBox
 
 from stormgrid.grid.windows import (
+    Arrays,
     Window,
     crop,
     margins,
@@ -28,11 +29,9 @@ from stormgrid.io.zarr.checksums import WORK, Checksums, damaged, write_checked
 from stormgrid.io.zarr.chunks import DECODING_ERRORS, Store
 
 EDGE_PIXELS = 16
-_SIDES = [
-    f"{kind}{side}" for kind in ("", "beyond_") for side in ("top", "bottom", "left", "right")
-]
+_SIDES = ["top", "bottom", "left", "right"]
+_SIDES += [f"beyond_{side}" for side in _SIDES]
 _ENDS = struct.Struct(f"<{len(_SIDES)}Q")
-Layers = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -62,8 +61,8 @@ class HaloCache:
             checksums |= write_checked(self.store.place.parent, self._name(chunk), data)
         return checksums
 
-    def read(self, names: tuple[str, ...], window: Window) -> Layers:
-        """Any window within the limits."""
+    def read(self, names: tuple[str, ...], window: Window) -> Arrays:
+        """Read layers over any window within the limits."""
         chunks = list(self.store.chunks_under(window))
         if chunks == [window]:
             return {name: self.store.read(name, window) for name in names}
@@ -95,7 +94,7 @@ class HaloCache:
         return sources | {None: chunk}
 
     def _edges(self, chunk: Window) -> dict[str, Window]:
-        """Those that face another chunk. Small chunks are as quick to decode whole."""
+        """A chunk's edges that face another. Small chunks have none: they decode as fast whole."""
         if self.store.chunk <= 4 * EDGE_PIXELS:
             return {}
         rows, columns = chunk
@@ -124,8 +123,8 @@ class HaloCache:
 
     def _decode_strip(
         self, file: StoragePath, data: bytes | None, side: str, strip: Window
-    ) -> Layers:
-        """That of a chunk that was never written reads as nodata."""
+    ) -> Arrays:
+        """The layers of one strip. That of a chunk that was never written reads as nodata."""
         layers = {name: self._empty(name, strip) for name in self.store.arrays}
         if data is None:
             for name, values in layers.items():
