@@ -9,7 +9,7 @@ _FEWEST_PER_STRATUM = 30
 
 
 def adjusted_areas(matrix: np.ndarray, mapped_area: np.ndarray) -> dict[str, Any] | None:
-    """Each `_ci95` is the half-width of a 95 % interval. None if a stratum has under two points."""
+    """Areas and accuracies with 95 % half-widths, or None if a stratum has under two points."""
     counts = matrix.sum(axis=1, keepdims=True)
     mapped_fraction = (mapped_area / mapped_area.sum())[:, None]
     if (counts[mapped_fraction > 0] < 2).any():

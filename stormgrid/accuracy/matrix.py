@@ -55,7 +55,7 @@ def describe_matrix(matrix: np.ndarray, labels: Sequence[Any]) -> dict[str, Any]
 
 
 def check_figures(figures: dict[str, Any], n_classes: int) -> None:
-    """Raises ValueError or TypeError for stored figures that a report could not show."""
+    """Raise ValueError or TypeError for stored figures that a report could not show."""
     shapes: dict[str, tuple[int, ...]] = dict.fromkeys(
         ("overall_accuracy", "kappa", "majority_baseline"), ()
     )

@@ -34,7 +34,7 @@ class MatrixFile(NamedTuple):
 
 
 def read_matrix(source: TableSource) -> MatrixFile:
-    """Rows are mapped classes, unless the corner cell or the index's name says otherwise."""
+    """Read a matrix. Rows are mapped classes, unless the corner or index name says otherwise."""
     table = read_table(
         source, "matrix", lambda cells: sum(map(bool, cells[1:])) > 1, _RULE, corner="?"
     )
@@ -80,7 +80,7 @@ def read_matrix(source: TableSource) -> MatrixFile:
 
 
 def _names_first(table: Table) -> Table:
-    """With the column that names the classes in front, and without columns of remarks."""
+    """The table with its column of class names in front, and without columns of remarks."""
     texts = [at for at in range(len(table.header)) if table.is_text(at)]
     keys = set(map(normalise_name, table.header))
     named = [at for at in texts if normalise_name(table.rows[0][1][at]) in keys]

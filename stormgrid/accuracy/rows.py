@@ -17,7 +17,7 @@ class Row(NamedTuple):
 
 
 def by_row(matrix: Any, labels: Sequence[Any], rows: Sequence[Row | None]) -> dict[str, Any]:
-    """`{BY_ROW: figures}`, or nothing if no labels share a row. One without a row stands alone."""
+    """The figures over rows, under `BY_ROW`, if labels share any. A rowless label stands alone."""
     own = [row or Row(("alone", at), str(labels[at])) for at, row in enumerate(rows)]
     names = {row.key: row.name for row in own}
     if matrix is None or len(names) == len(labels):

@@ -12,12 +12,12 @@ WATER_AND_LEVELS = ("water", "low", "medium", "high")
 
 
 def linear_weights(loads: np.ndarray) -> np.ndarray:
-    """1 for equal loads, down to 0 for the lowest against the highest."""
+    """Agreement weights: 1 for equal loads, down to 0 for the lowest against the highest."""
     return 1 - np.abs(loads[:, None] - loads) / (np.ptp(loads) or 1)
 
 
 def neighbour_weights(loads: np.ndarray) -> np.ndarray:
-    """The paper's rule: linear along the matrix's edges; inside, the mean of four neighbours."""
+    """The paper's weights: linear along the matrix's edges; inside, the mean of 4 neighbours."""
     levels, level = np.unique(loads, return_inverse=True)
     size = len(levels)
     is_free = np.zeros((size, size), bool)

@@ -53,7 +53,7 @@ def _between(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
 
 
 def _entropy_breaks(values: np.ndarray, classes: np.ndarray, n_states: int) -> np.ndarray:
-    """Fayyad and Irani (1993). The best cut is made first, so the count can be capped."""
+    """Breaks after Fayyad and Irani (1993). The best comes first, so the count can be capped."""
     candidates = equal_frequency_breaks(values, _CANDIDATE_STATES)
     counts = np.zeros((len(candidates) + 1, classes.max() + 1))
     np.add.at(counts, (np.searchsorted(candidates, values, "right"), classes), 1)

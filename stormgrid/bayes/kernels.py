@@ -20,7 +20,7 @@ def best_classes(states: np.ndarray, tables: Tables) -> np.ndarray:
 
 
 def classes_and_confidence(states: np.ndarray, tables: Tables) -> tuple[np.ndarray, np.ndarray]:
-    """`best_classes` and their posteriors, which are NaN where every input is missing."""
+    """Each pixel's likeliest class and its posterior, which is NaN if every input is missing."""
     classes, confidence, _ = _evaluate(
         states, tables, n_confidences=states.shape[1], n_posteriors=0
     )
@@ -85,7 +85,7 @@ def _infer(
 def _find_rows(
     states: np.ndarray, start: int, stop: int, tables: Tables, rows: np.ndarray
 ) -> np.uint8:
-    """Where each node's table row begins. Returns the lowest state met."""
+    """Write where each node's table row begins, and return the lowest state met."""
     size, lowest = np.uint16(tables.probabilities.shape[1]), np.uint8(255)
     # Slices cost a reference count each. Unsigned indices vectorise without them.
     first = np.uint64(start)

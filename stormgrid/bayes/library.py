@@ -8,7 +8,7 @@ from stormgrid.bayes.network import Network
 
 
 def to_pgmpy(network: Network, inputs: Sequence[str], labels: Sequence[Any], target: str) -> Any:
-    """A `DiscreteBayesianNetwork`. An input's states are numbered from 0, lowest values first."""
+    """The network as a `DiscreteBayesianNetwork`, with states numbered from 0, lowest first."""
     with warnings.catch_warnings():  # pgmpy takes seconds to import, so only this pays for it
         warnings.simplefilter("ignore", FutureWarning)  # pgmpy's own imports raise these
         from pgmpy.factors.discrete import TabularCPD

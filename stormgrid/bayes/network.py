@@ -53,7 +53,7 @@ class Network:
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> "Network":
-        """Rebuild a network. Raises ValueError for one that the kernels could not index safely."""
+        """Rebuild a network, or raise ValueError if the kernels could not index it safely."""
         nodes = tuple(
             Node(
                 np.array(node["breaks"], np.float32),

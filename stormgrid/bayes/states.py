@@ -9,7 +9,7 @@ from stormgrid.jit import kernel, look_up
 
 
 def as_float32(values: np.ndarray) -> np.ndarray:
-    """States are decided in float32, so a digital number and its decoded value share one."""
+    """Values as float32, in which a digital number and its decoded value get the same state."""
     with np.errstate(over="ignore"):
         return np.ascontiguousarray(values, np.float32)
 

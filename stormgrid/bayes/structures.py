@@ -26,7 +26,7 @@ def naive(states: np.ndarray, classes: np.ndarray) -> list[Arcs]:
 
 
 def tree_augmented(states: np.ndarray, classes: np.ndarray) -> list[Arcs]:
-    """Friedman, Geiger and Goldszmidt (1997)."""
+    """The arcs of tree-augmented naive Bayes (Friedman, Geiger and Goldszmidt 1997)."""
     # An input with many missing values is cheapest to sum out when it lies far from the root.
     root = int(np.count_nonzero(states, axis=1).argmax())
     return [Arcs(parent) for parent in _spanning_tree(states, classes, root)]
@@ -65,7 +65,7 @@ def _spanning_tree(states: np.ndarray, given: np.ndarray, root: int) -> list[int
 
 
 def selective(states: np.ndarray, classes: np.ndarray) -> list[Arcs]:
-    """Langley and Sage (1994): add the most helpful input while leave-one-out accuracy holds up."""
+    """Add the most helpful input while leave-one-out accuracy holds (Langley and Sage 1994)."""
     own = classes[:, None] == np.arange(classes.max() + 1)
 
     def evidence(column: np.ndarray) -> np.ndarray:
@@ -88,7 +88,7 @@ def selective(states: np.ndarray, classes: np.ndarray) -> list[Arcs]:
 
 
 def joint(states: np.ndarray, classes: np.ndarray) -> list[Arcs]:
-    """Pazzani (1995), with the most dependent pairs first. P(a, b) is stored as P(a) P(b | a)."""
+    """Join pairs of inputs, most dependent first (Pazzani 1995), as P(a, b) = P(a) P(b | a)."""
     strengths = {}
     for first, second in combinations(range(len(states)), 2):
         counts = pair_counts(states[first], states[second], classes)

@@ -69,13 +69,13 @@ def _days_of(scenes: list[Scene]) -> Days:
 
 
 def with_halo(window: Window) -> Window:
-    """All whose QA band can change the window."""
+    """The window, widened to all the pixels whose QA band can change it."""
     rows, columns = (slice(span.start - _HALO, span.stop + _HALO) for span in window)
     return rows, columns
 
 
 def _by_day(days: Days, skies: dict[int, np.ndarray]) -> dict[date, np.ndarray]:
-    """Scenes of one pass overlap at their ends, and count once."""
+    """One sky for each day. Scenes of one pass overlap at their ends, and count once."""
     by_day: dict[date, np.ndarray] = {}
     for scene in (scene for day in days for scene in day if id(scene) in skies):
         sky = skies[id(scene)]
@@ -110,7 +110,7 @@ def _is_nearly_always(n_cloudy: np.ndarray, n_days: np.ndarray) -> np.ndarray:
 
 
 def _grown(pixels: np.ndarray) -> np.ndarray:
-    """By one pixel all round. Shifting is far quicker than SciPy's filters."""
+    """A mask, grown by one pixel all round. Shifting is far quicker than SciPy's filters."""
     padded = np.pad(pixels, 1)
     tall = padded[:-2] | padded[1:-1] | padded[2:]
     return tall[:, :-2] | tall[:, 1:-1] | tall[:, 2:]

@@ -81,7 +81,7 @@ class Composite:
 
     @cached_property
     def is_in_step(self) -> np.ndarray:
-        """(step, scene)."""
+        """A (period, scene) mask of the scenes that go into each composite."""
         each = [self.scenes.within(period) for period in self.periods]
         return np.array(each or [np.ones(len(self.scenes), bool)])
 
@@ -111,7 +111,7 @@ class Composite:
         return self if grid == self.grid else replace(self, grid=grid)
 
     def without_scenes(self) -> "Composite":
-        """For a task whose jobs bring their own scenes, or need none."""
+        """The composite with no scenes, for a task whose jobs bring their own, or need none."""
         return replace(self, scenes=self.scenes[:0])
 
     def only(self, is_kept: Callable[[Scene], bool]) -> "Composite":
@@ -120,14 +120,14 @@ class Composite:
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        """With its index, so that a worker unpacks only the scenes that it reads."""
+        """Pickle the fields and the index, so that a worker unpacks only the scenes it reads."""
         return {each.name: getattr(self, each.name) for each in fields(self)} | {
             "index": self.index
         }
 
     @cached_property
     def dates(self) -> list[str]:
-        """The first and last day of each step's scenes."""
+        """The first and last day of each composite's scenes."""
         days = [[t.date() for s in scenes for t in s.span or [s.time]] for scenes in self.steps]
         return [f"{min(step)}/{max(step)}" for step in days]
 
@@ -183,12 +183,12 @@ class Composite:
         return self._positions(step, with_halo(window)) if has_enough_days else own
 
     def scenes_for(self, window: Window) -> SceneTable:
-        """All that it takes to make a window, and no others."""
+        """The scenes that it takes to make a window, and no others."""
         each = [self.deciding(step, window) for step in range(self.n_steps)]
         return self.scenes.take(np.unique(np.concatenate(each)))
 
     def reading_cost(self, windows: Sequence[Window]) -> ReadingCost:
-        """Of making these windows, if no cloud and no `max_looks` saves a tile."""
+        """The cost of making these windows, if no cloud and no `max_looks` saves a tile."""
         index, columns = self.index, self.scenes.columns
         if not windows or not len(index.outlines):
             return ReadingCost(0, 0)
@@ -208,7 +208,7 @@ class Composite:
 
     @property
     def bytes_per_pixel(self) -> int:
-        """Of all the bands of one composite."""
+        """The size of one pixel of one composite, over all its bands."""
         return sum(np.dtype(encoding.dtype).itemsize for encoding in self.encodings.values())
 
     @cached_property
@@ -293,7 +293,7 @@ def _check_one_quantity(scenes: Sequence[Scene]) -> None:
 
 
 def _stored_as(band: str, scenes: Sequence[Scene]) -> Encoding:
-    """Digital numbers are kept where the scenes agree on their encoding. Else it is float32."""
+    """A band's encoding in the cube: the scenes' own where they agree on one, or else float32."""
     first, *others = {scene.bands[band].encoding for scene in scenes if band in scene.bands}
     is_radiance = band == "lwir" and any(scene.thermal_constants for scene in scenes)
     if others or is_radiance or first.is_float or np.dtype(first.dtype).itemsize > 2:

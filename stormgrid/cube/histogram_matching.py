@@ -24,7 +24,7 @@ Curves = dict[str, MatchingCurve]
 
 
 def matched(composite: Composite) -> Composite:
-    """The composite with its curves. Each step's clearest scene is kept as it is."""
+    """The composite with its curves. Each period's clearest scene is kept as it is."""
     curves: dict[tuple[int, str], Curves] = {}
     for step, scenes in enumerate(composite.steps):
         found = _match_outward(composite, list(scenes))

@@ -48,7 +48,7 @@ def savi(nir: np.ndarray, red: np.ndarray) -> np.ndarray:
 
 
 def band_ratio(bands: Sequence[np.ndarray]) -> np.ndarray:
-    """The first over the second, times the third over the fourth, and so on."""
+    """The first band over the second, times the third over the fourth, and so on."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         ratio = np.prod(np.divide(bands[::2], bands[1::2]), axis=0)
     return np.where(np.isfinite(ratio), ratio, np.float32(np.nan))

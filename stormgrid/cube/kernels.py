@@ -13,7 +13,7 @@ _TILE_BYTES = 512  # of each day at a time, so that fifty days stay in the first
 def copy_valid(
     values: np.ndarray, valid: np.ndarray, used: np.ndarray, fill: float, out: np.ndarray
 ) -> int:
-    """`out[:] = where(used & valid, values, fill)`. It counts the used pixels that are not valid.
+    """Set `out[:] = where(used & valid, values, fill)`, and count used pixels that are invalid.
 
     The two masks come as bytes, since a loop over booleans is not vectorised.
     """
@@ -50,7 +50,7 @@ def _median(
     offset: int,
     out: np.ndarray,
 ) -> None:
-    """Nodata becomes `last`, so that it sorts behind every value."""
+    """Sort each pixel's days and take the middle. Nodata becomes `last`, so that it sorts last."""
     tile = _TILE_BYTES // stack.itemsize
     ordered, counts = np.zeros((len(stack), tile), stack.dtype), np.empty(tile, np.uint16)
     for start in range(0, len(out), tile):

@@ -64,7 +64,7 @@ class Look:
             self.n_bands = is_clear * np.uint8(_PAST_FIRST_MASK) + is_unread * np.uint8(UNREAD)
 
     def counts(self, view: View) -> np.ndarray:
-        """`n_bands`, which takes no memory until a pixel has need of the scene."""
+        """The array `n_bands`, which takes no memory until a pixel has need of the scene."""
         if self.n_bands is None:
             self.n_bands = np.full(view.shape, UNREAD, np.uint8)
         return self.n_bands
@@ -128,7 +128,7 @@ def by_day(looks: Sequence[Look]) -> dict[date, list[Look]]:
 
 
 def choose(turns: Sequence[Turn], view: View, max_looks: int | None) -> ChosenLooks:
-    """Each pixel takes its first clear days, and of each the first scene with the most bands."""
+    """Give each pixel its first clear days, and of each the first scene with the most bands."""
     used, n_looks = dict[Look, Wanted](), np.zeros(view.shape, np.uint16)
     for batch, lacking in rounds(turns, n_looks, max_looks):
         looks = dict.fromkeys(look for turn in batch for look in turn.day)
@@ -152,7 +152,7 @@ def choose(turns: Sequence[Turn], view: View, max_looks: int | None) -> ChosenLo
 
 
 def first_fullest(turns: Sequence[Turn], choice: ChosenLooks, view: View) -> dict[Look, Wanted]:
-    """Of the looks that each pixel uses, only the first with the most bands. None are mixed."""
+    """Keep for each pixel only its first look with the most bands, so that none are mixed."""
     counts = (look.counts(view) * own.pixels for look, own in choice.used.items())
     most_bands = reduce(np.maximum, counts, np.zeros(view.shape, np.uint8))
     shown, is_open = (
@@ -177,7 +177,7 @@ class _Masking(NamedTuple):
 
 
 def _read_masks(looks: list[Look], view: View, lacking: np.ndarray | None) -> None:
-    """The cloud mask goes first, so that the others are fetched only where it is clear."""
+    """Read the looks' masks, cloud first, so that the others are fetched only where it is clear."""
     is_remote = any(look.scene.is_remote for look in looks)
     view.look_up({raster.grid for look in looks for raster in look.scene.rasters})
     for stage in (UNREAD, _PAST_FIRST_MASK):

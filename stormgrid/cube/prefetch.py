@@ -20,5 +20,5 @@ def fetching(
 def computing(
     work: Callable[[_Item], _Result], items: Iterable[_Item], is_remote: bool
 ) -> list[_Result]:
-    """Remote windows share a few threads, so that one which waits leaves its core to another."""
+    """Map `work`. Remote windows share a few threads, so one that waits frees its core."""
     return list(looking_ahead("decoding", work, items) if is_remote else map(work, items))

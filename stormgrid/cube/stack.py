@@ -135,7 +135,7 @@ class _Read:
             self._fills = places[is_same], fills[is_same]
 
     def drop_untagged_fill(self, pending: np.ndarray) -> None:
-        """Once all bands are read. Where such a value went into the stack, a pixel is pending."""
+        """Drop pixels whose bands, all read, hold one fill value. Stacked ones become pending."""
         if self._fills is not None:
             places = self._fills[0]
             pending.reshape(-1)[places[self.n_bands.take(places) > 0]] = True
@@ -145,7 +145,7 @@ class _Read:
 def _reads(
     days: Sequence[Day], view: View, used: _Pixels, shown: _Pixels, pending: np.ndarray | None
 ) -> list[list[_Read]]:
-    """For each day that has any, the looks to read at the pending pixels."""
+    """The looks to read at the pending pixels, for each day that has any."""
     each_day = []
     for day in days:
         reads = []

@@ -110,7 +110,7 @@ def _make_offers(
 
 @kernel
 def _shuffled(edge: int) -> int:
-    """Ties go in a scattered order, or flat ground would merge one pair a pass."""
+    """Scatter an edge's number to order ties, or flat ground would merge one pair a pass."""
     return edge * 0x9E3779B1 & 0xFFFFFFFF
 
 
@@ -206,7 +206,7 @@ def _join_edges(
 
 @kernel
 def _numbered(owner: np.ndarray, active: np.ndarray) -> np.ndarray:
-    """A pixel's owner always comes before it."""
+    """Number the regions from 0. It relies on a pixel's owner always coming before the pixel."""
     numbers, count = np.full(len(owner), -1, np.int32), 0
     for at in range(len(owner)):
         if owner[at] != at:

@@ -38,7 +38,7 @@ class SurfaceMapper:
     roads: Ancillary | None
 
     def __call__(self, window: Window) -> dict[str, np.ndarray]:
-        """The layers, and `rgb`. The window must begin at a tile's corner."""
+        """The layers and `rgb` over a window, which must begin at a tile's corner."""
         grid, shape = self.planes.grid, shape_of(window)
         probability = np.empty(shape, np.float32)
         rgb = np.empty((3, *shape), np.float32)
@@ -65,7 +65,7 @@ class SurfaceMapper:
         return Segmented(tile, wide, bands, None if is_empty else self.planes.segmenter(bands))
 
     def probability(self, segmented: Segmented) -> np.ndarray:
-        """That each pixel of the tile is impervious, after objects, shadows and roads."""
+        """Each pixel's probability of being impervious, after objects, shadows and roads."""
         (tile, wide, bands, objects), planes = segmented, self.planes
         if objects is None:
             return np.full(shape_of(tile), np.nan, np.float32)

@@ -30,7 +30,7 @@ class Photo:
         return [raster for band in self.bands for raster in band.rasters]
 
     def read(self, grid: GeoBox, window: Window) -> np.ndarray:
-        """(band, y, x) float32, with NaN for nodata."""
+        """The bands over a window, as (band, y, x) float32 with NaN for nodata."""
         pixels = [band.read(grid, window) for band in self.bands]
         # Deep shadow or glare can reach the nodata value in one band. True nodata has it in all.
         values = np.array([np.where(valid, v, self._clipped) for v, valid in pixels], np.float32)

@@ -20,7 +20,7 @@ _DARK = 10  # keeps ratios calm in shadow
 
 
 def of_pixels(bands: np.ndarray) -> dict[str, np.ndarray]:
-    """Colour is set apart from brightness, since the network's states cut each input by itself."""
+    """Brightness, colour and texture, set apart since the network cuts each input by itself."""
     light, red = brightness(bands), bands[0]
     others = zip(("green", "blue", "nir"), bands[1:], strict=False)
     colours = {f"{name}_over_red": (band - red) / (light + _DARK) for name, band in others}

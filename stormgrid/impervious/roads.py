@@ -15,7 +15,7 @@ WIDEST_M = 200
 
 
 def open_roads(source: Any, layer: str | None, width_m: float | str, grid: GeoBox) -> Ancillary:
-    """Lines get the width, or that of the column that it names. Polygons count as they are."""
+    """Roads as surfaces. Lines get the width, or its column's; polygons count as they are."""
     frame = read_vector(source, "road layer", layer)
     given = find_column(frame, width_m, "road layer") if isinstance(width_m, str) else width_m
     given = pd.Series(given, frame.index)

@@ -65,7 +65,7 @@ class Classifier:
     def of_estimator(
         cls, estimator: Any, available: Features, with_probabilities: bool
     ) -> "Classifier":
-        """Its features are the inputs that it names, or else the cube's bands in order."""
+        """Wrap a scikit-learn classifier. It reads the inputs it names, or the bands in order."""
         from sklearn.utils import get_tags
 
         if not hasattr(estimator, "classes_"):
@@ -114,7 +114,7 @@ class Classifier:
         return self._classify(self.features(padded, bands), relative_to(window, padded))
 
     def of_whole(self, window: Window, bands: Bands) -> Classified:
-        """With no halo, so the context is cut short at the edges. Units are not checked."""
+        """Classify with no halo, so the context is cut short at edges. Units are not checked."""
         return self._classify(self.features(window, bands), relative_to(window, window))
 
     def _classify(self, planes: FeatureArrays, inner: Window) -> Classified:
@@ -180,7 +180,7 @@ class Classifier:
         return classes, confidence, probabilities
 
     def _parts(self, planes: FeatureArrays, rows: slice) -> np.ndarray:
-        """(class, y, x) probabilities as integers."""
+        """The (class, y, x) probabilities of some rows, as integers."""
         columns = [array[rows].reshape(-1) for array in planes.arrays]
         seen = planes.seen[rows]
         parts = np.empty((len(self.legend), seen.size), np.uint16)

@@ -24,7 +24,7 @@ class Clues:
 
 
 def clues_of(labels: Any, may_sample: bool = True) -> Clues:
-    """Of a raster of labels. Shapes have none."""
+    """The clues that a raster of labels gives to its legend. Shapes give none."""
     if not isinstance(labels, RasterLabels) or labels.stored:
         return Clues()
     raster = labels.raster
@@ -40,7 +40,7 @@ def clues_of(labels: Any, may_sample: bool = True) -> Clues:
 
 
 def _sampled_codes(raster: Raster, nodata: tuple[float, ...]) -> tuple[int, ...]:
-    """Of all of a small file, and of patches spread over a large one."""
+    """The codes in all of a small file, or in patches spread over a large one."""
     found: set[float] = set()
     for rows, columns in product(*map(_spans, raster.grid.shape.yx)):
         values, valid = raster.read(raster.grid, (rows, columns))

@@ -23,7 +23,7 @@ class Context:
 
     @classmethod
     def plain(cls, size: int, n_classes: int) -> "Context":
-        """The window's mean as it is."""
+        """A context that takes one window's mean as it is."""
         return cls((size,), np.eye(n_classes)[:, None], np.zeros(n_classes))
 
     @property
@@ -49,7 +49,7 @@ class Context:
 
     @classmethod
     def from_dict(cls, data: dict[str, Any], n_classes: int, n_inputs: int) -> "Context":
-        """Raises ValueError for one that the kernel could not index safely."""
+        """Rebuild a context, or raise ValueError if the kernel could not index it safely."""
         windows = tuple(data["windows"])
         weights = np.array(data["weights"], np.float64)
         bias = np.array(data["bias"], np.float64)

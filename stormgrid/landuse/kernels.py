@@ -148,7 +148,7 @@ def _add_row(sums: np.ndarray, parts: np.ndarray, row: int, sign: int) -> None:
 def _sum_across(
     row: np.ndarray, left: int, reach: int, running: np.ndarray, out: np.ndarray
 ) -> None:
-    """The running sum may wrap round, which its differences undo."""
+    """Sum each window along a row. The running sum may wrap round, which its differences undo."""
     running[: reach + 1] = 0
     ahead, total = running[reach + 1 :], np.int32(0)
     for pixel in range(len(row)):
@@ -193,7 +193,7 @@ def _mix(logs: np.ndarray, weights: np.ndarray, scores: np.ndarray) -> None:
 
 @kernel
 def softmax(scores: np.ndarray, classes: np.ndarray, confidence: np.ndarray) -> None:
-    """Leaves each class's odds against the best in `scores`. A tie goes to the first."""
+    """Pick each pixel's class, the first in a tie, and turn `scores` into odds against it."""
     best = scores[0].copy()
     classes[:] = 0
     for index in range(1, len(scores)):

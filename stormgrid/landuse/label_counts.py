@@ -80,7 +80,7 @@ def count_labels(labels: Labels, grid: GeoBox, chunks: tuple[int, int]) -> Label
 
 
 def count_in_margin(labels: RasterLabels, grid: GeoBox, limits: Window) -> Counter[Label]:
-    """Of the ground between the edge of a grid and `limits`."""
+    """Count the labels between the edge of a grid and `limits`."""
     strips = (
         strip
         for window in chunk_windows(grid, DEFAULT_CHUNK, DEFAULT_CHUNK)
@@ -93,7 +93,7 @@ def count_in_margin(labels: RasterLabels, grid: GeoBox, limits: Window) -> Count
 def count_within(
     labels: RasterLabels, grid: GeoBox, coverage: TileMask, chunk: int, wanted: float
 ) -> tuple[LabelCounts, bool]:
-    """Of the covered tiles, and whether it is of them all.
+    """Count the labels on the covered tiles, and say whether all those tiles were read.
 
     A region is judged from a spread of blocks, so that planning and training stay bounded.
     """
@@ -114,7 +114,7 @@ def count_within(
 def count_training_labels(
     labels: Labels, scenes: GeoBox, area: Window, coverage: TileMask, chunk: int, wanted: int
 ) -> LabelCounts:
-    """Of the area's labels if they are plenty, and else of those around it too."""
+    """Count the area's labels, and unless they are plenty, those around it too."""
     if isinstance(labels, RasterLabels):
         labelled, _ = count_within(labels, subgrid(scenes, area), coverage, chunk, wanted)
         if labelled.counts.total() >= wanted / 4:

@@ -93,7 +93,7 @@ class RasterLabels:
         )
 
     def without(self, labels: set[Label]) -> "RasterLabels":
-        """Their pixels count as unlabelled."""
+        """The same raster, with the pixels of these labels counted as unlabelled."""
         code_of = {label: code for code, label in self._label_of_code.items()}
         codes = sorted(float(code_of.get(label, label)) for label in labels)
         return replace(self, nodata=(*self.nodata, *codes))
@@ -123,7 +123,7 @@ class ShapeLabels:
         return self.shapes.on(grid).geometries
 
     def warn_of_fills(self, grid: GeoBox) -> None:
-        """Shapes have none."""
+        """Do nothing, since shapes have no fill values."""
 
     def _own_classes(self, grid: GeoBox, window: Window) -> np.ndarray:
         gap = len(self.legend)
@@ -230,7 +230,7 @@ def _shape_labels(given: Layer, nodata: tuple[float, ...]) -> ShapeLabels:
 
 
 def clean_labels(column: pd.Series, subject: str, nodata: tuple[float, ...]) -> np.ndarray:
-    """Whole numbers if all are, or else trimmed text with one spelling each; None for blanks."""
+    """Labels as whole numbers if all are, or else as text with one spelling each. Blank is None."""
     given = column.dropna().unique()
     if pd.api.types.is_numeric_dtype(column):
         _check_codes(np.asarray(given, float), subject)

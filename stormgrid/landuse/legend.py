@@ -68,7 +68,7 @@ class Legend:
         return Variable(self.encoding, attributes)
 
     def extended(self, name: str, code: str = "") -> "Legend":
-        """With one more class at the end, under its name or its code if that is free."""
+        """The legend with one more class at the end, under its name or its code if that is free."""
         if self.is_text:
             return Legend((*self.labels, name if name not in self.labels else f"{name} (new)"))
         is_free = code.isdecimal() and int(code) not in self.labels and int(code) <= LARGEST_CODE
@@ -103,7 +103,7 @@ def to_classes(pixels: Pixels, codes: np.ndarray) -> np.ndarray:
 
 
 def _flag_word(name: str) -> str:
-    """CF allows only these characters in a flag's meaning."""
+    """A name, cut down to the characters that CF allows in a flag's meaning."""
     unaccented = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
     return re.sub(r"[^A-Za-z0-9_.+@-]+", "_", unaccented).strip("_")
 

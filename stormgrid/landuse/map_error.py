@@ -24,7 +24,7 @@ _MOST_CLASSES = 64  # past this the tables would outweigh the model
 
 @dataclass(frozen=True)
 class MapError:
-    """A pixel's residual is its true class less its mapped class, each as zeros and a one."""
+    """A map's errors. A pixel's residual is its true less its mapped class, each one-hot."""
 
     labels: tuple[Label, ...]
     truth: np.ndarray  # (mapped, true): the probability of each true class
@@ -89,7 +89,7 @@ def measure_map_error(
     weights: np.ndarray,
     pixel_size_m: float,
 ) -> MapError | None:
-    """`places` are rows and columns. `weights` bring the true classes to their real shares."""
+    """Measure a map's error at (rows, columns). `weights` give true classes their real shares."""
     size = len(labels)
     if size > _MOST_CLASSES:
         return None

@@ -89,7 +89,7 @@ class Model:
         return own or any(model.has_texture for model in self.direct.values())
 
     def __cache_key__(self) -> Any:
-        """All that its map depends on."""
+        """Everything that the model's map depends on."""
         own = self.estimator.to_dict(), self.context, self.inputs, self.legend, self.trained_on
         return (*own, *((step.within, step.model) for step in self.steps))
 

@@ -25,7 +25,7 @@ StoredRows = dict[Label, StoredRow]
 
 
 def rows_to_list(rows: StoredRows) -> list[list[Any]]:
-    """JSON's keys are all text, and would lose the difference between 1 and "1"."""
+    """The rows as lists, since JSON's keys would lose the difference between 1 and "1"."""
     return [[label, *row] for label, row in rows.items()]
 
 
@@ -39,7 +39,7 @@ def with_stored_rows(land_use: Variable, rows: StoredRows) -> Variable:
 
 
 def rows_from_attributes(land_use: Mapping[Any, Any], dataset: Mapping[Any, Any]) -> StoredRows:
-    """From the attributes of a `land_use` variable, and of the dataset that holds it."""
+    """Read the rows from the attributes of a `land_use` variable and of its dataset."""
     if _ATTRIBUTE in land_use:
         return rows_from_list(json.loads(land_use[_ATTRIBUTE]))
     if "labels" not in land_use:  # stormgrid did not make it
@@ -59,7 +59,7 @@ def rows_from_attributes(land_use: Mapping[Any, Any], dataset: Mapping[Any, Any]
 
 
 def rows_to_tags(land_use: Mapping[Any, Any], dataset: Mapping[Any, Any]) -> dict[str, str]:
-    """For a GeoTIFF of a `land_use` variable. It has only codes, so they stand for the labels."""
+    """The rows as tags for a GeoTIFF. It has only codes, so they stand for the labels."""
     if not (rows := rows_from_attributes(land_use, dataset)):
         return {}
     legend, _ = stored_legend(land_use)
@@ -75,7 +75,7 @@ def rows_from_tags(tags: Mapping[str, str]) -> StoredRows:
 
 
 def _without_own_number(meaning: str, label: Label) -> str:
-    """Classes that share a row are told apart by their numbers."""
+    """A flag's meaning, without the number that tells apart classes which share a row."""
     return meaning if _UNNAMED.fullmatch(meaning) else meaning.removesuffix(f"_{label}")
 
 

@@ -39,7 +39,7 @@ class TextureTable:
 
     @property
     def by_code(self) -> np.ndarray:
-        """(code, class) bits."""
+        """The table's bits as (code, class)."""
         states = np.searchsorted(self.breaks, np.arange(N_CODES), "right")
         return np.pad(self.bits, ((1, 0), (0, 0)))[states]
 
@@ -49,7 +49,7 @@ class TextureTable:
 
     @classmethod
     def from_dict(cls, data: dict[str, Any], n_classes: int, n_inputs: int) -> "TextureTable":
-        """Raises ValueError for one that the kernel could not index safely."""
+        """Rebuild a table, or raise ValueError if the kernel could not index it safely."""
         window = BandWindow(data["input"], data["size"], float(data["low"]), float(data["gain"]))
         breaks, bits = np.array(data["breaks"], np.int64), np.array(data["bits"], np.float64)
         is_sound = (

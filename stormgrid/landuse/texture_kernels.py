@@ -31,14 +31,14 @@ def to_levels(values: np.ndarray, low: np.float32, gain: np.float32, out: np.nda
 
 @kernel
 def _mean_code(count: np.int32, total: np.int32) -> np.int32:
-    """One for each two levels."""
+    """The code of a window's mean: one for each two levels."""
     half = np.float32(total) / np.float32(max(np.int32(2 * count), np.int32(1)))
     return np.int32(np.int32(half) + (count > 0))
 
 
 @kernel
 def _deviation_code(count: np.int32, total: np.int32, squares: np.int32) -> np.int32:
-    """Eight for each doubling of 1 + the variance: a float's leading bits are its logarithm."""
+    """A code of eight per doubling of 1 + variance: a float's leading bits are its logarithm."""
     scatter = np.float32(np.int32(count * squares - total * total))
     variance = scatter / np.float32(max(np.int32(count * count), np.int32(1)))
     code = (float32_as_bits(variance + np.float32(1)) >> 20) - _CODE_OF_ONE

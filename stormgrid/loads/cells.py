@@ -76,7 +76,7 @@ def read_shares(table: Table, column: int | None) -> np.ndarray:
 
 
 def read_runoff_shares(table: Table, column: int) -> np.ndarray:
-    """InVEST gives a device that takes up its neighbours' runoff a coefficient below 0."""
+    """Read runoff coefficients. InVEST's are below 0 where a device takes up others' runoff."""
     rule = (
         "It is usually from 0 to 1: write 42 % as 0.42 or 42%. Leave an unknown one blank. "
         f"A retention device may go down to -{_MOST_TAKEN_UP}."
@@ -85,7 +85,7 @@ def read_runoff_shares(table: Table, column: int) -> np.ndarray:
 
 
 def read_percolation(table: Table, column: int, is_device: np.ndarray) -> np.ndarray:
-    """Only a retention device can soak away more than its own rain."""
+    """Read shares of the rain that soak away. Only a retention device's can be above 1."""
     read_shares(replace(table, rows=list(compress(table.rows, ~is_device))), column)
     return read_bounded(table, column, _MOST_TAKEN_UP + 1, "Give a share of the rain, from 0.")
 
@@ -123,7 +123,7 @@ def read_bounded(
 
 
 def pollutant_name(heading: str) -> str:
-    """Its name is all that later tells a counted pollutant from a weighed one."""
+    """A heading's pollutant. The name is all that later tells a counted from a weighed one."""
     name, unit = split_unit(heading)
     name = re.sub(r"(?i)^emc[_ ]", "", name)
     return f"{name}_bacteria" if is_count(unit) and not is_counted(name) else name

@@ -42,7 +42,7 @@ class RunLayers:
 
 @dataclass(frozen=True)
 class SumChanges:
-    """The chunk function. Its classes are pairs: the class before, and the class after."""
+    """The chunk function that sums both runs by pairs of classes: before, and after."""
 
     grid: GeoBox
     before: RunLayers
@@ -78,7 +78,7 @@ class SumChanges:
         return LoadSums.of(sums, n_zones, nodata_index)
 
     def per_zone(self, pairs: ZonalSums, zones: Zones, is_one_map: bool) -> pd.DataFrame:
-        """The last row is for all the zones together."""
+        """The table of changes in each zone. The last row is for all the zones together."""
         old, new = (self._one_side(pairs, side, len(zones.names)) for side in _SIDES)
         areas = area_columns(zones, old.mapped_m2, old.masked_m2)
         columns: dict[str, Any] = {
@@ -127,7 +127,7 @@ def _bounds_of_change(before: Uncertainty, after: Uncertainty, is_one_map: bool)
 
 
 def _could_be_map_error(before: Uncertainty, after: Uncertainty, is_one_map: bool) -> np.ndarray:
-    """True, False, or None where it cannot be told."""
+    """Whether map error could explain each zone's change, or None where that cannot be told."""
     change = np.abs(after.estimate - before.estimate)
     is_known = np.isfinite(change)
     if is_one_map:  # both sides have the same errors

@@ -38,7 +38,7 @@ class ClassProperties:
     runoff_per_impervious: np.ndarray | None = None  # then, the slope of each class's runoff ratio
 
     def to_dict(self) -> dict[str, Any]:
-        """Without what has an attribute of its own."""
+        """The fields as plain data, without those that have an attribute of their own."""
         fields = {k: v for k, v in vars(self).items() if k not in _APART and v is not None}
         if self.impervious_error:
             fields["impervious_error"] = asdict(self.impervious_error)
@@ -53,7 +53,7 @@ class ClassProperties:
     def from_attributes(
         cls, attributes: Mapping[Any, Any], pollutants: tuple[str, ...]
     ) -> "ClassProperties":
-        """For these pollutants. Without the attribute, there is one unknown class."""
+        """Read these pollutants' properties. Without the attribute, there is one unknown class."""
         data = json.loads(attributes.get(CLASS_PROPERTIES, "{}"))
         if not data or not set(pollutants) <= set(data["pollutants"]):
             unknown = np.full((len(pollutants), 1), np.nan)

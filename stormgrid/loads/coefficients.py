@@ -74,7 +74,7 @@ class Coefficients:
 
     @property
     def stated_concentrations(self) -> np.ndarray:
-        """(pollutant, row), each in the unit that users give and see."""
+        """The (pollutant, row) concentrations, each in the unit that users give and see."""
         return (
             self.concentration_mg_l / np.array(list(map(held_per_unit, self.pollutants)))[:, None]
         )
@@ -223,7 +223,7 @@ def _spread_keys(heading: str) -> list[str]:
 
 
 def _missing_codes(codes: tuple[str, ...], names: tuple[str, ...]) -> tuple[int, ...]:
-    """QNSPECT gives a map's gaps rows of zeros, which would pass for land that sheds nothing."""
+    """The codes of gaps, whose rows of zeros in QNSPECT would pass for land that sheds nothing."""
     rows = zip(codes, map(normalise_name, names), strict=True)
     return tuple(int(code) for code, name in rows if code.isdecimal() and name in _NOT_LAND)
 

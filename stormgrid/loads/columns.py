@@ -76,7 +76,7 @@ def heading_key(heading: str) -> str:
 
 
 def usual_heading(heading: str) -> str:
-    """With a unit that only a coefficient table leaves half said written out."""
+    """The heading, with any unit that a coefficient table leaves half said written out."""
     if re.fullmatch(r"(?i)(%|pct|percent)[ _]?imperv[a-z]*|imperv[a-z]*[ _](pct|percent)", heading):
         return "impervious (%)"
     # mg N/L, and mg/L as N, are masses of the element, as its loads will be.

@@ -86,7 +86,7 @@ class Crosswalk:
         )
 
     def with_scenario_rows(self, rows: Iterable[int]) -> "Crosswalk":
-        """With a new class for each of these rows that no class has yet."""
+        """The crosswalk with a new class for each of these rows that no class has yet."""
         extended = self
         for row in dict.fromkeys(rows):
             if row not in extended.rows:
@@ -238,7 +238,7 @@ def missing_codes(
 
 
 def missing_codes_of_likely_legend(labels: Sequence[Label]) -> tuple[int, ...]:
-    """For when no table is named: NLCD's code for "no data", if the other labels are all NLCD's."""
+    """NLCD's code for "no data" if the other labels are all NLCD's, for when no table is named."""
     nlcd = load_coefficients("nlcd")
     others = [str(label) for label in labels if label not in nlcd.missing_codes]
     is_nlcd = len(others) > 1 and set(others) <= set(nlcd.codes)
@@ -246,7 +246,7 @@ def missing_codes_of_likely_legend(labels: Sequence[Label]) -> tuple[int, ...]:
 
 
 def stored_row(table: Coefficients, row: int) -> StoredRow:
-    """A code that is of no standard legend means nothing to another table, so it is not kept."""
+    """A row as a map keeps it. A code of no standard legend means nothing elsewhere, so it goes."""
     return StoredRow(table.names[row], table.codes[row] if table.standard_legend else "")
 
 

@@ -19,7 +19,7 @@ BUILT_UP_NAME = re.compile(
 def curve_number_runoff_mm(
     rainfall_mm: Values, curve_number: Values, rain_days: float = 1
 ) -> np.ndarray:
-    """A year is that many equal storms, as in OpenNSPECT. 0 means no runoff."""
+    """The runoff of `rain_days` equal storms, as in OpenNSPECT. A curve number of 0 gives none."""
     return _runoff_mm(rainfall_mm, _storage_mm(curve_number) * rain_days)
 
 
@@ -48,7 +48,7 @@ def paved_and_unpaved(table: Coefficients) -> tuple[np.ndarray, np.ndarray]:
 
 
 def is_built_up(table: Coefficients, row: int) -> bool:
-    """For warnings only: without the row's imperviousness, this is a guess from its other cells."""
+    """Whether a row is built up. Without its imperviousness it is a guess, so it only warns."""
     on_soil_b = np.asarray(table.curve_number)[row, 1]
     if on_soil_b == 0:
         return False
@@ -72,7 +72,7 @@ def _runoff_mm(rainfall_mm: Values, storage_mm: np.ndarray) -> np.ndarray:
 
 @cache
 def _ratio_by_wetness() -> tuple[np.ndarray, np.ndarray]:
-    """The runoff ratio depends only on the wetness, mean depth / (mean depth + storage)."""
+    """Tabulate the runoff ratio by all it depends on: mean depth / (mean depth + storage)."""
     # A power of an exponential variable is Weibull. These are midpoints of equal steps of it.
     exponential = np.arange(0.02, 25, 0.04)
     chance = np.exp(-exponential) / np.exp(-exponential).sum()

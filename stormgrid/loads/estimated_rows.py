@@ -17,7 +17,10 @@ _UNPAVED = re.compile(
 
 
 def estimated_rows(table: Coefficients, method: str) -> np.ndarray:
-    """Labels hold for all land. A lack of vegetation means pavement only where land is built on."""
+    """Mask the rows that take the estimate: all land, or from vegetation only built-on land.
+
+    A lack of vegetation means pavement only where land is built on.
+    """
     rows = range(len(table.codes))
     is_land = np.array([not _is_water(table, row) for row in rows])
     if method != VEGETATION:

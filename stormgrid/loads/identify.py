@@ -55,7 +55,7 @@ class Reading:
 def identify(
     codes: Collection[int], clues: Clues, given: Mapping[int, str], stated: str | None = None
 ) -> Reading:
-    """By what is `stated`, or else the map's names, or else its codes.
+    """Find a map's legend by what is `stated`, or else by its names, or else by its codes.
 
     `given` has the names of the rows that the user chose for some of the codes.
     """
@@ -148,14 +148,14 @@ def _is_other_land(meaning: str, code: int, legend: KnownLegend) -> bool:
 
 
 def _is_told_by(seen: set[int], legend: KnownLegend) -> bool:
-    """Anyone might number a few classes 1, 2, 3 or 10, 20, 30."""
+    """Whether codes single out a legend. Anyone might number classes 1, 2, 3 or 10, 20, 30."""
     is_counting = seen == set(range(10, 10 * len(seen) + 1, 10))
     lowest = legend.telling_from
     return lowest is not None and min(seen) >= lowest and len(seen) >= 3 and not is_counting
 
 
 def _doubt_of_native(seen: set[int], rivals: list[KnownLegend]) -> str:
-    """All the codes are NLCD's, as those of a small clip are. Some such sets are odd for NLCD."""
+    """A remark if the codes are all NLCD's, as a small clip's are, but are an odd set for NLCD."""
     is_odd = {
         "worldcover": len(seen) > 1,  # only wetlands
         "nlcd-1992": len(seen) >= _MANY_CLASSES,

@@ -29,7 +29,7 @@ IntervalEnds = tuple[np.ndarray, np.ndarray]
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """Of one pollutant's load, per zone."""
+    """The uncertainty of one pollutant's load, per zone."""
 
     estimate: np.ndarray
     of_map: MapErrorEffect | None
@@ -48,7 +48,7 @@ class Uncertainty:
 
     @cached_property
     def _mean(self) -> np.ndarray:
-        """A mapped zero may hide some load."""
+        """The mean of the load's distribution. A mapped zero may hide some load."""
         return np.maximum(self.estimate, np.sqrt(self.map_variance + self._class_variance) / 2)
 
     @cached_property
@@ -82,7 +82,7 @@ class Uncertainty:
         return np.minimum(low, self.estimate), np.maximum(high, self.estimate)
 
     def bounds_of(self, amount: np.ndarray) -> IntervalEnds:
-        """Of a load, or a change of load, that errs by the same factor as this one."""
+        """The interval of a load, or a change of load, that errs by the same factor as this one."""
         scale = np.where(self.estimate > 0, self.estimate, np.nan)
         if self.factors:
             variance = self._variance_of_part(np.abs(amount) / scale) + self.log_variances[MAP]
@@ -94,7 +94,7 @@ class Uncertainty:
         return np.minimum(first, second), np.maximum(first, second)
 
     def bounds_of_change(self, change: np.ndarray, map_variance: np.ndarray) -> IntervalEnds:
-        """Of the change to another map of this place. Both share all errors but the maps'."""
+        """The interval of the change to another map here. Both share all errors but the maps'."""
         share = np.abs(change) / np.where(self.estimate > 0, self.estimate, np.nan)
         variance = self._variance_of_part(share)
         if not np.nansum(map_variance):
@@ -112,7 +112,7 @@ class Uncertainty:
         return np.asarray(sum(of_factors) + self._in_logs(self._class_variance))
 
     def chance_of_top_tenth(self, mapped_m2: np.ndarray) -> np.ndarray:
-        """By yield. An error that all zones share changes no rank."""
+        """Each zone's chance of a top-tenth yield. An error that all share changes no rank."""
         chances = self.estimate * np.nan
         known = np.flatnonzero(np.isfinite(self.estimate + self.map_variance)[:-1])
         if self.covers == NOTHING_KNOWN or not len(known):
@@ -179,7 +179,7 @@ def _random_numbers(n_draws: int, n_zones: int, n_classes: int, n_factors: int) 
 
 @dataclass(frozen=True)
 class Uncertainties(Sequence[Uncertainty]):
-    """One for each pollutant. Each is worked out when it is asked for, as it is large."""
+    """Each pollutant's uncertainty, worked out only when it is asked for, as it is large."""
 
     sums: LoadSums
     properties: ClassProperties
@@ -249,7 +249,7 @@ def _log_error(
 def _coverage(
     has_spreads: bool, has_map_error: bool, has_cv: np.ndarray, loads: np.ndarray
 ) -> tuple[str, str]:
-    """In words, what an interval covers and what it leaves out."""
+    """What an interval covers and what it leaves out, in words."""
     if has_spreads and has_map_error:
         return "runoff, concentration and map error", ""
     if has_spreads:

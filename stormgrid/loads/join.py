@@ -105,7 +105,7 @@ def _row_for_nlcd(name: str, table: Coefficients) -> int | None:
 
 
 def _has_nlcd_rows(table: Coefficients) -> bool:
-    """Nearly all: a local table may leave out ice, but NLCD 1992's shares only twelve codes."""
+    """Whether nearly all NLCD's rows are there. Ice may be absent; NLCD 1992 shares only 12."""
     return (
         sum(_row_for_nlcd(row, table) is not None for row in known_legend(NLCD).rows.values()) > 12
     )
@@ -156,7 +156,7 @@ def chosen_rows(table: Coefficients, classes: Classes) -> dict[str, int]:
 
 
 def chosen_key(label: Label, chosen: Mapping[str, Any]) -> str | None:
-    """A cluster may be named by its number alone."""
+    """The key under which a label was given a row. A cluster may go by its number alone."""
     spellings = label_key(label), str(label).removeprefix(f"{CLUSTER} ")
     return next((key for key in spellings if key in chosen), None)
 

@@ -59,7 +59,7 @@ def known_legend(key: str) -> KnownLegend:
 
 
 def likeness(first: str, second: str) -> float:
-    """1 for the same words in any order, less if one name adds words, and else 0."""
+    """Score two names: 1 for the same words in any order, less if one adds words, and else 0."""
     fewer, more = sorted((_stems(first), _stems(second)), key=len)
     return len(fewer) / len(more) if fewer and fewer <= more else 0
 

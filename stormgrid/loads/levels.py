@@ -64,7 +64,7 @@ def grade(loads: np.ndarray, bounds: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Levels:
-    """From the table's rows at the mean rainfall, so that they do not depend on the map."""
+    """Load levels from the table's rows at the mean rainfall, so that no map changes them."""
 
     table: Coefficients
     rainfall_mm: float
@@ -94,12 +94,12 @@ class Levels:
         return grade(loads, self.cutoffs)
 
     def normalised(self, loads: np.ndarray) -> np.ndarray:
-        """`loads` must be at the mean rainfall."""
+        """Grade loads by multiples of the lowest. They must be at the mean rainfall."""
         lowest = np.where(self.unit_loads > 0, self.unit_loads, 1e30).min(axis=1)
         return grade(loads, lowest[:, None] * _MULTIPLES)
 
     def classes(self) -> pd.DataFrame:
-        """Per pollutant and row, its levels and the group of rows that share its normalised one."""
+        """A table of each pollutant and row: its levels, and the rows of its normalised level."""
         table = self.table
         names = list(map(self.table.row_name, range(len(self.table.codes))))
         frame = pd.DataFrame(
@@ -119,7 +119,7 @@ class Levels:
         return frame.assign(group=groups.transform(_group_name))
 
     def _quantities(self) -> dict[str, np.ndarray]:
-        """Bacteria have columns of their own, so that no count stands under a mass's heading."""
+        """Columns of concentration and load, apart for bacteria so no count passes for a mass."""
         counted = np.array(list(map(is_counted, self.table.pollutants)), bool)[:, None]
         kinds = [(~counted, "mg_l", "kg")]
         if counted.any():

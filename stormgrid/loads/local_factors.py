@@ -29,7 +29,7 @@ class Normal(NamedTuple):
 
     @property
     def factor(self) -> np.ndarray:
-        """The mean of its exponential."""
+        """The mean of the variable's exponential."""
         return np.asarray(np.exp(self.mean + self.variance / 2))
 
 
@@ -56,17 +56,17 @@ class Evidence:
 
     @cached_property
     def _surprise(self) -> np.ndarray:
-        """Prior means lie below zero, so that each factor's mean is 1."""
+        """The measurements less their prior means, which are below 0 so factors average 1."""
         return np.asarray(self.measured.mean + self._design @ self._usual / 2)
 
     def _precision(self, prior: np.ndarray) -> np.ndarray:
-        """Of the sites' measurements."""
+        """The inverse covariance of the sites' measurements."""
         covariance = (self._design * prior) @ self._design.T + np.diag(self.measured.variance)
         return np.linalg.inv(covariance)
 
     @cached_property
     def _prior(self) -> np.ndarray:
-        """A part that is plainly unlike the rest gets a wider prior, as under Student's t.
+        """The prior variances, wider for a part plainly unlike the rest, as under Student's t.
 
         So its many samples are believed, and one illicit discharge does not move a whole city.
         """

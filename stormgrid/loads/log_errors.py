@@ -15,7 +15,7 @@ from stormgrid.zonal.zones import Zones
 
 @dataclass(frozen=True)
 class LogError:
-    """Of the factor's logarithm, per zone."""
+    """The error of a factor's logarithm, per zone."""
 
     shared: np.ndarray  # the deviation that comes from the place, and moves all zones together
     own_variance: np.ndarray  # the rest, which is independent from zone to zone
@@ -27,7 +27,7 @@ class LogError:
         return self.shared**2 + self.own_variance
 
     def variance_of_part(self, share: np.ndarray) -> np.ndarray:
-        """For this share of each zone's load, which comes from fewer sites than the whole."""
+        """The variance for a share of each zone's load, which has fewer sites than the whole."""
         most = np.maximum(self.own_variance, self.one_site_variance)
         return self.shared**2 + np.minimum(self.own_variance / np.clip(share, 1e-9, 1), most)
 

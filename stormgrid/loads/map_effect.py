@@ -23,7 +23,7 @@ class MapErrorEffect(NamedTuple):
 def map_error_effect(
     sums: LoadSums, properties: ClassProperties, pollutant: int
 ) -> MapErrorEffect | None:
-    """A class that the model does not know, such as a rule's, has no map error."""
+    """What map error can do to a load. A class unknown to the model, such as a rule's, has none."""
     error, n_classes = properties.map_error, len(properties.labels)
     if error is None or not set(error.labels) <= set(properties.labels):
         return None
@@ -73,7 +73,7 @@ def with_impervious_error(
 
 
 def _passed(sums: LoadSums, properties: ClassProperties, pollutant: int) -> np.ndarray:
-    """A practice, or a factor from samples, scales a load and its error alike."""
+    """How practices or samples have scaled each zone's load, and so its error too."""
     passed = np.ones(sums.n_zones + 1)
     if properties.is_scenario or properties.local_factors:
         concentrations = properties.concentration_mg_l[pollutant] * _KG_PER_MM_M2_MG_L

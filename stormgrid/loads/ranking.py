@@ -16,7 +16,7 @@ def leading_pollutant(pollutants: Sequence[str]) -> str:
 
 
 def in_reading_order(pollutants: Sequence[str]) -> list[str]:
-    """TSS, TP and TN, and then the others as they were."""
+    """The pollutants with TSS, TP and TN first, and the others as they were."""
     leading = [name for key in _LEADING for name in pollutants if name.upper() == key]
     return leading + [name for name in pollutants if name not in leading]
 
@@ -29,7 +29,7 @@ def excess_loads(totals: pd.DataFrame, pollutant: str) -> pd.Series:
 
 
 def priority_ranks(totals: pd.DataFrame, pollutant: str) -> pd.Series:
-    """From 1, by excess load, which grows with both size and yield. NaN for an unknown load.
+    """Ranks from 1 by excess load, which grows with size and yield. NaN for an unknown load.
 
     Slivers come last: beside one large watershed, even a few paved pixels have the most excess.
     """

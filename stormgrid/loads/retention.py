@@ -65,7 +65,7 @@ class Retention:
         return np.where(near > 0, 1, total / _WHOLE / np.maximum(count, 1)).astype(np.float32)
 
     def _reaches(self, grid: GeoBox, window: Window) -> np.ndarray:
-        """For `disc_sums`. Each row has its own disc, since ground distances change with it."""
+        """The discs for `disc_sums`. Each row has its own, as ground distances change with it."""
         heights_m, widths_m = row_sides_m(grid, np.arange(window[0].start, window[0].stop))
         down = np.abs(np.arange(-self.halo, self.halo + 1))
         across_m = np.sqrt(np.maximum(self.radius_m**2 - (down * heights_m[:, None]) ** 2, 0))

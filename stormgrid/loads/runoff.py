@@ -43,7 +43,7 @@ class SiteInputs(NamedTuple):
     catchment: Any = None  # the monitored ground that each pixel lies in, or -1
 
     def map_arrays(self, function: Callable[[np.ndarray], np.ndarray]) -> "SiteInputs":
-        """With the function applied to each input that is not one number."""
+        """The inputs, with the function applied to each that is not one number."""
         values: list[Any] = [function(v) if isinstance(v, np.ndarray) else v for v in self]
         return SiteInputs(*values)
 
@@ -132,7 +132,7 @@ class Runoff:
 
     @property
     def method_of_estimates(self) -> str:
-        """A class's coefficient cannot follow a pixel, so unless it was chosen a line does."""
+        """The method for estimated pixels: a line, unless a class's one coefficient was chosen."""
         if self.method == TABLE and not self.is_chosen:
             return usual_method(self.table, is_measured=True)
         return self.method
@@ -242,7 +242,7 @@ class Runoff:
             )
 
     def warn_if_dry(self, rows: list[int], rainfall_mm: float, soil_group: float | None) -> None:
-        """Of a `rain_days` that makes each storm too small, at the mean rainfall and soil group."""
+        """Warn if `rain_days` makes each storm too small, at the mean rainfall and soil group."""
         if not self.rain_days:
             return
         table, site = self.table, SiteInputs(rainfall_mm, round(soil_group or 4))
@@ -321,7 +321,7 @@ class Runoff:
         return (0.05 + 0.9 * share) * (1 if self.per_storm else _STORMS_WITH_RUNOFF)
 
     def slopes(self, rainfall_mm: float) -> np.ndarray:
-        """Per row, how much more of the rain runs off a paved pixel than off an unpaved one."""
+        """How much more of the rain runs off a paved pixel than an unpaved one, for each row."""
         rows = np.arange(len(self.table.codes), dtype=np.uint16)
 
         def at(share: float) -> np.ndarray:
@@ -332,7 +332,7 @@ class Runoff:
         return np.nan_to_num(at(1) - at(0))
 
     def typical_ratios(self, rainfall_mm: float) -> np.ndarray:
-        """Per row of the table, averaged over the soil groups."""
+        """Each row's runoff ratio, averaged over the soil groups."""
         rows = np.arange(len(self.table.codes), dtype=np.uint16)
         if self.method == TABLE:
             return self.table.runoff_coefficient

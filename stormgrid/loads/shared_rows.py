@@ -33,7 +33,7 @@ def agreement_by_row(matrix: np.ndarray, crosswalk: Crosswalk) -> dict[str, Any]
 
 
 def remembered_rows(stored: StoredRows, labels: Sequence[Label]) -> list[Row | None]:
-    """With no table at hand: the rows that a map or a model has kept."""
+    """The rows that a map or a model has kept, for when no table is at hand."""
     return [_remembered(stored.get(label, StoredRow("", ""))) for label in labels]
 
 

@@ -23,7 +23,7 @@ class Spread(NamedTuple):
 
 
 def site_variance(deviation: float, area_m2: np.ndarray) -> np.ndarray:
-    """That of the logarithm of a mean over the independent sites that an area holds."""
+    """The variance of the logarithm of a mean over the independent sites that an area holds."""
     n_sites = np.maximum(area_m2 / SITE_M2, 1)
     return np.log1p(np.expm1(deviation**2) / n_sites)
 

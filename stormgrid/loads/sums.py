@@ -14,7 +14,7 @@ M2_PER_HA = 10_000
 def sum_mapped(
     stats: ZonalStats, classes: np.ndarray, nodata_index: int, layers: Mapping[str, np.ndarray]
 ) -> ZonalSums:
-    """A pixel is mapped if it has runoff. Any other NaN on it makes that layer's sum NaN."""
+    """Sum layers over the pixels that have runoff. Any other NaN there makes its layer's sum NaN."""
     classes = np.where(np.isnan(layers["runoff"]), nodata_index, classes)
     return stats.sum(classes, nodata_index + 1, layers)
 
@@ -36,7 +36,7 @@ class LoadSums:
         nodata_index: int,
         unmapped: Iterable[ZonalSums | None] = (),
     ) -> "LoadSums":
-        """`unmapped` holds the areas of chunks that had nothing to map."""
+        """Split off what is not mapped. `unmapped` has the areas of chunks with nothing to map."""
         is_mapped = sums.of_class != nodata_index
         masked_m2 = np.zeros(n_zones + 1)
         for part in (sums.at(~is_mapped), ZonalSums.merged(unmapped)):
@@ -60,9 +60,9 @@ class LoadSums:
         return np.nan_to_num(self.per_zone(self.entries.area_m2))
 
     def load_kg(self, pollutant: int) -> np.ndarray:
-        """Of each entry."""
+        """One pollutant's load in each entry."""
         return self.layers["load"][pollutant] / M2_PER_HA
 
     def per_zone(self, values: np.ndarray) -> np.ndarray:
-        """NaN for a zone with no mapped pixel."""
+        """Add up a value of each entry by zone. A zone with no mapped pixel gets NaN."""
         return self.entries.per_zone(values, self.n_zones)

@@ -82,7 +82,7 @@ def summarise(
     properties: ClassProperties,
     note: str | None,
 ) -> Totals:
-    """`totalled` says how each of the summed layers is. A zone with no mapped pixel has none."""
+    """Total the layers as `totalled` says. A zone with no mapped pixel has no totals."""
     doubts = uncertainties(zones, sums, properties)
     columns = _columns(zones, sums, totalled, properties, doubts)
     labels = period_column(properties.period) | noted(note)
@@ -134,7 +134,7 @@ def layer_columns(
 
 
 def _column_of(pollutant: str, total: Total) -> str:
-    """A total in kg is in the pollutant's own unit."""
+    """The name of a pollutant's column. A total in kg is in the pollutant's own unit."""
     if total.column.startswith("kg"):
         return load_column(pollutant) + total.column.removeprefix("kg")
     return f"{pollutant}_{total.column}"
@@ -200,7 +200,7 @@ def _pollutant_columns(
 
 
 def _shares(doubt: Uncertainty) -> Columns:
-    """Of the variance of the load's logarithm. A map whose error is unknown has none."""
+    """Each source's share of the load's log variance. A map whose error is unknown has none."""
     if not doubt.factors:
         return {}
     total = np.sum([*doubt.log_variances.values()], axis=0)

@@ -18,7 +18,7 @@ def is_counted(pollutant: str) -> bool:
 
 
 def load_column(pollutant: str) -> str:
-    """The column of its total, which the columns of its interval and its yield begin with."""
+    """The column of a pollutant's total, which those of its interval and its yield begin with."""
     return f"{pollutant}_billion_cfu" if is_counted(pollutant) else f"{pollutant}_kg"
 
 
@@ -27,7 +27,7 @@ def load_unit(pollutant: str) -> str:
 
 
 def concentration_unit(pollutant: str) -> str:
-    """As users give it and see it."""
+    """The unit in which users give and see a pollutant's concentration."""
     return "CFU/100 mL" if is_counted(pollutant) else "mg/L"
 
 

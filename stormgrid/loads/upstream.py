@@ -30,7 +30,7 @@ def upstream_columns(
     properties: ClassProperties,
     own: Mapping[str, np.ndarray],
 ) -> dict[str, np.ndarray]:
-    """A value per zone, as in `own`. Like a zone's own totals, they count only mapped ground."""
+    """Each zone's upstream totals. Like its `own` totals, they count only mapped ground."""
     upstream, names = _upstream_sums(sums, drainage), np.array(zones.names, object)
     area_ha = drainage.accumulate(own["area_ha"])
     mapped_ha = upstream.mapped_m2[:-1] / M2_PER_HA
@@ -62,7 +62,7 @@ def _upstream_sums(sums: LoadSums, drainage: Drainage) -> LoadSums:
     classes, column = np.unique(own.of_class, return_inverse=True)
 
     def accumulated(values: np.ndarray) -> np.ndarray:
-        """From (..., entry) to (zone, class, ...)."""
+        """Add up (..., entry) values downstream, as (zone, class, ...)."""
         table = np.zeros((sums.n_zones, len(classes), *values.shape[:-1]))
         table[own.zone, column] = values.T
         return drainage.accumulate(table)
@@ -96,5 +96,5 @@ def _upstream_overlaps(
 
 
 def _with_last_kept(drainage: Drainage, values: np.ndarray) -> np.ndarray:
-    """The last value is that of all zones together."""
+    """Add up values downstream, but keep the last, which is that of all zones together."""
     return np.append(drainage.accumulate(values[:-1]), values[-1])

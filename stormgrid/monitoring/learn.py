@@ -51,7 +51,7 @@ class SiteMean(NamedTuple):
 
 
 def spreads_for(table: Coefficients) -> dict[str, Spread]:
-    """A table without spreads borrows those that monitoring across the United States has shown."""
+    """The table's spreads, or else those that monitoring across the United States has shown."""
     if table.spreads:
         return table.spreads
     warn(
@@ -68,7 +68,7 @@ def spreads_for(table: Coefficients) -> dict[str, Spread]:
 def learn_factors(
     samples: Samples, parts: Parts, sums: PartSums, model: LoadModel
 ) -> tuple[LocalFactors, pd.DataFrame]:
-    """Also a table of what was measured and what is predicted."""
+    """The local factors, and a table of what was measured and what is predicted."""
     spreads, names = spreads_for(model.crosswalk.table), parts.zones.names
     _warn_of_unmapped(parts, sums)
     evidence, rows, water = {}, [], sums.runoff
@@ -106,7 +106,7 @@ def learn_factors(
 
 
 def _ratio(parts: Parts, given: np.ndarray, carrier: np.ndarray) -> np.ndarray:
-    """Per site. It is NaN if nothing passes the site, or a part of it is unknown."""
+    """Each site's `given` over its `carrier`; NaN if nothing passes it, or a part is unknown."""
     passing = parts.draining @ carrier
     is_known = (passing > 0) & (parts.draining @ np.isnan(given) == 0)
     return np.where(is_known, parts.draining @ np.nan_to_num(given), np.nan) / np.where(

@@ -75,7 +75,7 @@ class Analyte(NamedTuple):
 
 @cache
 def analyte(name: str, fraction: str = "") -> Analyte:
-    """`fraction` is the cell of a column of fractions, where there is one."""
+    """What a name means. `fraction` is the cell of a column of fractions, where there is one."""
     text = normalise_name(name.partition("***retired")[0])
     words = _ABBREVIATIONS.get(text, text).split("_")
     key = "".join(w for w in words if w not in _DISSOLVED_WORDS | _TOTAL_WORDS | _IDLE_WORDS)
@@ -129,7 +129,7 @@ def _without_case(name: str) -> str:
 
 
 def _without_punctuation(name: str) -> str:
-    """A mark between digits stays, since outfall 1.2 is not outfall 12."""
+    """A name without its marks, save between digits, since outfall 1.2 is not outfall 12."""
     text = re.sub(r"(?<!\d)_|_(?!\d)", "", normalise_name(name))
     return text if re.search(r"[^\d_]", text) else ""
 

@@ -106,7 +106,7 @@ def _columns(header: list[str], role: str) -> list[int]:
 
 
 def _row_sites(table: Table, sites: Sequence[str]) -> list[str]:
-    """Of several columns that could name the site, the one that most often does."""
+    """Each row's site, read from the column that most often names one."""
     find = site_finder(sites)
     column = max(
         _columns(table.header, "site"),
@@ -124,7 +124,7 @@ def _row_sites(table: Table, sites: Sequence[str]) -> list[str]:
 
 
 def _row_sources(table: Table, pollutants: Sequence[str]) -> list[list[_Source]]:
-    """What each row holds. Warns of whatever is not used."""
+    """The sources that each row holds. A warning names whatever is not used."""
     wanted = wanted_analytes(pollutants)
     first = {role: found[0] for role in _ROLES if (found := _columns(table.header, role))}
     is_long = "pollutant" in first and "value" in first
@@ -151,7 +151,7 @@ def _row_sources(table: Table, pollutants: Sequence[str]) -> list[list[_Source]]
 
 
 def _refuse_shared(table: Table, columns: list[int]) -> None:
-    """Passing over a column of units or fractions would misread every result beside it."""
+    """Refuse a shared column of units or fractions: to skip it would misread every result."""
     for line, cells in table.rows:
         for at in columns:
             is_qualifier = at in _columns(table.header, "qualifier")
@@ -187,7 +187,7 @@ def _column_sources(table: Table, wanted: set[Analyte], taken: set[int]) -> list
 def _long_sources(
     table: Table, wanted: set[Analyte], columns: dict[str, int]
 ) -> Iterator[tuple[str, _Source | None]]:
-    """For each row, what it calls its pollutant, and its source if that is wanted."""
+    """Each row's name for its pollutant, and its source if that is wanted."""
     unit_of_all = split_unit(table.header[columns["value"]])[1]
     for line, cells in table.rows:
         given = {role: cells[at] for role, at in columns.items()}

@@ -28,7 +28,7 @@ _NO_LIMIT_OF_THE_METHOD = re.compile(r"standard|criteri|drinking|permit", re.IGN
 
 
 class _UnusableError(Exception):
-    """A row is left out. The message says why, to follow a count of such rows."""
+    """The reason why a row is left out, worded to follow a count of such rows."""
 
 
 class _ResultRow:
@@ -135,7 +135,7 @@ def _dates(table: Table, column: int) -> dict[str, date]:
 
 
 def _with_decimal_mark(table: Table, columns: Sequence[int]) -> Table:
-    """The portal writes points, but a spreadsheet may have saved the file again with commas."""
+    """Settle the decimal mark: the portal's point, unless a spreadsheet saved it with commas."""
     numbers = {cells[at] for _, cells in table.rows for at in columns}
     has_points = any(re.search(r"\d\.\d", number) for number in numbers)
     has_commas = any(re.search(r"\b0,\d|\d,(?!\d{3}\b)\d", number) for number in numbers)

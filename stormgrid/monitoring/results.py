@@ -75,7 +75,7 @@ def split_result(cell: str) -> tuple[str, int]:
 
 
 class ResultCells:
-    """Reads the cells of some columns, whose numbers alone settle the decimal mark."""
+    """A reader of the cells of some columns, whose numbers alone settle the decimal mark."""
 
     def __init__(self, table: Table, columns: Iterable[int]) -> None:
         cells = {row[at] for at in columns for _, row in table.rows}
@@ -137,7 +137,7 @@ def storm_concentrations(
 
 
 def _with_limits(results: Sequence[Result], subject: str) -> list[Result]:
-    """Dropping a non-detect would raise the mean, so one with no limit borrows the lowest known."""
+    """Give a non-detect with no limit the lowest known, since dropping it would raise the mean."""
     known: dict[Analyte, list[float]] = {}
     lacking: dict[tuple[Analyte, int], list[Result]] = {}
     kept = []
@@ -170,7 +170,7 @@ def _mean(samples: Sequence[Result]) -> Result:
 
 
 def _sum(parts: Sequence[Result]) -> Result:
-    """Non-detects count as half of their limits, unless those limits are most of the sum."""
+    """Add up results. Non-detects count as half their limits, unless those are most of the sum."""
     below, measured, above = (
         math.fsum(part.value for part in parts if part.censored == side)
         for side in (BELOW, MEASURED, ABOVE)

@@ -11,7 +11,7 @@ _BUILT_RUNOFF = 0.35  # farms and bare ground shed less of their rain, in every 
 
 
 def impervious_of_classes(crosswalk: Crosswalk) -> np.ndarray:
-    """Where the table states no share, a row is built if its name or its runoff says so."""
+    """Each class's impervious share. Where none is stated, the row's name or runoff decides."""
     table = crosswalk.table
     sheds_much = estimated_rows(table, LABELS) & (table.runoff_coefficient >= _BUILT_RUNOFF)
     guessed = _OF_A_BUILT_ROW * (estimated_rows(table, VEGETATION) | sheds_much)

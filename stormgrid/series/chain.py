@@ -44,7 +44,7 @@ class Chain:
     def of(
         cls, years: Sequence[int], impervious: np.ndarray, params: ChainParams | None = None
     ) -> "Chain":
-        """For the rising `years` that have views, and classes with these impervious shares."""
+        """The chain for the rising `years` that have views, and these classes' impervious shares."""
         params = params or ChainParams()
         is_built = impervious >= BUILT_FROM
         odds = np.full((len(impervious),) * 2, params.other_odds)
@@ -58,7 +58,7 @@ class Chain:
 
     @property
     def n_classes(self) -> int:
-        """It is also the index of a pixel that was never seen."""
+        """The number of classes, which is also the index of a pixel that was never seen."""
         return len(self.change_costs)
 
     def costs(self, probabilities: np.ndarray, classes: Sequence[int]) -> np.ndarray:
@@ -98,7 +98,7 @@ class Chain:
 
 
 def _fill_unknown(costs: np.ndarray) -> None:
-    """Where cloud hid a class's labels, it takes its mean cost in the pixel's other years."""
+    """Give a class whose labels cloud hid its mean cost in the pixel's other years."""
     if (is_unknown := costs == _UNKNOWN).any():
         is_known = costs < _UNKNOWN
         total, count = costs.sum(axis=0, dtype=np.int32, where=is_known), is_known.sum(axis=0)

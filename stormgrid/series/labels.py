@@ -59,7 +59,7 @@ def _standardised(bands: np.ndarray) -> np.ndarray:
 
 
 def _filled(bands: np.ndarray, members: list[np.ndarray]) -> np.ndarray:
-    """With its class's mean in each gap, which is no evidence of change."""
+    """The bands with their class's mean in each gap, which is no evidence of change."""
     filled = bands.copy()
     for rows in members:
         values = np.ma.masked_invalid(bands[rows])
@@ -68,7 +68,7 @@ def _filled(bands: np.ndarray, members: list[np.ndarray]) -> np.ndarray:
 
 
 def _nearer_half(bands: np.ndarray, members: list[np.ndarray]) -> np.ndarray:
-    """1 for the samples nearest their class's median. The fit starts from them."""
+    """A weight of 1 for the samples nearest their class's median. The fit starts from them."""
     chances = np.zeros(len(bands))
     for rows in members:
         distances = np.square(bands[rows] - np.median(bands[rows], axis=0)).sum(axis=1)

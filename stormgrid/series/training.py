@@ -110,7 +110,7 @@ class LabelSample:
         return values[:, : len(inputs)], values[:, len(inputs) :]
 
     def _with_only(self, is_kept: np.ndarray, values: np.ndarray) -> TrainingSet:
-        """The classes keep the labels' shares, so that cloud over one does not make it rarer."""
+        """The kept samples. Classes keep the labels' shares, so cloud makes none of them rarer."""
         samples, is_random, class_counts, legend = self.drawn
         n_drawn, n_kept = (
             np.bincount(classes, minlength=len(legend))

@@ -26,7 +26,7 @@ class Series(NamedTuple):
 
 
 class ChangeEstimate(NamedTuple):
-    """Per zone."""
+    """A change in each zone's load, and its margin of error."""
 
     value: np.ndarray
     margin: np.ndarray  # half the 90 % interval that the scatter alone gives; NaN if unknown
@@ -54,7 +54,7 @@ def margin_of_one_year(years: np.ndarray, loads: np.ndarray) -> np.ndarray:
 
 
 def change_since(years: np.ndarray, loads: np.ndarray, baseline: int) -> ChangeEstimate:
-    """From the baseline year to the last."""
+    """The change from the baseline year to the last."""
     weights = (years == years[-1]).astype(float) - (years == baseline)
     return _weighted_sum(years, loads, weights)
 
@@ -66,7 +66,7 @@ def trend(years: np.ndarray, loads: np.ndarray) -> ChangeEstimate:
 
 
 def _weighted_sum(years: np.ndarray, loads: np.ndarray, weights: np.ndarray) -> ChangeEstimate:
-    """The weights add up to zero."""
+    """A sum of the years' loads, with weights that add up to zero, and its margin."""
     value = weights @ (loads - loads[0])
     if not weights.any():
         return ChangeEstimate(value, value * 0)
@@ -76,7 +76,9 @@ def _weighted_sum(years: np.ndarray, loads: np.ndarray, weights: np.ndarray) -> 
 def trend_columns(
     pollutant: str, series: Series, shared: Uncertainty, invented: np.ndarray | None
 ) -> Columns:
-    """Both percentages are of the baseline year's load. `shared` is that load's uncertainty.
+    """The columns of a change and a trend, in kg and in percent of the baseline year's load.
+
+    `shared` is that load's uncertainty.
 
     An interval reaches as far as it would without the `invented` part of the change.
     """
@@ -101,7 +103,7 @@ def trend_columns(
 
 
 def _interval_covers(n_years: int, shared: Uncertainty, has_invented: bool) -> str:
-    """In words, for an interval in kg."""
+    """The errors that an interval in kg covers, in words."""
     parts = ["the scatter between years"] if n_years >= FEWEST_YEARS_FOR_SCATTER else []
     if shared.factors:
         parts.append("the errors of runoff and concentration")

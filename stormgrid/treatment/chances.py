@@ -13,7 +13,7 @@ _DROPPED_BITS = 18  # of a float32, which leaves 32 bins for each doubling
 def chances_in_plan(
     upgrades: Upgrades, zone_of_source: np.ndarray, goal: Goal, doubt: Uncertainty
 ) -> np.ndarray:
-    """Per zone, or NaN where unknown. A draw scales all of a zone's sources by one factor."""
+    """Each zone's chance of being in the plan, or NaN. A draw scales a zone's sources alike."""
     chances = doubt.estimate[:-1] * np.nan
     planned = np.unique(zone_of_source)
     zones = planned[np.isfinite((doubt.estimate + doubt.map_variance)[planned])]
@@ -43,7 +43,7 @@ def chances_in_plan(
 
 
 def _bins(values: np.ndarray) -> np.ndarray:
-    """The bits of positive floats are in the same order as their values."""
+    """Bin positive floats by their leading bits, which are in the same order as their values."""
     return values.view(np.int32) >> _DROPPED_BITS
 
 

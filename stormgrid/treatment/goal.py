@@ -17,7 +17,7 @@ _MULTIPLES = {None: 1, "k": 1e3, "m": 1e6, "million": 1e6}
 
 @dataclass(frozen=True)
 class Goal:
-    """Exactly one is given."""
+    """What a plan must meet. Exactly one of the fields is given."""
 
     budget: float | None = None
     load: float | None = None  # to remove, in the pollutant's unit

@@ -14,7 +14,7 @@ _ROUNDING = 1e-12
 
 
 def efficient_practices(cost_per_ha: np.ndarray, removal: np.ndarray) -> np.ndarray:
-    """The positions of those on the hull, cheapest first. An unknown cost or rate rules one out."""
+    """The practices on the hull, cheapest first. An unknown cost or rate rules one out."""
     hull: list[int] = []
     cost, rate = 0.0, 0.0
     while len(better := np.flatnonzero((removal > rate) & np.isfinite(cost_per_ha))):
@@ -40,7 +40,7 @@ class Upgrades:
     def of(
         cls, load: np.ndarray, paved_ha: np.ndarray, cost_per_ha: np.ndarray, removal: np.ndarray
     ) -> Self:
-        """`load` and `paved_ha` are of the part of each source that may be treated."""
+        """Rank the upgrades. `load` and `paved_ha` are of each source's treatable part."""
         hull = efficient_practices(cost_per_ha, removal)
         usable = np.flatnonzero((load > 0) & (paved_ha > 0))
         more_cost, more_removal = (np.diff(v[hull], prepend=0) for v in (cost_per_ha, removal))

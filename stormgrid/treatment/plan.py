@@ -24,7 +24,7 @@ _LITTLE_PAVED, _WORTH_SAYING = 0.1, 0.1  # of a source's area, and of what the p
 
 @dataclass(frozen=True)
 class TreatmentPlan:
-    """Areas are impervious hectares. Bacteria are in billions of CFU wherever a name says kg."""
+    """A plan's tables. Areas are impervious hectares, and "kg" of bacteria are billions of CFU."""
 
     rows: pd.DataFrame  # priorities.csv
     by_watershed: pd.DataFrame  # those treated, the most removed first, by the zone's position
@@ -70,7 +70,7 @@ class PlanRequest:
 def make_plan(
     request: PlanRequest, totals: Totals, already_treated: np.ndarray | float = 0.0
 ) -> TreatmentPlan:
-    """`already_treated` is a share of each of `totals.sources`."""
+    """Work out the plan. `already_treated` is a share of each of `totals.sources`."""
     name, goal, practices = request.pollutant, request.goal, request.practices
     column, doubt = load_column(name), totals.uncertainties[request.pollutants.index(name)]
     treatable = np.maximum(request.treatable_share - already_treated, 0)
@@ -164,7 +164,7 @@ def _rows(
     practice: np.ndarray,
     part: np.ndarray,
 ) -> pd.DataFrame:
-    """Best value first, and the larger first among equals. The index is the zone's position."""
+    """The plan's rows by zone position: best value first, and the larger first among equals."""
     chosen, practices = sources.iloc[at], request.practices
     share = part * chosen.treatable.to_numpy()
     treated_ha = share * chosen.impervious_ha.to_numpy()
@@ -198,7 +198,7 @@ def _by_watershed(rows: pd.DataFrame, removed: str) -> pd.DataFrame:
 
 
 def _on_unpaved_land(rows: pd.DataFrame, removed: str) -> list[str]:
-    """Such land looks cheap, since all of its load is treated and only its paving is priced."""
+    """A caution if unpaved land looks cheap: all its load is treated, but only paving is priced."""
     amount = rows[removed][rows.treated_ha < _LITTLE_PAVED * rows.drained_ha].sum()
     if amount <= _WORTH_SAYING * rows[removed].sum():
         return []
@@ -210,7 +210,7 @@ def _on_unpaved_land(rows: pd.DataFrame, removed: str) -> list[str]:
 
 
 def _curve(upgrades: Upgrades, n_taken: int) -> pd.DataFrame:
-    """Its corners. Of very many, it keeps a spread, and those on either side of the plan."""
+    """The cost curve's corners. Of very many, it keeps a spread, and those beside the plan."""
     cost, removed = (np.append(0, np.cumsum(v)) for v in (upgrades.cost, upgrades.removed))
     value = upgrades.value.astype(np.float32)
     corners = np.unique([0, len(value)])

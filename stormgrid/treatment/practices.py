@@ -39,7 +39,7 @@ _THREE_DIGITS_AFTER_MARK = re.compile(r"-?[1-9]\d{0,2}([.,])\d{3}")
 
 @dataclass(frozen=True)
 class Practices:
-    """Each array has a value per practice. NaN is unknown, and never means zero."""
+    """Practices, with one value each in every array. NaN is unknown, and never means zero."""
 
     names: tuple[str, ...]
     cost_per_ha: np.ndarray  # of impervious surface
@@ -107,7 +107,7 @@ def _built_in(pollutants: Sequence[str]) -> Practices:
 
 
 def _notes_on_measured(names: Sequence[str], removal: dict[str, np.ndarray]) -> list[str]:
-    """One for each pollutant that has a rate above the measured median."""
+    """A note for each pollutant that has a rate above the measured median."""
     notes = []
     for pollutant, rates in removal.items():
         key = _MEASURED_METALS.get(normalise_name(pollutant)) or _published_name(pollutant)

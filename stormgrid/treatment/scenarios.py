@@ -29,7 +29,7 @@ COST = "scenario.cost"  # the array of what is spent on each pixel, per hectare 
 
 @dataclass(frozen=True)
 class Selection:
-    """Polygons, or else everywhere; and on these rows of the table, or else on all."""
+    """The ground to act on: polygons or else everywhere, on these table rows or else on all."""
 
     parts: shapely.STRtree | None  # in pixel coordinates, with no overlaps
     rows: tuple[int, ...] = ()
@@ -72,7 +72,7 @@ def read_polygons(
 def removal_rates(
     practice: str | None, given: Mapping[str, float], pollutants: Sequence[str]
 ) -> np.ndarray:
-    """Per pollutant; NaN where no rate is known."""
+    """The share of each pollutant that is removed; NaN where no rate is known."""
     rates = np.full(len(pollutants), np.nan, np.float32)
     if practice:
         built_in = load_practices(pollutants=pollutants)
@@ -89,7 +89,7 @@ def removal_rates(
 
 
 def built_in_cost_per_ha(practice: str | None) -> float:
-    """NaN if there is no practice, or it has no published cost."""
+    """A practice's published cost; NaN if there is no practice, or it has no such cost."""
     built_in = load_practices(pollutants=())
     return float(built_in.cost_per_ha[built_in.position(practice)]) if practice else np.nan
 
@@ -109,7 +109,7 @@ class Treatment(NamedTuple):
 
 @dataclass(frozen=True)
 class Scenario:
-    """Land use changes first. Then each practice treats what the earlier ones let through."""
+    """Changes of land use, then practices that each treat what the earlier ones let through."""
 
     name: str
     changes: tuple[LandUseChange, ...]

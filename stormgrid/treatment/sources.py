@@ -54,7 +54,7 @@ def _without_nested(sources: pd.DataFrame, totals: Totals) -> tuple[pd.DataFrame
 
 
 def _nested(shapes: np.ndarray) -> np.ndarray:
-    """The positions of those that lie inside another. Of two copies, the first is kept."""
+    """The positions of the shapes that lie inside another. Of two copies, the first is kept."""
     areas = shapely.area(shapes)
     outer, inner = shapely.STRtree(shapely.point_on_surface(shapes)).query(shapes, "intersects")
     is_larger = (areas[outer] > areas[inner]) | ((areas[outer] == areas[inner]) & (outer < inner))

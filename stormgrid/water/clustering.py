@@ -96,7 +96,7 @@ class WaterClasses:
     def distances(
         self, spectra: np.ndarray, classes: np.ndarray, positions: np.ndarray
     ) -> np.ndarray:
-        """From each spectrum to its place on its class's segment, over the bands that it has."""
+        """How far each spectrum is from its place on its class's segment, over the bands it has."""
         centres, axes = map(np.array, zip(*self._segments, strict=True))
         on_segment = centres[classes] + positions.clip(-REACH, REACH)[:, None] * axes[classes]
         return np.asarray(np.sqrt(np.nansum((spectra - on_segment) ** 2, axis=1)))
@@ -124,5 +124,5 @@ class WaterClasses:
 
 
 def blend_of(positions: np.ndarray) -> np.ndarray:
-    """From 0 at the dark end of a class's segment to 1 at its bright end."""
+    """Positions as blends: from 0 at the dark end of a class's segment to 1 at its bright end."""
     return (positions / (2 * REACH) + 0.5).clip(0, 1)

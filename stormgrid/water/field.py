@@ -85,7 +85,7 @@ class Relation:
         return np.asarray((level + slope * (blends - middle)).clip(*self.limits))
 
     def mapped(self, classes: np.ndarray, blends: np.ndarray) -> np.ndarray:
-        """NaN in a class that was never sampled, of which nothing is known."""
+        """The predicted values, with NaN in a class that was never sampled, and so is unknown."""
         return np.where(np.isin(classes, list(self.lines)), self.predict(classes, blends), np.nan)
 
 

@@ -54,7 +54,7 @@ class Finder:
             raise InputError('`find` is "qa", but some scenes have no `qa_pixel`. Use "index".')
 
     def spectra(self, window: Window) -> np.ndarray:
-        """(band, y, x), with NaN for nodata and outside the area."""
+        """The bands as (band, y, x), with NaN for nodata and outside the area."""
         stored, encodings = self.composite(window), self.composite.encodings
         values = np.array(
             [encoding.decode(stored[name][0]) for name, encoding in encodings.items()]

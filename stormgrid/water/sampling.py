@@ -42,7 +42,7 @@ class Candidates(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Sequence["Candidates"]) -> tuple["Candidates", np.ndarray]:
-        """All parts in random order, cut to the bands that nearly all have; and a band mask."""
+        """Join parts in random order, cut to the bands that nearly all have; and mask those."""
         random_keys, spectra, modes, distances = map(np.concatenate, zip(*parts, strict=True))
         present = np.isfinite(spectra).sum(axis=0)
         used = present >= min(0.95 * len(spectra), np.sort(present)[-2])

@@ -55,7 +55,7 @@ class Drainage:
 
 
 def _headwaters_first(drains_to: list[int]) -> list[int]:
-    """Kahn's (1962) order. It leaves out just the watersheds that lie on a loop."""
+    """The watersheds in Kahn's (1962) order, which leaves out just those that lie on a loop."""
     n_inflows = Counter(drains_to)
     order = [at for at in range(len(drains_to)) if not n_inflows[at]]
     for at in order:  # it grows as it is read
@@ -97,7 +97,7 @@ def _overlaps(outlines: Outlines, outlet: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 def check_overlaps(drainage: Drainage, names: Sequence[str], outlines: Outlines) -> None:
-    """Ground in two watersheds that drain to one outlet would count twice there."""
+    """Refuse or warn of ground in two watersheds with one outlet, where it would count twice."""
     outlet, areas = drainage.outlets(), outlines.areas
     pairs, shared = _overlaps(outlines, outlet)
 

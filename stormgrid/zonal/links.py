@@ -32,7 +32,7 @@ def read_links(frame: gpd.GeoDataFrame, column: str, names: list[str]) -> list[s
 
 
 def with_leading_zeros(names: list[str], column: str | None) -> list[str]:
-    """Every HUC has an even number of digits, so an odd number has lost its leading zero."""
+    """Restore the leading zero of each HUC with an odd number of digits, which no HUC has."""
     if not _HUC_COLUMN.fullmatch(column or ""):
         return names
     return ["0" + name if name.isdecimal() and len(name) % 2 else name for name in names]
@@ -43,7 +43,7 @@ def _text(value: Any) -> str:
 
 
 def _key(text: str) -> str:
-    """The same for "0302", "302" and "302.0"."""
+    """One spelling of an ID, the same for "0302", "302" and "302.0"."""
     text = text.strip().casefold()
     if _NUMBER.fullmatch(text) and (number := Decimal(text)) == int(number):
         return str(int(number))
@@ -72,7 +72,7 @@ def _count(positions: Iterable[int | None]) -> int:
 
 
 def _refuse_rounded(values: pd.Series, links: Sequence[str]) -> None:
-    """A link that has lost digits would pass for an outlet."""
+    """Refuse links that have lost digits, which would pass for outlets."""
     rounded = [link for link in links if _ROUNDED.fullmatch(link.strip()) and _lacks_digits(link)]
     if values.dtype == "float32":
         rounded += values[values > _WHOLE_IN_FLOAT32].tolist()
@@ -90,7 +90,7 @@ def _lacks_digits(number: str) -> bool:
 def _by_another_column(
     frame: gpd.GeoDataFrame, column: str, links: Sequence[str], leading_on: Sequence[str]
 ) -> list[int | None] | None:
-    """Watersheds are often named in one column, such as `name`, and linked by another's IDs."""
+    """Match the links to another column's IDs, since a layer is often named by one like `name`."""
     others = (name for name in attribute_names(frame) if name != column)
     ids = {name: frame[name].map(str).is_unique and [*map(_text, frame[name])] for name in others}
     counts = {name: _count(_positions(leading_on, each)) for name, each in ids.items() if each}

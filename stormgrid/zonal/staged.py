@@ -67,7 +67,7 @@ def on_worker(zones: JobZones, grid: GeoBox) -> ChunkZones:
 
 @dataclass(frozen=True)
 class Staging:
-    """Hands zones to jobs. Those of a small layer travel in the jobs, and need no file."""
+    """The supply of zones to jobs. A small layer's travel in the jobs, and need no file."""
 
     zones: Zones
     folder: StoragePath
@@ -99,7 +99,7 @@ class Staging:
         return StagedZones(window, indices, digests, outlines.crs, pages, addresses)
 
     def n_requests(self, windows: Iterable[Window]) -> int:
-        """To write and delete every page, and for each of these chunks to read its own."""
+        """The requests to write and delete every page, and for each chunk to read its own."""
         if self.zones.held is not None:
             return 0
         read = (np.unique(self._addresses[self.zones.near(window), 0]) for window in windows)
@@ -107,7 +107,7 @@ class Staging:
 
     @contextmanager
     def serving(self, jobs: Iterable[Any]) -> Iterator[None]:
-        """Within the block, the pages that these jobs' `zones` need are in the folder."""
+        """Keep the pages that these jobs' `zones` need in the folder, while the block runs."""
         wanted = (job.payload.zones for job in jobs)
         staged = (each for each in wanted if isinstance(each, StagedZones))
         pages = {number: place for each in staged for number, place in each.pages.items()}

@@ -19,7 +19,7 @@ _FIELDS = ("zone", "of_class", "area_m2")
 
 @dataclass(frozen=True)
 class ZonalSums:
-    """One entry for each zone and class that meet, so that many of both take little room."""
+    """Sums with one entry for each zone and class that meet, so many of both take little room."""
 
     zone: np.ndarray
     of_class: np.ndarray
@@ -31,7 +31,7 @@ class ZonalSums:
         return ZonalSums(self.zone[which], self.of_class[which], self.area_m2[which], layers)
 
     def or_empty(self, shapes: Mapping[str, tuple[int, ...]]) -> "ZonalSums":
-        """With no entries, it still has these layers, each of this shape ahead of the entries."""
+        """The sums, or if there are no entries, empty layers of these shapes ahead of entries."""
         if len(self.zone):
             return self
         return replace(self, layers={name: np.empty((*shape, 0)) for name, shape in shapes.items()})
@@ -48,13 +48,13 @@ class ZonalSums:
         return differs
 
     def updated(self, changed: "ZonalSums | None") -> "ZonalSums":
-        """With the entries of `changed` in place of its own for those zones."""
+        """The sums, with the entries of `changed` in place of their own for those zones."""
         if changed is None:
             return self
         return ZonalSums.merged([self.at(~np.isin(self.zone, changed.zone)), changed])
 
     def to_result(self, name: str) -> dict[str, np.ndarray]:
-        """As part of what a chunk's task returns."""
+        """The sums as named arrays, to be part of what a chunk's task returns."""
         own = {f"{name}.{field}": getattr(self, field) for field in _FIELDS}
         return own | {f"{name}.layer.{layer}": sums for layer, sums in self.layers.items()}
 
@@ -110,7 +110,7 @@ class ZonalStats:
 
     @cached_property
     def _shapes(self) -> np.ndarray:
-        """Where zones may overlap, their union comes last, and is summed as one more."""
+        """The shapes to sum over. Where zones may overlap, their union comes last as one more."""
         shapes = self.zones.shapes
         return shapes if self.zones.are_disjoint else np.append(shapes, self.zones.union)
 
@@ -143,7 +143,7 @@ class ZonalStats:
 
 
 def _as_one_stack(stacks: Sequence[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
-    """A single stack, such as the loads of fifty pollutants, is not copied."""
+    """Join stacks as float32. A single one, such as fifty pollutants' loads, is not copied."""
     if not stacks:
         return np.empty((0, *shape), np.float32)
     joined = stacks[0] if len(stacks) == 1 else np.concatenate(stacks)

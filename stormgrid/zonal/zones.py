@@ -50,7 +50,7 @@ class ChunkZones:
     def of(
         cls, window: Window, indices: np.ndarray, shapes: np.ndarray, are_cells: bool = False
     ) -> "ChunkZones":
-        """Given the whole shapes of the zones that reach the window."""
+        """Take the whole shapes of the zones that reach a window, and clip the intricate ones."""
         intricate, shapes = shapely.get_num_coordinates(shapes) > _MANY_VERTICES, shapes.copy()
         shapes[intricate] = shapely.intersection(shapes[intricate], box_of(window))
         return cls(window, indices, shapes, are_disjoint=are_cells or len(shapes) < 2)
@@ -63,7 +63,7 @@ class ChunkZones:
         return shapely.disjoint_subset_union_all(self.shapes)
 
     def covered_fraction(self) -> np.ndarray:
-        """Of each pixel, by any of the zones."""
+        """The fraction of each pixel that any of the zones covers."""
         edges, _ = ring_edges(self.shapes if self.are_disjoint else np.array([self.union]))
         top, left = (span.start for span in self.window)
         return coverage_fraction(edges, top, left, *shape_of(self.window))
@@ -170,7 +170,7 @@ class Zones:
         return np.concatenate([shapely.area(self.in_pixels(batch)) for batch in batches])
 
     def union(self, shapes: np.ndarray) -> shapely.Geometry:
-        """Of some of the zones' shapes."""
+        """The union of some of the zones' shapes."""
         return (shapely.coverage_union_all if self.are_cells else shapely.union_all)(shapes)
 
     @cached_property
@@ -246,7 +246,7 @@ def read_zones(
     cell_size_m: float | None,
     downstream_column: str | None = None,
 ) -> Watersheds | None:
-    """None stands for planning cells. A key that serves only the other kind earns a warning."""
+    """The watersheds, or None for planning cells. A key of the other kind earns a warning."""
     if watersheds is not None:
         if cell_size_m is not None:
             warn("`cell_size_m` is not used, because totals are by the `watersheds`.")
@@ -287,7 +287,7 @@ def read_watersheds(
 
 
 def _polygons_only(shapes: np.ndarray) -> np.ndarray:
-    """With an empty polygon in place of each shape that has no area."""
+    """The shapes, with an empty polygon in place of each that has no area."""
     is_flat = (shapely.get_dimensions(shapes) < 2) | shapely.is_empty(shapes)
     return np.where(is_flat, shapely.Polygon(), shapes)
 

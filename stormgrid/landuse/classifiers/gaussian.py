@@ -39,7 +39,7 @@ class Signatures:
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> "Signatures":
-        """Raises ValueError for those that the kernel could not use safely."""
+        """Rebuild signatures, or raise ValueError if the kernel could not use them safely."""
         count, size = np.shape(data["means"])
         shapes: dict[str, tuple[int, ...]] = {
             "weights": (count,),
@@ -85,7 +85,7 @@ def without_nodata(values: np.ndarray, fallback: np.ndarray) -> np.ndarray:
 def learn_signatures(
     method: str, values: np.ndarray, classes: np.ndarray, prior: np.ndarray, scales: np.ndarray
 ) -> Signatures:
-    """`scales` are the units in which plain distances are measured."""
+    """Learn each class's signature. `scales` are the units of plain distances."""
     overall = np.nan_to_num(np.nanmean(values, axis=0))
     spread = spreads(values)
     size = values.shape[1]
@@ -121,7 +121,7 @@ def nearest_mean(
     variances: np.ndarray,
     half_widths: np.ndarray | None = None,
 ) -> Signatures:
-    """One round covariance for all makes the likeliest signature the nearest."""
+    """Signatures that share one round covariance, which makes the likeliest the nearest."""
     covariance = np.diag(scales**2) * (float(np.mean(variances / scales**2)) or 1)
     return Signatures(
         method=method,

@@ -21,7 +21,7 @@ _SPLIT_ABOVE, _MERGE_BELOW = 1.25, 0.8  # times the clusters' mean radius
 def learn_clusters(
     method: str, values: np.ndarray, n_clusters: int, scales: np.ndarray
 ) -> Signatures:
-    """ISODATA may end with from half to twice as many as it is asked."""
+    """Cluster the samples. ISODATA may end with from half to twice as many as it is asked for."""
     from sklearn.cluster import KMeans
 
     points = without_nodata(values, np.zeros(values.shape[1])) / scales
@@ -38,7 +38,7 @@ def learn_clusters(
 def named_by_labels(
     clusters: Signatures, of_sample: np.ndarray, classes: np.ndarray, prior: np.ndarray
 ) -> Signatures:
-    """Each cluster stands for the classes of its labelled pixels."""
+    """Make each cluster stand for the classes of its labelled pixels."""
     joint = np.outer(prior, np.full(len(clusters.means), 1e-6))
     np.add.at(joint, (classes, of_sample), prior[classes] / np.bincount(classes)[classes])
     return replace(clusters, classes=joint / joint.sum(axis=0))

@@ -24,7 +24,7 @@ class Predictor(Protocol):
     def n_classes(self) -> int: ...
 
     def predict_proba(self, columns: InputColumns) -> np.ndarray:
-        """(class, pixel) probabilities."""
+        """The probabilities, as (class, pixel)."""
 
     def predict(self, columns: InputColumns) -> tuple[np.ndarray, np.ndarray]:
         """Each pixel's class, and its probability."""
@@ -33,7 +33,7 @@ class Predictor(Protocol):
 def predictor_of(
     estimator: Network | Signatures, encodings: Sequence[Encoding] | None = None
 ) -> Predictor:
-    """Without encodings, it reads float values."""
+    """Make a classifier ready for pixels. Without encodings, it reads float values."""
     if isinstance(estimator, Network):
         return NetworkPredictor.of(estimator, encodings or [FLOAT32] * len(estimator.nodes))
     return SignaturePredictor(estimator, tuple(encodings or [FLOAT32] * estimator.means.shape[1]))

@@ -29,7 +29,7 @@ OUTSIDE, INSIDE = "(outside)", "(inside)"
 
 @dataclass(frozen=True)
 class Ancillary:
-    """Its values are quantities, or else positions in `categories`."""
+    """A layer whose values are quantities, or else positions in `categories`."""
 
     source: RasterLike | Shapes
     categories: tuple[Label, ...] | None = None
@@ -38,7 +38,7 @@ class Ancillary:
     def read(
         self, grid: GeoBox, window: Window, categories: tuple[Label, ...] | None
     ) -> np.ndarray:
-        """float32, with NaN for nodata. Categories are numbered as the caller lists them."""
+        """Values as float32, with NaN for nodata. Categories are numbered as the caller lists."""
         if isinstance(self.source, Shapes):
             assert self.of_shape is not None
             values = self.of_shape[self.source.rasterize(grid, window)]
@@ -86,7 +86,7 @@ def open_ancillary(
     layer: str | None = None,
     categorical: bool = False,
 ) -> Ancillary:
-    """`source` is a path, a frame, an array or a layer's table. Text is always categorical."""
+    """Open a path, a frame, an array or a layer's table. Text is always categorical."""
     role, given = f"layer {name!r} in", Layer.of(source, column=column, layer=layer)
     given.warn_unused("is read as it stands", "units")
     nodata = () if given.nodata is None else (given.nodata,)

@@ -34,7 +34,7 @@ class FeatureArrays(NamedTuple):
     seen: np.ndarray  # has imagery, and at least one input
 
     def values_at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """(pixel, input) float32, with NaN for nodata."""
+        """The inputs at some pixels, as (pixel, input) float32 with NaN for nodata."""
         pairs = zip(self.arrays, self.encodings, strict=True)
         return np.array([encoding.decode(array[rows, columns]) for array, encoding in pairs]).T
 
@@ -71,7 +71,7 @@ class Features:
         ]
 
     def __call__(self, window: Window, bands: Bands) -> FeatureArrays:
-        """An input that is not available is all nodata."""
+        """Compute the inputs over a window. One that is not available is all nodata."""
         arrays = [self._plane(given, window, bands) for given in self.inputs]
         encodings = self.encodings
         seen = np.zeros(shape_of(window), bool)

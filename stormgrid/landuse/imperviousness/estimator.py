@@ -26,7 +26,7 @@ class Input:
     step: int | None = 0  # along the cube's time axis; None takes the highest of all
 
     def values(self, bands: Bands, encodings: dict[str, Encoding]) -> np.ndarray:
-        """Flat float32, with NaN for nodata."""
+        """The input as flat float32, with NaN for nodata."""
         stacks = [bands[name] for name in self.bands]
         if self.step is not None:
             stacks = [stack[self.step : self.step + 1] for stack in stacks]
@@ -45,7 +45,7 @@ class Curve:
     adds: tuple[float, ...]
 
     def table(self) -> np.ndarray:
-        """At even steps from the first knot to the last, and then NaN for nodata."""
+        """The curve at even intervals from its first knot to its last, then NaN for nodata."""
         even = np.linspace(self.knots[0], self.knots[-1], N_STEPS)
         return np.append(np.interp(even, self.knots, self.adds), np.nan).astype(np.float32)
 
@@ -75,7 +75,7 @@ class ShareError:
     n_pixels: int  # that were held out; 0 if the figures are assumed
 
     def deviation(self, area_m2: np.ndarray) -> np.ndarray:
-        """Of the mean share over these areas."""
+        """The deviation of the mean share over each of these areas."""
         n_blocks = np.maximum(area_m2 / self.block_m2, 1)
         return np.sqrt(self.shared**2 + self.of_block**2 / n_blocks)
 
@@ -103,7 +103,7 @@ class ImperviousnessEstimate:
 
 @dataclass(frozen=True)
 class ImperviousnessEstimator:
-    """It knows nothing of classes. The loads decide which of them take its estimate."""
+    """An estimator that knows nothing of classes. The loads decide which take its estimate."""
 
     method: str
     curves: tuple[Curve, ...]
@@ -180,7 +180,7 @@ class CompiledEstimator:
 
     @cached_property
     def _by_count(self) -> dict[Curve, np.ndarray]:
-        """A band of small integers needs no decoding: its table has an entry for every count."""
+        """Tables with an entry for every count, so that bands of small integers need no decoding."""
         tables = {}
         for curve, table in self._tables.items():
             encoding = self.encodings[curve.input.bands[0]]

@@ -29,7 +29,7 @@ _COMMON = 0.99  # an input that fewer of the labelled pixels have is left out of
 def learn_imperviousness(
     bands: Bands, sample: Sample, cube: CubeContents
 ) -> ImperviousnessEstimator:
-    """`bands` are (time, pixel) over the sample. The error is that of held-out blocks."""
+    """Learn from the sample's (time, pixel) bands. The error is that of held-out blocks."""
     assert sample.shares is not None
     values = {each: each.values(bands, cube.encodings) for each in _inputs(cube)}
     is_seen = np.isfinite(list(values.values())).any(axis=0)
@@ -62,7 +62,7 @@ def learn_imperviousness(
 
 
 def learned_bands(cube: CubeContents) -> tuple[str, ...]:
-    """Without the thermal band, which follows the day's weather."""
+    """The bands to learn from: all but the thermal one, which follows the day's weather."""
     return tuple(name for name in cube.encodings if name != "lwir") or tuple(cube.encodings)
 
 
@@ -83,7 +83,7 @@ def _fit_choices(
 
 
 def fit_curves(values: dict[Input, np.ndarray], shares: np.ndarray) -> tuple[Curve, ...]:
-    """By penalised least squares. Empty if too few pixels have all the inputs, or none varies."""
+    """Fit curves by penalised least squares; none if too few pixels are whole or nothing varies."""
     is_whole = np.isfinite(list(values.values())).all(axis=0)
     if not values or is_whole.sum() < FEWEST_LABELS // 2:
         return ()
@@ -112,7 +112,7 @@ def _basis(values: np.ndarray, knots: np.ndarray, deviation: float) -> np.ndarra
 def _clipped_least_squares(
     design: np.ndarray, shares: np.ndarray, penalty: np.ndarray
 ) -> np.ndarray:
-    """The sum is clipped to 0 and 1, so a label at either end is met by any sum beyond it."""
+    """Fit a sum that is clipped to 0 and 1, so a label at either end is met by any beyond it."""
     gram, moments = design.T @ design + penalty, design.T @ shares
     weights = np.linalg.solve(gram, moments)
     for _ in range(_REFITS):

@@ -47,7 +47,7 @@ def sample_scene(grid: GeoBox, is_wanted: Callable[[Window], bool]) -> Sample:
 
 
 def sample_labels(windows: Iterable[Window], read: Callable[[Window], np.ndarray]) -> Sample:
-    """`read` gives shares, with NaN for no label. It reads on while they all have one value."""
+    """Sample the shares that `read` gives (NaN for none), reading on while all have one value."""
     found: list[tuple[Square, np.ndarray]] = []
     lowest, highest, n_pixels = np.inf, -np.inf, 0
     for window in windows:

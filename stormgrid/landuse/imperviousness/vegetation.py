@@ -29,7 +29,7 @@ _FIX = "Learn it with `imperviousness = { labels = ... }`, or remove `impervious
 
 
 def vegetation_bands(cube: CubeContents) -> tuple[str, ...]:
-    """Those that the end members are found from."""
+    """The bands that the end members are found from."""
     if not cube.encodings.keys() >= set(NDVI):
         raise InputError(
             'imperviousness = "vegetation" needs a red and a near-infrared band, `red` and '
@@ -39,7 +39,7 @@ def vegetation_bands(cube: CubeContents) -> tuple[str, ...]:
 
 
 def fit_vegetation(bands: Bands, cube: CubeContents) -> ImperviousnessEstimator:
-    """From a sample of the scene, as (time, pixel)."""
+    """Fit the estimator to a (time, pixel) sample of the scene."""
     ndvi = _GREENEST.values(bands, cube.encodings)
     if np.isfinite(ndvi).sum() < _FEWEST_PIXELS:
         raise InputError(
@@ -69,7 +69,7 @@ def end_members(ndvi: np.ndarray) -> tuple[float, float]:
 
 
 def _is_water(ndvi: np.ndarray, bands: Bands, cube: CubeContents) -> np.ndarray:
-    """Its NDVI is below pavement's. The test is relative, so that it holds for raw counts too."""
+    """Find water, whose NDVI is below pavement's. The test is relative, to suit raw counts too."""
 
     def highest(*names: str) -> np.ndarray:
         return Input(names, step=None).values(bands, cube.encodings)

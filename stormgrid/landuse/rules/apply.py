@@ -71,11 +71,11 @@ class Predicate:
     text: str = field(default="", compare=False)
 
     def outcomes(self, inputs: RuleInputs) -> np.ndarray:
-        """0 where its input is missing, 1 where it fails and 2 where it holds."""
+        """Each pixel's outcome: 0 if the input is missing, 1 if the test fails, 2 if it holds."""
         return np.isfinite(self.quantity.read(inputs)).astype(np.uint8) + self.holds(inputs)
 
     def holds(self, inputs: RuleInputs) -> np.ndarray:
-        """Never where its input is missing, even if it is negated."""
+        """Where the test holds. It never does where its input is missing, even if negated."""
         values = self.quantity.read(inputs)
         if self.comparison:
             return np.asarray(COMPARISONS[self.comparison](values, self.numbers[0]))
@@ -128,7 +128,7 @@ class Rules:
         return farthest + 1 if self.with_neighbour_rule else farthest
 
     def apply(self, inputs: RuleInputs, nodata_index: int) -> Ruled:
-        """Every rule sees the first classes, and the first rule that holds wins."""
+        """Apply the rules. Each sees the first classes, and the first rule that holds wins."""
         classes = inputs.classes.copy()
         fired = np.zeros(inputs.classes.shape, np.uint8)
         for number, rule in enumerate(self.rules, start=1):

@@ -35,7 +35,7 @@ def reach_of(condition: Condition, grid: GeoBox) -> int:
 
 @dataclass(frozen=True)
 class RuleCompiler:
-    """It notes the inputs and the layers that the compiled rules read."""
+    """A compiler of rules, which notes the inputs and the layers that they read."""
 
     classes_named: Callable[[Any], list[int]]
     class_names: Sequence[str]  # to suggest
@@ -133,7 +133,7 @@ class RuleCompiler:
 
 
 def _rejoined(parts: tuple[str, ...], is_known: Callable[[str], Any]) -> list[str]:
-    """A name may itself hold the word "or", as in "Mixed or Commercial" land."""
+    """Rejoin names that themselves hold the word "or", as "Mixed or Commercial" does."""
     values = []
     while parts:
         size = next((n for n in range(len(parts), 1, -1) if is_known(" or ".join(parts[:n]))), 1)

@@ -9,7 +9,7 @@ from stormgrid.jit import kernel
 
 
 def distances_m(is_target: np.ndarray, grid: GeoBox, window: Window, reach: int) -> np.ndarray:
-    """Between pixel centres, to the millimetre. Targets over `reach` pixels away are not seen.
+    """Each pixel centre's distance to a target within `reach` pixels, to the millimetre.
 
     SciPy's distance transform takes one pixel size for all rows, which a grid in degrees or in
     Web Mercator does not have.

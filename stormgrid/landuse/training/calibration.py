@@ -49,12 +49,12 @@ class OutOfFoldTexture(NamedTuple):
     first_rows: np.ndarray  # of each sample's view
 
     def on_curves(self, tables: Sequence[int], step: int = 1) -> np.ndarray:
-        """(table and curve, sample) values."""
+        """The samples' values on these tables' curves, as (table and curve, sample)."""
         rows = [c.take(self.states[at, ::step]) for at in tables for c in self.curves[at].T]
         return np.reshape(rows, (len(rows), len(self.first_rows[::step])))
 
     def weighted(self, weights: np.ndarray) -> np.ndarray:
-        """(sample, class) bits."""
+        """The weighted sum of the tables' bits, as (sample, class)."""
         total = np.zeros((len(self.first_rows), self.bits.shape[2]), np.float32)
         for table in np.flatnonzero(weights):
             rows = self.first_rows + self.states[table]
@@ -95,7 +95,7 @@ def fit_context(
     sizes: Sequence[int],
     candidates: Sequence[tuple[int, ...]],
 ) -> Calibration:
-    """`sizes` are the predictions' windows. `candidates` are the sets to try, smallest first."""
+    """Fit a context to predictions in windows of `sizes`, trying `candidates` smallest first."""
     options = [
         predictions._replace(logs=predictions.logs[:, list(map(sizes.index, w))])
         for w in candidates
@@ -122,7 +122,7 @@ def fit_context(
 def _tables_to_bend(
     predictions: OutOfFoldPredictions, texture: OutOfFoldTexture, context: Context
 ) -> tuple[int, ...]:
-    """Forward selection by a score test: those whose curves best explain the errors left."""
+    """The tables whose curves best explain the errors left, chosen in turn by a score test."""
     (n_tables, _, n_curves), n_classes = texture.curves.shape, len(context.bias)
     if not n_tables:
         return ()

@@ -39,7 +39,7 @@ _TRAINING_SITE_CANDIDATES = ((1,), (1, 3), (1, 5))
 
 
 class HeldOut(NamedTuple):
-    """(sample, class) probabilities."""
+    """Held-out (sample, class) probabilities, without the context and with it."""
 
     per_pixel: np.ndarray
     final: np.ndarray
@@ -48,7 +48,7 @@ class HeldOut(NamedTuple):
 def window_candidates(
     context: bool | int, pixel_size_m: float | None, site_pixels: float | None
 ) -> tuple[tuple[int, ...], ...]:
-    """`site_pixels` is the width of the training sites, if the labels are such."""
+    """The sets of windows to try. `site_pixels` is the width of any training sites."""
     if not isinstance(context, bool):
         return ((context,),)
     if site_pixels:
@@ -60,7 +60,7 @@ def window_candidates(
 
 
 def site_width(samples: TrainingSamples, class_counts: np.ndarray) -> float:
-    """In pixels: the side of a square as large as the median class's mean polygon."""
+    """The side, in pixels, of a square as large as the median class's mean polygon."""
     classes, n_polygons = np.unique(
         np.unique([samples.classes, samples.polygons], axis=1)[0], return_counts=True
     )
@@ -119,7 +119,7 @@ def with_context(
         return OutOfFoldTexture(bits, curves, counts.states[:, used], first_rows)
 
     def fit(used: np.ndarray, view: np.ndarray) -> Calibration:
-        """`view` names, per sample, the other fold that its classifier did not see."""
+        """Fit a context. `view` is, per sample, the other fold that its classifier did not see."""
         by_fold = np.zeros((len(prior), N_FOLDS), bool)
         by_fold[samples.classes[used], fold[used]] = True
         # A class that lies in one fold was unknown to the classifier that predicts it.

@@ -171,7 +171,7 @@ class Trainer:
 def cluster_model(
     labelled: LabelCounts, available: Features, options: TrainingOptions, run: MapChunks
 ) -> tuple[Model, TrainingSamples]:
-    """With no labels. The samples come back too, with their clusters as their classes."""
+    """A model learned with no labels, and its samples with their clusters as their classes."""
     training, features = collect(
         labelled, wanted_features(available, options), options.samples, run
     )

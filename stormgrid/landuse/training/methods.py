@@ -25,7 +25,7 @@ def check_inputs(inputs: tuple[Feature, ...], options: TrainingOptions) -> None:
 
 
 def distance_scales(values: np.ndarray, inputs: tuple[Feature, ...]) -> np.ndarray:
-    """Reflective bands and their sums share a unit. Any other mix is standardised."""
+    """Each input's scale: 1 for reflective bands and their sums, or in any other mix its spread."""
     is_one_unit = all(given.kind in (BAND, LINEAR) and given.name != "lwir" for given in inputs)
     return np.ones(len(inputs)) if is_one_unit else spreads(values)
 

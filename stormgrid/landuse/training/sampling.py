@@ -42,7 +42,7 @@ class TrainingSet(NamedTuple):
 
 
 class ChunkFunction(Protocol):
-    """It is given the bands over its window and a halo."""
+    """Work on one window, which is given the bands over that window and a halo."""
 
     @property
     def features(self) -> Features: ...
@@ -115,7 +115,7 @@ def draw_samples(
 
 
 def subsample(training: TrainingSet, wanted: int) -> TrainingSet:
-    """The lowest random keys, after each class has had its reserve."""
+    """Keep the samples with the lowest random keys, after each class has had its reserve."""
     samples, n_classes = training.samples, len(training.legend)
     rank = np.empty(len(samples.classes), np.int64)
     for index in range(n_classes):

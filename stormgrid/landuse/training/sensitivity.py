@@ -39,7 +39,7 @@ class Trial(NamedTuple):
 def run_study(
     labelled: LabelCounts, available: Features, options: TrainingOptions, run: MapChunks
 ) -> pd.DataFrame:
-    """Each trial changes one of the pipeline's settings. All are scored on the same pixels."""
+    """Score trials that each change one of the pipeline's settings, all on the same pixels."""
     own = wanted_features(available, options).inputs
     additions = _additions(available)
     everything = tuple(dict.fromkeys(i for group in (own, *additions.values()) for i in group))
@@ -121,7 +121,7 @@ def _network_trials(params: NetworkParams, own: tuple[Feature, ...]) -> Iterator
 def _location_trials(
     params: NetworkParams, own: tuple[Feature, ...], additions: dict[str, tuple[Feature, ...]]
 ) -> Iterator[Trial]:
-    """Each structure again, with location added, or taken away if it is there (section 6.3.1)."""
+    """Try each structure with location added, or taken away if it is there (section 6.3.1)."""
     location = tuple(i for i in additions.get("+ location", ()) if i not in additions["bands"])
     without = tuple(given for given in own if given not in location)
     sign, inputs = ("+", own + location) if without == own else ("without", without)

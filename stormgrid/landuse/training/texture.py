@@ -21,7 +21,7 @@ _TAIL_PERCENT, _HEADROOM = 0.5, 0.25  # levels span the samples but their tails,
 def band_windows(
     inputs: Sequence[Feature], values: np.ndarray, context: bool | int
 ) -> tuple[BandWindow, ...]:
-    """Those to try. A fixed window of context admits none that is wider."""
+    """The windows of texture to try. A fixed window of context admits none that is wider."""
     sizes = [size for size in TEXTURE_WINDOWS if context is True or size <= context]
     windows = []
     for index, (given, column) in enumerate(zip(inputs, values.T, strict=True)):
@@ -50,7 +50,7 @@ class TextureCounts:
         fold: np.ndarray,
         n_classes: int,
     ) -> "TextureCounts":
-        """`codes` is (sample, table), with each window's mean and then its deviation."""
+        """Count (sample, table) `codes`, which hold each window's mean and then its deviation."""
         tables, states = [], np.empty(codes.T.shape, np.uint8)
         counts = np.empty((N_FOLDS, len(states), _N_STATES + 1, n_classes))
         for index, (window, statistic) in enumerate(product(windows, STATISTICS)):

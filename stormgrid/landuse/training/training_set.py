@@ -42,7 +42,7 @@ def collect(
 
 
 def prepared(training: TrainingSet, features: Features) -> tuple[TrainingSet, Features]:
-    """With any components fitted, and without the inputs and classes that have no samples."""
+    """Fit any components, and drop the inputs and the classes that have no samples."""
     inputs, values = with_components(features.inputs, training.samples.values)
     seen = np.isfinite(values).any(axis=0)
     if not seen.all():

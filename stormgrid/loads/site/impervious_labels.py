@@ -26,7 +26,7 @@ _LABELLED = 0.9  # the least of a pixel that must have a known cover
 
 
 def sample_impervious_labels(layer: Layer, classes: Sequence[Any], grid: GeoBox) -> Sample:
-    """With `classes`, the layer holds kinds of cover, and those are the impervious ones."""
+    """Sample a layer of shares, or of kinds of cover if `classes` lists the impervious ones."""
     source: Any
     read: Callable[[Window], Any]
     if classes:

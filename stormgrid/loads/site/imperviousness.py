@@ -44,7 +44,7 @@ class Imperviousness(Quantity):
         return values.clip(0, 1)
 
     def resample(self, raster: RasterLike, grid: GeoBox, window: Window) -> np.ndarray:
-        """It is often finer than the grid, so it is averaged and not sampled."""
+        """Average the raster onto the grid. It is often finer, so it is not sampled."""
         return read_mean(Converted(raster, self), grid, window)
 
 
@@ -87,7 +87,7 @@ def _doubting_tag(raster: RasterLike, layer: Layer) -> RasterLike:
 
 
 def _few_impossible_values(raster: RasterLike, grid: GeoBox) -> tuple[float, ...]:
-    """One or two such values are flags. Many mean that it is no imperviousness."""
+    """The values over 100 %, if one or two, as flags are. Many mean that it is no imperviousness."""
     found: set[float] = set()
     for stored in scan(raster, grid):
         found |= set(tally(stored[raster.encoding.decode(stored) > 100 * _OVERSHOOT]))
@@ -95,7 +95,7 @@ def _few_impossible_values(raster: RasterLike, grid: GeoBox) -> tuple[float, ...
 
 
 def _factor_by_values(raster: RasterLike, quantity: Imperviousness, grid: GeoBox) -> float:
-    """From the whole file, since a rural watershed in percent may hold nothing above 1."""
+    """Tell percent from fractions by the whole file: a rural watershed may hold nothing above 1."""
     is_polygons = isinstance(raster, PolygonRaster)
     parts = (
         [raster.values]

@@ -61,7 +61,7 @@ class Quantity:
 
 @dataclass(frozen=True)
 class Converted:
-    """It reads like a raster of float32."""
+    """A raster that reads as float32 values of its quantity."""
 
     raster: RasterLike
     quantity: Quantity

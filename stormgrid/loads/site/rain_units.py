@@ -34,7 +34,7 @@ class RainUnit(NamedTuple):
 
 
 def parse_unit(text: str) -> RainUnit | None:
-    """Such as "in", "0.1 mm", "thousandths of an inch", "mm/day" or "kg m-2 s-1"."""
+    """Read a unit such as "in", "0.1 mm", "thousandths of an inch", "mm/day" or "kg m-2 s-1"."""
     text = re.sub(r"\s+of (liquid )?water.*", "", text.strip().lower().replace("²", "2"))
     multiple = 1.0
     if found := re.match(r"(tenths|hundredths|thousandths)( of)?( an?)? ", text):

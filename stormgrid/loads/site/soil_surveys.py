@@ -47,7 +47,7 @@ def _column(frame: gpd.GeoDataFrame, named: str | None, usual: list[str]) -> pd.
 
 
 def _survey_in_files(layer: Layer) -> tuple[Layer, dict[str, str]] | None:
-    """Web Soil Survey keeps the shapes in spatial/, and their groups in tabular/muaggatt.txt."""
+    """Find Web Soil Survey's shapes in spatial/, and their groups in tabular/muaggatt.txt."""
     if not layer.is_file or layer.column or layer.layer:
         return None
     if _MAP_UNITS.search(str(layer.path)) and not is_url(str(layer.path)):
@@ -66,7 +66,7 @@ def _survey_in_files(layer: Layer) -> tuple[Layer, dict[str, str]] | None:
 
 
 def _survey_in_database(layer: Layer) -> tuple[Layer, dict[str, str]] | None:
-    """gSSURGO's geodatabase and SSURGO Portal's GeoPackage have the same two as tables."""
+    """Find the shapes and their groups in gSSURGO's geodatabase or SSURGO Portal's GeoPackage."""
     href = str(layer.path)
     if not layer.is_file or layer.column or is_url(href):
         return None

@@ -72,7 +72,7 @@ def soil_groups(dual_groups: str, missing_soil_group: Any) -> SoilGroups:
 
 
 def code_of(text: Any) -> float | None:
-    """From "B", "C/D", "Group A" or a code. NaN is no group, and None is not understood."""
+    """Read "B", "C/D", "Group A" or a code. NaN is no group, and None is not understood."""
     text = "" if pd.isna(text) else str(whole_if_possible(text)).strip().lower()
     letters = re.fullmatch(r"(?:(?:hsg|group)[ _-]*)?([a-d])\s*(?:[/\\_-]?\s*(d))?(\W\W.*)?", text)
     if letters:
