@@ -16,7 +16,7 @@ from sklearn.model_selection import PredefinedSplit, cross_val_predict
 from threadpoolctl import threadpool_limits
 
 import stormgrid
-from stormgrid.accuracy.reliability import calibration_error
+from stormgrid.accuracy.matrix import calibration_error
 from stormgrid.grid.windows import whole
 from stormgrid.io.xarray import ArrayRaster
 from stormgrid.landuse.classify import Classifier

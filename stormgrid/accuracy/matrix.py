@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+_CONFIDENCE_BINS = 10
+
 
 def error_matrix(mapped: np.ndarray, reference: np.ndarray, n_classes: int) -> np.ndarray:
     cells = np.ravel_multi_index((mapped, reference), (n_classes, n_classes))
@@ -66,3 +68,9 @@ def check_figures(figures: dict[str, Any], n_classes: int) -> None:
         values = np.array(figures[name], object)
         if values.shape != shape or not all(v is None or abs(v) < 1e18 for v in values.flat):
             raise ValueError(f"its {name} does not match its classes")
+
+
+def calibration_error(confidence: np.ndarray, is_right: np.ndarray) -> float:
+    """The mean gap between confidence and accuracy, over ten equal bins (Naeini et al. 2015)."""
+    bins = np.minimum(confidence * _CONFIDENCE_BINS, _CONFIDENCE_BINS - 1).astype(int)
+    return float(np.abs(np.bincount(bins, confidence - is_right)).sum() / len(bins))

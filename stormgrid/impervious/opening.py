@@ -34,7 +34,7 @@ def open_photo(
     criteria: Criteria,
     requester_pays: bool,
 ) -> tuple[Photo, list[pystac.Item]]:
-    """The photo and its items. `order` names a file's bands; `others` in its folder are no tiles."""
+    """Open a photo. `order` names a file's bands; `others` in its folder are no tiles."""
     order = [check_choice(name, (*RGB, NIR, UNUSED), "band") for name in order]
     if order and (any(order.count(name) != 1 for name in RGB) or order.count(NIR) > 1):
         raise InputError(f"`bands` is {listing(order)}. Name red, green and blue, each once.")

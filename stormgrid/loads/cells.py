@@ -15,8 +15,13 @@ from stormgrid.loads.columns import (
     is_from_nspect,
     roles,
 )
-from stormgrid.loads.headings import concentration_factor, is_count, split_unit
-from stormgrid.loads.units import held_per_unit, is_counted
+from stormgrid.loads.units import (
+    concentration_factor,
+    held_per_unit,
+    is_count,
+    is_counted,
+    split_unit,
+)
 
 _MOST_TAKEN_UP = 98  # times a device's own rain; -99 and below are marks for no data
 

@@ -5,8 +5,7 @@ import re
 from stormgrid.errors import listing, nearest, warn
 from stormgrid.io.names import normalise_name
 from stormgrid.io.tables.read import Table
-from stormgrid.loads.headings import concentration_factor, is_count, split_unit
-from stormgrid.loads.units import is_counted
+from stormgrid.loads.units import concentration_factor, is_count, is_counted, split_unit
 
 _SPELLINGS: dict[str, tuple[str, ...]] = {
     "code": ("code", "lucode"),

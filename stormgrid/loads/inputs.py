@@ -25,8 +25,13 @@ from stormgrid.io.storage.paths import storage_path
 from stormgrid.loads.site.imperviousness import Imperviousness, measured_imperviousness
 from stormgrid.loads.site.quantity import Quantity
 from stormgrid.loads.site.rain import STORM, YEAR, storm_rain, yearly_rain
-from stormgrid.loads.site.soil_surveys import soil_polygons
-from stormgrid.loads.site.soils import SoilGroups, code_of, one_group, with_class_names
+from stormgrid.loads.site.soils import (
+    SoilGroups,
+    code_of,
+    one_group,
+    soil_polygons,
+    with_class_names,
+)
 
 Values = float | np.ndarray
 

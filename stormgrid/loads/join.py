@@ -11,8 +11,7 @@ from stormgrid.landuse.legend import CLUSTER, Label, Legend
 from stormgrid.landuse.stored_rows import StoredRow, StoredRows
 from stormgrid.loads.cells import plain_code
 from stormgrid.loads.coefficients import BUILT_IN, Coefficients, load_coefficients
-from stormgrid.loads.identify import Reading, identify
-from stormgrid.loads.legends import LEGENDS, NLCD, known_legend, likeness
+from stormgrid.loads.legends import LEGENDS, NLCD, Reading, identify, known_legend, likeness
 
 BY_CODE = "code"
 MISSING = "missing"

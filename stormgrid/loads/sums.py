@@ -14,7 +14,7 @@ M2_PER_HA = 10_000
 def sum_mapped(
     stats: ZonalStats, classes: np.ndarray, nodata_index: int, layers: Mapping[str, np.ndarray]
 ) -> ZonalSums:
-    """Sum layers over the pixels that have runoff. Any other NaN there makes its layer's sum NaN."""
+    """Sum layers over the pixels that have runoff. Any other NaN there makes its sum NaN."""
     classes = np.where(np.isnan(layers["runoff"]), nodata_index, classes)
     return stats.sum(classes, nodata_index + 1, layers)
 

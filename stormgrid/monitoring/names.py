@@ -1,4 +1,4 @@
-"""Pollutants and sites, however a laboratory or a portal spells them."""
+"""Pollutants, their units and chemical forms, and sites, however a laboratory spells them."""
 
 import re
 import unicodedata
@@ -7,6 +7,7 @@ from functools import cache
 from typing import NamedTuple
 
 from stormgrid.io.names import normalise_name
+from stormgrid.loads.units import concentration_factor
 
 TOTAL, DISSOLVED = "total", "dissolved"
 
@@ -64,6 +65,20 @@ _OTHER_FRACTIONS = {
     "NO2": (DISSOLVED,),
     "TSS": (DISSOLVED, "suspended", "non_filterable", "non_filterable_particle"),
 }
+
+# The share of the element in the mass of each form that a result may be given as.
+_NITROGEN = {"n": 1.0, "no3": 14.007 / 62.004, "no2": 14.007 / 46.005}
+_NITROGEN |= {"nh3": 14.007 / 17.031, "nh4": 14.007 / 18.039}
+_PHOSPHORUS = {"p": 1.0, "po4": 30.974 / 94.971}
+_FORMS = dict.fromkeys(("TN", "TKN", "NO2_3", "NO3", "NO2", "NH3"), _NITROGEN)
+_FORMS |= dict.fromkeys(("TP", "orthophosphate"), _PHOSPHORUS)
+_FORM = r"(NO[23]|NH[34]|PO4|N|P)"
+_FORM_PATTERNS = (
+    rf"[\s_,]*[(\[]as[ _]?{_FORM}[)\]]",  # nitrate (as N)
+    rf"(?:^|[\s_,]+)as[ _]?{_FORM}(?![a-z\d+])",  # mg/l as N
+    rf"(?<=/l)[ -]{_FORM}(?=[)\]]|$)",  # mg/l NO3
+    rf"(?<=[muµμ]g)[ -]?{_FORM}(?= ?/)",  # mg N/L
+)
 
 
 class Analyte(NamedTuple):
@@ -137,3 +152,26 @@ def _without_punctuation(name: str) -> str:
 def _as_number(name: str) -> str:
     match = re.fullmatch(r"0*(\d+)([.,]0{1,2})?", name.strip())
     return match[1] if match else ""
+
+
+def split_form(text: str) -> tuple[str, str]:
+    """`mg/l as N` as `mg/l` and `n`. The form is blank where none is stated."""
+    for pattern in _FORM_PATTERNS:
+        if match := re.search(pattern, text, re.IGNORECASE):
+            return (text[: match.start()] + text[match.end() :]).strip(), match[1].casefold()
+    return text, ""
+
+
+@cache
+def sample_factor(measured: Analyte, unit: str, form: str = "") -> float | None:
+    """What turns a result into mg/L, or CFU/100 mL. None if the unit or the form does not fit.
+
+    Nutrients are weighed as their element, and are taken to be so where no form is stated.
+    """
+    unit, form_in_unit = split_form(unit)
+    factor = concentration_factor(measured.substance, unit)
+    form = form_in_unit or split_form(form)[1] or form.casefold()
+    if factor is None or not form or measured.substance not in _FORMS:
+        return factor
+    share = _FORMS[measured.substance].get(form)
+    return None if share is None else factor * share

@@ -9,9 +9,16 @@ from stormgrid.errors import InputError, listing, suggestion, warn
 from stormgrid.io.names import normalise_name
 from stormgrid.io.tables.dates import column_dates
 from stormgrid.io.tables.read import Table
-from stormgrid.loads.headings import split_unit
-from stormgrid.loads.units import is_counted
-from stormgrid.monitoring.names import Analyte, analyte, is_fraction, is_known, site_finder
+from stormgrid.loads.units import is_counted, split_unit
+from stormgrid.monitoring.names import (
+    Analyte,
+    analyte,
+    is_fraction,
+    is_known,
+    sample_factor,
+    site_finder,
+    split_form,
+)
 from stormgrid.monitoring.results import (
     BELOW,
     MEASURED,
@@ -23,7 +30,6 @@ from stormgrid.monitoring.results import (
     wanted_analytes,
 )
 from stormgrid.monitoring.storms import Gauging, water_amount
-from stormgrid.monitoring.units import sample_factor, split_form
 
 _QUALIFIER = r"qual|qualifiers?|flags?|remark(_code)?|rmk|censored|cen|sign"
 _ROLES = {

@@ -10,7 +10,7 @@ from stormgrid.errors import InputError, listing, warn
 from stormgrid.io.names import normalise_name
 from stormgrid.io.tables.dates import column_dates, is_date
 from stormgrid.io.tables.read import Table
-from stormgrid.monitoring.names import Analyte, analyte, site_finder
+from stormgrid.monitoring.names import Analyte, analyte, sample_factor, site_finder, split_form
 from stormgrid.monitoring.portal_file import portal_columns
 from stormgrid.monitoring.results import (
     ABOVE,
@@ -22,7 +22,6 @@ from stormgrid.monitoring.results import (
     on_lines,
     wanted_analytes,
 )
-from stormgrid.monitoring.units import sample_factor, split_form
 
 _NO_LIMIT_OF_THE_METHOD = re.compile(r"standard|criteri|drinking|permit", re.IGNORECASE)
 

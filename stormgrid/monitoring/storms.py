@@ -10,7 +10,6 @@ import pandas as pd
 from stormgrid.errors import InputError, warn
 from stormgrid.io.names import normalise_name
 from stormgrid.monitoring.results import on_lines
-from stormgrid.monitoring.units import water_unit
 
 _AMOUNTS = ["rain_mm", "runoff_mm", "runoff_m3"]
 _HEADING = re.compile(
@@ -19,6 +18,14 @@ _HEADING = re.compile(
     r"(?:_(?:depth|volume|vol|total|amount))*(?:_(?P<unit>.+))?"
 )
 _UNITS = {"rain": "mm, cm or in", "runoff": "mm, cm, in, m3, L, ft3, gal or acre-ft"}
+_MM = {"mm": 1.0, "millimeter": 1.0, "cm": 10.0, "in": 25.4, "inch": 25.4, "inche": 25.4}
+_M3 = {
+    **dict.fromkeys(("m3", "cubicmeter"), 1.0),
+    **dict.fromkeys(("l", "liter"), 1e-3),
+    **dict.fromkeys(("ft3", "cf", "cuft", "cubicfeet", "cubicft"), 0.3048**3),
+    **dict.fromkeys(("gal", "gallon", "usgal", "usgallon"), 3.785411784e-3),
+    **dict.fromkeys(("acft", "af", "acreft", "acrefeet", "acrefoot"), 43_560 * 0.3048**3),
+}
 
 
 class Gauging(NamedTuple):
@@ -69,3 +76,14 @@ def gauged_storms(gaugings: Sequence[Gauging], subject: str) -> pd.DataFrame:
             "Check the units, and whether the runoff includes base flow or snowmelt."
         )
     return storms.astype({"site": str, "date": "datetime64[s]", "line": int})
+
+
+def water_unit(quantity: str, unit: str) -> tuple[str, float] | None:
+    """For `rain` or `runoff` in a unit: its column among the storms, and the factor to it."""
+    key = normalise_name(unit).replace("_", "").removesuffix("s")
+    key = key.replace("metre", "meter").replace("litre", "liter")
+    if key in _MM:
+        return f"{quantity}_mm", _MM[key]
+    if key in _M3 and quantity == "runoff":
+        return "runoff_m3", _M3[key]
+    return None

@@ -44,7 +44,7 @@ class Chain:
     def of(
         cls, years: Sequence[int], impervious: np.ndarray, params: ChainParams | None = None
     ) -> "Chain":
-        """The chain for the rising `years` that have views, and these classes' impervious shares."""
+        """The chain for the rising `years` that have views, and classes' impervious shares."""
         params = params or ChainParams()
         is_built = impervious >= BUILT_FROM
         odds = np.full((len(impervious),) * 2, params.other_odds)

@@ -6,7 +6,6 @@ from typing import Any, Self
 import numpy as np
 
 from stormgrid.grid.windows import Window, pad_window, points_within
-from stormgrid.landuse.features.components import to_sample
 from stormgrid.landuse.features.compute import Features
 from stormgrid.landuse.features.spec import Bands, band_feature
 from stormgrid.landuse.label_counts import LabelCounts
@@ -21,7 +20,12 @@ from stormgrid.landuse.training.sampling import (
     draw_samples,
     subsample,
 )
-from stormgrid.landuse.training.training_set import prepared, wanted_features, warn_of_doubts
+from stormgrid.landuse.training.training_set import (
+    prepared,
+    to_sample,
+    wanted_features,
+    warn_of_doubts,
+)
 from stormgrid.series.labels import unchanged
 
 # A year learns a class only from this many of its samples, or from this share of a rare one's.

@@ -20,8 +20,7 @@ from stormgrid.loads.levels import pollutant_index
 from stormgrid.loads.model import Layers, LoadModel
 from stormgrid.loads.runoff import SiteInputs
 from stormgrid.treatment.practices import load_practices
-from stormgrid.zonal.edges import ring_edges
-from stormgrid.zonal.kernels import coverage_fraction
+from stormgrid.zonal.kernels import coverage_fraction, ring_edges
 
 TREATED = "scenario.treated"  # the array of the share of each pixel that a practice treats
 COST = "scenario.cost"  # the array of what is spent on each pixel, per hectare of ground

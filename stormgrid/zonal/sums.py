@@ -9,8 +9,7 @@ from odc.geo.geobox import GeoBox
 
 from stormgrid.grid.ground import pixel_areas_m2
 from stormgrid.grid.windows import Window
-from stormgrid.zonal.edges import ring_edges
-from stormgrid.zonal.kernels import zone_sums
+from stormgrid.zonal.kernels import ring_edges, zone_sums
 from stormgrid.zonal.zones import ChunkZones
 
 ALL_ZONES = -1  # the zone that stands for them all, with overlaps counted once

@@ -25,8 +25,7 @@ from stormgrid.io.names import whole_if_possible
 from stormgrid.io.vector_batches import streamed_vector
 from stormgrid.io.vectors import attribute_names, find_column
 from stormgrid.zonal.drainage import Drainage, check_overlaps
-from stormgrid.zonal.edges import ring_edges
-from stormgrid.zonal.kernels import coverage_fraction
+from stormgrid.zonal.kernels import coverage_fraction, ring_edges
 from stormgrid.zonal.links import read_links, with_leading_zeros
 
 _NAME_COLUMNS = ("watershed", "name", "basin", "catchment", "huc12", "huc10", "huc8", "id")

@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 
 import stormgrid
-from stormgrid.accuracy.reliability import calibration_error
+from stormgrid.accuracy.matrix import calibration_error
 from tests.stages.test_real_data import raleigh_catalog
 from tests.synthetic import BANDS, answer, command, on_grid, write_raster
 

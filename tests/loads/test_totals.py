@@ -13,8 +13,7 @@ from scipy.ndimage import convolve
 import stormgrid
 from stormgrid import InputError, StormgridWarning
 from stormgrid.loads.kernels import disc_sums
-from stormgrid.zonal.edges import ring_edges
-from stormgrid.zonal.kernels import coverage_fraction, zone_sums
+from stormgrid.zonal.kernels import coverage_fraction, ring_edges, zone_sums
 from tests.synthetic import layer, on_grid, pixel_box
 
 SIZE = 12

@@ -8,7 +8,7 @@ import xarray as xr
 import stormgrid
 from stormgrid.loads.local_factors import Evidence, Normal
 from stormgrid.loads.spread import Spread
-from stormgrid.monitoring.site_means import log_mean_concentration
+from stormgrid.monitoring.learn import log_mean_concentration
 from tests.synthetic import layer, on_grid, pixel_box
 from tests.wrong_numbers.places import Place, stripes
 

@@ -180,7 +180,7 @@ class CompiledEstimator:
 
     @cached_property
     def _by_count(self) -> dict[Curve, np.ndarray]:
-        """Tables with an entry for every count, so that bands of small integers need no decoding."""
+        """Tables with an entry for every count, so that small integers need no decoding."""
         tables = {}
         for curve, table in self._tables.items():
             encoding = self.encodings[curve.input.bands[0]]

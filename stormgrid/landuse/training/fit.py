@@ -1,36 +1,34 @@
 """From labels to a model, and its accuracy on labels that it did not see."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from stormgrid.accuracy.matrix import describe_matrix, error_matrix
-from stormgrid.accuracy.reliability import calibration_error
+from stormgrid.accuracy.matrix import calibration_error, describe_matrix, error_matrix
 from stormgrid.accuracy.separability import jeffries_matusita
 from stormgrid.bayes.breaks import equal_frequency_breaks
 from stormgrid.bayes.information import class_bits
-from stormgrid.bayes.learn import NetworkParams
+from stormgrid.bayes.learn import NetworkParams, learn_network
 from stormgrid.bayes.network import Network
 from stormgrid.bayes.states import to_states
 from stormgrid.errors import warn
 from stormgrid.grid.coordinates import pixel_size_m
-from stormgrid.landuse.classifiers.gaussian import Signatures
-from stormgrid.landuse.classifiers.isodata import learn_clusters
+from stormgrid.landuse.classifiers.gaussian import SUPERVISED, Signatures, learn_signatures, spreads
+from stormgrid.landuse.classifiers.isodata import learn_clusters, named_by_labels
 from stormgrid.landuse.classifiers.predictors import Predictor, predictor_of
 from stormgrid.landuse.compatibility import TrainedOn, typical_magnitude
 from stormgrid.landuse.context import Context
 from stormgrid.landuse.features.compute import Features
-from stormgrid.landuse.features.spec import BAND
+from stormgrid.landuse.features.spec import BAND, LINEAR, Feature
 from stormgrid.landuse.label_counts import LabelCounts
 from stormgrid.landuse.legend import CLUSTER, Legend
 from stormgrid.landuse.map_error import MapError, measure_map_error
 from stormgrid.landuse.model import Model
 from stormgrid.landuse.training import cross_validation as validation
 from stormgrid.landuse.training.folds import N_FOLDS, HeldOutSplit, held_out_split
-from stormgrid.landuse.training.methods import distance_scales, learn
-from stormgrid.landuse.training.options import TrainingOptions
+from stormgrid.landuse.training.options import BAYES_NET, TrainingOptions
 from stormgrid.landuse.training.sampling import MapChunks, TrainingSamples, TrainingSet, subsample
 from stormgrid.landuse.training.texture import band_windows
 from stormgrid.landuse.training.training_set import collect, wanted_features, warn_of_doubts
@@ -226,3 +224,30 @@ def figures(shares: np.ndarray, reference: np.ndarray, labels: tuple[Any, ...]) 
     return describe_matrix(error_matrix(mapped, reference, len(labels)), labels) | {
         "calibration_error": error
     }
+
+
+def distance_scales(values: np.ndarray, inputs: tuple[Feature, ...]) -> np.ndarray:
+    """Each input's scale: 1 for reflective bands and their sums, or in any other mix its spread."""
+    is_one_unit = all(given.kind in (BAND, LINEAR) and given.name != "lwir" for given in inputs)
+    return np.ones(len(inputs)) if is_one_unit else spreads(values)
+
+
+def learn(
+    values: np.ndarray,
+    classes: np.ndarray,
+    inputs: tuple[Feature, ...],
+    prior: np.ndarray,
+    options: TrainingOptions,
+) -> Network | Signatures:
+    if options.method == BAYES_NET:
+        unordered = [at for at, given in enumerate(inputs) if given.categories is not None]
+        network = learn_network(values, classes, len(prior), options.params, unordered)
+        # Rare classes were topped up, so the samples' class fractions are not the priors.
+        prior = np.where(np.bincount(classes, minlength=len(prior)) > 0, prior, network.prior)
+        return replace(network, prior=prior / prior.sum())
+    scales = distance_scales(values, inputs)
+    if options.method in SUPERVISED:
+        return learn_signatures(options.method, values, classes, prior, scales)
+    clusters = learn_clusters(options.method, values, options.clusters, scales)
+    of_sample, _ = predictor_of(clusters).predict(list(values.T))
+    return named_by_labels(clusters, of_sample, classes, prior)

@@ -16,9 +16,8 @@ from stormgrid.landuse.features.compute import Features
 from stormgrid.landuse.features.spec import Feature, resolve_features
 from stormgrid.landuse.label_counts import LabelCounts
 from stormgrid.landuse.training.cross_validation import per_pixel
-from stormgrid.landuse.training.fit import MOST_VALIDATED, figures
+from stormgrid.landuse.training.fit import MOST_VALIDATED, figures, learn
 from stormgrid.landuse.training.folds import held_out_split
-from stormgrid.landuse.training.methods import learn
 from stormgrid.landuse.training.options import BAYES_NET, TrainingOptions
 from stormgrid.landuse.training.sampling import MapChunks, subsample
 from stormgrid.landuse.training.training_set import collect, wanted_features

@@ -1,17 +1,16 @@
-"""Gather what a model will learn from, and say what is doubtful about it."""
+"""Gather what a model will learn from, fit any principal components, and say what is doubtful."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from stormgrid.cube.indices import weighted_sum
 from stormgrid.errors import InputError, listing, warn
-from stormgrid.landuse.features.components import to_sample, with_components
 from stormgrid.landuse.features.compute import Features
-from stormgrid.landuse.features.spec import Feature, resolve_features
+from stormgrid.landuse.features.spec import Feature, band_feature, resolve_features
 from stormgrid.landuse.label_counts import LabelCounts
 from stormgrid.landuse.legend import Legend
-from stormgrid.landuse.training.methods import check_inputs
-from stormgrid.landuse.training.options import TrainingOptions
+from stormgrid.landuse.training.options import BAYES_NET, TrainingOptions
 from stormgrid.landuse.training.sampling import MapChunks, TrainingSet, draw_samples
 
 _PER_INPUT = 30  # Mather (1999): pixels per class and input
@@ -27,7 +26,7 @@ def wanted_features(available: Features, options: TrainingOptions) -> Features:
         raise InputError(
             f"The ancillary layers {listing(clash)} have the names of other inputs. Rename them."
         )
-    check_inputs(inputs, options)
+    _check_categories(inputs, options)
     return replace(available, inputs=inputs)
 
 
@@ -82,4 +81,48 @@ def warn_of_doubts(training: TrainingSet, inputs: tuple[Feature, ...]) -> None:
             f"pixels in brackets: {listing(scarce)}. A class with under {fewest} may be mapped "
             f"poorly: Mather (1999) advises {_PER_INPUT} for each of the {len(inputs)} inputs, "
             "such as image bands. Label more of them, or raise `samples`."
+        )
+
+
+def to_sample(inputs: tuple[Feature, ...]) -> tuple[Feature, ...]:
+    """The inputs, with each component's bands in its place."""
+    parts = ([band_feature(b, i.step) for b in i.bands] if i.is_unfitted else [i] for i in inputs)
+    return tuple(dict.fromkeys(given for part in parts for given in part))
+
+
+def with_components(
+    inputs: tuple[Feature, ...], sampled: np.ndarray
+) -> tuple[tuple[Feature, ...], np.ndarray]:
+    """The fitted inputs and their (sample, input) values, from the values of `to_sample`."""
+    column = dict(zip(to_sample(inputs), sampled.T, strict=True))
+    fitted = {}
+    for given in inputs:
+        if given.is_unfitted:
+            bands = np.array([column[band_feature(band, given.step)] for band in given.bands])
+            axis = _axes(bands, given.name)[int(given.name[2]) - 1]
+            fitted[replace(given, weights=tuple(axis.tolist()))] = weighted_sum(
+                zip(bands, axis, strict=True)
+            )
+        else:
+            fitted[given] = column[given]
+    return tuple(fitted), np.column_stack(list(fitted.values()))
+
+
+def _axes(bands: np.ndarray, name: str) -> np.ndarray:
+    complete = bands[:, np.isfinite(bands).all(axis=0)]
+    if complete.shape[1] < 2:
+        raise InputError(
+            f"No labelled pixel has every band, which {name!r} needs. Remove it from `inputs`."
+        )
+    axes = np.linalg.eigh(np.atleast_2d(np.cov(complete)))[1].T[::-1]
+    return axes * np.where(axes.sum(axis=1, keepdims=True) < 0, -1, 1)
+
+
+def _check_categories(inputs: tuple[Feature, ...], options: TrainingOptions) -> None:
+    unordered = [given.name for given in inputs if given.categories is not None]
+    if unordered and options.method != BAYES_NET:
+        raise InputError(
+            f"The layers {listing(unordered)} are categories, "
+            f"and {options.method} needs quantities. "
+            'Use them in rules instead, or use method = "bayes_net".'
         )

@@ -87,7 +87,7 @@ def _doubting_tag(raster: RasterLike, layer: Layer) -> RasterLike:
 
 
 def _few_impossible_values(raster: RasterLike, grid: GeoBox) -> tuple[float, ...]:
-    """The values over 100 %, if one or two, as flags are. Many mean that it is no imperviousness."""
+    """Flags: one or two values over 100 %. Many mean that the raster is no imperviousness."""
     found: set[float] = set()
     for stored in scan(raster, grid):
         found |= set(tally(stored[raster.encoding.decode(stored) > 100 * _OVERSHOOT]))

@@ -1,8 +1,9 @@
-"""Rainfall for a year or for one storm, from a raster in any unit."""
+"""Rainfall for a year or one storm, from a raster in any unit that headers and people write."""
 
 import re
 from dataclasses import dataclass, replace
 from pathlib import PurePosixPath
+from typing import NamedTuple
 
 import numpy as np
 from odc.geo.geobox import GeoBox
@@ -14,17 +15,34 @@ from stormgrid.grid.windows import Window, pad_window, shape_of, subgrid, whole
 from stormgrid.io.layers.fills import is_among, without_tag
 from stormgrid.io.layers.layer import Layer, Stack
 from stormgrid.loads.site.quantity import Quantity
-from stormgrid.loads.site.rain_units import (
-    EXAMPLES,
-    RainUnit,
-    is_within_a_year,
-    parse_unit,
-    yearly_factors,
-)
 
 _HIGH_FILLS = (9_999, 32_767, 65_535, 99_999, 999_999, 1e20)
 _ATLAS_14 = re.compile(r"[a-z]{2,3}\d+yr\d+[mhd]a[lu]?(_ams)?\.asc")  # as se100yr24ha.asc
 _MOST_HELD_CELLS, _HELD_MARGIN = 4_000_000, 64
+
+_MM_IN = {
+    r"mm|millimet(er|re)s?|(kg|l)\s*[/.*]?\s*m\s*(\^|\*\*)?-?2": 1,
+    r"cm|centimet(er|re)s?": 10,
+    r"m|met(er|re)s?": 1_000,
+    r'in|inch(es)?|"': 25.4,
+    r"ft|f(ee|oo)t": 304.8,
+}
+_DAYS_IN = {
+    r"s|sec(ond)?": 1 / 86_400,
+    r"h|hr|hour": 1 / 24,
+    r"d|day": 1,
+    r"mo|mon|month": 365 / 12,
+    r"a|y|yr|year|annum": 365,
+}
+_FRACTIONS = {"tenths": 0.1, "hundredths": 0.01, "thousandths": 0.001}
+_MONTH_DAYS = np.array([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
+_MEAN_MONTH_DAYS, _YEAR_DAYS = 365 / 12, 365
+EXAMPLES = '"mm", "in", "0.1 mm", "0.001 in" or "mm/day"'
+
+
+class RainUnit(NamedTuple):
+    mm: float
+    per_days: float | None = None  # for a rate
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -143,12 +161,8 @@ def _unit(stack: Stack, layer: Layer) -> RainUnit:
                 f"{layer.units!r}, as `units` says. Remove that key to follow the header."
             )
         return given._replace(per_days=given.per_days or (in_header and in_header.per_days))
-    if in_header is None and (stack.units or "").strip().lower() not in (
-        "",
-        "1",
-        "none",
-        "unknown",
-    ):
+    is_stated = (stack.units or "").strip().lower() not in ("", "1", "none", "unknown")
+    if in_header is None and is_stated:
         raise InputError(
             f"The header of {layer.name} gives its units as {stack.units!r}, which is no known "
             f"unit of rain. If it does hold rain, give the layer `units`, such as {EXAMPLES}."
@@ -183,3 +197,63 @@ def warn_if_unlikely(rain: Rain, mean_mm: float | None, is_number: bool) -> None
         span, example = ("A storm", "0.001 in") if rain.can_be_zero else ("A year", "0.1 mm")
         fix = "Check its unit." if is_number else f'Check its `units`, which may be "{example}".'
         warn(f"{span}'s rainfall of {mean_mm:,.0f} mm is more than all but a few places get. {fix}")
+
+
+def parse_unit(text: str) -> RainUnit | None:
+    """Read a unit such as "in", "0.1 mm", "thousandths of an inch", "mm/day" or "kg m-2 s-1"."""
+    text = re.sub(r"\s+of (liquid )?water.*", "", text.strip().lower().replace("²", "2"))
+    multiple = 1.0
+    if found := re.match(r"(tenths|hundredths|thousandths)( of)?( an?)? ", text):
+        multiple, text = _FRACTIONS[found[1]], text[found.end() :]
+    elif found := re.match(r"(\d{0,9}\.?\d{1,9}(e-?\d)?)\s*\*?\s*", text):
+        multiple, text = float(found[1]), text[found.end() :]
+    elif found := re.search(r"\s*[/*x]\s*(10{1,4})$", text):  # as in "inches*1000"
+        multiple, text = 1 / float(found[1]), text[: found.start()]
+    for depth, mm in _MM_IN.items() if multiple > 0 else ():
+        if re.fullmatch(depth, text):
+            return RainUnit(multiple * mm)
+        for period, days in _DAYS_IN.items():
+            per = rf"\s*(/|per)\s*({period})|[\s.*]+({period})\s*(\^|\*\*)?-1"
+            if re.fullmatch(rf"({depth})({per})", text):
+                return RainUnit(multiple * mm, days)
+    return None
+
+
+def yearly_factors(stack: Stack, unit: RainUnit, subject: str) -> list[float]:
+    """What to multiply each band by, so that their sum is a mean year's millimetres."""
+    days = _days_of_bands(stack, subject)
+    n_years = round(days.sum() / _YEAR_DAYS)
+    if (
+        not n_years or abs(days.sum() - n_years * _YEAR_DAYS) > 6 * n_years
+    ):  # some years have 360 days
+        raise InputError(
+            f"{subject} covers {days.sum():.0f} days, but a year's rainfall needs whole years. "
+            "Give whole years, or take one `band` as `storm_mm`."
+        )
+    is_own_step = unit.per_days is None or np.allclose(days, unit.per_days, rtol=0.1)
+    periods = np.ones(len(days)) if is_own_step else days / unit.per_days
+    return list(map(float, unit.mm * periods / n_years))
+
+
+def _days_of_bands(stack: Stack, subject: str) -> np.ndarray:
+    count, steps = len(stack.bands), stack.step_days
+    if count == 1:
+        return np.array([_YEAR_DAYS])
+    if np.allclose(steps, _MEAN_MONTH_DAYS, atol=2.5) if steps else count == 12:
+        return np.resize(np.roll(_MONTH_DAYS, 1 - stack.first_month), count)
+    if steps and max(steps) <= 1.5 * min(steps):
+        return np.array(steps)
+    if steps is None and count in (365, 366):
+        return np.ones(count)
+    cause = "its steps of time are uneven" if steps else "no time axis says what they are"
+    raise InputError(
+        f"{subject} has {count:,} bands, and {cause}. Give twelve months, or name the band that "
+        'holds a year, as in { path = "...", band = 1 }.'
+    )
+
+
+def is_within_a_year(stack: Stack) -> bool:
+    """Whether each of its bands is less than a year's rain."""
+    if stack.step_days:
+        return max(stack.step_days) < 0.9 * _YEAR_DAYS
+    return len(stack.bands) in (12, 365, 366)

@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 import stormgrid
 from stormgrid import InputError
 from stormgrid.io.storage import archives
-from stormgrid.loads.site.rain_units import parse_unit
+from stormgrid.loads.site.rain import parse_unit
 from tests.synthetic import CRS, TRANSFORM, command, layer, on_grid, pixel_box
 from tests.wrong_numbers.places import QUICK, TSS_KG_HA, Place, close_to, stripes
 
