@@ -58,9 +58,8 @@ def describe_matrix(matrix: np.ndarray, labels: Sequence[Any]) -> dict[str, Any]
 
 def check_figures(figures: dict[str, Any], n_classes: int) -> None:
     """Raise ValueError or TypeError for stored figures that a report could not show."""
-    shapes: dict[str, tuple[int, ...]] = dict.fromkeys(
-        ("overall_accuracy", "kappa", "majority_baseline"), ()
-    )
+    shapes: dict[str, tuple[int, ...]]
+    shapes = dict.fromkeys(("overall_accuracy", "kappa", "majority_baseline"), ())
     if figures["matrix"] is not None:
         shapes |= dict.fromkeys(("users_accuracy", "producers_accuracy"), (n_classes,))
         shapes["matrix"] = n_classes, n_classes

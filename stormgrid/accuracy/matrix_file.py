@@ -11,14 +11,8 @@ from stormgrid.io.tables.read import Table, TableSource, read_table
 
 _TOTALS = ("correct", "map_total", "reference_total")
 _SUMS = {"total", "totals", "sum", "all", "row_total", "column_total", "grand_total"}
-_AREAS = {
-    "area_ha": "ha",
-    "mapped_ha": "ha",
-    "ha": "ha",
-    "pixels": "pixels",
-    "area": "",
-    "mapped_area": "",
-}
+_AREAS = dict.fromkeys(("area_ha", "mapped_ha", "ha"), "ha")  # each heading's unit
+_AREAS |= {"pixels": "pixels", "area": "", "mapped_area": ""}
 _RULE = (
     "Head the first column `reference\\map` or `map\\reference` (rows first), and the others "
     "with the classes that the rows name. Or give `name, reference_total, map_total, correct`."
@@ -40,12 +34,9 @@ def read_matrix(source: TableSource) -> MatrixFile:
     )
     table = _names_first(table.with_units_in_header())
     keys = list(map(normalise_name, table.header))
-    rows = {
-        normalise_name(row[1][0]): row
-        for row in table.rows
-        if normalise_name(row[1][0]) not in _SUMS
-    }
-    if len(rows) < sum(normalise_name(cells[0]) not in _SUMS for _, cells in table.rows):
+    of_classes = [row for row in table.rows if normalise_name(row[1][0]) not in _SUMS]
+    rows = {normalise_name(row[1][0]): row for row in of_classes}
+    if len(rows) < len(of_classes):
         raise InputError(f"{table.subject} names a class in two rows. Keep one.")
     if set(_TOTALS) <= set(keys):
         totals = np.array(
@@ -71,12 +62,8 @@ def read_matrix(source: TableSource) -> MatrixFile:
         raise InputError(f"{table.subject} holds only zeros. Give counts of pixels or points.")
     counts = counts.T if _rows_are_reference(table) else counts
     areas = np.array([_count(table, row, keys.index(area)) for row in ordered]) if area else None
-    return MatrixFile(
-        labels=[table.header[at] for at in columns],
-        counts=counts,
-        mapped_area=areas,
-        area_unit=_AREAS[area] if area else "",
-    )
+    labels = [table.header[at] for at in columns]
+    return MatrixFile(labels, counts, mapped_area=areas, area_unit=_AREAS[area] if area else "")
 
 
 def _names_first(table: Table) -> Table:
@@ -84,12 +71,9 @@ def _names_first(table: Table) -> Table:
     texts = [at for at in range(len(table.header)) if table.is_text(at)]
     keys = set(map(normalise_name, table.header))
     named = [at for at in texts if normalise_name(table.rows[0][1][at]) in keys]
-    if named:
-        first = named[0]
-    elif texts and "correct" in keys:  # a table of totals has no classes among its headings
-        first = texts[0]
-    else:
-        first = 0
+    if not named and "correct" in keys:  # a table of totals has no classes among its headings
+        named = texts
+    first = named[0] if named else 0
     order = [first, *(at for at in range(len(table.header)) if at != first and at not in texts)]
     rows = [(line, [cells[at] for at in order]) for line, cells in table.rows]
     return Table(table.subject, [table.header[at] for at in order], rows)
@@ -106,14 +90,12 @@ def _count(table: Table, row: tuple[int, list[str]], column: int) -> float:
 
 
 def _rows_are_reference(table: Table) -> bool:
-    first = re.search(
-        r"(ref|tru|actual|observ|ground)|map|predict|classified", table.header[0].casefold()
-    )
+    corner = table.header[0].casefold()
+    first = re.search(r"(ref|tru|actual|observ|ground)|map|predict|classified", corner)
     if first is None:
         warn(
-            f"{table.subject} does not say what its rows are, "
-            "so they are read as mapped classes. If they are "
-            "reference classes, head the first column `reference\\map`: "
+            f"{table.subject} does not say what its rows are, so they are read as mapped classes. "
+            "If they are reference classes, head the first column `reference\\map`: "
             "user's and producer's accuracy would swap."
         )
     return bool(first and first[1])

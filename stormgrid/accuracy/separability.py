@@ -31,7 +31,7 @@ def jeffries_matusita(
     distances = {
         (a, b): _distance(*gaussians[a], *gaussians[b]) for a, b in combinations(gaussians, 2)
     }
-    hardest = sorted(distances, key=lambda pair: distances[pair])[:_MOST_PAIRS]
+    hardest = sorted(distances, key=distances.__getitem__)[:_MOST_PAIRS]
     return [{"classes": list(pair), "jeffries_matusita": distances[pair]} for pair in hardest]
 
 

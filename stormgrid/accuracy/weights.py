@@ -61,7 +61,7 @@ def level_agreement(
         "matrix": merged.tolist(),
         "weights": weighted["weights"],
         "overall_accuracy": float(np.trace(merged) / merged.sum()),
-        "kappa": kappa(merged, np.eye(len(held))),
+        "kappa": kappa(merged),
         "weighted_accuracy": weighted["overall_accuracy"],
         "weighted_kappa": weighted["kappa"],
     }

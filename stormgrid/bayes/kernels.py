@@ -20,14 +20,12 @@ _FACTORS_PER_RESCALE = 8  # far fewer than could underflow float64
 
 def best_classes(states: np.ndarray, tables: Tables) -> np.ndarray:
     """Each pixel's likeliest class; `n_classes` where every input is missing."""
-    return _evaluate(states, tables, n_confidences=0, n_posteriors=0)[0]
+    return _evaluate(states, tables)[0]
 
 
 def classes_and_confidence(states: np.ndarray, tables: Tables) -> tuple[np.ndarray, np.ndarray]:
     """Each pixel's likeliest class and its posterior, which is NaN if every input is missing."""
-    classes, confidence, _ = _evaluate(
-        states, tables, n_confidences=states.shape[1], n_posteriors=0
-    )
+    classes, confidence, _ = _evaluate(states, tables, n_confidences=states.shape[1])
     confidence[classes == tables.n_classes] = np.nan
     return classes, confidence
 
@@ -38,7 +36,7 @@ def posteriors(states: np.ndarray, tables: Tables) -> np.ndarray:
 
 
 def _evaluate(
-    states: np.ndarray, tables: Tables, n_confidences: int, n_posteriors: int
+    states: np.ndarray, tables: Tables, n_confidences: int = 0, n_posteriors: int = 0
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     classes = np.empty(states.shape[1], np.uint16)
     confidence = np.empty(n_confidences, np.float32)

@@ -28,13 +28,13 @@ def _vector_at(builder: Any, data: Any, index: Any) -> Any:
 def _transpose(builder: Any, vectors: list[Any]) -> list[Any]:
     """Swap the off-diagonal 1 x 1, then 2 x 2, then 4 x 4 blocks."""
     vectors = list(vectors)
-    for step in (1, 2, 4):
-        low = [WIDTH + lane - step if lane & step else lane for lane in range(WIDTH)]
-        high = [WIDTH + lane if lane & step else lane + step for lane in range(WIDTH)]
-        for row in (row for row in range(WIDTH) if not row & step):
-            pair = vectors[row], vectors[row + step]
+    for size in (1, 2, 4):
+        low = [WIDTH + lane - size if lane & size else lane for lane in range(WIDTH)]
+        high = [WIDTH + lane if lane & size else lane + size for lane in range(WIDTH)]
+        for row in (row for row in range(WIDTH) if not row & size):
+            pair = vectors[row], vectors[row + size]
             vectors[row] = builder.shuffle_vector(*pair, ir.Constant(_VECTOR, low))
-            vectors[row + step] = builder.shuffle_vector(*pair, ir.Constant(_VECTOR, high))
+            vectors[row + size] = builder.shuffle_vector(*pair, ir.Constant(_VECTOR, high))
     return vectors
 
 

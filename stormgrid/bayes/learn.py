@@ -10,7 +10,7 @@ from stormgrid.bayes.breaks import DISCRETISATIONS, equal_frequency_breaks, find
 from stormgrid.bayes.information import cross_count
 from stormgrid.bayes.network import MAX_CLASSES, MAX_STATES, Network, Node
 from stormgrid.bayes.states import to_states
-from stormgrid.bayes.structures import STRUCTURES, Arcs
+from stormgrid.bayes.structures import STRUCTURES
 from stormgrid.errors import InputError, check_choice
 
 _ABSENT_CLASS_COUNT = 1e-9  # keeps the logarithm finite without letting the class win
@@ -68,20 +68,17 @@ def learn_network(
     arcs = STRUCTURES[params.structure](states, classes)
     sizes = [len(limits) + 1 for limits in breaks]
     blurs = [0 if at in unordered else size * _BLUR for at, size in enumerate(sizes)]
-    tables = _probabilities(
-        states,
-        sizes=sizes,
-        blurs=blurs,
-        arcs=arcs,
-        classes=classes,
-        n_classes=n_classes,
-        smoothing=params.smoothing,
-    )
+    nothing, nodes = np.zeros_like(classes), []
+    for at, (parent, of_class) in enumerate(arcs):
+        above, n_above, blur = nothing, 1, 0.0
+        if parent is not None:
+            above, n_above, blur = states[parent], sizes[parent] + 1, blurs[parent]
+        shape = n_classes if of_class else 1, n_above, sizes[at] + 1
+        counts = cross_count([classes if of_class else nothing, above, states[at]], shape)
+        table = _posterior_mean(counts, _pseudo_counts(counts, (blur, blurs[at]), params.smoothing))
+        table = np.broadcast_to(table, (n_classes, *table.shape[1:]))
+        nodes.append(Node(breaks[at], parent, table, of_class))
     counts = np.bincount(classes, minlength=n_classes) + _ABSENT_CLASS_COUNT
-    nodes = (
-        Node(limits, arc.parent, table, arc.of_class)
-        for limits, arc, table in zip(breaks, arcs, tables, strict=True)
-    )
     return Network(params.structure, counts / counts.sum(), tuple(nodes))
 
 
@@ -103,28 +100,6 @@ def _pseudo_counts(counts: np.ndarray, blurs: tuple[float, float], smoothing: fl
     for table in coarse_to_fine:
         target = _normalise_rows(gaussian_filter(table, (0, *blurs)) + smoothing / 10 * target)
     return smoothing * target
-
-
-def _probabilities(
-    states: np.ndarray,
-    sizes: list[int],
-    blurs: list[float],
-    arcs: list[Arcs],
-    classes: np.ndarray,
-    n_classes: int,
-    smoothing: float,
-) -> list[np.ndarray]:
-    """Each node's (class, parent's state, state) table."""
-    nothing, tables = np.zeros_like(classes), []
-    for at, (parent, of_class) in enumerate(arcs):
-        above, n_above, blur = nothing, 1, 0.0
-        if parent is not None:
-            above, n_above, blur = states[parent], sizes[parent] + 1, blurs[parent]
-        shape = n_classes if of_class else 1, n_above, sizes[at] + 1
-        counts = cross_count([classes if of_class else nothing, above, states[at]], shape)
-        table = _posterior_mean(counts, _pseudo_counts(counts, (blur, blurs[at]), smoothing))
-        tables.append(np.broadcast_to(table, (n_classes, *table.shape[1:])))
-    return tables
 
 
 def _posterior_mean(counts: np.ndarray, pseudo_counts: np.ndarray) -> np.ndarray:

@@ -77,9 +77,8 @@ def selective(states: np.ndarray, classes: np.ndarray) -> list[Arcs]:
     scores, best = np.log(own.sum(axis=0) + 1.0 - own), 0.0
     unused = list(range(len(states)))
     while unused:
-        right = [
-            ((scores + evidence(states[at])).argmax(axis=1) == classes).mean() for at in unused
-        ]
+        tried = (scores + evidence(states[at]) for at in unused)
+        right = [(each.argmax(axis=1) == classes).mean() for each in tried]
         if max(right) < best:
             break
         best = max(right)

@@ -4,13 +4,13 @@ Real clouds move. So a small patch that is flagged again and again, while the gr
 is clear on those same dates, is taken for ground. It is used on just those dates.
 """
 
-from collections import defaultdict
 from collections.abc import Callable, Collection, Sequence
 from datetime import date
 
 import numpy as np
 
 from stormgrid.catalog.scenes import Scene
+from stormgrid.cube.looks import by_day
 from stormgrid.cube.skies import CLOUD, UNSEEN, read_skies
 from stormgrid.grid.resample import View
 from stormgrid.grid.windows import Window, relative_to, shape_of
@@ -24,8 +24,6 @@ _CLEARANCE = 8  # pixels, from an obscured part of a ring: a cloud may reach in 
 _HALO = _WIDEST_PATCH + _RING + 1
 _EDGE = _CLEARANCE + 2 * _RING  # flags further than this inside a window need no halo
 
-Days = list[list[Scene]]
-
 
 def unflagged_skies(
     scenes: list[Scene],
@@ -38,34 +36,27 @@ def unflagged_skies(
     A halo is read only if a patch may cross the view's edge. A pixel gets the same answer in any
     view. One that is clear on `max_looks` days has no need to be taken for a roof.
     """
-    days, held = _days_of(scenes), view
+    days, held = list(by_day(scenes).values()), view
     if len(days) < FEWEST_DAYS:
         return {}
     own, is_short = read_skies(days, view, max_looks)
-    by_day = _by_day(days, own)
-    persistent = _persistent(by_day.values(), is_short)
+    daily = _daily_skies(days, own)
+    persistent = _persistent(daily.values(), is_short)
     if n_persistent := np.count_nonzero(persistent):
         is_near_edge = n_persistent > np.count_nonzero(persistent[_EDGE:-_EDGE, _EDGE:-_EDGE])
         if is_near_edge or max_looks:  # the ground round a patch must be seen on every day
             held = View(view.grid, with_halo(view.window)) if is_near_edge else view
-            around = _days_of(scenes_over(held.window))
+            around = list(by_day(scenes_over(held.window)).values())
             skies, is_short = read_skies(around, held, max_looks, everywhere=True)
-            by_day = _by_day(around, skies)
-            persistent = _persistent(by_day.values(), is_short)
+            daily = _daily_skies(around, skies)
+            persistent = _persistent(daily.values(), is_short)
         inner = relative_to(view.window, held.window)
-        rows, columns, verdicts = _judge(list(by_day.values()), persistent, inner)
-        is_ground = dict(zip(by_day, verdicts, strict=True))
+        rows, columns, verdicts = _judge(list(daily.values()), persistent, inner)
+        is_ground = dict(zip(daily, verdicts, strict=True))
         for scene in (scene for scene in scenes if id(scene) in own):
             ground = is_ground[scene.day]
             own[id(scene)][rows[ground], columns[ground]] &= 0xFF - CLOUD
     return own
-
-
-def _days_of(scenes: list[Scene]) -> Days:
-    days = defaultdict(list)
-    for scene in scenes:
-        days[scene.day].append(scene)
-    return list(days.values())
 
 
 def with_halo(window: Window) -> Window:
@@ -74,16 +65,16 @@ def with_halo(window: Window) -> Window:
     return rows, columns
 
 
-def _by_day(days: Days, skies: dict[int, np.ndarray]) -> dict[date, np.ndarray]:
+def _daily_skies(days: list[list[Scene]], skies: dict[int, np.ndarray]) -> dict[date, np.ndarray]:
     """One sky for each day. Scenes of one pass overlap at their ends, and count once."""
-    by_day: dict[date, np.ndarray] = {}
+    daily: dict[date, np.ndarray] = {}
     for scene in (scene for day in days for scene in day if id(scene) in skies):
         sky = skies[id(scene)]
-        if (other := by_day.setdefault(scene.day, sky)) is not sky:
-            by_day[scene.day] = both = sky | other
+        if (other := daily.setdefault(scene.day, sky)) is not sky:
+            daily[scene.day] = both = sky | other
             np.copyto(both, sky, where=~_is_seen(other))
             np.copyto(both, other, where=~_is_seen(sky))
-    return by_day
+    return daily
 
 
 def _is_seen(sky: np.ndarray) -> np.ndarray:
@@ -140,9 +131,9 @@ def _judge(
         clear[:] = (n_obscured <= allowed)[pixel_patch] & _is_seen(sky[pixels])
         if clear.any() and obscured.any():
             tree = spatial.KDTree(ring_points[obscured], balanced_tree=False, compact_nodes=False)
-            distances, _ = tree.query(
-                pixel_points[clear], p=np.inf, distance_upper_bound=_CLEARANCE
-            )
+            distances = tree.query(pixel_points[clear], p=np.inf, distance_upper_bound=_CLEARANCE)[
+                0
+            ]
             clear[clear.copy()] = np.isinf(distances)
     flagged = in_the_clear & np.array([_is_cloudy(sky[pixels]) for sky in skies])
     is_roof = _is_nearly_always(flagged.sum(axis=0), in_the_clear.sum(axis=0))

@@ -44,9 +44,8 @@ class Composite:
     encodings: dict[str, Encoding]
     method: str = METHODS[0]
     max_looks: int | None = None  # the most clear days that a pixel uses, clearest scenes first
-    curves: dict[tuple[int, str], dict[str, MatchingCurve]] = field(
-        default_factory=dict
-    )  # by step, scene
+    # By the position of the period, the scene's ID, and the band.
+    curves: dict[tuple[int, str], dict[str, MatchingCurve]] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -64,15 +63,12 @@ class Composite:
         }
         ordered = SceneTable.of(sorted(scenes, key=_clearest_first))
         composite = cls(ordered, tuple(periods), grid, encodings, method, max_looks)
-        composite.check_steps()
-        return composite
-
-    def check_steps(self) -> None:
-        for period, scenes in zip(self.periods, self.steps, strict=False):
-            if not scenes:
+        for dates, own in zip(periods, composite.steps, strict=False):
+            if not own:
                 raise InputError(
-                    f"No scene is left for the dates {period}. {WIDEN} Or raise `max_cloud`."
+                    f"No scene is left for the dates {dates}. {WIDEN} Or raise `max_cloud`."
                 )
+        return composite
 
     @property
     def n_steps(self) -> int:
@@ -93,10 +89,7 @@ class Composite:
     @cached_property
     def quantity(self) -> str:
         found = {scene.quantity for scene in self.scenes}
-        for calibrated in (SURFACE, TOP_OF_ATMOSPHERE):
-            if calibrated in found:
-                return calibrated
-        return max(found)
+        return next((each for each in (SURFACE, TOP_OF_ATMOSPHERE) if each in found), max(found))
 
     @cached_property
     def note(self) -> str | None:
@@ -115,21 +108,19 @@ class Composite:
         return replace(self, scenes=self.scenes[:0])
 
     def only(self, is_kept: Callable[[Scene], bool]) -> "Composite":
-        return replace(
-            self, scenes=self.scenes.take(np.flatnonzero(list(map(is_kept, self.scenes))))
-        )
+        kept = np.flatnonzero(list(map(is_kept, self.scenes)))
+        return replace(self, scenes=self.scenes.take(kept))
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickle the fields and the index, so that a worker unpacks only the scenes it reads."""
-        return {each.name: getattr(self, each.name) for each in fields(self)} | {
-            "index": self.index
-        }
+        state = {each.name: getattr(self, each.name) for each in fields(self)}
+        return state | {"index": self.index}
 
     @cached_property
     def dates(self) -> list[str]:
         """The first and last day of each composite's scenes."""
         days = [[t.date() for s in scenes for t in s.span or [s.time]] for scenes in self.steps]
-        return [f"{min(step)}/{max(step)}" for step in days]
+        return [f"{min(own)}/{max(own)}" for own in days]
 
     @property
     def when(self) -> str:
@@ -148,9 +139,9 @@ class Composite:
             layers[name] = Variable(encoding, {"long_name": name, **units}, "time")
         layers[CLEAR_LOOKS] = Variable(_DAY_COUNT, {"long_name": "days with a clear look"}, "time")
         starts = [min(scene.time for scene in scenes) for scenes in self.steps]
-        for step, period in enumerate(self.periods):
+        for at, period in enumerate(self.periods):
             if period.start > EARLIEST:  # an open-ended period keeps its first scene's time
-                starts[step] = period.start
+                starts[at] = period.start
         time = np.array([start.replace(tzinfo=None) for start in starts], "M8[us]")
         about = {
             "quantity": self.quantity,
@@ -165,26 +156,26 @@ class Composite:
     def index(self) -> SceneIndex:
         return SceneIndex.of(self.scenes, self.grid)
 
-    def _positions(self, step: int, window: Window) -> np.ndarray:
+    def _positions(self, period: int, window: Window) -> np.ndarray:
         near = self.index.touching(window)
-        return np.asarray(near[self.is_in_step[step, near]])
+        return np.asarray(near[self.is_in_step[period, near]])
 
     def _n_days(self, positions: np.ndarray) -> int:
         return len(set(self.scenes.columns["day"][positions].tolist()))
 
-    def touching(self, step: int, window: Window) -> list[Scene]:
+    def touching(self, period: int, window: Window) -> list[Scene]:
         """The scenes of one period that touch a window, clearest first."""
-        return list(self.scenes.take(self._positions(step, window)))
+        return list(self.scenes.take(self._positions(period, window)))
 
-    def deciding(self, step: int, window: Window) -> np.ndarray:
+    def deciding(self, period: int, window: Window) -> np.ndarray:
         """The positions of the scenes over a window, and of any that help to tell its roofs."""
-        own = self._positions(step, window)
+        own = self._positions(period, window)
         has_enough_days = self._n_days(own) >= FEWEST_DAYS
-        return self._positions(step, with_halo(window)) if has_enough_days else own
+        return self._positions(period, with_halo(window)) if has_enough_days else own
 
     def scenes_for(self, window: Window) -> SceneTable:
         """The scenes that it takes to make a window, and no others."""
-        each = [self.deciding(step, window) for step in range(self.n_steps)]
+        each = [self.deciding(period, window) for period in range(self.n_steps)]
         return self.scenes.take(np.unique(np.concatenate(each)))
 
     def reading_cost(self, windows: Sequence[Window]) -> ReadingCost:
@@ -229,7 +220,7 @@ class Composite:
         last_pixel = [self.grid.width - 1, self.grid.height - 1]
         places = np.clip(centres, 0, last_pixel).astype(int).tolist()
         windows = [(slice(y, y + 1), slice(x, x + 1)) for x, y in places]
-        over = (self._positions(step, w) for step in range(self.n_steps) for w in windows)
+        over = (self._positions(period, w) for period in range(self.n_steps) for w in windows)
         return max(map(self._n_days, over), default=0)
 
     def warn_if_heavy(self, window: Window) -> None:
@@ -251,10 +242,10 @@ class Composite:
         shape = self.n_steps, *shape_of(window)
         stored = self.encodings | {CLEAR_LOOKS: _DAY_COUNT}
         layers = {name: np.empty(shape, encoding.dtype) for name, encoding in stored.items()}
-        for step in range(self.n_steps):
-            for part in self._parts(len(self._positions(step, window)), window):
-                for name, values in self._combine(step, view := View(self.grid, part)).items():
-                    layers[name][step, *relative_to(part, window)] = values
+        for period in range(self.n_steps):
+            for part in self._parts(len(self._positions(period, window)), window):
+                for name, values in self._combine(period, view := View(self.grid, part)).items():
+                    layers[name][period, *relative_to(part, window)] = values
                 decoders |= view.decoders
         return layers, decoders
 
@@ -265,11 +256,11 @@ class Composite:
             for half in halves(window):
                 yield from self._parts(n_scenes, half)
 
-    def _combine(self, step: int, view: View) -> dict[str, np.ndarray]:
-        scenes = self.touching(step, view.window)
-        skies = unflagged_skies(scenes, partial(self.touching, step), view, self.max_looks)
+    def _combine(self, period: int, view: View) -> dict[str, np.ndarray]:
+        scenes = self.touching(period, view.window)
+        skies = unflagged_skies(scenes, partial(self.touching, period), view, self.max_looks)
         looks = [
-            Look(s, self.encodings, self.curves.get((step, s.id)), skies.pop(id(s), None))
+            Look(s, self.encodings, self.curves.get((period, s.id)), skies.pop(id(s), None))
             for s in scenes
         ]
         bands, n_looks = combine(looks, view, self.encodings, self.method, self.max_looks)

@@ -1,7 +1,7 @@
 """Match each scene's histograms to a neighbour's, where the two overlap (Stefanov et al. 2001)."""
 
 from dataclasses import replace
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 import shapely
@@ -26,9 +26,9 @@ Curves = dict[str, MatchingCurve]
 def matched(composite: Composite) -> Composite:
     """The composite with its curves. Each period's clearest scene is kept as it is."""
     curves: dict[tuple[int, str], Curves] = {}
-    for step, scenes in enumerate(composite.steps):
+    for period, scenes in enumerate(composite.steps):
         found = _match_outward(composite, list(scenes))
-        curves |= {(step, scenes[at].id): own for at, own in found.items()}
+        curves |= {(period, scenes[at].id): own for at, own in found.items()}
     return replace(composite, curves=curves)
 
 
@@ -58,32 +58,24 @@ def _match_outward(composite: Composite, scenes: list[Scene]) -> dict[int, Curve
         if curves := _fit(composite, scenes[at], scenes[reference], done[reference]):
             settle(at, curves)
     if apart:
-        warn(
-            f"{listing(apart, most=3)} share too little clear ground with other scenes to "
-            "be matched."
-        )
+        names = listing(apart, most=3)
+        warn(f"{names} share too little clear ground with other scenes to be matched.")
     return done
 
 
 def _patches(scene: Scene, reference: Scene) -> list[Window]:
     """Windows of the reference's grid, spread over its overlap with the scene."""
-    overlap = shapely.intersection(
-        outline(scene.grid, reference.grid), box_of(whole(reference.grid))
-    )
-    within = cover(overlap.bounds)
+    edge = outline(scene.grid, reference.grid)
+    within = cover(shapely.intersection(edge, box_of(whole(reference.grid))).bounds)
     if within is None:
         return []
     rows, columns = map(_patch_spans, within)
-    return [(down, across) for down in rows for across in columns]
+    return list(product(rows, columns))
 
 
 def _patch_spans(span: slice) -> list[slice]:
     edges = np.linspace(span.start, span.stop, _PATCHES_ACROSS + 1).astype(int).tolist()
-    return [
-        slice(start, min(start + _PATCH_PIXELS, stop))
-        for start, stop in pairwise(edges)
-        if stop > start
-    ]
+    return [slice(a, min(a + _PATCH_PIXELS, b)) for a, b in pairwise(edges) if b > a]
 
 
 def _fit(composite: Composite, scene: Scene, reference: Scene, its_curves: Curves) -> Curves:
@@ -94,10 +86,10 @@ def _fit(composite: Composite, scene: Scene, reference: Scene, its_curves: Curve
         looks = Look(scene, encodings), Look(reference, encodings, its_curves)
         return [combine([look], view, encodings)[0] for look in looks]
 
-    is_remote = scene.is_remote or reference.is_remote
-    pairs = (
-        concurrently("windows", read_both, patches) if is_remote else list(map(read_both, patches))
-    )
+    if scene.is_remote or reference.is_remote:
+        pairs = concurrently("windows", read_both, patches)
+    else:
+        pairs = list(map(read_both, patches))
     if not pairs:
         return {}
     curves = {}
@@ -112,6 +104,5 @@ def _fit(composite: Composite, scene: Scene, reference: Scene, its_curves: Curve
 
 def _curve(given: np.ndarray, wanted: np.ndarray) -> MatchingCurve:
     points, tie = np.unique(np.quantile(given, _QUANTILES), return_inverse=True)
-    return MatchingCurve(
-        points, np.bincount(tie, np.quantile(wanted, _QUANTILES)) / np.bincount(tie)
-    )
+    means = np.bincount(tie, np.quantile(wanted, _QUANTILES)) / np.bincount(tie)
+    return MatchingCurve(points, means)

@@ -87,10 +87,9 @@ def _sorting_network(n_rows: int) -> np.ndarray:
         gap = run
         while gap:
             for first in range(gap % run, n_rows - gap, 2 * gap):
-                lows = range(first, min(first + gap, n_rows - gap))
-                pairs += [
-                    (at, at + gap) for at in lows if at // (2 * run) == (at + gap) // (2 * run)
-                ]
+                for at in range(first, min(first + gap, n_rows - gap)):
+                    if at // (2 * run) == (at + gap) // (2 * run):
+                        pairs.append((at, at + gap))
             gap //= 2
         run *= 2
     return np.array(pairs, np.uint32).reshape(-1, 2)

@@ -3,9 +3,9 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from datetime import date
-from functools import reduce
+from functools import partial, reduce
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -56,7 +56,7 @@ class Look:
         curves: Mapping[str, MatchingCurve] | None = None,
         sky: np.ndarray | None = None,
     ) -> None:
-        self.scene, self.curves = scene, curves or {}
+        self.scene, self.day, self.curves = scene, scene.day, curves or {}
         self.bands = {name: band for name, band in scene.bands.items() if name in encodings}
         self.n_bands: np.ndarray | None = None
         if sky is not None:
@@ -70,6 +70,7 @@ class Look:
         return self.n_bands
 
 
+_Dated = TypeVar("_Dated", Scene, Look)
 Day = Sequence[Look]  # the scenes of one pass overlap at their ends, and count once
 
 
@@ -88,11 +89,8 @@ class ChosenLooks(NamedTuple):
 def checked_max_looks(given: Any) -> int | None:
     if given is None:
         return None
-    if (
-        isinstance(given, bool)
-        or not isinstance(given, Integral)
-        or not 0 < int(given) <= MOST_LOOKS
-    ):
+    is_whole = isinstance(given, Integral) and not isinstance(given, bool)
+    if not is_whole or not 0 < int(given) <= MOST_LOOKS:
         raise InputError(
             f"max_looks is {given!r}. Give a whole number of days from 1 to {MOST_LOOKS:,}, or "
             "leave it out to use them all."
@@ -111,19 +109,20 @@ def turns_of(looks: Sequence[Look], view: View, is_order_used: bool) -> list[Tur
         return [Turn(day, None) for day in days.values()]
     unranked = {key: np.ones(view.shape, bool) for key, day in days.items() if len(day) > 1}
     for look in looks:
-        day, pixels = days[look.scene.day], unranked.get(look.scene.day)
+        day, pixels = days[look.day], unranked.get(look.day)
         if pixels is not None and look is not day[-1]:
             covered = reduce(np.logical_or, map(view.covered_by, look.scene.grids))
-            pixels, unranked[look.scene.day] = pixels & covered, pixels & ~covered
+            pixels, unranked[look.day] = pixels & covered, pixels & ~covered
         if pixels is None or pixels.any():
             turns.append(Turn(day, pixels))
     return turns
 
 
-def by_day(looks: Sequence[Look]) -> dict[date, list[Look]]:
+def by_day(views: Sequence[_Dated]) -> dict[date, list[_Dated]]:
+    """Scenes or looks grouped by their day, in the order given."""
     days = defaultdict(list)
-    for look in looks:
-        days[look.scene.day].append(look)
+    for each in views:
+        days[each.day].append(each)
     return days
 
 
@@ -144,9 +143,8 @@ def choose(turns: Sequence[Turn], view: View, max_looks: int | None) -> ChosenLo
             for look in day:
                 pixels = is_open & (look.counts(view) == most_bands) if day[1:] else is_open
                 if pixels.any():
-                    used[look] = Wanted(
-                        view, used[look].pixels | pixels if look in used else pixels
-                    )
+                    so_far = used[look].pixels | pixels if look in used else pixels
+                    used[look] = Wanted(view, so_far)
                     is_open = is_open & ~pixels
     return ChosenLooks(used, n_looks)
 
@@ -155,10 +153,8 @@ def first_fullest(turns: Sequence[Turn], choice: ChosenLooks, view: View) -> dic
     """Keep for each pixel only its first look with the most bands, so that none are mixed."""
     counts = (look.counts(view) * own.pixels for look, own in choice.used.items())
     most_bands = reduce(np.maximum, counts, np.zeros(view.shape, np.uint8))
-    shown, is_open = (
-        dict.fromkeys(choice.used, Wanted(view, np.zeros(view.shape, bool))),
-        most_bands > 0,
-    )
+    shown = dict.fromkeys(choice.used, Wanted(view, np.zeros(view.shape, bool)))
+    is_open = most_bands > 0
     for day, own_pixels in turns:
         for look in (look for look in day if look in choice.used):
             pixels = is_open & choice.used[look].pixels & (look.counts(view) == most_bands)
@@ -181,10 +177,7 @@ def _read_masks(looks: list[Look], view: View, lacking: np.ndarray | None) -> No
     is_remote = any(look.scene.is_remote for look in looks)
     view.look_up({raster.grid for look in looks for raster in look.scene.rasters})
     for stage in (UNREAD, _PAST_FIRST_MASK):
-
-        def fetch(look: Look, stage: int = stage) -> _Masking | None:
-            return _fetch_masks(look, view, lacking, stage)
-
+        fetch = partial(_fetch_masks, view=view, lacking=lacking, stage=stage)
         computing(_apply_masks, filter(None, fetching(fetch, looks, is_remote)), is_remote)
 
 

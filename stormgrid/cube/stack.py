@@ -19,12 +19,12 @@ from stormgrid.cube.prefetch import computing, fetching
 from stormgrid.grid.encoding import Encoding
 from stormgrid.grid.resample import Pixels, View
 from stormgrid.grid.wanted import Wanted
+from stormgrid.grid.windows import Arrays
 from stormgrid.io.reading import FetchedBands, fetch_bands
 
 METHODS = MEDIAN, CLEAREST = ("median", "clearest")
 _MEDIAN_PIXELS = 2**18  # to a thread at a time
 
-Layers = dict[str, np.ndarray]
 _Pixels = dict[Look, Wanted]
 _Files = list[tuple[list[str], FetchedBands]]  # each file of a scene, and the bands in it
 
@@ -40,7 +40,7 @@ def combine(
     encodings: Mapping[str, Encoding],
     method: str = MEDIAN,
     max_looks: int | None = None,
-) -> tuple[Layers, np.ndarray]:
+) -> tuple[Arrays, np.ndarray]:
     """Each band in its stored encoding, and the number of days that each pixel used.
 
     The looks come clearest first.
@@ -49,7 +49,7 @@ def combine(
     turns = turns_of(looks, view, is_order_used=method == CLEAREST or max_looks is not None)
     choice = choose(turns, view, max_looks)
     shown = choice.used if method == MEDIAN else first_fullest(turns, choice, view)
-    layers: Layers = {}
+    layers: Arrays = {}
     pending: np.ndarray | None = None  # all pixels, at first
     while True:
         reads = _reads(days, view, choice.used, shown, pending)
@@ -156,7 +156,8 @@ def _reads(
                 np.copyto(look.counts(view), len(look.bands), where=pixels)  # to count anew
                 own = Wanted(view, shown[look].pixels & pending)
                 reads.append(_Read(look, Wanted(view, pixels), own))
-        each_day += [reads] if reads else []
+        if reads:
+            each_day.append(reads)
     return each_day
 
 
@@ -189,7 +190,7 @@ def _stacked(
 
 
 def _stack_day(
-    stacks: Layers,
+    stacks: Arrays,
     encodings: Mapping[str, Encoding],
     method: str,
     job: tuple[int, list[_Read], list[_Files]],

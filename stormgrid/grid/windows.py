@@ -12,6 +12,7 @@ from affine import Affine
 from odc.geo.geobox import GeoBox
 
 Window = tuple[slice, slice]  # rows, then columns
+Arrays = dict[str, np.ndarray]  # pixels by the name of their band or layer
 
 DEFAULT_CHUNK = 1024
 

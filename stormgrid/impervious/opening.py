@@ -57,15 +57,11 @@ def open_photo(
             f"The image has corners of {listing(collars)} in every band, so such pixels are taken "
             "for gaps. If they are ground, set `image_nodata` to a value that it does not hold."
         )
-    tiles = [_with_nodata(tile, value) for tile, value in zip(tiles, found, strict=True)]
+    for tile, value in zip(tiles, found, strict=True):
+        if value is not None:
+            tile[:] = [replace(b, encoding=replace(b.encoding, nodata=value)) for b in tile]
     bands = tuple(TileMosaic.of(redact(image), band) for band in zip(*tiles, strict=True))
     return Photo(bands), items
-
-
-def _with_nodata(tile: list[Raster], nodata: float | None) -> list[Raster]:
-    if nodata is None:
-        return tile
-    return [replace(band, encoding=replace(band.encoding, nodata=nodata)) for band in tile]
 
 
 def _collar(tile: list[Raster]) -> float | None:

@@ -48,13 +48,11 @@ class Photo:
 
     def measured(self, grid: GeoBox, windows: Sequence[Window]) -> "Photo":
         """The photo with its gain and its shadows' brightness, as measured in these windows."""
-        seen = np.concatenate(
-            [self.read(grid, w)[:3, ::4, ::4].mean(axis=0).ravel() for w in windows]
-        )
+        parts = [self.read(grid, w)[:3, ::4, ::4].mean(axis=0).ravel() for w in windows]
+        seen = np.concatenate(parts)
         if not (seen := seen[seen > 0]).size:
             raise InputError("The image is blank where the labels lie. Check their place and CRS.")
         is_8_bit = self.bands[0].encoding.dtype == "uint8"
         gain = 1.0 if is_8_bit else 255 / float(np.percentile(seen, 99.9))
-        return replace(
-            self, gain=gain, shadow_below=_SHADOW_FRACTION * gain * float(np.median(seen))
-        )
+        shadow_below = _SHADOW_FRACTION * gain * float(np.median(seen))
+        return replace(self, gain=gain, shadow_below=shadow_below)

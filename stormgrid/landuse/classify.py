@@ -51,15 +51,9 @@ class Classifier:
         features = check_fit(model, available)
         predictor = predictor_of(model.estimator, features.encodings)
         tables = model.context.texture if model.context else ()
-        return cls(
-            predictor,
-            model.context,
-            features,
-            model.legend,
-            model.trained_on,
-            with_probabilities,
-            CompiledTexture.of(tables, features.encodings) if tables else None,
-        )
+        texture = CompiledTexture.of(tables, features.encodings) if tables else None
+        context, legend, trained_on = model.context, model.legend, model.trained_on
+        return cls(predictor, context, features, legend, trained_on, with_probabilities, texture)
 
     @classmethod
     def of_estimator(
@@ -73,9 +67,8 @@ class Classifier:
                 f"The model is a {type(estimator).__name__} with no classes. "
                 "Give a stormgrid model or its path, or a fitted scikit-learn classifier."
             )
-        inputs = resolve_features(
-            list(getattr(estimator, "feature_names_in_", ["bands"])), available.cube
-        )
+        names = list(getattr(estimator, "feature_names_in_", ["bands"]))
+        inputs = resolve_features(names, available.cube)
         if len(inputs) != getattr(estimator, "n_features_in_", len(inputs)):
             raise InputError(
                 f"The classifier takes {estimator.n_features_in_} features, "
@@ -83,13 +76,11 @@ class Classifier:
                 "Select its bands, in the order that it was fitted on."
             )
         labels = [whole_if_possible(label) for label in estimator.classes_]
-        legend = Legend(
-            tuple(labels if all(isinstance(v, int) for v in labels) else map(str, labels))
-        )
+        are_numbers = all(isinstance(label, int) for label in labels)
+        legend = Legend(tuple(labels if are_numbers else map(str, labels)))
         features = replace(available, inputs=inputs)
-        takes_gaps = (
-            hasattr(estimator, "__sklearn_tags__") and get_tags(estimator).input_tags.allow_nan
-        )
+        has_tags = hasattr(estimator, "__sklearn_tags__")
+        takes_gaps = has_tags and get_tags(estimator).input_tags.allow_nan
         predictor = EstimatorPredictor(estimator, tuple(features.encodings), takes_gaps)
         return cls(predictor, None, features, legend, TrainedOn(), with_probabilities)
 
@@ -99,9 +90,8 @@ class Classifier:
 
     @property
     def layers(self) -> dict[str, Variable]:
-        return {"confidence": CONFIDENCE} | (
-            {"probability": PROBABILITY} if self.with_probabilities else {}
-        )
+        more = {"probability": PROBABILITY} if self.with_probabilities else {}
+        return {"confidence": CONFIDENCE, **more}
 
     @property
     def axes(self) -> dict[str, np.ndarray]:
@@ -133,16 +123,11 @@ class Classifier:
         columns = [array[inner].reshape(-1) for array in planes.arrays]
         shape = shape_of(inner)
         classes, confidence = self.predictor.predict(columns)
-        probabilities = (
-            self.predictor.predict_proba(columns)
-            if self.with_probabilities
-            else np.empty((0, len(classes)))
-        )
-        return (
-            classes.reshape(shape),
-            confidence.reshape(shape),
-            probabilities.reshape(len(probabilities), *shape),
-        )
+        probabilities = np.empty((0, *shape))
+        if self.with_probabilities:
+            flat = self.predictor.predict_proba(columns)
+            probabilities = flat.reshape(len(flat), *shape)
+        return classes.reshape(shape), confidence.reshape(shape), probabilities
 
     def _in_context(
         self, planes: FeatureArrays, inner: Window, context: Context
@@ -150,32 +135,20 @@ class Classifier:
         (height, width), n_classes = shape_of(inner), len(self.legend)
         classes = np.empty((height, width), np.uint16)
         confidence = np.empty((height, width), np.float32)
-        probabilities = np.empty(
-            (n_classes if self.with_probabilities else 0, height, width), np.float32
-        )
-        tables = (
-            np.array(context.windows),
-            context.weights.astype(np.float32),
-            context.bias.astype(np.float32),
-        )
-        step = max(4 * context.halo + 1, STRIP_VALUES // (n_classes * width))
-        for start in range(0, height, step):
-            rows, top = slice(start, start + step), inner[0].start + start
+        n_kept = n_classes if self.with_probabilities else 0
+        probabilities = np.empty((n_kept, height, width), np.float32)
+        weights, bias = context.weights.astype(np.float32), context.bias.astype(np.float32)
+        tables = np.array(context.windows), weights, bias
+        n_rows = max(4 * context.halo + 1, STRIP_VALUES // (n_classes * width))
+        for start in range(0, height, n_rows):
+            rows, top = slice(start, start + n_rows), inner[0].start + start
             first = max(top - context.halo, 0)
-            read = slice(first, top + step + context.halo)
+            read = slice(first, top + n_rows + context.halo)
             parts = self._parts(planes, read)
             texture = self.texture and self.texture.over([array[read] for array in planes.arrays])
             strip = np.ascontiguousarray(probabilities[:, rows])
-            calibrate(
-                parts,
-                top - first,
-                inner[1].start,
-                *tables,
-                classes[rows],
-                confidence[rows],
-                strip,
-                texture,
-            )
+            out = classes[rows], confidence[rows], strip
+            calibrate(parts, top - first, inner[1].start, *tables, *out, texture)
             probabilities[:, rows] = strip
         return classes, confidence, probabilities
 
@@ -205,10 +178,8 @@ def check_fit(model: Model, available: Features) -> Features:
             f"{listing(available.cube.encodings)}. Train a model on these scenes."
         )
     if absent:
-        warn(
-            f"The scenes lack {listing(map(str, absent))}, "
-            "so the model classifies from its other bands."
-        )
+        lacking = listing(map(str, absent))
+        warn(f"The scenes lack {lacking}, so the model classifies from its other bands.")
     return replace(available, inputs=model.inputs)
 
 

@@ -52,14 +52,11 @@ class TrainedOn:
                 "of seasons."
             )
         self._check_seasons(cube)
-        if (
-            self.pixel_size_m
-            and cube.pixel_size_m
-            and not 0.6 < cube.pixel_size_m / self.pixel_size_m < 1.7
-        ):
+        learned_m, given_m = self.pixel_size_m, cube.pixel_size_m
+        if learned_m and given_m and not 0.6 < given_m / learned_m < 1.7:
             warn(
-                f"The model was trained on {self.pixel_size_m:.3g} m pixels, and these are "
-                f"{cube.pixel_size_m:.3g} m, so its accuracy and confidence may not hold."
+                f"The model was trained on {learned_m:.3g} m pixels, and these are "
+                f"{given_m:.3g} m, so its accuracy and confidence may not hold."
             )
 
     def _check_seasons(self, cube: CubeContents) -> None:
@@ -87,10 +84,8 @@ class TrainedOn:
         each, on_average = np.log(_TOO_FAR_FOR_AN_AREA if is_whole_area else _TOO_FAR_FOR_A_CHUNK)
 
         def contrast(name: str) -> str:
-            return (
-                f"{name} was near {self.typical[name]:.3g} in training, "
-                f"and is near {found[name]:.3g} here"
-            )
+            then, now = self.typical[name], found[name]
+            return f"{name} was near {then:.3g} in training, and is near {now:.3g} here"
 
         if (logs * np.sign(logs[0]) > each).all() and abs(logs.mean()) > on_average:
             raise InputError(

@@ -35,17 +35,19 @@ class Context:
 
         Texture counts only through `more_bits`.
         """
-        scores = (
-            logs.reshape(len(logs), -1) @ self.weights.reshape(len(self.bias), -1).T + self.bias
-        )
+        weights = self.weights.reshape(len(self.bias), -1)
+        scores = logs.reshape(len(logs), -1) @ weights.T + self.bias
         return softmax((scores + more_bits) * np.log(2), axis=1)
 
     def to_dict(self) -> dict[str, Any]:
-        return {
+        data = {
             "windows": self.windows,
             "weights": self.weights.tolist(),
             "bias": self.bias.tolist(),
-        } | ({"texture": [table.to_dict() for table in self.texture]} if self.texture else {})
+        }
+        return data | (
+            {"texture": [table.to_dict() for table in self.texture]} if self.texture else {}
+        )
 
     @classmethod
     def from_dict(cls, data: dict[str, Any], n_classes: int, n_inputs: int) -> "Context":

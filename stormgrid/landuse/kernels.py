@@ -76,10 +76,8 @@ def sums_around(parts: np.ndarray, starts: np.ndarray, sizes: np.ndarray) -> np.
             for window in range(len(sizes)):
                 margin, total = (side - sizes[window]) // 2, 0
                 for row in range(margin, side - margin):
-                    total += (
-                        running[starts[sample, row] + side - margin]
-                        - running[starts[sample, row] + margin]
-                    )
+                    first = starts[sample, row]
+                    total += running[first + side - margin] - running[first + margin]
                 out[sample, window, index] = total
     return out
 
@@ -111,9 +109,8 @@ def calibrate(
     if texture is not None:
         scratch = texture_scratch(texture, width)
     for window in range(len(sizes)):
-        for row in range(
-            max(top - sizes[window] // 2 - 1, 0), min(top + sizes[window] // 2, n_rows)
-        ):
+        reach = sizes[window] // 2
+        for row in range(max(top - reach - 1, 0), min(top + reach, n_rows)):
             _add_row(down[window], parts, row, 1)
     for row in range(height):
         for index in range(n_classes):

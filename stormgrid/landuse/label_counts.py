@@ -48,11 +48,8 @@ class LabelCounts:
         if not isinstance(self.labels, ShapeLabels):
             return False
         shapes = self.labels.footprints(self.grid)
-        return bool(
-            0
-            < np.nansum(shapely.area(shapes))
-            < shapely.box(*shapely.total_bounds(shapes)).area / 4
-        )
+        extent = shapely.box(*shapely.total_bounds(shapes))
+        return bool(0 < np.nansum(shapely.area(shapes)) < extent.area / 4)
 
     def checked(self, covered_by: str) -> "LabelCounts":
         labels = self.labels
@@ -133,16 +130,12 @@ def _count_around(
     everything, bounds = whole(scenes), np.array(box_of(area).bounds)
     if isinstance(labels, ShapeLabels):
         shapes = labels.footprints(scenes)
-        bounds = shapely.total_bounds(
-            [box_of(area), *shapes[shapely.intersects(shapes, box_of(everything))]]
-        )
+        on_scenes = shapes[shapely.intersects(shapes, box_of(everything))]
+        bounds = shapely.total_bounds([box_of(area), *on_scenes])
     while True:
         window = cover(tuple(bounds), within=everything) or area
         labelled = count_labels(labels, subgrid(scenes, window), (chunk, chunk))
-        if (
-            isinstance(labels, ShapeLabels)
-            or labelled.counts.total() >= wanted / 4
-            or window == everything
-        ):
+        is_enough = isinstance(labels, ShapeLabels) or labelled.counts.total() >= wanted / 4
+        if is_enough or window == everything:
             return labelled
         bounds += np.array([-1, -1, 1, 1]) * max(8, (bounds[2:] - bounds[:2]).max() // 5)

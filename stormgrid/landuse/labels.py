@@ -79,31 +79,25 @@ class RasterLabels:
         else:
             found, counts = np.unique(codes[valid], return_counts=True)
         _check_codes(found, self.subject)
-        label_of = self._label_of_code
-        return Counter(
-            {label_of.get(int(c), int(c)): int(n) for c, n in zip(found, counts, strict=True)}
-        )
+        label_of = {code: label for label, code in self._code_of.items()}
+        pairs = zip(map(int, found), map(int, counts), strict=True)
+        return Counter({label_of.get(code, code): count for code, count in pairs})
 
     @property
-    def _label_of_code(self) -> dict[int, Label]:
-        return (
-            dict(zip(self.stored.codes.tolist(), self.stored.labels, strict=True))
-            if self.stored
-            else {}
-        )
+    def _code_of(self) -> dict[Label, int]:
+        return self.stored.code_of if self.stored else {}
 
     def without(self, labels: set[Label]) -> "RasterLabels":
         """The same raster, with the pixels of these labels counted as unlabelled."""
-        code_of = {label: code for code, label in self._label_of_code.items()}
+        code_of = self._code_of
         codes = sorted(float(code_of.get(label, label)) for label in labels)
         return replace(self, nodata=(*self.nodata, *codes))
 
     def classes(self, grid: GeoBox, window: Window, legend: Legend) -> np.ndarray:
-        code_of = {label: code for code, label in self._label_of_code.items()}
-        codes = (
-            [code_of.get(label, 0) for label in legend.labels] if legend.is_text else legend.codes
-        )
-        return to_classes(self._read(grid, window), np.array(codes))
+        codes, code_of = legend.codes, self._code_of
+        if legend.is_text:
+            codes = np.array([code_of.get(label, 0) for label in legend.labels])
+        return to_classes(self._read(grid, window), codes)
 
     def polygons(self, grid: GeoBox, window: Window) -> np.ndarray | None:
         return None
@@ -191,7 +185,7 @@ def open_map(given: Layer, nodata: Iterable[float]) -> RasterLabels:
     frame, labels = _labelled_shapes(given, role, nodata)
     legend = Legend(tuple(sorted(set(labels) - {None})))
     _check_class_count(len(legend), subject)
-    code_of = dict(zip(legend.labels, legend.codes.tolist(), strict=True))
+    code_of = legend.code_of
     polygons = PolygonRaster.of(frame, np.array([code_of.get(v, np.nan) for v in labels]), role)
     return RasterLabels(polygons, subject, stored=legend if legend.is_text else None)
 
@@ -223,10 +217,8 @@ def _shape_labels(given: Layer, nodata: tuple[float, ...]) -> ShapeLabels:
         warn(f"{subject} has {(~usable).sum():,} lines, empty shapes or blank labels, left out.")
     found, classes = np.unique(labels[usable], return_inverse=True)
     _check_class_count(len(found), subject)
-    legend = Legend(tuple(found))
-    return ShapeLabels(
-        Shapes(shapes[usable], CRS(frame.crs)), legend, classes, subject, describe_place(frame)
-    )
+    kept = Shapes(shapes[usable], CRS(frame.crs))
+    return ShapeLabels(kept, Legend(tuple(found)), classes, subject, describe_place(frame))
 
 
 def clean_labels(column: pd.Series, subject: str, nodata: tuple[float, ...]) -> np.ndarray:

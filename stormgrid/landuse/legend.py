@@ -43,6 +43,10 @@ class Legend:
         return np.arange(1, len(self) + 1) if self.is_text else np.array(self.labels, np.int64)
 
     @property
+    def code_of(self) -> dict[Label, int]:
+        return dict(zip(self.labels, self.codes.tolist(), strict=True))
+
+    @property
     def encoding(self) -> Encoding:
         """The smallest type that has room for the codes and for a gap."""
         low, high = self.codes.min(initial=0), self.codes.max(initial=0)

@@ -40,20 +40,13 @@ class MapError:
     def from_dict(cls, data: dict[str, Any]) -> "MapError":
         labels, size = tuple(data["labels"]), len(data["labels"])
         n_areas = len(data["areas_m2"])
-        shapes: dict[str, tuple[int, ...]] = {
-            "truth": (size, size),
-            "mapped_shares": (size,),
-            "areas_m2": (n_areas,),
-        }
-        shapes |= {"covariances": (n_areas, size, size), "shared": (size, size)}
-        arrays = {
-            name: np.array(data[name], np.float64).reshape(shape) for name, shape in shapes.items()
-        }
+        shapes = {"truth": [size, size], "mapped_shares": [size], "areas_m2": [n_areas]}
+        shapes |= {"covariances": [n_areas, size, size], "shared": [size, size]}
+        arrays = {key: np.array(data[key], float).reshape(shape) for key, shape in shapes.items()}
         if not n_areas or not (arrays["areas_m2"] > 0).all():
             raise ValueError("its map error has no block sizes")
-        if not all(isinstance(label, int | str) for label in labels) or not all(
-            (np.abs(array) < 1e30).all() for array in arrays.values()
-        ):
+        are_finite = all((np.abs(array) < 1e30).all() for array in arrays.values())
+        if not are_finite or not all(isinstance(label, int | str) for label in labels):
             raise ValueError("its map error is not understood")
         return cls(labels, **arrays)
 
@@ -109,9 +102,8 @@ def measure_map_error(
         members = np.bincount(block)
         if len(members) >= _FEWEST_BLOCKS and (members * (members - 1)).sum() >= 2 * _FEWEST_PAIRS:
             sums = _sums_by(block, residuals)
-            of_pairs = (sums.T @ sums - own) / (
-                (np.bincount(block, weights) ** 2).sum() - weights @ weights
-            )
+            pair_weight = (np.bincount(block, weights) ** 2).sum() - weights @ weights
+            of_pairs = (sums.T @ sums - own) / pair_weight
             sides.append(int(side))
             covariances.append(of_pairs + (single - of_pairs) / side**2)
     by_group = _sums_by(groups, residuals) / len(weights)

@@ -1,6 +1,7 @@
 """A trained model, and the plain JSON file that holds it."""
 
 import json
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -91,7 +92,7 @@ class Model:
     def __cache_key__(self) -> Any:
         """Everything that the model's map depends on."""
         own = self.estimator.to_dict(), self.context, self.inputs, self.legend, self.trained_on
-        return (*own, *((step.within, step.model) for step in self.steps))
+        return (*own, *((each.within, each.model) for each in self.steps))
 
     def __repr__(self) -> str:
         return (
@@ -101,19 +102,15 @@ class Model:
 
     def explain(self) -> list[dict[str, Any]]:
         """Each input, what it depends on and what it tells about the class, best first."""
-        rows: list[dict[str, Any]] = [
-            {
-                "input": str(given),
-                "mutual_information_bits": bits,
-                "states": None,
-                "parents": [_TARGET],
-            }
-            for given, bits in zip(self.inputs, self.information_bits, strict=True)
-        ]
-        for row, node in zip(rows, getattr(self.estimator, "nodes", ()), strict=False):
-            above = [] if node.parent is None else [str(self.inputs[node.parent])]
-            parents = [_TARGET, *above] if node.of_class else above
-            row |= {"states": node.n_states, "parents": parents}
+        rows: list[dict[str, Any]] = []
+        for at, (given, bits) in enumerate(zip(self.inputs, self.information_bits, strict=True)):
+            states, parents = None, [_TARGET]
+            if isinstance(self.estimator, Network):
+                node = self.estimator.nodes[at]
+                above = [] if node.parent is None else [str(self.inputs[node.parent])]
+                states, parents = node.n_states, [_TARGET, *above] if node.of_class else above
+            row = {"input": str(given), "mutual_information_bits": bits}
+            rows.append(row | {"states": states, "parents": parents})
         return sorted(rows, key=lambda row: -row["mutual_information_bits"])
 
     def to_pgmpy(self) -> Any:
@@ -125,15 +122,15 @@ class Model:
 
     def per_pixel(self) -> "Model":
         """The same model without its spatial context."""
-        return replace(
-            self, context=None, accuracy=self.accuracy | self.accuracy.get("per_pixel", {})
-        )
+        accuracy = self.accuracy | self.accuracy.get("per_pixel", {})
+        return replace(self, context=None, accuracy=accuracy)
 
     def save(self, path: str | Path) -> None:
         """Write the model as JSON, for `load_model` or a pipeline's `model` key."""
         storage_path(path).write(json_bytes(self.to_dict(), indent=None))
 
     def to_dict(self) -> dict[str, Any]:
+        kind = "network" if isinstance(self.estimator, Network) else "signatures"
         needs_format_2 = self.has_texture or self.steps or self.imperviousness
         return {
             "format": _FORMAT,
@@ -147,14 +144,12 @@ class Model:
             "accuracy": self.accuracy,
             "information_bits": self.information_bits,
             "context": self.context and self.context.to_dict(),
-            "network"
-            if isinstance(self.estimator, Network)
-            else "signatures": self.estimator.to_dict(),
+            kind: self.estimator.to_dict(),
             "map_errors": {name: error.to_dict() for name, error in self.map_errors.items()},
             "direct": {name: model.to_dict() for name, model in self.direct.items()},
             "direct_levels": {name: list(of.items()) for name, of in self.direct_levels.items()},
             "table_rows": rows_to_list(self.rows),
-            **({"steps": [step.to_dict() for step in self.steps]} if self.steps else {}),
+            **({"steps": [each.to_dict() for each in self.steps]} if self.steps else {}),
             **({"imperviousness": self.imperviousness.to_dict()} if self.imperviousness else {}),
         }
 
@@ -197,30 +192,31 @@ def load_model(path: str | Path) -> Model:
     )
 
 
+def _read_each(read: Callable[[Any], Any], by_name: Any) -> dict[str, Any]:
+    return {str(name): read(value) for name, value in dict(by_name).items()}
+
+
 def _refuse(constant: str) -> None:
     raise ValueError(f"it holds {constant}")
 
 
 def model_from_dict(document: dict[str, Any]) -> Model:
-    estimator = (
-        Signatures.from_dict(document["signatures"])
-        if "signatures" in document
-        else Network.from_dict(document["network"])
-    )
-    sizes = (
-        (len(estimator.prior), len(estimator.nodes))
-        if isinstance(estimator, Network)
-        else (estimator.n_classes, estimator.means.shape[1])
-    )
+    estimator: Network | Signatures
+    if "signatures" in document:
+        estimator = Signatures.from_dict(document["signatures"])
+        n_classes, n_inputs = estimator.n_classes, estimator.means.shape[1]
+    else:
+        estimator = Network.from_dict(document["network"])
+        n_classes, n_inputs = len(estimator.prior), len(estimator.nodes)
     inputs = tuple(map(Feature.from_dict, document["inputs"]))
     labels = tuple(document["classes"])
     numbered = all(type(label) is int and abs(label) <= LARGEST_CODE for label in labels)
     if not numbered and not all(isinstance(label, str) for label in labels):
         raise ValueError("its classes are neither all whole numbers nor all text")
-    if not len(set(labels)) == len(labels) == sizes[0]:
+    if not len(set(labels)) == len(labels) == n_classes:
         raise ValueError("its classes do not match its network")
     bits = tuple(map(float, document["information_bits"]))
-    if not len(inputs) == len(bits) == sizes[1]:
+    if not len(inputs) == len(bits) == n_inputs:
         raise ValueError("its inputs do not match its network")
     accuracy = dict(document["accuracy"])
     for figures in (accuracy, accuracy | accuracy.get("per_pixel", {})):
@@ -238,15 +234,10 @@ def model_from_dict(document: dict[str, Any]) -> Model:
         information_bits=bits,
         trained_on=TrainedOn.from_dict(document["trained_on"]),
         note=note and str(note),
-        map_errors={
-            str(name): MapError.from_dict(e) for name, e in dict(document["map_errors"]).items()
-        },
-        direct={str(name): model_from_dict(m) for name, m in dict(document["direct"]).items()},
-        direct_levels={
-            str(name): dict(pairs)
-            for name, pairs in dict(document.get("direct_levels", {})).items()
-        },
-        steps=tuple(ChainedModel.from_dict(step, labels) for step in document.get("steps", ())),
+        map_errors=_read_each(MapError.from_dict, document["map_errors"]),
+        direct=_read_each(model_from_dict, document["direct"]),
+        direct_levels=_read_each(dict, document.get("direct_levels", {})),
+        steps=tuple(ChainedModel.from_dict(each, labels) for each in document.get("steps", ())),
         rows=rows_from_list(document.get("table_rows", [])),
         imperviousness=ImperviousnessEstimator.from_dict(document["imperviousness"])
         if "imperviousness" in document

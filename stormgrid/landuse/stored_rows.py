@@ -62,8 +62,7 @@ def rows_to_tags(land_use: Mapping[Any, Any], dataset: Mapping[Any, Any]) -> dic
     """The rows as tags for a GeoTIFF. It has only codes, so they stand for the labels."""
     if not (rows := rows_from_attributes(land_use, dataset)):
         return {}
-    legend, _ = stored_legend(land_use)
-    code_of = dict(zip(legend.labels, legend.codes.tolist(), strict=True))
+    code_of = stored_legend(land_use)[0].code_of
     return {_ATTRIBUTE: json.dumps(rows_to_list({code_of[k]: row for k, row in rows.items()}))}
 
 

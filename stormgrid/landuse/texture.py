@@ -12,7 +12,7 @@ from stormgrid.jit import every_count, look_up
 from stormgrid.landuse.texture_kernels import N_CODES, PARTS_PER_BIT, to_levels
 
 TEXTURE_WINDOWS = (3, 9)
-MEAN, DEVIATION = STATISTICS = "mean", "deviation"
+STATISTICS = "mean", "deviation"
 MOST_BITS = 500  # a thousand tables of these still add up within an int32
 
 

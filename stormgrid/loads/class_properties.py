@@ -42,12 +42,10 @@ class ClassProperties:
         fields = {k: v for k, v in vars(self).items() if k not in _APART and v is not None}
         if self.impervious_error:
             fields["impervious_error"] = asdict(self.impervious_error)
-        return {
-            name: np.where(np.isnan(v), np.array(None), v).tolist()
-            if isinstance(v, np.ndarray)
-            else v
-            for name, v in fields.items()
-        }
+        for name, value in fields.items():
+            if isinstance(value, np.ndarray):
+                fields[name] = np.where(np.isnan(value), np.array(None), value).tolist()
+        return fields
 
     @classmethod
     def from_attributes(
@@ -59,15 +57,9 @@ class ClassProperties:
             unknown = np.full((len(pollutants), 1), np.nan)
             return cls(("all",), ("all",), pollutants, unknown[0], unknown, unknown)
         kept = list(map(data["pollutants"].index, pollutants))
-        data |= {
-            "labels": tuple(data["labels"]),
-            "names": tuple(data["names"]),
-            "pollutants": pollutants,
-        }
-        data |= {
-            key: np.array(data[key], float)[kept]
-            for key in ("concentration_mg_l", "concentration_cv")
-        }
+        data.update(labels=tuple(data["labels"]), names=tuple(data["names"]), pollutants=pollutants)
+        for key in ("concentration_mg_l", "concentration_cv"):
+            data[key] = np.array(data[key], float)[kept]
         data["runoff_ratio"] = np.array(data["runoff_ratio"], float)
         if "impervious_error" in data:
             data["impervious_error"] = ShareError.from_dict(data["impervious_error"])

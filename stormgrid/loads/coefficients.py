@@ -75,9 +75,8 @@ class Coefficients:
     @property
     def stated_concentrations(self) -> np.ndarray:
         """The (pollutant, row) concentrations, each in the unit that users give and see."""
-        return (
-            self.concentration_mg_l / np.array(list(map(held_per_unit, self.pollutants)))[:, None]
-        )
+        held = np.array(list(map(held_per_unit, self.pollutants)))
+        return self.concentration_mg_l / held[:, None]
 
     def row_name(self, row: int) -> str:
         return self.names[row] or f"class_{self.codes[row]}"
@@ -94,9 +93,8 @@ def load_coefficients(source: TableSource | Coefficients) -> Coefficients:
             f"There is no built-in coefficient table {Path(source).name!r}. "
             f"{suggestion(Path(source).name, BUILT_IN)} Or give a CSV or xlsx file."
         )
-    return _parse(
-        read_table(source, "coefficient table", _is_header, _HEADER_RULE), table_name(source)
-    )
+    table = read_table(source, "coefficient table", _is_header, _HEADER_RULE)
+    return _parse(table, table_name(source))
 
 
 def built_in_name(source: TableSource) -> str | None:
@@ -155,9 +153,8 @@ def _parse(table: Table, name: str) -> Coefficients:
     curve_number = _by_soil(table, column, "cn", read_curve_numbers)
     if curve_number is None and "curve_number" in column:
         curve_number = read_curve_numbers(table, column["curve_number"])[:, None].repeat(4, axis=1)
-    runoff, by_soil = _runoff_coefficients(
-        read_shares(table, column.get("runoff_coefficient")), by_soil, impervious
-    )
+    given = read_shares(table, column.get("runoff_coefficient"))
+    runoff, by_soil = _runoff_coefficients(given, by_soil, impervious)
     for (line, _), code, text, value in zip(table.rows, codes, names, runoff, strict=True):
         if not (code or text) or (np.isnan(value) and curve_number is None and by_soil is None):
             raise InputError(f"{table.subject}, line {line}, is incomplete. {_HEADER_RULE}")
@@ -189,6 +186,11 @@ def _parse(table: Table, name: str) -> Coefficients:
             "As in InVEST, such land takes up runoff from around it, so its runoff and loads are "
             "subtracted."
         )
+    concentrations = [read_concentrations(table, at) for at in pollutants]
+    rule = "Give a relative uncertainty, such as 0.3 or 30%."
+    cvs = [read_bounded(table, at, 10, rule) for at in spreads]
+    read_soaked = partial(read_percolation, is_device=np.asarray(is_device))
+    connected = column.get("is_connected")
     return Coefficients(
         name=name,
         codes=codes,
@@ -196,23 +198,12 @@ def _parse(table: Table, name: str) -> Coefficients:
         impervious=impervious,
         runoff_coefficient=runoff,
         pollutants=headings,
-        concentration_mg_l=np.array([read_concentrations(table, at) for at in pollutants]).reshape(
-            shape
-        ),
-        concentration_cv=np.array(
-            [
-                read_bounded(table, at, 10, "Give a relative uncertainty, such as 0.3 or 30%.")
-                for at in spreads
-            ]
-        ).reshape(shape),
+        concentration_mg_l=np.array(concentrations).reshape(shape),
+        concentration_cv=np.array(cvs).reshape(shape),
         runoff_by_soil=by_soil,
-        percolation=_by_soil(
-            table, column, "pe", partial(read_percolation, is_device=np.asarray(is_device))
-        ),
+        percolation=_by_soil(table, column, "pe", read_soaked),
         curve_number=curve_number,
-        is_connected=read_switches(table, column["is_connected"])
-        if "is_connected" in column
-        else None,
+        is_connected=None if connected is None else read_switches(table, connected),
         missing_codes=_missing_codes(codes, names) if is_from_nspect(table.header) else (),
     )
 

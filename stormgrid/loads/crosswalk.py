@@ -66,9 +66,8 @@ class Crosswalk:
     @property
     def row_indices(self) -> np.ndarray:
         """Each class's row, and then the gap's. Gaps point past the table's last row."""
-        return np.array(
-            [len(self.table.codes) if r is None else r for r in (*self.rows, None)], np.uint16
-        )
+        gap = len(self.table.codes)
+        return np.array([gap if row is None else row for row in (*self.rows, None)], np.uint16)
 
     @property
     def renumbered_rows(self) -> StoredRows:
@@ -81,9 +80,8 @@ class Crosswalk:
         """Just the classes that the map holds before any scenario. They come first."""
         kept = slice(self.n_mapped)
         legend = Legend(self.legend.labels[kept])
-        return Crosswalk(
-            self.table, legend, self.rows[kept], self.matched_by[kept], map_names=self.map_names
-        )
+        rows, matched_by = self.rows[kept], self.matched_by[kept]
+        return Crosswalk(self.table, legend, rows, matched_by, map_names=self.map_names)
 
     def with_scenario_rows(self, rows: Iterable[int]) -> "Crosswalk":
         """The crosswalk with a new class for each of these rows that no class has yet."""
@@ -95,38 +93,26 @@ class Crosswalk:
 
     def with_class(self, name: str, row: int) -> "Crosswalk":
         legend = self.legend.extended(name, name if name.isdecimal() else self.table.codes[row])
-        return Crosswalk(
-            self.table,
-            legend,
-            (*self.rows, row),
-            (*self.matched_by, "added"),
-            self.added | {label_key(name): len(self.rows)},
-            map_names=self.map_names,
-        )
+        rows, matched_by = (*self.rows, row), (*self.matched_by, "added")
+        added = self.added | {label_key(name): len(self.rows)}
+        return Crosswalk(self.table, legend, rows, matched_by, added, map_names=self.map_names)
 
     def classes_named(self, name: Any) -> list[int]:
         """The class with this label, or else all that were joined to a row of this name or code."""
         key = label_key(name)
-        own = [at for at, label in enumerate(self.legend.labels) if label_key(label) == key]
-        by_name = [
-            at
-            for at, row in enumerate(self.row_names)
-            if normalise_name(row) == normalise_name(name)
-        ]
+        own = _positions(key, map(label_key, self.legend.labels))
+        by_name = _positions(normalise_name(name), map(normalise_name, self.row_names))
         codes = [None if row is None else self.table.codes[row] for row in self.rows]
-        by_code = [
-            at for at, code in enumerate(codes) if code == key and self.table.standard_legend
-        ]
+        by_code = _positions(key, codes) if self.table.standard_legend else []
         return own or ([self.added[key]] if key in self.added else by_name or by_code)
 
     def row_of_label(self, given: Any) -> int | None:
         """The row of the map's own label. A row's name keeps meaning that row."""
-        if not label_key(given).isdecimal() and label_key(given) in map(
-            label_key, self.table.names
-        ):
+        key = label_key(given)
+        if not key.isdecimal() and key in map(label_key, self.table.names):
             return None
         pairs = zip(self.legend.labels, self.rows[: self.n_mapped], strict=False)
-        return next((row for label, row in pairs if label_key(label) == label_key(given)), None)
+        return next((row for label, row in pairs if label_key(label) == key), None)
 
     def is_row(self, given: Any, row: int) -> bool:
         """Whether this is also the row's own code or name."""
@@ -160,6 +146,10 @@ class Crosswalk:
                 )
 
 
+def _positions(wanted: str, keys: Iterable[str | None]) -> list[int]:
+    return [at for at, key in enumerate(keys) if key == wanted]
+
+
 def make_crosswalk(
     legend: Legend,
     table: Coefficients,
@@ -188,11 +178,10 @@ def make_crosswalk(
 
 def _warn_of_legend(crosswalk: Crosswalk, join: Join, clues: Clues, stated: str | None) -> None:
     table, reading = join.table, join.reading
+    matches = zip(crosswalk.legend.labels, crosswalk.rows, crosswalk.matched_by, strict=True)
     by_number = {
         label: row
-        for label, row, how in zip(
-            crosswalk.legend.labels, crosswalk.rows, crosswalk.matched_by, strict=True
-        )
+        for label, row, how in matches
         if row is not None and (how == BY_CODE or how.startswith("legend"))
         if clues.is_counted or not clues.codes or label in clues.codes
     }

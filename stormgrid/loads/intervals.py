@@ -54,12 +54,9 @@ class Uncertainty:
     @cached_property
     def log_variances(self) -> dict[str, np.ndarray]:
         """What each source adds to the variance of the load's logarithm. It needs `factors`."""
-        return {
-            RUNOFF: self.factors[RUNOFF].variance,
-            CONCENTRATION: self.factors[CONCENTRATION].variance
-            + self._in_logs(self._class_variance),
-            MAP: self._in_logs(self.map_variance),
-        }
+        runoff, concentration = self.factors[RUNOFF].variance, self.factors[CONCENTRATION].variance
+        concentration = concentration + self._in_logs(self._class_variance)
+        return {RUNOFF: runoff, CONCENTRATION: concentration, MAP: self._in_logs(self.map_variance)}
 
     def _in_logs(self, variance: np.ndarray) -> np.ndarray:
         return np.log1p(variance / np.where(self._mean > 0, self._mean, 1) ** 2)
@@ -75,10 +72,8 @@ class Uncertainty:
             variance = self.map_variance + self._class_variance
             low, high = np.where(variance == 0, self.estimate, gamma_bounds(self._mean, variance))
             if self.of_map:  # no more, and no less, than the classes can give
-                low, high = (
-                    np.maximum(low, self.of_map.lowest),
-                    np.minimum(high, self.of_map.highest),
-                )
+                low = np.maximum(low, self.of_map.lowest)
+                high = np.minimum(high, self.of_map.highest)
         return np.minimum(low, self.estimate), np.maximum(high, self.estimate)
 
     def bounds_of(self, amount: np.ndarray) -> IntervalEnds:
@@ -155,8 +150,8 @@ class Uncertainty:
 
 
 def _blocks(n_draws: int, n_zones: int) -> list[slice]:
-    step = max(1, _DRAWN_AT_ONCE // max(n_zones, 1))
-    return [slice(start, min(start + step, n_draws)) for start in range(0, n_draws, step)]
+    at_once = max(1, _DRAWN_AT_ONCE // max(n_zones, 1))
+    return [slice(start, min(start + at_once, n_draws)) for start in range(0, n_draws, at_once)]
 
 
 @lru_cache(maxsize=4)

@@ -105,9 +105,8 @@ def _row_for_nlcd(name: str, table: Coefficients) -> int | None:
 
 def _has_nlcd_rows(table: Coefficients) -> bool:
     """Whether nearly all NLCD's rows are there. Ice may be absent; NLCD 1992 shares only 12."""
-    return (
-        sum(_row_for_nlcd(row, table) is not None for row in known_legend(NLCD).rows.values()) > 12
-    )
+    rows = known_legend(NLCD).rows.values()
+    return sum(_row_for_nlcd(row, table) is not None for row in rows) > 12
 
 
 def label_key(value: Any) -> str:
@@ -115,19 +114,13 @@ def label_key(value: Any) -> str:
 
 
 def row_by_code(value: Any, table: Coefficients) -> int | None:
-    return (
-        table.codes.index(label_key(value))
-        if label_key(value) and label_key(value) in table.codes
-        else None
-    )
+    key = label_key(value)
+    return table.codes.index(key) if key and key in table.codes else None
 
 
 def row_by_name(value: Any, table: Coefficients) -> int | None:
-    rows = [
-        row
-        for row, name in enumerate(table.names)
-        if name and normalise_name(name) == normalise_name(value)
-    ]
+    key = normalise_name(value)
+    rows = [row for row, name in enumerate(table.names) if name and normalise_name(name) == key]
     if len(rows) > 1:
         raise InputError(
             f"The table {table.name} has {len(rows)} rows named {value!r}. "
@@ -195,11 +188,8 @@ def _why_not_by_number(labels: list[Label], join: Join) -> str:
     reading = join.reading
     settle = f" If it is in a published legend, set `legend` to it: {listing(LEGENDS)}."
     if reading is None:
-        if join.table.standard_legend:
-            return ""
-        return (
-            f" Its numbers are no standard legend, so a bare number is never joined to it.{settle}"
-        )
+        never = " Its numbers are no standard legend, so a bare number is never joined to it."
+        return "" if join.table.standard_legend else never + settle
     if reading.legend is None:
         return f" {reading.remark} So no code is joined by its number.{settle}"
     legend = reading.legend

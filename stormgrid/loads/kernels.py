@@ -21,10 +21,8 @@ def disc_sums(values: np.ndarray, reaches: np.ndarray) -> np.ndarray:
             other, reach = row + index - reaches.shape[1] // 2, reaches[row, index]
             if 0 <= other < height and reach >= 0:
                 for at in range(width):
-                    out[row, at] += (
-                        running[other, min(at + reach + 1, width)]
-                        - running[other, max(at - reach, 0)]
-                    )
+                    left, right = max(at - reach, 0), min(at + reach + 1, width)
+                    out[row, at] += running[other, right] - running[other, left]
     return out
 
 

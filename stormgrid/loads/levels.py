@@ -34,9 +34,8 @@ def natural_breaks(loads: np.ndarray) -> np.ndarray:
     first, second = (steps[at] for at in np.triu_indices(len(steps), 1))
     sums = np.append(0, values.cumsum())
     groups = (0, first), (first, second), (second, len(values))
-    best = np.argmax(
-        sum((sums[stop] - sums[start]) ** 2 / (stop - start) for start, stop in groups)
-    )
+    between = sum((sums[stop] - sums[start]) ** 2 / (stop - start) for start, stop in groups)
+    best = np.argmax(between)
     cuts = np.array([first[best], second[best]])
     return (values[cuts - 1] + values[cuts]) / 2
 
@@ -102,19 +101,15 @@ class Levels:
         """A table of each pollutant and row: its levels, and the rows of its normalised level."""
         table = self.table
         names = list(map(self.table.row_name, range(len(self.table.codes))))
-        frame = pd.DataFrame(
-            {
-                "pollutant": np.repeat(table.pollutants, len(names)),
-                "land_use": names * len(table.pollutants),
-                **self._quantities(),
-                "level": pd.Series(self.plain(self.unit_loads).ravel()).map(
-                    dict(enumerate(LEVELS, 1))
-                ),
-                "normalised_level": pd.Series(self.normalised(self.unit_loads).ravel()).map(
-                    dict(enumerate(NORMALISED_LEVELS, 1))
-                ),
-            }
-        )
+        columns = {
+            "pollutant": np.repeat(table.pollutants, len(names)),
+            "land_use": names * len(table.pollutants),
+            **self._quantities(),
+        }
+        for layer, grade_of in (("level", self.plain), ("normalised_level", self.normalised)):
+            words = dict(enumerate(LEVEL_NAMES[layer], 1))
+            columns[layer] = pd.Series(grade_of(self.unit_loads).ravel()).map(words)
+        frame = pd.DataFrame(columns)
         groups = frame.groupby(["pollutant", "normalised_level"])["land_use"]
         return frame.assign(group=groups.transform(_group_name))
 

@@ -92,9 +92,8 @@ class Evidence:
         """The logarithm of each part's factor, and last that of unmonitored ground."""
         mean, covariance = self.posterior
         own_variance = np.diag(covariance)[1:] + 2 * covariance[0, 1:]
-        return Normal(
-            mean[0] + np.append(mean[1:], 0), covariance[0, 0] + np.append(own_variance, 0)
-        )
+        variance = covariance[0, 0] + np.append(own_variance, 0)
+        return Normal(mean[0] + np.append(mean[1:], 0), variance)
 
     def without_each_site(self) -> Normal:
         """The logarithm of each site's factor, as the other sites predict it."""
@@ -140,14 +139,13 @@ class LocalFactors:
         return self.parts, self._factors
 
     def to_json(self) -> str:
-        return json.dumps(
-            {
-                "crs": self.parts.crs.to_wkt(),
-                "parts": shapely.to_wkb(self.parts.shapes, hex=True).tolist(),
-                "part_m2": self.part_m2.tolist(),
-                "evidence": {name: each.to_dict() for name, each in self.evidence.items()},
-            }
-        )
+        data = {
+            "crs": self.parts.crs.to_wkt(),
+            "parts": shapely.to_wkb(self.parts.shapes, hex=True).tolist(),
+            "part_m2": self.part_m2.tolist(),
+            "evidence": {name: each.to_dict() for name, each in self.evidence.items()},
+        }
+        return json.dumps(data)
 
     @classmethod
     def from_json(cls, text: str, spreads: dict[str, Spread]) -> Self:

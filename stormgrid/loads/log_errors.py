@@ -46,10 +46,8 @@ class LogError:
         # A piece of a catchment may differ from the whole, which is all that was sampled.
         pieces = shares.tocoo()
         piece_m2, part_m2 = pieces.data * overlaps.zone_m2[pieces.row], evidence.part_m2[pieces.col]
-        unlike = np.maximum(
-            site_variance(spread.site, piece_m2) - site_variance(spread.site, part_m2), 0
-        )
-        within = np.bincount(pieces.row, pieces.data**2 * unlike, len(area_m2))
+        unlike = site_variance(spread.site, piece_m2) - site_variance(spread.site, part_m2)
+        within = np.bincount(pieces.row, pieces.data**2 * np.maximum(unlike, 0), len(area_m2))
         rest = np.clip(1 - shares.sum(axis=1), 0, 1)
         own = among_parts - with_place**2 / of_place + within
         own += rest**2 * site_variance(spread.site, rest * area_m2)

@@ -59,9 +59,8 @@ class Retention:
         known = np.isfinite(ratio)
         parts = np.where(known, ratio * _WHOLE, 0)
         reaches = self._reaches(grid, window)
-        near, count, total = (
-            disc_sums(a.astype(np.int64), reaches) for a in (drains, known, parts)
-        )
+        layers = drains, known, parts
+        near, count, total = (disc_sums(each.astype(np.int64), reaches) for each in layers)
         return np.where(near > 0, 1, total / _WHOLE / np.maximum(count, 1)).astype(np.float32)
 
     def _reaches(self, grid: GeoBox, window: Window) -> np.ndarray:

@@ -21,14 +21,8 @@ from stormgrid.loads.estimated_rows import estimated_rows
 from stormgrid.loads.inputs import Values
 from stormgrid.loads.kernels import overlay
 
-TABLE, FITTED, IMPERVIOUS, MORGAN, SIMPLE, CURVE_NUMBER = METHODS = (
-    "table",
-    "fitted",
-    "impervious",
-    "morgan",
-    "simple",
-    "curve_number",
-)
+METHODS = "table", "fitted", "impervious", "morgan", "simple", "curve_number"
+TABLE, FITTED, IMPERVIOUS, MORGAN, SIMPLE, CURVE_NUMBER = METHODS
 _STORMS_WITH_RUNOFF = 0.9  # Schueler's Pj
 _DRY_RATIO = 0.01  # built-up land that sheds less of its rain counts as dry
 
@@ -92,10 +86,8 @@ class Runoff:
     ) -> "Runoff":
         if not method and wet_days is not None:
             method = CURVE_NUMBER
-        usual = usual_method(table, is_measured)
-        return cls(
-            method or usual, table, per_storm, rain_days, wet_days, is_measured, bool(method)
-        )
+        method, is_chosen = method or usual_method(table, is_measured), bool(method)
+        return cls(method, table, per_storm, rain_days, wet_days, is_measured, is_chosen)
 
     def for_table(self, table: Coefficients) -> "Runoff":
         """The chosen method if the table allows it, or with none chosen the table's own."""
@@ -111,9 +103,8 @@ class Runoff:
 
     @property
     def needs_soil(self) -> bool:
-        used = {TABLE: self.table.runoff_by_soil, CURVE_NUMBER: self.table.curve_number}.get(
-            self.method
-        )
+        by_method = {TABLE: self.table.runoff_by_soil, CURVE_NUMBER: self.table.curve_number}
+        used = by_method.get(self.method)
         return used is not None and bool((np.ptp(used, axis=1) > 0).any())
 
     @property
@@ -185,23 +176,19 @@ class Runoff:
                 f"Runoff in the table {table.name} depends on the soil. Give `soil_groups`: "
                 'a raster, or one letter such as "B".'
             )
-        needs = {
-            TABLE: ("runoff_coefficient", table.runoff_coefficient),
-            CURVE_NUMBER: ("cn_a` to `cn_d", table.curve_number),
-        }
-        column, values = needs.get(
-            method,
-            ("impervious", np.ones(len(table.codes)) if self.is_measured else table.impervious),
-        )
-        if column == "impervious":
-            rows = [row for row in rows if not self.estimated_rows[row]]
-        if blank := [
-            table.row_name(row) for row in rows if values is None or np.isnan(values[row]).any()
-        ]:
+        values: np.ndarray | None
+        if method == TABLE:
+            column, values = "runoff_coefficient", table.runoff_coefficient
+        elif method == CURVE_NUMBER:
+            column, values = "cn_a` to `cn_d", table.curve_number
+        else:
+            column, values = "impervious", table.impervious
+            rows = [row for row in rows if not self.is_measured and not self.estimated_rows[row]]
+        if blank := [row for row in rows if values is None or np.isnan(values[row]).any()]:
             fix = "remove `wet_days`" if self.wet_days else "choose another `runoff`"
             raise InputError(
                 f"runoff = {method!r} needs `{column}`, which the table {table.name} lacks for "
-                f"{listing(blank)}. Add it, or {fix}."
+                f"{listing(map(table.row_name, blank))}. Add it, or {fix}."
             )
         if self.wet_days:
             self._warn_of_single_surfaces(rows)
@@ -212,15 +199,14 @@ class Runoff:
                 "Give `wet_days`, the days of a year with any rain, or `rain_days`, those with "
                 "enough rain to make runoff, and not both."
             )
+        takes_days = self.method == CURVE_NUMBER and not self.per_storm
         for key, days in (("rain_days", self.rain_days), ("wet_days", self.wet_days)):
-            if days is not None and (
-                self.method != CURVE_NUMBER or self.per_storm or not 1 <= days <= 366
-            ):
+            if days is not None and not (takes_days and 1 <= days <= 366):
                 raise InputError(
                     f"{key} is {days!r}. It is from 1 to 366, and goes only with "
                     '`runoff = "curve_number"` and a year\'s `rainfall_mm`.'
                 )
-        if self.method == CURVE_NUMBER and not (self.per_storm or self.rain_days or self.wet_days):
+        if takes_days and not (self.rain_days or self.wet_days):
             raise InputError(
                 "Curve numbers would treat the year's rain as one storm. Give `wet_days`, the days "
                 "with any rain; or `rain_days`, those with enough rain to make runoff; or "
@@ -230,9 +216,7 @@ class Runoff:
     def _warn_of_single_surfaces(self, rows: list[int]) -> None:
         table = self.table
         sheds = np.asarray(table.curve_number).max(axis=1) > 0
-        blank = [
-            row for row in dict.fromkeys(rows) if sheds[row] and np.isnan(table.impervious[row])
-        ]
+        blank = [r for r in dict.fromkeys(rows) if sheds[r] and np.isnan(table.impervious[r])]
         if names := [table.row_name(r) for r in blank if self.is_measured or is_built_up(table, r)]:
             unused = " The measured raster does not change it." if self.is_measured else ""
             warn(
@@ -247,9 +231,8 @@ class Runoff:
             return
         table, site = self.table, SiteInputs(rainfall_mm, round(soil_group or 4))
         ratios = self.ratio(np.arange(len(table.codes), dtype=np.uint16), site)
-        if dry := [
-            r for r in dict.fromkeys(rows) if ratios[r] < _DRY_RATIO and is_built_up(table, r)
-        ]:
+        low = (row for row in dict.fromkeys(rows) if ratios[row] < _DRY_RATIO)
+        if dry := [row for row in low if is_built_up(table, row)]:
             warn(
                 f"With rain_days = {self.rain_days:g}, each storm is "
                 f"{rainfall_mm / self.rain_days:.1f} mm, which leaves "
@@ -270,9 +253,8 @@ class Runoff:
         elif self.wet_days:
             own = self._ratio(rows, site)
         else:  # TR-55's composite number, at the pixel's own share
-            paved, unpaved = (
-                by_soil(numbers, rows, site.soil_group) for numbers in paved_and_unpaved(self.table)
-            )
+            surfaces = paved_and_unpaved(self.table)
+            paved, unpaved = (by_soil(numbers, rows, site.soil_group) for numbers in surfaces)
             own = self._over_equal_storms(unpaved + (paved - unpaved) * share, site)
         return self._overlaid(usual, own, rows)
 
@@ -322,22 +304,16 @@ class Runoff:
 
     def slopes(self, rainfall_mm: float) -> np.ndarray:
         """How much more of the rain runs off a paved pixel than an unpaved one, for each row."""
-        rows = np.arange(len(self.table.codes), dtype=np.uint16)
-
-        def at(share: float) -> np.ndarray:
-            shares = np.full(len(rows), share, np.float32)
-            by_group = [self.ratio(rows, SiteInputs(rainfall_mm, g, shares)) for g in (1, 2, 3, 4)]
-            return np.asarray(np.mean(by_group, axis=0, dtype=float))
-
-        return np.nan_to_num(at(1) - at(0))
+        return np.nan_to_num(self._over_soils(rainfall_mm, 1) - self._over_soils(rainfall_mm, 0))
 
     def typical_ratios(self, rainfall_mm: float) -> np.ndarray:
         """Each row's runoff ratio, averaged over the soil groups."""
-        rows = np.arange(len(self.table.codes), dtype=np.uint16)
         if self.method == TABLE:
             return self.table.runoff_coefficient
-        return np.mean(
-            [self.ratio(rows, SiteInputs(rainfall_mm, soil)) for soil in (1, 2, 3, 4)],
-            axis=0,
-            dtype=float,
-        )
+        return self._over_soils(rainfall_mm)
+
+    def _over_soils(self, rainfall_mm: float, share: float | None = None) -> np.ndarray:
+        rows = np.arange(len(self.table.codes), dtype=np.uint16)
+        shares = None if share is None else np.full(len(rows), share, np.float32)
+        by_group = [self.ratio(rows, SiteInputs(rainfall_mm, g, shares)) for g in (1, 2, 3, 4)]
+        return np.mean(by_group, axis=0, dtype=float)

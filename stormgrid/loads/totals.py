@@ -114,16 +114,7 @@ def summarise(
             "Totals count only the mapped part: see `coverage`."
         )
     zone_numbers, table.index = table.index.to_numpy(), pd.RangeIndex(len(table))
-    return Totals(
-        table=table,
-        overall=overall | labels,
-        zone_numbers=zone_numbers,
-        sums=sums,
-        uncertainties=doubts,
-        zones=zones,
-        properties=properties,
-        labels=labels,
-    )
+    return Totals(table, overall | labels, zone_numbers, sums, doubts, zones, properties, labels)
 
 
 def layer_columns(
@@ -245,11 +236,9 @@ def _upstream_columns(
     upstream, names = _upstream_sums(sums, drainage), np.array(zones.names, object)
     area_ha = drainage.accumulate(own["area_ha"])
     mapped_ha = upstream.mapped_m2[:-1] / M2_PER_HA
-    is_flagged = drainage.accumulate(own["low_coverage"]) > 0
+    below, is_flagged = drainage.drains_to, drainage.accumulate(own["low_coverage"]) > 0
     columns = {
-        "downstream": np.where(
-            drainage.drains_to == OUTLET, np.array(None), names[drainage.drains_to]
-        ),
+        "downstream": np.where(below == OUTLET, np.array(None), names[below]),
         "area_ha_upstream": area_ha,
         "coverage_upstream": np.minimum(mapped_ha / np.where(area_ha > 0, area_ha, 1), 1),
         "low_coverage_upstream": is_flagged,

@@ -65,9 +65,8 @@ def spreads_for(table: Coefficients) -> dict[str, Spread]:
         "are used, for the intervals too."
     )
     known = {normalise_name(name): each for name, each in load_coefficients("nsqd").spreads.items()}
-    usual = Spread(
-        *np.median([each for name, each in known.items() if name != RUNOFF], axis=0).tolist()
-    )
+    of_pollutants = [each for name, each in known.items() if name != RUNOFF]
+    usual = Spread(*np.median(of_pollutants, axis=0).tolist())
     return {name: known.get(normalise_name(name), usual) for name in (RUNOFF, *table.pollutants)}
 
 
@@ -106,18 +105,15 @@ def learn_factors(
             predicted = _ratio(parts, per_runoff * factors * water, water)
         rows += _rows(name, names, means, by_table, predicted, evidence[name].without_each_site())
     shapes = Shapes(parts.zones.outlines.shapes(), parts.zones.outlines.crs)
-    return LocalFactors(shapes, sums.mapped_m2, spreads, evidence), pd.DataFrame(
-        rows, columns=COLUMNS
-    )
+    table = pd.DataFrame(rows, columns=COLUMNS)
+    return LocalFactors(shapes, sums.mapped_m2, spreads, evidence), table
 
 
 def _ratio(parts: Parts, given: np.ndarray, carrier: np.ndarray) -> np.ndarray:
     """Each site's `given` over its `carrier`; NaN if nothing passes it, or a part is unknown."""
     passing = parts.draining @ carrier
     is_known = (passing > 0) & (parts.draining @ np.isnan(given) == 0)
-    return np.where(is_known, parts.draining @ np.nan_to_num(given), np.nan) / np.where(
-        is_known, passing, 1
-    )
+    return parts.draining @ np.nan_to_num(given) / np.where(is_known, passing, np.nan)
 
 
 def _warn_of_unmapped(parts: Parts, sums: PartSums) -> None:
@@ -150,9 +146,8 @@ def _concentration_means(
     for name, at in _usable(samples["site"], names, by_table).items():
         own = by_site.get_group(name)
         values, censored = own["value"].to_numpy(float), own["censored"].to_numpy()
-        found = log_mean_concentration(
-            values / by_table[at], censored, deviation, spread.place**2 + spread.site**2
-        )
+        prior_variance = spread.place**2 + spread.site**2
+        found = log_mean_concentration(values / by_table[at], censored, deviation, prior_variance)
         plain_mean = np.where(censored < 0, values / 2, values).mean()
         yield SiteMean(at, len(values), int((censored < 0).sum()), plain_mean, *found)
 
@@ -230,9 +225,8 @@ def log_mean_concentration(
     squares = ((measured - centre) ** 2).sum() + len(measured) * (median - centre) ** 2
     weights -= squares / (2 * deviation**2) + len(measured) * np.log(deviation)
     for side in (-1, 1):
-        for limit, count in zip(
-            *np.unique(logs[censored == side], return_counts=True), strict=True
-        ):
+        limits, counts = np.unique(logs[censored == side], return_counts=True)
+        for limit, count in zip(limits, counts, strict=True):
             weights += count * log_ndtr(side * (median - limit) / deviation)
 
     weights = softmax(weights)

@@ -76,9 +76,8 @@ def read_plain(
             value, censored = reader.read(line, cells, source.column)
             if isinstance(source.quantity, str):
                 if censored == MEASURED and not math.isnan(value):
-                    gaugings.append(
-                        Gauging(site, day, source.quantity, value * source.factor, line)
-                    )
+                    amount = value * source.factor
+                    gaugings.append(Gauging(site, day, source.quantity, amount, line))
                 continue
             if source.qualifier is not None:
                 side = _qualified(table.header[source.qualifier], cells[source.qualifier])

@@ -29,6 +29,7 @@ from stormgrid.io.tables.xlsx import read_sheets
 _MOST_MB = 200
 _MOST_WORKBOOK_CELLS = 2_000_000  # filled ones
 _MOST_TITLE_ROWS = 20
+_TABLE_FILE = re.compile(r"(?i)(?!__MACOSX).*\.(csv|tsv|xlsx)")
 
 # Each field in WQX 2.2, and then in WQX 3.0.
 _FIELDS = {
@@ -113,13 +114,9 @@ def _unzipped(data: bytes, subject: str) -> bytes:
         return data
     try:
         archive = zipfile.ZipFile(io.BytesIO(data))
-        tables = [
-            member
-            for member in archive.infolist()
-            if re.fullmatch(r"(?i)(?!__MACOSX).*\.(csv|tsv|xlsx)", member.filename)
-        ]
         if "[Content_Types].xml" in archive.namelist():
             return data
+        tables = [each for each in archive.infolist() if _TABLE_FILE.fullmatch(each.filename)]
         if len(tables) != 1 or tables[0].file_size > _MOST_MB * 1e6:
             raise InputError(
                 f"{subject} is a zip file, which must hold one CSV, TSV or xlsx file of up to "

@@ -101,10 +101,8 @@ class LabelSample:
 
     def _values(self, features: Features, run: MapChunks) -> tuple[np.ndarray, np.ndarray]:
         """The (sample, input) values to learn from, and the (sample, band) values."""
-        inputs, bands = (
-            to_sample(features.inputs),
-            tuple(map(band_feature, features.cube.encodings)),
-        )
+        inputs = to_sample(features.inputs)
+        bands = tuple(map(band_feature, features.cube.encodings))
         samples = self.drawn.samples
         reader = ValuesAt(replace(features, inputs=inputs + bands), samples.rows, samples.columns)
         windows = [window for window in self.labelled.windows if len(reader.within(window))]
@@ -116,10 +114,8 @@ class LabelSample:
     def _with_only(self, is_kept: np.ndarray, values: np.ndarray) -> TrainingSet:
         """The kept samples. Classes keep the labels' shares, so cloud makes none of them rarer."""
         samples, is_random, class_counts, legend = self.drawn
-        n_drawn, n_kept = (
-            np.bincount(classes, minlength=len(legend))
-            for classes in (samples.classes, samples.classes[is_kept])
-        )
+        n_drawn = np.bincount(samples.classes, minlength=len(legend))
+        n_kept = np.bincount(samples.classes[is_kept], minlength=len(legend))
         is_learned = n_kept >= np.clip(_ENOUGH_SHARE * n_drawn, 1, _ENOUGH_OF_CLASS)
         is_kept = is_kept & is_learned[samples.classes]
         kept = samples._replace(values=values).at(is_kept)

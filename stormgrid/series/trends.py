@@ -11,12 +11,11 @@ from scipy.special import ndtri, stdtrit
 
 from stormgrid.loads.intervals import Uncertainty
 from stormgrid.loads.spread import TAIL
+from stormgrid.loads.totals import Columns
 from stormgrid.loads.units import load_column
 
 FEWEST_YEARS_FOR_SCATTER = 3
 NO_INTERVAL = "none"
-
-Columns = dict[str, np.ndarray]
 
 
 class Series(NamedTuple):

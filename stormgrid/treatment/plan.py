@@ -145,9 +145,8 @@ def _target(request: PlanRequest, upgrades: Upgrades, whole: float) -> float:
     target, most = goal.load or (goal.share or 0) * whole, upgrades.removed.sum()
     if target > most * (1 + 1e-9):
         # Rounded down, so that the figure shown can be reached.
-        share = (
-            f" ({np.floor(1000 * most / whole + 1e-7) / 10:g} % of the load)" if whole > 0 else ""
-        )
+        percent = np.floor(1000 * most / whole + 1e-7) / 10 if whole > 0 else None
+        share = "" if percent is None else f" ({percent:g} % of the load)"
         raise InputError(
             f"No plan can remove {_amount(target)} {unit} of {name}. The most is {_amount(most)} "
             f"{unit}{share}, which costs {upgrades.cost.sum():,.0f}. Lower the `target`, "

@@ -92,12 +92,10 @@ def _published_name(pollutant: str) -> str | None:
 def _built_in(pollutants: Sequence[str]) -> Practices:
     rates, costs = _published()["removal"], _published()["cost_per_ft3"]
     per_ft3 = np.array([costs.get(name, np.nan) for name in rates])
-    removal = {
-        pollutant: np.array(
-            [each.get(_published_name(pollutant), np.nan) for each in rates.values()], float
-        )
-        for pollutant in pollutants
-    }
+    removal = {}
+    for pollutant in pollutants:
+        key = _published_name(pollutant)
+        removal[pollutant] = np.array([each.get(key, np.nan) for each in rates.values()], float)
     notes = (
         *COST_NOTES,
         "Removal rates are the Minnesota Stormwater Manual's (2022).",
@@ -180,9 +178,8 @@ def _rate_columns(
     for at, heading in enumerate(table.header):
         if at in skipped:
             continue
-        bare = re.sub(
-            r"(^|_)(removal|removed|rate|percent|pct)(?=_|$)", "", normalise_name(heading)
-        )
+        key = normalise_name(heading)
+        bare = re.sub(r"(^|_)(removal|removed|rate|percent|pct)(?=_|$)", "", key)
         name = _pollutant_meant(bare.strip("_"), pollutants)
         if name in columns:
             raise InputError(f"{table.subject} has two columns for {name}. Keep one.")

@@ -55,17 +55,15 @@ def read_polygons(
 ) -> shapely.STRtree:
     frame = read_vector(source, role, layer)
     shapes = shapes_to_pixels(frame.geometry.to_numpy(), CRS(frame.crs), grid)
-    shapes = shapes[
-        (shapely.get_dimensions(shapes) == 2) & shapely.intersects(shapes, box_of(whole(grid)))
-    ]
+    is_polygon = shapely.get_dimensions(shapes) == 2
+    shapes = shapes[is_polygon & shapely.intersects(shapes, box_of(whole(grid)))]
     if not len(shapes):
         raise InputError(
             f"The {role} {frame.attrs['name']} ({describe_place(frame)}) has no polygon on "
             f"the area ({describe_extent(grid)}). Give outlines, and check their CRS."
         )
-    return shapely.STRtree(
-        shapely.get_parts(shapely.union_all(shapely.make_valid(shapes, method="structure")))
-    )
+    union = shapely.union_all(shapely.make_valid(shapes, method="structure"))
+    return shapely.STRtree(shapely.get_parts(union))
 
 
 def removal_rates(
@@ -118,9 +116,8 @@ class Scenario:
         self, model: LoadModel, window: Window, classes: np.ndarray, site: SiteInputs, old: Layers
     ) -> tuple[np.ndarray, Layers] | None:
         """The new classes and layers, with `TREATED` and `COST`. None if it misses the window."""
-        selections = [step.selection for step in self.changes]
-        selections += [step.selection for step in self.practices]
-        if not any(selection.reaches(window) for selection in selections):
+        actions: list[LandUseChange | Treatment] = [*self.changes, *self.practices]
+        if not any(action.selection.reaches(window) for action in actions):
             return None
         row_of = model.crosswalk.row_indices
         old_rows, is_mapped = take(row_of, classes), np.isfinite(old["runoff"])
@@ -131,9 +128,8 @@ class Scenario:
             at = fractions > 0
             new = _rebuilt_as(row, model, old_rows[at], site.map_arrays(itemgetter(at)))
             for name, values in layers.items():
-                for plane, new_values in zip(
-                    _planes(values, 2), _planes(new[name], 1), strict=True
-                ):
+                pairs = zip(_planes(values, 2), _planes(new[name], 1), strict=True)
+                for plane, new_values in pairs:
                     plane[at] = _blend(plane[at], new_values, fractions[at])
             is_changed = at & (old_rows != row)
             cost[is_changed] += fractions[is_changed] * cost_per_ha
@@ -143,9 +139,7 @@ class Scenario:
             at = fractions > 0
             for plane, rate in zip(layers["load"], treated_share * rates, strict=True):
                 load = plane[at]
-                treated = np.where(
-                    load == 0, load, load * (1 - rate)
-                )  # even if the rate is unknown
+                treated = np.where(load == 0, load, load * (1 - rate))  # even at an unknown rate
                 plane[at] = _blend(load, treated, fractions[at])
             shares = fractions[at] * treated_share
             treated_shares[at] += (1 - treated_shares[at]) * shares

@@ -88,9 +88,8 @@ class WaterClasses:
         for pattern in np.unique(patterns):
             rows = patterns == pattern
             used = known[rows.argmax()]
-            classes[rows], positions[rows] = self._assign(
-                spectra[rows][:, used].astype(float), used, how
-            )
+            own = spectra[rows][:, used].astype(float)
+            classes[rows], positions[rows] = self._assign(own, used, how)
         return classes, positions
 
     def distances(
@@ -108,9 +107,8 @@ class WaterClasses:
         positions = np.zeros(len(spectra))
         if how == NEAREST and len(self) > 1:
             owners = np.repeat(np.arange(len(self), dtype=np.uint8), list(map(len, self.members)))
-            classes = owners[
-                scipy.spatial.KDTree(np.vstack(self.members)[:, used]).query(spectra)[1]
-            ]
+            tree = scipy.spatial.KDTree(np.vstack(self.members)[:, used])
+            classes = owners[tree.query(spectra)[1]]
         least = np.full(len(spectra), np.inf)
         for number, (centre, axis) in enumerate(self._segments):
             rows = np.flatnonzero(classes == number) if how == NEAREST else np.arange(len(spectra))

@@ -136,24 +136,18 @@ def relate(
     `classify` gives the classes and blends at rows and columns. The relation comes back only if
     its error is known.
     """
-    places = to_pixels(
-        samples["longitude"].to_numpy(), samples["latitude"].to_numpy(), LON_LAT, grid
-    )
-    columns, rows = (
-        np.floor(np.nan_to_num(p, nan=-1).clip(-1, 2**31)).astype(np.int64) for p in places
-    )
+    longitude, latitude = samples["longitude"].to_numpy(), samples["latitude"].to_numpy()
+    places = np.nan_to_num(to_pixels(longitude, latitude, LON_LAT, grid), nan=-1)
+    columns, rows = np.floor(places.clip(-1, 2**31)).astype(np.int64)
     classes, blends = classify(rows, columns)
-    apart = np.array(
-        [min(abs((taken - day).days) for day in days) for taken in samples["date"]], int
-    )
+    apart = np.array([min(abs((own - day).days) for day in days) for own in samples["date"]], int)
     status = np.select(
         [apart > max_days, np.isnan(classes)], ["too far in time", "not on mapped water"], "used"
     )
     used, values = status == "used", samples["value"].to_numpy()
     predicted = np.full((2, len(used)), np.nan)
-    predicted[:, used] = held_out(
-        classes[used], blends[used], values[used], (rows * grid.width + columns)[used]
-    )
+    pixels = rows * grid.width + columns
+    predicted[:, used] = held_out(classes[used], blends[used], values[used], pixels[used])
     errors = error_figures(predicted[:, used], values[used])
     if errors["rmse"] is None:
         warn(

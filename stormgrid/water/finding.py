@@ -38,9 +38,8 @@ class Finder:
         return list(self.composite.encodings)
 
     def check(self) -> None:
-        if self.source == INDEX and not (
-            "green" in self.bands and {"swir16", "nir08"} & {*self.bands}
-        ):
+        has_index = "green" in self.bands and {"swir16", "nir08"} & {*self.bands}
+        if self.source == INDEX and not has_index:
             raise InputError(
                 f"The scenes have too few bands to find water by an index: {listing(self.bands)}. "
                 "It needs green, and swir16 or nir08. Add them, or give `polygons` under [water]."
@@ -56,9 +55,7 @@ class Finder:
     def spectra(self, window: Window) -> np.ndarray:
         """The bands as (band, y, x), with NaN for nodata and outside the area."""
         stored, encodings = self.composite(window), self.composite.encodings
-        values = np.array(
-            [encoding.decode(stored[name][0]) for name, encoding in encodings.items()]
-        )
+        values = np.array([each.decode(stored[name][0]) for name, each in encodings.items()])
         values[:, ~self.area.holds(window)] = np.nan
         return values
 
@@ -93,11 +90,8 @@ def index_threshold(counts: np.ndarray) -> float | None:
     """
     centres = (EDGES[1:] + EDGES[:-1]) / 2
     # In counts over the smoothing window, so that their noise is their square root.
-    height = (
-        gaussian_filter1d(counts.astype(float), _SMOOTHING_BINS, mode="constant")
-        * 3.5
-        * _SMOOTHING_BINS
-    )
+    smoothed = gaussian_filter1d(counts.astype(float), _SMOOTHING_BINS, mode="constant")
+    height = smoothed * 3.5 * _SMOOTHING_BINS
     peaks, about = find_peaks(np.pad(height, 1), prominence=0)
     peaks, rise = peaks - 1, about["prominences"]
     peaks = peaks[(rise > 3 * np.sqrt(height[peaks])) & (rise > height[peaks] / 3)]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from stormgrid.grid.encoding import FLOAT32, Encoding
 from stormgrid.grid.ground import pixel_areas_m2
-from stormgrid.grid.windows import Window
+from stormgrid.grid.windows import Arrays, Window
 from stormgrid.io.zarr.schema import Variable
 from stormgrid.landuse.legend import Legend
 from stormgrid.water.clustering import WaterClasses, blend_of
@@ -17,7 +17,6 @@ from stormgrid.water.finding import Finder
 from stormgrid.water.purity import BINS, purity, significance, to_bins
 
 LAND = 255
-Arrays = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -46,9 +45,8 @@ class WaterMapper:
     def __call__(self, window: Window) -> tuple[Arrays, Arrays]:
         """The layers with the `spectra`, and sums per class."""
         spectra, count = self.finder.spectra(window), len(self.classes)
-        is_water = self.finder.is_water(window, spectra) & np.isfinite(spectra[self.used]).any(
-            axis=0
-        )
+        is_seen = np.isfinite(spectra[self.used]).any(axis=0)
+        is_water = self.finder.is_water(window, spectra) & is_seen
         own = spectra[:, is_water]
         classes, positions = self.classes.assign(own[self.used].T, self.how)
         codes = np.full(is_water.shape, LAND, np.uint8)
@@ -62,11 +60,10 @@ class WaterMapper:
             layers["field_value"][is_water] = self.field[1].mapped(classes + 1, blend[is_water])
         areas_m2 = pixel_areas_m2(self.finder.composite.grid, window)[is_water]
         bins = classes.astype(np.int64) * BINS + to_bins(positions)
+        histograms = np.bincount(bins, minlength=count * BINS).reshape(count, BINS)
         sums: Arrays = {
             "area_m2": np.bincount(classes, areas_m2, count),
-            "positions": np.bincount(bins, minlength=count * BINS)
-            .reshape(count, BINS)
-            .astype(np.uint32),
+            "positions": histograms.astype(np.uint32),
             "bands": np.array([np.bincount(classes, np.nan_to_num(b), count) for b in own]),
             "band_pixels": np.array([np.bincount(classes, np.isfinite(b), count) for b in own]),
         }

@@ -27,10 +27,8 @@ def purity(counts: np.ndarray) -> dict[str, float]:
     mean = np.average(edges[1:] - 0.5, weights=counts)
     deviation = np.sqrt(np.average((edges[1:] - 0.5 - mean) ** 2, weights=counts))
     expected = ndtr((edges - mean) / deviation), _polygon(observed, 4), _polygon(observed, 8)
-    return {
-        name: float(np.abs(observed - own).max())
-        for name, own in zip(FIGURES, expected, strict=True)
-    }
+    distances = (float(np.abs(observed - own).max()) for own in expected)
+    return dict(zip(FIGURES, distances, strict=True))
 
 
 def significance(distances: Mapping[str, float], n_pixels: int) -> dict[str, Any]:

@@ -27,9 +27,8 @@ class Survey:
         n_clear = int(np.isfinite(spectra).any(axis=0).sum())
         if finder.source == INDEX:
             return n_clear, np.histogram(finder.index(spectra), len(EDGES) - 1, (-1, 1))[0]
-        return n_clear, np.append(
-            np.zeros(len(EDGES) - 2, int), finder.is_water(window, spectra).sum()
-        )
+        n_water = finder.is_water(window, spectra).sum()
+        return n_clear, np.append(np.zeros(len(EDGES) - 2, int), n_water)
 
 
 class Candidates(NamedTuple):
@@ -48,10 +47,8 @@ class Candidates(NamedTuple):
         used = present >= min(0.95 * len(spectra), np.sort(present)[-2])
         rows = np.argsort(random_keys)
         rows = rows[np.isfinite(spectra[rows][:, used]).all(axis=1)]
-        joined = cls(
-            random_keys[rows], spectra[rows][:, used], modes[rows][:, used], distances[rows]
-        )
-        return joined, used
+        spectra, modes = spectra[rows][:, used], modes[rows][:, used]
+        return cls(random_keys[rows], spectra, modes, distances[rows]), used
 
 
 @dataclass(frozen=True)
@@ -80,9 +77,8 @@ class DrawCandidates:
         nearest = np.argsort(distances, axis=0, kind="stable")[: _LOCAL_K + 1]
         alike = np.take_along_axis(patch, nearest[:, None], 0)
         modes = np.where(np.isnan(alike), own, alike).mean(axis=0, dtype=np.float64)
-        return Candidates(
-            random_keys, own.T, modes.T, np.take_along_axis(distances, nearest, 0)[-1]
-        )
+        local_distances = np.take_along_axis(distances, nearest, 0)[-1]
+        return Candidates(random_keys, own.T, modes.T, local_distances)
 
 
 def biased_sample(candidates: Candidates, size: int) -> np.ndarray:

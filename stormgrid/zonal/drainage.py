@@ -111,10 +111,9 @@ def check_overlaps(drainage: Drainage, names: Sequence[str], outlines: Outlines)
             "count twice downstream. Cut each down to its own ground, or drop "
             "`downstream_column`: the total of a whole basin already holds all that is upstream."
         )
-    share_twice = (
-        np.bincount(outlet[pairs[0]], shared, len(names))[outlet[pairs[0]]]
-        / np.bincount(outlet, areas)[outlet[pairs[0]]]
-    )
+    of_pair = outlet[pairs[0]]
+    twice = np.bincount(of_pair, shared, len(names))
+    share_twice = twice[of_pair] / np.bincount(outlet, areas)[of_pair]
     matters = (share_twice > _ALL_SLIVERS) | (shared > _SLIVER * areas[pairs].min(axis=0))
     if matters.any():
         warn(

@@ -49,6 +49,5 @@ class StudyArea:
         cut, whole_m2, outlines = uncut.copy(), others.whole_m2.copy(), others.outlines
         cut[leaves] = shapely.intersection(cut[leaves], union)
         whole_m2[leaves] = shape_areas_m2(outlines.shapes(leaves), outlines.crs, others.grid)
-        return replace(
-            others, boxes=shapely.bounds(uncut), held=cut, whole_m2=whole_m2, uncut=uncut
-        )
+        boxes = shapely.bounds(uncut)
+        return replace(others, boxes=boxes, held=cut, whole_m2=whole_m2, uncut=uncut)

@@ -1,5 +1,6 @@
 """What loads are totalled over: the user's watersheds, or square planning cells."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -153,9 +154,8 @@ class Zones:
         if self.held is not None:
             return TileMask.of(self.grid, None if self.are_cells else self.held)
         # Sketches settle most tiles, so only the outlines beside the others are projected whole.
-        on_grid = np.flatnonzero(
-            boxes_meeting(self.boxes, box_of(whole(self.grid)).buffer(TILE).bounds)
-        )
+        reach = box_of(whole(self.grid)).buffer(TILE).bounds
+        on_grid = np.flatnonzero(boxes_meeting(self.boxes, reach))
         tiles = TileMask.of(self.grid, np.empty(0, object))
         for batch in self.outlines.batches(on_grid):
             tiles |= TileMask.of_sketches(self.grid, self.sketches(batch, SKETCH_STEP))
@@ -212,9 +212,8 @@ class Zones:
         shared_m2 = 0.0
         for piece in self._pieces(leaves):
             counted = shapely.intersection(piece, box_of(whole(self.grid)))
-            outside = shapely.difference(
-                piece if self.uncut is None else self.uncut[leaves], counted
-            )
+            uncut = piece if self.uncut is None else self.uncut[leaves]
+            outside = shapely.difference(uncut, counted)
             shapes = on_map(np.append(outside, shapely.union_all(outside)), self.grid)
             *each, together = shape_areas_m2(shapes, crs_of(self.grid), self.grid)
             shared_m2 += float(sum(each) - together)
@@ -277,7 +276,7 @@ def read_watersheds(
     if flat.any():
         without = listing(np.array(names, object)[flat])
         warn(f"The watersheds {without} are not polygons, so they have no totals.")
-    if repeated := sorted(set(pd.Series(names)[pd.Series(names).duplicated()])):
+    if repeated := sorted(name for name, count in Counter(names).items() if count > 1):
         warn(f"Several watersheds are named {listing(repeated)}. Each keeps a row of its own.")
     watersheds = Watersheds(names, subject, outlines, downstream)
     if watersheds.drainage:
@@ -347,23 +346,21 @@ def watershed_zones(watersheds: Watersheds, grid: GeoBox) -> Zones:
 
 def planning_cells(grid: GeoBox, cell_size_m: float | None = None) -> Zones:
     """Squares of whole pixels: about 1 km, unless that makes too few or too many to be of use."""
-    n_pixels = grid.width * grid.height
+    n_pixels, pixel_m = grid.width * grid.height, pixel_size_m(grid)
     if cell_size_m is None:
         limits = np.sqrt(n_pixels / _MOST_CELLS), np.sqrt(n_pixels / _FEWEST_CELLS)
-        side = float(np.clip(_CELL_M / pixel_size_m(grid), *limits))
-    elif (
-        not 0 < cell_size_m < 1e9 or n_pixels / max(1, cell_size_m / pixel_size_m(grid)) ** 2 > 1e6
-    ):
+        side = float(np.clip(_CELL_M / pixel_m, *limits))
+    elif not 0 < cell_size_m < 1e9 or n_pixels / max(1, cell_size_m / pixel_m) ** 2 > 1e6:
         raise InputError(
             f"cell_size_m is {cell_size_m!r}. Give a size that makes at most a million cells."
         )
-    elif cell_size_m < 0.9 * pixel_size_m(grid):  # a pixel's own size is often given rounded
+    elif cell_size_m < 0.9 * pixel_m:  # a pixel's own size is often given rounded
         raise InputError(
             f"cell_size_m is {cell_size_m:g}, but a cell cannot be smaller than a pixel, which is "
-            f"{pixel_size_m(grid):.3g} m. Give the side of a cell in metres, such as 1000 for 1 km."
+            f"{pixel_m:.3g} m. Give the side of a cell in metres, such as 1000 for 1 km."
         )
     else:
-        side = cell_size_m / pixel_size_m(grid)
+        side = cell_size_m / pixel_m
     height_m, width_m = pixel_sides_m(grid)
     stretch = np.sqrt(width_m / height_m)  # pixels need not be square
     height, width = max(1, round(side * stretch)), max(1, round(side / stretch))

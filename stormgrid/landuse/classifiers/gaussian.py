@@ -7,11 +7,8 @@ import numpy as np
 
 from stormgrid.errors import warn
 
-MAXIMUM_LIKELIHOOD, MINIMUM_DISTANCE, PARALLELEPIPED = SUPERVISED = (
-    "maximum_likelihood",
-    "minimum_distance",
-    "parallelepiped",
-)
+SUPERVISED = "maximum_likelihood", "minimum_distance", "parallelepiped"
+MAXIMUM_LIKELIHOOD, MINIMUM_DISTANCE, PARALLELEPIPED = SUPERVISED
 ISODATA, KMEANS = UNSUPERVISED = "isodata", "kmeans"
 MOST_CLUSTERS = 64
 _BOX_DEVIATIONS = 2
@@ -33,31 +30,18 @@ class Signatures:
         return len(self.means if self.classes is None else self.classes)
 
     def to_dict(self) -> dict[str, Any]:
-        return {
-            name: v.tolist() if isinstance(v, np.ndarray) else v for name, v in vars(self).items()
-        }
+        return {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in vars(self).items()}
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> "Signatures":
         """Rebuild signatures, or raise ValueError if the kernel could not use them safely."""
         count, size = np.shape(data["means"])
-        shapes: dict[str, tuple[int, ...]] = {
-            "weights": (count,),
-            "means": (count, size),
-            "covariances": (count, size, size),
-        }
-        shapes |= {
-            name: shape
-            for name, shape in (("half_widths", (count, size)), ("classes", (-1, count)))
-            if data[name] is not None
-        }
-        arrays = {
-            name: np.array(data[name], np.float64).reshape(shape) for name, shape in shapes.items()
-        }
-        is_sound = (
-            all((np.abs(array) < 1e30).all() for array in arrays.values())
-            and (arrays["weights"] > 0).all()
-        )
+        shapes = {"weights": [count], "means": [count, size], "covariances": [count, size, size]}
+        optional = {"half_widths": [count, size], "classes": [-1, count]}
+        shapes |= {key: shape for key, shape in optional.items() if data[key] is not None}
+        arrays = {key: np.array(data[key], float).reshape(shape) for key, shape in shapes.items()}
+        are_finite = all((np.abs(array) < 1e30).all() for array in arrays.values())
+        is_sound = are_finite and (arrays["weights"] > 0).all()
         if data["method"] not in SUPERVISED + UNSUPERVISED or not is_sound or 0 in (count, size):
             raise ValueError("its signatures are not understood")
         np.linalg.cholesky(arrays["covariances"])  # its error is a ValueError
@@ -75,11 +59,8 @@ def without_nodata(values: np.ndarray, fallback: np.ndarray) -> np.ndarray:
     known = np.isfinite(values)
     if known.all(axis=1).sum() >= min(len(values), 30 * values.shape[1]):
         return values[known.all(axis=1)].astype(np.float64)
-    counts = known.sum(axis=0)
-    means = np.where(
-        counts > 0, np.nansum(values, axis=0, dtype=np.float64) / np.maximum(counts, 1), fallback
-    )
-    return np.where(known, values, means)
+    counts, sums = known.sum(axis=0), np.nansum(values, axis=0, dtype=np.float64)
+    return np.where(known, values, np.where(counts > 0, sums / np.maximum(counts, 1), fallback))
 
 
 def learn_signatures(
@@ -93,9 +74,8 @@ def learn_signatures(
     counts = np.array(list(map(len, members)))
     # A class with no samples, as in some folds, is put out of reach.
     means = np.array([own.mean(axis=0) if len(own) else overall + 1e3 * spread for own in members])
-    scatter = np.array(
-        [(own - mean).T @ (own - mean) for own, mean in zip(members, means, strict=True)]
-    )
+    pairs = zip(members, means, strict=True)
+    scatter = np.array([(own - mean).T @ (own - mean) for own, mean in pairs])
     pooled = scatter.sum(axis=0) / counts.sum()
     covariances = scatter / np.maximum(counts - 1, 1)[:, None, None]
     if method != MAXIMUM_LIKELIHOOD:
@@ -123,10 +103,5 @@ def nearest_mean(
 ) -> Signatures:
     """Signatures that share one round covariance, which makes the likeliest the nearest."""
     covariance = np.diag(scales**2) * (float(np.mean(variances / scales**2)) or 1)
-    return Signatures(
-        method=method,
-        weights=np.full(len(means), 1 / len(means)),
-        means=means,
-        covariances=np.tile(covariance, (len(means), 1, 1)),
-        half_widths=half_widths,
-    )
+    weights = np.full(len(means), 1 / len(means))
+    return Signatures(method, weights, means, np.tile(covariance, (len(means), 1, 1)), half_widths)

@@ -50,12 +50,8 @@ def _isodata(points: np.ndarray, centres: np.ndarray, wanted: int) -> np.ndarray
         members = _settled(points, centres, fewest)
         radius = np.sqrt(sum(len(own) * own.var(axis=0).sum() for own in members) / len(points))
         if number % 2 == 0:
-            centres = _split(
-                members,
-                widest=_SPLIT_ABOVE * radius,
-                fewest=4 * fewest,
-                most=min(2 * wanted, MOST_CLUSTERS),
-            )
+            most = min(2 * wanted, MOST_CLUSTERS)
+            centres = _split(members, widest=_SPLIT_ABOVE * radius, fewest=4 * fewest, most=most)
         else:
             centres = _merge(members, closest=_MERGE_BELOW * radius, fewest=-(-wanted // 2))
     return np.array([own.mean(axis=0) for own in _settled(points, centres, fewest)])
@@ -77,8 +73,8 @@ def _split(members: list[np.ndarray], widest: float, fewest: float, most: int) -
     for own in sorted(members, key=lambda own: -own.var(axis=0).sum()):
         mean, deviation = own.mean(axis=0), own.std(axis=0)
         if room > 0 and len(own) > fewest and np.linalg.norm(deviation) > widest:
-            step = np.eye(len(mean))[deviation.argmax()] * deviation.max()
-            centres, room = [*centres, mean - step, mean + step], room - 1
+            shift = np.eye(len(mean))[deviation.argmax()] * deviation.max()
+            centres, room = [*centres, mean - shift, mean + shift], room - 1
         else:
             centres.append(mean)
     return np.array(centres)

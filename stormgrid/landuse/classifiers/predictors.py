@@ -55,12 +55,10 @@ class NetworkPredictor:
         return self.tables.n_classes
 
     def _states(self, columns: InputColumns) -> np.ndarray:
-        ready = [
-            column
-            if rule.dtype == np.uint8 or encoding.is_decoded(column)
-            else encoding.decode(column)
-            for column, rule, encoding in zip(columns, self.rules, self.encodings, strict=True)
-        ]
+        ready = []
+        for column, rule, encoding in zip(columns, self.rules, self.encodings, strict=True):
+            is_ready = rule.dtype == np.uint8 or encoding.is_decoded(column)
+            ready.append(column if is_ready else encoding.decode(column))
         return to_states(ready, self.rules)
 
     def predict_proba(self, columns: InputColumns) -> np.ndarray:
@@ -71,10 +69,8 @@ class NetworkPredictor:
 
 
 def _rule(breaks: np.ndarray, encoding: Encoding) -> np.ndarray:
-    digital_numbers = every_count(np.dtype(encoding.dtype))
-    return (
-        breaks if digital_numbers is None else count_table(breaks, encoding.decode(digital_numbers))
-    )
+    counts = every_count(np.dtype(encoding.dtype))
+    return breaks if counts is None else count_table(breaks, encoding.decode(counts))
 
 
 def _decoded(columns: InputColumns, encodings: Sequence[Encoding]) -> np.ndarray:
@@ -95,12 +91,8 @@ class SignaturePredictor:
         odds *= confidence
         if (classes := self.signatures.classes) is None:
             return odds
-        return np.asarray(
-            sum(
-                own[:, None].astype(np.float32) * of_cluster
-                for own, of_cluster in zip(classes.T, odds, strict=True)
-            )
-        )
+        pairs = zip(classes.T.astype(np.float32), odds, strict=True)
+        return np.asarray(sum(own[:, None] * of_cluster for own, of_cluster in pairs))
 
     def predict(self, columns: InputColumns) -> tuple[np.ndarray, np.ndarray]:
         if self.signatures.classes is None:
@@ -119,9 +111,8 @@ class SignaturePredictor:
             while len(left):
                 used = known[:, left[0]]
                 is_alike = (known[:, left] == used[:, None]).all(axis=0)
-                scores[:, left[is_alike]] = self._scores(
-                    np.ascontiguousarray(values[np.ix_(used, left[is_alike])]), used
-                )
+                alike = np.ascontiguousarray(values[np.ix_(used, left[is_alike])])
+                scores[:, left[is_alike]] = self._scores(alike, used)
                 left = left[~is_alike]
         classes = np.empty(scores.shape[1], np.uint16)
         confidence = np.empty(scores.shape[1], np.float32)
@@ -139,12 +130,9 @@ class SignaturePredictor:
         gaussian_scores(values, *(np.ascontiguousarray(t, np.float32) for t in tables), scores)
         # The nearest mean decides between boxes, and outside them all.
         if own.half_widths is not None:
-            boxes = zip(
-                means.astype(np.float32), own.half_widths[:, used].astype(np.float32), strict=True
-            )
-            inside = np.array(
-                [(np.abs(values - m[:, None]) <= w[:, None]).all(axis=0) for m, w in boxes]
-            )
+            half_widths = own.half_widths[:, used, None].astype(np.float32)
+            boxes = zip(means[..., None].astype(np.float32), half_widths, strict=True)
+            inside = np.array([(np.abs(values - mean) <= half).all(axis=0) for mean, half in boxes])
             scores[~inside & inside.any(axis=0)] = -np.inf
         return scores
 
@@ -180,12 +168,9 @@ class EstimatorPredictor:
     def predict(self, columns: InputColumns) -> tuple[np.ndarray, np.ndarray]:
         (table, usable), probabilities = self._table(columns), self.predict_proba(columns)
         classes = np.where(usable, probabilities.argmax(axis=0), self.n_classes).astype(np.uint16)
-        if usable.any() and (
-            hasattr(self.estimator, "decision_function") or np.isnan(probabilities[0, usable]).any()
-        ):
-            classes[usable] = pd.Index(self.estimator.classes_).get_indexer(
-                self.estimator.predict(table)
-            )
-        return classes, probabilities[
-            np.minimum(classes, self.n_classes - 1), np.arange(len(classes))
-        ]
+        has_own_rule = hasattr(self.estimator, "decision_function")
+        if usable.any() and (has_own_rule or np.isnan(probabilities[0, usable]).any()):
+            labels = self.estimator.predict(table)
+            classes[usable] = pd.Index(self.estimator.classes_).get_indexer(labels)
+        rows = np.minimum(classes, self.n_classes - 1)
+        return classes, probabilities[rows, np.arange(len(classes))]

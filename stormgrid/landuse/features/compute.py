@@ -64,10 +64,9 @@ class Features:
 
     @property
     def encodings(self) -> list[Encoding]:
-        is_stored = [given.kind == BAND and self.has(given) for given in self.inputs]
+        stored = self.cube.encodings
         return [
-            self.cube.encodings[i.bands[0]] if s else FLOAT32
-            for i, s in zip(self.inputs, is_stored, strict=True)
+            stored[i.bands[0]] if i.kind == BAND and self.has(i) else FLOAT32 for i in self.inputs
         ]
 
     def __call__(self, window: Window, bands: Bands) -> FeatureArrays:
@@ -78,9 +77,8 @@ class Features:
         for array, encoding in zip(arrays, encodings, strict=True):
             seen |= encoding.valid(array)
         if any(not given.bands for given in self.inputs):
-            seen &= np.any(
-                [self.cube.encodings[b].valid(bands[b]) for b in self.bands], axis=(0, 1)
-            )
+            has_data = [self.cube.encodings[band].valid(bands[band]) for band in self.bands]
+            seen &= np.any(has_data, axis=(0, 1))
         return FeatureArrays(arrays, encodings, seen)
 
     def _plane(self, given: Feature, window: Window, bands: Bands) -> np.ndarray:

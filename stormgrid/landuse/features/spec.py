@@ -14,16 +14,9 @@ from stormgrid.grid.encoding import Encoding
 
 Bands = Mapping[str, np.ndarray]  # each (time, y, x), as stored
 
-BAND, RATIO, LINEAR, VARIANCE, LOCATION, LAYER, SAMPLE_VARIANCE, QUOTIENT = KINDS = (
-    "band",
-    "ratio",
-    "linear",
-    "variance",
-    "location",
-    "layer",
-    "sample_variance",
-    "quotient",
-)
+# The kinds of input.
+BAND, RATIO, LINEAR, QUOTIENT = "band", "ratio", "linear", "quotient"
+VARIANCE, SAMPLE_VARIANCE, LOCATION, LAYER = "variance", "sample_variance", "location", "layer"
 RATIOS = {"ndvi": ("nir08", "red"), "savi": ("nir08", "red"), "mndwi": ("green", "swir16")}
 DEFAULT_INPUTS = ("bands",)
 GROUPS = {
@@ -76,23 +69,15 @@ class Feature:
             weights=tuple(map(float, data["weights"])),
             categories=categories,
         )
-        n_bands = {
-            BAND: 1,
-            VARIANCE: 1,
-            SAMPLE_VARIANCE: 1,
-            QUOTIENT: max(len(given.bands) // 2 * 2, 2),
-            RATIO: 2,
-            LINEAR: len(given.weights) or -1,
-            LOCATION: 0,
-            LAYER: 0,
-        }
+        n_bands = {LOCATION: 0, LAYER: 0, BAND: 1, VARIANCE: 1, SAMPLE_VARIANCE: 1, RATIO: 2}
+        n_bands |= {QUOTIENT: max(len(given.bands) // 2 * 2, 2), LINEAR: len(given.weights) or -1}
         if len(given.bands) != n_bands.get(given.kind) or given.step < 0:
             raise ValueError(f"its input {given.name!r} is not understood")
         return given
 
 
-def band_feature(name: str, step: int = 0) -> Feature:
-    return Feature(name, step, BAND, (name,))
+def band_feature(name: str, period: int = 0) -> Feature:
+    return Feature(name, period, BAND, (name,))
 
 
 def resolve_features(names: Sequence[str] | str, cube: CubeContents) -> tuple[Feature, ...]:
@@ -100,7 +85,7 @@ def resolve_features(names: Sequence[str] | str, cube: CubeContents) -> tuple[Fe
     groups = GROUPS | {"bands": tuple(cube.encodings)}
     names = [names] if isinstance(names, str) else names
     single = dict.fromkeys(one for name in names for one in groups.get(name, [name]))
-    found = [_resolve(str(name), step, cube) for step in range(cube.n_steps) for name in single]
+    found = [_resolve(str(name), period, cube) for period in range(cube.n_steps) for name in single]
     for given in found:
         if absent := [band for band in given.bands if band not in cube.encodings]:
             raise MissingBandsError(
@@ -110,46 +95,45 @@ def resolve_features(names: Sequence[str] | str, cube: CubeContents) -> tuple[Fe
     return tuple(dict.fromkeys(found))
 
 
-def _quotient(name: str, step: int) -> Feature:
+def _quotient(name: str, period: int) -> Feature:
     name = name.replace(" ", "")
     if not re.fullmatch(r"\w+/\w+(\*\w+/\w+)*", name):
         raise InputError(
             f"The ratio {name!r} is not understood. "
             "Write one such as 'swir16/swir22', or 'swir16/nir08*red/nir08'."
         )
-    return Feature(name, step, QUOTIENT, tuple(re.split(r"[/*]", name)))
+    return Feature(name, period, QUOTIENT, tuple(re.split(r"[/*]", name)))
 
 
-def _resolve(name: str, step: int, cube: CubeContents) -> Feature:
+def _resolve(name: str, period: int, cube: CubeContents) -> Feature:
     reflective = tuple(band for band in cube.encodings if band != "lwir")
     if name in cube.encodings or name in (*REFLECTIVE, "lwir"):
-        return band_feature(name, step)
+        return band_feature(name, period)
     if "/" in name:
-        return _quotient(name, step)
+        return _quotient(name, period)
     if name == "savi" and cube.quantity == COUNTS:
         warn(
             "The scenes hold raw counts, and the soil term of 'savi' is in reflectance, "
             "so it gives about 1.5 times NDVI. Use 'ndvi', or scenes of reflectance."
         )
     if name in RATIOS:
-        return Feature(name, step, RATIO, RATIOS[name])
+        return Feature(name, period, RATIO, RATIOS[name])
     if name in TASSELED_CAP:
         bands, weights = zip(*tasseled_cap_weights(name, cube.quantity), strict=True)
-        return Feature(name, step, LINEAR, bands=bands, weights=weights)
+        return Feature(name, period, LINEAR, bands=bands, weights=weights)
     if re.fullmatch(r"pc[1-9]", name):
         if int(name[2]) > len(reflective):
             raise MissingBandsError(
                 f"{name!r} needs {name[2]} bands, and there are {len(reflective)}. "
                 "Name fewer, such as 'pc1'."
             )
-        return Feature(name, step, LINEAR, reflective)
+        return Feature(name, period, LINEAR, reflective)
     if name in (VARIANCE, SAMPLE_VARIANCE):
         band = "red" if "red" in cube.encodings else next(iter(cube.encodings))
-        return Feature(name, step, name, bands=(band,))
-    if name.endswith("_sample_variance"):
-        return Feature(name, step, SAMPLE_VARIANCE, (name.removesuffix("_sample_variance"),))
-    if name.endswith("_variance"):
-        return Feature(name, step, VARIANCE, (name.removesuffix("_variance"),))
+        return Feature(name, period, name, bands=(band,))
+    for kind in (SAMPLE_VARIANCE, VARIANCE):
+        if name.endswith(f"_{kind}"):
+            return Feature(name, period, kind, (name.removesuffix(f"_{kind}"),))
     if name in GROUPS["location"]:
         return Feature(name, 0, LOCATION)
     known = ("bands", *GROUPS, *RATIOS, "variance", *TASSELED_CAP, "x", "y", *cube.encodings)

@@ -55,12 +55,12 @@ class Curve:
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> Self:
-        bands, step = tuple(map(str, data["input"]["bands"])), data["input"]["step"]
+        bands, period = tuple(map(str, data["input"]["bands"])), data["input"]["step"]
         knots, adds = (tuple(map(float, data[key])) for key in ("knots", "adds"))
         is_rising = len(knots) == len(adds) > 1 and (np.diff(knots) > 0).all()
         if not (is_rising and np.isfinite(knots + adds).all() and len(bands) in (1, 2)):
             raise ValueError("a table of its imperviousness is not understood")
-        return cls(Input(bands, None if step is None else abs(int(step))), knots, adds)
+        return cls(Input(bands, None if period is None else abs(int(period))), knots, adds)
 
 
 @dataclass(frozen=True)

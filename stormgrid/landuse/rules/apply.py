@@ -1,6 +1,6 @@
 """The expert system of Stefanov et al. (2001), and Abellera and Stenstrom's neighbour rule."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -79,9 +79,8 @@ class Predicate:
         values = self.quantity.read(inputs)
         if self.comparison:
             return np.asarray(COMPARISONS[self.comparison](values, self.numbers[0]))
-        return (
-            np.isin(values, np.array(self.numbers).astype(values.dtype)) != self.is_negated
-        ) & ~np.isnan(values)
+        is_among = np.isin(values, np.array(self.numbers).astype(values.dtype))
+        return (is_among != self.is_negated) & ~np.isnan(values)
 
 
 class Rule(NamedTuple):
@@ -106,20 +105,19 @@ class Rules:
         return [*names, NEIGHBOUR_RULE] if self.with_neighbour_rule else names
 
     @property
+    def _tests(self) -> list[Predicate]:
+        return [test for rule in self.rules for tests in rule.alternatives for test in tests]
+
+    @property
     def quantities(self) -> set[PixelValue]:
-        tests = (test for rule in self.rules for tests in rule.alternatives for test in tests)
-        return {test.quantity for test in tests}
+        return {test.quantity for test in self._tests}
 
     @property
     def thresholds(self) -> list[Predicate]:
         """The comparisons on a band or an index, whose numbers depend on the scenes' units."""
-        tests = (test for rule in self.rules for tests in rule.alternatives for test in tests)
+        of_values = (test for test in dict.fromkeys(self._tests) if test.quantity.kind == "value")
         return [
-            test
-            for test in dict.fromkeys(tests)
-            if test.comparison
-            and test.quantity.kind == "value"
-            and test.quantity.name != "confidence"
+            test for test in of_values if test.comparison and test.quantity.name != "confidence"
         ]
 
     @property
@@ -133,19 +131,15 @@ class Rules:
         fired = np.zeros(inputs.classes.shape, np.uint8)
         for number, rule in enumerate(self.rules, start=1):
             for tests in rule.alternatives:
-                holds = _all_hold(tests, inputs, (fired == 0) & (classes < nodata_index))
+                holds = (fired == 0) & (classes < nodata_index)
+                for test in tests:
+                    if holds.any():
+                        holds &= test.holds(inputs)
                 classes[holds], fired[holds] = rule.new_class, number
         if self.with_neighbour_rule:
             tidied = neighbour_rule(classes, nodata_index)
             fired[tidied != classes], classes = len(self.rules) + 1, tidied
         return Ruled(classes, fired)
-
-
-def _all_hold(tests: Sequence[Predicate], inputs: RuleInputs, holds: np.ndarray) -> np.ndarray:
-    for test in tests:
-        if holds.any():
-            holds &= test.holds(inputs)
-    return holds
 
 
 def neighbour_rule(classes: np.ndarray, nodata_index: int) -> np.ndarray:
@@ -155,9 +149,7 @@ def neighbour_rule(classes: np.ndarray, nodata_index: int) -> np.ndarray:
     """
     padded = np.pad(classes, 1, constant_values=nodata_index)
     height, width = classes.shape
-    around = [
-        padded[row : row + height, column : column + width] for row, column in np.ndindex(3, 3)
-    ]
+    around = [padded[y : y + height, x : x + width] for y, x in np.ndindex(3, 3)]
     alike = np.sum([around[at] == classes for at in (1, 3, 5, 7)], axis=0, dtype=np.uint8)
     weak = np.nonzero((alike < 3) & (classes < nodata_index))
     votes = np.array([view[weak] for view in around], np.int64)

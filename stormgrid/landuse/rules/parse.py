@@ -2,6 +2,7 @@
 
 import operator
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,28 +30,13 @@ class Condition:
 
 def parse_condition(given: str) -> Condition:
     text = " ".join(given.split())[:500].replace("\u2264", "<=").replace("\u2265", ">=")
-    if match := re.fullmatch(
-        r"(distance to )?([^<>]+?) ?([<>]=?) ?(\S+?)( ?m)?", text, re.IGNORECASE
-    ):
-        try:
-            number = float(match[4])
-        except ValueError:
-            number = np.nan
-        if np.isfinite(number):
-            return Condition(
-                text,
-                subject=match[2],
-                is_distance=bool(match[1]),
-                comparison=match[3],
-                number=number,
-            )
+    if match := re.fullmatch(r"(?i)(distance to )?([^<>]+?) ?([<>]=?) ?(\S+?)( ?m)?", text):
+        with suppress(ValueError):  # it is no number
+            if np.isfinite(number := float(match[4])):
+                return Condition(text, match[2], bool(match[1]), comparison=match[3], number=number)
     elif match := re.fullmatch(r"(inside|outside) (.+)", text, re.IGNORECASE):
         return Condition(text, match[2], is_negated=match[1].lower() == "outside")
     elif match := re.fullmatch(r"(.+?)( is not | is | ?!= ?| ?==? ?)(.+)", text, re.IGNORECASE):
-        return Condition(
-            text,
-            match[1],
-            values=tuple(match[3].split(" or ")),
-            is_negated=_IS_NEGATED[match[2].strip().lower()],
-        )
+        values, is_negated = match[3].split(" or "), _IS_NEGATED[match[2].strip().lower()]
+        return Condition(text, match[1], values=tuple(values), is_negated=is_negated)
     raise InputError(f"The condition {given[:200]!r} is not understood. {_FORMS}")

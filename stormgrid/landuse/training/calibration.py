@@ -36,8 +36,10 @@ class OutOfFoldPredictions(NamedTuple):
     classes: np.ndarray
     weights: np.ndarray  # they sum to the number of independent samples that these are worth
 
-    def at(self, which: np.ndarray | slice) -> "OutOfFoldPredictions":
-        return OutOfFoldPredictions(*(field[which] for field in self))
+    def thinned(self, stride: int) -> "OutOfFoldPredictions":
+        """Every so many samples, weighted to stand for them all."""
+        logs, classes, weights = (field[::stride] for field in self)
+        return OutOfFoldPredictions(logs, classes, weights * stride)
 
 
 class OutOfFoldTexture(NamedTuple):
@@ -48,10 +50,10 @@ class OutOfFoldTexture(NamedTuple):
     states: np.ndarray  # (table, sample)
     first_rows: np.ndarray  # of each sample's view
 
-    def on_curves(self, tables: Sequence[int], step: int = 1) -> np.ndarray:
+    def on_curves(self, tables: Sequence[int], stride: int = 1) -> np.ndarray:
         """The samples' values on these tables' curves, as (table and curve, sample)."""
-        rows = [c.take(self.states[at, ::step]) for at in tables for c in self.curves[at].T]
-        return np.reshape(rows, (len(rows), len(self.first_rows[::step])))
+        rows = [c.take(self.states[at, ::stride]) for at in tables for c in self.curves[at].T]
+        return np.reshape(rows, (len(rows), len(self.first_rows[::stride])))
 
     def weighted(self, weights: np.ndarray) -> np.ndarray:
         """The weighted sum of the tables' bits, as (sample, class)."""
@@ -96,24 +98,16 @@ def fit_context(
     candidates: Sequence[tuple[int, ...]],
 ) -> Calibration:
     """Fit a context to predictions in windows of `sizes`, trying `candidates` smallest first."""
-    options = [
-        predictions._replace(logs=predictions.logs[:, list(map(sizes.index, w))])
-        for w in candidates
-    ]
-    step = -(-len(predictions.classes) // _CHOOSING_SAMPLES)
-    fewer = [
-        o.at(slice(None, None, step))._replace(weights=o.weights[::step] * step) for o in options
-    ]
-    shared = [
-        _fit_shared(option, windows) for option, windows in zip(fewer, candidates, strict=True)
-    ]
+    columns = [list(map(sizes.index, windows)) for windows in candidates]
+    options = [predictions._replace(logs=predictions.logs[:, own]) for own in columns]
+    stride = -(-len(predictions.classes) // _CHOOSING_SAMPLES)
+    shared = list(map(_fit_shared, (option.thinned(stride) for option in options), candidates))
     chosen = int(np.argmin(list(map(_loss, shared, options))))
     context, table_weights, *_ = _fit_texture(options[chosen], texture, shared[chosen])
     if len(context.bias) > _MOST_CLASSES_FOR_MATRIX:
         return Calibration(context, table_weights)
-    both = options[chosen]._replace(
-        logs=_with_texture(options[chosen].logs, texture, table_weights)
-    )
+    logs = _with_texture(options[chosen].logs, texture, table_weights)
+    both = options[chosen]._replace(logs=logs)
     bent = _tables_to_bend(both, texture, context)
     context, bends = _fit_matrix(both, context, texture.on_curves(bent))
     return Calibration(context, table_weights, bent, bends)
@@ -126,14 +120,13 @@ def _tables_to_bend(
     (n_tables, _, n_curves), n_classes = texture.curves.shape, len(context.bias)
     if not n_tables:
         return ()
-    step = -(-len(predictions.classes) // (2 * _CHOOSING_SAMPLES))
-    logs, classes, weights = predictions.at(slice(None, None, step))
+    stride = -(-len(predictions.classes) // (2 * _CHOOSING_SAMPLES))
+    logs, classes, weights = (field[::stride] for field in predictions)
     shares = context.probabilities(logs)
-    errors = (np.eye(n_classes)[classes] - shares) / np.sqrt(
-        np.average(shares * (1 - shares), axis=0, weights=weights) + _LEAST_VARIANCE
-    )
-    curves, given = texture.on_curves(range(n_tables), step), logs.reshape(len(logs), -1).T
-    columns = np.vstack([curves, given, np.ones(len(logs)), errors.T]) * np.sqrt(weights * step)
+    variance = np.average(shares * (1 - shares), axis=0, weights=weights) + _LEAST_VARIANCE
+    errors = (np.eye(n_classes)[classes] - shares) / np.sqrt(variance)
+    curves, given = texture.on_curves(range(n_tables), stride), logs.reshape(len(logs), -1).T
+    columns = np.vstack([curves, given, np.ones(len(logs)), errors.T]) * np.sqrt(weights * stride)
     products = columns @ columns.T
     products += np.eye(len(products)) * _MATRIX_RIDGE
 
@@ -162,13 +155,12 @@ def _fit_texture(
     if not n_tables:
         return none
     most = max(1, min(_CHOOSING_SAMPLES, _MOST_TEXTURE_VALUES // (n_tables * n_classes)))
-    step = -(-n_samples // most)
-    fewer = predictions.at(slice(None, None, step))
-    fewer = fewer._replace(weights=fewer.weights * step)
+    stride = -(-n_samples // most)
+    fewer = predictions.thinned(stride)
     terms = np.empty((n_windows + n_tables, n_classes, len(fewer.classes)), np.float32)
     terms[:n_windows] = (fewer.logs - fewer.logs.mean(axis=2, keepdims=True)).transpose(1, 2, 0)
     for out, bits, states in zip(terms[n_windows:], texture.bits, texture.states, strict=True):
-        out[:] = bits.T.take(texture.first_rows[::step] + states[::step], axis=1)
+        out[:] = bits.T.take(texture.first_rows[::stride] + states[::stride], axis=1)
     weights, _, _ = _fit_terms(terms, fewer, plain, _TABLE_PRICE)
     kept = np.append(np.ones(n_windows, bool), weights[n_windows:] > _LEAST_WEIGHT)
     weights[~kept] = 0
@@ -210,11 +202,8 @@ def _fit_terms(
         options={"maxiter": 40, "ftol": 1e-5},
     )
     weights, bias = np.split(found.x * scale, [n_terms])
-    return (
-        weights,
-        bias,
-        _cross_entropy(np.tensordot(weights, terms, 1) + bias[:, None], predictions)[0],
-    )
+    loss, _ = _cross_entropy(np.tensordot(weights, terms, 1) + bias[:, None], predictions)
+    return weights, bias, loss
 
 
 def _loss(context: Context, predictions: OutOfFoldPredictions) -> float:
@@ -240,10 +229,8 @@ def _cross_entropy(
 
 
 def _solve(objective: Callable[[np.ndarray], tuple[float, np.ndarray]], size: int) -> np.ndarray:
-    options = {"maxiter": 60, "ftol": 1e-6}
-    return scipy.optimize.minimize(
-        objective, np.zeros(size), jac=True, method="L-BFGS-B", options=options
-    ).x
+    start, options = np.zeros(size), {"maxiter": 60, "ftol": 1e-6}
+    return scipy.optimize.minimize(objective, start, jac=True, method="L-BFGS-B", options=options).x
 
 
 def _fit_shared(predictions: OutOfFoldPredictions, windows: tuple[int, ...]) -> Context:
@@ -254,8 +241,8 @@ def _fit_shared(predictions: OutOfFoldPredictions, windows: tuple[int, ...]) -> 
     of_class = np.bincount(predictions.classes, predictions.weights, n_classes)
     scale = 1 / np.sqrt(np.append(np.full(n_windows, of_class.sum()), of_class / 4) + ridge)
 
-    def objective(step: np.ndarray) -> tuple[float, np.ndarray]:
-        change = step * scale
+    def objective(scaled: np.ndarray) -> tuple[float, np.ndarray]:
+        change = scaled * scale
         shared, bias = np.split(start + change, [n_windows])
         loss, slope = _cross_entropy(np.tensordot(shared, logs, 1) + bias[:, None], predictions)
         gradient = np.append(np.tensordot(logs, slope, 2), slope.sum(axis=1))
@@ -278,13 +265,12 @@ def _fit_matrix(
     scarcity = max(1, _AMPLE_PER_CLASS * n_classes / predictions.weights.sum())
     ridge = np.append(np.full(len(logs), _MATRIX_RIDGE * scarcity), _BIAS_RIDGE)
     # The inputs are strongly correlated. Whitening them saves most of the iterations.
-    spread, axes = np.linalg.eigh(
-        (inputs * predictions.weights) @ inputs.T / (4 * n_classes) + np.diag(ridge)
-    )
+    curvature = (inputs * predictions.weights) @ inputs.T / (4 * n_classes) + np.diag(ridge)
+    spread, axes = np.linalg.eigh(curvature)
     whiten = (axes / np.sqrt(spread)).T
 
-    def objective(step: np.ndarray) -> tuple[float, np.ndarray]:
-        change = step.reshape(n_classes, -1) @ whiten
+    def objective(whitened: np.ndarray) -> tuple[float, np.ndarray]:
+        change = whitened.reshape(n_classes, -1) @ whiten
         loss, slope = _cross_entropy(base + change @ inputs, predictions)
         gradient = (slope @ inputs.T + ridge * change) @ whiten.T
         return loss + (ridge * change**2).sum() / 2, gradient.ravel()

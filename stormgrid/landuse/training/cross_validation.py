@@ -66,9 +66,8 @@ def window_candidates(
 
 def site_width(samples: TrainingSamples, class_counts: np.ndarray) -> float:
     """The side, in pixels, of a square as large as the median class's mean polygon."""
-    classes, n_polygons = np.unique(
-        np.unique([samples.classes, samples.polygons], axis=1)[0], return_counts=True
-    )
+    class_of_polygon = np.unique([samples.classes, samples.polygons], axis=1)[0]
+    classes, n_polygons = np.unique(class_of_polygon, return_counts=True)
     return float(np.sqrt(np.median(class_counts[classes] / n_polygons)))
 
 
@@ -99,22 +98,15 @@ def with_context(
         [[pairs.index((min(a, b), max(a, b))) for b in range(N_FOLDS)] for a in range(N_FOLDS)]
     )
     neighbourhoods = Neighbourhoods(
-        features=features,
-        sizes=tuple(sizes),
-        rows=samples.rows,
-        columns=samples.columns,
-        predictors=predictors,
-        views=views[fold],
-        texture=texture,
+        features, tuple(sizes), samples.rows, samples.columns, predictors, views[fold], texture
     )
     sums = np.empty((len(fold), N_FOLDS, len(sizes), len(prior)), np.float32)
     sampled_windows = [window for window in windows if len(neighbourhoods.within(window))]
     codes = np.empty((len(fold), len(texture), 2), np.uint8)
     for own, *found in run("Learning context", neighbourhoods, sampled_windows):
         sums[own], codes[own] = found
-    counts = TextureCounts.of(
-        texture, codes.reshape(len(fold), 2 * len(texture)), samples.classes, fold, len(prior)
-    )
+    by_table = codes.reshape(len(fold), 2 * len(texture))
+    counts = TextureCounts.of(texture, by_table, samples.classes, fold, len(prior))
     bits = np.concatenate([counts.bits(without=pair) for pair in pairs], axis=1)
     curves = counts.curves
     logs, everyone = log_probabilities(sums), np.arange(len(fold))
@@ -133,12 +125,8 @@ def with_context(
             return Calibration(Context.plain(1, len(prior)), np.zeros(len(bits)))
         classes, groups = samples.classes[used], folds.groups[used]
         weights = _weights(classes, groups, prior, folds.samples_per_group)
-        return fit_context(
-            OutOfFoldPredictions(logs[everyone, view][used], classes, weights),
-            texture_of(used, view),
-            sizes,
-            candidates,
-        )
+        predictions = OutOfFoldPredictions(logs[everyone, view][used], classes, weights)
+        return fit_context(predictions, texture_of(used, view), sizes, candidates)
 
     # Some builds of BLAS count threads per caller, and their number would change the last digits.
     with (
@@ -157,9 +145,8 @@ def with_context(
         )
     alone = sums[everyone, fold, 0]
     alone = alone / np.maximum(alone.sum(axis=1, keepdims=True), 1)
-    return HeldOut(per_pixel=alone, final=final), of_all.result().with_tables(
-        counts.learned(), curves
-    )
+    context = of_all.result().with_tables(counts.learned(), curves)
+    return HeldOut(per_pixel=alone, final=final), context
 
 
 def _weights(
@@ -201,16 +188,17 @@ class Neighbourhoods:
         n_classes = self.predictors[0].n_classes
         sums = np.zeros((len(own), self.views.shape[1], len(self.sizes), n_classes), np.float32)
         codes = np.zeros((len(own), len(self.texture), 2), np.uint8)
-        step = max(1, _BATCH_VALUES // (n_classes * self.widest**2))
+        at_once = max(1, _BATCH_VALUES // (n_classes * self.widest**2))
         for views in np.unique(self.views[own], axis=0):
             alike = np.flatnonzero((self.views[own] == views).all(axis=1))
-            for batch in np.split(alike, range(step, len(alike), step)):
+            for batch in np.split(alike, range(at_once, len(alike), at_once)):
                 rows = self.rows[own[batch]] - wide[0].start
                 columns = self.columns[own[batch]] - wide[1].start
                 values, seen, places = _squares(planes, rows, columns, self.widest // 2)
                 for at, band in enumerate(self.texture):
+                    own_values = values[band.input]
                     codes[batch, at] = codes_around(
-                        values[band.input], seen, places, band.size, *band.scale
+                        own_values, seen, places, band.size, *band.scale
                     )
                 for view, predictor in enumerate(views):
                     parts = quantise(self.predictors[predictor].predict_proba(values), seen)

@@ -103,15 +103,8 @@ class Trainer:
         samples, folds, scored = self.held_out
 
         def predictor(used: np.ndarray) -> Predictor:
-            return predictor_of(
-                learn(
-                    samples.values[used],
-                    samples.classes[used],
-                    features.inputs,
-                    prior,
-                    options,
-                )
-            )
+            values, classes = samples.values[used], samples.classes[used]
+            return predictor_of(learn(values, classes, features.inputs, prior, options))
 
         if options.context is False:
             shares = validation.per_pixel(samples, folds, len(legend), predictor)
@@ -125,33 +118,22 @@ class Trainer:
             )
             widest = options.widest_window if options.context is True else options.context
             candidates = tuple(each for each in candidates if max(each) <= widest)
+            texture = (
+                band_windows(features.inputs, samples.values, widest) if options.texture else ()
+            )
+            windows = self.labelled.windows
             predicted, context = validation.with_context(
-                samples,
-                folds,
-                prior,
-                predictor,
-                candidates,
-                features,
-                self.run,
-                self.labelled.windows,
-                band_windows(features.inputs, samples.values, widest) if options.texture else (),
+                samples, folds, prior, predictor, candidates, features, self.run, windows, texture
             )
         true, places = samples.classes[scored], (samples.rows[scored], samples.columns[scored])
         # Priors steer the classifier, and say nothing of how much of each class there is.
         weights = training.class_counts[true] / np.bincount(true)[true]
-        size_m = pixel_size_m(features.grid)
-        errors = {
-            name: measure_map_error(
-                legend.labels,
-                shares[scored].argmax(axis=1),
-                true,
-                places,
-                folds.groups[scored],
-                weights,
-                size_m,
-            )
-            for name, shares in predicted._asdict().items()
-        }
+        size_m, groups, errors = pixel_size_m(features.grid), folds.groups[scored], {}
+        for name, shares in predicted._asdict().items():
+            mapped = shares[scored].argmax(axis=1)
+            error = measure_map_error(legend.labels, mapped, true, places, groups, weights, size_m)
+            if error:
+                errors[name] = error
         plain, final = (figures(shares[scored], true, legend.labels) for shares in predicted)
         split = {
             **folds.description,
@@ -159,28 +141,22 @@ class Trainer:
             "scored_pixels": len(true),
             "drawn_polygons": self.labelled.is_training_sites,
         }
-        return (
-            context,
-            final | {"split": split, "per_pixel": plain},
-            {name: e for name, e in errors.items() if e},
-        )
+        return context, final | {"split": split, "per_pixel": plain}, errors
 
 
 def cluster_model(
     labelled: LabelCounts, available: Features, options: TrainingOptions, run: MapChunks
 ) -> tuple[Model, TrainingSamples]:
     """A model learned with no labels, and its samples with their clusters as their classes."""
-    training, features = collect(
-        labelled, wanted_features(available, options), options.samples, run
-    )
+    wanted = wanted_features(available, options)
+    training, features = collect(labelled, wanted, options.samples, run)
     values = training.samples.values
     with threadpool_limits(1):
-        clusters = learn_clusters(
-            options.method, values, options.clusters, distance_scales(values, features.inputs)
-        )
-    samples = training.samples._replace(
-        classes=predictor_of(clusters).predict(list(values.T))[0].astype(np.int64)
-    )
+        scales = distance_scales(values, features.inputs)
+        clusters = learn_clusters(options.method, values, options.clusters, scales)
+    classes = predictor_of(clusters).predict(list(values.T))[0].astype(np.int64)
+    samples = training.samples._replace(classes=classes)
+    shares = np.bincount(classes, minlength=clusters.n_classes) / len(values)
     size = 0 if isinstance(options.context, bool) else options.context  # no labels can choose one
     model = Model(
         estimator=clusters,
@@ -189,11 +165,7 @@ def cluster_model(
         legend=Legend(tuple(f"{CLUSTER} {number + 1}" for number in range(clusters.n_classes))),
         n_samples=len(values),
         accuracy=dict.fromkeys(_FIGURES),
-        information_bits=_information_bits(
-            clusters,
-            samples,
-            np.bincount(samples.classes, minlength=clusters.n_classes) / len(values),
-        ),
+        information_bits=_information_bits(clusters, samples, shares),
         trained_on=_trained_on(features, values),
         note=features.cube.note,
     )
@@ -204,11 +176,10 @@ def _information_bits(
     estimator: Network | Signatures, samples: TrainingSamples, prior: np.ndarray
 ) -> tuple[float, ...]:
     columns = list(samples.values.T)
-    breaks = (
-        [node.breaks for node in estimator.nodes]
-        if isinstance(estimator, Network)
-        else [equal_frequency_breaks(c, NetworkParams.n_states) for c in columns]
-    )
+    if isinstance(estimator, Network):
+        breaks = [node.breaks for node in estimator.nodes]
+    else:
+        breaks = [equal_frequency_breaks(column, NetworkParams.n_states) for column in columns]
     return tuple(class_bits(own, samples.classes, prior) for own in to_states(columns, breaks))
 
 
@@ -221,9 +192,8 @@ def _trained_on(features: Features, values: np.ndarray) -> TrainedOn:
 def figures(shares: np.ndarray, reference: np.ndarray, labels: tuple[Any, ...]) -> dict[str, Any]:
     mapped = shares.argmax(axis=1)
     error = calibration_error(shares.max(axis=1), mapped == reference)
-    return describe_matrix(error_matrix(mapped, reference, len(labels)), labels) | {
-        "calibration_error": error
-    }
+    matrix = error_matrix(mapped, reference, len(labels))
+    return describe_matrix(matrix, labels) | {"calibration_error": error}
 
 
 def distance_scales(values: np.ndarray, inputs: tuple[Feature, ...]) -> np.ndarray:

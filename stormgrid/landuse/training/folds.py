@@ -25,9 +25,8 @@ class Folds(NamedTuple):
     def apart(self, samples: TrainingSamples) -> np.ndarray:
         """The samples that are not next to one of another fold, and so may be scored."""
         places = np.column_stack([samples.rows, samples.columns])
-        pairs = scipy.spatial.KDTree(places).query_pairs(
-            _BUFFER_PIXELS, p=np.inf, output_type="ndarray"
-        )
+        tree = scipy.spatial.KDTree(places)
+        pairs = tree.query_pairs(_BUFFER_PIXELS, p=np.inf, output_type="ndarray")
         apart = np.ones(len(places), bool)
         apart[pairs[self.of_sample[pairs[:, 0]] != self.of_sample[pairs[:, 1]]]] = False
         return apart

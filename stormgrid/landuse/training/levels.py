@@ -15,9 +15,7 @@ from stormgrid.landuse.training.fit import Trainer
 from stormgrid.landuse.training.options import TrainingOptions
 from stormgrid.landuse.training.sampling import MapChunks, TrainingSet
 
-LevelsOfLabels = dict[
-    str, dict[Label, int]
-]  # each label's level, by pollutant or by `normalised_key`
+LevelsOfLabels = dict[str, dict[Label, int]]  # each label's level, by pollutant or `normalised_key`
 
 _COMPARED = "overall_accuracy", "kappa", "majority_baseline"
 _NORMALISED = " (normalised)"

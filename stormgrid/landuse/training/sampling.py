@@ -72,23 +72,17 @@ class Sampler:
         grid, nodata = self.features.grid, len(self.legend)
         wide = pad_window(window, self.halo, grid)
         planes, inner = self.features(wide, bands), relative_to(window, wide)
-        classes = np.where(
-            planes.seen[inner], self.labels.classes(grid, window, self.legend), nodata
-        )
+        classes = self.labels.classes(grid, window, self.legend)
+        classes = np.where(planes.seen[inner], classes, nodata)
         counts = np.zeros(nodata + 1, np.int64)
-        rows, columns, drawn = draw(
-            classes,
-            top=window[0].start,
-            left=window[1].start,
-            limits=np.append(self.limits, 0),
-            counts=counts,
-        )
+        top, left = window[0].start, window[1].start
+        rows, columns, drawn = draw(classes, top, left, np.append(self.limits, 0), counts)
         polygons = self.labels.polygons(grid, window)
         samples = TrainingSamples(
             values=planes.values_at(rows + inner[0].start, columns + inner[1].start),
             classes=classes[rows, columns].astype(np.int64),
-            rows=rows + window[0].start,
-            columns=columns + window[1].start,
+            rows=rows + top,
+            columns=columns + left,
             polygons=np.full(len(rows), -1) if polygons is None else polygons[rows, columns],
             random_keys=drawn,
         )
@@ -107,9 +101,8 @@ def draw_samples(
         raise no_imagery_error(labelled)
     needed = _limits(counts, wanted)
     if (sampler.limits < needed / 2)[counts > 0].any():  # cloud hid most of the labels
-        samples, _ = _merge(
-            run("Sampling labels", replace(sampler, limits=needed), labelled.windows)
-        )
+        sampler = replace(sampler, limits=needed)
+        samples, _ = _merge(run("Sampling labels", sampler, labelled.windows))
     samples = samples.at(np.argsort(samples.random_keys, kind="stable"))
     return subsample(TrainingSet(samples, np.ones(len(samples.rows), bool), counts, legend), wanted)
 

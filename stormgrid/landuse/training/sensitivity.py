@@ -1,6 +1,7 @@
 """Park's (2004, chapter 6) experiments on the user's data, per pixel and on held-out places."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -42,9 +43,8 @@ def run_study(
     own = wanted_features(available, options).inputs
     additions = _additions(available)
     everything = tuple(dict.fromkeys(i for group in (own, *additions.values()) for i in group))
-    training, features = collect(
-        labelled, replace(available, inputs=everything), min(options.samples, MOST_VALIDATED), run
-    )
+    wanted = replace(available, inputs=everything)
+    training, features = collect(labelled, wanted, min(options.samples, MOST_VALIDATED), run)
     if (held_out := held_out_split(training)) is None:
         raise InputError(
             "The labels are too few to hold any out, which a study needs. "
@@ -60,19 +60,16 @@ def run_study(
         inputs = tuple(features.inputs[at] for at in used)
 
         def predictor(allowed: np.ndarray) -> Predictor:
-            pool = training._replace(
-                samples=samples._replace(values=values).at(allowed),
-                is_random=training.is_random[allowed],
-            )
+            kept = samples._replace(values=values).at(allowed)
+            pool = training._replace(samples=kept, is_random=training.is_random[allowed])
             drawn = subsample(pool, trial.n_samples).samples
             tried = replace(options, params=trial.params)
             return predictor_of(learn(drawn.values, drawn.classes, inputs, prior, tried))
 
         shares = per_pixel(samples._replace(values=values), folds, len(labels), predictor)
         found = figures(shares[scored], samples.classes[scored], labels)
-        return {"experiment": trial.experiment, "setting": str(trial.setting)} | {
-            key: found[key] for key in ("overall_accuracy", "kappa")
-        }
+        scores = {key: found[key] for key in ("overall_accuracy", "kappa")}
+        return {"experiment": trial.experiment, "setting": str(trial.setting), **scores}
 
     n_available = int(len(samples.classes) - np.bincount(folds.of_sample).max())
     return pd.DataFrame(map(score, _trials(options, own, additions, n_available)))
@@ -83,10 +80,8 @@ def _additions(available: Features) -> dict[str, tuple[Feature, ...]]:
     bands = resolve_features("bands", available.cube)
     additions = {"bands": bands}
     for name in _EXTRAS:
-        try:
+        with suppress(InputError):
             additions[f"+ {name}"] = bands + resolve_features(name, available.cube)
-        except InputError:
-            continue
     return additions | {
         f"+ {name}": (*bands, layer.as_feature(name)) for name, layer in available.layers.items()
     }

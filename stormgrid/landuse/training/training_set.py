@@ -34,10 +34,8 @@ def collect(
     labelled: LabelCounts, features: Features, wanted: int, run: MapChunks
 ) -> tuple[TrainingSet, Features]:
     """The samples, and those of the inputs that they show."""
-    training = draw_samples(
-        labelled, replace(features, inputs=to_sample(features.inputs)), wanted, run
-    )
-    return prepared(training, features)
+    sampled = replace(features, inputs=to_sample(features.inputs))
+    return prepared(draw_samples(labelled, sampled, wanted, run), features)
 
 
 def prepared(training: TrainingSet, features: Features) -> tuple[TrainingSet, Features]:
@@ -69,9 +67,8 @@ def warn_of_doubts(training: TrainingSet, inputs: tuple[Feature, ...]) -> None:
     labels, values = training.legend.labels, training.samples.values
     if len(labels) == 1:
         warn(f"The labels hold only the class {labels[0]!r}, so the map will too.")
-    if constant := [
-        str(i) for i, v in zip(inputs, values.T, strict=True) if np.nanmin(v) == np.nanmax(v)
-    ]:
+    columns = zip(inputs, values.T, strict=True)
+    if constant := [str(given) for given, own in columns if np.nanmin(own) == np.nanmax(own)]:
         warn(f"The inputs {listing(constant)} are constant under the labels, so they tell nothing.")
     fewest = _PER_INPUT * len(inputs)
     counts = np.bincount(training.samples.classes)
@@ -100,9 +97,8 @@ def with_components(
         if given.is_unfitted:
             bands = np.array([column[band_feature(band, given.step)] for band in given.bands])
             axis = _axes(bands, given.name)[int(given.name[2]) - 1]
-            fitted[replace(given, weights=tuple(axis.tolist()))] = weighted_sum(
-                zip(bands, axis, strict=True)
-            )
+            component = replace(given, weights=tuple(axis.tolist()))
+            fitted[component] = weighted_sum(zip(bands, axis, strict=True))
         else:
             fitted[given] = column[given]
     return tuple(fitted), np.column_stack(list(fitted.values()))
@@ -122,7 +118,6 @@ def _check_categories(inputs: tuple[Feature, ...], options: TrainingOptions) -> 
     unordered = [given.name for given in inputs if given.categories is not None]
     if unordered and options.method != BAYES_NET:
         raise InputError(
-            f"The layers {listing(unordered)} are categories, "
-            f"and {options.method} needs quantities. "
-            'Use them in rules instead, or use method = "bayes_net".'
+            f"The layers {listing(unordered)} are categories, and {options.method} needs "
+            'quantities. Use them in rules instead, or use method = "bayes_net".'
         )

@@ -1,6 +1,7 @@
 """Measured imperviousness, as fractions or percent."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import chain
 
@@ -96,12 +97,9 @@ def _few_impossible_values(raster: RasterLike, grid: GeoBox) -> tuple[float, ...
 
 def _factor_by_values(raster: RasterLike, quantity: Imperviousness, grid: GeoBox) -> float:
     """Tell percent from fractions by the whole file: a rural watershed may hold nothing above 1."""
-    is_polygons = isinstance(raster, PolygonRaster)
-    parts = (
-        [raster.values]
-        if isinstance(raster, PolygonRaster)
-        else chain(scan(raster, grid), scan(raster))
-    )
+    parts: Iterable[np.ndarray] = chain(scan(raster, grid), scan(raster))
+    if isinstance(raster, PolygonRaster):
+        parts = [raster.values]
     seen: Counter[float] = Counter()
     for stored in parts:
         stored = stored[~is_among(stored, quantity.fills + quantity.nodata)]
@@ -109,11 +107,8 @@ def _factor_by_values(raster: RasterLike, quantity: Imperviousness, grid: GeoBox
         if (values > _OVERSHOOT).any():
             return 0.01
         seen += tally(values[values > 0][:1_000])
-    if (
-        set(seen) == {1}
-        and not is_polygons
-        and nominal_pixel_size_m(raster.grid) > _COARSEST_MASK_M
-    ):
+    is_mask = set(seen) == {1} and not isinstance(raster, PolygonRaster)
+    if is_mask and nominal_pixel_size_m(raster.grid) > _COARSEST_MASK_M:
         warn(
             f"The impervious raster {raster.name} holds only 0 and 1, and 1 is read as wholly "
             'impervious. If it means 1 %, give the layer `units = "%"`; otherwise "fraction".'

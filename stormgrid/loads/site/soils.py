@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pyogrio
@@ -135,14 +134,10 @@ def soil_polygons(layer: Layer) -> PolygonRaster:
     if groups is not None and not usual:
         column = find_column(frame, "mukey", _ROLE).astype(str).map(groups)
     else:
-        column = _column(frame, layer.column, usual)
+        wanted = layer.column or (usual[0] if len(usual) == 1 else None)
+        column = value_column(frame, wanted, _ROLE, "the hydrologic soil group")
     codes = codes_of_column(column, f"The {_ROLE} {frame.attrs['name']}")
     return PolygonRaster.of(frame, codes, _ROLE)
-
-
-def _column(frame: gpd.GeoDataFrame, named: str | None, usual: list[str]) -> pd.Series:
-    wanted = named or (usual[0] if len(usual) == 1 else None)
-    return value_column(frame, wanted, _ROLE, "the hydrologic soil group")
 
 
 def _survey_in_files(layer: Layer) -> tuple[Layer, dict[str, str]] | None:
