@@ -28,7 +28,7 @@ from stormgrid.io.storage.bucket_settings import read_bucket_settings
 from stormgrid.io.vectors import read_vector
 from stormgrid.loads.coefficients import load_coefficients
 from stormgrid.loads.site.rain import parse_unit
-from stormgrid.monitoring.samples import read_samples
+from stormgrid.monitoring.sites import read_samples
 from stormgrid.terrain.outlets import read_outlets
 from stormgrid.treatment.goal import Goal
 from stormgrid.treatment.practices import load_practices

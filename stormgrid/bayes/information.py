@@ -21,7 +21,7 @@ def shared_bits(joint: np.ndarray) -> float:
 
 
 def pair_counts(first: np.ndarray, second: np.ndarray, given: np.ndarray) -> np.ndarray:
-    """(given, first, second) counts of two inputs' states, where both are present."""
+    """Count two inputs' states where both are present, as (given, first, second)."""
     return cross_count([given, first, second])[:, 1:, 1:]
 
 

@@ -31,7 +31,7 @@ def classes_and_confidence(states: np.ndarray, tables: Tables) -> tuple[np.ndarr
 
 
 def posteriors(states: np.ndarray, tables: Tables) -> np.ndarray:
-    """(class, pixel) probabilities. With every input missing they are the prior."""
+    """The (class, pixel) probabilities. With every input missing they are the prior."""
     return _evaluate(states, tables, n_confidences=states.shape[1], n_posteriors=states.shape[1])[2]
 
 

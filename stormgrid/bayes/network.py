@@ -54,16 +54,12 @@ class Network:
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> "Network":
         """Rebuild a network, or raise ValueError if the kernels could not index it safely."""
-        nodes = tuple(
-            Node(
-                np.array(node["breaks"], np.float32),
-                node["parent"],
-                np.array(node["probabilities"], np.float64),
-                bool(node["of_class"]),
-            )
-            for node in data["nodes"]
-        )
-        network = cls(str(data["structure"]), np.array(data["prior"], np.float64), nodes)
+        nodes = []
+        for node in data["nodes"]:
+            breaks, parent = np.array(node["breaks"], np.float32), node["parent"]
+            probabilities = np.array(node["probabilities"], np.float64)
+            nodes.append(Node(breaks, parent, probabilities, bool(node["of_class"])))
+        network = cls(str(data["structure"]), np.array(data["prior"], np.float64), tuple(nodes))
         _check(network)
         return network
 

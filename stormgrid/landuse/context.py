@@ -31,7 +31,7 @@ class Context:
         return max(*self.windows, *(table.window.size for table in self.texture), 1) // 2
 
     def probabilities(self, logs: np.ndarray, more_bits: np.ndarray | float = 0) -> np.ndarray:
-        """(sample, class) probabilities, from the (sample, window, class) `log_probabilities`.
+        """Turn (sample, window, class) `log_probabilities` into (sample, class) probabilities.
 
         Texture counts only through `more_bits`.
         """
@@ -40,14 +40,9 @@ class Context:
         return softmax((scores + more_bits) * np.log(2), axis=1)
 
     def to_dict(self) -> dict[str, Any]:
-        data = {
-            "windows": self.windows,
-            "weights": self.weights.tolist(),
-            "bias": self.bias.tolist(),
-        }
-        return data | (
-            {"texture": [table.to_dict() for table in self.texture]} if self.texture else {}
-        )
+        texture = {"texture": [table.to_dict() for table in self.texture]} if self.texture else {}
+        weights, bias = self.weights.tolist(), self.bias.tolist()
+        return {"windows": self.windows, "weights": weights, "bias": bias, **texture}
 
     @classmethod
     def from_dict(cls, data: dict[str, Any], n_classes: int, n_inputs: int) -> "Context":

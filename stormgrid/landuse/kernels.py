@@ -26,7 +26,7 @@ def count_codes(codes: np.ndarray, valid: np.ndarray, n_codes: int) -> np.ndarra
 
 @kernel
 def quantise(probabilities: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """(class, pixel) probabilities as parts of `WHOLE`, and 0 where a pixel was not seen."""
+    """Round (class, pixel) probabilities to parts of `WHOLE`, and unseen pixels to 0."""
     out = np.empty(probabilities.shape, np.uint16)
     for index in range(len(probabilities)):
         given, row = probabilities[index], out[index]
@@ -65,7 +65,7 @@ def squares_around(
 
 @kernel
 def sums_around(parts: np.ndarray, starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """(sample, window, class) sums of (class, pixel) parts, given `squares_around`'s starts."""
+    """Sum (class, pixel) parts to (sample, window, class), given `squares_around`'s starts."""
     side = starts.shape[1]
     out = np.empty((len(starts), len(sizes), len(parts)), np.float32)
     running = np.zeros(parts.shape[1] + 1, np.int64)
@@ -219,7 +219,7 @@ def gaussian_scores(
     constants: np.ndarray,
     scores: np.ndarray,
 ) -> None:
-    """(class, pixel) constants less squared distances, for lower-triangular whitening matrices."""
+    """Write (class, pixel) constants less squared distances. `whitening` is lower-triangular."""
     centred, axis = np.empty((len(values), _TILE), np.float32), np.empty(_TILE, np.float32)
     for start in range(0, values.shape[1], _TILE):
         size = min(_TILE, values.shape[1] - start)

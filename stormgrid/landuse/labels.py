@@ -27,9 +27,7 @@ from stormgrid.io.layers.layer import Layer
 from stormgrid.io.layers.open import is_vector, open_band, read_shapes, value_column
 from stormgrid.io.layers.polygons import PolygonRaster
 from stormgrid.io.names import whole_if_possible
-from stormgrid.io.vectors import (
-    describe_place,
-)
+from stormgrid.io.vectors import describe_place
 from stormgrid.landuse.kernels import count_codes
 from stormgrid.landuse.legend import LARGEST_CODE, Label, Legend, to_classes
 

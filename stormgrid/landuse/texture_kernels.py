@@ -54,7 +54,7 @@ def codes_around(
     low: np.float32,
     gain: np.float32,
 ) -> np.ndarray:
-    """(sample, 2) codes of the mean and the deviation, given `squares_around`'s starts."""
+    """Each sample's codes of the mean and the deviation, given `squares_around`'s starts."""
     out, margin = np.empty((len(starts), 2), np.uint8), (starts.shape[1] - size) // 2
     for sample in range(len(starts)):
         count, total, squares = 0, 0, 0

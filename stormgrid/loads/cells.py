@@ -11,10 +11,7 @@ import numpy as np
 from stormgrid.errors import InputError, listing, warn
 from stormgrid.io.tables.margins import is_summary, is_total
 from stormgrid.io.tables.read import NumberedCells, Table
-from stormgrid.loads.columns import (
-    is_from_nspect,
-    roles,
-)
+from stormgrid.loads.columns import is_from_nspect, roles
 from stormgrid.loads.units import (
     concentration_factor,
     held_per_unit,
@@ -28,9 +25,8 @@ _MOST_TAKEN_UP = 98  # times a device's own rain; -99 and below are marks for no
 
 def without_totals(table: Table) -> Table:
     parts = roles(table.header)
-    codes, names = (
-        read_texts(table, parts.index(role) if role in parts else None) for role in ("code", "name")
-    )
+    column = {role: parts.index(role) for role in parts}
+    codes, names = read_texts(table, column.get("code")), read_texts(table, column.get("name"))
     lines = set()
     for (line, cells), code, name in zip(table.rows, codes, names, strict=True):
         label = code.strip("-") or name or next(filter(None, cells), "")
@@ -139,11 +135,9 @@ def read_concentrations(table: Table, column: int) -> np.ndarray:
     pollutant = pollutant_name(table.header[column])
     factor = concentration_factor(pollutant, unit)
     if factor is None:
-        rule = (
-            "Bacteria are counted, so give CFU/100 mL or MPN/100 mL."
-            if is_counted(pollutant)
-            else "Loads are masses, so give mg/L or µg/L. Give bacteria in CFU/100 mL."
-        )
+        rule = "Loads are masses, so give mg/L or µg/L. Give bacteria in CFU/100 mL."
+        if is_counted(pollutant):
+            rule = "Bacteria are counted, so give CFU/100 mL or MPN/100 mL."
         raise InputError(f"{table.subject} gives {name} in {unit!r}. {rule}")
     values = np.array([table.number(row, column) for row in table.rows])
     for row, value in zip(table.rows, values, strict=True):

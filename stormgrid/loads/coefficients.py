@@ -134,11 +134,10 @@ def _parse(table: Table, name: str) -> Coefficients:
             f"{table.subject} has {len(table.rows):,} rows and {len(pollutants):,} pollutants; "
             f"the limits are {MOST_ROWS:,} and {MOST_POLLUTANTS}. Remove those that are not used."
         )
-    keys = [
-        key if role or at in pollutants or key.endswith("_cv") else ""
-        for at, role in enumerate(parts)
-        for key in [role or heading_key(table.header[at])]
-    ]
+    keys = []
+    for at, role in enumerate(parts):
+        key = role or heading_key(table.header[at])
+        keys.append(key if role or at in pollutants or key.endswith("_cv") else "")
     refuse_repeats(table, keys, "column")
     column = {key: at for at, key in enumerate(keys)}
     if not _RUNOFF_COLUMNS & set(column):

@@ -95,11 +95,8 @@ def is_from_nspect(header: list[str]) -> bool:
 def pollutant_columns(table: Table) -> list[int]:
     """The columns that hold concentrations. A warning names each that is left out or in doubt."""
     header, keys = table.header, list(map(heading_key, table.header))
-    rest = [
-        at
-        for at, role in enumerate(roles(header))
-        if not role and not _REMARKS.fullmatch(keys[at]) and not keys[at].endswith("_cv")
-    ]
+    rest = [at for at, role in enumerate(roles(header)) if not role]
+    rest = [at for at in rest if not _REMARKS.fullmatch(keys[at]) and not keys[at].endswith("_cv")]
     if any(keys[at].startswith("emc_") for at in rest):  # InVEST ignores all other columns
         stated = [at for at in rest if _says_so(header[at]) and f"emc_{keys[at]}" not in keys]
         rest = [at for at in rest if keys[at].startswith("emc_") or at in stated]

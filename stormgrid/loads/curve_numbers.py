@@ -41,10 +41,8 @@ def paved_and_unpaved(table: Coefficients) -> tuple[np.ndarray, np.ndarray]:
     # A rounded number says little of a sliver of unpaved ground, so the result needs bounds.
     unpaved = np.minimum(np.maximum(unblended, _LOWEST), blended)
     is_one_surface = np.isnan(share) | (blended == 0)
-    return (
-        np.where(is_one_surface, blended, np.maximum(blended, PAVED)),
-        np.where(share < 1, unpaved, blended),
-    )
+    paved = np.where(is_one_surface, blended, np.maximum(blended, PAVED))
+    return paved, np.where(share < 1, unpaved, blended)
 
 
 def is_built_up(table: Coefficients, row: int) -> bool:

@@ -214,14 +214,8 @@ def uncertainty(
     if with_estimate and not of_map:
         others = "" if covers == NOTHING_KNOWN else f"{covers.removesuffix(' only')}, and "
         covers = f"{others}the error of imperviousness"
-    return Uncertainty(
-        estimate=sums.per_zone(loads),
-        of_map=with_estimate,
-        of_classes=sparse.csr_array((deviations, (sums.zone, sums.of_class)), shape),
-        factors=factors,
-        covers=covers,
-        omits=omits,
-    )
+    of_classes = sparse.csr_array((deviations, (sums.zone, sums.of_class)), shape)
+    return Uncertainty(sums.per_zone(loads), with_estimate, of_classes, factors, covers, omits)
 
 
 def _contributing_m2(sums: LoadSums, loads: np.ndarray) -> np.ndarray:

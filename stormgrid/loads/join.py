@@ -43,12 +43,10 @@ class Join:
         stated: str | None = None,
     ) -> "Join":
         chosen, stored = chosen_rows(table, classes or {}), stored or {}
-        listed = zip(legend.labels, names or (), strict=False)
-        named = clues.names | {
-            label: name
-            for label, name in listed
-            if isinstance(label, int) and name not in ("", f"class_{label}")
-        }
+        named = dict(clues.names)
+        for label, name in zip(legend.labels, names or (), strict=False):
+            if isinstance(label, int) and name not in ("", f"class_{label}"):
+                named[label] = name
         given = {k: row.name for k, row in stored.items() if isinstance(k, int)}
         given |= {int(k): table.names[row] for k, row in chosen.items() if k.isdecimal()}
         codes = [label for label in legend.labels if isinstance(label, int)]

@@ -119,14 +119,11 @@ class Levels:
         kinds = [(~counted, "mg_l", "kg")]
         if counted.any():
             kinds.append((counted, "cfu_100_ml", "billion_cfu"))
-        return {
-            column: np.where(own, values, np.nan).ravel()
-            for own, concentration, load in kinds
-            for column, values in (
-                (f"concentration_{concentration}", self.table.stated_concentrations),
-                (f"load_{load}_ha", self.unit_loads),
-            )
-        }
+        columns, stated = {}, self.table.stated_concentrations
+        for own, concentration, load in kinds:
+            columns[f"concentration_{concentration}"] = np.where(own, stated, np.nan).ravel()
+            columns[f"load_{load}_ha"] = np.where(own, self.unit_loads, np.nan).ravel()
+        return columns
 
 
 def _group_name(rows: pd.Series) -> str:

@@ -65,11 +65,9 @@ def with_impervious_error(
     deviation = if_all_paved * error.deviation(estimated_m2) * _passed(sums, properties, pollutant)
     if effect is None:
         return MapErrorEffect(deviation**2, deviation * 0, np.full_like(deviation, np.inf))
-    return MapErrorEffect(
-        variance=effect.variance + deviation**2,
-        lowest=np.maximum(effect.lowest - _MOST_DEVIATIONS * deviation, 0),
-        highest=effect.highest + _MOST_DEVIATIONS * deviation,
-    )
+    reach = _MOST_DEVIATIONS * deviation
+    lowest, highest = np.maximum(effect.lowest - reach, 0), effect.highest + reach
+    return MapErrorEffect(effect.variance + deviation**2, lowest, highest)
 
 
 def _passed(sums: LoadSums, properties: ClassProperties, pollutant: int) -> np.ndarray:

@@ -41,5 +41,6 @@ def priority_ranks(totals: pd.DataFrame, pollutant: str) -> pd.Series:
     return pd.Series(np.arange(1.0, len(load) + 1), load.index[order]).reindex(totals.index)
 
 
-def first_to_look_at(totals: pd.DataFrame, pollutant: str, count: int = 5) -> pd.DataFrame:
-    return totals.loc[priority_ranks(totals, pollutant).dropna().nsmallest(count).index]
+def first_to_look_at(totals: pd.DataFrame, pollutant: str) -> pd.DataFrame:
+    """The five watersheds of the highest priority."""
+    return totals.loc[priority_ranks(totals, pollutant).dropna().nsmallest(5).index]

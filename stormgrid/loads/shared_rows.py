@@ -26,10 +26,8 @@ def agreement_by_row(matrix: np.ndarray, crosswalk: Crosswalk) -> dict[str, Any]
     """The overall figures of `by_row`, for a matrix of the map's classes and then any other."""
     labels = crosswalk.legend.labels
     merged = by_row(matrix, (*labels, "other"), [*joined_rows(crosswalk, labels), None])
-    return {
-        key: {name: figures[name] for name in ("overall_accuracy", "kappa")}
-        for key, figures in merged.items()
-    }
+    kept = "overall_accuracy", "kappa"
+    return {key: {name: figures[name] for name in kept} for key, figures in merged.items()}
 
 
 def remembered_rows(stored: StoredRows, labels: Sequence[Label]) -> list[Row | None]:

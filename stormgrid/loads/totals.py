@@ -270,12 +270,9 @@ def _upstream_sums(sums: LoadSums, drainage: Drainage) -> LoadSums:
     area_m2 = accumulated(own.area_m2)
     zone, at = np.nonzero(area_m2)
     layers = {name: accumulated(own.layers[name])[zone, at].T for name in _UPSTREAM_LAYERS}
-    return LoadSums(
-        n_zones=sums.n_zones,
-        entries=ZonalSums(zone, classes[at], area_m2[zone, at], layers),
-        masked_m2=_with_last_kept(drainage, sums.masked_m2),
-        added_from=sums,
-    )
+    entries = ZonalSums(zone, classes[at], area_m2[zone, at], layers)
+    masked_m2 = _with_last_kept(drainage, sums.masked_m2)
+    return LoadSums(sums.n_zones, entries, masked_m2, added_from=sums)
 
 
 def _upstream_overlaps(

@@ -17,8 +17,7 @@ from stormgrid.loads.runoff import CURVE_NUMBER
 from stormgrid.loads.spread import RUNOFF, Spread, lognormal_bounds
 from stormgrid.loads.totals import LOW_COVERAGE
 from stormgrid.loads.units import concentration_unit, held_per_unit
-from stormgrid.monitoring.samples import Samples
-from stormgrid.monitoring.sites import Parts
+from stormgrid.monitoring.sites import Parts, Samples
 
 COLUMNS = [
     "watershed", "pollutant", "unit", "samples", "non_detects", "measured", "predicted_by_table",

@@ -79,7 +79,7 @@ def gauged_storms(gaugings: Sequence[Gauging], subject: str) -> pd.DataFrame:
 
 
 def water_unit(quantity: str, unit: str) -> tuple[str, float] | None:
-    """For `rain` or `runoff` in a unit: its column among the storms, and the factor to it."""
+    """The storms' column for `rain` or `runoff` in a unit, and the factor to that column."""
     key = normalise_name(unit).replace("_", "").removesuffix("s")
     key = key.replace("metre", "meter").replace("litre", "liter")
     if key in _MM:

@@ -86,7 +86,7 @@ class Chain:
         return classes.reshape(len(costs), *costs.shape[2:])
 
     def false_clearings(self, costs: np.ndarray, first: int, last: int) -> np.ndarray:
-        """(2, y, x) classes in two of the years, where a mirrored chain sees a town cleared.
+        """The (2, y, x) classes of two years, where a mirrored chain sees a town cleared.
 
         The chain believes in building and not in clearing, so noise alone makes it see some growth.
         Its mirror image believes the opposite. Towns are seldom cleared, so what it finds is about

@@ -79,12 +79,9 @@ def make_plan(
     column, doubt = load_column(name), totals.uncertainties[request.pollutants.index(name)]
     treatable = np.maximum(request.treatable_share - already_treated, 0)
     sources, cautions = _treatable_sources(totals, treatable, column)
-    upgrades = Upgrades.of(
-        load=sources[column].to_numpy() * sources.treatable.to_numpy(),
-        paved_ha=sources.impervious_ha.to_numpy() * sources.treatable.to_numpy(),
-        cost_per_ha=practices.cost_per_ha,
-        removal=practices.removal[name],
-    )
+    load = sources[column].to_numpy() * sources.treatable.to_numpy()
+    paved_ha = sources.impervious_ha.to_numpy() * sources.treatable.to_numpy()
+    upgrades = Upgrades.of(load, paved_ha, practices.cost_per_ha, practices.removal[name])
     whole = doubt.estimate[-1] or np.nan
     target = None if goal.budget is not None else _target(request, upgrades, doubt.estimate[-1])
     taken = take(upgrades.removed, target) if target else take(upgrades.cost, goal.budget or 0)
@@ -118,12 +115,9 @@ def make_plan(
         "cautions": [*cautions, *_on_unpaved_land(rows, f"{column}_removed")],
     }
     curve = _curve(upgrades, len(taken))
-    return TreatmentPlan(
-        rows=rows.assign(**labels_of(totals)).reset_index(drop=True),
-        by_watershed=by_watershed,
-        curve=curve.assign(removed_share=curve.removed_kg / whole),
-        summary=summary,
-    )
+    curve["removed_share"] = curve.removed_kg / whole
+    rows = rows.assign(**labels_of(totals)).reset_index(drop=True)
+    return TreatmentPlan(rows, by_watershed, curve, summary)
 
 
 def labels_of(totals: Totals) -> dict[str, str]:

@@ -60,13 +60,9 @@ class DrawCandidates:
         wide = pad_window(window, _REACH, self.finder.composite.grid)
         spectra, inner = self.finder.spectra(wide), relative_to(window, wide)
         is_water = self.finder.is_water(wide, spectra)
-        rows, columns, random_keys = draw(
-            is_water[inner].astype(np.uint16),
-            top=window[0].start,
-            left=window[1].start,
-            limits=np.array([0, self.fraction]),  # for land, and for water
-            counts=np.zeros(2, np.int64),
-        )
+        limits = np.array([0, self.fraction])  # for land, and for water
+        classes, top, left = is_water[inner].astype(np.uint16), window[0].start, window[1].start
+        rows, columns, random_keys = draw(classes, top, left, limits, counts=np.zeros(2, np.int64))
         rows, columns = rows + inner[0].start, columns + inner[1].start
         own, side = spectra[:, rows, columns], 2 * _REACH + 1
         margins = (0, 0), (_REACH, _REACH), (_REACH, _REACH)

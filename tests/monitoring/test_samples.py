@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from stormgrid.errors import InputError, recording_warnings
-from stormgrid.monitoring.samples import read_samples
+from stormgrid.monitoring.sites import read_samples
 
 SITES = ["Mill Creek", "12", "1.2", "USGS-0100"]
 POLLUTANTS = ["TSS", "TP", "TN", "NO2_3", "BOD", "Zn", "soluble_P", "fecal_coliform"]

@@ -64,9 +64,11 @@ class Features:
 
     @property
     def encodings(self) -> list[Encoding]:
-        stored = self.cube.encodings
         return [
-            stored[i.bands[0]] if i.kind == BAND and self.has(i) else FLOAT32 for i in self.inputs
+            self.cube.encodings[given.bands[0]]
+            if given.kind == BAND and self.has(given)
+            else FLOAT32
+            for given in self.inputs
         ]
 
     def __call__(self, window: Window, bands: Bands) -> FeatureArrays:

@@ -26,7 +26,7 @@ def to_steps(values: np.ndarray, low: float, per_unit: float, n_steps: int) -> n
 
 @kernel
 def normalised_difference(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """From -1 to 1. Reflectance can fall below zero in shadow, and counts as zero there."""
+    """The index, from -1 to 1. Reflectance can fall below zero in shadow, and counts as zero."""
     out, zero = np.empty(len(first), np.float32), np.float32(0)
     for at in range(len(first)):
         one = zero if first[at] < zero else first[at]

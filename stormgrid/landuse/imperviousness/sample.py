@@ -24,7 +24,7 @@ class Square(NamedTuple):
     columns: np.ndarray
 
     def pick(self, bands: Bands, names: Iterable[str]) -> dict[str, np.ndarray]:
-        """(time, pixel) of each band, given over the window."""
+        """The sampled (time, pixel) values of each band, given over the window."""
         return {name: bands[name][:, self.rows, self.columns] for name in names}
 
 

@@ -26,6 +26,7 @@ from stormgrid.landuse.label_counts import LabelCounts
 from stormgrid.landuse.legend import CLUSTER, Legend
 from stormgrid.landuse.map_error import MapError, measure_map_error
 from stormgrid.landuse.model import Model
+from stormgrid.landuse.texture import BandWindow
 from stormgrid.landuse.training import cross_validation as validation
 from stormgrid.landuse.training.folds import N_FOLDS, HeldOutSplit, held_out_split
 from stormgrid.landuse.training.options import BAYES_NET, TrainingOptions
@@ -118,9 +119,9 @@ class Trainer:
             )
             widest = options.widest_window if options.context is True else options.context
             candidates = tuple(each for each in candidates if max(each) <= widest)
-            texture = (
-                band_windows(features.inputs, samples.values, widest) if options.texture else ()
-            )
+            texture: tuple[BandWindow, ...] = ()
+            if options.texture:
+                texture = band_windows(features.inputs, samples.values, widest)
             windows = self.labelled.windows
             predicted, context = validation.with_context(
                 samples, folds, prior, predictor, candidates, features, self.run, windows, texture

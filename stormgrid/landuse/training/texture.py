@@ -19,10 +19,10 @@ _TAIL_PERCENT, _HEADROOM = 0.5, 0.25  # levels span the samples but their tails,
 
 
 def band_windows(
-    inputs: Sequence[Feature], values: np.ndarray, context: bool | int
+    inputs: Sequence[Feature], values: np.ndarray, widest: int
 ) -> tuple[BandWindow, ...]:
-    """The windows of texture to try. A fixed window of context admits none that is wider."""
-    sizes = [size for size in TEXTURE_WINDOWS if context is True or size <= context]
+    """The windows of texture to try, none of them wider than the context's `widest`."""
+    sizes = [size for size in TEXTURE_WINDOWS if size <= widest]
     windows = []
     for index, (given, column) in enumerate(zip(inputs, values.T, strict=True)):
         if given.kind == BAND and (known := column[np.isfinite(column)]).size:
@@ -63,7 +63,7 @@ class TextureCounts:
         return cls(tuple(tables), states, counts)
 
     def bits(self, without: Sequence[int] = ()) -> np.ndarray:
-        """(table, state, class) log-likelihood ratios, learned without these folds."""
+        """The (table, state, class) log-likelihood ratios, learned without these folds."""
         counts = np.delete(self.counts, list(without), axis=0).sum(axis=0)
         bits = np.zeros(counts.shape, np.float32)
         for table, own, out in zip(self.tables, counts, bits, strict=True):
@@ -78,7 +78,7 @@ class TextureCounts:
 
     @property
     def curves(self) -> np.ndarray:
-        """(table, state, curve): a line and a parabola through the states, and 0 for "missing"."""
+        """A line and a parabola over the states, as (table, state, curve); 0 for "missing"."""
         curves = np.zeros((len(self.tables), _N_STATES + 1, 2), np.float32)
         for table, out in zip(self.tables, curves, strict=True):
             line = np.linspace(-1, 1, len(table.breaks))

@@ -14,7 +14,7 @@ from stormgrid.errors import recording_warnings
 from stormgrid.grid.coordinates import describe_crs
 from stormgrid.grid.target import Region
 from stormgrid.loads.coefficients import load_coefficients
-from stormgrid.monitoring.samples import read_samples
+from stormgrid.monitoring.sites import read_samples
 from stormgrid.water.field import read_field_samples
 from stormgrid.zonal.zones import planning_cells
 
