@@ -26,8 +26,8 @@ from stormgrid.io.storage.aws_profiles import read_profile
 from stormgrid.io.storage.bucket_settings import read_bucket_settings
 from stormgrid.io.vectors import read_vector
 from stormgrid.loads.coefficients import load_coefficients
-from stormgrid.loads.site.rain_units import parse_unit
-from stormgrid.monitoring.samples import read_samples
+from stormgrid.loads.site.rain import parse_unit
+from stormgrid.monitoring.sites import read_samples
 from stormgrid.pipeline.settings import Pipeline
 from stormgrid.stages.history.order import HISTORY_STAGES
 from stormgrid.stages.order import RUN_STAGES

@@ -13,7 +13,7 @@ _TILE_BYTES = 512  # of each day at a time, so that fifty days stay in the first
 def copy_valid(
     values: np.ndarray, valid: np.ndarray, used: np.ndarray, fill: float, out: np.ndarray
 ) -> int:
-    """`out[:] = where(used & valid, values, fill)`. It counts the used pixels that are not valid.
+    """Set `out[:] = where(used & valid, values, fill)`, and count used pixels that are invalid.
 
     The two masks come as bytes, since a loop over booleans is not vectorised.
     """
@@ -50,7 +50,7 @@ def _median(
     offset: int,
     out: np.ndarray,
 ) -> None:
-    """Nodata becomes `last`, so that it sorts behind every value."""
+    """Sort each pixel's days and take the middle. Nodata becomes `last`, so that it sorts last."""
     tile = _TILE_BYTES // stack.itemsize
     ordered, counts = np.zeros((len(stack), tile), stack.dtype), np.empty(tile, np.uint16)
     for start in range(0, len(out), tile):
@@ -87,10 +87,9 @@ def _sorting_network(n_rows: int) -> np.ndarray:
         gap = run
         while gap:
             for first in range(gap % run, n_rows - gap, 2 * gap):
-                lows = range(first, min(first + gap, n_rows - gap))
-                pairs += [
-                    (at, at + gap) for at in lows if at // (2 * run) == (at + gap) // (2 * run)
-                ]
+                for at in range(first, min(first + gap, n_rows - gap)):
+                    if at // (2 * run) == (at + gap) // (2 * run):
+                        pairs.append((at, at + gap))
             gap //= 2
         run *= 2
     return np.array(pairs, np.uint32).reshape(-1, 2)

@@ -30,7 +30,7 @@ class Photo:
         return [raster for band in self.bands for raster in band.rasters]
 
     def read(self, grid: GeoBox, window: Window) -> np.ndarray:
-        """(band, y, x) float32, with NaN for nodata."""
+        """The bands over a window, as (band, y, x) float32 with NaN for nodata."""
         pixels = [band.read(grid, window) for band in self.bands]
         # Deep shadow or glare can reach the nodata value in one band. True nodata has it in all.
         values = np.array([np.where(valid, v, self._clipped) for v, valid in pixels], np.float32)
@@ -48,13 +48,11 @@ class Photo:
 
     def measured(self, grid: GeoBox, windows: Sequence[Window]) -> "Photo":
         """The photo with its gain and its shadows' brightness, as measured in these windows."""
-        seen = np.concatenate(
-            [self.read(grid, w)[:3, ::4, ::4].mean(axis=0).ravel() for w in windows]
-        )
+        parts = [self.read(grid, w)[:3, ::4, ::4].mean(axis=0).ravel() for w in windows]
+        seen = np.concatenate(parts)
         if not (seen := seen[seen > 0]).size:
             raise InputError("The image is blank where the labels lie. Check their place and CRS.")
         is_8_bit = self.bands[0].encoding.dtype == "uint8"
         gain = 1.0 if is_8_bit else 255 / float(np.percentile(seen, 99.9))
-        return replace(
-            self, gain=gain, shadow_below=_SHADOW_FRACTION * gain * float(np.median(seen))
-        )
+        shadow_below = _SHADOW_FRACTION * gain * float(np.median(seen))
+        return replace(self, gain=gain, shadow_below=shadow_below)

@@ -23,7 +23,7 @@ class Context:
 
     @classmethod
     def plain(cls, size: int, n_classes: int) -> "Context":
-        """The window's mean as it is."""
+        """A context that takes one window's mean as it is."""
         return cls((size,), np.eye(n_classes)[:, None], np.zeros(n_classes))
 
     @property
@@ -31,25 +31,22 @@ class Context:
         return max(*self.windows, *(table.window.size for table in self.texture), 1) // 2
 
     def probabilities(self, logs: np.ndarray, more_bits: np.ndarray | float = 0) -> np.ndarray:
-        """(sample, class) probabilities, from the (sample, window, class) `log_probabilities`.
+        """Turn (sample, window, class) `log_probabilities` into (sample, class) probabilities.
 
         Texture counts only through `more_bits`.
         """
-        scores = (
-            logs.reshape(len(logs), -1) @ self.weights.reshape(len(self.bias), -1).T + self.bias
-        )
+        weights = self.weights.reshape(len(self.bias), -1)
+        scores = logs.reshape(len(logs), -1) @ weights.T + self.bias
         return softmax((scores + more_bits) * np.log(2), axis=1)
 
     def to_dict(self) -> dict[str, Any]:
-        return {
-            "windows": self.windows,
-            "weights": self.weights.tolist(),
-            "bias": self.bias.tolist(),
-        } | ({"texture": [table.to_dict() for table in self.texture]} if self.texture else {})
+        texture = {"texture": [table.to_dict() for table in self.texture]} if self.texture else {}
+        weights, bias = self.weights.tolist(), self.bias.tolist()
+        return {"windows": self.windows, "weights": weights, "bias": bias, **texture}
 
     @classmethod
     def from_dict(cls, data: dict[str, Any], n_classes: int, n_inputs: int) -> "Context":
-        """Raises ValueError for one that the kernel could not index safely."""
+        """Rebuild a context, or raise ValueError if the kernel could not index it safely."""
         windows = tuple(data["windows"])
         weights = np.array(data["weights"], np.float64)
         bias = np.array(data["bias"], np.float64)

@@ -26,7 +26,7 @@ def count_codes(codes: np.ndarray, valid: np.ndarray, n_codes: int) -> np.ndarra
 
 @kernel
 def quantise(probabilities: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """(class, pixel) probabilities as parts of `WHOLE`, and 0 where a pixel was not seen."""
+    """Round (class, pixel) probabilities to parts of `WHOLE`, and unseen pixels to 0."""
     out = np.empty(probabilities.shape, np.uint16)
     for index in range(len(probabilities)):
         given, row = probabilities[index], out[index]
@@ -65,7 +65,7 @@ def squares_around(
 
 @kernel
 def sums_around(parts: np.ndarray, starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """(sample, window, class) sums of (class, pixel) parts, given `squares_around`'s starts."""
+    """Sum (class, pixel) parts to (sample, window, class), given `squares_around`'s starts."""
     side = starts.shape[1]
     out = np.empty((len(starts), len(sizes), len(parts)), np.float32)
     running = np.zeros(parts.shape[1] + 1, np.int64)
@@ -76,10 +76,8 @@ def sums_around(parts: np.ndarray, starts: np.ndarray, sizes: np.ndarray) -> np.
             for window in range(len(sizes)):
                 margin, total = (side - sizes[window]) // 2, 0
                 for row in range(margin, side - margin):
-                    total += (
-                        running[starts[sample, row] + side - margin]
-                        - running[starts[sample, row] + margin]
-                    )
+                    first = starts[sample, row]
+                    total += running[first + side - margin] - running[first + margin]
                 out[sample, window, index] = total
     return out
 
@@ -111,9 +109,8 @@ def calibrate(
     if texture is not None:
         scratch = texture_scratch(texture, width)
     for window in range(len(sizes)):
-        for row in range(
-            max(top - sizes[window] // 2 - 1, 0), min(top + sizes[window] // 2, n_rows)
-        ):
+        reach = sizes[window] // 2
+        for row in range(max(top - reach - 1, 0), min(top + reach, n_rows)):
             _add_row(down[window], parts, row, 1)
     for row in range(height):
         for index in range(n_classes):
@@ -148,7 +145,7 @@ def _add_row(sums: np.ndarray, parts: np.ndarray, row: int, sign: int) -> None:
 def _sum_across(
     row: np.ndarray, left: int, reach: int, running: np.ndarray, out: np.ndarray
 ) -> None:
-    """The running sum may wrap round, which its differences undo."""
+    """Sum each window along a row. The running sum may wrap round, which its differences undo."""
     running[: reach + 1] = 0
     ahead, total = running[reach + 1 :], np.int32(0)
     for pixel in range(len(row)):
@@ -193,7 +190,7 @@ def _mix(logs: np.ndarray, weights: np.ndarray, scores: np.ndarray) -> None:
 
 @kernel
 def softmax(scores: np.ndarray, classes: np.ndarray, confidence: np.ndarray) -> None:
-    """Leaves each class's odds against the best in `scores`. A tie goes to the first."""
+    """Pick each pixel's class, the first in a tie, and turn `scores` into odds against it."""
     best = scores[0].copy()
     classes[:] = 0
     for index in range(1, len(scores)):
@@ -222,7 +219,7 @@ def gaussian_scores(
     constants: np.ndarray,
     scores: np.ndarray,
 ) -> None:
-    """(class, pixel) constants less squared distances, for lower-triangular whitening matrices."""
+    """Write (class, pixel) constants less squared distances. `whitening` is lower-triangular."""
     centred, axis = np.empty((len(values), _TILE), np.float32), np.empty(_TILE, np.float32)
     for start in range(0, values.shape[1], _TILE):
         size = min(_TILE, values.shape[1] - start)

@@ -48,11 +48,8 @@ class LabelCounts:
         if not isinstance(self.labels, ShapeLabels):
             return False
         shapes = self.labels.footprints(self.grid)
-        return bool(
-            0
-            < np.nansum(shapely.area(shapes))
-            < shapely.box(*shapely.total_bounds(shapes)).area / 4
-        )
+        extent = shapely.box(*shapely.total_bounds(shapes))
+        return bool(0 < np.nansum(shapely.area(shapes)) < extent.area / 4)
 
     def checked(self, covered_by: str) -> "LabelCounts":
         labels = self.labels
@@ -80,7 +77,7 @@ def count_labels(labels: Labels, grid: GeoBox, chunks: tuple[int, int]) -> Label
 
 
 def count_in_margin(labels: RasterLabels, grid: GeoBox, limits: Window) -> Counter[Label]:
-    """Of the ground between the edge of a grid and `limits`."""
+    """Count the labels between the edge of a grid and `limits`."""
     strips = (
         strip
         for window in chunk_windows(grid, DEFAULT_CHUNK, DEFAULT_CHUNK)
@@ -93,7 +90,7 @@ def count_in_margin(labels: RasterLabels, grid: GeoBox, limits: Window) -> Count
 def count_within(
     labels: RasterLabels, grid: GeoBox, coverage: TileMask, chunk: int, wanted: float
 ) -> tuple[LabelCounts, bool]:
-    """Of the covered tiles, and whether it is of them all.
+    """Count the labels on the covered tiles, and say whether all those tiles were read.
 
     A region is judged from a spread of blocks, so that planning and training stay bounded.
     """
@@ -114,7 +111,7 @@ def count_within(
 def count_training_labels(
     labels: Labels, scenes: GeoBox, area: Window, coverage: TileMask, chunk: int, wanted: int
 ) -> LabelCounts:
-    """Of the area's labels if they are plenty, and else of those around it too."""
+    """Count the area's labels, and unless they are plenty, those around it too."""
     if isinstance(labels, RasterLabels):
         labelled, _ = count_within(labels, subgrid(scenes, area), coverage, chunk, wanted)
         if labelled.counts.total() >= wanted / 4:
@@ -133,16 +130,12 @@ def _count_around(
     everything, bounds = whole(scenes), np.array(box_of(area).bounds)
     if isinstance(labels, ShapeLabels):
         shapes = labels.footprints(scenes)
-        bounds = shapely.total_bounds(
-            [box_of(area), *shapes[shapely.intersects(shapes, box_of(everything))]]
-        )
+        on_scenes = shapes[shapely.intersects(shapes, box_of(everything))]
+        bounds = shapely.total_bounds([box_of(area), *on_scenes])
     while True:
         window = cover(tuple(bounds), within=everything) or area
         labelled = count_labels(labels, subgrid(scenes, window), (chunk, chunk))
-        if (
-            isinstance(labels, ShapeLabels)
-            or labelled.counts.total() >= wanted / 4
-            or window == everything
-        ):
+        is_enough = isinstance(labels, ShapeLabels) or labelled.counts.total() >= wanted / 4
+        if is_enough or window == everything:
             return labelled
         bounds += np.array([-1, -1, 1, 1]) * max(8, (bounds[2:] - bounds[:2]).max() // 5)

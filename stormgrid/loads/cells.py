@@ -11,21 +11,22 @@ import numpy as np
 from stormgrid.errors import InputError, listing, warn
 from stormgrid.io.tables.margins import is_summary, is_total
 from stormgrid.io.tables.read import NumberedCells, Table
-from stormgrid.loads.columns import (
-    is_from_nspect,
-    roles,
+from stormgrid.loads.columns import is_from_nspect, roles
+from stormgrid.loads.units import (
+    concentration_factor,
+    held_per_unit,
+    is_count,
+    is_counted,
+    split_unit,
 )
-from stormgrid.loads.headings import concentration_factor, is_count, split_unit
-from stormgrid.loads.units import held_per_unit, is_counted
 
 _MOST_TAKEN_UP = 98  # times a device's own rain; -99 and below are marks for no data
 
 
 def without_totals(table: Table) -> Table:
     parts = roles(table.header)
-    codes, names = (
-        read_texts(table, parts.index(role) if role in parts else None) for role in ("code", "name")
-    )
+    column = {role: parts.index(role) for role in parts}
+    codes, names = read_texts(table, column.get("code")), read_texts(table, column.get("name"))
     lines = set()
     for (line, cells), code, name in zip(table.rows, codes, names, strict=True):
         label = code.strip("-") or name or next(filter(None, cells), "")
@@ -76,7 +77,7 @@ def read_shares(table: Table, column: int | None) -> np.ndarray:
 
 
 def read_runoff_shares(table: Table, column: int) -> np.ndarray:
-    """InVEST gives a device that takes up its neighbours' runoff a coefficient below 0."""
+    """Read runoff coefficients. InVEST's are below 0 where a device takes up others' runoff."""
     rule = (
         "It is usually from 0 to 1: write 42 % as 0.42 or 42%. Leave an unknown one blank. "
         f"A retention device may go down to -{_MOST_TAKEN_UP}."
@@ -85,7 +86,7 @@ def read_runoff_shares(table: Table, column: int) -> np.ndarray:
 
 
 def read_percolation(table: Table, column: int, is_device: np.ndarray) -> np.ndarray:
-    """Only a retention device can soak away more than its own rain."""
+    """Read shares of the rain that soak away. Only a retention device's can be above 1."""
     read_shares(replace(table, rows=list(compress(table.rows, ~is_device))), column)
     return read_bounded(table, column, _MOST_TAKEN_UP + 1, "Give a share of the rain, from 0.")
 
@@ -123,7 +124,7 @@ def read_bounded(
 
 
 def pollutant_name(heading: str) -> str:
-    """Its name is all that later tells a counted pollutant from a weighed one."""
+    """A heading's pollutant. The name is all that later tells a counted from a weighed one."""
     name, unit = split_unit(heading)
     name = re.sub(r"(?i)^emc[_ ]", "", name)
     return f"{name}_bacteria" if is_count(unit) and not is_counted(name) else name
@@ -134,11 +135,9 @@ def read_concentrations(table: Table, column: int) -> np.ndarray:
     pollutant = pollutant_name(table.header[column])
     factor = concentration_factor(pollutant, unit)
     if factor is None:
-        rule = (
-            "Bacteria are counted, so give CFU/100 mL or MPN/100 mL."
-            if is_counted(pollutant)
-            else "Loads are masses, so give mg/L or µg/L. Give bacteria in CFU/100 mL."
-        )
+        rule = "Loads are masses, so give mg/L or µg/L. Give bacteria in CFU/100 mL."
+        if is_counted(pollutant):
+            rule = "Bacteria are counted, so give CFU/100 mL or MPN/100 mL."
         raise InputError(f"{table.subject} gives {name} in {unit!r}. {rule}")
     values = np.array([table.number(row, column) for row in table.rows])
     for row, value in zip(table.rows, values, strict=True):

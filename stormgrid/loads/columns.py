@@ -5,8 +5,7 @@ import re
 from stormgrid.errors import listing, nearest, warn
 from stormgrid.io.names import normalise_name
 from stormgrid.io.tables.read import Table
-from stormgrid.loads.headings import concentration_factor, is_count, split_unit
-from stormgrid.loads.units import is_counted
+from stormgrid.loads.units import concentration_factor, is_count, is_counted, split_unit
 
 _SPELLINGS: dict[str, tuple[str, ...]] = {
     "code": ("code", "lucode"),
@@ -76,7 +75,7 @@ def heading_key(heading: str) -> str:
 
 
 def usual_heading(heading: str) -> str:
-    """With a unit that only a coefficient table leaves half said written out."""
+    """The heading, with any unit that a coefficient table leaves half said written out."""
     if re.fullmatch(r"(?i)(%|pct|percent)[ _]?imperv[a-z]*|imperv[a-z]*[ _](pct|percent)", heading):
         return "impervious (%)"
     # mg N/L, and mg/L as N, are masses of the element, as its loads will be.
@@ -96,11 +95,8 @@ def is_from_nspect(header: list[str]) -> bool:
 def pollutant_columns(table: Table) -> list[int]:
     """The columns that hold concentrations. A warning names each that is left out or in doubt."""
     header, keys = table.header, list(map(heading_key, table.header))
-    rest = [
-        at
-        for at, role in enumerate(roles(header))
-        if not role and not _REMARKS.fullmatch(keys[at]) and not keys[at].endswith("_cv")
-    ]
+    rest = [at for at, role in enumerate(roles(header)) if not role]
+    rest = [at for at in rest if not _REMARKS.fullmatch(keys[at]) and not keys[at].endswith("_cv")]
     if any(keys[at].startswith("emc_") for at in rest):  # InVEST ignores all other columns
         stated = [at for at in rest if _says_so(header[at]) and f"emc_{keys[at]}" not in keys]
         rest = [at for at in rest if keys[at].startswith("emc_") or at in stated]

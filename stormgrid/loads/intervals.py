@@ -29,7 +29,7 @@ IntervalEnds = tuple[np.ndarray, np.ndarray]
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """Of one pollutant's load, per zone."""
+    """The uncertainty of one pollutant's load, per zone."""
 
     estimate: np.ndarray
     of_map: MapErrorEffect | None
@@ -48,18 +48,15 @@ class Uncertainty:
 
     @cached_property
     def _mean(self) -> np.ndarray:
-        """A mapped zero may hide some load."""
+        """The mean of the load's distribution. A mapped zero may hide some load."""
         return np.maximum(self.estimate, np.sqrt(self.map_variance + self._class_variance) / 2)
 
     @cached_property
     def log_variances(self) -> dict[str, np.ndarray]:
         """What each source adds to the variance of the load's logarithm. It needs `factors`."""
-        return {
-            RUNOFF: self.factors[RUNOFF].variance,
-            CONCENTRATION: self.factors[CONCENTRATION].variance
-            + self._in_logs(self._class_variance),
-            MAP: self._in_logs(self.map_variance),
-        }
+        runoff, concentration = self.factors[RUNOFF].variance, self.factors[CONCENTRATION].variance
+        concentration = concentration + self._in_logs(self._class_variance)
+        return {RUNOFF: runoff, CONCENTRATION: concentration, MAP: self._in_logs(self.map_variance)}
 
     def _in_logs(self, variance: np.ndarray) -> np.ndarray:
         return np.log1p(variance / np.where(self._mean > 0, self._mean, 1) ** 2)
@@ -75,14 +72,12 @@ class Uncertainty:
             variance = self.map_variance + self._class_variance
             low, high = np.where(variance == 0, self.estimate, gamma_bounds(self._mean, variance))
             if self.of_map:  # no more, and no less, than the classes can give
-                low, high = (
-                    np.maximum(low, self.of_map.lowest),
-                    np.minimum(high, self.of_map.highest),
-                )
+                low = np.maximum(low, self.of_map.lowest)
+                high = np.minimum(high, self.of_map.highest)
         return np.minimum(low, self.estimate), np.maximum(high, self.estimate)
 
     def bounds_of(self, amount: np.ndarray) -> IntervalEnds:
-        """Of a load, or a change of load, that errs by the same factor as this one."""
+        """The interval of a load, or a change of load, that errs by the same factor as this one."""
         scale = np.where(self.estimate > 0, self.estimate, np.nan)
         if self.factors:
             variance = self._variance_of_part(np.abs(amount) / scale) + self.log_variances[MAP]
@@ -94,7 +89,7 @@ class Uncertainty:
         return np.minimum(first, second), np.maximum(first, second)
 
     def bounds_of_change(self, change: np.ndarray, map_variance: np.ndarray) -> IntervalEnds:
-        """Of the change to another map of this place. Both share all errors but the maps'."""
+        """The interval of the change to another map here. Both share all errors but the maps'."""
         share = np.abs(change) / np.where(self.estimate > 0, self.estimate, np.nan)
         variance = self._variance_of_part(share)
         if not np.nansum(map_variance):
@@ -112,7 +107,7 @@ class Uncertainty:
         return np.asarray(sum(of_factors) + self._in_logs(self._class_variance))
 
     def chance_of_top_tenth(self, mapped_m2: np.ndarray) -> np.ndarray:
-        """By yield. An error that all zones share changes no rank."""
+        """Each zone's chance of a top-tenth yield. An error that all share changes no rank."""
         chances = self.estimate * np.nan
         known = np.flatnonzero(np.isfinite(self.estimate + self.map_variance)[:-1])
         if self.covers == NOTHING_KNOWN or not len(known):
@@ -155,8 +150,8 @@ class Uncertainty:
 
 
 def _blocks(n_draws: int, n_zones: int) -> list[slice]:
-    step = max(1, _DRAWN_AT_ONCE // max(n_zones, 1))
-    return [slice(start, min(start + step, n_draws)) for start in range(0, n_draws, step)]
+    at_once = max(1, _DRAWN_AT_ONCE // max(n_zones, 1))
+    return [slice(start, min(start + at_once, n_draws)) for start in range(0, n_draws, at_once)]
 
 
 @lru_cache(maxsize=4)
@@ -179,7 +174,7 @@ def _random_numbers(n_draws: int, n_zones: int, n_classes: int, n_factors: int) 
 
 @dataclass(frozen=True)
 class Uncertainties(Sequence[Uncertainty]):
-    """One for each pollutant. Each is worked out when it is asked for, as it is large."""
+    """Each pollutant's uncertainty, worked out only when it is asked for, as it is large."""
 
     sums: LoadSums
     properties: ClassProperties
@@ -219,14 +214,8 @@ def uncertainty(
     if with_estimate and not of_map:
         others = "" if covers == NOTHING_KNOWN else f"{covers.removesuffix(' only')}, and "
         covers = f"{others}the error of imperviousness"
-    return Uncertainty(
-        estimate=sums.per_zone(loads),
-        of_map=with_estimate,
-        of_classes=sparse.csr_array((deviations, (sums.zone, sums.of_class)), shape),
-        factors=factors,
-        covers=covers,
-        omits=omits,
-    )
+    of_classes = sparse.csr_array((deviations, (sums.zone, sums.of_class)), shape)
+    return Uncertainty(sums.per_zone(loads), with_estimate, of_classes, factors, covers, omits)
 
 
 def _contributing_m2(sums: LoadSums, loads: np.ndarray) -> np.ndarray:
@@ -249,7 +238,7 @@ def _log_error(
 def _coverage(
     has_spreads: bool, has_map_error: bool, has_cv: np.ndarray, loads: np.ndarray
 ) -> tuple[str, str]:
-    """In words, what an interval covers and what it leaves out."""
+    """What an interval covers and what it leaves out, in words."""
     if has_spreads and has_map_error:
         return "runoff, concentration and map error", ""
     if has_spreads:

@@ -11,8 +11,7 @@ from stormgrid.landuse.legend import CLUSTER, Label, Legend
 from stormgrid.landuse.stored_rows import StoredRow, StoredRows
 from stormgrid.loads.cells import plain_code
 from stormgrid.loads.coefficients import BUILT_IN, Coefficients, load_coefficients
-from stormgrid.loads.identify import Reading, identify
-from stormgrid.loads.legends import LEGENDS, NLCD, known_legend, likeness
+from stormgrid.loads.legends import LEGENDS, NLCD, Reading, identify, known_legend, likeness
 
 BY_CODE = "code"
 MISSING = "missing"
@@ -44,12 +43,10 @@ class Join:
         stated: str | None = None,
     ) -> "Join":
         chosen, stored = chosen_rows(table, classes or {}), stored or {}
-        listed = zip(legend.labels, names or (), strict=False)
-        named = clues.names | {
-            label: name
-            for label, name in listed
-            if isinstance(label, int) and name not in ("", f"class_{label}")
-        }
+        named = dict(clues.names)
+        for label, name in zip(legend.labels, names or (), strict=False):
+            if isinstance(label, int) and name not in ("", f"class_{label}"):
+                named[label] = name
         given = {k: row.name for k, row in stored.items() if isinstance(k, int)}
         given |= {int(k): table.names[row] for k, row in chosen.items() if k.isdecimal()}
         codes = [label for label in legend.labels if isinstance(label, int)]
@@ -105,10 +102,9 @@ def _row_for_nlcd(name: str, table: Coefficients) -> int | None:
 
 
 def _has_nlcd_rows(table: Coefficients) -> bool:
-    """Nearly all: a local table may leave out ice, but NLCD 1992's shares only twelve codes."""
-    return (
-        sum(_row_for_nlcd(row, table) is not None for row in known_legend(NLCD).rows.values()) > 12
-    )
+    """Whether nearly all NLCD's rows are there. Ice may be absent; NLCD 1992 shares only 12."""
+    rows = known_legend(NLCD).rows.values()
+    return sum(_row_for_nlcd(row, table) is not None for row in rows) > 12
 
 
 def label_key(value: Any) -> str:
@@ -116,19 +112,13 @@ def label_key(value: Any) -> str:
 
 
 def row_by_code(value: Any, table: Coefficients) -> int | None:
-    return (
-        table.codes.index(label_key(value))
-        if label_key(value) and label_key(value) in table.codes
-        else None
-    )
+    key = label_key(value)
+    return table.codes.index(key) if key and key in table.codes else None
 
 
 def row_by_name(value: Any, table: Coefficients) -> int | None:
-    rows = [
-        row
-        for row, name in enumerate(table.names)
-        if name and normalise_name(name) == normalise_name(value)
-    ]
+    key = normalise_name(value)
+    rows = [row for row, name in enumerate(table.names) if name and normalise_name(name) == key]
     if len(rows) > 1:
         raise InputError(
             f"The table {table.name} has {len(rows)} rows named {value!r}. "
@@ -156,7 +146,7 @@ def chosen_rows(table: Coefficients, classes: Classes) -> dict[str, int]:
 
 
 def chosen_key(label: Label, chosen: Mapping[str, Any]) -> str | None:
-    """A cluster may be named by its number alone."""
+    """The key under which a label was given a row. A cluster may go by its number alone."""
     spellings = label_key(label), str(label).removeprefix(f"{CLUSTER} ")
     return next((key for key in spellings if key in chosen), None)
 
@@ -196,11 +186,8 @@ def _why_not_by_number(labels: list[Label], join: Join) -> str:
     reading = join.reading
     settle = f" If it is in a published legend, set `legend` to it: {listing(LEGENDS)}."
     if reading is None:
-        if join.table.standard_legend:
-            return ""
-        return (
-            f" Its numbers are no standard legend, so a bare number is never joined to it.{settle}"
-        )
+        never = " Its numbers are no standard legend, so a bare number is never joined to it."
+        return "" if join.table.standard_legend else never + settle
     if reading.legend is None:
         return f" {reading.remark} So no code is joined by its number.{settle}"
     legend = reading.legend

@@ -34,9 +34,8 @@ def natural_breaks(loads: np.ndarray) -> np.ndarray:
     first, second = (steps[at] for at in np.triu_indices(len(steps), 1))
     sums = np.append(0, values.cumsum())
     groups = (0, first), (first, second), (second, len(values))
-    best = np.argmax(
-        sum((sums[stop] - sums[start]) ** 2 / (stop - start) for start, stop in groups)
-    )
+    between = sum((sums[stop] - sums[start]) ** 2 / (stop - start) for start, stop in groups)
+    best = np.argmax(between)
     cuts = np.array([first[best], second[best]])
     return (values[cuts - 1] + values[cuts]) / 2
 
@@ -64,7 +63,7 @@ def grade(loads: np.ndarray, bounds: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Levels:
-    """From the table's rows at the mean rainfall, so that they do not depend on the map."""
+    """Load levels from the table's rows at the mean rainfall, so that no map changes them."""
 
     table: Coefficients
     rainfall_mm: float
@@ -94,44 +93,37 @@ class Levels:
         return grade(loads, self.cutoffs)
 
     def normalised(self, loads: np.ndarray) -> np.ndarray:
-        """`loads` must be at the mean rainfall."""
+        """Grade loads by multiples of the lowest. They must be at the mean rainfall."""
         lowest = np.where(self.unit_loads > 0, self.unit_loads, 1e30).min(axis=1)
         return grade(loads, lowest[:, None] * _MULTIPLES)
 
     def classes(self) -> pd.DataFrame:
-        """Per pollutant and row, its levels and the group of rows that share its normalised one."""
+        """A table of each pollutant and row: its levels, and the rows of its normalised level."""
         table = self.table
         names = list(map(self.table.row_name, range(len(self.table.codes))))
-        frame = pd.DataFrame(
-            {
-                "pollutant": np.repeat(table.pollutants, len(names)),
-                "land_use": names * len(table.pollutants),
-                **self._quantities(),
-                "level": pd.Series(self.plain(self.unit_loads).ravel()).map(
-                    dict(enumerate(LEVELS, 1))
-                ),
-                "normalised_level": pd.Series(self.normalised(self.unit_loads).ravel()).map(
-                    dict(enumerate(NORMALISED_LEVELS, 1))
-                ),
-            }
-        )
+        columns = {
+            "pollutant": np.repeat(table.pollutants, len(names)),
+            "land_use": names * len(table.pollutants),
+            **self._quantities(),
+        }
+        for layer, grade_of in (("level", self.plain), ("normalised_level", self.normalised)):
+            words = dict(enumerate(LEVEL_NAMES[layer], 1))
+            columns[layer] = pd.Series(grade_of(self.unit_loads).ravel()).map(words)
+        frame = pd.DataFrame(columns)
         groups = frame.groupby(["pollutant", "normalised_level"])["land_use"]
         return frame.assign(group=groups.transform(_group_name))
 
     def _quantities(self) -> dict[str, np.ndarray]:
-        """Bacteria have columns of their own, so that no count stands under a mass's heading."""
+        """Columns of concentration and load, apart for bacteria so no count passes for a mass."""
         counted = np.array(list(map(is_counted, self.table.pollutants)), bool)[:, None]
         kinds = [(~counted, "mg_l", "kg")]
         if counted.any():
             kinds.append((counted, "cfu_100_ml", "billion_cfu"))
-        return {
-            column: np.where(own, values, np.nan).ravel()
-            for own, concentration, load in kinds
-            for column, values in (
-                (f"concentration_{concentration}", self.table.stated_concentrations),
-                (f"load_{load}_ha", self.unit_loads),
-            )
-        }
+        columns, stated = {}, self.table.stated_concentrations
+        for own, concentration, load in kinds:
+            columns[f"concentration_{concentration}"] = np.where(own, stated, np.nan).ravel()
+            columns[f"load_{load}_ha"] = np.where(own, self.unit_loads, np.nan).ravel()
+        return columns
 
 
 def _group_name(rows: pd.Series) -> str:

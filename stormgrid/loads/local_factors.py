@@ -29,7 +29,7 @@ class Normal(NamedTuple):
 
     @property
     def factor(self) -> np.ndarray:
-        """The mean of its exponential."""
+        """The mean of the variable's exponential."""
         return np.asarray(np.exp(self.mean + self.variance / 2))
 
 
@@ -56,17 +56,17 @@ class Evidence:
 
     @cached_property
     def _surprise(self) -> np.ndarray:
-        """Prior means lie below zero, so that each factor's mean is 1."""
+        """The measurements less their prior means, which are below 0 so factors average 1."""
         return np.asarray(self.measured.mean + self._design @ self._usual / 2)
 
     def _precision(self, prior: np.ndarray) -> np.ndarray:
-        """Of the sites' measurements."""
+        """The inverse covariance of the sites' measurements."""
         covariance = (self._design * prior) @ self._design.T + np.diag(self.measured.variance)
         return np.linalg.inv(covariance)
 
     @cached_property
     def _prior(self) -> np.ndarray:
-        """A part that is plainly unlike the rest gets a wider prior, as under Student's t.
+        """The prior variances, wider for a part plainly unlike the rest, as under Student's t.
 
         So its many samples are believed, and one illicit discharge does not move a whole city.
         """
@@ -92,9 +92,8 @@ class Evidence:
         """The logarithm of each part's factor, and last that of unmonitored ground."""
         mean, covariance = self.posterior
         own_variance = np.diag(covariance)[1:] + 2 * covariance[0, 1:]
-        return Normal(
-            mean[0] + np.append(mean[1:], 0), covariance[0, 0] + np.append(own_variance, 0)
-        )
+        variance = covariance[0, 0] + np.append(own_variance, 0)
+        return Normal(mean[0] + np.append(mean[1:], 0), variance)
 
     def without_each_site(self) -> Normal:
         """The logarithm of each site's factor, as the other sites predict it."""
@@ -140,14 +139,13 @@ class LocalFactors:
         return self.parts, self._factors
 
     def to_json(self) -> str:
-        return json.dumps(
-            {
-                "crs": self.parts.crs.to_wkt(),
-                "parts": shapely.to_wkb(self.parts.shapes, hex=True).tolist(),
-                "part_m2": self.part_m2.tolist(),
-                "evidence": {name: each.to_dict() for name, each in self.evidence.items()},
-            }
-        )
+        data = {
+            "crs": self.parts.crs.to_wkt(),
+            "parts": shapely.to_wkb(self.parts.shapes, hex=True).tolist(),
+            "part_m2": self.part_m2.tolist(),
+            "evidence": {name: each.to_dict() for name, each in self.evidence.items()},
+        }
+        return json.dumps(data)
 
     @classmethod
     def from_json(cls, text: str, spreads: dict[str, Spread]) -> Self:

@@ -23,7 +23,7 @@ class MapErrorEffect(NamedTuple):
 def map_error_effect(
     sums: LoadSums, properties: ClassProperties, pollutant: int
 ) -> MapErrorEffect | None:
-    """A class that the model does not know, such as a rule's, has no map error."""
+    """What map error can do to a load. A class unknown to the model, such as a rule's, has none."""
     error, n_classes = properties.map_error, len(properties.labels)
     if error is None or not set(error.labels) <= set(properties.labels):
         return None
@@ -65,15 +65,13 @@ def with_impervious_error(
     deviation = if_all_paved * error.deviation(estimated_m2) * _passed(sums, properties, pollutant)
     if effect is None:
         return MapErrorEffect(deviation**2, deviation * 0, np.full_like(deviation, np.inf))
-    return MapErrorEffect(
-        variance=effect.variance + deviation**2,
-        lowest=np.maximum(effect.lowest - _MOST_DEVIATIONS * deviation, 0),
-        highest=effect.highest + _MOST_DEVIATIONS * deviation,
-    )
+    reach = _MOST_DEVIATIONS * deviation
+    lowest, highest = np.maximum(effect.lowest - reach, 0), effect.highest + reach
+    return MapErrorEffect(effect.variance + deviation**2, lowest, highest)
 
 
 def _passed(sums: LoadSums, properties: ClassProperties, pollutant: int) -> np.ndarray:
-    """A practice, or a factor from samples, scales a load and its error alike."""
+    """How practices or samples have scaled each zone's load, and so its error too."""
     passed = np.ones(sums.n_zones + 1)
     if properties.is_scenario or properties.local_factors:
         concentrations = properties.concentration_mg_l[pollutant] * _KG_PER_MM_M2_MG_L

@@ -10,7 +10,7 @@ from stormgrid.errors import InputError, listing, warn
 from stormgrid.io.names import normalise_name
 from stormgrid.io.tables.dates import column_dates, is_date
 from stormgrid.io.tables.read import Table
-from stormgrid.monitoring.names import Analyte, analyte, site_finder
+from stormgrid.monitoring.names import Analyte, analyte, sample_factor, site_finder, split_form
 from stormgrid.monitoring.portal_file import portal_columns
 from stormgrid.monitoring.results import (
     ABOVE,
@@ -22,13 +22,12 @@ from stormgrid.monitoring.results import (
     on_lines,
     wanted_analytes,
 )
-from stormgrid.monitoring.units import sample_factor, split_form
 
 _NO_LIMIT_OF_THE_METHOD = re.compile(r"standard|criteri|drinking|permit", re.IGNORECASE)
 
 
 class _UnusableError(Exception):
-    """A row is left out. The message says why, to follow a count of such rows."""
+    """The reason why a row is left out, worded to follow a count of such rows."""
 
 
 class _ResultRow:
@@ -135,7 +134,7 @@ def _dates(table: Table, column: int) -> dict[str, date]:
 
 
 def _with_decimal_mark(table: Table, columns: Sequence[int]) -> Table:
-    """The portal writes points, but a spreadsheet may have saved the file again with commas."""
+    """Settle the decimal mark: the portal's point, unless a spreadsheet saved it with commas."""
     numbers = {cells[at] for _, cells in table.rows for at in columns}
     has_points = any(re.search(r"\d\.\d", number) for number in numbers)
     has_commas = any(re.search(r"\b0,\d|\d,(?!\d{3}\b)\d", number) for number in numbers)

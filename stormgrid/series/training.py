@@ -6,7 +6,6 @@ from typing import Any, Self
 import numpy as np
 
 from stormgrid.grid.windows import Window, pad_window, points_within
-from stormgrid.landuse.features.components import to_sample
 from stormgrid.landuse.features.compute import Features
 from stormgrid.landuse.features.spec import Bands, band_feature
 from stormgrid.landuse.label_counts import LabelCounts
@@ -21,7 +20,12 @@ from stormgrid.landuse.training.sampling import (
     draw_samples,
     subsample,
 )
-from stormgrid.landuse.training.training_set import prepared, wanted_features, warn_of_doubts
+from stormgrid.landuse.training.training_set import (
+    prepared,
+    to_sample,
+    wanted_features,
+    warn_of_doubts,
+)
 from stormgrid.series.labels import unchanged
 
 # A year learns a class only from this many of its samples, or from this share of a rare one's.
@@ -97,10 +101,8 @@ class LabelSample:
 
     def _values(self, features: Features, run: MapChunks) -> tuple[np.ndarray, np.ndarray]:
         """The (sample, input) values to learn from, and the (sample, band) values."""
-        inputs, bands = (
-            to_sample(features.inputs),
-            tuple(map(band_feature, features.cube.encodings)),
-        )
+        inputs = to_sample(features.inputs)
+        bands = tuple(map(band_feature, features.cube.encodings))
         samples = self.drawn.samples
         reader = ValuesAt(replace(features, inputs=inputs + bands), samples.rows, samples.columns)
         windows = [window for window in self.labelled.windows if len(reader.within(window))]
@@ -110,12 +112,10 @@ class LabelSample:
         return values[:, : len(inputs)], values[:, len(inputs) :]
 
     def _with_only(self, is_kept: np.ndarray, values: np.ndarray) -> TrainingSet:
-        """The classes keep the labels' shares, so that cloud over one does not make it rarer."""
+        """The kept samples. Classes keep the labels' shares, so cloud makes none of them rarer."""
         samples, is_random, class_counts, legend = self.drawn
-        n_drawn, n_kept = (
-            np.bincount(classes, minlength=len(legend))
-            for classes in (samples.classes, samples.classes[is_kept])
-        )
+        n_drawn = np.bincount(samples.classes, minlength=len(legend))
+        n_kept = np.bincount(samples.classes[is_kept], minlength=len(legend))
         is_learned = n_kept >= np.clip(_ENOUGH_SHARE * n_drawn, 1, _ENOUGH_OF_CLASS)
         is_kept = is_kept & is_learned[samples.classes]
         kept = samples._replace(values=values).at(is_kept)

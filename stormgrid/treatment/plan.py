@@ -6,25 +6,29 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+import shapely
 
-from stormgrid.errors import InputError, check_choice, warn
+from stormgrid.errors import InputError, check_choice, listing, warn
 from stormgrid.io.tables.read import TableSource
 from stormgrid.loads.ranking import leading_pollutant
+from stormgrid.loads.sums import M2_PER_HA
 from stormgrid.loads.totals import Totals
 from stormgrid.loads.units import load_column, load_unit
 from stormgrid.treatment.chances import chances_in_plan
 from stormgrid.treatment.goal import Goal
 from stormgrid.treatment.knapsack import Upgrades, efficient_practices, take
 from stormgrid.treatment.practices import Practices, load_practices
-from stormgrid.treatment.sources import treatable_sources
 
 _MOST_CURVE_POINTS = 1_000
 _LITTLE_PAVED, _WORTH_SAYING = 0.1, 0.1  # of a source's area, and of what the plan removes
 
+_NESTED = 0.99  # of a watershed's area, inside another
+_SLIVERS = 0.001  # of all the mapped ground
+
 
 @dataclass(frozen=True)
 class TreatmentPlan:
-    """Areas are impervious hectares. Bacteria are in billions of CFU wherever a name says kg."""
+    """A plan's tables. Areas are impervious hectares, and "kg" of bacteria are billions of CFU."""
 
     rows: pd.DataFrame  # priorities.csv
     by_watershed: pd.DataFrame  # those treated, the most removed first, by the zone's position
@@ -70,17 +74,14 @@ class PlanRequest:
 def make_plan(
     request: PlanRequest, totals: Totals, already_treated: np.ndarray | float = 0.0
 ) -> TreatmentPlan:
-    """`already_treated` is a share of each of `totals.sources`."""
+    """Work out the plan. `already_treated` is a share of each of `totals.sources`."""
     name, goal, practices = request.pollutant, request.goal, request.practices
     column, doubt = load_column(name), totals.uncertainties[request.pollutants.index(name)]
     treatable = np.maximum(request.treatable_share - already_treated, 0)
-    sources, cautions = treatable_sources(totals, treatable, column)
-    upgrades = Upgrades.of(
-        load=sources[column].to_numpy() * sources.treatable.to_numpy(),
-        paved_ha=sources.impervious_ha.to_numpy() * sources.treatable.to_numpy(),
-        cost_per_ha=practices.cost_per_ha,
-        removal=practices.removal[name],
-    )
+    sources, cautions = _treatable_sources(totals, treatable, column)
+    load = sources[column].to_numpy() * sources.treatable.to_numpy()
+    paved_ha = sources.impervious_ha.to_numpy() * sources.treatable.to_numpy()
+    upgrades = Upgrades.of(load, paved_ha, practices.cost_per_ha, practices.removal[name])
     whole = doubt.estimate[-1] or np.nan
     target = None if goal.budget is not None else _target(request, upgrades, doubt.estimate[-1])
     taken = take(upgrades.removed, target) if target else take(upgrades.cost, goal.budget or 0)
@@ -114,12 +115,9 @@ def make_plan(
         "cautions": [*cautions, *_on_unpaved_land(rows, f"{column}_removed")],
     }
     curve = _curve(upgrades, len(taken))
-    return TreatmentPlan(
-        rows=rows.assign(**labels_of(totals)).reset_index(drop=True),
-        by_watershed=by_watershed,
-        curve=curve.assign(removed_share=curve.removed_kg / whole),
-        summary=summary,
-    )
+    curve["removed_share"] = curve.removed_kg / whole
+    rows = rows.assign(**labels_of(totals)).reset_index(drop=True)
+    return TreatmentPlan(rows, by_watershed, curve, summary)
 
 
 def labels_of(totals: Totals) -> dict[str, str]:
@@ -141,9 +139,8 @@ def _target(request: PlanRequest, upgrades: Upgrades, whole: float) -> float:
     target, most = goal.load or (goal.share or 0) * whole, upgrades.removed.sum()
     if target > most * (1 + 1e-9):
         # Rounded down, so that the figure shown can be reached.
-        share = (
-            f" ({np.floor(1000 * most / whole + 1e-7) / 10:g} % of the load)" if whole > 0 else ""
-        )
+        percent = np.floor(1000 * most / whole + 1e-7) / 10 if whole > 0 else None
+        share = "" if percent is None else f" ({percent:g} % of the load)"
         raise InputError(
             f"No plan can remove {_amount(target)} {unit} of {name}. The most is {_amount(most)} "
             f"{unit}{share}, which costs {upgrades.cost.sum():,.0f}. Lower the `target`, "
@@ -164,7 +161,7 @@ def _rows(
     practice: np.ndarray,
     part: np.ndarray,
 ) -> pd.DataFrame:
-    """Best value first, and the larger first among equals. The index is the zone's position."""
+    """The plan's rows by zone position: best value first, and the larger first among equals."""
     chosen, practices = sources.iloc[at], request.practices
     share = part * chosen.treatable.to_numpy()
     treated_ha = share * chosen.impervious_ha.to_numpy()
@@ -198,7 +195,7 @@ def _by_watershed(rows: pd.DataFrame, removed: str) -> pd.DataFrame:
 
 
 def _on_unpaved_land(rows: pd.DataFrame, removed: str) -> list[str]:
-    """Such land looks cheap, since all of its load is treated and only its paving is priced."""
+    """A caution if unpaved land looks cheap: all its load is treated, but only paving is priced."""
     amount = rows[removed][rows.treated_ha < _LITTLE_PAVED * rows.drained_ha].sum()
     if amount <= _WORTH_SAYING * rows[removed].sum():
         return []
@@ -210,7 +207,7 @@ def _on_unpaved_land(rows: pd.DataFrame, removed: str) -> list[str]:
 
 
 def _curve(upgrades: Upgrades, n_taken: int) -> pd.DataFrame:
-    """Its corners. Of very many, it keeps a spread, and those on either side of the plan."""
+    """The cost curve's corners. Of very many, it keeps a spread, and those beside the plan."""
     cost, removed = (np.append(0, np.cumsum(v)) for v in (upgrades.cost, upgrades.removed))
     value = upgrades.value.astype(np.float32)
     corners = np.unique([0, len(value)])
@@ -220,3 +217,54 @@ def _curve(upgrades: Upgrades, n_taken: int) -> pd.DataFrame:
         spread = [np.searchsorted(each, even * each[-1]) for each in (cost, removed)]
         corners = np.unique(np.concatenate([*spread, [max(n_taken - 1, 0), n_taken, len(value)]]))
     return pd.DataFrame({"cost": cost[corners], "removed_kg": removed[corners]})
+
+
+def _treatable_sources(
+    totals: Totals, treatable: np.ndarray | float, column: str
+) -> tuple[pd.DataFrame, list[str]]:
+    """`Totals.sources` with `impervious_ha` and `treatable`, and sentences on what is doubtful."""
+    sums = totals.sums
+    paved_ha = sums.layers["impervious"][sums.zone < sums.n_zones] / M2_PER_HA
+    if len(paved_ha) and np.isnan(paved_ha).all():
+        raise InputError(
+            "A plan prices treatment by impervious area, and none is known. Add an `impervious` "
+            "column to the coefficients, or give a measured raster as `impervious` under [loads]."
+        )
+    sources = totals.sources.assign(impervious_ha=paved_ha, treatable=treatable)
+    sources, cautions = _without_nested(sources, totals)
+    if (is_unknown := sources[[column, "impervious_ha"]].isna().any(axis=1)).any():
+        cautions.append(
+            f"The load or the impervious area of {listing(sources['name'][is_unknown].unique())} "
+            f"is unknown on {sources.area_ha[is_unknown].sum():,.1f} ha, so the plan leaves that "
+            "land out."
+        )
+    return sources, cautions
+
+
+def _without_nested(sources: pd.DataFrame, totals: Totals) -> tuple[pd.DataFrame, list[str]]:
+    ground_ha, cautions = totals.sums.mapped_m2[-1] / M2_PER_HA, []
+    if sources.area_ha.sum() <= ground_ha * (1 + 1e-6):
+        return sources, []
+    if len(inner := _nested(totals.zones.outlines.shapes(totals.zone_numbers))):
+        sources = sources[~sources.index.isin(totals.zone_numbers[inner])]
+        cautions.append(
+            f"The watersheds {listing(totals.table.watershed.iloc[inner], most=5)} lie inside "
+            "others, so the plan treats their land only as part of those. To plan for them by "
+            "name, cut each watershed down to its own ground."
+        )
+    if (twice := sources.area_ha.sum() / ground_ha - 1) > _SLIVERS:
+        cautions.append(
+            f"The watersheds overlap on {100 * twice:.1f} % of their ground, which the plan may "
+            "pay for, and count as removed, twice. Cut each watershed down to its own ground."
+        )
+    return sources, cautions
+
+
+def _nested(shapes: np.ndarray) -> np.ndarray:
+    """The positions of the shapes that lie inside another. Of two copies, the first is kept."""
+    areas = shapely.area(shapes)
+    outer, inner = shapely.STRtree(shapely.point_on_surface(shapes)).query(shapes, "intersects")
+    is_larger = (areas[outer] > areas[inner]) | ((areas[outer] == areas[inner]) & (outer < inner))
+    outer, inner = outer[is_larger], inner[is_larger]
+    shared = shapely.area(shapely.intersection(shapes[outer], shapes[inner]))
+    return np.unique(inner[shared >= _NESTED * areas[inner]])

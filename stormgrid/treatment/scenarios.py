@@ -20,8 +20,7 @@ from stormgrid.loads.levels import pollutant_index
 from stormgrid.loads.model import LoadModel
 from stormgrid.loads.runoff import SiteInputs
 from stormgrid.treatment.practices import load_practices
-from stormgrid.zonal.edges import ring_edges
-from stormgrid.zonal.kernels import coverage_fraction
+from stormgrid.zonal.kernels import coverage_fraction, ring_edges
 
 TREATED = "scenario.treated"  # the array of the share of each pixel that a practice treats
 COST = "scenario.cost"  # the array of what is spent on each pixel, per hectare of ground
@@ -29,7 +28,7 @@ COST = "scenario.cost"  # the array of what is spent on each pixel, per hectare 
 
 @dataclass(frozen=True)
 class Selection:
-    """Polygons, or else everywhere; and on these rows of the table, or else on all."""
+    """The ground to act on: polygons or else everywhere, on these table rows or else on all."""
 
     parts: shapely.STRtree | None  # in pixel coordinates, with no overlaps
     rows: tuple[int, ...] = ()
@@ -56,23 +55,21 @@ def read_polygons(
 ) -> shapely.STRtree:
     frame = read_vector(source, role, layer)
     shapes = shapes_to_pixels(frame.geometry.to_numpy(), CRS(frame.crs), grid)
-    shapes = shapes[
-        (shapely.get_dimensions(shapes) == 2) & shapely.intersects(shapes, box_of(whole(grid)))
-    ]
+    is_polygon = shapely.get_dimensions(shapes) == 2
+    shapes = shapes[is_polygon & shapely.intersects(shapes, box_of(whole(grid)))]
     if not len(shapes):
         raise InputError(
             f"The {role} {frame.attrs['name']} ({describe_place(frame)}) has no polygon on "
             f"the area ({describe_extent(grid)}). Give outlines, and check their CRS."
         )
-    return shapely.STRtree(
-        shapely.get_parts(shapely.union_all(shapely.make_valid(shapes, method="structure")))
-    )
+    union = shapely.union_all(shapely.make_valid(shapes, method="structure"))
+    return shapely.STRtree(shapely.get_parts(union))
 
 
 def removal_rates(
     practice: str | None, given: Mapping[str, float], pollutants: Sequence[str]
 ) -> np.ndarray:
-    """Per pollutant; NaN where no rate is known."""
+    """The share of each pollutant that is removed; NaN where no rate is known."""
     rates = np.full(len(pollutants), np.nan, np.float32)
     if practice:
         built_in = load_practices(pollutants=pollutants)
@@ -89,7 +86,7 @@ def removal_rates(
 
 
 def built_in_cost_per_ha(practice: str | None) -> float:
-    """NaN if there is no practice, or it has no published cost."""
+    """A practice's published cost; NaN if there is no practice, or it has no such cost."""
     built_in = load_practices(pollutants=())
     return float(built_in.cost_per_ha[built_in.position(practice)]) if practice else np.nan
 
@@ -109,7 +106,7 @@ class Treatment(NamedTuple):
 
 @dataclass(frozen=True)
 class Scenario:
-    """Land use changes first. Then each practice treats what the earlier ones let through."""
+    """Changes of land use, then practices that each treat what the earlier ones let through."""
 
     name: str
     changes: tuple[LandUseChange, ...]
@@ -119,9 +116,8 @@ class Scenario:
         self, model: LoadModel, window: Window, classes: np.ndarray, site: SiteInputs, old: Arrays
     ) -> tuple[np.ndarray, Arrays] | None:
         """The new classes and layers, with `TREATED` and `COST`. None if it misses the window."""
-        selections = [step.selection for step in self.changes]
-        selections += [step.selection for step in self.practices]
-        if not any(selection.reaches(window) for selection in selections):
+        actions: list[LandUseChange | Treatment] = [*self.changes, *self.practices]
+        if not any(action.selection.reaches(window) for action in actions):
             return None
         row_of = model.crosswalk.row_indices
         old_rows, is_mapped = take(row_of, classes), np.isfinite(old["runoff"])
@@ -132,9 +128,8 @@ class Scenario:
             at = fractions > 0
             new = _rebuilt_as(row, model, old_rows[at], site.map_arrays(itemgetter(at)))
             for name, values in layers.items():
-                for plane, new_values in zip(
-                    _planes(values, 2), _planes(new[name], 1), strict=True
-                ):
+                pairs = zip(_planes(values, 2), _planes(new[name], 1), strict=True)
+                for plane, new_values in pairs:
                     plane[at] = _blend(plane[at], new_values, fractions[at])
             is_changed = at & (old_rows != row)
             cost[is_changed] += fractions[is_changed] * cost_per_ha
@@ -144,9 +139,7 @@ class Scenario:
             at = fractions > 0
             for plane, rate in zip(layers["load"], treated_share * rates, strict=True):
                 load = plane[at]
-                treated = np.where(
-                    load == 0, load, load * (1 - rate)
-                )  # even if the rate is unknown
+                treated = np.where(load == 0, load, load * (1 - rate))  # even at an unknown rate
                 plane[at] = _blend(load, treated, fractions[at])
             shares = fractions[at] * treated_share
             treated_shares[at] += (1 - treated_shares[at]) * shares

@@ -88,15 +88,14 @@ class WaterClasses:
         for pattern in np.unique(patterns):
             rows = patterns == pattern
             used = known[rows.argmax()]
-            classes[rows], positions[rows] = self._assign(
-                spectra[rows][:, used].astype(float), used, how
-            )
+            own = spectra[rows][:, used].astype(float)
+            classes[rows], positions[rows] = self._assign(own, used, how)
         return classes, positions
 
     def distances(
         self, spectra: np.ndarray, classes: np.ndarray, positions: np.ndarray
     ) -> np.ndarray:
-        """From each spectrum to its place on its class's segment, over the bands that it has."""
+        """How far each spectrum is from its place on its class's segment, over the bands it has."""
         centres, axes = map(np.array, zip(*self._segments, strict=True))
         on_segment = centres[classes] + positions.clip(-REACH, REACH)[:, None] * axes[classes]
         return np.asarray(np.sqrt(np.nansum((spectra - on_segment) ** 2, axis=1)))
@@ -108,9 +107,8 @@ class WaterClasses:
         positions = np.zeros(len(spectra))
         if how == NEAREST and len(self) > 1:
             owners = np.repeat(np.arange(len(self), dtype=np.uint8), list(map(len, self.members)))
-            classes = owners[
-                scipy.spatial.KDTree(np.vstack(self.members)[:, used]).query(spectra)[1]
-            ]
+            tree = scipy.spatial.KDTree(np.vstack(self.members)[:, used])
+            classes = owners[tree.query(spectra)[1]]
         least = np.full(len(spectra), np.inf)
         for number, (centre, axis) in enumerate(self._segments):
             rows = np.flatnonzero(classes == number) if how == NEAREST else np.arange(len(spectra))
@@ -124,5 +122,5 @@ class WaterClasses:
 
 
 def blend_of(positions: np.ndarray) -> np.ndarray:
-    """From 0 at the dark end of a class's segment to 1 at its bright end."""
+    """Positions as blends: from 0 at the dark end of a class's segment to 1 at its bright end."""
     return (positions / (2 * REACH) + 0.5).clip(0, 1)

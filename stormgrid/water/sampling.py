@@ -27,9 +27,8 @@ class Survey:
         n_clear = int(np.isfinite(spectra).any(axis=0).sum())
         if finder.source == INDEX:
             return n_clear, np.histogram(finder.index(spectra), len(EDGES) - 1, (-1, 1))[0]
-        return n_clear, np.append(
-            np.zeros(len(EDGES) - 2, int), finder.is_water(window, spectra).sum()
-        )
+        n_water = finder.is_water(window, spectra).sum()
+        return n_clear, np.append(np.zeros(len(EDGES) - 2, int), n_water)
 
 
 class Candidates(NamedTuple):
@@ -42,16 +41,14 @@ class Candidates(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Sequence["Candidates"]) -> tuple["Candidates", np.ndarray]:
-        """All parts in random order, cut to the bands that nearly all have; and a band mask."""
+        """Join parts in random order, cut to the bands that nearly all have; and mask those."""
         random_keys, spectra, modes, distances = map(np.concatenate, zip(*parts, strict=True))
         present = np.isfinite(spectra).sum(axis=0)
         used = present >= min(0.95 * len(spectra), np.sort(present)[-2])
         rows = np.argsort(random_keys)
         rows = rows[np.isfinite(spectra[rows][:, used]).all(axis=1)]
-        joined = cls(
-            random_keys[rows], spectra[rows][:, used], modes[rows][:, used], distances[rows]
-        )
-        return joined, used
+        spectra, modes = spectra[rows][:, used], modes[rows][:, used]
+        return cls(random_keys[rows], spectra, modes, distances[rows]), used
 
 
 @dataclass(frozen=True)
@@ -63,13 +60,9 @@ class DrawCandidates:
         wide = pad_window(window, _REACH, self.finder.composite.grid)
         spectra, inner = self.finder.spectra(wide), relative_to(window, wide)
         is_water = self.finder.is_water(wide, spectra)
-        rows, columns, random_keys = draw(
-            is_water[inner].astype(np.uint16),
-            top=window[0].start,
-            left=window[1].start,
-            limits=np.array([0, self.fraction]),  # for land, and for water
-            counts=np.zeros(2, np.int64),
-        )
+        limits = np.array([0, self.fraction])  # for land, and for water
+        classes, top, left = is_water[inner].astype(np.uint16), window[0].start, window[1].start
+        rows, columns, random_keys = draw(classes, top, left, limits, counts=np.zeros(2, np.int64))
         rows, columns = rows + inner[0].start, columns + inner[1].start
         own, side = spectra[:, rows, columns], 2 * _REACH + 1
         margins = (0, 0), (_REACH, _REACH), (_REACH, _REACH)
@@ -80,9 +73,8 @@ class DrawCandidates:
         nearest = np.argsort(distances, axis=0, kind="stable")[: _LOCAL_K + 1]
         alike = np.take_along_axis(patch, nearest[:, None], 0)
         modes = np.where(np.isnan(alike), own, alike).mean(axis=0, dtype=np.float64)
-        return Candidates(
-            random_keys, own.T, modes.T, np.take_along_axis(distances, nearest, 0)[-1]
-        )
+        local_distances = np.take_along_axis(distances, nearest, 0)[-1]
+        return Candidates(random_keys, own.T, modes.T, local_distances)
 
 
 def biased_sample(candidates: Candidates, size: int) -> np.ndarray:

@@ -22,8 +22,7 @@ def demo(
     with reporting(as_json, quiet):
         workers = local_workers(workers)
         from stormgrid.commands.demo.api import PICTURE, PIPELINE, run_demo
-        from stormgrid.commands.run.summary import show_result
-        from stormgrid.commands.summary import present
+        from stormgrid.commands.summary import present, show_result
 
         def show(result: Any) -> None:
             show_result(result)
@@ -31,4 +30,4 @@ def demo(
             console.print(f"Picture: {result.path}/{PICTURE}", soft_wrap=True)
             console.print(f"Pipeline to copy: {result.path}/{PIPELINE}", soft_wrap=True)
 
-        present(run_demo(out, workers), show, as_json, quiet)
+        present(run_demo(out, workers), as_json, quiet, show)

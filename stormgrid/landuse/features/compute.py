@@ -34,7 +34,7 @@ class FeatureArrays(NamedTuple):
     seen: np.ndarray  # has imagery, and at least one input
 
     def values_at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """(pixel, input) float32, with NaN for nodata."""
+        """The inputs at some pixels, as (pixel, input) float32 with NaN for nodata."""
         pairs = zip(self.arrays, self.encodings, strict=True)
         return np.array([encoding.decode(array[rows, columns]) for array, encoding in pairs]).T
 
@@ -64,23 +64,23 @@ class Features:
 
     @property
     def encodings(self) -> list[Encoding]:
-        is_stored = [given.kind == BAND and self.has(given) for given in self.inputs]
         return [
-            self.cube.encodings[i.bands[0]] if s else FLOAT32
-            for i, s in zip(self.inputs, is_stored, strict=True)
+            self.cube.encodings[given.bands[0]]
+            if given.kind == BAND and self.has(given)
+            else FLOAT32
+            for given in self.inputs
         ]
 
     def __call__(self, window: Window, bands: Bands) -> FeatureArrays:
-        """An input that is not available is all nodata."""
+        """Compute the inputs over a window. One that is not available is all nodata."""
         arrays = [self._plane(given, window, bands) for given in self.inputs]
         encodings = self.encodings
         seen = np.zeros(shape_of(window), bool)
         for array, encoding in zip(arrays, encodings, strict=True):
             seen |= encoding.valid(array)
         if any(not given.bands for given in self.inputs):
-            seen &= np.any(
-                [self.cube.encodings[b].valid(bands[b]) for b in self.bands], axis=(0, 1)
-            )
+            has_data = [self.cube.encodings[band].valid(bands[band]) for band in self.bands]
+            seen &= np.any(has_data, axis=(0, 1))
         return FeatureArrays(arrays, encodings, seen)
 
     def _plane(self, given: Feature, window: Window, bands: Bands) -> np.ndarray:

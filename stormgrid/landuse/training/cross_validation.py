@@ -6,17 +6,21 @@ folds, as seen by classifiers that were trained on neither that fold nor their o
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from stormgrid.grid.windows import Window
+from stormgrid.grid.windows import Window, pad_window, points_within
 from stormgrid.landuse.classifiers.predictors import Predictor
 from stormgrid.landuse.context import Context, log_probabilities
-from stormgrid.landuse.features.compute import Features
+from stormgrid.landuse.features.compute import FeatureArrays, Features
+from stormgrid.landuse.features.spec import Bands
+from stormgrid.landuse.kernels import quantise, squares_around, sums_around
 from stormgrid.landuse.texture import BandWindow
+from stormgrid.landuse.texture_kernels import codes_around
 from stormgrid.landuse.training.calibration import (
     Calibration,
     OutOfFoldPredictions,
@@ -24,7 +28,6 @@ from stormgrid.landuse.training.calibration import (
     fit_context,
 )
 from stormgrid.landuse.training.folds import N_FOLDS, Folds
-from stormgrid.landuse.training.neighbourhoods import Neighbourhoods
 from stormgrid.landuse.training.sampling import MapChunks, TrainingSamples
 from stormgrid.landuse.training.texture import TextureCounts
 
@@ -37,9 +40,11 @@ _FINE_WINDOWS, _FINE_M = (9, 41), 5.0
 # A site is taken to lie in a patch about twice its width, and no window may be wider than that.
 _TRAINING_SITE_CANDIDATES = ((1,), (1, 3), (1, 5))
 
+_BATCH_VALUES = 8_000_000
+
 
 class HeldOut(NamedTuple):
-    """(sample, class) probabilities."""
+    """Held-out (sample, class) probabilities, without the context and with it."""
 
     per_pixel: np.ndarray
     final: np.ndarray
@@ -48,7 +53,7 @@ class HeldOut(NamedTuple):
 def window_candidates(
     context: bool | int, pixel_size_m: float | None, site_pixels: float | None
 ) -> tuple[tuple[int, ...], ...]:
-    """`site_pixels` is the width of the training sites, if the labels are such."""
+    """The sets of windows to try. `site_pixels` is the width of any training sites."""
     if not isinstance(context, bool):
         return ((context,),)
     if site_pixels:
@@ -60,10 +65,9 @@ def window_candidates(
 
 
 def site_width(samples: TrainingSamples, class_counts: np.ndarray) -> float:
-    """In pixels: the side of a square as large as the median class's mean polygon."""
-    classes, n_polygons = np.unique(
-        np.unique([samples.classes, samples.polygons], axis=1)[0], return_counts=True
-    )
+    """The side, in pixels, of a square as large as the median class's mean polygon."""
+    class_of_polygon = np.unique([samples.classes, samples.polygons], axis=1)[0]
+    classes, n_polygons = np.unique(class_of_polygon, return_counts=True)
     return float(np.sqrt(np.median(class_counts[classes] / n_polygons)))
 
 
@@ -94,22 +98,15 @@ def with_context(
         [[pairs.index((min(a, b), max(a, b))) for b in range(N_FOLDS)] for a in range(N_FOLDS)]
     )
     neighbourhoods = Neighbourhoods(
-        features=features,
-        sizes=tuple(sizes),
-        rows=samples.rows,
-        columns=samples.columns,
-        predictors=predictors,
-        views=views[fold],
-        texture=texture,
+        features, tuple(sizes), samples.rows, samples.columns, predictors, views[fold], texture
     )
     sums = np.empty((len(fold), N_FOLDS, len(sizes), len(prior)), np.float32)
     sampled_windows = [window for window in windows if len(neighbourhoods.within(window))]
     codes = np.empty((len(fold), len(texture), 2), np.uint8)
     for own, *found in run("Learning context", neighbourhoods, sampled_windows):
         sums[own], codes[own] = found
-    counts = TextureCounts.of(
-        texture, codes.reshape(len(fold), 2 * len(texture)), samples.classes, fold, len(prior)
-    )
+    by_table = codes.reshape(len(fold), 2 * len(texture))
+    counts = TextureCounts.of(texture, by_table, samples.classes, fold, len(prior))
     bits = np.concatenate([counts.bits(without=pair) for pair in pairs], axis=1)
     curves = counts.curves
     logs, everyone = log_probabilities(sums), np.arange(len(fold))
@@ -119,7 +116,7 @@ def with_context(
         return OutOfFoldTexture(bits, curves, counts.states[:, used], first_rows)
 
     def fit(used: np.ndarray, view: np.ndarray) -> Calibration:
-        """`view` names, per sample, the other fold that its classifier did not see."""
+        """Fit a context. `view` is, per sample, the other fold that its classifier did not see."""
         by_fold = np.zeros((len(prior), N_FOLDS), bool)
         by_fold[samples.classes[used], fold[used]] = True
         # A class that lies in one fold was unknown to the classifier that predicts it.
@@ -128,12 +125,8 @@ def with_context(
             return Calibration(Context.plain(1, len(prior)), np.zeros(len(bits)))
         classes, groups = samples.classes[used], folds.groups[used]
         weights = _weights(classes, groups, prior, folds.samples_per_group)
-        return fit_context(
-            OutOfFoldPredictions(logs[everyone, view][used], classes, weights),
-            texture_of(used, view),
-            sizes,
-            candidates,
-        )
+        predictions = OutOfFoldPredictions(logs[everyone, view][used], classes, weights)
+        return fit_context(predictions, texture_of(used, view), sizes, candidates)
 
     # Some builds of BLAS count threads per caller, and their number would change the last digits.
     with (
@@ -152,9 +145,8 @@ def with_context(
         )
     alone = sums[everyone, fold, 0]
     alone = alone / np.maximum(alone.sum(axis=1, keepdims=True), 1)
-    return HeldOut(per_pixel=alone, final=final), of_all.result().with_tables(
-        counts.learned(), curves
-    )
+    context = of_all.result().with_tables(counts.learned(), curves)
+    return HeldOut(per_pixel=alone, final=final), context
 
 
 def _weights(
@@ -162,3 +154,63 @@ def _weights(
 ) -> np.ndarray:
     weights = prior[classes] / np.bincount(classes)[classes]
     return weights * np.minimum(np.bincount(groups), per_group).sum() / weights.sum()
+
+
+@dataclass(frozen=True)
+class Neighbourhoods:
+    """The chunk function that shows training what lies around each sample."""
+
+    features: Features
+    sizes: tuple[int, ...]
+    rows: np.ndarray
+    columns: np.ndarray
+    predictors: tuple[Predictor, ...]
+    views: np.ndarray  # (sample, view): the predictors that classify each sample
+    texture: tuple[BandWindow, ...] = ()
+
+    @property
+    def widest(self) -> int:
+        return max(*self.sizes, *(window.size for window in self.texture), 1)
+
+    @property
+    def halo(self) -> int:
+        return self.features.halo + self.widest // 2
+
+    def within(self, window: Window) -> np.ndarray:
+        return points_within(self.rows, self.columns, window)
+
+    def __call__(self, window: Window, bands: Bands) -> tuple[np.ndarray, ...]:
+        """The samples in the window, their (sample, view, window, class) sums, and texture."""
+        wide = pad_window(window, self.halo, self.features.grid)
+        own = self.within(window)
+        own = own[np.argsort(self.rows[own], kind="stable")]  # so that a batch shares pixels
+        planes = self.features(wide, bands)
+        n_classes = self.predictors[0].n_classes
+        sums = np.zeros((len(own), self.views.shape[1], len(self.sizes), n_classes), np.float32)
+        codes = np.zeros((len(own), len(self.texture), 2), np.uint8)
+        at_once = max(1, _BATCH_VALUES // (n_classes * self.widest**2))
+        for views in np.unique(self.views[own], axis=0):
+            alike = np.flatnonzero((self.views[own] == views).all(axis=1))
+            for batch in np.split(alike, range(at_once, len(alike), at_once)):
+                rows = self.rows[own[batch]] - wide[0].start
+                columns = self.columns[own[batch]] - wide[1].start
+                values, seen, places = _squares(planes, rows, columns, self.widest // 2)
+                for at, band in enumerate(self.texture):
+                    own_values = values[band.input]
+                    codes[batch, at] = codes_around(
+                        own_values, seen, places, band.size, *band.scale
+                    )
+                for view, predictor in enumerate(views):
+                    parts = quantise(self.predictors[predictor].predict_proba(values), seen)
+                    sums[batch, view] = sums_around(parts, places, np.array(self.sizes))
+        return own, sums, codes
+
+
+def _squares(
+    planes: FeatureArrays, rows: np.ndarray, columns: np.ndarray, reach: int
+) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+    """The pixels near the samples, each once; whether they were seen; and each square's places."""
+    needed, places = squares_around(rows, columns, reach, *planes.seen.shape)
+    pairs = zip(planes.arrays, planes.encodings, strict=True)
+    values = [encoding.decode(array.take(needed)) for array, encoding in pairs]
+    return values, planes.seen.take(needed) & (needed >= 0), places

@@ -1,36 +1,35 @@
 """From labels to a model, and its accuracy on labels that it did not see."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from stormgrid.accuracy.matrix import describe_matrix, error_matrix
-from stormgrid.accuracy.reliability import calibration_error
+from stormgrid.accuracy.matrix import calibration_error, describe_matrix, error_matrix
 from stormgrid.accuracy.separability import jeffries_matusita
 from stormgrid.bayes.breaks import equal_frequency_breaks
 from stormgrid.bayes.information import class_bits
-from stormgrid.bayes.learn import NetworkParams
+from stormgrid.bayes.learn import NetworkParams, learn_network
 from stormgrid.bayes.network import Network
 from stormgrid.bayes.states import to_states
 from stormgrid.errors import warn
 from stormgrid.grid.coordinates import pixel_size_m
-from stormgrid.landuse.classifiers.gaussian import Signatures
-from stormgrid.landuse.classifiers.isodata import learn_clusters
+from stormgrid.landuse.classifiers.gaussian import SUPERVISED, Signatures, learn_signatures, spreads
+from stormgrid.landuse.classifiers.isodata import learn_clusters, named_by_labels
 from stormgrid.landuse.classifiers.predictors import Predictor, predictor_of
 from stormgrid.landuse.compatibility import TrainedOn, typical_magnitude
 from stormgrid.landuse.context import Context
 from stormgrid.landuse.features.compute import Features
-from stormgrid.landuse.features.spec import BAND
+from stormgrid.landuse.features.spec import BAND, LINEAR, Feature
 from stormgrid.landuse.label_counts import LabelCounts
 from stormgrid.landuse.legend import CLUSTER, Legend
 from stormgrid.landuse.map_error import MapError, measure_map_error
 from stormgrid.landuse.model import Model
+from stormgrid.landuse.texture import BandWindow
 from stormgrid.landuse.training import cross_validation as validation
 from stormgrid.landuse.training.folds import N_FOLDS, HeldOutSplit, held_out_split
-from stormgrid.landuse.training.methods import distance_scales, learn
-from stormgrid.landuse.training.options import TrainingOptions
+from stormgrid.landuse.training.options import BAYES_NET, TrainingOptions
 from stormgrid.landuse.training.sampling import MapChunks, TrainingSamples, TrainingSet, subsample
 from stormgrid.landuse.training.texture import band_windows
 from stormgrid.landuse.training.training_set import collect, wanted_features, warn_of_doubts
@@ -105,15 +104,8 @@ class Trainer:
         samples, folds, scored = self.held_out
 
         def predictor(used: np.ndarray) -> Predictor:
-            return predictor_of(
-                learn(
-                    samples.values[used],
-                    samples.classes[used],
-                    features.inputs,
-                    prior,
-                    options,
-                )
-            )
+            values, classes = samples.values[used], samples.classes[used]
+            return predictor_of(learn(values, classes, features.inputs, prior, options))
 
         if options.context is False:
             shares = validation.per_pixel(samples, folds, len(legend), predictor)
@@ -127,33 +119,22 @@ class Trainer:
             )
             widest = options.widest_window if options.context is True else options.context
             candidates = tuple(each for each in candidates if max(each) <= widest)
+            texture: tuple[BandWindow, ...] = ()
+            if options.texture:
+                texture = band_windows(features.inputs, samples.values, widest)
+            windows = self.labelled.windows
             predicted, context = validation.with_context(
-                samples,
-                folds,
-                prior,
-                predictor,
-                candidates,
-                features,
-                self.run,
-                self.labelled.windows,
-                band_windows(features.inputs, samples.values, widest) if options.texture else (),
+                samples, folds, prior, predictor, candidates, features, self.run, windows, texture
             )
         true, places = samples.classes[scored], (samples.rows[scored], samples.columns[scored])
         # Priors steer the classifier, and say nothing of how much of each class there is.
         weights = training.class_counts[true] / np.bincount(true)[true]
-        size_m = pixel_size_m(features.grid)
-        errors = {
-            name: measure_map_error(
-                legend.labels,
-                shares[scored].argmax(axis=1),
-                true,
-                places,
-                folds.groups[scored],
-                weights,
-                size_m,
-            )
-            for name, shares in predicted._asdict().items()
-        }
+        size_m, groups, errors = pixel_size_m(features.grid), folds.groups[scored], {}
+        for name, shares in predicted._asdict().items():
+            mapped = shares[scored].argmax(axis=1)
+            error = measure_map_error(legend.labels, mapped, true, places, groups, weights, size_m)
+            if error:
+                errors[name] = error
         plain, final = (figures(shares[scored], true, legend.labels) for shares in predicted)
         split = {
             **folds.description,
@@ -161,28 +142,22 @@ class Trainer:
             "scored_pixels": len(true),
             "drawn_polygons": self.labelled.is_training_sites,
         }
-        return (
-            context,
-            final | {"split": split, "per_pixel": plain},
-            {name: e for name, e in errors.items() if e},
-        )
+        return context, final | {"split": split, "per_pixel": plain}, errors
 
 
 def cluster_model(
     labelled: LabelCounts, available: Features, options: TrainingOptions, run: MapChunks
 ) -> tuple[Model, TrainingSamples]:
-    """With no labels. The samples come back too, with their clusters as their classes."""
-    training, features = collect(
-        labelled, wanted_features(available, options), options.samples, run
-    )
+    """A model learned with no labels, and its samples with their clusters as their classes."""
+    wanted = wanted_features(available, options)
+    training, features = collect(labelled, wanted, options.samples, run)
     values = training.samples.values
     with threadpool_limits(1):
-        clusters = learn_clusters(
-            options.method, values, options.clusters, distance_scales(values, features.inputs)
-        )
-    samples = training.samples._replace(
-        classes=predictor_of(clusters).predict(list(values.T))[0].astype(np.int64)
-    )
+        scales = distance_scales(values, features.inputs)
+        clusters = learn_clusters(options.method, values, options.clusters, scales)
+    classes = predictor_of(clusters).predict(list(values.T))[0].astype(np.int64)
+    samples = training.samples._replace(classes=classes)
+    shares = np.bincount(classes, minlength=clusters.n_classes) / len(values)
     size = 0 if isinstance(options.context, bool) else options.context  # no labels can choose one
     model = Model(
         estimator=clusters,
@@ -191,11 +166,7 @@ def cluster_model(
         legend=Legend(tuple(f"{CLUSTER} {number + 1}" for number in range(clusters.n_classes))),
         n_samples=len(values),
         accuracy=dict.fromkeys(_FIGURES),
-        information_bits=_information_bits(
-            clusters,
-            samples,
-            np.bincount(samples.classes, minlength=clusters.n_classes) / len(values),
-        ),
+        information_bits=_information_bits(clusters, samples, shares),
         trained_on=_trained_on(features, values),
         note=features.cube.note,
     )
@@ -206,11 +177,10 @@ def _information_bits(
     estimator: Network | Signatures, samples: TrainingSamples, prior: np.ndarray
 ) -> tuple[float, ...]:
     columns = list(samples.values.T)
-    breaks = (
-        [node.breaks for node in estimator.nodes]
-        if isinstance(estimator, Network)
-        else [equal_frequency_breaks(c, NetworkParams.n_states) for c in columns]
-    )
+    if isinstance(estimator, Network):
+        breaks = [node.breaks for node in estimator.nodes]
+    else:
+        breaks = [equal_frequency_breaks(column, NetworkParams.n_states) for column in columns]
     return tuple(class_bits(own, samples.classes, prior) for own in to_states(columns, breaks))
 
 
@@ -223,6 +193,32 @@ def _trained_on(features: Features, values: np.ndarray) -> TrainedOn:
 def figures(shares: np.ndarray, reference: np.ndarray, labels: tuple[Any, ...]) -> dict[str, Any]:
     mapped = shares.argmax(axis=1)
     error = calibration_error(shares.max(axis=1), mapped == reference)
-    return describe_matrix(error_matrix(mapped, reference, len(labels)), labels) | {
-        "calibration_error": error
-    }
+    matrix = error_matrix(mapped, reference, len(labels))
+    return describe_matrix(matrix, labels) | {"calibration_error": error}
+
+
+def distance_scales(values: np.ndarray, inputs: tuple[Feature, ...]) -> np.ndarray:
+    """Each input's scale: 1 for reflective bands and their sums, or in any other mix its spread."""
+    is_one_unit = all(given.kind in (BAND, LINEAR) and given.name != "lwir" for given in inputs)
+    return np.ones(len(inputs)) if is_one_unit else spreads(values)
+
+
+def learn(
+    values: np.ndarray,
+    classes: np.ndarray,
+    inputs: tuple[Feature, ...],
+    prior: np.ndarray,
+    options: TrainingOptions,
+) -> Network | Signatures:
+    if options.method == BAYES_NET:
+        unordered = [at for at, given in enumerate(inputs) if given.categories is not None]
+        network = learn_network(values, classes, len(prior), options.params, unordered)
+        # Rare classes were topped up, so the samples' class fractions are not the priors.
+        prior = np.where(np.bincount(classes, minlength=len(prior)) > 0, prior, network.prior)
+        return replace(network, prior=prior / prior.sum())
+    scales = distance_scales(values, inputs)
+    if options.method in SUPERVISED:
+        return learn_signatures(options.method, values, classes, prior, scales)
+    clusters = learn_clusters(options.method, values, options.clusters, scales)
+    of_sample, _ = predictor_of(clusters).predict(list(values.T))
+    return named_by_labels(clusters, of_sample, classes, prior)

@@ -19,7 +19,6 @@ from stormgrid.loads.model import LoadModel
 from stormgrid.loads.sums import M2_PER_HA
 from stormgrid.report.page import Page, Slot
 from stormgrid.report.thumbnails import MOST_PICTURED, Thumbnails
-from stormgrid.stages.area.domain import Domain
 from stormgrid.stages.area.mosaic import Mosaic
 from stormgrid.stages.base import Lines, Stage
 from stormgrid.stages.loads.direct_levels import DirectLevelsStage
@@ -71,7 +70,7 @@ def _shares(layer: str, pollutant: str, areas_m2: np.ndarray) -> Iterator[dict[s
 
 @dataclass(frozen=True)
 class LevelSharesStage(Stage):
-    needs = (Domain, LoadModel, Mosaic)
+    needs = (LoadModel, Mosaic)
     uses = (LayersConfig, DirectLevelsStage)
     may_write = (LEVEL_SHARES,)
 
