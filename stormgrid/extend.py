@@ -16,6 +16,7 @@ from stormgrid.report.page import Page, Slot
 from stormgrid.stages.area.domain import Domain
 from stormgrid.stages.area.mosaic import Mosaic
 from stormgrid.stages.base import Cost, MainTable, Stage
+from stormgrid.stages.loads.layers import LayersConfig
 from stormgrid.stages.plan import Plan, Run
 from stormgrid.stages.steps import CLASSES, Block, Chunk, Step
 
@@ -27,6 +28,7 @@ __all__ = [
     "Crosswalk",
     "Domain",
     "InputError",
+    "LayersConfig",
     "LoadModel",
     "MainTable",
     "Mosaic",

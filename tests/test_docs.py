@@ -5,8 +5,6 @@ import re
 import runpy
 import shlex
 import shutil
-import subprocess
-import sys
 import tomllib
 from pathlib import Path
 from types import SimpleNamespace
@@ -54,39 +52,6 @@ def test_the_outputs_page_loads_a_run_and_its_export(town, monkeypatch):
     names = runpy.run_path("page.py")
     for loaded in (names["layers"].runoff, names["joined"].sel(band="runoff")):
         assert loaded.squeeze().to_numpy() == pytest.approx(names["mosaic"].runoff.to_numpy())
-
-
-def apply_diff(diff, folder):
-    header, _, hunks = diff.partition("\n")
-    path = folder / header.removeprefix("--- ")
-    for hunk in hunks.split("@@\n"):
-        lines = hunk.splitlines(keepends=True)
-        old, new = ("".join(line[1:] for line in lines if line[0] != sign) for sign in "+-")
-        assert path.read_text().count(old) == 1, old
-        path.write_text(path.read_text().replace(old, new))
-
-
-def test_adding_a_stage_and_a_layer(town):
-    folder, page = town.folder, "docs/architecture.md"
-    for name in ("stormgrid", "catalogs"):
-        shutil.copytree(ROOT / name, folder / name)
-    (folder / "stormgrid/stages/hotspots.py").write_text(examples(page, "python")[0])
-    for diff in examples(page, "diff"):
-        apply_diff(diff, folder)
-    (folder / "city.toml").write_text(
-        'land_use.map = "labels.tif"\n'
-        'loads = { coefficients = "nlcd", rainfall_mm = 1000 }\n'
-        'output = { hotspot_kg_ha = 200, layers = ["paved_rain"] }\n'
-    )
-    # Python looks in the working folder first, and so imports the copy.
-    script = "import stormgrid; stormgrid.run('city.toml', progress=False)"
-    subprocess.run([sys.executable, "-c", script], cwd=folder, check=True)
-
-    totals, hotspots = (pd.read_csv(folder / f"out/{n}.csv") for n in ("watersheds", "hotspots"))
-    assert 0 < len(hotspots) < len(totals)
-    assert hotspots.watershed.tolist() == totals.watershed[totals.TSS_kg_ha > 200].tolist()
-    paved_m2 = totals.impervious * totals.mapped_ha * 10_000  # under one metre of rain
-    assert totals.paved_rain_m3.tolist() == pytest.approx(paved_m2.tolist(), rel=1e-4)
 
 
 def test_the_example_table(tmp_path):

@@ -26,7 +26,7 @@ from stormgrid.stages.land_use.sources import PROBABILITY_LAYER, AddRows
 from stormgrid.stages.loads.layers import DeriveLayers
 from stormgrid.stages.loads.loads import ComputeLoads
 from stormgrid.stages.loads.monitoring import MonitoringConfig, part_sums, sum_parts
-from stormgrid.stages.outside import installed_stages
+from stormgrid.stages.outside import check_default_cluster, installed_stages
 from stormgrid.stages.treatment.scenario_keys import ScenarioConfig, plan_scenario
 from stormgrid.stages.treatment.scenarios import ApplyScenario
 
@@ -104,7 +104,8 @@ def estimate_loads(
     levels : dict, optional
         By pollutant, the most kg/ha that is low and the most that is medium.
     layers : list of str
-        Any of "concentration", "avoided_load", "level" and "normalised_level" to add.
+        Any of "concentration", "avoided_load", "level" and "normalised_level" to add, or of
+        those that an installed package offers.
     scenario : dict, optional
         Give the loads under a scenario. It has the keys of a pipeline's `[[scenarios]]`.
     monitoring : dict, optional
@@ -133,6 +134,7 @@ def estimate_loads(
     names = [layers] if isinstance(layers, str) else layers
     installed_stages()  # their packages may add layers
     derived = [check_choice(name, DERIVED, "layer") for name in names]
+    check_default_cluster(DERIVED[name].function for name in derived)
     scenarios = [] if scenario is None else [validate(scenario, ScenarioConfig, "The scenario")]
     table = load_coefficients(coefficients)
     given = LazyMap.of(land_use, table, classes, nodata, legend)

@@ -1,11 +1,13 @@
 """Stages of other packages: finding them, and giving them their place among a command's own."""
 
+import sys
 from collections.abc import Iterable, Sequence
 from importlib.metadata import entry_points
 from types import ModuleType
 from typing import Any
 
-from stormgrid.errors import StageError
+from stormgrid.errors import InputError, StageError
+from stormgrid.io.code_signatures import packages_of, trouble_with_packages
 from stormgrid.stages.base import Stage
 
 ENTRY_POINTS = "stormgrid.stages"
@@ -70,3 +72,17 @@ def _checked(kind: Any, subject: str) -> type[Stage]:
             'the loads. Remove `before`, or "history" from its `commands`.'
         )
     return kind
+
+
+def check_default_cluster(codes: Iterable[Any]) -> None:
+    """Refuse a lazy result whose outside code the default Dask client's workers could not run."""
+    distributed, packages = sys.modules.get("distributed"), packages_of(codes)
+    if not (distributed and packages):
+        return
+    try:
+        client = distributed.default_client()
+    except ValueError:  # there is none
+        return
+    for worker, trouble in client.run(trouble_with_packages, packages).items():
+        if trouble:
+            raise InputError(f"On the worker {worker}: {trouble}")

@@ -39,8 +39,12 @@ class Block:
     made_by: dict[str, "Step"] = field(default_factory=dict)  # the step that last gave each array
 
     def inner(self, name: str) -> np.ndarray:
-        """Return an array without its halo."""
-        return crop(self.arrays[name], self.padded, self.window)
+        """Return one of the arrays without its halo."""
+        return self.cropped(self.arrays[name])
+
+    def cropped(self, values: np.ndarray) -> np.ndarray:
+        """Cut the halo off an array that covers `padded`."""
+        return crop(values, self.padded, self.window)
 
     def bands(self, names: Sequence[str]) -> Arrays:
         return {name: self.arrays[band_key(name)] for name in names}

@@ -6,6 +6,7 @@ from pathlib import Path
 import typer
 
 import stormgrid
+from stormgrid import extend
 from stormgrid.cli.main import app
 from stormgrid.landuse.model import Model
 from stormgrid.pipeline.records import RunResult
@@ -28,6 +29,10 @@ def python_names():
             inspect.isclass(found := getattr(stormgrid, name)) and issubclass(found, Exception)
         ):
             yield from arguments(name, found)
+    yield from (f"name extend.{name}" for name in extend.__all__)
+    for owner in (extend.Stage, extend.Step, extend.Block, extend.Mosaic):
+        own = {*vars(owner), *inspect.get_annotations(owner)}
+        yield from (f"member {owner.__name__}.{name}" for name in own if name[0] != "_")
     members = {
         Model: ("accuracy", "explain", "method", "network", "per_pixel", "save", "to_pgmpy"),
         RunResult: ("path", "record", "totals"),

@@ -124,10 +124,10 @@ def test_one_code_with_two_meanings_is_refused(town):
 
 
 def test_what_a_history_leaves_to_a_run_is_named(town):
-    rules = {"rules": [{"then": 22, "when": "class is 41"}]}
-    pipeline = town.map_pipeline(history={"season": "05-01/09-30"}, land_use=rules)
+    pipeline = town.map_pipeline(history={"season": "05-01/09-30"}, output={"scenario": "ponds"})
+    pipeline["scenarios"] = [{"name": "ponds", "steps": [{"practice": "wet_pond"}]}]
     warnings = " ".join(follow(pipeline | {"scenes": {"catalog": "none"}}).record["warnings"])
-    for named in ("does not apply the `rules`", "`season` is not used", "[scenes] is not used"):
+    for named in ("not apply the `scenario`", "`season` is not used", "[scenes] is not used"):
         assert named in warnings
 
 
