@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from stormgrid.commands.run.api import run
     from stormgrid.commands.water.api import map_water
     from stormgrid.engine.run_record import RunResult
-    from stormgrid.landuse.model import load_model
+    from stormgrid.landuse.model import Model, load_model
     from stormgrid.lazy.cube import load_cube
     from stormgrid.lazy.land_use import classify, train
     from stormgrid.lazy.loads import estimate_loads
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 __all__ = [
     "BayesNetClassifier",
     "InputError",
+    "Model",
     "RunResult",
     "StormgridError",
     "StormgridWarning",
@@ -52,6 +53,7 @@ __all__ = [
 # Imported on first use, so that `--help` and workers pay only for what they need.
 _HOMES = {
     "BayesNetClassifier": "bayes.classifier",
+    "Model": "landuse.model",
     "RunResult": "engine.run_record",
     "apply_rules": "lazy.rules",
     "assess": "commands.assess.api",

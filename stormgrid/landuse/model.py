@@ -50,7 +50,29 @@ class ChainedModel(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Model:
-    """What `train` returns and `classify` takes. `accuracy` holds its held-out figures."""
+    """A land-use classifier. Get one from `train` or `load_model`, and give it to `classify`.
+
+    `save(path)` writes it as JSON, `explain()` ranks its inputs, `per_pixel()` drops its spatial
+    context, and `to_pgmpy()` gives its network.
+
+    Parameters
+    ----------
+    accuracy : dict
+        The held-out figures, as fractions.
+    legend : Legend
+        The classes, as `legend.labels`.
+    estimator, context, inputs, imperviousness, steps, direct, direct_levels
+        What was learned. These may change form between releases.
+    n_samples, information_bits, trained_on, note, map_errors, rows
+        What it was learned from, and how well. These may change form too.
+
+    Examples
+    --------
+    >>> import stormgrid
+    >>> model = stormgrid.load_model("out/model.json")
+    >>> isinstance(model, stormgrid.Model), model.legend.labels
+    (True, (11, 22, 41, 82))
+    """
 
     estimator: Network | Signatures  # the per-pixel classifier
     context: Context | None

@@ -24,9 +24,8 @@ def arguments(name, function):
 def python_names():
     for name in stormgrid.__all__:
         yield f"name {name}"
-        if not (
-            inspect.isclass(found := getattr(stormgrid, name)) and issubclass(found, Exception)
-        ):
+        found = getattr(stormgrid, name)  # users do not call Model, so its fields may change
+        if not (inspect.isclass(found) and issubclass(found, Exception | Model)):
             yield from arguments(name, found)
     members = {
         Model: ("accuracy", "explain", "method", "network", "per_pixel", "save", "to_pgmpy"),
