@@ -1,6 +1,5 @@
 """Keys that name a layer: a file with its options, or a collection in a STAC catalog."""
 
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,8 +7,8 @@ import pandas as pd
 from pydantic import Discriminator, Field, Tag, model_validator
 
 from stormgrid.config.section import Section
-from stormgrid.config.types import Catalog, Dates, Integer, LayerFile, Number, PathOrFrame
-from stormgrid.io.layers.layer import Layer
+from stormgrid.config.types import OR_ARRAY, Catalog, Dates, Integer, LayerFile, Number, PathOrFrame
+from stormgrid.io.layers.layer import Layer, is_table, is_xarray
 
 
 class CollectionConfig(Section):
@@ -32,7 +31,7 @@ _Collection = Annotated[CollectionConfig, Tag("~table")]
 
 
 def _form(given: Any) -> str:
-    is_search = isinstance(given, Mapping) and given.keys() & CollectionConfig.model_fields.keys()
+    is_search = is_table(given) and given.keys() & CollectionConfig.model_fields.keys()
     return "~table" if is_search or isinstance(given, CollectionConfig) else "~file"
 
 
@@ -44,7 +43,7 @@ LayerOrCollection = Annotated[
 class LayerConfig(Section):
     """A raster or vector file. A bare path will do."""
 
-    path: PathOrFrame
+    path: Annotated[PathOrFrame, *OR_ARRAY]
     """A file, a folder or a URL."""
     band: Integer | None = Field(None, ge=1)
     """The band to read, counted from 1."""
@@ -64,7 +63,8 @@ class LayerConfig(Section):
     @model_validator(mode="before")
     @classmethod
     def _from_path(cls, given: Any) -> Any:
-        return {"path": given} if isinstance(given, str | Path | pd.DataFrame) else given
+        is_bare = is_xarray(given) or isinstance(given, str | Path | pd.DataFrame)
+        return {"path": given} if is_bare else given
 
     @property
     def source(self) -> Layer:

@@ -1,7 +1,7 @@
 """The kinds of value that pipeline keys take."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from datetime import date
 from pathlib import Path
 from typing import Annotated, Any
@@ -20,7 +20,7 @@ from pydantic import (
 from stormgrid.catalog.criteria import parse_periods
 from stormgrid.catalog.profiles import built_in_name as built_in_catalog
 from stormgrid.errors import check_choice
-from stormgrid.io.layers.layer import Layer
+from stormgrid.io.layers.layer import GivenArray, Layer, is_table, is_xarray
 from stormgrid.io.storage.urls import is_url, join_url, local_path
 
 # In double quotes, TOML reads the "\t" of "data\tables" as a tab.
@@ -77,11 +77,16 @@ def _frame_or_path(given: Any, as_path: ValidatorFunctionWrapHandler) -> Any:
 def describe_frame(given: Any, as_text: Any) -> Any:
     if isinstance(given, pd.DataFrame):
         return f"(a {type(given).__name__} of {len(given):,} rows)"
-    return as_text(given)
+    return repr(given) if isinstance(given, GivenArray) else as_text(given)
+
+
+def _array_or_path(given: Any, as_path: ValidatorFunctionWrapHandler) -> Any:
+    return GivenArray.of(given) if is_xarray(given) else as_path(given)
 
 
 # Where Python gives a pipeline as a dict, a table or a vector file may be a frame instead.
 OR_FRAME = WrapValidator(_frame_or_path), WrapSerializer(describe_frame)
+OR_ARRAY = WrapValidator(_array_or_path), WrapSerializer(describe_frame)  # for a raster
 Text = Annotated[str, BeforeValidator(lambda v: str(v) if isinstance(v, Path) else v)]
 PathOrUrl = Annotated[Text, AfterValidator(locate)]
 PathOrFrame = Annotated[PathOrUrl, *OR_FRAME]
@@ -105,19 +110,21 @@ def _layer(given: Any, info: ValidationInfo) -> Any:
     path = Layer.of(given).path
     if isinstance(path, str | Path):
         path = locate(str(path), info)
+    elif is_xarray(path):
+        path = GivenArray.of(path)
     elif not isinstance(path, pd.DataFrame):
         raise ValueError('Give a path, or a table such as { path = "rain.tif", band = 1 }.')
-    return {**given, "path": path} if isinstance(given, Mapping) else path
+    return {**given, "path": path} if is_table(given) else path
 
 
 def _describe_layer(given: Any, as_json: Any) -> Any:
-    if isinstance(given, Mapping):
+    if is_table(given):
         return {**given, "path": describe_frame(given["path"], str)}
     return describe_frame(given, as_json)
 
 
 def _number_or_file(given: Any, info: ValidationInfo) -> Any:
-    if isinstance(given, Mapping | pd.DataFrame):
+    if is_table(given) or is_xarray(given) or isinstance(given, pd.DataFrame):
         return _layer(given, info)
     if isinstance(given, str | Path) and not re.fullmatch(r"\s*-?\d+(\.\d+)?\s*", str(given)):
         return given if re.fullmatch(r"[A-Da-d](/[Dd])?", str(given)) else locate(str(given), info)

@@ -73,6 +73,13 @@ def blocks_of(array: xr.DataArray, chunks: Chunks) -> da.Array:
     return data.chunk(dict(zip(data.dims, (-1,) * (data.ndim - 2) + chunks, strict=True))).data
 
 
+def fits_in_memory(data: xr.Dataset | xr.DataArray) -> bool:
+    """Whether the data may be computed whole, with room for the copies that are made of it."""
+    from distributed.system import MEMORY_LIMIT  # it heeds a container's limit
+
+    return data.nbytes <= MEMORY_LIMIT / 4
+
+
 def with_halo(data: da.Array, halo: int) -> da.Array:
     """Each block with its neighbours' edges.
 
@@ -141,10 +148,7 @@ class ArrayRaster:
     def __init__(
         self, array: xr.DataArray, role: str, stored_at: str | None = None, step: int = 0
     ) -> None:
-        self.stored_at, self.step = (
-            stored_at,
-            step,
-        )  # its folder in a zarr store, and its place there
+        self.stored_at, self.step = stored_at, step  # its folder in a store, and its place there
         self.grid = grid_of(array, role)
         self.array = plane(array, role)
         self.encoding = Encoding.from_cf(array.dtype, array.attrs)
@@ -162,7 +166,7 @@ class ArrayRaster:
         return resample(read_own, self.grid, self.encoding.dtype, grid, window)
 
     def lazy_values(self, grid: GeoBox, chunks: Chunks, read: ReadValues) -> da.Array:
-        """What `read` gives on another grid. Each chunk depends on just the blocks under it."""
+        """Apply `read` lazily on another grid. Each chunk depends on just the blocks under it."""
         source = blocks_of(self.array, chunks_of(self.array))
         if self.grid == grid:
             read_own = partial(_read_block, read, self.grid, self.encoding)

@@ -1,5 +1,6 @@
 """Layers that follow the CF conventions: NetCDF files, zarr stores and xarray's arrays."""
 
+import json
 import re
 import threading
 from collections.abc import Iterator
@@ -14,13 +15,15 @@ from affine import Affine
 
 from stormgrid.errors import InputError, UnreadableInputError, listing, suggestion
 from stormgrid.grid.resample import Pixels
-from stormgrid.io.layers.layer import MOST_BANDS, Stack
+from stormgrid.io.layers.layer import MOST_BANDS, GivenArray, Layer, Stack
 from stormgrid.io.scratch import current_scope
 from stormgrid.io.signatures import InputFile
 from stormgrid.io.storage.archives import shown_name
+from stormgrid.io.storage.paths import LocalPath, storage_path
 from stormgrid.io.storage.signing import Access
 from stormgrid.io.unpacking import local_copy
-from stormgrid.io.xarray import ArrayRaster
+from stormgrid.io.xarray import ArrayRaster, fits_in_memory, grid_of
+from stormgrid.io.zarr.open import check_source, open_store
 
 _AXIS_NAMES = {
     "x": r"x|lon|longitude|easting|projection_x_coordinate|degrees?_?e(ast)?",
@@ -33,12 +36,48 @@ _MOST_UNEVEN_CELLS = 0.5  # a Gaussian grid's latitudes are well within this
 _NETCDF = threading.RLock()  # its C library serves one thread at a time
 
 
+def array_of(layer: Layer, role: str, usual: str | None = None) -> xr.DataArray:
+    """Return a layer's DataArray, or its Dataset's variable: the one named, or else `usual`."""
+    array = layer.xarray
+    if isinstance(array, xr.Dataset):
+        wanted = layer.layer or (usual if usual in array else None)
+        name = choose_variable(array, wanted, f"The {role} Dataset")
+        check_source(array, [name])
+        array = array[name]
+    else:
+        layer.warn_unused("is an array", "layer")
+    if isinstance(layer.path, GivenArray):
+        grid_of(place(array, role), role)  # refuses one with no CRS before any work is done
+        if not fits_in_memory(array):
+            raise InputError(
+                f"The {role} is an array of {array.nbytes / 1e9:,.1f} GB, and an array must fit in "
+                "a quarter of memory. Crop it, or save it as zarr or GeoTIFF and give the path."
+            )
+        array.load()
+    return array.astype(np.uint8) if array.dtype == bool else array
+
+
 def stack_of_array(array: xr.DataArray, role: str, stored_at: str | None = None) -> Stack:
     placed = place(array, role)
     bands = tuple(
         ArrayRaster(step, role, stored_at, at) for at, step in enumerate(_steps(placed, role))
     )
     return Stack(bands, *_about(placed))
+
+
+def stack_of_store(href: str, variable: str | None, role: str) -> Stack:
+    """Open a zarr store that stormgrid wrote, or any other that follows CF."""
+    path = storage_path(href)
+    root = json.loads((path / "zarr.json").read() or b"{}")
+    if "format_version" in root.get("attributes", {}) or not isinstance(path, LocalPath):
+        store = open_store(path)
+    else:
+        try:
+            store = xr.open_zarr(path.path, chunks=None, consolidated=False, decode_coords="all")
+        except (OSError, ValueError):
+            raise InputError(f"The {role} {path} is no zarr store. Check the path.") from None
+    name = choose_variable(store, variable, f"The {role} {path}")
+    return stack_of_array(store[name], role, stored_at=str(path / name))
 
 
 def stack_of_netcdf(href: str, variable: str | None, role: str) -> Stack:
@@ -52,7 +91,7 @@ def stack_of_netcdf(href: str, variable: str | None, role: str) -> Stack:
 
 
 class NetcdfBand(ArrayRaster):
-    """It travels to a worker as its name alone, and opens the file again there."""
+    """One map of a NetCDF file. It travels to a worker by name, and reopens the file there."""
 
     def __init__(self, href: str, scope: str, variable: str, step: int, role: str) -> None:
         with _using(href, scope):
@@ -74,7 +113,7 @@ class NetcdfBand(ArrayRaster):
 
 @contextmanager
 def _using(href: str, scope: str) -> Iterator[xr.Dataset]:
-    """It is closed between uses, since HDF5 locks an open file. xarray reopens it on demand."""
+    """Hold a NetCDF file for one use and then close it, since HDF5 locks an open file."""
     with _NETCDF, _open(href, scope) as dataset:
         yield dataset
 
@@ -196,7 +235,7 @@ def _steps(array: xr.DataArray, role: str) -> list[xr.DataArray]:
 
 
 def _about(array: xr.DataArray) -> tuple[str | None, tuple[float, ...] | None, int]:
-    """Its units, the days that each step lasts, and the month of the first."""
+    """Return an array's units, the days that each step lasts, and the first step's month."""
     units = str(array.attrs.get("units", array.attrs.get("Units", ""))) or None
     if array.ndim < 3 or array.dims[0] not in array.coords:
         return units, None, 1

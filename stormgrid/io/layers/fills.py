@@ -2,7 +2,9 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from copy import copy
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from odc.geo.geobox import GeoBox
@@ -54,7 +56,7 @@ def is_among(values: np.ndarray, known: tuple[float, ...]) -> np.ndarray:
 
 
 def usual_fills(encoding: Encoding) -> tuple[float, ...]:
-    """Those that the raster's type can hold, less the one that it tags."""
+    """The common fill values that a raster's type can hold, less the one that it tags."""
     kind = np.dtype(encoding.dtype)
     lowest, highest = (
         (np.iinfo(kind).min, np.iinfo(kind).max) if kind.kind in "iu" else (-np.inf, 0)
@@ -69,16 +71,25 @@ def warn_of_usual_fills(subject: str, raster: RasterLike, grid: GeoBox) -> None:
     warn_of_fills(subject, counts)
 
 
+def retagged(raster: Any, nodata: float | None) -> Any:
+    """Return a file's or an array's raster with another nodata tag. Any other stays as it is."""
+    encoding = replace(raster.encoding, nodata=nodata)
+    if isinstance(raster, Raster):
+        return replace(raster, encoding=encoding, heeds_tag=raster.heeds_tag and nodata is not None)
+    if hasattr(raster, "array") and not raster.stored_at:
+        raster = copy(raster)
+        raster.encoding = encoding
+    return raster
+
+
 def without_tag(raster: RasterLike) -> RasterLike:
-    if not isinstance(raster, Raster):
-        return raster
-    return replace(raster, encoding=replace(raster.encoding, nodata=None), heeds_tag=False)
+    return retagged(raster, None)
 
 
 def scan(raster: RasterLike, under: GeoBox | None = None) -> Iterator[np.ndarray]:
     """The stored numbers that are not tagged, in parts: all, or those under a grid.
 
-    Of a large raster it gives a spread of parts.
+    A large raster is sampled, by a spread of parts.
     """
     if isinstance(raster, PolygonRaster):
         part = under or raster.grid
@@ -94,7 +105,7 @@ def scan(raster: RasterLike, under: GeoBox | None = None) -> Iterator[np.ndarray
 
 
 def tally(values: np.ndarray) -> Counter[float]:
-    """Beyond the first few kinds, values are counted with the last of those."""
+    """Count each distinct value. Any beyond the first hundred are counted with the hundredth."""
     found, counts = np.unique(values, return_counts=True)
     counted = Counter(dict(zip(found[:_MOST_LISTED].tolist(), counts.tolist(), strict=False)))
     if len(found) > _MOST_LISTED:

@@ -1,7 +1,7 @@
 """How a layer is named, and what it holds once it is open."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,35 @@ _RULES = {
 }
 
 
+def is_xarray(given: object) -> bool:
+    """Whether this is a DataArray or a Dataset. Asking does not import xarray."""
+    return hasattr(type(given), "dims") and hasattr(given, "coords")
+
+
+def is_table(given: object) -> bool:
+    """Whether this is a table of keys. A Dataset is a Mapping too, and is not one."""
+    return isinstance(given, Mapping) and not is_xarray(given)
+
+
+@dataclass(frozen=True)
+class GivenArray:
+    """A DataArray or Dataset in a pipeline. The variable that is read is computed once.
+
+    Like a path, it only names a layer: its content enters cache keys through the opened raster.
+    """
+
+    data: Any = field(compare=False)
+
+    @classmethod
+    def of(cls, given: Any) -> "GivenArray":
+        """Hold a shallow copy, so that the caller's own array stays lazy."""
+        return cls(given.copy(deep=False))
+
+    def __repr__(self) -> str:
+        sizes = " x ".join(f"{size:,} {name}" for name, size in self.data.sizes.items())
+        return f"(a {type(self.data).__name__} of {sizes})"
+
+
 @dataclass(frozen=True)
 class Layer:
     """A path with the keys that say how to read it. In Python, `path` may be a frame or array."""
@@ -33,9 +62,9 @@ class Layer:
 
     @classmethod
     def of(cls, given: Any, **defaults: Any) -> "Layer":
-        """From a path, or a table of these keys. `defaults` fill the keys that it leaves out."""
+        """Make a layer from a path or a table of keys. `defaults` fill those left out."""
         keys = vars(given) if isinstance(given, Layer) else given
-        keys = dict(keys) if isinstance(keys, Mapping) else {"path": given}
+        keys = dict(keys) if is_table(keys) else {"path": given}
         known = [each.name for each in fields(cls)]
         for key, value in keys.items():
             if key not in known:
@@ -51,6 +80,12 @@ class Layer:
     @property
     def is_file(self) -> bool:
         return isinstance(self.path, str | Path)
+
+    @property
+    def xarray(self) -> Any:
+        """The DataArray or Dataset that stands for the file, or else None."""
+        data = self.path.data if isinstance(self.path, GivenArray) else self.path
+        return data if is_xarray(data) else None
 
     @property
     def name(self) -> str:
@@ -86,7 +121,7 @@ class Stack:
         return self.bands[0].name
 
     def band(self, number: int | None, role: str) -> RasterLike:
-        """The one that `number` names, or else the only one."""
+        """Return the band that `number` names, or else the only band."""
         subject = f"The {role} {self.name} has {len(self.bands):,} bands"
         if number is None and len(self.bands) > 1:
             raise InputError(

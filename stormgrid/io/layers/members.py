@@ -29,7 +29,7 @@ def raster_members(layer: Layer, role: str) -> dict[str, str]:
 
 
 def all_members(layer: Layer, role: str, depth: int = 1) -> dict[str, str] | None:
-    """Those of all its files. None if it is neither an archive nor a folder."""
+    """The links of all the files in an archive or a folder. None if the layer is neither."""
     href = str(layer.path)
     name = redact(href).lower()
     if not is_url(href) and not archives.split_member(href):
@@ -49,7 +49,7 @@ def all_members(layer: Layer, role: str, depth: int = 1) -> dict[str, str] | Non
 
 
 def choose_members(members: dict[str, str], layer: Layer, role: str) -> list[str]:
-    """The one that `layer` names, or the only one, or twelve months in order."""
+    """Choose the raster that `layer` names, or the only one, or twelve months in order."""
     subject = f"The {role} {layer.name}"
     if len(members) == 1:
         return list(members.values())

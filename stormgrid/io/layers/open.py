@@ -40,7 +40,7 @@ def read_shapes(layer: Layer, role: str) -> gpd.GeoDataFrame:
 
 
 def value_column(frame: gpd.GeoDataFrame, column: str | None, role: str, holds: str) -> pd.Series:
-    """The column that is named, or else the only one."""
+    """Return the frame's column that is named, or else its only column."""
     columns = attribute_names(frame)
     if len(columns) == 2 and frame.attrs["index_column"]:
         columns.remove(frame.attrs["index_column"])
@@ -81,7 +81,7 @@ def _stack_of_file(href: str, layer: Layer, role: str) -> Stack:
 
         return stack_of_netcdf(href, layer.layer, role)
     if href.rstrip("/").endswith(".zarr"):
-        from stormgrid.io.layers.stores import stack_of_store
+        from stormgrid.io.layers.arrays import stack_of_store
 
         return stack_of_store(href, layer.layer, role)
     if href == str(layer.path):
@@ -95,12 +95,11 @@ def _stack_in_memory(layer: Layer, role: str) -> Stack:
         return layer.path
     if hasattr(layer.path, "read") and hasattr(layer.path, "grid"):
         return Stack((layer.path,))
-    if not hasattr(layer.path, "dims") or hasattr(layer.path, "data_vars"):
+    if layer.xarray is None:
         raise InputError(
             f"The {role} is a {type(layer.path).__name__}. "
             "Give a path, a GeoDataFrame or a DataArray."
         )
-    from stormgrid.io.layers.arrays import stack_of_array
+    from stormgrid.io.layers.arrays import array_of, stack_of_array
 
-    layer.warn_unused("is an array", "layer")
-    return stack_of_array(layer.path, role)
+    return stack_of_array(array_of(layer, role), role)

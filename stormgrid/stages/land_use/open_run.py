@@ -1,7 +1,7 @@
 """Open what an earlier run wrote."""
 
 import json
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,7 @@ from odc.geo.geobox import GeoBox
 
 from stormgrid.engine.run_record import RECORD
 from stormgrid.errors import InputError, recording_warnings, warn
+from stormgrid.io.layers.arrays import array_of
 from stormgrid.io.layers.layer import Layer
 from stormgrid.io.rasters import Raster, read_tags
 from stormgrid.io.storage.files import read_text
@@ -43,7 +44,7 @@ def is_run(path: str | Path) -> bool:
 
 
 def mosaic_path(location: str | Path) -> StoragePath:
-    """From an output folder, or the store itself."""
+    """Find the mosaic, given an output folder or the store itself."""
     place = storage_path(location)
     if (place / "zarr.json").exists():
         return place
@@ -56,7 +57,7 @@ def mosaic_path(location: str | Path) -> StoragePath:
 
 
 def open_mosaic(location: str | Path, chunks: Any = None) -> xr.Dataset:
-    """From an output folder or the store itself. Values are as stored, and read on demand."""
+    """Open a run's mosaic, given its folder or the store. Values are as stored."""
     mosaic = open_store(mosaic_path(location), chunks)
     if "land_use" not in mosaic:
         raise InputError(f"{location} holds no land use. Give a run's folder, or its mosaic.zarr.")
@@ -64,24 +65,29 @@ def open_mosaic(location: str | Path, chunks: Any = None) -> xr.Dataset:
 
 
 def open_land_use(source: Any, nodata: tuple[float, ...]) -> LandUseFile:
-    """A raster, polygons, or a run's map."""
-    given = Layer.of(source)
-    subject, path = f"The land-use map {given.name}", given.path
-    if not given.is_file or not is_run(path):
+    """Open a finished map: a raster, polygons, an array, a Dataset or a run."""
+    given, stored_at = Layer.of(source), None
+    if given.xarray is not None:
+        land_use, about = array_of(given, "land-use map", "land_use"), given.xarray.attrs
+        given = replace(given, path=land_use, layer=None)
+    elif given.is_file and is_run(given.path):
+        mosaic, stored_at = open_mosaic(given.path), str(mosaic_path(given.path) / "land_use")
+        land_use, about = mosaic["land_use"], mosaic.attrs
+    else:
         labels = open_map(given, nodata)
         tags = read_tags(labels.raster) if isinstance(labels.raster, Raster) else {}
         return LandUseFile(labels, rows=rows_from_tags(tags))
-    given.warn_unused("is a run", "band", "units", "column", "layer")
+    if not {"labels", "flag_values"} <= land_use.attrs.keys():  # stormgrid did not make it
+        return LandUseFile(open_map(given, nodata), rows=rows_from_tags(land_use.attrs))
+    given.warn_unused("is stormgrid's own map", "band", "units", "column", "layer")
     nodata += () if given.nodata is None else (given.nodata,)
-    mosaic = open_mosaic(path)
-    land_use = mosaic["land_use"]
     legend, names = stored_legend(land_use.attrs)
-    raster = ArrayRaster(land_use, "map", stored_at=str(mosaic_path(path) / "land_use"))
+    raster = ArrayRaster(land_use, "land-use map", stored_at)
     return LandUseFile(
-        labels=RasterLabels(raster, subject, nodata, legend),
+        labels=RasterLabels(raster, f"The land-use map {given.name}", nodata, legend),
         names=dict(zip(legend.labels, names or (), strict=False)),
-        rows=rows_from_attributes(land_use.attrs, mosaic.attrs),
-        attributes=mosaic.attrs,
+        rows=rows_from_attributes(land_use.attrs, about),
+        attributes={key: text for key, text in about.items() if isinstance(text, str)},
     )
 
 
@@ -97,7 +103,7 @@ def read_record(folder: str | Path) -> dict[str, Any]:
 
 
 def folder_of(run: str) -> StoragePath:
-    """Given a run's folder or its mosaic."""
+    """Return a run's folder, given that or its mosaic."""
     place = storage_path(run)
     return place.parent if place.name == MOSAIC else place
 
