@@ -3,9 +3,9 @@
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 import pystac
 
@@ -16,6 +16,9 @@ from stormgrid.catalog.sources import Source
 from stormgrid.catalog.tile_mosaic import TileMosaic, latest_year
 from stormgrid.errors import InputError, check_choice, listing, warn
 from stormgrid.impervious.photo import Photo
+from stormgrid.io.layers.fills import retagged
+from stormgrid.io.layers.layer import GivenArray, Layer
+from stormgrid.io.layers.open import open_stack
 from stormgrid.io.rasters import Raster, colour_bands
 from stormgrid.io.storage.paths import storage_path
 from stormgrid.io.storage.urls import is_url, redact
@@ -27,7 +30,7 @@ _CORNER = 4  # pixels along a side
 
 
 def open_photo(
-    image: str,
+    image: str | GivenArray,
     order: Sequence[str],
     nodata: float | None,
     others: Sequence[str],
@@ -39,7 +42,10 @@ def open_photo(
     if order and (any(order.count(name) != 1 for name in RGB) or order.count(NIR) > 1):
         raise InputError(f"`bands` is {listing(order)}. Name red, green and blue, each once.")
     items: list[pystac.Item] = []
-    if files := _files(image, others):
+    if isinstance(image, GivenArray):
+        arrays: list[Any] = list(open_stack(Layer(image), "image").bands)
+        tiles = [_named(arrays, order)]
+    elif files := _files(image, others):
         tiles = [_named(colour_bands(file), order) for file in files]
     else:
         items = latest_year(find_items(image, criteria))
@@ -59,8 +65,8 @@ def open_photo(
         )
     for tile, value in zip(tiles, found, strict=True):
         if value is not None:
-            tile[:] = [replace(b, encoding=replace(b.encoding, nodata=value)) for b in tile]
-    bands = tuple(TileMosaic.of(redact(image), band) for band in zip(*tiles, strict=True))
+            tile[:] = [retagged(b, value) for b in tile]
+    bands = tuple(TileMosaic.of(redact(str(image)), band) for band in zip(*tiles, strict=True))
     return Photo(bands), items
 
 

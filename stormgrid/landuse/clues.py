@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from stormgrid.catalog.tile_mosaic import TileMosaic
+from stormgrid.grid.resample import RasterLike
 from stormgrid.io.class_names import ClassNames, names_in_attributes, read_class_names
 from stormgrid.io.rasters import Raster
 from stormgrid.landuse.labels import MOST_CLASSES, RasterLabels
@@ -31,7 +32,9 @@ def clues_of(labels: Any, may_sample: bool = True) -> Clues:
     if isinstance(raster, TileMosaic):
         return Clues(raster.class_names or read_class_names(raster.rasters[0]), (), raster.name)
     if (array := getattr(raster, "array", None)) is not None:
-        return Clues(names_in_attributes(array.attrs))
+        is_held = may_sample and array.variable._in_memory
+        codes = _sampled_codes(raster, labels.nodata) if is_held else ()
+        return Clues(names_in_attributes(array.attrs), codes)
     if not isinstance(raster, Raster):
         return Clues()
     codes = () if raster.is_remote or not may_sample else _sampled_codes(raster, labels.nodata)
@@ -39,7 +42,7 @@ def clues_of(labels: Any, may_sample: bool = True) -> Clues:
     return Clues(read_class_names(raster), codes, file_name)
 
 
-def _sampled_codes(raster: Raster, nodata: tuple[float, ...]) -> tuple[int, ...]:
+def _sampled_codes(raster: RasterLike, nodata: tuple[float, ...]) -> tuple[int, ...]:
     """The codes in all of a small file, or in patches spread over a large one."""
     found: set[float] = set()
     for rows, columns in product(*map(_spans, raster.grid.shape.yx)):

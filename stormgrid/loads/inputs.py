@@ -15,7 +15,7 @@ from stormgrid.errors import InputError, listing, warn
 from stormgrid.grid.coordinates import describe_extent
 from stormgrid.grid.resample import Pixels, RasterLike, source_window
 from stormgrid.grid.windows import Window, whole
-from stormgrid.io.class_names import read_class_names
+from stormgrid.io.class_names import names_in_attributes, read_class_names
 from stormgrid.io.layers.fills import scan, tally, warn_of_fills
 from stormgrid.io.layers.layer import Layer, Stack
 from stormgrid.io.layers.open import is_vector, open_band, open_stack, read_shapes, value_column
@@ -99,6 +99,8 @@ def open_soils(given: Any, grid: GeoBox, soils: SoilGroups) -> ScalarOrRaster:
         raster = open_band(layer, "soil group raster")
         if isinstance(raster, Raster):
             soils = with_class_names(soils, read_class_names(raster))
+        elif layer.xarray is not None:
+            soils = with_class_names(soils, names_in_attributes(layer.xarray.attrs))
         if raster.encoding.nodata in (1, 2, 3, 4) and raster.encoding.nodata != layer.nodata:
             warn(
                 f"The soil group raster {raster.name} has the nodata tag "

@@ -11,6 +11,7 @@ from pydantic import (
 
 from stormgrid.config.section import Section
 from stormgrid.config.types import (
+    OR_ARRAY,
     Catalog,
     Dates,
     Integer,
@@ -30,7 +31,7 @@ class ImperviousConfig(Section):
     in_table = "impervious"
     about_table = "The orthophoto that `stormgrid impervious` maps roofs and paving in."
 
-    image: Catalog
+    image: Annotated[Catalog, *OR_ARRAY]
     """An image in RGB, or RGB and near infrared: a file, a folder of tiles or a STAC catalog."""
     labels: LayerFile
     """A raster, polygons or points to train on. Label pervious ground too."""

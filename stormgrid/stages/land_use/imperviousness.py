@@ -7,7 +7,7 @@ from typing import Annotated, Any, Self
 
 import numpy as np
 from odc.geo.geobox import GeoBox
-from pydantic import BeforeValidator, Discriminator, Tag, WrapValidator
+from pydantic import BeforeValidator, Discriminator, Tag
 
 from stormgrid.config.section import Section
 from stormgrid.config.types import Integer, LayerFile, Number, TableRowRefs
@@ -51,16 +51,8 @@ _CACHE = "imperviousness.json"
 _OF_ANY_CLASS = quantity("impervious share, if the class is one that takes an estimate", "1")
 
 
-def _unless_array(given: Any, validate: Callable[[Any], Any]) -> Any:
-    """A DataArray may stand for the file. Its type is not named, since a run needs no xarray."""
-    return given if hasattr(given, "dims") else validate(given)
-
-
-_LayerOrArray = Annotated[LayerFile, WrapValidator(_unless_array)]
-
-
 class ImperviousLabelsConfig(Section):
-    labels: _LayerOrArray
+    labels: LayerFile
     """A raster or polygons of fractions or percent, or the output folder of `stormgrid impervious`.
     A finer raster is averaged."""
     classes: TableRowRefs = ()
