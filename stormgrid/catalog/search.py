@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import pystac
 
@@ -24,7 +23,7 @@ from stormgrid.io.storage.urls import BUCKET_SCHEMES, is_url, local_path, redact
 def search(
     catalog: str | Path,
     bbox: Sequence[float] | None = None,
-    dates: Any = None,
+    dates: str | Sequence[str] | None = None,
     max_cloud: float | None = None,
     *,
     collections: str | Sequence[str] | None = None,

@@ -1,7 +1,7 @@
 """`stormgrid history`."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 from stormgrid.commands.schema import schema_for
 from stormgrid.engine.executors import ExecutorConfig
@@ -10,10 +10,13 @@ from stormgrid.stages.base import Stage
 from stormgrid.stages.history.order import HISTORY_STAGES
 from stormgrid.stages.runner import PipelineSource, run_stages
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 
 def history(
     pipeline: PipelineSource,
-    client: Any = None,
+    client: "Client | None" = None,
     *,
     workers: int | None = None,
     scheduler: str | None = None,

@@ -1,6 +1,6 @@
 """`stormgrid impervious`."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from stormgrid.commands.schema import schema_for
 from stormgrid.engine.executors import ExecutorConfig
@@ -8,10 +8,13 @@ from stormgrid.engine.run_record import RunResult
 from stormgrid.stages.impervious.stage import IMPERVIOUS_STAGES
 from stormgrid.stages.runner import PipelineSource, run_stages
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 
 def map_impervious(
     pipeline: PipelineSource,
-    client: Any = None,
+    client: "Client | None" = None,
     *,
     workers: int | None = None,
     scheduler: str | None = None,

@@ -1,7 +1,7 @@
 """`stormgrid run` and `stormgrid update`."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 from stormgrid.commands.schema import schema_for
 from stormgrid.engine.executors import ExecutorConfig
@@ -10,10 +10,13 @@ from stormgrid.stages.base import Stage
 from stormgrid.stages.order import RUN_STAGES
 from stormgrid.stages.runner import PipelineSource, run_stages
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 
 def run(
     pipeline: PipelineSource,
-    client: Any = None,
+    client: "Client | None" = None,
     *,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -31,8 +34,8 @@ def run(
     ----------
     pipeline : str, Path or dict
         A pipeline file, or a dict with the same keys. In a dict, a DataFrame may stand for a
-        table's path, and a GeoDataFrame for a vector file's. So may a DataArray for a raster's,
-        and a `Model` for that of `model`.
+        table's path, a GeoDataFrame for a vector file's, and a DataArray for a raster's. A Dataset
+        with `land_use`, such as from `classify`, may be the `map`, and a `Model` the `model`.
     client : distributed.Client, optional
         A cluster to run on.
     workers : int, optional
