@@ -1,7 +1,7 @@
 """Stormwater pollutant loads from Landsat, per pixel and per watershed."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from stormgrid._version import __version__ as __version__
 from stormgrid.errors import InputError, StormgridError, StormgridWarning
@@ -74,7 +74,7 @@ _HOMES = {
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module 'stormgrid' has no attribute {name!r}")
     return getattr(import_module(f"stormgrid.{_HOMES[name]}"), name)

@@ -10,8 +10,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from odc.geo.geobox import GeoBox
 from rich.console import RenderableType
 
@@ -53,9 +55,9 @@ class RunResult:
     ('out', False, None)
     """
 
-    path: Any
+    path: Path | str
     record: dict[str, Any]
-    totals: Any
+    totals: pd.DataFrame | None
     summary: Sequence[RenderableType] = ()
 
     def __getattribute__(self, name: str) -> Any:
@@ -69,7 +71,7 @@ class RunResult:
         return f"<stormgrid {'run' if self.record['complete'] else 'dry run'} in {self.path}>"
 
 
-def plain_totals(result: RunResult) -> Any:
+def plain_totals(result: RunResult) -> pd.DataFrame | None:
     """A result's `totals`, without reading any outlines."""
     totals = vars(result)["totals"]
     return totals.frame if isinstance(totals, OutlinedTable) else totals

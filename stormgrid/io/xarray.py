@@ -1,5 +1,6 @@
 """Between chunk functions and lazy xarray objects."""
 
+import json
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -140,6 +141,18 @@ def lazy_dataset(
 def decoded(dataset: xr.Dataset) -> xr.Dataset:
     """Scaled values with NaN in the gaps, as `xarray.open_zarr` gives for the stored form."""
     return xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)
+
+
+class Records(list[dict[str, Any]]):
+    """A table in an attribute: a list of dicts, which NetCDF stores as JSON text."""
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.array(json.dumps(self, default=str))
+
+
+def listed(attribute: Any) -> list[Any]:
+    """An attribute as a list. NetCDF gives a list back as an array, and one item bare."""
+    return list(np.atleast_1d(attribute).tolist())
 
 
 class ArrayRaster:

@@ -19,7 +19,7 @@ from stormgrid.cube.kernels import median
 from stormgrid.errors import InputError
 from stormgrid.grid.coordinates import pixel_size_m
 from stormgrid.grid.encoding import FLOAT32, Encoding
-from stormgrid.io.xarray import Chunks, blocks_of, chunks_of, grid_of
+from stormgrid.io.xarray import Chunks, blocks_of, chunks_of, grid_of, listed
 from stormgrid.io.zarr.open import check_source
 from stormgrid.io.zarr.schema import NOTE
 from stormgrid.landuse.features.ancillary import Ancillary, open_ancillary
@@ -69,13 +69,13 @@ class LazyCube:
             n_steps=len(next(iter(bands.values()))),
             note=cube.attrs.get(NOTE),
             quantity=cube.attrs.get("quantity", VALUES),
-            dates=tuple(cube.attrs.get("dates", ())),
+            dates=tuple(listed(cube.attrs.get("dates", ()))),
             pixel_size_m=pixel_size_m(grid),
         )
         return cls(contents, grid, chunks, bands)
 
     def arrays(self, names: Sequence[str]) -> dict[str, da.Array]:
-        """These bands, under the names that steps know them by."""
+        """Return the named bands, under the names that steps know them by."""
         return {band_key(name): self.bands[name] for name in names}
 
 

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable, Sequence
 from functools import partial
-from typing import Any
 
 import dask
 import pystac
 import xarray as xr
+from pyproj import CRS
 
 from stormgrid.catalog.criteria import is_within, parse_bbox, parse_periods
 from stormgrid.catalog.scenes import to_scenes
@@ -24,12 +24,12 @@ def load_cube(
     items: Iterable[pystac.Item] | pystac.Item,
     *,
     bbox: Sequence[float] | None = None,
-    dates: Any = None,
+    dates: str | Sequence[str] | None = None,
     composite: str = "median",
     max_looks: int | None = None,
     match_histograms: bool = False,
     requester_pays: bool = False,
-    crs: Any = None,
+    crs: str | int | CRS | None = None,
     resolution: float | None = None,
     chunk: int = DEFAULT_CHUNK,
     mask_and_scale: bool = True,

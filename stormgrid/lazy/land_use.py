@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import dask
 import numpy as np
@@ -12,6 +12,7 @@ import xarray as xr
 
 from stormgrid.bayes.learn import NetworkParams
 from stormgrid.config.loader import validate
+from stormgrid.errors import warn
 from stormgrid.grid.windows import Arrays, Window
 from stormgrid.io.opening import forget_remote_files
 from stormgrid.io.vectors import warn_of_vector_keys
@@ -53,6 +54,9 @@ from stormgrid.stages.land_use.imperviousness import (
 from stormgrid.stages.land_use.learning import Training, assemble_model
 from stormgrid.stages.land_use.rules import warn_of_unread_layers
 from stormgrid.stages.land_use.train import LabelRows, without_likely_nodata
+
+if TYPE_CHECKING:
+    from sklearn.base import ClassifierMixin
 
 
 def train(
@@ -199,10 +203,10 @@ def _by_name(function: ChunkFunction, window: Window, *blocks: np.ndarray) -> An
 
 def classify(
     cube: xr.Dataset,
-    model: Any,
+    model: "Model | str | Path | ClassifierMixin",
     *,
     ancillary: Mapping[str, Any] | None = None,
-    context: bool = True,
+    context: bool | Literal["auto"] = "auto",
     probabilities: bool = False,
 ) -> xr.Dataset:
     """Classify a cube, lazily.
@@ -216,8 +220,9 @@ def classify(
         cube's scaled values.
     ancillary : dict, optional
         The layers that the model was trained with, as for `train`.
-    context : bool
-        False gives the plain per-pixel result.
+    context : bool or "auto"
+        Whether to use each pixel's surroundings. By default they are used if the model learned
+        them, which a scikit-learn classifier has not. False gives the plain per-pixel result.
     probabilities : bool
         Add `probability`, over (class, y, x).
 
@@ -243,13 +248,18 @@ def classify(
     available = Features((), given.contents, given.grid, open_layers(ancillary, given.grid))
     attributes = noted(joined_notes([given.contents.note, getattr(model, "note", None)]))
     if isinstance(model, Model):
-        if not isinstance(context, bool):
+        if not isinstance(context, bool) and context != "auto":
             warn_of_other_context(model, context)
         model = as_applied(model, context)
         classifier = Classifier.compile(model, available, probabilities)
         attributes, rows = attributes | map_attributes(model), model.rows
     else:
         classifier, rows = Classifier.of_estimator(model, available, probabilities), {}
+        if context and context != "auto":
+            warn(
+                f"context={context!r} is not used: a scikit-learn classifier sees each pixel "
+                "alone. For a model that uses the surroundings, call `stormgrid.train`."
+            )
     warn_of_unread_layers(available.layers, {each.name for each in classifier.features.inputs})
     codes = WriteCodes(classifier.legend, with_stored_rows(classifier.legend.layer(), rows))
     steps = [Classify(classifier, stores_probability=probabilities), codes]

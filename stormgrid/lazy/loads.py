@@ -11,8 +11,8 @@ import xarray as xr
 from stormgrid.config.loader import validate
 from stormgrid.errors import check_choice
 from stormgrid.io.tables.read import TableSource
-from stormgrid.io.xarray import ArrayRaster, Chunks
-from stormgrid.lazy.maps import LandUse, LazyMap
+from stormgrid.io.xarray import ArrayRaster, Chunks, Records
+from stormgrid.lazy.maps import LandUse, LazyMap, Shapes
 from stormgrid.lazy.steps import lazy_steps, sum_chunks
 from stormgrid.loads.coefficients import load_coefficients
 from stormgrid.loads.join import Classes
@@ -50,7 +50,7 @@ def estimate_loads(
     rain_days: float | None = None,
     wet_days: float | None = None,
     retention_radius_m: float | None = None,
-    roads: Any = None,
+    roads: Shapes | None = None,
     weighting: str = "class",
     levels: Mapping[str, Sequence[float]] | None = None,
     layers: Sequence[str] = (),
@@ -179,7 +179,9 @@ def estimate_loads(
         WriteCodes(crosswalk.legend, crosswalk.variable),
     ]
     loads = lazy_steps(steps, given.grid, given.chunks, arrays, given.attributes)
-    return loads.assign_attrs(about)
+    return loads.assign_attrs(
+        {key: Records(each) if isinstance(each, list) else each for key, each in about.items()}
+    )
 
 
 def _as_sampled(
@@ -196,7 +198,7 @@ def _as_sampled(
 
 
 def _with_arrays_apart(model: LoadModel, chunks: Chunks) -> tuple[LoadModel, dict[str, da.Array]]:
-    """So that an array reaches each task block by block, and not whole inside the model."""
+    """Take the arrays out of the model, so that each reaches a task block by block."""
     inputs, arrays = dict(model.inputs), {}
     for name, given in model.inputs.items():
         if isinstance(given.source, ArrayRaster) and not given.source.stored_at:

@@ -7,17 +7,21 @@ from pathlib import Path
 from typing import Any, Self, TypeAlias
 
 import dask.array as da
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import xarray as xr
+from dask.base import tokenize
 from odc.geo.geobox import GeoBox
 
+from stormgrid.engine.cache_keys import cache_key
 from stormgrid.engine.run_record import RunResult
 from stormgrid.errors import InputError
 from stormgrid.grid.encoding import Encoding
 from stormgrid.grid.resample import Pixels
 from stormgrid.grid.windows import DEFAULT_CHUNK, Arrays, whole
 from stormgrid.io.class_names import names_in_attributes
+from stormgrid.io.layers.layer import is_table
 from stormgrid.io.opening import forget_remote_files
 from stormgrid.io.xarray import ArrayRaster, Chunks, blocks_of, chunks_of, grid_of, plane
 from stormgrid.io.zarr.open import check_source
@@ -33,21 +37,22 @@ from stormgrid.loads.crosswalk import Crosswalk, joinable_codes, missing_codes
 from stormgrid.loads.join import Classes
 from stormgrid.stages.land_use.crosswalk import Renumber
 from stormgrid.stages.land_use.open_run import is_run, open_land_use, open_mosaic
-from stormgrid.stages.land_use.sources import SourceClasses
+from stormgrid.stages.land_use.sources import MAP_ID, SourceClasses
 from stormgrid.stages.steps import CLASSES, Block, Step
 
 LandUse: TypeAlias = (
     xr.Dataset | xr.DataArray | str | Path | RunResult | Mapping[str, Any] | pd.DataFrame
 )
+Shapes: TypeAlias = str | Path | gpd.GeoDataFrame | gpd.GeoSeries
 
 RAW_ESTIMATE = "impervious_estimate"
 _CODES = "codes"
-_CARRIED = (NOTE, MAP_ERROR)
+_CARRIED = (NOTE, MAP_ERROR, MAP_ID)
 
 
 @dataclass(frozen=True)
 class ReadCodes(Step):
-    """From a raster, or else from the array of codes that it is given."""
+    """Read each pixel's class from a raster, or else from the block's array of codes."""
 
     legend: Legend
     encoding: Encoding
@@ -89,7 +94,7 @@ class LazyMap:
         forget_remote_files()
         stated = () if nodata is None else (nodata,)
         given = given.path if isinstance(given, RunResult) else given
-        is_layer = isinstance(given, Mapping | pd.DataFrame) and not isinstance(given, xr.Dataset)
+        is_layer = is_table(given) or isinstance(given, pd.DataFrame)
         if is_layer or (isinstance(given, str | Path) and not is_run(given)):
             return cls._of_raster(given, table, classes, stated, known_as)
         given = open_mosaic(given, chunks={}) if isinstance(given, str | Path) else given
@@ -117,7 +122,7 @@ class LazyMap:
         nodata: tuple[float, ...],
         known_as: str | None,
     ) -> Self:
-        """At most a sample is read, so its legend is every code that it could hold."""
+        """Open a map's file. At most a sample is read, so the legend is all that it could hold."""
         opened = open_land_use(given, nodata)
         raster, rows, nodata = opened.labels.raster, opened.rows, opened.labels.gaps
         # Without `classes`, a code of another legend stops the computation, so none is sought.
@@ -131,15 +136,18 @@ class LazyMap:
 
     @property
     def attributes(self) -> dict[str, Any]:
-        """Those that follow the map into what is made from it."""
-        return {key: self.dataset.attrs[key] for key in _CARRIED if key in self.dataset.attrs}
+        """The attributes that follow the map into what is made from it."""
+        carried = {key: self.dataset.attrs[key] for key in _CARRIED if key in self.dataset.attrs}
+        raster = self.reader.raster  # an array is known by its token, so that it is not read
+        pixels = tokenize(getattr(raster, "array", self.arrays.get(_CODES)))
+        return {MAP_ID: cache_key(pixels, None if hasattr(raster, "array") else raster)} | carried
 
     def steps(self, crosswalk: Crosswalk) -> list[Step]:
-        """Up to each pixel's class in the crosswalk."""
+        """Return the steps that give each pixel its class in the crosswalk."""
         return [self.reader, Renumber.between(self.classes.legend, crosswalk.legend)]
 
     def imperviousness(self) -> tuple[ImperviousnessEstimate, da.Array] | None:
-        """The estimate that `classify` adds."""
+        """Return the estimate of imperviousness that `classify` added, if it did."""
         if RAW_ESTIMATE not in self.dataset or IMPERVIOUSNESS not in self.dataset.attrs:
             return None
         check_source(self.dataset, [RAW_ESTIMATE])

@@ -1,13 +1,14 @@
 """The least-cost plan, from loads on xarray objects."""
 
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
 from stormgrid.config.loader import validate
 from stormgrid.engine.run_record import RunResult
 from stormgrid.errors import InputError, warn
+from stormgrid.io.tables.read import TableSource
+from stormgrid.lazy.maps import Shapes
 from stormgrid.lazy.totals import dataset_of, totals_of
 from stormgrid.loads.class_properties import SCENARIO
 from stormgrid.stages.treatment.priorities import PrioritiesConfig
@@ -16,12 +17,12 @@ from stormgrid.treatment.plan import TreatmentPlan, make_plan
 
 def plan_treatment(
     loads: xr.Dataset | str | Path | RunResult,
-    watersheds: Any = None,
+    watersheds: Shapes | None = None,
     *,
     pollutant: str | None = None,
     budget: float | str | None = None,
     target: float | str | None = None,
-    practices: Any = None,
+    practices: TableSource | None = None,
     treatable_share: float | str = 1.0,
     name_column: str | None = None,
     layer: str | None = None,

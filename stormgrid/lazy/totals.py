@@ -18,6 +18,7 @@ from stormgrid.io.xarray import blocks_of, chunks_of, grid_of
 from stormgrid.io.zarr.open import check_source, naming_damage
 from stormgrid.io.zarr.schema import NOTE, Total, Variable
 from stormgrid.landuse.legend import Legend, to_classes
+from stormgrid.lazy.maps import Shapes
 from stormgrid.lazy.steps import sum_chunks
 from stormgrid.loads.class_properties import ClassProperties
 from stormgrid.loads.layers import VARIABLES
@@ -34,7 +35,7 @@ _MM_PER_M3_HA = 0.1
 
 def watershed_totals(
     loads: xr.Dataset | str | Path | RunResult,
-    watersheds: Any = None,
+    watersheds: Shapes | None = None,
     *,
     name_column: str | None = None,
     layer: str | None = None,
@@ -157,7 +158,7 @@ def _sum_chunk(legend: Legend, stats: ZonalStats, layers: dict[str, np.ndarray])
 
 
 def _check_rainfall(overall: dict[str, Any]) -> None:
-    """Rainfall that was a file or a Dask array has not been seen until now."""
+    """Warn of unlikely rainfall, which is first seen here if it was a file or a Dask array."""
     if overall["runoff_m3"] is not None and overall["retained_m3"] is not None:
         rain_m3 = overall["runoff_m3"] + overall["retained_m3"]
         warn_if_unlikely(YEAR, rain_m3 / overall["mapped_ha"] * _MM_PER_M3_HA, is_number=True)

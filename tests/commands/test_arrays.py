@@ -87,7 +87,8 @@ def test_arrays_give_what_files_give(
     pd.testing.assert_frame_equal(arrays.totals, files.totals, check_exact=True)
     assert "(a DataArray of 1 band x 96 y x 120 x)" in str(arrays.record["settings"])
     for store in files.path.glob("*.zarr"):
-        xr.testing.assert_equal(xr.open_zarr(store), xr.open_zarr(arrays.path / store.name))
+        xr.open_zarr(arrays.path / store.name).to_netcdf(saved := tmp_path / f"{store.stem}.nc")
+        xr.testing.assert_equal(xr.open_zarr(store), xr.load_dataset(saved))
 
 
 def run_on(land_use, out, rain=1000, **options):

@@ -47,7 +47,7 @@ def test_zero_stays_zero_and_unwritten_is_missing(tmp_path):
     np.testing.assert_array_equal(unfinished["load"], [[0, np.nan, np.nan, np.nan]])
     np.testing.assert_array_equal(unfinished["land_use"], [[0, 0, np.nan, np.nan]])
     finish_store(store, schema, {})
-    assert xr.open_zarr(store.place.path).attrs["complete"] is True
+    assert xr.open_zarr(store.place.path).attrs["complete"] == 1
 
 
 def test_parallel_writes_equal_the_input_and_must_own_their_chunk(tmp_path):

@@ -15,7 +15,6 @@ from numcodecs import Zstd
 from zarr.codecs import BloscCodec, ZstdCodec
 
 from stormgrid._version import __version__
-from stormgrid.grid.coordinates import crs_of
 from stormgrid.io.storage.paths import DRAFT_SUFFIX, LocalPath, StoragePath
 from stormgrid.io.zarr.checksums import Checksum, Checksums, list_of, to_json
 from stormgrid.io.zarr.chunks import FOR_IMAGERY, FOR_LAYERS, Store
@@ -40,7 +39,7 @@ def store_for(
 
 
 def metadata_files(store: Store, schema: DatasetSchema, complete: bool) -> dict[str, bytes]:
-    """Every file but the layers' chunks, with the root's last."""
+    """Return every file of a store but its layers' chunks, with the root's last."""
     coordinates = schema.coordinates()
     described = coordinates, schema.layers, schema.attributes, store.shape, store.chunk_shape
     key = hashlib.sha256(pickle.dumps((described, store.codecs))).digest()
@@ -49,7 +48,7 @@ def metadata_files(store: Store, schema: DatasetSchema, complete: bool) -> dict[
             _built.clear()
         files = _built[key] = _build_files(store, schema, coordinates)
     root = json.loads(files[_ROOT])
-    root["attributes"]["complete"] = complete
+    root["attributes"]["complete"] = 1 if complete else False  # NetCDF has no booleans
     return files | {_ROOT: json.dumps(root, indent=2).encode()}
 
 
@@ -79,11 +78,6 @@ def _build_files(
             dimension_names=dimensions,
             attributes=attributes,
         )[...] = values
-    # "coordinates" keeps the CRS with a single variable in xarray; GDAL looks for "_CRS".
-    placement: dict[str, Any] = {
-        "coordinates": CRS_VARIABLE,
-        "_CRS": {"wkt": crs_of(schema.grid).to_wkt()},
-    }
     for name, layer in schema.layers.items():
         leading = schema.leading_shape(layer)
         group.create_array(
@@ -94,7 +88,8 @@ def _build_files(
             fill_value=layer.encoding.fill,
             compressors=list(map(_described, store.codecs)),
             dimension_names=layer.dimensions,
-            attributes={**layer.cf_attributes(), **placement},
+            # "coordinates" keeps the CRS with a single variable in xarray.
+            attributes={**layer.cf_attributes(), "coordinates": CRS_VARIABLE},
         )
     with warnings.catch_warnings():
         # xarray warns without consolidated metadata, and zarr that it is not yet in the standard.
@@ -111,7 +106,7 @@ def _described(codec: Any) -> BloscCodec | ZstdCodec:
 
 
 def begin_store(store: Store, schema: DatasetSchema, spared: Collection[str] = ()) -> set[str]:
-    """Mark it incomplete, and remove what stormgrid wrote in it, apart from the chunks to spare.
+    """Mark a store incomplete, and remove what stormgrid wrote in it but the chunks to spare.
 
     Returns those of the spared files that are there.
     """
@@ -139,7 +134,7 @@ def finish_store(store: Store, schema: DatasetSchema, chunks: Checksums) -> None
 def is_complete(place: StoragePath) -> bool:
     """Whether a store says that it is finished. None of its chunks is looked at."""
     try:
-        is_marked = json.loads((place / _ROOT).read() or b"")["attributes"]["complete"] is True
+        is_marked = json.loads((place / _ROOT).read() or b"")["attributes"]["complete"] == 1
     except (ValueError, LookupError, TypeError):
         return False
     return is_marked and list_of(place).exists()

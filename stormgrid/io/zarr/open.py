@@ -81,7 +81,7 @@ class _CheckedStore(WrapperStore[Any]):
 
 
 def open_store(path: StoragePath, chunks: Any = None) -> xr.Dataset:
-    """Values are as stored, and read on demand. `chunks` is as for `xarray.open_zarr`."""
+    """Open a store lazily, with its values as stored. `chunks` is as for `xarray.open_zarr`."""
     if (path / "zarr.json").read() is None:  # which, unlike `exists`, reports a refusal
         raise InputError(
             f"{path} is not there, or is no zarr store. Give the output folder of a run."
@@ -105,7 +105,7 @@ def open_store(path: StoragePath, chunks: Any = None) -> xr.Dataset:
 
 
 def open_layer(path: StoragePath, name: str) -> ArrayRaster:
-    """From a store, or from the folder that holds a store of that name."""
+    """Open one layer of a store, or of the store of that name in a folder."""
     path = path if (path / "zarr.json").exists() else path / f"{name}.zarr"
     store = open_store(path)
     if name not in store:
@@ -121,7 +121,7 @@ def _source_of(opened: xr.Dataset | xr.DataArray) -> StoragePath | None:
 
 @contextmanager
 def naming_damage(opened: xr.Dataset) -> Iterator[None]:
-    """For computing on such a store. If it has no list of checksums, it is searched on an error."""
+    """If computing on a store that the user opened fails, find and name the damaged chunk."""
     try:
         yield
     except DECODING_ERRORS as error:
