@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from stormgrid.engine.run_record import RunResult
 from stormgrid.errors import InputError, warn
@@ -9,16 +10,20 @@ from stormgrid.io.layers.open import is_vector
 from stormgrid.io.storage.urls import redact
 from stormgrid.io.tables import points
 
-EarlierRun = str | Path | RunResult
+if TYPE_CHECKING:
+    import xarray as xr
+
+EarlierRun: TypeAlias = "str | Path | RunResult | xr.Dataset"
 
 
-def location_of(run: EarlierRun) -> str:
+def location_of(run: Any) -> str:
     """Return the path or URL that was given, or that a result was written to."""
     if isinstance(run, str | Path):
         return str(run)
     if not isinstance(run, RunResult):
         raise InputError(
-            f"A {type(run).__name__} was given for a run. Give a path, or what `run` returned."
+            f"A {type(run).__name__} was given for a run. Give a path, a Dataset, or what `run` "
+            "returned."
         )
     if not run.record["complete"]:  # its folder may hold an earlier run's results
         raise InputError(f"The result for {run.path} is of a dry run. Run the pipeline first.")

@@ -1,5 +1,6 @@
 """A map's accuracy, from reference data or from an error matrix."""
 
+from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from stormgrid.accuracy.areas import adjusted_areas
 from stormgrid.accuracy.matrix import describe_matrix, describe_totals
@@ -18,6 +20,7 @@ from stormgrid.commands.assess.reference import LandUseMap
 from stormgrid.commands.assess.surfaces import open_surfaces, surface_store
 from stormgrid.engine.progress import Progress
 from stormgrid.errors import InputError, recording_warnings, warn
+from stormgrid.io.layers.layer import GivenArray, is_xarray
 from stormgrid.io.layers.open import is_vector
 from stormgrid.io.opening import forget_remote_files
 from stormgrid.io.storage.files import replacing
@@ -30,6 +33,7 @@ from stormgrid.landuse.clues import clues_of
 from stormgrid.landuse.labels import open_labels
 from stormgrid.stages.land_use.open_run import open_land_use, study_area_of
 from stormgrid.zonal.study_area import StudyArea
+from stormgrid.zonal.zones import read_watersheds, watershed_zones
 
 _POINTS = "points.gpkg"
 _DESIGN = "stratified random"
@@ -40,8 +44,8 @@ _NOT_RANDOM = (
 
 
 def assess(
-    map: EarlierRun | None = None,
-    reference: str | Path | pd.DataFrame | None = None,
+    map: "EarlierRun | xr.DataArray | None" = None,
+    reference: str | Path | pd.DataFrame | xr.DataArray | None = None,
     *,
     matrix: TableSource | None = None,
     sample: int | None = None,
@@ -54,6 +58,7 @@ def assess(
     loads: Numbers | None = None,
     areas: Numbers | None = None,
     legend: str | None = None,
+    watersheds: str | Path | gpd.GeoDataFrame | None = None,
     progress: bool = True,
 ) -> dict[str, Any]:
     """Measure a map's accuracy and adjust its areas for error, or draw points to label.
@@ -64,10 +69,11 @@ def assess(
 
     Parameters
     ----------
-    map : str, Path or RunResult, optional
+    map : str, Path, RunResult, Dataset or DataArray, optional
         A run's output folder, its mosaic.zarr, what `run` returned, or a raster of classes.
+        A Dataset needs `land_use`, as from `classify`, `estimate_loads` or an opened mosaic.
         The folder or the impervious.zarr of `map_impervious` is a map of 0 and 1.
-    reference : str, Path, GeoDataFrame or DataFrame, optional
+    reference : str, Path, DataArray, GeoDataFrame or DataFrame, optional
         The true classes: a raster, polygons, points, or a table with `longitude` and
         `latitude` in degrees.
     matrix : str, Path or DataFrame, optional
@@ -90,6 +96,8 @@ def assess(
         With `matrix`, the mapped area of each class in order, in hectares.
     legend : str, optional
         With `coefficients`, the legend that the classes' codes are in, such as "corine".
+    watersheds : str, Path or GeoDataFrame, optional
+        Count only what lies inside these polygons, in place of any that a run has.
     progress : bool
         Show the progress on stderr.
 
@@ -126,11 +134,11 @@ def assess(
         if reference is None:
             warn_unused("there is no reference", column=column, layer=layer)
         if map is None:
-            warn_unused("a matrix has no pixels", nodata=nodata)
+            warn_unused("a matrix has no pixels", nodata=nodata, watersheds=watersheds)
             figures = _assess_matrix(matrix, weights, areas)
         else:
             warn_unused("a map gives its own areas", areas=areas)
-            mapped = _open_map(location_of(map), nodata, Progress(progress))
+            mapped = _open_map(map, nodata, watersheds, Progress(progress))
             if sample is None:
                 figures = _assess_map(mapped, reference, weights, column=column, layer=layer)
             else:
@@ -169,15 +177,21 @@ def _assess_matrix(source: Any, weights: LoadWeights, areas_ha: Numbers | None) 
     return figures
 
 
-def _open_map(path: str, nodata: float | None, progress: Progress) -> LandUseMap:
+def _open_map(given: Any, nodata: float | None, watersheds: Any, progress: Progress) -> LandUseMap:
     forget_remote_files()
-    if (store := surface_store(path)) is not None:
-        return open_surfaces(store, () if nodata is None else (nodata,), progress)
-    opened = open_land_use(path, () if nodata is None else (nodata,))
-    source = opened.labels
-    is_run = bool(opened.attributes)
-    study_area = study_area_of(path, source.raster.grid) if is_run else StudyArea()
-    return LandUseMap(source, opened.names, opened.rows, study_area, progress)
+    gaps = () if nodata is None else (nodata,)
+    given = given if is_xarray(given) else location_of(given)
+    if isinstance(given, str) and (store := surface_store(given)) is not None:
+        mapped: LandUseMap = open_surfaces(store, gaps, progress)
+    else:
+        opened = open_land_use(GivenArray.of(given) if is_xarray(given) else given, gaps)
+        is_clipped = watersheds is None and opened.attributes
+        area = study_area_of(given, opened.labels.raster.grid) if is_clipped else StudyArea()
+        mapped = LandUseMap(opened.labels, opened.names, opened.rows, area, progress)
+    if watersheds is None:
+        return mapped
+    zones = watershed_zones(read_watersheds(watersheds, None, None), mapped.source.raster.grid)
+    return replace(mapped, study_area=StudyArea(zones))
 
 
 def _assess_map(
@@ -188,6 +202,7 @@ def _assess_map(
     column: str | None,
     layer: str | None,
 ) -> dict[str, Any]:
+    reference = GivenArray.of(reference) if is_xarray(reference) else reference
     if not has_layers(reference):
         warn_unused("the reference has no layers", layer=layer)
         layer = None

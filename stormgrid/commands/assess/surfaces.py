@@ -22,7 +22,7 @@ _OWN_CODES = {"0": 0, "1": 1} | {name: code for code, name in enumerate(NAMES)}
 
 @dataclass(frozen=True)
 class SurfaceMap(LandUseMap):
-    """Its reference has the map's two classes, or finer ones such as the training labels have."""
+    """A map of pervious and impervious ground, whose reference may have finer classes."""
 
     paved: tuple[Label, ...] = ()  # the run's `classes`
     given_nodata: tuple[float, ...] = ()  # not of the map, where 0 is pervious ground
@@ -38,7 +38,7 @@ class SurfaceMap(LandUseMap):
 
 
 def surface_codes(theirs: Sequence[Label], paved: Sequence[Label]) -> dict[Label, int]:
-    """For each class of a reference, 1 if it is impervious and else 0."""
+    """Give each class of a reference a 1 if it is impervious, and else a 0."""
     keys, wanted = {label: _key(label) for label in theirs}, set(map(_key, paved))
     if set(keys.values()) <= _OWN_CODES.keys():
         if "0" in wanted and {"0", "1"} & set(keys.values()):
@@ -67,7 +67,7 @@ def _key(label: Label) -> str:
 
 
 def surface_store(path: str) -> StoragePath | None:
-    """Given that store or its folder; None for any other map."""
+    """Find impervious.zarr, given the store or its folder. None for any other map."""
     if not is_run(path):
         return None
     place = storage_path(path)

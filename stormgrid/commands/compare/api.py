@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
+import geopandas as gpd
 import xarray as xr
 
 from stormgrid.commands.arguments import EarlierRun, location_of
@@ -15,10 +16,11 @@ from stormgrid.errors import InputError, listing, recording_warnings, warn
 from stormgrid.grid.target import Region, window_of
 from stormgrid.grid.windows import DEFAULT_CHUNK, chunk_windows
 from stormgrid.io.names import normalise_name
-from stormgrid.io.xarray import ArrayRaster, grid_of
+from stormgrid.io.xarray import ArrayRaster, fits_in_memory, grid_of
+from stormgrid.io.zarr.open import check_source
 from stormgrid.io.zarr.schema import NOTE, joined_notes, noted
 from stormgrid.loads.change import RunLayers, SumChanges
-from stormgrid.loads.class_properties import ClassProperties
+from stormgrid.loads.class_properties import CLASS_PROPERTIES, ClassProperties
 from stormgrid.loads.totals import period_column
 from stormgrid.stages.land_use.open_run import (
     folder_of,
@@ -29,8 +31,28 @@ from stormgrid.stages.land_use.open_run import (
 )
 from stormgrid.stages.land_use.sources import MAP_ID
 from stormgrid.zonal.sums import ZonalSums
+from stormgrid.zonal.zones import read_zones, zones_on
 
 CHANGES, FROM_TO, PAGE = "changes.csv", "from_to.csv", "comparison.html"
+_LAYERS = ["land_use", "runoff", "retained", "load"]
+_SIDES = ("the first Dataset", "the second Dataset")
+
+
+def _mosaic_of(run: str | xr.Dataset) -> xr.Dataset:
+    """Open a finished run's mosaic, or check a Dataset and compute it if memory allows."""
+    if isinstance(run, str):
+        mosaic = open_mosaic(run)
+        read_record(run)  # refuses a run that did not finish
+        return mosaic
+    lacking = [name for name in (*_LAYERS, "pollutant") if name not in run.variables]
+    if lacking or CLASS_PROPERTIES not in run.attrs:
+        raise InputError(
+            f"The Dataset has no {listing(lacking) or 'attributes'}, and `compare` needs loads. "
+            "Give the whole result of `estimate_loads`, or a run's mosaic."
+        )
+    check_source(run, _LAYERS)
+    run = run[_LAYERS].compute() if fits_in_memory(run[_LAYERS]) else run
+    return run if "pollutant" in run.dims else run.assign(load=run["load"].expand_dims("pollutant"))
 
 
 def _layers(mosaic: xr.Dataset, pollutants: tuple[str, ...]) -> RunLayers:
@@ -64,7 +86,13 @@ def _shared_pollutants(first: xr.Dataset, second: xr.Dataset) -> list[tuple[str,
 
 
 def compare(
-    before: EarlierRun, after: EarlierRun, out: str | Path = "comparison", *, progress: bool = True
+    before: EarlierRun,
+    after: EarlierRun,
+    out: str | Path = "comparison",
+    *,
+    watersheds: str | Path | gpd.GeoDataFrame | None = None,
+    name_column: str | None = None,
+    progress: bool = True,
 ) -> dict[str, Any]:
     """Show how loads and land use differ between two finished runs.
 
@@ -73,11 +101,16 @@ def compare(
 
     Parameters
     ----------
-    before, after : str, Path or RunResult
-        Each run's output folder, its mosaic.zarr, or what `run` returned. Both must be per
-        year, or both per storm.
+    before, after : str, Path, RunResult or Dataset
+        Each run's output folder, its mosaic.zarr, opened or not, what `run` returned, or the
+        result of `estimate_loads`. Both must be per year, or both per storm.
     out : str or Path
         The folder for changes.csv, from_to.csv and comparison.html.
+    watersheds : str, Path or GeoDataFrame, optional
+        Polygons to total by, in place of the first run's. A Dataset has none of its own, so
+        without these its totals are per square planning cell.
+    name_column : str, optional
+        The column that names those polygons.
     progress : bool
         Show the progress on stderr.
 
@@ -95,10 +128,14 @@ def compare(
     >>> change["TSS_kg_change"]
     0.0
     """
-    first, second = (str(folder_of(location_of(run))) for run in (before, after))
-    folder = OutputFolder(str(out))
-    mosaics = [open_mosaic(path) for path in (first, second)]
-    if read_record(first)["period"] != read_record(second)["period"]:
+    runs = [
+        r if isinstance(r, xr.Dataset) else str(folder_of(location_of(r))) for r in (before, after)
+    ]
+    first, second = (
+        r if isinstance(r, str) else side for r, side in zip(runs, _SIDES, strict=True)
+    )
+    folder, mosaics = OutputFolder(str(out)), list(map(_mosaic_of, runs))
+    if len({json.loads(m.attrs[CLASS_PROPERTIES]).get("period", "yr") for m in mosaics}) > 1:
         raise InputError(
             "One run is per year and the other per storm. Compare runs of the same period."
         )
@@ -109,8 +146,12 @@ def compare(
         if (grid.crs, grid.resolution) != (other.crs, other.resolution):
             warn("The runs have different grids, so the second is resampled by nearest neighbour.")
         change = SumChanges(grid, *map(_layers, mosaics, _shared_pollutants(*mosaics)))
-        zones = zones_of(first, grid)
-        shared = study_area_of(second, grid).clip(zones)
+        given = read_zones(watersheds, name_column=name_column, layer=None, cell_size_m=None)
+        has_own_zones = isinstance(runs[0], str) and not given
+        shared = zones = zones_of(first, grid) if has_own_zones else zones_on(grid, given, None)
+        for run in runs[has_own_zones:]:
+            if isinstance(run, str) or not given:
+                shared = study_area_of(run, grid).clip(shared)
         jobs = [(w, shared.under(w)) for w in chunk_windows(grid, DEFAULT_CHUNK, DEFAULT_CHUNK)]
         jobs = [job for job in jobs if len(job[1].indices)]
         if not jobs:
@@ -121,6 +162,9 @@ def compare(
             chunks = Progress(progress).track("Comparing", pool.map(change, jobs), len(jobs))
     is_one_map = mosaics[0].attrs.get(MAP_ID, 0) == mosaics[1].attrs.get(MAP_ID)
     pairs, properties = ZonalSums.merged(chunks), change.before.properties
+    if not all(isinstance(run, str) for run in runs):  # one map that was made twice has two ids
+        moves = change.from_to(pairs)
+        is_one_map |= bool((moves["from"] == moves["to"]).all())
     table = change.per_zone(pairs, shared, is_one_map)
     if not table["compared_ha"].any():
         raise InputError(

@@ -2,17 +2,27 @@
 
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import xarray as xr
 
 from stormgrid.catalog.publish import CATALOG
 from stormgrid.commands.arguments import EarlierRun, location_of, name_list
 from stormgrid.commands.export.cli import DEFAULT_TILE
 from stormgrid.commands.export.collection import ID_SUFFIX, ExportedStore
-from stormgrid.commands.export.planes import TIME, Plane, StoredLayer, open_layers, planes_of
-from stormgrid.commands.export.sheets import read_sheets
+from stormgrid.commands.export.planes import (
+    TIME,
+    Place,
+    Plane,
+    StoredLayer,
+    as_stored,
+    layers_of,
+    planes_of,
+)
 from stormgrid.commands.export.tiles import tiles_of
 from stormgrid.commands.export.writing import MapWriter, companions
 from stormgrid.engine.cluster_check import Needs
@@ -23,8 +33,10 @@ from stormgrid.engine.output_folder import OutputFolder
 from stormgrid.engine.progress import Progress
 from stormgrid.engine.session import Workers
 from stormgrid.errors import InputError, check_choice, listing, recording_warnings, warn
-from stormgrid.io.storage.paths import ObjectPath, StoragePath, storage_path
-from stormgrid.io.tables.write import write_workbook
+from stormgrid.io.storage.paths import LocalPath, ObjectPath, StoragePath, storage_path
+from stormgrid.io.tables.write import read_own_csv, write_workbook
+from stormgrid.io.xarray import fits_in_memory, grid_of
+from stormgrid.io.zarr.open import open_store
 from stormgrid.stages.base import Stage
 from stormgrid.stages.history.order import HISTORY_STAGES
 from stormgrid.stages.impervious.stage import IMPERVIOUS_STAGES
@@ -33,9 +45,16 @@ from stormgrid.stages.loads.totals import TOTALS
 from stormgrid.stages.order import RUN_STAGES
 from stormgrid.stages.water.stage import WATER_STAGES
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 WORKBOOK, TABLES = "tables.xlsx", "tables"
 _SPARE_CATALOG = "export-catalog.json"
 _SMALLEST_TILE = 16
+_MOST_ROWS = 1_048_575  # Excel's limit, less the heading
+_MOST_BYTES = 100_000_000  # of CSV. That is some ten million cells, which take minutes to write.
+_TEXT_COLUMNS: tuple[str, ...] = ("watershed", "name", "land_use", "from", "to")
+_TEXT_COLUMNS += ("scenario", "table", "pollutant", "group")
 _STAGES: tuple[type[Stage], ...] = (*RUN_STAGES, *HISTORY_STAGES, *IMPERVIOUS_STAGES, *WATER_STAGES)
 _FILES = dict.fromkeys(name for kind in _STAGES for name in kind.may_write)
 _STORES = [name for name in _FILES if name.endswith(".zarr")]
@@ -49,7 +68,7 @@ def export(
     layers: str | Sequence[str] | None = None,
     pollutants: str | Sequence[str] | None = None,
     tile: int = DEFAULT_TILE,
-    client: Any = None,
+    client: "Client | None" = None,
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = True,
@@ -61,11 +80,12 @@ def export(
 
     Parameters
     ----------
-    run : str, Path or RunResult
+    run : str, Path, RunResult or Dataset
         An output folder, one of its stores, or what `run`, `history`, `map_impervious` or
-        `map_water` returned.
+        `map_water` returned. A Dataset, such as from `estimate_loads`, has maps and no tables.
     out : str or Path, optional
-        The folder to write. By default, `export` in the run's folder.
+        The folder to write. By default, `export` in the run's folder, or for a Dataset in the
+        working folder.
     layers : str or list of str, optional
         Layers, bands of the cube, or "tables", as a list or with commas between. By default,
         all but the bands.
@@ -104,7 +124,7 @@ def export(
         )
     with recording_warnings() as warnings:
         written = _export(
-            location_of(run),
+            run if isinstance(run, xr.Dataset) else location_of(run),
             out,
             layers=name_list(layers),
             pollutants=name_list(pollutants),
@@ -116,7 +136,7 @@ def export(
 
 
 def _export(
-    run: str,
+    run: str | xr.Dataset,
     out: str | Path | None,
     *,
     layers: Sequence[str],
@@ -125,23 +145,33 @@ def _export(
     executor_config: ExecutorConfig,
     progress: Progress,
 ) -> dict[str, Any]:
-    source = storage_path(re.sub(r"[^/\\]+\.zarr/?$", "", run) or ".")
-    record = read_record(str(source))
-    named = [name for name in _STORES if run.rstrip("/\\").endswith(name)]
-    names = named or [name for name in _STORES if (source / name / "zarr.json").exists()]
-    stored = open_layers([source / name for name in names])
+    stores: dict[Place, xr.Dataset]
+    if isinstance(run, xr.Dataset):
+        source, stores, tables = storage_path("."), {None: as_stored(run)}, []
+        record: dict[str, Any] = {"command": "python", "grid": repr(grid_of(run, "Dataset"))}
+    else:
+        source = storage_path(re.sub(r"[^/\\]+\.zarr/?$", "", run) or ".")
+        record, tables = read_record(str(source)), _CSV_FILES
+        named = [name for name in _STORES if run.rstrip("/\\").endswith(name)]
+        names = named or [name for name in _STORES if (source / name / "zarr.json").exists()]
+        stores = {source / name: open_store(source / name) for name in names}
+    stored = layers_of(stores)
     wanted = [check_choice(name, [*stored, TABLES], "layer") for name in layers]
-    wanted = wanted or [*(n for n, layer in stored.items() if TIME not in layer.array.dims), TABLES]
+    usual = [name for name, layer in stored.items() if TIME not in layer.array.dims]
+    wanted = wanted or [*(usual or stored), TABLES]
     chosen = {name: stored[name] for name in wanted if name != TABLES}
     if pollutants and not any("pollutant" in layer.array.dims for layer in chosen.values()):
         warn(f"`--pollutants` is not used, because none of {listing(wanted)} has a map for each.")
     tiles = [tile for plane in _planes(chosen, pollutants) for tile in tiles_of(plane, side)]
-    stores = {layer.place: layer.store for layer in stored.values()}
+    if None in stores:  # its layers are computed together, and so once, if memory allows
+        stores[None] = stores[None][list(chosen)]
+        stores[None] = stores[None].compute() if fits_in_memory(stores[None]) else stores[None]
     used = {tile.plane.place for tile in tiles}
     sources = {p: ExportedStore(s, _record_of(p, record)) for p, s in stores.items() if p in used}
-    sheets = read_sheets(source / name for name in _CSV_FILES) if TABLES in wanted else {}
+    sheets = read_sheets(source / name for name in tables) if TABLES in wanted else {}
     if TABLES in layers and not sheets:
-        warn(f"{source} holds no tables that fit, so {WORKBOOK} is not written.")
+        holder = source if tables else "A Dataset"
+        warn(f"{holder} holds no tables that fit, so {WORKBOOK} is not written.")
 
     folder = OutputFolder(str(out or source / "export"))
     folder.check([WORKBOOK] if sheets else [])
@@ -164,6 +194,30 @@ def _export(
     return {"output": str(folder.path), "files": files, "catalog": catalog}
 
 
+def read_sheets(files: Iterable[StoragePath]) -> dict[str, pd.DataFrame]:
+    """Each of these CSV files that is there. One that is too large is left out, with a warning."""
+    sheets = {}
+    for file in files:
+        if not (size := _size_bytes(file)):
+            continue
+        name = file.name.removesuffix(".csv")
+        if size > _MOST_BYTES:  # so it is never read
+            problem = f"is {size / 1e6:,.0f} MB, and a sheet takes {_MOST_BYTES / 1e6:,.0f}"
+        elif len(table := read_own_csv(file.read() or b"", _TEXT_COLUMNS)) > _MOST_ROWS:
+            problem = "has more rows than a sheet can hold"
+        else:
+            sheets[name] = table
+            continue
+        warn(f"The table {name} {problem}, so it is left out of the workbook. Use {file}.")
+    return sheets
+
+
+def _size_bytes(file: StoragePath) -> int:
+    if isinstance(file, LocalPath):
+        return file.path.stat().st_size if file.path.is_file() else 0
+    return int((file.head() or {}).get("size", 0))
+
+
 def _planes(layers: dict[str, StoredLayer], pollutants: Sequence[str]) -> list[Plane]:
     planes = [plane for name, own in layers.items() for plane in planes_of(name, own, pollutants)]
     if len({plane.stem.casefold() for plane in planes}) < len(planes):
@@ -174,10 +228,9 @@ def _planes(layers: dict[str, StoredLayer], pollutants: Sequence[str]) -> list[P
     return planes
 
 
-def _record_of(store: StoragePath, usual: dict[str, Any]) -> dict[str, Any]:
+def _record_of(store: Place, usual: dict[str, Any]) -> dict[str, Any]:
     """The record of the command that wrote a store. In a shared folder it has the store's name."""
-    command = store.name.removesuffix(".zarr")
-    if usual.get("command") != command:
+    if store and usual.get("command") != (command := store.name.removesuffix(".zarr")):
         with suppress(ValueError, TypeError):
             own = dict(json.loads((store.parent / f"{command}.json").read() or b""))
             if own.get("command") == command:

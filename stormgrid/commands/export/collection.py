@@ -12,10 +12,11 @@ import xarray as xr
 from stormgrid.catalog import publish
 from stormgrid.catalog.items import COG, class_objects, extension, new_collection, new_item
 from stormgrid.catalog.scenes import NOTE_PROPERTY
-from stormgrid.commands.export.planes import TIME, YEAR, Plane
+from stormgrid.commands.export.planes import TIME, YEAR, Place, Plane, store_name
 from stormgrid.commands.export.tiles import Tile
 from stormgrid.grid.windows import subgrid
 from stormgrid.io.storage.paths import LocalPath, StoragePath
+from stormgrid.io.xarray import listed
 from stormgrid.io.zarr.schema import NOTE, joined_notes
 
 ID_SUFFIX = "-export"  # which tells an export's Collection from its run's
@@ -32,7 +33,7 @@ class ExportedStore(NamedTuple):
 
 
 def stac_files(
-    tiles: Sequence[Tile], sources: Mapping[StoragePath, ExportedStore], catalog: str
+    tiles: Sequence[Tile], sources: Mapping[Place, ExportedStore], catalog: str
 ) -> dict[str, dict[str, Any]]:
     """Each JSON document by its file's name, with the Collection's last."""
     groups = defaultdict(list)
@@ -45,9 +46,10 @@ def stac_files(
     dated = {(p, step): _dates(p, sources[p].store, step) for p, step in {g[:2] for g in groups}}
     items = {}
     for (place, step, label), own in groups.items():
-        dates, note = dated[place, step], sources[place].store.attrs.get(NOTE)
-        when = "" if step is None else dates["datetime"][: 4 if _has_years(sources[place]) else 10]
-        parts = run_ids[place], place.name.removesuffix(".zarr"), when, label
+        store = sources[place].store
+        dates, note = dated[place, step], store.attrs.get(NOTE)
+        when = "" if step is None else dates["datetime"][: 4 if YEAR in store.dims else 10]
+        parts = run_ids[place], store_name(place), when, label
         assets = {
             tile.plane.asset: {"href": f"../{tile.file}", **_asset(tile.plane)} for tile in own
         }
@@ -65,10 +67,6 @@ def stac_files(
     return items | {
         catalog: collection | {"stac_extensions": _EXTENSIONS, "item_assets": item_assets}
     }
-
-
-def _has_years(source: ExportedStore) -> bool:
-    return YEAR in source.store.dims
 
 
 def _asset(plane: Plane) -> dict[str, Any]:
@@ -92,7 +90,7 @@ def _asset(plane: Plane) -> dict[str, Any]:
     return asset
 
 
-def _dates(place: StoragePath, store: xr.Dataset, step: int | None) -> dict[str, Any]:
+def _dates(place: Place, store: xr.Dataset, step: int | None) -> dict[str, Any]:
     """The properties that say when a store's maps, or those of one of its steps, are from."""
     if step is not None and YEAR in store.dims:
         year = int(store[YEAR][step])
@@ -100,12 +98,14 @@ def _dates(place: StoragePath, store: xr.Dataset, step: int | None) -> dict[str,
             datetime(year, 1, 1, tzinfo=UTC),
             datetime.combine(date(year, 12, 31), _LAST_SECOND, UTC),
         )
-    if spans := store.attrs.get("dates"):  # of the cube's steps, or of the scenes of water
+    if spans := listed(store.attrs.get("dates", ())):  # of a cube's steps, or of water's scenes
         first, last = map(date.fromisoformat, spans[step or 0].split("/"))
         start = datetime.combine(first, time(), UTC)
         if TIME in store.dims:
             start = store.indexes[TIME][step].to_pydatetime().replace(tzinfo=UTC)
         return publish.dated(start, max(start, datetime.combine(last, _LAST_SECOND, UTC)))
+    if place is None:
+        return publish.undated(datetime.now(UTC))
     return _dates_in_results(place) or publish.undated(_written_at(place / "zarr.json"))
 
 

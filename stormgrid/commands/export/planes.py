@@ -1,17 +1,18 @@
 """The maps in a run's stores: one for each layer, and for each pollutant or time step of one."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import xarray as xr
 from odc.geo.geobox import GeoBox
 
+from stormgrid.errors import InputError
 from stormgrid.grid.encoding import Encoding
 from stormgrid.io.geotiff import BandHeader, ClassStyles
 from stormgrid.io.storage.paths import StoragePath
-from stormgrid.io.xarray import grid_of
-from stormgrid.io.zarr.open import open_store
+from stormgrid.io.xarray import grid_of, listed
+from stormgrid.io.zarr.open import check_source
 from stormgrid.io.zarr.schema import NOTE
 from stormgrid.landuse.stored_rows import rows_to_tags
 from stormgrid.loads.layers import units_for
@@ -19,12 +20,13 @@ from stormgrid.loads.levels import pollutant_index
 from stormgrid.report import colours
 from stormgrid.report.numbers import spaced
 
+Place = StoragePath | None  # of a store; None for a Dataset that was given in Python
 TIME, YEAR = "time", "year"  # the axes of the cube's steps, and of a history's
 
 
 @dataclass(frozen=True)
 class StoredLayer:
-    place: StoragePath
+    place: Place
     store: xr.Dataset
     array: xr.DataArray
 
@@ -33,7 +35,7 @@ class StoredLayer:
 class Plane:
     """One map to export. It holds no pixels, so it can be sent to workers."""
 
-    place: StoragePath  # of its store
+    place: Place  # of its store
     variable: str
     index: tuple[int, ...]  # along the axis ahead of y and x, if there is one
     step: int | None  # that index, if the axis is one of time
@@ -44,15 +46,36 @@ class Plane:
     band: BandHeader
 
 
-def open_layers(stores: Sequence[StoragePath]) -> dict[str, StoredLayer]:
+def store_name(place: Place) -> str:
+    return place.name.removesuffix(".zarr") if place else "dataset"
+
+
+def as_stored(given: xr.Dataset) -> xr.Dataset:
+    """Return a Dataset's maps as a store holds them: encoded, with y and x last."""
+    grid_of(given, "Dataset")
+    check_source(given, map(str, given))
+    space, stored = (given.rio.y_dim, given.rio.x_dim), given.drop_vars(list(given))
+    for name, array in given.items():
+        if not set(space) <= set(array.dims):
+            stored.coords[name] = array  # such as the CRS
+            continue
+        if array.ndim > 3:
+            raise InputError(f"The layer {name} is over {array.dims}. Select one map or series.")
+        variable = xr.conventions.encode_cf_variable(array.variable.transpose(..., *space))
+        if variable.dtype.kind != "f" and "_FillValue" not in variable.attrs:
+            variable = variable.astype(float)  # which has room for a GeoTIFF's nodata
+        stored[name] = variable
+    return stored
+
+
+def layers_of(stores: Mapping[Place, xr.Dataset]) -> dict[str, StoredLayer]:
     """Every layer of these stores, by the name that `--layers` takes."""
     layers: dict[str, StoredLayer] = {}
-    for place in stores:
-        store = open_store(place)
+    for place, store in stores.items():
         for key, array in store.items():
             if array.ndim >= 2:
                 # Commands that share a folder may each have a layer of this name.
-                name = f"{place.name.removesuffix('.zarr')}_{key}" if key in layers else str(key)
+                name = f"{store_name(place)}_{key}" if key in layers else str(key)
                 layers[name] = StoredLayer(place, store, array)
     return layers
 
@@ -93,7 +116,7 @@ def _header(layer: StoredLayer, description: str, units: str) -> BandHeader:
 
 def _classes(array: xr.DataArray) -> ClassStyles:
     meanings = list(map(spaced, array.attrs.get("flag_meanings", "").split()))
-    labels = array.attrs.get("labels", meanings)
+    labels = listed(array.attrs.get("labels", meanings))
     shown = [
         label if isinstance(label, str) else meaning
         for label, meaning in zip(labels, meanings, strict=True)
@@ -103,7 +126,7 @@ def _classes(array: xr.DataArray) -> ClassStyles:
         if "level" in str(array.name)
         else colours.class_colours(shown)
     )
-    codes = array.attrs.get("flag_values", ())
+    codes = listed(array.attrs.get("flag_values", ()))
     return {
         code: (name, colours.to_rgb(c)) for code, name, c in zip(codes, shown, palette, strict=True)
     }

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from stormgrid.commands.export.planes import Plane
+from stormgrid.commands.export.planes import Place, Plane
 from stormgrid.engine.claimed_files import ClaimedFile, Written
 from stormgrid.engine.lock import FencingToken
 from stormgrid.grid.windows import (
@@ -23,7 +23,7 @@ from stormgrid.grid.windows import (
     subgrid,
 )
 from stormgrid.io.geotiff import write_cog
-from stormgrid.io.storage.paths import LocalPath, StoragePath
+from stormgrid.io.storage.paths import LocalPath
 from stormgrid.io.zarr.checksums import WORK
 from stormgrid.io.zarr.open import open_store
 
@@ -43,7 +43,7 @@ class Tile(NamedTuple):
         return f"{self.plane.stem}/{self.label}.tif" if self.label else f"{self.plane.stem}.tif"
 
     @property
-    def group(self) -> tuple[StoragePath, str]:
+    def group(self) -> tuple[Place, str]:
         """Tiles of one group show the same ground from the same store."""
         return self.plane.place, self.label
 
@@ -68,7 +68,7 @@ class WriteTile:
 
     planes: Mapping[str, Plane]  # by stem
     fence: FencingToken
-    _stores: dict[StoragePath, xr.Dataset] = field(default_factory=dict)  # opened once a worker
+    stores: dict[Place, xr.Dataset]  # any that was given; a worker opens each other one once
 
     def __call__(self, job: TileJob) -> Written | None:
         plane = self.planes[job.stem]
@@ -83,17 +83,18 @@ class WriteTile:
             return job.file.replace(draft)
 
     def _pieces_with_data(self, plane: Plane, tile: Window) -> Iterator[tuple[Window, np.ndarray]]:
-        if plane.place not in self._stores:
-            self._stores[plane.place] = open_store(plane.place)
-        variable = self._stores[plane.place][plane.variable].variable
+        if plane.place is not None and plane.place not in self.stores:
+            self.stores[plane.place] = open_store(plane.place)
+        variable = self.stores[plane.place][plane.variable].variable
         # Whole chunks of the store, so that none is decoded twice for a tile.
-        height, width = (n * math.ceil(DEFAULT_CHUNK / n) for n in variable.encoding["chunks"][-2:])
+        chunk = variable.encoding.get("chunks", (1, 1))[-2:]
+        height, width = (n * math.ceil(DEFAULT_CHUNK / n) for n in chunk)
         rows, columns = tile
         for top in range(rows.start // height * height, rows.stop, height):
             for left in range(columns.start // width * width, columns.stop, width):
                 part = overlap((slice(top, top + height), slice(left, left + width)), tile)
                 assert part is not None
-                values = variable[(*plane.index, *part)].to_numpy()
+                values = variable[(*plane.index, *part)].compute(scheduler="sync").to_numpy()
                 if not _is_all_nodata(values, plane.band.encoding.fill):
                     yield relative_to(part, tile), values
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from stormgrid.commands.export.collection import ITEM_FILE, ExportedStore, stac_files
-from stormgrid.commands.export.planes import Plane
+from stormgrid.commands.export.planes import Place, Plane
 from stormgrid.commands.export.tiles import FILE_OF_MAP, Tile, TileJob, WriteSmallFile, WriteTile
 from stormgrid.engine.claimed_files import Written, warn_of_edit
 from stormgrid.engine.lock import FencingToken
@@ -16,7 +16,6 @@ from stormgrid.engine.session import Workers
 from stormgrid.grid.windows import Window
 from stormgrid.io.geotiff import class_sidecar, vrt_of
 from stormgrid.io.storage.files import json_bytes
-from stormgrid.io.storage.paths import StoragePath
 
 
 def companions(tiles: Sequence[Tile]) -> dict[str, Plane]:
@@ -35,15 +34,15 @@ class MapWriter:
     workers: Workers
 
     def write(
-        self, tiles: Sequence[Tile], sources: Mapping[StoragePath, ExportedStore], catalog: str
+        self, tiles: Sequence[Tile], sources: Mapping[Place, ExportedStore], catalog: str
     ) -> list[str]:
-        """Returns the names of the GeoTIFFs and their companions. The catalog is written last."""
+        """Write the GeoTIFFs, their companions and then the catalog. Return the maps' names."""
         beside = companions(tiles)
         # Until every tile is new, nothing may present old and new ones as one map.
         self.folder.remove(catalog)
         stems = {tile.plane.stem for tile in tiles}
         self._put(dict.fromkeys(n for n in self._earlier_files(stems) if n.endswith(".vrt")))
-        kept = self._write_cogs(tiles)
+        kept = self._write_cogs(tiles, {p: s.store for p, s in sources.items() if p is None})
         windows: dict[str, dict[str, Window]] = defaultdict(dict)
         for tile in kept:
             windows[tile.plane.stem][tile.file] = tile.window
@@ -63,9 +62,9 @@ class MapWriter:
         self.folder.write_json(catalog, collection)
         return [*files, *beside]
 
-    def _write_cogs(self, tiles: Sequence[Tile]) -> list[Tile]:
+    def _write_cogs(self, tiles: Sequence[Tile], given: dict[Place, Any]) -> list[Tile]:
         """Write the tiles of all ground that has data in any of a store's maps. Returns those."""
-        task = WriteTile({tile.plane.stem: tile.plane for tile in tiles}, self.fence)
+        task = WriteTile({tile.plane.stem: tile.plane for tile in tiles}, self.fence, given)
 
         def write(doing: str, own: Sequence[Tile], may_skip: bool) -> list[Written | None]:
             files = self.folder.claim([tile.file for tile in own])

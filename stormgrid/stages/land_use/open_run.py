@@ -115,11 +115,14 @@ def zones_of(run: str, grid: GeoBox) -> Zones:
     return watershed_zones(watersheds, grid)
 
 
-def study_area_of(run: str, grid: GeoBox) -> StudyArea:
-    if not (folder_of(run) / OUTLINES).exists():
+def study_area_of(run: str | xr.Dataset | xr.DataArray, grid: GeoBox) -> StudyArea:
+    """The part of a run's map that counts. All of an xarray object does, having no watersheds."""
+    if isinstance(run, str) and (folder_of(run) / OUTLINES).exists():
+        return StudyArea(zones_of(run, grid))
+    if isinstance(run, str) or "stormgrid_arrays" in run.attrs:  # a store, which runs past them
         warn(
-            f"{run} is not with its run's {OUTLINES}, so every mapped pixel counts, "
-            "even outside the watersheds. Give the run's folder to count only those inside."
+            f"{run if isinstance(run, str) else 'The Dataset'} is not with its run's {OUTLINES}, "
+            "so every mapped pixel counts, even outside the watersheds. Give the run's folder, "
+            "or in Python `watersheds`, to count only those inside."
         )
-        return StudyArea()
-    return StudyArea(zones_of(run, grid))
+    return StudyArea()
