@@ -52,7 +52,7 @@ class Surface:
 
 
 def metres_in(units: str | None, is_typed: bool) -> float:
-    """Of a unit of height. A header's unknown unit is let pass, since slopes keep their order."""
+    """The metres in a unit of height. A header's unknown unit passes: slopes keep their order."""
     name = (units or "m").strip().lower()
     if (metres := _METRES_IN.get(name) or _METRES_IN.get(name.removesuffix("s"))) or not is_typed:
         return metres or 1.0

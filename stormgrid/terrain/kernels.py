@@ -30,7 +30,7 @@ def descend(
 
 @kernel
 def _ramp_integral(y: float) -> float:
-    """Of y clipped to between 0 and 1."""
+    """The integral, up to y, of y clipped to between 0 and 1."""
     return 0.0 if y <= 0 else y * y / 2 if y < 1 else y - 0.5
 
 

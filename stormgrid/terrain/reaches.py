@@ -16,7 +16,7 @@ NO_REACH = -1
 
 @dataclass(frozen=True)
 class Reaches:
-    """They are in order of drained area, so each comes after the one that it drains into."""
+    """Stream reaches in order of drained area, so each comes after the one that it drains into."""
 
     ends: np.ndarray  # the last cell above the next confluence, as an index into the flat grid
     downstream: np.ndarray  # the index of the next reach, or NO_REACH

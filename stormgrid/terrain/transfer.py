@@ -47,7 +47,7 @@ def _blocks(window: Window, side: int = DEFAULT_CHUNK) -> list[Window]:
 
 
 def _corners(source: GeoBox, block: Window, grid: GeoBox) -> tuple[np.ndarray, ...]:
-    """Those of a block's pixels, as fractional columns and rows of `grid`."""
+    """The corners of a block's pixels, as fractional columns and rows of `grid`."""
 
     def locate(columns: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return to_pixels(*apply(source.affine, columns - 0.5, rows - 0.5), crs_of(source), grid)
