@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from stormgrid.lazy.land_use import classify, train
     from stormgrid.lazy.loads import estimate_loads
     from stormgrid.lazy.priorities import plan_treatment
+    from stormgrid.lazy.routing import route_loads
     from stormgrid.lazy.rules import apply_rules
     from stormgrid.lazy.totals import watershed_totals
 
@@ -44,6 +45,7 @@ __all__ = [
     "map_impervious",
     "map_water",
     "plan_treatment",
+    "route_loads",
     "run",
     "search",
     "train",
@@ -67,6 +69,7 @@ _HOMES = {
     "map_impervious": "commands.impervious.api",
     "map_water": "commands.water.api",
     "plan_treatment": "lazy.priorities",
+    "route_loads": "lazy.routing",
     "run": "commands.run.api",
     "search": "catalog.search",
     "train": "lazy.land_use",

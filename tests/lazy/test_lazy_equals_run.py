@@ -9,7 +9,7 @@ import stormgrid
 from stormgrid.grid.encoding import FLOAT32
 from stormgrid.io.zarr.schema import Total, Variable
 from stormgrid.loads import layers
-from tests.synthetic import Town, layer, pixel_box
+from tests.synthetic import Town, layer, on_grid, pixel_box
 
 RULES = [
     {"name": "shore", "then": "woody_wetlands", "when": ["class is 41", "distance to 11 < 65"]},
@@ -92,3 +92,28 @@ def test_rules_need_the_cube_that_was_classified(town):
         stormgrid.apply_rules(town.labels, RULES[:1], "nlcd", cube=cube)
     with pytest.raises(stormgrid.InputError, match=r"no key 'than'.*'then'"):
         stormgrid.apply_rules(town.labels, [{"than": 22, "when": "class is 41"}], "nlcd")
+
+
+@pytest.mark.parametrize("outlets", [None, layer([pixel_box(60, 40, 61, 41).centroid], name=["a"])])
+def test_routing(town, tmp_path, outlets):
+    rows, columns = np.indices(town.shape)
+    dem = on_grid((200 - rows + abs(columns - 60)).astype("f4"))
+    pipeline = {
+        "area": {"watersheds": town.basins},
+        "land_use": {"map": town.labels},
+        "loads": {"coefficients": "nlcd", "storm_mm": 20},
+        "terrain": {"dem": dem, "outlets": outlets},
+        "output": {"path": tmp_path},
+    }
+    stormgrid.run(pipeline, progress=False)
+    loads = stormgrid.estimate_loads(town.labels, "nlcd", storm_mm=20)
+    routed = stormgrid.route_loads(loads, dem, outlets=outlets)
+    stored = xr.open_zarr(tmp_path / "routed.zarr")
+    xr.testing.assert_equal(routed, stored)
+    assert routed["upstream_load"].attrs == stored["upstream_load"].attrs
+    table = pd.read_csv(tmp_path / "outlets.csv")
+    np.testing.assert_allclose([row["TSS_kg"] for row in routed.outlets], table["TSS_kg"], 1e-5)
+    routed.to_netcdf(tmp_path / "routed.nc")
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / "routed.nc"), routed)
+    with pytest.raises(stormgrid.InputError, match="Give a `dem`"):
+        stormgrid.route_loads(loads)

@@ -16,7 +16,7 @@ from stormgrid.config.section import Section
 from stormgrid.config.types import LayerFile
 from stormgrid.errors import InputError, warn
 from stormgrid.grid.coordinates import describe_extent, pixel_size_m
-from stormgrid.grid.target import Region
+from stormgrid.grid.target import Region, window_of
 from stormgrid.io.layers.layer import Layer
 from stormgrid.io.layers.open import open_band, open_stack, read_shapes
 from stormgrid.stages.area.collections import open_collection
@@ -89,6 +89,14 @@ class Terrain:
         self._check_shown(self.dem, (np.abs(heights_m) > 0).any())
         is_stream = inputs.stream_cells(self.streams, self.grid) if self.streams else None
         return flow_from_heights(heights_m, self.grid, is_stream)
+
+    def check_covers(self, source: GeoBox) -> None:
+        """Find the directions, and refuse a DEM that has no land under the loads' grid."""
+        window = window_of(self.grid, [Region.of_grid("The area", source)], "the DEM")
+        if not self.flow.is_land[window].any():
+            raise InputError(
+                "The DEM holds only nodata or sea at the area. Give one that covers it."
+            )
 
     def _check_shown(self, surface: Surface, has_land: np.bool_) -> None:
         if not has_land:

@@ -11,12 +11,12 @@ import pystac
 from odc.geo.geobox import GeoBox
 
 from stormgrid.engine.checkpoints import ChunkResult, Job
-from stormgrid.errors import InputError, warn
+from stormgrid.errors import warn
 from stormgrid.grid.encoding import Encoding
 from stormgrid.grid.ground import pixel_areas_m2
-from stormgrid.grid.target import Region, window_of
+from stormgrid.grid.target import Region
 from stormgrid.grid.windows import DEFAULT_CHUNK, Arrays, Window, chunk_windows, shape_of
-from stormgrid.io.storage.paths import ObjectPath, StoragePath
+from stormgrid.io.storage.paths import ObjectPath
 from stormgrid.io.zarr.checksums import list_of
 from stormgrid.io.zarr.metadata import store_for
 from stormgrid.io.zarr.schema import DatasetSchema, Variable, noted
@@ -60,18 +60,16 @@ _VARIABLES = {
 
 @dataclass(frozen=True)
 class Routed:
-    """A finished routed.zarr."""
+    """The routed layers, with the network that they follow."""
 
     flow: Flow
     pollutants: tuple[str, ...]
-    place: StoragePath
+    store: "xr.Dataset"
 
     def at(self, rows: np.ndarray, columns: np.ndarray) -> dict[str, np.ndarray]:
         """The figures at these cells. `load` is (pollutant, cell), and NaN stands for unknown."""
-        from stormgrid.io.zarr.open import open_store
-
         rows, columns = np.asarray(rows, np.intp), np.asarray(columns, np.intp)
-        store, side = open_store(self.place), DEFAULT_CHUNK
+        store, side = self.store, DEFAULT_CHUNK
         names = {
             "runoff_m3": "upstream_runoff",
             "load": "upstream_load",
@@ -119,14 +117,17 @@ class RoutingTask:
     pollutants: tuple[str, ...]
     mosaic_checksums: bytes | None
     source: GeoBox
-    mosaic: StoragePath = field(compare=False)  # it counts by its checksums
+    mosaic: "xr.Dataset" = field(compare=False)  # it counts by its checksums
     scratch: Path = field(compare=False)
+
+    def schema(self, period: str, note: str | None) -> DatasetSchema:
+        layers = {name: with_units(v, period, self.pollutants) for name, v in _VARIABLES.items()}
+        axes = {"pollutant": np.array(self.pollutants)}
+        return DatasetSchema(self.terrain.grid, layers, axes, noted(note))
 
     @cached_property
     def _routed(self) -> tuple[Accumulated, np.ndarray]:
-        from stormgrid.io.zarr.open import open_store
-
-        read = partial(MosaicAmounts, open_store(self.mosaic), self.source)
+        read = partial(MosaicAmounts, self.mosaic, self.source)
         mapped = np.zeros(1 + len(self.pollutants))
         for window in chunk_windows(self.source, DEFAULT_CHUNK, DEFAULT_CHUNK):
             for group in layer_groups(len(mapped)):
@@ -213,37 +214,32 @@ class RoutingStage(Stage):
 
     def check_pixels(self, plan: Plan) -> None:
         """Find the directions now, so that a bad DEM does not waste a mosaic."""
-        flow = self.terrain.flow
-        area = Region.of_grid("The area", plan[Domain].grid)
-        if not flow.is_land[window_of(flow.grid, [area], "the DEM")].any():
-            raise InputError(
-                "The DEM holds only nodata or sea at the area. Give one that covers it."
-            )
+        self.terrain.check_covers(plan[Domain].grid)
 
     def run(self, run: Run) -> None:
+        from stormgrid.io.zarr.open import open_store  # most runs need no xarray
+
         plan, model, mosaic = run.plan, run.plan[LoadModel], run.folder / MOSAIC
         pollutants = tuple(model.pollutants)
-        layers = {
-            name: with_units(each, model.period, pollutants) for name, each in _VARIABLES.items()
-        }
-        axes = {"pollutant": np.array(pollutants)}
-        schema = DatasetSchema(self.terrain.grid, layers, axes, noted(plan.note))
-        store = store_for(run.folder / ROUTED, schema, DEFAULT_CHUNK)
         with TemporaryDirectory(prefix="stormgrid-") as scratch:
             checksums, source = list_of(mosaic).read(), plan[Domain].grid
-            task = RoutingTask(self.terrain, pollutants, checksums, source, mosaic, Path(scratch))
+            task = RoutingTask(
+                self.terrain, pollutants, checksums, source, open_store(mosaic), Path(scratch)
+            )
+            schema = task.schema(model.period, plan.note)
+            store = store_for(run.folder / ROUTED, schema, DEFAULT_CHUNK)
             opened = run.session.resume(store, schema, task, [Job(w, None) for w in self._windows])
             made = map(opened.writing(task), opened.jobs_left)
             totals = opened.finish(plan.progress.track("Routing", made, len(opened.jobs_left)))[0]
-        run.record["unrouted_share"] = _unrouted(totals, ("runoff", *pollutants))
-        plan.provide(Routed(self.terrain.flow, pollutants, run.folder / ROUTED))
+        run.record["unrouted_share"] = unrouted_shares(totals, ("runoff", *pollutants))
+        plan.provide(Routed(self.terrain.flow, pollutants, open_store(run.folder / ROUTED)))
 
 
 def _pixels_within(grid: GeoBox, side: int) -> int:
     return min(grid.width, side) * min(grid.height, side)
 
 
-def _unrouted(totals: ChunkResult, names: tuple[str, ...]) -> dict[str, float]:
+def unrouted_shares(totals: ChunkResult, names: tuple[str, ...]) -> dict[str, float]:
     """The share of each of the mosaic's totals that lies on no cell of the network."""
     mapped = totals["mapped"]
     shares = np.divide(mapped - totals["landed"], mapped, np.zeros(len(names)), where=mapped > 0)

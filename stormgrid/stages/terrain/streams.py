@@ -18,7 +18,7 @@ from stormgrid.stages.terrain.dem import Terrain
 from stormgrid.stages.terrain.routing import Routed
 from stormgrid.stages.terrain.stream_page import StreamMap, outlet_lines, streams_section
 from stormgrid.terrain.figures import figure_table
-from stormgrid.terrain.outlets import Outlets, grid_outlets
+from stormgrid.terrain.outlets import grid_outlets
 from stormgrid.terrain.reaches import NO_REACH, Reaches, cell_centres, find_reaches
 
 STREAMS, OUTLETS = "streams.gpkg", "outlets.csv"
@@ -59,7 +59,7 @@ class StreamsStage(Stage):
     def run(self, run: Run) -> None:
         routed = run.plan[Routed]
         reaches = _reach_table(find_reaches(routed.flow, self.streams.stream_ha), routed)
-        outlets = _outlet_table(self.streams.outlets or grid_outlets(routed.flow), routed)
+        outlets = outlet_table(self.streams, routed)
         run.folder.write_csv(OUTLETS, outlets)
         with run.folder.writing(STREAMS) as path:
             reaches.to_file(path, layer="streams", dataset_options={"VERSION": "1.2"})
@@ -101,8 +101,9 @@ def _reach_table(reaches: Reaches, routed: Routed) -> gpd.GeoDataFrame:
     return gpd.GeoDataFrame(table, geometry=reaches.lines, crs=crs_of(routed.flow.grid).proj)
 
 
-def _outlet_table(outlets: Outlets, routed: Routed) -> pd.DataFrame:
-    grid = routed.flow.grid
+def outlet_table(streams: Streams, routed: Routed) -> pd.DataFrame:
+    """The rows of outlets.csv: the user's outlets, or else all the places where flow ends."""
+    grid, outlets = routed.flow.grid, streams.outlets or grid_outlets(routed.flow)
     to_degrees = transformer(crs_of(grid), LON_LAT).transform
     longitude, latitude = np.round(to_degrees(*cell_centres(outlets.cells, grid)), 6)
     places = {
