@@ -66,10 +66,30 @@ def test_each_step_goes_on_from_netcdf(town, tmp_path):
 
 
 def test_stores_survive_netcdf(town, tmp_path):
+    lake = Town(tmp_path)
+    keys = {"polygons": layer([pixel_box(0, 0, 60, 60)])}
+    pipeline = {"scenes": {"catalog": lake.catalog}, "water": keys, "output": {"path": lake.out}}
+    stormgrid.map_water(pipeline, progress=False)
+    reopened(xr.open_zarr(lake.out / "water.zarr"), tmp_path / "water.nc")
     reopened(xr.open_zarr(town.out / "cube.zarr", decode_times=TIMES), tmp_path / "cube.nc")
     back = reopened(xr.open_zarr(town.out / "mosaic.zarr"), tmp_path / "mosaic.nc")
     totals = (stormgrid.watershed_totals(each, town.basins) for each in (back, town.out))
     pd.testing.assert_frame_equal(*totals, rtol=1e-6)
+
+
+def test_text_labels_keep_their_meaning(town, tmp_path):
+    sites = layer([pixel_box(0, 0, 40, 96), pixel_box(60, 0, 120, 96)], use=["water", "commercial"])
+    mapped = stormgrid.classify(town.cube, stormgrid.train(town.cube, sites, **TRAINING))
+    back, loads = (
+        reopened(mapped, tmp_path / "map.nc"),
+        {"coefficients": "nsqd", "rainfall_mm": 900},
+    )
+    pipeline = {"land_use": {"map": back}, "loads": loads, "output": {"path": tmp_path / "out"}}
+    expected = stormgrid.watershed_totals(stormgrid.estimate_loads(mapped, **loads))
+    np.testing.assert_allclose(stormgrid.run(pipeline).totals["TSS_kg"], expected["TSS_kg"], 1e-6)
+    assert stormgrid.assess(back, sites)["classes"] == ["commercial", "water"]
+    stormgrid.export(back, tmp_path / "gis")
+    assert "commercial" in (tmp_path / "gis/land_use.tif.aux.xml").read_text()
 
 
 def test_assess(town):
@@ -103,17 +123,18 @@ def test_compare(town, tmp_path):
         changes(town.out, stormgrid.estimate_loads(town.land_use, "nlcd", storm_mm=20))
 
 
-def test_export(town, tmp_path):
+def test_export(town, tmp_path, client):
     keys = {"layers": "land_use,load", "pollutants": "TSS", "progress": False}
     expected = stormgrid.export(town.out, tmp_path / "run", **keys)["files"]
     for given in (town.loads.isel(x=slice(99)), reopened(town.mosaic(), tmp_path / "mosaic.nc")):
-        assert stormgrid.export(given, tmp_path / "own", **keys)["files"] == expected
+        assert stormgrid.export(given, tmp_path / "own", client=client, **keys)["files"] == expected
         for name in ("land_use.tif", "load_TSS.tif"):
             with (
                 rasterio.open(tmp_path / "run" / name) as a,
                 rasterio.open(tmp_path / "own" / name) as b,
             ):
                 np.testing.assert_equal((a.read(), dict(a.profile)), (b.read(), dict(b.profile)))
+    assert "red_2020-06-01.tif" in stormgrid.export(town.cube, tmp_path / "cube")["files"]
     assert "probability_22.tif" in stormgrid.export(town.land_use, tmp_path / "map")["files"]
     assert (
         "Dataset holds no tables"
