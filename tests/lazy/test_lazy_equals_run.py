@@ -72,8 +72,7 @@ def test_with_rules_and_a_scenario(town):
 
 def test_a_new_layer_is_stored_and_totalled_by_both(town, monkeypatch):
     """Its one definition is all that it takes."""
-    for registry in (layers.VARIABLES, layers.DERIVED):
-        monkeypatch.setitem(registry, "rainfall", None)  # so that it is removed afterwards
+    monkeypatch.setitem(layers.DERIVED, "rainfall", None)  # so that it is removed afterwards
 
     @layers.derived(Variable(FLOAT32, {"units": "mm"}, total=Total("rain_m3", "sum", 1e-3)))
     def rainfall(model, rows, arrays):
