@@ -1,7 +1,7 @@
 """Stormwater pollutant loads from Landsat, per pixel and per watershed."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from stormgrid._version import __version__ as __version__
 from stormgrid.errors import InputError, StormgridError, StormgridWarning
@@ -17,17 +17,19 @@ if TYPE_CHECKING:
     from stormgrid.commands.run.api import run
     from stormgrid.commands.water.api import map_water
     from stormgrid.engine.run_record import RunResult
-    from stormgrid.landuse.model import load_model
+    from stormgrid.landuse.model import Model, load_model
     from stormgrid.lazy.cube import load_cube
     from stormgrid.lazy.land_use import classify, train
     from stormgrid.lazy.loads import estimate_loads
     from stormgrid.lazy.priorities import plan_treatment
+    from stormgrid.lazy.routing import route_loads
     from stormgrid.lazy.rules import apply_rules
     from stormgrid.lazy.totals import watershed_totals
 
 __all__ = [
     "BayesNetClassifier",
     "InputError",
+    "Model",
     "RunResult",
     "StormgridError",
     "StormgridWarning",
@@ -43,6 +45,7 @@ __all__ = [
     "map_impervious",
     "map_water",
     "plan_treatment",
+    "route_loads",
     "run",
     "search",
     "train",
@@ -52,6 +55,7 @@ __all__ = [
 # Imported on first use, so that `--help` and workers pay only for what they need.
 _HOMES = {
     "BayesNetClassifier": "bayes.classifier",
+    "Model": "landuse.model",
     "RunResult": "engine.run_record",
     "apply_rules": "lazy.rules",
     "assess": "commands.assess.api",
@@ -65,6 +69,7 @@ _HOMES = {
     "map_impervious": "commands.impervious.api",
     "map_water": "commands.water.api",
     "plan_treatment": "lazy.priorities",
+    "route_loads": "lazy.routing",
     "run": "commands.run.api",
     "search": "catalog.search",
     "train": "lazy.land_use",
@@ -72,7 +77,7 @@ _HOMES = {
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module 'stormgrid' has no attribute {name!r}")
     return getattr(import_module(f"stormgrid.{_HOMES[name]}"), name)

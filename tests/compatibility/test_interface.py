@@ -25,9 +25,8 @@ def arguments(name, function):
 def python_names():
     for name in stormgrid.__all__:
         yield f"name {name}"
-        if not (
-            inspect.isclass(found := getattr(stormgrid, name)) and issubclass(found, Exception)
-        ):
+        found = getattr(stormgrid, name)  # users do not call Model, so its fields may change
+        if not (inspect.isclass(found) and issubclass(found, Exception | Model)):
             yield from arguments(name, found)
     yield from (f"name extend.{name}" for name in extend.__all__)
     for owner in (extend.Stage, extend.Step, extend.Block, extend.Mosaic):
