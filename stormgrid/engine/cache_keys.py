@@ -126,7 +126,7 @@ def _leaves(thing: Any) -> Iterator[bytes | InputFile]:
 def _parts(value: Any) -> Iterable[Any]:
     if isinstance(value, type | FunctionType) and is_outside(value):
         return signature_of_code(value)
-    if isinstance(value, FunctionType) and not value.__closure__:
+    if isinstance(value, type) or (isinstance(value, FunctionType) and not value.__closure__):
         return value.__module__, value.__qualname__
     if isinstance(value, NamedValue):
         try:

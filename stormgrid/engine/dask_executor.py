@@ -128,7 +128,9 @@ class _Tasks:
         self._name = f"{type(named).__name__}-{uuid4().hex}"
         # The task carries the compiled tables. As a result of its own that every job depends on,
         # it reaches each worker once; unlike scattered data, it also survives a worker's death.
-        packed = pickle.dumps(parcel)
+        from distributed.protocol.pickle import dumps
+
+        packed = dumps(parcel)  # it sends the classes of a script or a notebook whole
         with _naming_loss(client):
             self._parcel = client.submit(bytes, packed, key=f"tables-{self._name}")
 

@@ -24,6 +24,8 @@ from stormgrid.io.unpacking import is_packed, local_copy
 _Result = TypeVar("_Result")
 
 _GDAL_ATTEMPTS = 4
+# Other libraries turn this on for the whole process, and a local file would lose its header.
+_SIDECARS = {"GDAL_DISABLE_READDIR_ON_OPEN": "FALSE"}
 _NO_SIDECARS = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR", "GDAL_PAM_ENABLED": "NO"}
 
 _scope_in_gdals_cache: dict[str, str] = {}  # by remote file: when GDAL last fetched from it
@@ -51,9 +53,9 @@ def using(opening: Opening, action: Callable[[Any], _Result]) -> _Result:
     href, access = opening.href, opening.access
     try:
         if is_packed(href):
-            return _with_gdal(local_copy(href, access, opening.scope), access, {}, action)
+            return _with_gdal(local_copy(href, access, opening.scope), access, _SIDECARS, action)
         if not is_url(href):
-            return _with_gdal(href, access, access.options(href), action)
+            return _with_gdal(href, access, access.options(href) | _SIDECARS, action)
         return _using_remote(opening, action)
     except RasterioError as error:
         reason = redact(str(error.__cause__ or error)).rstrip(".")

@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
-from scipy.signal import find_peaks
+import scipy  # it loads each of its parts on first use
 
 from stormgrid.catalog.landsat import QA_PIXEL_PATTERNS, QA_PIXEL_WATER
 from stormgrid.catalog.scenes import Mask, Scene
@@ -90,9 +89,11 @@ def index_threshold(counts: np.ndarray) -> float | None:
     """
     centres = (EDGES[1:] + EDGES[:-1]) / 2
     # In counts over the smoothing window, so that their noise is their square root.
-    smoothed = gaussian_filter1d(counts.astype(float), _SMOOTHING_BINS, mode="constant")
+    smoothed = scipy.ndimage.gaussian_filter1d(
+        counts.astype(float), _SMOOTHING_BINS, mode="constant"
+    )
     height = smoothed * 3.5 * _SMOOTHING_BINS
-    peaks, about = find_peaks(np.pad(height, 1), prominence=0)
+    peaks, about = scipy.signal.find_peaks(np.pad(height, 1), prominence=0)
     peaks, rise = peaks - 1, about["prominences"]
     peaks = peaks[(rise > 3 * np.sqrt(height[peaks])) & (rise > height[peaks] / 3)]
     land, water = (peaks[(centres[peaks] > _LOWEST_WATER_PEAK) == wet] for wet in (False, True))

@@ -4,8 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
-from scipy.stats import kstwo
+import scipy  # it loads each of its parts on first use
 
 BINS, WIDEST = 1_024, 8.0  # over this many standard deviations each way
 FIGURES = ("ks_gaussian", "ks_polygon_4", "ks_polygon_8")
@@ -26,7 +25,11 @@ def purity(counts: np.ndarray) -> dict[str, float]:
     observed = np.append(0, counts.cumsum()) / counts.sum()
     mean = np.average(edges[1:] - 0.5, weights=counts)
     deviation = np.sqrt(np.average((edges[1:] - 0.5 - mean) ** 2, weights=counts))
-    expected = ndtr((edges - mean) / deviation), _polygon(observed, 4), _polygon(observed, 8)
+    expected = (
+        scipy.special.ndtr((edges - mean) / deviation),
+        _polygon(observed, 4),
+        _polygon(observed, 8),
+    )
     distances = (float(np.abs(observed - own).max()) for own in expected)
     return dict(zip(FIGURES, distances, strict=True))
 
@@ -35,9 +38,9 @@ def significance(distances: Mapping[str, float], n_pixels: int) -> dict[str, Any
     """The three Kolmogorov-Smirnov tests. A class is pure unless the Gaussian is rejected."""
     if np.isnan(distances[FIGURES[0]]):
         return dict.fromkeys(("ks_critical", *P_VALUES), np.nan) | {"pure": None}
-    p_values = kstwo.sf([distances[name] for name in FIGURES], n_pixels).tolist()
+    p_values = scipy.stats.kstwo.sf([distances[name] for name in FIGURES], n_pixels).tolist()
     return {
-        "ks_critical": float(kstwo.isf(SIGNIFICANCE, n_pixels)),
+        "ks_critical": float(scipy.stats.kstwo.isf(SIGNIFICANCE, n_pixels)),
         **dict(zip(P_VALUES, p_values, strict=True)),
         "pure": p_values[0] >= SIGNIFICANCE,
     }

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy  # it loads each of its parts on first use
 
 from stormgrid.grid.hash_sampling import draw
 from stormgrid.grid.windows import Window, pad_window, relative_to
@@ -87,7 +87,7 @@ def biased_sample(candidates: Candidates, size: int) -> np.ndarray:
     steps, modes = _steps(candidates.spectra), candidates.modes
     points = modes + np.random.default_rng(0).uniform(-0.5, 0.5, modes.shape) * steps
     everywhere, floor = points[:_GLOBAL_SAMPLES], np.linalg.norm(steps) / 2
-    far = KDTree(everywhere).query(points, [_GLOBAL_K + 1])[0][:, 0]
+    far = scipy.spatial.KDTree(everywhere).query(points, [_GLOBAL_K + 1])[0][:, 0]
     near = np.clip(candidates.local_distances, floor, np.ptp(points) + floor)
     weights = (far / near) ** (points.shape[1] / 2)
     weights = weights.clip(1e-30, np.quantile(weights, 0.998))

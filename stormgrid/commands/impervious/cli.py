@@ -25,7 +25,7 @@ def impervious(
     """Map roofs and paving in an orthophoto."""
     with reporting(as_json, quiet):
         if not dry_run:
-            workers = local_workers(workers, scheduler, "stormgrid.stages.impervious.task")
+            workers = local_workers(workers, scheduler, "stormgrid.stages.impervious.stage")
         from stormgrid.commands.impervious import api
         from stormgrid.commands.summary import present
 

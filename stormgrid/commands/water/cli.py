@@ -25,7 +25,7 @@ def water(
     """Find the water in Landsat scenes, and class it by its spectra."""
     with reporting(as_json, quiet):
         if not dry_run:
-            workers = local_workers(workers, scheduler, "stormgrid.stages.water.task")
+            workers = local_workers(workers, scheduler, "stormgrid.stages.water.stage")
         from stormgrid.commands.summary import present
         from stormgrid.commands.water import api
 

@@ -9,7 +9,7 @@ import stormgrid
 from tests.stages.history.growing_town import CLOUD, CLOUDY_IN, GrowingTown
 
 RULES = {
-    "rules": [{"then": "developed_high", "when": ["class is 82", "distance to class 22 < 100"]}],
+    "rules": [{"then": 24, "when": ["class is 82", "distance to 22 < 100"]}],
     "neighbour_rule": True,
 }
 SAMPLES = pd.DataFrame({"watershed": "west", "date": ["2004-05-01", "2004-06-01", "2004-07-01"],
