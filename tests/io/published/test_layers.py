@@ -382,9 +382,9 @@ def test_labels_and_ancillary_layers_take_the_same_table(place):
 
 
 def test_a_header_is_found_though_the_environment_tells_gdal_not_to_look(tmp_path, monkeypatch):
-    monkeypatch.setenv("GDAL_DISABLE_READDIR_ON_OPEN", "EMPTY_DIR")
     path, transform = tmp_path / "rain.bil", TRANSFORM @ Affine.scale(2)
     with rasterio.open(path, "w", "EHdr", 4, 4, 1, CRS, transform, "float32") as file:
         file.write(np.full((4, 4), 900, "float32"), 1)
+    monkeypatch.setenv("GDAL_DISABLE_READDIR_ON_OPEN", "EMPTY_DIR")
     loads = stormgrid.estimate_loads(on_grid(MAP), "nlcd", path)
     np.testing.assert_allclose(loads.runoff + loads.retained, 900, rtol=1e-6)
