@@ -105,12 +105,11 @@ class TrendsStage(Stage):
 def _on_common_ground(year: int, model: LoadModel, plan: Plan) -> LoadSums:
     mosaic = plan[Mosaic]
     own = mosaic.of_year(year)
-    parts = (
-        common or whole
-        for common, whole in zip(own.sums(ON_COMMON_GROUND), own.sums(SUMS), strict=True)
-    )
-    merged = ZonalSums.merged(with_loads(sums, model) for sums in parts if sums)
-    merged = merged.or_empty({"runoff": (), "retained": (), "load": (len(model.pollutants),)})
+    pairs = zip(own.sums(ON_COMMON_GROUND), own.sums(SUMS), strict=True)
+    parts = [sums for common, whole in pairs if (sums := common or whole)]
+    if any("load" in sums.layers for sums in parts):
+        parts = [with_loads(sums, model) for sums in parts]
+    merged = with_loads(ZonalSums.merged(parts).or_empty({"runoff": (), "retained": ()}), model)
     n_zones = len(plan[Domain].zones.names)
     return LoadSums.of(merged, n_zones, len(model.crosswalk.legend), mosaic.unmapped)
 
