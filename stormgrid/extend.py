@@ -8,6 +8,7 @@ from stormgrid.config.section import Section
 from stormgrid.config.types import Number, PathOrUrl
 from stormgrid.errors import InputError, StageError, warn
 from stormgrid.io.zarr.schema import Total, Variable
+from stormgrid.landuse.legend import CLASSES
 from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.loads.layers import derived, quantity
 from stormgrid.loads.model import LoadModel
@@ -18,7 +19,7 @@ from stormgrid.stages.area.mosaic import Mosaic
 from stormgrid.stages.base import Cost, MainTable, Stage
 from stormgrid.stages.loads.layers import LayersConfig
 from stormgrid.stages.plan import Plan, Run
-from stormgrid.stages.steps import CLASSES, Block, Chunk, Step
+from stormgrid.stages.steps import Block, Chunk, Step
 
 __all__ = [
     "CLASSES",

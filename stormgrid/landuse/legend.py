@@ -24,6 +24,9 @@ CONFIDENCE = Variable(
 )
 
 
+CLASSES = "classes"  # the array of each pixel's position in the legend
+
+
 @dataclass(frozen=True)
 class Legend:
     """Labels in class order: all whole numbers, or all text. `len(legend)` indexes a gap."""

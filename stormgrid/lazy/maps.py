@@ -29,7 +29,7 @@ from stormgrid.io.zarr.schema import NOTE, Variable
 from stormgrid.landuse.clues import Clues, clues_of
 from stormgrid.landuse.imperviousness.estimator import IMPERVIOUSNESS, ImperviousnessEstimate
 from stormgrid.landuse.labels import RasterLabels
-from stormgrid.landuse.legend import CONFIDENCE, Legend, stored_legend, to_classes
+from stormgrid.landuse.legend import CLASSES, CONFIDENCE, Legend, stored_legend, to_classes
 from stormgrid.landuse.map_error import MAP_ERROR
 from stormgrid.landuse.stored_rows import StoredRows, rows_from_attributes
 from stormgrid.loads.coefficients import Coefficients
@@ -38,7 +38,7 @@ from stormgrid.loads.join import Classes
 from stormgrid.stages.land_use.crosswalk import Renumber
 from stormgrid.stages.land_use.open_run import is_run, open_land_use, open_mosaic
 from stormgrid.stages.land_use.sources import MAP_ID, SourceClasses
-from stormgrid.stages.steps import CLASSES, Block, Step
+from stormgrid.stages.steps import Block, Step
 
 LandUse: TypeAlias = (
     xr.Dataset | xr.DataArray | str | Path | RunResult | Mapping[str, Any] | pd.DataFrame

@@ -1,18 +1,31 @@
 """The least-cost plan, from loads on xarray objects."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from stormgrid.config.loader import validate
 from stormgrid.engine.run_record import RunResult
 from stormgrid.errors import InputError, warn
+from stormgrid.grid.resample import Pixels
+from stormgrid.grid.windows import Arrays
 from stormgrid.io.tables.read import TableSource
+from stormgrid.io.xarray import blocks_of, chunks_of
+from stormgrid.landuse.legend import Legend, to_classes
 from stormgrid.lazy.maps import Shapes
+from stormgrid.lazy.steps import sum_chunks
 from stormgrid.lazy.totals import dataset_of, totals_of
 from stormgrid.loads.class_properties import SCENARIO
+from stormgrid.loads.totals import Totals
 from stormgrid.stages.treatment.priorities import PrioritiesConfig
+from stormgrid.treatment.left_out import LeftOut, ranks_by_size, sum_left_out
 from stormgrid.treatment.plan import TreatmentPlan, make_plan
+from stormgrid.zonal.sums import ZonalStats, ZonalSums
 
 
 def plan_treatment(
@@ -83,4 +96,24 @@ def plan_treatment(
     totals = totals_of(
         loads, watersheds, name_column=name_column, layer=layer, cell_size_m=cell_size_m
     )
-    return make_plan(request, totals)
+    left_out = LeftOut.merged(_shared_ground(loads, totals), (), len(request.pollutants))
+    return make_plan(request, totals, left_out)
+
+
+def _shared_ground(loads: xr.Dataset, totals: Totals) -> Sequence[ZonalSums | None]:
+    """Sum the ground that watersheds share, which takes a second pass if they overlap."""
+    mapped_m2 = totals.sums.mapped_m2
+    if mapped_m2[:-1].sum() <= mapped_m2[-1] * (1 + 1e-9):
+        return ()
+    names, chunks = ("land_use", "runoff", "impervious", "load"), chunks_of(loads.runoff)
+    layers = {name: blocks_of(loads[name], chunks) for name in names}
+    summing = partial(_sum_shared, Legend(totals.properties.labels), ranks_by_size(totals.zones))
+    return sum_chunks(summing, totals.zones, layers)
+
+
+def _sum_shared(legend: Legend, ranks: np.ndarray, stats: ZonalStats, layers: Arrays) -> Any:
+    if (shared := stats.zones.split_overlaps(ranks)[1]) is None:
+        return None
+    codes = layers["land_use"]
+    classes = to_classes(Pixels(codes, np.isfinite(layers["runoff"] + codes)), legend.codes)
+    return sum_left_out(replace(stats, zones=shared), classes, len(legend), layers, is_shared=True)

@@ -43,14 +43,15 @@ def amount(value: float | None, unit: Unit, show: Show = rounded) -> str:
     return "an unknown amount" if own is None else f"{show(own)} {unit.label}"
 
 
-def money(cost: float | None) -> str:
+def money(cost: float | None, currency: str) -> str:
+    """Write a sum to three figures, after the sign of its currency."""
     if cost is None or pd.isna(cost):
         return "-"
     cost = float(f"{cost:.3g}")
     for size, word in ((1e9, "billion"), (1e6, "million")):
         if cost >= size:
-            return f"${cost / size:,.4g} {word}"
-    return f"${cost:.2f}" if 0 < cost < 10 else f"${cost:,.0f}"
+            return f"{currency}{cost / size:,.4g} {word}"
+    return f"{currency}{cost:.2f}" if 0 < cost < 10 else f"{currency}{cost:,.0f}"
 
 
 def share(fraction: float | None) -> str:

@@ -1,6 +1,6 @@
 """Per-chunk steps, and how they fuse into one pass. A run and the lazy functions share them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -15,7 +15,6 @@ from stormgrid.io.code_signatures import sign_code
 from stormgrid.io.zarr.schema import DatasetSchema, Variable
 from stormgrid.zonal.sums import ZonalStats
 
-CLASSES = "classes"  # the array of each pixel's position in the legend
 _BAND = "band."
 
 
@@ -67,6 +66,14 @@ class Chunk:
     made_by: Mapping[str, "Step"]  # the step that last gave each array
     stats: ZonalStats
 
+    def pieces(self) -> Iterable["Chunk"]:
+        """Return chunks whose zonal sums add up to this one's, exactly even inside a pixel.
+
+        A pixel holds the mean of its treated and untreated parts, so a sum of pixels would share
+        a facility's removal with the watershed next door.
+        """
+        return self.made_by["load"].pieces(self) if "load" in self.made_by else [self]
+
 
 @dataclass(frozen=True)
 class Step:
@@ -105,6 +112,10 @@ class Step:
     def summarise(self, chunk: Chunk) -> ChunkResult:
         """Return small arrays for its stage to finish from, such as zonal sums."""
         return {}
+
+    def pieces(self, chunk: Chunk) -> Iterable[Chunk]:
+        """Split a chunk whose loads it made, if it acts on parts of pixels. See `Chunk.pieces`."""
+        return [chunk]
 
     def work(self, block: Block) -> tuple[Arrays, ChunkResult]:
         """Make its arrays, and then its summary. Only a step that holds others needs its own."""

@@ -23,6 +23,8 @@ def chances_in_plan(
         return chances
     n_draws = int(np.clip(_DRAW_BUDGET / len(zone), _FEWEST_DRAWS, _MOST_DRAWS))
     estimate = doubt.estimate[zones]
+    # Watersheds that overlap add up to more than the whole.
+    counted_once = np.fmin(1, doubt.estimate[-1] / (estimate.sum() or 1))
     value = upgrades.value.astype(np.float32)
     best = np.zeros(len(chances), np.float32)
     np.maximum.at(best, zone, value)
@@ -33,7 +35,8 @@ def chances_in_plan(
         if goal.budget is not None:
             amounts, limit = upgrades.cost, goal.budget
         else:
-            amounts, limit = upgrades.removed * scale, goal.load or (goal.share or 0) * loads.sum()
+            amounts = upgrades.removed * scale
+            limit = goal.load or (goal.share or 0) * loads.sum() * counted_once
         last_bin, of_last_bin = _margin(value * scale, amounts, limit)
         is_in = _bins(best * factor) > last_bin
         is_in[zone[of_last_bin]] = True

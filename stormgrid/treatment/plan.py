@@ -1,29 +1,28 @@
 """From a run's totals to the plan, its cost curve and its figures."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-import shapely
 
 from stormgrid.errors import InputError, check_choice, listing, warn
 from stormgrid.io.tables.read import TableSource
 from stormgrid.loads.ranking import leading_pollutant
-from stormgrid.loads.sums import M2_PER_HA
 from stormgrid.loads.totals import Totals
 from stormgrid.loads.units import load_column, load_unit
 from stormgrid.treatment.chances import chances_in_plan
 from stormgrid.treatment.goal import Goal
 from stormgrid.treatment.knapsack import Upgrades, efficient_practices, take
-from stormgrid.treatment.practices import Practices, load_practices
+from stormgrid.treatment.left_out import LeftOut, treatable_sources
+from stormgrid.treatment.practices import Practices, currency_in, load_practices
+from stormgrid.zonal.sums import ALL_ZONES
 
+FALLS_SHORT = "The plan falls short of its target"
+_ROUNDING = 1e-6  # of a load, which is summed from float32 pixels
 _MOST_CURVE_POINTS = 1_000
 _LITTLE_PAVED, _WORTH_SAYING = 0.1, 0.1  # of a source's area, and of what the plan removes
-
-_NESTED = 0.99  # of a watershed's area, inside another
-_SLIVERS = 0.001  # of all the mapped ground
 
 
 @dataclass(frozen=True)
@@ -68,22 +67,29 @@ class PlanRequest:
                 f"No practice has both a cost and a removal rate above zero for {name}. Give a "
                 f"table of `practices` with a column for {name}, or plan for another pollutant."
             )
+        if sign := currency_in(str(budget)):
+            if not table.currency.endswith(sign) and table.currency:
+                warn(
+                    f"The `budget` is in {sign}, and the practices' costs are in {table.currency}. "
+                    f"It is read as {table.currency}. Convert one of them."
+                )
+            table = replace(table, currency=table.currency or sign)
         return cls(tuple(pollutants), name, goal, table, treatable_share)
 
 
-def make_plan(
-    request: PlanRequest, totals: Totals, already_treated: np.ndarray | float = 0.0
-) -> TreatmentPlan:
-    """Work out the plan. `already_treated` is a share of each of `totals.sources`."""
+def make_plan(request: PlanRequest, totals: Totals, left_out: LeftOut) -> TreatmentPlan:
+    """Work out the plan. For a target that is out of reach, it removes the most that it can."""
     name, goal, practices = request.pollutant, request.goal, request.practices
     column, doubt = load_column(name), totals.uncertainties[request.pollutants.index(name)]
-    treatable = np.maximum(request.treatable_share - already_treated, 0)
-    sources, cautions = _treatable_sources(totals, treatable, column)
-    load = sources[column].to_numpy() * sources.treatable.to_numpy()
-    paved_ha = sources.impervious_ha.to_numpy() * sources.treatable.to_numpy()
+    sources, cautions = _sources(request, totals, left_out)
+    load, paved_ha = sources[column].to_numpy(), sources.impervious_ha.to_numpy()
     upgrades = Upgrades.of(load, paved_ha, practices.cost_per_ha, practices.removal[name])
-    whole = doubt.estimate[-1] or np.nan
-    target = None if goal.budget is not None else _target(request, upgrades, doubt.estimate[-1])
+    whole, most = doubt.estimate[-1] or np.nan, float(upgrades.removed.sum())
+    target, on_target = _target(request, totals)
+    cautions += on_target
+    shortfall = target - most if target and target > most * (1 + _ROUNDING) else 0.0
+    if target and shortfall:
+        cautions.append(_on_shortfall(request, target, most, whole))
     taken = take(upgrades.removed, target) if target else take(upgrades.cost, goal.budget or 0)
     rows = _rows(request, sources, *upgrades.mix(taken))
     chances = chances_in_plan(upgrades, sources.index.to_numpy(), goal, doubt)
@@ -100,13 +106,16 @@ def make_plan(
         "budget": goal.budget,
         "target_kg": target,
         "target_share": goal.share,
+        "target_met": None if target is None else not shortfall,
+        "shortfall_kg": None if target is None else shortfall,
+        "currency": practices.currency,
         "treatable_share": request.treatable_share,
         "cost": float(rows.cost.sum()),
         "removed_kg": float(removed[name]),
         "removed_kg_low": _known(low[-1]),
         "removed_kg_high": _known(high[-1]),
         "removed_share": _known(removed[name] / whole),
-        "most_removed_kg": float(upgrades.removed.sum()),
+        "most_removed_kg": most,
         "cost_of_most": float(upgrades.cost.sum()),
         "treated_ha": float(rows.treated_ha.sum()),
         "n_watersheds": len(by_watershed),
@@ -116,38 +125,39 @@ def make_plan(
     }
     curve = _curve(upgrades, len(taken))
     curve["removed_share"] = curve.removed_kg / whole
-    rows = rows.assign(**labels_of(totals)).reset_index(drop=True)
+    rows = rows.assign(**totals.labels).reset_index(drop=True)
     return TreatmentPlan(rows, by_watershed, curve, summary)
-
-
-def labels_of(totals: Totals) -> dict[str, str]:
-    """The columns that every table of a run ends with."""
-    return {key: totals.overall[key] for key in ("period", "note") if key in totals.overall}
 
 
 def _known(value: float) -> float | None:
     return None if np.isnan(value) else float(value)
 
 
-def _target(request: PlanRequest, upgrades: Upgrades, whole: float) -> float:
-    name, goal, unit = request.pollutant, request.goal, load_unit(request.pollutant)
-    if goal.share is not None and np.isnan(whole):
-        raise InputError(
-            f"The `target` is a share of the whole load of {name}, which is unknown. "
-            f"Give it in {unit}, or fill the gaps in the inputs."
-        )
-    target, most = goal.load or (goal.share or 0) * whole, upgrades.removed.sum()
-    if target > most * (1 + 1e-9):
-        # Rounded down, so that the figure shown can be reached.
-        percent = np.floor(1000 * most / whole + 1e-7) / 10 if whole > 0 else None
-        share = "" if percent is None else f" ({percent:g} % of the load)"
-        raise InputError(
-            f"No plan can remove {_amount(target)} {unit} of {name}. The most is {_amount(most)} "
-            f"{unit}{share}, which costs {upgrades.cost.sum():,.0f}. Lower the `target`, "
-            f"{'raise `treatable_share`, ' if request.treatable_share < 1 else ''}"
-            "or give `practices` that remove more."
-        )
-    return float(target)
+def _target(request: PlanRequest, totals: Totals) -> tuple[float | None, list[str]]:
+    """The load to remove, or None for a budget; and a sentence if the whole load is unknown."""
+    name, goal = request.pollutant, request.goal
+    if goal.share is None:
+        return goal.load, []
+    if (whole := totals.overall[load_column(name)]) is not None:
+        return goal.share * whole, []
+    loads = totals.sums.load_kg(request.pollutants.index(name))
+    known = float(np.nansum(loads[totals.sums.entries.zone == ALL_ZONES]))
+    return goal.share * known, [
+        f"The whole load of {name} is unknown, so the `target` is a share of the part that is "
+        f"known, {_amount(known)} {load_unit(name)}."
+    ]
+
+
+def _on_shortfall(request: PlanRequest, target: float, most: float, whole: float) -> str:
+    name, unit = request.pollutant, load_unit(request.pollutant)
+    # Rounded down, so that the figure shown can be reached.
+    share = f" ({np.floor(1000 * most / whole + 1e-7) / 10:g} % of the load)" if whole > 0 else ""
+    return (
+        f"{FALLS_SHORT} by {_amount(target - most)} {unit}. No plan can remove {_amount(target)} "
+        f"{unit} of {name}. The most is {_amount(most)} {unit}{share}. Lower the `target`, "
+        f"{'raise `treatable_share`, ' if request.treatable_share < 1 else ''}"
+        "or give `practices` that remove more."
+    )
 
 
 def _amount(load: float) -> str:
@@ -163,11 +173,10 @@ def _rows(
 ) -> pd.DataFrame:
     """The plan's rows by zone position: best value first, and the larger first among equals."""
     chosen, practices = sources.iloc[at], request.practices
-    share = part * chosen.treatable.to_numpy()
-    treated_ha = share * chosen.impervious_ha.to_numpy()
+    treated_ha = part * chosen.impervious_ha.to_numpy()
     cost = treated_ha * practices.cost_per_ha[practice]
     removed = {
-        name: share * chosen[load_column(name)].to_numpy() * practices.removal[name][practice]
+        name: part * chosen[load_column(name)].to_numpy() * practices.removal[name][practice]
         for name in dict.fromkeys((request.pollutant, *request.pollutants))
     }
     rows = chosen[["watershed", "land_use"]].assign(
@@ -176,8 +185,8 @@ def _rows(
         cost=cost,
         **{f"{load_column(name)}_removed": amount for name, amount in removed.items()},
         name=chosen["name"].to_numpy(),
-        share=share,
-        drained_ha=share * chosen.area_ha.to_numpy(),
+        share=part * chosen.treatable.to_numpy(),
+        drained_ha=part * chosen.area_ha.to_numpy(),
     )
     main = removed[request.pollutant]
     return rows.iloc[np.lexsort((-main, (cost / main).astype(np.float32)))].copy()
@@ -219,52 +228,21 @@ def _curve(upgrades: Upgrades, n_taken: int) -> pd.DataFrame:
     return pd.DataFrame({"cost": cost[corners], "removed_kg": removed[corners]})
 
 
-def _treatable_sources(
-    totals: Totals, treatable: np.ndarray | float, column: str
+def _sources(
+    request: PlanRequest, totals: Totals, left_out: LeftOut
 ) -> tuple[pd.DataFrame, list[str]]:
-    """`Totals.sources` with `impervious_ha` and `treatable`, and sentences on what is doubtful."""
-    sums = totals.sums
-    paved_ha = sums.layers["impervious"][sums.zone < sums.n_zones] / M2_PER_HA
-    if len(paved_ha) and np.isnan(paved_ha).all():
+    """The treatable part of each source, and sentences on what is doubtful."""
+    sources, cautions = treatable_sources(totals, left_out, request.treatable_share)
+    if len(sources) and sources["impervious_ha"].isna().all():
         raise InputError(
             "A plan prices treatment by impervious area, and none is known. Add an `impervious` "
             "column to the coefficients, or give a measured raster as `impervious` under [loads]."
         )
-    sources = totals.sources.assign(impervious_ha=paved_ha, treatable=treatable)
-    sources, cautions = _without_nested(sources, totals)
-    if (is_unknown := sources[[column, "impervious_ha"]].isna().any(axis=1)).any():
+    is_unknown = sources[[load_column(request.pollutant), "impervious_ha"]].isna().any(axis=1)
+    if is_unknown.any():
         cautions.append(
             f"The load or the impervious area of {listing(sources['name'][is_unknown].unique())} "
-            f"is unknown on {sources.area_ha[is_unknown].sum():,.1f} ha, so the plan leaves that "
+            f"is unknown on {sources.whole_ha[is_unknown].sum():,.1f} ha, so the plan leaves that "
             "land out."
         )
     return sources, cautions
-
-
-def _without_nested(sources: pd.DataFrame, totals: Totals) -> tuple[pd.DataFrame, list[str]]:
-    ground_ha, cautions = totals.sums.mapped_m2[-1] / M2_PER_HA, []
-    if sources.area_ha.sum() <= ground_ha * (1 + 1e-6):
-        return sources, []
-    if len(inner := _nested(totals.zones.outlines.shapes(totals.zone_numbers))):
-        sources = sources[~sources.index.isin(totals.zone_numbers[inner])]
-        cautions.append(
-            f"The watersheds {listing(totals.table.watershed.iloc[inner], most=5)} lie inside "
-            "others, so the plan treats their land only as part of those. To plan for them by "
-            "name, cut each watershed down to its own ground."
-        )
-    if (twice := sources.area_ha.sum() / ground_ha - 1) > _SLIVERS:
-        cautions.append(
-            f"The watersheds overlap on {100 * twice:.1f} % of their ground, which the plan may "
-            "pay for, and count as removed, twice. Cut each watershed down to its own ground."
-        )
-    return sources, cautions
-
-
-def _nested(shapes: np.ndarray) -> np.ndarray:
-    """The positions of the shapes that lie inside another. Of two copies, the first is kept."""
-    areas = shapely.area(shapes)
-    outer, inner = shapely.STRtree(shapely.point_on_surface(shapes)).query(shapes, "intersects")
-    is_larger = (areas[outer] > areas[inner]) | ((areas[outer] == areas[inner]) & (outer < inner))
-    outer, inner = outer[is_larger], inner[is_larger]
-    shared = shapely.area(shapely.intersection(shapes[outer], shapes[inner]))
-    return np.unique(inner[shared >= _NESTED * areas[inner]])

@@ -34,6 +34,13 @@ _MEASURED_METALS = {"cu": "Cu", "copper": "Cu", "pb": "Pb", "lead": "Pb", "zn": 
 _NAME_HEADINGS = ("practice", "practices", "practice_name", "bmp")
 _COST_HEADING = re.compile(r"cost_(?:(?:usd|eur|gbp)_)?(?:per_)?(ha|hectare|ac|acre)(?:_\w{3})?")
 _CURRENCY = re.compile(r"(?:US|CA?|AU?|NZ)?\$|[€£]|USD|CAD|AUD|EUR|GBP", re.IGNORECASE)
+_SIGNS = {"US$": "$", "USD": "$", "EUR": "€", "GBP": "£", "CAD": "CA$", "AUD": "AU$"}
+_SIGNS |= {"C$": "CA$", "A$": "AU$"}
+_LOWEST_RATE = -20  # soil mixes that leach have been measured to add several times the phosphate
+RATE_RULE = (
+    'a removal rate must be at most 100 %: write 45 % as 0.45 or "45%". A practice that adds load '
+    'has a negative rate, such as -0.35 or "-110%", down to -2,000 %.'
+)
 _THREE_DIGITS_AFTER_MARK = re.compile(r"-?[1-9]\d{0,2}([.,])\d{3}")
 
 
@@ -45,6 +52,7 @@ class Practices:
     cost_per_ha: np.ndarray  # of impervious surface
     removal: dict[str, np.ndarray]  # by pollutant, the share removed from the water treated
     notes: tuple[str, ...] = ()  # sentences on where the figures come from, and their limits
+    currency: str = "$"  # its sign, or "" if the table does not say
 
     def position(self, name: str) -> int:
         return self.names.index(check_choice(normalise_name(name), self.names, "practice"))
@@ -149,7 +157,7 @@ def _read(source: TableSource, pollutants: Sequence[str]) -> Practices:
     file = re.split(r"[/\\]", table_name(source))[-1]
     note = f"Costs and removal rates are as given in the table {file}."
     per_ha = cost * _ACRES_PER_HA if area_unit.startswith("ac") else cost
-    return Practices(names, per_ha, removal, (note,))
+    return Practices(names, per_ha, removal, (note,), _currency(table, cost_at))
 
 
 def _names(table: Table, at: int) -> tuple[str, ...]:
@@ -234,9 +242,29 @@ def _rate(table: Table, row: NumberedCells, at: int) -> float:
     is_in_percent = re.search(r"%|percent|pct", table.header[at], re.IGNORECASE)
     if is_in_percent and not row[1][at].endswith("%"):
         rate /= 100
-    if rate < 0 or rate > 1:
-        raise InputError(
-            f"{_place(table, row, at)}, but a removal rate must be from 0 to 100 %. "
-            "Write 45 % as 45% or 0.45, and leave an unknown rate blank."
-        )
+    if not is_rate(rate, bool(is_in_percent) or row[1][at].endswith("%")) and not np.isnan(rate):
+        raise InputError(f"{_place(table, row, at)}, but {RATE_RULE} Leave an unknown rate blank.")
     return rate
+
+
+def is_rate(rate: float, is_percent: bool) -> bool:
+    """Whether it can be a removal rate. A bare -35 is more likely a percentage without its sign."""
+    return (_LOWEST_RATE if is_percent else -1) <= rate <= 1
+
+
+def currency_in(text: str) -> str:
+    """The sign of the currency that a heading or a sum of money names, or "" if it names none."""
+    found = _CURRENCY.search(text)
+    return _SIGNS.get(sign := found[0].upper(), sign) if found else ""
+
+
+def _currency(table: Table, at: int) -> str:
+    texts = table.header[at], *(cells[at] for _, cells in table.rows)
+    signs = set(map(currency_in, texts)) - {""}
+    if any(len(sign) > 1 for sign in signs):  # such as CA$, of which a bare $ is short
+        signs.discard("$")
+    if len(signs) > 1:
+        raise InputError(
+            f"{table.subject} has costs in {listing(sorted(signs))}. Give them all in one currency."
+        )
+    return next(iter(signs), "")

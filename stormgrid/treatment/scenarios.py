@@ -1,29 +1,36 @@
 """What a change of land use, or a practice, would do to the loads."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import shapely
 from odc.geo.crs import CRS
 from odc.geo.geobox import GeoBox
 
-from stormgrid.errors import InputError, listing, warn
+from stormgrid.errors import InputError, listing
 from stormgrid.grid.coordinates import describe_extent
 from stormgrid.grid.shapes import shapes_to_pixels
-from stormgrid.grid.windows import Arrays, Window, box_of, shape_of, whole
+from stormgrid.grid.windows import Arrays, Window, box_of, crop, shape_of, whole
+from stormgrid.io.names import normalise_name
 from stormgrid.io.vectors import describe_place, read_vector
 from stormgrid.jit import take
+from stormgrid.landuse.legend import CLASSES
 from stormgrid.loads.levels import pollutant_index
 from stormgrid.loads.model import LoadModel
 from stormgrid.loads.runoff import SiteInputs
+from stormgrid.treatment.patches import GroundPatch, cut_into_patches
 from stormgrid.treatment.practices import load_practices
-from stormgrid.zonal.kernels import coverage_fraction, ring_edges
 
-TREATED = "scenario.treated"  # the array of the share of each pixel that a practice treats
-COST = "scenario.cost"  # the array of what is spent on each pixel, per hectare of ground
+# The arrays that a scenario gives, besides the load model's layers.
+UNTREATED = "scenario.untreated"  # the share of the ground that no practice treats
+RAW_LOAD = "scenario.raw_load"  # the load before any practice
+COST = "scenario.cost"  # what is spent, per hectare of ground
+UNCREDITED = "scenario.uncredited."  # then `Treatment.gaps`: the runoff treated at no known rate
 
 
 @dataclass(frozen=True)
@@ -36,18 +43,9 @@ class Selection:
     def reaches(self, window: Window) -> bool:
         return self.parts is None or len(self.parts.query(box_of(window))) > 0
 
-    def fractions(self, window: Window, rows: np.ndarray) -> np.ndarray:
-        """How much of each pixel is selected, given its row of the table."""
-        if self.parts is None:
-            fractions = np.ones(shape_of(window), np.float32)
-        else:
-            near = np.sort(self.parts.query(box_of(window)))
-            edges, _ = ring_edges(self.parts.geometries[near])
-            exact = coverage_fraction(edges, window[0].start, window[1].start, *shape_of(window))
-            fractions = exact.round(6).astype(np.float32)  # the last digits depend on the window
-        if self.rows:
-            fractions[~np.isin(rows, self.rows)] = 0
-        return fractions
+    def selects(self, rows: np.ndarray) -> np.ndarray:
+        """Whether pixels with these rows of the table are selected, if they lie in its polygons."""
+        return np.isin(rows, self.rows) if self.rows else np.ones(rows.shape, bool)
 
 
 def read_polygons(
@@ -77,11 +75,6 @@ def removal_rates(
         rates[:] = [built_in.removal[name][at] for name in pollutants]
     for name, rate in given.items():
         rates[pollutant_index(pollutants, name)] = rate
-    if unknown := [name for name, rate in zip(pollutants, rates, strict=True) if np.isnan(rate)]:
-        warn(
-            f"{practice or 'A practice'} has no removal rate for {listing(unknown)}, "
-            "so what it removes of them is unknown. Give rates under `removal`."
-        )
     return rates
 
 
@@ -93,15 +86,23 @@ def built_in_cost_per_ha(practice: str | None) -> float:
 
 class LandUseChange(NamedTuple):
     selection: Selection
-    row: int  # of the table, which the land becomes
+    new_class: int  # the position in the legend of what the land becomes
     cost_per_ha: float  # of land changed; NaN if unknown
 
 
 class Treatment(NamedTuple):
     selection: Selection
     treated_share: float
-    rates: np.ndarray  # per pollutant, the share removed from the water treated
+    rates: np.ndarray  # per pollutant, the share removed from the water treated; NaN if unknown
     cost_per_ha: float  # of impervious surface treated; NaN if unknown
+    untreated_only: bool = False  # its share comes from ground that no earlier practice treats
+    practice: str | None = None  # the built-in one, if it is one
+
+    @property
+    def gaps(self) -> str:
+        """A digit for each pollutant: 1 if it has no rate. It is empty if it has them all."""
+        is_unknown = np.isnan(self.rates)
+        return "".join(map(str, is_unknown.astype(int))) if is_unknown.any() else ""
 
 
 @dataclass(frozen=True)
@@ -111,41 +112,105 @@ class Scenario:
     name: str
     changes: tuple[LandUseChange, ...]
     practices: tuple[Treatment, ...]
+    row_of_class: np.ndarray  # in the table that the selections name rows of
 
-    def apply(
-        self, model: LoadModel, window: Window, classes: np.ndarray, site: SiteInputs, old: Arrays
-    ) -> tuple[np.ndarray, Arrays] | None:
-        """The new classes and layers, with `TREATED` and `COST`. None if it misses the window."""
-        actions: list[LandUseChange | Treatment] = [*self.changes, *self.practices]
-        if not any(action.selection.reaches(window) for action in actions):
-            return None
-        row_of = model.crosswalk.row_indices
-        old_rows, is_mapped = take(row_of, classes), np.isfinite(old["runoff"])
-        classes, layers = classes.copy(), {name: old[name].copy() for name in model.layer_names}
-        treated_shares, cost = np.zeros((2, *classes.shape), np.float32)
-        for selection, row, cost_per_ha in self.changes:
-            fractions = np.where(is_mapped, selection.fractions(window, old_rows), np.float32(0))
-            at = fractions > 0
-            new = _rebuilt_as(row, model, old_rows[at], site.map_arrays(itemgetter(at)))
-            for name, values in layers.items():
-                pairs = zip(_planes(values, 2), _planes(new[name], 1), strict=True)
-                for plane, new_values in pairs:
-                    plane[at] = _blend(plane[at], new_values, fractions[at])
-            is_changed = at & (old_rows != row)
-            cost[is_changed] += fractions[is_changed] * cost_per_ha
-            classes[fractions >= 0.5] = model.crosswalk.rows.index(row)
-        for selection, treated_share, rates, cost_per_ha in self.practices:
-            fractions = selection.fractions(window, take(row_of, classes))
-            at = fractions > 0
-            for plane, rate in zip(layers["load"], treated_share * rates, strict=True):
-                load = plane[at]
-                treated = np.where(load == 0, load, load * (1 - rate))  # even at an unknown rate
-                plane[at] = _blend(load, treated, fractions[at])
-            shares = fractions[at] * treated_share
-            treated_shares[at] += (1 - treated_shares[at]) * shares
-            paved = paved_part(shares, layers["impervious"][at])
-            cost[at] += np.where(paved == 0, 0, paved * cost_per_ha)
-        return classes, layers | {TREATED: treated_shares, COST: cost}
+    @property
+    def _selections(self) -> list[Selection]:
+        return [each.selection for each in self.changes] + [p.selection for p in self.practices]
+
+    def reaches(self, window: Window) -> bool:
+        return any(selection.reaches(window) for selection in self._selections)
+
+    def for_pollutants(self, own: Sequence[str], others: Sequence[str]) -> Self:
+        """The same scenario for another table, whose pollutants are matched by name."""
+
+        def rates(each: Treatment) -> np.ndarray:
+            known = dict(zip(map(normalise_name, own), each.rates, strict=True))
+            pairs = zip(others, removal_rates(each.practice, {}, others), strict=True)
+            return np.array([known.get(normalise_name(n), rate) for n, rate in pairs], np.float32)
+
+        return replace(self, practices=tuple(p._replace(rates=rates(p)) for p in self.practices))
+
+    def patches(
+        self, model: LoadModel, window: Window, arrays: Arrays, site: SiteInputs
+    ) -> Iterator[tuple[GroundPatch, Arrays]]:
+        """Cut the window into patches, each with its pixels as if they lay wholly in it.
+
+        `arrays` has the model's layers, and the classes under `CLASSES`.
+        """
+        for patch in cut_into_patches([each.parts for each in self._selections], window):
+            cut = partial(crop, held=window, wanted=patch.window)
+            own = {name: cut(arrays[name]) for name in (CLASSES, *model.layer_names)}
+            n_changes = len(self.changes)
+            changes = [self.changes[at] for at in patch.inside if at < n_changes]
+            practices = [self.practices[at - n_changes] for at in patch.inside if at >= n_changes]
+            rebuilt = self._changed(changes, model, own, site.map_arrays(cut))
+            yield patch, self._treated(practices, rebuilt)
+
+    def on_pixels(
+        self, model: LoadModel, window: Window, arrays: Arrays, site: SiteInputs
+    ) -> Arrays:
+        """Each pixel's layers as the mean of its patches, and the class of at least half of it."""
+        mean = {name: arrays[name].copy() for name in (CLASSES, *model.layer_names)}
+        shares: dict[int, np.ndarray] = defaultdict(lambda: np.zeros(shape_of(window), np.float32))
+        for patch, new in self.patches(model, window, arrays, site):
+            if not patch.inside:
+                continue
+            fractions, cut = patch.fractions(), partial(crop, held=window, wanted=patch.window)
+            is_whole, is_part = fractions == 1, (fractions > 0) & (fractions < 1)
+            for name in model.layer_names:
+                own, old = cut(mean[name]), cut(arrays[name])[..., is_part]
+                np.copyto(own, new[name], where=is_whole)
+                own[..., is_part] += (new[name][..., is_part] - old) * fractions[is_part]
+            is_changed = new[CLASSES] != cut(arrays[CLASSES])
+            for new_class in np.unique(new[CLASSES][is_changed]).tolist():
+                cut(shares[new_class])[...] += fractions * (
+                    is_changed & (new[CLASSES] == new_class)
+                )
+        for new_class in sorted(shares):
+            mean[CLASSES][shares[new_class] >= 0.5] = new_class
+        return mean
+
+    def _changed(
+        self, changes: Sequence[LandUseChange], model: LoadModel, old: Arrays, site: SiteInputs
+    ) -> Arrays:
+        """Change the land use. Land that has that use already is left as it is, and is free."""
+        cost = np.zeros(old[CLASSES].shape, np.float32)
+        if not changes:
+            return old | {COST: cost}
+        new = {name: values.copy() for name, values in old.items()}
+        old_rows, is_mapped = take(self.row_of_class, old[CLASSES]), np.isfinite(old["runoff"])
+        for selection, new_class, cost_per_ha in changes:
+            at = selection.selects(old_rows) & is_mapped
+            differs = old_rows[at] != self.row_of_class[new_class]
+            new[CLASSES][at] = np.where(differs, new_class, old[CLASSES][at])
+            cost[at] += np.where(differs, np.float32(cost_per_ha), 0)
+        is_changed, rows = new[CLASSES] != old[CLASSES], model.crosswalk.row_indices
+        for new_class in np.unique(new[CLASSES][is_changed]):
+            at = is_changed & (new[CLASSES] == new_class)
+            there = site.map_arrays(itemgetter(at))
+            rebuilt = _rebuilt_as(rows[new_class], model, rows[old[CLASSES][at]], there)
+            for name in model.layer_names:
+                new[name][..., at] = rebuilt[name]
+        return new | {COST: cost}
+
+    def _treated(self, practices: Sequence[Treatment], old: Arrays) -> Arrays:
+        """Apply the practices. One that lacks a rate earns no credit for that pollutant."""
+        raw, untreated = old["load"], np.ones(old[CLASSES].shape, np.float32)
+        new = old | {"load": raw.copy() if practices else raw, RAW_LOAD: raw, UNTREATED: untreated}
+        new |= {UNCREDITED + p.gaps: np.zeros_like(untreated) for p in self.practices if p.gaps}
+        for each in practices:
+            is_selected = each.selection.selects(take(self.row_of_class, old[CLASSES]))
+            shares = np.float32(each.treated_share) * is_selected
+            shares = np.minimum(shares, untreated) if each.untreated_only else shares
+            untreated -= shares if each.untreated_only else shares * untreated
+            for load, before, rate in zip(new["load"], raw, np.nan_to_num(each.rates), strict=True):
+                load -= (before if each.untreated_only else load) * (shares * rate)
+            paved = paved_part(shares, old["impervious"])
+            new[COST] += np.where(paved == 0, 0, paved * np.float32(each.cost_per_ha))
+            if each.gaps:
+                new[UNCREDITED + each.gaps] += shares * old["runoff"]
+        return new
 
 
 def paved_part(shares: np.ndarray, impervious: np.ndarray) -> np.ndarray:
@@ -171,10 +236,13 @@ def _rebuilt_as(row: int, model: LoadModel, old_rows: np.ndarray, site: SiteInpu
     return model.of_rows(np.full(old_rows.shape, row, np.uint16), site)
 
 
-def _planes(values: np.ndarray, ndim: int) -> np.ndarray:
-    """A layer as a stack, so that one plane is worked on at a time and memory stays small."""
-    return values[None] if values.ndim == ndim else values
-
-
-def _blend(old: np.ndarray, new: np.ndarray, fractions: np.ndarray) -> np.ndarray:
-    return np.where(fractions == 1, new, old + (new - old) * fractions)
+def check_new_rows(scenario: str, rows: Iterable[int], model: LoadModel) -> None:
+    """What was measured is of the old land use, so new land use must say how paved it is."""
+    table = model.crosswalk.table
+    blank = [table.row_name(r) for r in rows if np.isnan(table.impervious[r])]
+    if blank and model.runoff.reads_impervious:
+        raise InputError(
+            f"The scenario {scenario!r} changes land to {listing(blank)}, where the measured "
+            f"imperviousness no longer holds, and the table {table.name} gives no `impervious` for "
+            'it. Add that column, or set runoff = "table".'
+        )

@@ -18,10 +18,11 @@ from stormgrid.io.storage.paths import LocalPath
 from stormgrid.io.zarr.checksums import WORK
 from stormgrid.io.zarr.metadata import store_for
 from stormgrid.io.zarr.schema import DatasetSchema, noted
+from stormgrid.landuse.legend import CLASSES
 from stormgrid.stages.area.domain import Domain
 from stormgrid.stages.base import Cost
 from stormgrid.stages.plan import Plan, Run
-from stormgrid.stages.steps import CLASSES, Block, Chunk, FusedSteps, Step
+from stormgrid.stages.steps import Block, Chunk, FusedSteps, Step
 from stormgrid.zonal.staged import JobZones, Staging, on_worker
 from stormgrid.zonal.sums import ZonalStats, ZonalSums
 

@@ -15,6 +15,7 @@ from stormgrid.io.zarr.schema import Variable
 from stormgrid.landuse.classify import STRIP_VALUES, Classifier
 from stormgrid.landuse.features.compute import Features
 from stormgrid.landuse.imperviousness.estimator import CompiledEstimator
+from stormgrid.landuse.legend import CLASSES
 from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.series.built import impervious_of_classes
 from stormgrid.series.chain import Chain
@@ -32,7 +33,7 @@ from stormgrid.stages.land_use.imperviousness import ESTIMATE
 from stormgrid.stages.land_use.learning import Training
 from stormgrid.stages.land_use.rules import RulesConfig
 from stormgrid.stages.plan import Plan
-from stormgrid.stages.steps import CLASSES, Block, Step
+from stormgrid.stages.steps import Block, Step
 
 _MOST_COST_BYTES = 250_000_000  # a chunk whose years and classes need more is done in strips
 _FLAGS = {"flag_values": [0, 1], "flag_meanings": "seen inferred"}

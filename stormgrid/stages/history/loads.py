@@ -11,6 +11,7 @@ from stormgrid.errors import warn
 from stormgrid.grid.windows import Arrays
 from stormgrid.io.zarr.schema import Variable
 from stormgrid.jit import take
+from stormgrid.landuse.legend import CLASSES
 from stormgrid.loads.inputs import ScalarOrRaster, open_imperviousness, open_rain
 from stormgrid.loads.layers import VARIABLES
 from stormgrid.loads.model import LoadModel
@@ -25,7 +26,7 @@ from stormgrid.stages.loads.loads import ComputeLoads, LoadsConfig, LoadsStage
 from stormgrid.stages.loads.monitoring import MonitoringStage
 from stormgrid.stages.plan import Plan, Run
 from stormgrid.stages.schema import PipelineFile
-from stormgrid.stages.steps import CLASSES, Block, Step
+from stormgrid.stages.steps import Block, Step
 
 
 @dataclass(frozen=True)

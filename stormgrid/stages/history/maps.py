@@ -14,7 +14,7 @@ from stormgrid.io.layers.layer import Layer
 from stormgrid.io.zarr.schema import NOTE, joined_notes
 from stormgrid.landuse.clues import Clues
 from stormgrid.landuse.labels import RasterLabels
-from stormgrid.landuse.legend import Legend
+from stormgrid.landuse.legend import CLASSES, Legend
 from stormgrid.landuse.map_error import MAP_ERROR
 from stormgrid.loads.coefficients import Coefficients
 from stormgrid.loads.crosswalk import Crosswalk
@@ -28,7 +28,7 @@ from stormgrid.stages.land_use.crosswalk import Renumber, plan_crosswalk
 from stormgrid.stages.land_use.finished_map import ReadMap, map_on_domain
 from stormgrid.stages.land_use.sources import ClassLayerConfig, SourceClasses
 from stormgrid.stages.plan import Plan
-from stormgrid.stages.steps import CLASSES, Block, Step
+from stormgrid.stages.steps import Block, Step
 
 _LEAST_OVERLAP_PIXELS = 1
 

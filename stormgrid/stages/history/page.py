@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stormgrid.landuse.legend import CLASSES
 from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.loads.totals import LOW_COVERAGE
 from stormgrid.loads.units import load_column
@@ -27,7 +28,6 @@ from stormgrid.series.change import ChangeOverYears
 from stormgrid.series.trends import FEWEST_YEARS_FOR_SCATTER, NO_INTERVAL
 from stormgrid.stages.history.chart import load_chart
 from stormgrid.stages.history.year_maps import add_year_layers
-from stormgrid.stages.steps import CLASSES
 from stormgrid.zonal.zones import Zones
 
 _MOST_CONVERSIONS = 6

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from stormgrid.engine.checkpoints import ChunkResult
+from stormgrid.landuse.legend import CLASSES
 from stormgrid.loads.model import LoadModel
 from stormgrid.report.page import Page
 from stormgrid.series.change import ChangeOverYears
@@ -15,7 +16,7 @@ from stormgrid.stages.history.year_maps import YearThumbnails
 from stormgrid.stages.history.years import Years
 from stormgrid.stages.outputs.report import ReportStage, page_cost
 from stormgrid.stages.plan import Plan, Run
-from stormgrid.stages.steps import CLASSES, Chunk, Step
+from stormgrid.stages.steps import Chunk, Step
 
 _PAGE_BYTES = 200_000_000  # the years' thumbnails, and the libraries that draw them
 

@@ -9,6 +9,7 @@ from stormgrid.engine.checkpoints import ChunkResult
 from stormgrid.errors import InputError
 from stormgrid.grid.windows import Arrays
 from stormgrid.io.zarr.schema import Variable
+from stormgrid.landuse.legend import CLASSES
 from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.stages.area.domain import Domain
 from stormgrid.stages.area.mosaic import Mosaic
@@ -19,7 +20,7 @@ from stormgrid.stages.imagery.cube import ReadBands
 from stormgrid.stages.land_use.crosswalk import CrosswalkStage
 from stormgrid.stages.land_use.rules import ApplyRules, RulesStage
 from stormgrid.stages.plan import Plan, Run
-from stormgrid.stages.steps import CLASSES, Block, FusedSteps, Step
+from stormgrid.stages.steps import Block, FusedSteps, Step
 
 _BYTES_PER_PIXEL_AND_YEAR = 16  # classes, rules and confidence, with their copies
 

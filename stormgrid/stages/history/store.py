@@ -8,7 +8,7 @@ import numpy as np
 
 from stormgrid.grid.windows import Arrays
 from stormgrid.io.zarr.schema import Variable
-from stormgrid.landuse.legend import Legend
+from stormgrid.landuse.legend import CLASSES, Legend
 from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.series.spells import NEVER, YEAR_ENCODING, last_change
 from stormgrid.stages.area.domain import Domain
@@ -16,7 +16,7 @@ from stormgrid.stages.area.mosaic import MaskTiles, Mosaic, fill_mosaic, mosaic_
 from stormgrid.stages.base import Cost, MainTable, Stage
 from stormgrid.stages.history.years import Years
 from stormgrid.stages.plan import Plan, Run
-from stormgrid.stages.steps import CLASSES, Block, Step
+from stormgrid.stages.steps import Block, Step
 
 HISTORY = "history.zarr"
 _BYTES_PER_PIXEL_AND_YEAR = 24  # classes, codes, flags and imperviousness, with their copies

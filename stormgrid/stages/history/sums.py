@@ -9,6 +9,7 @@ import numpy as np
 from stormgrid.engine.checkpoints import ChunkResult
 from stormgrid.grid.windows import Arrays
 from stormgrid.io.zarr.schema import Total, Variable
+from stormgrid.landuse.legend import CLASSES
 from stormgrid.loads.inputs import Values
 from stormgrid.loads.layers import quantity
 from stormgrid.loads.model import LoadModel, site_key
@@ -23,7 +24,7 @@ from stormgrid.stages.history.years import (
 )
 from stormgrid.stages.loads.loads import ComputeLoads
 from stormgrid.stages.loads.totals import SUMS, sum_layers
-from stormgrid.stages.steps import CLASSES, Block, Chunk, FusedSteps, Step
+from stormgrid.stages.steps import Block, Chunk, FusedSteps, Step
 from stormgrid.zonal.sums import ZonalSums
 
 CONVERSIONS = "conversions"

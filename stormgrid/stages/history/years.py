@@ -14,8 +14,8 @@ from stormgrid.engine.checkpoints import ChunkResult
 from stormgrid.errors import InputError, listing
 from stormgrid.grid.windows import Arrays
 from stormgrid.io.zarr.schema import Variable
+from stormgrid.landuse.legend import CLASSES
 from stormgrid.stages.area.mosaic import year_prefix
-from stormgrid.stages.steps import CLASSES
 
 IS_INFERRED = "is_inferred"
 FALSE_CLEARINGS = "false_clearings"  # see `Chain`; it has just the baseline and the latest year

@@ -15,6 +15,7 @@ from stormgrid.landuse.classify import STRIP_VALUES, Classifier, check_fit, map_
 from stormgrid.landuse.context import is_window
 from stormgrid.landuse.features.ancillary import Ancillary
 from stormgrid.landuse.features.compute import Features
+from stormgrid.landuse.legend import CLASSES
 from stormgrid.landuse.model import Model
 from stormgrid.landuse.training.cross_validation import window_candidates
 from stormgrid.landuse.training.training_set import wanted_features
@@ -32,7 +33,7 @@ from stormgrid.stages.land_use.sources import (
     SourceClasses,
 )
 from stormgrid.stages.plan import Plan
-from stormgrid.stages.steps import CLASSES, Block, Step
+from stormgrid.stages.steps import Block, Step
 
 _TEXTURE_HALO = 1
 

@@ -12,7 +12,7 @@ from stormgrid.grid.windows import Arrays
 from stormgrid.io.names import normalise_name
 from stormgrid.io.zarr.schema import Variable
 from stormgrid.jit import take
-from stormgrid.landuse.legend import Legend
+from stormgrid.landuse.legend import CLASSES, Legend
 from stormgrid.landuse.model import Model
 from stormgrid.loads.coefficients import Coefficients
 from stormgrid.loads.crosswalk import Crosswalk, make_crosswalk, unused_classes
@@ -27,7 +27,7 @@ from stormgrid.stages.land_use.sources import (
     SourceClasses,
 )
 from stormgrid.stages.plan import Plan
-from stormgrid.stages.steps import CLASSES, Block, Step
+from stormgrid.stages.steps import Block, Step
 
 
 def plan_crosswalk(

@@ -17,7 +17,7 @@ from stormgrid.io.zarr.schema import NOTE, Variable
 from stormgrid.landuse.clues import Clues, clues_of
 from stormgrid.landuse.label_counts import count_in_margin, count_within
 from stormgrid.landuse.labels import RasterLabels
-from stormgrid.landuse.legend import CONFIDENCE, Label, Legend
+from stormgrid.landuse.legend import CLASSES, CONFIDENCE, Label, Legend
 from stormgrid.landuse.map_error import MAP_ERROR
 from stormgrid.landuse.stored_rows import StoredRows
 from stormgrid.loads.coefficients import Coefficients
@@ -37,7 +37,7 @@ from stormgrid.stages.land_use.sources import (
     find_land_cover,
 )
 from stormgrid.stages.plan import Plan, Run
-from stormgrid.stages.steps import CLASSES, Block, Step
+from stormgrid.stages.steps import Block, Step
 
 if TYPE_CHECKING:
     from stormgrid.stages.land_use.open_run import LandUseFile

@@ -18,7 +18,7 @@ from stormgrid.landuse.classify import Classifier, check_fit
 from stormgrid.landuse.features.compute import Features
 from stormgrid.landuse.features.spec import DEFAULT_INPUTS
 from stormgrid.landuse.labels import RasterLabels
-from stormgrid.landuse.legend import Label, Legend
+from stormgrid.landuse.legend import CLASSES, Label, Legend
 from stormgrid.landuse.model import ChainedModel, Model
 from stormgrid.landuse.training.options import TrainingOptions
 from stormgrid.landuse.training.training_set import wanted_features
@@ -33,7 +33,7 @@ from stormgrid.stages.land_use.learning import Training, TrainingPixels
 from stormgrid.stages.land_use.sources import KeepProbabilities, LabelsConfig
 from stormgrid.stages.plan import Plan, Run
 from stormgrid.stages.schema import PipelineFile
-from stormgrid.stages.steps import CLASSES, Block, Step
+from stormgrid.stages.steps import Block, Step
 
 
 def before_step(number: int) -> str:

@@ -19,7 +19,7 @@ from stormgrid.io.names import normalise_name
 from stormgrid.io.tables.read import table_name
 from stormgrid.landuse.label_counts import count_labels
 from stormgrid.landuse.labels import Labels, open_labels
-from stormgrid.landuse.legend import Legend
+from stormgrid.landuse.legend import CLASSES, Legend
 from stormgrid.landuse.model import Model
 from stormgrid.landuse.rules.apply import NEIGHBOUR_RULE
 from stormgrid.loads.coefficients import Coefficients
@@ -36,7 +36,7 @@ from stormgrid.stages.land_use.hierarchy import HierarchyStage, before_step
 from stormgrid.stages.land_use.rules import BEFORE_NEIGHBOURS, FIRST_CLASSES, RulesStage
 from stormgrid.stages.land_use.sources import LabelsConfig, NodataConfig, SourceClasses
 from stormgrid.stages.plan import Plan, Run
-from stormgrid.stages.steps import CLASSES, Chunk, Step
+from stormgrid.stages.steps import Chunk, Step
 
 _MATRICES = "reference.matrices"
 _STEP_HEADINGS = ("step", "accuracy", "weighted", "kappa", "weighted kappa")

@@ -21,7 +21,7 @@ from stormgrid.io.zarr.schema import Variable
 from stormgrid.landuse.features.ancillary import Ancillary
 from stormgrid.landuse.features.compute import Features
 from stormgrid.landuse.features.spec import CubeContents
-from stormgrid.landuse.legend import Legend
+from stormgrid.landuse.legend import CLASSES, Legend
 from stormgrid.landuse.rules.apply import RuleInputs, Rules
 from stormgrid.landuse.rules.compile import RuleCompiler, reach_of
 from stormgrid.landuse.rules.parse import parse_condition
@@ -41,7 +41,7 @@ from stormgrid.stages.land_use.sources import (
     open_named_layers,
 )
 from stormgrid.stages.plan import Plan, Run
-from stormgrid.stages.steps import CLASSES, Block, Chunk, Step
+from stormgrid.stages.steps import Block, Chunk, Step
 from stormgrid.zonal.sums import ALL_ZONES
 
 FIRST_CLASSES = "first_classes"  # the array of classes before any rule

@@ -13,6 +13,7 @@ from stormgrid.errors import check_choice
 from stormgrid.grid.windows import Arrays
 from stormgrid.io.zarr.schema import Variable
 from stormgrid.jit import take
+from stormgrid.landuse.legend import CLASSES
 from stormgrid.loads.layers import DERIVED, DerivedLayer, with_units
 from stormgrid.loads.model import LoadModel
 from stormgrid.stages.area.domain import Domain
@@ -20,7 +21,7 @@ from stormgrid.stages.base import Cost, Stage
 from stormgrid.stages.land_use.sources import PROBABILITY_LAYER, KeepProbabilities
 from stormgrid.stages.loads.loads import layer_bytes
 from stormgrid.stages.plan import Plan
-from stormgrid.stages.steps import CLASSES, Block, Step
+from stormgrid.stages.steps import Block, Step
 
 
 class LayersConfig(Section):

@@ -18,6 +18,7 @@ from stormgrid.io.layers.layer import Layer
 from stormgrid.io.zarr.schema import Variable, noted
 from stormgrid.jit import take
 from stormgrid.landuse.imperviousness.estimator import ImperviousnessEstimate
+from stormgrid.landuse.legend import CLASSES
 from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.loads.layers import variables_of
 from stormgrid.loads.model import WEIGHTINGS, LoadModel, LoadOptions, site_key
@@ -39,7 +40,7 @@ from stormgrid.stages.land_use.sources import (
 from stormgrid.stages.loads.assumptions import assumptions, coefficients
 from stormgrid.stages.plan import Plan, Run
 from stormgrid.stages.schema import PipelineFile
-from stormgrid.stages.steps import CLASSES, Block, FusedSteps, Step
+from stormgrid.stages.steps import Block, FusedSteps, Step
 
 LEVELS = "levels.csv"
 

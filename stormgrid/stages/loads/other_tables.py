@@ -1,6 +1,7 @@
 """[loads] other_tables: the same totals by other coefficient tables."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,7 +14,7 @@ from stormgrid.config.types import TableRowRef
 from stormgrid.engine.checkpoints import ChunkResult
 from stormgrid.errors import InputError, warn
 from stormgrid.io.names import normalise_name
-from stormgrid.loads.class_properties import SCENARIO
+from stormgrid.landuse.legend import CLASSES
 from stormgrid.loads.coefficients import load_coefficients
 from stormgrid.loads.crosswalk import Crosswalk, make_crosswalk
 from stormgrid.loads.join import Classes
@@ -27,8 +28,10 @@ from stormgrid.stages.land_use.coefficients import ClassesConfig, TableName
 from stormgrid.stages.land_use.sources import CLASS_PROBABILITY
 from stormgrid.stages.loads.loads import layer_bytes, site_of
 from stormgrid.stages.loads.variants import (
+    before_scenario,
     measure_of,
     sum_variant,
+    under_scenario,
     variant_bytes,
     variant_columns,
     variant_lines,
@@ -36,7 +39,8 @@ from stormgrid.stages.loads.variants import (
     write_variants,
 )
 from stormgrid.stages.plan import Plan, Run
-from stormgrid.stages.steps import CLASSES, Chunk, Step
+from stormgrid.stages.steps import Chunk, Step
+from stormgrid.treatment.scenarios import Scenario, check_new_rows
 from stormgrid.zonal.sums import ZonalSums
 
 TABLES = "tables.csv"
@@ -65,17 +69,24 @@ class OtherTablesConfig(Section):
 
 
 @dataclass(frozen=True)
-class SumOtherTables(Step):
-    own: LoadModel
-    others: tuple[LoadModel, ...]
+class SumTables(Step):
+    """Totals the same ground by each table, as no sample has scaled it, and with one scenario."""
+
+    models: tuple[LoadModel, ...]  # the run's own comes first
+    scenario: Scenario | None
 
     def summarise(self, chunk: Chunk) -> ChunkResult:
-        site, probability = site_of(self.own, chunk.arrays), chunk.arrays.get(CLASS_PROBABILITY)
-        result = sum_variant(chunk.stats, chunk.arrays).to_result("table:0")
-        for number, other in enumerate(self.others, start=1):
-            classes = np.minimum(chunk.arrays[CLASSES], len(other.crosswalk.legend))
-            sums = sum_variant(chunk.stats, other(classes, site, probability))
-            result |= sums.to_result(f"table:{number}")
+        chunk, own = before_scenario(chunk), self.models[0]
+        site, probability = site_of(own, chunk.arrays), chunk.arrays.get(CLASS_PROBABILITY)
+        result: ChunkResult = {}
+        for number, model in enumerate(self.models):
+            classes = np.minimum(chunk.arrays[CLASSES], len(model.crosswalk.legend))
+            by_table = replace(chunk, arrays=chunk.arrays | model(classes, site, probability))
+            pieces: Iterable[Chunk] = [by_table]
+            if self.scenario:
+                scenario = self.scenario.for_pollutants(own.pollutants, model.pollutants)
+                pieces = under_scenario(scenario, model, by_table)
+            result |= sum_variant(pieces).to_result(f"table:{number}")
         return result
 
 
@@ -83,12 +94,12 @@ class SumOtherTables(Step):
 class OtherTablesStage(Stage):
     sections = (OtherTablesConfig,)
     needs = (Domain, LoadModel, Mosaic)
-    uses = (ClassesConfig,)
+    uses = (ClassesConfig, Scenario)
     awaits = (Totals,)
     may_write = (TABLES,)
 
     config: OtherTablesConfig
-    step: SumOtherTables
+    step: SumTables
 
     @classmethod
     def plan(cls, plan: Plan) -> Self | None:
@@ -96,8 +107,14 @@ class OtherTablesStage(Stage):
         if not config.other_tables:
             return None
         classes = plan.section(ClassesConfig).classes
-        crosswalks = (_crosswalk(other, model.crosswalk, classes) for other in config.other_tables)
-        others = tuple(map(model.for_table, crosswalks))
+        scenario = plan.get(Scenario)
+        others = _models(config, model, model.crosswalk.without_scenario_rows(), classes)
+        if scenario and scenario.changes:
+            try:
+                others = _models_with_new_land(config, model, scenario, classes)
+            except InputError as error:
+                warn(f"`other_tables` are compared without the scenario {scenario.name!r}. {error}")
+                scenario = None
         for other in others:
             if not other.runoff.is_comparable(model.runoff):
                 warn(
@@ -107,34 +124,32 @@ class OtherTablesStage(Stage):
                 )
         if model.retention:
             warn("`other_tables` all take the retention adjustment of the run's own table.")
-        return cls(config, SumOtherTables(model, others))
+        return cls(config, SumTables((model, *others), scenario))
 
     def cost(self, plan: Plan) -> Cost:
-        pixels, others = plan[Domain].pixels_per_task, self.step.others
-        n_sets = 3 if self.step.own.is_weighted else 1
+        pixels, models = plan[Domain].pixels_per_task, self.step.models
+        n_sets = (3 if models[0].is_weighted else 1) + (2 if self.step.scenario else 0)
         return Cost(
-            held_bytes=sum(
-                variant_bytes(plan, len(m.pollutants)) for m in (self.step.own, *others)
-            ),
-            scratch_bytes=n_sets * max(layer_bytes(other, pixels) for other in others),
+            held_bytes=sum(variant_bytes(plan, len(model.pollutants)) for model in models),
+            scratch_bytes=n_sets * max(layer_bytes(model, pixels) for model in models),
         )
 
     def steps(self, plan: Plan) -> list[Step]:
         return [self.step]
 
     def finish(self, run: Run) -> None:
-        models, n_zones = (self.step.own, *self.step.others), len(run.plan[Domain].zones.names)
+        models, n_zones = self.step.models, len(run.plan[Domain].zones.names)
         spelling: dict[str, str] = {}  # pollutants are matched by name
         parts = []
         for number, model in enumerate(models):
             sums = ZonalSums.merged(run.plan[Mosaic].sums(f"table:{number}"))
             names = [spelling.setdefault(normalise_name(name), name) for name in model.pollutants]
             totals = variant_totals(sums, n_zones, names)
-            if number == 0 and SCENARIO not in run.plan[Mosaic].schema.attributes:
+            if number == 0 and not self._caveat(run.plan):
                 totals = variant_columns(run.plan[Totals].sums, names)  # the same to the last digit
             totals.insert(0, "table", model.crosswalk.table.name.rpartition("/")[2])
             parts.append(totals.assign(runoff_method=model.runoff.method))
-        each, own = pd.concat(parts), self.step.own.runoff
+        each, own = pd.concat(parts), models[0].runoff
         each["runoff_method"] = each.pop("runoff_method")  # after every table's pollutants
         methods = sorted({m.runoff.method for m in models if m.runoff.is_comparable(own)})
         alike = each[each["runoff_method"].isin(methods)].groupby(level=0)
@@ -148,16 +163,46 @@ class OtherTablesStage(Stage):
         tables = {name: _page_table(page, name) for name in page.choices}
         heading = "Totals by each table of coefficients"
         page.add(
-            Slot.ASSUMPTIONS, "by_pollutant.html", anchor="tables", heading=heading, tables=tables
+            Slot.ASSUMPTIONS,
+            "by_pollutant.html",
+            anchor="tables",
+            heading=heading,
+            tables=tables,
+            note=self._caveat(run.plan),
         )
 
     def summary(self, run: Run) -> Lines:
-        return variant_lines(run.record, "tables", "table")
+        return *variant_lines(run.record, "tables", "table"), *filter(
+            None, [self._caveat(run.plan)]
+        )
+
+    def _caveat(self, plan: Plan) -> str:
+        """Say what the run's own totals have that no table here has, so that they compare."""
+        lacking = ["the samples"] if plan[LoadModel].local_factors else []
+        lacking += ["the scenario"] if plan.get(Scenario) and not self.step.scenario else []
+        text = f"To compare like with like, every table here is without {' and '.join(lacking)}."
+        return text if lacking else ""
 
 
-def _crosswalk(other: OtherTableConfig, own: Crosswalk, classes: Classes) -> Crosswalk:
+def _models(
+    config: OtherTablesConfig, own: LoadModel, crosswalk: Crosswalk, classes: Classes
+) -> list[LoadModel]:
+    return [own.for_table(_crosswalk(other, crosswalk, classes)) for other in config.other_tables]
+
+
+def _models_with_new_land(
+    config: OtherTablesConfig, own: LoadModel, scenario: Scenario, classes: Classes
+) -> list[LoadModel]:
+    """Join the classes that the scenario builds too, or raise `InputError` if a table cannot."""
+    models = _models(config, own, own.crosswalk, classes)
+    for model in models:
+        rows = [model.crosswalk.row_indices[change.new_class] for change in scenario.changes]
+        check_new_rows(scenario.name, rows, model)
+    return models
+
+
+def _crosswalk(other: OtherTableConfig, on_map: Crosswalk, classes: Classes) -> Crosswalk:
     """A label stands for what the run's own table took it for, and not for its number."""
-    on_map = own.without_scenario_rows()
     try:
         crosswalk = make_crosswalk(
             on_map.legend,

@@ -9,12 +9,13 @@ import numpy as np
 from stormgrid.engine.checkpoints import ChunkResult
 from stormgrid.errors import warn
 from stormgrid.grid.coordinates import pixel_size_m
+from stormgrid.landuse.legend import CLASSES
 from stormgrid.loads.model import LoadModel, site_key
 from stormgrid.report.numbers import figure
 from stormgrid.stages.area.mosaic import Mosaic
 from stormgrid.stages.base import Lines, Stage
 from stormgrid.stages.plan import Plan, Run
-from stormgrid.stages.steps import CLASSES, Chunk, Step
+from stormgrid.stages.steps import Chunk, Step
 
 MEAN_RAINFALL = "mean_rainfall_mm"
 _NOTABLE_SHARE = 0.005

@@ -7,6 +7,7 @@ from typing import Self
 from stormgrid.engine.checkpoints import ChunkResult
 from stormgrid.io.tables.write import csv_pieces
 from stormgrid.io.zarr.schema import Variable
+from stormgrid.landuse.legend import CLASSES
 from stormgrid.loads.class_properties import ClassProperties
 from stormgrid.loads.model import LoadModel
 from stormgrid.loads.sums import LoadSums, sum_mapped
@@ -19,7 +20,7 @@ from stormgrid.stages.base import Cost, Lines, MainTable, Stage
 from stormgrid.stages.loads.loads import ComputeLoads
 from stormgrid.stages.loads.totals_page import all_totals, doubts, totals_lines
 from stormgrid.stages.plan import Plan, Run
-from stormgrid.stages.steps import CLASSES, Chunk, Step
+from stormgrid.stages.steps import Chunk, Step
 from stormgrid.zonal.sums import ZonalSums
 from stormgrid.zonal.zones import Zones
 
@@ -54,8 +55,11 @@ def sum_layers(chunk: Chunk, nodata_index: int) -> ZonalSums:
     names = [name for name, variable in chunk.variables.items() if variable.total]
     if load_follows_runoff(chunk):
         names.remove("load")
-    layers = {name: chunk.arrays[name] for name in names}
-    return sum_mapped(chunk.stats, chunk.arrays[CLASSES], nodata_index, layers)
+    sums = [
+        sum_mapped(own.stats, own.arrays[CLASSES], nodata_index, {n: own.arrays[n] for n in names})
+        for own in chunk.pieces()
+    ]
+    return sums[0] if len(sums) == 1 else ZonalSums.merged(sums)
 
 
 def load_follows_runoff(chunk: Chunk) -> bool:

@@ -1,13 +1,15 @@
 """What scenarios and other tables share: totals per watershed of a run that might have been."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from stormgrid.engine.console import text_table
-from stormgrid.grid.windows import Arrays
+from stormgrid.grid.windows import Arrays, crop
 from stormgrid.loads.layers import VARIABLES
+from stormgrid.loads.model import LoadModel
 from stormgrid.loads.sums import LoadSums, sum_mapped
 from stormgrid.loads.totals import Totals, layer_columns
 from stormgrid.loads.units import load_column, load_unit
@@ -16,18 +18,45 @@ from stormgrid.report.page import Page, shown_pollutant
 from stormgrid.report.units import Unit
 from stormgrid.stages.area.domain import Domain
 from stormgrid.stages.base import Lines
-from stormgrid.stages.loads.loads import table_labels
+from stormgrid.stages.loads.loads import site_of, table_labels
 from stormgrid.stages.plan import Plan, Run
+from stormgrid.stages.steps import Chunk
+from stormgrid.treatment.scenarios import Scenario
 from stormgrid.zonal.sums import ZonalStats, ZonalSums
 
+BEFORE = "before_scenario."  # then the name of an array that the applied scenario replaced
 _TOTALLED = {name: total for name in ("runoff", "load") if (total := VARIABLES[name].total)}
 
 
-def sum_variant(stats: ZonalStats, layers: Arrays) -> ZonalSums:
-    """Sum by zone alone. Classes would multiply the entries, and no table shows them."""
-    one_class = np.zeros(layers["runoff"].shape, np.uint8)
-    sums = sum_mapped(stats, one_class, 1, {name: layers[name] for name in _TOTALLED})
-    return sums.at(sums.of_class == 0)
+def before_scenario(chunk: Chunk) -> Chunk:
+    """The chunk with the classes and layers that it had before any scenario was applied."""
+    kept = {n.removeprefix(BEFORE): v for n, v in chunk.arrays.items() if n.startswith(BEFORE)}
+    return replace(chunk, arrays=chunk.arrays | kept)
+
+
+def under_scenario(scenario: Scenario, model: LoadModel, chunk: Chunk) -> Iterator[Chunk]:
+    """Apply a scenario to a chunk. Each piece has the zones' parts of one patch of ground."""
+    site, zones = site_of(model, chunk.arrays), chunk.stats.zones
+    for patch, new in scenario.patches(model, chunk.window, chunk.arrays, site):
+        arrays = {n: crop(v, chunk.window, patch.window) for n, v in chunk.arrays.items()} | new
+        stats = chunk.stats
+        if patch.shape is not None:
+            stats = ZonalStats(stats.grid, patch.window, zones.within(patch.shape, patch.window))
+        yield replace(chunk, window=patch.window, arrays=arrays, stats=stats)
+
+
+def sum_variant(
+    pieces: Iterable[Chunk], more: Callable[[Arrays], Arrays] | None = None
+) -> ZonalSums:
+    """Sum runoff, loads and any `more` layers by zone alone, since no table shows classes."""
+    parts = []
+    for piece in pieces:
+        layers = {name: piece.arrays[name] for name in _TOTALLED} | (
+            more(piece.arrays) if more else {}
+        )
+        sums = sum_mapped(piece.stats, np.zeros(layers["runoff"].shape, np.uint8), 1, layers)
+        parts.append(sums.at(sums.of_class == 0))
+    return ZonalSums.merged(parts)
 
 
 def variant_bytes(plan: Plan, n_pollutants: int) -> int:

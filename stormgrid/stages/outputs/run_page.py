@@ -7,6 +7,7 @@ import pandas as pd
 
 from stormgrid.engine.checkpoints import ChunkResult
 from stormgrid.engine.run_record import REPORT
+from stormgrid.landuse.legend import CLASSES
 from stormgrid.loads.model import LoadModel
 from stormgrid.loads.totals import Totals
 from stormgrid.loads.units import load_column
@@ -25,7 +26,7 @@ from stormgrid.stages.outputs.overview import Overview, add_run_layers
 from stormgrid.stages.outputs.report import ReportStage, page_cost
 from stormgrid.stages.outputs.table import shown_rows, watershed_table
 from stormgrid.stages.plan import Plan, Run
-from stormgrid.stages.steps import CLASSES, Chunk, Step, band_key
+from stormgrid.stages.steps import Chunk, Step, band_key
 from stormgrid.zonal.zones import Zones
 
 

@@ -1,30 +1,32 @@
-"""[priorities] existing: the land that is treated already, which no plan may treat again."""
+"""[priorities] existing: the land that a plan leaves out, as it is treated or counted already."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-import pandas as pd
 
 from stormgrid.config.section import Section
 from stormgrid.config.types import LayerFile
 from stormgrid.engine.checkpoints import ChunkResult
 from stormgrid.errors import InputError, listing, warn
 from stormgrid.io.layers.layer import Layer
+from stormgrid.landuse.legend import CLASSES
 from stormgrid.loads.model import LoadModel
-from stormgrid.loads.sums import M2_PER_HA, sum_mapped
+from stormgrid.loads.sums import M2_PER_HA
 from stormgrid.loads.totals import Totals
 from stormgrid.stages.area.domain import Domain
 from stormgrid.stages.area.mosaic import Mosaic
 from stormgrid.stages.base import Cost, Stage
+from stormgrid.stages.loads.loads import layer_bytes
+from stormgrid.stages.loads.variants import before_scenario, under_scenario
 from stormgrid.stages.plan import Plan, Run
-from stormgrid.stages.steps import CLASSES, Chunk, Step
-from stormgrid.stages.treatment.scenario_keys import AppliedScenarioConfig
-from stormgrid.stages.treatment.scenarios import ScenariosStage
-from stormgrid.treatment.scenarios import TREATED, Selection, paved_part, read_polygons
+from stormgrid.stages.steps import Chunk, Step
+from stormgrid.treatment.left_out import LeftOut, ranks_by_size, sum_left_out
+from stormgrid.treatment.scenarios import Scenario, Selection, Treatment, read_polygons
 from stormgrid.zonal.sums import ALL_ZONES, ZonalSums
+from stormgrid.zonal.zones import ChunkZones
 
-_SUMS = "already_treated"
+_TREATED, _SHARED = "already_treated", "shared_ground"
 
 
 class ExistingConfig(Section):
@@ -35,48 +37,33 @@ class ExistingConfig(Section):
 
 
 @dataclass(frozen=True)
-class AlreadyTreated:
-    """The land that drains to an existing facility, or that the applied scenario treats."""
-
-    by_source: pd.Series  # shares of impervious surface, by the zone's position and the land use
-    area_ha: float  # of mapped ground in the watersheds, with overlaps counted once
-    impervious_ha: float
-    impervious_share: float  # of all the watersheds' impervious surface
-
-    def shares(self, sources: pd.DataFrame) -> np.ndarray:
-        """The treated share of the impervious surface, for rows of `Totals.sources` by index."""
-        return np.asarray(self.by_source.loc[_source_keys(sources)], float)
-
-
-def _source_keys(sources: pd.DataFrame) -> pd.MultiIndex:
-    return pd.MultiIndex.from_arrays([sources.index, sources.land_use.astype(str)])
-
-
-@dataclass(frozen=True)
-class SumTreatedLand(Step):
-    drainage_areas: Selection | None
-    nodata_index: int
+class SumLeftOut(Step):
+    model: LoadModel
+    standing: Scenario  # the applied one, and then the existing facilities
+    ranks: np.ndarray  # of the zones, for ground that they share
 
     def summarise(self, chunk: Chunk) -> ChunkResult:
-        arrays, shares = chunk.arrays, chunk.arrays.get(TREATED)
-        if self.drainage_areas and self.drainage_areas.reaches(chunk.window):
-            drained = self.drainage_areas.fractions(chunk.window, arrays[CLASSES])
-            shares = drained if shares is None else shares + (1 - shares) * drained
-        if shares is None:
-            return {}
-        paved = paved_part(shares, arrays["impervious"])
-        layers = {"runoff": arrays["runoff"], "ground": shares, "paved": paved}
-        sums = sum_mapped(chunk.stats, arrays[CLASSES], self.nodata_index, layers)
-        is_treated = (sums.of_class != self.nodata_index) & (sums.layers["ground"] > 0)
-        return sums.at(is_treated).to_result(_SUMS)
+        own, shared = chunk.stats.zones.split_overlaps(self.ranks)
+        result = self._sums(chunk, shared, is_shared=True).to_result(_SHARED) if shared else {}
+        if any(each.selection.reaches(chunk.window) for each in self.standing.practices):
+            result |= self._sums(chunk, own, is_shared=False).to_result(_TREATED)
+        return result
+
+    def _sums(self, chunk: Chunk, zones: ChunkZones, is_shared: bool) -> ZonalSums:
+        chunk = replace(before_scenario(chunk), stats=replace(chunk.stats, zones=zones))
+        nodata_index = len(self.model.crosswalk.legend)
+        return ZonalSums.merged(
+            sum_left_out(piece.stats, piece.arrays[CLASSES], nodata_index, piece.arrays, is_shared)
+            for piece in under_scenario(self.standing, self.model, chunk)
+        )
 
 
 @dataclass(frozen=True)
 class ExistingStage(Stage):
     sections = (ExistingConfig,)
     needs = (Domain, LoadModel, Mosaic, Totals)
-    uses = (AppliedScenarioConfig, ScenariosStage)
-    provides = (AlreadyTreated,)
+    uses = (Scenario,)
+    provides = (LeftOut,)
 
     config: ExistingConfig
     drainage_areas: Selection | None
@@ -87,9 +74,7 @@ class ExistingStage(Stage):
             return None
         config = plan.section(ExistingConfig)
         if config.existing is None:
-            applied = plan.section(AppliedScenarioConfig).scenario
-            treats = applied is not None and plan[ScenariosStage].scenarios[applied].practices
-            return cls(config, None) if treats else None
+            return cls(config, None)
         if isinstance(config.existing, dict) and (
             unused := sorted(config.existing.keys() - {"path", "layer"})
         ):
@@ -102,44 +87,45 @@ class ExistingStage(Stage):
         return cls(config, Selection(parts))
 
     def cost(self, plan: Plan) -> Cost:
-        return Cost(scratch_bytes=40 * plan[Domain].pixels_per_task)
+        pixels = plan[Domain].pixels_per_task
+        if self._standing(plan).practices or not plan[Domain].zones.are_cells:
+            return Cost(scratch_bytes=3 * layer_bytes(plan[LoadModel], pixels))
+        return Cost()
 
     def steps(self, plan: Plan) -> list[Step]:
-        return [SumTreatedLand(self.drainage_areas, len(plan[LoadModel].crosswalk.legend))]
+        standing, zones = self._standing(plan), plan[Domain].zones
+        if zones.are_cells and not standing.practices:
+            return []
+        return [SumLeftOut(plan[LoadModel], standing, ranks_by_size(zones))]
 
     def run(self, run: Run) -> None:
-        sums = ZonalSums.merged(run.plan[Mosaic].sums(_SUMS)).or_empty({"ground": (), "paved": ()})
-        treated = run.plan.provide(_already_treated(sums, run.plan[Totals]))
-        if self.drainage_areas and treated.area_ha == 0:
+        plan, mosaic = run.plan, run.plan[Mosaic]
+        n_loads = len(plan[LoadModel].pollutants)
+        left_out = plan.provide(
+            LeftOut.merged(mosaic.take(_SHARED), mosaic.take(_TREATED), n_loads)
+        )
+        if self._standing(plan).practices:
+            self._record(run, left_out.treated.at(left_out.treated.zone == ALL_ZONES))
+
+    def _standing(self, plan: Plan) -> Scenario:
+        """The applied scenario, with the existing facilities as practices that remove nothing."""
+        model = plan[LoadModel]
+        standing = plan.get(Scenario) or Scenario("", (), (), model.crosswalk.row_indices)
+        if self.drainage_areas is None:
+            return standing
+        existing = Treatment(self.drainage_areas, 1, np.zeros(len(model.pollutants), np.float32), 0)
+        return replace(standing, practices=(*standing.practices, existing))
+
+    def _record(self, run: Run, treated: ZonalSums) -> None:
+        area_ha, paved_ha = (treated.layers[n].sum() / M2_PER_HA for n in ("ground", "impervious"))
+        if self.drainage_areas and area_ha == 0:
             warn("The `existing` drainage areas cover no mapped ground in any watershed.")
         run.plan.progress.say(
-            f"Treated already, and left out of the plan: {treated.area_ha:,.1f} ha, "
-            f"of which {treated.impervious_ha:,.1f} ha is impervious"
+            f"Treated already, and left out of the plan: {area_ha:,.1f} ha, "
+            f"of which {paved_ha:,.1f} ha is impervious"
         )
-        figures = {
-            "area_ha": treated.area_ha,
-            "impervious_ha": treated.impervious_ha,
-            "impervious_share": treated.impervious_share,
-        }
-        run.record[_SUMS] = {k: None if np.isnan(v) else v for k, v in figures.items()}
-
-
-def _already_treated(treated: ZonalSums, totals: Totals) -> AlreadyTreated:
-    every = totals.sums.entries
-    paved_m2 = pd.Series(treated.layers["paved"], [treated.zone, treated.of_class], float)
-    entries = pd.MultiIndex.from_arrays([every.zone, every.of_class])
-    treated_m2 = paved_m2.reindex(entries, fill_value=0).to_numpy()
-    impervious_m2, overall = every.layers["impervious"], every.zone == ALL_ZONES
-    return AlreadyTreated(
-        by_source=pd.Series(
-            _share(treated_m2, impervious_m2)[~overall], _source_keys(totals.sources)
-        ),
-        area_ha=float(treated.layers["ground"][treated.zone == ALL_ZONES].sum() / M2_PER_HA),
-        impervious_ha=float(treated_m2[overall].sum() / M2_PER_HA),
-        impervious_share=float(_share(treated_m2[overall].sum(), impervious_m2[overall].sum())),
-    )
-
-
-def _share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
-    """A share that is rounded, so that a source that is wholly treated leaves no sliver."""
-    return np.asarray(np.round(part / np.where(whole == 0, 1, whole), 6).clip(0, 1))
+        every = run.plan[Totals].sums.entries
+        all_paved_ha = every.layers["impervious"][every.zone == ALL_ZONES].sum() / M2_PER_HA
+        share = np.round(paved_ha / (all_paved_ha or 1), 6).clip(0, 1)
+        figures = {"area_ha": area_ha, "impervious_ha": paved_ha, "impervious_share": share}
+        run.record[_TREATED] = {k: None if np.isnan(v) else float(v) for k, v in figures.items()}

@@ -13,7 +13,7 @@ from stormgrid.report.numbers import figure, percent, rough, rounded, spaced, sp
 from stormgrid.report.page import Page, PageTable, Slot, amount, estimate, money, scaled, share
 from stormgrid.report.pollutant_names import spelled_out
 from stormgrid.stages.base import Lines
-from stormgrid.treatment.plan import TreatmentPlan
+from stormgrid.treatment.plan import FALLS_SHORT, TreatmentPlan
 
 _N_LISTED = 10
 _DOUBTFUL, _SURE = 0.5, 0.8  # chances of staying in the plan
@@ -53,9 +53,10 @@ def _plan_section(page: Page, plan: TreatmentPlan) -> dict[str, Any]:
     return {
         "pollutant": pollutant,
         "name": spelled_out(pollutant),
-        "budget": None if about["budget"] is None else money(about["budget"]),
+        "budget": None if about["budget"] is None else _money(page, about["budget"]),
         "target": None if about["target_kg"] is None else amount(about["target_kg"], unit),
-        "cost": money(about["cost"]),
+        "shortfall": amount(about["shortfall_kg"], unit) if about["shortfall_kg"] else None,
+        "cost": _money(page, about["cost"]),
         "removed": f"{removed} {unit.label}",
         "likely": None if likely == "-" else f"{likely} {unit.label}",
         "share": share(about["removed_share"]),
@@ -73,6 +74,10 @@ def _plan_section(page: Page, plan: TreatmentPlan) -> dict[str, Any]:
     }
 
 
+def _money(page: Page, cost: float | None) -> str:
+    return money(cost, page.record["priorities"]["currency"])
+
+
 def _first_step(page: Page, rows: pd.DataFrame, chosen: pd.DataFrame) -> dict[str, Any]:
     """The watershed where the plan removes most, and its main practice there."""
     top = chosen.iloc[0]
@@ -82,7 +87,7 @@ def _first_step(page: Page, rows: pd.DataFrame, chosen: pd.DataFrame) -> dict[st
         "place": top["watershed"],
         "practices": " and ".join(map(spaced, practices)),
         "treated": page.area(top["treated_ha"]),
-        "cost": money(top["cost"]),
+        "cost": _money(page, top["cost"]),
         "is_doubtful": top["chance_in_plan"] < _DOUBTFUL,
     }
 
@@ -91,7 +96,7 @@ def _spending(page: Page, frame: pd.DataFrame) -> dict[str, list[str]]:
     area = page.units.area
     return {
         f"Treated, {area.label}": [rounded(scaled(ha, area)) for ha in frame["treated_ha"]],
-        "Cost": list(map(money, frame["cost"])),
+        "Cost": [_money(page, cost) for cost in frame["cost"]],
     }
 
 
@@ -140,11 +145,11 @@ def _curve(page: Page, curve: pd.DataFrame, pollutant: str) -> dict[str, Any] | 
         "height": _HEIGHT,
         "points": " ".join("{},{}".format(*at(x, y)) for x, y in zip(xs, ys, strict=True)),
         "plan": at(about["cost"], about["removed_kg"]),
-        "across": [(at(x, 0)[0], money(x)) for x in (0, right / 2, right)],
+        "across": [(at(x, 0)[0], _money(page, x)) for x in (0, right / 2, right)],
         "up": [(at(0, y)[1], rounded(scaled(y, unit))) for y in (0, top / 2, top)],
         "axis": f"{pollutant} removed, {unit.label} {page.record['period']}",
         "most": amount(removed[-1], unit),
-        "most_cost": money(costs[-1]),
+        "most_cost": _money(page, costs[-1]),
     }
 
 
@@ -157,7 +162,8 @@ def plan_lines(record: Mapping[str, Any]) -> Lines:
         removed += f", {percent(plan['removed_share'], 1)} of the load"
     yield (
         f"\nThe least-cost plan treats {figure(plan['treated_ha'])} impervious ha in "
-        f"{plan['n_watersheds']:,} of the areas, at a cost of {plan['cost']:,.0f}. "
+        f"{plan['n_watersheds']:,} of the areas, "
+        f"at a cost of {plan['currency']}{plan['cost']:,.0f}. "
         f"It removes {removed}."
     )
     if plan["removed_kg_low"] is not None:
@@ -179,6 +185,6 @@ def plan_lines(record: Mapping[str, Any]) -> Lines:
         headings = "area", "treated, ha", "cost", f"removed, {unit}", "chance in plan"
         yield (text_table(headings, rows, n_left=1))
     for caution in plan["cautions"]:
-        if caution not in record["warnings"]:
+        if caution not in record["warnings"] or caution.startswith(FALLS_SHORT):
             yield (caution)
     yield (plan["cost_notes"][0])

@@ -12,9 +12,9 @@ from stormgrid.report.page import Page, Slot
 from stormgrid.stages.base import Lines, Stage
 from stormgrid.stages.loads.totals import LeadingPollutant
 from stormgrid.stages.plan import Plan, Run
-from stormgrid.stages.treatment.existing import AlreadyTreated
 from stormgrid.stages.treatment.plan_page import HOW_TO_GET_A_PLAN, add_plan, plan_lines
-from stormgrid.treatment.plan import PlanRequest, TreatmentPlan, labels_of, make_plan
+from stormgrid.treatment.left_out import LeftOut
+from stormgrid.treatment.plan import PlanRequest, TreatmentPlan, make_plan
 
 PRIORITIES, COST_CURVE = "priorities.csv", "cost_curve.csv"
 _ROWS_IN_RECORD = 5
@@ -50,8 +50,7 @@ class PrioritiesConfig(Section):
 @dataclass(frozen=True)
 class PrioritiesStage(Stage):
     sections = (PrioritiesConfig,)
-    needs = (LoadModel, Totals)
-    uses = (AlreadyTreated,)
+    needs = (LoadModel, Totals, LeftOut)
     provides = (TreatmentPlan, LeadingPollutant)
     may_write = (PRIORITIES, COST_CURVE)
 
@@ -68,9 +67,8 @@ class PrioritiesStage(Stage):
         return cls(config, request)
 
     def run(self, run: Run) -> None:
-        totals, existing = run.plan[Totals], run.plan.get(AlreadyTreated)
-        already = existing.shares(totals.sources) if existing else 0.0
-        chosen = run.plan.provide(make_plan(self.request, totals, already))
+        totals = run.plan[Totals]
+        chosen = run.plan.provide(make_plan(self.request, totals, run.plan[LeftOut]))
         leading = chosen.by_watershed.head(_ROWS_IN_RECORD).astype(object)
         run.record["priorities"] = chosen.summary | {
             "leading_watersheds": leading.where(leading.notna(), None).to_dict("records")
@@ -78,7 +76,7 @@ class PrioritiesStage(Stage):
         removed = f"{load_column(self.request.pollutant)}_removed"
         curve = chosen.curve.rename(columns={"removed_kg": removed})
         run.folder.write_csv(PRIORITIES, chosen.rows)
-        run.folder.write_csv(COST_CURVE, curve.assign(**labels_of(totals)))
+        run.folder.write_csv(COST_CURVE, curve.assign(**totals.labels))
 
     def report(self, run: Run, page: Page) -> None:
         add_plan(page, run.plan[TreatmentPlan])

@@ -1,10 +1,11 @@
 """[[scenarios]]: their keys, and the checks that turn them into a `Scenario`."""
 
 import re
+from collections.abc import Sequence
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
 from stormgrid.config.section import Section
 from stormgrid.config.types import Fraction, PathOrFrame, TableRowRef, TableRowRefs
@@ -13,12 +14,14 @@ from stormgrid.loads.coefficients import Coefficients
 from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.loads.join import find_row
 from stormgrid.loads.model import LoadModel
+from stormgrid.treatment.practices import RATE_RULE, is_rate
 from stormgrid.treatment.scenarios import (
     LandUseChange,
     Scenario,
     Selection,
     Treatment,
     built_in_cost_per_ha,
+    check_new_rows,
     read_polygons,
     removal_rates,
 )
@@ -30,6 +33,14 @@ def _as_cost(given: Any) -> Any:
     if isinstance(given, bool | str) or (isinstance(given, int | float) and given < 0):
         raise ValueError('Give a cost of 0 or more, such as 40000 or "$40,000".')
     return given
+
+
+def _as_rate(given: Any) -> Any:
+    is_percent = isinstance(given, str) and given.strip().endswith("%")
+    rate = float(given.strip(" %")) / 100 if is_percent else given
+    if isinstance(rate, bool) or not isinstance(rate, int | float) or not is_rate(rate, is_percent):
+        raise ValueError(f"{RATE_RULE[0].upper()}{RATE_RULE[1:]}")
+    return rate
 
 
 class ScenarioActionConfig(Section):
@@ -48,8 +59,11 @@ class ScenarioActionConfig(Section):
     """One of the built-in practices, such as "wet_pond"."""
     treated_share: Fraction = 1.0
     """The share of the runoff there that is treated."""
-    removal: dict[str, Fraction] = {}
-    """Your own removal rates by pollutant. They take the place of the practice's."""
+    untreated_only: StrictBool = False
+    """Whether that share is taken from ground that no earlier step treats, as a plan's `share` is.
+    By default, a step treats what the earlier ones let through."""
+    removal: dict[str, Annotated[float, BeforeValidator(_as_rate)]] = {}
+    """Your own removal rates by pollutant, in place of the practice's. A negative one adds load."""
     cost_per_ha: Annotated[float, BeforeValidator(_as_cost)] | None = None
     """The cost for each impervious hectare treated, in place of the practice's. With `land_use`, it
     is for each hectare of land changed."""
@@ -57,7 +71,8 @@ class ScenarioActionConfig(Section):
     @model_validator(mode="after")
     def _one_action(self) -> Self:
         treats = bool(self.practice or self.removal)
-        if treats == (self.land_use is not None) or (not treats and self.treated_share != 1):
+        treats_part = self.treated_share != 1 or self.untreated_only
+        if treats == (self.land_use is not None) or (not treats and treats_part):
             raise ValueError(
                 "Give either `land_use`, "
                 "or a `practice` or `removal` rates with any `treated_share`."
@@ -110,7 +125,7 @@ class AppliedScenarioConfig(Section):
 
 def plan_scenario(config: ScenarioConfig, model: LoadModel) -> Scenario:
     table, changes, practices = model.crosswalk.table, [], []
-    _check_new_rows(config, model)
+    check_new_rows(config.name, config.new_rows(table), model)
     on_map = model.crosswalk.without_scenario_rows().used_rows
     for step in config.steps:
         parts = None
@@ -124,26 +139,26 @@ def plan_scenario(config: ScenarioConfig, model: LoadModel) -> Scenario:
         cost = built_in_cost_per_ha(step.practice) if step.cost_per_ha is None else step.cost_per_ha
         if step.land_use is None:
             rates = removal_rates(step.practice, step.removal, table.pollutants)
-            practices.append(Treatment(selection, step.treated_share, rates, cost))
+            _warn_of_unknown_rates(step.practice, rates, table.pollutants)
+            share, is_apart = step.treated_share, step.untreated_only
+            practices.append(Treatment(selection, share, rates, cost, is_apart, step.practice))
             present = {*on_map, *config.new_rows(table)}  # land use changes first
         else:
-            changes.append(LandUseChange(selection, config.row(table, step.land_use), cost))
+            new_class = model.crosswalk.rows.index(config.row(table, step.land_use))
+            changes.append(LandUseChange(selection, new_class, cost))
             present = set(on_map)
         if absent := [table.row_name(row) for row in selection.rows if row not in present]:
             warn(
                 f"In the scenario {config.name!r}, `only` names {listing(absent)}, which the map "
                 "does not hold, so it selects nothing there."
             )
-    return Scenario(config.name, tuple(changes), tuple(practices))
+    return Scenario(config.name, tuple(changes), tuple(practices), model.crosswalk.row_indices)
 
 
-def _check_new_rows(config: ScenarioConfig, model: LoadModel) -> None:
-    """What was measured is of the old land use, so new land use must say how paved it is."""
-    table = model.crosswalk.table
-    blank = [table.row_name(r) for r in config.new_rows(table) if np.isnan(table.impervious[r])]
-    if blank and model.runoff.reads_impervious:
-        raise InputError(
-            f"The scenario {config.name!r} changes land to {listing(blank)}, where the measured "
-            f"imperviousness no longer holds, and the table {table.name} gives no `impervious` for "
-            'it. Add that column, or set runoff = "table".'
+def _warn_of_unknown_rates(practice: str | None, rates: np.ndarray, names: Sequence[str]) -> None:
+    if unknown := [name for name, rate in zip(names, rates, strict=True) if np.isnan(rate)]:
+        warn(
+            f"{practice or 'A practice'} has no removal rate for {listing(unknown)}, so what it "
+            "removes of them is unknown, and their loads earn no credit. "
+            "Give rates under `removal`."
         )

@@ -1,6 +1,8 @@
 """The report's section on what each scenario removes, at what cost and where."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 from markupsafe import Markup
@@ -8,6 +10,8 @@ from markupsafe import Markup
 from stormgrid.report.numbers import rounded
 from stormgrid.report.page import Page, PageTable, Slot, estimate, money, scaled, share
 from stormgrid.stages.loads.variants import measure_of
+
+UNCREDITED_POLLUTANTS = "uncredited_pollutants"  # in run.json
 
 
 @dataclass(frozen=True)
@@ -18,11 +22,20 @@ class ScenariosByPlace:
     notes: tuple[str, ...] = ()  # the year and assumptions of any built-in costs in it
 
 
+def applied_notice(record: Mapping[str, Any], name: str) -> str:
+    text = f"These figures are with the scenario “{name}” applied."
+    if names := record.get(UNCREDITED_POLLUTANTS):
+        text += f" A practice has no rate for {', '.join(names)}, and earns no credit for them."
+    return text
+
+
 def add_scenarios(page: Page, by_place: ScenariosByPlace, applied: str | None) -> None:
     if applied is not None:
-        text = f"These figures are with the scenario “{applied}” applied."
+        text = applied_notice(page.record, applied)
         page.parts[Slot.NOTICE.name].append(Markup('<p class="flag">{}</p>').format(text))
     places = dict(list(by_place.frame.groupby("scenario", sort=False)))
+    # The user's own costs are taken to be in the currency of their table of practices.
+    currency = "$" if by_place.notes else page.record.get("priorities", {}).get("currency", "$")
     note = (
         "A scenario is a change of land use or a treatment that was tried in the model. A negative "
         "figure is a rise, and a missing cost is unknown. Where the true load is higher, every "
@@ -34,12 +47,14 @@ def add_scenarios(page: Page, by_place: ScenariosByPlace, applied: str | None) -
         "by_pollutant.html",
         anchor="scenarios",
         heading="What each scenario removes",
-        tables={name: _scenario_table(page, places, name) for name in page.choices},
+        tables={name: _scenario_table(page, places, name, currency) for name in page.choices},
         note=" ".join([note, *(() if "priorities" in page.record else by_place.notes)]),
     )
 
 
-def _scenario_table(page: Page, places: dict[str, pd.DataFrame], pollutant: str) -> PageTable:
+def _scenario_table(
+    page: Page, places: dict[str, pd.DataFrame], pollutant: str, currency: str
+) -> PageTable:
     rows, area = page.record["scenarios"], page.units.area
     column, unit = measure_of(page, pollutant)
     removed = f"{column}_removed"
@@ -53,7 +68,7 @@ def _scenario_table(page: Page, places: dict[str, pd.DataFrame], pollutant: str)
             f"Paving and roofs treated, {area.label}": [
                 rounded(scaled(row.get("treated_ha"), area)) for row in rows
             ],
-            "Cost": [money(row.get("cost")) for row in rows],
+            "Cost": [money(row.get("cost"), currency) for row in rows],
             "Largest change in": [_place(places.get(row["scenario"]), removed) for row in rows],
         }
     )

@@ -1,7 +1,7 @@
 """[[scenarios]]: what a change of land use, or a practice, would do to the loads."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,10 +9,11 @@ import pandas as pd
 
 from stormgrid.engine.checkpoints import ChunkResult
 from stormgrid.errors import InputError, check_choice, warn
-from stormgrid.grid.windows import Arrays
+from stormgrid.grid.windows import Arrays, crop
+from stormgrid.landuse.legend import CLASSES
 from stormgrid.loads.class_properties import SCENARIO
 from stormgrid.loads.model import LoadModel
-from stormgrid.loads.sums import M2_PER_HA, sum_mapped
+from stormgrid.loads.sums import M2_PER_HA
 from stormgrid.loads.totals import Totals
 from stormgrid.loads.units import load_column
 from stormgrid.report.page import Page
@@ -23,6 +24,10 @@ from stormgrid.stages.land_use.sources import AddRows
 from stormgrid.stages.loads.loads import layer_bytes, site_of
 from stormgrid.stages.loads.totals import LoadsAreAltered
 from stormgrid.stages.loads.variants import (
+    BEFORE,
+    before_scenario,
+    sum_variant,
+    under_scenario,
     variant_bytes,
     variant_lines,
     variant_totals,
@@ -30,24 +35,24 @@ from stormgrid.stages.loads.variants import (
 )
 from stormgrid.stages.plan import Plan, Run
 from stormgrid.stages.schema import PipelineFile
-from stormgrid.stages.steps import CLASSES, Block, Chunk, Step
+from stormgrid.stages.steps import Block, Chunk, Step
 from stormgrid.stages.treatment.scenario_keys import (
     AppliedScenarioConfig,
     ScenariosConfig,
     plan_scenario,
 )
-from stormgrid.stages.treatment.scenario_page import ScenariosByPlace, add_scenarios
-from stormgrid.treatment.practices import COST_NOTES
-from stormgrid.treatment.scenarios import (
-    COST,
-    TREATED,
-    Scenario,
-    paved_part,
+from stormgrid.stages.treatment.scenario_page import (
+    UNCREDITED_POLLUTANTS,
+    ScenariosByPlace,
+    add_scenarios,
+    applied_notice,
 )
-from stormgrid.zonal.sums import ZonalStats, ZonalSums
+from stormgrid.treatment.practices import COST_NOTES
+from stormgrid.treatment.scenarios import COST, UNCREDITED, UNTREATED, Scenario, paved_part
+from stormgrid.zonal.sums import ZonalSums
 
 SCENARIOS = "scenarios.csv"
-_BASELINE = "baseline"
+_BASELINE, _TREATED = "baseline", "treated"
 
 
 @dataclass(frozen=True)
@@ -58,25 +63,25 @@ class SumScenarios(Step):
     scenarios: tuple[Scenario, ...]
 
     def summarise(self, chunk: Chunk) -> ChunkResult:
-        nothing = np.zeros(chunk.arrays[CLASSES].shape, np.float32)
-        before = _sum_by_zone(chunk.stats, chunk.arrays | {TREATED: nothing, COST: nothing})
+        before = sum_variant([chunk])
         result = before.to_result(_BASELINE)
         for number, scenario in enumerate(self.scenarios):
-            if after := self._sums(scenario, chunk):
-                result |= after.at(after.differs_from(before)).to_result(f"scenario:{number}")
+            if scenario.reaches(chunk.window):
+                after = sum_variant(under_scenario(scenario, self.model, chunk), _spending_layers)
+                unchanged = _with_no_spending(before, after.layers)
+                result |= after.at(after.differs_from(unchanged)).to_result(f"scenario:{number}")
         return result
 
-    def _sums(self, scenario: Scenario, chunk: Chunk) -> ZonalSums | None:
-        classes, site = chunk.arrays[CLASSES], site_of(self.model, chunk.arrays)
-        changed = scenario.apply(self.model, chunk.window, classes, site, chunk.arrays)
-        return _sum_by_zone(chunk.stats, changed[1]) if changed else None
+
+def _spending_layers(arrays: Arrays) -> Arrays:
+    treated = paved_part(1 - arrays[UNTREATED], arrays["impervious"])
+    uncredited = {name: own for name, own in arrays.items() if name.startswith(UNCREDITED)}
+    return {_TREATED: treated, COST: arrays[COST], **uncredited}
 
 
-def _sum_by_zone(stats: ZonalStats, layers: Arrays) -> ZonalSums:
-    summed = {name: layers[name] for name in ("runoff", "load", COST)}
-    summed[TREATED] = paved_part(layers[TREATED], layers["impervious"])
-    sums = sum_mapped(stats, np.zeros(layers["runoff"].shape, np.uint8), 1, summed)
-    return sums.at(sums.of_class == 0)
+def _with_no_spending(baseline: ZonalSums, names: Iterable[str]) -> ZonalSums:
+    nothing = np.zeros(len(baseline.zone))
+    return replace(baseline, layers=dict.fromkeys(names, nothing) | baseline.layers)
 
 
 @dataclass(frozen=True)
@@ -89,9 +94,18 @@ class ApplyScenario(Step):
         return {SCENARIO: self.scenario.name}
 
     def __call__(self, block: Block) -> Arrays:
-        classes, site = block.arrays[CLASSES], site_of(self.model, block.arrays)
-        changed = self.scenario.apply(self.model, block.window, classes, site, block.arrays)
-        return {CLASSES: changed[0], **changed[1]} if changed else {}
+        if not self.scenario.reaches(block.window):
+            return {}
+        site = site_of(self.model, block.arrays)
+        new = self.scenario.on_pixels(self.model, block.window, block.arrays, site)
+        return new | {BEFORE + name: block.arrays[name] for name in new}
+
+    def pieces(self, chunk: Chunk) -> Iterator[Chunk]:
+        own = CLASSES, *self.model.layer_names
+        later = {name: chunk.arrays[name] for name in own if chunk.made_by[name] is not self}
+        for piece in under_scenario(self.scenario, self.model, before_scenario(chunk)):
+            kept = {name: crop(v, chunk.window, piece.window) for name, v in later.items()}
+            yield replace(piece, arrays=piece.arrays | kept)
 
 
 @dataclass(frozen=True)
@@ -99,7 +113,7 @@ class ScenariosStage(Stage):
     sections = (ScenariosConfig, AppliedScenarioConfig)
     needs = (Domain, LoadModel, Mosaic)
     awaits = (Totals,)
-    provides = (ScenariosByPlace,)
+    provides = (Scenario, ScenariosByPlace)  # the first is the one that is applied
     may_write = (SCENARIOS,)
 
     config: ScenariosConfig
@@ -128,15 +142,17 @@ class ScenariosStage(Stage):
             raise InputError("Two scenarios have the same name. Rename one.")
         if output.scenario is not None:
             check_choice(output.scenario, scenarios, "scenario")
+            plan.provide(scenarios[output.scenario])
         return cls(config, output, model, scenarios) if scenarios else None
 
     def cost(self, plan: Plan) -> Cost:
         layers = layer_bytes(self.model, plan[Domain].pixels_per_task)
         sums = (1 + len(self.scenarios)) * variant_bytes(plan, len(self.model.pollutants) + 2)
         changes_land_use = any(each.changes for each in self.scenarios.values())
+        kept = layers if self.output.scenario is not None else 0  # as they were before it
         spending = 4 * 4 * plan[Domain].pixels_per_task  # shares treated and costs, with copies
         scratch = layers * (2 if changes_land_use else 1) + spending
-        return Cost(held_bytes=sums, scratch_bytes=scratch)
+        return Cost(held_bytes=sums + kept, scratch_bytes=scratch)
 
     def steps(self, plan: Plan) -> list[Step]:
         model = plan[LoadModel]  # with what any samples have taught it since
@@ -150,30 +166,56 @@ class ScenariosStage(Stage):
         baseline = mosaic.sums(_BASELINE)
         before = variant_totals(ZonalSums.merged(baseline), n_zones, self.model.pollutants)
         parts = []
-        for number, name in enumerate(self.scenarios):
+        for number, (name, scenario) in enumerate(self.scenarios.items()):
+            gaps = {each.gaps for each in scenario.practices} - {""}
+            spending = _TREATED, COST, *(UNCREDITED + each for each in gaps)
             pairs = zip(baseline, mosaic.sums(f"scenario:{number}"), strict=True)
-            sums = ZonalSums.merged(old.updated(new) for old, new in pairs if old)
+            sums = ZonalSums.merged(
+                _with_no_spending(old, spending).updated(new) for old, new in pairs if old
+            ).or_empty(dict.fromkeys(spending, ()))
             after = variant_totals(sums, n_zones, self.model.pollutants)
             removed = (before - after).mask(np.isclose(before, after, rtol=1e-6, atol=0), 0)
+            spent = _spending(sums, removed, scenario)
+            removed = _blank_where_uncredited(removed, sums, gaps, self.model.pollutants)
             if (removed.iloc[-1] == 0).all():
                 warn(f"The scenario {name!r} changes no load. Check its `polygons` and its `only`.")
             figures = pd.concat([after, removed.add_suffix("_removed")], axis=1)
             figures = _with_intervals(figures, self.model.pollutants, run.plan[Totals])
             shares = _removed_shares(before, removed, self.model.pollutants)
-            parts.append(
-                pd.concat([figures, shares, _spending(sums, removed, self.scenarios[name])], axis=1)
-            )
+            parts.append(pd.concat([figures, shares, spent], axis=1))
             parts[-1].insert(0, "scenario", name)
         frame = write_variants(run, SCENARIOS, pd.concat(parts))
         steps = (step for each in self.config.scenarios for step in each.steps)
         has_built_in_costs = any(step.practice and step.cost_per_ha is None for step in steps)
         run.plan.provide(ScenariosByPlace(frame, COST_NOTES if has_built_in_costs else ()))
 
+    def describe(self, plan: Plan) -> dict[str, Any]:
+        """Say which of the run's loads earn no credit for a practice, for want of a rate."""
+        applied = plan.get(Scenario)
+        rates = np.array([each.rates for each in applied.practices] if applied else [])
+        pairs = zip(self.model.pollutants, np.isnan(rates).T, strict=False)
+        names = [name for name, is_unknown in pairs if is_unknown.any()]
+        return {UNCREDITED_POLLUTANTS: names} if names else {}
+
     def report(self, run: Run, page: Page) -> None:
         add_scenarios(page, run.plan[ScenariosByPlace], self.output.scenario)
 
     def summary(self, run: Run) -> Lines:
-        return variant_lines(run.record, "scenarios", "scenario", "_removed")
+        if self.output.scenario is not None:
+            yield f"\n{applied_notice(run.record, self.output.scenario)}"
+        yield from variant_lines(run.record, "scenarios", "scenario", "_removed")
+
+
+def _blank_where_uncredited(
+    removed: pd.DataFrame, sums: ZonalSums, gaps: Iterable[str], pollutants: Sequence[str]
+) -> pd.DataFrame:
+    """What a practice with no rate removes is unknown, which is not the same as none."""
+    removed = removed.copy()
+    for digits in gaps:
+        is_treated = sums.per_zone(sums.layers[UNCREDITED + digits], len(removed) - 1) > 0
+        names = (name for name, digit in zip(pollutants, digits, strict=True) if digit == "1")
+        removed.loc[is_treated, list(map(load_column, names))] = np.nan
+    return removed
 
 
 def _removed_shares(
@@ -186,9 +228,8 @@ def _removed_shares(
 
 def _spending(sums: ZonalSums, removed: pd.DataFrame, scenario: Scenario) -> pd.DataFrame:
     """The impervious hectares treated, and the cost, of each zone and then of them all."""
-    sums = sums.or_empty({TREATED: (), COST: ()})
     treated_ha, cost = (
-        sums.per_zone(sums.layers[name], len(removed) - 1) / M2_PER_HA for name in (TREATED, COST)
+        sums.per_zone(sums.layers[name], len(removed) - 1) / M2_PER_HA for name in (_TREATED, COST)
     )
     if any(step.cost_per_ha != 0 for step in scenario.practices):
         # A price per impervious hectare says nothing of treating fields alone, which is not free.
