@@ -27,6 +27,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import shapely
+from dask.tokenize import tokenize
 from odc.geo.crs import CRS
 from odc.geo.geobox import GeoBox
 from pydantic import BaseModel
@@ -131,8 +132,8 @@ def _parts(value: Any) -> Iterable[Any]:
     if isinstance(value, NamedValue):
         try:
             return list(_leaves(value.value))
-        except TypeError:  # such as a module
-            return [type(value.value).__name__]
+        except TypeError:  # a token may differ between equal objects, which costs only a rerun
+            return [tokenize(value.value)]
     if hasattr(value, "__cache_key__"):
         return [value.__cache_key__()]
     if isinstance(value, BaseModel):

@@ -1,9 +1,10 @@
 """The output folder. It remembers which files stormgrid wrote, and harms no others."""
 
+import copy
 import json
 import os
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -11,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 from stormgrid.engine.claimed_files import ClaimedFile, digest_of, set_aside, warn_of_edit
-from stormgrid.errors import InputError, StormgridError
+from stormgrid.errors import InputError, StageError, StormgridError
 from stormgrid.io.storage.files import json_bytes
 from stormgrid.io.storage.paths import LocalPath, ObjectPath, StoragePath, storage_path
 from stormgrid.io.tables.write import csv_bytes
@@ -93,7 +94,16 @@ class OutputFolder:
             del manifest[name]
             self._save_manifest(manifest)
 
+    def limited_to(self, names: Collection[str], writer: str) -> "OutputFolder":
+        """The same folder, for a writer that is to be refused any other file."""
+        limited = copy.copy(self)
+        vars(limited)["_limit"] = names, writer
+        return limited
+
     def write(self, name: str, data: bytes | Path) -> None:
+        names, writer = vars(self).get("_limit", ([name], ""))
+        if name not in names:
+            raise StageError(f"{writer} writes {name}. Add that to its `may_write`.")
         digest = digest_of(data)
         if digest in self._manifest().get(name, ()) and (self / name).digest() == digest:
             return

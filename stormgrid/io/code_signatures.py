@@ -5,15 +5,17 @@ notebook has no files of its own to go by, so its functions count by what they a
 """
 
 import hashlib
-import inspect
 import sys
 from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
 from importlib import import_module
 from pathlib import Path
-from types import CodeType, FunctionType, SimpleNamespace
+from types import CodeType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any, NamedTuple
 
 _SOURCE_SUFFIXES = (".py", ".so", ".pyd")
+# Where methods, properties, cached and vectorised functions and numba's kernels keep the function.
+_WRAPPED = ("__func__", "fget", "func", "__wrapped__", "pyfunc", "py_func")
 _packages: dict[str, str] = {}  # the signature of each, by its name
 
 
@@ -75,48 +77,61 @@ def _travels_whole(code: Any) -> bool:
 
 
 def _compiled(thing: Any, seen: set[int]) -> Iterator[Any]:
-    """A script's code, and the constants and other functions of the script that it names."""
-    for wrapped in ("__func__", "fget", "func", "py_func"):  # methods, properties, partials, numba
-        if isinstance(inner := inspect.getattr_static(thing, wrapped, None), FunctionType):
-            thing = inner
-    thing = thing.__func__ if isinstance(thing, classmethod | staticmethod) else thing
-    thing = thing.fget if isinstance(thing, property) else thing
+    """A script's code, and the values and other code of the user's that it names."""
     if isinstance(thing, CodeType):
         yield thing.co_code, thing.co_names
-        yield from (part for each in thing.co_consts for part in _compiled(each, seen))
-    elif isinstance(thing, frozenset | set):
-        yield sorted(map(repr, thing))
-    elif not isinstance(thing, type | FunctionType):
-        yield NamedValue(thing)
-    elif not is_outside(thing) or (seen and not _is_in_script(thing)) or id(thing) in seen:
+        parts: Iterable[Any] = thing.co_consts
+    elif isinstance(thing, type | FunctionType):
         yield thing.__qualname__
-    else:
+        is_new = id(thing) not in seen and (not seen or _is_the_users(thing.__module__))
         seen.add(id(thing))
-        yield from (part for each in _named_by(thing) for part in _compiled(each, seen))
+        parts = _named_by(thing) if is_new else ()
+    elif isinstance(thing, partial):
+        parts = thing.func, thing.args, thing.keywords
+    elif wrapped := [
+        getattr(thing, name)
+        for name in _WRAPPED
+        if hasattr(type(thing), name) or name in getattr(thing, "__dict__", ())
+    ]:
+        parts = wrapped[:1]
+    else:
+        yield sorted(map(repr, thing)) if isinstance(thing, set | frozenset) else NamedValue(thing)
+        parts = [type(thing)] if _is_the_users(type(thing).__module__) else []
+    yield from (part for each in parts for part in _compiled(each, seen))
 
 
-def _is_in_script(code: Any) -> bool:
-    return package_of(code) in ("__main__", "__mp_main__") or "<" in code.__qualname__
+def _is_the_users(module: str) -> bool:
+    """Whether a module is a script or a file beside one, and neither installed nor stormgrid's."""
+    name = str(module).partition(".")[0]
+    if name == "stormgrid" or name in sys.stdlib_module_names - {"__main__"}:
+        return False
+    parts = Path(getattr(sys.modules.get(name), "__file__", None) or "").parts
+    return name == "__main__" or not {"site-packages", "dist-packages"} & set(parts)
 
 
 def _named_by(code: Any) -> list[Any]:
     if isinstance(code, type):
-        is_own = {name: name == "__call__" or not name.startswith("__") for name in vars(code)}
-        return [*code.__bases__, *(each for name, each in vars(code).items() if is_own[name])]
+        own = (
+            name for name in vars(code) if not name.startswith(("__", "_abc")) or name == "__call__"
+        )
+        return [*code.__bases__, *(vars(code)[name] for name in own)]
     names, waiting = [], [code.__code__]
     while waiting:
         names += (own := waiting.pop()).co_names
         waiting += (each for each in own.co_consts if isinstance(each, CodeType))
+    named = [code.__globals__[name] for name in names if name in code.__globals__]
+    modules = [m for m in named if isinstance(m, ModuleType) and _is_the_users(m.__name__)]
     return [
         code.__code__,
         code.__defaults__,
         code.__kwdefaults__,
         *(cell.cell_contents for cell in code.__closure__ or ()),
-        *(code.__globals__[name] for name in names if name in code.__globals__),
+        *(each for each in named if not isinstance(each, ModuleType)),
+        *(vars(module)[name] for module in modules for name in names if name in vars(module)),
     ]
 
 
 class NamedValue(NamedTuple):
-    """A value that a script's code names. It counts if a cache key can be derived from it."""
+    """A value that a script's code names, which may be of any type."""
 
     value: Any

@@ -116,4 +116,4 @@ def _sum_shared(legend: Legend, ranks: np.ndarray, stats: ZonalStats, layers: Ar
         return None
     codes = layers["land_use"]
     classes = to_classes(Pixels(codes, np.isfinite(layers["runoff"] + codes)), legend.codes)
-    return sum_left_out(replace(stats, zones=shared), classes, len(legend), layers, is_shared=True)
+    return sum_left_out(replace(stats, zones=shared), classes, len(legend), layers, is_whole=True)

@@ -50,8 +50,8 @@ class MainTable:
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row for each watershed, with no outlines. A history has one for each year too."""
-        return self.frame.frame if isinstance(self.frame, OutlinedTable) else self.frame
+        """A copy with no outlines. It has a row for each watershed, and in a history each year."""
+        return (self.frame.frame if isinstance(self.frame, OutlinedTable) else self.frame).copy()
 
 
 @dataclass(frozen=True)

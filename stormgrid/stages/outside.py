@@ -1,13 +1,18 @@
 """Stages of other packages: finding them, and giving them their place among a command's own."""
 
+import json
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from importlib.metadata import entry_points
+from inspect import get_annotations
 from types import ModuleType
 from typing import Any
 
+import pandas as pd
+
 from stormgrid.errors import InputError, StageError
-from stormgrid.io.code_signatures import packages_of, trouble_with_packages
+from stormgrid.io.code_signatures import is_outside, packages_of, trouble_with_packages
 from stormgrid.stages.base import Stage
 
 ENTRY_POINTS = "stormgrid.stages"
@@ -62,6 +67,8 @@ def _checked(kind: Any, subject: str) -> type[Stage]:
     for name in ("sections", "needs", "uses", "awaits", "provides", "revises", "may_write"):
         if not isinstance(getattr(kind, name), tuple | list):
             raise StageError(f"{kind.__name__}.{name} must be a tuple. Add a comma: (one,).")
+    if get_annotations(kind).keys() - {*vars(Stage), *kind.__dataclass_fields__}:
+        raise StageError(f"{kind.__name__} has fields. Put @dataclass(frozen=True) above it.")
     if not set(kind.commands) <= {"run", "history"}:
         raise StageError(
             f'{kind.__name__}.commands is {kind.commands!r}. Give ("run",), ("history",) or both.'
@@ -86,3 +93,27 @@ def check_default_cluster(codes: Iterable[Any]) -> None:
     for worker, trouble in client.run(trouble_with_packages, packages).items():
         if trouble:
             raise InputError(f"On the worker {worker}: {trouble}")
+
+
+@contextmanager
+def keeping_record_sound(
+    stage: Stage, record: dict[str, Any], own_keys: set[str]
+) -> Iterator[None]:
+    """Make what an outside stage adds to run.json plain, and keep it from replacing the rest.
+
+    `own_keys` are those that outside stages have added so far, and gains any new ones.
+    """
+    before = dict(record) if is_outside(type(stage)) else None
+    yield
+    for key, value in list(record.items()) if before is not None else ():
+        if before is None or (key in before and before[key] is value):
+            continue
+        if key in before and key not in own_keys:
+            record[key] = before[key]
+            raise StageError(
+                f"{type(stage).__name__} replaces {key!r} in the record. Rename its key."
+            )
+        own_keys.add(key)
+        record[key] = json.loads(pd.Series([value]).to_json(orient="values", double_precision=15))[
+            0
+        ]

@@ -14,6 +14,7 @@ from stormgrid.engine.output_folder import OutputFolder
 from stormgrid.engine.progress import Progress
 from stormgrid.engine.session import Session
 from stormgrid.errors import StageError
+from stormgrid.io.code_signatures import is_outside
 from stormgrid.io.zarr.schema import joined_notes
 from stormgrid.stages.schema import PipelineFile
 from stormgrid.stages.steps import Step
@@ -118,8 +119,21 @@ class Plan:
 
     def steps(self, of: Collection[type["Stage"]] | None = None) -> list[Step]:
         """The steps of every planned stage, or of those of these types."""
-        chosen = (pair for pair in self.views() if of is None or type(pair[0]) in of)
-        return [step for stage, view in chosen for step in stage.steps(view)]
+        steps: list[Step] = []
+        for stage, view in (pair for pair in self.views() if of is None or type(pair[0]) in of):
+            own, kind = stage.steps(view), type(stage)
+            has_no_halo = own and is_outside(kind) and not any(step.halo for step in own)
+            if has_no_halo and kind.halo(view, self._provided_grid):
+                raise StageError(
+                    f"{kind.__name__} declares a halo, and none of its steps has one, so they "
+                    "would miss their neighbours at a chunk's edge. Give the step its `halo` too."
+                )
+            steps += own
+        return steps
+
+    @property
+    def _provided_grid(self) -> GeoBox:
+        return next(own.grid for own in self._provided.values() if hasattr(own, "source_grid"))
 
     @property
     def note(self) -> str | None:
@@ -164,7 +178,11 @@ class Run:
 
     @property
     def folder(self) -> OutputFolder:
-        return self.plan.folder
+        """The output folder. A stage of another package can write only the files it declared."""
+        viewer = self.plan._viewer
+        if viewer is None or not is_outside(viewer):
+            return self.plan.folder
+        return self.plan.folder.limited_to(viewer.may_write, viewer.__name__)
 
     def views(self) -> Iterator[tuple["Stage", Self]]:
         """Each planned stage, with its own view of the run."""

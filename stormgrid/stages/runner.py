@@ -37,6 +37,7 @@ from stormgrid.io.zarr.checksums import is_intact
 from stormgrid.io.zarr.metadata import clear_store, is_complete, mark_incomplete
 from stormgrid.stages.area.domain import Domain
 from stormgrid.stages.base import Cost, Lines, MainTable
+from stormgrid.stages.outside import keeping_record_sound
 from stormgrid.stages.plan import Plan, Run, check_order
 from stormgrid.stages.schema import FolderConfig, PipelineFile
 from stormgrid.stages.unused_keys import warn_of_unused_keys
@@ -96,7 +97,8 @@ def run_stages(
         record |= _describe_cost(plan, costs)
         record |= {"warnings": warnings, "timings": shown.seconds}
         for stage, view in plan.views():
-            record |= stage.describe(view)
+            with keeping_record_sound(stage, record, set()):
+                record |= stage.describe(view)
             stage.show(shown)
         if dry_run:
             return RunResult(folder.path, record, None, list(_preview(plan, record)))
@@ -133,11 +135,12 @@ def _carry_out(plan: Plan, record: dict[str, Any], costs: Sequence[Cost]) -> lis
     ) as session:
         _withdraw_earlier_results(plan)
         views = list(Run(plan, session, record).views())
+        own_keys: set[str] = set()
         for stage, run in views:
-            with plan.progress.timing(stage.timing):
+            with plan.progress.timing(stage.timing), keeping_record_sound(stage, record, own_keys):
                 stage.run(run)
         for stage, run in views:
-            with plan.progress.timing(stage.timing):
+            with plan.progress.timing(stage.timing), keeping_record_sound(stage, record, own_keys):
                 stage.finish(run)
         record["fingerprint"] = _key_of(plan)
         views.sort(key=lambda pair: MainTable not in pair[0].provides)  # the totals lead

@@ -10,9 +10,10 @@ from odc.geo.geobox import GeoBox
 
 from stormgrid.engine.checkpoints import ChunkResult
 from stormgrid.errors import StageError
-from stormgrid.grid.windows import Arrays, Window, crop, pad_within, shape_of
-from stormgrid.io.code_signatures import sign_code
+from stormgrid.grid.windows import Arrays, Window, crop, pad_within
+from stormgrid.io.code_signatures import is_outside, sign_code
 from stormgrid.io.zarr.schema import DatasetSchema, Variable
+from stormgrid.stages.step_checks import check_layers, checked_arrays, read_only
 from stormgrid.zonal.sums import ZonalStats
 
 _BAND = "band."
@@ -85,6 +86,9 @@ class Step:
 
     def __init_subclass__(cls) -> None:
         sign_code(cls)
+        for name in ("halo", "variables", "axes", "attributes"):
+            if callable(vars(cls).get(name)):
+                raise StageError(f"{cls.__name__}.{name} is a method. Put @property above it.")
 
     @property
     def halo(self) -> int:
@@ -119,7 +123,11 @@ class Step:
 
     def work(self, block: Block) -> tuple[Arrays, ChunkResult]:
         """Make its arrays, and then its summary. Only a step that holds others needs its own."""
-        made = self(block)
+        if is_outside(type(self)):
+            block = replace(block, arrays=read_only(block.arrays))
+            made = checked_arrays(type(self).__name__, self(block), self.variables, block.window)
+        else:
+            made = self(block)
         block.made_by.update(dict.fromkeys(made, self))
         return made, self.summarise(block.chunk_after(made)) if block.stats else {}
 
@@ -144,6 +152,7 @@ class FusedSteps(Step):
         return {name: each for step in self.steps for name, each in step.axes.items()}
 
     def schema(self, grid: GeoBox, attributes: Mapping[str, Any]) -> DatasetSchema:
+        check_layers(self.steps, self.axes.get("pollutant", ()))
         own = {name: each for step in self.steps for name, each in step.attributes.items()}
         return DatasetSchema(grid, self.variables, self.axes, {**attributes, **own})
 
@@ -155,7 +164,6 @@ class FusedSteps(Step):
             halo_left -= step.halo
             own = pad_within(block.window, halo_left, block.padded)
             made, summary = step.work(replace(block, padded=held, window=own, arrays=arrays))
-            _check_shapes(step, made, own)
             arrays, held = _cropped(arrays, held, own) | made, own
             result |= summary
         return arrays, result
@@ -180,13 +188,3 @@ def _cropped(arrays: Arrays, held: Window, wanted: Window) -> Arrays:
     if held == wanted:
         return arrays
     return {name: crop(values, held, wanted) for name, values in arrays.items()}
-
-
-def _check_shapes(step: Step, made: Arrays, window: Window) -> None:
-    """A store would pad or cut an array of the wrong shape, and so move its pixels."""
-    for name, values in made.items():
-        if np.shape(values)[-2:] != shape_of(window):
-            raise StageError(
-                f"{type(step).__name__} gave {name!r} the shape {np.shape(values)}, which does not "
-                f"end in that of `block.window`, {shape_of(window)}. Cut off any halo."
-            )

@@ -1,6 +1,7 @@
 """The ground that a plan may not treat: what is treated already, and what another watershed has."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -24,13 +25,17 @@ class LeftOut(NamedTuple):
 
     shared: ZonalSums  # ground that counts as part of another watershed
     treated: ZonalSums  # of the rest; its load is what remains after treatment
+    # All the ground, where a scenario rebuilds parts of pixels, which the totals count whole.
+    by_exact_class: ZonalSums | None = None
 
     @classmethod
     def merged(
         cls, shared: Iterable[ZonalSums | None], treated: Iterable[ZonalSums | None], n_loads: int
     ) -> Self:
         shapes: dict[str, tuple[int, ...]] = {"ground": (), "impervious": (), "load": (n_loads,)}
-        return cls(*(ZonalSums.merged(parts).or_empty(shapes) for parts in (shared, treated)))
+        return cls(
+            ZonalSums.merged(shared).or_empty(shapes), ZonalSums.merged(treated).or_empty(shapes)
+        )
 
 
 def ranks_by_size(zones: Zones) -> np.ndarray:
@@ -40,11 +45,11 @@ def ranks_by_size(zones: Zones) -> np.ndarray:
 
 
 def sum_left_out(
-    stats: ZonalStats, classes: np.ndarray, nodata_index: int, arrays: Arrays, is_shared: bool
+    stats: ZonalStats, classes: np.ndarray, nodata_index: int, arrays: Arrays, is_whole: bool
 ) -> ZonalSums:
-    """Sum all of the zones' ground if it is shared, and otherwise the part that is treated."""
+    """Sum the whole of the zones' ground, or else the part of it that is treated."""
     shares, load = np.ones(classes.shape, np.float32), arrays["load"]
-    if not is_shared:
+    if not is_whole:
         shares, load = 1 - arrays[UNTREATED], load - arrays[UNTREATED] * arrays[RAW_LOAD]
     layers = {
         "runoff": arrays["runoff"],
@@ -64,9 +69,11 @@ def treatable_sources(
     The rows are those of `Totals.sources`, with `impervious_ha`. `treatable` is that part's share
     of the impervious surface.
     """
+    if left_out.by_exact_class:
+        totals = totals._replace(sums=replace(totals.sums, entries=left_out.by_exact_class))
     sources, entries = totals.sources, totals.sums.entries
     entries = entries.at(entries.zone != ALL_ZONES)
-    shared, treated = (_aligned(part, entries) for part in left_out)
+    shared, treated = (_aligned(part, entries) for part in (left_out.shared, left_out.treated))
     paved_m2 = entries.layers["impervious"]
     own_m2 = _less(paved_m2, shared["impervious"])
     free_m2 = _less(paved_m2, shared["impervious"] + treated["impervious"])

@@ -37,10 +37,7 @@ _CURRENCY = re.compile(r"(?:US|CA?|AU?|NZ)?\$|[€£]|USD|CAD|AUD|EUR|GBP", re.I
 _SIGNS = {"US$": "$", "USD": "$", "EUR": "€", "GBP": "£", "CAD": "CA$", "AUD": "AU$"}
 _SIGNS |= {"C$": "CA$", "A$": "AU$"}
 _LOWEST_RATE = -20  # soil mixes that leach have been measured to add several times the phosphate
-RATE_RULE = (
-    'a removal rate must be at most 100 %: write 45 % as 0.45 or "45%". A practice that adds load '
-    'has a negative rate, such as -0.35 or "-110%", down to -2,000 %.'
-)
+NEGATIVE_RATES = "A practice that adds load has a negative rate, such as -0.35 or -110%, to -2000%."
 _THREE_DIGITS_AFTER_MARK = re.compile(r"-?[1-9]\d{0,2}([.,])\d{3}")
 
 
@@ -243,7 +240,10 @@ def _rate(table: Table, row: NumberedCells, at: int) -> float:
     if is_in_percent and not row[1][at].endswith("%"):
         rate /= 100
     if not is_rate(rate, bool(is_in_percent) or row[1][at].endswith("%")) and not np.isnan(rate):
-        raise InputError(f"{_place(table, row, at)}, but {RATE_RULE} Leave an unknown rate blank.")
+        raise InputError(
+            f"{_place(table, row, at)}, but a removal rate must be from 0 to 100 %. "
+            f"Write 45 % as 45% or 0.45, and leave an unknown rate blank. {NEGATIVE_RATES}"
+        )
     return rate
 
 

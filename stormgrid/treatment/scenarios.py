@@ -33,6 +33,9 @@ COST = "scenario.cost"  # what is spent, per hectare of ground
 UNCREDITED = "scenario.uncredited."  # then `Treatment.gaps`: the runoff treated at no known rate
 
 
+UNCREDITED_POLLUTANTS = "uncredited_pollutants"  # in run.json, and an attribute of the mosaic
+
+
 @dataclass(frozen=True)
 class Selection:
     """The ground to act on: polygons or else everywhere, on these table rows or else on all."""
@@ -120,6 +123,13 @@ class Scenario:
 
     def reaches(self, window: Window) -> bool:
         return any(selection.reaches(window) for selection in self._selections)
+
+    def uncredited(self, pollutants: Sequence[str]) -> list[str]:
+        """The pollutants for which one of its practices has no rate."""
+        rates = np.array([each.rates for each in self.practices]).reshape(
+            len(self.practices), len(pollutants)
+        )
+        return [name for name, own in zip(pollutants, rates.T, strict=True) if np.isnan(own).any()]
 
     def for_pollutants(self, own: Sequence[str], others: Sequence[str]) -> Self:
         """The same scenario for another table, whose pollutants are matched by name."""

@@ -33,7 +33,19 @@ def test_a_pipeline_gives_its_released_numbers(town, name):
             assert found[key] == pytest.approx(released, rel=1e-5), key
             continue
         table = pd.DataFrame(**found[key])[released["columns"]]
-        pd.testing.assert_frame_equal(table, pd.DataFrame(**released), rtol=1e-5, obj=key)
+        expected = pd.DataFrame(**released)
+        if key == "scenarios.csv":
+            expected = with_uncredited_totals(expected)
+        pd.testing.assert_frame_equal(table, expected, rtol=1e-5, obj=key)
+
+
+def with_uncredited_totals(released):
+    """A correction: a total that a practice has no rate for was blank, and is the untreated one."""
+    other = released[released.scenario == "paved"].set_index("watershed")
+    for column in released.columns[released.columns.str.endswith("_kg")]:
+        untreated = released.watershed.map(other[column] + other[f"{column}_removed"])
+        released[column] = released[column].astype(float).fillna(untreated)
+    return released
 
 
 def test_a_released_folder_exports_compares_and_updates(town):

@@ -1,14 +1,18 @@
 """Stages are held to what they declare, and a script's own stages join a run."""
 
 from dataclasses import dataclass
+from functools import cache, partial
+from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import ndimage
 
 import stormgrid
 from stormgrid import extend
 from stormgrid.commands.schema import schema_for
+from stormgrid.engine.cache_keys import cache_key
 from stormgrid.stages.order import RUN_STAGES
 from stormgrid.stages.plan import check_order
 from tests.stages.history.growing_town import GrowingTown
@@ -164,3 +168,63 @@ def test_a_run_takes_a_model_in_place_of_its_file(town):
     applied = stormgrid.run(pipeline, progress=False)
     assert applied.totals.TSS_kg.tolist() == trained.totals.TSS_kg.tolist()
     assert applied.record["settings"]["land_use"]["model"] == "(a Model of 4 classes)"
+
+
+def stepping(call, name="mine", column="mine", **members):
+    variables = {name: extend.quantity("", "1", total=extend.Total(column))}
+    step = dataclass(frozen=True)(
+        type("MyStep", (extend.Step,), {"variables": variables, "__call__": call})
+    )
+    return stage(steps=lambda self, plan: [step()], **members)
+
+
+def copying(self, block):
+    return dict.fromkeys(self.variables, block.arrays["runoff"])
+
+
+@pytest.mark.parametrize(
+    ("kind", "complaint"),
+    [
+        (stepping(copying, column="TSS_kg"), "TSS_kg, which the totals have already"),
+        (stepping(copying, column="area_ha"), "area_ha, which the totals have already"),
+        (stepping(copying, name="runoff"), "a layer called runoff"),
+        (stepping(lambda self, block: {}), "with the keys"),
+        (stepping(lambda self, block: {"mine": np.ones((2, 2))}), r"the shape \(2, 2\)"),
+        (stepping(lambda self, block: block.arrays["runoff"].__imul__(2)), "read-only"),
+        (stepping(copying, halo=classmethod(lambda *_: 1)), "none of its steps has one"),
+        (stage(finish=lambda self, run: run.folder.write("sources.csv", b"")), "its `may_write`"),
+        (stage(finish=lambda self, run: run.record.update(period="x")), "replaces 'period'"),
+    ],
+)
+def test_outside_code_cannot_change_a_runs_own_figures_by_mistake(town, kind, complaint):
+    with pytest.raises((extend.StageError, ValueError), match=complaint):
+        stormgrid.run(town.map_pipeline(), stages=[kind], progress=False)
+
+
+def test_numpy_numbers_and_gaps_are_recorded_as_plain_data(town):
+    figures = {"share": np.float32(0.5), "gap": np.nan, "counts": np.arange(2)}
+    kind = stage(finish=lambda self, run: run.record.update(mine=figures))
+    stormgrid.run(town.map_pipeline(), stages=[kind], progress=False)
+    assert town.record()["mine"] == {"share": 0.5, "gap": None, "counts": [0, 1]}
+
+
+@pytest.mark.parametrize(
+    "named",
+    [
+        "pd.Series([{}])",
+        "SimpleNamespace(k={})",
+        "np.poly1d([{}])",
+        "partial(max, {})",
+        "cache(lambda: {})",
+        "np.vectorize(lambda x: x * {})",
+        "type('Own', (), dict(k={}))()",
+    ],
+)
+def test_a_notebooks_edit_changes_the_cache_key_whatever_it_names(named):
+    def key(value):
+        cell = {"__name__": "__main__", "pd": pd, "np": np, "partial": partial, "cache": cache}
+        cell["SimpleNamespace"] = SimpleNamespace
+        exec(f"named = {named.format(value)}\ndef layer(): return named", cell)
+        return cache_key(cell["layer"])
+
+    assert key(1) != key(2)

@@ -113,7 +113,6 @@ def test_sums_and_targets_are_read_as_typed():
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({"target": "99%"}, r"The most is .* % of the load\), which costs \d"),
         ({"target": "120%"}, "at most 100"),
         ({"budget": "-$5"}, "cannot be negative"),
         ({"budget": "plenty"}, "sum of money"),

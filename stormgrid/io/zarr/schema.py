@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from odc.geo.geobox import GeoBox
 
+from stormgrid.errors import check_choice
 from stormgrid.grid.coordinates import crs_of
 from stormgrid.grid.encoding import Encoding
 
@@ -30,6 +31,9 @@ class Total:
         if "total_column" not in attributes:
             return None
         return cls(*(attributes[f"total_{each.name}"] for each in fields(cls)))
+
+    def __post_init__(self) -> None:
+        check_choice(self.method, ("sum", "mean"), "method of a total")
 
 
 @dataclass(frozen=True)

@@ -29,6 +29,7 @@ from stormgrid.stages.history.years import IS_INFERRED, Years
 from stormgrid.stages.loads.loads import ComputeLoads, table_labels
 from stormgrid.stages.loads.totals import SUMS, add_up, with_loads
 from stormgrid.stages.plan import Plan, Run
+from stormgrid.stages.step_checks import check_layers
 from stormgrid.stages.steps import FusedSteps, Step
 
 HISTORY_TABLE = "history.csv"
@@ -125,6 +126,7 @@ def _steps_of(model: LoadModel, plan: Plan) -> FusedSteps:
     """The steps that a run would take from one year's classes to its layers."""
     later = plan.supposing(model).steps(of=stages_of_one_map(plan))
     loads = ComputeLoads(model, bool(later) or not model.has_one_concentration_per_class)
+    check_layers((loads, *later), model.pollutants)
     return FusedSteps((loads, MaskTiles(plan[Domain].tiles, len(model.crosswalk.legend)), *later))
 
 

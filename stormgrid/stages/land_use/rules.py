@@ -276,7 +276,10 @@ class RulesStage(Stage):
             "Rule": [r["rule"] for r in rules],
             f"{units.areas.capitalize()} changed": changed,
         }
-        page.add_section("Rules", table=columns, slot=Slot.CHECKS)
+        year = run.record.get("latest_year")  # in a history
+        page.add_section(
+            "Rules", f"On the map of {year}." if year else "", columns, slot=Slot.CHECKS
+        )
 
     def summary(self, run: Run) -> Lines:
         rows = [(rule["rule"], figure(rule["changed_ha"])) for rule in run.record["rules"]]

@@ -21,6 +21,7 @@ from stormgrid.stages.base import Cost, Stage
 from stormgrid.stages.land_use.sources import PROBABILITY_LAYER, KeepProbabilities
 from stormgrid.stages.loads.loads import layer_bytes
 from stormgrid.stages.plan import Plan
+from stormgrid.stages.step_checks import checked_arrays, read_only
 from stormgrid.stages.steps import Block, Step
 
 
@@ -53,7 +54,9 @@ class DeriveLayers(Step):
 
     def __call__(self, block: Block) -> Arrays:
         rows = take(self.model.crosswalk.row_indices, block.arrays[CLASSES])
-        return {n: each.function(self.model, rows, block.arrays) for n, each in self.layers.items()}
+        given = read_only(block.arrays)
+        made = {name: each.function(self.model, rows, given) for name, each in self.layers.items()}
+        return checked_arrays("A derived layer", made, self.variables, block.window)
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ from stormgrid.treatment.scenarios import Scenario, Selection, Treatment, read_p
 from stormgrid.zonal.sums import ALL_ZONES, ZonalSums
 from stormgrid.zonal.zones import ChunkZones
 
-_TREATED, _SHARED = "already_treated", "shared_ground"
+_TREATED, _SHARED, _EXACT = "already_treated", "shared_ground", "by_exact_class"
 
 
 class ExistingConfig(Section):
@@ -44,16 +44,18 @@ class SumLeftOut(Step):
 
     def summarise(self, chunk: Chunk) -> ChunkResult:
         own, shared = chunk.stats.zones.split_overlaps(self.ranks)
-        result = self._sums(chunk, shared, is_shared=True).to_result(_SHARED) if shared else {}
+        result = self._sums(chunk, shared, is_whole=True).to_result(_SHARED) if shared else {}
         if any(each.selection.reaches(chunk.window) for each in self.standing.practices):
-            result |= self._sums(chunk, own, is_shared=False).to_result(_TREATED)
+            result |= self._sums(chunk, own, is_whole=False).to_result(_TREATED)
+        if self.standing.changes:
+            result |= self._sums(chunk, chunk.stats.zones, is_whole=True).to_result(_EXACT)
         return result
 
-    def _sums(self, chunk: Chunk, zones: ChunkZones, is_shared: bool) -> ZonalSums:
+    def _sums(self, chunk: Chunk, zones: ChunkZones, is_whole: bool) -> ZonalSums:
         chunk = replace(before_scenario(chunk), stats=replace(chunk.stats, zones=zones))
         nodata_index = len(self.model.crosswalk.legend)
         return ZonalSums.merged(
-            sum_left_out(piece.stats, piece.arrays[CLASSES], nodata_index, piece.arrays, is_shared)
+            sum_left_out(piece.stats, piece.arrays[CLASSES], nodata_index, piece.arrays, is_whole)
             for piece in under_scenario(self.standing, self.model, chunk)
         )
 
@@ -87,23 +89,22 @@ class ExistingStage(Stage):
         return cls(config, Selection(parts))
 
     def cost(self, plan: Plan) -> Cost:
-        pixels = plan[Domain].pixels_per_task
-        if self._standing(plan).practices or not plan[Domain].zones.are_cells:
-            return Cost(scratch_bytes=3 * layer_bytes(plan[LoadModel], pixels))
-        return Cost()
+        layers = layer_bytes(plan[LoadModel], plan[Domain].pixels_per_task)
+        return Cost(scratch_bytes=3 * layers if self.steps(plan) else 0)
 
     def steps(self, plan: Plan) -> list[Step]:
         standing, zones = self._standing(plan), plan[Domain].zones
-        if zones.are_cells and not standing.practices:
+        if zones.are_cells and not (standing.practices or standing.changes):
             return []
         return [SumLeftOut(plan[LoadModel], standing, ranks_by_size(zones))]
 
     def run(self, run: Run) -> None:
         plan, mosaic = run.plan, run.plan[Mosaic]
         n_loads = len(plan[LoadModel].pollutants)
-        left_out = plan.provide(
-            LeftOut.merged(mosaic.take(_SHARED), mosaic.take(_TREATED), n_loads)
-        )
+        left_out = LeftOut.merged(mosaic.take(_SHARED), mosaic.take(_TREATED), n_loads)
+        if exact := list(mosaic.take(_EXACT)):
+            left_out = left_out._replace(by_exact_class=ZonalSums.merged(exact))
+        plan.provide(left_out)
         if self._standing(plan).practices:
             self._record(run, left_out.treated.at(left_out.treated.zone == ALL_ZONES))
 

@@ -14,7 +14,7 @@ from stormgrid.loads.coefficients import Coefficients
 from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.loads.join import find_row
 from stormgrid.loads.model import LoadModel
-from stormgrid.treatment.practices import RATE_RULE, is_rate
+from stormgrid.treatment.practices import NEGATIVE_RATES, is_rate
 from stormgrid.treatment.scenarios import (
     LandUseChange,
     Scenario,
@@ -39,7 +39,7 @@ def _as_rate(given: Any) -> Any:
     is_percent = isinstance(given, str) and given.strip().endswith("%")
     rate = float(given.strip(" %")) / 100 if is_percent else given
     if isinstance(rate, bool) or not isinstance(rate, int | float) or not is_rate(rate, is_percent):
-        raise ValueError(f"{RATE_RULE[0].upper()}{RATE_RULE[1:]}")
+        raise ValueError(f'It must be from 0 to 1: write 80 % as 0.8 or "80%". {NEGATIVE_RATES}')
     return rate
 
 

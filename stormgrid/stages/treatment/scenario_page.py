@@ -10,8 +10,7 @@ from markupsafe import Markup
 from stormgrid.report.numbers import rounded
 from stormgrid.report.page import Page, PageTable, Slot, estimate, money, scaled, share
 from stormgrid.stages.loads.variants import measure_of
-
-UNCREDITED_POLLUTANTS = "uncredited_pollutants"  # in run.json
+from stormgrid.treatment.scenarios import UNCREDITED_POLLUTANTS
 
 
 @dataclass(frozen=True)

@@ -41,14 +41,16 @@ from stormgrid.stages.treatment.scenario_keys import (
     ScenariosConfig,
     plan_scenario,
 )
-from stormgrid.stages.treatment.scenario_page import (
-    UNCREDITED_POLLUTANTS,
-    ScenariosByPlace,
-    add_scenarios,
-    applied_notice,
-)
+from stormgrid.stages.treatment.scenario_page import ScenariosByPlace, add_scenarios, applied_notice
 from stormgrid.treatment.practices import COST_NOTES
-from stormgrid.treatment.scenarios import COST, UNCREDITED, UNTREATED, Scenario, paved_part
+from stormgrid.treatment.scenarios import (
+    COST,
+    UNCREDITED,
+    UNCREDITED_POLLUTANTS,
+    UNTREATED,
+    Scenario,
+    paved_part,
+)
 from stormgrid.zonal.sums import ZonalSums
 
 SCENARIOS = "scenarios.csv"
@@ -91,7 +93,8 @@ class ApplyScenario(Step):
 
     @property
     def attributes(self) -> dict[str, Any]:
-        return {SCENARIO: self.scenario.name}
+        names = self.scenario.uncredited(self.model.pollutants)
+        return {SCENARIO: self.scenario.name} | ({UNCREDITED_POLLUTANTS: names} if names else {})
 
     def __call__(self, block: Block) -> Arrays:
         if not self.scenario.reaches(block.window):
@@ -101,8 +104,9 @@ class ApplyScenario(Step):
         return new | {BEFORE + name: block.arrays[name] for name in new}
 
     def pieces(self, chunk: Chunk) -> Iterator[Chunk]:
-        own = CLASSES, *self.model.layer_names
-        later = {name: chunk.arrays[name] for name in own if chunk.made_by[name] is not self}
+        """Each piece has its own layers, but the mosaic's class, so that sources match the map."""
+        altered = (name for name in self.model.layer_names if chunk.made_by[name] is not self)
+        later = {name: chunk.arrays[name] for name in (CLASSES, *altered)}
         for piece in under_scenario(self.scenario, self.model, before_scenario(chunk)):
             kept = {name: crop(v, chunk.window, piece.window) for name, v in later.items()}
             yield replace(piece, arrays=piece.arrays | kept)
@@ -192,9 +196,7 @@ class ScenariosStage(Stage):
     def describe(self, plan: Plan) -> dict[str, Any]:
         """Say which of the run's loads earn no credit for a practice, for want of a rate."""
         applied = plan.get(Scenario)
-        rates = np.array([each.rates for each in applied.practices] if applied else [])
-        pairs = zip(self.model.pollutants, np.isnan(rates).T, strict=False)
-        names = [name for name, is_unknown in pairs if is_unknown.any()]
+        names = applied and applied.uncredited(self.model.pollutants)
         return {UNCREDITED_POLLUTANTS: names} if names else {}
 
     def report(self, run: Run, page: Page) -> None:

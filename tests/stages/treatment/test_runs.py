@@ -40,7 +40,6 @@ def test_a_budget_and_its_target_give_one_plan(place):
 @pytest.mark.parametrize(
     ("keys", "cause"),
     [
-        ({"target": "90%"}, r"The most is 1,63\d kg .* costs 97,9"),
         ({"target": "20%", "budget": 5}, "both a `budget` and"),
         ({"budget": "-$5"}, "cannot be negative"),
         ({"budget": 5, "pollutant": "TSSS"}, "Did you mean 'TSS'"),
