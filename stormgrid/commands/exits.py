@@ -1,10 +1,10 @@
-"""How a command reports its warnings and its failure, to a person or to a scheduler."""
+"""How a command reports its result, warnings and failure, to a person or to a scheduler."""
 
 import json
 import sys
 import traceback
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -21,6 +21,16 @@ _RESUME = "Interrupted. Run it again to finish what is missing."
 
 def print_json(record: dict[str, Any]) -> None:
     print(json.dumps(record, allow_nan=False))
+
+
+def print_record(
+    record: dict[str, Any], as_json: bool, quiet: bool, show: Callable[[dict[str, Any]], None]
+) -> None:
+    """Print a command's record as JSON, as a summary, or not at all, as the flags ask."""
+    if as_json:
+        print_json(record)
+    elif not quiet:
+        show(record)
 
 
 @contextmanager

@@ -1,10 +1,12 @@
 """The flags that commands share. This module must stay light, so that `--help` answers at once."""
 
+from collections.abc import Callable
 from importlib import import_module
 from typing import Annotated
 
 import typer
 
+from stormgrid.commands.exits import reporting
 from stormgrid.engine.forkserver import prestart
 from stormgrid.engine.process import importing, keep_freed_memory
 
@@ -30,6 +32,33 @@ AsJson = Annotated[
 Quiet = Annotated[
     bool, typer.Option("--quiet", "-q", help="Print only warnings, errors and --json's object.")
 ]
+
+
+def pipeline_command(name: str, function: str, tasks: str, about: str) -> Callable[..., None]:
+    """Make the command `name`, which gives a pipeline file to `function` in that command's `api`.
+
+    `tasks` is the module that workers import, and `about` is the command's line in `--help`.
+    """
+
+    def command(
+        pipeline: PipelineArgument,
+        workers: WorkersOption = None,
+        scheduler: Scheduler = None,
+        dry_run: DryRun = False,
+        as_json: AsJson = False,
+        quiet: Quiet = False,
+    ) -> None:
+        with reporting(as_json, quiet):
+            if not dry_run:
+                workers = local_workers(workers, scheduler, tasks)
+            from stormgrid.commands.summary import present
+
+            run = getattr(import_module(f"stormgrid.commands.{name}.api"), function)
+            result = run(pipeline, workers=workers, scheduler=scheduler, dry_run=dry_run)
+            present(result, as_json, quiet)
+
+    command.__name__, command.__doc__ = name, about
+    return command
 
 
 def local_workers(

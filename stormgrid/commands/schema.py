@@ -10,6 +10,8 @@ from stormgrid.stages.outside import outside_stages, with_outside
 from stormgrid.stages.schema import PipelineFile, build_schema
 from stormgrid.stages.water.stage import WATER_STAGES
 
+BUILT_IN_STAGES = (*RUN_STAGES, *HISTORY_STAGES, *IMPERVIOUS_STAGES, *WATER_STAGES)
+
 
 def schema_for(
     own: Sequence[type[Stage]] = (),
@@ -22,6 +24,5 @@ def schema_for(
     Outside stages that serve `command` join its own: the installed ones, and any in `stages`.
     """
     outside = outside_stages(stages)
-    built_in = (*RUN_STAGES, *HISTORY_STAGES, *IMPERVIOUS_STAGES, *WATER_STAGES)
-    known, chosen = (*built_in, *outside), with_outside(command, own, outside)
+    known, chosen = (*BUILT_IN_STAGES, *outside), with_outside(command, own, outside)
     return build_schema(known, chosen, always_there)  # type: ignore[arg-type]  # classes hash

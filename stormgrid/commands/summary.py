@@ -10,6 +10,7 @@ from stormgrid.commands.exits import print_json
 from stormgrid.engine.console import summary_console, text_table
 from stormgrid.engine.run_record import RunResult
 from stormgrid.io.zarr.schema import NOTE
+from stormgrid.report.numbers import decimal_text, percent
 
 
 def show_result(result: RunResult) -> None:
@@ -44,35 +45,21 @@ def show_agreement(console: Console, figures: dict[str, Any]) -> None:
         console.print(f"Over the table's {len(merged['classes'])} rows, which set the loads:")
         _show_classes(console, merged)
         if (by_area := merged.get("area_weighted_accuracy")) is not None:
-            console.print(f"Weighted by area, accuracy over the rows is {percent_text(by_area)}.")
+            console.print(f"Weighted by area, accuracy over the rows is {percent(by_area, 1)}.")
         console.print(f"\nOver the {len(figures['classes'])} labels, some of which share a row:")
     _show_classes(console, figures)
 
 
 def _show_classes(console: Console, figures: dict[str, Any]) -> None:
     console.print(
-        f"Overall accuracy {percent_text(figures['overall_accuracy'])}, "
+        f"Overall accuracy {percent(figures['overall_accuracy'], 1)}, "
         f"kappa {decimal_text(figures['kappa'])}. "
-        f"The commonest class alone would score {percent_text(figures['majority_baseline'])}."
+        f"The commonest class alone would score {percent(figures['majority_baseline'], 1)}."
     )
-    users, producers = (
-        map(percent_text, figures[f"{kind}_accuracy"]) for kind in ("users", "producers")
-    )
-    rows = zip(
-        figures["classes"],
-        users,
-        producers,
-        map(decimal_text, figures["conditional_kappa"]),
-        strict=True,
-    )
-    console.print(
-        text_table(("class", "user's", "producer's", "conditional kappa"), rows, n_left=1)
-    )
-
-
-def percent_text(share: float | None) -> str:
-    return "-" if share is None else f"{share:.1%}"
-
-
-def decimal_text(value: float | None) -> str:
-    return "-" if value is None else f"{value:.3f}"
+    keys = "classes", "users_accuracy", "producers_accuracy", "conditional_kappa"
+    rows = [
+        (name, percent(users, 1), percent(producers, 1), decimal_text(kappa))
+        for name, users, producers, kappa in zip(*(figures[key] for key in keys), strict=True)
+    ]
+    headings = "class", "user's", "producer's", "conditional kappa"
+    console.print(text_table(headings, rows, n_left=1))

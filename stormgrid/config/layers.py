@@ -6,8 +6,10 @@ from typing import Annotated, Any
 import pandas as pd
 from pydantic import Discriminator, Field, Tag, model_validator
 
+from stormgrid.catalog.criteria import Criteria, parse_periods
 from stormgrid.config.section import Section
 from stormgrid.config.types import OR_ARRAY, Catalog, Dates, Integer, LayerFile, Number, PathOrFrame
+from stormgrid.grid.coordinates import Bounds
 from stormgrid.io.layers.layer import Layer, is_table, is_xarray
 
 
@@ -25,9 +27,10 @@ class CollectionConfig(Section):
     requester_pays: bool = False
     """Whether you accept the bill for a requester-pays bucket."""
 
-
-# pydantic puts a tag in an error's location, and the "~" tells it from a key.
-_Collection = Annotated[CollectionConfig, Tag("~table")]
+    def criteria(self, bbox: Bounds | None, role: str) -> Criteria:
+        """The search for this collection's items over a box in degrees."""
+        collections = (self.collection,) if self.collection else ()
+        return Criteria(bbox, parse_periods(self.dates), collections=collections, role=role)
 
 
 def _form(given: Any) -> str:
@@ -35,8 +38,10 @@ def _form(given: Any) -> str:
     return "~table" if is_search or isinstance(given, CollectionConfig) else "~file"
 
 
+# pydantic puts a tag in an error's location, and the "~" tells it from a key.
+AS_FILE, AS_TABLE, BY_FORM = Tag("~file"), Tag("~table"), Discriminator(_form)
 LayerOrCollection = Annotated[
-    Annotated[LayerFile, Tag("~file")] | _Collection, Discriminator(_form)
+    Annotated[LayerFile, AS_FILE] | Annotated[CollectionConfig, AS_TABLE], BY_FORM
 ]
 
 

@@ -70,8 +70,11 @@ def one_of(known: Sequence[str], kind: str) -> AfterValidator:
     return AfterValidator(lambda given: check_choice(given, known, kind))
 
 
-def _frame_or_path(given: Any, as_path: ValidatorFunctionWrapHandler) -> Any:
-    return given if isinstance(given, pd.DataFrame) else as_path(given)
+def or_instance(kind: type) -> WrapValidator:
+    """Let an object of this type stand for a path, as it may in a pipeline given as a dict."""
+    return WrapValidator(
+        lambda given, as_path: given if isinstance(given, kind) else as_path(given)
+    )
 
 
 def describe_frame(given: Any, as_text: Any) -> Any:
@@ -85,7 +88,7 @@ def _array_or_path(given: Any, as_path: ValidatorFunctionWrapHandler) -> Any:
 
 
 # Where Python gives a pipeline as a dict, a table or a vector file may be a frame instead.
-OR_FRAME = WrapValidator(_frame_or_path), WrapSerializer(describe_frame)
+OR_FRAME = or_instance(pd.DataFrame), WrapSerializer(describe_frame)
 OR_ARRAY = WrapValidator(_array_or_path), WrapSerializer(describe_frame)  # for a raster
 Text = Annotated[str, BeforeValidator(lambda v: str(v) if isinstance(v, Path) else v)]
 PathOrUrl = Annotated[Text, AfterValidator(locate)]

@@ -27,9 +27,8 @@ from stormgrid.landuse.features.spec import CubeContents
 from stormgrid.stages.steps import band_key
 
 _CLOUD_MASKS = ("qa_pixel", "SCL", "scl", "Fmask")
-_SATURATED = (
-    0b1011110  # QA_RADSAT's bits for the reflective bands that all the sensors number alike
-)
+# QA_RADSAT's bits for the reflective bands that all the sensors number alike.
+_SATURATED = 0b1011110
 
 
 @dataclass(frozen=True)

@@ -1,24 +1,25 @@
 """A page's map: pictures, their legends, and the watersheds' outlines."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import shapely
+from affine import Affine
 from numpy.typing import ArrayLike
 from odc.geo.geobox import GeoBox
 from pyproj import Transformer
+from rasterio.features import rasterize
 
 from stormgrid.grid.coordinates import pixel_sides_m
 from stormgrid.grid.ground import pixel_areas_m2
 from stormgrid.loads.ranking import in_reading_order, leading_pollutant
 from stormgrid.report import colours
-from stormgrid.report.drawn_zones import DrawnZones
-from stormgrid.report.numbers import figure, percent
+from stormgrid.report.numbers import figure, percent, round_step
 from stormgrid.report.pictures import paletted
-from stormgrid.report.shading import shade
 from stormgrid.report.thumbnails import GAP, SHADES
 from stormgrid.report.units import SI, DisplayUnits
 from stormgrid.zonal.zones import Zones
@@ -27,14 +28,55 @@ LegendEntries = list[tuple[str, str]]
 _MOST_VERTICES = 150_000
 _MOST_OUTLINES, _MOST_RANKS = 5_000, 10
 _MOST_IMAGE_BYTES = 8_000_000
+_MOST_SHADES = 7
+_SPECK = 2  # a zone under this many of a picture's pixels across is shaded by its box
+_SHAPES_AT_ONCE = 10_000
+_NUDGE_DEGREES = 1e-4
 _NO_DATA = ("repeating-linear-gradient(45deg, #fff 0 3px, #ccd 3px 5px)", "no data")
+
+
+@dataclass(frozen=True)
+class DrawnZones:
+    """Zones in the page's order. Indexing reads just the shapes asked for, in the grid's pixels."""
+
+    zones: Zones
+    order: np.ndarray
+    step: int  # of the grid's pixels in one of a picture's
+
+    def __len__(self) -> int:
+        return len(self.order)
+
+    def __getitem__(self, which: Any) -> np.ndarray:
+        return self.zones.sketches(self.order[which], self.step / 2)
+
+    def owners(self, shape: tuple[int, int]) -> np.ndarray:
+        """The position of the zone at each pixel of a picture, or one past the last."""
+        owners = np.full(shape, -1, np.int32)
+        boxes = self.zones.boxes[self.order] / self.step
+        sides = (boxes[:, 2:] - boxes[:, :2]).max(axis=1)
+        drawn = np.flatnonzero(sides >= _SPECK)
+        for start in range(0, len(drawn), _SHAPES_AT_ONCE):
+            positions = drawn[start : start + _SHAPES_AT_ONCE]
+            shapes = shapely.simplify(self[positions], self.step / 2, preserve_topology=False)
+            known = shapely.area(shapes) > 0
+            if known.any():
+                pairs = zip(shapes[known], positions[known].tolist(), strict=True)
+                rasterize(pairs, out=owners, transform=Affine.scale(self.step))
+        specks = np.flatnonzero(sides < _SPECK)
+        first = np.ceil(boxes[specks, :2] - 0.5).astype(int)  # the first pixel centre in each box
+        for offset in np.ndindex(_SPECK, _SPECK):
+            pixel = first + offset
+            is_in = (pixel >= 0) & (pixel < shape[::-1]) & (pixel + 0.5 < boxes[specks, 2:])
+            shown = is_in.all(axis=1)
+            np.maximum.at(owners, (pixel[shown, 1], pixel[shown, 0]), specks[shown])
+        return np.where(owners < 0, len(self), owners)
 
 
 @dataclass
 class MapView:
     grid: GeoBox
     step: int  # of the grid's pixels in one of a picture's
-    all_pollutants: Sequence[str]
+    pollutants: Sequence[str]
     units: DisplayUnits = SI
     ranks_title: str = "Numbered on the map"
     outlines: list[str] = field(default_factory=list)
@@ -56,7 +98,6 @@ class MapView:
         self.metres_per_unit = float(
             np.sqrt(pixel_areas_m2(grid, (down, along)).item() / across) * self.step
         )
-        self.pollutants = self.all_pollutants
         self.pollutant = leading_pollutant(self.pollutants) if self.pollutants else ""
         self._globe = Globe(grid)
         self._stretch = np.array([across, -1 if affine.e > 0 else 1]) / self.step
@@ -131,8 +172,8 @@ class MapView:
     ) -> None:
         """Outline, name, mark and shade the watersheds, as the layer that the page opens on.
 
-        Yields are per hectare. Leaders are positions, in rank
-        order. All are shaded, but only the first 5,000 get outlines.
+        Yields are per hectare. Leaders are positions, in rank order. All watersheds are shaded, but
+        only the first 5,000 get outlines.
         """
         self.add_outlines(shapes[:_MOST_OUTLINES])
         self.add_names(shapes, names, leaders_by_pollutant)
@@ -184,7 +225,7 @@ class MapView:
     def _labels(self, positions: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Where each shape's name goes, in pixels and on the page, and the shape's side there."""
         shown = shapely.clip_by_rect(self._shapes[positions], 0, 0, *self.grid.shape.xy)
-        pixels = label_points(shown)
+        pixels = _label_points(shown)
         points = (pixels * self._stretch + [0, self.height * (self._stretch[1] < 0)]).round(2)
         return pixels, points, np.sqrt(shapely.area(shown) * abs(self._stretch.prod())).round(2)
 
@@ -214,10 +255,38 @@ class MapView:
             self.outlines[at] += "M" + " ".join(f"{v:g}" for v in own[:-1].ravel().tolist()) + "Z"
 
 
-_NUDGE_DEGREES = 1e-4
+def _round_breaks(values: np.ndarray) -> list[float]:
+    """Even steps over the middle 96 % of the values, so that a few slivers do not set the scale."""
+    low, high = np.percentile(values, [2, 98]).tolist()
+    if high - low <= 1e-3 * abs(high):
+        low, high = float(values.min()), float(values.max())
+    if high - low <= 1e-3 * abs(high):
+        return []
+    step = round_step((high - low) / _MOST_SHADES)
+    return (np.arange(np.floor(low / step) + 1, np.ceil(high / step)) * step).tolist()
 
 
-def label_points(shapes: np.ndarray) -> np.ndarray:
+def shade(
+    values: np.ndarray, show: Callable[[float], str]
+) -> tuple[np.ndarray, list[str], list[tuple[str, str]]]:
+    """Each value's step, which is GAP for nodata; the steps' colours; and the legend."""
+    is_known = np.isfinite(values)
+    if not is_known.any():
+        return np.full(len(values), GAP, np.uint8), [], []
+    breaks = _round_breaks(values[is_known])
+    steps = np.where(is_known, np.digitize(values, breaks), GAP).astype(np.uint8)
+    if not breaks:
+        return steps, [colours.LOADS[1]], [(colours.LOADS[1], show(values[is_known].mean()))]
+    shades = colours.ramp(colours.LOADS, len(breaks) + 1)
+    texts = [
+        f"under {show(breaks[0])}",
+        *(f"{show(low)} to {show(high)}" for low, high in pairwise(breaks)),
+        f"{show(breaks[-1])} or more",
+    ]
+    return steps, shades, list(zip(shades, texts, strict=True))[::-1]
+
+
+def _label_points(shapes: np.ndarray) -> np.ndarray:
     """An (x, y) inside each shape, at its centre if that is inside. NaN for an empty shape."""
     points = shapely.centroid(shapes)
     is_outside = ~shapely.intersects(shapes, points)

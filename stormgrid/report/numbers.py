@@ -18,6 +18,10 @@ def percent(fraction: float | None, decimals: int = 0) -> str:
     return "-" if _is_nodata(fraction) else f"{fraction:.{decimals}%}"
 
 
+def decimal_text(value: float | None) -> str:
+    return "-" if value is None else f"{value:.3f}"
+
+
 def span(
     low: float | None, high: float | None, show: Callable[[float | None], str] = figure
 ) -> str:

@@ -9,9 +9,8 @@ from affine import Affine
 from odc.geo.geobox import GeoBox
 
 from stormgrid.report import colours
-from stormgrid.report.maps import MapView
+from stormgrid.report.maps import MapView, shade
 from stormgrid.report.render import render
-from stormgrid.report.shading import shade
 from stormgrid.report.thumbnails import GAP
 from stormgrid.report.watershed_table import WatershedTable, text_column
 from stormgrid.zonal.zones import planning_cells

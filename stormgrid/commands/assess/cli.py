@@ -1,12 +1,14 @@
-"""The arguments and flags of `stormgrid assess`."""
+"""The arguments and flags of `stormgrid assess`, and what it prints."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from stormgrid.commands.exits import print_json, reporting
+from stormgrid.commands.exits import print_record, reporting
 from stormgrid.commands.options import AsJson, Quiet
+from stormgrid.engine.console import summary_console, text_table
+from stormgrid.report.numbers import decimal_text, percent
 
 EXAMPLE = (
     "Examples: stormgrid assess out --sample 300; "
@@ -57,7 +59,6 @@ def assess(
     """Measure a map's accuracy, and adjust its areas for error."""
     with reporting(as_json, quiet):
         from stormgrid.commands.assess import api
-        from stormgrid.commands.assess.summary import show_assessment
 
         figures = api.assess(
             mapped,
@@ -74,7 +75,41 @@ def assess(
             areas=areas,
             legend=legend,
         )
-        if as_json:
-            print_json(figures)
-        elif not quiet:
-            show_assessment(figures)
+        print_record(figures, as_json, quiet, _show)
+
+
+def _show(figures: dict[str, Any]) -> None:
+    from stormgrid.commands.summary import show_agreement
+
+    console = summary_console()
+    if "points" in figures:
+        console.print(f"{figures['points']:,} points are in {figures['output']}.", soft_wrap=True)
+        console.print(
+            "Fill in `reference` without looking at `stratum`, then give the file to `assess`."
+        )
+        return
+    show_agreement(console, figures)
+    if weighted := figures.get("load_weighted"):
+        rows = [
+            (name, rule, percent(f["overall_accuracy"], 1), decimal_text(f["kappa"]))
+            for name, rules in weighted.items()
+            for rule, f in rules.items()
+        ]
+        console.print("\nWeighted by load:")
+        console.print(text_table(("pollutant", "rule", "accuracy", "kappa"), rows, n_left=2))
+    if areas := figures.get("areas"):
+        columns = (
+            [f"{value:,.1f}" for value in areas[key]]
+            for key in ("mapped_area", "area", "area_ci95")
+        )
+        console.print(
+            "\nWeighted by area, overall accuracy is "
+            f"{percent(areas['overall_accuracy'], 1)} "
+            f"± {percent(areas['overall_accuracy_ci95'], 1)}."
+        )
+        headings = "class", f"mapped {areas['unit']}", "adjusted", "± at 95 %"
+        console.print(
+            text_table(headings, zip(figures["classes"], *columns, strict=True), n_left=1)
+        )
+        if areas["caveat"]:
+            console.print(areas["caveat"])

@@ -54,14 +54,10 @@ class LoadWeights:
                 stated=self.legend,
             )
             table_rows = joined_rows(crosswalk, labels)
-            unit_loads = crosswalk.per_class(table.concentration_mg_l * table.runoff_coefficient)[
-                :, :-1
-            ]
-            by_pollutant |= {
-                p: v
-                for p, v in zip(table.pollutants, unit_loads, strict=True)
-                if np.isfinite(v).all()
-            }
+            per_row = table.concentration_mg_l * table.runoff_coefficient
+            for name, loads in zip(table.pollutants, crosswalk.per_class(per_row), strict=True):
+                if np.isfinite(loads[:-1]).all():  # the last is for nodata
+                    by_pollutant[name] = loads[:-1]
             if left_out := [name for name in table.pollutants if name not in by_pollutant]:
                 warn(
                     f"`--coefficients` does not weight errors by {listing(left_out)}, because "

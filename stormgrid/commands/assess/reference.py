@@ -16,7 +16,7 @@ from stormgrid.grid.coordinates import apply, crs_of
 from stormgrid.grid.ground import pixel_areas_m2
 from stormgrid.grid.hash_sampling import draw
 from stormgrid.grid.windows import DEFAULT_CHUNK, Window
-from stormgrid.io.names import normalise_name
+from stormgrid.io.names import normalise_name, whole_if_possible
 from stormgrid.landuse.label_counts import LabelCounts, count_labels
 from stormgrid.landuse.labels import Labels, RasterLabels
 from stormgrid.landuse.legend import Label
@@ -80,9 +80,8 @@ class LandUseMap:
         areas_ha = pixel_areas_m2(grid, window) * self.study_area.fraction(window) / 10_000
         size = len(legend) + 1  # the last is nodata
         n_pixels = np.bincount(classes[self.study_area.holds(window)], minlength=size)
-        return np.column_stack([n_pixels, np.bincount(classes.ravel(), areas_ha.ravel(), size)])[
-            :-1
-        ]
+        class_areas_ha = np.bincount(classes.ravel(), areas_ha.ravel(), size)
+        return np.column_stack([n_pixels, class_areas_ha])[:-1]
 
     @property
     def reference_nodata(self) -> tuple[float, ...]:
@@ -134,8 +133,8 @@ class LandUseMap:
         labels = self.classes
         by_key: dict[str, int] = {}
         for spellings in ([self.names.get(label, label) for label in labels], labels):
-            by_key |= {_key(spelling): at for at, spelling in enumerate(spellings)}
-        if others := sorted(label for label in theirs if _key(label) not in by_key):
+            by_key |= {class_key(spelling): at for at, spelling in enumerate(spellings)}
+        if others := sorted(label for label in theirs if class_key(label) not in by_key):
             if len(others) == len(theirs):
                 raise InputError(
                     f"The reference has the classes {listing(others)}, "
@@ -146,8 +145,8 @@ class LandUseMap:
                 f"The reference classes {listing(others)} are not on the map, "
                 "so they count as errors."
             )
-        by_key |= {_key(label): at for at, label in enumerate(others, start=len(labels))}
-        return labels + others, {label: by_key[_key(label)] for label in theirs}
+        by_key |= {class_key(label): at for at, label in enumerate(others, start=len(labels))}
+        return labels + others, {label: by_key[class_key(label)] for label in theirs}
 
     def stratified_points(self, n_points: int, seed: int = 0) -> gpd.GeoDataFrame:
         """Draw random pixel centres within each mapped class, which the column `stratum` names."""
@@ -184,5 +183,7 @@ class LandUseMap:
         )
 
 
-def _key(label: Label) -> str:
+def class_key(label: Label) -> str:
+    """The form in which two spellings of one class are equal."""
+    label = whole_if_possible(label)
     return str(label) if isinstance(label, int) else normalise_name(label)

@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from stormgrid.commands.assess.reference import LandUseMap
+from stormgrid.commands.assess.reference import LandUseMap, class_key
 from stormgrid.engine.progress import Progress
 from stormgrid.engine.run_record import RECORD
 from stormgrid.errors import InputError, listing, warn
 from stormgrid.impervious.mapping import GAP, NAMES, STORE
-from stormgrid.io.names import normalise_name, whole_if_possible
 from stormgrid.io.storage.paths import StoragePath, storage_path
 from stormgrid.io.xarray import ArrayRaster
 from stormgrid.io.zarr.open import open_store
@@ -39,7 +38,7 @@ class SurfaceMap(LandUseMap):
 
 def surface_codes(theirs: Sequence[Label], paved: Sequence[Label]) -> dict[Label, int]:
     """Give each class of a reference a 1 if it is impervious, and else a 0."""
-    keys, wanted = {label: _key(label) for label in theirs}, set(map(_key, paved))
+    keys, wanted = {label: class_key(label) for label in theirs}, set(map(class_key, paved))
     if set(keys.values()) <= _OWN_CODES.keys():
         if "0" in wanted and {"0", "1"} & set(keys.values()):
             warn(
@@ -59,11 +58,6 @@ def surface_codes(theirs: Sequence[Label], paved: Sequence[Label]) -> dict[Label
         "as the run's `classes` says, and all others as pervious."
     )
     return codes
-
-
-def _key(label: Label) -> str:
-    label = whole_if_possible(label)
-    return str(label) if isinstance(label, int) else normalise_name(label)
 
 
 def surface_store(path: str) -> StoragePath | None:

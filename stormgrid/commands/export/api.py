@@ -16,15 +16,16 @@ from stormgrid.commands.export.cli import DEFAULT_TILE
 from stormgrid.commands.export.collection import ID_SUFFIX, ExportedStore
 from stormgrid.commands.export.planes import (
     TIME,
-    Place,
     Plane,
     StoredLayer,
+    StorePlace,
     as_stored,
     layers_of,
     planes_of,
 )
 from stormgrid.commands.export.tiles import tiles_of
 from stormgrid.commands.export.writing import MapWriter, companions
+from stormgrid.commands.schema import BUILT_IN_STAGES
 from stormgrid.engine.cluster_check import Needs
 from stormgrid.engine.dask_executor import DaskExecutor
 from stormgrid.engine.executors import ExecutorConfig
@@ -37,13 +38,8 @@ from stormgrid.io.storage.paths import LocalPath, ObjectPath, StoragePath, stora
 from stormgrid.io.tables.write import read_own_csv, write_workbook
 from stormgrid.io.xarray import fits_in_memory, grid_of
 from stormgrid.io.zarr.open import open_store
-from stormgrid.stages.base import Stage
-from stormgrid.stages.history.order import HISTORY_STAGES
-from stormgrid.stages.impervious.stage import IMPERVIOUS_STAGES
 from stormgrid.stages.land_use.open_run import read_record
 from stormgrid.stages.loads.totals import TOTALS
-from stormgrid.stages.order import RUN_STAGES
-from stormgrid.stages.water.stage import WATER_STAGES
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -55,8 +51,7 @@ _MOST_ROWS = 1_048_575  # Excel's limit, less the heading
 _MOST_BYTES = 100_000_000  # of CSV. That is some ten million cells, which take minutes to write.
 _TEXT_COLUMNS: tuple[str, ...] = ("watershed", "name", "land_use", "from", "to")
 _TEXT_COLUMNS += ("scenario", "table", "pollutant", "group")
-_STAGES: tuple[type[Stage], ...] = (*RUN_STAGES, *HISTORY_STAGES, *IMPERVIOUS_STAGES, *WATER_STAGES)
-_FILES = dict.fromkeys(name for kind in _STAGES for name in kind.may_write)
+_FILES = dict.fromkeys(name for kind in BUILT_IN_STAGES for name in kind.may_write)
 _STORES = [name for name in _FILES if name.endswith(".zarr")]
 _CSV_FILES = sorted((name for name in _FILES if name.endswith(".csv")), key=lambda n: n != TOTALS)
 
@@ -145,7 +140,7 @@ def _export(
     executor_config: ExecutorConfig,
     progress: Progress,
 ) -> dict[str, Any]:
-    stores: dict[Place, xr.Dataset]
+    stores: dict[StorePlace, xr.Dataset]
     if isinstance(run, xr.Dataset):
         source, stores, tables = storage_path("."), {None: as_stored(run)}, []
         record: dict[str, Any] = {"command": "python", "grid": repr(grid_of(run, "Dataset"))}
@@ -228,7 +223,7 @@ def _planes(layers: dict[str, StoredLayer], pollutants: Sequence[str]) -> list[P
     return planes
 
 
-def _record_of(store: Place, usual: dict[str, Any]) -> dict[str, Any]:
+def _record_of(store: StorePlace, usual: dict[str, Any]) -> dict[str, Any]:
     """The record of the command that wrote a store. In a shared folder it has the store's name."""
     if store and usual.get("command") != (command := store.name.removesuffix(".zarr")):
         with suppress(ValueError, TypeError):

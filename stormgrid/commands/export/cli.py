@@ -1,10 +1,10 @@
-"""The arguments and flags of `stormgrid export`."""
+"""The arguments and flags of `stormgrid export`, and what it prints."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from stormgrid.commands.exits import print_json, reporting
+from stormgrid.commands.exits import print_record, reporting
 from stormgrid.commands.options import AsJson, Quiet, Scheduler, WorkersOption, local_workers
 
 DEFAULT_TILE = 8192  # a whole Landsat scene is one file, and the United States a few hundred
@@ -42,7 +42,6 @@ def export(
     with reporting(as_json, quiet):
         workers = local_workers(workers, scheduler, "stormgrid.commands.export.tiles")
         from stormgrid.commands.export import api
-        from stormgrid.commands.export.summary import show_export
 
         written = api.export(
             source,
@@ -53,7 +52,10 @@ def export(
             workers=workers,
             scheduler=scheduler,
         )
-        if as_json:
-            print_json(written)
-        elif not quiet:
-            show_export(written)
+        print_record(written, as_json, quiet, _show)
+
+
+def _show(written: dict[str, Any]) -> None:
+    print(f"{len(written['files']):,} files are in {written['output']}")
+    if written["catalog"]:
+        print(f"{written['catalog']} lists the maps as a STAC Collection")

@@ -12,7 +12,7 @@ import xarray as xr
 from stormgrid.catalog import publish
 from stormgrid.catalog.items import COG, class_objects, extension, new_collection, new_item
 from stormgrid.catalog.scenes import NOTE_PROPERTY
-from stormgrid.commands.export.planes import TIME, YEAR, Place, Plane, store_name
+from stormgrid.commands.export.planes import TIME, YEAR, Plane, StorePlace, store_name
 from stormgrid.commands.export.tiles import Tile
 from stormgrid.grid.windows import subgrid
 from stormgrid.io.storage.paths import LocalPath, StoragePath
@@ -33,7 +33,7 @@ class ExportedStore(NamedTuple):
 
 
 def stac_files(
-    tiles: Sequence[Tile], sources: Mapping[Place, ExportedStore], catalog: str
+    tiles: Sequence[Tile], sources: Mapping[StorePlace, ExportedStore], catalog: str
 ) -> dict[str, dict[str, Any]]:
     """Each JSON document by its file's name, with the Collection's last."""
     groups = defaultdict(list)
@@ -90,7 +90,7 @@ def _asset(plane: Plane) -> dict[str, Any]:
     return asset
 
 
-def _dates(place: Place, store: xr.Dataset, step: int | None) -> dict[str, Any]:
+def _dates(place: StorePlace, store: xr.Dataset, step: int | None) -> dict[str, Any]:
     """The properties that say when a store's maps, or those of one of its steps, are from."""
     if step is not None and YEAR in store.dims:
         year = int(store[YEAR][step])

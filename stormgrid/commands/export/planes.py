@@ -20,13 +20,13 @@ from stormgrid.loads.levels import pollutant_index
 from stormgrid.report import colours
 from stormgrid.report.numbers import spaced
 
-Place = StoragePath | None  # of a store; None for a Dataset that was given in Python
+StorePlace = StoragePath | None  # of a store; None for a Dataset that was given in Python
 TIME, YEAR = "time", "year"  # the axes of the cube's steps, and of a history's
 
 
 @dataclass(frozen=True)
 class StoredLayer:
-    place: Place
+    place: StorePlace
     store: xr.Dataset
     array: xr.DataArray
 
@@ -35,7 +35,7 @@ class StoredLayer:
 class Plane:
     """One map to export. It holds no pixels, so it can be sent to workers."""
 
-    place: Place  # of its store
+    place: StorePlace  # of its store
     variable: str
     index: tuple[int, ...]  # along the axis ahead of y and x, if there is one
     step: int | None  # that index, if the axis is one of time
@@ -46,7 +46,7 @@ class Plane:
     band: BandHeader
 
 
-def store_name(place: Place) -> str:
+def store_name(place: StorePlace) -> str:
     return place.name.removesuffix(".zarr") if place else "dataset"
 
 
@@ -68,7 +68,7 @@ def as_stored(given: xr.Dataset) -> xr.Dataset:
     return stored
 
 
-def layers_of(stores: Mapping[Place, xr.Dataset]) -> dict[str, StoredLayer]:
+def layers_of(stores: Mapping[StorePlace, xr.Dataset]) -> dict[str, StoredLayer]:
     """Every layer of these stores, by the name that `--layers` takes."""
     layers: dict[str, StoredLayer] = {}
     for place, store in stores.items():

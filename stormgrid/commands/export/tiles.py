@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from stormgrid.commands.export.planes import Place, Plane
+from stormgrid.commands.export.planes import Plane, StorePlace
 from stormgrid.engine.claimed_files import ClaimedFile, Written
 from stormgrid.engine.lock import FencingToken
 from stormgrid.grid.windows import (
@@ -43,7 +43,7 @@ class Tile(NamedTuple):
         return f"{self.plane.stem}/{self.label}.tif" if self.label else f"{self.plane.stem}.tif"
 
     @property
-    def group(self) -> tuple[Place, str]:
+    def group(self) -> tuple[StorePlace, str]:
         """Tiles of one group show the same ground from the same store."""
         return self.plane.place, self.label
 
@@ -68,7 +68,7 @@ class WriteTile:
 
     planes: Mapping[str, Plane]  # by stem
     fence: FencingToken
-    stores: dict[Place, xr.Dataset]  # any that was given; a worker opens each other one once
+    stores: dict[StorePlace, xr.Dataset]  # any that was given; a worker opens each other one once
 
     def __call__(self, job: TileJob) -> Written | None:
         plane = self.planes[job.stem]

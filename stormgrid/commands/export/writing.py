@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from stormgrid.commands.export.collection import ITEM_FILE, ExportedStore, stac_files
-from stormgrid.commands.export.planes import Place, Plane
+from stormgrid.commands.export.planes import Plane, StorePlace
 from stormgrid.commands.export.tiles import FILE_OF_MAP, Tile, TileJob, WriteSmallFile, WriteTile
 from stormgrid.engine.claimed_files import Written, warn_of_edit
 from stormgrid.engine.lock import FencingToken
@@ -34,7 +34,7 @@ class MapWriter:
     workers: Workers
 
     def write(
-        self, tiles: Sequence[Tile], sources: Mapping[Place, ExportedStore], catalog: str
+        self, tiles: Sequence[Tile], sources: Mapping[StorePlace, ExportedStore], catalog: str
     ) -> list[str]:
         """Write the GeoTIFFs, their companions and then the catalog. Return the maps' names."""
         beside = companions(tiles)
@@ -62,7 +62,7 @@ class MapWriter:
         self.folder.write_json(catalog, collection)
         return [*files, *beside]
 
-    def _write_cogs(self, tiles: Sequence[Tile], given: dict[Place, Any]) -> list[Tile]:
+    def _write_cogs(self, tiles: Sequence[Tile], given: dict[StorePlace, Any]) -> list[Tile]:
         """Write the tiles of all ground that has data in any of a store's maps. Returns those."""
         task = WriteTile({tile.plane.stem: tile.plane for tile in tiles}, self.fence, given)
 

@@ -1,33 +1,13 @@
 """The arguments and flags of `stormgrid impervious`."""
 
-from stormgrid.commands.exits import reporting
 from stormgrid.commands.options import (
-    AsJson,
-    DryRun,
-    PipelineArgument,
-    Quiet,
-    Scheduler,
-    WorkersOption,
-    local_workers,
+    pipeline_command,
 )
 
 EXAMPLE = "Example: stormgrid impervious ortho.toml"
-
-
-def impervious(
-    pipeline: PipelineArgument,
-    workers: WorkersOption = None,
-    scheduler: Scheduler = None,
-    dry_run: DryRun = False,
-    as_json: AsJson = False,
-    quiet: Quiet = False,
-) -> None:
-    """Map roofs and paving in an orthophoto."""
-    with reporting(as_json, quiet):
-        if not dry_run:
-            workers = local_workers(workers, scheduler, "stormgrid.stages.impervious.stage")
-        from stormgrid.commands.impervious import api
-        from stormgrid.commands.summary import present
-
-        result = api.map_impervious(pipeline, workers=workers, scheduler=scheduler, dry_run=dry_run)
-        present(result, as_json, quiet)
+impervious = pipeline_command(
+    "impervious",
+    function="map_impervious",
+    tasks="stormgrid.stages.impervious.stage",
+    about="Map roofs and paving in an orthophoto.",
+)

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from stormgrid.commands.exits import print_json, reporting
+from stormgrid.commands.exits import print_record, reporting
 from stormgrid.commands.options import AsJson, Quiet
 from stormgrid.engine.console import summary_console, text_table
 
@@ -53,10 +53,7 @@ def index(
         is_own_image = any(flag is not None for flag in flags)
         items = [own_item(OwnImage(paths, *flags))] if is_own_image else product_items(paths)
         record = write_index(items, out)
-        if as_json:
-            print_json(record)
-        elif not quiet:
-            _show(record)
+        print_record(record, as_json, quiet, _show)
 
 
 def _show(index: dict[str, Any]) -> None:

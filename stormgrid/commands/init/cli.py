@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from stormgrid.commands.exits import print_json, reporting
+from stormgrid.commands.exits import print_record, reporting
 from stormgrid.commands.options import AsJson, Quiet
 from stormgrid.engine.console import summary_console, text_table
 from stormgrid.errors import listing
@@ -79,10 +79,7 @@ def init(
             place=PlaceOptions(huc, gauge, bbox, service),
         )
         record = write_starter(pipeline, given)
-        if as_json:
-            print_json(record)
-        elif not quiet:
-            _show(record)
+        print_record(record, as_json, quiet, _show)
 
 
 def _show(starter: dict[str, Any]) -> None:

@@ -7,35 +7,22 @@ import typer
 from stormgrid.commands.exits import reporting
 from stormgrid.commands.options import (
     AsJson,
-    DryRun,
     PipelineArgument,
     Quiet,
     Scheduler,
     WorkersOption,
     local_workers,
+    pipeline_command,
 )
 
 EXAMPLE = "Example: stormgrid run city.toml --workers 4"
 UPDATE_EXAMPLE = "Example: stormgrid update city.toml --scheduler scheduler.json"
-
-
-def run(
-    pipeline: PipelineArgument,
-    workers: WorkersOption = None,
-    scheduler: Scheduler = None,
-    dry_run: DryRun = False,
-    as_json: AsJson = False,
-    quiet: Quiet = False,
-) -> None:
-    """Run a pipeline: scenes to land use, loads and watershed totals."""
-    with reporting(as_json, quiet):
-        if not dry_run:
-            workers = local_workers(workers, scheduler)
-        from stormgrid.commands.run import api
-        from stormgrid.commands.summary import present
-
-        result = api.run(pipeline, workers=workers, scheduler=scheduler, dry_run=dry_run)
-        present(result, as_json, quiet)
+run = pipeline_command(
+    "run",
+    function="run",
+    tasks="stormgrid.stages.order",
+    about="Run a pipeline: scenes to land use, loads and watershed totals.",
+)
 
 
 def update(

@@ -1,6 +1,5 @@
 """Train a pipeline's model without mapping anything."""
 
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -43,18 +42,10 @@ from stormgrid.stages.unused_keys import warn_of_unused_keys
 DIAGRAM, STUDY, STUDY_PICTURE = "network.svg", "study.csv", "study.png"
 
 
-@dataclass(frozen=True)
-class Trained:
-    path: Path | str
-    model: Model
-    study: pd.DataFrame | None
-    warnings: list[str]
-    merged: dict[str, Any]  # the accuracy over the table's rows, if labels share any
-
-
 def train_pipeline(
     pipeline: str, out: str | None, with_study: bool, workers: int | None, scheduler: str | None
-) -> Trained:
+) -> dict[str, Any]:
+    """Train and save the model, and return the record that `stormgrid train` prints."""
     executor_config = ExecutorConfig(None, workers, scheduler)
     progress = Progress(visible=True)
     with fresh_start(progress) as warnings:
@@ -81,7 +72,12 @@ def train_pipeline(
         merged = by_row(model.accuracy["matrix"], model.legend.labels, _rows_of_labels(model, plan))
         with locked(folder.place):
             _write(folder, model, merged, study)
-    return Trained(folder.path, model, study, warnings, merged)
+    record = {"output": str(folder.path), "samples": model.n_samples, "warnings": warnings}
+    record |= merged | model.accuracy
+    if study is not None:
+        record["study"] = study.replace({float("nan"): None}).to_dict("records")
+    windows = model.context and model.context.windows
+    return record | {"inputs": model.explain(), "context_windows": windows}
 
 
 def _learn(plan: Plan, with_study: bool) -> tuple[Model, pd.DataFrame | None]:
@@ -114,11 +110,9 @@ def _write(
     else:
         folder.remove(DIAGRAM)
     if study is not None:
-        from stormgrid.commands.train.study_picture import save_study_picture
-
         folder.write_csv(STUDY, study)
         with folder.writing(STUDY_PICTURE) as path:
-            save_study_picture(path, study, model.note)
+            _save_study_picture(path, study, model.note)
 
 
 def _rows_of_labels(model: Model, plan: Plan) -> list[Row | None]:
@@ -136,3 +130,23 @@ def _rows_of_labels(model: Model, plan: Plan) -> list[Row | None]:
     return [
         table_row(table, match[0]) if (match := join.match(label)) else None for label in labels
     ]
+
+
+def _save_study_picture(path: Path, trials: pd.DataFrame, note: str | None) -> None:
+    from matplotlib.figure import Figure  # slow to import, and only a study needs it
+
+    experiments = list(trials.groupby("experiment", sort=False))
+    figure = Figure(figsize=(7, 1.5 + 0.26 * len(trials)), layout="constrained")
+    panels = figure.subplots(
+        len(experiments), sharex=True, height_ratios=[len(rows) for _, rows in experiments]
+    )
+    for axes, (name, rows) in zip(panels, experiments, strict=True):
+        axes.plot(100 * rows["overall_accuracy"], range(len(rows)), "o", color="#0072B2")
+        axes.set_yticks(range(len(rows)), rows["setting"], parse_math=False)
+        axes.set_ylim(len(rows) - 0.5, -0.5)
+        axes.set_title(name, loc="left", size=10, weight="bold")
+        axes.grid(color="#e4e4e4")
+    figure.supxlabel(
+        "Held-out accuracy per pixel, %" + (f" ({note})" if note else ""), size=10, parse_math=False
+    )
+    figure.savefig(path, dpi=110)

@@ -1,11 +1,9 @@
 """A DEM or rainfall that is found in a STAC collection."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 import pystac
-from pydantic import Discriminator, Tag
 
 from stormgrid.catalog.collections import (
     CREDIT_PROPERTY,
@@ -14,12 +12,12 @@ from stormgrid.catalog.collections import (
     is_store,
     store_item,
 )
-from stormgrid.catalog.criteria import ROLE_PROPERTY, Criteria, parse_periods, span_of
+from stormgrid.catalog.criteria import ROLE_PROPERTY, Criteria, span_of
 from stormgrid.catalog.elevation import finest_tiles, open_elevation
 from stormgrid.catalog.rain_tiles import YEARS_PROPERTY, open_rain_tiles
 from stormgrid.catalog.search import find_items
 from stormgrid.catalog.sources import Source
-from stormgrid.config.layers import CollectionConfig
+from stormgrid.config.layers import AS_FILE, AS_TABLE, BY_FORM, CollectionConfig
 from stormgrid.config.types import NumberOrFile
 from stormgrid.errors import InputError, warn
 from stormgrid.grid.coordinates import Bounds
@@ -27,20 +25,14 @@ from stormgrid.io.layers.layer import Stack
 
 
 class RainCollectionConfig(CollectionConfig):
-    variable: str | None = None  # of a zarr store
+    variable: str | None = None
     """The variable of a zarr store. By default it is the one named like `ppt`, `prcp` or `pr`."""
-    units: str | None = None  # in place of those in the metadata
+    units: str | None = None
     """The unit of the rain, in place of that in the metadata."""
 
 
-def _form(given: Any) -> str:
-    is_search = isinstance(given, Mapping) and given.keys() & CollectionConfig.model_fields.keys()
-    return "~table" if is_search or isinstance(given, CollectionConfig) else "~file"
-
-
 RainSource = Annotated[
-    Annotated[NumberOrFile, Tag("~file")] | Annotated[RainCollectionConfig, Tag("~table")],
-    Discriminator(_form),
+    Annotated[NumberOrFile, AS_FILE] | Annotated[RainCollectionConfig, AS_TABLE], BY_FORM
 ]
 
 
@@ -48,8 +40,7 @@ def open_collection(
     config: CollectionConfig, bbox: Bounds | None, kind: Literal["elevation", "rainfall"]
 ) -> tuple[Stack, list[pystac.Item]]:
     """The layer over a box in degrees, and the items to list and to credit."""
-    collections = (config.collection,) if config.collection else ()
-    criteria = Criteria(bbox, parse_periods(config.dates), collections=collections, role=kind)
+    criteria = config.criteria(bbox, kind)
     if kind == "rainfall":
         stack, items = _open_rainfall(config, criteria)
     else:

@@ -144,9 +144,8 @@ class Domain:
         """A bound on the sums that all chunks return: one for each zone and class that meet."""
         sides = np.nan_to_num(self.zones.boxes[:, 2:] - self.zones.boxes[:, :2]) + 2
         per_zone = np.minimum(sides.prod(axis=1), n_classes).mean()
-        return round(self.zones_per_chunk[0].sum() * per_zone) + n_classes * len(
-            self.mapped_windows
-        )
+        of_zones = round(self.zones_per_chunk[0].sum() * per_zone)
+        return of_zones + n_classes * len(self.mapped_windows)
 
     @property
     def pixels_per_task(self) -> int:

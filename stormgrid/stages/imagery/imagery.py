@@ -100,11 +100,8 @@ class Imagery:
 
     def without_skipped(self) -> "Imagery":
         kept = self.composite.without(record["file"] for record in self.skips.records)
-        return (
-            self
-            if len(kept.scenes) == len(self.composite.scenes)
-            else replace(self, composite=kept)
-        )
+        is_whole = len(kept.scenes) == len(self.composite.scenes)
+        return self if is_whole else replace(self, composite=kept)
 
     def ready_to_read(self, workers: Workers | None = None) -> Composite:
         """The composite, with its histograms matched if that is wanted, by a worker if any."""
@@ -144,8 +141,5 @@ class StoredCube:
     def holding(self, grid: GeoBox, window: Window) -> Window | None:
         """Its own window for that of a grid with the same pixels, if it holds all of it."""
         own = relative_to(window, place_in(grid, self.cache.grid))
-        return (
-            own
-            if overlap(own, whole(self.cache.grid)) == own and self.tiles.under(own).all()
-            else None
-        )
+        is_held = overlap(own, whole(self.cache.grid)) == own and self.tiles.under(own).all()
+        return own if is_held else None

@@ -1,10 +1,14 @@
 """[scenes]: find the imagery, which fixes the grid."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Self
 
 import pystac
+import shapely
+from affine import Affine
+from odc.geo.geobox import GeoBox
 from pydantic import BeforeValidator, Field
 
 from stormgrid.catalog.choice import Choice, choose
@@ -18,12 +22,17 @@ from stormgrid.config.section import Section
 from stormgrid.config.types import Catalog, Dates, Names, Number
 from stormgrid.cube.composite import Composite
 from stormgrid.engine.console import text_table
+from stormgrid.engine.run_record import last_record
 from stormgrid.errors import UnreadableError
+from stormgrid.grid.coordinates import nominal_pixel_size_m
+from stormgrid.grid.shapes import shapes_to_pixels
+from stormgrid.grid.target import Region
+from stormgrid.grid.windows import box_of, whole
+from stormgrid.io.storage.urls import redact
 from stormgrid.io.zarr.schema import joined_notes
 from stormgrid.report.numbers import figure
 from stormgrid.stages.area.domain import AreaStage, Domain
 from stormgrid.stages.base import Cost, Lines, Stage
-from stormgrid.stages.imagery.earlier_grid import earlier_grid
 from stormgrid.stages.imagery.replaced_files import asking_about_replaced_files
 from stormgrid.stages.imagery.unreadable import UnreadableScenePolicy
 from stormgrid.stages.plan import Plan
@@ -86,7 +95,7 @@ class ScenesStage(Stage):
         if (wishes := plan.wishes(UseScenes)) and not any(wish.is_wanted for wish in wishes):
             return None
         found = cls.find(plan, parse_periods(plan.section(SearchConfig).dates))
-        earlier = earlier_grid(plan, found.config.catalog, found.scenes)
+        earlier = _earlier_grid(plan, found.config.catalog, found.scenes)
         grids = [scene.grid for scene in found.scenes]
         plan[AreaStage].fix_domain(plan, grids, "the scenes", earlier=earlier)
         return found
@@ -132,6 +141,40 @@ class ScenesStage(Stage):
     def preview(self, record: Mapping[str, Any]) -> Lines:
         rows = [(s["id"], s["datetime"][:10], figure(s["cloud_cover"])) for s in record["scenes"]]
         yield text_table(("scene", "date", "cloud, %"), rows, n_left=2)
+
+
+def _earlier_grid(plan: Plan, catalog: str, scenes: Sequence[Scene]) -> GeoBox | None:
+    """The grid of the folder's last run, which new scenes must not change.
+
+    Returns None if that run had another place, imagery, CRS or resolution.
+    """
+    plan.folder.check([])  # a folder that cannot be used is named as such before it is read
+    record, area = last_record(plan.folder), plan[AreaStage]
+    if not record.get("scenes"):
+        return None
+    settings, stored = record["settings"], record["grid"]
+    asked = settings.get("area") or {}
+    if (asked.get("crs"), asked.get("resolution")) != (area.config.crs, area.config.resolution):
+        return None
+    shares_a_scene = {each["id"] for each in record["scenes"]} & {scene.id for scene in scenes}
+    if not shares_a_scene and settings["scenes"]["catalog"] != redact(catalog):
+        return None
+    grid = GeoBox(tuple(stored["shape"]), Affine(*stored["transform"]), stored["crs"])
+    size_m = nominal_pixel_size_m(grid)
+    has_the_size = area.config.resolution or any(
+        math.isclose(nominal_pixel_size_m(scene.grid), size_m, rel_tol=1e-3) for scene in scenes
+    )
+    if area.regions:
+        is_here = all(_meets(region, grid) for region in area.regions)
+    else:
+        is_here = any(_meets(Region.of_grid(scene.id, scene.grid), grid) for scene in scenes)
+    return grid if has_the_size and is_here else None
+
+
+def _meets(region: Region, grid: GeoBox) -> bool:
+    bounds = shapely.box(*shapely.total_bounds(region.shapes))
+    shapes = shapes_to_pixels(shapely.get_parts(bounds), region.crs, grid)
+    return bool(shapely.intersects(shapes, box_of(whole(grid))).any())
 
 
 def _open_best(

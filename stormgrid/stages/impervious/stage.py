@@ -126,13 +126,8 @@ class ImperviousStage(Stage):
             config.warn_unused(
                 "the `image` is no catalog", "dates", "collections", "requester_pays"
             )
-        return cls(
-            config,
-            PhotoTraining.of(config, photo, domain),
-            roads,
-            items,
-            not domain.zones.are_cells,
-        )
+        training = PhotoTraining.of(config, photo, domain)
+        return cls(config, training, roads, items, has_watersheds=not domain.zones.are_cells)
 
     @property
     def note(self) -> str | None:

@@ -47,7 +47,7 @@ class LaterClassifierConfig(Section):
     classes: tuple[TableRowRef, ...] = Field(min_length=1)
     """The labels, or rows of the table, that it chooses between. It learns from their labels
     alone."""
-    within: tuple[TableRowRef, ...] = ()  # by default, its own classes
+    within: tuple[TableRowRef, ...] = ()
     """It looks only at pixels that have one of these classes so far. By default they are its own
     `classes`."""
     inputs: Names = DEFAULT_INPUTS
@@ -189,9 +189,7 @@ class HierarchyStage(Stage):
     serves = "training from `labels`; a saved `model` brings its own steps"
 
     config: HierarchyConfig | None = field(compare=False)  # None for a saved model's steps
-    planned: tuple[LaterClassifier, ...] = field(
-        compare=False
-    )  # `update` compares the model instead
+    planned: tuple[LaterClassifier, ...] = field(compare=False)  # `update` compares the model
     training: Training | None = field(default=None, compare=False)
 
     @classmethod

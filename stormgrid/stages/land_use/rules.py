@@ -230,13 +230,8 @@ class RulesStage(Stage):
         n_quantities = len(self.step.rules.quantities)
         # The neighbour rule holds nine votes, and their comparisons, for each pixel in doubt.
         of_neighbours = 400 if self.config.neighbour_rule else 0
-        return Cost(
-            held_bytes=10 * pixels,
-            scratch_bytes=(
-                40 + 3 * len(self.step.rules.thresholds) + 12 * n_quantities + of_neighbours
-            )
-            * pixels,
-        )
+        per_pixel = 40 + 3 * len(self.step.rules.thresholds) + 12 * n_quantities + of_neighbours
+        return Cost(held_bytes=10 * pixels, scratch_bytes=per_pixel * pixels)
 
     def steps(self, plan: Plan) -> list[Step]:
         return [self.step]

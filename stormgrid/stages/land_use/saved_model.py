@@ -6,11 +6,11 @@ from functools import partial
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import ValidatorFunctionWrapHandler, WrapSerializer, WrapValidator
+from pydantic import WrapSerializer
 
 from stormgrid.config.layers import CollectionConfig
 from stormgrid.config.section import Section
-from stormgrid.config.types import PathOrUrl
+from stormgrid.config.types import PathOrUrl, or_instance
 from stormgrid.cube.composite import Composite
 from stormgrid.engine.cache_keys import cache_key
 from stormgrid.engine.result_cache import is_cached, recall, remember
@@ -34,10 +34,6 @@ _CHECKED = "checked_imagery.json"
 _PROBED_CHUNKS = 4
 
 
-def _unless_model(given: Any, as_path: ValidatorFunctionWrapHandler) -> Any:
-    return given if isinstance(given, Model) else as_path(given)
-
-
 def _describe(given: Any, as_text: Any) -> Any:
     return (
         f"(a Model of {len(given.legend)} classes)" if isinstance(given, Model) else as_text(given)
@@ -48,9 +44,7 @@ class SavedModelConfig(Section):
     in_table = "land_use"
     not_in_key = ("model",)  # it counts by what it holds
 
-    model: Annotated[PathOrUrl, WrapValidator(_unless_model), WrapSerializer(_describe)] | None = (
-        None
-    )
+    model: Annotated[PathOrUrl, or_instance(Model), WrapSerializer(_describe)] | None = None
     """The `model.json` of an earlier run, to apply as it is."""
 
 

@@ -8,7 +8,7 @@ import pystac
 from odc.geo.geobox import GeoBox
 
 from stormgrid.catalog.collections import add_credit
-from stormgrid.catalog.criteria import LAND_COVER, ROLE_PROPERTY, Criteria, parse_periods
+from stormgrid.catalog.criteria import LAND_COVER, ROLE_PROPERTY
 from stormgrid.catalog.search import find_items
 from stormgrid.catalog.tile_mosaic import latest_year, open_tiles
 from stormgrid.config.layers import CollectionConfig, LayerConfig, LayerOrCollection
@@ -115,9 +115,7 @@ class SourceClasses:
 def find_land_cover(
     wanted: CollectionConfig, bbox: Bounds | None, nodata: tuple[float, ...]
 ) -> tuple[RasterLabels, list[pystac.Item]]:
-    collections = (wanted.collection,) if wanted.collection else ()
-    criteria = Criteria(bbox, parse_periods(wanted.dates), collections=collections, role=LAND_COVER)
-    items = latest_year(find_items(wanted.catalog, criteria))
+    items = latest_year(find_items(wanted.catalog, wanted.criteria(bbox, LAND_COVER)))
     for item in items:
         item.properties[ROLE_PROPERTY] = LAND_COVER
     add_credit(items, wanted.catalog)

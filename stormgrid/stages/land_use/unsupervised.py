@@ -5,9 +5,11 @@ one set to the next, so names are only ever applied to the set that they were gi
 """
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from stormgrid.engine.cache_keys import cache_key
 from stormgrid.engine.lock import locked
@@ -24,6 +26,8 @@ from stormgrid.landuse.training.fit import cluster_model
 from stormgrid.landuse.training.sampling import TrainingSamples
 from stormgrid.loads.coefficients import Coefficients
 from stormgrid.loads.crosswalk import chosen_for
+from stormgrid.report.pictures import true_colour
+from stormgrid.report.thumbnails import shown_bands
 from stormgrid.stages.area.domain import Domain
 from stormgrid.stages.base import Stage
 from stormgrid.stages.imagery.imagery import Imagery
@@ -37,6 +41,7 @@ from stormgrid.stages.plan import Plan
 TABLE, PICTURE, CLUSTER_MODEL = "clusters.csv", "clusters.png", "clusters.json"
 _CACHE = "clusters.json"
 _PICTURE_PIXELS = 600
+_ACROSS = 4  # clusters in a row of the picture
 
 
 @dataclass(frozen=True)
@@ -157,8 +162,6 @@ def _middle(samples: TrainingSamples) -> Window:
 
 
 def _draw(plan: Plan, model: Model, training: Training, centre: Window) -> None:
-    from stormgrid.stages.land_use.cluster_picture import cluster_table, save_cluster_picture
-
     grid = training.labelled.grid
     composite = replace(plan[Imagery].ready_to_read(), grid=grid)
     classifier = Classifier.compile(model, training.available(plan[Imagery].contents))
@@ -170,7 +173,47 @@ def _draw(plan: Plan, model: Model, training: Training, centre: Window) -> None:
         name: encoding.decode(crop(stored[name][0], padded, window))
         for name, encoding in composite.encodings.items()
     }
-    table = cluster_table(model, classes, bands)
+    table = _cluster_table(model, classes, bands)
     plan.folder.write_csv(TABLE, table)
     with plan.folder.writing(PICTURE) as path:
-        save_cluster_picture(path, table, classes, bands)
+        _save_picture(path, table, classes, bands)
+
+
+def _cluster_table(model: Model, classes: np.ndarray, bands: dict[str, np.ndarray]) -> pd.DataFrame:
+    """Each cluster's fraction of these pixels, and its mean in each band."""
+    mapped = classes < len(model.legend)
+    groups = pd.DataFrame({name: values[mapped] for name, values in bands.items()}).groupby(
+        classes[mapped]
+    )
+    table = groups.mean().reindex(range(len(model.legend)))
+    table.insert(0, "share", (groups.size() / mapped.sum()).reindex(table.index, fill_value=0))
+    table.insert(0, "cluster", table.index + 1)
+    return table
+
+
+def _save_picture(
+    path: Path, table: pd.DataFrame, classes: np.ndarray, bands: dict[str, np.ndarray]
+) -> None:
+    """Draw each cluster's spectrum beside where it lies, so that the user can name it."""
+    from matplotlib.figure import Figure  # slow to import, and most runs draw nothing
+
+    ground = true_colour([bands[name] for name in shown_bands(bands)]) / 255
+    spectra = table.drop(columns=["cluster", "share", "lwir"], errors="ignore")
+    n_rows = -(-len(table) // _ACROSS)
+    figure = Figure(figsize=(3.2 * _ACROSS, 4.2 * n_rows), layout="constrained")
+    panels = figure.subplots(2 * n_rows, _ACROSS, squeeze=False, height_ratios=[2.6, 1] * n_rows)
+    for at in range(n_rows * _ACROSS):
+        place, spectrum = panels[2 * (at // _ACROSS) : 2 * (at // _ACROSS) + 2, at % _ACROSS]
+        place.set_axis_off()
+        if at >= len(table):
+            spectrum.set_axis_off()
+            continue
+        place.imshow(
+            np.where((classes == at)[..., None], [1, 0.85, 0], 0.8 * ground),
+            interpolation="nearest",
+        )
+        place.set_title(f"Cluster {at + 1}, in yellow: {table['share'][at]:.1%}", size=10)
+        spectrum.plot(spectra.columns, spectra.T, color="#d5d9dd")
+        spectrum.plot(spectra.columns, spectra.iloc[at], "o-", color="#0072B2")
+        spectrum.tick_params(labelsize=7)
+    figure.savefig(path, dpi=100)

@@ -89,10 +89,5 @@ def add_run_layers(
             for c, level, text in zip(colours.LEVELS, LEVELS, ranges, strict=False)
             if level != "medium" or medium > low
         ][::-1]
-        view.add(
-            "Level",
-            f"{name}, {units}",
-            legend,
-            paletted(pictures["level"][at], ("#ffffff", *colours.LEVELS)),
-            name,
-        )
+        picture = paletted(pictures["level"][at], ("#ffffff", *colours.LEVELS))
+        view.add("Level", f"{name}, {units}", legend, picture, name)

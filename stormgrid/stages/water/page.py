@@ -128,12 +128,8 @@ def _add_layers(
     view.add(
         "Classes", "Water classes", legend, paletted(pictures["water_class"], ["#ffffff", *palette])
     )
-    _add_values(
-        view,
-        "Distance",
-        "How unlike its class the water looks, in the bands' units",
-        pictures["distance"],
-    )
+    caption = "How unlike its class the water looks, in the bands' units"
+    _add_values(view, "Distance", caption, pictures["distance"])
     if "field_value" in pictures:
         caption = f"{record['field']['measured']}, estimated"
         _add_values(view, "Field value", caption, pictures["field_value"])
@@ -142,10 +138,10 @@ def _add_layers(
 
 def water_lines(record: Mapping[str, Any]) -> Lines:
     """The classes, for the terminal."""
-    yield (f"\nFound {figure(record['water_ha'])} ha of water in the scenes of {record['dates']}.")
-    yield (text_table(*class_table(record), n_left=1))
-    yield ("\nKolmogorov-Smirnov tests of purity, at the 95 % level:")
-    yield (text_table(*purity_table(record), n_left=2))
+    yield f"\nFound {figure(record['water_ha'])} ha of water in the scenes of {record['dates']}."
+    yield text_table(*class_table(record), n_left=1)
+    yield "\nKolmogorov-Smirnov tests of purity, at the 95 % level:"
+    yield text_table(*purity_table(record), n_left=2)
     if (field := record.get("field")) and field["rmse"] is not None:
         yield (
             f"Held-out error in {field['measured']}, at {field['used']} samples: "

@@ -60,10 +60,8 @@ def learn_water(
 
 
 def _check_enough(n_pixels: int, finder: Finder, k: int) -> None:
-    how = {"qa": "the QA band", "index": "the water index", "polygons": "the polygons"}[
-        finder.source
-    ]
-    where = f"by {how} in the clear parts of the scenes of {finder.composite.when}"
+    how = {"qa": "the QA band", "index": "the water index", "polygons": "the polygons"}
+    where = f"by {how[finder.source]} in the clear parts of the scenes of {finder.composite.when}"
     fix = "Check the area and the dates, or give `polygons` or an index `threshold` under [water]."
     if not n_pixels:
         raise InputError(f"No water was found {where}. {fix}")
