@@ -64,10 +64,10 @@ def pipeline_command(name: str, function: str, tasks: str, about: str) -> Callab
 def local_workers(
     workers: int | None, scheduler: str | None = None, tasks: str = "stormgrid.stages.order"
 ) -> int | None:
-    """How many processes to start; None for threads, which start sooner and copy nothing.
+    """Return how many processes to start, or None for threads, which start sooner and copy nothing.
 
-    Call this before the heavy imports, so that the workers' run beside them. `tasks` names the
-    module that holds what the workers will run.
+    Call this before the heavy imports, so that the workers' imports run beside them. `tasks` names
+    the module that holds what the workers will run.
     """
     with importing():
         if not scheduler:

@@ -28,7 +28,7 @@ _UNESCAPED = str.maketrans({"\\": "/", "\b": "/b", "\f": "/f", "\n": "/n", "\r":
 
 
 def locate(text: str, info: ValidationInfo) -> str:
-    """An absolute path, or a URL as it is."""
+    """Resolve a path against the pipeline file's folder. A URL is returned as it is."""
     text = text.strip()
     if not text:
         raise ValueError("It is empty. Give a path.")
@@ -109,7 +109,7 @@ def _as_fraction(given: Any) -> Any:
 
 
 def _layer(given: Any, info: ValidationInfo) -> Any:
-    """A bare path stays one, and a table stays a dict, with its path located."""
+    """Locate a layer's path. A bare path stays one, and a table stays a dict."""
     path = Layer.of(given).path
     if isinstance(path, str | Path):
         path = locate(str(path), info)

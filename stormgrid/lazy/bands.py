@@ -40,9 +40,9 @@ class LazyCube:
 
     @classmethod
     def of(cls, cube: xr.Dataset, n_periods: int = 1) -> Self:
-        """A cube that still holds a cloud mask is single dates, so it is masked and composited.
+        """Check a Dataset of bands, and mask and composite it if it still holds a cloud mask.
 
-        If there are just `n_periods` dates, each stays by itself.
+        Such a cube is of single dates. If there are just `n_periods` dates, each stays by itself.
         """
         given = _bands_of(cube)
         check_source(cube, given)

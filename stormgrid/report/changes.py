@@ -9,7 +9,7 @@ from stormgrid.report.numbers import signed
 
 
 def largest_changes(change: pd.Series) -> list[int]:
-    """Their positions, whether they are up or down."""
+    """The positions of the five largest changes, whether they are up or down."""
     sizes = change.abs().reset_index(drop=True)
     return sizes[sizes > 0].nlargest(5).index.tolist()
 

@@ -52,7 +52,10 @@ def class_colours(names: Sequence[str]) -> list[str]:
 
 
 def water_colours(count: int) -> list[str]:
-    """From blue for the darkest water. No two differ in lightness alone, which shows the blend."""
+    """Colours for water classes, starting with blue for the darkest water.
+
+    No two differ in lightness alone, because lightness shows the blend.
+    """
     return [_WATER[at] if at < len(_WATER) else _any_colour(at) for at in range(count)]
 
 

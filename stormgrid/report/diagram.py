@@ -10,7 +10,7 @@ _ARROW = 'fill="none" marker-end="url(#head)"'
 
 
 def network_svg(model: Model) -> str:
-    """The class on the left, the inputs in a column, and beside each what it tells of the class."""
+    """Draw the class on the left, the inputs in a column, each with its information."""
     nodes, bits = model.network.nodes, model.information_bits
     order = sorted(range(len(nodes)), key=lambda index: -bits[index])
     y = {index: 44 + _ROW * place for place, index in enumerate(order)}

@@ -24,7 +24,7 @@ def load_heading(pollutant: str) -> str:
 
 
 def precision(low: float | None, high: float | None) -> Callable[[float | None], str]:
-    """How to write the figures that go with an interval."""
+    """Choose how to round the figures that go with an interval: roughly, if it is wide."""
     if low is None or high is None:
         return figure
     nearer, farther = sorted((abs(low), abs(high)))
@@ -58,7 +58,7 @@ def runoff_text(record: Record) -> str:
 
 
 def total_rows(record: Record) -> list[tuple[str, ...]]:
-    """Each pollutant's load, its interval, and what `share_headings` names."""
+    """A table row for each pollutant: its load, its interval, and any shares of the doubt."""
     sources = _SOURCES if share_headings(record) else ()
     return [
         (

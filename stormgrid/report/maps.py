@@ -104,7 +104,7 @@ class MapView:
 
     @property
     def north_degrees(self) -> float | None:
-        """Clockwise from the top of the page."""
+        """The direction of true north, in degrees clockwise from the top of the page."""
         right, down = self._globe.north() * self._stretch
         angle = float(np.degrees(np.arctan2(right, -down)))
         return round(angle, 1) if np.isfinite([right, down]).all() else None
@@ -256,7 +256,7 @@ class MapView:
 
 
 def _round_breaks(values: np.ndarray) -> list[float]:
-    """Even steps over the middle 96 % of the values, so that a few slivers do not set the scale."""
+    """Even breaks over the middle 96 % of the values, so that slivers do not set the scale."""
     low, high = np.percentile(values, [2, 98]).tolist()
     if high - low <= 1e-3 * abs(high):
         low, high = float(values.min()), float(values.max())
@@ -269,7 +269,7 @@ def _round_breaks(values: np.ndarray) -> list[float]:
 def shade(
     values: np.ndarray, show: Callable[[float], str]
 ) -> tuple[np.ndarray, list[str], list[tuple[str, str]]]:
-    """Each value's step, which is GAP for nodata; the steps' colours; and the legend."""
+    """Return each value's shade number (GAP for nodata), the shades' colours, and the legend."""
     is_known = np.isfinite(values)
     if not is_known.any():
         return np.full(len(values), GAP, np.uint8), [], []
@@ -287,7 +287,7 @@ def shade(
 
 
 def _label_points(shapes: np.ndarray) -> np.ndarray:
-    """An (x, y) inside each shape, at its centre if that is inside. NaN for an empty shape."""
+    """A point inside each shape: its centre if that is inside, and NaN for an empty shape."""
     points = shapely.centroid(shapes)
     is_outside = ~shapely.intersects(shapes, points)
     points[is_outside] = shapely.point_on_surface(shapes[is_outside])
@@ -295,7 +295,7 @@ def _label_points(shapes: np.ndarray) -> np.ndarray:
 
 
 class Globe:
-    """Between a grid's pixels and longitude and latitude."""
+    """Converts between a grid's pixels and longitude and latitude."""
 
     def __init__(self, grid: GeoBox) -> None:
         self._grid = grid

@@ -29,12 +29,12 @@ def span(
 
 
 def rough(value: float | None) -> str:
-    """To two figures, for a value with a wide interval."""
+    """Write a value to two significant figures, as suits a wide interval."""
     return figure(None if value is None else float(f"{value:.2g}"))
 
 
 def rounded(value: float | None) -> str:
-    """To three figures, for prose."""
+    """Write a value to three significant figures, as suits prose."""
     return figure(None if value is None else float(f"{value:.3g}"))
 
 
@@ -43,7 +43,7 @@ def signed(value: float | None, show: Callable[[float | None], str] = figure) ->
 
 
 def round_step(least: float) -> float:
-    """The smallest of 1, 2, 5, 10 and so on, or of 0.1, 0.2 and so on, that is at least this."""
+    """The smallest number of at least `least` that is 1, 2 or 5 times a power of ten."""
     power = 10.0 ** math.floor(math.log10(least))
     return next(n * power for n in (1, 2, 5, 10) if n * power >= least)
 

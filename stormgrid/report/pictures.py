@@ -30,7 +30,7 @@ def paletted(indices: np.ndarray, palette: Sequence[str]) -> str:
 
 
 def stretched(band: np.ndarray) -> np.ndarray:
-    """A band from 0 to 255, between its own 1st and 99th percentiles. Nodata is white."""
+    """Stretch a band to 0-255, between its own 1st and 99th percentiles. Nodata is white."""
     known = band[np.isfinite(band)]
     low, high = 0, 1
     if known.size:

@@ -20,7 +20,7 @@ _KNOWN = {
 
 
 def spelled_out(pollutant: str) -> str:
-    """Such as "total phosphorus (TP)". A user's own name is left as it is."""
+    """A pollutant's full name, such as "total phosphorus (TP)". An unknown name is kept."""
     key = normalise_name(pollutant)
     if key not in _KNOWN:
         return pollutant

@@ -33,7 +33,7 @@ class Thumbnails:
         return {_PREFIX + name: part for name, part in {"corner": corner, **thinned}.items()}
 
     def assemble(self, summaries: Iterable[Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
-        """The whole thumbnails. Nodata is NaN, or the largest number of an integer type."""
+        """Join the pieces into thumbnails. Nodata is NaN, or an integer type's largest number."""
         shape = tuple(-(-size // self.step) for size in self.grid.shape)
         whole = {}
         for summary in summaries:
@@ -55,5 +55,5 @@ def in_shades(fractions: np.ndarray) -> np.ndarray:
 
 
 def shown_bands(bands: Collection[str]) -> tuple[str, ...]:
-    """True colour if there is, and else the first band."""
+    """The bands to picture: red, green and blue if all are there, and else the first band."""
     return _TRUE_COLOUR if set(bands) >= set(_TRUE_COLOUR) else (next(iter(bands)),)

@@ -25,11 +25,11 @@ class DisplayUnits:
     areas: str  # as in "40 acres"
 
     def mass(self, pollutant: str) -> Unit:
-        """Of a load. Bacteria are counted, in either system."""
+        """The unit of a pollutant's load. Bacteria are counted, in either system."""
         return Unit(1, load_unit(pollutant)) if is_counted(pollutant) else self.weight
 
     def yield_(self, pollutant: str) -> Unit:
-        """Of a load per hectare."""
+        """The unit of a pollutant's load per area, converted from a load per hectare."""
         mass = self.mass(pollutant)
         per = self.area.label.removesuffix("s")
         return Unit(mass.factor / self.area.factor, f"{mass.label}/{per}")

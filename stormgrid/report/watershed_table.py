@@ -40,7 +40,7 @@ def coverage_column(heading: str, frame: pd.DataFrame) -> Column:
 
 
 def most_telling(frame: pd.DataFrame, importance: pd.Series, n_pollutants: int) -> pd.DataFrame:
-    """As many rows as a page can hold, most important first."""
+    """Keep as many of a table's rows as a page can hold, most important first."""
     order = importance.sort_values(ascending=False, kind="stable").index
     return frame.loc[order[: max(100, min(5_000, MOST_CELLS // max(1, n_pollutants)))]]
 

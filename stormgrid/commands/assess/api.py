@@ -233,7 +233,7 @@ def _assess_map(
 
 
 def _is_random_sample(points: gpd.GeoDataFrame, mapped: LandUseMap) -> bool:
-    """Points are a random sample of the map that they were drawn from, once all are labelled."""
+    """Whether the points are a random sample: drawn from this very map, and all labelled."""
     strata = mapped.against(open_labels(points, "stratum"))
     is_of_this_map = strata.matrix.trace() + strata.n_outside == len(points)
     return bool(is_of_this_map and points["reference"].replace("", None).notna().all())

@@ -70,7 +70,7 @@ class LoadWeights:
 
 
 def is_given(value: object) -> bool:
-    """Empty text, as from a shell variable that is not set, counts as not given."""
+    """Whether a flag has a value. Empty text, as from an unset shell variable, is no value."""
     return bool(value) if isinstance(value, str) else value is not None
 
 

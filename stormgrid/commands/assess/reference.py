@@ -37,7 +37,10 @@ class ReferenceCounts(NamedTuple):
 
 @dataclass(frozen=True)
 class LandUseMap:
-    """A pixel is assessed if its centre lies in the study area. Areas count exact fractions."""
+    """A map to assess, within a study area.
+
+    A pixel is assessed if its centre lies in that area. Areas count exact fractions.
+    """
 
     source: RasterLabels
     names: Mapping[Label, str]  # where the map states them

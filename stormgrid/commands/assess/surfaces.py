@@ -61,7 +61,7 @@ def surface_codes(theirs: Sequence[Label], paved: Sequence[Label]) -> dict[Label
 
 
 def surface_store(path: str) -> StoragePath | None:
-    """Find impervious.zarr, given the store or its folder. None for any other map."""
+    """Find impervious.zarr, given the store or its folder. Return None for any other map."""
     if not is_run(path):
         return None
     place = storage_path(path)

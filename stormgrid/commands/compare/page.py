@@ -40,7 +40,7 @@ _MOST_PAIRS = 40
 
 
 def change_rows(record: Mapping[str, Any]) -> list[tuple[str, ...]]:
-    """One row for each pollutant: its name, and then `CHANGE_HEADINGS`."""
+    """A table row for each pollutant: its name, and then the cells under `CHANGE_HEADINGS`."""
     rows: list[tuple[str, ...]] = []
     for name in in_reading_order(record["pollutants"]):
         column, ends = load_column(name), _change_interval(record, name)
@@ -64,7 +64,7 @@ def _verdict(change: float | None, could: bool | None) -> str:
 
 
 def _finding(record: Mapping[str, Any], changes: pd.DataFrame, name: str) -> str:
-    """How much one pollutant's load changed, how sure that is, and where."""
+    """Say how much one pollutant's load changed, how sure that is, and where."""
     column, unit = load_column(name), load_unit(name)
     before, change = record[f"{column}_before"], record[f"{column}_change"]
     subject = f"The load of {spelled_out(name)}"

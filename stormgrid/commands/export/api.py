@@ -190,7 +190,7 @@ def _export(
 
 
 def read_sheets(files: Iterable[StoragePath]) -> dict[str, pd.DataFrame]:
-    """Each of these CSV files that is there. One that is too large is left out, with a warning."""
+    """Read the CSV files that exist, by name. One that is too large is left out, with a warning."""
     sheets = {}
     for file in files:
         if not (size := _size_bytes(file)):
@@ -234,7 +234,7 @@ def _record_of(store: StorePlace, usual: dict[str, Any]) -> dict[str, Any]:
 
 
 def _catalog_name(folder: OutputFolder) -> str:
-    """catalog.json, unless something other than an export has that name, as a run's does."""
+    """Name the Collection catalog.json, unless a file that is no export's has that name."""
     found = (folder / CATALOG).read() if (folder / CATALOG).exists() else None
     if found is None or (CATALOG in folder.claimed_names() and f'{ID_SUFFIX}"'.encode() in found):
         return CATALOG

@@ -35,7 +35,7 @@ class ExportedStore(NamedTuple):
 def stac_files(
     tiles: Sequence[Tile], sources: Mapping[StorePlace, ExportedStore], catalog: str
 ) -> dict[str, dict[str, Any]]:
-    """Each JSON document by its file's name, with the Collection's last."""
+    """An export's STAC documents by file name, with the Collection last."""
     groups = defaultdict(list)
     for tile in tiles:
         store, step = sources[tile.plane.place].store, tile.plane.step

@@ -81,7 +81,7 @@ def layers_of(stores: Mapping[StorePlace, xr.Dataset]) -> dict[str, StoredLayer]
 
 
 def planes_of(name: str, layer: StoredLayer, pollutants: Sequence[str]) -> Iterator[Plane]:
-    """A layer's maps. If it has one for each pollutant, `pollutants` may choose among them."""
+    """Yield a layer's maps. `pollutants` may choose among those that are for one pollutant."""
     array, variable = layer.array, str(layer.array.name)
     grid, title = grid_of(array, "layer"), array.attrs.get("long_name", "")
     units = array.attrs.get("units", "")

@@ -44,7 +44,7 @@ class Tile(NamedTuple):
 
     @property
     def group(self) -> tuple[StorePlace, str]:
-        """Tiles of one group show the same ground from the same store."""
+        """A key that is equal for tiles that show the same ground from the same store."""
         return self.plane.place, self.label
 
 
@@ -64,7 +64,7 @@ class TileJob(NamedTuple):
 
 @dataclass(frozen=True)
 class WriteTile:
-    """Read a tile from its store, a chunk at a time, and write its COG. None if it is skipped."""
+    """Copies a tile from its store to a COG, chunk by chunk. A skipped tile returns None."""
 
     planes: Mapping[str, Plane]  # by stem
     fence: FencingToken
@@ -105,7 +105,7 @@ def _is_all_nodata(values: np.ndarray, fill: float) -> bool:
 
 @dataclass(frozen=True)
 class WriteSmallFile:
-    """Write bytes that the client made, or with None remove the file."""
+    """Writes bytes that the client made to a file, or removes the file if they are None."""
 
     fence: FencingToken
 

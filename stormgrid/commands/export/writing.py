@@ -63,7 +63,7 @@ class MapWriter:
         return [*files, *beside]
 
     def _write_cogs(self, tiles: Sequence[Tile], given: dict[StorePlace, Any]) -> list[Tile]:
-        """Write the tiles of all ground that has data in any of a store's maps. Returns those."""
+        """Write the tiles of all ground that has data in any of a store's maps, and return them."""
         task = WriteTile({tile.plane.stem: tile.plane for tile in tiles}, self.fence, given)
 
         def write(doing: str, own: Sequence[Tile], may_skip: bool) -> list[Written | None]:
@@ -99,7 +99,7 @@ class MapWriter:
     def _run(
         self, task: Callable[[Any], Written | None], jobs: Sequence[Any]
     ) -> Iterator[Written | None]:
-        """Each job's result. What was written is recorded at the end, even after a failure."""
+        """Yield each job's result, and record what was written at the end, even after a failure."""
         digests = {}
         try:
             for written in self.workers.start(task, jobs):

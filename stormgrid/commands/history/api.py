@@ -1,4 +1,4 @@
-"""`stormgrid history`."""
+"""The Python function behind `stormgrid history`."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING

@@ -1,4 +1,4 @@
-"""`stormgrid impervious`."""
+"""The Python function behind `stormgrid impervious`."""
 
 from typing import TYPE_CHECKING
 

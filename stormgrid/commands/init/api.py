@@ -137,7 +137,7 @@ def _save(path: Path, sections: list[str], given: InitOptions, table: Coefficien
 
 
 def _label_column(source: str, layer: str | None) -> str | None:
-    """Return the only likely column. Without one, the label reader asks for it."""
+    """Return the only likely column of labels, or None so that the label reader asks for one."""
     names = attribute_names(read_vector(source, "label layer", layer)) if is_vector(source) else []
     likely = list(filter(_LABEL_COLUMN.search, names))
     return likely[0] if len(likely) == 1 else None

@@ -157,7 +157,7 @@ def scenes_lines(given: InitOptions, home: Path) -> list[str]:
 
 
 def classes_lines(labels: list[Label], guesses: dict[Label, str], join: Join) -> list[str]:
-    """A line for each label. One that finds its row unaided is a comment that shows the row."""
+    """The [land_use.classes] section. A label that finds its row unaided is only a comment."""
     table = join.table
     rows = ", ".join(map(quoted, map(table.row_name, range(len(table.codes)))))
     lines = ["[land_use.classes]  # label = the name or code of a row in the coefficient table"]

@@ -1,4 +1,4 @@
-"""`stormgrid run` and `stormgrid update`."""
+"""The Python function behind `stormgrid run` and `stormgrid update`."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING

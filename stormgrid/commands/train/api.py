@@ -81,7 +81,7 @@ def train_pipeline(
 
 
 def _learn(plan: Plan, with_study: bool) -> tuple[Model, pd.DataFrame | None]:
-    """Learn from the scenes themselves, since there is no cube."""
+    """Learn the model, and run any study, from the scenes themselves, since there is no cube."""
     training, labelled = plan[Training], plan[Training].labelled
     check_labels_are_seen(training, plan[Imagery])
     with plan.executor_config.for_chunks(len(labelled.windows)).open() as executor:

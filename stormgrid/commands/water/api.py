@@ -1,4 +1,4 @@
-"""`stormgrid water`."""
+"""The Python function behind `stormgrid water`."""
 
 from typing import TYPE_CHECKING
 

@@ -39,7 +39,7 @@ RainSource = Annotated[
 def open_collection(
     config: CollectionConfig, bbox: Bounds | None, kind: Literal["elevation", "rainfall"]
 ) -> tuple[Stack, list[pystac.Item]]:
-    """The layer over a box in degrees, and the items to list and to credit."""
+    """Open a collection's layer over a box in degrees, with the items to list and to credit."""
     criteria = config.criteria(bbox, kind)
     if kind == "rainfall":
         stack, items = _open_rainfall(config, criteria)
@@ -57,7 +57,7 @@ def open_collection(
 
 
 def _find_tiles(config: CollectionConfig, criteria: Criteria) -> list[pystac.Item]:
-    """Without a name, a search would take a catalog's Landsat scenes for heights or rain."""
+    """Find a collection's tiles. If it has no name, refuse what may be Landsat scenes instead."""
     items = find_items(config.catalog, criteria)
     names = {item.collection_id for item in items}
     if not config.collection and (len(names) > 1 or "eo:cloud_cover" in items[0].properties):
@@ -94,7 +94,7 @@ def _open_rainfall(config: CollectionConfig, criteria: Criteria) -> tuple[Stack,
 
 
 def _stated_units(record: dict[str, Any], name: str | None) -> str | None:
-    """What the collection says of a variable or an asset, where the data itself is silent."""
+    """The unit that a collection states for a variable or an asset whose data states none."""
     asset = (record.get("item_assets") or {}).get(name, {})
     band = (asset.get("raster:bands") or asset.get("bands") or [asset])[0]
     unit = (record.get("cube:variables") or {}).get(name, band).get("unit")

@@ -118,7 +118,7 @@ class Domain:
         return self.limits_with(self.margin)
 
     def limits_with(self, margin: int) -> Window:
-        """The grid and a margin, as far as the sources reach. It starts at or below zero."""
+        """The grid's window plus a margin, as far as the sources reach. It starts at 0 or less."""
         return relative_to(pad_window(self.window, margin, self.source_grid), self.window)
 
     @cached_property
@@ -131,7 +131,7 @@ class Domain:
 
     @cached_property
     def zones_per_chunk(self) -> np.ndarray:
-        """For each mapped chunk, how many zones' boxes reach it, and their outlines' bytes."""
+        """Two rows over the mapped chunks: how many zones' boxes reach each, and their bytes."""
         near = map(self.zones.near, self.mapped_windows)
         rows = [(len(own), self.zones.outlines.sizes[own].sum()) for own in near]
         return np.array(rows, np.int64).reshape(-1, 2).T

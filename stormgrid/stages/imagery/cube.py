@@ -152,7 +152,7 @@ class CubeStage(Stage):
         )
 
     def steps(self, plan: Plan) -> list[Step]:
-        """Only the bands that a later stage asked for are read."""
+        """Read from the cube only the bands that a later stage asked for."""
         wanted = {band for stage, view in plan.views() for band in stage.bands(view)}
         names = tuple(band for band in plan[Imagery].composite.encodings if band in wanted)
         return [ReadBands(plan[StoredCube].cache, names)]
@@ -164,7 +164,7 @@ class CubeStage(Stage):
         yield f"Bands: {', '.join(record['bands'])}"
 
     def check_pixels(self, plan: Plan) -> None:
-        """Files that their server lacks, or that an earlier run could not decode, are not tried."""
+        """Refuse or skip files that their server lacks, or that an earlier run could not decode."""
         composite, skips = self.imagery.composite, self.imagery.skips
         files = (raster.file for scene in composite.scenes for raster in scene.rasters)
         errors: list[UnreadableError] = [absent(file.href) for file in absent_files(files)]
@@ -176,7 +176,10 @@ class CubeStage(Stage):
             skips.drop(composite, errors)
 
     def store_requests(self, plan: Plan) -> int:
-        """Each band is written and read back. So are its strips, by up to eight neighbours."""
+        """Count a chunk's requests: its bands and strips are written, and then read back.
+
+        Up to eight neighbours read the strips.
+        """
         composite = self.imagery.composite
         return 2 * len(composite.steps) * len(composite.encodings) + 1 + 8
 

@@ -139,7 +139,7 @@ class StoredCube:
         return grid == self.cache.grid and not (tiles.tiles & ~self.tiles.tiles).any()
 
     def holding(self, grid: GeoBox, window: Window) -> Window | None:
-        """Its own window for that of a grid with the same pixels, if it holds all of it."""
+        """The cube's own window for one of an aligned grid, or None unless it holds it all."""
         own = relative_to(window, place_in(grid, self.cache.grid))
         is_held = overlap(own, whole(self.cache.grid)) == own and self.tiles.under(own).all()
         return own if is_held else None

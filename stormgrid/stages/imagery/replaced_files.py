@@ -27,7 +27,7 @@ def noting_replaced_files(folder: OutputFolder) -> Iterator[None]:
 
 
 def asking_about_replaced_files(folder: OutputFolder, scenes: list[Scene]) -> list[Scene]:
-    """The scenes, without their items' word for any file that was caught changing."""
+    """Return the scenes, set to ask the server about any file that was once caught changing."""
     folder.check([])  # a folder that cannot be used is named as such before it is read
     if not (names := recall(folder, _LIST)):
         return scenes

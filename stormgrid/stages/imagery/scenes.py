@@ -183,7 +183,7 @@ def _open_best(
     requester_pays: bool,
     damaged: list[UnreadableError] | None,
 ) -> tuple[Choice, list[Scene]]:
-    """A better scene that cannot be opened covers nothing, so the choice is made again."""
+    """Choose scenes and open them. One that cannot be opened covers nothing, so choose again."""
     while True:
         choice = choose(items, criteria)
         scenes = to_scenes(choice.kept, requester_pays, damaged)

@@ -28,7 +28,7 @@ class UnreadableScenePolicy:
 
     @contextmanager
     def collecting(self) -> Iterator[list[UnreadableError] | None]:
-        """The `damaged` list that the catalog's functions take."""
+        """Yield the `damaged` list that the catalog's functions take, and note what they add."""
         damaged: list[UnreadableError] = []
         yield damaged if self.allowed else None
         self._note(damaged)
@@ -40,7 +40,10 @@ class UnreadableScenePolicy:
         )
 
     def drop(self, composite: Composite, errors: Sequence[UnreadableError]) -> Composite:
-        """A scene goes whole, so that the cube does not depend on which chunks met the damage."""
+        """Return the composite without the scenes of these files, or raise if that is not allowed.
+
+        A scene goes whole, so that the cube does not depend on which chunks met the damage.
+        """
         kept = composite.without(error.file for error in errors)
         if len(kept.scenes) == len(composite.scenes):  # the file is no scene's
             raise errors[0]

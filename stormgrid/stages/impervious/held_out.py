@@ -45,7 +45,7 @@ class TileErrors:
 
 
 def model_of_part(trainer: Trainer, training: TrainingSet, kept: np.ndarray) -> Model:
-    """Learned from some of the samples alone: its priors, its context and its calibration too."""
+    """Learn a model from the `kept` samples alone, with its priors, context and calibration."""
     samples, n_classes = training.samples.at(kept), len(training.legend)
     n_kept, n_all = (
         np.bincount(each.classes, minlength=n_classes) for each in (samples, training.samples)
@@ -65,7 +65,7 @@ def model_of_part(trainer: Trainer, training: TrainingSet, kept: np.ndarray) -> 
 def final_accuracy(
     mappers: dict[int, SurfaceMapper], trainer: Trainer, is_paved: np.ndarray, workers: Workers
 ) -> dict[str, Any]:
-    """`is_paved` is a mask over the classes of the trainer's samples."""
+    """Score the final map on held-out samples. `is_paved` is a mask over the samples' classes."""
     assert trainer.held_out is not None
     samples, folds, scored = trainer.held_out
     samples, of_sample = samples.at(scored), folds.of_sample[scored]

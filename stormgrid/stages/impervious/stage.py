@@ -204,7 +204,7 @@ def _write_outlines(run: Run, domain: Domain) -> None:
 
 
 def _totals(zones: Zones, mosaic: Mosaic) -> pd.DataFrame:
-    """The totals of each zone, and then of them all."""
+    """The table of areas, with a row for each zone and a last row for them all."""
     sums = ZonalSums.merged(mosaic.sums(_AREAS))
     pervious_m2, impervious_m2, masked_m2 = (
         np.nan_to_num(

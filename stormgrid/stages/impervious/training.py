@@ -77,7 +77,7 @@ class PhotoTraining:
     def learn(
         self, workers: Workers, classes: Sequence[Any], roads: Ancillary | None
     ) -> dict[str, Any]:
-        """As plain data: the model, and the held-out accuracy of the final map."""
+        """Train, and return as plain data the model and the final map's held-out accuracy."""
 
         def map_chunks(doing: str, function: ChunkFunction, windows: list[Window]) -> list[Any]:
             return workers.each(doing, OverPhoto(function, self.planes), windows)

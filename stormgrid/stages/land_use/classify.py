@@ -138,7 +138,7 @@ class ClassifyStage(Stage):
         return stage
 
     def available(self, plan: Plan) -> Features:
-        """What is at hand for a model to read."""
+        """The bands and layers that are at hand for a model to read."""
         return Features((), plan[Imagery].contents, plan[Domain].grid, self.layers)
 
     def model(self, plan: Plan) -> Model:

@@ -41,7 +41,7 @@ class ClassesConfig(Section):
 
 @dataclass(frozen=True)
 class CoefficientsStage(Stage):
-    """Reads the table. It is first, as the table says which of a map's codes mean "no data"."""
+    """Reads the coefficient table. It is first, as the table says which codes mean "no data"."""
 
     sections = (CoefficientsConfig,)
     provides = (Coefficients,)

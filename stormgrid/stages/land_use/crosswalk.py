@@ -57,7 +57,7 @@ def plan_crosswalk(
 
 
 def _with_rule_classes(crosswalk: Crosswalk, given: Iterable[Any], classes: Classes) -> Crosswalk:
-    """A rule may give a class that the map lacks: a row of the table, or a name under `classes`."""
+    """Add the classes that rules give and the map lacks: table rows, or names under `classes`."""
     rows = {normalise_name(label): row for label, row in classes.items()}
     for name in given:
         if crosswalk.classes_named(name):

@@ -147,7 +147,7 @@ class LaterClassifier:
         return cls(name, classes, within, options)
 
     def learn(self, training: Training, pixels: TrainingPixels, number: int) -> Model:
-        """Learn from the labels of its own classes alone."""
+        """Train this classifier on the labels of its own classes alone."""
         labelled, labels = training.labelled, training.labelled.labels
         if isinstance(labels, RasterLabels):  # shapes leave out what a legend lacks
             labels = labels.without(set(labelled.counts) - set(self.classes))
@@ -159,7 +159,7 @@ class LaterClassifier:
 def _labels_named(
     names: Sequence[Any], legend: Legend, crosswalk: Crosswalk | None
 ) -> tuple[Label, ...]:
-    """Each name is a label, or a row of the table that stands for all of its labels."""
+    """The labels that these names mean. A name is a label, or a table row for all its labels."""
     found: set[Label] = set()
     for name in names:
         own = {label for label in legend.labels if normalise_name(label) == normalise_name(name)}

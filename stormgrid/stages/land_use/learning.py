@@ -55,7 +55,7 @@ class Training:
     tiles: list[pystac.Item] = field(default_factory=list, compare=False)  # the labels hold them
 
     def available(self, contents: CubeContents) -> Features:
-        """What is at hand for the model to read."""
+        """The bands and layers that are at hand for the model to read."""
         return Features((), contents, self.labelled.grid, self.layers)
 
     def learn(self, pixels: TrainingPixels, name: str = TRAINED) -> Model:
@@ -74,7 +74,7 @@ class ModelPart(Protocol):
 
 
 def assemble_model(first: Model | Training, parts: Iterable[Any], pixels: TrainingPixels) -> Model:
-    """Learn the first classifier unless it is given, and add each of `parts` that is one."""
+    """Learn the first classifier unless it is given, and add each `ModelPart` among `parts`."""
     model = first if isinstance(first, Model) else first.learn(pixels)
     for part in parts:
         model = part.add_to(model, pixels) if isinstance(part, ModelPart) else model

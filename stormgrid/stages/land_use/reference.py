@@ -182,7 +182,7 @@ def _by_level(matrix: np.ndarray, model: LoadModel) -> dict[str, Any]:
 
 
 def _labels_in_place_of_one(plan: Plan) -> LayerConfig | None:
-    """Steps and rules are judged by the labels where there is nothing else."""
+    """The training labels, as the reference that judges steps and rules if there is no other."""
     given = plan.section(LabelsConfig)
     has_later_steps = plan.get(RulesStage) or plan.get(HierarchyStage)
     if not has_later_steps or isinstance(given.labels, CollectionConfig | None):

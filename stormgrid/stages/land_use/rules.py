@@ -219,7 +219,7 @@ class RulesStage(Stage):
 
     @classmethod
     def _is_classified(cls, plan: Plan) -> bool:
-        """Whether the classes come with a confidence."""
+        """Whether the classes come from a classifier, and so with a confidence."""
         return plan.get(ClassifyStage) is not None
 
     def bands(self, plan: Plan) -> tuple[str, ...]:

@@ -236,7 +236,7 @@ class TrainStage(Stage):
         return self.training.tiles
 
     def state(self, plan: Plan) -> Any:
-        """Once there is a model, `update` keeps it, whatever it was trained from."""
+        """What `update` compares: the model once there is one, whatever it was trained from."""
         return model.to_dict() if (model := plan.get(Model)) else self
 
     def cost(self, plan: Plan) -> Cost:

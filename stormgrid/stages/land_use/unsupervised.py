@@ -106,7 +106,7 @@ class ClusterNamesStage(Stage):
 
 
 def _clusters_for(training: Training, names: dict[str, str], plan: Plan) -> dict[str, Any]:
-    """The folder's clusters if they are still good, or have been named; and else new ones."""
+    """Reuse the folder's clusters if they are still good or have names, and else find new ones."""
     imagery = plan[Imagery]
     key, settings = cache_key(training, imagery), settings_of(plan.section(TrainConfig))
     earlier = recall(plan.folder, _CACHE) or _from_folders_model(plan, settings)

@@ -81,7 +81,7 @@ class RunReportStage(ReportStage):
 def _add_watersheds(
     view: MapView, ranking: Ranking, zones: Zones, in_table: pd.Index, period: str
 ) -> None:
-    """Draw the table's rows first, so that a row and its outline have the same position."""
+    """Draw the watersheds, the table's first, so that a row and its outline share a position."""
     frame = ranking.watersheds
     order = in_table.append(frame.index.difference(in_table))
     view.add_watersheds(

@@ -26,7 +26,7 @@ _HEALTH = {"protected": "good", "impacted": "stressed", "degraded": "poor"}
 
 
 def shown_rows(ranking: Ranking, lead: str) -> pd.DataFrame:
-    """The rows to show. If not all fit, they are those that rank highest for any pollutant."""
+    """The watersheds to list. If not all fit, those that rank highest for any pollutant."""
     frame = ranking.watersheds
     if not lead:
         return most_telling(frame, frame["runoff_m3"], 0)
@@ -72,7 +72,7 @@ def watershed_table(page: Page, ranking: Ranking, frame: pd.DataFrame, lead: str
 def _pollutant_columns(
     page: Page, ranking: Ranking, frame: pd.DataFrame, name: str
 ) -> list[Column]:
-    """One pollutant's columns. All have the same, and the page hides those that are blank."""
+    """One pollutant's columns. Every pollutant has the same ones, and the page hides blanks."""
     column, show = load_column(name), page.load_precision(name)
     mass, per_area = page.units.mass(name), page.units.yield_(name)
     low, high = (frame[f"{column}_{end}"] * mass.factor for end in ("low", "high"))

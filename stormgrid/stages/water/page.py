@@ -25,7 +25,7 @@ _SHADES, _GREYS = 7, 32
 
 
 def blended_picture(pictures: Mapping[str, np.ndarray], n_classes: int) -> bytes:
-    """A PNG. A class has a hue, its blend is the lightness, and the land is grey."""
+    """Draw the water as a PNG: a class is a hue, its blend is the lightness, and land is grey."""
     palette = [
         colours.to_rgb(shade)
         for colour in colours.water_colours(n_classes)
@@ -46,7 +46,7 @@ def blended_picture(pictures: Mapping[str, np.ndarray], n_classes: int) -> bytes
 def class_table(
     record: Mapping[str, Any], units: DisplayUnits = SI
 ) -> tuple[list[str], list[list[str]]]:
-    """Headings and rows."""
+    """The headings and rows of the table of each class's area, share and mean spectrum."""
     shown = {
         "area_ha": f"Area, {units.area.label}",
         "share": "Share",
@@ -66,7 +66,7 @@ def class_table(
 
 
 def purity_table(record: Mapping[str, Any]) -> tuple[list[str], list[list[str]]]:
-    """Headings and rows. Each shape has its distance, and the p-value in brackets."""
+    """The headings and rows of the purity tests: each shape's distance, and its p-value."""
 
     def test(distance: float | None, p_value: float) -> str:
         if distance is None:
@@ -137,7 +137,7 @@ def _add_layers(
 
 
 def water_lines(record: Mapping[str, Any]) -> Lines:
-    """The classes, for the terminal."""
+    """The summary of the water classes, for the terminal."""
     yield f"\nFound {figure(record['water_ha'])} ha of water in the scenes of {record['dates']}."
     yield text_table(*class_table(record), n_left=1)
     yield "\nKolmogorov-Smirnov tests of purity, at the 95 % level:"

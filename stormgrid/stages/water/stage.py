@@ -52,7 +52,7 @@ class ClassWater(Step):
         return self.mapper.layers
 
     def work(self, block: Block) -> tuple[Arrays, ChunkResult]:
-        """The sums need each pixel's place along its class, so they come with the layers."""
+        """Make the layers and sums at once: the sums need each pixel's place along its class."""
         layers, sums = self.mapper(block.window)
         finder = self.mapper.finder
         thumbnails = Thumbnails(finder.composite.grid)
@@ -116,7 +116,7 @@ class WaterStage(Stage):
         return {"scenes": describe_scenes(self.finder.composite), "found_by": self.finder.source}
 
     def cost(self, plan: Plan) -> Cost:
-        """Which day is clearest is not yet known, so one day is taken to cost the mean."""
+        """Estimate the cost with an average day, since the clearest is not yet known."""
         scenes, domain = self.finder.composite, plan[Domain]
         n_days = max(1, len(self._days_to_try(scenes)))
         n_bytes, n_requests = scenes.reading_cost(domain.mapped_windows)
@@ -142,7 +142,7 @@ class WaterStage(Stage):
         run.plan[ScenesStage].skips.trying(partial(self._map, run), self.finder.composite)
 
     def _days_to_try(self, scenes: Composite) -> list[date]:
-        """Water changes within days, so one is chosen, unless a composite was asked for."""
+        """The days to choose one from, as water changes within days. A composite needs none."""
         if self.compositing.given("composite"):
             return []
         days = sorted({scene.day for scene in scenes.scenes})
@@ -191,7 +191,7 @@ class WaterStage(Stage):
     def _with_field_samples(
         self, run: Run, mapper: WaterMapper
     ) -> tuple[WaterMapper, pd.DataFrame | None]:
-        """A mapper of the field value too, if the samples allow; and each sample's class."""
+        """Return the mapper, with the field value if the samples allow, and each sample's class."""
         if self.field is None:
             return mapper, None
         scenes = mapper.finder.composite
@@ -209,7 +209,7 @@ class WaterStage(Stage):
 def _classify_points(
     run: Run, mapper: WaterMapper, rows: np.ndarray, columns: np.ndarray
 ) -> np.ndarray:
-    """The classes and the blends that the map will have there."""
+    """The classes and the blends that the map will have at these pixels."""
     groups = []
     for down, across in run.plan[Domain].mapped_windows:
         inside = (down.start <= rows) & (rows < down.stop)

@@ -94,7 +94,10 @@ def on_day(composite: Composite, day: date) -> Composite:
 
 
 def clearest_day(finder: Finder, days: list[date], workers: Workers) -> date:
-    """A scene's stated cloud says little about one lake, so the likeliest days' masks are read."""
+    """Find the day that shows most of the area, by reading the likeliest days' masks.
+
+    A scene's stated cloud says little about one lake.
+    """
     grid, by_day = finder.composite.grid, defaultdict[date, list[Scene]](list)
     for scene in finder.composite.scenes:
         by_day[scene.day].append(scene)
