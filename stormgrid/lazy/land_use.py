@@ -16,11 +16,7 @@ from stormgrid.errors import warn
 from stormgrid.grid.windows import Arrays, Window
 from stormgrid.io.opening import forget_remote_files
 from stormgrid.io.vectors import warn_of_vector_keys
-from stormgrid.io.xarray import (
-    ArrayRaster,
-    map_windows,
-    with_halo,
-)
+from stormgrid.io.xarray import ArrayRaster, map_windows, with_halo
 from stormgrid.io.zarr.schema import joined_notes, noted
 from stormgrid.landuse.classifiers.gaussian import UNSUPERVISED
 from stormgrid.landuse.classify import Classifier, map_attributes

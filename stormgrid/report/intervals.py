@@ -1,13 +1,13 @@
 """A run's totals and their intervals, in words that the page and the terminal share."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from stormgrid.loads.intervals import NOTHING_KNOWN
 from stormgrid.loads.ranking import in_reading_order
 from stormgrid.loads.units import load_column, load_unit
-from stormgrid.report.numbers import figure, percent, rough, span
+from stormgrid.report.numbers import Format, figure, percent, rough, span
 
 Record = Mapping[str, Any]
 
@@ -23,7 +23,7 @@ def load_heading(pollutant: str) -> str:
     return f"{pollutant}, {load_unit(pollutant)}"
 
 
-def precision(low: float | None, high: float | None) -> Callable[[float | None], str]:
+def precision(low: float | None, high: float | None) -> Format:
     """Choose how to round the figures that go with an interval: roughly, if it is wide."""
     if low is None or high is None:
         return figure
@@ -31,7 +31,7 @@ def precision(low: float | None, high: float | None) -> Callable[[float | None],
     return rough if low * high < 0 or farther > _WIDE * nearer else figure
 
 
-def load_precision(record: Record, pollutant: str) -> Callable[[float | None], str]:
+def load_precision(record: Record, pollutant: str) -> Format:
     column = load_column(pollutant)
     return precision(record[f"{column}_low"], record[f"{column}_high"])
 
@@ -49,7 +49,7 @@ def share_headings(record: Record) -> list[str]:
     return [f"from {source}" for source in _SOURCES] if has_shares else []
 
 
-def runoff_precision(record: Record) -> Callable[[float | None], str]:
+def runoff_precision(record: Record) -> Format:
     return rough if share_headings(record) else figure
 
 

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable
 
+Format = Callable[[float | None], str]  # such as `figure` or `rough`
+
 
 def _is_nodata(value: float | None) -> bool:
     return value is None or math.isnan(value)
@@ -22,9 +24,7 @@ def decimal_text(value: float | None) -> str:
     return "-" if value is None else f"{value:.3f}"
 
 
-def span(
-    low: float | None, high: float | None, show: Callable[[float | None], str] = figure
-) -> str:
+def span(low: float | None, high: float | None, show: Format = figure) -> str:
     return "-" if _is_nodata(low) else f"{show(low)} to {show(high)}"
 
 
@@ -38,7 +38,7 @@ def rounded(value: float | None) -> str:
     return figure(None if value is None else float(f"{value:.3g}"))
 
 
-def signed(value: float | None, show: Callable[[float | None], str] = figure) -> str:
+def signed(value: float | None, show: Format = figure) -> str:
     return f"+{show(value)}" if value and value > 0 else show(value)
 
 

@@ -31,12 +31,8 @@ def number_column(heading: str, values: pd.Series, show: Callable[[Any], str] = 
 
 def coverage_column(heading: str, frame: pd.DataFrame) -> Column:
     column = number_column(heading, frame["coverage"], percent)
-    return column._replace(
-        texts=[
-            f"{text} (low)" if low else text
-            for text, low in zip(column.texts, frame["low_coverage"], strict=True)
-        ]
-    )
+    pairs = zip(column.texts, frame["low_coverage"], strict=True)
+    return column._replace(texts=[f"{text} (low)" if low else text for text, low in pairs])
 
 
 def most_telling(frame: pd.DataFrame, importance: pd.Series, n_pollutants: int) -> pd.DataFrame:

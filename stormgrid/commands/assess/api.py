@@ -169,9 +169,8 @@ def _assess_matrix(source: Any, weights: LoadWeights, areas_ha: Numbers | None) 
     matrix = given.counts if (given.counts % 1).any() else given.counts.astype(np.int64)
     figures = describe_matrix(matrix, given.labels) | weights.apply(matrix, given.labels)
     if is_given(areas_ha):
-        figures |= _areas(
-            matrix, numbers_per_class(areas_ha, "--areas", given.labels), "ha", is_random=False
-        )
+        mapped_ha = numbers_per_class(areas_ha, "--areas", given.labels)
+        figures |= _areas(matrix, mapped_ha, "ha", is_random=False)
     elif given.mapped_area is not None:
         figures |= _areas(matrix, given.mapped_area, given.area_unit, is_random=False)
     return figures
@@ -260,8 +259,6 @@ def _write_sample(mapped: LandUseMap, n_points: int, seed: int, out: Path) -> di
             draft.write_bytes(csv_bytes(places.join(points.drop(columns="geometry"))))
         else:
             points.to_file(draft)
-    strata = {
-        str(label): int(count)
-        for label, count in points["stratum"].value_counts(sort=False).sort_index().items()
-    }
+    counts = points["stratum"].value_counts(sort=False).sort_index()
+    strata = {str(label): int(count) for label, count in counts.items()}
     return {"output": str(out), "points": len(points), "strata": strata}

@@ -162,8 +162,8 @@ def compare(
             chunks = Progress(progress).track("Comparing", pool.map(change, jobs), len(jobs))
     is_one_map = mosaics[0].attrs.get(MAP_ID, 0) == mosaics[1].attrs.get(MAP_ID)
     pairs, properties = ZonalSums.merged(chunks), change.before.properties
+    moves = change.from_to(pairs)
     if not all(isinstance(run, str) for run in runs):  # one map that was made twice has two ids
-        moves = change.from_to(pairs)
         is_one_map |= bool((moves["from"] == moves["to"]).all())
     table = change.per_zone(pairs, shared, is_one_map)
     if not table["compared_ha"].any():
@@ -173,12 +173,9 @@ def compare(
     labels = period_column(properties.period) | noted(
         joined_notes(m.attrs.get(NOTE) for m in mosaics)
     )
-    tables = {
-        CHANGES: table[:-1].assign(**labels),
-        FROM_TO: change.from_to(pairs).assign(**labels),
-    }
-    for name, frame in tables.items():
-        folder.write_csv(name, frame)
+    changes, moves = table[:-1].assign(**labels), moves.assign(**labels)
+    folder.write_csv(CHANGES, changes)
+    folder.write_csv(FROM_TO, moves)
     overall = json.loads(table.iloc[-1].drop("watershed").to_json(double_precision=15))
     about = {
         "output": str(folder.path),
@@ -188,8 +185,5 @@ def compare(
     }
     record = about | overall | labels | {"warnings": warnings}
     short = {key: record[key].replace("\\", "/").rpartition("/")[2] for key in ("before", "after")}
-    page = compare_page(
-        record | short, changes=tables[CHANGES], from_to=tables[FROM_TO], zones=zones, grid=grid
-    )
-    folder.write(PAGE, page)
+    folder.write(PAGE, compare_page(record | short, changes, moves, zones, grid))
     return record

@@ -120,12 +120,8 @@ def compare_page(
     view.add_names(view.drawn(zones, changes.index), changes["watershed"].tolist(), leaders)
     view.ranks_title = "Largest changes"
     for name in view.pollutants:
-        add_changes(
-            view,
-            name,
-            shown[f"{load_column(name)}_change"] / shown["compared_ha"],
-            record["period"],
-        )
+        per_ha = shown[f"{load_column(name)}_change"] / shown["compared_ha"]
+        add_changes(view, name, per_ha, record["period"])
     before = [
         text_column("Watershed", shown["watershed"]),
         number_column("Compared, ha", shown["compared_ha"]),
@@ -138,6 +134,9 @@ def compare_page(
         for row in (CHANGE_HEADINGS, *change_rows(record))
     )
     pairs = from_to.nlargest(_MOST_PAIRS, "area_ha")
+    figures = "area_ha", *(f"{load_column(name)}_change" for name in view.choices)
+    pair_columns = [map(spaced, pairs[column]) for column in ("from_name", "to_name")]
+    pair_columns += [map(figure, pairs[column]) for column in figures]
     return render(
         "compare.html",
         title="Change in stormwater pollutant loads",
@@ -156,14 +155,7 @@ def compare_page(
             "Hectares",
             *(f"{name} change, {load_unit(name)}" for name in view.choices),
         ],
-        from_to=list(
-            zip(
-                *(map(spaced, pairs[c]) for c in ("from_name", "to_name")),
-                map(figure, pairs["area_ha"]),
-                *(map(figure, pairs[f"{load_column(name)}_change"]) for name in view.choices),
-                strict=True,
-            )
-        ),
+        from_to=list(zip(*pair_columns, strict=True)),
     )
 
 

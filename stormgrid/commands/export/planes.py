@@ -82,12 +82,12 @@ def layers_of(stores: Mapping[StorePlace, xr.Dataset]) -> dict[str, StoredLayer]
 
 def planes_of(name: str, layer: StoredLayer, pollutants: Sequence[str]) -> Iterator[Plane]:
     """Yield a layer's maps. `pollutants` may choose among those that are for one pollutant."""
-    array, variable = layer.array, str(layer.array.name)
+    place, array, variable = layer.place, layer.array, str(layer.array.name)
     grid, title = grid_of(array, "layer"), array.attrs.get("long_name", "")
     units = array.attrs.get("units", "")
     if array.ndim == 2:
         band = _header(layer, title, units)
-        yield Plane(layer.place, variable, (), None, name, name, title, grid, band)
+        yield Plane(place, variable, (), None, name, name, title, grid, band)
         return
     across = str(array.dims[0])
     labels = [str(value)[: 10 if across == TIME else None] for value in array[across].to_numpy()]
@@ -97,11 +97,9 @@ def planes_of(name: str, layer: StoredLayer, pollutants: Sequence[str]) -> Itera
         own_units = units_for(labels[at], units) if across == "pollutant" and units else units
         band = _header(layer, f"{title}: {labels[at]}", own_units)
         if across in (TIME, YEAR):
-            yield Plane(layer.place, variable, (at,), at, stem, name, title, grid, band)
+            yield Plane(place, variable, (at,), at, stem, name, title, grid, band)
         else:
-            yield Plane(
-                layer.place, variable, (at,), None, stem, stem, band.description, grid, band
-            )
+            yield Plane(place, variable, (at,), None, stem, stem, band.description, grid, band)
 
 
 def _header(layer: StoredLayer, description: str, units: str) -> BandHeader:

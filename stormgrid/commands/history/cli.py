@@ -1,8 +1,6 @@
 """The arguments and flags of `stormgrid history`."""
 
-from stormgrid.commands.options import (
-    pipeline_command,
-)
+from stormgrid.commands.options import pipeline_command
 
 EXAMPLE = "Example: stormgrid history city.toml"
 history = pipeline_command(

@@ -1,8 +1,6 @@
 """The arguments and flags of `stormgrid impervious`."""
 
-from stormgrid.commands.options import (
-    pipeline_command,
-)
+from stormgrid.commands.options import pipeline_command
 
 EXAMPLE = "Example: stormgrid impervious ortho.toml"
 impervious = pipeline_command(

@@ -64,15 +64,10 @@ def _show(record: dict[str, Any]) -> None:
         console.print("\nHardest to tell apart (above 1.9 is good):")
         console.print(text_table(("class", "class", "Jeffries-Matusita"), rows, n_left=2))
     if "study" in record:
-        rows = [
-            (
-                t["experiment"],
-                t["setting"],
-                percent(t["overall_accuracy"], 1),
-                decimal_text(t["kappa"]),
-            )
-            for t in record["study"]
-        ]
+        rows = []
+        for trial in record["study"]:
+            scores = percent(trial["overall_accuracy"], 1), decimal_text(trial["kappa"])
+            rows.append((trial["experiment"], trial["setting"], *scores))
         console.print("\nThe study, per pixel:")
         console.print(text_table(("experiment", "setting", "accuracy", "kappa"), rows, n_left=2))
     console.print(f"\nThe model and its pictures are in {record['output']}", soft_wrap=True)

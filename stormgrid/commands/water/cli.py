@@ -1,8 +1,6 @@
 """The arguments and flags of `stormgrid water`."""
 
-from stormgrid.commands.options import (
-    pipeline_command,
-)
+from stormgrid.commands.options import pipeline_command
 
 EXAMPLE = "Example: stormgrid water lake.toml"
 water = pipeline_command(

@@ -240,13 +240,5 @@ class AreaStage(Stage):
         tiles = zones.tiles()
         if self.wanted and self.maps_more:
             tiles |= TileMask.of(grid, shapes_to_pixels(self.wanted.shapes, self.wanted.crs, grid))
-        domain = Domain(
-            grid=grid,
-            source_grid=source_grid,
-            window=window,
-            margin=plan.margin(grid),
-            chunk=chunk,
-            zones=zones,
-            tiles=tiles,
-        )
-        return plan.provide(domain)
+        margin = plan.margin(grid)
+        return plan.provide(Domain(grid, source_grid, window, margin, chunk, zones, tiles))

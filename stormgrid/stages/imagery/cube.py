@@ -18,11 +18,7 @@ from stormgrid.engine.result_cache import recall, remember
 from stormgrid.errors import UnreadableError
 from stormgrid.grid.encoding import Encoding
 from stormgrid.grid.tile_mask import TileMask
-from stormgrid.grid.windows import (
-    Arrays,
-    Window,
-    out_to_limits,
-)
+from stormgrid.grid.windows import Arrays, Window, out_to_limits
 from stormgrid.io.reading import DECODERS
 from stormgrid.io.remote.block_cache import MOST_KEPT_BYTES
 from stormgrid.io.remote.outages import absent

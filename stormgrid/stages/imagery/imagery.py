@@ -19,13 +19,7 @@ from stormgrid.engine.session import Workers
 from stormgrid.errors import recording_warnings, warn
 from stormgrid.grid.coordinates import pixel_size_m
 from stormgrid.grid.tile_mask import TileMask
-from stormgrid.grid.windows import (
-    Window,
-    overlap,
-    place_in,
-    relative_to,
-    whole,
-)
+from stormgrid.grid.windows import Window, overlap, place_in, relative_to, whole
 from stormgrid.io.zarr.halo_cache import HaloCache
 from stormgrid.landuse.features.spec import CubeContents
 from stormgrid.stages.imagery.unreadable import UnreadableScenePolicy

@@ -3,11 +3,7 @@
 from dataclasses import replace
 from typing import Annotated, Any
 
-from pydantic import (
-    BeforeValidator,
-    Field,
-    field_validator,
-)
+from pydantic import BeforeValidator, Field, field_validator
 
 from stormgrid.config.section import Section
 from stormgrid.config.types import (

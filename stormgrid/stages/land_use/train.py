@@ -27,11 +27,7 @@ from stormgrid.landuse.label_counts import LabelCounts, count_training_labels
 from stormgrid.landuse.labels import Labels, RasterLabels, everywhere, open_labels
 from stormgrid.landuse.model import Model
 from stormgrid.landuse.training.options import TrainingOptions
-from stormgrid.landuse.training.sampling import (
-    DEFAULT_SAMPLES,
-    Sampler,
-    no_imagery_error,
-)
+from stormgrid.landuse.training.sampling import DEFAULT_SAMPLES, Sampler, no_imagery_error
 from stormgrid.landuse.training.training_set import wanted_features
 from stormgrid.loads.coefficients import BUILT_IN, Coefficients
 from stormgrid.loads.crosswalk import missing_codes_of_likely_legend, rows_given, rows_of_legend

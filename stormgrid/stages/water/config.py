@@ -2,10 +2,7 @@
 
 from typing import Annotated, Self
 
-from pydantic import (
-    Field,
-    model_validator,
-)
+from pydantic import Field, model_validator
 
 from stormgrid.config.section import Section
 from stormgrid.config.types import Fraction, Integer, Number, PathOrFrame, one_of
