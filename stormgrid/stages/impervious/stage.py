@@ -48,8 +48,8 @@ _COARSEST_M = 5
 _AREAS = "areas"
 _PERVIOUS, _IMPERVIOUS, _NODATA = range(3)  # the classes that those are summed by
 _TRAINING_PASSES = 3  # over the labels: to sample, to learn the context, and to test
-_BYTES_PER_PIXEL = 40  # of a chunk: its probabilities, colours and layers
-_TILE_BYTES = 400_000_000  # to segment and classify one tile
+_BYTES_PER_PIXEL = 8  # of a chunk, besides what `mosaic_cost` allows: its colours and layers
+_TILE_BYTES = 200_000_000  # to segment and classify one tile, and to compile that on a first run
 
 
 @dataclass(frozen=True)

@@ -38,7 +38,8 @@ from stormgrid.zonal.study_area import StudyArea
 STORE, PICTURE = "water.zarr", "water.png"
 CLASS_TABLE, FIELD_SAMPLES = "water_classes.csv", "water_samples.csv"
 _PASSES = 3  # to find the water, to sample it, and to map it
-_BYTES_PER_PIXEL_AND_BAND = 40  # the spectra, and those of the water with their copies
+# The spectra, and those of the water with their copies. It covers a chunk that is all water.
+_BYTES_PER_PIXEL_AND_BAND = 24
 
 
 @dataclass(frozen=True)

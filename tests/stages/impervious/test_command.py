@@ -10,6 +10,7 @@ from affine import Affine
 from rasterio.enums import ColorInterp
 
 import stormgrid
+from stormgrid.engine.memory import IDLE_BYTES
 from stormgrid.impervious import planes
 from tests.synthetic import (
     LEFT,
@@ -198,3 +199,10 @@ def test_a_remote_photo_is_fetched_once(site):
     photo = write_raster(site.folder / "ortho.tif", street.image, 0, transform=METRE, **tiles)
     street.run(image=f"{site.url}/ortho.tif")
     assert 0.9 < sum(site.reads) / photo.stat().st_size < 1.1
+
+
+def test_a_dry_run_gives_tasks_bytes_and_memory(street):
+    record = stormgrid.map_impervious(street.pipeline(), dry_run=True).record
+    assert record["tasks"] > record["chunks"] > 0  # training has tasks too
+    assert record["bytes_to_read"] > 0
+    assert record["peak_memory_bytes"] > IDLE_BYTES + street.image.nbytes

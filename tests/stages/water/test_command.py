@@ -6,6 +6,7 @@ from pyproj import Transformer
 
 import stormgrid
 from stormgrid import InputError, StormgridWarning
+from stormgrid.engine.memory import IDLE_BYTES
 from tests.synthetic import (
     BANDS,
     CLEAR,
@@ -190,3 +191,10 @@ def test_a_remote_scene_is_fetched_once(site):
     write_catalog(site.folder, [site.serve(lake.scene("lake"))])
     lake.run()
     assert 0.9 < sum(site.reads) / sum(p.stat().st_size for p in site.folder.glob("lake/*")) < 1.1
+
+
+def test_a_dry_run_gives_tasks_bytes_and_memory(lake):
+    record = stormgrid.map_water(lake.pipeline(), dry_run=True).record
+    assert record["tasks"] == 3  # each pass reads the one chunk
+    assert record["bytes_to_read"] > 0
+    assert record["peak_memory_bytes"] > IDLE_BYTES + lake.counts.nbytes
