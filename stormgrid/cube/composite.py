@@ -63,7 +63,7 @@ class Composite:
         }
         ordered = SceneTable.of(sorted(scenes, key=_clearest_first))
         composite = cls(ordered, tuple(periods), grid, encodings, method, max_looks)
-        for dates, own in zip(periods, composite.steps, strict=False):
+        for dates, own in zip(periods, composite.scenes_by_period, strict=False):
             if not own:
                 raise InputError(
                     f"No scene is left for the dates {dates}. {WIDEN} Or raise `max_cloud`."
@@ -71,20 +71,20 @@ class Composite:
         return composite
 
     @property
-    def n_steps(self) -> int:
+    def n_periods(self) -> int:
         """How many composites lie along the time axis."""
         return len(self.periods) or 1
 
     @cached_property
-    def is_in_step(self) -> np.ndarray:
+    def is_in_period(self) -> np.ndarray:
         """A (period, scene) mask of the scenes that go into each composite."""
         each = [self.scenes.within(period) for period in self.periods]
         return np.array(each or [np.ones(len(self.scenes), bool)])
 
     @cached_property
-    def steps(self) -> list[SceneTable]:
+    def scenes_by_period(self) -> list[SceneTable]:
         """The scenes of each composite along the time axis."""
-        return [self.scenes.take(np.flatnonzero(own)) for own in self.is_in_step]
+        return [self.scenes.take(np.flatnonzero(own)) for own in self.is_in_period]
 
     @cached_property
     def quantity(self) -> str:
@@ -119,7 +119,10 @@ class Composite:
     @cached_property
     def dates(self) -> list[str]:
         """The first and last day of each composite's scenes."""
-        days = [[t.date() for s in scenes for t in s.span or [s.time]] for scenes in self.steps]
+        days = [
+            [t.date() for s in scenes for t in s.span or [s.time]]
+            for scenes in self.scenes_by_period
+        ]
         return [f"{min(own)}/{max(own)}" for own in days]
 
     @property
@@ -138,7 +141,7 @@ class Composite:
             units = {"units": "K" if name == "lwir" else "1"} if calibrated else {}
             layers[name] = Variable(encoding, {"long_name": name, **units}, "time")
         layers[CLEAR_LOOKS] = Variable(_DAY_COUNT, {"long_name": "days with a clear look"}, "time")
-        starts = [min(scene.time for scene in scenes) for scenes in self.steps]
+        starts = [min(scene.time for scene in scenes) for scenes in self.scenes_by_period]
         for at, period in enumerate(self.periods):
             if period.start > EARLIEST:  # an open-ended period keeps its first scene's time
                 starts[at] = period.start
@@ -158,7 +161,7 @@ class Composite:
 
     def _positions(self, period: int, window: Window) -> np.ndarray:
         near = self.index.touching(window)
-        return np.asarray(near[self.is_in_step[period, near]])
+        return np.asarray(near[self.is_in_period[period, near]])
 
     def _n_days(self, positions: np.ndarray) -> int:
         return len(set(self.scenes.columns["day"][positions].tolist()))
@@ -175,7 +178,7 @@ class Composite:
 
     def scenes_for(self, window: Window) -> SceneTable:
         """The scenes that it takes to make a window, and no others."""
-        each = [self.deciding(period, window) for period in range(self.n_steps)]
+        each = [self.deciding(period, window) for period in range(self.n_periods)]
         return self.scenes.take(np.unique(np.concatenate(each)))
 
     def reading_cost(self, windows: Sequence[Window]) -> ReadingCost:
@@ -187,7 +190,7 @@ class Composite:
         box, own = index.meeting(boxes)
         left, _, right, _ = shapely.bounds(boxes)[box].T
         scene, areas = index.owners[own], index.shared_areas(own, boxes[box])
-        uses = self.is_in_step.sum(axis=0)[scene] / np.bincount(index.owners)[scene]
+        uses = self.is_in_period.sum(axis=0)[scene] / np.bincount(index.owners)[scene]
         n_bytes = uses * columns["n_bytes"][scene] * areas / shapely.area(index.outlines)[own]
         # A file's header, and each row of its tiles.
         per_file = 2 + areas / (right - left) / _USUAL_TILE_PIXELS
@@ -220,7 +223,7 @@ class Composite:
         last_pixel = [self.grid.width - 1, self.grid.height - 1]
         places = np.clip(centres, 0, last_pixel).astype(int).tolist()
         windows = [(slice(y, y + 1), slice(x, x + 1)) for x, y in places]
-        over = (self._positions(period, w) for period in range(self.n_steps) for w in windows)
+        over = (self._positions(period, w) for period in range(self.n_periods) for w in windows)
         return max(map(self._n_days, over), default=0)
 
     def warn_if_heavy(self, window: Window) -> None:
@@ -239,10 +242,10 @@ class Composite:
     def read(self, window: Window) -> tuple[dict[str, np.ndarray], dict[str, str]]:
         """The layers of a window, and what decoded each file that went into them."""
         decoders: dict[str, str] = {}
-        shape = self.n_steps, *shape_of(window)
+        shape = self.n_periods, *shape_of(window)
         stored = self.encodings | {CLEAR_LOOKS: _DAY_COUNT}
         layers = {name: np.empty(shape, encoding.dtype) for name, encoding in stored.items()}
-        for period in range(self.n_steps):
+        for period in range(self.n_periods):
             for part in self._parts(len(self._positions(period, window)), window):
                 for name, values in self._combine(period, view := View(self.grid, part)).items():
                     layers[name][period, *relative_to(part, window)] = values

@@ -26,7 +26,7 @@ Curves = dict[str, MatchingCurve]
 def matched(composite: Composite) -> Composite:
     """The composite with its curves. Each period's clearest scene is kept as it is."""
     curves: dict[tuple[int, str], Curves] = {}
-    for period, scenes in enumerate(composite.steps):
+    for period, scenes in enumerate(composite.scenes_by_period):
         found = _match_outward(composite, list(scenes))
         curves |= {(period, scenes[at].id): own for at, own in found.items()}
     return replace(composite, curves=curves)

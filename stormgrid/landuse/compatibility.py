@@ -45,10 +45,10 @@ class TrainedOn:
                 f"The model was trained on {self.quantity}, "
                 f"and the scenes hold {cube.quantity}. {_FIX}"
             )
-        if self.n_steps != cube.n_steps:
+        if self.n_steps != cube.n_periods:
             raise InputError(
                 f"The model was trained on {self.n_steps} date ranges ({', '.join(self.dates)}), "
-                f"and the cube has {cube.n_steps}. List as many under `dates`, in the same order "
+                f"and the cube has {cube.n_periods}. List as many under `dates`, in the same order "
                 "of seasons."
             )
         self._check_seasons(cube)

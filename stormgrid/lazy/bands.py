@@ -65,7 +65,7 @@ class LazyCube:
                 bands[name] = band if len(band) == n_periods else _median(band, encodings[name])
         contents = CubeContents(
             encodings=encodings,
-            n_steps=len(next(iter(bands.values()))),
+            n_periods=len(next(iter(bands.values()))),
             note=cube.attrs.get(NOTE),
             quantity=cube.attrs.get("quantity", VALUES),
             dates=tuple(listed(cube.attrs.get("dates", ()))),

@@ -12,7 +12,7 @@ from stormgrid.config.loader import validate
 from stormgrid.errors import check_choice
 from stormgrid.io.tables.read import TableSource
 from stormgrid.io.xarray import ArrayRaster, Chunks, Records
-from stormgrid.lazy.maps import LandUse, LazyMap, Shapes
+from stormgrid.lazy.maps import LandUse, LazyMap, ShapeSource
 from stormgrid.lazy.steps import lazy_steps, sum_chunks
 from stormgrid.loads.coefficients import load_coefficients
 from stormgrid.loads.join import Classes
@@ -50,7 +50,7 @@ def estimate_loads(
     rain_days: float | None = None,
     wet_days: float | None = None,
     retention_radius_m: float | None = None,
-    roads: Shapes | None = None,
+    roads: ShapeSource | None = None,
     weighting: str = "class",
     levels: Mapping[str, Sequence[float]] | None = None,
     layers: Sequence[str] = (),

@@ -43,7 +43,7 @@ from stormgrid.stages.steps import CLASSES, Block, Step
 LandUse: TypeAlias = (
     xr.Dataset | xr.DataArray | str | Path | RunResult | Mapping[str, Any] | pd.DataFrame
 )
-Shapes: TypeAlias = str | Path | gpd.GeoDataFrame | gpd.GeoSeries
+ShapeSource: TypeAlias = str | Path | gpd.GeoDataFrame | gpd.GeoSeries
 
 RAW_ESTIMATE = "impervious_estimate"
 _CODES = "codes"

@@ -8,7 +8,7 @@ from stormgrid.config.loader import validate
 from stormgrid.engine.run_record import RunResult
 from stormgrid.errors import InputError, warn
 from stormgrid.io.tables.read import TableSource
-from stormgrid.lazy.maps import Shapes
+from stormgrid.lazy.maps import ShapeSource
 from stormgrid.lazy.totals import dataset_of, totals_of
 from stormgrid.loads.class_properties import SCENARIO
 from stormgrid.stages.treatment.priorities import PrioritiesConfig
@@ -17,7 +17,7 @@ from stormgrid.treatment.plan import TreatmentPlan, make_plan
 
 def plan_treatment(
     loads: xr.Dataset | str | Path | RunResult,
-    watersheds: Shapes | None = None,
+    watersheds: ShapeSource | None = None,
     *,
     pollutant: str | None = None,
     budget: float | str | None = None,

@@ -17,7 +17,7 @@ from stormgrid.io.opening import forget_remote_files
 from stormgrid.io.xarray import Records, decoded, fits_in_memory, grid_of
 from stormgrid.io.zarr.open import check_source
 from stormgrid.io.zarr.schema import NOTE
-from stormgrid.lazy.maps import Shapes
+from stormgrid.lazy.maps import ShapeSource
 from stormgrid.lazy.totals import dataset_of
 from stormgrid.loads.class_properties import ClassProperties
 from stormgrid.stages.terrain.basins import OutletsConfig, Streams
@@ -33,8 +33,8 @@ def route_loads(
     dem: RasterSource | None = None,
     *,
     flow_direction: RasterSource | None = None,
-    streams: Shapes | None = None,
-    outlets: Shapes | pd.DataFrame | None = None,
+    streams: ShapeSource | None = None,
+    outlets: ShapeSource | pd.DataFrame | None = None,
     outlet_column: str | None = None,
     snap_m: float | None = None,
     stream_ha: float | None = None,

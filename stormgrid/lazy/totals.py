@@ -18,7 +18,7 @@ from stormgrid.io.xarray import blocks_of, chunks_of, grid_of
 from stormgrid.io.zarr.open import check_source, naming_damage
 from stormgrid.io.zarr.schema import NOTE, Total, Variable
 from stormgrid.landuse.legend import Legend, to_classes
-from stormgrid.lazy.maps import Shapes
+from stormgrid.lazy.maps import ShapeSource
 from stormgrid.lazy.steps import sum_chunks
 from stormgrid.loads.class_properties import ClassProperties
 from stormgrid.loads.layers import VARIABLES
@@ -35,7 +35,7 @@ _MM_PER_M3_HA = 0.1
 
 def watershed_totals(
     loads: xr.Dataset | str | Path | RunResult,
-    watersheds: Shapes | None = None,
+    watersheds: ShapeSource | None = None,
     *,
     name_column: str | None = None,
     layer: str | None = None,

@@ -41,27 +41,27 @@ class DrawnZones:
 
     zones: Zones
     order: np.ndarray
-    step: int  # of the grid's pixels in one of a picture's
+    stride: int  # of the grid's pixels in one of a picture's
 
     def __len__(self) -> int:
         return len(self.order)
 
     def __getitem__(self, which: Any) -> np.ndarray:
-        return self.zones.sketches(self.order[which], self.step / 2)
+        return self.zones.sketches(self.order[which], self.stride / 2)
 
     def owners(self, shape: tuple[int, int]) -> np.ndarray:
         """The position of the zone at each pixel of a picture, or one past the last."""
         owners = np.full(shape, -1, np.int32)
-        boxes = self.zones.boxes[self.order] / self.step
+        boxes = self.zones.boxes[self.order] / self.stride
         sides = (boxes[:, 2:] - boxes[:, :2]).max(axis=1)
         drawn = np.flatnonzero(sides >= _SPECK)
         for start in range(0, len(drawn), _SHAPES_AT_ONCE):
             positions = drawn[start : start + _SHAPES_AT_ONCE]
-            shapes = shapely.simplify(self[positions], self.step / 2, preserve_topology=False)
+            shapes = shapely.simplify(self[positions], self.stride / 2, preserve_topology=False)
             known = shapely.area(shapes) > 0
             if known.any():
                 pairs = zip(shapes[known], positions[known].tolist(), strict=True)
-                rasterize(pairs, out=owners, transform=Affine.scale(self.step))
+                rasterize(pairs, out=owners, transform=Affine.scale(self.stride))
         specks = np.flatnonzero(sides < _SPECK)
         first = np.ceil(boxes[specks, :2] - 0.5).astype(int)  # the first pixel centre in each box
         for offset in np.ndindex(_SPECK, _SPECK):
@@ -75,7 +75,7 @@ class DrawnZones:
 @dataclass
 class MapView:
     grid: GeoBox
-    step: int  # of the grid's pixels in one of a picture's
+    stride: int  # of the grid's pixels in one of a picture's
     pollutants: Sequence[str]
     units: DisplayUnits = SI
     ranks_title: str = "Numbered on the map"
@@ -89,18 +89,18 @@ class MapView:
         grid, affine = self.grid, self.grid.affine
         height_m, width_m = pixel_sides_m(grid)
         across = width_m / height_m
-        self.picture_height, self.picture_width = (-(-size // self.step) for size in grid.shape)
+        self.picture_height, self.picture_width = (-(-size // self.stride) for size in grid.shape)
         self.width, self.height = self.picture_width * across, self.picture_height
         self.aspect = float(np.clip(self.width / self.height, 0.7, 2.5))
         flip = f"-1 0 {self.height}" if affine.e > 0 else "1 0 0"
         self.placement = f"matrix({across:.6g} 0 0 {flip})"
         down, along = (slice(size // 2, size // 2 + 1) for size in grid.shape)
         self.metres_per_unit = float(
-            np.sqrt(pixel_areas_m2(grid, (down, along)).item() / across) * self.step
+            np.sqrt(pixel_areas_m2(grid, (down, along)).item() / across) * self.stride
         )
         self.pollutant = leading_pollutant(self.pollutants) if self.pollutants else ""
         self._globe = Globe(grid)
-        self._stretch = np.array([across, -1 if affine.e > 0 else 1]) / self.step
+        self._stretch = np.array([across, -1 if affine.e > 0 else 1]) / self.stride
 
     @property
     def north_degrees(self) -> float | None:
@@ -157,10 +157,10 @@ class MapView:
         legend = [(colour, names[at]) for colour, at in zip(palette, present, strict=True)]
         self.add(name, name, legend, paletted(table[classes], palette))
 
-    def add_confidence(self, steps: np.ndarray) -> None:
+    def add_confidence(self, indices: np.ndarray) -> None:
         shades = colours.ramp(colours.CONFIDENCE, SHADES + 1)
         legend = [(shades[at], percent(at / SHADES)) for at in range(SHADES, -1, -SHADES // 4)]
-        self.add("Confidence", "Chance that the class is right", legend, paletted(steps, shades))
+        self.add("Confidence", "Chance that the class is right", legend, paletted(indices, shades))
 
     def add_watersheds(
         self,
@@ -184,21 +184,21 @@ class MapView:
         owners = shapes.owners(picture_shape) if len(shapes) > _MOST_OUTLINES else None
         for name in sorted(yields_by_pollutant, key=lambda name: name != self.pollutant):
             factor, unit = self.units.yield_(name)
-            steps, shades, legend = shade(
+            indices, shades, legend = shade(
                 factor * np.asarray(yields_by_pollutant[name], float), figure
             )
             title = f"{name} by watershed, {unit} {period}".strip()
             if owners is None:
-                fills = [None if step == GAP else step for step in steps.tolist()]
+                fills = [None if at == GAP else at for at in indices.tolist()]
                 self.add("Watersheds", title, legend, None, name, shades=shades, fills=fills)
             else:
-                picture = paletted(np.append(steps, np.uint8(GAP))[owners], shades)
+                picture = paletted(np.append(indices, np.uint8(GAP))[owners], shades)
                 self.add("Watersheds", title, legend, picture, name)
         if not self.layers["Watersheds"]:  # the page had no room left
             del self.layers["Watersheds"]
 
     def drawn(self, zones: Zones, order: ArrayLike) -> DrawnZones:
-        return DrawnZones(zones, np.asarray(order), self.step)
+        return DrawnZones(zones, np.asarray(order), self.stride)
 
     def add_names(
         self,
@@ -240,7 +240,7 @@ class MapView:
 
     def add_outlines(self, shapes: np.ndarray) -> None:
         """Add shapes in the grid's pixel coordinates, simplified to few enough vertices."""
-        shapes = shapely.transform(shapes, lambda xy: xy / self.step)
+        shapes = shapely.transform(shapes, lambda xy: xy / self.stride)
         tolerance = 0.15
         simple = shapely.simplify(shapes, tolerance)
         while shapely.get_num_coordinates(simple).sum() > _MOST_VERTICES and tolerance < 5:
@@ -262,8 +262,8 @@ def _round_breaks(values: np.ndarray) -> list[float]:
         low, high = float(values.min()), float(values.max())
     if high - low <= 1e-3 * abs(high):
         return []
-    step = round_step((high - low) / _MOST_SHADES)
-    return (np.arange(np.floor(low / step) + 1, np.ceil(high / step)) * step).tolist()
+    width = round_step((high - low) / _MOST_SHADES)
+    return (np.arange(np.floor(low / width) + 1, np.ceil(high / width)) * width).tolist()
 
 
 def shade(
@@ -274,16 +274,16 @@ def shade(
     if not is_known.any():
         return np.full(len(values), GAP, np.uint8), [], []
     breaks = _round_breaks(values[is_known])
-    steps = np.where(is_known, np.digitize(values, breaks), GAP).astype(np.uint8)
+    indices = np.where(is_known, np.digitize(values, breaks), GAP).astype(np.uint8)
     if not breaks:
-        return steps, [colours.LOADS[1]], [(colours.LOADS[1], show(values[is_known].mean()))]
+        return indices, [colours.LOADS[1]], [(colours.LOADS[1], show(values[is_known].mean()))]
     shades = colours.ramp(colours.LOADS, len(breaks) + 1)
     texts = [
         f"under {show(breaks[0])}",
         *(f"{show(low)} to {show(high)}" for low, high in pairwise(breaks)),
         f"{show(breaks[-1])} or more",
     ]
-    return steps, shades, list(zip(shades, texts, strict=True))[::-1]
+    return indices, shades, list(zip(shades, texts, strict=True))[::-1]
 
 
 def _label_points(shapes: np.ndarray) -> np.ndarray:

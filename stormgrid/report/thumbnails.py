@@ -21,20 +21,20 @@ class Thumbnails:
     grid: GeoBox
 
     @property
-    def step(self) -> int:
+    def stride(self) -> int:
         return -(-max(self.grid.shape) // _LONGEST_SIDE)
 
     def picks(self, window: Window) -> Any:
         """An index for the pixels of a window that the thumbnails show."""
-        return (..., *(slice(-span.start % self.step, None, self.step) for span in window))
+        return (..., *(slice(-span.start % self.stride, None, self.stride) for span in window))
 
     def pieces(self, window: Window, thinned: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        corner = np.array([-(-span.start // self.step) for span in window])
+        corner = np.array([-(-span.start // self.stride) for span in window])
         return {_PREFIX + name: part for name, part in {"corner": corner, **thinned}.items()}
 
     def assemble(self, summaries: Iterable[Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
         """Join the pieces into thumbnails. Nodata is NaN, or an integer type's largest number."""
-        shape = tuple(-(-size // self.step) for size in self.grid.shape)
+        shape = tuple(-(-size // self.stride) for size in self.grid.shape)
         whole = {}
         for summary in summaries:
             parts = {
@@ -50,8 +50,8 @@ class Thumbnails:
 
 
 def in_shades(fractions: np.ndarray) -> np.ndarray:
-    steps = np.rint(fractions.clip(0, 1) * SHADES)
-    return np.fmin(steps, GAP, out=steps).astype(np.uint8)  # `fmin` turns NaN into GAP
+    indices = np.rint(fractions.clip(0, 1) * SHADES)
+    return np.fmin(indices, GAP, out=indices).astype(np.uint8)  # `fmin` turns NaN into GAP
 
 
 def shown_bands(bands: Collection[str]) -> tuple[str, ...]:

@@ -38,17 +38,19 @@ def stac_files(
     """An export's STAC documents by file name, with the Collection last."""
     groups = defaultdict(list)
     for tile in tiles:
-        store, step = sources[tile.plane.place].store, tile.plane.step
-        if step is None and YEAR in store.dims:  # `last_change` is as of the last year
-            step = store.sizes[YEAR] - 1
-        groups[tile.plane.place, step, tile.label].append(tile)
+        store, period = sources[tile.plane.place].store, tile.plane.period
+        if period is None and YEAR in store.dims:  # `last_change` is as of the last year
+            period = store.sizes[YEAR] - 1
+        groups[tile.plane.place, period, tile.label].append(tile)
     run_ids = {place: publish.run_id(source.record) for place, source in sources.items()}
-    dated = {(p, step): _dates(p, sources[p].store, step) for p, step in {g[:2] for g in groups}}
+    dated = {
+        (p, period): _dates(p, sources[p].store, period) for p, period in {g[:2] for g in groups}
+    }
     items = {}
-    for (place, step, label), own in groups.items():
+    for (place, period, label), own in groups.items():
         store = sources[place].store
-        dates, note = dated[place, step], store.attrs.get(NOTE)
-        when = "" if step is None else dates["datetime"][: 4 if YEAR in store.dims else 10]
+        dates, note = dated[place, period], store.attrs.get(NOTE)
+        when = "" if period is None else dates["datetime"][: 4 if YEAR in store.dims else 10]
         parts = run_ids[place], store_name(place), when, label
         assets = {
             tile.plane.asset: {"href": f"../{tile.file}", **_asset(tile.plane)} for tile in own
@@ -90,19 +92,19 @@ def _asset(plane: Plane) -> dict[str, Any]:
     return asset
 
 
-def _dates(place: StorePlace, store: xr.Dataset, step: int | None) -> dict[str, Any]:
-    """The properties that say when a store's maps, or those of one of its steps, are from."""
-    if step is not None and YEAR in store.dims:
-        year = int(store[YEAR][step])
+def _dates(place: StorePlace, store: xr.Dataset, period: int | None) -> dict[str, Any]:
+    """The properties that say when a store's maps, or those of one of its periods, are from."""
+    if period is not None and YEAR in store.dims:
+        year = int(store[YEAR][period])
         return publish.dated(
             datetime(year, 1, 1, tzinfo=UTC),
             datetime.combine(date(year, 12, 31), _LAST_SECOND, UTC),
         )
-    if spans := listed(store.attrs.get("dates", ())):  # of a cube's steps, or of water's scenes
-        first, last = map(date.fromisoformat, spans[step or 0].split("/"))
+    if spans := listed(store.attrs.get("dates", ())):  # of a cube's periods, or of water's scenes
+        first, last = map(date.fromisoformat, spans[period or 0].split("/"))
         start = datetime.combine(first, time(), UTC)
         if TIME in store.dims:
-            start = store.indexes[TIME][step].to_pydatetime().replace(tzinfo=UTC)
+            start = store.indexes[TIME][period].to_pydatetime().replace(tzinfo=UTC)
         return publish.dated(start, max(start, datetime.combine(last, _LAST_SECOND, UTC)))
     if place is None:
         return publish.undated(datetime.now(UTC))

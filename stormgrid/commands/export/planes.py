@@ -21,7 +21,7 @@ from stormgrid.report import colours
 from stormgrid.report.numbers import spaced
 
 StorePlace = StoragePath | None  # of a store; None for a Dataset that was given in Python
-TIME, YEAR = "time", "year"  # the axes of the cube's steps, and of a history's
+TIME, YEAR = "time", "year"  # the axes of the cube's periods, and of a history's years
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Plane:
     place: StorePlace  # of its store
     variable: str
     index: tuple[int, ...]  # along the axis ahead of y and x, if there is one
-    step: int | None  # that index, if the axis is one of time
+    period: int | None  # that index, if the axis is one of time
     stem: str  # of its files' names
     asset: str  # its key in a STAC item, which is the same at every time step
     title: str  # the same at every time step too

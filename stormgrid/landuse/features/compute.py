@@ -54,7 +54,7 @@ class Features:
         if given.kind == LAYER:
             layer = self.layers.get(given.name)
             return layer is not None and (layer.categories is None) == (given.categories is None)
-        return given.step < self.cube.n_steps and self.cube.encodings.keys() >= set(given.bands)
+        return given.step < self.cube.n_periods and self.cube.encodings.keys() >= set(given.bands)
 
     @property
     def bands(self) -> tuple[str, ...]:

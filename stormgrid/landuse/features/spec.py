@@ -33,7 +33,7 @@ class MissingBandsError(InputError):
 @dataclass(frozen=True)
 class CubeContents:
     encodings: dict[str, Encoding]
-    n_steps: int = 1
+    n_periods: int = 1
     note: str | None = field(default=None, compare=False)  # no pixel depends on this or the dates
     quantity: str = VALUES
     dates: tuple[str, ...] = field(default=(), compare=False)
@@ -85,7 +85,9 @@ def resolve_features(names: Sequence[str] | str, cube: CubeContents) -> tuple[Fe
     groups = GROUPS | {"bands": tuple(cube.encodings)}
     names = [names] if isinstance(names, str) else names
     single = dict.fromkeys(one for name in names for one in groups.get(name, [name]))
-    found = [_resolve(str(name), period, cube) for period in range(cube.n_steps) for name in single]
+    found = [
+        _resolve(str(name), period, cube) for period in range(cube.n_periods) for name in single
+    ]
     for given in found:
         if absent := [band for band in given.bands if band not in cube.encodings]:
             raise MissingBandsError(

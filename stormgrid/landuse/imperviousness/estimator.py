@@ -123,7 +123,7 @@ class ImperviousnessEstimator:
         def fits(curves: tuple[Curve, ...]) -> bool:
             return bool(curves) and all(
                 cube.encodings.keys() >= set(each.input.bands)
-                and (each.input.step or 0) < cube.n_steps
+                and (each.input.step or 0) < cube.n_periods
                 for each in curves
             )
 

@@ -69,7 +69,7 @@ def learned_bands(cube: CubeContents) -> tuple[str, ...]:
 def _inputs(cube: CubeContents) -> list[Input]:
     pairs = [pair for pair in _DIFFERENCES if cube.encodings.keys() >= set(pair)]
     sources = [*((name,) for name in learned_bands(cube)), *pairs]
-    return [Input(names, period) for period in range(cube.n_steps) for names in sources]
+    return [Input(names, period) for period in range(cube.n_periods) for names in sources]
 
 
 def _fit_choices(

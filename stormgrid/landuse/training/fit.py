@@ -187,7 +187,7 @@ def _information_bits(
 def _trained_on(features: Features, values: np.ndarray) -> TrainedOn:
     cube, columns = features.cube, zip(features.inputs, values.T, strict=True)
     typical = {i.name: typical_magnitude(v) for i, v in columns if i.kind == BAND}
-    return TrainedOn(cube.quantity, cube.n_steps, cube.dates, cube.pixel_size_m, typical)
+    return TrainedOn(cube.quantity, cube.n_periods, cube.dates, cube.pixel_size_m, typical)
 
 
 def figures(shares: np.ndarray, reference: np.ndarray, labels: tuple[Any, ...]) -> dict[str, Any]:

@@ -20,9 +20,9 @@ class YearThumbnails(Thumbnails):
     n_years: int
 
     @property
-    def step(self) -> int:
+    def stride(self) -> int:
         n_pixels = self.n_years * self.grid.width * self.grid.height
-        return max(super().step, math.ceil(math.sqrt(n_pixels / _MOST_PIXELS)))
+        return max(super().stride, math.ceil(math.sqrt(n_pixels / _MOST_PIXELS)))
 
 
 def add_year_layers(

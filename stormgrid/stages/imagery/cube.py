@@ -33,7 +33,7 @@ from stormgrid.stages.plan import Plan, Run
 from stormgrid.stages.steps import Block, Step, band_key
 
 CUBE = "cube.zarr"
-_MARGIN_STEP = 16  # so that a small change to a halo does not fetch the edge chunks again
+_MARGIN_MULTIPLE = 16  # so that a small change to a halo does not fetch the edge chunks again
 _CLIENT_BYTES_PER_CHUNK = 12_000  # its job, and its checkpoint
 _SCRATCH_BYTES_PER_PIXEL = 80  # masks, resampling indices and codec buffers
 
@@ -131,7 +131,7 @@ class CubeStage(Stage):
         pixels, one_pixel = domain.pixels_per_task, (slice(0, 1), slice(0, 1))
         of_one_date = pixels * composite.bytes_per_pixel
         stack = min(STACK_BYTES, pixels * composite.stack_bytes(composite.most_days, one_pixel))
-        stored = len(composite.steps) * of_one_date
+        stored = len(composite.scenes_by_period) * of_one_date
         to_read, n_requests = composite.reading_cost(domain.mapped_windows)
         on_the_way = MOST_KEPT_BYTES + FILES_AHEAD * pixels * np.dtype(np.uint16).itemsize
         fetched = min(to_read, on_the_way) if composite.is_remote else 0
@@ -177,7 +177,7 @@ class CubeStage(Stage):
         Up to eight neighbours read the strips.
         """
         composite = self.imagery.composite
-        return 2 * len(composite.steps) * len(composite.encodings) + 1 + 8
+        return 2 * len(composite.scenes_by_period) * len(composite.encodings) + 1 + 8
 
     def run(self, run: Run) -> None:
         """Build the cube, and revise the imagery to lack any scenes that were skipped."""
@@ -213,7 +213,10 @@ def _write_cube(
 ) -> tuple[Imagery, StoredCube] | None:
     """Write the cube. Return None if a scene had to be skipped, so that it is tried again."""
     domain, composite, skips = run.plan[Domain], imagery.composite, imagery.skips
-    schema, margin = composite.schema(), _MARGIN_STEP * math.ceil(domain.margin / _MARGIN_STEP)
+    schema, margin = (
+        composite.schema(),
+        _MARGIN_MULTIPLE * math.ceil(domain.margin / _MARGIN_MULTIPLE),
+    )
     store = store_for(run.folder / name, schema, domain.chunk, is_imagery=True)
     cache = HaloCache(store, domain.grid, domain.limits_with(margin))
     tiles = domain.tiles.padded(margin)

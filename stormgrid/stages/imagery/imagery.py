@@ -54,7 +54,7 @@ class Imagery:
         composite = self.composite
         return CubeContents(
             encodings=composite.encodings,
-            n_steps=composite.n_steps,
+            n_periods=composite.n_periods,
             note=composite.note,
             quantity=composite.quantity,
             dates=tuple(composite.dates),
@@ -68,16 +68,16 @@ class Imagery:
         """A cache key of just the scenes that can change the window."""
         if window is None or self.config.match_histograms:  # where any scene can change any other
             return self._key_of_all
-        steps = range(self.composite.n_steps)
-        return self._key_of([self.composite.deciding(step, window) for step in steps])
+        periods = range(self.composite.n_periods)
+        return self._key_of([self.composite.deciding(period, window) for period in periods])
 
-    def _key_of(self, positions_by_step: list[np.ndarray]) -> str:
-        keys = [self._scene_keys[positions].tobytes() for positions in positions_by_step]
+    def _key_of(self, positions_by_period: list[np.ndarray]) -> str:
+        keys = [self._scene_keys[positions].tobytes() for positions in positions_by_period]
         return cache_key(self._key_without_scenes, b" ".join(keys))
 
     @cached_property
     def _key_of_all(self) -> str:
-        return self._key_of(list(self.composite.is_in_step))
+        return self._key_of(list(self.composite.is_in_period))
 
     @cached_property
     def _key_without_scenes(self) -> str:

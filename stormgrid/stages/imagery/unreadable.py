@@ -54,7 +54,7 @@ class UnreadableScenePolicy:
             )
             raise UnreadableError(f"{errors[0]} {hint}", errors[0].file)
         self._note(errors)
-        if not all(kept.steps):
+        if not all(kept.scenes_by_period):
             raise self.nothing_left()
         return kept
 

@@ -75,9 +75,9 @@ def add_run_layers(
         factor, unit = view.units.yield_(name)
         top, (low, medium) = factor * overview.highest_yield[at], factor * overview.cutoffs[at]
         units, legend = f"{unit} {period}", []
-        for step in range(SHADES, -1, -SHADES // 4):
-            text = figure(top * step / SHADES)
-            legend.append((shades[step], f"{text} or more" if step == SHADES else text))
+        for shade in range(SHADES, -1, -SHADES // 4):
+            text = figure(top * shade / SHADES)
+            legend.append((shades[shade], f"{text} or more" if shade == SHADES else text))
         view.add("Load", f"{name}, {units}", legend, paletted(pictures["load"][at], shades), name)
         ranges = (
             [f"up to {figure(low)}", f"up to {figure(medium)}", f"over {figure(medium)}"]

@@ -77,7 +77,7 @@ class ReportStage(Stage):
 
     def finish(self, run: Run) -> None:
         plan, thumbnails, units = run.plan, self.thumbnails(run.plan), SYSTEMS[self.config.units]
-        view = MapView(thumbnails.grid, thumbnails.step, run.record.get("pollutants", ()), units)
+        view = MapView(thumbnails.grid, thumbnails.stride, run.record.get("pollutants", ()), units)
         view.pollutant = self.pollutant or view.pollutant
         pictures = thumbnails.assemble(plan[Mosaic].results)
         page = Page(run.record, view, pictures, plan[Domain].zones.are_cells)
@@ -97,8 +97,8 @@ class ReportStage(Stage):
 def page_cost(plan: Plan) -> Cost:
     """The memory that a page of loads takes on the client."""
     domain, n_pollutants = plan[Domain], len(plan[LoadModel].pollutants)
-    step, n_zones = Thumbnails(domain.grid).step, len(domain.zones.names)
-    n_pixels = -(-domain.grid.width // step) * -(-domain.grid.height // step)
+    stride, n_zones = Thumbnails(domain.grid).stride, len(domain.zones.names)
+    n_pixels = -(-domain.grid.width // stride) * -(-domain.grid.height // stride)
     picture_bytes = n_pixels * (16 + 4 * min(n_pollutants, MOST_PICTURED))
     ranking_bytes = 8 * (2 * n_pollutants + 30) * n_zones
     page_bytes = min(_PAGE_BYTES, 5_000 * (1 + n_pollutants) * n_zones)
