@@ -1,10 +1,12 @@
 """The flags that commands share. This module must stay light, so that `--help` answers at once."""
 
+from collections.abc import Callable
 from importlib import import_module
 from typing import Annotated
 
 import typer
 
+from stormgrid.commands.exits import reporting
 from stormgrid.engine.forkserver import prestart
 from stormgrid.engine.process import importing, keep_freed_memory
 
@@ -32,13 +34,40 @@ Quiet = Annotated[
 ]
 
 
+def pipeline_command(name: str, function: str, tasks: str, about: str) -> Callable[..., None]:
+    """Make the command `name`, which gives a pipeline file to `function` in that command's `api`.
+
+    `tasks` is the module that workers import, and `about` is the command's line in `--help`.
+    """
+
+    def command(
+        pipeline: PipelineArgument,
+        workers: WorkersOption = None,
+        scheduler: Scheduler = None,
+        dry_run: DryRun = False,
+        as_json: AsJson = False,
+        quiet: Quiet = False,
+    ) -> None:
+        with reporting(as_json, quiet):
+            if not dry_run:
+                workers = local_workers(workers, scheduler, tasks)
+            from stormgrid.commands.summary import present
+
+            run = getattr(import_module(f"stormgrid.commands.{name}.api"), function)
+            result = run(pipeline, workers=workers, scheduler=scheduler, dry_run=dry_run)
+            present(result, as_json, quiet)
+
+    command.__name__, command.__doc__ = name, about
+    return command
+
+
 def local_workers(
     workers: int | None, scheduler: str | None = None, tasks: str = "stormgrid.stages.order"
 ) -> int | None:
-    """How many processes to start; None for threads, which start sooner and copy nothing.
+    """Return how many processes to start, or None for threads, which start sooner and copy nothing.
 
-    Call this before the heavy imports, so that the workers' run beside them. `tasks` names the
-    module that holds what the workers will run.
+    Call this before the heavy imports, so that the workers' imports run beside them. `tasks` names
+    the module that holds what the workers will run.
     """
     with importing():
         if not scheduler:

@@ -27,9 +27,8 @@ from stormgrid.landuse.features.spec import CubeContents
 from stormgrid.stages.steps import band_key
 
 _CLOUD_MASKS = ("qa_pixel", "SCL", "scl", "Fmask")
-_SATURATED = (
-    0b1011110  # QA_RADSAT's bits for the reflective bands that all the sensors number alike
-)
+# QA_RADSAT's bits for the reflective bands that all the sensors number alike.
+_SATURATED = 0b1011110
 
 
 @dataclass(frozen=True)
@@ -41,9 +40,9 @@ class LazyCube:
 
     @classmethod
     def of(cls, cube: xr.Dataset, n_periods: int = 1) -> Self:
-        """A cube that still holds a cloud mask is single dates, so it is masked and composited.
+        """Check a Dataset of bands, and mask and composite it if it still holds a cloud mask.
 
-        If there are just `n_periods` dates, each stays by itself.
+        Such a cube is of single dates. If there are just `n_periods` dates, each stays by itself.
         """
         given = _bands_of(cube)
         check_source(cube, given)
@@ -66,7 +65,7 @@ class LazyCube:
                 bands[name] = band if len(band) == n_periods else _median(band, encodings[name])
         contents = CubeContents(
             encodings=encodings,
-            n_steps=len(next(iter(bands.values()))),
+            n_periods=len(next(iter(bands.values()))),
             note=cube.attrs.get(NOTE),
             quantity=cube.attrs.get("quantity", VALUES),
             dates=tuple(listed(cube.attrs.get("dates", ()))),

@@ -17,7 +17,7 @@ from stormgrid.grid.windows import Arrays
 from stormgrid.io.tables.read import TableSource
 from stormgrid.io.xarray import blocks_of, chunks_of
 from stormgrid.landuse.legend import Legend, to_classes
-from stormgrid.lazy.maps import Shapes
+from stormgrid.lazy.maps import ShapeSource
 from stormgrid.lazy.steps import sum_chunks
 from stormgrid.lazy.totals import dataset_of, totals_of
 from stormgrid.loads.class_properties import SCENARIO
@@ -30,7 +30,7 @@ from stormgrid.zonal.sums import ZonalStats, ZonalSums
 
 def plan_treatment(
     loads: xr.Dataset | str | Path | RunResult,
-    watersheds: Shapes | None = None,
+    watersheds: ShapeSource | None = None,
     *,
     pollutant: str | None = None,
     budget: float | str | None = None,

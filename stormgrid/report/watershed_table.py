@@ -31,16 +31,12 @@ def number_column(heading: str, values: pd.Series, show: Callable[[Any], str] = 
 
 def coverage_column(heading: str, frame: pd.DataFrame) -> Column:
     column = number_column(heading, frame["coverage"], percent)
-    return column._replace(
-        texts=[
-            f"{text} (low)" if low else text
-            for text, low in zip(column.texts, frame["low_coverage"], strict=True)
-        ]
-    )
+    pairs = zip(column.texts, frame["low_coverage"], strict=True)
+    return column._replace(texts=[f"{text} (low)" if low else text for text, low in pairs])
 
 
 def most_telling(frame: pd.DataFrame, importance: pd.Series, n_pollutants: int) -> pd.DataFrame:
-    """As many rows as a page can hold, most important first."""
+    """Keep as many of a table's rows as a page can hold, most important first."""
     order = importance.sort_values(ascending=False, kind="stable").index
     return frame.loc[order[: max(100, min(5_000, MOST_CELLS // max(1, n_pollutants)))]]
 

@@ -20,13 +20,13 @@ from stormgrid.loads.levels import pollutant_index
 from stormgrid.report import colours
 from stormgrid.report.numbers import spaced
 
-Place = StoragePath | None  # of a store; None for a Dataset that was given in Python
-TIME, YEAR = "time", "year"  # the axes of the cube's steps, and of a history's
+StorePlace = StoragePath | None  # of a store; None for a Dataset that was given in Python
+TIME, YEAR = "time", "year"  # the axes of the cube's periods, and of a history's years
 
 
 @dataclass(frozen=True)
 class StoredLayer:
-    place: Place
+    place: StorePlace
     store: xr.Dataset
     array: xr.DataArray
 
@@ -35,10 +35,10 @@ class StoredLayer:
 class Plane:
     """One map to export. It holds no pixels, so it can be sent to workers."""
 
-    place: Place  # of its store
+    place: StorePlace  # of its store
     variable: str
     index: tuple[int, ...]  # along the axis ahead of y and x, if there is one
-    step: int | None  # that index, if the axis is one of time
+    period: int | None  # that index, if the axis is one of time
     stem: str  # of its files' names
     asset: str  # its key in a STAC item, which is the same at every time step
     title: str  # the same at every time step too
@@ -46,7 +46,7 @@ class Plane:
     band: BandHeader
 
 
-def store_name(place: Place) -> str:
+def store_name(place: StorePlace) -> str:
     return place.name.removesuffix(".zarr") if place else "dataset"
 
 
@@ -68,7 +68,7 @@ def as_stored(given: xr.Dataset) -> xr.Dataset:
     return stored
 
 
-def layers_of(stores: Mapping[Place, xr.Dataset]) -> dict[str, StoredLayer]:
+def layers_of(stores: Mapping[StorePlace, xr.Dataset]) -> dict[str, StoredLayer]:
     """Every layer of these stores, by the name that `--layers` takes."""
     layers: dict[str, StoredLayer] = {}
     for place, store in stores.items():
@@ -81,13 +81,13 @@ def layers_of(stores: Mapping[Place, xr.Dataset]) -> dict[str, StoredLayer]:
 
 
 def planes_of(name: str, layer: StoredLayer, pollutants: Sequence[str]) -> Iterator[Plane]:
-    """A layer's maps. If it has one for each pollutant, `pollutants` may choose among them."""
-    array, variable = layer.array, str(layer.array.name)
+    """Yield a layer's maps. `pollutants` may choose among those that are for one pollutant."""
+    place, array, variable = layer.place, layer.array, str(layer.array.name)
     grid, title = grid_of(array, "layer"), array.attrs.get("long_name", "")
     units = array.attrs.get("units", "")
     if array.ndim == 2:
         band = _header(layer, title, units)
-        yield Plane(layer.place, variable, (), None, name, name, title, grid, band)
+        yield Plane(place, variable, (), None, name, name, title, grid, band)
         return
     across = str(array.dims[0])
     labels = [str(value)[: 10 if across == TIME else None] for value in array[across].to_numpy()]
@@ -97,11 +97,9 @@ def planes_of(name: str, layer: StoredLayer, pollutants: Sequence[str]) -> Itera
         own_units = units_for(labels[at], units) if across == "pollutant" and units else units
         band = _header(layer, f"{title}: {labels[at]}", own_units)
         if across in (TIME, YEAR):
-            yield Plane(layer.place, variable, (at,), at, stem, name, title, grid, band)
+            yield Plane(place, variable, (at,), at, stem, name, title, grid, band)
         else:
-            yield Plane(
-                layer.place, variable, (at,), None, stem, stem, band.description, grid, band
-            )
+            yield Plane(place, variable, (at,), None, stem, stem, band.description, grid, band)
 
 
 def _header(layer: StoredLayer, description: str, units: str) -> BandHeader:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from stormgrid.commands.export.planes import Place, Plane
+from stormgrid.commands.export.planes import Plane, StorePlace
 from stormgrid.engine.claimed_files import ClaimedFile, Written
 from stormgrid.engine.lock import FencingToken
 from stormgrid.grid.windows import (
@@ -43,8 +43,8 @@ class Tile(NamedTuple):
         return f"{self.plane.stem}/{self.label}.tif" if self.label else f"{self.plane.stem}.tif"
 
     @property
-    def group(self) -> tuple[Place, str]:
-        """Tiles of one group show the same ground from the same store."""
+    def group(self) -> tuple[StorePlace, str]:
+        """A key that is equal for tiles that show the same ground from the same store."""
         return self.plane.place, self.label
 
 
@@ -64,11 +64,11 @@ class TileJob(NamedTuple):
 
 @dataclass(frozen=True)
 class WriteTile:
-    """Read a tile from its store, a chunk at a time, and write its COG. None if it is skipped."""
+    """Copies a tile from its store to a COG, chunk by chunk. A skipped tile returns None."""
 
     planes: Mapping[str, Plane]  # by stem
     fence: FencingToken
-    stores: dict[Place, xr.Dataset]  # any that was given; a worker opens each other one once
+    stores: dict[StorePlace, xr.Dataset]  # any that was given; a worker opens each other one once
 
     def __call__(self, job: TileJob) -> Written | None:
         plane = self.planes[job.stem]
@@ -105,7 +105,7 @@ def _is_all_nodata(values: np.ndarray, fill: float) -> bool:
 
 @dataclass(frozen=True)
 class WriteSmallFile:
-    """Write bytes that the client made, or with None remove the file."""
+    """Writes bytes that the client made to a file, or removes the file if they are None."""
 
     fence: FencingToken
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from stormgrid.commands.export.collection import ITEM_FILE, ExportedStore, stac_files
-from stormgrid.commands.export.planes import Place, Plane
+from stormgrid.commands.export.planes import Plane, StorePlace
 from stormgrid.commands.export.tiles import FILE_OF_MAP, Tile, TileJob, WriteSmallFile, WriteTile
 from stormgrid.engine.claimed_files import Written, warn_of_edit
 from stormgrid.engine.lock import FencingToken
@@ -34,7 +34,7 @@ class MapWriter:
     workers: Workers
 
     def write(
-        self, tiles: Sequence[Tile], sources: Mapping[Place, ExportedStore], catalog: str
+        self, tiles: Sequence[Tile], sources: Mapping[StorePlace, ExportedStore], catalog: str
     ) -> list[str]:
         """Write the GeoTIFFs, their companions and then the catalog. Return the maps' names."""
         beside = companions(tiles)
@@ -62,8 +62,8 @@ class MapWriter:
         self.folder.write_json(catalog, collection)
         return [*files, *beside]
 
-    def _write_cogs(self, tiles: Sequence[Tile], given: dict[Place, Any]) -> list[Tile]:
-        """Write the tiles of all ground that has data in any of a store's maps. Returns those."""
+    def _write_cogs(self, tiles: Sequence[Tile], given: dict[StorePlace, Any]) -> list[Tile]:
+        """Write the tiles of all ground that has data in any of a store's maps, and return them."""
         task = WriteTile({tile.plane.stem: tile.plane for tile in tiles}, self.fence, given)
 
         def write(doing: str, own: Sequence[Tile], may_skip: bool) -> list[Written | None]:
@@ -99,7 +99,7 @@ class MapWriter:
     def _run(
         self, task: Callable[[Any], Written | None], jobs: Sequence[Any]
     ) -> Iterator[Written | None]:
-        """Each job's result. What was written is recorded at the end, even after a failure."""
+        """Yield each job's result, and record what was written at the end, even after a failure."""
         digests = {}
         try:
             for written in self.workers.start(task, jobs):

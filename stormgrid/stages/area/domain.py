@@ -118,7 +118,7 @@ class Domain:
         return self.limits_with(self.margin)
 
     def limits_with(self, margin: int) -> Window:
-        """The grid and a margin, as far as the sources reach. It starts at or below zero."""
+        """The grid's window plus a margin, as far as the sources reach. It starts at 0 or less."""
         return relative_to(pad_window(self.window, margin, self.source_grid), self.window)
 
     @cached_property
@@ -131,7 +131,7 @@ class Domain:
 
     @cached_property
     def zones_per_chunk(self) -> np.ndarray:
-        """For each mapped chunk, how many zones' boxes reach it, and their outlines' bytes."""
+        """Two rows over the mapped chunks: how many zones' boxes reach each, and their bytes."""
         near = map(self.zones.near, self.mapped_windows)
         rows = [(len(own), self.zones.outlines.sizes[own].sum()) for own in near]
         return np.array(rows, np.int64).reshape(-1, 2).T
@@ -144,9 +144,8 @@ class Domain:
         """A bound on the sums that all chunks return: one for each zone and class that meet."""
         sides = np.nan_to_num(self.zones.boxes[:, 2:] - self.zones.boxes[:, :2]) + 2
         per_zone = np.minimum(sides.prod(axis=1), n_classes).mean()
-        return round(self.zones_per_chunk[0].sum() * per_zone) + n_classes * len(
-            self.mapped_windows
-        )
+        of_zones = round(self.zones_per_chunk[0].sum() * per_zone)
+        return of_zones + n_classes * len(self.mapped_windows)
 
     @property
     def pixels_per_task(self) -> int:
@@ -241,13 +240,5 @@ class AreaStage(Stage):
         tiles = zones.tiles()
         if self.wanted and self.maps_more:
             tiles |= TileMask.of(grid, shapes_to_pixels(self.wanted.shapes, self.wanted.crs, grid))
-        domain = Domain(
-            grid=grid,
-            source_grid=source_grid,
-            window=window,
-            margin=plan.margin(grid),
-            chunk=chunk,
-            zones=zones,
-            tiles=tiles,
-        )
-        return plan.provide(domain)
+        margin = plan.margin(grid)
+        return plan.provide(Domain(grid, source_grid, window, margin, chunk, zones, tiles))

@@ -18,11 +18,7 @@ from stormgrid.engine.result_cache import recall, remember
 from stormgrid.errors import UnreadableError
 from stormgrid.grid.encoding import Encoding
 from stormgrid.grid.tile_mask import TileMask
-from stormgrid.grid.windows import (
-    Arrays,
-    Window,
-    out_to_limits,
-)
+from stormgrid.grid.windows import Arrays, Window, out_to_limits
 from stormgrid.io.reading import DECODERS
 from stormgrid.io.remote.block_cache import MOST_KEPT_BYTES
 from stormgrid.io.remote.outages import absent
@@ -37,7 +33,7 @@ from stormgrid.stages.plan import Plan, Run
 from stormgrid.stages.steps import Block, Step, band_key
 
 CUBE = "cube.zarr"
-_MARGIN_STEP = 16  # so that a small change to a halo does not fetch the edge chunks again
+_MARGIN_MULTIPLE = 16  # so that a small change to a halo does not fetch the edge chunks again
 _CLIENT_BYTES_PER_CHUNK = 12_000  # its job, and its checkpoint
 _SCRATCH_BYTES_PER_PIXEL = 80  # masks, resampling indices and codec buffers
 
@@ -135,7 +131,7 @@ class CubeStage(Stage):
         pixels, one_pixel = domain.pixels_per_task, (slice(0, 1), slice(0, 1))
         of_one_date = pixels * composite.bytes_per_pixel
         stack = min(STACK_BYTES, pixels * composite.stack_bytes(composite.most_days, one_pixel))
-        stored = len(composite.steps) * of_one_date
+        stored = len(composite.scenes_by_period) * of_one_date
         to_read, n_requests = composite.reading_cost(domain.mapped_windows)
         on_the_way = MOST_KEPT_BYTES + FILES_AHEAD * pixels * np.dtype(np.uint16).itemsize
         fetched = min(to_read, on_the_way) if composite.is_remote else 0
@@ -152,7 +148,7 @@ class CubeStage(Stage):
         )
 
     def steps(self, plan: Plan) -> list[Step]:
-        """Only the bands that a later stage asked for are read."""
+        """Read from the cube only the bands that a later stage asked for."""
         wanted = {band for stage, view in plan.views() for band in stage.bands(view)}
         names = tuple(band for band in plan[Imagery].composite.encodings if band in wanted)
         return [ReadBands(plan[StoredCube].cache, names)]
@@ -164,7 +160,7 @@ class CubeStage(Stage):
         yield f"Bands: {', '.join(record['bands'])}"
 
     def check_pixels(self, plan: Plan) -> None:
-        """Files that their server lacks, or that an earlier run could not decode, are not tried."""
+        """Refuse or skip files that their server lacks, or that an earlier run could not decode."""
         composite, skips = self.imagery.composite, self.imagery.skips
         files = (raster.file for scene in composite.scenes for raster in scene.rasters)
         errors: list[UnreadableError] = [absent(file.href) for file in absent_files(files)]
@@ -176,9 +172,12 @@ class CubeStage(Stage):
             skips.drop(composite, errors)
 
     def store_requests(self, plan: Plan) -> int:
-        """Each band is written and read back. So are its strips, by up to eight neighbours."""
+        """Count a chunk's requests: its bands and strips are written, and then read back.
+
+        Up to eight neighbours read the strips.
+        """
         composite = self.imagery.composite
-        return 2 * len(composite.steps) * len(composite.encodings) + 1 + 8
+        return 2 * len(composite.scenes_by_period) * len(composite.encodings) + 1 + 8
 
     def run(self, run: Run) -> None:
         """Build the cube, and revise the imagery to lack any scenes that were skipped."""
@@ -214,7 +213,10 @@ def _write_cube(
 ) -> tuple[Imagery, StoredCube] | None:
     """Write the cube. Return None if a scene had to be skipped, so that it is tried again."""
     domain, composite, skips = run.plan[Domain], imagery.composite, imagery.skips
-    schema, margin = composite.schema(), _MARGIN_STEP * math.ceil(domain.margin / _MARGIN_STEP)
+    schema, margin = (
+        composite.schema(),
+        _MARGIN_MULTIPLE * math.ceil(domain.margin / _MARGIN_MULTIPLE),
+    )
     store = store_for(run.folder / name, schema, domain.chunk, is_imagery=True)
     cache = HaloCache(store, domain.grid, domain.limits_with(margin))
     tiles = domain.tiles.padded(margin)

@@ -19,13 +19,7 @@ from stormgrid.engine.session import Workers
 from stormgrid.errors import recording_warnings, warn
 from stormgrid.grid.coordinates import pixel_size_m
 from stormgrid.grid.tile_mask import TileMask
-from stormgrid.grid.windows import (
-    Window,
-    overlap,
-    place_in,
-    relative_to,
-    whole,
-)
+from stormgrid.grid.windows import Window, overlap, place_in, relative_to, whole
 from stormgrid.io.zarr.halo_cache import HaloCache
 from stormgrid.landuse.features.spec import CubeContents
 from stormgrid.stages.imagery.unreadable import UnreadableScenePolicy
@@ -60,7 +54,7 @@ class Imagery:
         composite = self.composite
         return CubeContents(
             encodings=composite.encodings,
-            n_steps=composite.n_steps,
+            n_periods=composite.n_periods,
             note=composite.note,
             quantity=composite.quantity,
             dates=tuple(composite.dates),
@@ -74,16 +68,16 @@ class Imagery:
         """A cache key of just the scenes that can change the window."""
         if window is None or self.config.match_histograms:  # where any scene can change any other
             return self._key_of_all
-        steps = range(self.composite.n_steps)
-        return self._key_of([self.composite.deciding(step, window) for step in steps])
+        periods = range(self.composite.n_periods)
+        return self._key_of([self.composite.deciding(period, window) for period in periods])
 
-    def _key_of(self, positions_by_step: list[np.ndarray]) -> str:
-        keys = [self._scene_keys[positions].tobytes() for positions in positions_by_step]
+    def _key_of(self, positions_by_period: list[np.ndarray]) -> str:
+        keys = [self._scene_keys[positions].tobytes() for positions in positions_by_period]
         return cache_key(self._key_without_scenes, b" ".join(keys))
 
     @cached_property
     def _key_of_all(self) -> str:
-        return self._key_of(list(self.composite.is_in_step))
+        return self._key_of(list(self.composite.is_in_period))
 
     @cached_property
     def _key_without_scenes(self) -> str:
@@ -100,11 +94,8 @@ class Imagery:
 
     def without_skipped(self) -> "Imagery":
         kept = self.composite.without(record["file"] for record in self.skips.records)
-        return (
-            self
-            if len(kept.scenes) == len(self.composite.scenes)
-            else replace(self, composite=kept)
-        )
+        is_whole = len(kept.scenes) == len(self.composite.scenes)
+        return self if is_whole else replace(self, composite=kept)
 
     def ready_to_read(self, workers: Workers | None = None) -> Composite:
         """The composite, with its histograms matched if that is wanted, by a worker if any."""
@@ -142,10 +133,7 @@ class StoredCube:
         return grid == self.cache.grid and not (tiles.tiles & ~self.tiles.tiles).any()
 
     def holding(self, grid: GeoBox, window: Window) -> Window | None:
-        """Its own window for that of a grid with the same pixels, if it holds all of it."""
+        """The cube's own window for one of an aligned grid, or None unless it holds it all."""
         own = relative_to(window, place_in(grid, self.cache.grid))
-        return (
-            own
-            if overlap(own, whole(self.cache.grid)) == own and self.tiles.under(own).all()
-            else None
-        )
+        is_held = overlap(own, whole(self.cache.grid)) == own and self.tiles.under(own).all()
+        return own if is_held else None

@@ -48,8 +48,8 @@ _COARSEST_M = 5
 _AREAS = "areas"
 _PERVIOUS, _IMPERVIOUS, _NODATA = range(3)  # the classes that those are summed by
 _TRAINING_PASSES = 3  # over the labels: to sample, to learn the context, and to test
-_BYTES_PER_PIXEL = 40  # of a chunk: its probabilities, colours and layers
-_TILE_BYTES = 400_000_000  # to segment and classify one tile
+_BYTES_PER_PIXEL = 8  # of a chunk, besides what `mosaic_cost` allows: its colours and layers
+_TILE_BYTES = 200_000_000  # to segment and classify one tile, and to compile that on a first run
 
 
 @dataclass(frozen=True)
@@ -126,13 +126,8 @@ class ImperviousStage(Stage):
             config.warn_unused(
                 "the `image` is no catalog", "dates", "collections", "requester_pays"
             )
-        return cls(
-            config,
-            PhotoTraining.of(config, photo, domain),
-            roads,
-            items,
-            not domain.zones.are_cells,
-        )
+        training = PhotoTraining.of(config, photo, domain)
+        return cls(config, training, roads, items, has_watersheds=not domain.zones.are_cells)
 
     @property
     def note(self) -> str | None:
@@ -209,7 +204,7 @@ def _write_outlines(run: Run, domain: Domain) -> None:
 
 
 def _totals(zones: Zones, mosaic: Mosaic) -> pd.DataFrame:
-    """The totals of each zone, and then of them all."""
+    """The table of areas, with a row for each zone and a last row for them all."""
     sums = ZonalSums.merged(mosaic.sums(_AREAS))
     pervious_m2, impervious_m2, masked_m2 = (
         np.nan_to_num(

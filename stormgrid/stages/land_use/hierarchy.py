@@ -47,7 +47,7 @@ class LaterClassifierConfig(Section):
     classes: tuple[TableRowRef, ...] = Field(min_length=1)
     """The labels, or rows of the table, that it chooses between. It learns from their labels
     alone."""
-    within: tuple[TableRowRef, ...] = ()  # by default, its own classes
+    within: tuple[TableRowRef, ...] = ()
     """It looks only at pixels that have one of these classes so far. By default they are its own
     `classes`."""
     inputs: Names = DEFAULT_INPUTS
@@ -147,7 +147,7 @@ class LaterClassifier:
         return cls(name, classes, within, options)
 
     def learn(self, training: Training, pixels: TrainingPixels, number: int) -> Model:
-        """Learn from the labels of its own classes alone."""
+        """Train this classifier on the labels of its own classes alone."""
         labelled, labels = training.labelled, training.labelled.labels
         if isinstance(labels, RasterLabels):  # shapes leave out what a legend lacks
             labels = labels.without(set(labelled.counts) - set(self.classes))
@@ -159,7 +159,7 @@ class LaterClassifier:
 def _labels_named(
     names: Sequence[Any], legend: Legend, crosswalk: Crosswalk | None
 ) -> tuple[Label, ...]:
-    """Each name is a label, or a row of the table that stands for all of its labels."""
+    """The labels that these names mean. A name is a label, or a table row for all its labels."""
     found: set[Label] = set()
     for name in names:
         own = {label for label in legend.labels if normalise_name(label) == normalise_name(name)}
@@ -189,9 +189,7 @@ class HierarchyStage(Stage):
     serves = "training from `labels`; a saved `model` brings its own steps"
 
     config: HierarchyConfig | None = field(compare=False)  # None for a saved model's steps
-    planned: tuple[LaterClassifier, ...] = field(
-        compare=False
-    )  # `update` compares the model instead
+    planned: tuple[LaterClassifier, ...] = field(compare=False)  # `update` compares the model
     training: Training | None = field(default=None, compare=False)
 
     @classmethod

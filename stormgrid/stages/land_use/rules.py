@@ -219,7 +219,7 @@ class RulesStage(Stage):
 
     @classmethod
     def _is_classified(cls, plan: Plan) -> bool:
-        """Whether the classes come with a confidence."""
+        """Whether the classes come from a classifier, and so with a confidence."""
         return plan.get(ClassifyStage) is not None
 
     def bands(self, plan: Plan) -> tuple[str, ...]:
@@ -230,13 +230,8 @@ class RulesStage(Stage):
         n_quantities = len(self.step.rules.quantities)
         # The neighbour rule holds nine votes, and their comparisons, for each pixel in doubt.
         of_neighbours = 400 if self.config.neighbour_rule else 0
-        return Cost(
-            held_bytes=10 * pixels,
-            scratch_bytes=(
-                40 + 3 * len(self.step.rules.thresholds) + 12 * n_quantities + of_neighbours
-            )
-            * pixels,
-        )
+        per_pixel = 40 + 3 * len(self.step.rules.thresholds) + 12 * n_quantities + of_neighbours
+        return Cost(held_bytes=10 * pixels, scratch_bytes=per_pixel * pixels)
 
     def steps(self, plan: Plan) -> list[Step]:
         return [self.step]

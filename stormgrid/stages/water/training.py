@@ -60,10 +60,8 @@ def learn_water(
 
 
 def _check_enough(n_pixels: int, finder: Finder, k: int) -> None:
-    how = {"qa": "the QA band", "index": "the water index", "polygons": "the polygons"}[
-        finder.source
-    ]
-    where = f"by {how} in the clear parts of the scenes of {finder.composite.when}"
+    how = {"qa": "the QA band", "index": "the water index", "polygons": "the polygons"}
+    where = f"by {how[finder.source]} in the clear parts of the scenes of {finder.composite.when}"
     fix = "Check the area and the dates, or give `polygons` or an index `threshold` under [water]."
     if not n_pixels:
         raise InputError(f"No water was found {where}. {fix}")
@@ -96,7 +94,10 @@ def on_day(composite: Composite, day: date) -> Composite:
 
 
 def clearest_day(finder: Finder, days: list[date], workers: Workers) -> date:
-    """A scene's stated cloud says little about one lake, so the likeliest days' masks are read."""
+    """Find the day that shows most of the area, by reading the likeliest days' masks.
+
+    A scene's stated cloud says little about one lake.
+    """
     grid, by_day = finder.composite.grid, defaultdict[date, list[Scene]](list)
     for scene in finder.composite.scenes:
         by_day[scene.day].append(scene)
