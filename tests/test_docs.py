@@ -193,6 +193,8 @@ def test_keys_flags_and_links(page):
             assert read_bucket_settings(text)
             continue
         document = tomllib.loads(text)
+        if "build-system" in document:  # a package's own file
+            continue
         if "url" in document:
             Profile.model_validate(document)
             continue

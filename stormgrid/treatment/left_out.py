@@ -83,6 +83,7 @@ def treatable_sources(
         "area_ha": part * _less(entries.area_m2, shared["ground"] + treated["ground"]) / M2_PER_HA,
         "impervious_ha": allowed_m2 / M2_PER_HA,
         "treatable": allowed_m2 / np.where(paved_m2 == 0, 1, paved_m2),
+        "untreated_ha": free_m2 / M2_PER_HA,  # impervious
         "whole_ha": sources["area_ha"].to_numpy(),
     }
     taken = (shared["load"] + treated["load"]) / M2_PER_HA

@@ -189,7 +189,10 @@ def _rows(
         drained_ha=part * chosen.area_ha.to_numpy(),
     )
     main = removed[request.pollutant]
-    return rows.iloc[np.lexsort((-main, (cost / main).astype(np.float32)))].copy()
+    order = np.lexsort((-main, (cost / main).astype(np.float32)))
+    earlier_ha = pd.Series(treated_ha[order]).groupby(at[order]).cumsum() - treated_ha[order]
+    left_ha = chosen.untreated_ha.to_numpy()[order] - earlier_ha.to_numpy()
+    return rows.iloc[order].assign(share_of_untreated=(treated_ha[order] / left_ha).clip(0, 1))
 
 
 def _by_watershed(rows: pd.DataFrame, removed: str) -> pd.DataFrame:

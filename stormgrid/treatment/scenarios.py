@@ -98,7 +98,7 @@ class Treatment(NamedTuple):
     treated_share: float
     rates: np.ndarray  # per pollutant, the share removed from the water treated; NaN if unknown
     cost_per_ha: float  # of impervious surface treated; NaN if unknown
-    untreated_only: bool = False  # its share comes from ground that no earlier practice treats
+    untreated_only: bool = False  # its share is of the ground that no earlier practice treats
     practice: str | None = None  # the built-in one, if it is one
 
     @property
@@ -212,8 +212,9 @@ class Scenario:
         for each in practices:
             is_selected = each.selection.selects(take(self.row_of_class, old[CLASSES]))
             shares = np.float32(each.treated_share) * is_selected
-            shares = np.minimum(shares, untreated) if each.untreated_only else shares
-            untreated -= shares if each.untreated_only else shares * untreated
+            newly = shares * untreated
+            untreated -= newly
+            shares = newly if each.untreated_only else shares
             for load, before, rate in zip(new["load"], raw, np.nan_to_num(each.rates), strict=True):
                 load -= (before if each.untreated_only else load) * (shares * rate)
             paved = paved_part(shares, old["impervious"])

@@ -1,8 +1,9 @@
 """The maps in a run's stores: one for each layer, and for each pollutant or time step of one."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import xarray as xr
 from odc.geo.geobox import GeoBox
@@ -37,8 +38,8 @@ class Plane:
 
     place: StorePlace  # of its store
     variable: str
-    index: tuple[int, ...]  # along the axis ahead of y and x, if there is one
-    period: int | None  # that index, if the axis is one of time
+    index: tuple[int, ...]  # along any axes ahead of y and x
+    period: int | None  # the first of those, if its axis is one of time
     stem: str  # of its files' names
     asset: str  # its key in a STAC item, which is the same at every time step
     title: str  # the same at every time step too
@@ -85,21 +86,29 @@ def planes_of(name: str, layer: StoredLayer, pollutants: Sequence[str]) -> Itera
     place, array, variable = layer.place, layer.array, str(layer.array.name)
     grid, title = grid_of(array, "layer"), array.attrs.get("long_name", "")
     units = array.attrs.get("units", "")
-    if array.ndim == 2:
-        band = _header(layer, title, units)
-        yield Plane(place, variable, (), None, name, name, title, grid, band)
-        return
-    across = str(array.dims[0])
-    labels = [str(value)[: 10 if across == TIME else None] for value in array[across].to_numpy()]
-    chosen = [pollutant_index(labels, p) for p in pollutants if across == "pollutant"]
-    for at in dict.fromkeys(chosen) or range(len(labels)):
-        stem = "{}_{}".format(name, re.sub(r"[^\w.-]+", "_", labels[at])[:80])
-        own_units = units_for(labels[at], units) if across == "pollutant" and units else units
-        band = _header(layer, f"{title}: {labels[at]}", own_units)
-        if across in (TIME, YEAR):
-            yield Plane(place, variable, (at,), at, stem, name, title, grid, band)
-        else:
-            yield Plane(place, variable, (at,), None, stem, stem, band.description, grid, band)
+    labels = {
+        str(axis): [str(value)[: 10 if axis == TIME else None] for value in array[axis].to_numpy()]
+        for axis in array.dims[:-2]
+    }
+    chosen = {axis: list(range(len(own))) for axis, own in labels.items()}
+    if pollutants and "pollutant" in labels:
+        chosen["pollutant"] = [pollutant_index(labels["pollutant"], each) for each in pollutants]
+    for index in dict.fromkeys(product(*chosen.values())):
+        named = {axis: labels[axis][at] for axis, at in zip(labels, index, strict=True)}
+        timeless = [label for axis, label in named.items() if axis not in (TIME, YEAR)]
+        period = index[0] if len(timeless) < len(named) else None
+        own_units = (
+            units_for(named["pollutant"], units) if "pollutant" in named and units else units
+        )
+        band = _header(layer, ": ".join([title, *named.values()]), own_units)
+        stem, asset = _stem(name, named.values()), _stem(name, timeless)
+        yield Plane(
+            place, variable, index, period, stem, asset, ": ".join([title, *timeless]), grid, band
+        )
+
+
+def _stem(name: str, labels: Iterable[str]) -> str:
+    return "_".join([name, *(re.sub(r"[^\w.-]+", "_", label)[:80] for label in labels)])
 
 
 def _header(layer: StoredLayer, description: str, units: str) -> BandHeader:

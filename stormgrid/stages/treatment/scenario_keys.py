@@ -60,7 +60,7 @@ class ScenarioActionConfig(Section):
     treated_share: Fraction = 1.0
     """The share of the runoff there that is treated."""
     untreated_only: StrictBool = False
-    """Whether that share is taken from ground that no earlier step treats, as a plan's `share` is.
+    """Whether that is a share of the ground that no earlier step treats, as a plan's purchases are.
     By default, a step treats what the earlier ones let through."""
     removal: dict[str, Annotated[float, BeforeValidator(_as_rate)]] = {}
     """Your own removal rates by pollutant, in place of the practice's. A negative one adds load."""

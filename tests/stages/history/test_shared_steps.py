@@ -35,6 +35,8 @@ def test_each_year_has_a_runs_rules_and_layers(tmp_path):
             np.testing.assert_array_equal(store[name].sel(year=year), mosaic[name])
         own = history.totals[history.totals.year == year]
         assert own.TP_kg.tolist() == pytest.approx(run.totals.TP_kg.tolist(), rel=1e-6)
+    files = stormgrid.export(history, layers=["concentration"], pollutants=["TSS"])["files"]
+    assert {f"concentration_{year}_TSS.tif" for year in (2000, 2002, 2004)} <= set(files)
     assert history.record["rules"] == run.record["rules"]
     assert run.record["rules"][0]["changed_ha"] > 0
     assert "<h2>Rules</h2>" in (town.out / "report.html").read_text()
