@@ -124,11 +124,3 @@ def total_bounds(sources: Sequence[GeoBox], grid: GeoBox) -> tuple[float, ...] |
     is_outermost = np.abs(shapely.bounds(outlines) - shapely.total_bounds(outlines)) <= 2 * error
     deciding = {sources[at] for at in np.flatnonzero(is_outermost.any(axis=1)).tolist()}
     return tuple(shapely.total_bounds([outline(source, grid) for source in deciding]))
-
-
-def polygons_of(shape: shapely.Geometry) -> shapely.Geometry:
-    """Drop the lines and points that an overlay leaves where outlines only touch."""
-    if shape.geom_type in ("Polygon", "MultiPolygon"):
-        return shape
-    parts = shapely.get_parts(shapely.get_parts(shape))
-    return shapely.MultiPolygon(list(parts[shapely.get_dimensions(parts) == 2]))

@@ -68,7 +68,7 @@ class Chunk:
     stats: ZonalStats
 
     def pieces(self) -> Iterable["Chunk"]:
-        """Return chunks whose zonal sums add up to this one's, exactly even inside a pixel.
+        """Return pieces to sum, whose sums add up to the chunk's exactly, even inside a pixel.
 
         A pixel holds the mean of its treated and untreated parts, so a sum of pixels would share
         a facility's removal with the watershed next door.

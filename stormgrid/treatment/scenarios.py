@@ -1,9 +1,8 @@
 """What a change of land use, or a practice, would do to the loads."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from itertools import compress
 from operator import itemgetter
 from typing import Any, NamedTuple, Self
 
@@ -15,7 +14,7 @@ from odc.geo.geobox import GeoBox
 from stormgrid.errors import InputError, listing
 from stormgrid.grid.coordinates import describe_extent
 from stormgrid.grid.shapes import shapes_to_pixels
-from stormgrid.grid.windows import Arrays, Window, box_of, crop, shape_of, whole
+from stormgrid.grid.windows import Arrays, Window, box_of, whole
 from stormgrid.io.names import normalise_name
 from stormgrid.io.vectors import describe_place, read_vector
 from stormgrid.jit import take
@@ -23,8 +22,9 @@ from stormgrid.landuse.legend import CLASSES
 from stormgrid.loads.levels import pollutant_index
 from stormgrid.loads.model import LoadModel
 from stormgrid.loads.runoff import SiteInputs
-from stormgrid.treatment.patches import GroundPatch, cut_into_patches
+from stormgrid.treatment.patches import GroundPatch, cut_into_patches, split_stats
 from stormgrid.treatment.practices import load_practices
+from stormgrid.zonal.sums import ZonalStats
 
 # The arrays that a scenario gives, besides the load model's layers.
 UNTREATED = "scenario.untreated"  # the share of the ground that no practice treats
@@ -33,6 +33,7 @@ COST = "scenario.cost"  # what is spent, per hectare of ground
 UNCREDITED = "scenario.uncredited."  # then `Treatment.gaps`: the runoff treated at no known rate
 
 
+_ROUNDING = 5e-6  # of the sum of a few fractions of a pixel
 UNCREDITED_POLLUTANTS = "uncredited_pollutants"  # in run.json, and an attribute of the mosaic
 
 
@@ -141,44 +142,55 @@ class Scenario:
 
         return replace(self, practices=tuple(p._replace(rates=rates(p)) for p in self.practices))
 
-    def patches(
-        self, model: LoadModel, window: Window, arrays: Arrays, site: SiteInputs
-    ) -> Iterator[tuple[GroundPatch, Arrays]]:
-        """Cut the window into patches, each with its pixels as if they lay wholly in it.
+    def patches(self, window: Window) -> list[GroundPatch]:
+        return cut_into_patches([each.parts for each in self._selections], window)
 
-        `arrays` has the model's layers, and the classes under `CLASSES`.
+    def split(self, stats: ZonalStats) -> Iterator[tuple[GroundPatch | None, ZonalStats]]:
+        """The zones' ground outside every polygon, and then each patch with that inside it."""
+        key = tuple(id(each.parts) for each in self._selections)
+        if stats.last_split.get("key") != key:  # several steps ask for it in turn
+            patches = self.patches(stats.window)
+            stats.last_split.update(key=key, pairs=([None, *patches], split_stats(stats, patches)))
+        return zip(*stats.last_split["pairs"], strict=True)
+
+    def apply(
+        self, model: LoadModel, patch: GroundPatch | None, arrays: Arrays, site: SiteInputs
+    ) -> Arrays:
+        """Return the pixels of a patch's sheet as if they lay wholly in it.
+
+        `arrays` has the model's layers and the classes over the window. With no patch, the whole
+        window is returned as it would be outside every polygon.
         """
-        for patch in cut_into_patches([each.parts for each in self._selections], window):
-            cut = partial(crop, held=window, wanted=patch.window)
-            own = {name: cut(arrays[name]) for name in (CLASSES, *model.layer_names)}
-            n_changes = len(self.changes)
-            changes = [self.changes[at] for at in patch.inside if at < n_changes]
-            practices = [self.practices[at - n_changes] for at in patch.inside if at >= n_changes]
-            rebuilt = self._changed(changes, model, own, site.map_arrays(cut))
-            yield patch, self._treated(practices, rebuilt)
+        own = {name: arrays[name] for name in (CLASSES, *model.layer_names)}
+        if patch:
+            own, site = {n: patch.take(v) for n, v in own.items()}, site.map_arrays(patch.take)
+        inside = patch.inside if patch else ()
+        acts = [each.parts is None or at in inside for at, each in enumerate(self._selections)]
+        changes = list(compress(self.changes, acts))
+        practices = list(compress(self.practices, acts[len(self.changes) :]))
+        return self._treated(practices, self._changed(changes, model, own, site))
 
     def on_pixels(
-        self, model: LoadModel, window: Window, arrays: Arrays, site: SiteInputs
+        self, model: LoadModel, patches: Sequence[GroundPatch], arrays: Arrays, site: SiteInputs
     ) -> Arrays:
-        """Each pixel's layers as the mean of its patches, and the class of at least half of it."""
-        mean = {name: arrays[name].copy() for name in (CLASSES, *model.layer_names)}
-        shares: dict[int, np.ndarray] = defaultdict(lambda: np.zeros(shape_of(window), np.float32))
-        for patch, new in self.patches(model, window, arrays, site):
-            if not patch.inside:
-                continue
-            fractions, cut = patch.fractions(), partial(crop, held=window, wanted=patch.window)
+        """Each pixel's layers as the mean of its parts, and any new class of half of it or more."""
+        outside, width = self.apply(model, None, arrays, site), arrays[CLASSES].shape[1]
+        mean = {name: outside[name].copy() for name in (CLASSES, *model.layer_names)}
+        edge_parts = []
+        for patch in patches:
+            new, fractions = self.apply(model, patch, arrays, site), patch.fractions()
             is_whole, is_part = fractions == 1, (fractions > 0) & (fractions < 1)
-            for name in model.layer_names:
-                own, old = cut(mean[name]), cut(arrays[name])[..., is_part]
-                np.copyto(own, new[name], where=is_whole)
-                own[..., is_part] += (new[name][..., is_part] - old) * fractions[is_part]
-            is_changed = new[CLASSES] != cut(arrays[CLASSES])
-            for new_class in np.unique(new[CLASSES][is_changed]).tolist():
-                cut(shares[new_class])[...] += fractions * (
-                    is_changed & (new[CLASSES] == new_class)
-                )
-        for new_class in sorted(shares):
-            mean[CLASSES][shares[new_class] >= 0.5] = new_class
+            for name, values in mean.items():
+                values[..., patch.rows[is_whole], patch.columns[is_whole]] = new[name][
+                    ..., is_whole
+                ]
+            place = {"pixel": patch.rows * width + patch.columns, "fraction": fractions}
+            edge_parts.append(
+                {n: v[..., is_part] for n, v in (place | {n: new[n] for n in mean}).items()}
+            )
+        if edge_parts:
+            parts = {n: np.concatenate([p[n] for p in edge_parts], axis=-1) for n in edge_parts[0]}
+            _mix_parts(mean, parts, arrays[CLASSES].ravel())
         return mean
 
     def _changed(
@@ -227,6 +239,27 @@ class Scenario:
 def paved_part(shares: np.ndarray, impervious: np.ndarray) -> np.ndarray:
     """The impervious surface in a share of each pixel. No share holds none, however paved."""
     return np.where(shares == 0, shares, shares * impervious)
+
+
+def _mix_parts(mean: Arrays, parts: Arrays, old_classes: np.ndarray) -> None:
+    """Mix in the parts of the pixels that edges cross. The rest of each is as `mean` has it."""
+    pixels, of_pixel = np.unique(parts["pixel"], return_inverse=True)
+    rest = 1 - np.bincount(of_pixel, parts["fraction"])
+    has_rest = rest > _ROUNDING
+    of_pixel = np.append(of_pixel, np.flatnonzero(has_rest))
+    weights = np.append(parts["fraction"], rest[has_rest])
+    weights = weights / np.bincount(of_pixel, weights)[of_pixel]
+    for name, values in mean.items():
+        flat = values.reshape(-1, old_classes.size)
+        each = np.hstack([np.atleast_2d(parts[name]), flat[:, pixels[has_rest]]])
+        if name != CLASSES:
+            for plane, own in zip(flat, each, strict=True):
+                plane[pixels] = np.bincount(of_pixel, own * weights)
+            continue
+        flat[0, pixels] = old = old_classes[pixels]
+        for new in np.unique(each[0][each[0] != old[of_pixel]]):
+            is_most = np.bincount(of_pixel, weights * (each[0] == new)).round(6) >= 0.5
+            flat[0, pixels[is_most & (old != new)]] = new
 
 
 def _rebuilt_as(row: int, model: LoadModel, old_rows: np.ndarray, site: SiteInputs) -> Arrays:

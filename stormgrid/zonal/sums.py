@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from odc.geo.geobox import GeoBox
@@ -106,6 +107,11 @@ class ZonalStats:
     grid: GeoBox
     window: Window
     zones: ChunkZones
+
+    @cached_property
+    def last_split(self) -> dict[str, Any]:
+        """A place to keep the zones as a scenario's polygons last cut them, which is slow."""
+        return {}
 
     @cached_property
     def _shapes(self) -> np.ndarray:

@@ -17,14 +17,9 @@ from odc.geo.geobox import GeoBox
 from stormgrid.errors import InputError, listing, warn
 from stormgrid.grid.coordinates import LON_LAT, apply, crs_of, pixel_sides_m, pixel_size_m
 from stormgrid.grid.ground import shape_areas_m2
+from stormgrid.grid.overlay import joined_by, polygons_in
 from stormgrid.grid.packed_outlines import BATCH_BYTES, Outlines
-from stormgrid.grid.shapes import (
-    boxes_meeting,
-    boxes_within,
-    polygons_of,
-    shapes_to_pixels,
-    thinned,
-)
+from stormgrid.grid.shapes import boxes_meeting, boxes_within, shapes_to_pixels, thinned
 from stormgrid.grid.target import Region
 from stormgrid.grid.tile_mask import SKETCH_STEP, TILE, TileMask
 from stormgrid.grid.windows import Window, box_of, chunk_windows, shape_of, whole
@@ -68,18 +63,6 @@ class ChunkZones:
             return box
         return shapely.disjoint_subset_union_all(self.shapes)
 
-    def within(self, shape: shapely.Geometry, window: Window) -> "ChunkZones":
-        """The zones' parts that lie in a shape, for a window that holds the shape."""
-        shapely.prepare(shape)
-        meets = shapely.intersects(shape, self.shapes)
-        parts = self.shapes[meets]
-        is_cut = ~shapely.covers(shape, parts)
-        parts[is_cut] = shapely.intersection(parts[is_cut], shape)
-        zones = ChunkZones(window, self.indices[meets], parts, self.are_disjoint or len(parts) < 2)
-        if not zones.are_disjoint:  # cutting the union is quicker than joining the parts again
-            vars(zones)["union"] = polygons_of(shapely.intersection(self.union, shape))
-        return zones
-
     def split_overlaps(self, ranks: np.ndarray) -> tuple["ChunkZones", "ChunkZones | None"]:
         """Each zone's own ground, and any that it shares with a zone of a lower rank.
 
@@ -91,17 +74,17 @@ class ChunkZones:
         *each, joined = shapely.area(clipped)
         if sum(each) <= joined * (1 + 1e-9):
             return self, None
-        loser, winner = shapely.STRtree(self.shapes).query(self.shapes, "intersects")
+        loser, winner = shapely.STRtree(self.shapes).query(self.shapes)
         loses = ranks[self.indices[winner]] < ranks[self.indices[loser]]
-        losers, starts = np.unique(loser[loses], return_index=True)
-        groups = np.split(winner[loses], starts[1:])
-        taken = [shapely.union_all(self.shapes[group]) for group in groups]
+        loser, winner = loser[loses], winner[loses]
+        overlaps = shapely.relate_pattern(self.shapes[loser], self.shapes[winner], "2********")
+        losers, taken = joined_by(loser[overlaps], self.shapes[winner[overlaps]])
         own = self.shapes.copy()
-        own[losers] = list(map(polygons_of, shapely.difference(own[losers], taken)))
-        shared = np.array(list(map(polygons_of, shapely.intersection(self.shapes[losers], taken))))
+        own[losers] = shapely.difference(own[losers], taken)
+        shared, of_loser = polygons_in(shapely.intersection(self.shapes[losers], taken))
         return (
             ChunkZones(self.window, self.indices, own, are_disjoint=True),
-            ChunkZones(self.window, self.indices[losers], shared, are_disjoint=True),
+            ChunkZones(self.window, self.indices[losers[of_loser]], shared, are_disjoint=True),
         )
 
     def covered_fraction(self) -> np.ndarray:

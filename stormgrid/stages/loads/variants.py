@@ -1,13 +1,13 @@
 """What scenarios and other tables share: totals per watershed of a run that might have been."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from stormgrid.engine.console import text_table
-from stormgrid.grid.windows import Arrays, crop
+from stormgrid.grid.windows import Arrays
 from stormgrid.loads.layers import VARIABLES
 from stormgrid.loads.model import LoadModel
 from stormgrid.loads.sums import LoadSums, sum_mapped
@@ -22,7 +22,7 @@ from stormgrid.stages.loads.loads import site_of, table_labels
 from stormgrid.stages.plan import Plan, Run
 from stormgrid.stages.steps import Chunk
 from stormgrid.treatment.scenarios import Scenario
-from stormgrid.zonal.sums import ZonalStats, ZonalSums
+from stormgrid.zonal.sums import ZonalSums
 
 BEFORE = "before_scenario."  # then the name of an array that the applied scenario replaced
 _TOTALLED = {name: total for name in ("runoff", "load") if (total := VARIABLES[name].total)}
@@ -31,18 +31,24 @@ _TOTALLED = {name: total for name in ("runoff", "load") if (total := VARIABLES[n
 def before_scenario(chunk: Chunk) -> Chunk:
     """The chunk with the classes and layers that it had before any scenario was applied."""
     kept = {n.removeprefix(BEFORE): v for n, v in chunk.arrays.items() if n.startswith(BEFORE)}
-    return replace(chunk, arrays=chunk.arrays | kept)
+    others = {n: v for n, v in chunk.arrays.items() if not n.startswith(BEFORE)}
+    return replace(chunk, arrays=others | kept)
 
 
-def under_scenario(scenario: Scenario, model: LoadModel, chunk: Chunk) -> Iterator[Chunk]:
-    """Apply a scenario to a chunk. Each piece has the zones' parts of one patch of ground."""
-    site, zones = site_of(model, chunk.arrays), chunk.stats.zones
-    for patch, new in scenario.patches(model, chunk.window, chunk.arrays, site):
-        arrays = {n: crop(v, chunk.window, patch.window) for n, v in chunk.arrays.items()} | new
-        stats = chunk.stats
-        if patch.shape is not None:
-            stats = ZonalStats(stats.grid, patch.window, zones.within(patch.shape, patch.window))
-        yield replace(chunk, window=patch.window, arrays=arrays, stats=stats)
+def under_scenario(
+    scenario: Scenario, model: LoadModel, chunk: Chunk, kept: Collection[str] = ()
+) -> Iterator[Chunk]:
+    """Apply a scenario to a chunk as it was before any. Each piece is one patch of its ground.
+
+    The arrays that are `kept` stay as the chunk has them.
+    """
+    before = before_scenario(chunk).arrays
+    site, others = site_of(model, before), {name: chunk.arrays[name] for name in kept}
+    for patch, stats in scenario.split(chunk.stats):
+        arrays = {name: patch.take(own) if patch else own for name, own in others.items()}
+        yield replace(
+            chunk, arrays=scenario.apply(model, patch, before, site) | arrays, stats=stats
+        )
 
 
 def sum_variant(

@@ -18,7 +18,7 @@ from stormgrid.stages.area.domain import Domain
 from stormgrid.stages.area.mosaic import Mosaic
 from stormgrid.stages.base import Cost, Stage
 from stormgrid.stages.loads.loads import layer_bytes
-from stormgrid.stages.loads.variants import before_scenario, under_scenario
+from stormgrid.stages.loads.variants import under_scenario
 from stormgrid.stages.plan import Plan, Run
 from stormgrid.stages.steps import Chunk, Step
 from stormgrid.treatment.left_out import LeftOut, ranks_by_size, sum_left_out
@@ -52,7 +52,8 @@ class SumLeftOut(Step):
         return result
 
     def _sums(self, chunk: Chunk, zones: ChunkZones, is_whole: bool) -> ZonalSums:
-        chunk = replace(before_scenario(chunk), stats=replace(chunk.stats, zones=zones))
+        if zones is not chunk.stats.zones:
+            chunk = replace(chunk, stats=replace(chunk.stats, zones=zones))
         nodata_index = len(self.model.crosswalk.legend)
         return ZonalSums.merged(
             sum_left_out(piece.stats, piece.arrays[CLASSES], nodata_index, piece.arrays, is_whole)

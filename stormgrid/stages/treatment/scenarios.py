@@ -9,7 +9,7 @@ import pandas as pd
 
 from stormgrid.engine.checkpoints import ChunkResult
 from stormgrid.errors import InputError, check_choice, warn
-from stormgrid.grid.windows import Arrays, crop
+from stormgrid.grid.windows import Arrays
 from stormgrid.landuse.legend import CLASSES
 from stormgrid.loads.class_properties import SCENARIO
 from stormgrid.loads.model import LoadModel
@@ -25,7 +25,6 @@ from stormgrid.stages.loads.loads import layer_bytes, site_of
 from stormgrid.stages.loads.totals import LoadsAreAltered
 from stormgrid.stages.loads.variants import (
     BEFORE,
-    before_scenario,
     sum_variant,
     under_scenario,
     variant_bytes,
@@ -100,16 +99,15 @@ class ApplyScenario(Step):
         if not self.scenario.reaches(block.window):
             return {}
         site = site_of(self.model, block.arrays)
-        new = self.scenario.on_pixels(self.model, block.window, block.arrays, site)
+        new = self.scenario.on_pixels(
+            self.model, self.scenario.patches(block.window), block.arrays, site
+        )
         return new | {BEFORE + name: block.arrays[name] for name in new}
 
     def pieces(self, chunk: Chunk) -> Iterator[Chunk]:
         """Each piece has its own layers, but the mosaic's class, so that sources match the map."""
-        altered = (name for name in self.model.layer_names if chunk.made_by[name] is not self)
-        later = {name: chunk.arrays[name] for name in (CLASSES, *altered)}
-        for piece in under_scenario(self.scenario, self.model, before_scenario(chunk)):
-            kept = {name: crop(v, chunk.window, piece.window) for name, v in later.items()}
-            yield replace(piece, arrays=piece.arrays | kept)
+        later = (name for name in chunk.variables if chunk.made_by.get(name, self) is not self)
+        return under_scenario(self.scenario, self.model, chunk, kept=(CLASSES, *later))
 
 
 @dataclass(frozen=True)
