@@ -87,11 +87,19 @@ class Sites:
                 "Run each city or county by itself."
             )
         names = [name for name in dict.fromkeys(outlines.names) if name in sampled]
-        every_name, given = np.array(outlines.names, object), outlines.outlines
-        shapes = [shapely.union_all(given.shapes(np.flatnonzero(every_name == n))) for n in names]
-        packed = Outlines.of(np.array(shapes, object), given.crs)
+        packed = Outlines.of(_catchments(outlines, names), outlines.outlines.crs)
         catchments = Watersheds(names, outlines.subject, packed)
         return cls(catchments, _without_other_units(samples, table))
+
+
+def _catchments(watersheds: Watersheds, names: list[str]) -> np.ndarray:
+    """The ground of the watersheds that bear each name, and of any that are linked above them."""
+    every_name, outlines = np.array(watersheds.names, object), watersheds.outlines
+    named = [np.flatnonzero(every_name == name) for name in names]
+    if watersheds.drainage is None:
+        return np.array([shapely.union_all(outlines.shapes(own)) for own in named], object)
+    whole = watersheds.drainage.catchments(outlines, np.concatenate(named).tolist())
+    return np.array([shapely.union_all([whole[at] for at in own]) for own in named], object)
 
 
 def _without_other_units(samples: Samples, table: Coefficients) -> Samples:

@@ -53,6 +53,23 @@ class Drainage:
             last[source] = last[target]
         return np.array(last)
 
+    def catchments(self, outlines: Outlines, wanted: Sequence[int]) -> dict[int, shapely.Geometry]:
+        """The outline of each wanted watershed together with all that drains into it."""
+        first_below = np.full(len(self.drains_to), OUTLET)
+        first_below[list(wanted)] = wanted
+        for source, target in reversed(self.links):
+            if first_below[source] == OUTLET:
+                first_below[source] = first_below[target]
+        pieces = {at: [outlines.shapes(np.flatnonzero(first_below == at))] for at in wanted}
+        found = {}
+        for at in _headwaters_first(self.drains_to.tolist()):
+            if at in pieces:
+                found[at] = shapely.union_all(np.hstack(pieces.pop(at)))
+                below = self.drains_to[at]
+                if below != OUTLET and first_below[below] != OUTLET:
+                    pieces[first_below[below]].append(np.array([found[at]], object))
+        return found
+
 
 def _headwaters_first(drains_to: list[int]) -> list[int]:
     """The watersheds in Kahn's (1962) order, which leaves out just those that lie on a loop."""

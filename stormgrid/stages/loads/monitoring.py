@@ -45,18 +45,24 @@ class MonitoringConfig(Section):
     samples: PathOrFrame
     """A table of storm samples, or a download of the Water Quality Portal."""
     catchments: PathOrFrame | None = None
-    """Polygons of what drains to each sampled site, if not the watersheds. They may nest, and may
-    lie outside the watersheds."""
+    """Polygons of what drains to each sampled site. They may nest, and may lie outside the
+    watersheds. Without them, a site is the outlet of the watershed that bears its name."""
     name_column: str | None = None
     """The column that names the catchments."""
     layer: str | None = None
     """The layer of `catchments`, where the file has several."""
+    downstream_column: str | None = None
+    """The column of `catchments` that names the polygon into which each drains. A site's catchment
+    is then its own polygon and all those above it."""
 
     def read_sites(self, watersheds: Watersheds | None, table: Coefficients) -> Sites:
         if self.catchments is not None:
-            watersheds = read_watersheds(self.catchments, self.name_column, self.layer)
+            watersheds = read_watersheds(
+                self.catchments, self.name_column, self.layer, self.downstream_column
+            )
         else:
-            self.warn_unused("[monitoring] has no `catchments`", "name_column", "layer")
+            keys = "name_column", "layer", "downstream_column"
+            self.warn_unused("[monitoring] has no `catchments`", *keys)
         if watersheds is None:
             raise InputError(
                 "Samples need the outline of what drains to each site. "
