@@ -223,6 +223,7 @@ WALKS = {
             *file("monitoring.samples", "storms.csv"),
             *file("monitoring.catchments", "zones.gpkg"),
             Set("monitoring.layer", "second"),
+            Set("monitoring.downstream_column", "into"),
             Set("monitoring.name_column", "reversed"),
         ],
     ),
