@@ -2,16 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import dask.array as da
+import numpy as np
 import xarray as xr
 
 from stormgrid.config.loader import validate
 from stormgrid.errors import check_choice
+from stormgrid.grid.resample import Pixels
+from stormgrid.grid.windows import Arrays
 from stormgrid.io.tables.read import TableSource
 from stormgrid.io.xarray import ArrayRaster, Chunks, Records
+from stormgrid.landuse.legend import Legend, to_classes
 from stormgrid.lazy.maps import LandUse, LazyMap, Shapes
 from stormgrid.lazy.steps import lazy_steps, sum_chunks
 from stormgrid.loads.coefficients import load_coefficients
@@ -29,6 +34,7 @@ from stormgrid.stages.loads.monitoring import MonitoringConfig, part_sums, sum_p
 from stormgrid.stages.outside import check_default_cluster, installed_stages
 from stormgrid.stages.treatment.scenario_keys import ScenarioConfig, plan_scenario
 from stormgrid.stages.treatment.scenarios import ApplyScenario
+from stormgrid.zonal.sums import ZonalStats, ZonalSums
 
 NumberOrRaster = float | str | Path | xr.DataArray | Mapping[str, Any] | None
 
@@ -169,8 +175,9 @@ def estimate_loads(
     about: dict[str, Any] = {"join": crosswalk.records()}
     if (mean_mm := model.inputs["rainfall_mm"].mean) is not None:
         about["mean_rainfall_mm"] = mean_mm
+    write_codes = WriteCodes(crosswalk.legend, crosswalk.variable)
     if monitoring is not None:
-        by_table = [*given.steps(crosswalk), ComputeLoads(model)]
+        by_table = [*given.steps(crosswalk), ComputeLoads(model), write_codes]
         predicted = lazy_steps(by_table, given.grid, given.chunks, arrays, {})
         model, about["monitored"] = _as_sampled(model, predicted, monitoring)
     steps = [
@@ -178,7 +185,7 @@ def estimate_loads(
         ComputeLoads(model),
         *(ApplyScenario(model, plan_scenario(each, model)) for each in scenarios),
         DeriveLayers.named(model, derived),
-        WriteCodes(crosswalk.legend, crosswalk.variable),
+        write_codes,
     ]
     loads = lazy_steps(steps, given.grid, given.chunks, arrays, given.attributes)
     return loads.assign_attrs(
@@ -192,11 +199,16 @@ def _as_sampled(
     config = validate(keys, MonitoringConfig, "monitoring")
     sites = config.read_sites(None, model.crosswalk.table)
     parts = Parts.of(sites.catchments, model.grid)
-    layers = {name: predicted[name].data for name in ("runoff", "retained", "load")}
-    chunks = sum_chunks(sum_parts, parts.zones, layers)
-    sums = part_sums(chunks, len(parts.zones.names), len(model.pollutants))
+    layers = {name: predicted[name].data for name in ("land_use", "runoff", "retained", "load")}
+    chunks = sum_chunks(partial(_sum_parts, model.crosswalk.legend), parts.zones, layers)
+    sums = part_sums(chunks, len(parts.zones.names), model)
     factors, table = learn_factors(sites.samples, parts, sums, model)
     return replace(model, local_factors=factors), table.to_dict("records")
+
+
+def _sum_parts(legend: Legend, stats: ZonalStats, layers: Arrays) -> ZonalSums:
+    codes = Pixels(layers["land_use"], np.isfinite(layers["land_use"]))
+    return sum_parts(stats, to_classes(codes, legend.codes), len(legend), layers)
 
 
 def _with_arrays_apart(model: LoadModel, chunks: Chunks) -> tuple[LoadModel, dict[str, da.Array]]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.special import ndtri
 
 from stormgrid.loads.class_properties import ClassProperties
-from stormgrid.loads.log_errors import LogError, Overlaps
+from stormgrid.loads.log_errors import LogError, Overlaps, Sources
 from stormgrid.loads.map_effect import MapErrorEffect, map_error_effect, with_impervious_error
 from stormgrid.loads.spread import RUNOFF, TAIL, gamma_bounds, lognormal_bounds
 from stormgrid.loads.sums import LoadSums
@@ -37,6 +37,7 @@ class Uncertainty:
     factors: dict[str, LogError]  # of the runoff and the concentration, if the table has spreads
     covers: str
     omits: str
+    without_samples: "Uncertainty | None" = None  # the same, if samples have narrowed this
 
     @property
     def map_variance(self) -> np.ndarray:
@@ -77,10 +78,15 @@ class Uncertainty:
         return np.minimum(low, self.estimate), np.maximum(high, self.estimate)
 
     def bounds_of(self, amount: np.ndarray) -> IntervalEnds:
-        """The interval of a load, or a change of load, that errs by the same factor as this one."""
+        """The interval of a load, or a removal of load, that errs by the same factor as this one.
+
+        A load above this one, or a removal below zero, holds added load: see `_variance_of_part`.
+        """
         scale = np.where(self.estimate > 0, self.estimate, np.nan)
         if self.factors:
-            variance = self._variance_of_part(np.abs(amount) / scale) + self.log_variances[MAP]
+            added = np.where(amount < 0, 1, 1 - scale / np.maximum(amount, scale))
+            variance = self._variance_of_part(np.abs(amount) / scale, added)
+            variance = variance + self.log_variances[MAP]
             first, second = lognormal_bounds(amount, variance)
         else:
             first, second = (amount * bound / scale for bound in self.bounds)
@@ -91,7 +97,7 @@ class Uncertainty:
     def bounds_of_change(self, change: np.ndarray, map_variance: np.ndarray) -> IntervalEnds:
         """The interval of the change to another map here. Both share all errors but the maps'."""
         share = np.abs(change) / np.where(self.estimate > 0, self.estimate, np.nan)
-        variance = self._variance_of_part(share)
+        variance = self._variance_of_part(share, change > 0)
         if not np.nansum(map_variance):
             first, second = lognormal_bounds(change, variance)
             return np.minimum(first, second), np.maximum(first, second)
@@ -102,9 +108,17 @@ class Uncertainty:
         low, high = np.quantile(draws, [TAIL, 1 - TAIL], axis=0)
         return low, high
 
-    def _variance_of_part(self, share: np.ndarray) -> np.ndarray:
+    def _variance_of_part(self, share: np.ndarray, added: np.ndarray | float = 0) -> np.ndarray:
+        """The variance of the logarithm of a share of the load, of which a part may be `added`.
+
+        Added load comes from other land than was sampled, so it keeps the table's errors.
+        """
         of_factors = (each.variance_of_part(np.nan_to_num(share)) for each in self.factors.values())
-        return np.asarray(sum(of_factors) + self._in_logs(self._class_variance))
+        variance = np.asarray(sum(of_factors) + self._in_logs(self._class_variance))
+        if self.without_samples is None:
+            return variance
+        own, of_table = np.sqrt([variance, self.without_samples._variance_of_part(share)])
+        return np.asarray((own + np.nan_to_num(added) * (of_table - own)) ** 2)
 
     def chance_of_top_tenth(self, mapped_m2: np.ndarray) -> np.ndarray:
         """Each zone's chance of a top-tenth yield. An error that all share changes no rank."""
@@ -200,13 +214,11 @@ def uncertainty(
     sums: LoadSums, properties: ClassProperties, pollutant: int, overlaps: Overlaps | None
 ) -> Uncertainty:
     loads, cv = sums.load_kg(pollutant), properties.concentration_cv[pollutant]
-    name, factors = properties.pollutants[pollutant], {}
-    deviations = np.nan_to_num(loads * cv[sums.of_class])
+    name, deviations = properties.pollutants[pollutant], np.nan_to_num(loads * cv[sums.of_class])
+    factors: dict[str, LogError] = {}
     if name in properties.spreads:
         area_m2 = _contributing_m2(sums, loads)
-        for source, quantity in ((RUNOFF, RUNOFF), (CONCENTRATION, name)):
-            factors[source] = _log_error(quantity, properties, area_m2, overlaps)
-        deviations *= factors[CONCENTRATION].unlearned[sums.zone]
+        factors = _log_errors(name, properties, area_m2, None)
     shape = sums.n_zones + 1, len(cv)
     of_map = map_error_effect(sums, properties, pollutant)
     covers, omits = _coverage(bool(factors), bool(of_map), np.isfinite(cv[sums.of_class]), loads)
@@ -214,8 +226,15 @@ def uncertainty(
     if with_estimate and not of_map:
         others = "" if covers == NOTHING_KNOWN else f"{covers.removesuffix(' only')}, and "
         covers = f"{others}the error of imperviousness"
-    of_classes = sparse.csr_array((deviations, (sums.zone, sums.of_class)), shape)
-    return Uncertainty(sums.per_zone(loads), with_estimate, of_classes, factors, covers, omits)
+    places = sums.zone, sums.of_class
+    of_classes = sparse.csr_array((deviations, places), shape)
+    by_table = Uncertainty(sums.per_zone(loads), with_estimate, of_classes, factors, covers, omits)
+    local = properties.local_factors
+    if not (factors and local and overlaps and {RUNOFF, name} & set(local.evidence)):
+        return by_table
+    factors = _log_errors(name, properties, area_m2, Sources.of(sums, loads, local, overlaps))
+    of_classes = sparse.csr_array((deviations * factors[CONCENTRATION].unlearned, places), shape)
+    return replace(by_table, of_classes=of_classes, factors=factors, without_samples=by_table)
 
 
 def _contributing_m2(sums: LoadSums, loads: np.ndarray) -> np.ndarray:
@@ -224,12 +243,20 @@ def _contributing_m2(sums: LoadSums, loads: np.ndarray) -> np.ndarray:
     return np.nan_to_num(sums.per_zone(loads) ** 2 / np.where(squares > 0, squares, np.nan))
 
 
+def _log_errors(
+    pollutant: str, properties: ClassProperties, area_m2: np.ndarray, sources: Sources | None
+) -> dict[str, LogError]:
+    """The errors of the runoff and the concentration. Without `sources`, they are the table's."""
+    quantities = {RUNOFF: RUNOFF, CONCENTRATION: pollutant}
+    return {key: _log_error(name, properties, area_m2, sources) for key, name in quantities.items()}
+
+
 def _log_error(
-    quantity: str, properties: ClassProperties, area_m2: np.ndarray, overlaps: Overlaps | None
+    quantity: str, properties: ClassProperties, area_m2: np.ndarray, sources: Sources | None
 ) -> LogError:
     spread, local = properties.spreads[quantity], properties.local_factors
-    if local and overlaps and quantity in local.evidence:
-        error = LogError.monitored(local.evidence[quantity], area_m2, overlaps)
+    if local and sources and quantity in local.evidence:
+        error = LogError.monitored(local.evidence[quantity], area_m2, sources)
     else:
         error = LogError.unmonitored(spread, area_m2)
     return error.for_one_storm(spread, area_m2) if properties.period == "storm" else error

@@ -16,6 +16,7 @@ from stormgrid.landuse.imperviousness.estimator import ImperviousnessEstimate
 from stormgrid.loads.class_properties import CLASS_PROPERTIES, ClassProperties
 from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.loads.inputs import ScalarOrRaster, open_imperviousness, open_rain, open_soils
+from stormgrid.loads.land_kinds import NATURAL, land_kinds
 from stormgrid.loads.levels import Levels
 from stormgrid.loads.local_factors import MONITORING, LocalFactors
 from stormgrid.loads.retention import Retention
@@ -234,9 +235,23 @@ class LoadModel:
             adjustment = self.retention.runoff_adjustment(rows, ratio, self.grid, padded_window)
             site = site._replace(runoff_adjustment=adjustment)
         site = site.map_arrays(lambda array: crop(array, padded_window, window))
-        if self.local_factors:
-            return site._replace(catchment=self.local_factors.parts.rasterize(self.grid, window))
-        return site
+        if not self.local_factors:
+            return site
+        rows = take(self.crosswalk.row_indices, crop(classes, padded_window, window))
+        sampled = rows
+        if "sampled_row" in given:  # the map is of another year than the samples
+            sampled = crop(given["sampled_row"], padded_window, window)
+        catchment = self.local_factors.parts.rasterize(self.grid, window)
+        catchment[rows != sampled] = -1
+        return site._replace(catchment=catchment, sampled_row=sampled)
+
+    def as_rebuilt(self, site: SiteInputs) -> SiteInputs:
+        """The inputs of pixels that get another land use.
+
+        A monitored catchment's own factors belong to the land that was sampled, so they are
+        dropped. The new land takes those of its kind, as it would anywhere else.
+        """
+        return site._replace(catchment=None, sampled_row=None)
 
     def __call__(
         self, classes: np.ndarray, site: SiteInputs, probability: np.ndarray | None = None
@@ -255,7 +270,7 @@ class LoadModel:
         """Park 2004, equations 4.4 and 4.7, per unit of area."""
         layers = self.water_of_rows(rows, site)
         carried = self.carried_by(layers["runoff"], rows)
-        return layers | {"load": self.as_sampled(carried, site.catchment)}
+        return layers | {"load": self._scaled(carried, rows, site.catchment)}
 
     def water_of_rows(self, rows: np.ndarray, site: SiteInputs) -> Arrays:
         """Every layer but the loads."""
@@ -263,7 +278,7 @@ class LoadModel:
         rainfall_mm = np.asarray(site.rainfall_mm, np.float32)
         runoff = self.runoff.ratio(rows, site)
         if self.local_factors:
-            runoff = np.minimum(runoff * self.local_factors.of(RUNOFF)[site.catchment], 1)
+            runoff = np.minimum(runoff * self.local_factor(RUNOFF, rows, site.catchment), 1)
         if site.runoff_adjustment is None:
             runoff *= rainfall_mm
         else:
@@ -278,12 +293,34 @@ class LoadModel:
             layers["percolation"] = percolation * rainfall_mm
         return layers
 
-    def as_sampled(self, by_pollutant: np.ndarray, catchment: Any) -> np.ndarray:
-        """Scale the table's concentrations, or what they carry, by any local factors, in place."""
+    @cached_property
+    def kinds(self) -> np.ndarray:
+        """The kind of land of each row of the table, and last one for pixels that have no class."""
+        return np.append(land_kinds(self.crosswalk.table), NATURAL).astype(np.uint8)
+
+    def local_factor(self, quantity: str, rows: np.ndarray, catchment: Any = None) -> np.ndarray:
+        """What any samples multiply the runoff or a concentration by, on these rows' land."""
+        if not self.local_factors:
+            return np.ones(rows.shape, np.float32)
+        return self.local_factors.of(quantity, catchment, self.kinds[rows])
+
+    def as_sampled(
+        self, by_pollutant: np.ndarray, rows: np.ndarray, arrays: Mapping[str, np.ndarray]
+    ) -> np.ndarray:
+        """Scale the table's concentrations, or what they carry, by any local factors, in place.
+
+        `arrays` are a chunk's. A later step may have given some of its pixels other `rows`.
+        """
+        catchment = arrays.get(site_key("catchment"))
+        if catchment is not None:
+            catchment = np.where(rows == arrays[site_key("sampled_row")], catchment, -1)
+        return self._scaled(by_pollutant, rows, catchment)
+
+    def _scaled(self, by_pollutant: np.ndarray, rows: np.ndarray, catchment: Any) -> np.ndarray:
         if self.local_factors:
             for name, plane in zip(self.pollutants, by_pollutant, strict=True):
                 if name in self.local_factors.evidence:
-                    plane *= self.local_factors.of(name)[catchment]
+                    plane *= self.local_factor(name, rows, catchment)
         return by_pollutant
 
     def carried_by(self, depth_mm: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -11,12 +11,14 @@ from stormgrid.errors import listing, warn
 from stormgrid.grid.rasterize import Shapes
 from stormgrid.io.names import normalise_name
 from stormgrid.loads.coefficients import Coefficients, load_coefficients
-from stormgrid.loads.local_factors import Evidence, LocalFactors, Normal
+from stormgrid.loads.land_kinds import KINDS
+from stormgrid.loads.local_factors import Evidence, LocalFactors, Normal, SampledLand
 from stormgrid.loads.model import KG_HA_PER_MM_MG_L, LoadModel
 from stormgrid.loads.runoff import CURVE_NUMBER
 from stormgrid.loads.spread import RUNOFF, Spread, lognormal_bounds
 from stormgrid.loads.totals import LOW_COVERAGE
 from stormgrid.loads.units import concentration_unit, held_per_unit
+from stormgrid.monitoring.other_units import LIKE_ANOTHER_UNIT, without_other_units
 from stormgrid.monitoring.sites import Parts, Samples
 
 COLUMNS = [
@@ -36,12 +38,12 @@ _LEAST_VARIANCE = 0.02**2  # no laboratory is better
 
 
 class PartSums(NamedTuple):
-    """What the table alone gives each part. Depths and loads are summed over m2."""
+    """What the table alone gives each (part, class). Depths and loads are summed over m2."""
 
     mapped_m2: np.ndarray
     rain: np.ndarray
     runoff: np.ndarray
-    loads: np.ndarray  # (pollutant, part)
+    loads: np.ndarray  # (pollutant, part, class)
 
 
 class SiteMean(NamedTuple):
@@ -51,7 +53,8 @@ class SiteMean(NamedTuple):
     n_samples: int
     n_non_detects: int
     measured: float
-    log_ratio: float  # to the table's prediction
+    plain_log_ratio: float  # of the samples' plain mean to the table's prediction
+    log_ratio: float  # of the site's long-run mean
     variance: float
 
 
@@ -74,55 +77,72 @@ def learn_factors(
 ) -> tuple[LocalFactors, pd.DataFrame]:
     """The local factors, and a table of what was measured and what is predicted."""
     spreads, names = spreads_for(model.crosswalk.table), parts.zones.names
-    _warn_of_unmapped(parts, sums)
-    evidence, rows, water = {}, [], sums.runoff
-    # Each quantity is what a part gives, over what carries it: runoff over rain, load over runoff.
-    quantities = {RUNOFF: (sums.runoff, sums.rain)} | {
-        name: (load / KG_HA_PER_MM_MG_L / held_per_unit(name), sums.runoff)
+    land = SampledLand(model.kinds[model.crosswalk.row_indices[:-1]], sums.mapped_m2)
+    part_m2 = sums.mapped_m2.sum(axis=1)
+    unmapped = _unmapped_per_mapped(parts, part_m2)
+    rain, runoff = _by_kind(sums.rain, land), _by_kind(sums.runoff, land)
+    evidence, rows, wetter = {}, [], np.ones_like(runoff)
+    # Each quantity is what ground gives, over what carries it: runoff over rain, load over runoff.
+    quantities = {RUNOFF: (runoff, rain)} | {
+        name: (_by_kind(load, land) / KG_HA_PER_MM_MG_L / held_per_unit(name), runoff)
         for name, load in zip(model.pollutants, sums.loads, strict=True)
     }
     for name, (given, carrier) in quantities.items():
-        by_table = _ratio(parts, given, carrier)
+        by_table, spread = _ratio(parts, given, carrier), spreads[name]
+        given, carrier = given * wetter, carrier * wetter  # sampled runoff changes the mix
+        expected = _ratio(parts, given, carrier)
         if name == RUNOFF:
-            means = list(_runoff_means(samples.storms, parts, by_table, spreads[name], model))
+            means = list(_runoff_means(samples.storms, parts, expected, spread, model))
         else:
             own = samples.concentrations[samples.concentrations["pollutant"] == name]
-            means = list(_concentration_means(own, names, by_table, spreads[name]))
+            means = list(_concentration_means(name, own, names, expected, spread))
         if not means:
             continue
         sites = [mean.site for mean in means]
-        weights = parts.draining[sites] * np.nan_to_num(given)
-        measured = Normal(*np.array([(mean.log_ratio, mean.variance) for mean in means]).T)
-        weights /= weights.sum(axis=1, keepdims=True)
-        evidence[name] = Evidence(spreads[name], sums.mapped_m2, weights, measured)
-        factors = evidence[name].of_parts.factor[:-1]
+        shares = parts.draining[sites][..., None] * np.nan_to_num(given)
+        shares /= shares.sum(axis=(1, 2), keepdims=True)
+        plain, logs, variance = np.array(
+            [(mean.plain_log_ratio, mean.log_ratio, mean.variance) for mean in means]
+        ).T
+        variance = variance + unmapped[sites] ** 2 * (spread.place**2 + spread.site**2)
+        evidence[name] = Evidence.of(spread, part_m2, shares, Normal(logs, variance), plain)
+        scaled = given * np.exp(evidence[name].log_factors[:-1])
         if name == RUNOFF:
-            water = np.minimum(sums.runoff * factors, sums.rain)
-            predicted = _ratio(parts, water, sums.rain)
-        else:
-            per_runoff = given / np.where(sums.runoff > 0, sums.runoff, np.inf)
-            predicted = _ratio(parts, per_runoff * factors * water, water)
-        rows += _rows(name, names, means, by_table, predicted, evidence[name].without_each_site())
+            scaled = np.minimum(scaled, rain)
+            wetter = np.divide(scaled, runoff, out=np.ones_like(runoff), where=runoff != 0)
+        held_out = evidence[name].without_each_site(shares)
+        held_out = held_out._replace(mean=held_out.mean + np.log(expected[sites]))
+        rows += _rows(name, names, means, by_table, _ratio(parts, scaled, carrier), held_out)
     shapes = Shapes(parts.zones.outlines.shapes(), parts.zones.outlines.crs)
     table = pd.DataFrame(rows, columns=COLUMNS)
-    return LocalFactors(shapes, sums.mapped_m2, spreads, evidence), table
+    return LocalFactors(shapes, part_m2, spreads, evidence, land), table
+
+
+def _by_kind(values: np.ndarray, land: SampledLand) -> np.ndarray:
+    """Add (part, class) values up as (part, kind)."""
+    return np.column_stack([values[:, land.kinds == at].sum(axis=1) for at in range(len(KINDS))])
 
 
 def _ratio(parts: Parts, given: np.ndarray, carrier: np.ndarray) -> np.ndarray:
     """Each site's `given` over its `carrier`; NaN if nothing passes it, or a part is unknown."""
-    passing = parts.draining @ carrier
+    given, passing = given.sum(axis=1), parts.draining @ carrier.sum(axis=1)
     is_known = (passing > 0) & (parts.draining @ np.isnan(given) == 0)
     return parts.draining @ np.nan_to_num(given) / np.where(is_known, passing, np.nan)
 
 
-def _warn_of_unmapped(parts: Parts, sums: PartSums) -> None:
-    coverage = parts.draining @ sums.mapped_m2 / np.maximum(parts.catchment_m2, 1e-9)
+def _unmapped_per_mapped(parts: Parts, part_m2: np.ndarray) -> np.ndarray:
+    """Each catchment's unmapped area over its mapped area, with a warning where that is large.
+
+    The water of unmapped ground is in the samples too, and blurs what they say of the rest.
+    """
+    coverage = parts.draining @ part_m2 / np.maximum(parts.catchment_m2, 1e-9)
     names = np.array(parts.zones.names, object)
     if len(partial := names[(coverage > 0) & (coverage < LOW_COVERAGE)]):
         warn(
             f"Under {LOW_COVERAGE:.0%} of the catchments {listing(partial, most=5)} is mapped. "
-            "Their samples are set against the mapped part."
+            "Their samples are set against the mapped part, and count for less the smaller it is."
         )
+    return np.asarray(1 / np.clip(coverage, 1e-3, 1) - 1)
 
 
 def _usable(sites: pd.Series, names: list[str], by_table: np.ndarray) -> dict[str, int]:
@@ -137,18 +157,24 @@ def _usable(sites: pd.Series, names: list[str], by_table: np.ndarray) -> dict[st
 
 
 def _concentration_means(
-    samples: pd.DataFrame, names: list[str], by_table: np.ndarray, spread: Spread
+    pollutant: str, samples: pd.DataFrame, names: list[str], by_table: np.ndarray, spread: Spread
 ) -> Iterator[SiteMean]:
-    by_site = samples.groupby("site")
+    usable = _usable(samples["site"], names, by_table)
+    samples = samples[samples["site"].isin(usable)]
+    predicted = {name: by_table[at] for name, at in usable.items()}
+    by_site = without_other_units(pollutant, samples, predicted).groupby("site")
     whole = (own["value"].to_numpy(float) for _, own in by_site if not own["censored"].any())
     deviation = pooled_deviation(whole, spread.storm)
-    for name, at in _usable(samples["site"], names, by_table).items():
+    for name, at in usable.items():
+        if name not in by_site.groups:
+            continue
         own = by_site.get_group(name)
         values, censored = own["value"].to_numpy(float), own["censored"].to_numpy()
         prior_variance = spread.place**2 + spread.site**2
         found = log_mean_concentration(values / by_table[at], censored, deviation, prior_variance)
         plain_mean = np.where(censored < 0, values / 2, values).mean()
-        yield SiteMean(at, len(values), int((censored < 0).sum()), plain_mean, *found)
+        plain = found[0] if censored.any() else np.log(plain_mean / by_table[at])
+        yield SiteMean(at, len(values), int((censored < 0).sum()), plain_mean, plain, *found)
 
 
 def _runoff_means(
@@ -169,8 +195,16 @@ def _runoff_means(
                 "Check its units, the catchment's outline, and whether it holds base flow."
             )
             continue
-        log_ratio, variance = log_runoff_ratio(rain_mm, runoff_mm.to_numpy(float), spread.storm)
-        yield SiteMean(at, len(own), 0, ratio, log_ratio - np.log(by_table[at]), variance)
+        if 0 < ratio < by_table[at] / LIKE_ANOTHER_UNIT:
+            warn(
+                f"The runoff at {name!r} is {ratio:.2g} of the rain, and the table gives "
+                f"{by_table[at]:.2g}. That looks like a mistake of units, so it is not used. "
+                "Check its units, and the catchment's outline."
+            )
+            continue
+        plain, variance = log_runoff_ratio(rain_mm, runoff_mm.to_numpy(float), spread.storm)
+        plain -= np.log(by_table[at])
+        yield SiteMean(at, len(own), 0, ratio, plain, plain + variance / 2, variance)
 
 
 def _rows(
@@ -182,7 +216,7 @@ def _rows(
     held_out: Normal,
 ) -> list[tuple[Any, ...]]:
     unit = "share of rain" if quantity == RUNOFF else concentration_unit(quantity)
-    without_site = by_table[[mean.site for mean in means]] * held_out.factor
+    without_site = held_out.factor
     figures = np.array([without_site, *lognormal_bounds(without_site, held_out.variance)])
     figures = np.minimum(figures, 1) if quantity == RUNOFF else figures
     return [
@@ -243,4 +277,4 @@ def log_runoff_ratio(
     n_storms = rain_mm.sum() ** 2 / (rain_mm**2).sum()
     variance = max(float(np.log1p(storm_deviation**2 / n_storms)), _LEAST_VARIANCE)
     ratio = np.clip(runoff_mm.sum() / rain_mm.sum(), 0.001, 1)  # no gauge can tell less from none
-    return float(np.log(ratio)) + variance / 2, variance
+    return float(np.log(ratio)), variance

@@ -4,7 +4,7 @@ Samples come from a plain table, or from a download of the Water Quality Portal.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -12,13 +12,12 @@ import pandas as pd
 import shapely
 from odc.geo.geobox import GeoBox
 
-from stormgrid.errors import InputError, listing, warn
+from stormgrid.errors import InputError, listing
 from stormgrid.grid.coordinates import crs_of
 from stormgrid.grid.ground import shape_areas_m2
 from stormgrid.grid.packed_outlines import Outlines
 from stormgrid.io.tables.read import TableSource, read_table
 from stormgrid.loads.coefficients import Coefficients
-from stormgrid.loads.units import concentration_unit, held_per_unit
 from stormgrid.monitoring.plain import is_plain_header, read_plain
 from stormgrid.monitoring.portal import read_portal
 from stormgrid.monitoring.portal_file import read_download
@@ -27,7 +26,6 @@ from stormgrid.monitoring.storms import Gauging, gauged_storms
 from stormgrid.zonal.zones import Watersheds, Zones, on_map, watershed_zones
 
 MOST_SITES = 1_000
-_LIKE_ANOTHER_UNIT = 100  # times off the table; real sites lie within about ten
 
 _ROLE = "table of samples"
 _HEADER_RULE = (
@@ -89,7 +87,7 @@ class Sites:
         names = [name for name in dict.fromkeys(outlines.names) if name in sampled]
         packed = Outlines.of(_catchments(outlines, names), outlines.outlines.crs)
         catchments = Watersheds(names, outlines.subject, packed)
-        return cls(catchments, _without_other_units(samples, table))
+        return cls(catchments, samples)
 
 
 def _catchments(watersheds: Watersheds, names: list[str]) -> np.ndarray:
@@ -100,23 +98,6 @@ def _catchments(watersheds: Watersheds, names: list[str]) -> np.ndarray:
         return np.array([shapely.union_all(outlines.shapes(own)) for own in named], object)
     whole = watersheds.drainage.catchments(outlines, np.concatenate(named).tolist())
     return np.array([shapely.union_all([whole[at] for at in own]) for own in named], object)
-
-
-def _without_other_units(samples: Samples, table: Coefficients) -> Samples:
-    kept = samples.concentrations
-    for name, of_rows in zip(table.pollutants, table.concentration_mg_l, strict=True):
-        values = kept["value"][(kept["pollutant"] == name) & (kept["censored"] == 0)]
-        if values.empty or not (of_rows > 0).any():
-            continue
-        usual = np.median(of_rows[of_rows > 0]) / held_per_unit(name)
-        if not 1 / _LIKE_ANOTHER_UNIT < values.median() / usual < _LIKE_ANOTHER_UNIT:
-            warn(
-                f"The samples of {name} are about {values.median():.3g} "
-                f"{concentration_unit(name)}, and the table has about {usual:.3g}. That looks like "
-                "a mistake of units, so they are not used. Check the unit in their heading."
-            )
-            kept = kept[kept["pollutant"] != name]
-    return replace(samples, concentrations=kept)
 
 
 @dataclass(frozen=True)

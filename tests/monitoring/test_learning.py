@@ -122,7 +122,8 @@ def test_the_mosaic_the_totals_and_the_lazy_functions_agree(tmp_path):
     pd.testing.assert_frame_equal(place.table("monitoring.csv"), table, rtol=1e-5)
     mosaic = place.mosaic().sel(pollutant="TP")
     np.testing.assert_allclose(mosaic["load"], mosaic.runoff * mosaic.concentration / 100, 1e-5)
-    paved = float(mosaic["load"][0, 4]) * result.totals.area_ha[0]  # with the site's own factor
+    # The half that was dense keeps the site's own factor. The rebuilt half is like b's dense half.
+    paved = float(mosaic["load"][0, [4, 12]].mean()) * result.totals.area_ha[0]
     assert place.table("scenarios.csv").TP_kg[0] == pytest.approx(paved, rel=1e-4)
 
 
@@ -150,6 +151,9 @@ def test_held_out_intervals_hold_nine_sites_in_ten():
     for _ in range(150):
         truth = rng.normal(-0.125, 0.5) + rng.normal(-0.18, 0.6, 6)
         measured = Normal(rng.normal(truth, 0.25), np.full(6, 0.25**2))
-        held_out = Evidence(spread, np.ones(6), np.eye(6), measured).without_each_site()
+        shares, plain = np.eye(6)[..., None], measured.mean - measured.variance / 2
+        held_out = Evidence.of(spread, np.ones(6), shares, measured, plain).without_each_site(
+            shares
+        )
         inside += list(np.abs(truth - held_out.mean) < 1.645 * np.sqrt(held_out.variance))
     assert 0.87 < np.mean(inside) < 0.93

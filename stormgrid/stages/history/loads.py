@@ -126,7 +126,10 @@ class TakeYear(Step):
 
 @dataclass(frozen=True)
 class YearlyMonitoringStage(MonitoringStage):
-    """Sets the samples against the latest year's land. What is learned serves every year."""
+    """Sets the samples against the latest year's land.
+
+    In an earlier year, land that had another use takes the factors of its kind alone.
+    """
 
     needs = (*MonitoringStage.needs, Years, YearlyLoadsStage)
 

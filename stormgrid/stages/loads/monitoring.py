@@ -21,7 +21,7 @@ from stormgrid.grid.windows import Arrays
 from stormgrid.io.zarr.schema import noted
 from stormgrid.loads.coefficients import Coefficients
 from stormgrid.loads.model import LoadModel
-from stormgrid.loads.sums import LoadSums, sum_mapped
+from stormgrid.loads.sums import sum_mapped
 from stormgrid.monitoring.learn import PartSums, learn_factors, spreads_for
 from stormgrid.monitoring.sites import Parts, Sites
 from stormgrid.report.page import Page, Slot
@@ -30,8 +30,8 @@ from stormgrid.stages.area.mosaic import MosaicChunk, MosaicTask, mosaic_job
 from stormgrid.stages.base import Cost, Lines, Stage
 from stormgrid.stages.loads.monitoring_page import monitoring_lines, monitoring_section
 from stormgrid.stages.plan import Plan, Run
-from stormgrid.stages.steps import Chunk, FusedSteps, Step
-from stormgrid.zonal.sums import ZonalStats, ZonalSums
+from stormgrid.stages.steps import CLASSES, Chunk, FusedSteps, Step
+from stormgrid.zonal.sums import ALL_ZONES, ZonalStats, ZonalSums
 from stormgrid.zonal.zones import Watersheds, read_watersheds
 
 MONITORING = "monitoring.csv"
@@ -87,26 +87,34 @@ class CatchmentsStage(Stage):
                 plan.provide(AlsoMapped(sites.catchments.outlines))
 
 
-def sum_parts(stats: ZonalStats, layers: Arrays) -> ZonalSums:
-    one_class = np.zeros(layers["runoff"].shape, np.uint8)
+def sum_parts(stats: ZonalStats, classes: np.ndarray, n_classes: int, layers: Arrays) -> ZonalSums:
     wanted = {name: layers[name] for name in ("runoff", "retained", "load")}
-    return sum_mapped(stats, one_class, 1, wanted)
+    return sum_mapped(stats, classes, n_classes, wanted)
 
 
-def part_sums(chunks: Iterable[ZonalSums | None], n_parts: int, n_pollutants: int) -> PartSums:
+def part_sums(chunks: Iterable[ZonalSums | None], n_parts: int, model: LoadModel) -> PartSums:
+    """Add up what `sum_parts` gave for each chunk."""
+    n_classes, n_pollutants = len(model.crosswalk.legend), len(model.pollutants)
     shapes: dict[str, tuple[int, ...]] = {"runoff": (), "retained": (), "load": (n_pollutants,)}
-    sums = LoadSums.of(ZonalSums.merged(chunks).or_empty(shapes), n_parts, 1)
-    is_mapped = sums.mapped_m2 > 0
-    runoff, retained, loads = (
-        np.where(is_mapped, sums.per_zone(sums.layers[name]), 0)[..., :-1] for name in shapes
-    )
-    return PartSums(sums.mapped_m2[:-1], runoff + retained, runoff, loads)
+    sums = ZonalSums.merged(chunks).or_empty(shapes)
+    sums = sums.at((sums.zone != ALL_ZONES) & (sums.of_class != n_classes))
+
+    def as_table(values: np.ndarray) -> np.ndarray:
+        table = np.zeros((*values.shape[:-1], n_parts, n_classes))
+        table[..., sums.zone, sums.of_class] = values
+        return table
+
+    runoff, retained, loads = (as_table(sums.layers[name]) for name in shapes)
+    return PartSums(as_table(sums.area_m2), runoff + retained, runoff, loads)
 
 
 @dataclass(frozen=True)
 class SumParts(Step):
+    n_classes: int
+
     def summarise(self, chunk: Chunk) -> ChunkResult:
-        return sum_parts(chunk.stats, chunk.arrays).to_result(_SUMS)
+        sums = sum_parts(chunk.stats, chunk.arrays[CLASSES], self.n_classes, chunk.arrays)
+        return sums.to_result(_SUMS)
 
 
 @dataclass(frozen=True)
@@ -141,7 +149,7 @@ class MonitoringStage(Stage):
     def cost(self, plan: Plan) -> Cost:
         domain, zones = plan[Domain], self.parts.zones
         n_tasks = sum(len(zones.under(window).indices) > 0 for window in domain.mapped_windows)
-        return Cost(tasks=n_tasks, held_bytes=12 * domain.pixels_per_task)
+        return Cost(tasks=n_tasks, held_bytes=20 * domain.pixels_per_task)
 
     def run(self, run: Run) -> None:
         model = run.plan[LoadModel]
@@ -163,7 +171,8 @@ class MonitoringStage(Stage):
 
     def _predict(self, run: Run) -> PartSums:
         plan, domain, zones = run.plan, run.plan[Domain], self.parts.zones
-        task = MosaicTask(domain.grid, FusedSteps((*self._steps_to_loads(plan), SumParts())))
+        steps = *self._steps_to_loads(plan), SumParts(len(plan[LoadModel].crosswalk.legend))
+        task = MosaicTask(domain.grid, FusedSteps(steps))
         jobs = [
             mosaic_job(plan, task.steps, zones.under(window)) for window in domain.mapped_windows
         ]
@@ -171,7 +180,7 @@ class MonitoringStage(Stage):
 
         def predict() -> list[Any]:
             chunks = run.session.workers.each("Mapping sampled sites", OnlySums(task), jobs)
-            sums = part_sums(chunks, len(zones.names), len(plan[LoadModel].pollutants))
+            sums = part_sums(chunks, len(zones.names), plan[LoadModel])
             return [values.tolist() for values in sums]
 
         key = cache_key(task, jobs, zones.names)
