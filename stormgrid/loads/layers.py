@@ -16,7 +16,7 @@ from stormgrid.grid.encoding import FLOAT32, Encoding
 from stormgrid.io.code_signatures import sign_code
 from stormgrid.io.zarr.schema import Total, Variable
 from stormgrid.loads.levels import LEVELS, NO_LEVEL, NORMALISED_LEVELS
-from stormgrid.loads.model import LoadModel, site_key
+from stormgrid.loads.model import LoadModel
 from stormgrid.loads.runoff import padded
 from stormgrid.loads.units import concentration_unit, is_counted, load_unit
 
@@ -118,7 +118,7 @@ def concentration(
     model: LoadModel, rows: np.ndarray, layers: Mapping[str, np.ndarray]
 ) -> np.ndarray:
     by_table = padded(model.crosswalk.table.stated_concentrations.T).T[:, rows]
-    return model.as_sampled(by_table, layers.get(site_key("catchment")))
+    return model.as_sampled(by_table, rows, layers)
 
 
 @derived(
@@ -130,7 +130,7 @@ def avoided_load(
     model: LoadModel, rows: np.ndarray, layers: Mapping[str, np.ndarray]
 ) -> np.ndarray:
     by_table = model.carried_by(layers["retained"], rows)
-    return model.as_sampled(by_table, layers.get(site_key("catchment")))
+    return model.as_sampled(by_table, rows, layers)
 
 
 @derived(level_variable("load level"))

@@ -26,9 +26,10 @@ class Overview(Thumbnails):
     @classmethod
     def of(cls, model: LoadModel, imagery: dict[str, Encoding]) -> "Overview":
         levels = model.levels
-        highest = np.nanmax(model.crosswalk.per_class(levels.unit_loads), axis=1, initial=0)
-        if local := model.local_factors:  # of unmonitored ground, which is most of the map
-            highest *= [local.of(RUNOFF)[-1] * local.of(name)[-1] for name in model.pollutants]
+        loads, rows = levels.unit_loads, np.arange(levels.unit_loads.shape[1])
+        # Samples count as on unmonitored ground, which is most of the map.
+        loads = model.as_sampled(loads * model.local_factor(RUNOFF, rows), rows, {})
+        highest = np.nanmax(model.crosswalk.per_class(loads), axis=1, initial=0)
         # Wetter places, and tighter soils, go above the classes' typical loads.
         highest = np.where(highest > 0, highest, 1) * (1 if model.is_uniform else 1.5)
         return cls(model.grid, highest[:MOST_PICTURED], levels.cutoffs[:MOST_PICTURED], imagery)
