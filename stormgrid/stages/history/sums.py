@@ -114,7 +114,11 @@ class _ChunkOfYears:
         if classes is not None:
             arrays[CLASSES] = classes.copy()
         inferred = arrays.get(IS_INFERRED, np.zeros_like(arrays[CLASSES])) == 1
-        arrays |= self._inputs(cast(ComputeLoads, steps.steps[0]).model)
+        model, years = cast(ComputeLoads, steps.steps[0]).model, self.loads.years
+        arrays |= self._inputs(model)
+        if model.local_factors:  # samples are of the latest year's land
+            latest = self.block.arrays[CLASSES][years.asked.index(years.latest)]
+            arrays[site_key("sampled_row")] = model.crosswalk.row_indices[latest]
         block = replace(self.block, arrays=arrays, variables=steps.variables, made_by={})
         made, summary = steps.work(block)
         block = replace(
