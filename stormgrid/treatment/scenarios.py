@@ -168,7 +168,7 @@ def _rebuilt_as(row: int, model: LoadModel, old_rows: np.ndarray, site: SiteInpu
         if model.estimate:  # the table's own runoff holds, unless the ground was more paved
             kept = np.where(is_built_on & (before > usual), before, np.float32(np.nan))
             site = site._replace(impervious=kept)
-    return model.of_rows(np.full(old_rows.shape, row, np.uint16), site)
+    return model.of_rows(np.full(old_rows.shape, row, np.uint16), model.as_rebuilt(site))
 
 
 def _planes(values: np.ndarray, ndim: int) -> np.ndarray:
