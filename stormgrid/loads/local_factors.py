@@ -22,7 +22,7 @@ from stormgrid.loads.spread import Spread, site_variance
 MONITORING = "monitoring"  # the attribute of a dataset of loads that holds them
 
 _DEGREES_OF_FREEDOM, _ROUNDS = 4, 12
-_FULL_STEPS, _SETTLED = 4, 2e-4  # of the search for the factors of mixed catchments
+_MOST_STEPS, _SETTLED = 60, 2e-4  # of the search for the factors of mixed catchments
 
 
 class Normal(NamedTuple):
@@ -66,11 +66,14 @@ class Evidence:
         evidence, logs = cls(spread, part_m2, shares, measured, plain), np.zeros(shares.shape[1:])
         if np.count_nonzero(shares) == len(shares):
             return evidence
-        for done in range(_ROUNDS):
-            step = evidence.log_factors[:-1] - logs
+        pace, last = np.ones_like(logs), np.zeros_like(logs)
+        for _ in range(_MOST_STEPS):
+            step = np.where(shares.any(axis=0), evidence.log_factors[:-1] - logs, 0)
             if np.abs(step).max() < _SETTLED:
                 break
-            logs = logs + (step if done < _FULL_STEPS else step / 2)
+            # Sites that contradict each other make full steps swing to and fro.
+            pace, last = np.minimum(pace * np.where(step * last < 0, 0.5, 1.2), 1), step
+            logs = logs + pace * np.clip(step, -1, 1)
             passing = shares * np.exp(logs)
             total = passing.sum(axis=(1, 2))
             weights = passing / total[:, None, None]
@@ -204,7 +207,8 @@ class Evidence:
         logs = self._by_ground(effects) + scatter[:, None] * learned / 2
         factor = (shares * np.exp(logs[:, :-1])).sum(axis=(1, 2))
         variance = 1 / own - self.measured.variance - (self._design**2 * widened).sum(axis=1)
-        variance = np.maximum(variance, 0) + as_one(self._of_kinds * np.sqrt(variances[:, -1]))
+        own_kinds = (shares * is_nearest[:, self.n_kinds :, None]).sum(axis=1)
+        variance = np.maximum(variance, 0) + as_one(own_kinds * np.sqrt(variances[:, -1]))
         return Normal(np.log(factor) - variance / 2, variance)
 
     def to_dict(self) -> dict[str, Any]:

@@ -35,6 +35,7 @@ _VAGUE_VARIANCE = 9.0
 _WIDEST_LOGNORMAL = 1.6
 _PRIOR_STORMS = 8  # what the table's deviation counts as
 _LEAST_VARIANCE = 0.02**2  # no laboratory is better
+_CONTRADICTED = 1.5  # times between a site's samples and the prediction that they went into
 
 
 class PartSums(NamedTuple):
@@ -99,7 +100,7 @@ def learn_factors(
         if not means:
             continue
         sites = [mean.site for mean in means]
-        shares = parts.draining[sites][..., None] * np.nan_to_num(given)
+        shares = parts.draining[sites][..., None] * np.fmax(given, 0)
         shares /= shares.sum(axis=(1, 2), keepdims=True)
         plain, logs, variance = np.array(
             [(mean.plain_log_ratio, mean.log_ratio, mean.variance) for mean in means]
@@ -110,9 +111,13 @@ def learn_factors(
         if name == RUNOFF:
             scaled = np.minimum(scaled, rain)
             wetter = np.divide(scaled, runoff, out=np.ones_like(runoff), where=runoff != 0)
+        predicted = _ratio(parts, scaled, carrier)
+        missed = np.abs(np.log(predicted[sites] / expected[sites]) - logs)
+        is_missed = missed > np.maximum(3 * np.sqrt(variance), np.log(_CONTRADICTED))
+        _warn_of_contradictions(name, parts, sites, is_missed)
         held_out = evidence[name].without_each_site(shares)
         held_out = held_out._replace(mean=held_out.mean + np.log(expected[sites]))
-        rows += _rows(name, names, means, by_table, _ratio(parts, scaled, carrier), held_out)
+        rows += _rows(name, names, means, by_table, predicted, held_out)
     shapes = Shapes(parts.zones.outlines.shapes(), parts.zones.outlines.crs)
     table = pd.DataFrame(rows, columns=COLUMNS)
     return LocalFactors(shapes, part_m2, spreads, evidence, land), table
@@ -143,6 +148,20 @@ def _unmapped_per_mapped(parts: Parts, part_m2: np.ndarray) -> np.ndarray:
             "Their samples are set against the mapped part, and count for less the smaller it is."
         )
     return np.asarray(1 / np.clip(coverage, 1e-3, 1) - 1)
+
+
+def _warn_of_contradictions(
+    quantity: str, parts: Parts, sites: list[int], is_missed: np.ndarray
+) -> None:
+    """Warn of sites that share ground with others, and whose samples the factors cannot meet."""
+    draining = parts.draining[sites] > 0
+    shares_ground = draining[:, draining.sum(axis=0) > 1].any(axis=1)
+    if len(names := np.array(parts.zones.names, object)[sites][is_missed & shares_ground]):
+        warn(
+            f"The samples of {quantity} at {listing(names, most=5)} cannot be squared with those "
+            "of other sites on the same ground, so the loads lie between them. Nothing is taken "
+            "to be lost on the way downstream: leave out a site below a lake or a diversion."
+        )
 
 
 def _usable(sites: pd.Series, names: list[str], by_table: np.ndarray) -> dict[str, int]:

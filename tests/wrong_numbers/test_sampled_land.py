@@ -95,6 +95,14 @@ def test_sites_along_a_river_each_get_what_passes_them():
     assert found.TP_kg[["c", "d"]].sum() == pytest.approx(truth[["c", "d"]].sum(), rel=0.2)
 
 
+def test_less_downstream_than_upstream_gives_is_warned_of_and_adds_no_load_between():
+    codes, zones = stripes(SUBURB, SUBURB), strips("ab", to=["b", ""])
+    plain, _ = lazily(codes, zones)
+    with pytest.warns(stormgrid.StormgridWarning, match="cannot be squared"):
+        found, _ = lazily(codes, zones, storms(40, a=3.0, b=0.2), **LINKS)
+    assert found.TP_kg["b"] < plain.TP_kg["b"] / 4
+
+
 def test_a_mostly_unmapped_catchment_says_little_of_its_mapped_part():
     codes, zones = (
         stripes(*[SUBURB] * 10).astype(float),
