@@ -93,11 +93,11 @@ class Sites:
 def _catchments(watersheds: Watersheds, names: list[str]) -> np.ndarray:
     """The ground of the watersheds that bear each name, and of any that are linked above them."""
     every_name, outlines = np.array(watersheds.names, object), watersheds.outlines
-    named = [np.flatnonzero(every_name == name).tolist() for name in names]
+    named = [np.flatnonzero(every_name == name) for name in names]
     if watersheds.drainage is None:
         return np.array([shapely.union_all(outlines.shapes(own)) for own in named], object)
     whole = watersheds.drainage.catchments(outlines, np.concatenate(named).tolist())
-    return np.array([shapely.union_all([whole[at] for at in own]) for own in named], object)
+    return np.array([shapely.union_all([whole[int(at)] for at in own]) for own in named], object)
 
 
 @dataclass(frozen=True)
