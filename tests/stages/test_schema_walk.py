@@ -539,7 +539,7 @@ def write_inputs(folder, seed):
     write_raster(folder / "ortho.tif", photo(rng), photometric="minisblack")
     rows = [f"{code},0.{at + 1},{int(code == 22)},{100 + seed}" for at, code in enumerate(CODES)]
     (folder / "table.csv").write_text("\n".join(["code,impervious,is_connected,TSS", *rows]))
-    (folder / "storms.csv").write_text(f"watershed,date,TSS\na,2020-05-01,{200 + seed}\n")
+    (folder / "storms.csv").write_text(f"watershed,date,TSS\nb,2020-05-01,{200 + seed}\n")
     longitude, latitude, *_ = in_degrees(pixel_box(10.5 + 3 * seed, 10, 20, 15.5))
     (folder / "outfalls.csv").write_text(f"name,alias,lon,lat\na,b,{longitude},{latitude}\n")
     (folder / "practices.csv").write_text(f"practice,cost_per_ha,TP\npond,{900 + seed},60%\n")
