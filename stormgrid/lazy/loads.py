@@ -176,14 +176,16 @@ def estimate_loads(
     if (mean_mm := model.inputs["rainfall_mm"].mean) is not None:
         about["mean_rainfall_mm"] = mean_mm
     write_codes = WriteCodes(crosswalk.legend, crosswalk.variable)
+    applied = [plan_scenario(each, model) for each in scenarios]
     if monitoring is not None:
-        by_table = [*given.steps(crosswalk), ComputeLoads(model), write_codes]
+        standing = (ApplyScenario(model, each.as_sampled()) for each in applied)
+        by_table = [*given.steps(crosswalk), ComputeLoads(model), *standing, write_codes]
         predicted = lazy_steps(by_table, given.grid, given.chunks, arrays, {})
         model, about["monitored"] = _as_sampled(model, predicted, monitoring)
     steps = [
         *given.steps(crosswalk),
         ComputeLoads(model),
-        *(ApplyScenario(model, plan_scenario(each, model)) for each in scenarios),
+        *(ApplyScenario(model, each) for each in applied),
         DeriveLayers.named(model, derived),
         write_codes,
     ]

@@ -113,6 +113,10 @@ class Plan:
         self._check(kind, "reads the keys of", "sections", "uses")
         return self.pipeline.section(kind)
 
+    def place_of(self, kind: type) -> int:
+        """The position in `stage_types` of the first stage that provides this type."""
+        return next(at for at, each in enumerate(self.stage_types) if kind in each.provides)
+
     def margin(self, grid: GeoBox) -> int:
         """The pixels beyond the area that the stages' halos need, taken one after another."""
         return sum(kind.halo(self.seen_by(kind), grid) for kind in self.stage_types)

@@ -109,6 +109,10 @@ class Step:
         """Attributes for the dataset that holds its layers."""
         return {}
 
+    @property
+    def only_summarises(self) -> bool:
+        return type(self).__call__ is Step.__call__ and type(self).work is Step.work
+
     def __call__(self, block: Block) -> Arrays:
         """Return new arrays over `block.window`. One with an earlier name takes its place."""
         return {}

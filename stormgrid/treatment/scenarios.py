@@ -100,6 +100,7 @@ class Treatment(NamedTuple):
     rates: np.ndarray  # per pollutant, the share removed from the water treated; NaN if unknown
     cost_per_ha: float  # of impervious surface treated; NaN if unknown
     untreated_only: bool = False  # its share is of the ground that no earlier practice treats
+    is_proposed: bool = False  # it did not stand when any samples were taken
     practice: str | None = None  # the built-in one, if it is one
 
     @property
@@ -117,6 +118,7 @@ class Scenario:
     changes: tuple[LandUseChange, ...]
     practices: tuple[Treatment, ...]
     row_of_class: np.ndarray  # in the table that the selections name rows of
+    is_as_sampled: bool = False  # see `as_sampled`
 
     @property
     def _selections(self) -> list[Selection]:
@@ -131,6 +133,14 @@ class Scenario:
             len(self.practices), len(pollutants)
         )
         return [name for name, own in zip(pollutants, rates.T, strict=True) if np.isnan(own).any()]
+
+    def as_sampled(self) -> Self:
+        """The part that stood when samples were taken: built practices, on land that it leaves.
+
+        The map shows the land that was sampled, so a change of land use is still to come.
+        """
+        built = tuple(each for each in self.practices if not each.is_proposed)
+        return replace(self, practices=built, is_as_sampled=True)
 
     def for_pollutants(self, own: Sequence[str], others: Sequence[str]) -> Self:
         """The same scenario for another table, whose pollutants are matched by name."""
@@ -168,7 +178,10 @@ class Scenario:
         acts = [each.parts is None or at in inside for at, each in enumerate(self._selections)]
         changes = list(compress(self.changes, acts))
         practices = list(compress(self.practices, acts[len(self.changes) :]))
-        return self._treated(practices, self._changed(changes, model, own, site))
+        new = self._changed(changes, model, own, site)
+        if not self.is_as_sampled:
+            return self._treated(practices, new, np.True_)
+        return self._treated(practices, new | own, new[CLASSES] == own[CLASSES])
 
     def on_pixels(
         self, model: LoadModel, patches: Sequence[GroundPatch], arrays: Arrays, site: SiteInputs
@@ -216,13 +229,13 @@ class Scenario:
                 new[name][..., at] = rebuilt[name]
         return new | {COST: cost}
 
-    def _treated(self, practices: Sequence[Treatment], old: Arrays) -> Arrays:
+    def _treated(self, practices: Sequence[Treatment], old: Arrays, where: Any) -> Arrays:
         """Apply the practices. One that lacks a rate earns no credit for that pollutant."""
         raw, untreated = old["load"], np.ones(old[CLASSES].shape, np.float32)
         new = old | {"load": raw.copy() if practices else raw, RAW_LOAD: raw, UNTREATED: untreated}
         new |= {UNCREDITED + p.gaps: np.zeros_like(untreated) for p in self.practices if p.gaps}
         for each in practices:
-            is_selected = each.selection.selects(take(self.row_of_class, old[CLASSES]))
+            is_selected = each.selection.selects(take(self.row_of_class, old[CLASSES])) & where
             shares = np.float32(each.treated_share) * is_selected
             newly = shares * untreated
             untreated -= newly

@@ -117,7 +117,7 @@ def test_a_plan_removes_what_it_says_when_it_is_built(mix):
                 [place.basins[row.watershed] - shapely.union_all([shapely.Polygon(), *wider])]
             )
             place.steps.append(
-                {"polygons": ground, "only": [row.name], "untreated_only": True}
+                {"polygons": ground, "only": [row.name], "untreated_only": True, "proposed": True}
                 | {"treated_share": row.share_of_untreated, **step_of(practices.loc[row.practice])}
             )
         place.has["plan"] = False
@@ -180,8 +180,10 @@ def test_moving_the_grid_by_half_a_pixel_over_uniform_ground_changes_no_total(mi
         before = place.run()
         place.shift_by_half_a_pixel()
         after = place.run()
-        assert_same(after.totals[LOADS], before.totals[LOADS], rtol=1e-4)
-        if place.has["plan"]:
+        # A sampled catchment's own factor goes by whole pixels, so its edge moves with the grid.
+        is_sampled = place.samples is not None
+        assert_same(after.totals[LOADS], before.totals[LOADS], rtol=0.15 if is_sampled else 1e-4)
+        if place.has["plan"] and not is_sampled:
             figures = [
                 [each.record["priorities"][k] for k in ("cost", "removed_kg")]
                 for each in (after, before)

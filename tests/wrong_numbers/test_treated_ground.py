@@ -97,3 +97,27 @@ def test_other_tables_have_the_applied_scenario_too(place, step):
     alone = place.run("alone", **scenario(step)).record
     by_table = [row["TSS_kg"] for row in both["tables"][:2]]
     assert by_table == pytest.approx([both["TSS_kg"], alone["TSS_kg"]], rel=1e-6)
+
+
+@pytest.mark.parametrize(("is_proposed", "share_left"), [(False, 1), (True, 0.16)])
+def test_samples_below_a_pond_count_it_once(place, is_proposed, share_left):
+    place.raster("map.tif", stripes(23, 23, width=12, height=24))
+    area = {"watersheds": place.polygons("w.gpkg", site=pixel_box(0, 0, 24, 24))}
+    rows = "".join(f"site,2021-06-{day:02},{20 + day % 2}\n" for day in range(1, 29))
+    samples = place.text("samples.csv", f"watershed,date,TSS (mg/L)\n{rows}")
+    step = {"practice": "wet_pond", "proposed": is_proposed}
+    keys = {"area": area, "loads": {"coefficients": "nsqd"}, "monitoring": {"samples": samples}}
+    record = place.run(**keys, **scenario(step)).record
+    mg_l = 1000 * record["TSS_kg"] / record["runoff_m3"]
+    assert mg_l == pytest.approx(share_left * record["monitoring"][0]["predicted"], rel=1e-3)
+    assert mg_l == pytest.approx(share_left * 20.5, rel=0.2)
+
+    monitoring = {"samples": place.folder / samples, "catchments": place.folder / "w.gpkg"}
+    lazy = stormgrid.estimate_loads(
+        place.folder / "map.tif",
+        "nsqd",
+        1000,
+        scenario={"name": "p", "steps": [step]},
+        monitoring=monitoring,
+    )
+    np.testing.assert_allclose(lazy["load"], place.mosaic()["load"], rtol=1e-5)

@@ -17,8 +17,10 @@ from stormgrid.loads.layers import VARIABLES
 from stormgrid.loads.model import LoadModel
 from stormgrid.loads.runoff import SiteInputs
 from stormgrid.loads.site.rain import YEAR, warn_if_unlikely
+from stormgrid.stages.area.mosaic import Mosaic
 from stormgrid.stages.base import Cost, Stage
 from stormgrid.stages.history.config import HistoryConfig
+from stormgrid.stages.history.store import stages_of_one_map
 from stormgrid.stages.history.years import Years, one_year
 from stormgrid.stages.land_use.imperviousness import ESTIMATE
 from stormgrid.stages.land_use.sources import PavingIsMeasured
@@ -137,7 +139,9 @@ class YearlyMonitoringStage(MonitoringStage):
     def _steps_to_loads(self, plan: Plan) -> list[Step]:
         years, models = plan[Years], plan[YearlyLoadsStage].models(plan)
         of_latest = TakeYear(years.asked.index(years.latest)), ComputeLoads(models[years.latest])
-        return [*super()._steps_to_loads(plan), *of_latest]
+        before = plan.steps(of=plan.stage_types[: plan.place_of(Mosaic)])
+        later = plan.supposing(models[years.latest]).steps(of=stages_of_one_map(plan))
+        return [*before, *of_latest, *later]
 
 
 def _inputs_with(model: LoadModel, given: dict[str, Any]) -> dict[str, ScalarOrRaster]:

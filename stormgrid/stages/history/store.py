@@ -49,11 +49,7 @@ class WriteYears(Step):
 
 def stages_of_one_map(plan: Plan) -> Sequence[type[Stage]]:
     """The stages between the store and the totals, whose steps run on each year's map in turn."""
-    first, last = (
-        next(at for at, kind in enumerate(plan.stage_types) if provided in kind.provides)
-        for provided in (Mosaic, MainTable)
-    )
-    return plan.stage_types[first + 1 : last]
+    return plan.stage_types[plan.place_of(Mosaic) + 1 : plan.place_of(MainTable)]
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ from stormgrid.monitoring.sites import Parts, Sites
 from stormgrid.report.page import Page, Slot
 from stormgrid.stages.area.domain import AlsoMapped, AreaStage, Domain
 from stormgrid.stages.area.mosaic import MosaicChunk, MosaicTask, mosaic_job
-from stormgrid.stages.base import Cost, Lines, Stage
+from stormgrid.stages.base import Cost, Lines, MainTable, Stage
 from stormgrid.stages.loads.monitoring_page import monitoring_lines, monitoring_section
 from stormgrid.stages.plan import Plan, Run
 from stormgrid.stages.steps import Chunk, FusedSteps, Step
@@ -110,12 +110,19 @@ def part_sums(chunks: Iterable[ZonalSums | None], n_parts: int, model: LoadModel
 
 
 @dataclass(frozen=True)
+class AsSampled:
+    """In a plan, this asks stages for the steps that give the loads when samples were taken."""
+
+
+@dataclass(frozen=True)
 class SumParts(Step):
     n_classes: int
 
     def summarise(self, chunk: Chunk) -> ChunkResult:
-        sums = sum_parts(chunk.stats, chunk.arrays[CLASSES], self.n_classes, chunk.arrays)
-        return sums.to_result(_SUMS)
+        return ZonalSums.merged(
+            sum_parts(piece.stats, piece.arrays[CLASSES], self.n_classes, piece.arrays)
+            for piece in chunk.pieces()
+        ).to_result(_SUMS)
 
 
 @dataclass(frozen=True)
@@ -167,12 +174,14 @@ class MonitoringStage(Stage):
         return monitoring_lines(sites) if (sites := run.record["monitoring"]) else ()
 
     def _steps_to_loads(self, plan: Plan) -> list[Step]:
-        """The run's own steps, as far as they go before any sample is known."""
-        return plan.steps(of=plan.stage_types[: plan.stage_types.index(type(self))])
+        """The run's own steps up to its totals, as they are before any sample is known."""
+        return plan.steps(of=plan.stage_types[: plan.place_of(MainTable)])
 
     def _predict(self, run: Run) -> PartSums:
         plan, domain, zones = run.plan, run.plan[Domain], self.parts.zones
-        steps = *self._steps_to_loads(plan), SumParts(len(plan[LoadModel].crosswalk.legend))
+        path = self._steps_to_loads(plan.supposing(AsSampled()))
+        makers = (step for step in path if not step.only_summarises)
+        steps = *makers, SumParts(len(plan[LoadModel].crosswalk.legend))
         task = MosaicTask(domain.grid, FusedSteps(steps))
         jobs = [
             mosaic_job(plan, task.steps, zones.under(window)) for window in domain.mapped_windows

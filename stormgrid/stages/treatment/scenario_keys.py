@@ -62,6 +62,9 @@ class ScenarioActionConfig(Section):
     untreated_only: StrictBool = False
     """Whether that is a share of the ground that no earlier step treats, as a plan's purchases are.
     By default, a step treats what the earlier ones let through."""
+    proposed: StrictBool = False
+    """Whether the practice is yet to be built. Otherwise, in the scenario that `[output]` applies,
+    it is taken to have treated the water of `[monitoring]`'s samples."""
     removal: dict[str, Annotated[float, BeforeValidator(_as_rate)]] = {}
     """Your own removal rates by pollutant, in place of the practice's. A negative one adds load."""
     cost_per_ha: Annotated[float, BeforeValidator(_as_cost)] | None = None
@@ -140,8 +143,8 @@ def plan_scenario(config: ScenarioConfig, model: LoadModel) -> Scenario:
         if step.land_use is None:
             rates = removal_rates(step.practice, step.removal, table.pollutants)
             _warn_of_unknown_rates(step.practice, rates, table.pollutants)
-            share, is_apart = step.treated_share, step.untreated_only
-            practices.append(Treatment(selection, share, rates, cost, is_apart, step.practice))
+            how = step.untreated_only, step.proposed, step.practice
+            practices.append(Treatment(selection, step.treated_share, rates, cost, *how))
             present = {*on_map, *config.new_rows(table)}  # land use changes first
         else:
             new_class = model.crosswalk.rows.index(config.row(table, step.land_use))

@@ -22,6 +22,7 @@ from stormgrid.stages.area.mosaic import Mosaic
 from stormgrid.stages.base import Cost, Lines, Stage
 from stormgrid.stages.land_use.sources import AddRows
 from stormgrid.stages.loads.loads import layer_bytes, site_of
+from stormgrid.stages.loads.monitoring import AsSampled
 from stormgrid.stages.loads.totals import LoadsAreAltered
 from stormgrid.stages.loads.variants import (
     BEFORE,
@@ -114,6 +115,7 @@ class ApplyScenario(Step):
 class ScenariosStage(Stage):
     sections = (ScenariosConfig, AppliedScenarioConfig)
     needs = (Domain, LoadModel, Mosaic)
+    uses = (AsSampled,)
     awaits = (Totals,)
     provides = (Scenario, ScenariosByPlace)  # the first is the one that is applied
     may_write = (SCENARIOS,)
@@ -158,10 +160,11 @@ class ScenariosStage(Stage):
 
     def steps(self, plan: Plan) -> list[Step]:
         model = plan[LoadModel]  # with what any samples have taught it since
-        steps: list[Step] = [SumScenarios(model, tuple(self.scenarios.values()))]
-        if self.output.scenario is not None:
-            steps.append(ApplyScenario(model, self.scenarios[self.output.scenario]))
-        return steps
+        applied = plan.get(Scenario)
+        if plan.get(AsSampled):
+            return [ApplyScenario(model, applied.as_sampled())] if applied else []
+        summing = SumScenarios(model, tuple(self.scenarios.values()))
+        return [summing, ApplyScenario(model, applied)] if applied else [summing]
 
     def finish(self, run: Run) -> None:
         mosaic, n_zones = run.plan[Mosaic], len(run.plan[Domain].zones.names)
@@ -182,7 +185,7 @@ class ScenariosStage(Stage):
             if (removed.iloc[-1] == 0).all():
                 warn(f"The scenario {name!r} changes no load. Check its `polygons` and its `only`.")
             figures = pd.concat([after, removed.add_suffix("_removed")], axis=1)
-            figures = _with_intervals(figures, self.model.pollutants, run.plan[Totals])
+            figures = _with_intervals(figures, self.model.pollutants, run.plan[Totals], scenario)
             shares = _removed_shares(before, removed, self.model.pollutants)
             parts.append(pd.concat([figures, shares, spent], axis=1))
             parts[-1].insert(0, "scenario", name)
@@ -196,6 +199,15 @@ class ScenariosStage(Stage):
         applied = plan.get(Scenario)
         names = applied and applied.uncredited(self.model.pollutants)
         return {UNCREDITED_POLLUTANTS: names} if names else {}
+
+    def run(self, run: Run) -> None:
+        applied, is_sampled = run.plan.get(Scenario), run.plan[LoadModel].local_factors
+        if applied and is_sampled and applied.as_sampled().practices:
+            warn(
+                f"The practices of the scenario {applied.name!r} are taken to have stood when the "
+                "samples were taken, so sampled sites earn no credit twice. Mark any that is not "
+                "built yet with `proposed = true`."
+            )
 
     def report(self, run: Run, page: Page) -> None:
         add_scenarios(page, run.plan[ScenariosByPlace], self.output.scenario)
@@ -238,11 +250,13 @@ def _spending(sums: ZonalSums, removed: pd.DataFrame, scenario: Scenario) -> pd.
 
 
 def _with_intervals(
-    figures: pd.DataFrame, pollutants: Sequence[str], totals: Totals
+    figures: pd.DataFrame, pollutants: Sequence[str], totals: Totals, scenario: Scenario
 ) -> pd.DataFrame:
     """A scenario shares the run's errors, so what it removes errs by a factor, as the load does."""
     bounds: dict[str, np.ndarray] = {}
     for name, doubt in zip(pollutants, totals.uncertainties, strict=True):
+        if scenario.changes:  # samples say nothing of the land that it builds
+            doubt = doubt.without_samples or doubt
         for column in (load_column(name), f"{load_column(name)}_removed"):
             low, high = doubt.bounds_of(figures[column].to_numpy())
             bounds |= {f"{column}_low": low, f"{column}_high": high}
