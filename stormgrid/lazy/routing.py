@@ -5,6 +5,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -86,7 +87,10 @@ def route_loads(
 
     period = ClassProperties.from_attributes(loads.attrs, pollutants).period
     schema = task.schema(period, loads.attrs.get(NOTE))
-    layers = {n: (v.dimensions, arrays[n], v.cf_attributes()) for n, v in schema.layers.items()}
+    layers = {
+        name: (each.dimensions, np.require(arrays[name], requirements="W"), each.cf_attributes())
+        for name, each in schema.layers.items()
+    }
     routed = decoded(xr.Dataset(layers, schema.coordinates(), schema.attributes)).load()
     table = outlet_table(network, Routed(terrain.flow, pollutants, routed))
     return routed.assign_attrs(outlets=Records(table.to_dict("records")))

@@ -16,8 +16,16 @@ def concentration_column(pollutant: str) -> str:
     return f"{pollutant}_cfu_100ml" if is_counted(pollutant) else f"{pollutant}_mg_l"
 
 
+def share_column(pollutant: str) -> str:
+    return f"{pollutant}_mapped_share"
+
+
 def figure_table(at: Mapping[str, np.ndarray], pollutants: Sequence[str]) -> pd.DataFrame:
-    """A catchment with nothing mapped has unknown figures, and one with no runoff no mg/L."""
+    """A catchment with nothing mapped has unknown figures, and one with no runoff no mg/L.
+
+    The flags are of the ground and its runoff. A pollutant that is unknown on some of that ground
+    is blank, and has a smaller share of its own.
+    """
     share = np.asarray(at["mapped_share"], float)
     is_known = share > 0
     runoff_m3 = np.where(is_known, at["runoff_m3"], np.nan).astype(float)
@@ -31,4 +39,5 @@ def figure_table(at: Mapping[str, np.ndarray], pollutants: Sequence[str]) -> pd.
         [is_cut_off & has_gap, is_cut_off, has_gap], [f"{CUT_OFF}, {GAP}", CUT_OFF, GAP], ""
     )
     flags = {"mapped_share": share, "is_cut_off": is_cut_off, "has_gap": has_gap, "flag": flag}
-    return pd.DataFrame(columns | flags)
+    shares = dict(zip(map(share_column, pollutants), at["load_mapped_share"], strict=True))
+    return pd.DataFrame(columns | flags | shares)

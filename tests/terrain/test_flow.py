@@ -80,7 +80,7 @@ def test_the_load_that_leaves_by_all_outlets_is_the_mosaic_s(seed, size_m, crs, 
     size = size_m / 1e5 if crs == "EPSG:4326" else size_m
     grid = GeoBox.from_geopolygon(source.extent.buffer(50).to_crs(crs), size)
     heights = 1 + np.round(rng.uniform(0, 60, grid.shape.yx) / step_m) * step_m
-    amounts = np.where(rng.random((2, 9, 13)) < 0.2, np.nan, rng.lognormal(0, 2, (2, 9, 13)))
+    amounts = np.where(rng.random((9, 13)) < 0.2, np.nan, rng.lognormal(0, 2, (2, 9, 13)))
     flow = flow_from_heights(heights.astype(np.float32), grid)
     with TemporaryDirectory() as folder:
         routed = Accumulated.of(flow, lambda w: amounts[:, *w], 2, source, Path(folder))

@@ -32,7 +32,7 @@ from stormgrid.stages.terrain.basins import Streams
 from stormgrid.stages.terrain.dem import WORKING_BYTES_PER_CELL, Terrain, TerrainConfig
 from stormgrid.terrain.flow import Flow
 from stormgrid.terrain.inputs import around
-from stormgrid.terrain.routing import LAYERS_AT_ONCE, TILE, Accumulated, layer_groups
+from stormgrid.terrain.routing import LAYERS_AT_ONCE, TILE, Accumulated
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -46,7 +46,8 @@ _VARIABLES = {
     "upstream_runoff": quantity("runoff from that area per {period}", "m3/{period}"),
     "upstream_load": quantity("load from that area per {period}", "kg/{period}", "pollutant"),
     "stream_concentration": quantity("mean concentration of that runoff", "mg/L", "pollutant"),
-    "mapped_share": quantity("share of that area whose loads are known", "1"),
+    "mapped_share": quantity("share of that area whose runoff is known", "1"),
+    "load_mapped_share": quantity("share of that area whose load is known", "1", "pollutant"),
     "is_cut_off": Variable(
         Encoding("uint8", _NO_FLAG),
         {
@@ -67,13 +68,14 @@ class Routed:
     store: "xr.Dataset"
 
     def at(self, rows: np.ndarray, columns: np.ndarray) -> dict[str, np.ndarray]:
-        """The figures at these cells. `load` is (pollutant, cell), and NaN stands for unknown."""
+        """The figures at these cells. Those of loads are (pollutant, cell). NaN is unknown."""
         rows, columns = np.asarray(rows, np.intp), np.asarray(columns, np.intp)
         store, side = self.store, DEFAULT_CHUNK
         names = {
             "runoff_m3": "upstream_runoff",
             "load": "upstream_load",
             "mapped_share": "mapped_share",
+            "load_mapped_share": "load_mapped_share",
         }
         found = {key: np.empty((*store[name].shape[:-2], len(rows))) for key, name in names.items()}
         corners = np.stack([rows, columns]) // side * side
@@ -126,18 +128,13 @@ class RoutingTask:
         return DatasetSchema(self.terrain.grid, layers, axes, noted(note))
 
     @cached_property
-    def _routed(self) -> tuple[Accumulated, np.ndarray]:
-        read = partial(MosaicAmounts, self.mosaic, self.source)
-        mapped = np.zeros(1 + len(self.pollutants))
-        for window in chunk_windows(self.source, DEFAULT_CHUNK, DEFAULT_CHUNK):
-            for group in layer_groups(len(mapped)):
-                mapped[group] += np.nansum(read(window)[group], (1, 2))
-        sums = Accumulated.of(self.terrain.flow, read, len(mapped), self.source, self.scratch)
-        return sums, mapped
+    def _routed(self) -> Accumulated:
+        read, n_layers = partial(MosaicAmounts, self.mosaic, self.source), 1 + len(self.pollutants)
+        return Accumulated.of(self.terrain.flow, read, n_layers, self.source, self.scratch)
 
     def __call__(self, job: Job[None]) -> tuple[Arrays, ChunkResult]:
-        (accumulated, mapped), flow = self._routed, self.terrain.flow
-        sums, mapped_share = accumulated.read(job.window)
+        accumulated, flow = self._routed, self.terrain.flow
+        sums, shares = accumulated.read(job.window)
         runoff_m3, load, drained_ha = sums[0], sums[1:], flow.drained_ha[job.window]
         factors = [
             _CFU_100_ML_PER_BILLION_M3 if is_counted(name) else _MG_L_PER_KG_M3
@@ -151,10 +148,11 @@ class RoutingTask:
             "upstream_runoff": runoff_m3,
             "upstream_load": load,
             "stream_concentration": concentration,
-            "mapped_share": mapped_share,
+            "mapped_share": shares[0],
+            "load_mapped_share": shares[1:],
             "is_cut_off": flags.astype(np.uint8),
         }
-        return layers, {"mapped": mapped, "landed": accumulated.landed}
+        return layers, {"mapped": accumulated.mapped, "landed": accumulated.landed}
 
 
 @dataclass(frozen=True)
@@ -197,15 +195,15 @@ class RoutingStage(Stage):
         """Routing is the client's work. Its three parts follow one another."""
         grid, source = self.terrain.grid, plan[Domain].grid
         n_layers = 1 + len(plan[LoadModel].pollutants)
-        at_once, is_grouped = min(n_layers, LAYERS_AT_ONCE), n_layers > LAYERS_AT_ONCE
+        at_once, n_groups = min(n_layers, LAYERS_AT_ONCE), -(-n_layers // LAYERS_AT_ONCE)
         # In float64: a tile's sums, and a chunk's amounts with their copy, besides the geometry.
         moving = (8 * at_once + 40) * _pixels_within(grid, TILE)
         moving += (18 * at_once + 80) * _pixels_within(source, DEFAULT_CHUNK)
         summing = WORKING_BYTES_PER_CELL * grid.width * grid.height
-        writing = (8 * n_layers + 40) * _pixels_within(grid, DEFAULT_CHUNK)
-        # The mosaic is read to total it, to move it, and if in groups to find its gaps.
-        n_reads = (2 + is_grouped) * n_layers * len(plan[Domain].windows)
-        n_writes = (2 * n_layers + 3) * len(self._windows)
+        writing = (12 * n_layers + 40) * _pixels_within(grid, DEFAULT_CHUNK)
+        # The mosaic is read to total it and to move it, with its runoff again for later groups.
+        n_reads = 2 * (n_layers + n_groups - 1) * len(plan[Domain].windows)
+        n_writes = (3 * n_layers + 2) * len(self._windows)
         return (self.terrain.cost if self.has_opened_it else Cost()) + Cost(
             tasks=len(self._windows),
             client_peak_bytes=max(moving, summing, writing),

@@ -13,11 +13,11 @@ from stormgrid.engine.console import text_table
 from stormgrid.loads.ranking import in_reading_order
 from stormgrid.loads.units import concentration_unit, load_column, load_unit
 from stormgrid.report.colours import ramp
-from stormgrid.report.numbers import figure, rounded
+from stormgrid.report.numbers import figure, percent, rounded
 from stormgrid.report.page import PageTable, scaled, shown_pollutant
 from stormgrid.report.units import SI, DisplayUnits, Unit
 from stormgrid.stages.base import Lines
-from stormgrid.terrain.figures import concentration_column
+from stormgrid.terrain.figures import concentration_column, share_column
 
 _WHAT_ROUTING_IS = (
     "Routing adds up the stormwater that washes off the land above each point. It has no "
@@ -27,7 +27,8 @@ _WHAT_ROUTING_IS = (
 )
 _FLAG_NOTE = (
     '"cut off": the catchment reaches the edge of the terrain. "gap": part of it has no loads. '
-    "Either way, the load counts only the known part and may be too low."
+    "Either way, the load counts only the known part and may be too low. A pollutant that is "
+    "unknown on some of the mapped land has no figure below that land."
 )
 _SIDE = 2_000  # of the drawing's longer side, in the units of its SVG
 _MOST_REACHES, _MOST_MARKS = 4_000, 10
@@ -127,14 +128,23 @@ def outlet_lines(record: Mapping[str, Any]) -> Lines:
     if record["streams"]["outlets_are_given"]:
         columns["moved, m"] = "moved_m"
     rows = [
-        [row["outlet"], *(figure(row[name]) for name in columns.values()), row["flag"]]
+        [row["outlet"], *(figure(row[name]) for name in columns.values()), _flag(row, lead)]
         for row in outlets
     ]
     yield f"\n{_streams_sentence(record['streams'])} Those with the most runoff:"
     yield text_table(["outlet", *columns, "flag"], rows, n_left=1)
-    if any(outlet["flag"] for outlet in outlets):
+    if any(row[-1] for row in rows):
         yield _FLAG_NOTE
     yield _WHAT_ROUTING_IS
+
+
+def _flag(outlet: Mapping[str, Any], pollutant: str | None) -> str:
+    """An outlet's flag, and how much of its land has this pollutant's load if that is blank."""
+    flags = [outlet["flag"]]
+    if pollutant and outlet["runoff_m3"] is not None and outlet[load_column(pollutant)] is None:
+        known = min(outlet[share_column(pollutant)], 0.99)  # so that it never reads as all
+        flags.append(f"{pollutant} known on {percent(known)}")
+    return ", ".join(filter(None, flags))
 
 
 def _streams_sentence(streams: Mapping[str, Any]) -> str:
@@ -161,7 +171,8 @@ def _outlets(record: Mapping[str, Any], pollutant: str, units: DisplayUnits) -> 
         for heading, (name, unit) in columns.items()
     }
     names = [f"{n}. {row['outlet']}" for n, row in enumerate(outlets, start=1)]
-    return PageTable.of({"Outlet": names, **figures, "Flag": [row["flag"] for row in outlets]})
+    flags = [_flag(row, pollutant) for row in outlets]
+    return PageTable.of({"Outlet": names, **figures, "Flag": flags})
 
 
 def streams_section(
