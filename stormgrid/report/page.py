@@ -167,6 +167,12 @@ def _cell(value: Any) -> str:
     return figure(float(value)) if isinstance(value, float | np.floating) else str(value)
 
 
+def source_names(crosswalk: Crosswalk) -> list[str]:
+    """Name each class as a source of load. Classes that share a row of the table share its name."""
+    named = zip(class_names(crosswalk), crosswalk.rows, crosswalk.row_names, strict=True)
+    return [spaced(name) if crosswalk.rows.count(row) > 1 else own for own, row, name in named]
+
+
 def class_names(crosswalk: Crosswalk) -> list[str]:
     """Name each class for a page: a numbered one by its row, with its number if that is shared."""
     rows = crosswalk.row_names
