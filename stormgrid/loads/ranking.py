@@ -1,6 +1,7 @@
-"""Which watersheds to look at first."""
+"""Which watersheds and sources to look at first."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,12 @@ def in_reading_order(pollutants: Sequence[str]) -> list[str]:
     """The pollutants with TSS, TP and TN first, and the others as they were."""
     leading = [name for key in _LEADING for name in pollutants if name.upper() == key]
     return leading + [name for name in pollutants if name not in leading]
+
+
+def sum_by(figures: pd.DataFrame, keys: list[Any]) -> pd.DataFrame:
+    """Add up the rows that have the same keys. A sum with an unknown part is unknown."""
+    sums = figures.groupby(keys, sort=False).sum()
+    return sums.mask(figures.isna().groupby(keys, sort=False).any())
 
 
 def excess_loads(totals: pd.DataFrame, pollutant: str) -> pd.Series:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
-from stormgrid.loads.ranking import excess_loads, priority_ranks
+from stormgrid.loads.ranking import excess_loads, priority_ranks, sum_by
 from stormgrid.loads.totals import LOW_COVERAGE, Totals
 from stormgrid.loads.units import is_counted, load_column
 from stormgrid.report.intervals import runoff_precision
@@ -22,11 +22,11 @@ _NEAR_TIE = 0.85  # the last leader's load above average, as a share of the firs
 
 @dataclass(frozen=True)
 class Ranking:
-    """A run's watersheds and classes, as the first screen and the table rank them."""
+    """A run's watersheds and sources, as the first screen and the table rank them."""
 
     totals: Totals
     pollutants: Sequence[str]
-    class_names: list[str]
+    source_names: list[str]  # of each class. Classes with one name are one source
 
     @cached_property
     def watersheds(self) -> pd.DataFrame:
@@ -40,8 +40,10 @@ class Ranking:
         return {name: priority_ranks(self.watersheds, name) for name in self.pollutants}
 
     @cached_property
-    def by_class(self) -> pd.DataFrame:
-        return self.totals.by_class()
+    def by_source(self) -> pd.DataFrame:
+        """The area, runoff and loads of each source, whose name is the index."""
+        by_class = self.totals.by_class()
+        return sum_by(by_class, [np.array(self.source_names)[by_class.index]])
 
     def leaders(self, pollutant: str, count: int = 5) -> pd.DataFrame:
         return self.watersheds.loc[self.ranks[pollutant].dropna().nsmallest(count).index]
@@ -76,6 +78,7 @@ def finding(page: Page, ranking: Ranking, pollutant: str) -> dict[str, Any]:
         "unit": unit.label,
         "likely": None if likely == "-" else likely.replace(" to ", " and "),
         "omits": record.get(f"{pollutant}_interval_omits"),
+        "lacking": _lacking_sources(ranking, column),
         "source": _largest_source(ranking, column),
         "leader": leaders.watershed.iloc[0] if len(leaders) and whole > 0 else None,
         "leader_load": share(leaders[column].head(1).sum() / whole),
@@ -88,12 +91,18 @@ def finding(page: Page, ranking: Ranking, pollutant: str) -> dict[str, Any]:
 
 def _largest_source(ranking: Ranking, column: str) -> tuple[str, str, str] | None:
     """The name of the largest source, and its shares of the load and of the land."""
-    by_class = ranking.by_class[[column, "area_ha"]]
-    if len(by_class) < 2 or by_class[column].isna().any() or not by_class[column].sum() > 0:
+    sources = ranking.by_source[[column, "area_ha"]]
+    if len(sources) < 2 or sources[column].isna().any() or not sources[column].sum() > 0:
         return None
-    largest = by_class[column].idxmax()
-    of_load, of_land = by_class.loc[largest] / by_class.sum()
-    return ranking.class_names[largest], share(of_load), share(of_land)
+    largest = sources[column].idxmax()
+    of_load, of_land = sources.loc[largest] / sources.sum()
+    return str(largest), share(of_load), share(of_land)
+
+
+def _lacking_sources(ranking: Ranking, column: str) -> list[str]:
+    """The sources whose load is unknown, the widest first."""
+    sources = ranking.by_source.sort_values("area_ha", ascending=False)
+    return sources.index[sources[column].isna()].tolist()
 
 
 def water_figures(page: Page) -> dict[str, str]:

@@ -12,7 +12,7 @@ from stormgrid.loads.totals import Totals
 from stormgrid.loads.units import load_column
 from stormgrid.report.intervals import share_headings
 from stormgrid.report.maps import MapView
-from stormgrid.report.page import SHOWN_POLLUTANT, Page, class_names
+from stormgrid.report.page import SHOWN_POLLUTANT, Page, class_names, source_names
 from stormgrid.report.pollutant_names import spelled_out
 from stormgrid.report.thumbnails import shown_bands
 from stormgrid.stages.area.domain import Domain
@@ -64,15 +64,16 @@ class RunReportStage(ReportStage):
             view.pollutant = lead.name
         if view.pollutant:  # the summary ranks by it too
             run.record[SHOWN_POLLUTANT] = view.pollutant
-        ranking = Ranking(plan[Totals], model.pollutants, class_names(model.crosswalk))
+        ranking = Ranking(plan[Totals], model.pollutants, source_names(model.crosswalk))
+        names = class_names(model.crosswalk)
         shown, period = shown_rows(ranking, view.pollutant), run.record["period"]
         _add_watersheds(view, ranking, plan[Domain].zones, shown.index, period)
-        add_run_layers(view, self.thumbnails(plan), page.pictures, ranking.class_names, period)
+        add_run_layers(view, self.thumbnails(plan), page.pictures, names, period)
         return {
             "spelled": {name: spelled_out(name) for name in view.choices},
             "findings": {name: finding(page, ranking, name) for name in view.choices},
             "water": water_figures(page),
-            "has_gaps": has_gaps(page, len(ranking.class_names)),
+            "has_gaps": has_gaps(page, len(names)),
             "has_spreads": bool(share_headings(run.record)),
             "table": watershed_table(page, ranking, shown, view.pollutant),
         }

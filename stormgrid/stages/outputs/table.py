@@ -7,6 +7,7 @@ from functools import reduce
 import numpy as np
 import pandas as pd
 
+from stormgrid.loads.ranking import sum_by
 from stormgrid.loads.units import load_column
 from stormgrid.report.numbers import percent, rounded, span
 from stormgrid.report.page import Page, runoff_mm
@@ -62,7 +63,7 @@ def watershed_table(page: Page, ranking: Ranking, frame: pd.DataFrame, lead: str
         after=after,
         shown=lead,
         n_left_out=len(ranking.watersheds) - len(frame),
-        classes=ranking.class_names,
+        classes=ranking.source_names,
         sources=_sources(page, ranking, frame),
         source_headings=[area_heading, *map(page.load_heading, pollutants)],
         is_ranked=True,
@@ -95,13 +96,16 @@ def _pollutant_columns(
 
 
 def _sources(page: Page, ranking: Ranking, frame: pd.DataFrame) -> list[list[list[float | None]]]:
-    units = page.units
+    """For each watershed, a line for each source: its first class, its area and its loads."""
+    units, names = page.units, ranking.source_names
     factors = {"of_class": 1, "area_ha": units.area.factor} | {
         load_column(name): units.mass(name).factor for name in page.record["pollutants"]
     }
     sums = ranking.totals.sums
     entries = np.flatnonzero(np.isin(sums.zone, frame.index))
-    own = ranking.totals.sources_of(entries).assign(of_class=sums.of_class[entries])[list(factors)]
+    first = np.array([names.index(name) for name in names])[sums.of_class[entries]]
+    own = sum_by(ranking.totals.sources_of(entries)[list(factors)[1:]], [sums.zone[entries], first])
+    own = own.rename_axis([None, "of_class"]).reset_index("of_class")
     rows = json.loads((own * list(factors.values())).to_json(orient="values", double_precision=5))
     by_zone = defaultdict(list)
     for zone, row in zip(own.index, rows, strict=True):
