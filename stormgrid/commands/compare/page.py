@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 from odc.geo.geobox import GeoBox
 
-from stormgrid.loads.ranking import in_reading_order
+from stormgrid.loads.ranking import in_reading_order, sum_by
 from stormgrid.loads.units import load_column, load_unit
 from stormgrid.report.changes import add_changes, largest_changes
 from stormgrid.report.intervals import load_heading, precision
@@ -137,7 +137,9 @@ def compare_page(
         [*row[:-2], *([row[-2]] if has_interval else []), row[-1]]
         for row in (CHANGE_HEADINGS, *change_rows(record))
     )
-    pairs = from_to.nlargest(_MOST_PAIRS, "area_ha")
+    figures = from_to[["area_ha", *(f"{load_column(name)}_change" for name in view.pollutants)]]
+    pairs = sum_by(figures, [from_to["from_name"], from_to["to_name"]])  # by the tables' rows
+    pairs = pairs.nlargest(_MOST_PAIRS, "area_ha").reset_index()
     return render(
         "compare.html",
         title="Change in stormwater pollutant loads",

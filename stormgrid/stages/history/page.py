@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from stormgrid.loads.crosswalk import Crosswalk
+from stormgrid.loads.ranking import sum_by
 from stormgrid.loads.totals import LOW_COVERAGE
 from stormgrid.loads.units import load_column
 from stormgrid.report.changes import add_changes, largest_changes
 from stormgrid.report.maps import MapView
 from stormgrid.report.numbers import rough, rounded, signed, span
-from stormgrid.report.page import Page, PageTable, amount, class_names
+from stormgrid.report.page import Page, PageTable, amount, class_names, source_names
 from stormgrid.report.pollutant_names import meaning, spelled_out
 from stormgrid.report.units import DisplayUnits
 from stormgrid.report.watershed_table import (
@@ -43,7 +44,7 @@ def history_page(
     if classes is not None:
         add_year_layers(view, classes, names, map_years, record["baseline_year"])
     table = _add_watersheds(view, change.trends, zones, page.place, record["period"])
-    name_of = dict(zip(crosswalk.legend.labels, names, strict=True))
+    name_of = dict(zip(crosswalk.legend.labels, source_names(crosswalk), strict=True))
     blank_years = sorted(record["missing_years"] + record["inferred_years"])
     covers = (overall[f"{name}_change_interval_covers"] for name in view.pollutants)
     return {
@@ -107,14 +108,18 @@ def _way(change: float | None) -> str | None:
 def _conversions(
     pairs: pd.DataFrame, name: str, name_of: Mapping[Any, str], units: DisplayUnits
 ) -> PageTable:
+    """The conversions between sources that added most. If one is unknown, none can be ranked."""
     column, unit = f"{load_column(name)}_change", units.mass(name)
-    pairs = pairs[(pairs[column] > 0) & (pairs["from"] != pairs["to"])]
+    ends = [pairs[end].map(name_of).to_numpy() for end in ("from", "to")]
+    is_changed = ends[0] != ends[1]
+    pairs = sum_by(pairs.loc[is_changed, ["area_ha", column]], [end[is_changed] for end in ends])
+    pairs = pairs[(pairs[column] > 0) & pairs[column].notna().all()]
     pairs = pairs.nlargest(_MOST_CONVERSIONS, column)
     return PageTable(
         ["From", "To", f"Area, {units.area.label}", f"Added, {unit.label}"],
         [
-            (name_of[old], name_of[new], rounded(ha * units.area.factor), rounded(kg * unit.factor))
-            for old, new, ha, kg in pairs[["from", "to", "area_ha", column]].to_numpy().tolist()
+            (*uses, rounded(ha * units.area.factor), rounded(kg * unit.factor))
+            for uses, ha, kg in pairs.itertuples()
         ],
     )
 

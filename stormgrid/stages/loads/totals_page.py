@@ -80,4 +80,6 @@ def _ranking_lines(record: Record, watersheds: pd.DataFrame, pollutant: str) -> 
         yield text_table(
             ("area", f"{unit}/ha", unit, "share of the load", "mapped"), rows, n_left=1
         )
+        if n_unknown := (watersheds[column].isna() & (watersheds["mapped_ha"] > 0)).sum():
+            yield f"This leaves out {n_unknown:,} whose {pollutant} is unknown."
     yield ""
