@@ -36,7 +36,6 @@ from stormgrid.landuse.training.fit import cluster_model
 from stormgrid.landuse.training.options import Priors, TrainingOptions
 from stormgrid.landuse.training.sampling import DEFAULT_SAMPLES, ChunkFunction, MapChunks
 from stormgrid.lazy.bands import LazyCube, open_layers
-from stormgrid.lazy.maps import RAW_ESTIMATE
 from stormgrid.lazy.steps import lazy_steps
 from stormgrid.stages.land_use.classify import (
     Classify,
@@ -52,6 +51,7 @@ from stormgrid.stages.land_use.imperviousness import (
     ImperviousnessConfig,
 )
 from stormgrid.stages.land_use.learning import Training, assemble_model
+from stormgrid.stages.land_use.map_origin import KeepEstimate
 from stormgrid.stages.land_use.rules import warn_of_unread_layers
 from stormgrid.stages.land_use.train import LabelRows, without_likely_nodata
 
@@ -272,6 +272,6 @@ def classify(
             arrays |= given.arrays(step.classifier.features.bands)
     if isinstance(model, Model) and (estimator := model.imperviousness):
         compiled = estimator.compile(given.contents)
-        steps.append(EstimateImperviousness(compiled, estimator.estimate, RAW_ESTIMATE))
+        steps += [EstimateImperviousness(compiled), KeepEstimate(estimator.estimate)]
         arrays |= given.arrays(tuple(compiled.encodings))
     return lazy_steps(steps, given.grid, given.chunks, arrays, attributes)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import dask.array as da
 import xarray as xr
@@ -11,7 +11,7 @@ import xarray as xr
 from stormgrid.config.loader import validate
 from stormgrid.errors import check_choice
 from stormgrid.io.tables.read import TableSource
-from stormgrid.io.xarray import ArrayRaster, Chunks, Records
+from stormgrid.io.xarray import ArrayRaster, Chunks, Records, blocks_of
 from stormgrid.lazy.maps import LandUse, LazyMap, Shapes
 from stormgrid.lazy.steps import lazy_steps, sum_chunks
 from stormgrid.loads.coefficients import load_coefficients
@@ -22,6 +22,7 @@ from stormgrid.loads.runoff import CURVE_NUMBER
 from stormgrid.monitoring.learn import learn_factors
 from stormgrid.monitoring.sites import Parts
 from stormgrid.stages.land_use.crosswalk import WriteCodes, plan_crosswalk
+from stormgrid.stages.land_use.map_origin import ESTIMATE, KeepEstimate
 from stormgrid.stages.land_use.sources import PROBABILITY_LAYER, AddRows
 from stormgrid.stages.loads.layers import DeriveLayers
 from stormgrid.stages.loads.loads import ComputeLoads
@@ -45,7 +46,7 @@ def estimate_loads(
     soil_groups: NumberOrRaster = None,
     dual_groups: str = "undrained",
     missing_soil_group: str | None = None,
-    impervious: NumberOrRaster = None,
+    impervious: NumberOrRaster | Literal[False] = None,
     runoff: str | None = None,
     rain_days: float | None = None,
     wet_days: float | None = None,
@@ -62,7 +63,8 @@ def estimate_loads(
     Parameters
     ----------
     land_use : Dataset, DataArray, str, Path or RunResult
-        From `classify` or `apply_rules`, a finished map, or an earlier run.
+        From `classify` or `apply_rules`, a finished map, or earlier loads: a run, or this
+        function's result. Its imperviousness per pixel, estimated or measured, comes with it.
     coefficients : str, Path or DataFrame
         The name of a built-in table, such as "nlcd", or a table of your own.
     rainfall_mm : float, str, Path or DataArray, optional
@@ -84,10 +86,10 @@ def estimate_loads(
         "undrained" counts a group such as B/D as D, and "drained" as B.
     missing_soil_group : str, optional
         The group of land that `soil_groups` gives none, which is otherwise left out.
-    impervious : str, Path or DataArray, optional
+    impervious : str, Path, DataArray or False, optional
         A measured raster of fractions or percent, which is averaged if it is finer. A Dask array
-        is not read to tell which, and must hold fractions. It takes the place of any estimate
-        that comes with the land use.
+        is not read to tell which, and must hold fractions. It takes the place of any
+        imperviousness that comes with the land use, and False leaves that out.
     runoff : str, optional
         "table", "fitted", "impervious", "morgan", "simple" or "curve_number".
     rain_days : float, optional
@@ -118,6 +120,7 @@ def estimate_loads(
     xarray.Dataset
         `land_use`, `impervious` as a fraction, `runoff` and `retained` in mm, and `load` in kg/ha
         over (pollutant, y, x). All are per year or per storm, and NaN where an input is missing.
+        An estimate of imperviousness is kept, as `impervious_estimate`.
 
     Examples
     --------
@@ -140,14 +143,17 @@ def estimate_loads(
     given = LazyMap.of(land_use, table, classes, nodata, legend)
     added = [AddRows(each.new_rows) for each in scenarios]
     crosswalk = plan_crosswalk(given.classes, table, classes, added=added, legend=legend)
-    estimated = given.imperviousness() if impervious is None else None
+    paving = given.paving() if impervious is None else None
+    estimate = None if paving is None else given.origin.estimate
+    if paving is not None and not estimate:
+        impervious = {"path": paving, "units": "fraction"}
     options = LoadOptions(
         rainfall_mm=rainfall_mm,
         storm_mm=storm_mm,
         soil_groups=soil_groups,
         dual_groups=dual_groups,
         missing_soil_group=missing_soil_group,
-        impervious=impervious,
+        impervious=None if impervious is False else impervious,
         runoff=runoff,
         rain_days=rain_days,
         wet_days=wet_days,
@@ -155,14 +161,14 @@ def estimate_loads(
         roads=roads,
         weighting=weighting,
         levels=levels or {},
-        estimate=estimated[0] if estimated else None,
+        estimate=estimate,
     )
     by_curve_number = runoff == CURVE_NUMBER or wet_days is not None
     needs_mean_rainfall = by_curve_number or any(name in LEVEL_LAYERS for name in derived)
     model = LoadModel.of(crosswalk, given.grid, options, scan=needs_mean_rainfall)
     model, arrays = _with_arrays_apart(model, given.chunks)
-    if estimated:
-        arrays[site_key("impervious")] = estimated[1]
+    if estimate and paving is not None:
+        arrays[ESTIMATE] = blocks_of(paving, given.chunks)
     if model.is_weighted:
         arrays[PROBABILITY_LAYER] = given.probability()
     arrays = given.arrays | arrays
@@ -173,8 +179,10 @@ def estimate_loads(
         by_table = [*given.steps(crosswalk), ComputeLoads(model)]
         predicted = lazy_steps(by_table, given.grid, given.chunks, arrays, {})
         model, about["monitored"] = _as_sampled(model, predicted, monitoring)
+    given.origin.warn_of_what_is_left(model)
     steps = [
         *given.steps(crosswalk),
+        *([KeepEstimate(estimate)] if estimate else []),
         ComputeLoads(model),
         *(ApplyScenario(model, plan_scenario(each, model)) for each in scenarios),
         DeriveLayers.named(model, derived),

@@ -1,6 +1,5 @@
 """Land use, as it is given in Python: the result of `classify`, any array, a raster or a run."""
 
-import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -27,7 +26,6 @@ from stormgrid.io.xarray import ArrayRaster, Chunks, blocks_of, chunks_of, grid_
 from stormgrid.io.zarr.open import check_source
 from stormgrid.io.zarr.schema import NOTE, Variable
 from stormgrid.landuse.clues import Clues, clues_of
-from stormgrid.landuse.imperviousness.estimator import IMPERVIOUSNESS, ImperviousnessEstimate
 from stormgrid.landuse.labels import RasterLabels
 from stormgrid.landuse.legend import CONFIDENCE, Legend, stored_legend, to_classes
 from stormgrid.landuse.map_error import MAP_ERROR
@@ -36,7 +34,8 @@ from stormgrid.loads.coefficients import Coefficients
 from stormgrid.loads.crosswalk import Crosswalk, joinable_codes, missing_codes
 from stormgrid.loads.join import Classes
 from stormgrid.stages.land_use.crosswalk import Renumber
-from stormgrid.stages.land_use.open_run import is_run, open_land_use, open_mosaic
+from stormgrid.stages.land_use.map_origin import Origin
+from stormgrid.stages.land_use.open_run import is_run, open_land_use, open_mosaic, origin_of
 from stormgrid.stages.land_use.sources import MAP_ID, SourceClasses
 from stormgrid.stages.steps import CLASSES, Block, Step
 
@@ -45,7 +44,6 @@ LandUse: TypeAlias = (
 )
 Shapes: TypeAlias = str | Path | gpd.GeoDataFrame | gpd.GeoSeries
 
-RAW_ESTIMATE = "impervious_estimate"
 _CODES = "codes"
 _CARRIED = (NOTE, MAP_ERROR, MAP_ID)
 
@@ -81,6 +79,7 @@ class LazyMap:
     reader: ReadCodes
     arrays: dict[str, da.Array] = field(default_factory=dict)
     dataset: xr.Dataset = field(default_factory=xr.Dataset)  # that it came in, if any
+    origin: Origin = field(default_factory=Origin)
 
     @classmethod
     def of(
@@ -97,7 +96,11 @@ class LazyMap:
         is_layer = is_table(given) or isinstance(given, pd.DataFrame)
         if is_layer or (isinstance(given, str | Path) and not is_run(given)):
             return cls._of_raster(given, table, classes, stated, known_as)
-        given = open_mosaic(given, chunks={}) if isinstance(given, str | Path) else given
+        if isinstance(run := given, str | Path):
+            given = open_mosaic(run, chunks={})
+            origin = origin_of(given, run)
+        else:
+            origin = Origin.of(given) if isinstance(given, xr.Dataset) else Origin()
         array = _land_use_array(given)
         dataset = given if isinstance(given, xr.Dataset) else xr.Dataset(attrs=array.attrs)
         check_source(dataset, ["land_use", "confidence"])
@@ -111,7 +114,7 @@ class LazyMap:
         encoding = Encoding.from_cf(array.dtype, array.attrs)
         reader = ReadCodes(legend, encoding, left_out, has_confidence="confidence" in arrays)
         source = SourceClasses(legend, names, rows, clues=clues)
-        return cls(grid_of(array, "land use"), chunks, source, reader, arrays, dataset)
+        return cls(grid_of(array, "land use"), chunks, source, reader, arrays, dataset, origin)
 
     @classmethod
     def _of_raster(
@@ -146,17 +149,12 @@ class LazyMap:
         """Return the steps that give each pixel its class in the crosswalk."""
         return [self.reader, Renumber.between(self.classes.legend, crosswalk.legend)]
 
-    def imperviousness(self) -> tuple[ImperviousnessEstimate, da.Array] | None:
-        """Return the estimate of imperviousness that `classify` added, if it did."""
-        if RAW_ESTIMATE not in self.dataset or IMPERVIOUSNESS not in self.dataset.attrs:
+    def paving(self) -> xr.DataArray | None:
+        """Return the imperviousness that came with the map, estimated or measured, if any did."""
+        if (name := self.origin.paving) is None:
             return None
-        check_source(self.dataset, [RAW_ESTIMATE])
-        shares = blocks_of(plane(self.dataset[RAW_ESTIMATE], RAW_ESTIMATE), self.chunks).astype(
-            np.float32
-        )
-        return ImperviousnessEstimate.from_dict(
-            json.loads(self.dataset.attrs[IMPERVIOUSNESS])
-        ), shares
+        check_source(self.dataset, [name])
+        return plane(self.dataset[name], name).astype(np.float32)
 
     def probability(self) -> da.Array:
         if "probability" not in self.dataset:

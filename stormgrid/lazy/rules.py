@@ -1,5 +1,6 @@
 """Rules on xarray objects."""
 
+import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,13 +10,14 @@ from stormgrid.config.loader import validate
 from stormgrid.errors import InputError
 from stormgrid.grid.coordinates import describe_extent
 from stormgrid.io.tables.read import TableSource
-from stormgrid.landuse.imperviousness.estimator import IMPERVIOUSNESS
 from stormgrid.lazy.bands import LazyCube, open_layers
-from stormgrid.lazy.maps import RAW_ESTIMATE, LandUse, LazyMap
+from stormgrid.lazy.maps import LandUse, LazyMap
 from stormgrid.lazy.steps import lazy_steps
+from stormgrid.loads.choices import CHOICES
 from stormgrid.loads.coefficients import load_coefficients
 from stormgrid.loads.join import Classes
 from stormgrid.stages.land_use.crosswalk import WriteCodes, plan_crosswalk
+from stormgrid.stages.land_use.map_origin import RAW_ESTIMATE, KeepEstimate
 from stormgrid.stages.land_use.rules import ApplyRules, RulesConfig, warn_of_unread_layers
 
 
@@ -86,9 +88,14 @@ def apply_rules(
     }
     steps = [*given.steps(crosswalk), step, WriteCodes(crosswalk.legend, crosswalk.variable)]
     ruled = lazy_steps(steps, given.grid, given.chunks, arrays, given.attributes)
-    if RAW_ESTIMATE in given.dataset and IMPERVIOUSNESS in given.dataset.attrs:
-        ruled[RAW_ESTIMATE] = given.dataset[RAW_ESTIMATE].variable
-        ruled.attrs[IMPERVIOUSNESS] = given.dataset.attrs[IMPERVIOUSNESS]
+    origin = given.origin
+    if (paving := given.paving()) is not None:
+        layer = ruled["land_use"].dims, paving.data, paving.attrs
+        ruled[RAW_ESTIMATE if origin.estimate else "impervious"] = layer
+    if origin.estimate:
+        ruled.attrs |= KeepEstimate(origin.estimate).attributes
+    if origin.choices:
+        ruled.attrs[CHOICES] = json.dumps(origin.choices)
     return ruled
 
 

@@ -28,8 +28,8 @@ from stormgrid.stages.history.scenes import YearlyImagery
 from stormgrid.stages.history.train import YearlyModels
 from stormgrid.stages.history.years import FALSE_CLEARINGS, IS_INFERRED, Years
 from stormgrid.stages.land_use.classify import CLASSIFIER_HALO_USES, classifier_halo
-from stormgrid.stages.land_use.imperviousness import ESTIMATE
 from stormgrid.stages.land_use.learning import Training
+from stormgrid.stages.land_use.map_origin import ESTIMATE
 from stormgrid.stages.land_use.rules import RulesConfig
 from stormgrid.stages.plan import Plan
 from stormgrid.stages.steps import CLASSES, Block, Step

@@ -26,6 +26,7 @@ from stormgrid.stages.history.years import Years
 from stormgrid.stages.land_use.coefficients import ClassesConfig
 from stormgrid.stages.land_use.crosswalk import Renumber, plan_crosswalk
 from stormgrid.stages.land_use.finished_map import ReadMap, map_on_domain
+from stormgrid.stages.land_use.map_origin import MapOrigins
 from stormgrid.stages.land_use.sources import ClassLayerConfig, SourceClasses
 from stormgrid.stages.plan import Plan
 from stormgrid.stages.steps import CLASSES, Block, Step
@@ -47,7 +48,7 @@ class MapsStage(Stage):
     needs = (AreaStage, Coefficients)
     uses = (HistoryConfig, ClassesConfig)
     awaits = (Crosswalk,)
-    provides = (Domain, SourceClasses, Years)
+    provides = (Domain, SourceClasses, Years, MapOrigins)
 
     config: ClassLayerConfig
     maps: dict[int, RasterLabels]
@@ -86,6 +87,7 @@ class MapsStage(Stage):
             if MAP_ERROR in file.attributes
         }
         plan.provide(Years(tuple(maps), history.baseline, attributes=errors))
+        plan.provide(MapOrigins({year: file.origin for year, file in files.items()}))
         notes = joined_notes(file.attributes.get(NOTE) for file in files.values())
         shown = shapely.union_all([each.footprints(plan[Domain].grid)[0] for each in maps.values()])
         return cls(config, maps, joint.legend, notes, shown)

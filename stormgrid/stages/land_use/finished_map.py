@@ -29,6 +29,7 @@ from stormgrid.stages.base import Cost, Stage
 from stormgrid.stages.imagery.imagery import Imagery
 from stormgrid.stages.imagery.scenes import UseScenes
 from stormgrid.stages.land_use.coefficients import ClassesConfig, nodata_codes_of_table
+from stormgrid.stages.land_use.map_origin import MapOrigins
 from stormgrid.stages.land_use.sources import (
     MAP_ID,
     FinishedMapConfig,
@@ -67,7 +68,7 @@ class FinishedMapStage(Stage):
     sections = (FinishedMapConfig,)
     needs = (AreaStage,)
     uses = (Coefficients, ClassesConfig, Imagery, KeepProbabilities)
-    provides = (Domain, SourceClasses)
+    provides = (Domain, SourceClasses, MapOrigins)
     serves = "a finished `map`"
 
     config: FinishedMapConfig
@@ -107,6 +108,7 @@ class FinishedMapStage(Stage):
         if not plan.get(Domain):  # else it is that of the scenes that give the imperviousness
             area.fix_domain(plan, [opened.labels.raster.grid], "the land-use map")
         labels, classes = map_on_domain(opened, config.nodata_values, plan)
+        plan.provide(MapOrigins({None: opened.origin}))
         footprint = labels.footprints(plan[Domain].grid)[0]
         return cls(config, labels, plan.provide(classes), opened.attributes, footprint, items)
 

@@ -1,8 +1,7 @@
 """[land_use] imperviousness: estimate each pixel's impervious share from the imagery."""
 
-import json
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -14,7 +13,6 @@ from stormgrid.config.types import Integer, LayerFile, Number, TableRowRefs
 from stormgrid.errors import InputError, warn
 from stormgrid.grid.windows import Arrays, Window
 from stormgrid.io.layers.layer import Layer
-from stormgrid.io.zarr.schema import Variable
 from stormgrid.landuse.features.spec import CubeContents
 from stormgrid.landuse.imperviousness.estimator import (
     IMPERVIOUSNESS,
@@ -32,8 +30,7 @@ from stormgrid.landuse.imperviousness.vegetation import (
     vegetation_bands,
 )
 from stormgrid.landuse.model import Model
-from stormgrid.loads.layers import quantity
-from stormgrid.loads.model import LoadModel, site_key
+from stormgrid.loads.model import LoadModel
 from stormgrid.loads.site.impervious_labels import sample_impervious_labels
 from stormgrid.report.page import Page, Slot
 from stormgrid.stages.area.domain import Domain
@@ -41,14 +38,13 @@ from stormgrid.stages.base import Cost, Lines, Stage
 from stormgrid.stages.imagery.imagery import Imagery, StoredCube
 from stormgrid.stages.imagery.scenes import SearchConfig, UseScenes
 from stormgrid.stages.land_use.learning import ScenePixels, TrainingPixels, square_batches
+from stormgrid.stages.land_use.map_origin import ESTIMATE, KeepEstimate
 from stormgrid.stages.land_use.saved_model import SavedModelStage
 from stormgrid.stages.land_use.sources import FinishedMapConfig, PavingIsMeasured
 from stormgrid.stages.plan import Plan, Run
 from stormgrid.stages.steps import Block, Step
 
-ESTIMATE = site_key("impervious")  # the array that the loads read
 _CACHE = "imperviousness.json"
-_OF_ANY_CLASS = quantity("impervious share, if the class is one that takes an estimate", "1")
 
 
 class ImperviousLabelsConfig(Section):
@@ -100,7 +96,8 @@ class ImperviousnessConfig(Section):
         | None
     ) = None
     """How to estimate each pixel's paved share. Write "vegetation", which needs no further data, or
-    a table with `labels` to learn it."""
+    a table with `labels` to learn it. `false` leaves out that of a saved model, or of a run that
+    is the `map`."""
 
     @property
     def wanted_method(self) -> str | None:
@@ -158,20 +155,9 @@ class Fitting:
 @dataclass(frozen=True)
 class EstimateImperviousness(Step):
     estimator: CompiledEstimator
-    estimate: ImperviousnessEstimate = field(compare=False)  # no chunk holds it
-    stored_as: str | None = None  # a run stores only what the loads make of it
-
-    @property
-    def variables(self) -> dict[str, Variable]:
-        return {self.stored_as: _OF_ANY_CLASS} if self.stored_as else {}
-
-    @property
-    def attributes(self) -> dict[str, Any]:
-        return {IMPERVIOUSNESS: json.dumps(asdict(self.estimate))}
 
     def __call__(self, block: Block) -> Arrays:
-        bands = block.bands(tuple(self.estimator.encodings))
-        return {self.stored_as or ESTIMATE: self.estimator(bands)}
+        return {ESTIMATE: self.estimator(block.bands(tuple(self.estimator.encodings)))}
 
 
 @dataclass(frozen=True)
@@ -239,7 +225,7 @@ class ImperviousnessStage(Stage):
     def cost(self, plan: Plan) -> Cost:
         pixels = plan[Domain].pixels_per_task
         n_tasks = len(square_batches(self.fitting.sample.squares)) if self.fitting else 0
-        return Cost(tasks=n_tasks, held_bytes=4 * pixels, scratch_bytes=20 * pixels)
+        return Cost(tasks=n_tasks, held_bytes=8 * pixels, scratch_bytes=20 * pixels)
 
     def add_to(self, model: Model, pixels: TrainingPixels) -> Model:
         return self.fitting.add_to(model, pixels) if self.fitting and self.joins_model else model
@@ -266,7 +252,7 @@ class ImperviousnessStage(Stage):
     def steps(self, plan: Plan) -> list[Step]:
         estimator = plan[ImperviousnessEstimator]
         compiled = estimator.compile(plan[Imagery].contents)
-        return [EstimateImperviousness(compiled, estimator.estimate)]
+        return [EstimateImperviousness(compiled), KeepEstimate(estimator.estimate)]
 
 
 def warn_of_measured_layer() -> None:

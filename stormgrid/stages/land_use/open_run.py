@@ -1,6 +1,7 @@
 """Open what an earlier run wrote."""
 
 import json
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -20,8 +21,10 @@ from stormgrid.io.zarr.open import open_store
 from stormgrid.landuse.labels import RasterLabels, open_map
 from stormgrid.landuse.legend import Label, stored_legend
 from stormgrid.landuse.stored_rows import StoredRows, rows_from_attributes, rows_from_tags
+from stormgrid.loads.choices import CHOICES
 from stormgrid.stages.area.domain import OUTLINES
 from stormgrid.stages.area.mosaic import MOSAIC
+from stormgrid.stages.land_use.map_origin import Origin
 from stormgrid.zonal.study_area import StudyArea
 from stormgrid.zonal.zones import Zones, read_watersheds, watershed_zones
 
@@ -34,6 +37,7 @@ class LandUseFile:
     names: dict[Label, str] = field(default_factory=dict)
     rows: StoredRows = field(default_factory=dict)
     attributes: dict[str, Any] = field(default_factory=dict)
+    origin: Origin = field(default_factory=Origin)
 
 
 def is_run(path: str | Path) -> bool:
@@ -69,16 +73,21 @@ def open_land_use(source: Any, nodata: tuple[float, ...]) -> LandUseFile:
     given, stored_at = Layer.of(source), None
     if given.xarray is not None:
         land_use, about = array_of(given, "land-use map", "land_use"), given.xarray.attrs
+        is_dataset = isinstance(given.xarray, xr.Dataset)
+        origin = Origin.of(given.xarray) if is_dataset else Origin()
         given = replace(given, path=land_use, layer=None)
     elif given.is_file and is_run(given.path):
         mosaic, stored_at = open_mosaic(given.path), str(mosaic_path(given.path) / "land_use")
         land_use, about = mosaic["land_use"], mosaic.attrs
+        origin = origin_of(mosaic, given.path)
     else:
         labels = open_map(given, nodata)
         tags = read_tags(labels.raster) if isinstance(labels.raster, Raster) else {}
         return LandUseFile(labels, rows=rows_from_tags(tags))
     if not {"labels", "flag_values"} <= land_use.attrs.keys():  # stormgrid did not make it
-        return LandUseFile(open_map(given, nodata), rows=rows_from_tags(land_use.attrs))
+        return LandUseFile(
+            open_map(given, nodata), rows=rows_from_tags(land_use.attrs), origin=origin
+        )
     given.warn_unused("is stormgrid's own map", "band", "units", "column", "layer")
     nodata += () if given.nodata is None else (given.nodata,)
     legend, names = stored_legend(land_use.attrs)
@@ -88,7 +97,17 @@ def open_land_use(source: Any, nodata: tuple[float, ...]) -> LandUseFile:
         names=dict(zip(legend.labels, names or (), strict=False)),
         rows=rows_from_attributes(land_use.attrs, about),
         attributes={key: text for key, text in about.items() if isinstance(text, str)},
+        origin=origin,
     )
+
+
+def origin_of(mosaic: xr.Dataset, run: str | Path) -> Origin:
+    """What a run's mosaic brings. An older one does not state its choices, but its record does."""
+    settings = None
+    if CHOICES not in mosaic.attrs and (folder_of(str(run)) / RECORD).exists():
+        with suppress(InputError):
+            settings = read_record(str(folder_of(str(run)))).get("settings", {}).get("loads")
+    return Origin.of(mosaic, Layer(run).name, mosaic_path(run), settings)
 
 
 def read_record(folder: str | Path) -> dict[str, Any]:
