@@ -13,6 +13,7 @@ from stormgrid.stages.land_use.hierarchy import HierarchyStage
 from stormgrid.stages.land_use.imperviousness import ImperviousnessStage
 from stormgrid.stages.land_use.model import ModelStage
 from stormgrid.stages.land_use.reference import ReferenceStage
+from stormgrid.stages.land_use.reused_map import ReusedMapStage
 from stormgrid.stages.land_use.rules import RulesStage
 from stormgrid.stages.land_use.saved_model import SavedModelStage
 from stormgrid.stages.land_use.train import TrainStage
@@ -61,6 +62,7 @@ LOAD_STAGES: tuple[type[Stage], ...] = (
     RulesStage,
     ReferenceStage,
     ImperviousnessStage,
+    ReusedMapStage,
     LoadsStage,
 )
 

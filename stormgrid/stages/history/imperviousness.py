@@ -27,6 +27,7 @@ from stormgrid.stages.land_use.imperviousness import (
     ImperviousnessConfig,
     warn_of_measured_layer,
 )
+from stormgrid.stages.land_use.map_origin import MapOrigins
 from stormgrid.stages.land_use.sources import PavingIsMeasured
 from stormgrid.stages.plan import Plan, Run
 
@@ -42,7 +43,7 @@ class YearlyEstimators:
 class YearlyImperviousnessStage(Stage):
     sections = (ImperviousnessConfig,)
     needs = (Domain,)
-    uses = (YearlyImagery, YearlyModels, PavingIsMeasured)
+    uses = (YearlyImagery, YearlyModels, PavingIsMeasured, MapOrigins)
     provides = (ImperviousnessEstimate, YearlyEstimators)
     revises = (ImperviousnessEstimate,)
     timing = "train"
@@ -56,10 +57,11 @@ class YearlyImperviousnessStage(Stage):
         if config.wanted_method is None:
             return None
         if imagery is None:
-            warn(
-                "A history does not apply `imperviousness` to finished `maps`, so its totals will "
-                "differ from those of a run with this pipeline."
-            )
+            if not all(each.estimate for each in plan[MapOrigins].by_year.values()):
+                warn(
+                    "A history does not apply `imperviousness` to finished `maps`, so its totals "
+                    "will differ from those of a run with this pipeline."
+                )
             return None
         if plan.wishes(PavingIsMeasured):
             warn_of_measured_layer()

@@ -11,6 +11,7 @@ from stormgrid.errors import warn
 from stormgrid.grid.windows import Arrays
 from stormgrid.io.zarr.schema import Variable
 from stormgrid.jit import take
+from stormgrid.landuse.imperviousness.estimator import ImperviousnessEstimate
 from stormgrid.loads.inputs import ScalarOrRaster, open_imperviousness, open_rain
 from stormgrid.loads.layers import VARIABLES
 from stormgrid.loads.model import LoadModel
@@ -19,7 +20,7 @@ from stormgrid.loads.site.rain import YEAR, warn_if_unlikely
 from stormgrid.stages.base import Cost, Stage
 from stormgrid.stages.history.config import HistoryConfig
 from stormgrid.stages.history.years import Years, one_year
-from stormgrid.stages.land_use.imperviousness import ESTIMATE
+from stormgrid.stages.land_use.map_origin import ESTIMATE, MapPaving
 from stormgrid.stages.land_use.sources import PavingIsMeasured
 from stormgrid.stages.loads.loads import ComputeLoads, LoadsConfig, LoadsStage
 from stormgrid.stages.loads.monitoring import MonitoringStage
@@ -58,6 +59,7 @@ class YearlyLoadsStage(Stage):
     config: LoadsConfig
     inputs: dict[int, dict[str, ScalarOrRaster]]
     of_last_year: LoadsStage
+    estimates: dict[int | None, ImperviousnessEstimate]  # where each year's map brings its own
 
     @classmethod
     def check_keys(cls, pipeline: PipelineFile) -> None:
@@ -79,7 +81,9 @@ class YearlyLoadsStage(Stage):
     @classmethod
     def plan(cls, plan: Plan) -> Self:
         config, history = plan.section(LoadsConfig), plan.section(HistoryConfig)
-        by_key = {"rainfall_mm": history.rainfall_mm, "impervious": history.impervious}
+        of_maps = plan.get(MapPaving) or MapPaving({}, {})
+        paving = history.impervious or of_maps.measured
+        by_key: dict[str, Any] = {"rainfall_mm": history.rainfall_mm, "impervious": paving}
         by_key = {key: given for key, given in by_key.items() if given}
         if config.impervious is not None and not history.impervious:
             warn(
@@ -94,7 +98,7 @@ class YearlyLoadsStage(Stage):
             year: _inputs_with(stage.model, {key: given[year] for key, given in by_key.items()})
             for year in earlier
         }
-        return cls(config, inputs | {last: stage.model.inputs}, stage)
+        return cls(config, inputs | {last: stage.model.inputs}, stage, of_maps.estimates)
 
     @property
     def items(self) -> list[pystac.Item]:
@@ -102,7 +106,11 @@ class YearlyLoadsStage(Stage):
 
     def models(self, plan: Plan) -> dict[int, LoadModel]:
         """Each year's model, with all that the run has learned so far."""
-        return {year: replace(plan[LoadModel], inputs=own) for year, own in self.inputs.items()}
+        model = plan[LoadModel]
+        return {
+            year: replace(model, inputs=own, estimate=self.estimates.get(year, model.estimate))
+            for year, own in self.inputs.items()
+        }
 
     def cost(self, plan: Plan) -> Cost:
         return self.of_last_year.cost(plan)

@@ -16,6 +16,7 @@ from stormgrid.stages.history.totals import YearlyTotalsStage
 from stormgrid.stages.history.train import YearlyTrainStage
 from stormgrid.stages.history.trends import TrendsStage
 from stormgrid.stages.land_use.coefficients import CoefficientsStage
+from stormgrid.stages.land_use.reused_map import ReusedMapStage
 from stormgrid.stages.loads.layers import LayersStage
 from stormgrid.stages.loads.monitoring import CatchmentsStage
 from stormgrid.stages.terrain.basins import BasinsStage
@@ -34,6 +35,7 @@ HISTORY_STAGES: tuple[type[Stage], ...] = (
     YearlyImperviousnessStage,
     JoinYearsStage,
     YearlyRulesStage,
+    ReusedMapStage,
     YearlyLoadsStage,
     YearlyMonitoringStage,
     HistoryStoreStage,

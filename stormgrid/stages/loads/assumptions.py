@@ -105,6 +105,8 @@ def _runoff(model: LoadModel) -> str:
 
 
 def _paving(model: LoadModel, keys: Mapping[str, Any]) -> str:
+    if model.runoff.is_measured and keys["impervious"] is None:
+        return "Measured, as it came with the map."
     if model.runoff.is_measured:
         return f"Measured, from {file_name(keys['impervious'])}."
     if model.estimate:

@@ -1,5 +1,6 @@
 """[loads]: from classes and rainfall to runoff and loads."""
 
+import json
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -18,6 +19,7 @@ from stormgrid.io.layers.layer import Layer
 from stormgrid.io.zarr.schema import Variable, noted
 from stormgrid.jit import take
 from stormgrid.landuse.imperviousness.estimator import ImperviousnessEstimate
+from stormgrid.loads.choices import CHOICES, choices_of
 from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.loads.layers import variables_of
 from stormgrid.loads.model import WEIGHTINGS, LoadModel, LoadOptions, site_key
@@ -31,6 +33,7 @@ from stormgrid.stages.area.collections import RainCollectionConfig, RainSource, 
 from stormgrid.stages.area.domain import Domain
 from stormgrid.stages.area.mosaic import bytes_under
 from stormgrid.stages.base import Cost, Stage
+from stormgrid.stages.land_use.map_origin import MapPaving
 from stormgrid.stages.land_use.sources import (
     CLASS_PROBABILITY,
     KeepProbabilities,
@@ -113,7 +116,7 @@ class ComputeLoads(Step):
 
     @property
     def attributes(self) -> dict[str, Any]:
-        return self.model.attributes
+        return self.model.attributes | {CHOICES: json.dumps(choices_of(self.model))}
 
     def __call__(self, block: Block) -> Arrays:
         model, arrays = self.model, block.arrays
@@ -144,7 +147,7 @@ def table_labels(plan: Plan) -> dict[str, str]:
 class LoadsStage(Stage):
     sections = (LoadsConfig,)
     needs = (Domain, Crosswalk)
-    uses = (ImperviousnessEstimate,)
+    uses = (ImperviousnessEstimate, MapPaving)
     awaits = (Totals,)
     provides = (LoadModel,)
     revises = (LoadModel,)
@@ -188,6 +191,8 @@ class LoadsStage(Stage):
             bbox = lon_lat_bounds(tuple(grid.boundingbox), crs_of(grid))
             stack, items = open_collection(rain, bbox, "rainfall")
             keys["rainfall_mm"] = Layer(stack, units=rain.units)
+        if (of_map := plan.get(MapPaving)) and None in of_map.measured:
+            keys["impervious"] = of_map.measured[None]
         options = LoadOptions(**keys, estimate=plan.get(ImperviousnessEstimate))
         model = LoadModel.of(plan[Crosswalk], grid, options)
         return cls(config, plan.provide(model), items)
@@ -218,7 +223,8 @@ class LoadsStage(Stage):
 
     def store_requests(self, plan: Plan) -> int:
         schema = FusedSteps((ComputeLoads(self.model),)).schema(self.model.grid, {})
-        of_land_use = 2  # the classes, and the confidence in them
+        of_land_use = 2  # the classes and the confidence in them, besides any estimate
+        of_land_use += bool(self.model.estimate)
         return of_land_use + sum(
             math.prod(schema.leading_shape(layer)) for layer in schema.layers.values()
         )
