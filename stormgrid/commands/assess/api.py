@@ -31,6 +31,7 @@ from stormgrid.io.tables.write import csv_bytes
 from stormgrid.io.vectors import attribute_names, read_vector
 from stormgrid.landuse.clues import clues_of
 from stormgrid.landuse.labels import open_labels
+from stormgrid.loads.class_properties import SCENARIO
 from stormgrid.stages.land_use.open_run import open_land_use, study_area_of
 from stormgrid.zonal.study_area import StudyArea
 from stormgrid.zonal.zones import read_watersheds, watershed_zones
@@ -185,6 +186,11 @@ def _open_map(given: Any, nodata: float | None, watersheds: Any, progress: Progr
         mapped: LandUseMap = open_surfaces(store, gaps, progress)
     else:
         opened = open_land_use(GivenArray.of(given) if is_xarray(given) else given, gaps)
+        if scenario := opened.origin.choices.get(SCENARIO):
+            warn(
+                f"The map holds the land use of the scenario {scenario!r}, so any land that it "
+                "changes counts as a mistake. Assess a run without `scenario`."
+            )
         is_clipped = watersheds is None and opened.attributes
         area = study_area_of(given, opened.labels.raster.grid) if is_clipped else StudyArea()
         mapped = LandUseMap(opened.labels, opened.names, opened.rows, area, progress)

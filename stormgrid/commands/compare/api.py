@@ -20,11 +20,13 @@ from stormgrid.io.xarray import ArrayRaster, fits_in_memory, grid_of
 from stormgrid.io.zarr.open import check_source
 from stormgrid.io.zarr.schema import NOTE, joined_notes, noted
 from stormgrid.loads.change import RunLayers, SumChanges
+from stormgrid.loads.choices import choices_in, differing
 from stormgrid.loads.class_properties import CLASS_PROPERTIES, ClassProperties
 from stormgrid.loads.totals import period_column
 from stormgrid.stages.land_use.open_run import (
     folder_of,
     open_mosaic,
+    origin_of,
     read_record,
     study_area_of,
     zones_of,
@@ -83,6 +85,18 @@ def _shared_pollutants(first: xr.Dataset, second: xr.Dataset) -> list[tuple[str,
     if alone := [name for key, name in (old | new).items() if key not in shared]:
         warn(f"Only one of the runs has {listing(alone)}, so that is not compared.")
     return [tuple(side[key] for key in shared) for side in (old, new)]
+
+
+def _warn_of_other_choices(runs: list[Any], mosaics: list[xr.Dataset]) -> None:
+    choices = (
+        origin_of(mosaic, run).choices if isinstance(run, str) else choices_in(mosaic.attrs, {})
+        for run, mosaic in zip(runs, mosaics, strict=True)
+    )
+    if keys := differing(*choices):
+        warn(
+            f"The two runs differ in {', '.join(f'`{key}`' for key in keys)}, so part of the "
+            "change comes from how the loads were worked out, and not from the land."
+        )
 
 
 def compare(
@@ -145,6 +159,7 @@ def compare(
         window_of(grid, [Region.of_grid(f"The run {second}", other)], f"the run {first}")
         if (grid.crs, grid.resolution) != (other.crs, other.resolution):
             warn("The runs have different grids, so the second is resampled by nearest neighbour.")
+        _warn_of_other_choices(runs, mosaics)
         change = SumChanges(grid, *map(_layers, mosaics, _shared_pollutants(*mosaics)))
         given = read_zones(watersheds, name_column=name_column, layer=None, cell_size_m=None)
         has_own_zones = isinstance(runs[0], str) and not given
