@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 from odc.geo.geobox import GeoBox
 
-from stormgrid.loads.ranking import in_reading_order
+from stormgrid.loads.ranking import in_reading_order, sum_by
 from stormgrid.loads.units import load_column, load_unit
 from stormgrid.report.changes import add_changes, largest_changes
 from stormgrid.report.intervals import load_heading, precision
@@ -133,8 +133,9 @@ def compare_page(
         [*row[:-2], *([row[-2]] if has_interval else []), row[-1]]
         for row in (CHANGE_HEADINGS, *change_rows(record))
     )
-    pairs = from_to.nlargest(_MOST_PAIRS, "area_ha")
-    figures = "area_ha", *(f"{load_column(name)}_change" for name in view.choices)
+    figures = ["area_ha", *(f"{load_column(name)}_change" for name in view.choices)]
+    pairs = sum_by(from_to[figures], [from_to["from_name"], from_to["to_name"]])  # by rows
+    pairs = pairs.nlargest(_MOST_PAIRS, "area_ha").reset_index()
     pair_columns = [map(spaced, pairs[column]) for column in ("from_name", "to_name")]
     pair_columns += [map(figure, pairs[column]) for column in figures]
     return render(
