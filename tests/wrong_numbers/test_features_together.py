@@ -173,17 +173,16 @@ def test_splitting_a_watershed_changes_no_total(mix):
 @some
 @given(mixes)
 def test_moving_the_grid_by_half_a_pixel_over_uniform_ground_changes_no_total(mix):
-    with drawn(mix, rules=False) as place:
+    """It does not hold with samples, since a catchment's own factor goes by whole pixels."""
+    with drawn(mix, rules=False, samples=False) as place:
         place.make_uniform(22)
         for step in place.steps:
             step.pop("only", None)
         before = place.run()
         place.shift_by_half_a_pixel()
         after = place.run()
-        # A sampled catchment's own factor goes by whole pixels, so its edge moves with the grid.
-        is_sampled = place.samples is not None
-        assert_same(after.totals[LOADS], before.totals[LOADS], rtol=0.15 if is_sampled else 1e-4)
-        if place.has["plan"] and not is_sampled:
+        assert_same(after.totals[LOADS], before.totals[LOADS], rtol=1e-4)
+        if place.has["plan"]:
             figures = [
                 [each.record["priorities"][k] for k in ("cost", "removed_kg")]
                 for each in (after, before)

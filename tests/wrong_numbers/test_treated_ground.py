@@ -121,3 +121,11 @@ def test_samples_below_a_pond_count_it_once(place, is_proposed, share_left):
         monitoring=monitoring,
     )
     np.testing.assert_allclose(lazy["load"], place.mosaic()["load"], rtol=1e-5)
+
+
+def test_totals_from_pixels_warn_of_small_watersheds_under_a_scenario(place):
+    place.raster("map.tif", stripes(24, 24))
+    lot = place.polygons("lot.gpkg", lot=pixel_box(2.6, 2.7, 3.4, 3.5))
+    result = place.run(**scenario({"polygons": lot, "removal": {"TSS": 0.6}}))
+    with pytest.warns(stormgrid.StormgridWarning, match="share a scenario's effect"):
+        stormgrid.watershed_totals(result, place.folder / lot)

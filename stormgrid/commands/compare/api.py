@@ -1,10 +1,13 @@
 """Compare two finished runs."""
 
 import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
+import numpy as np
+import pandas as pd
 import xarray as xr
 
 from stormgrid.commands.arguments import EarlierRun, location_of
@@ -21,8 +24,9 @@ from stormgrid.io.zarr.open import check_source
 from stormgrid.io.zarr.schema import NOTE, joined_notes, noted
 from stormgrid.loads.change import RunLayers, SumChanges
 from stormgrid.loads.choices import choices_in, differing
-from stormgrid.loads.class_properties import CLASS_PROPERTIES, ClassProperties
+from stormgrid.loads.class_properties import CLASS_PROPERTIES, SCENARIO, ClassProperties
 from stormgrid.loads.totals import period_column
+from stormgrid.loads.units import load_column
 from stormgrid.stages.land_use.open_run import (
     folder_of,
     open_mosaic,
@@ -32,6 +36,7 @@ from stormgrid.stages.land_use.open_run import (
     zones_of,
 )
 from stormgrid.stages.land_use.sources import MAP_ID
+from stormgrid.treatment.scenarios import UNCREDITED_POLLUTANTS
 from stormgrid.zonal.sums import ZonalSums
 from stormgrid.zonal.zones import read_zones, zones_on
 
@@ -160,6 +165,7 @@ def compare(
         if (grid.crs, grid.resolution) != (other.crs, other.resolution):
             warn("The runs have different grids, so the second is resampled by nearest neighbour.")
         _warn_of_other_choices(runs, mosaics)
+        uncredited = _uncredited(*mosaics)
         change = SumChanges(grid, *map(_layers, mosaics, _shared_pollutants(*mosaics)))
         given = read_zones(watersheds, name_column=name_column, layer=None, cell_size_m=None)
         has_own_zones = isinstance(runs[0], str) and not given
@@ -188,6 +194,7 @@ def compare(
     labels = period_column(properties.period) | noted(
         joined_notes(m.attrs.get(NOTE) for m in mosaics)
     )
+    table, moves = (_without_changes_of(uncredited, each) for each in (table, moves))
     changes, moves = table[:-1].assign(**labels), moves.assign(**labels)
     folder.write_csv(CHANGES, changes)
     folder.write_csv(FROM_TO, moves)
@@ -202,3 +209,20 @@ def compare(
     short = {key: record[key].replace("\\", "/").rpartition("/")[2] for key in ("before", "after")}
     folder.write(PAGE, compare_page(record | short, changes, moves, zones, grid))
     return record
+
+
+def _uncredited(before: xr.Dataset, after: xr.Dataset) -> list[str]:
+    """The pollutants that a practice of just one run has no rate for, with a warning."""
+    if before.attrs.get(SCENARIO) == after.attrs.get(SCENARIO):
+        return []
+    listed = (np.atleast_1d(each.attrs.get(UNCREDITED_POLLUTANTS, [])) for each in (before, after))
+    if names := list(dict.fromkeys(str(name) for own in listed for name in own)):
+        warn(f"A practice has no removal rate for {listing(names)}, so their change is unknown.")
+    return names
+
+
+def _without_changes_of(pollutants: Sequence[str], table: pd.DataFrame) -> pd.DataFrame:
+    starts = (f"{head}_change" for name in pollutants for head in (name, load_column(name)))
+    return table.assign(
+        **dict.fromkeys(table.columns[table.columns.str.startswith(tuple(starts))], np.nan)
+    )
