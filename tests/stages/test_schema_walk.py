@@ -104,6 +104,7 @@ TRAINED = {"scenes": {"catalog": "june-1.json"}, "land_use": QUICK, "loads": NLC
 COVER = {"catalog": "cover/stac.json", "asset": "map"}
 PHOTO = {"image": "ortho.tif", "labels": "labels.tif", "classes": [22], "method": "objects"}
 PAVED_ZONES = {"labels": "zones.gpkg", "layer": "first", "column": "use", "classes": [22]}
+POND = {"practice": "wet_pond", "treated_share": 0.5}
 STEP, RULE = "scenarios.0.steps.0", "land_use.rules.0"
 
 # Each is a command, the pipeline that it starts from, and the changes.
@@ -225,6 +226,9 @@ WALKS = {
             Set("monitoring.layer", "second"),
             Set("monitoring.downstream_column", "into"),
             Set("monitoring.name_column", "reversed"),
+            Given({"scenarios": [{"name": "p", "steps": [dict(POND), dict(POND)]}], "output.scenario": "p"}),
+            Set("scenarios.0.steps.1.untreated_only", True),
+            Set(f"{STEP}.proposed", True),
         ],
     ),
     "flow": (
