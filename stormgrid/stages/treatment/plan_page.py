@@ -70,7 +70,8 @@ def _plan_section(page: Page, plan: TreatmentPlan) -> dict[str, Any]:
         "also": _also_removed(page),
         "curve": _curve(page, plan.curve, pollutant) if len(chosen) else None,
         "notes": about["cost_notes"],
-        "cautions": about["cautions"],
+        # The shortfall is said in the page's own units.
+        "cautions": [each for each in about["cautions"] if not each.startswith(FALLS_SHORT)],
     }
 
 
