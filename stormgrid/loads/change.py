@@ -123,7 +123,9 @@ def _share_their_errors(first: ClassProperties, second: ClassProperties) -> bool
 
 def _bounds_of_change(before: Uncertainty, after: Uncertainty, is_one_map: bool) -> IntervalEnds:
     of_maps = before.estimate * 0 if is_one_map else before.map_variance + after.map_variance
-    return before.bounds_of_change(after.estimate - before.estimate, of_maps)
+    low, high = before.bounds_of_change(after.estimate - before.estimate, of_maps)
+    least = -before.estimate  # no more can go than there was
+    return np.maximum(low, least), np.maximum(high, least)
 
 
 def _could_be_map_error(before: Uncertainty, after: Uncertainty, is_one_map: bool) -> np.ndarray:
