@@ -1,17 +1,23 @@
-"""How steady a history is, and how much change it finds, beside a map made for each year alone."""
+"""How steady a history is, and how much change it finds, beside a map made for each year alone.
 
+Name parts to run only those, as in `python benchmarks/change.py without_change`.
+"""
+
+import sys
 import tempfile
 import warnings
 from datetime import date
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import rasterio
 import xarray as xr
 from real_data import BANDS, DATA
 from series import make_series, write_catalog, write_raster
 
 import stormgrid
+from stormgrid.loads.coefficients import load_coefficients
 
 BUILT = (21, 22, 23, 24)
 CASES = {
@@ -25,7 +31,25 @@ CASES = {
     ),
     "3 years, 7 classes": (range(2015, 2018), 2017, {}),
 }
-SEED = 100  # the defaults were chosen on other draws
+UNCHANGING = {
+    "3 years, 7 classes": (range(2015, 2018), 2017, {}),
+    "4 years, 12 classes": (range(2014, 2018), 2014, {"is_fine": True}),
+    "8 years, 7 classes": (range(2010, 2018), 2014, {}),
+    "8 years, 12 classes": (range(2010, 2018), 2014, {"is_fine": True}),
+    "8 years, drawn sites": (range(2010, 2018), 2014, {"as_sites": True}),
+    "20 years, 7 classes": (range(1995, 2015), 2010, {}),
+}
+VARIANTS = {
+    "by class": {},
+    "imperviousness per pixel": {"imperviousness": "vegetation"},
+    "rules": {
+        "rules": [{"then": 24, "when": ["class is 22", "distance to 41 > 90"]}],
+        "neighbour_rule": True,
+    },
+}
+SEED = 100  # the defaults were chosen on draws with lower seeds
+N_DRAWS = 4  # of each series with nothing planted
+ENDS = ("", "_low", "_high")
 
 
 def land_use_of(store):
@@ -66,22 +90,58 @@ def synthetic(folder):
     print("Synthetic series: stable pixels that change in a year; planted change found")
     for at, (name, (years, label_year, options)) in enumerate(CASES.items()):
         series = make_series(folder / str(at), list(years), label_year, seed=SEED + at, **options)
-        *both, _ = joined_and_apart(series.pipeline, years)
+        *both, record = joined_and_apart(series.pipeline, years)
         joined, apart = (
             f"{flicker(maps, series.is_stable):5.1%}; {found(maps, years, series.built_in):3.0%}"
             for maps in both
         )
         print(f"  {name:34} history {joined}   yearly maps {apart}")
+        print(f"  {'':34} {planted_load(series, record['change'], options)}", flush=True)
+
+
+def planted_load(series, change, options):
+    """The reported change in TP, beside what the table gives for the planted plots."""
+    table = load_coefficients("nsqd")
+    mg_l = table.runoff_coefficient * table.concentration_mg_l[table.pollutants.index("TP")]
+    town, forest = map(table.codes.index, ("24" if options.get("is_fine") else "22", "41"))
+    with rasterio.open(series.pipeline["land_use"]["labels"]) as file:
+        m2 = np.count_nonzero(series.built_in) * np.prod(file.res)
+    kg = (mg_l[town] - mg_l[forest]) * series.pipeline["loads"]["rainfall_mm"] * m2 / 1e6
+    reported = "{:+.1f} % ({:+.1f} to {:+.1f})".format(
+        *(change[f"TP_change_percent{end}"] for end in ENDS)
+    )
+    return f"TP {reported}, for a planted {100 * kg / change['TP_kg_baseline']:+.1f} %"
 
 
 def without_change(folder):
-    print("With nothing planted: the change in TP, in percent, which should span 0")
-    for at, options in enumerate(({}, {"is_fine": True}, {"as_sites": True})):
-        years = list(range(2010, 2018))
-        series = make_series(folder / str(at), years, 2014, seed=SEED + at, n_plots=0, **options)
-        change = stormgrid.history(series.pipeline, progress=False).record["change"]
-        ends = (change[f"TP_change_percent{end}"] for end in ("", "_low", "_high"))
-        print("  {:+.1f} ({:+.1f} to {:+.1f})".format(*ends), options)
+    print("With nothing planted: the change in TP, in percent, whose interval should hold 0")
+    rows = []
+    for at, (name, (years, label_year, options)) in enumerate(N_DRAWS * [*UNCHANGING.items()]):
+        own, seed = folder / str(at), 10 * SEED + at
+        pipeline = make_series(own, [*years], label_year, seed=seed, n_plots=0, **options).pipeline
+        pipeline["area"] = {"cell_size_m": 2_000}
+        for variant, keys in VARIANTS.items():
+            varied = pipeline | {"land_use": pipeline["land_use"] | keys}
+            result = stormgrid.history(varied, progress=False)
+            whole, cells = result.record["change"], pd.read_csv(result.path / "trends.csv")
+            value, low, high = (whole[f"TP_change_percent{end}"] for end in ENDS)
+            print(f"  {name:21} {variant:25} {value:+.1f} ({low:+.1f} to {high:+.1f})", flush=True)
+            rows.append(
+                {
+                    "variant": variant,
+                    "change": value,
+                    "size": abs(value),
+                    "half_width": (high - low) / 2,
+                    "holds": holds_zero(whole, "change"),
+                    "trend_holds": holds_zero(whole, "trend"),
+                    "cells_hold": holds_zero(cells[cells.TP_kg_baseline > 0], "change").mean(),
+                }
+            )
+    print(pd.DataFrame(rows).groupby("variant").mean().round(3).to_string())
+
+
+def holds_zero(row, name):
+    return (row[f"TP_{name}_percent_low"] <= 0) & (row[f"TP_{name}_percent_high"] >= 0)
 
 
 def forest_pixels(folder):
@@ -117,6 +177,7 @@ def forest_pixels(folder):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for part in (forest_pixels, without_change, synthetic):
+    parts = {part.__name__: part for part in (forest_pixels, without_change, synthetic)}
+    for name in sys.argv[1:] or parts:
         with tempfile.TemporaryDirectory() as scratch:
-            part(Path(scratch))
+            parts[name](Path(scratch))

@@ -1,9 +1,14 @@
-"""A hidden Markov chain that joins each pixel's yearly class probabilities."""
+"""A hidden Markov chain that joins each pixel's yearly class probabilities.
+
+It treats both directions of time alike. One that believed in building sooner than in clearing would
+turn the maps' noise into growth.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from stormgrid.series.kernels import NO_VIEW, most_likely_paths
 
@@ -11,6 +16,10 @@ BUILT_FROM = 0.15  # the impervious share from which a class counts as built
 STEPS_PER_NAT = 32  # evidence is held as bytes, since a chunk needs that of all its years at once
 _UNKNOWN = NO_VIEW - 1  # the cost of a class that a year's model did not learn
 _TINY = np.float32(1e-6)
+
+REACH = 2  # how many pixels away a neighbour may be
+# What is known of a pixel's neighbours, which picks its table of costs.
+UNHEARD, STEADY, BUILDING, CLEARING = range(4)
 
 
 @dataclass(frozen=True)
@@ -21,9 +30,10 @@ class ChainParams:
     errors, and are not estimates of how fast land changes.
     """
 
-    development_odds: float = 0.02
-    other_odds: float = 0.002
-    reversion_odds: float = 0.00001
+    development_odds: float = 0.02  # to a built class from another, or back, on a first look
+    joint_odds: float = 0.5  # the same, where the first look saw the neighbours go that way
+    fewest_neighbours: int = 6  # of 25 with the pixel itself, less any that went the other way
+    other_odds: float = 0.002  # of any other change, and of one that the neighbours do not share
     # Much of a model's doubt about a pixel is the same every year, and says nothing of change.
     sharpness: float = 3  # the power to which its odds are raised
     surest_odds: float = 1_000  # no single view is proof
@@ -35,7 +45,7 @@ class ChainParams:
 class Chain:
     """The cost of each change, less a credit for the time between the two views."""
 
-    change_costs: np.ndarray  # (old class, new class)
+    change_costs: np.ndarray  # (what the neighbours did, old class, new class)
     span_credits: np.ndarray  # (earlier year, later year)
     is_built: np.ndarray
     params: ChainParams
@@ -47,9 +57,10 @@ class Chain:
         """The chain for the rising `years` that have views, and classes' impervious shares."""
         params = params or ChainParams()
         is_built = impervious >= BUILT_FROM
-        odds = np.full((len(impervious),) * 2, params.other_odds)
-        odds[np.ix_(~is_built, is_built)] = params.development_odds
-        odds[np.ix_(is_built, ~is_built)] = params.reversion_odds
+        is_building = ~is_built[:, None] & is_built
+        odds = np.full((4, *is_building.shape), params.other_odds)
+        odds[UNHEARD, is_building | is_building.T] = params.development_odds
+        odds[BUILDING, is_building] = odds[CLEARING, is_building.T] = params.joint_odds
         odds *= min(1, params.few_views / len(years))
         dates = np.array(years, float)
         usual_span = np.median(np.diff(dates)) if len(dates) > 1 else 1
@@ -59,7 +70,7 @@ class Chain:
     @property
     def n_classes(self) -> int:
         """The number of classes, which is also the index of a pixel that was never seen."""
-        return len(self.change_costs)
+        return len(self.is_built)
 
     def costs(self, probabilities: np.ndarray, classes: Sequence[int]) -> np.ndarray:
         """What a year's view holds against each class, as (class, y, x) bytes.
@@ -76,25 +87,28 @@ class Chain:
     def decode(self, costs: np.ndarray) -> np.ndarray:
         """Each pixel's most likely classes as (year, y, x), from `costs` of (year, class, y, x).
 
+        Land is built on in patches, and noise is scattered. So a first look at each pixel alone
+        sets the odds for a second, and a pixel's classes depend on the costs within `REACH` of it.
         A change that happened out of view is dated to the first year that shows it.
         """
-        by_pixel = costs.reshape(len(self.span_credits), self.n_classes, -1)
-        for of_class in by_pixel.swapaxes(0, 1):
+        for of_class in costs.swapaxes(0, 1):
             _fill_unknown(of_class)
+        ends = self.paths(costs, np.full(costs.shape[2:], UNHEARD))[[0, -1]]
+        was_built, is_built = np.append(self.is_built, False).astype(np.int8)[ends]
+        net = is_built - was_built
+        for axis in (0, 1):
+            net = ndimage.correlate1d(net, np.ones(2 * REACH + 1), axis, mode="constant")
+        fewest = self.params.fewest_neighbours
+        settings = np.select([net >= fewest, net <= -fewest], [BUILDING, CLEARING], STEADY)
+        return self.paths(costs, settings)
+
+    def paths(self, costs: np.ndarray, settings: np.ndarray) -> np.ndarray:
+        """The cheapest (year, y, x) classes, where `settings` picks each pixel's `change_costs`."""
+        by_pixel = costs.reshape(len(self.span_credits), self.n_classes, -1)
         classes = np.empty((len(by_pixel), by_pixel.shape[2]), np.uint16)
-        most_likely_paths(by_pixel, self.change_costs, self.span_credits, classes)
+        of_pixels = settings.astype(np.uint8).ravel()
+        most_likely_paths(by_pixel, self.change_costs, of_pixels, self.span_credits, classes)
         return classes.reshape(len(costs), *costs.shape[2:])
-
-    def false_clearings(self, costs: np.ndarray, first: int, last: int) -> np.ndarray:
-        """The (2, y, x) classes of two years, where a mirrored chain sees a town cleared.
-
-        The chain believes in building and not in clearing, so noise alone makes it see some growth.
-        Its mirror image believes the opposite. Towns are seldom cleared, so what it finds is about
-        as much as the chain invents. Other pixels are `n_classes`.
-        """
-        ends = replace(self, change_costs=self.change_costs.T.copy()).decode(costs)[[first, last]]
-        was_built, is_built = np.append(self.is_built, False)[ends]
-        return np.where(was_built & ~is_built, ends, np.uint16(self.n_classes))
 
 
 def _fill_unknown(costs: np.ndarray) -> None:

@@ -1,9 +1,10 @@
 """A load's trend, and its change since a baseline year, with 90 % intervals.
 
-Errors of runoff and concentration are the same in every year. So they scale a change in kg, and
-leave its percentage alone. What differs between years is judged from the loads' own scatter.
+An interval adds up the noise of the maps, the change that a chain may miss, and the errors of the
+coefficients. Errors that scale all land alike come last, and widen only the interval in kg.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -15,13 +16,26 @@ from stormgrid.loads.totals import Columns
 from stormgrid.loads.units import load_column
 
 FEWEST_YEARS_FOR_SCATTER = 3
-NO_INTERVAL = "none"
+# These three were set on synthetic series. The manual has the trials.
+_NET_OF_EXCHANGE = 0.5  # how far errors that go both ways may fail to cancel
+_MOST_SCATTER = 2  # a year's margin, as a multiple of the load that is seen to go both ways
+_LEAST_FOUND = 0.5  # the share of a real change that a chain finds
 
 
 class Series(NamedTuple):
     years: np.ndarray  # they ascend
     loads: np.ndarray  # (year, zone), over the same ground in every year
     baseline: int
+    has_weather: bool = False  # whether each year has its own rain
+
+
+class MapNoise(NamedTuple):
+    """The signs of error in each zone's maps, in kg. The first three are of the two end years."""
+
+    converted: np.ndarray  # the net load that changes of class added
+    exchanged: np.ndarray  # what changes of class added, and the opposite changes took away
+    shifted: np.ndarray  # the same, between the pixels that stayed in one class
+    overruled: np.ndarray | None  # (year, zone): a year's own map's load, less that of the chain's
 
 
 class ChangeEstimate(NamedTuple):
@@ -52,79 +66,124 @@ def margin_of_one_year(years: np.ndarray, loads: np.ndarray) -> np.ndarray:
     return np.asarray(stdtrit(degrees_of_freedom, 1 - TAIL) * deviation)
 
 
-def change_since(years: np.ndarray, loads: np.ndarray, baseline: int) -> ChangeEstimate:
-    """The change from the baseline year to the last."""
-    weights = (years == years[-1]).astype(float) - (years == baseline)
-    return _weighted_sum(years, loads, weights)
+def weights_of_years(years: np.ndarray, baseline: int) -> dict[str, np.ndarray]:
+    """What each year's load counts for in the `baseline`, the `change` and the `trend`."""
+    is_baseline, centred = (years == baseline).astype(float), years - years.mean()
+    return {
+        "baseline": is_baseline,
+        "change": (years == years[-1]) - is_baseline,
+        "trend": centred / (centred @ centred),
+    }
 
 
-def trend(years: np.ndarray, loads: np.ndarray) -> ChangeEstimate:
-    """The least-squares slope over all the years, per year."""
-    centred = years - years.mean()
-    return _weighted_sum(years, loads, centred / (centred @ centred or np.nan))
+def change_since(
+    years: np.ndarray, loads: np.ndarray, baseline: int, most: np.ndarray | float = np.inf
+) -> ChangeEstimate:
+    """The change from the baseline year to the last. `most` caps the margin of one year."""
+    return _weighted_sum(years, loads, weights_of_years(years, baseline)["change"], most)
 
 
-def _weighted_sum(years: np.ndarray, loads: np.ndarray, weights: np.ndarray) -> ChangeEstimate:
+def trend(
+    years: np.ndarray, loads: np.ndarray, most: np.ndarray | float = np.inf
+) -> ChangeEstimate:
+    """The least-squares slope over all the years, per year. `most` caps the margin of one year."""
+    return _weighted_sum(years, loads, weights_of_years(years, years[0])["trend"], most)
+
+
+def _weighted_sum(
+    years: np.ndarray, loads: np.ndarray, weights: np.ndarray, most: np.ndarray | float
+) -> ChangeEstimate:
     """A sum of the years' loads, with weights that add up to zero, and its margin."""
-    value = weights @ (loads - loads[0])
-    if not weights.any():
-        return ChangeEstimate(value, value * 0)
-    return ChangeEstimate(value, np.linalg.norm(weights) * margin_of_one_year(years, loads))
+    of_one_year = np.minimum(margin_of_one_year(years, loads), most)
+    return ChangeEstimate(weights @ (loads - loads[0]), np.linalg.norm(weights) * of_one_year)
 
 
 def trend_columns(
-    pollutant: str, series: Series, shared: Uncertainty, invented: np.ndarray | None
+    pollutant: str,
+    series: Series,
+    noise: MapNoise,
+    of_coefficients: Mapping[str, np.ndarray],
+    shared: Uncertainty,
 ) -> Columns:
     """The columns of a change and a trend, in kg and in percent of the baseline year's load.
 
-    `shared` is that load's uncertainty.
-
-    An interval reaches as far as it would without the `invented` part of the change.
+    `of_coefficients` has the (down, up) margins that those give the `change` and the `trend`.
+    `shared` is the uncertainty of the baseline year's load.
     """
-    years, loads, baseline = series
+    years, loads, baseline, _ = series
     column, at_baseline = load_column(pollutant), loads[years.tolist().index(baseline)]
     columns = {f"{column}_baseline": at_baseline, f"{column}_latest": loads[-1]}
-    percent_per_kg = 100 / np.where(at_baseline > 0, at_baseline, np.nan)
-    for name, (value, margin), n_years in (
-        ("change", change_since(years, loads, baseline), 1),
-        ("trend", trend(years, loads), years[-1] - baseline),
+    divisor = np.where(at_baseline > 0, at_baseline, np.nan)
+    most, of_maps = _most_scatter(series, noise), _margins_of_maps(noise)
+    for name, (value, scatter), n_years in (
+        ("change", change_since(years, loads, baseline, most), 1),
+        ("trend", trend(years, loads, most), years[-1] - baseline),
     ):
-        ends = [value] if invented is None else [value, value - invented / n_years]
+        squares = np.nan_to_num(scatter) ** 2 + of_coefficients[name] ** 2
+        down, up = np.sqrt(squares + (of_maps / n_years) ** 2)
         # A trend errs by the same factor as the change that it adds up to.
-        in_kg = [_bounds(ChangeEstimate(end * n_years, margin * n_years), shared) for end in ends]
-        columns |= _with_bounds(f"{column}_{name}", value, np.vstack(in_kg) / n_years)
-        own = np.vstack([(end - margin, end + margin) for end in ends])
-        percents = value * percent_per_kg, own * percent_per_kg
-        columns |= _with_bounds(f"{pollutant}_{name}_percent", *percents)
-    covers = _interval_covers(len(years), shared, invented is not None)
+        low, high = _scaled(value * n_years, down * n_years, up * n_years, shared) / n_years
+        least = -at_baseline / n_years  # no more can go than there was
+        columns |= _with_bounds(f"{column}_{name}", value, low, high, least)
+        own, low, high = 100 * (np.array([value, value - down, value + up]) / divisor)
+        columns |= _with_bounds(f"{pollutant}_{name}_percent", own, low, high, -100 / n_years)
+    covers = _interval_covers(len(years), shared, noise.overruled is not None)
     columns[f"{pollutant}_change_interval_covers"] = np.full(loads.shape[1], covers, object)
     return columns
 
 
-def _interval_covers(n_years: int, shared: Uncertainty, has_invented: bool) -> str:
+def _most_scatter(series: Series, noise: MapNoise) -> np.ndarray | float:
+    """The most that one year's margin can be, going by the load that went both ways.
+
+    A real step scatters the years about a line as noise does. But noise goes up and down, from year
+    to year or from pixel to pixel, and building goes one way.
+    """
+    if series.has_weather:
+        return np.inf
+    steps = np.diff(series.loads, axis=0)
+    undone = np.minimum(steps.clip(min=0).sum(axis=0), -steps.clip(max=0).sum(axis=0))
+    return np.asarray(_MOST_SCATTER * (undone + noise.exchanged + noise.shifted))
+
+
+def _margins_of_maps(noise: MapNoise) -> np.ndarray:
+    """The (down, up) margins of a change that the pixels show, where yearly totals cannot."""
+    squares = np.tile((_NET_OF_EXCHANGE * noise.exchanged) ** 2, (2, 1))
+    if noise.overruled is not None:
+        missed = noise.converted * (1 / _LEAST_FOUND - 1)
+        squares += noise.overruled.var(axis=0, ddof=1)
+        squares += np.array([missed.clip(max=0), missed.clip(min=0)]) ** 2
+    return np.asarray(np.sqrt(squares))
+
+
+def _interval_covers(n_years: int, shared: Uncertainty, is_chained: bool) -> str:
     """The errors that an interval in kg covers, in words."""
     parts = ["the scatter between years"] if n_years >= FEWEST_YEARS_FOR_SCATTER else []
+    parts.append("land that changed both ways")
+    if is_chained:
+        parts.append("change that noise can feign or hide")
+    parts.append("how runoff follows paving")
     if shared.factors:
         parts.append("the errors of runoff and concentration")
     elif _has_shared_error(shared):
         parts.append("the errors of concentration")
-    if parts and has_invented:
-        parts.append("the growth that noise can feign")
-    return ", and ".join(parts) or NO_INTERVAL
+    return f"{', '.join(parts[:-1])}, and {parts[-1]}"
 
 
 def _has_shared_error(shared: Uncertainty) -> bool:
     return bool(shared.factors or shared.of_classes.count_nonzero())
 
 
-def _bounds(change: ChangeEstimate, shared: Uncertainty) -> np.ndarray:
-    value, margin = change
+def _scaled(value: np.ndarray, down: np.ndarray, up: np.ndarray, shared: Uncertainty) -> np.ndarray:
+    """The ends of a change's interval, widened by the errors that scale the whole load."""
     if not _has_shared_error(shared):
-        return np.array([value - margin, value + margin])
-    variance = np.nan_to_num(margin / ndtri(1 - TAIL)) ** 2
-    low, high = shared.bounds_of_change(value, variance)
-    return np.array([np.minimum(low, value), np.maximum(high, value)])
+        return np.array([value - down, value + up])
+    below, above = (np.nan_to_num(margin / ndtri(1 - TAIL)) ** 2 for margin in (down, up))
+    low, high = shared.bounds_of_change(value, below)[0], shared.bounds_of_change(value, above)[1]
+    return np.array([low, high])
 
 
-def _with_bounds(name: str, value: np.ndarray, reached: np.ndarray) -> Columns:
-    return {name: value, f"{name}_low": reached.min(axis=0), f"{name}_high": reached.max(axis=0)}
+def _with_bounds(
+    name: str, value: np.ndarray, low: np.ndarray, high: np.ndarray, least: np.ndarray | float
+) -> Columns:
+    low, high = np.minimum(np.maximum(low, least), value), np.maximum(high, value)
+    return {name: value, f"{name}_low": low, f"{name}_high": high}

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stormgrid.series.chain import Chain
+from stormgrid.series.chain import BUILDING, CLEARING, STEADY, UNHEARD, Chain
 from stormgrid.series.kernels import NO_VIEW
 from stormgrid.series.labels import unchanged
 from stormgrid.series.spells import last_change, steady_imperviousness
@@ -17,10 +17,10 @@ WOOD, FIELD, TOWN = range(3)
 SEEDS = st.integers(0, 2**32 - 1)
 
 
-def cost_of(path, costs, chain):
+def cost_of(path, costs, chain, setting):
     views = np.flatnonzero(costs[:, 0] != NO_VIEW)
     changes = (
-        chain.change_costs[path[a], path[b]] - chain.span_credits[a, b]
+        max(chain.change_costs[setting, path[a], path[b]] - chain.span_credits[a, b], 0)
         for a, b in pairwise(views)
         if path[a] != path[b]
     )
@@ -33,14 +33,15 @@ def test_no_path_costs_less_than_the_kernels(seed):
     chain = Chain.of([2000, 2001, 2002, 2010], IMPERVIOUS)
     costs = rng.choice(np.uint8([0, 10, 120, 221]), (4, 3, 1, 260))
     costs[np.broadcast_to(rng.random((4, 1, 1, 260)) < 0.2, costs.shape)] = NO_VIEW
-    paths = chain.decode(costs)
+    settings = rng.choice([UNHEARD, STEADY, BUILDING, CLEARING], (1, 260))
+    paths = chain.paths(costs, settings)
     for pixel in (0, 255, 256, 259):
-        own, path = costs[:, :, 0, pixel], paths[:, 0, pixel]
+        own, path, setting = costs[:, :, 0, pixel], paths[:, 0, pixel], settings[0, pixel]
         if (own == NO_VIEW).all():
             assert (path == 3).all()
             continue
-        least = min(cost_of(other, own, chain) for other in product(range(3), repeat=4))
-        assert cost_of(path, own, chain) == least
+        least = min(cost_of(other, own, chain, setting) for other in product(range(3), repeat=4))
+        assert cost_of(path, own, chain, setting) == least
 
 
 def decoded(views, sure=0.9):
@@ -59,14 +60,41 @@ def decoded(views, sure=0.9):
         ([WOOD, TOWN, WOOD, WOOD], [WOOD] * 4),
         ([WOOD, WOOD, TOWN, TOWN], [WOOD, WOOD, TOWN, TOWN]),
         ([WOOD, WOOD, TOWN], [WOOD, WOOD, TOWN]),
-        ([TOWN, TOWN, TOWN, WOOD], [TOWN] * 4),
+        ([TOWN, TOWN, WOOD], [TOWN, TOWN, WOOD]),
+        ([TOWN, WOOD, TOWN, TOWN], [TOWN] * 4),
         ([None, WOOD, None, TOWN, TOWN, None], [WOOD] * 3 + [TOWN] * 3),
         ([TOWN] * 6 + [FIELD] * 6, [TOWN] * 6 + [FIELD] * 6),
         ([None, None], [3, 3]),
     ],
 )
-def test_change_is_rare_and_built_land_seldom_reverts(views, expected):
+def test_change_is_rare_in_either_direction(views, expected):
     assert decoded(views) == expected
+
+
+def costs_of_town(chain, chances):
+    """The costs of views that give the town these (year, y, x) chances, and the wood the rest."""
+    views = np.float32([1 - chances, chances]).swapaxes(0, 1)
+    return np.array([chain.costs(view, [WOOD, TOWN]) for view in views])
+
+
+@pytest.mark.parametrize("n_years", [3, 8])
+def test_noise_builds_as_much_as_it_clears(n_years):
+    rng, chain = np.random.default_rng(0), Chain.of(range(n_years), IMPERVIOUS)
+    first, *_, last = chain.decode(costs_of_town(chain, rng.beta(0.5, 0.5, (n_years, 200, 200))))
+    built, cleared = ((first == a) & (last == b) for a, b in ((WOOD, TOWN), (TOWN, WOOD)))
+    assert built.sum() > 1_000
+    assert built.sum() == pytest.approx(cleared.sum(), rel=0.1)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_neighbours_that_change_together_are_believed_sooner(order):
+    chain, chances = Chain.of(range(3), IMPERVIOUS), np.full((3, 9, 16), 0.02)
+    chances[2, 2:7, 2:7] = chances[2, 4, 13] = 0.85  # a patch, and a lone pixel
+    chances[2, 4, 4] = 0.7  # too doubtful for a first look
+    expected = np.full(chances.shape, WOOD)
+    expected[2, 2:7, 2:7] = TOWN
+    found = chain.decode(costs_of_town(chain, chances[::order]))
+    np.testing.assert_array_equal(found, expected[::order])
 
 
 def test_a_class_whose_labels_were_under_cloud_neither_gains_nor_loses():

@@ -17,7 +17,7 @@ from stormgrid.landuse.features.compute import Features
 from stormgrid.landuse.imperviousness.estimator import CompiledEstimator
 from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.series.built import impervious_of_classes
-from stormgrid.series.chain import Chain
+from stormgrid.series.chain import REACH, Chain
 from stormgrid.series.kernels import NO_VIEW
 from stormgrid.series.spells import steady_imperviousness
 from stormgrid.stages.area.domain import Domain
@@ -26,7 +26,7 @@ from stormgrid.stages.history.config import HistoryConfig
 from stormgrid.stages.history.imperviousness import YearlyEstimators
 from stormgrid.stages.history.scenes import YearlyImagery
 from stormgrid.stages.history.train import YearlyModels
-from stormgrid.stages.history.years import FALSE_CLEARINGS, IS_INFERRED, Years
+from stormgrid.stages.history.years import IS_INFERRED, OWN_CLASSES, OWN_CONFIDENCE, Years
 from stormgrid.stages.land_use.classify import CLASSIFIER_HALO_USES, classifier_halo
 from stormgrid.stages.land_use.imperviousness import ESTIMATE
 from stormgrid.stages.land_use.learning import Training
@@ -70,7 +70,6 @@ class JoinYears(Step):
     """Gives every year's classes. It reads the cubes one at a time, and never holds them all."""
 
     years: tuple[int, ...]
-    baseline: int
     views: dict[int, YearView]
     chain: Chain
     positions: np.ndarray  # of the chain's classes in the map's legend, and then of nodata
@@ -78,14 +77,18 @@ class JoinYears(Step):
 
     @property
     def halo(self) -> int:
-        return max(view.classifier.halo for view in self.views.values())
+        return REACH + max(view.classifier.halo for view in self.views.values())
 
     @property
     def variables(self) -> dict[str, Variable]:
         return {IS_INFERRED: _INFERRED}
 
     def __call__(self, block: Block) -> Arrays:
-        strips = list(map(self._join, self._strips(block.window)))
+        strips = []
+        for strip in self._strips(block.window):
+            padded = pad_within(strip, REACH, block.padded)
+            joined = self._join(padded)
+            strips.append({name: crop(own, padded, strip) for name, own in joined.items()})
         return {name: np.concatenate([own[name] for own in strips], axis=1) for name in strips[0]}
 
     def _strips(self, window: Window) -> Iterator[Window]:
@@ -97,14 +100,15 @@ class JoinYears(Step):
             yield slice(top, min(top + step, rows.stop)), columns
 
     def _join(self, window: Window) -> Arrays:
-        shape, estimates, likeliest = shape_of(window), {}, {}
+        shape, estimates, likeliest, chances = shape_of(window), {}, {}, {}
         costs = np.empty((len(self.views), self.chain.n_classes, *shape), np.uint8)
         for own, (year, view) in zip(costs, self.views.items(), strict=True):
             probabilities, estimates[year] = view.look(window)
             own[:] = self.chain.costs(probabilities, view.classes)
             if self.gives_confidence:
-                best = np.array(view.classes)[np.nan_to_num(probabilities).argmax(axis=0)]
-                likeliest[self.years.index(year)] = best, probabilities.max(axis=0)
+                chances[self.years.index(year)] = probabilities.max(axis=0)
+            best = np.array(view.classes, np.uint16)[np.nan_to_num(probabilities).argmax(axis=0)]
+            likeliest[self.years.index(year)] = best
         # A year with no view at all is as the last one before it, or else as the first.
         nearest = (np.searchsorted(list(self.views), self.years, side="right") - 1).clip(0)
         classes = self.chain.decode(costs)[nearest]
@@ -112,12 +116,15 @@ class JoinYears(Step):
         is_inferred = ((costs[:, 0] == NO_VIEW)[nearest] | has_no_view).astype(np.uint8)
         is_inferred[classes == self.chain.n_classes] = _INFERRED.encoding.fill
         arrays = {CLASSES: self.positions[classes], IS_INFERRED: is_inferred}
-        cleared = self.chain.false_clearings(costs, list(self.views).index(self.baseline), -1)
-        arrays[FALSE_CLEARINGS] = self.positions[cleared]
+        as_seen = classes.copy()
+        for at, best in likeliest.items():
+            np.copyto(as_seen[at], best, where=is_inferred[at] == 0)
+        arrays[OWN_CLASSES] = self.positions[as_seen]
         if self.gives_confidence:  # where the chain overruled a year, that was for another class
-            confidence = arrays["confidence"] = np.full(classes.shape, np.nan, np.float32)
-            for at, (best, chance) in likeliest.items():
-                confidence[at] = np.where(classes[at] == best, chance, np.nan)
+            confidence = arrays[OWN_CONFIDENCE] = np.full(classes.shape, np.nan, np.float32)
+            for at, chance in chances.items():
+                confidence[at] = chance
+            arrays["confidence"] = np.where(classes == as_seen, confidence, np.float32(np.nan))
         if any(view.estimator for view in self.views.values()):
             yearly = np.full(classes.shape, np.nan, np.float32)
             for year, estimate in estimates.items():
@@ -141,7 +148,7 @@ class JoinYearsStage(Stage):
 
     @classmethod
     def halo(cls, plan: Plan, grid: GeoBox) -> int:
-        return 0 if plan.section(HistoryConfig).maps else classifier_halo(plan, grid)
+        return 0 if plan.section(HistoryConfig).maps else REACH + classifier_halo(plan, grid)
 
     @classmethod
     def plan(cls, plan: Plan) -> Self | None:
@@ -171,4 +178,4 @@ class JoinYearsStage(Stage):
         chain = Chain.of(list(models), impervious_of_classes(crosswalk)[positions[:-1]])
         years, in_legend = plan[Years], np.array(positions, np.uint16)
         has_rules = plan.section(RulesConfig).has_rules
-        return [JoinYears(years.asked, years.baseline, views, chain, in_legend, has_rules)]
+        return [JoinYears(years.asked, views, chain, in_legend, has_rules)]

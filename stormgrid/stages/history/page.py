@@ -24,7 +24,7 @@ from stormgrid.report.watershed_table import (
     text_column,
 )
 from stormgrid.series.change import ChangeOverYears
-from stormgrid.series.trends import FEWEST_YEARS_FOR_SCATTER, NO_INTERVAL
+from stormgrid.series.trends import FEWEST_YEARS_FOR_SCATTER
 from stormgrid.stages.history.chart import load_chart
 from stormgrid.stages.history.year_maps import add_year_layers
 from stormgrid.stages.steps import CLASSES
@@ -59,7 +59,7 @@ def history_page(
         "has_few_years": len(record["years"]) - len(blank_years) < FEWEST_YEARS_FOR_SCATTER,
         "rain_varies": bool(record["settings"]["history"]["rainfall_mm"]),
         "map_years": map_years if classes is not None else [],
-        "covers": [each for each in dict.fromkeys(covers) if each != NO_INTERVAL],
+        "covers": list(dict.fromkeys(covers)),
     }
 
 

@@ -14,14 +14,23 @@ from stormgrid.stages.area.domain import Domain
 from stormgrid.stages.area.mosaic import Mosaic
 from stormgrid.stages.base import Cost
 from stormgrid.stages.history.scenes import YearlyImagery
-from stormgrid.stages.history.years import IS_INFERRED, Years, by_year, of_year, one_year, stacked
+from stormgrid.stages.history.years import (
+    IS_INFERRED,
+    OWN_CLASSES,
+    OWN_CONFIDENCE,
+    Years,
+    by_year,
+    of_year,
+    one_year,
+    stacked,
+)
 from stormgrid.stages.imagery.cube import ReadBands
 from stormgrid.stages.land_use.crosswalk import CrosswalkStage
 from stormgrid.stages.land_use.rules import ApplyRules, RulesStage
 from stormgrid.stages.plan import Plan, Run
 from stormgrid.stages.steps import CLASSES, Block, FusedSteps, Step
 
-_BYTES_PER_PIXEL_AND_YEAR = 16  # classes, rules and confidence, with their copies
+_BYTES_PER_PIXEL_AND_YEAR = 32  # classes, rules and confidence, chained and not, with copies
 
 
 @dataclass(frozen=True)
@@ -49,6 +58,14 @@ class RulesByYear(Step):
         return {name: by_year(each) for name, each in of_one.items()}
 
     def work(self, block: Block) -> tuple[Arrays, ChunkResult]:
+        made, result = self._each_year(block)
+        if OWN_CLASSES in block.arrays:  # so that what a rule settles is not taken for noise
+            own = {CLASSES: block.arrays[OWN_CLASSES], "confidence": block.arrays[OWN_CONFIDENCE]}
+            unchained = replace(block, arrays=block.arrays | own, stats=None)
+            made[OWN_CLASSES] = self._each_year(unchained)[0][CLASSES]
+        return made, result
+
+    def _each_year(self, block: Block) -> tuple[Arrays, ChunkResult]:
         first = block.inner(CLASSES)
         classes = first.copy()
         result: ChunkResult = {}

@@ -19,7 +19,7 @@ from stormgrid.stages.plan import Plan, Run
 from stormgrid.stages.steps import CLASSES, Block, Step
 
 HISTORY = "history.zarr"
-_BYTES_PER_PIXEL_AND_YEAR = 24  # classes, codes, flags and imperviousness, with their copies
+_BYTES_PER_PIXEL_AND_YEAR = 30  # classes, codes, flags and imperviousness, with their copies
 _LAST_CHANGE = Variable(
     YEAR_ENCODING, {"long_name": f"first year in the latest class; {NEVER} if it never changed"}
 )

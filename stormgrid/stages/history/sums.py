@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -12,9 +12,10 @@ from stormgrid.io.zarr.schema import Total, Variable
 from stormgrid.loads.inputs import Values
 from stormgrid.loads.layers import quantity
 from stormgrid.loads.model import LoadModel, site_key
+from stormgrid.loads.sums import M2_PER_HA
 from stormgrid.stages.history.years import (
-    FALSE_CLEARINGS,
     IS_INFERRED,
+    OWN_CLASSES,
     Years,
     by_year,
     of_year,
@@ -28,6 +29,7 @@ from stormgrid.zonal.sums import ZonalSums
 
 CONVERSIONS = "conversions"
 ON_COMMON_GROUND = "common"  # a year's sums over the ground that every observed year maps
+OVERRULED = "overruled"  # the kg by which a year's own classes differ from those of the chain
 INFERRED_SHARE = quantity("inferred from other years", "1", total=Total("inferred_share", "mean"))
 
 
@@ -76,21 +78,27 @@ class YearlyLoads(Step):
                 chunk.arrays["runoff"] = np.where(is_common, chunk.arrays["runoff"], np.nan)
                 sums = sum_layers(chunk, self.nodata_index)
                 result |= of_year(year, sums.to_result(ON_COMMON_GROUND))
-        result |= self._by_pair(own, (None, None), is_common).to_result(CONVERSIONS)
-        if (cleared := block.arrays.get(FALSE_CLEARINGS)) is not None:
-            result |= self._by_pair(own, cleared, is_common).to_result(FALSE_CLEARINGS)
+            if OWN_CLASSES in block.arrays:
+                result |= of_year(year, self._overruled(own, year, is_common).to_result(OVERRULED))
+        before, _ = own.work(years.baseline, self.steps[years.baseline])
+        after, _ = own.work(years.latest, self.under_first_rain)
+        result |= self._by_pair(before, after, is_common).to_result(CONVERSIONS)
         return {n: stacked(v, years.asked, self.variables[n]) for n, v in stored.items()}, result
 
-    def _by_pair(self, own: "_ChunkOfYears", classes: Any, is_common: np.ndarray) -> ZonalSums:
-        """Sum by the classes of the baseline and the latest year, under the baseline's rain.
+    def _overruled(self, own: "_ChunkOfYears", year: int, is_common: np.ndarray) -> ZonalSums:
+        """Sum by zone the kg that a year's own classes would add to its load."""
+        steps = self.steps[year]
+        chained, as_seen = (own.work(year, steps, name)[0] for name in (CLASSES, OWN_CLASSES))
+        pairs = self._by_pair(chained, as_seen, is_common)
+        before, after = loads_by_pair(pairs, cast(ComputeLoads, steps.steps[0]).model)
+        added = {"kg": np.nan_to_num(after - before)}
+        return ZonalSums.merged([replace(pairs, of_class=pairs.of_class * 0, layers=added)])
 
-        `classes` has a plane to stand in for each of those two years' own, or None.
-        """
-        first, last = self.years.baseline, self.years.latest
-        before, _ = own.work(first, self.steps[first], classes[0])
-        after, _ = own.work(last, self.under_first_rain, classes[1])
+    def _by_pair(self, before: Chunk, after: Chunk, is_common: np.ndarray) -> ZonalSums:
+        """Sum two maps' runoff, and any loads, by the pair of classes that a pixel has in them."""
         layers = {"before": before.arrays["runoff"], "after": after.arrays["runoff"]}
-        is_counted = is_common & np.isfinite(layers["before"] + layers["after"])
+        layers["fall"] = np.maximum(layers["before"] - layers["after"], 0)
+        is_counted = is_common & np.isfinite(layers["fall"])
         if "load" in before.arrays:
             layers |= {"load_before": before.arrays["load"], "load_after": after.arrays["load"]}
         pairs = before.arrays[CLASSES].astype(np.int64) * self.nodata_index + after.arrays[CLASSES]
@@ -100,6 +108,15 @@ class YearlyLoads(Step):
         return sums.at(sums.of_class >= 0)
 
 
+def loads_by_pair(pairs: ZonalSums, model: LoadModel) -> tuple[np.ndarray, np.ndarray]:
+    """The (pollutant, entry) kg before and after, from sums by pairs of classes."""
+    if "load_after" in pairs.layers:
+        return pairs.layers["load_before"] / M2_PER_HA, pairs.layers["load_after"] / M2_PER_HA
+    old, new = np.divmod(pairs.of_class, len(model.crosswalk.legend))
+    per_mm = model.load_per_mm / M2_PER_HA
+    return pairs.layers["before"] * per_mm[:, old], pairs.layers["after"] * per_mm[:, new]
+
+
 @dataclass(frozen=True)
 class _ChunkOfYears:
     loads: YearlyLoads
@@ -107,12 +124,11 @@ class _ChunkOfYears:
     _read: dict[int, Values] = field(default_factory=dict)  # years mostly share their inputs
 
     def work(
-        self, year: int, steps: FusedSteps, classes: np.ndarray | None = None
+        self, year: int, steps: FusedSteps, classes: str = CLASSES
     ) -> tuple[Chunk, ChunkResult]:
-        """Run the steps on a year's planes, with other classes if they are given."""
-        arrays = one_year(self.block.arrays, self.loads.years.asked.index(year))
-        if classes is not None:
-            arrays[CLASSES] = classes.copy()
+        """Run the steps on a year's planes, with the array of this name as the classes."""
+        stacks = self.block.arrays | {CLASSES: self.block.arrays[classes]}
+        arrays = one_year(stacks, self.loads.years.asked.index(year))
         inferred = arrays.get(IS_INFERRED, np.zeros_like(arrays[CLASSES])) == 1
         arrays |= self._inputs(cast(ComputeLoads, steps.steps[0]).model)
         block = replace(self.block, arrays=arrays, variables=steps.variables, made_by={})

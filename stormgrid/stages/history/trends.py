@@ -1,6 +1,7 @@
 """trends.csv and conversions.csv. They compare only the ground that every observed year maps."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -17,15 +18,16 @@ from stormgrid.loads.units import load_column
 from stormgrid.report.intervals import load_heading
 from stormgrid.report.numbers import figure, rough, rounded, signed, span
 from stormgrid.series.change import ChangeOverYears
-from stormgrid.series.trends import Series, trend_columns
+from stormgrid.series.coefficient_errors import margins_of_coefficients, parts_of_load
+from stormgrid.series.trends import MapNoise, Series, trend_columns, weights_of_years
 from stormgrid.stages.area.domain import Domain
 from stormgrid.stages.area.mosaic import Mosaic
 from stormgrid.stages.base import Cost, Lines, Stage
 from stormgrid.stages.history.config import HistoryConfig
 from stormgrid.stages.history.loads import YearlyLoadsStage
-from stormgrid.stages.history.sums import CONVERSIONS, ON_COMMON_GROUND
+from stormgrid.stages.history.sums import CONVERSIONS, ON_COMMON_GROUND, OVERRULED, loads_by_pair
 from stormgrid.stages.history.totals import most_entries, properties_of
-from stormgrid.stages.history.years import FALSE_CLEARINGS, Years
+from stormgrid.stages.history.years import Years
 from stormgrid.stages.loads.loads import table_labels
 from stormgrid.stages.loads.totals import SUMS, with_loads
 from stormgrid.stages.plan import Plan, Run
@@ -48,24 +50,37 @@ class TrendsStage(Stage):
         of_years = 8 * n_pollutants * len(plan[Domain].zones.names) * len(plan[Years].observed)
         n_pairs = n_classes * min(n_classes, _MOST_SUCCESSORS)
         of_pairs = most_entries(plan, n_pairs) * (_BYTES_PER_PAIR + 48 * n_pollutants)
-        return Cost(client_peak_bytes=of_years + of_pairs)
+        of_overruled = (24 + 8 * n_pollutants) * most_entries(plan, 1) * len(plan[Years].observed)
+        return Cost(
+            client_bytes=0 if plan.section(HistoryConfig).maps else of_overruled,
+            client_peak_bytes=2 * of_years + of_pairs,
+        )
 
     def run(self, run: Run) -> None:
         plan, zones, labels = run.plan, run.plan[Domain].zones, table_labels(run.plan)
         models = plan[YearlyLoadsStage].models(plan)
         years, pollutants = plan[Years], plan[LoadModel].pollutants
         loads = {name: np.empty((len(years.observed), len(zones.names) + 1)) for name in pollutants}
+        weights = weights_of_years(np.array(years.observed), years.baseline)
+        parts: ZonalSums | None = None
         for row, year in enumerate(years.observed):  # one year's sums at a time
             sums = _on_common_ground(year, models[year], plan)
             for at, own in enumerate(loads.values()):
                 own[row] = sums.per_zone(sums.load_kg(at))
+            of_year = parts_of_load(sums.entries, models[year])
+            kg = of_year.layers["load"] / M2_PER_HA
+            weighted = {name: own[row] * kg for name, own in weights.items()}
+            parts = ZonalSums.merged([parts, replace(of_year, layers=weighted)])
+        assert parts is not None
+        pairs = ZonalSums.merged(plan[Mosaic].sums(CONVERSIONS))
+        pairs = pairs.or_empty({"before": (), "after": (), "fall": ()})
         first = _on_common_ground(years.baseline, models[years.baseline], plan)
-        table = _trends(first, loads, models, plan)
+        table = _trends(first, loads, parts, pairs, models, plan)
         overall = table.iloc[-1].drop(["watershed", "low_coverage"]).astype(object)
         by_zone = table[:-1][table.compared_ha[:-1] > 0] if zones.are_cells else table[:-1]
         if not overall["compared_ha"]:
             warn("No ground is mapped in every year, so there is no trend. Check the maps' gaps.")
-        conversions = _by_pair(CONVERSIONS, plan)
+        conversions = _conversions(pairs, plan)
         run.folder.write_csv(TRENDS, by_zone.assign(**labels))
         run.folder.write_csv(
             CONVERSIONS_TABLE, conversions.drop(ALL_ZONES, errors="ignore").assign(**labels)
@@ -109,7 +124,10 @@ def _on_common_ground(year: int, model: LoadModel, plan: Plan) -> LoadSums:
     parts = [sums for common, whole in pairs if (sums := common or whole)]
     if any("load" in sums.layers for sums in parts):
         parts = [with_loads(sums, model) for sums in parts]
-    merged = with_loads(ZonalSums.merged(parts).or_empty({"runoff": (), "retained": ()}), model)
+    merged = with_loads(
+        ZonalSums.merged(parts).or_empty(dict.fromkeys(("runoff", "retained", "impervious"), ())),
+        model,
+    )
     n_zones = len(plan[Domain].zones.names)
     return LoadSums.of(merged, n_zones, len(model.crosswalk.legend), mosaic.unmapped)
 
@@ -117,10 +135,15 @@ def _on_common_ground(year: int, model: LoadModel, plan: Plan) -> LoadSums:
 def _trends(
     first: LoadSums,
     loads: dict[str, np.ndarray],
+    parts: ZonalSums,
+    pairs: ZonalSums,
     models: dict[int, LoadModel],
     plan: Plan,
 ) -> pd.DataFrame:
-    """A row for each zone, and a last one for them all. `first` is of the baseline year."""
+    """A row for each zone, and a last one for them all.
+
+    `first` is of the baseline year. `parts` has a layer for each of `weights_of_years`.
+    """
     zones, years = plan[Domain].zones, plan[Years]
     areas = area_columns(zones, first.mapped_m2, first.masked_m2)
     columns = {
@@ -133,21 +156,48 @@ def _trends(
     }
     properties = properties_of(years.baseline, models[years.baseline], years)
     shared = uncertainties(zones, first, properties)
-    cleared, is_chained = _by_pair(FALSE_CLEARINGS, plan), not plan.section(HistoryConfig).maps
-    for (name, own), doubt in zip(loads.items(), shared, strict=True):
-        lost = cleared[f"{load_column(name)}_change"].groupby(level=0).sum()
-        invented = -lost.reindex([*range(len(zones.names)), ALL_ZONES], fill_value=0).to_numpy(
-            float
-        )
-        series = Series(np.array(years.observed), own, years.baseline)
-        columns |= trend_columns(name, series, doubt, invented if is_chained else None)
+    has_weather = bool(plan.section(HistoryConfig).rainfall_mm)
+    for at, (name, noise) in enumerate(zip(loads, _map_noise(pairs, plan), strict=True)):
+        figures = properties.concentration_mg_l[at], properties.concentration_cv[at]
+        margins = {}
+        for kind in ("change", "trend"):
+            own = {"baseline": parts.layers["baseline"][at], "change": parts.layers[kind][at]}
+            of_kind = replace(parts, layers=own)
+            margins[kind] = margins_of_coefficients(of_kind, len(zones.names), *figures)
+        series = Series(np.array(years.observed), loads[name], years.baseline, has_weather)
+        columns |= trend_columns(name, series, noise, margins, shared[at])
     return pd.DataFrame(columns)
 
 
-def _by_pair(name: str, plan: Plan) -> pd.DataFrame:
+def _map_noise(pairs: ZonalSums, plan: Plan) -> Iterator[MapNoise]:
+    """Each pollutant's signs of error in the maps, given the sums by pairs of classes."""
+    n_zones, n_classes = len(plan[Domain].zones.names), len(plan[Crosswalk].legend)
+    old, new = np.divmod(pairs.of_class, n_classes)
+    areas = pd.Series(pairs.area_m2, [pairs.zone, old, new])
+    opposite_m2 = areas.reindex([pairs.zone, new, old], fill_value=0).to_numpy()
+    # Half, since each of two opposite changes counts their exchange.
+    exchanged = np.minimum(opposite_m2 / pairs.area_m2, 1) * (old != new) / 2
+    runoff, fall = pairs.layers["before"], pairs.layers["fall"]
+    rise = (pairs.layers["after"] - runoff + fall).clip(min=0)
+    shifted = np.minimum(rise, fall) / np.where(runoff > 0, runoff, 1) * (old == new)
+    of_years = (plan[Mosaic].of_year(year).sums(OVERRULED) for year in plan[Years].observed)
+    overruled = list(map(ZonalSums.merged, of_years))
+    is_chained = all(own.layers for own in overruled)
+    for at, (before, after) in enumerate(zip(*loads_by_pair(pairs, plan[LoadModel]), strict=True)):
+        added = after - before
+        of_pairs = added * (old != new), np.abs(added) * exchanged, before * shifted
+        by_year = (own.per_zone(own.layers["kg"][at], n_zones) for own in overruled)
+        yield MapNoise._make(
+            [
+                *(pairs.per_zone(np.nan_to_num(own), n_zones) for own in of_pairs),
+                np.array(list(by_year)) if is_chained else None,
+            ]
+        )
+
+
+def _conversions(sums: ZonalSums, plan: Plan) -> pd.DataFrame:
     """The change by zone and pair of classes. One that stayed is there if its runoff changed."""
     model, crosswalk = plan[LoadModel], plan[Crosswalk]
-    sums = ZonalSums.merged(plan[Mosaic].sums(name)).or_empty({"before": (), "after": ()})
     old, new = np.divmod(sums.of_class, len(crosswalk.legend))
     before, after = sums.layers["before"], sums.layers["after"]
     columns = {"watershed": np.array([*plan[Domain].zones.names, None], object)[sums.zone]}
@@ -155,10 +205,6 @@ def _by_pair(name: str, plan: Plan) -> pd.DataFrame:
         columns[key] = np.array(crosswalk.legend.labels, object)[classes]
         columns[f"{key}_name"] = np.array(crosswalk.row_names, object)[classes]
     columns |= {"area_ha": sums.area_m2 / M2_PER_HA, "runoff_m3_change": (after - before) / 1000}
-    if "load_after" in sums.layers:
-        added = sums.layers["load_after"] - sums.layers["load_before"]
-    else:
-        added = after * model.load_per_mm[:, new] - before * model.load_per_mm[:, old]
-    for pollutant, own in zip(model.pollutants, added, strict=True):
-        columns[f"{load_column(pollutant)}_change"] = own / M2_PER_HA
+    for pollutant, first, last in zip(model.pollutants, *loads_by_pair(sums, model), strict=True):
+        columns[f"{load_column(pollutant)}_change"] = last - first
     return pd.DataFrame(columns, index=sums.zone)[(old != new) | (before != after)]

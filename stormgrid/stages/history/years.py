@@ -18,7 +18,8 @@ from stormgrid.stages.area.mosaic import year_prefix
 from stormgrid.stages.steps import CLASSES
 
 IS_INFERRED = "is_inferred"
-FALSE_CLEARINGS = "false_clearings"  # see `Chain`; it has just the baseline and the latest year
+# Where a chain joins the years, these have what each year's own view gave before it.
+OWN_CLASSES, OWN_CONFIDENCE = "own_classes", "own_confidence"
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class Years:
 
 def one_year(arrays: Arrays, at: int) -> Arrays:
     """One year's plane of each array, for a step that works on one map. The classes are a copy."""
-    planes = {name: stack[at] for name, stack in arrays.items() if name != FALSE_CLEARINGS}
+    planes = {name: stack[at] for name, stack in arrays.items()}
     return planes | {CLASSES: planes[CLASSES].copy()}
 
 

@@ -83,7 +83,7 @@ def test_a_gap_never_reads_as_change(town):
     assert town.store().land_use.sel(year=2002)[:, :10].isnull().all()
 
 
-def test_errors_that_all_years_share_do_not_widen_the_change(town):
+def test_errors_that_scale_all_land_widen_a_change_only_in_proportion(town):
     pipeline = town.map_pipeline(loads={"coefficients": "nsqd"})
     for at, path in enumerate(pipeline["history"]["maps"].values()):
         growing = town.truth(2000)
@@ -91,7 +91,6 @@ def test_errors_that_all_years_share_do_not_widen_the_change(town):
         write_raster(path, growing, nodata=0)
     yearly = follow(pipeline).totals.iloc[-1]
     east = town.table("trends").iloc[-1]
-    assert east.TP_change_percent_high == pytest.approx(east.TP_change_percent_low, abs=0.01)
     assert east.TP_kg_change_low > 0
     assert east.TP_kg_change_high < (yearly.TP_kg_high - yearly.TP_kg_low) / 10
 
