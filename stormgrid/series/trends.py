@@ -24,9 +24,8 @@ _LEAST_FOUND = 0.5  # the share of a real change that a chain finds
 
 class Series(NamedTuple):
     years: np.ndarray  # they ascend
-    loads: np.ndarray  # (year, zone), over the same ground in every year
+    loads: np.ndarray  # (year, zone), over the same ground in every year; the last zone is all
     baseline: int
-    has_weather: bool = False  # whether each year has its own rain
 
 
 class MapNoise(NamedTuple):
@@ -42,7 +41,7 @@ class ChangeEstimate(NamedTuple):
     """A change in each zone's load, and its margin of error."""
 
     value: np.ndarray
-    margin: np.ndarray  # half the 90 % interval that the scatter alone gives; NaN if unknown
+    margin: np.ndarray  # half the 90 % interval that the scatter alone gives
 
 
 def margin_of_one_year(years: np.ndarray, loads: np.ndarray) -> np.ndarray:
@@ -94,7 +93,7 @@ def _weighted_sum(
     years: np.ndarray, loads: np.ndarray, weights: np.ndarray, most: np.ndarray | float
 ) -> ChangeEstimate:
     """A sum of the years' loads, with weights that add up to zero, and its margin."""
-    of_one_year = np.minimum(margin_of_one_year(years, loads), most)
+    of_one_year = np.fmin(margin_of_one_year(years, loads), most)
     return ChangeEstimate(weights @ (loads - loads[0]), np.linalg.norm(weights) * of_one_year)
 
 
@@ -110,16 +109,16 @@ def trend_columns(
     `of_coefficients` has the (down, up) margins that those give the `change` and the `trend`.
     `shared` is the uncertainty of the baseline year's load.
     """
-    years, loads, baseline, _ = series
+    years, loads, baseline = series
     column, at_baseline = load_column(pollutant), loads[years.tolist().index(baseline)]
     columns = {f"{column}_baseline": at_baseline, f"{column}_latest": loads[-1]}
     divisor = np.where(at_baseline > 0, at_baseline, np.nan)
-    most, of_maps = _most_scatter(series, noise), _margins_of_maps(noise)
+    most, of_maps = _most_scatter(loads, noise), _margins_of_maps(noise)
     for name, (value, scatter), n_years in (
         ("change", change_since(years, loads, baseline, most), 1),
         ("trend", trend(years, loads, most), years[-1] - baseline),
     ):
-        squares = np.nan_to_num(scatter) ** 2 + of_coefficients[name] ** 2
+        squares = scatter**2 + of_coefficients[name] ** 2
         down, up = np.sqrt(squares + (of_maps / n_years) ** 2)
         # A trend errs by the same factor as the change that it adds up to.
         low, high = _scaled(value * n_years, down * n_years, up * n_years, shared) / n_years
@@ -132,17 +131,20 @@ def trend_columns(
     return columns
 
 
-def _most_scatter(series: Series, noise: MapNoise) -> np.ndarray | float:
+def _most_scatter(loads: np.ndarray, noise: MapNoise) -> np.ndarray:
     """The most that one year's margin can be, going by the load that went both ways.
 
     A real step scatters the years about a line as noise does. But noise goes up and down, from year
-    to year or from pixel to pixel, and building goes one way.
+    to year or from pixel to pixel, and building goes one way. Two years have no scatter, so this
+    stands in for it.
     """
-    if series.has_weather:
-        return np.inf
-    steps = np.diff(series.loads, axis=0)
+    steps = np.diff(loads, axis=0)
     undone = np.minimum(steps.clip(min=0).sum(axis=0), -steps.clip(max=0).sum(axis=0))
-    return np.asarray(_MOST_SCATTER * (undone + noise.exchanged + noise.shifted))
+    both_ways = noise.exchanged + noise.shifted
+    if noise.overruled is None:  # haze may push all of a small zone one way, and another the other
+        mean = loads.mean(axis=0)
+        both_ways = np.fmax(both_ways, mean * both_ways[-1] / (mean[-1] or np.inf))
+    return np.asarray(_MOST_SCATTER * (undone + both_ways))
 
 
 def _margins_of_maps(noise: MapNoise) -> np.ndarray:

@@ -156,7 +156,6 @@ def _trends(
     }
     properties = properties_of(years.baseline, models[years.baseline], years)
     shared = uncertainties(zones, first, properties)
-    has_weather = bool(plan.section(HistoryConfig).rainfall_mm)
     for at, (name, noise) in enumerate(zip(loads, _map_noise(pairs, plan), strict=True)):
         figures = properties.concentration_mg_l[at], properties.concentration_cv[at]
         margins = {}
@@ -164,7 +163,7 @@ def _trends(
             own = {"baseline": parts.layers["baseline"][at], "change": parts.layers[kind][at]}
             of_kind = replace(parts, layers=own)
             margins[kind] = margins_of_coefficients(of_kind, len(zones.names), *figures)
-        series = Series(np.array(years.observed), loads[name], years.baseline, has_weather)
+        series = Series(np.array(years.observed), loads[name], years.baseline)
         columns |= trend_columns(name, series, noise, margins, shared[at])
     return pd.DataFrame(columns)
 

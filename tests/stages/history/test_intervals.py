@@ -1,6 +1,7 @@
 """What the interval of a history's change holds. All inputs are synthetic."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import stormgrid
@@ -132,7 +133,7 @@ def test_maps_that_err_apart_show_no_change_nine_times_in_ten(tmp_path, n_years)
     rates = rng.uniform(0.1, 0.2, (n_years, 10, 10)).repeat(20, 1).repeat(20, 2)
     maps = np.where(is_town ^ (rng.random(rates.shape) < rates), TOWN, FOREST)
     follow(tmp_path, maps, cell_size_m=600)
-    cells = GrowingTown(tmp_path, years=()).table("trends")
+    cells = pd.read_csv(tmp_path / "out/trends.csv")
     assert (cells.TP_change_percent_low * cells.TP_change_percent_high <= 0).mean() >= 0.9
 
 
@@ -167,3 +168,25 @@ def test_views_that_the_chain_overrules_widen_the_interval(tmp_path):
     hazy = town.table("trends").iloc[0]
     assert hazy.TP_change_percent == pytest.approx(0, abs=1)
     assert clear.TP_change_percent_high < 2 < 5 < hazy.TP_change_percent_high
+
+
+def test_rain_that_only_rises_does_not_make_a_step_noise(tmp_path):
+    maps = [rows_of(TOWN, n_rows) for n_rows in (2, 2, 4)]
+    low, value, high = ends(follow(tmp_path, maps, rainfall_mm=(900, 1000, 1100)))
+    assert value / 2 < low < high < 2 * value
+
+
+@pytest.mark.parametrize("n_years", [2, 3])
+def test_maps_that_go_both_ways_elsewhere_cast_doubt_on_a_watershed(tmp_path, n_years):
+    first, last = (np.hstack([rows_of(TOWN, 5 + n), rows_of(TOWN, 5 - n)]) for n in (0, 1))
+    follow(tmp_path, [first] * (n_years - 1) + [last], cell_size_m=300)
+    cells = pd.read_csv(tmp_path / "out/trends.csv")
+    assert (cells.TP_change_percent.abs() > 10).sum() >= 2
+    assert (cells.TP_change_percent_low * cells.TP_change_percent_high <= 0).all()
+
+
+@pytest.mark.parametrize("days", [{"wet_days": 120}, {"runoff": "curve_number", "rain_days": 30}])
+def test_curve_numbers_have_the_error_of_paving_too(tmp_path, days):
+    maps = [rows_of(TOWN, n_rows) for n_rows in (2, 2, 4)]
+    low, value, high = ends(follow(tmp_path, maps, coefficients="nlcd", soil_groups="C", **days))
+    assert 0 < low < 0.9 * value < 1.02 * value < high
