@@ -99,6 +99,11 @@ def synthetic(folder):
         print(f"  {'':34} {planted_load(series, record['change'], options)}", flush=True)
 
 
+def in_words(change):
+    ends = (change[f"TP_change_percent{end}"] for end in ENDS)
+    return "{:+.1f} % ({:+.1f} to {:+.1f})".format(*ends)
+
+
 def planted_load(series, change, options):
     """The reported change in TP, beside what the table gives for the planted plots."""
     table = load_coefficients("nsqd")
@@ -107,10 +112,7 @@ def planted_load(series, change, options):
     with rasterio.open(series.pipeline["land_use"]["labels"]) as file:
         m2 = np.count_nonzero(series.built_in) * np.prod(file.res)
     kg = (mg_l[town] - mg_l[forest]) * series.pipeline["loads"]["rainfall_mm"] * m2 / 1e6
-    reported = "{:+.1f} % ({:+.1f} to {:+.1f})".format(
-        *(change[f"TP_change_percent{end}"] for end in ENDS)
-    )
-    return f"TP {reported}, for a planted {100 * kg / change['TP_kg_baseline']:+.1f} %"
+    return f"TP {in_words(change)}, for a planted {100 * kg / change['TP_kg_baseline']:+.1f} %"
 
 
 def without_change(folder):
@@ -142,6 +144,20 @@ def without_change(folder):
 
 def holds_zero(row, name):
     return (row[f"TP_{name}_percent_low"] <= 0) & (row[f"TP_{name}_percent_high"] >= 0)
+
+
+def northampton(folder):
+    print("Northampton's NLCD maps and imperviousness from 2004: the change in TP, in percent")
+    years = 2004, 2006, 2008, 2011, 2013, 2016, 2019
+    history = {
+        key: {year: DATA / f"northampton/{name}_{year}.tif" for year in years}
+        for key, name in (("maps", "land_cover"), ("impervious", "impervious"))
+    }
+    methods = [{"runoff": own} for own in ("table", "fitted", "impervious", "morgan", "simple")]
+    for keys in (*methods, {"wet_days": 125, "soil_groups": "C"}):
+        loads = {"coefficients": "nsqd", "rainfall_mm": 1170} | keys
+        pipeline = {"history": history, "loads": loads, "output": {"path": folder}}
+        print(f"  {in_words(stormgrid.history(pipeline, progress=False).record['change'])}", keys)
 
 
 def forest_pixels(folder):
@@ -177,7 +193,9 @@ def forest_pixels(folder):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    parts = {part.__name__: part for part in (forest_pixels, without_change, synthetic)}
+    parts = {
+        part.__name__: part for part in (northampton, forest_pixels, without_change, synthetic)
+    }
     for name in sys.argv[1:] or parts:
         with tempfile.TemporaryDirectory() as scratch:
             parts[name](Path(scratch))
