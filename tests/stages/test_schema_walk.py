@@ -226,7 +226,12 @@ WALKS = {
             Set("monitoring.layer", "second"),
             Set("monitoring.downstream_column", "into"),
             Set("monitoring.name_column", "reversed"),
-            Given({"scenarios": [{"name": "p", "steps": [dict(POND), dict(POND)]}], "output.scenario": "p"}),
+            Given(
+                {
+                    "scenarios": [{"name": "p", "steps": [dict(POND), dict(POND)]}],
+                    "output.scenario": "p",
+                }
+            ),
             Set("scenarios.0.steps.1.untreated_only", True),
             Set(f"{STEP}.proposed", True),
         ],
