@@ -78,6 +78,7 @@ class Overlaps:
 
     shares: sparse.csr_array  # (zone, part): how much of the zone the part covers
     zone_m2: np.ndarray
+    is_by_entry: bool = False  # `shares` is (entry, part), as the ground was summed in each part
 
     @classmethod
     def of(cls, zones: Zones, local: LocalFactors, zone_m2: np.ndarray) -> Self:
@@ -109,9 +110,10 @@ class Sources:
         places, size = (zone, np.arange(len(zone))), (sums.n_zones + 1, len(zone))
         shares = amounts / np.maximum(sums.per_zone(amounts)[zone], 1e-300)
         by_zone = [sparse.csr_array((values, places), size) for values in (shares, area_m2)]
-        covered = overlaps.shares[zone]
-        if local.land is None:
-            return cls(by_zone[0], by_zone[1], np.zeros(len(zone), int), covered)
+        covered = overlaps.shares if overlaps.is_by_entry else overlaps.shares[zone]
+        kinds = np.zeros(len(zone), int) if local.land is None else local.land.kinds[sums.of_class]
+        if local.land is None or overlaps.is_by_entry:
+            return cls(by_zone[0], by_zone[1], kinds, covered)
         # A class counts as sampled only as far as the part then held it. This is exact for a
         # zone inside a part or a part inside a zone, unless their land has changed since.
         pairs = covered.tocoo()
@@ -122,4 +124,4 @@ class Sources:
         sampled = np.minimum(sampled, held_m2) / area_m2[entry]
         sampled /= np.maximum(np.bincount(entry, sampled), 1)[entry]
         on_parts = sparse.csr_array((sampled, (entry, part)), covered.shape)
-        return cls(by_zone[0], by_zone[1], local.land.kinds[sums.of_class], on_parts)
+        return cls(by_zone[0], by_zone[1], kinds, on_parts)

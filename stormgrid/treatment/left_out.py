@@ -1,6 +1,6 @@
 """The ground that a plan may not treat: what is treated already, and what another watershed has."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple, Self
 
@@ -9,9 +9,11 @@ import pandas as pd
 
 from stormgrid.errors import listing
 from stormgrid.grid.windows import Arrays
+from stormgrid.landuse.legend import Label
 from stormgrid.loads.sums import M2_PER_HA, sum_mapped
 from stormgrid.loads.totals import Totals
 from stormgrid.loads.units import load_column
+from stormgrid.treatment.ground import PER_PART, Ground, positions
 from stormgrid.treatment.scenarios import RAW_LOAD, UNTREATED, paved_part
 from stormgrid.zonal.sums import ALL_ZONES, ZonalStats, ZonalSums
 from stormgrid.zonal.zones import Zones
@@ -27,6 +29,7 @@ class LeftOut(NamedTuple):
     treated: ZonalSums  # of the rest; its load is what remains after treatment
     # All the ground, where a scenario rebuilds parts of pixels, which the totals count whole.
     by_exact_class: ZonalSums | None = None
+    free: Ground | None = None  # what is not left out, if any land is treated or rebuilt
 
     @classmethod
     def merged(
@@ -66,14 +69,23 @@ def treatable_sources(
 ) -> tuple[pd.DataFrame, list[str]]:
     """The part of each source that a plan may treat, and sentences on ground that is shared.
 
-    The rows are those of `Totals.sources`, with `impervious_ha`. `treatable` is that part's share
-    of the impervious surface.
+    The rows are those of `Totals.sources`, but labels that share a row of the table are one source,
+    as they are to a scenario. `of_class` is the first of them. `treatable` is the part's share of
+    the impervious surface.
     """
-    if left_out.by_exact_class:
-        totals = totals._replace(sums=replace(totals.sums, entries=left_out.by_exact_class))
-    sources, entries = totals.sources, totals.sums.entries
+    first = _first_of_row(totals)
+    entries = left_out.by_exact_class or totals.sums.entries
     entries = entries.at(entries.zone != ALL_ZONES)
-    shared, treated = (_aligned(part, entries) for part in (left_out.shared, left_out.treated))
+    labels = _labels_of_rows(totals.properties.labels, first, np.unique(entries.of_class))
+    entries, *parts = (
+        ZonalSums.merged([replace(each, of_class=first[each.of_class])])
+        for each in (entries, left_out.shared, left_out.treated)
+    )
+    totals = totals._replace(
+        sums=replace(totals.sums, entries=entries),
+        properties=replace(totals.properties, labels=labels),
+    )
+    sources, (shared, treated) = totals.sources, (_aligned(part, entries) for part in parts)
     paved_m2 = entries.layers["impervious"]
     own_m2 = _less(paved_m2, shared["impervious"])
     free_m2 = _less(paved_m2, shared["impervious"] + treated["impervious"])
@@ -84,6 +96,7 @@ def treatable_sources(
         "impervious_ha": allowed_m2 / M2_PER_HA,
         "treatable": allowed_m2 / np.where(paved_m2 == 0, 1, paved_m2),
         "untreated_ha": free_m2 / M2_PER_HA,  # impervious
+        "of_class": entries.of_class,
         "whole_ha": sources["area_ha"].to_numpy(),
     }
     taken = (shared["load"] + treated["load"]) / M2_PER_HA
@@ -92,10 +105,53 @@ def treatable_sources(
     return sources.assign(**columns), _on_overlaps(totals, entries.zone, shared["ground"])
 
 
+def bought_ground(totals: Totals, left_out: LeftOut, bought: ZonalSums) -> Ground:
+    """The ground of a plan, all as one zone, with what is removed as its load.
+
+    `bought` has the area that is drained of each source, and the layer `rate` of removal.
+    """
+    free, first = left_out.free or Ground.of(totals), _first_of_row(totals)
+
+    def source_of(sums: ZonalSums) -> np.ndarray:
+        return positions(bought, sums.zone, first[sums.of_class % PER_PART])
+
+    at = source_of(free.entries)
+    free_m2 = np.bincount(at[at >= 0], free.entries.area_m2[at >= 0], len(bought.zone))
+    shares = np.append(bought.area_m2 / np.where(free_m2 > 0, free_m2, np.inf), 0)
+    rates = bought.layers["rate"] / bought.area_m2
+
+    def share_of(sums: ZonalSums) -> ZonalSums:
+        sums = sums.at(shares[source_of(sums)] > 0)
+        own = shares[source_of(sums)]
+        layers = {name: own * values for name, values in sums.layers.items()}
+        if "load" in layers:
+            layers["load"] *= rates[source_of(sums)]
+        zone = np.full_like(sums.zone, ALL_ZONES)
+        return ZonalSums.merged([ZonalSums(zone, sums.of_class, own * sums.area_m2, layers)])
+
+    return Ground(*map(share_of, free))
+
+
+def _first_of_row(totals: Totals) -> np.ndarray:
+    """For each class, the first one that has the same row of the table."""
+    _, first, row = np.unique(totals.properties.names, return_index=True, return_inverse=True)
+    return np.asarray(first[row])
+
+
+def _labels_of_rows(
+    labels: Sequence[Label], first: np.ndarray, present: np.ndarray
+) -> tuple[Label, ...]:
+    """The labels, where the first class of each row has all of those that are present."""
+    joined = list(labels)
+    for at in np.unique(first[present]):
+        own = [labels[each] for each in present[first[present] == at]]
+        joined[at] = own[0] if len(own) == 1 else ", ".join(map(str, own))
+    return tuple(joined)
+
+
 def _aligned(part: ZonalSums, entries: ZonalSums) -> Arrays:
     """The part's layers at these entries, with zero where it has none."""
-    keys = pd.Index((part.zone << 32) + part.of_class)
-    at = keys.get_indexer((entries.zone << 32) + entries.of_class)
+    at = positions(part, entries.zone, entries.of_class)
     room = {name: np.zeros((*own.shape[:-1], 1)) for name, own in part.layers.items()}
     return {name: np.append(own, room[name], -1)[..., at] for name, own in part.layers.items()}
 

@@ -10,14 +10,15 @@ import pandas as pd
 from stormgrid.errors import InputError, check_choice, listing, warn
 from stormgrid.io.tables.read import TableSource
 from stormgrid.loads.ranking import leading_pollutant
+from stormgrid.loads.sums import M2_PER_HA
 from stormgrid.loads.totals import Totals
 from stormgrid.loads.units import load_column, load_unit
 from stormgrid.treatment.chances import chances_in_plan
 from stormgrid.treatment.goal import Goal
 from stormgrid.treatment.knapsack import Upgrades, efficient_practices, take
-from stormgrid.treatment.left_out import LeftOut, treatable_sources
-from stormgrid.treatment.practices import Practices, currency_in, load_practices
-from stormgrid.zonal.sums import ALL_ZONES
+from stormgrid.treatment.left_out import LeftOut, bought_ground, treatable_sources
+from stormgrid.treatment.practices import LEAST_PAVED, Practices, currency_in, load_practices
+from stormgrid.zonal.sums import ALL_ZONES, ZonalSums
 
 FALLS_SHORT = "The plan falls short of its target"
 _ROUNDING = 1e-6  # of a load, which is summed from float32 pixels
@@ -80,7 +81,8 @@ class PlanRequest:
 def make_plan(request: PlanRequest, totals: Totals, left_out: LeftOut) -> TreatmentPlan:
     """Work out the plan. For a target that is out of reach, it removes the most that it can."""
     name, goal, practices = request.pollutant, request.goal, request.practices
-    column, doubt = load_column(name), totals.uncertainties[request.pollutants.index(name)]
+    column, number = load_column(name), request.pollutants.index(name)
+    doubt = totals.uncertainties[number]
     sources, cautions = _sources(request, totals, left_out)
     load, paved_ha = sources[column].to_numpy(), sources.impervious_ha.to_numpy()
     upgrades = Upgrades.of(load, paved_ha, practices.cost_per_ha, practices.removal[name])
@@ -91,12 +93,15 @@ def make_plan(request: PlanRequest, totals: Totals, left_out: LeftOut) -> Treatm
     if target and shortfall:
         cautions.append(_on_shortfall(request, target, most, whole))
     taken = take(upgrades.removed, target) if target else take(upgrades.cost, goal.budget or 0)
-    rows = _rows(request, sources, *upgrades.mix(taken))
+    at, practice, part = upgrades.mix(taken)
+    rows = _rows(request, sources, at, practice, part)
     chances = chances_in_plan(upgrades, sources.index.to_numpy(), goal, doubt)
     rows["chance_in_plan"] = chances[rows.index]
     by_watershed = _by_watershed(rows, f"{column}_removed")
     removed = {p: rows[f"{load_column(p)}_removed"].sum(skipna=False) for p in request.pollutants}
-    low, high = doubt.bounds_of(np.append(np.zeros(len(chances)), removed[name]))
+    bought = _drained(sources.iloc[at], part, practices.removal[name][practice])
+    ground = bought_ground(totals, left_out, bought)
+    low, high = ground.bounds_of(np.array([removed[name]]), totals, number)
     if not len(upgrades.cost):
         cautions.append(f"No impervious land with a load of {name} is left to treat.")
     for caution in cautions:
@@ -195,6 +200,12 @@ def _rows(
     return rows.iloc[order].assign(share_of_untreated=(treated_ha[order] / left_ha).clip(0, 1))
 
 
+def _drained(chosen: pd.DataFrame, part: np.ndarray, rates: np.ndarray) -> ZonalSums:
+    area_m2 = part * chosen.area_ha.to_numpy() * M2_PER_HA
+    zone, of_class = chosen.index.to_numpy(), chosen.of_class.to_numpy()
+    return ZonalSums.merged([ZonalSums(zone, of_class, area_m2, {"rate": rates * area_m2})])
+
+
 def _by_watershed(rows: pd.DataFrame, removed: str) -> pd.DataFrame:
     table = rows.groupby(level=0).agg(
         watershed=("watershed", "first"),
@@ -248,4 +259,12 @@ def _sources(
             f"is unknown on {sources.whole_ha[is_unknown].sum():,.1f} ha, so the plan leaves that "
             "land out."
         )
-    return sources, cautions
+    paved_ha = sources.impervious_ha
+    is_unpriced = paved_ha < LEAST_PAVED * sources.area_ha
+    if (unpriced_ha := paved_ha[is_unpriced].sum()) > _WORTH_SAYING * paved_ha.sum():
+        cautions.append(
+            f"The plan leaves out land that is under {100 * LEAST_PAVED:.0f} % impervious, which "
+            f"holds {100 * unpriced_ha / paved_ha.sum():.0f} % of the impervious surface that it "
+            "could treat. A price per impervious hectare does not cover such land's runoff."
+        )
+    return sources.assign(impervious_ha=paved_ha.mask(is_unpriced, 0).to_numpy()), cautions

@@ -18,6 +18,9 @@ from stormgrid.loads.units import HA_PER_ACRE
 MOST_PRACTICES = 200
 _ACRES_PER_HA = 1 / HA_PER_ACRE
 _FT3_PER_IMPERVIOUS_HA = 3_449 * _ACRES_PER_HA  # an inch of rain, of which 95 % runs off
+# Unpaved ground sheds 5 % of the rain and paving 95 % (Schueler 1987). So on ground that is less
+# paved than this, most runoff comes from land that a price per impervious hectare leaves out.
+LEAST_PAVED = 0.05 - 1e-6
 COST_NOTES = (
     "Costs are the US EPA's, in 2019 US dollars, to build a practice in new development that "
     "treats one inch of rain on paved ground and roofs.",

@@ -23,13 +23,14 @@ from stormgrid.loads.levels import pollutant_index
 from stormgrid.loads.model import LoadModel
 from stormgrid.loads.runoff import SiteInputs
 from stormgrid.treatment.patches import GroundPatch, cut_into_patches, split_stats
-from stormgrid.treatment.practices import load_practices
+from stormgrid.treatment.practices import LEAST_PAVED, load_practices
 from stormgrid.zonal.sums import ZonalStats
 
 # The arrays that a scenario gives, besides the load model's layers.
 UNTREATED = "scenario.untreated"  # the share of the ground that no practice treats
 RAW_LOAD = "scenario.raw_load"  # the load before any practice
 COST = "scenario.cost"  # what is spent, per hectare of ground
+SPARE_PAVING = "scenario.spare_paving"  # the paving that is priced, less the least that may be
 UNCREDITED = "scenario.uncredited."  # then `Treatment.gaps`: the runoff treated at no known rate
 
 
@@ -233,6 +234,7 @@ class Scenario:
         """Apply the practices. One that lacks a rate earns no credit for that pollutant."""
         raw, untreated = old["load"], np.ones(old[CLASSES].shape, np.float32)
         new = old | {"load": raw.copy() if practices else raw, RAW_LOAD: raw, UNTREATED: untreated}
+        new[SPARE_PAVING] = np.zeros_like(untreated)
         new |= {UNCREDITED + p.gaps: np.zeros_like(untreated) for p in self.practices if p.gaps}
         for each in practices:
             is_selected = each.selection.selects(take(self.row_of_class, old[CLASSES])) & where
@@ -244,6 +246,8 @@ class Scenario:
                 load -= (before if each.untreated_only else load) * (shares * rate)
             paved = paved_part(shares, old["impervious"])
             new[COST] += np.where(paved == 0, 0, paved * np.float32(each.cost_per_ha))
+            if each.cost_per_ha != 0:
+                new[SPARE_PAVING] += paved - np.float32(LEAST_PAVED) * shares
             if each.gaps:
                 new[UNCREDITED + each.gaps] += shares * old["runoff"]
         return new

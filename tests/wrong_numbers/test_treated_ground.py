@@ -129,3 +129,66 @@ def test_totals_from_pixels_warn_of_small_watersheds_under_a_scenario(place):
     result = place.run(**scenario({"polygons": lot, "removal": {"TSS": 0.6}}))
     with pytest.warns(stormgrid.StormgridWarning, match="share a scenario's effect"):
         stormgrid.watershed_totals(result, place.folder / lot)
+
+
+@pytest.mark.parametrize(("paved", "has_price"), [(0.001, False), (0.04, False), (0.05, True)])
+def test_barely_paved_land_has_no_price_in_a_plan_or_a_scenario(place, paved, has_price):
+    place.raster("map.tif", stripes(82, 24))
+    shares = np.where(stripes(82, 24) == 82, paved, 0.9).astype(np.float32)
+    record = place.run(
+        loads={"impervious": str(place.raster("paved.tif", shares))},
+        priorities={"budget": 1e9, "practices": place.text("p.csv", PRACTICES)},
+        scenarios=[{"name": "pond", "steps": [{"only": [82], "practice": "wet_pond"}]}],
+    ).record
+    assert (82 in place.table("priorities.csv").land_use.tolist()) == has_price
+    assert (record["scenarios"][0]["cost"] is not None) == has_price
+
+
+def test_a_plan_for_labels_that_share_a_row_is_the_same_as_a_scenario(place):
+    place.raster("map.tif", stripes(1, 2, 3))
+    land_use = {"map": "map.tif", "classes": {"1": 24, "2": 24, "3": 22}}
+    keys = {"target": "50%", "practices": place.text("p.csv", PRACTICES)}
+    plan = place.run(land_use=land_use, priorities=keys).record["priorities"]
+    rows = place.table("priorities.csv")
+    assert set(rows.land_use) == {"1, 2", "3"}
+    how = {"untreated_only": True, "removal": {"TSS": 0.8}, "cost_per_ha": 1000}
+    steps = ({"only": [r.name], "treated_share": r.share_of_untreated} for r in rows.itertuples())
+    built = place.run("built", land_use=land_use, **scenario(*(each | how for each in steps)))
+    (row,) = built.record["scenarios"]
+    assert [row["TSS_kg_removed"], row["cost"]] == close_to([plan["removed_kg"], plan["cost"]])
+
+
+def sampled_in_the_west(place):
+    rows = "".join(f"west,2021-06-{day:02},{60 + day % 2}\n" for day in range(1, 29))
+    samples = place.text("samples.csv", f"watershed,date,TSS (mg/L)\n{rows}")
+    west = place.polygons("west.gpkg", west=pixel_box(0, 0, 18, 24))
+    monitoring = {"samples": samples, "catchments": west}
+    return {"loads": {"coefficients": "nsqd"}, "monitoring": monitoring}
+
+
+@pytest.mark.parametrize("east", [24, 41])
+def test_what_is_removed_errs_as_the_treated_ground_does(place, east):
+    place.raster("map.tif", stripes(24, 24, 24, east, width=6, height=24))
+    given, own = sampled_in_the_west(place), place.polygons("e.gpkg", own=pixel_box(18, 0, 24, 24))
+    alone = place.run("alone", area={"watersheds": own}, **given).record
+    expected = close_to([0.8 * alone[f"TSS_kg_{end}"] for end in ("low", "high")])
+    steps = [
+        {"polygons": own, "removal": {"TSS": 0.8}},
+        {"polygons": "west.gpkg", "removal": {"TSS": 0, "TP": 0.5}},
+    ]
+    keys = {"budget": 1e9, "practices": place.text("p.csv", PRACTICES), "existing": "west.gpkg"}
+    record = place.run(priorities=keys, scenarios=[{"name": "s", "steps": steps}], **given).record
+    assert [record["scenarios"][0][f"TSS_kg_removed_{end}"] for end in ("low", "high")] == expected
+    if east == 24:
+        assert [record["priorities"][f"removed_kg_{end}"] for end in ("low", "high")] == expected
+
+
+def test_a_scenarios_load_has_one_interval_whether_it_is_applied_or_not(place):
+    place.raster("map.tif", stripes(22, 22, width=12, height=24))
+    given, built = sampled_in_the_west(place), scenario({"land_use": 24})
+    applied = place.run(**given, **built).record
+    tried = place.run("tried", **given, scenarios=built["scenarios"]).record
+    for key in ("TSS_kg_low", "TSS_kg_high"):
+        assert [each["scenarios"][0][key] for each in (applied, tried)] == close_to(
+            [applied[key]] * 2
+        )

@@ -21,12 +21,15 @@ from stormgrid.stages.loads.loads import layer_bytes
 from stormgrid.stages.loads.variants import under_scenario
 from stormgrid.stages.plan import Plan, Run
 from stormgrid.stages.steps import Chunk, Step
+from stormgrid.stages.treatment.ground import sum_ground, sum_sampled
+from stormgrid.treatment.ground import Ground
 from stormgrid.treatment.left_out import LeftOut, ranks_by_size, sum_left_out
 from stormgrid.treatment.scenarios import Scenario, Selection, Treatment, read_polygons
 from stormgrid.zonal.sums import ALL_ZONES, ZonalSums
 from stormgrid.zonal.zones import ChunkZones
 
 _TREATED, _SHARED, _EXACT = "already_treated", "shared_ground", "by_exact_class"
+_FREE, _FREE_SAMPLED = "free_ground", "free_sampled_ground"
 
 
 class ExistingConfig(Section):
@@ -49,16 +52,25 @@ class SumLeftOut(Step):
             result |= self._sums(chunk, own, is_whole=False).to_result(_TREATED)
         if self.standing.changes:
             result |= self._sums(chunk, chunk.stats.zones, is_whole=True).to_result(_EXACT)
+        if self.standing.practices or self.standing.changes:
+            chunk = _over(own, chunk)
+            pieces = under_scenario(self.standing, self.model, chunk)
+            free = ZonalSums.merged(sum_ground(each, self.model, False) for each in pieces)
+            sampled = sum_sampled(self.standing, self.model, chunk, False)
+            result |= free.to_result(_FREE) | sampled.to_result(_FREE_SAMPLED)
         return result
 
     def _sums(self, chunk: Chunk, zones: ChunkZones, is_whole: bool) -> ZonalSums:
-        if zones is not chunk.stats.zones:
-            chunk = replace(chunk, stats=replace(chunk.stats, zones=zones))
         nodata_index = len(self.model.crosswalk.legend)
         return ZonalSums.merged(
             sum_left_out(piece.stats, piece.arrays[CLASSES], nodata_index, piece.arrays, is_whole)
-            for piece in under_scenario(self.standing, self.model, chunk)
+            for piece in under_scenario(self.standing, self.model, _over(zones, chunk))
         )
+
+
+def _over(zones: ChunkZones, chunk: Chunk) -> Chunk:
+    is_same = zones is chunk.stats.zones  # and then the cut that its stats have kept is of use
+    return chunk if is_same else replace(chunk, stats=replace(chunk.stats, zones=zones))
 
 
 @dataclass(frozen=True)
@@ -105,6 +117,9 @@ class ExistingStage(Stage):
         left_out = LeftOut.merged(mosaic.take(_SHARED), mosaic.take(_TREATED), n_loads)
         if exact := list(mosaic.take(_EXACT)):
             left_out = left_out._replace(by_exact_class=ZonalSums.merged(exact))
+        if free := list(mosaic.take(_FREE)):
+            ground = Ground.merged(free, mosaic.take(_FREE_SAMPLED), n_loads)
+            left_out = left_out._replace(free=ground)
         plan.provide(left_out)
         if self._standing(plan).practices:
             self._record(run, left_out.treated.at(left_out.treated.zone == ALL_ZONES))

@@ -12,8 +12,9 @@ from stormgrid.errors import InputError, check_choice, warn
 from stormgrid.grid.windows import Arrays
 from stormgrid.landuse.legend import CLASSES
 from stormgrid.loads.class_properties import SCENARIO
+from stormgrid.loads.intervals import IntervalEnds, Uncertainties, Uncertainty, uncertainties
 from stormgrid.loads.model import LoadModel
-from stormgrid.loads.sums import M2_PER_HA
+from stormgrid.loads.sums import M2_PER_HA, LoadSums, sum_mapped
 from stormgrid.loads.totals import Totals
 from stormgrid.loads.units import load_column
 from stormgrid.report.page import Page
@@ -26,25 +27,27 @@ from stormgrid.stages.loads.monitoring import AsSampled
 from stormgrid.stages.loads.totals import LoadsAreAltered
 from stormgrid.stages.loads.variants import (
     BEFORE,
-    sum_variant,
     under_scenario,
     variant_bytes,
+    variant_columns,
     variant_lines,
-    variant_totals,
     write_variants,
 )
 from stormgrid.stages.plan import Plan, Run
 from stormgrid.stages.schema import PipelineFile
 from stormgrid.stages.steps import Block, Chunk, Step
+from stormgrid.stages.treatment.ground import sum_ground, sum_sampled
 from stormgrid.stages.treatment.scenario_keys import (
     AppliedScenarioConfig,
     ScenariosConfig,
     plan_scenario,
 )
 from stormgrid.stages.treatment.scenario_page import ScenariosByPlace, add_scenarios, applied_notice
+from stormgrid.treatment.ground import Ground
 from stormgrid.treatment.practices import COST_NOTES
 from stormgrid.treatment.scenarios import (
     COST,
+    SPARE_PAVING,
     UNCREDITED,
     UNCREDITED_POLLUTANTS,
     UNTREATED,
@@ -55,6 +58,7 @@ from stormgrid.zonal.sums import ZonalSums
 
 SCENARIOS = "scenarios.csv"
 _BASELINE, _TREATED = "baseline", "treated"
+_GROUND, _SAMPLED = "treated_ground", "treated_sampled_ground"
 
 
 @dataclass(frozen=True)
@@ -65,20 +69,41 @@ class SumScenarios(Step):
     scenarios: tuple[Scenario, ...]
 
     def summarise(self, chunk: Chunk) -> ChunkResult:
-        before = sum_variant([chunk])
+        before = ZonalSums.merged(self._sum(piece, {}) for piece in chunk.pieces())
         result = before.to_result(_BASELINE)
         for number, scenario in enumerate(self.scenarios):
-            if scenario.reaches(chunk.window):
-                after = sum_variant(under_scenario(scenario, self.model, chunk), _spending_layers)
-                unchanged = _with_no_spending(before, after.layers)
-                result |= after.at(after.differs_from(unchanged)).to_result(f"scenario:{number}")
+            if not scenario.reaches(chunk.window):
+                continue
+            parts, treated = [], []
+            for piece in under_scenario(scenario, self.model, chunk):
+                parts.append(self._sum(piece, _spending_layers(piece.arrays)))
+                if not scenario.changes:
+                    treated.append(sum_ground(piece, self.model, True))
+            after = ZonalSums.merged(parts)
+            new, old = _by_zone(after), _by_zone(_with_no_spending(before, after.layers))
+            is_changed = np.isin(after.zone, new.zone[new.differs_from(old)])
+            result |= after.at(is_changed).to_result(f"scenario:{number}")
+            if treated:
+                sampled = sum_sampled(scenario, self.model, chunk, True)
+                result |= ZonalSums.merged(treated).to_result(f"{_GROUND}:{number}")
+                result |= sampled.to_result(f"{_SAMPLED}:{number}")
         return result
+
+    def _sum(self, piece: Chunk, more: Arrays) -> ZonalSums:
+        nodata_index = len(self.model.crosswalk.legend)
+        layers = {name: piece.arrays[name] for name in ("runoff", "retained", "load")} | more
+        sums = sum_mapped(piece.stats, piece.arrays[CLASSES], nodata_index, layers)
+        return sums.at(sums.of_class != nodata_index)
+
+
+def _by_zone(sums: ZonalSums) -> ZonalSums:
+    return ZonalSums.merged([replace(sums, of_class=np.zeros_like(sums.of_class))])
 
 
 def _spending_layers(arrays: Arrays) -> Arrays:
     treated = paved_part(1 - arrays[UNTREATED], arrays["impervious"])
     uncredited = {name: own for name, own in arrays.items() if name.startswith(UNCREDITED)}
-    return {_TREATED: treated, COST: arrays[COST], **uncredited}
+    return {_TREATED: treated, COST: arrays[COST], SPARE_PAVING: arrays[SPARE_PAVING], **uncredited}
 
 
 def _with_no_spending(baseline: ZonalSums, names: Iterable[str]) -> ZonalSums:
@@ -151,12 +176,16 @@ class ScenariosStage(Stage):
 
     def cost(self, plan: Plan) -> Cost:
         layers = layer_bytes(self.model, plan[Domain].pixels_per_task)
-        sums = (1 + len(self.scenarios)) * variant_bytes(plan, len(self.model.pollutants) + 2)
-        changes_land_use = any(each.changes for each in self.scenarios.values())
+        n_classes, n_columns = len(self.model.crosswalk.legend), len(self.model.pollutants) + 4
+        # A scenario keeps two sums for each class of the zones that it changes: all, at worst.
+        steps = ((*each.changes, *each.practices) for each in self.scenarios.values())
+        n_whole = 1 + 2 * sum(any(step.selection.parts is None for step in own) for own in steps)
+        sums = (len(self.scenarios) + n_whole * n_classes) * variant_bytes(plan, n_columns)
+        on_client = 8 * (n_columns + 4) * n_whole * plan[Domain].most_entries(n_classes)
         kept = layers if self.output.scenario is not None else 0  # as they were before it
-        spending = 4 * 4 * plan[Domain].pixels_per_task  # shares treated and costs, with copies
-        scratch = layers * (2 if changes_land_use else 1) + spending
-        return Cost(held_bytes=sums + kept, scratch_bytes=scratch)
+        spending = 4 * 5 * plan[Domain].pixels_per_task  # shares treated and costs, with copies
+        scratch = 2 * layers + spending
+        return Cost(held_bytes=sums + kept, scratch_bytes=scratch, client_bytes=on_client)
 
     def steps(self, plan: Plan) -> list[Step]:
         model = plan[LoadModel]  # with what any samples have taught it since
@@ -167,25 +196,33 @@ class ScenariosStage(Stage):
         return [summing, ApplyScenario(model, applied)] if applied else [summing]
 
     def finish(self, run: Run) -> None:
-        mosaic, n_zones = run.plan[Mosaic], len(run.plan[Domain].zones.names)
+        mosaic, totals, pollutants = run.plan[Mosaic], run.plan[Totals], self.model.pollutants
         baseline = mosaic.sums(_BASELINE)
-        before = variant_totals(ZonalSums.merged(baseline), n_zones, self.model.pollutants)
+        shapes = {"runoff": (), "retained": (), "load": (len(pollutants),)}
+        unchanged = replace(totals.sums, entries=ZonalSums.merged(baseline).or_empty(shapes))
+        before = variant_columns(unchanged, pollutants)
+        doubts = uncertainties(totals.zones, unchanged, totals.properties)
         parts = []
         for number, (name, scenario) in enumerate(self.scenarios.items()):
             gaps = {each.gaps for each in scenario.practices} - {""}
-            spending = _TREATED, COST, *(UNCREDITED + each for each in gaps)
+            spending = _TREATED, COST, SPARE_PAVING, *(UNCREDITED + each for each in gaps)
             pairs = zip(baseline, mosaic.sums(f"scenario:{number}"), strict=True)
             sums = ZonalSums.merged(
                 _with_no_spending(old, spending).updated(new) for old, new in pairs if old
-            ).or_empty(dict.fromkeys(spending, ()))
-            after = variant_totals(sums, n_zones, self.model.pollutants)
+            ).or_empty(shapes | dict.fromkeys(spending, ()))
+            changed = replace(unchanged, entries=sums)
+            after = variant_columns(changed, pollutants)
             removed = (before - after).mask(np.isclose(before, after, rtol=1e-6, atol=0), 0)
-            spent = _spending(sums, removed, scenario)
+            spent = _spending(sums, removed)
             removed = _blank_where_uncredited(removed, sums, gaps, self.model.pollutants)
             if (removed.iloc[-1] == 0).all():
                 warn(f"The scenario {name!r} changes no load. Check its `polygons` and its `only`.")
             figures = pd.concat([after, removed.add_suffix("_removed")], axis=1)
-            figures = _with_intervals(figures, self.model.pollutants, run.plan[Totals], scenario)
+            treated = (mosaic.sums(f"{key}:{number}") for key in (_GROUND, _SAMPLED))
+            ground = Ground.merged(next(treated), next(treated), len(pollutants))
+            is_applied = name == self.output.scenario
+            intervals = _Intervals(totals, doubts, changed, None if scenario.changes else ground)
+            figures = pd.concat([figures, intervals.of(figures, is_applied)], axis=1)
             shares = _removed_shares(before, removed, self.model.pollutants)
             parts.append(pd.concat([figures, shares, spent], axis=1))
             parts[-1].insert(0, "scenario", name)
@@ -238,26 +275,47 @@ def _removed_shares(
     return (removed / before.where(before > 0))[list(columns)].rename(columns=columns)
 
 
-def _spending(sums: ZonalSums, removed: pd.DataFrame, scenario: Scenario) -> pd.DataFrame:
+def _spending(sums: ZonalSums, removed: pd.DataFrame) -> pd.DataFrame:
     """The impervious hectares treated, and the cost, of each zone and then of them all."""
-    treated_ha, cost = (
-        sums.per_zone(sums.layers[name], len(removed) - 1) / M2_PER_HA for name in (_TREATED, COST)
+    treated_ha, cost, spare_ha = (
+        sums.per_zone(sums.layers[name], len(removed) - 1) / M2_PER_HA
+        for name in (_TREATED, COST, SPARE_PAVING)
     )
-    if any(step.cost_per_ha != 0 for step in scenario.practices):
-        # A price per impervious hectare says nothing of treating fields alone, which is not free.
-        cost[(treated_ha == 0) & (cost == 0) & (removed != 0).any(axis=1)] = np.nan
+    # A price per impervious hectare says nothing of treating fields, which is not free.
+    cost[(spare_ha < 0) & (removed != 0).any(axis=1)] = np.nan
     return pd.DataFrame({"treated_ha": treated_ha, "cost": cost})
 
 
-def _with_intervals(
-    figures: pd.DataFrame, pollutants: Sequence[str], totals: Totals, scenario: Scenario
-) -> pd.DataFrame:
-    """A scenario shares the run's errors, so what it removes errs by a factor, as the load does."""
-    bounds: dict[str, np.ndarray] = {}
-    for name, doubt in zip(pollutants, totals.uncertainties, strict=True):
-        if scenario.changes:  # samples say nothing of the land that it builds
-            doubt = doubt.without_samples or doubt
-        for column in (load_column(name), f"{load_column(name)}_removed"):
-            low, high = doubt.bounds_of(figures[column].to_numpy())
-            bounds |= {f"{column}_low": low, f"{column}_high": high}
-    return pd.concat([figures, pd.DataFrame(bounds, figures.index)], axis=1)
+@dataclass(frozen=True)
+class _Intervals:
+    """What the 90 % intervals of one scenario's figures come from."""
+
+    totals: Totals
+    before: Uncertainties
+    after: LoadSums
+    treated: Ground | None  # unless it changes land use
+
+    def of(self, figures: pd.DataFrame, is_applied: bool) -> pd.DataFrame:
+        columns: dict[str, np.ndarray] = {}
+        for at, name in enumerate(map(load_column, self.totals.properties.pollutants)):
+            removed = f"{name}_removed"
+            of_load = self._of_load(at, figures[name].to_numpy(), is_applied)
+            of_removed = self._of_removed(at, figures[removed].to_numpy())
+            for column, (low, high) in ((name, of_load), (removed, of_removed)):
+                columns |= {f"{column}_low": low, f"{column}_high": high}
+        return pd.DataFrame(columns, figures.index)
+
+    def _of_load(self, at: int, load: np.ndarray, is_applied: bool) -> IntervalEnds:
+        """The interval that the run's totals have, or would have, with the scenario applied."""
+        doubt = self.totals.uncertainties[at] if is_applied else None
+        # An outside step may have changed the run's loads since the scenario.
+        if doubt is None or not np.allclose(doubt.estimate, load, rtol=1e-4, equal_nan=True):
+            properties = replace(self.totals.properties, is_scenario=True)
+            doubt = replace(self.before, sums=self.after, properties=properties)[at]
+        return doubt.bounds
+
+    def _of_removed(self, at: int, removed: np.ndarray) -> IntervalEnds:
+        if self.treated:
+            return self.treated.bounds_of(removed, self.totals, at)
+        doubt: Uncertainty = self.before[at]  # samples say nothing of the land that is built
+        return (doubt.without_samples or doubt).bounds_of(removed)
