@@ -75,7 +75,6 @@ def treatable_sources(
     """
     first = _first_of_row(totals)
     entries = left_out.by_exact_class or totals.sums.entries
-    entries = entries.at(entries.zone != ALL_ZONES)
     labels = _labels_of_rows(totals.properties.labels, first, np.unique(entries.of_class))
     entries, *parts = (
         ZonalSums.merged([replace(each, of_class=first[each.of_class])])
@@ -85,7 +84,8 @@ def treatable_sources(
         sums=replace(totals.sums, entries=entries),
         properties=replace(totals.properties, labels=labels),
     )
-    sources, (shared, treated) = totals.sources, (_aligned(part, entries) for part in parts)
+    sources, entries = totals.sources, entries.at(entries.zone != ALL_ZONES)
+    shared, treated = (_aligned(part, entries) for part in parts)
     paved_m2 = entries.layers["impervious"]
     own_m2 = _less(paved_m2, shared["impervious"])
     free_m2 = _less(paved_m2, shared["impervious"] + treated["impervious"])
@@ -124,8 +124,7 @@ def bought_ground(totals: Totals, left_out: LeftOut, bought: ZonalSums) -> Groun
         sums = sums.at(shares[source_of(sums)] > 0)
         own = shares[source_of(sums)]
         layers = {name: own * values for name, values in sums.layers.items()}
-        if "load" in layers:
-            layers["load"] *= rates[source_of(sums)]
+        layers["load"] *= rates[source_of(sums)]
         zone = np.full_like(sums.zone, ALL_ZONES)
         return ZonalSums.merged([ZonalSums(zone, sums.of_class, own * sums.area_m2, layers)])
 

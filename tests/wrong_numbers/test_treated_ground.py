@@ -146,14 +146,17 @@ def test_barely_paved_land_has_no_price_in_a_plan_or_a_scenario(place, paved, ha
 
 def test_a_plan_for_labels_that_share_a_row_is_the_same_as_a_scenario(place):
     place.raster("map.tif", stripes(1, 2, 3))
-    land_use = {"map": "map.tif", "classes": {"1": 24, "2": 24, "3": 22}}
+    given = {
+        "land_use": {"map": "map.tif", "classes": {"1": 24, "2": 24, "3": 22}},
+        "area": {"watersheds": place.polygons("w.gpkg", own=pixel_box(0, 0, 12, 8))},
+    }
     keys = {"target": "50%", "practices": place.text("p.csv", PRACTICES)}
-    plan = place.run(land_use=land_use, priorities=keys).record["priorities"]
+    plan = place.run(**given, priorities=keys).record["priorities"]
     rows = place.table("priorities.csv")
-    assert set(rows.land_use) == {"1, 2", "3"}
+    assert rows.land_use.tolist() == ["1, 2"]
     how = {"untreated_only": True, "removal": {"TSS": 0.8}, "cost_per_ha": 1000}
     steps = ({"only": [r.name], "treated_share": r.share_of_untreated} for r in rows.itertuples())
-    built = place.run("built", land_use=land_use, **scenario(*(each | how for each in steps)))
+    built = place.run("built", **given, **scenario(*(each | how for each in steps)))
     (row,) = built.record["scenarios"]
     assert [row["TSS_kg_removed"], row["cost"]] == close_to([plan["removed_kg"], plan["cost"]])
 

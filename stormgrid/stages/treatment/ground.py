@@ -11,7 +11,7 @@ from stormgrid.loads.model import LoadModel
 from stormgrid.loads.sums import sum_mapped
 from stormgrid.stages.loads.variants import under_scenario
 from stormgrid.stages.steps import Chunk
-from stormgrid.treatment.ground import PER_PART
+from stormgrid.treatment.ground import PER_PART, no_sums
 from stormgrid.treatment.scenarios import RAW_LOAD, UNTREATED, Scenario
 from stormgrid.zonal.sums import ALL_ZONES, ZonalSums
 from stormgrid.zonal.zones import ChunkZones
@@ -35,14 +35,15 @@ def sum_ground(piece: Chunk, model: LoadModel, is_treated: bool) -> ZonalSums:
 
 def sum_sampled(scenario: Scenario, model: LoadModel, chunk: Chunk, is_treated: bool) -> ZonalSums:
     """The `sampled` of a `Ground`. It has no entries unless the chunk has monitored ground."""
+    nothing = no_sums(len(model.pollutants), ("load",))
     if not model.local_factors:
-        return ZonalSums.merged(())
+        return nothing
     zones, parts = chunk.stats.zones, model.local_factors.parts.on(model.grid)
     shapes, indices = np.append(zones.shapes, zones.union), np.append(zones.indices, ALL_ZONES)
     at, part = parts.query(shapes, "intersects")
     shapes, pair = polygons_in(common(shapes[at], shapely.make_valid(parts.geometries[part])))
     if not len(pair):
-        return ZonalSums.merged(())
+        return nothing
     # Each pair is summed as a zone. They are called disjoint only as their union is not needed.
     pairs = ChunkZones(zones.window, pair, shapes, True)
     chunk = replace(chunk, stats=replace(chunk.stats, zones=pairs))
@@ -50,4 +51,5 @@ def sum_sampled(scenario: Scenario, model: LoadModel, chunk: Chunk, is_treated: 
     sums = ZonalSums.merged(sum_ground(piece, model, is_treated) for piece in pieces)
     sums = sums.at(sums.zone != ALL_ZONES)
     classes = sums.of_class + PER_PART * part[sums.zone]
-    return ZonalSums(indices[at][sums.zone].astype(np.int64), classes, sums.area_m2, {})
+    zone = indices[at][sums.zone].astype(np.int64)
+    return ZonalSums(zone, classes, sums.area_m2, {"load": sums.layers["load"]})

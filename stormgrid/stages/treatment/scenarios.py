@@ -178,8 +178,8 @@ class ScenariosStage(Stage):
         layers = layer_bytes(self.model, plan[Domain].pixels_per_task)
         n_classes, n_columns = len(self.model.crosswalk.legend), len(self.model.pollutants) + 4
         # A scenario keeps two sums for each class of the zones that it changes: all, at worst.
-        steps = ((*each.changes, *each.practices) for each in self.scenarios.values())
-        n_whole = 1 + 2 * sum(any(step.selection.parts is None for step in own) for own in steps)
+        steps = (each.steps for each in self.config.scenarios)
+        n_whole = 1 + 2 * sum(any(step.polygons is None for step in own) for own in steps)
         sums = (len(self.scenarios) + n_whole * n_classes) * variant_bytes(plan, n_columns)
         on_client = 8 * (n_columns + 4) * n_whole * plan[Domain].most_entries(n_classes)
         kept = layers if self.output.scenario is not None else 0  # as they were before it
