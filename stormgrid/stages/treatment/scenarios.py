@@ -176,16 +176,25 @@ class ScenariosStage(Stage):
 
     def cost(self, plan: Plan) -> Cost:
         layers = layer_bytes(self.model, plan[Domain].pixels_per_task)
-        n_classes, n_columns = len(self.model.crosswalk.legend), len(self.model.pollutants) + 4
-        # A scenario keeps two sums for each class of the zones that it changes: all, at worst.
-        steps = (each.steps for each in self.config.scenarios)
-        n_whole = 1 + 2 * sum(any(step.polygons is None for step in own) for own in steps)
-        sums = (len(self.scenarios) + n_whole * n_classes) * variant_bytes(plan, n_columns)
-        on_client = 8 * (n_columns + 4) * n_whole * plan[Domain].most_entries(n_classes)
+        domain, n_classes = plan[Domain], len(self.model.crosswalk.legend)
+        per_entry = 8 * (len(self.model.pollutants) + 8)
+        # Sums by class are kept of the baseline, and of the zones that each scenario changes.
+        # Without a change of land use, those of its treated ground are kept too.
+        n_sums = 1 + sum(
+            1 if self.scenarios[each.name].changes else 2
+            for each in self.config.scenarios
+            if any(step.polygons is None for step in each.steps)
+        )
+        in_all = domain.most_entries(n_classes)
+        n_entries = min(in_all, (domain.most_zones_in_a_chunk + 1) * n_classes)
+        sums = len(self.scenarios) * variant_bytes(plan, len(self.model.pollutants) + 2)
+        sums += n_sums * per_entry * min(n_entries, 2 * domain.pixels_per_task)
         kept = layers if self.output.scenario is not None else 0  # as they were before it
-        spending = 4 * 5 * plan[Domain].pixels_per_task  # shares treated and costs, with copies
+        spending = 4 * 5 * domain.pixels_per_task  # shares treated and costs, with copies
         scratch = 2 * layers + spending
-        return Cost(held_bytes=sums + kept, scratch_bytes=scratch, client_bytes=on_client)
+        return Cost(
+            held_bytes=sums + kept, scratch_bytes=scratch, client_bytes=n_sums * per_entry * in_all
+        )
 
     def steps(self, plan: Plan) -> list[Step]:
         model = plan[LoadModel]  # with what any samples have taught it since
