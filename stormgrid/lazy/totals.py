@@ -10,8 +10,7 @@ import numpy as np
 import xarray as xr
 
 from stormgrid.engine.run_record import RunResult
-from stormgrid.errors import InputError, listing, warn
-from stormgrid.grid.coordinates import pixel_size_m
+from stormgrid.errors import InputError
 from stormgrid.grid.encoding import FLOAT32
 from stormgrid.grid.resample import Pixels
 from stormgrid.grid.target import window_of
@@ -28,13 +27,11 @@ from stormgrid.loads.sums import sum_mapped
 from stormgrid.loads.totals import Totals
 from stormgrid.stages.land_use.open_run import open_mosaic
 from stormgrid.stages.loads.totals import add_up
+from stormgrid.treatment.patches import warn_of_mixed_pixels
 from stormgrid.zonal.sums import ZonalStats, ZonalSums
 from stormgrid.zonal.zones import read_zones, zones_on
 
 _MM_PER_M3_HA = 0.1
-
-
-_FEW_PIXELS = 100  # a third of so many lie on the edge
 
 
 def watershed_totals(
@@ -126,7 +123,8 @@ def totals_of(
         properties=properties,
         note=loads.attrs.get(NOTE),
     )
-    _warn_of_mixed_pixels(loads, totals)
+    if SCENARIO in loads.attrs:
+        warn_of_mixed_pixels(zones)
     if properties.period == "yr":
         _check_rainfall(totals.overall)
     return totals
@@ -167,15 +165,3 @@ def _check_rainfall(overall: dict[str, Any]) -> None:
     if overall["runoff_m3"] is not None and overall["retained_m3"] is not None:
         rain_m3 = overall["runoff_m3"] + overall["retained_m3"]
         warn_if_unlikely(YEAR, rain_m3 / overall["mapped_ha"] * _MM_PER_M3_HA, is_number=True)
-
-
-def _warn_of_mixed_pixels(loads: xr.Dataset, totals: Totals) -> None:
-    """A pixel holds the mean of its treated and untreated parts, which only a run keeps apart."""
-    pixels = totals.sums.mapped_m2[:-1] / pixel_size_m(totals.zones.grid) ** 2
-    small = np.flatnonzero((pixels > 0) & (pixels < _FEW_PIXELS))
-    if SCENARIO in loads.attrs and len(small) and not totals.zones.are_cells:
-        warn(
-            f"The watersheds {listing((totals.zones.names[at] for at in small), most=5)} have "
-            f"under {_FEW_PIXELS} pixels, which share a scenario's effect with the ground beside "
-            "them. For exact totals, apply the scenario in a run with these watersheds."
-        )

@@ -16,9 +16,9 @@ from stormgrid.grid.encoding import FLOAT32, Encoding
 from stormgrid.io.code_signatures import sign_code
 from stormgrid.io.zarr.schema import Total, Variable
 from stormgrid.loads.levels import LEVELS, NO_LEVEL, NORMALISED_LEVELS
-from stormgrid.loads.model import LoadModel
+from stormgrid.loads.model import KG_HA_PER_MM_MG_L, LoadModel
 from stormgrid.loads.runoff import padded
-from stormgrid.loads.units import concentration_unit, is_counted, load_unit
+from stormgrid.loads.units import concentration_unit, held_per_unit, is_counted, load_unit
 
 # It is given the model, each pixel's row of the table, and the model's own layers.
 Derive = Callable[[LoadModel, np.ndarray, Mapping[str, np.ndarray]], np.ndarray]
@@ -117,8 +117,14 @@ def derived(variable: Variable) -> Callable[[Derive], Derive]:
 def concentration(
     model: LoadModel, rows: np.ndarray, layers: Mapping[str, np.ndarray]
 ) -> np.ndarray:
+    """That of the water which leaves a pixel, after any practice. Dry ground has its row's."""
     by_table = padded(model.crosswalk.table.stated_concentrations.T).T[:, rows]
-    return model.as_sampled(by_table, rows, layers)
+    stated, runoff_mm = model.as_sampled(by_table, rows, layers), layers["runoff"]
+    for name, plane, load in zip(model.pollutants, stated, layers["load"], strict=True):
+        load_per_unit = runoff_mm * (KG_HA_PER_MM_MG_L * held_per_unit(name))
+        differs = (runoff_mm > 0) & ~np.isclose(load, plane * load_per_unit, rtol=1e-5, atol=0)
+        np.divide(load, load_per_unit, out=plane, where=differs)
+    return stated
 
 
 @derived(

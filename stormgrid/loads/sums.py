@@ -9,6 +9,7 @@ import numpy as np
 from stormgrid.zonal.sums import ZonalStats, ZonalSums
 
 M2_PER_HA = 10_000
+RAW_LOAD = "scenario.raw_load"  # the load before any practice treats it
 
 
 def sum_mapped(

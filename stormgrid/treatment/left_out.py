@@ -9,10 +9,10 @@ import pandas as pd
 
 from stormgrid.errors import listing
 from stormgrid.grid.windows import Arrays
-from stormgrid.loads.sums import M2_PER_HA, sum_mapped
+from stormgrid.loads.sums import M2_PER_HA, RAW_LOAD, sum_mapped
 from stormgrid.loads.totals import Totals
 from stormgrid.loads.units import load_column
-from stormgrid.treatment.scenarios import RAW_LOAD, UNTREATED, paved_part
+from stormgrid.treatment.scenarios import UNTREATED, paved_part
 from stormgrid.zonal.sums import ALL_ZONES, ZonalStats, ZonalSums
 from stormgrid.zonal.zones import Zones
 

@@ -12,12 +12,15 @@ from typing import Self
 import numpy as np
 import shapely
 
+from stormgrid.errors import listing, warn
 from stormgrid.grid.ground import pixel_areas_m2
 from stormgrid.grid.overlay import common, less, overlapping, polygons_in
 from stormgrid.grid.windows import Window, box_of, shape_of
 from stormgrid.zonal.kernels import coverage_fraction, ring_edges
 from stormgrid.zonal.sums import ALL_ZONES, ZonalStats
-from stormgrid.zonal.zones import ChunkZones
+from stormgrid.zonal.zones import ChunkZones, Zones
+
+_FEW_PIXELS = 100  # a third of so many lie on the edge
 
 
 @dataclass(frozen=True)
@@ -129,3 +132,16 @@ def split_stats(stats: ZonalStats, patches: Sequence[GroundPatch]) -> list[Zonal
         split.append(over(zone[own], parts[own], *on_sheet, patch.take(areas_m2)))
         first += len(patch.polygons)
     return split
+
+
+def warn_of_mixed_pixels(zones: Zones) -> None:
+    """Warn where totals of a scenario's mosaic are rough, since only a run keeps patches apart."""
+    if zones.are_cells:
+        return
+    pixels = zones.areas_in_pixels
+    if len(small := np.flatnonzero((pixels > 0) & (pixels < _FEW_PIXELS))):
+        warn(
+            f"The watersheds {listing((zones.names[at] for at in small), most=5)} have "
+            f"under {_FEW_PIXELS} pixels, which share a scenario's effect with the ground beside "
+            "them. For exact totals, apply the scenario in a run with these watersheds."
+        )

@@ -22,19 +22,20 @@ from stormgrid.landuse.legend import CLASSES
 from stormgrid.loads.levels import pollutant_index
 from stormgrid.loads.model import LoadModel
 from stormgrid.loads.runoff import SiteInputs
+from stormgrid.loads.sums import RAW_LOAD
 from stormgrid.treatment.patches import GroundPatch, cut_into_patches, split_stats
 from stormgrid.treatment.practices import load_practices
 from stormgrid.zonal.sums import ZonalStats
 
 # The arrays that a scenario gives, besides the load model's layers.
 UNTREATED = "scenario.untreated"  # the share of the ground that no practice treats
-RAW_LOAD = "scenario.raw_load"  # the load before any practice
 COST = "scenario.cost"  # what is spent, per hectare of ground
 UNCREDITED = "scenario.uncredited."  # then `Treatment.gaps`: the runoff treated at no known rate
 
 
 _ROUNDING = 5e-6  # of the sum of a few fractions of a pixel
 UNCREDITED_POLLUTANTS = "uncredited_pollutants"  # in run.json, and an attribute of the mosaic
+UNRATED_PRACTICES = "unrated_practices"  # an attribute: a digest of those that lack a rate
 
 
 @dataclass(frozen=True)

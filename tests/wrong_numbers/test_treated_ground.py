@@ -129,3 +129,40 @@ def test_totals_from_pixels_warn_of_small_watersheds_under_a_scenario(place):
     result = place.run(**scenario({"polygons": lot, "removal": {"TSS": 0.6}}))
     with pytest.warns(stormgrid.StormgridWarning, match="share a scenario's effect"):
         stormgrid.watershed_totals(result, place.folder / lot)
+
+
+def test_a_practice_lowers_the_concentration_but_not_what_retention_avoids(place):
+    place.raster("map.tif", stripes(24, 24))
+    plain = place.run("plain").record
+    rows = "".join(f"A,2021-06-{day:02},{163.7 / 4:.4f}\n" for day in range(1, 21))
+    keys = scenario({"removal": {"TSS": 0.75}})
+    keys["output"]["layers"] = ["concentration"]
+    result = place.run(
+        area={"watersheds": place.polygons("w.gpkg", A=pixel_box(0, 0, 8, 8))},
+        monitoring={"samples": place.text("samples.csv", "watershed,date,TSS (mg/L)\n" + rows)},
+        **keys,
+    )
+    assert result.record["TSS_kg_avoided"] == close_to(plain["TSS_kg_avoided"])
+    assert place.mosaic().concentration.sel(pollutant="TSS").values == close_to(163.7 / 4)
+    assert stormgrid.watershed_totals(result).TSS_kg_avoided.isna().all()
+
+
+def test_compare_tells_scenarios_apart_by_their_practices_and_not_their_names(place):
+    place.raster("map.tif", stripes(24, 24))
+    area = {"watersheds": place.polygons("w.gpkg", small=pixel_box(0, 0, 8, 8))}
+    half, whole = (
+        place.run(out, area=area, **scenario({"removal": {"TSS": 0.5}, "treated_share": share}))
+        for out, share in (("half", 0.5), ("whole", 1))
+    )
+    change = stormgrid.compare(half, whole, out=place.folder / "change", progress=False)
+    assert (change["TSS_kg_change"], change["TP_kg_change"]) == (close_to(-16 * PIXEL_KG), None)
+    assert any("under 100 pixels" in each for each in change["warnings"])
+    same = stormgrid.compare(half, half, out=place.folder / "same", progress=False)
+    assert same["TP_kg_change"] == 0
+
+
+def test_rebuilding_under_the_retention_adjustment_is_warned_of(place):
+    place.raster("map.tif", stripes(41, 24))
+    loads = {"coefficients": "nsqd", "retention_radius_m": 60}
+    warnings = place.run(loads=loads, **scenario({"land_use": 24})).record["warnings"]
+    assert any("keeps the retention adjustment" in each for each in warnings)

@@ -36,7 +36,8 @@ from stormgrid.stages.land_use.open_run import (
     zones_of,
 )
 from stormgrid.stages.land_use.sources import MAP_ID
-from stormgrid.treatment.scenarios import UNCREDITED_POLLUTANTS
+from stormgrid.treatment.patches import warn_of_mixed_pixels
+from stormgrid.treatment.scenarios import UNCREDITED_POLLUTANTS, UNRATED_PRACTICES
 from stormgrid.zonal.sums import ZonalSums
 from stormgrid.zonal.zones import read_zones, zones_on
 
@@ -179,6 +180,8 @@ def compare(
             raise InputError(
                 f"The watersheds of {first} and {second} do not overlap. Compare runs of one place."
             )
+        if any(SCENARIO in each.attrs for each in mosaics):
+            warn_of_mixed_pixels(zones)
         with ExecutorConfig().open() as pool:
             chunks = Progress(progress).track("Comparing", pool.map(change, jobs), len(jobs))
     is_one_map = mosaics[0].attrs.get(MAP_ID, 0) == mosaics[1].attrs.get(MAP_ID)
@@ -213,7 +216,7 @@ def compare(
 
 def _uncredited(before: xr.Dataset, after: xr.Dataset) -> list[str]:
     """The pollutants that a practice of just one run has no rate for, with a warning."""
-    if before.attrs.get(SCENARIO) == after.attrs.get(SCENARIO):
+    if before.attrs.get(UNRATED_PRACTICES) == after.attrs.get(UNRATED_PRACTICES):
         return []
     listed = (np.atleast_1d(each.attrs.get(UNCREDITED_POLLUTANTS, [])) for each in (before, after))
     if names := list(dict.fromkeys(str(name) for own in listed for name in own)):

@@ -10,7 +10,7 @@ from stormgrid.io.zarr.schema import Variable
 from stormgrid.landuse.legend import CLASSES
 from stormgrid.loads.class_properties import ClassProperties
 from stormgrid.loads.model import LoadModel
-from stormgrid.loads.sums import LoadSums, sum_mapped
+from stormgrid.loads.sums import RAW_LOAD, LoadSums, sum_mapped
 from stormgrid.loads.totals import Totals, summarise
 from stormgrid.report.intervals import interval_notes
 from stormgrid.report.page import Page, Slot
@@ -45,20 +45,23 @@ class LeadingPollutant:
 @dataclass(frozen=True)
 class SumLayers(Step):
     nodata_index: int
+    with_raw_load: bool = False
 
     def summarise(self, chunk: Chunk) -> ChunkResult:
-        return sum_layers(chunk, self.nodata_index).to_result(SUMS)
+        return sum_layers(chunk, self.nodata_index, self.with_raw_load).to_result(SUMS)
 
 
-def sum_layers(chunk: Chunk, nodata_index: int) -> ZonalSums:
-    """Sum every layer that has a total, by zone and class."""
+def sum_layers(chunk: Chunk, nodata_index: int, with_raw_load: bool = False) -> ZonalSums:
+    """Sum every layer that has a total, and if asked the untreated load, by zone and class."""
     names = [name for name, variable in chunk.variables.items() if variable.total]
     if load_follows_runoff(chunk):
         names.remove("load")
-    sums = [
-        sum_mapped(own.stats, own.arrays[CLASSES], nodata_index, {n: own.arrays[n] for n in names})
-        for own in chunk.pieces()
-    ]
+    sums = []
+    for piece in chunk.pieces():
+        layers = {name: piece.arrays[name] for name in names}
+        if with_raw_load:
+            layers[RAW_LOAD] = piece.arrays.get(RAW_LOAD, piece.arrays["load"])
+        sums.append(sum_mapped(piece.stats, piece.arrays[CLASSES], nodata_index, layers))
     return sums[0] if len(sums) == 1 else ZonalSums.merged(sums)
 
 
@@ -138,7 +141,10 @@ class TotalsStage(Stage):
         )
 
     def steps(self, plan: Plan) -> list[Step]:
-        return [SumLayers(len(plan[LoadModel].crosswalk.legend))]
+        model = plan[LoadModel]
+        # With samples, only the untreated load shows what the retained water would carry.
+        with_raw_load = bool(model.local_factors and plan.wishes(LoadsAreAltered))
+        return [SumLayers(len(model.crosswalk.legend), with_raw_load)]
 
     def run(self, run: Run) -> None:
         plan, mosaic, model = run.plan, run.plan[Mosaic], run.plan[LoadModel]

@@ -155,6 +155,12 @@ def plan_scenario(config: ScenarioConfig, model: LoadModel) -> Scenario:
                 f"In the scenario {config.name!r}, `only` names {listing(absent)}, which the map "
                 "does not hold, so it selects nothing there."
             )
+    if changes and model.retention:
+        warn(
+            f"The scenario {config.name!r} changes land use, but keeps the retention adjustment of "
+            "the land as it is, so new paving among pervious ground sheds too little. For a large "
+            "change, give the changed land use as the `map`, and `compare` the two runs."
+        )
     return Scenario(config.name, tuple(changes), tuple(practices), model.crosswalk.row_indices)
 
 

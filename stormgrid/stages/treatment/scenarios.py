@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from stormgrid.engine.cache_keys import cache_key
 from stormgrid.engine.checkpoints import ChunkResult
 from stormgrid.errors import InputError, check_choice, warn
 from stormgrid.grid.windows import Arrays
@@ -47,6 +48,7 @@ from stormgrid.treatment.scenarios import (
     COST,
     UNCREDITED,
     UNCREDITED_POLLUTANTS,
+    UNRATED_PRACTICES,
     UNTREATED,
     Scenario,
     paved_part,
@@ -93,8 +95,13 @@ class ApplyScenario(Step):
 
     @property
     def attributes(self) -> dict[str, Any]:
-        names = self.scenario.uncredited(self.model.pollutants)
-        return {SCENARIO: self.scenario.name} | ({UNCREDITED_POLLUTANTS: names} if names else {})
+        own: dict[str, Any] = {SCENARIO: self.scenario.name}
+        if names := self.scenario.uncredited(self.model.pollutants):
+            unrated = [
+                each._replace(cost_per_ha=0) for each in self.scenario.practices if each.gaps
+            ]
+            own |= {UNCREDITED_POLLUTANTS: names, UNRATED_PRACTICES: cache_key(unrated)}
+        return own
 
     def __call__(self, block: Block) -> Arrays:
         if not self.scenario.reaches(block.window):
