@@ -71,12 +71,6 @@ class RunResult:
         return f"<stormgrid {'run' if self.record['complete'] else 'dry run'} in {self.path}>"
 
 
-def plain_totals(result: RunResult) -> pd.DataFrame | None:
-    """A result's `totals`, without reading any outlines."""
-    totals = vars(result)["totals"]
-    return totals.frame if isinstance(totals, OutlinedTable) else totals
-
-
 def last_record(folder: OutputFolder) -> dict[str, Any]:
     return dict(json.loads(folder.read(RECORD) or b"{}"))
 

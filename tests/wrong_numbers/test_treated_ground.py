@@ -163,6 +163,7 @@ def test_compare_tells_scenarios_apart_by_their_practices_and_not_their_names(pl
 
 def test_rebuilding_under_the_retention_adjustment_is_warned_of(place):
     place.raster("map.tif", stripes(41, 24))
-    loads = {"coefficients": "nsqd", "retention_radius_m": 60}
+    table = place.text("t.csv", "code,impervious,is_connected,TSS\n24,0.9,1,160\n41,0,0,40\n")
+    loads = {"coefficients": table, "retention_radius_m": 60}
     warnings = place.run(loads=loads, **scenario({"land_use": 24})).record["warnings"]
     assert any("keeps the retention adjustment" in each for each in warnings)
