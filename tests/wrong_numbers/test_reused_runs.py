@@ -160,3 +160,18 @@ def test_loads_from_before_choices_were_stored_bring_theirs_too(place, kind):
     older.attrs = {k: v for k, v in mosaic.attrs.items() if k in ("classes", "map_id")}
     runoff = stormgrid.estimate_loads(older, "nsqd", 1000)["runoff"]
     np.testing.assert_allclose(runoff[3:], mosaic["runoff"][3:], rtol=1e-6)
+
+
+def test_compare_warns_that_samples_can_hide_a_change_of_land(place):
+    rows = "".join(f"creek,2020-0{month}-01,0.{month}\n" for month in range(3, 8))
+    keys = {
+        "area": {"watersheds": place.polygons("w.gpkg", creek=pixel_box(0, 0, 8, 8))},
+        "monitoring": {"samples": place.text("samples.csv", "watershed,date,TP (mg/L)\n" + rows)},
+    }
+    runs = []
+    for code in (22, 24):
+        place.raster("map.tif", stripes(22, code))
+        runs.append(place.run(f"out{code}", **keys))
+    for after, is_warned in zip(runs, (False, True), strict=True):
+        change = stormgrid.compare(runs[0], after, out=place.folder / "change", progress=False)
+        assert any("its own samples" in each for each in change["warnings"]) == is_warned

@@ -25,6 +25,7 @@ from stormgrid.io.zarr.schema import NOTE, joined_notes, noted
 from stormgrid.loads.change import RunLayers, SumChanges
 from stormgrid.loads.choices import choices_in, differing
 from stormgrid.loads.class_properties import CLASS_PROPERTIES, SCENARIO, ClassProperties
+from stormgrid.loads.local_factors import MONITORING
 from stormgrid.loads.totals import period_column
 from stormgrid.loads.units import load_column
 from stormgrid.stages.land_use.open_run import (
@@ -102,6 +103,12 @@ def _warn_of_other_choices(runs: list[Any], mosaics: list[xr.Dataset]) -> None:
         warn(
             f"The two runs differ in {', '.join(f'`{key}`' for key in keys)}, so part of the "
             "change comes from how the loads were worked out, and not from the land."
+        )
+    first, second = (mosaic.attrs.get(MONITORING) for mosaic in mosaics)
+    if first and second and first != second:
+        warn(
+            "Each run was scaled to its own samples, so where they reach, the change is that of "
+            "the samples and not of the land. To see the land's, use `history` or a scenario."
         )
 
 
