@@ -8,11 +8,11 @@ import shapely
 from stormgrid.grid.overlay import common, polygons_in
 from stormgrid.landuse.legend import CLASSES
 from stormgrid.loads.model import LoadModel
-from stormgrid.loads.sums import sum_mapped
+from stormgrid.loads.sums import RAW_LOAD, sum_mapped
 from stormgrid.stages.loads.variants import under_scenario
 from stormgrid.stages.steps import Chunk
 from stormgrid.treatment.ground import PER_PART, no_sums
-from stormgrid.treatment.scenarios import RAW_LOAD, UNTREATED, Scenario
+from stormgrid.treatment.scenarios import UNTREATED, Scenario
 from stormgrid.zonal.sums import ALL_ZONES, ZonalSums
 from stormgrid.zonal.zones import ChunkZones
 
