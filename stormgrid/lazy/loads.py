@@ -211,7 +211,7 @@ def _as_sampled(
     parts = Parts.of(sites.catchments, model.grid)
     layers = {name: predicted[name].data for name in ("land_use", "runoff", "retained", "load")}
     chunks = sum_chunks(partial(_sum_parts, model.crosswalk.legend), parts.zones, layers)
-    sums = part_sums(chunks, len(parts.zones.names), model)
+    sums = part_sums(chunks, model)
     factors, table = learn_factors(sites.samples, parts, sums, model)
     return replace(model, local_factors=factors), table.to_dict("records")
 

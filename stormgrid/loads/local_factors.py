@@ -283,7 +283,8 @@ class LocalFactors:
     @classmethod
     def from_json(cls, text: str, spreads: dict[str, Spread]) -> Self:
         data = json.loads(text)
-        parts = Shapes(shapely.from_wkb(np.array(data["parts"], object)), CRS(data["crs"]))
+        shapes = shapely.from_wkb(np.array(data["parts"], object))
+        parts = Shapes(shapes, CRS(data["crs"]), keeps_slivers=False)
         part_m2 = np.array(data["part_m2"], float)
         evidence = {
             name: Evidence.from_dict(each, spreads[name], part_m2)

@@ -7,12 +7,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import shapely
 from odc.geo.geobox import GeoBox
 
 from stormgrid.errors import InputError, check_choice, warn
 from stormgrid.grid.windows import Arrays, Window, crop
 from stormgrid.jit import look_up, take
 from stormgrid.landuse.imperviousness.estimator import ImperviousnessEstimate
+from stormgrid.landuse.legend import CLASSES
 from stormgrid.loads.class_properties import CLASS_PROPERTIES, ClassProperties
 from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.loads.inputs import ScalarOrRaster, open_imperviousness, open_rain, open_soils
@@ -27,6 +29,8 @@ from stormgrid.loads.spread import RUNOFF
 
 KG_HA_PER_MM_MG_L = 0.01  # 1 mm on 1 ha is 10 m3, and 1 mg/L is 1 g/m3
 WEIGHTINGS = ("class", "probability")
+FACTORS = "local_factors"  # the array of what samples have multiplied a chunk's layers by
+_NEGLIGIBLE = 0.01  # the probability of a pixel's classes that have no concentration
 
 
 def site_key(name: str) -> str:
@@ -237,48 +241,48 @@ class LoadModel:
         site = site.map_arrays(lambda array: crop(array, padded_window, window))
         if not self.local_factors:
             return site
-        rows = take(self.crosswalk.row_indices, crop(classes, padded_window, window))
-        sampled = rows
         if "sampled_row" in given:  # the map is of another year than the samples
-            sampled = crop(given["sampled_row"], padded_window, window)
-        catchment = self.local_factors.parts.rasterize(self.grid, window)
-        catchment[rows != sampled] = -1
-        return site._replace(catchment=catchment, sampled_row=sampled)
-
-    def as_rebuilt(self, site: SiteInputs) -> SiteInputs:
-        """The inputs of pixels that get another land use.
-
-        A monitored catchment's own factors belong to the land that was sampled, so they are
-        dropped. The new land takes those of its kind, as it would anywhere else.
-        """
-        return site._replace(catchment=None, sampled_row=None)
+            return site._replace(sampled_row=crop(given["sampled_row"], padded_window, window))
+        rows = take(self.crosswalk.row_indices, crop(classes, padded_window, window))
+        return site._replace(sampled_row=rows)
 
     def __call__(
         self, classes: np.ndarray, site: SiteInputs, probability: np.ndarray | None = None
     ) -> Arrays:
-        """The layers of `layer_names`. With weighting, `probability` is (class, y, x)."""
+        """The layers of `layer_names`, before any samples. `probability` is (class, y, x)."""
         if not self.is_weighted or probability is None:
-            return self.of_rows(take(self.crosswalk.row_indices, classes), site)
+            return self._by_table(take(self.crosswalk.row_indices, classes), site)
         mixed: Arrays = {}
+        is_blank = np.isnan(self._concentrations)
+        unknown: dict[int, np.ndarray] = {}  # by pollutant, the probability of classes that lack it
         for row, chance in zip(self.crosswalk.row_indices, probability, strict=False):
-            for name, values in self.of_rows(np.full(classes.shape, row), site).items():
+            layers = self._by_table(np.full(classes.shape, row), site)
+            for at in np.flatnonzero(is_blank[:, row : row + 1]):
+                layers["load"][at], unknown[at] = layers["runoff"] * 0, unknown.get(at, 0) + chance
+            for name, values in layers.items():
                 values *= chance
                 mixed[name] = np.add(mixed[name], values, out=values) if name in mixed else values
+        for at, chance in unknown.items():  # the other classes stand in for unlikely ones
+            mixed["load"][at] /= np.where(chance < _NEGLIGIBLE, 1 - chance, np.nan)
         return mixed
 
     def of_rows(self, rows: np.ndarray, site: SiteInputs) -> Arrays:
+        """The layers of land that was not sampled itself, with any factors of its kind."""
+        layers = self._by_table(rows, site)
+        if not self.local_factors:
+            return layers
+        return self.scaled(layers, site, self.factors(rows, layers["runoff"], site))
+
+    def _by_table(self, rows: np.ndarray, site: SiteInputs) -> Arrays:
         """Park 2004, equations 4.4 and 4.7, per unit of area."""
         layers = self.water_of_rows(rows, site)
-        carried = self.carried_by(layers["runoff"], rows)
-        return layers | {"load": self._scaled(carried, rows, site.catchment)}
+        return layers | {"load": self.carried_by(layers["runoff"], rows)}
 
     def water_of_rows(self, rows: np.ndarray, site: SiteInputs) -> Arrays:
-        """Every layer but the loads."""
+        """Every layer but the loads, before any samples."""
         table = self.crosswalk.table
         rainfall_mm = np.asarray(site.rainfall_mm, np.float32)
         runoff = self.runoff.ratio(rows, site)
-        if self.local_factors:
-            runoff = np.minimum(runoff * self.local_factor(RUNOFF, rows, site.catchment), 1)
         if site.runoff_adjustment is None:
             runoff *= rainfall_mm
         else:
@@ -304,6 +308,51 @@ class LoadModel:
             return np.ones(rows.shape, np.float32)
         return self.local_factors.of(quantity, catchment, self.kinds[rows])
 
+    @cached_property
+    def _sampled(self) -> list[str]:
+        evidence = self.local_factors.evidence if self.local_factors else {}
+        return [name for name in self.pollutants if name in evidence]
+
+    def factors(
+        self, rows: np.ndarray, runoff: np.ndarray, site: SiteInputs, catchment: int = -1
+    ) -> np.ndarray:
+        """What samples multiply the table's `runoff` by, and then each sampled pollutant's load.
+
+        The pixels are taken to lie wholly in one monitored catchment, or with -1 in none. Its own
+        factors hold only on land that has the use that was sampled. No pixel sheds more than its
+        rain.
+        """
+        parts = None if catchment < 0 else np.where(rows == site.sampled_row, catchment, -1)
+        wetter, rain = self.local_factor(RUNOFF, rows, parts), np.float32(site.rainfall_mm)
+        np.divide(rain, runoff, out=wetter, where=(runoff > 0) & (runoff * wetter > rain))
+        of_loads = (wetter * self.local_factor(name, rows, parts) for name in self._sampled)
+        return np.stack([wetter, *of_loads])
+
+    def scaled(self, layers: Arrays, site: SiteInputs, factors: np.ndarray) -> Arrays:
+        """The layers, with the runoff and the loads multiplied by `factors`."""
+        rain, load = np.float32(site.rainfall_mm), np.empty_like(layers["load"])
+        of_loads = dict(zip(self._sampled, factors[1:], strict=True))
+        for name, old, new in zip(self.pollutants, layers["load"], load, strict=True):
+            np.multiply(old, of_loads.get(name, factors[0]), out=new)
+        runoff = np.minimum(layers["runoff"] * factors[0], rain)
+        return layers | {"runoff": runoff, "retained": rain - runoff, "load": load}
+
+    def in_catchment(self, catchment: int, arrays: Arrays, site: SiteInputs) -> Arrays:
+        """Some pixels' arrays as if they lay wholly in one monitored catchment, or with -1 in none.
+
+        A pixel that a catchment's edge crosses holds the mean of its parts, which this undoes.
+        """
+        if not self.local_factors:
+            return arrays
+        rows, mean = take(self.crosswalk.row_indices, arrays[CLASSES]), arrays[FACTORS]
+        own = self.factors(rows, arrays["runoff"] / mean[0], site, catchment)
+        return self.scaled(arrays, site, own / mean) | {FACTORS: own}
+
+    @property
+    def catchments(self) -> shapely.STRtree | None:
+        """The parts of any monitored catchments, which do not overlap, in pixel coordinates."""
+        return self.local_factors.parts.on(self.grid) if self.local_factors else None
+
     def as_sampled(
         self, by_pollutant: np.ndarray, rows: np.ndarray, arrays: Mapping[str, np.ndarray]
     ) -> np.ndarray:
@@ -311,16 +360,12 @@ class LoadModel:
 
         `arrays` are a chunk's. A later step may have given some of its pixels other `rows`.
         """
-        catchment = arrays.get(site_key("catchment"))
-        if catchment is not None:
-            catchment = np.where(rows == arrays[site_key("sampled_row")], catchment, -1)
-        return self._scaled(by_pollutant, rows, catchment)
-
-    def _scaled(self, by_pollutant: np.ndarray, rows: np.ndarray, catchment: Any) -> np.ndarray:
-        if self.local_factors:
-            for name, plane in zip(self.pollutants, by_pollutant, strict=True):
-                if name in self.local_factors.evidence:
-                    plane *= self.local_factor(name, rows, catchment)
+        for at, name in enumerate(self._sampled, 1):
+            factor = self.local_factor(name, rows)
+            if FACTORS in arrays:
+                is_as_sampled = rows == arrays[site_key("sampled_row")]
+                np.divide(arrays[FACTORS][at], arrays[FACTORS][0], out=factor, where=is_as_sampled)
+            by_pollutant[self.pollutants.index(name)] *= factor
         return by_pollutant
 
     def carried_by(self, depth_mm: np.ndarray, rows: np.ndarray) -> np.ndarray:

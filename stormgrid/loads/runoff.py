@@ -34,7 +34,6 @@ class SiteInputs(NamedTuple):
     soil_group: Values | None = None
     impervious: Values | None = None  # measured, or estimated for any class
     runoff_adjustment: Values | None = None  # from the retention adjustment
-    catchment: Any = None  # the monitored ground that each pixel lies in, or -1
     sampled_row: Any = None  # the row of the table that each pixel had when it was sampled
 
     def map_arrays(self, function: Callable[[np.ndarray], np.ndarray]) -> "SiteInputs":

@@ -39,12 +39,17 @@ _CONTRADICTED = 1.5  # times between a site's samples and the prediction that th
 
 
 class PartSums(NamedTuple):
-    """What the table alone gives each (part, class). Depths and loads are summed over m2."""
+    """What the table alone gives the parts. Depths and loads are summed over m2.
 
+    An entry is the ground of one part and class that sheds about the same share of its rain.
+    """
+
+    part: np.ndarray
+    of_class: np.ndarray
     mapped_m2: np.ndarray
     rain: np.ndarray
     runoff: np.ndarray
-    loads: np.ndarray  # (pollutant, part, class)
+    loads: np.ndarray  # (pollutant, entry)
 
 
 class SiteMean(NamedTuple):
@@ -78,20 +83,28 @@ def learn_factors(
 ) -> tuple[LocalFactors, pd.DataFrame]:
     """The local factors, and a table of what was measured and what is predicted."""
     spreads, names = spreads_for(model.crosswalk.table), parts.zones.names
-    land = SampledLand(model.kinds[model.crosswalk.row_indices[:-1]], sums.mapped_m2)
-    part_m2 = sums.mapped_m2.sum(axis=1)
+    kinds = model.kinds[model.crosswalk.row_indices[:-1]]
+    land = SampledLand(kinds, np.zeros((len(names), len(kinds))))
+    np.add.at(land.area_m2, (sums.part, sums.of_class), sums.mapped_m2)
+    part_m2 = land.area_m2.sum(axis=1)
     unmapped = _unmapped_per_mapped(parts, part_m2)
-    rain, runoff = _by_kind(sums.rain, land), _by_kind(sums.runoff, land)
+    rain, runoff, ground = sums.rain, sums.runoff, (sums.part, kinds[sums.of_class])
+
+    def by_kind(values: np.ndarray) -> np.ndarray:
+        table = np.zeros((len(names), len(KINDS)))
+        np.add.at(table, ground, values)
+        return table
+
     evidence, rows, wetter = {}, [], np.ones_like(runoff)
     # Each quantity is what ground gives, over what carries it: runoff over rain, load over runoff.
     quantities = {RUNOFF: (runoff, rain)} | {
-        name: (_by_kind(load, land) / KG_HA_PER_MM_MG_L / held_per_unit(name), runoff)
+        name: (load / KG_HA_PER_MM_MG_L / held_per_unit(name), runoff)
         for name, load in zip(model.pollutants, sums.loads, strict=True)
     }
     for name, (given, carrier) in quantities.items():
-        by_table, spread = _ratio(parts, given, carrier), spreads[name]
+        by_table, spread = _ratio(parts, by_kind(given), by_kind(carrier)), spreads[name]
         given, carrier = given * wetter, carrier * wetter  # sampled runoff changes the mix
-        expected = _ratio(parts, given, carrier)
+        expected = _ratio(parts, by_kind(given), by_kind(carrier))
         if name == RUNOFF:
             means = list(_runoff_means(samples.storms, parts, expected, spread, model))
         else:
@@ -100,32 +113,27 @@ def learn_factors(
         if not means:
             continue
         sites = [mean.site for mean in means]
-        shares = parts.draining[sites][..., None] * np.fmax(given, 0)
+        shares = parts.draining[sites][..., None] * np.fmax(by_kind(given), 0)
         shares /= shares.sum(axis=(1, 2), keepdims=True)
         plain, logs, variance = np.array(
             [(mean.plain_log_ratio, mean.log_ratio, mean.variance) for mean in means]
         ).T
         variance = variance + unmapped[sites] ** 2 * (spread.place**2 + spread.site**2)
         evidence[name] = Evidence.of(spread, part_m2, shares, Normal(logs, variance), plain)
-        scaled = given * np.exp(evidence[name].log_factors[:-1])
+        scaled = given * np.exp(evidence[name].log_factors[ground])
         if name == RUNOFF:
             scaled = np.minimum(scaled, rain)
             wetter = np.divide(scaled, runoff, out=np.ones_like(runoff), where=runoff != 0)
-        predicted = _ratio(parts, scaled, carrier)
+        predicted = _ratio(parts, by_kind(scaled), by_kind(carrier))
         missed = np.abs(np.log(predicted[sites] / expected[sites]) - logs)
         is_missed = missed > np.maximum(3 * np.sqrt(variance), np.log(_CONTRADICTED))
         _warn_of_contradictions(name, parts, sites, is_missed)
         held_out = evidence[name].without_each_site(shares)
         held_out = held_out._replace(mean=held_out.mean + np.log(expected[sites]))
         rows += _rows(name, names, means, by_table, predicted, held_out)
-    shapes = Shapes(parts.zones.outlines.shapes(), parts.zones.outlines.crs)
+    shapes = Shapes(parts.zones.outlines.shapes(), parts.zones.outlines.crs, keeps_slivers=False)
     table = pd.DataFrame(rows, columns=COLUMNS)
     return LocalFactors(shapes, part_m2, spreads, evidence, land), table
-
-
-def _by_kind(values: np.ndarray, land: SampledLand) -> np.ndarray:
-    """Add (part, class) values up as (part, kind)."""
-    return np.column_stack([values[:, land.kinds == at].sum(axis=1) for at in range(len(KINDS))])
 
 
 def _ratio(parts: Parts, given: np.ndarray, carrier: np.ndarray) -> np.ndarray:

@@ -1,12 +1,13 @@
 """Cut a window along the polygons of a scenario, so that each patch is acted on wholly or not.
 
 Treatment belongs to a piece of ground, and not to a pixel. A pixel that a polygon's edge crosses
-is in several patches, and each watershed is summed over its own part of each.
+is in several patches, and each watershed is summed over its own part of each. The factors of a
+monitored catchment belong to its ground in the same way, so its outline cuts patches too.
 """
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -33,6 +34,7 @@ class GroundPatch:
     offsets: np.ndarray  # the x and y that move each polygon to its place on the sheet
     rows: np.ndarray  # of each of the sheet's pixels in the window
     columns: np.ndarray
+    catchment: int = -1  # the monitored one that it lies in, if any
 
     @classmethod
     def of(cls, inside: tuple[int, ...], polygons: np.ndarray, window: Window) -> Self:
@@ -68,10 +70,19 @@ class GroundPatch:
         return exact.round(6)  # the last digits depend on the window
 
 
-def cut_into_patches(areas: Sequence[shapely.STRtree | None], window: Window) -> list[GroundPatch]:
-    """Return the patches of all ground in some polygon. An area has no overlaps of its own."""
+def cut_into_patches(
+    areas: Sequence[shapely.STRtree | None],
+    window: Window,
+    catchments: shapely.STRtree | None = None,
+) -> list[GroundPatch]:
+    """Return the patches of all ground in some polygon. No tree has overlaps of its own."""
     box, polygons = box_of(window), np.empty(0, object)
-    inside: list[tuple[int, ...]] = []
+    inside: list[tuple[int, ...]] = []  # each polygon's catchment, and then its areas
+    if catchments is not None and len(found := np.sort(catchments.query(box))):
+        polygons, owner = polygons_in(
+            common(np.full(len(found), box), catchments.geometries[found])
+        )
+        inside = [(at,) for at in found[owner].tolist()]
     for number, area in enumerate(areas):
         if area is None or not len(near := area.geometries[np.sort(area.query(box))]):
             continue
@@ -84,12 +95,15 @@ def cut_into_patches(areas: Sequence[shapely.STRtree | None], window: Window) ->
         inside = [
             *(inside[at] for at in of_left),
             *((*inside[at], number) for at in old[of_pair]),
-            *[(number,)] * len(alone),
+            *[(-1, number)] * len(alone),
         ]
     members = defaultdict(list)
     for at, key in enumerate(inside):
         members[key].append(at)
-    return [GroundPatch.of(key, polygons[members[key]], window) for key in sorted(members)]
+    return [
+        replace(GroundPatch.of(key[1:], polygons[members[key]], window), catchment=key[0])
+        for key in sorted(members)
+    ]
 
 
 @dataclass(frozen=True)

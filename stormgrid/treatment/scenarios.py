@@ -20,7 +20,7 @@ from stormgrid.io.vectors import describe_place, read_vector
 from stormgrid.jit import take
 from stormgrid.landuse.legend import CLASSES
 from stormgrid.loads.levels import pollutant_index
-from stormgrid.loads.model import LoadModel
+from stormgrid.loads.model import FACTORS, LoadModel
 from stormgrid.loads.runoff import SiteInputs
 from stormgrid.treatment.patches import GroundPatch, cut_into_patches, split_stats
 from stormgrid.treatment.practices import load_practices
@@ -152,14 +152,16 @@ class Scenario:
 
         return replace(self, practices=tuple(p._replace(rates=rates(p)) for p in self.practices))
 
-    def patches(self, window: Window) -> list[GroundPatch]:
-        return cut_into_patches([each.parts for each in self._selections], window)
+    def patches(self, model: LoadModel, window: Window) -> list[GroundPatch]:
+        return cut_into_patches([each.parts for each in self._selections], window, model.catchments)
 
-    def split(self, stats: ZonalStats) -> Iterator[tuple[GroundPatch | None, ZonalStats]]:
+    def split(
+        self, model: LoadModel, stats: ZonalStats
+    ) -> Iterator[tuple[GroundPatch | None, ZonalStats]]:
         """The zones' ground outside every polygon, and then each patch with that inside it."""
-        key = tuple(id(each.parts) for each in self._selections)
+        key = id(model.catchments), *(id(each.parts) for each in self._selections)
         if stats.last_split.get("key") != key:  # several steps ask for it in turn
-            patches = self.patches(stats.window)
+            patches = self.patches(model, stats.window)
             stats.last_split.update(key=key, pairs=([None, *patches], split_stats(stats, patches)))
         return zip(*stats.last_split["pairs"], strict=True)
 
@@ -171,10 +173,12 @@ class Scenario:
         `arrays` has the model's layers and the classes over the window. With no patch, the whole
         window is returned as it would be outside every polygon.
         """
-        own = {name: arrays[name] for name in (CLASSES, *model.layer_names)}
+        names = CLASSES, *model.layer_names
+        own = {name: arrays[name] for name in (*names, FACTORS) if name in arrays}
         if patch:
             own, site = {n: patch.take(v) for n, v in own.items()}, site.map_arrays(patch.take)
-        inside = patch.inside if patch else ()
+        own = model.in_catchment(patch.catchment if patch else -1, own, site)
+        own, inside = {name: own[name] for name in names}, patch.inside if patch else ()
         acts = [each.parts is None or at in inside for at, each in enumerate(self._selections)]
         changes = list(compress(self.changes, acts))
         practices = list(compress(self.practices, acts[len(self.changes) :]))
@@ -290,7 +294,7 @@ def _rebuilt_as(row: int, model: LoadModel, old_rows: np.ndarray, site: SiteInpu
         if model.estimate:  # the table's own runoff holds, unless the ground was more paved
             kept = np.where(is_built_on & (before > usual), before, np.float32(np.nan))
             site = site._replace(impervious=kept)
-    return model.of_rows(np.full(old_rows.shape, row, np.uint16), model.as_rebuilt(site))
+    return model.of_rows(np.full(old_rows.shape, row, np.uint16), site)
 
 
 def check_new_rows(scenario: str, rows: Iterable[int], model: LoadModel) -> None:

@@ -173,8 +173,7 @@ def test_splitting_a_watershed_changes_no_total(mix):
 @some
 @given(mixes)
 def test_moving_the_grid_by_half_a_pixel_over_uniform_ground_changes_no_total(mix):
-    """It does not hold with samples, since a catchment's own factor goes by whole pixels."""
-    with drawn(mix, rules=False, samples=False) as place:
+    with drawn(mix, rules=False) as place:
         place.make_uniform(22)
         for step in place.steps:
             step.pop("only", None)

@@ -97,9 +97,14 @@ class YearlyLoads(Step):
 
     def _by_pair(self, before: Chunk, after: Chunk, is_common: np.ndarray) -> ZonalSums:
         """Sum two maps' runoff, and any loads, by the pair of classes that a pixel has in them."""
+        runoff = np.where(is_common, before.arrays["runoff"], np.nan)
+        before = replace(before, arrays=before.arrays | {"runoff": runoff})
+        return ZonalSums.merged(map(self._piece_by_pair, before.pieces(), after.pieces()))
+
+    def _piece_by_pair(self, before: Chunk, after: Chunk) -> ZonalSums:
         layers = {"before": before.arrays["runoff"], "after": after.arrays["runoff"]}
         layers["fall"] = np.maximum(layers["before"] - layers["after"], 0)
-        is_counted = is_common & np.isfinite(layers["fall"])
+        is_counted = np.isfinite(layers["fall"])
         if "load" in before.arrays:
             layers |= {"load_before": before.arrays["load"], "load_after": after.arrays["load"]}
         pairs = before.arrays[CLASSES].astype(np.int64) * self.nodata_index + after.arrays[CLASSES]

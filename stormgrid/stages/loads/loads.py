@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, Self
 
@@ -14,7 +14,7 @@ from stormgrid.catalog.rain_tiles import YEARS_PROPERTY
 from stormgrid.config.section import Section
 from stormgrid.config.types import LayerFile, Number, NumberOrFile, PathOrFrame, one_of
 from stormgrid.grid.coordinates import crs_of, lon_lat_bounds
-from stormgrid.grid.windows import Arrays
+from stormgrid.grid.windows import Arrays, Window
 from stormgrid.io.layers.layer import Layer
 from stormgrid.io.zarr.schema import Variable, noted
 from stormgrid.jit import take
@@ -23,7 +23,7 @@ from stormgrid.landuse.legend import CLASSES
 from stormgrid.loads.choices import CHOICES, choices_of
 from stormgrid.loads.crosswalk import Crosswalk
 from stormgrid.loads.layers import variables_of
-from stormgrid.loads.model import WEIGHTINGS, LoadModel, LoadOptions, site_key
+from stormgrid.loads.model import FACTORS, WEIGHTINGS, LoadModel, LoadOptions, site_key
 from stormgrid.loads.retention import radius_in_pixels
 from stormgrid.loads.runoff import SiteInputs
 from stormgrid.loads.site.soils import DUAL_CHOICES
@@ -43,7 +43,8 @@ from stormgrid.stages.land_use.sources import (
 from stormgrid.stages.loads.assumptions import assumptions, coefficients
 from stormgrid.stages.plan import Plan, Run
 from stormgrid.stages.schema import PipelineFile
-from stormgrid.stages.steps import Block, FusedSteps, Step
+from stormgrid.stages.steps import Block, Chunk, FusedSteps, Step
+from stormgrid.treatment.patches import cut_into_patches, split_stats
 
 LEVELS = "levels.csv"
 
@@ -129,9 +130,42 @@ class ComputeLoads(Step):
         classes = block.inner(CLASSES)
         if self.gives_load:
             layers = model(classes, site, probability)
+            if model.local_factors:
+                factors = _mean_factors(model, block.window, classes, layers["runoff"], site)
+                layers = model.scaled(layers, site, factors) | {FACTORS: factors}
         else:
             layers = model.water_of_rows(take(model.crosswalk.row_indices, classes), site)
         return layers | read | {CLASSES: classes}  # so that a later change of class can be told
+
+    def pieces(self, chunk: Chunk) -> Iterator[Chunk]:
+        """Cut the chunk along any monitored catchments, so that each has its own factors."""
+        model = self.model
+        if not (patches := cut_into_patches((), chunk.window, model.catchments)):
+            yield chunk
+            return
+        for patch, stats in zip([None, *patches], split_stats(chunk.stats, patches), strict=True):
+            own = {name: patch.take(each) if patch else each for name, each in chunk.arrays.items()}
+            own = model.in_catchment(patch.catchment if patch else -1, own, site_of(model, own))
+            yield replace(chunk, arrays=own, stats=stats)
+
+
+def _mean_factors(
+    model: LoadModel, window: Window, classes: np.ndarray, runoff: np.ndarray, site: SiteInputs
+) -> np.ndarray:
+    """Each pixel's local factors: the mean of those of its parts in and out of catchments."""
+    rows = take(model.crosswalk.row_indices, classes)
+    outside = model.factors(rows, runoff, site)
+    if not (patches := cut_into_patches((), window, model.catchments)):
+        return outside
+    inside, rest = np.zeros_like(outside), np.ones(rows.shape, np.float32)
+    for patch in patches:
+        fractions, there = patch.fractions().astype(np.float32), site.map_arrays(patch.take)
+        own = model.factors(patch.take(rows), patch.take(runoff), there, patch.catchment)
+        pixels = (patch.rows * rows.shape[1] + patch.columns).ravel()
+        np.subtract.at(rest.reshape(-1), pixels, fractions.ravel())
+        for plane, factor in zip(inside, own, strict=True):
+            np.add.at(plane.reshape(-1), pixels, (factor * fractions).ravel())
+    return np.asarray(inside + outside * np.maximum(rest, 0))
 
 
 def layer_bytes(model: LoadModel, pixels: int) -> int:

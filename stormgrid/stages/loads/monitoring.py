@@ -22,13 +22,13 @@ from stormgrid.io.zarr.schema import noted
 from stormgrid.landuse.legend import CLASSES
 from stormgrid.loads.coefficients import Coefficients
 from stormgrid.loads.model import LoadModel
-from stormgrid.loads.sums import sum_mapped
 from stormgrid.monitoring.learn import PartSums, learn_factors, spreads_for
 from stormgrid.monitoring.sites import Parts, Sites
 from stormgrid.report.page import Page, Slot
 from stormgrid.stages.area.domain import AlsoMapped, AreaStage, Domain
 from stormgrid.stages.area.mosaic import MosaicChunk, MosaicTask, mosaic_job
 from stormgrid.stages.base import Cost, Lines, MainTable, Stage
+from stormgrid.stages.loads.loads import layer_bytes
 from stormgrid.stages.loads.monitoring_page import monitoring_lines, monitoring_section
 from stormgrid.stages.plan import Plan, Run
 from stormgrid.stages.steps import Chunk, FusedSteps, Step
@@ -37,6 +37,8 @@ from stormgrid.zonal.zones import Watersheds, read_watersheds
 
 MONITORING = "monitoring.csv"
 _SUMS = "monitored"
+# Shares of the rain that runs off are told apart in steps of 1 %, down to a thousandth.
+_SHARE_STEP, _N_SHARES = 0.01, 700
 
 
 class MonitoringConfig(Section):
@@ -89,24 +91,30 @@ class CatchmentsStage(Stage):
 
 
 def sum_parts(stats: ZonalStats, classes: np.ndarray, n_classes: int, layers: Arrays) -> ZonalSums:
+    """Sum mapped ground by class and by the share of its rain that it sheds.
+
+    A factor on the runoff stops where a pixel sheds all its rain, which a class's sum would hide.
+    """
     wanted = {name: layers[name] for name in ("runoff", "retained", "load")}
-    return sum_mapped(stats, classes, n_classes, wanted)
+    runoff, rain = layers["runoff"], layers["runoff"] + layers["retained"]
+    room = np.divide(rain, runoff, out=np.ones_like(rain), where=runoff > 0)
+    steps = np.where(runoff > 0, np.log(np.fmax(room, 1)) / _SHARE_STEP, _N_SHARES)
+    groups = classes.astype(int) * _N_SHARES + np.minimum(steps, _N_SHARES - 1).astype(int)
+    groups[np.isnan(runoff) | (classes >= n_classes)] = -1
+    present, at = np.unique(groups, return_inverse=True)
+    sums = stats.sum(at.reshape(groups.shape), len(present), wanted)
+    sums = replace(sums, of_class=present[sums.of_class])
+    return sums.at((sums.zone != ALL_ZONES) & (sums.of_class >= 0))
 
 
-def part_sums(chunks: Iterable[ZonalSums | None], n_parts: int, model: LoadModel) -> PartSums:
+def part_sums(chunks: Iterable[ZonalSums | None], model: LoadModel) -> PartSums:
     """Add up what `sum_parts` gave for each chunk."""
-    n_classes, n_pollutants = len(model.crosswalk.legend), len(model.pollutants)
+    n_pollutants = len(model.pollutants)
     shapes: dict[str, tuple[int, ...]] = {"runoff": (), "retained": (), "load": (n_pollutants,)}
     sums = ZonalSums.merged(chunks).or_empty(shapes)
-    sums = sums.at((sums.zone != ALL_ZONES) & (sums.of_class != n_classes))
-
-    def as_table(values: np.ndarray) -> np.ndarray:
-        table = np.zeros((*values.shape[:-1], n_parts, n_classes))
-        table[..., sums.zone, sums.of_class] = values
-        return table
-
-    runoff, retained, loads = (as_table(sums.layers[name]) for name in shapes)
-    return PartSums(as_table(sums.area_m2), runoff + retained, runoff, loads)
+    runoff, retained, loads = (sums.layers[name] for name in shapes)
+    classes = sums.of_class // _N_SHARES
+    return PartSums(sums.zone, classes, sums.area_m2, runoff + retained, runoff, loads)
 
 
 @dataclass(frozen=True)
@@ -157,7 +165,13 @@ class MonitoringStage(Stage):
     def cost(self, plan: Plan) -> Cost:
         domain, zones = plan[Domain], self.parts.zones
         n_tasks = sum(len(zones.under(window).indices) > 0 for window in domain.mapped_windows)
-        return Cost(tasks=n_tasks, held_bytes=20 * domain.pixels_per_task)
+        pixels = domain.pixels_per_task
+        factors = 4 * pixels * (1 + self.sites.samples.concentrations["pollutant"].nunique())
+        return Cost(
+            tasks=n_tasks,
+            held_bytes=8 * pixels + factors,
+            scratch_bytes=layer_bytes(plan[LoadModel], pixels) + 3 * factors + 20 * pixels,
+        )
 
     def run(self, run: Run) -> None:
         model = run.plan[LoadModel]
@@ -190,8 +204,9 @@ class MonitoringStage(Stage):
 
         def predict() -> list[Any]:
             chunks = run.session.workers.each("Mapping sampled sites", OnlySums(task), jobs)
-            sums = part_sums(chunks, len(zones.names), plan[LoadModel])
+            sums = part_sums(chunks, plan[LoadModel])
             return [values.tolist() for values in sums]
 
-        key = cache_key(task, jobs, zones.names)
-        return PartSums(*map(np.array, cached(run.folder, "monitoring.json", key, predict)))
+        key = cache_key(task, jobs, zones.names, PartSums._fields)
+        part, of_class, *sums = cached(run.folder, "monitoring.json", key, predict)
+        return PartSums(np.array(part, int), np.array(of_class, int), *map(np.array, sums))

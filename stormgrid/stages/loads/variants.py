@@ -44,7 +44,7 @@ def under_scenario(
     """
     before = before_scenario(chunk).arrays
     site, others = site_of(model, before), {name: chunk.arrays[name] for name in kept}
-    for patch, stats in scenario.split(chunk.stats):
+    for patch, stats in scenario.split(model, chunk.stats):
         arrays = {name: patch.take(own) if patch else own for name, own in others.items()}
         yield replace(
             chunk, arrays=scenario.apply(model, patch, before, site) | arrays, stats=stats

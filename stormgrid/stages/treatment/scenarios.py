@@ -21,7 +21,7 @@ from stormgrid.stages.area.domain import Domain
 from stormgrid.stages.area.mosaic import Mosaic
 from stormgrid.stages.base import Cost, Lines, Stage
 from stormgrid.stages.land_use.sources import AddRows
-from stormgrid.stages.loads.loads import layer_bytes, site_of
+from stormgrid.stages.loads.loads import ComputeLoads, layer_bytes, site_of
 from stormgrid.stages.loads.monitoring import AsSampled
 from stormgrid.stages.loads.totals import LoadsAreAltered
 from stormgrid.stages.loads.variants import (
@@ -65,7 +65,7 @@ class SumScenarios(Step):
     scenarios: tuple[Scenario, ...]
 
     def summarise(self, chunk: Chunk) -> ChunkResult:
-        before = sum_variant([chunk])
+        before = sum_variant(ComputeLoads(self.model).pieces(chunk))
         result = before.to_result(_BASELINE)
         for number, scenario in enumerate(self.scenarios):
             if scenario.reaches(chunk.window):
@@ -101,7 +101,7 @@ class ApplyScenario(Step):
             return {}
         site = site_of(self.model, block.arrays)
         new = self.scenario.on_pixels(
-            self.model, self.scenario.patches(block.window), block.arrays, site
+            self.model, self.scenario.patches(self.model, block.window), block.arrays, site
         )
         return new | {BEFORE + name: block.arrays[name] for name in new}
 
