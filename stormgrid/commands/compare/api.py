@@ -25,6 +25,7 @@ from stormgrid.io.zarr.schema import NOTE, joined_notes, noted
 from stormgrid.loads.change import RunLayers, SumChanges
 from stormgrid.loads.choices import choices_in, differing
 from stormgrid.loads.class_properties import CLASS_PROPERTIES, SCENARIO, ClassProperties
+from stormgrid.loads.local_factors import MONITORING
 from stormgrid.loads.totals import period_column
 from stormgrid.loads.units import load_column
 from stormgrid.stages.land_use.open_run import (
@@ -36,7 +37,8 @@ from stormgrid.stages.land_use.open_run import (
     zones_of,
 )
 from stormgrid.stages.land_use.sources import MAP_ID
-from stormgrid.treatment.scenarios import UNCREDITED_POLLUTANTS
+from stormgrid.treatment.patches import warn_of_mixed_pixels
+from stormgrid.treatment.scenarios import UNCREDITED_POLLUTANTS, UNRATED_PRACTICES
 from stormgrid.zonal.sums import ZonalSums
 from stormgrid.zonal.zones import read_zones, zones_on
 
@@ -101,6 +103,12 @@ def _warn_of_other_choices(runs: list[Any], mosaics: list[xr.Dataset]) -> None:
         warn(
             f"The two runs differ in {', '.join(f'`{key}`' for key in keys)}, so part of the "
             "change comes from how the loads were worked out, and not from the land."
+        )
+    first, second = (mosaic.attrs.get(MONITORING) for mosaic in mosaics)
+    if first and second and first != second:
+        warn(
+            "Each run was scaled to its own samples, so where they reach, the change is that of "
+            "the samples and not of the land. To see the land's, use `history` or a scenario."
         )
 
 
@@ -179,6 +187,8 @@ def compare(
             raise InputError(
                 f"The watersheds of {first} and {second} do not overlap. Compare runs of one place."
             )
+        if any(SCENARIO in each.attrs for each in mosaics):
+            warn_of_mixed_pixels(zones)
         with ExecutorConfig().open() as pool:
             chunks = Progress(progress).track("Comparing", pool.map(change, jobs), len(jobs))
     is_one_map = mosaics[0].attrs.get(MAP_ID, 0) == mosaics[1].attrs.get(MAP_ID)
@@ -213,7 +223,7 @@ def compare(
 
 def _uncredited(before: xr.Dataset, after: xr.Dataset) -> list[str]:
     """The pollutants that a practice of just one run has no rate for, with a warning."""
-    if before.attrs.get(SCENARIO) == after.attrs.get(SCENARIO):
+    if before.attrs.get(UNRATED_PRACTICES) == after.attrs.get(UNRATED_PRACTICES):
         return []
     listed = (np.atleast_1d(each.attrs.get(UNCREDITED_POLLUTANTS, [])) for each in (before, after))
     if names := list(dict.fromkeys(str(name) for own in listed for name in own)):
