@@ -125,6 +125,8 @@ def totals_of(
     )
     if SCENARIO in loads.attrs:
         warn_of_mixed_pixels(zones)
+    if properties.local_factors:
+        properties.local_factors.warn_of_blurred_edges(zones)
     if properties.period == "yr":
         _check_rainfall(totals.overall)
     return totals

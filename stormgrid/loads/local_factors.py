@@ -15,14 +15,19 @@ import numpy as np
 import shapely
 from odc.geo.crs import CRS
 
+from stormgrid.errors import listing, warn
+from stormgrid.grid.overlay import polygons_in
 from stormgrid.grid.rasterize import Shapes
+from stormgrid.grid.shapes import boxes_meeting
 from stormgrid.loads.land_kinds import KINDS
 from stormgrid.loads.spread import Spread, site_variance
+from stormgrid.zonal.zones import Zones
 
 MONITORING = "monitoring"  # the attribute of a dataset of loads that holds them
 
 _DEGREES_OF_FREEDOM, _ROUNDS = 4, 12
 _MOST_STEPS, _SETTLED = 60, 2e-4  # of the search for the factors of mixed catchments
+_ROUGH = 0.02  # of a total
 
 
 class Normal(NamedTuple):
@@ -266,6 +271,30 @@ class LocalFactors:
             name: np.exp(each.log_factors).astype(np.float32)
             for name, each in self.evidence.items()
         }
+
+    def warn_of_blurred_edges(self, zones: Zones) -> None:
+        """Warn of zones whose totals are rough if made from pixels, which mix two sets of factors.
+
+        Where a zone's edge runs with a catchment's, about a sixth of each pixel on it is swapped.
+        """
+        if zones.are_cells or not self._factors:
+            return
+        parts = self.parts.on(zones.grid).geometries
+        corners, owner = shapely.get_coordinates(parts, return_index=True)
+        cutting = parts[np.unique(owner[np.abs(corners - corners.round()).max(axis=1) > 1e-3])]
+        if not len(cutting):
+            return
+        edges = shapely.union_all(shapely.boundary(polygons_in(cutting)[0])).buffer(1)
+        near = np.flatnonzero(boxes_meeting(zones.boxes, edges.bounds))
+        shapes = zones.in_pixels(near)
+        swapped = shapely.length(shapely.intersection(shapely.boundary(shapes), edges)) / 6
+        contrast = max((each.max(0) / each.min(0)).max() for each in self._factors.values()) - 1
+        if len(rough := near[swapped * contrast > _ROUGH * shapely.area(shapes)]):
+            warn(
+                f"The totals of {listing((zones.names[at] for at in rough), most=5)} may be over "
+                f"{_ROUGH:.0%} off: pixels on their edges mix a sampled catchment's factors with "
+                "those beside it. A run with these watersheds and samples has exact totals."
+            )
 
     def __cache_key__(self) -> Any:
         return self.parts, self._factors

@@ -10,7 +10,7 @@ import stormgrid
 from stormgrid.loads.coefficients import load_coefficients
 from stormgrid.loads.land_kinds import KINDS, land_kinds
 from tests.synthetic import layer, on_grid, pixel_box
-from tests.wrong_numbers.places import close_to, stripes
+from tests.wrong_numbers.places import QUICK, bands_of, close_to, stripes
 
 NSQD = {"coefficients": "nsqd"}
 FOREST, CROPS, SUBURB, TOWN = 41, 82, 22, 24
@@ -252,6 +252,52 @@ def test_runoff_in_another_unit_is_left_out():
     with pytest.warns(stormgrid.StormgridWarning, match="runoff at 'a'.*mistake of units"):
         _, table = lazily(stripes(SUBURB), strips("a"), samples)
     assert table.pollutant.tolist() == ["TP"]
+
+
+@pytest.mark.parametrize("side", [0.4, 4.8])
+@pytest.mark.parametrize("is_treated", [False, True])
+def test_a_catchment_off_the_grid_has_the_load_that_is_predicted(place, side, is_treated):
+    edges = [1.6, 1.6 + side, 13.3]
+    zones = layer([pixel_box(a, 1.6, b, 6.4) for a, b in pairwise(edges)], name=list("ab"))
+    pond = {"removal": {"TP": 0.5}, "polygons": place.polygons("p.gpkg", p=pixel_box(0, 0, 9, 3.3))}
+    keys = {"scenarios": [{"name": "pond", "steps": [pond]}]}
+    keys["output"] = {"chunk": 7} | ({"scenario": "pond"} if is_treated else {})
+    totals = run(place, stripes(*[TOWN] * 4), zones, storms(20, a=0.1, b=2.0), **keys)
+    np.testing.assert_allclose(mg_l(totals), place.table("monitoring.csv").predicted, rtol=1e-5)
+    removed = place.table("scenarios.csv").TP_removed_share[0]
+    assert removed == pytest.approx(0.5 * 1.7 / 4.8, rel=1e-4)
+    with pytest.warns(stormgrid.StormgridWarning, match="mix a sampled catchment's factors"):
+        stormgrid.watershed_totals(place.out / "mosaic.zarr", zones)
+
+
+@pytest.mark.parametrize("is_retained", [False, True])
+def test_runoff_near_its_limit_is_as_predicted(place, is_retained):
+    place.text("t.csv", "code,name,impervious,is_connected,TP\n41,forest,0,0,0.1\n")
+    paving = np.float32([[0.05, 1] * 2] * 8)
+    loads = {"coefficients": "t.csv", "retention_radius_m": 60}
+    if not is_retained:
+        loads = NSQD | {"impervious": place.raster("paving.tif", paving).name}
+    place.raster("map.tif", stripes(FOREST if is_retained else TOWN))
+    runoff = {"rain (mm)": 20, "runoff (mm)": 4 if is_retained else 15}
+    storms(28, a=0.5).assign(**runoff).to_csv(place.folder / "s.csv", index=False)
+    area = {"watersheds": place.polygons("a.gpkg", a=pixel_box(0, 0, 4, 8))}
+    totals = place.run(area=area, loads=loads, monitoring={"samples": "s.csv"}).totals
+    found = [totals.runoff_m3[0] / totals.area_ha[0] / 10_000, mg_l(totals)[0]]
+    np.testing.assert_allclose(found, place.table("monitoring.csv").predicted, rtol=1e-5)
+
+
+def test_loads_weighted_by_probability_are_as_predicted(place):
+    codes = stripes(SUBURB, SUBURB, FOREST, CROPS)
+    place.scene(codes, bands_of(codes, noise=2_000))
+    strips("ab").to_file(place.folder / "zones.gpkg")
+    storms(20, a=0.1, b=0.12).to_csv(place.folder / "s.csv", index=False)
+    totals = place.run(
+        area={"watersheds": "zones.gpkg"},
+        land_use=QUICK | {"method": "maximum_likelihood"},
+        loads=NSQD | {"weighting": "probability"},
+        monitoring={"samples": "s.csv"},
+    ).totals
+    np.testing.assert_allclose(mg_l(totals), place.table("monitoring.csv").predicted, rtol=1e-5)
 
 
 def test_the_kinds_of_land_in_a_table():

@@ -8,7 +8,7 @@ import xarray as xr
 
 import stormgrid
 from tests.synthetic import layer, on_grid, pixel_box
-from tests.wrong_numbers.places import PIXEL_HA, close_to, stripes
+from tests.wrong_numbers.places import PIXEL_HA, QUICK, bands_of, close_to, stripes
 
 pytestmark = pytest.mark.filterwarnings("ignore::stormgrid.errors.StormgridWarning")
 
@@ -88,3 +88,17 @@ def test_a_comparison_and_a_history(place, loads):
         assert change["TSS_kg_change"] == close_to(32 * PIXEL_HA * (400 - 250))
         assert change["compared_ha"] == close_to(64 * PIXEL_HA) and change["TKN_kg_change"] is None
     assert page(place).count("The conversions that added the most") == 1  # for TSS alone
+
+
+def test_an_unlikely_class_with_no_concentration_blanks_no_weighted_load(place):
+    codes = stripes(24, 41)
+    place.scene(codes, bands_of(codes))
+    place.text("t.csv", "code,impervious,TSS,TP\n24,0.9,100,0.4\n41,0,30,\n")
+    zones = place.polygons("z.gpkg", town=pixel_box(0, 0, 4, 8), wood=pixel_box(4, 0, 8, 8))
+    keys = {"area": {"watersheds": zones}, "land_use": QUICK | {"method": "maximum_likelihood"}}
+    plain, weighted = (
+        place.run(loads={"coefficients": "t.csv", "weighting": each}, **keys).totals
+        for each in ("class", "probability")
+    )
+    assert weighted.TP_kg.isna().tolist() == [False, True]
+    np.testing.assert_allclose(weighted[["TSS_kg", "TP_kg"]], plain[["TSS_kg", "TP_kg"]], rtol=1e-4)
