@@ -257,7 +257,7 @@ class LoadModel:
         unknown: dict[int, np.ndarray] = {}  # by pollutant, the probability of classes that lack it
         for row, chance in zip(self.crosswalk.row_indices, probability, strict=False):
             layers = self._by_table(np.full(classes.shape, row), site)
-            for at in np.flatnonzero(is_blank[:, row : row + 1]):
+            for at in np.flatnonzero(is_blank[:, row : row + 1]).tolist():
                 layers["load"][at], unknown[at] = layers["runoff"] * 0, unknown.get(at, 0) + chance
             for name, values in layers.items():
                 values *= chance

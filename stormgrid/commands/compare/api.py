@@ -189,6 +189,10 @@ def compare(
             )
         if any(SCENARIO in each.attrs for each in mosaics):
             warn_of_mixed_pixels(zones)
+        for local in filter(
+            None, (change.before.properties.local_factors, change.after.properties.local_factors)
+        ):
+            local.warn_of_blurred_edges(zones)
         with ExecutorConfig().open() as pool:
             chunks = Progress(progress).track("Comparing", pool.map(change, jobs), len(jobs))
     is_one_map = mosaics[0].attrs.get(MAP_ID, 0) == mosaics[1].attrs.get(MAP_ID)
