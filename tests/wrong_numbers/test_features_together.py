@@ -75,7 +75,8 @@ def test_samples_that_equal_the_prediction_change_nothing(mix):
         place.samples = sample_table({site: [value] * 5 for site, value in predicted})
         sampled = place.run()
         place.samples = None
-        assert_same(sampled.totals[LOADS], place.run().totals[LOADS], rtol=1e-3)
+        columns = [*LOADS, "TSS_kg_avoided"]
+        assert_same(sampled.totals[columns], place.run().totals[columns], rtol=1e-3)
 
 
 @some
@@ -173,8 +174,7 @@ def test_splitting_a_watershed_changes_no_total(mix):
 @some
 @given(mixes)
 def test_moving_the_grid_by_half_a_pixel_over_uniform_ground_changes_no_total(mix):
-    """It does not hold with samples, since a catchment's own factor goes by whole pixels."""
-    with drawn(mix, rules=False, samples=False) as place:
+    with drawn(mix, rules=False) as place:
         place.make_uniform(22)
         for step in place.steps:
             step.pop("only", None)
