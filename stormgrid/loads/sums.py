@@ -10,6 +10,7 @@ from stormgrid.zonal.sums import ZonalStats, ZonalSums
 
 M2_PER_HA = 10_000
 RAW_LOAD = "scenario.raw_load"  # the load before any practice treats it
+AVOIDED = "avoided"  # the load that the retained water would carry, where a run has summed it
 
 
 def sum_mapped(

@@ -18,7 +18,7 @@ from stormgrid.io.zarr.schema import Total, noted
 from stormgrid.loads.class_properties import ClassProperties
 from stormgrid.loads.intervals import MAP, Uncertainty, uncertainties, uncertainty
 from stormgrid.loads.log_errors import Overlaps
-from stormgrid.loads.sums import M2_PER_HA, RAW_LOAD, LoadSums
+from stormgrid.loads.sums import AVOIDED, M2_PER_HA, LoadSums
 from stormgrid.loads.units import load_column
 from stormgrid.zonal.drainage import OUTLET, Drainage
 from stormgrid.zonal.sums import ALL_ZONES, ZonalSums
@@ -210,12 +210,14 @@ def _shares(doubt: Uncertainty) -> Columns:
 
 def _avoided(sums: LoadSums, properties: ClassProperties, at: int) -> np.ndarray:
     """What the retained water would carry, per entry. No practice treats that water."""
+    if AVOIDED in sums.layers:
+        return np.asarray(sums.layers[AVOIDED][at] / M2_PER_HA)
     per_mm_m2 = properties.concentration_mg_l[at, sums.of_class] * 1e-6
-    if properties.local_factors:  # the untreated runoff shows each entry's own concentration
-        runoff, raw = sums.layers["runoff"], sums.layers.get(RAW_LOAD, sums.layers["load"])
-        if properties.is_scenario and RAW_LOAD not in sums.layers:  # a mosaic does not keep it
+    if properties.local_factors:  # the runoff shows each entry's own concentration
+        runoff = sums.layers["runoff"]
+        if properties.is_scenario:  # but not once it is treated
             return np.full(len(runoff), np.nan)
-        np.divide(raw[at] / M2_PER_HA, runoff, out=per_mm_m2, where=runoff > 0)
+        np.divide(sums.load_kg(at), runoff, out=per_mm_m2, where=runoff > 0)
     return np.asarray(sums.layers["retained"] * per_mm_m2)
 
 

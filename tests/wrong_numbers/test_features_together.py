@@ -75,7 +75,8 @@ def test_samples_that_equal_the_prediction_change_nothing(mix):
         place.samples = sample_table({site: [value] * 5 for site, value in predicted})
         sampled = place.run()
         place.samples = None
-        columns = [*LOADS, "TSS_kg_avoided"]
+        # Without samples, the avoided load of a rebuilt part of a pixel goes by the pixel's class.
+        columns = LOADS if place.has["rebuilding"] else [*LOADS, "TSS_kg_avoided"]
         assert_same(sampled.totals[columns], place.run().totals[columns], rtol=1e-3)
 
 

@@ -4,13 +4,16 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
+
 from stormgrid.engine.checkpoints import ChunkResult
+from stormgrid.grid.windows import Arrays
 from stormgrid.io.tables.write import csv_pieces
 from stormgrid.io.zarr.schema import Variable
 from stormgrid.landuse.legend import CLASSES
 from stormgrid.loads.class_properties import ClassProperties
 from stormgrid.loads.model import LoadModel
-from stormgrid.loads.sums import RAW_LOAD, LoadSums, sum_mapped
+from stormgrid.loads.sums import AVOIDED, RAW_LOAD, LoadSums, sum_mapped
 from stormgrid.loads.totals import Totals, summarise
 from stormgrid.report.intervals import interval_notes
 from stormgrid.report.page import Page, Slot
@@ -45,24 +48,34 @@ class LeadingPollutant:
 @dataclass(frozen=True)
 class SumLayers(Step):
     nodata_index: int
-    with_raw_load: bool = False
+    load_per_mm: np.ndarray | None = None  # see `sum_layers`
 
     def summarise(self, chunk: Chunk) -> ChunkResult:
-        return sum_layers(chunk, self.nodata_index, self.with_raw_load).to_result(SUMS)
+        return sum_layers(chunk, self.nodata_index, self.load_per_mm).to_result(SUMS)
 
 
-def sum_layers(chunk: Chunk, nodata_index: int, with_raw_load: bool = False) -> ZonalSums:
-    """Sum every layer that has a total, and if asked the untreated load, by zone and class."""
+def sum_layers(chunk: Chunk, nodata_index: int, load_per_mm: np.ndarray | None = None) -> ZonalSums:
+    """Sum every layer that has a total, by zone and class.
+
+    Given the load model's `load_per_mm`, it also sums what the retained water would carry.
+    """
     names = [name for name, variable in chunk.variables.items() if variable.total]
     if load_follows_runoff(chunk):
         names.remove("load")
     sums = []
     for piece in chunk.pieces():
         layers = {name: piece.arrays[name] for name in names}
-        if with_raw_load:
-            layers[RAW_LOAD] = piece.arrays.get(RAW_LOAD, piece.arrays["load"])
+        if load_per_mm is not None:
+            layers[AVOIDED] = _avoided_load(piece.arrays, load_per_mm)
         sums.append(sum_mapped(piece.stats, piece.arrays[CLASSES], nodata_index, layers))
     return sums[0] if len(sums) == 1 else ZonalSums.merged(sums)
+
+
+def _avoided_load(arrays: Arrays, load_per_mm: np.ndarray) -> np.ndarray:
+    """The retained water, at the concentration of the untreated runoff or else of the table."""
+    runoff_mm, per_mm = arrays["runoff"], load_per_mm.astype(np.float32)[:, arrays[CLASSES]]
+    np.divide(arrays.get(RAW_LOAD, arrays["load"]), runoff_mm, out=per_mm, where=runoff_mm > 0)
+    return np.ascontiguousarray(per_mm * arrays["retained"])
 
 
 def load_follows_runoff(chunk: Chunk) -> bool:
@@ -142,9 +155,9 @@ class TotalsStage(Stage):
 
     def steps(self, plan: Plan) -> list[Step]:
         model = plan[LoadModel]
-        # With samples, only the untreated load shows what the retained water would carry.
-        with_raw_load = bool(model.local_factors and plan.wishes(LoadsAreAltered))
-        return [SumLayers(len(model.crosswalk.legend), with_raw_load)]
+        # Neither the table nor a treated load shows the concentrations that samples gave.
+        sums_avoided = model.local_factors and plan.wishes(LoadsAreAltered)
+        return [SumLayers(len(model.crosswalk.legend), model.load_per_mm if sums_avoided else None)]
 
     def run(self, run: Run) -> None:
         plan, mosaic, model = run.plan, run.plan[Mosaic], run.plan[LoadModel]
