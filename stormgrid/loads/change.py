@@ -13,7 +13,7 @@ from stormgrid.grid.windows import Window
 from stormgrid.landuse.legend import Legend, to_classes
 from stormgrid.loads.class_properties import ClassProperties
 from stormgrid.loads.intervals import IntervalEnds, Uncertainty, uncertainties
-from stormgrid.loads.sums import M2_PER_HA, LoadSums
+from stormgrid.loads.sums import INTERVAL_LAYERS, M2_PER_HA, LoadSums
 from stormgrid.loads.totals import area_columns
 from stormgrid.loads.units import load_column
 from stormgrid.zonal.sums import ALL_ZONES, ZonalStats, ZonalSums
@@ -73,7 +73,7 @@ class SumChanges:
         at = _SIDES.index(side)
         classes, nodata_index = np.divmod(pairs.of_class, self._shape[1])[at], self._shape[at]
         classes = np.where(pairs.of_class == self._nodata_pair, nodata_index, classes)
-        layers = {name: pairs.layers[f"{side}.{name}"] for name in ("runoff", "retained", "load")}
+        layers = {name: pairs.layers[f"{side}.{name}"] for name in INTERVAL_LAYERS}
         sums = ZonalSums.merged([ZonalSums(pairs.zone, classes, pairs.area_m2, layers)])
         return LoadSums.of(sums, n_zones, nodata_index)
 

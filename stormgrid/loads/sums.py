@@ -9,6 +9,7 @@ import numpy as np
 from stormgrid.zonal.sums import ZonalStats, ZonalSums
 
 M2_PER_HA = 10_000
+INTERVAL_LAYERS = ("runoff", "retained", "load")  # all that an interval needs summed
 RAW_LOAD = "scenario.raw_load"  # the load before any practice treats it
 AVOIDED = "avoided"  # the load that the retained water would carry, where a run has summed it
 

@@ -18,7 +18,7 @@ from stormgrid.io.zarr.schema import Total, noted
 from stormgrid.loads.class_properties import ClassProperties
 from stormgrid.loads.intervals import MAP, Uncertainty, uncertainties, uncertainty
 from stormgrid.loads.log_errors import Overlaps
-from stormgrid.loads.sums import AVOIDED, M2_PER_HA, LoadSums
+from stormgrid.loads.sums import AVOIDED, INTERVAL_LAYERS, M2_PER_HA, LoadSums
 from stormgrid.loads.units import load_column
 from stormgrid.zonal.drainage import OUTLET, Drainage
 from stormgrid.zonal.sums import ALL_ZONES, ZonalSums
@@ -31,7 +31,6 @@ _RELATIVE = ("_rank", "_top_tenth", "low_coverage")  # they mean nothing for all
 
 Columns = dict[str, np.ndarray]  # each has a value per zone, and then that of them all
 
-_UPSTREAM_LAYERS = ("runoff", "retained", "load")  # all that an interval needs
 _PARTS_AT_ONCE = 64
 
 
@@ -273,7 +272,7 @@ def _upstream_sums(sums: LoadSums, drainage: Drainage) -> LoadSums:
 
     area_m2 = accumulated(own.area_m2)
     zone, at = np.nonzero(area_m2)
-    layers = {name: accumulated(own.layers[name])[zone, at].T for name in _UPSTREAM_LAYERS}
+    layers = {name: accumulated(own.layers[name])[zone, at].T for name in INTERVAL_LAYERS}
     entries = ZonalSums(zone, classes[at], area_m2[zone, at], layers)
     masked_m2 = _with_last_kept(drainage, sums.masked_m2)
     return LoadSums(sums.n_zones, entries, masked_m2, added_from=sums)

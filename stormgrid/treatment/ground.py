@@ -10,12 +10,11 @@ from scipy import sparse
 
 from stormgrid.loads.intervals import IntervalEnds, uncertainty
 from stormgrid.loads.log_errors import Overlaps, Sources
-from stormgrid.loads.sums import LoadSums
+from stormgrid.loads.sums import INTERVAL_LAYERS, LoadSums
 from stormgrid.loads.totals import Totals
 from stormgrid.zonal.sums import ZonalSums
 
 PER_PART = 1 << 16  # more than there are classes
-_LAYERS = ("runoff", "retained", "load")  # all that an interval needs
 
 
 class Ground(NamedTuple):
@@ -30,7 +29,7 @@ class Ground(NamedTuple):
         cls, entries: Iterable[ZonalSums | None], sampled: Iterable[ZonalSums | None], n_loads: int
     ) -> Self:
         return cls(
-            ZonalSums.merged([no_sums(n_loads, _LAYERS), *entries]),
+            ZonalSums.merged([no_sums(n_loads, INTERVAL_LAYERS), *entries]),
             ZonalSums.merged([no_sums(n_loads, ("load",)), *sampled]),
         )
 
@@ -38,7 +37,9 @@ class Ground(NamedTuple):
     def of(cls, totals: Totals) -> Self:
         """All the ground."""
         sums, local = totals.sums, totals.properties.local_factors
-        own = replace(sums.entries, layers={n: v for n, v in sums.layers.items() if n in _LAYERS})
+        own = replace(
+            sums.entries, layers={n: v for n, v in sums.layers.items() if n in INTERVAL_LAYERS}
+        )
         if not local:
             return cls(own, no_sums(len(totals.properties.pollutants), ("load",)))
         overlaps = Overlaps.of(totals.zones, local, sums.mapped_m2 + sums.masked_m2)

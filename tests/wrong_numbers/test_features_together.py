@@ -35,6 +35,10 @@ def whole(result):
     return [result.record[name] for name in LOADS]
 
 
+def plan_figures(result):
+    return [result.record["priorities"][key] for key in ("cost", "removed_kg")]
+
+
 def table(result, name):
     return pd.read_csv(result.path / f"{name}.csv")
 
@@ -93,11 +97,7 @@ def test_a_scenario_that_changes_nothing_changes_nothing(mix):
         after = place.run()
         assert_same(after.totals[LOADS], before.totals[LOADS])
         if place.has["plan"]:
-            figures = [
-                [each.record["priorities"][k] for k in ("cost", "removed_kg")]
-                for each in (after, before)
-            ]
-            assert_same(*figures, rtol=1e-4)
+            assert_same(plan_figures(after), plan_figures(before), rtol=1e-4)
 
 
 @some
@@ -184,11 +184,7 @@ def test_moving_the_grid_by_half_a_pixel_over_uniform_ground_changes_no_total(mi
         after = place.run()
         assert_same(after.totals[LOADS], before.totals[LOADS], rtol=1e-4)
         if place.has["plan"]:
-            figures = [
-                [each.record["priorities"][k] for k in ("cost", "removed_kg")]
-                for each in (after, before)
-            ]
-            assert_same(*figures, rtol=1e-4)
+            assert_same(plan_figures(after), plan_figures(before), rtol=1e-4)
 
 
 @some

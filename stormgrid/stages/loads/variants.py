@@ -1,13 +1,12 @@
 """What scenarios and other tables share: totals per watershed of a run that might have been."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from stormgrid.engine.console import text_table
-from stormgrid.grid.windows import Arrays
 from stormgrid.loads.layers import VARIABLES
 from stormgrid.loads.model import LoadModel
 from stormgrid.loads.sums import LoadSums, sum_mapped
@@ -51,15 +50,11 @@ def under_scenario(
         )
 
 
-def sum_variant(
-    pieces: Iterable[Chunk], more: Callable[[Arrays], Arrays] | None = None
-) -> ZonalSums:
-    """Sum runoff, loads and any `more` layers by zone alone, since no table shows classes."""
+def sum_variant(pieces: Iterable[Chunk]) -> ZonalSums:
+    """Sum runoff and loads by zone alone, since no table shows classes."""
     parts = []
     for piece in pieces:
-        layers = {name: piece.arrays[name] for name in _TOTALLED} | (
-            more(piece.arrays) if more else {}
-        )
+        layers = {name: piece.arrays[name] for name in _TOTALLED}
         sums = sum_mapped(piece.stats, np.zeros(layers["runoff"].shape, np.uint8), 1, layers)
         parts.append(sums.at(sums.of_class == 0))
     return ZonalSums.merged(parts)

@@ -15,7 +15,7 @@ from stormgrid.landuse.legend import CLASSES
 from stormgrid.loads.class_properties import SCENARIO
 from stormgrid.loads.intervals import IntervalEnds, Uncertainties, Uncertainty, uncertainties
 from stormgrid.loads.model import LoadModel
-from stormgrid.loads.sums import M2_PER_HA, LoadSums, sum_mapped
+from stormgrid.loads.sums import INTERVAL_LAYERS, M2_PER_HA, LoadSums, sum_mapped
 from stormgrid.loads.totals import Totals
 from stormgrid.loads.units import load_column
 from stormgrid.report.page import Page
@@ -94,7 +94,7 @@ class SumScenarios(Step):
 
     def _sum(self, piece: Chunk, more: Arrays) -> ZonalSums:
         nodata_index = len(self.model.crosswalk.legend)
-        layers = {name: piece.arrays[name] for name in ("runoff", "retained", "load")} | more
+        layers = {name: piece.arrays[name] for name in INTERVAL_LAYERS} | more
         sums = sum_mapped(piece.stats, piece.arrays[CLASSES], nodata_index, layers)
         return sums.at(sums.of_class != nodata_index)
 
